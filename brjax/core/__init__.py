@@ -1,0 +1,1 @@
+"""Models, expectations, derivatives and the `fit` verb. Internal."""

@@ -1,0 +1,47 @@
+"""Compiling once for each model and method, with little cost at each call."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from brjax.numerics.status import Status
+
+T = TypeVar("T")
+
+
+def call_compiled(function: Callable[..., T], settings: Any, *arrays: Any) -> T:
+    """`function(*settings, *arrays)` under `jit`. Leaves of `settings` need not be arrays."""
+    leaves, structure = jax.tree.flatten(settings)
+    dynamic = [leaf if isinstance(leaf, jax.Array | np.ndarray) else None for leaf in leaves]
+    static = tuple(leaf if a is None else None for leaf, a in zip(leaves, dynamic, strict=True))
+    return _call(function, structure, static, dynamic, arrays)
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _call(function: Any, structure: Any, static: Any, dynamic: Any, arrays: Any) -> Any:
+    leaves = [s if d is None else d for s, d in zip(static, dynamic, strict=True)]
+    # Accelerators otherwise round the factors of float32 products to ten bits.
+    with jax.default_matmul_precision("highest"):
+        return function(*jax.tree.unflatten(structure, leaves), *arrays)
+
+
+def call_with_fallback(function: Callable[..., Any], settings: tuple[Any, ...], *arrays: Any) -> Any:
+    """`function(fallback, *settings, *arrays)`, whose result has a `status`.
+
+    Broyden's method doubles the compilation time and is seldom needed. So it is left out until
+    a fit stalls, unless the caller is tracing and the outcome cannot be seen.
+    """
+    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arrays)):
+        result = call_compiled(function, (False, *settings), *arrays)
+        if not isinstance(result.status, jax.core.Tracer) and not _stalled(result.status):
+            return result
+    return call_compiled(function, (True, *settings), *arrays)
+
+
+def _stalled(status: jax.Array) -> bool:
+    if not status.is_fully_addressable:
+        return bool((status == Status.STALLED.value).any())
+    return Status.STALLED.value in np.asarray(status)

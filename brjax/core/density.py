@@ -1,0 +1,104 @@
+"""One unit's distribution, as a function of its flat vector of predictors η."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from brjax.numerics import quadrature
+
+CONTINUOUS = ("real", "positive", "unit")
+SUPPORTS = ("counts", *CONTINUOUS)
+
+
+@dataclass(frozen=True)
+class Density:
+    """The fields mean what they do in `Model`, with η in place of the parameters."""
+
+    loglik: Callable[[Array, Any, Any], Array] | None = None
+    psi: Callable[[Array, Any, Any], Array] | None = None
+    """An estimating function, one component for each predictor, used in place of the score."""
+    support: str | tuple[Any, ...] | None = None
+    simulate: Callable[[Array, Array, Any], Any] | None = None
+    quantile: Callable[[Array, Array, Any], Array] | None = None
+    expected_loglik: Callable[[Array, Array, Any], Array] | None = None
+    nodes: int | None = None
+    kernel: Callable[[Array, Any, Any], Array] | None = None
+    """The log-likelihood without terms free of η, where that is cheaper."""
+    in_range: Callable[[Any, Any], Array] | None = None
+    """Whether (y, x) is a possible unit, where `support` does not say it all."""
+    extremes: Callable[[Any], tuple[Any, Any]] | None = None
+    """The least and greatest response given x, where responses there can separate."""
+    verified: bool = False
+    """Tests hold `expected_loglik` to `loglik`, so fits need not."""
+
+    @property
+    def has_exact_expectations(self) -> bool:
+        return any(way is not None for way in (self.expected_loglik, self.support, self.quantile))
+
+    @property
+    def can_draw(self) -> bool:
+        return any(way is not None for way in (self.simulate, self.support, self.quantile))
+
+    def objective(self, eta: Array, y: Any, x: Any) -> Array:
+        function = self.kernel or self.loglik
+        if function is None:
+            raise ValueError(
+                "This method needs a log-likelihood, and estimating equations have none. "
+                "Use method='ml' for their plain root, 'irbm' or 'erbm'."
+            )
+        return function(eta, y, x)
+
+    def log_density(self, eta: Array, y: Any, x: Any) -> Array:
+        assert self.loglik is not None
+        return self.loglik(eta, y, x)
+
+    def is_finite(self, eta: Array, y: Any, x: Any) -> Array:
+        return jnp.all(jnp.isfinite((self.psi or self.objective)(eta, y, x)))
+
+    def admits(self, y: Any, x: Any) -> Array:
+        """Whether a unit is in range. Fractional counts pass: methods make and perturb them."""
+        if self.in_range is not None:
+            return self.in_range(y, x)
+        if isinstance(self.support, tuple):
+            values = jnp.asarray(self.support)
+            # A little slack lets finite differences straddle the ends.
+            return jnp.all((y > values.min() - 0.01) & (y < values.max() + 0.01))
+        if self.support == "counts":
+            return y > -0.01
+        if self.support in ("positive", "unit"):
+            return (y >= 0) & (y <= (1 if self.support == "unit" else jnp.inf))
+        return jnp.ones((), bool)
+
+    def from_line(self, z: Array) -> Array:
+        """Map the real line onto a continuous support."""
+        if self.support == "positive":
+            return jnp.exp(z)
+        return jax.nn.sigmoid(z) if self.support == "unit" else z
+
+    def on_line(self, eta: Array, x: Any) -> quadrature.LogDensity:
+        """The log density of z, where the response is `from_line(z)`."""
+
+        def log_density(z: Array) -> Array:
+            y, slope = jax.jvp(self.from_line, (z,), (jnp.ones_like(z),))
+            return self.log_density(eta, y, x) + jnp.log(slope)
+
+        return log_density
+
+    def on_counts(self, eta: Array, x: Any, like: Array | None) -> quadrature.LogDensity:
+        dtype = eta.dtype if like is None else like.dtype
+        return lambda count: self.log_density(eta, count.astype(dtype), x)
+
+    def extent(self, eta: Array, x: Any, y: Array | None) -> quadrature.Extent:
+        """Where the mass of a named support lies. An observed `y` guides the search."""
+        eta, x, y = jax.lax.stop_gradient((eta, x, y))
+        hint = jnp.zeros((), eta.dtype) if y is None else y.astype(eta.dtype)
+        if self.support == "counts":
+            hint = jnp.nan_to_num(jnp.round(hint))
+            return quadrature.locate(self.on_counts(eta, x, y), hint, counts=True)
+        if self.support != "real":
+            hint = jnp.log(hint) - (jnp.log1p(-hint) if self.support == "unit" else 0)
+        return quadrature.locate(self.on_line(eta, x), jnp.where(jnp.isfinite(hint), hint, 0))

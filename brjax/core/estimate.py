@@ -1,0 +1,86 @@
+"""What a fit returns."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from brjax.core.problem import Problem
+from brjax.numerics.status import Status, first_failure, succeeded
+
+
+class Estimate(eqx.Module):
+    """An estimate with its uncertainty. In a batch, every field gains a leading axis.
+
+    A fit that failed has NaN in `params`, `se` and `cov`, and `status` says why.
+
+    Attributes:
+        params: The estimates, shaped like `init`.
+        se: Their standard errors, shaped like `init`. None above 2,000 parameters.
+        cov: Their covariance, in `ravel_pytree` order. None above 2,000 parameters.
+        status: A `Status`, as an integer.
+        iterations: How often the estimating equation was evaluated.
+        mc_se: The estimates' Monte Carlo errors, shaped like `init`. None without simulation.
+        diagnostics: Figures particular to the method, such as `failed_replicates`.
+    """
+
+    params: Any
+    se: Any
+    cov: Array | None
+    status: Array
+    iterations: Array
+    mc_se: Any
+    diagnostics: dict[str, Array]
+
+    @property
+    def converged(self) -> Array:
+        """Whether there is an estimate."""
+        return succeeded(self.status)
+
+    @property
+    def message(self) -> str:
+        """The status in words; for a batch, a line with a count for each status that occurs."""
+        if np.ndim(self.status) == 0:
+            return Status(int(self.status)).message
+        found = zip(*np.unique(np.asarray(self.status), return_counts=True), strict=True)
+        total = np.size(self.status)
+        return "\n".join(f"{count} of {total}: {Status(code).message}" for code, count in found)
+
+
+class Fit(NamedTuple):
+    """An estimator's result in working coordinates. After a failure, its last iterate."""
+
+    position: Array
+    cov: Array | None
+    status: Array
+    iterations: Array
+    mc_cov: Array | None = None
+    diagnostics: dict[str, Array] | None = None
+
+    def unless(self, *statuses: Array) -> "Fit":
+        """This fit, with an earlier failure taking the place of its own status."""
+        return self._replace(status=first_failure(*statuses, self.status))
+
+
+def report(problem: Problem, fit: Fit) -> Estimate:
+    def or_nan(values: Array) -> Array:
+        return jnp.where(succeeded(fit.status), values, jnp.nan)
+
+    def covariance(working: Array | None) -> Array | None:
+        return None if working is None else or_nan(problem.space.report_covariance(working))
+
+    def errors(cov: Array | None) -> Any:
+        return None if cov is None else problem.unravel(jnp.sqrt(jnp.diagonal(cov)))
+
+    cov = covariance(fit.cov)
+    return Estimate(
+        params=problem.unravel(or_nan(problem.space.to_reported(fit.position))),
+        se=errors(cov),
+        cov=cov,
+        status=fit.status,
+        iterations=fit.iterations,
+        mc_se=errors(covariance(fit.mc_cov)),
+        diagnostics=fit.diagnostics or {},
+    )

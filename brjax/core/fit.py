@@ -1,0 +1,100 @@
+"""The array layer's verbs."""
+
+from typing import Any
+
+import jax
+from jax import Array
+
+from brjax.core import inputs
+from brjax.core.compiled import call_with_fallback
+from brjax.core.estimate import Estimate, report
+from brjax.core.method import Method, resolve
+from brjax.core.model import AbstractModel
+from brjax.numerics import trees
+
+
+def fit(
+    model: AbstractModel,
+    y: Any,
+    x: Any = None,
+    *,
+    init: Any = None,
+    method: str | Method = "ml",
+    weights: Any = None,
+    key: Any = None,
+) -> Estimate:
+    """Estimate a model's parameters.
+
+    Works under `jit` and `vmap`, and is differentiable in `y`, `x` and `weights`. A numerical
+    failure raises nothing: see `Estimate.status`.
+
+    Args:
+        model: A `Model`, `EstimatingEquations`, or a model from `brjax.models`.
+        y: The responses: a pytree whose leaves' leading axes run over units.
+        x: The covariates, likewise.
+        init: Starting values, a pytree. Built-in models find their own.
+        method: A method's name, or an instance from `brjax.methods`.
+        weights: Frequencies, one for each unit. A weight of 2 is the same as repeating the unit.
+        key: The random key or seed of methods that simulate; seed 0 by default.
+    """
+    inputs.check_model(model)
+    y, x = inputs.as_arrays(y, "y"), inputs.as_arrays(x, "x")
+    init, weights = inputs.as_arrays(init, "init"), inputs.as_arrays(weights, "weights")
+    count = inputs.count_units(y, x, weights)
+    return call_with_fallback(_fit, (model, resolve(method), count), y, x, init, weights, key)
+
+
+def fit_many(
+    model: AbstractModel,
+    ys: Any,
+    x: Any = None,
+    *,
+    init: Any = None,
+    method: str | Method = "ml",
+    key: Any = None,
+) -> Estimate:
+    """Fit many responses on one design: the answers of `vmap(fit)`, faster and in less memory.
+
+    The leading axis of `ys` runs over replicates, and so does that of each field of the result.
+    Replicate i uses the key `jax.random.split(key, replicates)[i]`. The other arguments are
+    those of `fit`.
+    """
+    inputs.check_model(model)
+    ys, x = inputs.as_arrays(ys, "ys"), inputs.as_arrays(x, "x")
+    count = inputs.count_units(ys, x, batched=True)
+    if len({len(leaf) for leaf in jax.tree.leaves(ys)}) > 1:
+        raise ValueError("The leaves of `ys` have different numbers of replicates.")
+    init = inputs.as_arrays(init, "init")
+    return call_with_fallback(_fit_many, (model, resolve(method), count), ys, x, init, key)
+
+
+def _fit(
+    fallback: bool,
+    model: AbstractModel,
+    method: Method,
+    count: int,
+    y: Any,
+    x: Any,
+    init: Any,
+    weights: Array | None,
+    key: Any,
+) -> Estimate:
+    problem = model._bind(y, x, init, weights, count)
+    problem = problem.replace(key=inputs.as_key(key), fallback=fallback)
+    return report(problem, method._fit(problem))
+
+
+def _fit_many(
+    fallback: bool,
+    model: AbstractModel,
+    method: Method,
+    count: int,
+    ys: Any,
+    x: Any,
+    init: Any,
+    key: Any,
+) -> Estimate:
+    problem = model._bind(trees.take(ys, 0), x, init, None, count).replace(fallback=fallback)
+    keys = jax.random.split(inputs.as_key(key), trees.length(ys))
+    fits = method._fit_many(problem, model._cast_response(problem, ys), keys)
+    return jax.vmap(lambda fit: report(problem, fit))(fits)

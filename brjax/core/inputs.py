@@ -1,0 +1,67 @@
+"""Checking the array layer's arguments, once, in plain Python."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from brjax.core.model import AbstractModel
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, AbstractModel):
+        raise TypeError(
+            f"`model` must be a Model, EstimatingEquations or a built-in model, not {model!r}. "
+            "Wrap a log-likelihood as brjax.Model(loglik)."
+        )
+
+
+def as_arrays(tree: Any, argument: str) -> Any:
+    """The pytree with an array at every leaf. A list of plain numbers counts as one array."""
+
+    def is_numbers(node: Any) -> bool:
+        if not isinstance(node, list) or not node:
+            return False
+        return isinstance(node[0], int | float | np.generic) or is_numbers(node[0])
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array) or type(leaf) is float:  # a float stays weakly typed
+            return leaf
+        if np.ma.is_masked(leaf):
+            raise ValueError(f"`{argument}` has masked values. Drop them, or give them weight 0.")
+        array = np.asarray(leaf)
+        if array.dtype.kind not in "biuf":
+            raise TypeError(f"`{argument}` must hold real numbers, not {array.dtype} values.")
+        return array
+
+    return jax.tree.map(convert, tree, is_leaf=is_numbers)
+
+
+def count_units(y: Any, x: Any, weights: Any = None, *, batched: bool = False) -> int:
+    """The common length of the unit axes."""
+    name = "ys" if batched else "y"
+    if not jax.tree.leaves(y):
+        raise ValueError(f"`{name}` holds no data.")
+    if weights is not None and np.ndim(weights) != 1:
+        raise ValueError(f"`weights` must have one axis, not shape {np.shape(weights)}.")
+    lengths = {}
+    for argument, tree, axis in ((name, y, int(batched)), ("x", x, 0), ("weights", weights, 0)):
+        for path, leaf in jax.tree.leaves_with_path(tree):
+            label, shape = argument + jax.tree_util.keystr(path), np.shape(leaf)
+            if len(shape) <= axis or 0 in shape[: axis + 1]:
+                axes = "replicates and then units" if axis else "units"
+                raise ValueError(f"`{label}` has shape {shape}, but must run over {axes}.")
+            lengths[label] = shape[axis]
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"The numbers of units differ: {lengths}.")
+    return next(iter(lengths.values()))
+
+
+def as_key(key: Any) -> Array:
+    """A typed key, from a typed or raw key, a seed, or None for seed 0."""
+    if key is None:
+        return jax.random.key(0)
+    if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
+        return key
+    return jax.random.key(key) if np.ndim(key) == 0 else jax.random.wrap_key_data(key)

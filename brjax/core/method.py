@@ -1,0 +1,81 @@
+"""The contract of an estimator, and the table of their names."""
+
+import difflib
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+from jax import Array
+
+from brjax.core.estimate import Fit
+from brjax.core.problem import Problem
+from brjax.numerics.chunks import map_chunks
+from brjax.numerics.implicit import DENSE_LIMIT, isolate_failure
+from brjax.numerics.status import succeeded
+
+_BY_NAME: dict[str, Callable[[], "Method"]] = {}
+
+
+class Method(eqx.Module):
+    """An estimator. Its options are its fields."""
+
+    _name: ClassVar[str]
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "_name" in vars(cls):
+            _BY_NAME[cls._name] = cls
+
+    def _estimate(self, problem: Problem, start: Array) -> Fit:
+        raise NotImplementedError
+
+    def _copies(self) -> int:
+        """How many data sets one fit draws. Zero for a method that draws none."""
+        return 0
+
+    def _check_size(self, problem: Problem) -> None:
+        if problem.size > DENSE_LIMIT:
+            raise ValueError(
+                f"method={self._name!r} inverts the information and takes at most {DENSE_LIMIT} "
+                f"parameters; this model has {problem.size}. Only method='ml' goes further."
+            )
+
+    def _fit(self, problem: Problem, start: Array | None = None) -> Fit:
+        """One fit, from the model's own start unless another is given."""
+        self._check_size(problem)
+
+        def compute() -> Fit:
+            fit = self._estimate(problem, problem.start() if start is None else start)
+            return fit.unless(problem.data_status())
+
+        return isolate_failure(compute, lambda fit: succeeded(fit.status))
+
+    def _fit_many(self, problem: Problem, ys: Any, keys: Array, starts: Array | None = None) -> Fit:
+        """A fit to each of many responses."""
+        shared = problem.for_batches()
+        return map_chunks(
+            lambda item: self._fit(shared.replace(y=item[0], key=item[1]), item[2]),
+            (ys, keys, starts),
+            problem.chunk(max(self._copies(), 1)),
+        )
+
+
+def resolve(method: Any, argument: str = "method") -> Method:
+    """The method that a name stands for, with its default options."""
+    if isinstance(method, Method):
+        return method
+    if not isinstance(method, str):
+        raise TypeError(
+            f"`{argument}` must be a name or an instance from `brjax.methods`, not {method!r}."
+        )
+    if method not in _BY_NAME:
+        near = difflib.get_close_matches(method.lower(), _BY_NAME, 1)
+        hint = f" Did you mean {near[0]!r}?" if near else ""
+        raise ValueError(f"Unknown {argument} {method!r}.{hint} Choose from {sorted(_BY_NAME)}.")
+    return _BY_NAME[method]()
+
+
+def replicate_keys(key: Array, indices: Array) -> Array:
+    """A key for each replicate that does not depend on how many there are."""
+    return jax.vmap(lambda index: jax.random.fold_in(key, index))(indices)

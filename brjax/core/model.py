@@ -1,0 +1,227 @@
+"""Models that users write."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from brjax.core.density import CONTINUOUS, SUPPORTS, Density
+from brjax.core.point import Point
+from brjax.core.problem import Problem
+from brjax.core.spaces import ParameterSpace
+from brjax.numerics import linalg, trees
+from brjax.numerics.implicit import DENSE_LIMIT
+from brjax.numerics.quadrature import BLOCK_NODES
+
+
+class AbstractModel(eqx.Module):
+    """What `Model` and `EstimatingEquations` share."""
+
+    support: str | tuple[Any, ...] | None = eqx.field(static=True)
+
+    def _density(self, unravel: Callable[[Array], Any]) -> Density:
+        raise NotImplementedError
+
+    def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Problem:
+        """Attach the data. `y` is None when data are only to be drawn."""
+        if init is None:
+            raise ValueError(
+                "`init` is required for this model: starting values, shaped as its function "
+                "expects the parameters."
+            )
+        dtype = working_precision(y, x, init)
+        init = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), init)
+        flat, unravel = ravel_pytree(init)
+        if y is not None and self.support is not None:
+            y = _check_response(y, self.support, dtype)
+        problem = Problem(
+            density=self._density(unravel),
+            space=ParameterSpace(len(flat)),
+            y=y,
+            x=x,
+            weights=None if weights is None else weights.astype(dtype),
+            count=count,
+            template=init,
+            unravel=unravel,
+            find_start=lambda problem: problem.space.to_working(flat),
+            given_x=x,
+            key=jax.random.key(0),
+        )
+        if y is None or not 1 < len(flat) <= DENSE_LIMIT or problem.density.psi is not None:
+            return problem
+        return problem.replace(space=_conditioned_space(problem, flat))
+
+    def _cast_response(self, problem: Problem, y: Any) -> Any:
+        """Further responses, given the type that `_bind` gave the first."""
+        return jax.tree.map(lambda a, b: a.astype(b.dtype), y, problem.y)
+
+
+class Model(AbstractModel):
+    """A statistical model, given by the log-likelihood of one independent unit.
+
+    Maximum likelihood and the empirical methods need `loglik` alone. Other methods take
+    expectations or draw data, and need one of the extras. For expectations the order of
+    preference is `expected_loglik`, `support`, `quantile`, `simulate`; for draws it is
+    `quantile`, `simulate`, `support`.
+
+    Args:
+        loglik: `(theta, y, x) -> scalar`. It may be NaN outside the parameter space.
+        support: A list of the possible responses, or `"counts"`, `"real"`, `"positive"` or
+            `"unit"`. `loglik` must then keep all its constants.
+        simulate: `(key, theta, x) -> y`, a draw of one unit.
+        quantile: `(u, theta, x) -> y`, the inverse distribution function of a scalar response.
+        expected_loglik: `(theta, theta0, x) -> scalar`, the mean of `loglik(theta, y, x)` when
+            `y` is drawn at `theta0`.
+        nodes: Points or draws for each unit's expectations; rounded up to a multiple of 16.
+    """
+
+    loglik: Callable[..., Array]
+    simulate: Callable[..., Any] | None
+    quantile: Callable[..., Array] | None
+    expected_loglik: Callable[..., Array] | None
+    nodes: int | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        loglik: Callable[..., Array],
+        *,
+        support: Any = None,
+        simulate: Callable[..., Any] | None = None,
+        quantile: Callable[..., Array] | None = None,
+        expected_loglik: Callable[..., Array] | None = None,
+        nodes: int | None = None,
+    ) -> None:
+        self.loglik = _function("loglik", loglik)
+        self.support = _check_support(support)
+        self.simulate = simulate and _function("simulate", simulate)
+        self.quantile = quantile and _function("quantile", quantile)
+        self.expected_loglik = expected_loglik and _function("expected_loglik", expected_loglik)
+        if nodes is not None and (not isinstance(nodes, int | np.integer) or nodes < 1):
+            raise ValueError(f"`nodes` must be a positive integer, not {nodes!r}.")
+        self.nodes = None if nodes is None else -(-int(nodes) // BLOCK_NODES) * BLOCK_NODES
+
+    def _density(self, unravel: Callable[[Array], Any]) -> Density:
+        simulate, quantile, expected = self.simulate, self.quantile, self.expected_loglik
+        binary = self.support in ((0, 1), (1, 0))
+        return Density(
+            loglik=lambda eta, y, x: _scalar("loglik", self.loglik(unravel(eta), y, x), eta),
+            support=self.support,
+            simulate=simulate and (lambda key, eta, x: simulate(key, unravel(eta), x)),
+            quantile=quantile
+            and (lambda u, eta, x: _scalar("quantile", quantile(u, unravel(eta), x))),
+            expected_loglik=expected
+            and (
+                lambda eta, eta0, x: _scalar(
+                    "expected_loglik", expected(unravel(eta), unravel(eta0), x), eta
+                )
+            ),
+            nodes=self.nodes,
+            extremes=(lambda x: (0, 1)) if binary else None,
+        )
+
+
+class EstimatingEquations(AbstractModel):
+    """An M-estimator: the root of Σ psi(theta, y, x) over independent units.
+
+    `method="ml"` gives the plain root, and `"irbm"` and `"erbm"` reduce its bias.
+    Covariances are sandwiches.
+
+    Args:
+        psi: `(theta, y, x) -> equations`, a pytree with as many numbers as `theta`.
+        simulate: `(key, theta, x) -> y`, for the methods that draw data.
+    """
+
+    psi: Callable[..., Any]
+    simulate: Callable[..., Any] | None
+
+    def __init__(
+        self, psi: Callable[..., Any], *, simulate: Callable[..., Any] | None = None
+    ) -> None:
+        self.psi = _function("psi", psi)
+        self.simulate = simulate and _function("simulate", simulate)
+        self.support = None
+
+    def _density(self, unravel: Callable[[Array], Any]) -> Density:
+        def psi(eta: Array, y: Any, x: Any) -> Array:
+            values = ravel_pytree(self.psi(unravel(eta), y, x))[0]
+            if len(values) != len(eta):
+                raise ValueError(
+                    f"`psi` returns {len(values)} equations for {len(eta)} parameters; "
+                    "it must return one for each."
+                )
+            return values.astype(eta.dtype)
+
+        simulate = self.simulate
+        return Density(
+            psi=psi, simulate=simulate and (lambda key, eta, x: simulate(key, unravel(eta), x))
+        )
+
+
+def working_precision(*inputs: Any) -> Any:
+    """The widest floating type among the inputs, and at least float32."""
+    floats = [leaf for leaf in map(jnp.asarray, jax.tree.leaves(inputs)) if trees.is_float(leaf)]
+    return jnp.promote_types(jnp.result_type(float, *floats), jnp.float32)
+
+
+def _conditioned_space(problem: Problem, init: Array) -> ParameterSpace:
+    """Whiten the parameters if they are nearly confounded, as a year is with its square.
+
+    Otherwise leave them: the information at a poor start can be a worse guide than none.
+    """
+    information = jax.lax.stop_gradient(Point(problem, init).observed_information)
+    white = linalg.whiten_gram(information)
+    eps = jnp.finfo(init.dtype).eps
+    helps = (white.smallest_pivot < eps**0.25) & (white.smallest_pivot > 256 * eps)
+    identity = jnp.eye(len(init), dtype=init.dtype)
+    plain = white._replace(basis=identity, inverse=identity)
+    return ParameterSpace(len(init), trees.select(helps, white, plain))
+
+
+def _function(name: str, function: Any) -> Any:
+    if not callable(function):
+        raise TypeError(f"`{name}` must be a function, not {type(function).__name__}.")
+    return function
+
+
+def _scalar(name: str, value: Any, like: Array | None = None) -> Array:
+    if jnp.size(value) != 1:
+        raise ValueError(
+            f"`{name}` must return one number for one unit, but returned shape {jnp.shape(value)}."
+        )
+    return jnp.asarray(value, None if like is None else like.dtype).reshape(())
+
+
+def _check_support(support: Any) -> str | tuple[Any, ...] | None:
+    if support is None or (isinstance(support, str) and support in SUPPORTS):
+        return support
+    values = np.asarray(list(support) if isinstance(support, set | range) else support)
+    if values.ndim == 0 or values.dtype.kind not in "biuf" or len(values) < 2:
+        raise ValueError(
+            f"`support` must be one of {SUPPORTS} or a list of two or more responses, "
+            f"not {support!r}."
+        )
+    if len(np.unique(values, axis=0)) < len(values):
+        raise ValueError("`support` lists a response twice.")
+
+    def hashable(array: np.ndarray) -> Any:
+        return tuple(map(hashable, array)) if array.ndim else array.item()
+
+    return hashable(values)
+
+
+def _check_response(y: Any, support: str | tuple[Any, ...], dtype: Any) -> Array:
+    shape = () if isinstance(support, str) else np.shape(support[0])
+    if not eqx.is_array(y) or y.shape[1:] != shape:
+        raise ValueError(
+            f"With this `support`, `y` must be an array with one response of shape {shape} a unit. "
+            "Put other columns in `x`, or give `simulate` or `expected_loglik` instead."
+        )
+    if support in CONTINUOUS or trees.is_float(y):
+        return y.astype(dtype)
+    # Narrow integers could not hold every count in the support.
+    return y if y.dtype == bool and support != "counts" else y.astype(int)

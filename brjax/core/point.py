@@ -1,0 +1,127 @@
+"""The derivatives of a problem at one position, each worked out when first asked for."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from brjax.core import expectations
+from brjax.core.problem import Problem
+from brjax.core.spaces import Form, Units
+from brjax.core.unit import Unit
+from brjax.numerics import linalg
+
+UnitForm = Callable[..., Array]
+"""`form(unit, u, v, …)`, linear in each direction."""
+
+
+class Sums:
+    """Sums of forms over the units, in working coordinates. See `Space`."""
+
+    def __init__(self, problem: Problem, units: Units) -> None:
+        self._problem, self.units = problem, units
+
+    def vector(self, form: UnitForm) -> Array:
+        return self._problem.space.vector(self._lift(form), self.units)
+
+    def matrix(self, form: UnitForm) -> Array:
+        return self._problem.space.matrix(self._lift(form), self.units)
+
+    def contract(self, form: UnitForm, matrix: Array) -> Array:
+        return self._problem.space.contract(self._lift(form), self.units, matrix)
+
+    def cubes(self, form: UnitForm, directions: Array) -> Array:
+        return self._problem.space.cubes(self._lift(form), self.units, directions)
+
+    def _lift(self, form: UnitForm) -> Form:
+        density = self._problem.density
+        return lambda eta, datum, *directions: form(Unit(density, eta, *datum), *directions)
+
+
+class Point:
+    """Monte Carlo expectations use draws made at `anchor`, which defaults to the position."""
+
+    def __init__(self, problem: Problem, position: Array, anchor: Array | None = None) -> None:
+        self.problem, self.position = problem, position
+        self._anchor = position if anchor is None else anchor
+
+    @cached_property
+    def observed(self) -> Sums:
+        """For forms that use `Unit.score` alone."""
+        return Sums(self.problem, self.problem.units(self.position))
+
+    @cached_property
+    def expected(self) -> Sums:
+        """For forms that use `Unit.expected`."""
+        problem, units = self.problem, self.observed.units
+        if problem.density.expected_loglik is not None:
+            return self.observed
+        eta = units.eta
+        if expectations.is_monte_carlo(problem.density):
+            eta = problem.units(self._anchor).eta
+        keys = jax.random.split(jax.random.fold_in(problem.key, 0), problem.count)
+        rules = problem.space.each(
+            lambda e, d: expectations.make_rule(problem.density, e, *d), eta, (*units.data, keys)
+        )
+        return Sums(problem, units._replace(data=(*units.data, rules)))
+
+    @cached_property
+    def objective(self) -> Array:
+        """The log-likelihood, up to a constant."""
+        problem, units = self.problem, self.observed.units
+        values = problem.space.each(lambda e, d: problem.density.objective(e, *d), *units[:2])
+        return units.weigh(values).sum()
+
+    @cached_property
+    def score(self) -> Array:
+        return self.observed.vector(lambda unit, r: unit.score(r))
+
+    @cached_property
+    def observed_information(self) -> Array:
+        return -self.observed.matrix(lambda unit, r, s: unit.score(r, s))
+
+    @cached_property
+    def score_products(self) -> Array:
+        return self.observed.matrix(lambda unit, r, s: unit.score(r) * unit.score(s))
+
+    @cached_property
+    def expected_information(self) -> Array:
+        return self.expected.matrix(lambda unit, r, s: unit.expected([r], [s]))
+
+    @cached_property
+    def inverse_expected(self) -> linalg.Inverse:
+        return linalg.invert_positive(self.expected_information)
+
+    @cached_property
+    def inverse_observed(self) -> Array:
+        if self.problem.density.psi is not None:
+            return linalg.invert(self.observed_information)
+        return linalg.invert_positive(self.observed_information).matrix
+
+    @cached_property
+    def sandwich(self) -> Array:
+        return self.inverse_observed @ self.score_products @ self.inverse_observed.T
+
+    @cached_property
+    def expectations_hold(self) -> Array:
+        """Whether every unit's mass is 1 and the score has mean zero under the model."""
+        density, dtype = self.problem.density, self.position.dtype
+        if density.verified:
+            return jnp.ones((), bool)
+        holds, weights = jnp.ones((), bool), self.problem.weights
+        if density.expected_loglik is None and density.support is not None:
+            errors = self.expected.units.data[2].mass_error
+            errors = errors if weights is None else jnp.where(weights == 0, 0, errors)
+            holds = jnp.all(errors < expectations.mass_tolerance(dtype))
+            if isinstance(density.support, tuple):
+                return holds
+        total = self.problem.count if weights is None else weights.sum()
+        limit = total * (10 * expectations.mass_tolerance(dtype)) ** 2
+        if expectations.is_monte_carlo(density):
+            # The statistic is χ²ₚ over the number of draws; this is far in its tail.
+            heaviest = 1 if weights is None else weights.max()
+            limit = heaviest * (3 * len(self.position) + 60) / expectations.rule_size(density)
+        mean = self.expected.vector(lambda unit, r: unit.expected([r], []))
+        return holds & ~(mean @ self.inverse_expected.matrix @ mean > limit)

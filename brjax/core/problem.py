@@ -1,0 +1,142 @@
+"""A model bound to data: all that an estimator sees."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from brjax.core import expectations, sampling
+from brjax.core.density import Density
+from brjax.core.spaces import Space, Units
+from brjax.numerics import trees
+from brjax.numerics.chunks import chunk_size
+from brjax.numerics.status import Status, first_failure, require
+
+
+@dataclass(frozen=True)
+class Problem:
+    density: Density
+    space: Space
+    y: Any
+    x: Any
+    """What `density` takes beside η: for a linear space, not the designs."""
+    weights: Array | None
+    count: int
+    """Of units."""
+    template: Any
+    """A pytree shaped like the parameters."""
+    unravel: Callable[[Array], Any]
+    find_start: Callable[["Problem"], Array]
+    given_x: Any
+    """The caller's `x`, for the caller's own functions."""
+    key: Array
+    fallback: bool = False
+    """Whether to compile Broyden's method for fits that stall."""
+
+    def replace(self, **changes: Any) -> "Problem":
+        return replace(self, **changes)
+
+    def for_batches(self) -> "Problem":
+        return replace(self, space=self.space.for_batches())
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return trees.size(self.template)
+
+    @property
+    def dtype(self) -> Any:
+        return jax.tree.leaves(self.template)[0].dtype
+
+    def chunk(self, copies: int = 1) -> int:
+        """How many replicates to fit together, if each holds so many copies of the data."""
+        per_unit = self.space.width * expectations.rule_size(self.density)
+        return chunk_size(copies * max(self.count * per_unit, self.size**2))
+
+    def start(self) -> Array:
+        return jax.lax.stop_gradient(self.find_start(self))
+
+    def params(self, position: Array) -> Any:
+        return self.unravel(self.space.to_reported(position))
+
+    def position(self, params: Any) -> Array:
+        """The working coordinates of a pytree, or a flat vector, of parameters."""
+        return self.space.to_working(self.flatten(params))
+
+    def flatten(self, params: Any) -> Array:
+        flat = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(params)])
+        if len(flat) != self.size:
+            raise ValueError(f"The model has {self.size} parameters, but {len(flat)} were given.")
+        return flat.astype(self.dtype)
+
+    def select(self, keys: tuple[str | int, ...], argument: str) -> Array:
+        """A flat mask of the parameters under the given keys, or at the given flat indices."""
+        paths = jax.tree.leaves_with_path(self.template)
+        owners = [
+            {getattr(entry, "key", getattr(entry, "name", None)) for entry in path}
+            for path, leaf in paths
+            for _ in range(leaf.size)
+        ]
+        names = sorted({str(name) for owner in owners for name in owner if name is not None})
+        for key in keys:
+            if key not in names and key not in range(self.size):
+                raise ValueError(
+                    f"`{argument}` names {key!r}, which is neither a key of the parameters "
+                    f"({names}) nor an index below {self.size}."
+                )
+        return jnp.array([bool({index, *owner} & set(keys)) for index, owner in enumerate(owners)])
+
+    def data_status(self) -> Array:
+        admitted = jax.vmap(self.density.admits)(self.y, self.x)
+        if self.weights is None:
+            valid = jnp.all(admitted)
+        else:
+            # Slightly negative weights pass, so that finite differences can straddle zero.
+            sound = (self.weights > -1e-3) & jnp.isfinite(self.weights)
+            valid = jnp.all(sound & (admitted | (self.weights == 0))) & jnp.any(self.weights > 0)
+        return first_failure(require(valid, Status.INVALID_DATA), self.space.status)
+
+    def units(self, position: Array) -> Units:
+        """The units at a position. One without weight that is not finite becomes a copy of another."""
+        eta, data = self.space.predictors(position), (self.y, self.x)
+        if self.weights is not None:
+            finite = self.space.each(lambda e, d: self.density.is_finite(e, *d), eta, data)
+            keep, donor = finite | (self.weights != 0), jnp.argmax(self.weights)
+            data = trees.select(keep, data, trees.take(data, donor))
+            if self.space.eta_axis is not None:
+                eta = jnp.where(keep, eta, eta[:, donor, None])
+        return Units(eta, data, self.weights)
+
+    def loglik(self, position: Array) -> Array:
+        """With all constants."""
+        units = self.units(position)
+        values = self.space.each(lambda e, d: self.density.log_density(e, *d), *units[:2])
+        return units.weigh(values).sum()
+
+    def is_inside(self, position: Array) -> Array:
+        """Whether the position is in the parameter space, as far as the data can tell."""
+        units = self.units(position)
+        return jnp.all(self.space.each(lambda e, d: self.density.is_finite(e, *d), *units[:2]))
+
+    def draw(self, key: Array, position: Array) -> tuple[Any, Array]:
+        """New responses at a position, and a status. `y` may be None."""
+        noise = sampling.random_inputs(self.density, key, self.count, self.dtype)
+        eta, data, _ = self.units(position)
+        y, normalised = self.space.each(
+            lambda e, d: sampling.draw_unit(self.density, e, *d), eta, (*data, noise)
+        )
+        if self.weights is not None:
+            normalised |= self.weights == 0
+        if self.y is not None:
+            y = _like_observed(y, self.y)
+        return y, require(jnp.all(normalised), Status.BAD_MASS)
+
+
+def _like_observed(drawn: Any, observed: Any) -> Any:
+    shapes = [jax.tree.map(jnp.shape, tree) for tree in (drawn, observed)]
+    if shapes[0] != shapes[1]:
+        raise ValueError(f"The model draws data of shape {shapes[0]}, but `y` has {shapes[1]}.")
+    return jax.tree.map(lambda a, b: a.astype(jnp.result_type(a, b)), drawn, observed)

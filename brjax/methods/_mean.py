@@ -1,0 +1,87 @@
+"""Mean-bias reduction."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from brjax.core.estimate import Fit
+from brjax.core.point import Point
+from brjax.core.problem import Problem
+from brjax.core.unit import Unit
+from brjax.methods._ml import ML
+from brjax.methods._score import Adjusted, ScoreMethod
+from brjax.numerics.status import succeeded
+
+_INFORMATIONS = ("expected", "observed", "doubly_observed", "observed_step")
+
+
+class Mean(ScoreMethod):
+    """Mean-bias reduction, `"mean"`: score + A = 0 (Firth, 1993).
+
+    With i and j the expected and observed informations, and M_t the sum over units of
+    ℓ_t (ℓ_r ℓ_s + ℓ_rs):
+
+    | `information` | A_t | source |
+    |---|---|---|
+    | `"expected"` | ½ tr(i⁻¹ E[M_t]) | Firth (1993) |
+    | `"observed"` | ½ tr(j⁻¹ E[M_t]) | Claassen (2014) |
+    | `"doubly_observed"` | ½ tr(j⁻¹ M_t), which needs no expectations | Claassen (2014) |
+    | `"observed_step"` | j i⁻¹ times the expected A | Firth (1993) |
+
+    The covariance is j⁻¹ for the two variants that invert j, and i⁻¹ otherwise.
+    """
+
+    _name: ClassVar[str] = "mean"
+    information: str = eqx.field(static=True, default="expected")
+
+    def __check_init__(self) -> None:
+        if self.information not in _INFORMATIONS:
+            raise ValueError(
+                f"`information` must be one of {_INFORMATIONS}, not {self.information!r}."
+            )
+
+    def _uses_expectations(self) -> bool:
+        return self.information != "doubly_observed"
+
+    def _adjust(self, point: Point) -> Adjusted:
+        if self.information == "doubly_observed":
+            cov = point.inverse_observed
+            return Adjusted(point.observed.contract(_observed_moment, cov) / 2, cov)
+        observed = self.information == "observed"
+        cov = point.inverse_observed if observed else point.inverse_expected.matrix
+        adjustment = mean_adjustment(point, cov)
+        if self.information == "observed_step":
+            adjustment = point.observed_information @ (cov @ adjustment)
+        return Adjusted(adjustment, cov, expectations_hold=point.expectations_hold)
+
+    def _estimate(self, problem: Problem, start: Array) -> Fit:
+        require_likelihood(problem, self._name)
+        if self.information != "expected":
+            start = near_maximum(problem, start)
+        return super()._estimate(problem, start)
+
+
+def mean_adjustment(point: Point, inverse: Array) -> Array:
+    """½ Σ inverse[r, s] K_{t|rs}."""
+    return point.expected.contract(lambda unit, t, r, s: unit.expected([t], [r, s]), inverse) / 2
+
+
+def _observed_moment(unit: Unit, t: Array, r: Array, s: Array) -> Array:
+    return unit.score(t) * (unit.score(r) * unit.score(s) + unit.score(r, s))
+
+
+def near_maximum(problem: Problem, start: Array) -> Array:
+    """The plain estimate if there is one: far from it, j need not be positive definite."""
+    method = ML(tolerance=1e-2)
+    solution = method._solve(problem.replace(fallback=False), method._equation(problem, start), start)
+    return jnp.where(succeeded(solution.status), solution.position, start)
+
+
+def require_likelihood(problem: Problem, name: str) -> None:
+    if problem.density.psi is not None:
+        raise ValueError(
+            f"method={name!r} needs a log-likelihood, and estimating equations have none. "
+            "Use method='irbm' or 'erbm'."
+        )

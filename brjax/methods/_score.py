@@ -1,0 +1,135 @@
+"""What the estimators that solve an adjusted score equation share."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from brjax.core import expectations
+from brjax.core.estimate import Fit
+from brjax.core.method import Method, replicate_keys
+from brjax.core.point import Point
+from brjax.core.problem import Problem
+from brjax.methods import _options
+from brjax.numerics.roots import find_root
+from brjax.numerics.scoring import Equation, Evaluation, Solution
+from brjax.numerics.status import Status, require
+
+_MONTE_CARLO_REPEATS = 16
+
+
+class Adjusted(NamedTuple):
+    """The equation score + adjustment = 0 at one point."""
+
+    adjustment: Array
+    cov: Array
+    """The estimate's covariance, were this the root."""
+    penalty: Array | None = None
+    """The function whose gradient is the adjustment, if there is one."""
+    steering: tuple[Array, Array] | None = None
+    """From `invert_shifted`, where `cov` is no good for scaling steps."""
+    expectations_hold: Array | bool = True
+
+
+class Extras(NamedTuple):
+    cov: Array
+    expectations_hold: Array
+
+
+class ScoreMethod(Method):
+    """An estimator that solves score + adjustment = 0.
+
+    Attributes:
+        tolerance: The length of the last step, in standard errors. By default 1e-8 in float64
+            and 1e-4 in float32.
+        max_iterations: The most evaluations of the equation, rejected steps included.
+    """
+
+    tolerance: float | None = eqx.field(static=True, default=None, kw_only=True)
+    max_iterations: int = eqx.field(static=True, default=200, kw_only=True)
+
+    def __check_init__(self) -> None:
+        _options.check_solver(self.tolerance, self.max_iterations)
+
+    def _adjust(self, point: Point) -> Adjusted:
+        raise NotImplementedError
+
+    def _uses_expectations(self) -> bool:
+        return True
+
+    def _evaluate(self, point: Point) -> Evaluation:
+        adjusted = self._adjust(point)
+        inverse, regular = adjusted.steering or (adjusted.cov, jnp.ones((), bool))
+        force = point.score + adjusted.adjustment
+        step = jnp.sum(inverse * force, 1)
+        exact = adjusted.penalty is not None
+        return Evaluation(
+            residual=force,
+            step=step,
+            size=jnp.sqrt(jnp.abs(jnp.sum(step * force))),
+            value=point.objective + (0 if adjusted.penalty is None else adjusted.penalty),
+            force=force,
+            adjustment=jnp.zeros_like(force) if exact else adjusted.adjustment,
+            variance=jnp.diagonal(inverse),
+            regular=regular,
+            extras=Extras(adjusted.cov, jnp.asarray(adjusted.expectations_hold)),
+        )
+
+    def _equation(self, problem: Problem, start: Array) -> Equation:
+        if problem.density.psi is None:
+            return lambda position, anchor: self._evaluate(Point(problem, position, anchor))
+        scale = jnp.diagonal(Point(problem, start).score_products)
+        scale = jax.lax.stop_gradient(jnp.where(scale > 0, scale, 1))
+        return lambda position, _: self._evaluate_equations(Point(problem, position), scale)
+
+    def _evaluate_equations(self, point: Point, scale: Array) -> Evaluation:
+        """With no objective to climb, descend the equations' sum of squares on a fixed scale."""
+        adjusted = self._adjust(point)
+        residual = point.score + adjusted.adjustment
+        step = point.inverse_observed @ residual
+        # An exact fit has no variance; the floor then makes the criterion relative.
+        floor = jnp.finfo(step.dtype).eps * point.position**2 + jnp.finfo(step.dtype).tiny
+        variance = jnp.abs(jnp.diagonal(adjusted.cov)) + floor
+        return Evaluation(
+            residual=residual,
+            step=step,
+            size=jnp.sqrt(jnp.sum(step**2 / variance)),
+            value=-jnp.sum(residual**2 / scale) / 2,
+            force=(residual / scale) @ point.observed_information,
+            adjustment=jnp.zeros_like(step),
+            variance=variance,
+            regular=jnp.ones((), bool),
+            extras=Extras(adjusted.cov, jnp.ones((), bool)),
+        )
+
+    def _solve(self, problem: Problem, equation: Equation, start: Array) -> Solution:
+        return find_root(
+            equation,
+            start,
+            tolerance=self.tolerance,
+            max_iterations=self.max_iterations,
+            fallback=problem.fallback,
+        )
+
+    def _estimate(self, problem: Problem, start: Array) -> Fit:
+        solution = self._solve(problem, self._equation(problem, start), start)
+        cov, hold = solution.evaluation.extras
+        fit = Fit(solution.position, cov, solution.status, solution.iterations)
+        if self._uses_expectations() and expectations.is_monte_carlo(problem.density):
+            fit = fit._replace(mc_cov=self._monte_carlo_covariance(problem, solution.position))
+        return fit.unless(mass_status(hold, solution.status))
+
+    def _monte_carlo_covariance(self, problem: Problem, position: Array) -> Array:
+        """How the step from the estimate varies with the draws behind the expectations."""
+        keys = replicate_keys(problem.key, 1 + jnp.arange(_MONTE_CARLO_REPEATS))
+        steps = jax.lax.map(
+            lambda key: self._evaluate(Point(problem.replace(key=key), position)).step, keys
+        )
+        return jax.lax.stop_gradient(jnp.atleast_2d(jnp.cov(steps.T)))
+
+
+def mass_status(hold: Array, status: Array) -> Array:
+    """A wrong mass explains any failure, except at a start where the model is not even finite."""
+    return require(hold | (status == Status.INVALID_START.value), Status.BAD_MASS)

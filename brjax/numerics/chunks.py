@@ -1,0 +1,39 @@
+"""Mapping over a leading axis in pieces that fit in cache, or in a GPU's memory."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from brjax.numerics import trees
+
+T = TypeVar("T")
+
+_CPU_ELEMENTS = 2**14
+_ACCELERATOR_ELEMENTS = 2**24
+
+
+def chunk_size(elements_each: int) -> int:
+    """How many items to process together when each works on so many array elements."""
+    budget = _CPU_ELEMENTS if jax.default_backend() == "cpu" else _ACCELERATOR_ELEMENTS
+    return max(1, budget // max(elements_each, 32))
+
+
+def map_chunks(function: Callable[[Any], T], items: Any, chunk: int) -> T:
+    """`vmap(function)(items)`, at most `chunk` items at a time.
+
+    The last chunk is padded, because `lax.map` would compile a second copy for the remainder.
+    """
+    count = trees.length(items)
+    if count <= chunk:
+        return jax.vmap(function)(items)
+    if chunk == 1:
+        return jax.lax.map(function, items)
+    chunks = -(-count // chunk)
+    chunk = -(-count // chunks)
+    if chunks * chunk > count:
+        items = trees.take(items, jnp.minimum(jnp.arange(chunks * chunk), count - 1))
+    items = jax.tree.map(lambda leaf: leaf.reshape(chunks, chunk, *leaf.shape[1:]), items)
+    results = jax.lax.map(jax.vmap(function), items)
+    return jax.tree.map(lambda a: a.reshape(chunks * chunk, *a.shape[2:])[:count], results)

@@ -1,0 +1,120 @@
+"""Rules for summing or integrating a density, placed wherever its mass lies."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+LogDensity = Callable[[Array], Array]
+
+BLOCK_NODES = 16
+_NEGLIGIBLE = 34.0  # the fall in log mass beyond which a tail is left out
+_ZOOM_POINTS = 17
+_BLOCK_LEVELS = 27
+
+
+class Extent(NamedTuple):
+    """Where a density's mass lies."""
+
+    mode: Array
+    scale: Array
+    lower: Array
+    upper: Array
+
+
+def locate(log_density: LogDensity, hint: Array, counts: bool = False) -> Extent:
+    """Find the mode by zooming in from a geometric grid around `hint`, and then the tails."""
+    dtype = hint.dtype
+
+    def heights(points: Array) -> Array:
+        values = jax.vmap(log_density)(jnp.round(jnp.maximum(points, 0)) if counts else points)
+        usable = jnp.isfinite(values) & (points > -0.5 if counts else True)
+        return jax.lax.stop_gradient(jnp.where(usable, values, -jnp.inf))
+
+    def bracket(points: Array) -> tuple[Array, Array]:
+        values = heights(points)
+        # Rounding makes ties among counts; the middle one keeps both neighbours in reach.
+        tied = values == values.max()
+        best = (jnp.argmax(tied) + len(points) - 1 - jnp.argmax(tied[::-1])) // 2
+        around = jnp.clip(best + jnp.arange(-1, 2), 0, len(points) - 1)
+        return points[around], values[around]
+
+    def too_wide(state: tuple[int, Array, Array]) -> Array:
+        zooms, points, values = state
+        steep = values[1] - values.min() > 0.05
+        return (zooms < 24) & steep & (points[2] - points[0] > (1 if counts else 0))
+
+    def zoom(state: tuple[int, Array, Array]) -> tuple[int, Array, Array]:
+        zooms, (left, middle, right), _ = state
+        ramp = jnp.linspace(-1, 1, _ZOOM_POINTS, dtype=dtype)
+        return zooms + 1, *bracket(middle + ramp * jnp.where(ramp < 0, middle - left, right - middle))
+
+    reach = np.geomspace(1, 2**30, 31) if counts else np.geomspace(1e-12, 1e18, 31)
+    offsets = jnp.asarray(np.concatenate([-reach[::-1], [0], reach]), dtype)
+    _, points, values = jax.lax.while_loop(too_wide, zoom, (0, *bracket(hint + offsets)))
+    mode = jnp.round(points[1]) if counts else points[1]
+
+    # Rounding can flatten a density near the hint, so the search for its scale starts afresh.
+    finest = 1 if counts else jnp.maximum(points[2] - points[0], jnp.abs(mode) * 1e-15) / 4
+    doublings = 31 if counts else 96 if dtype == jnp.float64 else 64
+    distances = finest * jnp.asarray(2.0 ** np.arange(doublings), dtype)
+    sides = jnp.asarray([[-1], [1]], dtype)
+    fall = values[1] - heights((mode + sides * distances).ravel()).reshape(2, -1)
+    scale = jnp.where(fall > 0.25, distances, distances[-1]).min()
+    matters = fall - jnp.log(jnp.maximum(distances / scale, 1)) < _NEGLIGIBLE
+    below, above = 2 * jnp.where(matters, distances, distances[0] / 2).max(1)
+    return Extent(mode, scale, jnp.maximum(mode - below, 0) if counts else mode - below, mode + above)
+
+
+def sinh_grid(extent: Extent, nodes: int) -> Array:
+    """Equally spaced t such that mode + scale·sinh(t) spans the extent."""
+    first, last = (jnp.arcsinh((end - extent.mode) / extent.scale) for end in extent[2:])
+    return first + (last - first) * jnp.linspace(0, 1, nodes, dtype=first.dtype)
+
+
+def real_rule(extent: Extent, nodes: int) -> tuple[Array, Array]:
+    """Points and log weights of the trapezoid rule after a sinh map, which tames heavy tails."""
+    t = sinh_grid(extent, nodes)
+    spacing = (t[-1] - t[0]) / (nodes - 1)
+    return extent.mode + extent.scale * jnp.sinh(t), jnp.log(extent.scale * jnp.cosh(t) * spacing)
+
+
+def lattice_rule(lower: Array, upper: Array, nodes: int) -> tuple[Array, Array]:
+    """Integer points and log weights for a sum over lower, lower + 1, …, upper or beyond.
+
+    The sum is exact when the nodes suffice. Otherwise the range is cut into blocks, each summed
+    exactly for polynomials of degree 15. Blocks start short at zero, where counts are least smooth.
+    """
+    offsets, log_weights = (jnp.asarray(table, lower.dtype) for table in _block_rules())
+    levels = jnp.arange(_BLOCK_LEVELS)[:, None]
+    graded = jnp.maximum(jnp.arange(nodes // BLOCK_NODES) - 1, 0)
+    candidates = jnp.minimum(levels, jnp.where(lower == 0, graded, _BLOCK_LEVELS))
+    lengths = (BLOCK_NODES * 2**candidates).astype(lower.dtype)
+    chosen = jnp.argmax(lengths.sum(1) > upper - lower)
+    starts = lower + jnp.cumsum(lengths[chosen]) - lengths[chosen]
+    level = candidates[chosen]
+    return (starts[:, None] + offsets[level]).ravel(), log_weights[level].ravel()
+
+
+@cache
+def _block_rules() -> tuple[np.ndarray, np.ndarray]:
+    """For blocks of 16, 32, 64, … integers: rounded Gauss points and their log weights."""
+    degree = np.arange(1, BLOCK_NODES)
+    offsets, log_weights = [], []
+    for length in BLOCK_NODES * 2.0 ** np.arange(_BLOCK_LEVELS):
+        # The Jacobi matrix of the discrete Legendre polynomials, on [−1, 1].
+        beside = degree * np.sqrt((1 - (degree / length) ** 2) / (4 * degree**2 - 1))
+        gauss, vectors = np.linalg.eigh(np.diag(beside, -1))
+        centre = (length - 1) / 2
+        points = np.round(gauss * length / 2 + centre)
+        basis = [
+            np.polynomial.legendre.legvander(at, BLOCK_NODES - 1).T
+            for at in ((points - centre) * 2 / length, gauss)
+        ]
+        offsets.append(points)
+        log_weights.append(np.log(np.linalg.solve(basis[0], basis[1] @ vectors[0] ** 2 * length)))
+    return np.array(offsets), np.array(log_weights)

@@ -1,0 +1,40 @@
+"""Small operations on pytrees."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+T = TypeVar("T")
+
+
+def select(condition: Array, chosen: T, otherwise: T) -> T:
+    """`jnp.where` on every leaf, with the condition's axes leading."""
+
+    def choose(a: Array, b: Array) -> Array:
+        trailing = max(jnp.ndim(a), jnp.ndim(b)) - condition.ndim
+        return jnp.where(condition.reshape(condition.shape + (1,) * trailing), a, b)
+
+    return jax.tree.map(choose, chosen, otherwise)
+
+
+def take(tree: T, index: Any) -> T:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def length(tree: Any) -> int:
+    """The size of the leading axis."""
+    return jax.tree.leaves(tree)[0].shape[0]
+
+
+def size(tree: Any) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(tree))
+
+
+def is_float(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jnp.floating)
+
+
+def zeros(shapes: T) -> T:
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
