@@ -43,7 +43,7 @@ class ScoreMethod(Method):
 
     Attributes:
         tolerance: The length of the last step, in standard errors. By default 1e-8 in float64
-            and 1e-4 in float32.
+            (1e-5 for a large design) and 1e-4 in float32.
         max_iterations: The most evaluations of the equation, rejected steps included.
     """
 
@@ -104,17 +104,22 @@ class ScoreMethod(Method):
             extras=Extras(adjusted.cov, jnp.ones((), bool)),
         )
 
-    def _solve(self, problem: Problem, equation: Equation, start: Array) -> Solution:
+    def _solve(
+        self, problem: Problem, equation: Equation, start: Array, coarse: Equation | None = None
+    ) -> Solution:
         return find_root(
             equation,
             start,
-            tolerance=self.tolerance,
+            tolerance=self.tolerance or problem.space.tolerance,
             max_iterations=self.max_iterations,
             fallback=problem.fallback,
+            coarse=coarse,
         )
 
     def _estimate(self, problem: Problem, start: Array) -> Fit:
-        solution = self._solve(problem, self._equation(problem, start), start)
+        space = problem.space.coarse()
+        coarse = None if space is None else self._equation(problem.replace(space=space), start)
+        solution = self._solve(problem, self._equation(problem, start), start, coarse)
         cov, hold = solution.evaluation.extras
         fit = Fit(solution.position, cov, solution.status, solution.iterations)
         if self._uses_expectations() and expectations.is_monte_carlo(problem.density):

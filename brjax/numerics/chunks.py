@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from brjax.numerics import trees
 
@@ -12,6 +13,7 @@ T = TypeVar("T")
 
 _CPU_ELEMENTS = 2**14
 _ACCELERATOR_ELEMENTS = 2**24
+_BLOCK_ELEMENTS = 2**18
 
 
 def chunk_size(elements_each: int) -> int:
@@ -37,3 +39,32 @@ def map_chunks(function: Callable[[Any], T], items: Any, chunk: int) -> T:
     items = jax.tree.map(lambda leaf: leaf.reshape(chunks, chunk, *leaf.shape[1:]), items)
     results = jax.lax.map(jax.vmap(function), items)
     return jax.tree.map(lambda a: a.reshape(chunks * chunk, *a.shape[2:])[:count], results)
+
+
+def sum_row_blocks(function: Callable[..., Array], *arrays: Array) -> Array:
+    """`function(*arrays)` for a function that sums over rows, without any tall temporary."""
+    blocks, block, rest = _row_blocks(arrays)
+    if blocks < 2:
+        return function(*arrays)
+    return jax.lax.fori_loop(0, blocks, lambda i, total: total + function(*block(i)), function(*rest))
+
+
+def map_row_blocks(function: Callable[..., Array], *arrays: Array) -> Array:
+    """`function(*arrays)` for a function that gives a number for each row, likewise."""
+    blocks, block, rest = _row_blocks(arrays)
+    if blocks < 2:
+        return function(*arrays)
+    values = jax.lax.map(lambda i: function(*block(i)), jnp.arange(blocks))
+    return jnp.concatenate([values.ravel(), function(*rest)])
+
+
+def _row_blocks(arrays: tuple[Array, ...]) -> tuple[int, Callable[[Array], Any], Any]:
+    """The number of whole blocks, a function that cuts one out, and the rows left over."""
+    count = len(arrays[0])
+    rows = max(_BLOCK_ELEMENTS * count // max(array.size for array in arrays), 2048)
+    blocks = (count - 1) // rows if jax.default_backend() == "cpu" else 0
+
+    def block(index: Array) -> list[Array]:
+        return [jax.lax.dynamic_slice_in_dim(array, index * rows, rows) for array in arrays]
+
+    return blocks, block, [array[blocks * rows :] for array in arrays]

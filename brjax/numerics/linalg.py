@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
-_SWEEP_LIMIT = 12  # up to here elimination across a batch beats one LAPACK call a matrix
-_BLOCK_ROWS = 2048
+from brjax.numerics.chunks import sum_row_blocks
+from brjax.numerics.elimination import eliminate
+
+_WIDE = 100
 _PIVOT_ULPS = 64
 
 
@@ -21,7 +22,7 @@ class Inverse(NamedTuple):
 @jax.custom_jvp
 def invert_positive(matrix: Array) -> Inverse:
     """Invert a symmetric matrix; NaN unless it is positive definite beyond rounding error."""
-    inverse, pivots = (_sweep if len(matrix) <= _SWEEP_LIMIT else _cholesky)(matrix)
+    inverse, _, _, pivots = eliminate(matrix)
     floor = _PIVOT_ULPS * jnp.finfo(matrix.dtype).eps * jnp.abs(jnp.diagonal(matrix))
     return Inverse(jnp.where(jnp.all(pivots > floor), inverse, jnp.nan), jnp.log(pivots).sum())
 
@@ -31,26 +32,6 @@ def _invert_positive_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple
     inverse = invert_positive(*primals)
     change = inverse.matrix @ tangents[0]
     return inverse, Inverse(-change @ inverse.matrix, jnp.trace(change))
-
-
-def _sweep(matrix: Array) -> tuple[Array, Array]:
-    index = jnp.arange(len(matrix))
-
-    def sweep(a: Array, k: Array) -> tuple[Array, Array]:
-        here = index == k
-        pivot = a[k, k]
-        row = jnp.where(here, -1, a[k])
-        rest = jnp.where(here | here[:, None], 0, a)
-        return rest - row[:, None] * (row / pivot), pivot
-
-    swept, pivots = jax.lax.scan(sweep, matrix, index)
-    return -swept, pivots
-
-
-def _cholesky(matrix: Array) -> tuple[Array, Array]:
-    factor = jnp.linalg.cholesky(matrix)
-    half = solve_triangular(factor, jnp.eye(len(matrix), dtype=matrix.dtype), lower=True)
-    return half.T @ half, jnp.diagonal(factor) ** 2
 
 
 def invert_shifted(matrix: Array) -> tuple[Array, Array]:
@@ -83,21 +64,12 @@ def invert(matrix: Array) -> Array:
 
 
 def weighted_product(left: Array, weights: Array, right: Array) -> Array:
-    """leftᵀ diag(weights) right. On a CPU, tall matrices go by blocks that stay in cache."""
-    blocks = len(weights) // _BLOCK_ROWS
-    if blocks < 4 or jax.default_backend() != "cpu":
-        return left.T @ (right * weights[:, None])
-
-    def add_block(index: Array, total: Array) -> Array:
-        a, w, b = (
-            jax.lax.dynamic_slice_in_dim(array, index * _BLOCK_ROWS, _BLOCK_ROWS)
-            for array in (left, weights, right)
-        )
-        return total + a.T @ (b * w[:, None])
-
-    rest = slice(blocks * _BLOCK_ROWS, None)
-    remainder = left[rest].T @ (right[rest] * weights[rest, None])
-    return jax.lax.fori_loop(0, blocks, add_block, remainder)
+    """leftᵀ diag(weights) right."""
+    weighted = left * weights[:, None]
+    if min(left.shape[1], right.shape[1]) >= _WIDE:
+        # XLA's product is twice as fast when the transpose is done beforehand.
+        return jax.lax.optimization_barrier(weighted.T) @ right
+    return weighted.T @ right
 
 
 class Whitening(NamedTuple):
@@ -112,9 +84,8 @@ def whiten_gram(gram: Array, shift: float = 0.0) -> Whitening:
     """The basis T with Tᵀ gram T = I."""
     identity = jnp.eye(len(gram), dtype=gram.dtype)
     norms = jnp.sqrt(jnp.diagonal(gram))
-    upper = jnp.linalg.cholesky(gram / norms / norms[:, None] + shift * identity).T
-    basis = solve_triangular(upper, identity) / norms[:, None]
-    return Whitening(basis, upper * norms, jnp.diagonal(upper).min() ** 2)
+    found = eliminate(gram / norms / norms[:, None] + shift * identity)
+    return Whitening(found.inverse_factor / norms[:, None], found.factor * norms, found.pivots.min())
 
 
 def whiten_columns(columns: Array, weights: Array) -> Whitening:
@@ -124,12 +95,14 @@ def whiten_columns(columns: Array, weights: Array) -> Whitening:
     """
     columns, weights = jax.lax.stop_gradient((columns, weights))
     shift = 16 * columns.shape[1] * float(jnp.finfo(columns.dtype).eps)
-    gram = weighted_product(columns, weights, columns)
+    gram = sum_row_blocks(lambda x, w: weighted_product(x, w, x), columns, weights)
 
     def refine(state: tuple[int, Whitening]) -> tuple[int, Whitening]:
         passes, last = state
-        white = columns @ last.basis
-        new = whiten_gram(weighted_product(white, weights, white), shift)
+        whiter = sum_row_blocks(
+            lambda x, w: weighted_product(x @ last.basis, w, x @ last.basis), columns, weights
+        )
+        new = whiten_gram(whiter, shift)
         return passes + 1, new._replace(
             basis=last.basis @ new.basis, inverse=new.inverse @ last.inverse
         )

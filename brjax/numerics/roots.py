@@ -1,10 +1,14 @@
 """Solving an equation: the iteration, its fallback and its derivatives, put together."""
 
+import jax.numpy as jnp
 from jax import Array
 
 from brjax.numerics import broyden
 from brjax.numerics.implicit import close, differentiable_root, frozen
 from brjax.numerics.scoring import Equation, Limits, Solution, climb
+from brjax.numerics.status import succeeded
+
+_COARSE = 1e-4
 
 
 def find_root(
@@ -14,12 +18,24 @@ def find_root(
     tolerance: float | None,
     max_iterations: int,
     fallback: bool,
+    coarse: Equation | None = None,
 ) -> Solution:
-    """The root near `start`. Its position and extras are differentiable to any order."""
+    """The root near `start`. Its position and extras are differentiable to any order.
+
+    A `coarse` copy of the equation brings the start so near that one exact step finishes.
+    """
     start = frozen(start)
     equation = close(equation, start, start)
     limits = Limits.of(start.dtype, tolerance)
-    solution = climb(frozen(equation), start, limits, max_iterations)
+    if coarse is None:
+        solution = climb(frozen(equation), start, limits, max_iterations)
+    else:
+        coarse = frozen(close(coarse, start, start))
+        near = climb(coarse, start, limits._replace(tolerance=_COARSE), min(max_iterations, 30))
+        found = succeeded(near.status)
+        start = jnp.where(found, near.position, start)
+        solution = climb(frozen(equation), start, limits, max_iterations, steady=found)
+        solution = solution._replace(iterations=near.iterations + solution.iterations)
     if fallback:
         solution = broyden.rescue(frozen(equation), solution, limits)
     position, extras = differentiable_root(

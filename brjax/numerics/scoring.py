@@ -86,8 +86,14 @@ class _State(NamedTuple):
     """Trials in a row that did not reduce a size already down to the noise."""
 
 
-def climb(equation: Equation, start: Array, limits: Limits, max_iterations: int) -> Solution:
-    """Follow the equation's steps from `start` to a root."""
+def climb(
+    equation: Equation,
+    start: Array,
+    limits: Limits,
+    max_iterations: int,
+    steady: Array | bool = False,
+) -> Solution:
+    """Follow the equation's steps to a root. `steady` says that no drift led to `start`."""
 
     def advance(state: _State) -> _State:
         first = state.iterations == 0
@@ -115,7 +121,7 @@ def climb(equation: Equation, start: Array, limits: Limits, max_iterations: int)
             anchor=anchor,
             anchored=state.anchored | (new.size < _ANCHOR_SIZE),
             rejections=jnp.zeros_like(state.rejections),
-            drift=jnp.where(first, 1, drift),
+            drift=jnp.where(first, 1 - jnp.int32(steady), drift),
         )
         stayed = state._replace(
             direction=state.direction * jnp.where(valid, shrink, 0.25),

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from brjax.core.model import Model, working_precision
 from brjax.core.problem import Problem
-from brjax.core.spaces import LinearSpace
+from brjax.core.large_space import linear_space
 from brjax.models._glm.families import FAMILIES, Columns, Family
 from brjax.models._glm.start import find_start
 from brjax.numerics import trees
@@ -73,7 +73,7 @@ class GLM(Model):
         designs = [design, jnp.ones((count, 1), dtype)] if family.has_dispersion else [design]
         return Problem(
             density=family.density(columns),
-            space=LinearSpace(designs, weights),
+            space=linear_space(designs, weights),
             y=y,
             x=columns,
             weights=weights,

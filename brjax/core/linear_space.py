@@ -1,0 +1,136 @@
+"""The space of models that see their parameters only through a few linear predictors."""
+
+from collections.abc import Sequence
+from copy import copy
+from itertools import pairwise
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import block_diag
+
+from brjax.core.spaces import Form, Space, Units
+from brjax.numerics import linalg
+from brjax.numerics.status import Status, first_failure, require
+
+TABLE_ELEMENTS = 2**21
+
+
+class LinearSpace(Space):
+    """η has k components, each a design matrix times its own block of θ.
+
+    Units are differentiated in η alone. The designs, whitened once, come in by matrix products.
+    """
+
+    eta_axis = 1
+
+    def __init__(self, designs: Sequence[Array], weights: Array | None) -> None:
+        rows, dtype = len(designs[0]), designs[0].dtype
+        if weights is None:
+            self.shares = jnp.full(rows, 1 / rows, dtype)
+        else:
+            self.shares = jnp.abs(weights) / jnp.abs(weights).sum()
+            unused = weights[:, None] == 0
+            designs = [jnp.where(unused & ~jnp.isfinite(design), 0, design) for design in designs]
+        whitenings = [linalg.whiten_columns(design, self.shares) for design in designs]
+        smallest = jnp.stack([w.smallest_pivot for w in whitenings]).min()
+        finite = jnp.isfinite(sum((self.shares @ design).sum() for design in designs))
+        self.status = first_failure(
+            require(finite, Status.INVALID_DATA),
+            require(smallest > rank_tolerance(dtype) ** 2, Status.SINGULAR),
+        )
+        ends = np.cumsum([0] + [design.shape[1] for design in designs])
+        self.blocks = [slice(start, end) for start, end in pairwise(ends)]
+        self.width = len(designs) ** 2
+        self._row_products: dict[tuple[int, int], Array] = {}
+        whitenings = self._adopt(designs, whitenings)
+        self.basis = block_diag(*(w.basis for w in whitenings))
+        self.inverse_basis = block_diag(*(w.inverse for w in whitenings))
+
+    def _adopt(
+        self, designs: Sequence[Array], whitenings: list[linalg.Whitening]
+    ) -> list[linalg.Whitening]:
+        """Keep the designs, and say which basis each gets."""
+        self.designs = [design @ w.basis for design, w in zip(designs, whitenings, strict=True)]
+        return whitenings
+
+    def for_batches(self) -> "LinearSpace":
+        """With the rows' outer products, a batch's informations are one matrix product."""
+        rows, size = len(self.shares), self.blocks[-1].stop
+        if self._row_products or rows * size**2 > TABLE_ELEMENTS:
+            return self
+        space = copy(self)
+        space._row_products = {
+            (a, b): (left[:, :, None] * right[:, None, :]).reshape(rows, -1)
+            for a, left in enumerate(self.designs)
+            for b, right in enumerate(self.designs)
+        }
+        return space
+
+    def project(self, targets: Array) -> Array:
+        """The position whose predictors are nearest to `targets`, by least squares."""
+        return self._pull_back(targets * self.shares)
+
+    def predictors(self, position: Array) -> Array:
+        return jnp.stack([self._times(a, position[block]) for a, block in enumerate(self.blocks)])
+
+    def vector(self, form: Form, units: Units) -> Array:
+        return self._pull_back(self._tensor(form, units, 1))
+
+    def matrix(self, form: Form, units: Units) -> Array:
+        tensor, k = self._tensor(form, units, 2), range(len(self.blocks))
+        return jnp.block([[self._gram(a, b, tensor[a, b]) for b in k] for a in k])
+
+    def contract(self, form: Form, units: Units, matrix: Array) -> Array:
+        tensor = self._tensor(form, units, 3)
+        terms = [
+            tensor[:, a, b] * self._leverages(a, b, matrix[self.blocks[a], self.blocks[b]])
+            for a, b in np.ndindex(tensor.shape[:2])
+        ]
+        return self._pull_back(sum(terms[1:], terms[0]))
+
+    def cubes(self, form: Form, units: Units, directions: Array) -> Array:
+        tensor = self._tensor(form, units, 3)
+        moves = [self._times(a, directions[block].T) for a, block in enumerate(self.blocks)]
+        terms = [
+            tensor[a, b, c] * moves[a] * moves[b] * moves[c]
+            for a, b, c in np.ndindex(tensor.shape[:3])
+        ]
+        return sum(terms[1:], terms[0]).sum(1)
+
+    def _tensor(self, form: Form, units: Units, order: int) -> Array:
+        """The weighted form on all combinations of η's axes: k × … × k × units."""
+
+        def evaluate(*directions: Any) -> Array:
+            return self.each(lambda eta, d: form(eta, d, *directions), units.eta, units.data)
+
+        axes = np.eye(len(self.blocks), dtype=units.eta.dtype)
+        if len(axes) == 1:
+            return units.weigh(evaluate(*[axes[0]] * order))[(None,) * order]
+        for slot in reversed(range(order)):
+            evaluate = jax.vmap(evaluate, tuple(0 if s == slot else None for s in range(order)))
+        return units.weigh(evaluate(*[axes] * order))
+
+    def _times(self, a: int, coefficients: Array) -> Array:
+        return coefficients @ self.designs[a].T
+
+    def _pull_back(self, values: Array) -> Array:
+        return jnp.concatenate([values[a] @ design for a, design in enumerate(self.designs)])
+
+    def _gram(self, a: int, b: int, weights: Array) -> Array:
+        left, right = self.designs[a], self.designs[b]
+        if self._row_products:
+            return (weights @ self._row_products[a, b]).reshape(left.shape[1], right.shape[1])
+        return linalg.weighted_product(left, weights, right)
+
+    def _leverages(self, a: int, b: int, matrix: Array) -> Array:
+        if self._row_products:
+            return matrix.ravel() @ self._row_products[a, b].T
+        return jnp.sum((self.designs[a] @ matrix) * self.designs[b], 1)
+
+
+def rank_tolerance(dtype: Any) -> float:
+    """A column is collinear if earlier ones explain all but this share of its length."""
+    return 1e-11 if dtype == jnp.float64 else 1e-5

@@ -1,0 +1,80 @@
+"""Symmetric elimination: a positive definite matrix's inverse and Cholesky factor at once.
+
+Plain array code beats LAPACK twice over on a CPU. It vectorises across a batch of small matrices,
+and it wakes no BLAS threads, which would spin beside XLA's and halve its speed.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+_PANEL = 24
+_CPU_LIMIT = 600
+
+
+class Elimination(NamedTuple):
+    """For A = RᵀR with R upper triangular. NaN or a pivot ≤ 0 shows that A is not definite."""
+
+    inverse: Array
+    factor: Array
+    inverse_factor: Array
+    pivots: Array
+    """The squares of R's diagonal."""
+
+
+def eliminate(matrix: Array) -> Elimination:
+    size = len(matrix)
+    if size <= _PANEL:
+        return _by_rows(matrix)
+    if size <= _CPU_LIMIT and jax.default_backend() == "cpu":
+        return _by_panels(matrix)
+    factor = jnp.linalg.cholesky(matrix).T
+    half = solve_triangular(factor, jnp.eye(size, dtype=matrix.dtype))
+    return Elimination(half @ half.T, factor, half, jnp.diagonal(factor) ** 2)
+
+
+def _by_rows(matrix: Array) -> Elimination:
+    """The sweep operator. The row swept at step k holds R's row k and R⁻¹'s column k."""
+    index = jnp.arange(len(matrix))
+
+    def sweep(a: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
+        here, pivot = index == k, a[k, k]
+        row = jnp.where(here, -1, a[k])
+        rest = jnp.where(here | here[:, None], 0, a)
+        return rest - row[:, None] * (row / pivot), (row, pivot)
+
+    swept, (rows, pivots) = jax.lax.scan(sweep, matrix, index)
+    return _unpack(swept, rows / jnp.sqrt(pivots)[:, None], pivots)
+
+
+def _by_panels(matrix: Array) -> Elimination:
+    """The same, several rows at a time, so that the work is in matrix products."""
+    size = len(matrix)
+    panels = -(-size // _PANEL)
+    width = -(-size // panels)
+    identity = jnp.eye(panels * width, dtype=matrix.dtype)
+    index = jnp.arange(len(identity))
+
+    def sweep(a: Array, first: Array) -> tuple[Array, tuple[Array, Array]]:
+        here = (index >= first) & (index < first + width)
+        panel = jax.lax.dynamic_slice_in_dim(a, first, width)
+        inner = _by_rows(jax.lax.dynamic_slice_in_dim(panel, first, width, 1))
+        panel = jax.lax.dynamic_update_slice_in_dim(panel, -identity[:width, :width], first, 1)
+        rows = inner.inverse_factor.T @ panel
+        rest = jnp.where(here | here[:, None], 0, a)
+        packed = jnp.triu(inner.factor, 1) - inner.inverse_factor.T
+        kept = jax.lax.dynamic_update_slice_in_dim(rows, packed, first, 1)
+        return rest - rows.T @ rows, (kept, inner.pivots)
+
+    padded = identity.at[:size, :size].set(matrix)
+    swept, (rows, pivots) = jax.lax.scan(sweep, padded, width * jnp.arange(panels))
+    rows = rows.reshape(padded.shape)
+    return _unpack(swept[:size, :size], rows[:size, :size], pivots.ravel()[:size])
+
+
+def _unpack(swept: Array, rows: Array, pivots: Array) -> Elimination:
+    factor = jnp.triu(rows, 1) + jnp.diag(jnp.sqrt(pivots))
+    return Elimination(-swept, factor, -jnp.tril(rows).T, pivots)
