@@ -30,8 +30,8 @@ class Density:
     """The log-likelihood without terms free of η, where that is cheaper."""
     in_range: Callable[[Any, Any], Array] | None = None
     """Whether (y, x) is a possible unit, where `support` does not say it all."""
-    extremes: Callable[[Any], tuple[Any, Any]] | None = None
-    """The least and greatest response given x, where responses there can separate."""
+    opposite: Callable[[Any, Any], Any] | None = None
+    """For binary responses, which can separate: y with successes and failures exchanged."""
     verified: bool = False
     """Tests hold `expected_loglik` to `loglik`, so fits need not."""
 
@@ -47,16 +47,17 @@ class Density:
         function = self.kernel or self.loglik
         if function is None:
             raise ValueError(
-                "This method needs a log-likelihood, and estimating equations have none. "
-                "Use method='ml' for their plain root, 'irbm' or 'erbm'."
+                "This method needs a log-likelihood, and the model has none. Estimating equations "
+                "take 'ml', 'irbm' and 'erbm'; a sampler takes 'ib' or 'indirect' with a function."
             )
         return function(eta, y, x)
 
     def log_density(self, eta: Array, y: Any, x: Any) -> Array:
-        assert self.loglik is not None
-        return self.loglik(eta, y, x)
+        return (self.loglik or self.objective)(eta, y, x)
 
     def is_finite(self, eta: Array, y: Any, x: Any) -> Array:
+        if self.psi is None and self.loglik is None:
+            return jnp.all(jnp.isfinite(eta))
         return jnp.all(jnp.isfinite((self.psi or self.objective)(eta, y, x)))
 
     def admits(self, y: Any, x: Any) -> Array:

@@ -41,7 +41,10 @@ def fit(
     y, x = inputs.as_arrays(y, "y"), inputs.as_arrays(x, "x")
     init, weights = inputs.as_arrays(init, "init"), inputs.as_arrays(weights, "weights")
     count = inputs.count_units(y, x, weights)
-    return call_with_fallback(_fit, (model, resolve(method), count), y, x, init, weights, key)
+    method = resolve(method)
+    if method._copies() and (rows := inputs.repeated_rows(weights, method._copies())) is not None:
+        y, x, weights, count = trees.take(y, rows), trees.take(x, rows), None, len(rows)
+    return call_with_fallback(_fit, (model, method, count), y, x, init, weights, key)
 
 
 def fit_many(

@@ -8,6 +8,8 @@ from jax import Array
 
 from brjax.core.model import AbstractModel
 
+MAX_DRAWN_VALUES = 2**27
+
 
 def check_model(model: Any) -> None:
     if not isinstance(model, AbstractModel):
@@ -56,6 +58,25 @@ def count_units(y: Any, x: Any, weights: Any = None, *, batched: bool = False) -
     if len(set(lengths.values())) > 1:
         raise ValueError(f"The numbers of units differ: {lengths}.")
     return next(iter(lengths.values()))
+
+
+def repeated_rows(weights: Any, copies: int) -> np.ndarray | None:
+    """The rows that whole-number frequencies stand for, if their values can be seen."""
+    if weights is None or isinstance(weights, jax.core.Tracer):
+        return None
+    weights = np.asarray(weights, float)
+    if not np.all(np.isfinite(weights) & (weights >= 0) & (weights == np.round(weights))):
+        return None
+    check_draws(copies, int(weights.sum()))
+    return np.repeat(np.arange(len(weights)), weights.astype(int)) if weights.any() else None
+
+
+def check_draws(replicates: int, values: int) -> None:
+    if replicates * values > MAX_DRAWN_VALUES:
+        raise ValueError(
+            f"{replicates:,} replicates of {values:,} values each exceed the limit of "
+            f"{MAX_DRAWN_VALUES:,} simulated values. Lower `replicates`."
+        )
 
 
 def as_key(key: Any) -> Array:

@@ -9,6 +9,7 @@ import jax
 from jax import Array
 
 from brjax.core.estimate import Fit
+from brjax.core.point import Point
 from brjax.core.problem import Problem
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.implicit import DENSE_LIMIT, isolate_failure
@@ -21,6 +22,7 @@ class Method(eqx.Module):
     """An estimator. Its options are its fields."""
 
     _name: ClassVar[str]
+    _consistent: ClassVar[bool] = True
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -29,6 +31,10 @@ class Method(eqx.Module):
 
     def _estimate(self, problem: Problem, start: Array) -> Fit:
         raise NotImplementedError
+
+    def _covariance(self, point: Point) -> Array:
+        """The estimator's asymptotic covariance, were the truth at this point."""
+        return point.covariance
 
     def _copies(self) -> int:
         """How many data sets one fit draws. Zero for a method that draws none."""

@@ -1,7 +1,7 @@
 """Models that users write."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -24,11 +24,20 @@ class AbstractModel(eqx.Module):
 
     support: str | tuple[Any, ...] | None = eqx.field(static=True)
 
+    _finds_start: ClassVar[bool] = False
+
     def _density(self, unravel: Callable[[Array], Any]) -> Density:
         raise NotImplementedError
 
     def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Problem:
         """Attach the data. `y` is None when data are only to be drawn."""
+        problem = self._bind_plainly(y, x, init, weights, count)
+        if y is None or not 1 < problem.size <= DENSE_LIMIT or problem.density.loglik is None:
+            return problem
+        return problem.replace(space=_conditioned_space(problem, problem.start()))
+
+    def _bind_plainly(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Problem:
+        """Attach the data, with the parameters themselves as working coordinates."""
         if init is None:
             raise ValueError(
                 "`init` is required for this model: starting values, shaped as its function "
@@ -39,7 +48,8 @@ class AbstractModel(eqx.Module):
         flat, unravel = ravel_pytree(init)
         if y is not None and self.support is not None:
             y = _check_response(y, self.support, dtype)
-        problem = Problem(
+        return Problem(
+            model=self,
             density=self._density(unravel),
             space=ParameterSpace(len(flat)),
             y=y,
@@ -52,9 +62,6 @@ class AbstractModel(eqx.Module):
             given_x=x,
             key=jax.random.key(0),
         )
-        if y is None or not 1 < len(flat) <= DENSE_LIMIT or problem.density.psi is not None:
-            return problem
-        return problem.replace(space=_conditioned_space(problem, flat))
 
     def _cast_response(self, problem: Problem, y: Any) -> Any:
         """Further responses, given the type that `_bind` gave the first."""
@@ -70,7 +77,8 @@ class Model(AbstractModel):
     `quantile`, `simulate`, `support`.
 
     Args:
-        loglik: `(theta, y, x) -> scalar`. It may be NaN outside the parameter space.
+        loglik: `(theta, y, x) -> scalar`. It may be NaN outside the parameter space. None
+            gives a model that can only be simulated, for `ib` and `indirect` with functions.
         support: A list of the possible responses, or `"counts"`, `"real"`, `"positive"` or
             `"unit"`. `loglik` must then keep all its constants.
         simulate: `(key, theta, x) -> y`, a draw of one unit.
@@ -80,7 +88,7 @@ class Model(AbstractModel):
         nodes: Points or draws for each unit's expectations; rounded up to a multiple of 16.
     """
 
-    loglik: Callable[..., Array]
+    loglik: Callable[..., Array] | None
     simulate: Callable[..., Any] | None
     quantile: Callable[..., Array] | None
     expected_loglik: Callable[..., Array] | None
@@ -88,7 +96,7 @@ class Model(AbstractModel):
 
     def __init__(
         self,
-        loglik: Callable[..., Array],
+        loglik: Callable[..., Array] | None,
         *,
         support: Any = None,
         simulate: Callable[..., Any] | None = None,
@@ -96,7 +104,8 @@ class Model(AbstractModel):
         expected_loglik: Callable[..., Array] | None = None,
         nodes: int | None = None,
     ) -> None:
-        self.loglik = _function("loglik", loglik)
+        samples_only = loglik is None and support is None and (simulate or quantile) is not None
+        self.loglik = None if samples_only else _function("loglik", loglik)
         self.support = _check_support(support)
         self.simulate = simulate and _function("simulate", simulate)
         self.quantile = quantile and _function("quantile", quantile)
@@ -106,10 +115,11 @@ class Model(AbstractModel):
         self.nodes = None if nodes is None else -(-int(nodes) // BLOCK_NODES) * BLOCK_NODES
 
     def _density(self, unravel: Callable[[Array], Any]) -> Density:
-        simulate, quantile, expected = self.simulate, self.quantile, self.expected_loglik
+        loglik, expected = self.loglik, self.expected_loglik
+        simulate, quantile = self.simulate, self.quantile
         binary = self.support in ((0, 1), (1, 0))
         return Density(
-            loglik=lambda eta, y, x: _scalar("loglik", self.loglik(unravel(eta), y, x), eta),
+            loglik=loglik and (lambda eta, y, x: _scalar("loglik", loglik(unravel(eta), y, x), eta)),
             support=self.support,
             simulate=simulate and (lambda key, eta, x: simulate(key, unravel(eta), x)),
             quantile=quantile
@@ -121,7 +131,7 @@ class Model(AbstractModel):
                 )
             ),
             nodes=self.nodes,
-            extremes=(lambda x: (0, 1)) if binary else None,
+            opposite=(lambda y, x: (1 - y).astype(y.dtype)) if binary else None,
         )
 
 

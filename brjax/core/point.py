@@ -105,6 +105,15 @@ class Point:
         return self.inverse_observed @ self.score_products @ self.inverse_observed.T
 
     @cached_property
+    def covariance(self) -> Array:
+        """That of a consistent root of the score, with the expected information if it is exact."""
+        density = self.problem.density
+        if density.psi is not None:
+            return self.sandwich
+        exact = density.has_exact_expectations
+        return self.inverse_expected.matrix if exact else self.inverse_observed
+
+    @cached_property
     def expectations_hold(self) -> Array:
         """Whether every unit's mass is 1 and the score has mean zero under the model."""
         density, dtype = self.problem.density, self.position.dtype

@@ -15,9 +15,13 @@ from brjax.numerics import trees
 from brjax.numerics.chunks import chunk_size
 from brjax.numerics.status import Status, first_failure, require
 
+_DRAW_ELEMENTS = 2**19
+
 
 @dataclass(frozen=True)
 class Problem:
+    model: Any
+    """For the estimators that belong to one kind of model."""
     density: Density
     space: Space
     y: Any
@@ -55,6 +59,10 @@ class Problem:
         """How many replicates to fit together, if each holds so many copies of the data."""
         per_unit = self.space.width * expectations.rule_size(self.density)
         return chunk_size(copies * max(self.count * per_unit, self.size**2))
+
+    def draw_chunk(self) -> int:
+        """How many data sets to draw together. They share the tables that invert a density."""
+        return max(1, _DRAW_ELEMENTS // self.count)
 
     def start(self) -> Array:
         return jax.lax.stop_gradient(self.find_start(self))

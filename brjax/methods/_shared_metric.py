@@ -1,4 +1,4 @@
-"""Many plain roots with many parameters, without an information for each.
+"""Many roots with many parameters, without an information for each.
 
 Replicates drawn at one value have nearly the same information. One inverse steers them all, so an
 iteration of the whole batch is two matrix products. The few that do not converge go to Newton.
@@ -23,67 +23,82 @@ from brjax.numerics.status import succeeded
 _LEAST_PARAMETERS = 40
 _LEAST_REPLICATES = 8
 _MAX_ITERATIONS = 60
-_CPU_CHUNK_ELEMENTS = 2**17
+_CPU_CHUNK_ELEMENTS = 2**18
+_LOOSEST = 1e-5  # above this, a flight to infinity could pass for a root
 
 
-def pays(problem: Problem, ys: Any) -> bool:
-    return _LEAST_PARAMETERS <= problem.size <= DENSE_LIMIT and trees.length(ys) >= _LEAST_REPLICATES
+class FirstOrderMethod(ScoreMethod):
+    """An estimator whose equation does not involve the information."""
 
+    def _first_order(self, point: Point) -> tuple[Array, Array | None]:
+        """The equation's value, and the objective whose gradient it is, if there is one."""
+        raise NotImplementedError
 
-def find_roots(method: ScoreMethod, problem: Problem, ys: Any, starts: Array | None) -> Fit:
-    """The root of the score for each response, without covariances."""
-    if starts is None:
-        starts = map_chunks(lambda y: problem.replace(y=y).start(), ys, problem.chunk())
-    starts = frozen(starts)
-    first = problem.replace(y=trees.take(ys, 0))
-    metric = frozen(_metric(Point(first, jnp.nanmean(starts, 0))))
-    limits = Limits.of(problem.dtype, method.tolerance)
+    def _shares_metric(self, problem: Problem) -> bool:
+        return problem.density.verified and problem.dtype == jnp.float64
 
-    def approach(y: Any, start: Array) -> Fit:
-        replicate = problem.replace(y=y)
-        equation = close(lambda x, _: _evaluate(Point(replicate, x), *metric), start, start)
-        solution = climb(frozen(equation), start, limits, _MAX_ITERATIONS)
-        position, _ = differentiable_root(equation, start, solution.position, None)
-        fit = Fit(position, None, solution.status, solution.iterations)
-        return fit.unless(replicate.data_status())
+    def _fit_many(self, problem: Problem, ys: Any, keys: Array, starts: Array | None = None) -> Fit:
+        large = _LEAST_PARAMETERS <= problem.size <= DENSE_LIMIT
+        if not (large and trees.length(ys) >= _LEAST_REPLICATES and self._shares_metric(problem)):
+            return super()._fit_many(problem, ys, keys, starts)
+        fits = self._find_roots(problem, ys, starts)
+        # A pass of its own, which is compiled away when only the estimates are used.
+        covariances = jax.lax.map(
+            lambda item: isolate_failure(
+                lambda: self._covariance(Point(problem.replace(y=item[0]), item[1].position)),
+                lambda _: succeeded(item[1].status),
+            ),
+            (ys, fits),
+        )
+        return fits._replace(cov=covariances)
 
-    def newton(y: Any, start: Array, tried: Fit) -> Fit:
-        fit = method._fit(problem.replace(y=y), start)
-        return Fit(fit.position, None, fit.status, tried.iterations + fit.iterations)
+    def _find_roots(self, problem: Problem, ys: Any, starts: Array | None) -> Fit:
+        chunk = max(problem.chunk(), _CPU_CHUNK_ELEMENTS // problem.count, _LEAST_REPLICATES)
+        if starts is None:
+            starts = map_chunks(lambda y: problem.replace(y=y).start(), ys, chunk)
+        starts = frozen(starts)
+        typical = Point(problem.replace(y=trees.take(ys, 0)), jnp.nanmean(starts, 0))
+        inverse = frozen(self._steering_inverse(typical))
+        tolerance = self.tolerance or problem.space.tolerance
+        limits = Limits.of(problem.dtype, tolerance and min(tolerance, _LOOSEST))
 
-    fits = map_chunks(
-        lambda item: isolate_failure(lambda: approach(*item), lambda fit: succeeded(fit.status)),
-        (ys, starts),
-        max(problem.chunk(), _CPU_CHUNK_ELEMENTS // problem.count, _LEAST_REPLICATES),
-    )
-    return jax.lax.map(
-        lambda item: jax.lax.cond(succeeded(item[2].status), lambda *a: a[2], newton, *item),
-        (ys, starts, fits),
-    )
+        def approach(y: Any, start: Array) -> Fit:
+            replicate = problem.replace(y=y)
+            equation = close(lambda x, _: self._steer(Point(replicate, x), inverse), start, start)
+            solution = climb(frozen(equation), start, limits, _MAX_ITERATIONS)
+            position, _ = differentiable_root(equation, start, solution.position, None)
+            fit = Fit(position, None, solution.status, solution.iterations)
+            return fit.unless(replicate.data_status())
 
+        def newton(y: Any, start: Array, tried: Fit) -> Fit:
+            fit = self._fit(problem.replace(y=y), start)
+            return Fit(fit.position, None, fit.status, tried.iterations + fit.iterations)
 
-def _metric(point: Point) -> tuple[Array, Array]:
-    """A symmetric inverse information, and the variances that it implies."""
-    if point.problem.density.verified and point.problem.density.psi is None:
-        inverse = point.inverse_expected.matrix
-    else:
-        inverse = (point.inverse_observed + point.inverse_observed.T) / 2
-    return inverse, jnp.diagonal(inverse)
+        fits = map_chunks(
+            lambda item: isolate_failure(lambda: approach(*item), lambda fit: succeeded(fit.status)),
+            (ys, starts),
+            chunk,
+        )
+        return jax.lax.map(
+            lambda item: jax.lax.cond(succeeded(item[2].status), lambda *a: a[2], newton, *item),
+            (ys, starts, fits),
+        )
 
+    def _steering_inverse(self, point: Point) -> Array:
+        return point.inverse_expected.matrix
 
-def _evaluate(point: Point, inverse: Array, variance: Array) -> Evaluation:
-    score = point.score
-    step = score @ inverse
-    # Without an objective, the solver integrates the equations along each step.
-    has_objective = point.problem.density.psi is None
-    return Evaluation(
-        residual=score,
-        step=step,
-        size=jnp.sqrt(jnp.sum(step * score)),
-        value=point.objective if has_objective else jnp.zeros((), score.dtype),
-        force=score,
-        adjustment=jnp.zeros_like(score) if has_objective else score,
-        variance=variance[:1],
-        regular=jnp.ones((), bool),
-        extras=None,
-    )
+    def _steer(self, point: Point, inverse: Array) -> Evaluation:
+        """The step under a given metric. Without an objective, the solver integrates the force."""
+        force, objective = self._first_order(point)
+        step = force @ inverse
+        return Evaluation(
+            residual=force,
+            step=step,
+            size=jnp.sqrt(jnp.sum(step * force)),
+            value=jnp.zeros((), force.dtype) if objective is None else objective,
+            force=force,
+            adjustment=force if objective is None else jnp.zeros_like(force),
+            variance=jnp.diagonal(inverse),
+            regular=jnp.ones((), bool),
+            extras=None,
+        )

@@ -111,7 +111,7 @@ class Binomial(Family):
 
         return {
             "quantile": None if "trials" in columns else bernoulli,
-            "extremes": lambda x: (0, x.get("trials", 1)),
+            "opposite": lambda y, x: x.get("trials", 1) - y,
         }
 
 

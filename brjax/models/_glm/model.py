@@ -1,7 +1,9 @@
 """The GLM of the array layer."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -9,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from brjax.core.density import Density
 from brjax.core.model import Model, working_precision
 from brjax.core.problem import Problem
 from brjax.core.large_space import linear_space
@@ -37,6 +40,7 @@ class GLM(Model):
 
     family: str = eqx.field(static=True)
     link: str = eqx.field(static=True)
+    _finds_start: ClassVar[bool] = True
 
     def __init__(self, family: str, link: str | None = None) -> None:
         if not isinstance(family, str) or family not in FAMILIES:
@@ -64,7 +68,7 @@ class GLM(Model):
             template = self._check_init(init, template)
         y = None if y is None else y.astype(dtype)
         if trees.size(template) > DENSE_LIMIT:
-            return super()._bind(y, x, template, weights, count)
+            return self._bind_plainly(y, x, template, weights, count)
 
         flat, unravel = ravel_pytree(template)
         weights = None if weights is None else weights.astype(dtype)
@@ -72,6 +76,7 @@ class GLM(Model):
             weights = jnp.where(columns["trials"] == 0, 0, weights)
         designs = [design, jnp.ones((count, 1), dtype)] if family.has_dispersion else [design]
         return Problem(
+            model=self,
             density=family.density(columns),
             space=linear_space(designs, weights),
             y=y,
@@ -83,6 +88,14 @@ class GLM(Model):
             find_start=partial(find_start, family) if init is None else lambda p: p.position(flat),
             given_x=x,
             key=jax.random.key(0),
+        )
+
+    def _density(self, unravel: Callable[[Array], Any]) -> Density:
+        family = self._family
+        return replace(
+            super()._density(unravel),
+            in_range=lambda y, x: family.in_range(y, _split(x)[1]),
+            verified=True,
         )
 
     def _check(self, y: Any, x: Any) -> tuple[Array, Columns]:

@@ -1,0 +1,101 @@
+"""The derivatives from which the estimators are built, for those who build their own.
+
+Each function takes `(model, theta, y, x=None)`, with `weights` and `key` as in `brjax.fit`, and
+sums over the units. Vectors are pytrees shaped like `theta`, and matrices are in `ravel_pytree`
+order. An expectation that fails the mass check is NaN.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from brjax.core import inputs
+from brjax.core.compiled import call_compiled
+from brjax.core.method import Method, resolve
+from brjax.core.model import AbstractModel
+from brjax.core.point import Point
+from brjax.methods._score import ScoreMethod
+
+__all__ = ["adjustment", "expected_information", "observed_information", "score"]
+
+
+def score(
+    model: AbstractModel, theta: Any, y: Any, x: Any = None, *, weights: Any = None, key: Any = None
+) -> Any:
+    """The gradient of the log-likelihood, or the sum of the estimating functions."""
+    return _derive(_score, None, model, theta, y, x, weights, key)
+
+
+def observed_information(
+    model: AbstractModel, theta: Any, y: Any, x: Any = None, *, weights: Any = None, key: Any = None
+) -> Array:
+    """Minus the Jacobian of the score."""
+    return _derive(_observed_information, None, model, theta, y, x, weights, key)
+
+
+def expected_information(
+    model: AbstractModel, theta: Any, y: Any, x: Any = None, *, weights: Any = None, key: Any = None
+) -> Array:
+    """The covariance of the score under the model."""
+    return _derive(_expected_information, None, model, theta, y, x, weights, key)
+
+
+def adjustment(
+    model: AbstractModel,
+    theta: Any,
+    y: Any,
+    x: Any = None,
+    *,
+    method: str | Method = "mean",
+    weights: Any = None,
+    key: Any = None,
+) -> Any:
+    """The vector A such that the method's estimate solves score + A = 0."""
+    method = resolve(method)
+    if not isinstance(method, ScoreMethod) or type(method)._adjust is ScoreMethod._adjust:
+        raise ValueError(
+            f"method={method._name!r} is not an adjusted score. "
+            "Use 'mean', 'median', 'mixed', 'jeffreys' or 'irbm'."
+        )
+    return _derive(_adjustment, method, model, theta, y, x, weights, key)
+
+
+def _derive(
+    quantity: Any, method: Any, model: Any, theta: Any, y: Any, x: Any, weights: Any, key: Any
+) -> Any:
+    inputs.check_model(model)
+    theta, y = inputs.as_arrays(theta, "theta"), inputs.as_arrays(y, "y")
+    x, weights = inputs.as_arrays(x, "x"), inputs.as_arrays(weights, "weights")
+    settings = (quantity, method, model, inputs.count_units(y, x, weights))
+    return call_compiled(_evaluate, settings, theta, y, x, weights, key)
+
+
+def _evaluate(quantity: Any, method: Any, model: Any, count: int, *arrays: Any) -> Any:
+    theta, y, x, weights, key = arrays
+    if method is None:
+        # With nothing to invert, whitening gains nothing, and a singular design does no harm.
+        problem = model._bind_plainly(y, x, theta, weights, count)
+    else:
+        problem = model._bind(y, x, theta, weights, count)
+        method._check_size(problem)
+    point = Point(problem.replace(key=inputs.as_key(key)), problem.position(theta))
+    return quantity(point) if method is None else quantity(point, method)
+
+
+def _score(point: Point) -> Any:
+    return point.problem.unravel(point.score)
+
+
+def _observed_information(point: Point) -> Array:
+    return point.observed_information
+
+
+def _expected_information(point: Point) -> Array:
+    return jnp.where(point.expectations_hold, point.expected_information, jnp.nan)
+
+
+def _adjustment(point: Point, method: ScoreMethod) -> Any:
+    adjusted, inverse_basis = method._adjust(point), point.problem.space.inverse_basis
+    vector = adjusted.adjustment if inverse_basis is None else adjusted.adjustment @ inverse_basis
+    return point.problem.unravel(jnp.where(adjusted.expectations_hold, vector, jnp.nan))

@@ -1,0 +1,159 @@
+"""The parametric bootstrap correction, and its iteration to a fixed point."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from brjax.core.estimate import Fit
+from brjax.core.method import Method
+from brjax.core.point import Point
+from brjax.core.problem import Problem
+from brjax.methods import _options
+from brjax.methods._initial import Function, as_initial, simulation_of
+from brjax.methods._replicates import weights_status
+from brjax.numerics.fixed_point import Round, find_noisy_root
+from brjax.numerics.linalg import invert
+from brjax.numerics.status import Status, first_failure, require
+
+DIFFERENCE_STEP = 0.25
+"""Of finite differences, in standard deviations."""
+
+
+class _AroundInitial(Method):
+    replicates: int = eqx.field(static=True, default=500)
+    initial: Any = eqx.field(default="ml", converter=as_initial)
+    consistent: bool | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        _options.check_count("replicates", self.replicates, 2)
+
+    def _copies(self) -> int:
+        return self.replicates * max(self.initial._copies(), 1)
+
+    def _takes_as_consistent(self, problem: Problem) -> bool:
+        if self.consistent is not None:
+            return self.consistent
+        # A user's own sampler may differ from a log-likelihood that only approximates it.
+        density = problem.density
+        own_draws = density.verified or (density.simulate is None and density.quantile is None)
+        return self.initial._consistent and own_draws
+
+    def _initial_covariance(self, problem: Problem, position: Array, simulated: Array) -> Array:
+        if isinstance(self.initial, Function):
+            return simulated
+        return self.initial._covariance(Point(problem, position))
+
+
+class Bootstrap(_AroundInitial):
+    """`"bootstrap"`: 2t − h(t), for an initial estimate t.
+
+    h(θ) is the mean of the initial estimator over data sets drawn at θ (Efron and Tibshirani,
+    1993, chapter 10). The options and the covariance are those of `IterativeBootstrap`.
+    """
+
+    _name: ClassVar[str] = "bootstrap"
+
+    def _estimate(self, problem: Problem, start: Array) -> Fit:
+        observed = self.initial._fit(problem, start)
+        simulation = simulation_of(self.initial, problem, self.replicates)
+        drawn = simulation.run(observed.position, simulation.cold_starts(observed.position))
+        position = 2 * observed.position - drawn.mean
+        if self._takes_as_consistent(problem):
+            cov = self._initial_covariance(problem, position, drawn.cov) * (1 + 1 / drawn.used)
+        else:
+            steps = DIFFERENCE_STEP * jnp.sqrt(jnp.diagonal(drawn.cov))
+            slope = simulation.jacobian(observed.position, steps, drawn.mean, drawn.starts)
+            response = 2 * jnp.eye(len(position), dtype=slope.dtype) - slope
+            cov = response @ drawn.cov @ response.T + drawn.cov / drawn.used
+        status = first_failure(
+            weights_status(problem),
+            observed.status,
+            drawn.status,
+            require(problem.is_inside(position), Status.OUT_OF_RANGE),
+            require(jnp.all(jnp.isfinite(cov)), Status.SINGULAR),
+        )
+        diagnostics = {"failed_replicates": drawn.failed}
+        return Fit(position, cov, status, jnp.ones((), jnp.int32), drawn.cov / drawn.used, diagnostics)
+
+
+class IterativeBootstrap(_AroundInitial):
+    """The iterative bootstrap, `"ib"`: solve h(θ) = t, for an initial estimate t.
+
+    h(θ) is the mean of the initial estimator over H data sets drawn at θ, with the same random
+    numbers at every θ (Kuk, 1995; OBREE of Guerrier, Karemera, Orso and Victoria-Feser, 2020).
+    The covariance is (1 + 1/H) J⁻¹ Cov(t) J⁻ᵀ, with J the slope of h.
+
+    Attributes:
+        replicates: H.
+        initial: A method, or a JAX function `(y, x) -> params`. It may be inconsistent.
+        consistent: True takes J = I and the initial estimator's own covariance. False simulates
+            Cov(t), and J at the cost of two more rounds a parameter. By default it is True only
+            for a consistent method on a model whose draws follow from its log-likelihood.
+        interest: The keys or flat indices of the parameters to correct. The others stay at their
+            initial estimates.
+        accelerate: Whether to use Anderson acceleration.
+        tolerance: For continuous responses, in standard errors: by default 1e-7 in float64.
+            Discrete responses stop at a tenth of the Monte Carlo error.
+        max_iterations: The most rounds of simulation.
+    """
+
+    _name: ClassVar[str] = "ib"
+    interest: tuple[str | int, ...] | None = eqx.field(
+        static=True, default=None, converter=_options.as_keys, kw_only=True
+    )
+    accelerate: bool = eqx.field(static=True, default=True, kw_only=True)
+    tolerance: float | None = eqx.field(static=True, default=None, kw_only=True)
+    max_iterations: int = eqx.field(static=True, default=100, kw_only=True)
+
+    def __check_init__(self) -> None:
+        _options.check_solver(self.tolerance, self.max_iterations)
+
+    def _estimate(self, problem: Problem, start: Array) -> Fit:
+        observed = self.initial._fit(problem, start)
+        simulation = simulation_of(self.initial, problem, self.replicates)
+        identity = jnp.eye(problem.size, dtype=problem.dtype)
+        chosen, space = identity, problem.space
+        if self.interest is not None:
+            mask = problem.select(self.interest, "interest")
+            chosen = space.to_working(mask[:, None] * space.to_reported(identity))
+
+        def simulate(position: Array, starts: Array) -> Round:
+            drawn = simulation.run(position, starts)
+            return Round(
+                residual=observed.position - position - chosen @ (drawn.mean - position),
+                scale=jnp.sqrt(jnp.diagonal(drawn.cov)),
+                discrete=drawn.discrete,
+                status=first_failure(observed.status, drawn.status),
+                memory=drawn.starts,
+                extras=(drawn.mean, drawn.cov, drawn.used),
+            )
+
+        start = jnp.where(problem.is_inside(observed.position), observed.position, start)
+        root = find_noisy_root(
+            simulate,
+            start,
+            simulation.cold_starts(start),
+            replicates=self.replicates,
+            tolerance=self.tolerance,
+            max_iterations=self.max_iterations,
+            accelerate=self.accelerate,
+        )
+        mean, spread, used = root.round.extras
+        mc_cov = chosen @ spread @ chosen.T / used
+        if self._takes_as_consistent(problem):
+            cov = self._initial_covariance(problem, root.position, spread)
+            cov += chosen @ cov @ chosen.T / used
+        else:
+            steps = DIFFERENCE_STEP * jnp.sqrt(jnp.diagonal(spread))
+            slope = simulation.jacobian(root.position, steps, mean, root.round.memory)
+            response = invert(identity + chosen @ (slope - identity))
+            cov, mc_cov = (response @ m @ response.T for m in (spread + mc_cov, mc_cov))
+        status = first_failure(
+            weights_status(problem),
+            root.status,
+            require(jnp.all(jnp.isfinite(cov)), Status.SINGULAR),
+        )
+        diagnostics = {"failed_replicates": self.replicates - used}
+        return Fit(root.position, cov, status, root.iterations, mc_cov, diagnostics)

@@ -1,0 +1,108 @@
+"""The iterated bootstrap with likelihood adjustment."""
+
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from brjax.core.density import Density
+from brjax.core.estimate import Fit
+from brjax.core.method import Method
+from brjax.core.point import Point
+from brjax.core.problem import Problem
+from brjax.methods import _options
+from brjax.methods._initial import simulation_of
+from brjax.methods._mean import Mean, near_maximum, require_likelihood
+from brjax.methods._ml import ML
+from brjax.methods._replicates import weights_status
+from brjax.numerics.fixed_point import Round, find_noisy_root
+from brjax.numerics.status import first_failure, succeeded
+
+_SEPARATED_INFLATION = 1e4
+
+
+class IBLA(Method):
+    """`"ibla"`: solve score(θ) − j(θ) B(θ) = 0 (Kyriakou, 2018, chapters 3 and 4).
+
+    B(θ) is the mean of the maximum-likelihood estimates on R data sets drawn at θ, minus θ. The
+    covariance is (1 + 1/R) j⁻¹. Take R of the order of the number of units or more.
+
+    Attributes:
+        replicates: R.
+        c: Simulated binary responses become c + y(1 − 2c), so that their estimates are finite.
+            Where `diagnostics["separated_replicates"]` is not zero, the answer depends on it.
+        accelerate: As in `IterativeBootstrap`, like `tolerance` and `max_iterations`.
+    """
+
+    _name: ClassVar[str] = "ibla"
+    replicates: int = eqx.field(static=True, default=500)
+    c: float = eqx.field(static=True, default=1e-8, kw_only=True)
+    accelerate: bool = eqx.field(static=True, default=True, kw_only=True)
+    tolerance: float | None = eqx.field(static=True, default=None, kw_only=True)
+    max_iterations: int = eqx.field(static=True, default=100, kw_only=True)
+
+    def __check_init__(self) -> None:
+        _options.check_count("replicates", self.replicates, 2)
+        _options.check_solver(self.tolerance, self.max_iterations)
+        if not 0 <= self.c < 0.5:
+            raise ValueError(f"`c` must be at least 0 and below 0.5, not {self.c!r}.")
+
+    def _copies(self) -> int:
+        return self.replicates
+
+    def _estimate(self, problem: Problem, start: Array) -> Fit:
+        require_likelihood(problem, self._name)
+        binary = problem.density.opposite is not None
+        softened = problem.replace(density=_soften(problem.density, self.c)) if binary else problem
+        simulation = simulation_of(ML(), softened, self.replicates, drawn_from=problem)
+
+        def simulate(position: Array, starts: Array) -> Round:
+            drawn, point = simulation.run(position, starts), Point(problem, position)
+            cov, diagnostics = point.inverse_observed, {"failed_replicates": drawn.failed}
+            if binary:
+                assert drawn.fits.cov is not None
+                inflation = jnp.diagonal(drawn.fits.cov, axis1=1, axis2=2) / jnp.diagonal(cov)
+                separated = succeeded(drawn.fits.status) & (inflation.max(1) > _SEPARATED_INFLATION)
+                diagnostics["separated_replicates"] = separated.sum(dtype=jnp.int32)
+            return Round(
+                residual=cov @ point.score - (drawn.mean - position),
+                scale=jnp.sqrt(jnp.diagonal(drawn.cov)),
+                discrete=drawn.discrete,
+                status=drawn.status,
+                # A separated replicate's estimate is a poor start once its responses change.
+                memory=simulation.cold_starts(position) if binary else drawn.starts,
+                extras=(cov * (1 + 1 / drawn.used), drawn.cov / drawn.used, diagnostics),
+            )
+
+        start = self._find_start(problem, start)
+        root = find_noisy_root(
+            simulate,
+            start,
+            simulation.cold_starts(start),
+            replicates=self.replicates,
+            tolerance=self.tolerance,
+            max_iterations=self.max_iterations,
+            accelerate=self.accelerate,
+        )
+        cov, mc_cov, diagnostics = root.round.extras
+        status = first_failure(weights_status(problem), root.status)
+        return Fit(root.position, cov, status, root.iterations, mc_cov, diagnostics)
+
+    def _find_start(self, problem: Problem, start: Array) -> Array:
+        if problem.density.opposite is None:
+            return near_maximum(problem, start)
+        reduced = Mean()._estimate(problem.replace(fallback=False), start)
+        return jnp.where(succeeded(reduced.status), reduced.position, start)
+
+
+def _soften(density: Density, c: float) -> Density:
+    """Mix in the opposite response. Unlike a fractional y, this suits any way of writing ℓ."""
+    opposite = density.opposite
+    assert opposite is not None
+
+    def kernel(eta: Array, y: Any, x: Any) -> Array:
+        return (1 - c) * density.objective(eta, y, x) + c * density.objective(eta, opposite(y, x), x)
+
+    return replace(density, kernel=kernel)

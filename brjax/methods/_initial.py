@@ -1,0 +1,60 @@
+"""The initial estimators that simulation corrects."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from brjax.core.estimate import Fit
+from brjax.core.method import Method, resolve
+from brjax.core.problem import Problem
+from brjax.methods._replicates import Simulation
+from brjax.numerics.status import Status, require
+
+
+class Statistics(Method):
+    """A user's function `(y, x) -> pytree`, as an estimator whose position is its flat value."""
+
+    function: Callable[[Any, Any], Any]
+    _consistent: ClassVar[bool] = False
+
+    def _check_size(self, problem: Problem) -> None:
+        if problem.weights is not None:
+            raise ValueError(
+                "A function of (y, x) cannot see `weights`. Repeat or drop the rows instead."
+            )
+
+    def _position(self, problem: Problem, value: Any) -> Array:
+        return jnp.concatenate([jnp.ravel(v) for v in jax.tree.leaves(value)]).astype(problem.dtype)
+
+    def _estimate(self, problem: Problem, start: Array) -> Fit:
+        position = self._position(problem, self.function(problem.y, problem.given_x))
+        status = require(jnp.all(jnp.isfinite(position)), Status.INVALID_START)
+        return Fit(position, None, status, jnp.zeros((), jnp.int32))
+
+
+class Function(Statistics):
+    """A user's function `(y, x) -> params`."""
+
+    def _position(self, problem: Problem, value: Any) -> Array:
+        template = problem.template
+        if isinstance(value, dict) and isinstance(template, dict) and value.keys() != template.keys():
+            raise ValueError(f"`initial` returns {sorted(value)}, not the keys {sorted(template)}.")
+        return problem.position(value)
+
+
+def as_initial(initial: Any) -> Method:
+    return Function(initial) if callable(initial) else resolve(initial, "initial")
+
+
+def simulation_of(
+    initial: Method, problem: Problem, replicates: int, drawn_from: Problem | None = None
+) -> Simulation:
+    """Replicates of the estimator on its problem, drawn from that problem or another."""
+    # A replicate that stalls is counted as failed; Broyden's method is not worth compiling for it.
+    inner = problem.replace(fallback=False).for_batches()
+    return Simulation(
+        drawn_from or problem, replicates, lambda *batch: initial._fit_many(inner, *batch)
+    )

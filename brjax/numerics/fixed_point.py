@@ -1,0 +1,150 @@
+"""Solving an equation whose value is a Monte Carlo average over common random numbers."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from brjax.numerics import trees
+from brjax.numerics.implicit import close, differentiable_root, frozen
+from brjax.numerics.linalg import invert_positive
+from brjax.numerics.status import Status, code, succeeded
+
+_RUNNING = -1
+_DEPTH = 6
+_MAX_GAIN = 50.0
+_DISCRETE_SHARE = 0.1
+
+
+class Round(NamedTuple):
+    """One simulation at one position."""
+
+    residual: Array
+    """Zero at the root, and elsewhere a fair step towards it."""
+    scale: Array
+    """The residual's standard deviation over data sets."""
+    discrete: Array
+    """Whether the residual is a step function."""
+    status: Array
+    memory: Any
+    """Handed to the next round, for its warm starts."""
+    extras: Any
+
+
+class Root(NamedTuple):
+    position: Array
+    round: Round
+    status: Array
+    iterations: Array
+
+
+class _State(NamedTuple):
+    position: Array
+    round: Round
+    moves: Array
+    changes: Array
+    """Recent moves, newest first, and what each did to the residual."""
+    damping: Array
+    best: Array
+    stale: Array
+    status: Array
+    iterations: Array
+
+
+def find_noisy_root(
+    simulate: Callable[[Array, Any], Round],
+    start: Array,
+    memory: Any,
+    *,
+    replicates: int,
+    tolerance: float | None,
+    max_iterations: int,
+    accelerate: bool,
+) -> Root:
+    """Iterate position ← position + residual, with damping and Anderson acceleration.
+
+    A continuous residual is brought below `tolerance` standard deviations, and a discrete one below
+    a tenth of its Monte Carlo error. Where progress ends, one Monte Carlo error is enough.
+    """
+    start, memory = frozen((start, memory))
+    simulate = close(simulate, start, memory)
+    tolerance = tolerance or (1e-7 if start.dtype == jnp.float64 else 1e-3)
+    error = replicates**-0.5
+
+    def advance(state: _State) -> _State:
+        first, old = state.iterations == 0, state.round
+        direction = _anderson(state) if accelerate else old.residual
+        move = jnp.where(first, 0, state.damping * direction)
+        new = frozen(simulate)(state.position + move, old.memory)
+        size = _size(new.residual, new.scale)
+        valid = succeeded(new.status) & jnp.isfinite(size)
+        smallest = jnp.minimum(size, _size(new.residual, old.scale))
+        accepted = first | (valid & (smallest < 1.1 * _size(old.residual, old.scale)))
+
+        # A rejected trial still shows how the residual responds, even if against the step.
+        moves, changes = trees.select(
+            valid & ~first,
+            (_push(state.moves, move), _push(state.changes, new.residual - old.residual)),
+            (state.moves, state.changes),
+        )
+        position, current = trees.select(accepted, (state.position + move, new), (state.position, old))
+        size = _size(current.residual, current.scale)
+        improved = size < 0.9 * state.best
+        stale, iterations = jnp.where(improved, 0, state.stale + 1), state.iterations + 1
+
+        spent = (iterations >= max_iterations) | (stale >= 25)
+        goal = jnp.where(current.discrete, max(_DISCRETE_SHARE * error, tolerance), tolerance)
+        done = (size < goal) | ((size < error) & ((stale >= 5) | spent))
+        cause = jnp.where(valid, code(Status.STALLED), _why_invalid(new, first))
+        status = jnp.where(spent | (first & ~valid), cause, _RUNNING)
+        return _State(
+            position,
+            current,
+            moves,
+            changes,
+            damping=jnp.where(accepted, jnp.minimum(2 * state.damping, 1), state.damping / 2),
+            best=jnp.where(improved, size, state.best),
+            stale=stale,
+            status=jnp.where(done & succeeded(current.status), code(Status.CONVERGED), status),
+            iterations=iterations,
+        )
+
+    zero, one = jnp.zeros((), jnp.int32), jnp.ones((), start.dtype)
+    history = jnp.zeros((min(_DEPTH, len(start)), len(start)), start.dtype)
+    blank = trees.zeros(jax.eval_shape(simulate, start, memory))._replace(memory=memory)
+    state = _State(start, blank, history, history, one, one * jnp.inf, zero, zero + _RUNNING, zero)
+    state = jax.lax.while_loop(lambda state: state.status == _RUNNING, advance, state)
+    position, extras = differentiable_root(
+        simulate, state.round.memory, state.position, state.round.extras
+    )
+    return Root(position, state.round._replace(extras=extras), state.status, state.iterations)
+
+
+def _why_invalid(failed: Round, first: Array) -> Array:
+    own = jnp.where(succeeded(failed.status), code(Status.SINGULAR), failed.status)
+    return jnp.where(first | (own == Status.REPLICATES_FAILED.value), own, code(Status.OUT_OF_RANGE))
+
+
+def _size(residual: Array, scale: Array) -> Array:
+    return jnp.sqrt(jnp.mean((residual / scale) ** 2))
+
+
+def _push(history: Array, newest: Array) -> Array:
+    return jnp.concatenate([newest[None], history[:-1]])
+
+
+def _anderson(state: _State) -> Array:
+    residual, scale = state.round.residual, state.round.scale
+    changes = state.changes / scale
+    lengths = jnp.linalg.norm(changes, axis=1)
+    lengths = jnp.where(lengths > 0, lengths, 1)
+    changes /= lengths[:, None]
+    # Older secants are trusted less, which also settles a rank-deficient history.
+    ridge = jnp.finfo(scale.dtype).eps ** 0.5 * 10.0 ** jnp.arange(len(lengths), dtype=scale.dtype)
+    inverse = invert_positive(changes @ changes.T + jnp.diag(ridge)).matrix
+    mixture = inverse @ (changes @ (residual / scale)) / lengths
+    direction = residual - mixture @ (state.moves + state.changes)
+    gain = _size(direction, scale) / _size(residual, scale)
+    return jnp.where(gain > 1 / _MAX_GAIN**2, direction / jnp.maximum(gain / _MAX_GAIN, 1), residual)
