@@ -14,8 +14,8 @@ from brjax.core.problem import Problem
 from brjax.methods import _options
 from brjax.methods._mean import Mean, require_likelihood
 from brjax.methods._ml import ML
-from brjax.methods._score import ScoreMethod, mass_status
-from brjax.numerics.status import Status, first_failure, require, succeeded
+from brjax.methods._score import ScoreMethod
+from brjax.numerics.status import Status, first_failure, require
 
 
 class ExplicitMethod(Method):
@@ -44,10 +44,9 @@ class ExplicitMethod(Method):
         adjusted = implicit._adjust(point)
         position = solution.position + self._inverse_information(point) @ adjusted.adjustment
         cov = implicit._adjust(Point(problem, position)).cov
-        hold = adjusted.expectations_hold | ~succeeded(solution.status)
         status = first_failure(
-            mass_status(hold, solution.status),
             solution.status,
+            require(adjusted.expectations_hold, Status.BAD_MASS),
             require(problem.is_inside(position), Status.OUT_OF_RANGE),
             require(jnp.all(jnp.isfinite(cov)), Status.SINGULAR),
         )

@@ -8,7 +8,7 @@ from jax import Array
 from brjax.core.estimate import Fit
 from brjax.core.point import Point
 from brjax.core.problem import Problem
-from brjax.methods._score import Adjusted, mass_status
+from brjax.methods._score import Adjusted
 from brjax.methods._shared_metric import FirstOrderMethod
 from brjax.numerics import lbfgs, linalg
 from brjax.numerics.implicit import DENSE_LIMIT, close, frozen
@@ -52,9 +52,7 @@ class ML(FirstOrderMethod):
             return fit
         point, status = Point(problem, fit.position), fit.status
         if problem.density.has_exact_expectations:
-            # Far along a flight to infinity no rule need hold, and the flight is the cause.
-            hold = point.expectations_hold | (status == Status.DIVERGED.value)
-            status = first_failure(mass_status(hold, status), status)
+            status = first_failure(status, require(point.expectations_hold, Status.BAD_MASS))
         regular = require(jnp.all(jnp.isfinite(point.covariance)), Status.SINGULAR)
         return fit._replace(cov=point.covariance, status=first_failure(status, regular))
 

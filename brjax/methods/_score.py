@@ -15,7 +15,6 @@ from brjax.core.problem import Problem
 from brjax.methods import _options
 from brjax.numerics.roots import find_root
 from brjax.numerics.scoring import Equation, Evaluation, Solution
-from brjax.numerics.status import Status, require
 
 _MONTE_CARLO_REPEATS = 16
 
@@ -31,11 +30,6 @@ class Adjusted(NamedTuple):
     steering: tuple[Array, Array] | None = None
     """From `invert_shifted`, where `cov` is no good for scaling steps."""
     expectations_hold: Array | bool = True
-
-
-class Extras(NamedTuple):
-    cov: Array
-    expectations_hold: Array
 
 
 class ScoreMethod(Method):
@@ -74,7 +68,8 @@ class ScoreMethod(Method):
             adjustment=jnp.zeros_like(force) if exact else adjusted.adjustment,
             variance=jnp.diagonal(inverse),
             regular=regular,
-            extras=Extras(adjusted.cov, jnp.asarray(adjusted.expectations_hold)),
+            sound=jnp.asarray(adjusted.expectations_hold),
+            extras=adjusted.cov,
         )
 
     def _equation(self, problem: Problem, start: Array) -> Equation:
@@ -101,7 +96,8 @@ class ScoreMethod(Method):
             adjustment=jnp.zeros_like(step),
             variance=variance,
             regular=jnp.ones((), bool),
-            extras=Extras(adjusted.cov, jnp.ones((), bool)),
+            sound=jnp.ones((), bool),
+            extras=adjusted.cov,
         )
 
     def _solve(
@@ -120,11 +116,11 @@ class ScoreMethod(Method):
         space = problem.space.coarse()
         coarse = None if space is None else self._equation(problem.replace(space=space), start)
         solution = self._solve(problem, self._equation(problem, start), start, coarse)
-        cov, hold = solution.evaluation.extras
+        cov = solution.evaluation.extras
         fit = Fit(solution.position, cov, solution.status, solution.iterations)
         if self._uses_expectations() and expectations.is_monte_carlo(problem.density):
             fit = fit._replace(mc_cov=self._monte_carlo_covariance(problem, solution.position))
-        return fit.unless(mass_status(hold, solution.status))
+        return fit
 
     def _monte_carlo_covariance(self, problem: Problem, position: Array) -> Array:
         """How the step from the estimate varies with the draws behind the expectations."""
@@ -133,8 +129,3 @@ class ScoreMethod(Method):
             lambda key: self._evaluate(Point(problem.replace(key=key), position)).step, keys
         )
         return jax.lax.stop_gradient(jnp.atleast_2d(jnp.cov(steps.T)))
-
-
-def mass_status(hold: Array, status: Array) -> Array:
-    """A wrong mass explains any failure, except at a start where the model is not even finite."""
-    return require(hold | (status == Status.INVALID_START.value), Status.BAD_MASS)

@@ -100,5 +100,6 @@ class FirstOrderMethod(ScoreMethod):
             adjustment=force if objective is None else jnp.zeros_like(force),
             variance=jnp.diagonal(inverse),
             regular=jnp.ones((), bool),
+            sound=jnp.ones((), bool),
             extras=None,
         )

@@ -59,7 +59,8 @@ def rescue(equation: Equation, stalled: Solution, limits: Limits) -> Solution:
     found = state.broyden.aux
     # A step also vanishes, in standard errors, on the way to infinity.
     bounded = jnp.all(found.variance < 1e4 * stalled.evaluation.variance)
-    solved = (state.iterations > 0) & (found.size < limits.tolerance) & found.regular & bounded
+    solved = (state.iterations > 0) & (found.size < limits.tolerance) & bounded
+    solved &= found.regular & found.sound
     solution = stalled._replace(
         position=stalled.position + scale * state.offset,
         evaluation=found,

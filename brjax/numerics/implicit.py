@@ -10,6 +10,7 @@ from jax import Array
 from jax.scipy.sparse.linalg import cg
 
 from brjax.numerics import trees
+from brjax.numerics.attach import attach_derivatives
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.linalg import invert
 
@@ -37,29 +38,33 @@ def differentiable_root(
     `equation` comes from `close`. `equation(root, memory)` has a `residual`, which is zero,
     and `extras`.
     """
-    return _root(equation, frozen(memory), frozen(root), frozen(extras))
+    inputs, structure = jax.tree.flatten((equation, frozen(memory)))
+    is_array = [eqx.is_array(leaf) for leaf in inputs]
+    static = [None if array else leaf for leaf, array in zip(inputs, is_array, strict=True)]
+    moving, fixed = eqx.partition((root, extras), eqx.is_inexact_array)
+    values, outputs = jax.tree.flatten(frozen(moving))
 
+    def evaluate(root: Array, arrays: list[Array]) -> Any:
+        remaining = iter(arrays)
+        leaves = [next(remaining) if a else s for s, a in zip(static, is_array, strict=True)]
+        equation, memory = jax.tree.unflatten(structure, leaves)
+        return equation(root, memory)
 
-@eqx.filter_custom_jvp
-def _root(equation: Any, memory: Any, root: Array, extras: Any) -> tuple[Array, Any]:
-    return root, extras
+    def rule(values: list[Array], arrays: list[Array], changes: list[Array | None]) -> list[Array]:
+        root = values[0]
+        _, pushed = eqx.filter_jvp(lambda a: evaluate(root, a).residual, (arrays,), (changes,))
+        _, jacobian = jax.linearize(lambda x: evaluate(x, arrays).residual, root)
+        moved = jnp.zeros_like(root) if pushed is None else -_solve(jacobian, pushed)
+        _, rest = eqx.filter_jvp(
+            lambda x, a: jax.tree.leaves(eqx.filter(evaluate(x, a).extras, eqx.is_inexact_array)),
+            (root, arrays),
+            (moved, changes),
+        )
+        pairs = zip(values[1:], rest, strict=True)
+        return [moved, *(jnp.zeros_like(value) if t is None else t for value, t in pairs)]
 
-
-@_root.def_jvp
-def _root_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
-    equation, memory, _, _ = primals
-    root, extras = _root(*primals)
-    change = tangents[0]
-    _, pushed = eqx.filter_jvp(lambda f: f(root, memory).residual, (equation,), (change,))
-    if pushed is None:
-        moved = jnp.zeros_like(root)
-    else:
-        _, jacobian = jax.linearize(lambda x: equation(x, memory).residual, root)
-        moved = -_solve(jacobian, pushed)
-    _, extras_moved = eqx.filter_jvp(
-        lambda f, x: f(x, memory).extras, (equation, root), (change, moved)
-    )
-    return (root, extras), (moved, extras_moved)
+    arrays = [jnp.asarray(leaf) for leaf in inputs if eqx.is_array(leaf)]
+    return eqx.combine(jax.tree.unflatten(outputs, attach_derivatives(values, arrays, rule)), fixed)
 
 
 def _solve(jacobian: Callable[[Array], Array], vector: Array) -> Array:

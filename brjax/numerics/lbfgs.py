@@ -61,5 +61,6 @@ def newton_cg(objective: Objective, position: Array) -> Evaluation:
         adjustment=jnp.zeros_like(gradient),
         variance=variance[None],
         regular=solved & (variance > 0),
+        sound=jnp.ones((), bool),
         extras=None,
     )

@@ -13,7 +13,7 @@ from jax import Array
 
 from brjax.numerics import trees
 from brjax.numerics.anderson import History
-from brjax.numerics.status import Status, code
+from brjax.numerics.status import Status, code, succeeded
 
 _RUNNING = -1
 _MAX_REJECTIONS = 40
@@ -39,6 +39,8 @@ class Evaluation(NamedTuple):
     """Watched for drift, which tells a root from a flight to infinity or to an edge."""
     regular: Array
     """False if the matrix behind the step had to be shifted."""
+    sound: Array
+    """False if the equation itself cannot be trusted here."""
     extras: Any
 
 
@@ -82,6 +84,7 @@ class _State(NamedTuple):
     rejections: Array
     drift: Array
     """Steps in a row over which a variance grew (positive) or only shrank (negative)."""
+    started_sound: Array
     stale: Array
     """Trials in a row that did not reduce a size already down to the noise."""
 
@@ -121,6 +124,7 @@ def climb(
             anchor=anchor,
             anchored=state.anchored | (new.size < _ANCHOR_SIZE),
             rejections=jnp.zeros_like(state.rejections),
+            started_sound=jnp.where(first, new.sound | ~jnp.isfinite(new.value), state.started_sound),
             drift=jnp.where(first, 1 - jnp.int32(steady), drift),
         )
         stayed = state._replace(
@@ -146,12 +150,17 @@ def climb(
         iterations=zero,
         rejections=zero,
         drift=zero,
+        started_sound=jnp.ones((), bool),
         stale=zero,
     )
     state = jax.lax.while_loop(lambda state: state.status == _RUNNING, advance, state)
     last_step = jnp.where(state.evaluation.size < limits.tolerance, state.direction, 0)
-    position = state.position + jnp.where(state.status == Status.CONVERGED.value, last_step, 0)
-    return Solution(position, state.evaluation, state.anchor, state.status, state.iterations)
+    position = state.position + jnp.where(succeeded(state.status), last_step, 0)
+    # An unsound equation spoils a root, and explains a failure to find one.
+    trusted = state.evaluation.sound & (succeeded(state.status) | state.started_sound)
+    trusted |= state.status == Status.INVALID_START.value
+    status = jnp.where(trusted, state.status, code(Status.BAD_MASS))
+    return Solution(position, state.evaluation, state.anchor, status, state.iterations)
 
 
 def _judge(old: Evaluation, new: Evaluation, move: Array) -> tuple[Array, Array]:

@@ -30,10 +30,15 @@ def _polynomial_jvp(
     return _polynomial(coefficients, *primals), _polynomial(slope, *primals) * tangents[0]
 
 
+def _fold(x: Array) -> Array:
+    """|x|, whose slope at zero agrees with the branches below, should JAX drop a custom rule."""
+    return jnp.where(x > 0, x, -x)
+
+
 @jax.custom_jvp
 def logistic_tails(x: Array) -> Pair:
     """σ(x) and 1 − σ(x)."""
-    odds = jnp.exp(-jnp.abs(x))
+    odds = jnp.exp(-_fold(x))
     large = 1 / (1 + odds)
     small = odds * large
     return jnp.where(x > 0, large, small), jnp.where(x > 0, small, large)
@@ -49,8 +54,8 @@ def _logistic_tails_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
 @jax.custom_jvp
 def log_logistic_tails(x: Array) -> Pair:
     """log σ(x) and log(1 − σ(x))."""
-    shared = jnp.log1p(jnp.exp(-jnp.abs(x)))
-    return jnp.minimum(x, 0) - shared, jnp.minimum(-x, 0) - shared
+    shared = jnp.log1p(jnp.exp(-_fold(x)))
+    return jnp.where(x > 0, 0, x) - shared, jnp.where(x > 0, -x, 0) - shared
 
 
 @log_logistic_tails.defjvp
@@ -80,7 +85,7 @@ def _log_mills_series(terms: int) -> tuple[float, ...]:
 
 
 def _smaller_normal_tail(x: Array) -> Array:
-    return erfc(jnp.abs(x) / math.sqrt(2)) / 2
+    return erfc(_fold(x) / math.sqrt(2)) / 2
 
 
 @jax.custom_jvp

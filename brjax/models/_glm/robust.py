@@ -12,7 +12,6 @@ from brjax.core.estimate import Fit
 from brjax.core.point import Point
 from brjax.core.problem import Problem
 from brjax.methods import _options
-from brjax.methods._score import Extras
 from brjax.methods._shared_metric import FirstOrderMethod
 from brjax.models._glm.huber import HuberScore
 from brjax.models._glm.model import GLM
@@ -109,7 +108,7 @@ class Robust(FirstOrderMethod):
 
     def _evaluate(self, point: Point) -> Evaluation:
         inverse = self._steering_inverse(point)
-        return self._steer(point, inverse)._replace(extras=Extras(inverse, jnp.ones((), bool)))
+        return self._steer(point, inverse)._replace(extras=inverse)
 
     def _estimate(self, problem: Problem, start: Array) -> Fit:
         fit = super()._estimate(problem, start)
