@@ -100,7 +100,9 @@ def _quantile_rule(points: Array, z: np.ndarray, heights: Any, dtype: Any) -> tu
 def finite_support(density: Density, like: Array | None) -> Array:
     """The listed responses, in the type of an observed one if that can hold them."""
     values = np.asarray(density.support)
-    holds = like is not None and (trees.is_float(like) or np.all(values.astype(like.dtype) == values))
+    holds = like is not None and (
+        trees.is_float(like) or np.all(values.astype(like.dtype) == values)
+    )
     return jnp.asarray(values, like.dtype if like is not None and holds else None)
 
 

@@ -47,7 +47,9 @@ class LargeSpace(LinearSpace):
         if design.dtype != jnp.float64 or design.shape[1] < _COARSE_COLUMNS:
             return None
         space = copy(self)
-        space._singles = [self._whiten(a, x).astype(jnp.float32) for a, x in enumerate(self.designs)]
+        space._singles = [
+            self._whiten(a, x).astype(jnp.float32) for a, x in enumerate(self.designs)
+        ]
         return space
 
     def project(self, targets: Array) -> Array:
@@ -69,7 +71,9 @@ class LargeSpace(LinearSpace):
     def _gram(self, a: int, b: int, weights: Array) -> Array:
         if self._singles is not None:
             left, right = self._singles[a], self._singles[b]
-            product = sum_row_blocks(linalg.weighted_product, left, weights.astype(left.dtype), right)
+            product = sum_row_blocks(
+                linalg.weighted_product, left, weights.astype(left.dtype), right
+            )
             return product.astype(weights.dtype)
 
         def whitened(left: Array, w: Array, right: Array) -> Array:

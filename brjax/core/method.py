@@ -1,7 +1,9 @@
 """The contract of an estimator, and the table of their names."""
 
+import dataclasses
 import difflib
 from collections.abc import Callable
+from numbers import Real
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -35,6 +37,19 @@ class Method(eqx.Module):
     def _covariance(self, point: Point) -> Array:
         """The estimator's asymptotic covariance, were the truth at this point."""
         return point.covariance
+
+    def _describe(self) -> str:
+        """The name, and the options that differ from their defaults. Checkpoints hold this text."""
+        options = []
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if isinstance(value, Method):
+                value = value._describe()
+            elif not isinstance(value, str | Real | tuple | None):
+                value = "<given>"
+            if value != field.default:
+                options.append(f"{field.name}={value}")
+        return f"{self._name}({', '.join(options)})" if options else self._name
 
     def _copies(self) -> int:
         """How many data sets one fit draws. Zero for a method that draws none."""

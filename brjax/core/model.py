@@ -36,7 +36,9 @@ class AbstractModel(eqx.Module):
             return problem
         return problem.replace(space=_conditioned_space(problem, problem.start()))
 
-    def _bind_plainly(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Problem:
+    def _bind_plainly(
+        self, y: Any, x: Any, init: Any, weights: Array | None, count: int
+    ) -> Problem:
         """Attach the data, with the parameters themselves as working coordinates."""
         if init is None:
             raise ValueError(
@@ -119,7 +121,8 @@ class Model(AbstractModel):
         simulate, quantile = self.simulate, self.quantile
         binary = self.support in ((0, 1), (1, 0))
         return Density(
-            loglik=loglik and (lambda eta, y, x: _scalar("loglik", loglik(unravel(eta), y, x), eta)),
+            loglik=loglik
+            and (lambda eta, y, x: _scalar("loglik", loglik(unravel(eta), y, x), eta)),
             support=self.support,
             simulate=simulate and (lambda key, eta, x: simulate(key, unravel(eta), x)),
             quantile=quantile

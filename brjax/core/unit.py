@@ -23,14 +23,18 @@ class Unit(NamedTuple):
         psi = self.density.psi
         if psi is not None:
             return _along(lambda eta: jnp.sum(psi(eta, self.y, self.x) * t), others)(self.eta)
-        return _along(lambda eta: self.density.objective(eta, self.y, self.x), (t, *others))(self.eta)
+        return _along(lambda eta: self.density.objective(eta, self.y, self.x), (t, *others))(
+            self.eta
+        )
 
     def expected(self, first: Sequence[Array], second: Sequence[Array]) -> Array:
         """K(η, η₀) differentiated along `first` in η and along `second` in η₀, at η₀ = η."""
 
         def in_first(eta0: Array) -> Array:
             return _along(
-                lambda eta: expectations.expected_loglik(self.density, eta, eta0, self.x, self.rule),
+                lambda eta: expectations.expected_loglik(
+                    self.density, eta, eta0, self.x, self.rule
+                ),
                 first,
             )(self.eta)
 

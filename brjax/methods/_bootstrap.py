@@ -75,7 +75,9 @@ class Bootstrap(_AroundInitial):
             require(jnp.all(jnp.isfinite(cov)), Status.SINGULAR),
         )
         diagnostics = {"failed_replicates": drawn.failed}
-        return Fit(position, cov, status, jnp.ones((), jnp.int32), drawn.cov / drawn.used, diagnostics)
+        return Fit(
+            position, cov, status, jnp.ones((), jnp.int32), drawn.cov / drawn.used, diagnostics
+        )
 
 
 class IterativeBootstrap(_AroundInitial):

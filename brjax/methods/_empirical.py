@@ -33,7 +33,9 @@ class IRBM(ScoreMethod):
         curvature = sums.contract(lambda unit, t, r, s: unit.score(t, r, s), point.sandwich)
         if point.problem.density.psi is not None:
             return Adjusted(-slope - curvature / 2, point.sandwich)
-        return Adjusted(-slope - curvature / 2, inverse, -jnp.sum(inverse * point.score_products) / 2)
+        return Adjusted(
+            -slope - curvature / 2, inverse, -jnp.sum(inverse * point.score_products) / 2
+        )
 
     def _estimate(self, problem: Problem, start: Array) -> Fit:
         return super()._estimate(problem, near_maximum(problem, start))

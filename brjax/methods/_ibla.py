@@ -103,6 +103,8 @@ def _soften(density: Density, c: float) -> Density:
     assert opposite is not None
 
     def kernel(eta: Array, y: Any, x: Any) -> Array:
-        return (1 - c) * density.objective(eta, y, x) + c * density.objective(eta, opposite(y, x), x)
+        return (1 - c) * density.objective(eta, y, x) + c * density.objective(
+            eta, opposite(y, x), x
+        )
 
     return replace(density, kernel=kernel)

@@ -98,7 +98,9 @@ class Indirect(Method):
             # The slope is final only if its differences were of about the right width.
             steps = DIFFERENCE_STEP * scale
             near = jnp.all((abs(step) < scale / 4) & (abs(jnp.log(steps / last.steps)) < 0.7))
-            memory = _Memory(drawn.starts, steps, slope, weight, last.held | (near & drawn.discrete))
+            memory = _Memory(
+                drawn.starts, steps, slope, weight, last.held | (near & drawn.discrete)
+            )
             status = first_failure(observed.status, drawn.status)
             extras = (cov, gap @ weight @ gap, drawn.used)
             return Round(step, scale, drawn.discrete, status, memory, extras)
@@ -106,7 +108,9 @@ class Indirect(Method):
         count = len(observed.position)
         memory = _Memory(
             starts=simulation.cold_starts(observed.position),
-            steps=jnp.where(start == 0, 0.05, 0.05 * jnp.maximum(abs(start), 0.1 * abs(start).max())),
+            steps=jnp.where(
+                start == 0, 0.05, 0.05 * jnp.maximum(abs(start), 0.1 * abs(start).max())
+            ),
             slope=jnp.zeros((count, problem.size), problem.dtype),
             weight=jnp.zeros((count, count), problem.dtype),
             held=jnp.zeros((), bool),
@@ -140,7 +144,9 @@ class Indirect(Method):
         init = self.auxiliary_init
         if init is None and not self.auxiliary._finds_start:
             init = problem.params(start)
-        fitted = self.auxiliary._bind(problem.y, problem.given_x, init, problem.weights, problem.count)
+        fitted = self.auxiliary._bind(
+            problem.y, problem.given_x, init, problem.weights, problem.count
+        )
         return ML(), fitted.replace(key=problem.key, fallback=problem.fallback)
 
     def _check_counts(self, statistics: int, parameters: int) -> None:

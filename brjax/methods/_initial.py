@@ -20,6 +20,9 @@ class Statistics(Method):
     function: Callable[[Any, Any], Any]
     _consistent: ClassVar[bool] = False
 
+    def _describe(self) -> str:
+        return "<function>"
+
     def _check_size(self, problem: Problem) -> None:
         if problem.weights is not None:
             raise ValueError(
@@ -40,7 +43,11 @@ class Function(Statistics):
 
     def _position(self, problem: Problem, value: Any) -> Array:
         template = problem.template
-        if isinstance(value, dict) and isinstance(template, dict) and value.keys() != template.keys():
+        if (
+            isinstance(value, dict)
+            and isinstance(template, dict)
+            and value.keys() != template.keys()
+        ):
             raise ValueError(f"`initial` returns {sorted(value)}, not the keys {sorted(template)}.")
         return problem.position(value)
 

@@ -75,7 +75,9 @@ def _observed_moment(unit: Unit, t: Array, r: Array, s: Array) -> Array:
 def near_maximum(problem: Problem, start: Array) -> Array:
     """The plain estimate if there is one: far from it, j need not be positive definite."""
     method = ML(tolerance=1e-2)
-    solution = method._solve(problem.replace(fallback=False), method._equation(problem, start), start)
+    solution = method._solve(
+        problem.replace(fallback=False), method._equation(problem, start), start
+    )
     return jnp.where(succeeded(solution.status), solution.position, start)
 
 

@@ -75,7 +75,9 @@ class FirstOrderMethod(ScoreMethod):
             return Fit(fit.position, None, fit.status, tried.iterations + fit.iterations)
 
         fits = map_chunks(
-            lambda item: isolate_failure(lambda: approach(*item), lambda fit: succeeded(fit.status)),
+            lambda item: isolate_failure(
+                lambda: approach(*item), lambda fit: succeeded(fit.status)
+            ),
             (ys, starts),
             chunk,
         )

@@ -40,7 +40,9 @@ def _jvp(primals: Any, tangents: Any, *, count: int, rule: Rule) -> tuple[Any, A
 def _batch(arguments: Any, axes: Any, *, count: int, rule: Rule) -> tuple[Any, Any]:
     size = next(a.shape[axis] for a, axis in zip(arguments, axes, strict=True) if axis is not None)
     values = [
-        jnp.broadcast_to(value, (size, *value.shape)) if axis is None else jnp.moveaxis(value, axis, 0)
+        jnp.broadcast_to(value, (size, *value.shape))
+        if axis is None
+        else jnp.moveaxis(value, axis, 0)
         for value, axis in zip(arguments[:count], axes, strict=False)
     ]
     input_axes = list(axes[count:])
@@ -50,6 +52,8 @@ def _batch(arguments: Any, axes: Any, *, count: int, rule: Rule) -> tuple[Any, A
 
 _attach_p.def_impl(_pass_through)
 _attach_p.def_abstract_eval(_pass_through)
-mlir.register_lowering(_attach_p, lambda _, *arguments, **params: _pass_through(*arguments, **params))
+mlir.register_lowering(
+    _attach_p, lambda _, *arguments, **params: _pass_through(*arguments, **params)
+)
 ad.primitive_jvps[_attach_p] = _jvp
 batching.primitive_batchers[_attach_p] = _batch

@@ -46,7 +46,9 @@ def sum_row_blocks(function: Callable[..., Array], *arrays: Array) -> Array:
     blocks, block, rest = _row_blocks(arrays)
     if blocks < 2:
         return function(*arrays)
-    return jax.lax.fori_loop(0, blocks, lambda i, total: total + function(*block(i)), function(*rest))
+    return jax.lax.fori_loop(
+        0, blocks, lambda i, total: total + function(*block(i)), function(*rest)
+    )
 
 
 def map_row_blocks(function: Callable[..., Array], *arrays: Array) -> Array:

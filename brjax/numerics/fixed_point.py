@@ -89,7 +89,9 @@ def find_noisy_root(
             (_push(state.moves, move), _push(state.changes, new.residual - old.residual)),
             (state.moves, state.changes),
         )
-        position, current = trees.select(accepted, (state.position + move, new), (state.position, old))
+        position, current = trees.select(
+            accepted, (state.position + move, new), (state.position, old)
+        )
         size = _size(current.residual, current.scale)
         improved = size < 0.9 * state.best
         stale, iterations = jnp.where(improved, 0, state.stale + 1), state.iterations + 1
@@ -124,7 +126,9 @@ def find_noisy_root(
 
 def _why_invalid(failed: Round, first: Array) -> Array:
     own = jnp.where(succeeded(failed.status), code(Status.SINGULAR), failed.status)
-    return jnp.where(first | (own == Status.REPLICATES_FAILED.value), own, code(Status.OUT_OF_RANGE))
+    return jnp.where(
+        first | (own == Status.REPLICATES_FAILED.value), own, code(Status.OUT_OF_RANGE)
+    )
 
 
 def _size(residual: Array, scale: Array) -> Array:
@@ -147,4 +151,6 @@ def _anderson(state: _State) -> Array:
     mixture = inverse @ (changes @ (residual / scale)) / lengths
     direction = residual - mixture @ (state.moves + state.changes)
     gain = _size(direction, scale) / _size(residual, scale)
-    return jnp.where(gain > 1 / _MAX_GAIN**2, direction / jnp.maximum(gain / _MAX_GAIN, 1), residual)
+    return jnp.where(
+        gain > 1 / _MAX_GAIN**2, direction / jnp.maximum(gain / _MAX_GAIN, 1), residual
+    )

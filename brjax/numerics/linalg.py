@@ -85,7 +85,9 @@ def whiten_gram(gram: Array, shift: float = 0.0) -> Whitening:
     identity = jnp.eye(len(gram), dtype=gram.dtype)
     norms = jnp.sqrt(jnp.diagonal(gram))
     found = eliminate(gram / norms / norms[:, None] + shift * identity)
-    return Whitening(found.inverse_factor / norms[:, None], found.factor * norms, found.pivots.min())
+    return Whitening(
+        found.inverse_factor / norms[:, None], found.factor * norms, found.pivots.min()
+    )
 
 
 def whiten_columns(columns: Array, weights: Array) -> Whitening:

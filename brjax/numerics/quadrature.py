@@ -51,7 +51,9 @@ def locate(log_density: LogDensity, hint: Array, counts: bool = False) -> Extent
     def zoom(state: tuple[int, Array, Array]) -> tuple[int, Array, Array]:
         zooms, (left, middle, right), _ = state
         ramp = jnp.linspace(-1, 1, _ZOOM_POINTS, dtype=dtype)
-        return zooms + 1, *bracket(middle + ramp * jnp.where(ramp < 0, middle - left, right - middle))
+        return zooms + 1, *bracket(
+            middle + ramp * jnp.where(ramp < 0, middle - left, right - middle)
+        )
 
     reach = np.geomspace(1, 2**30, 31) if counts else np.geomspace(1e-12, 1e18, 31)
     offsets = jnp.asarray(np.concatenate([-reach[::-1], [0], reach]), dtype)
@@ -67,7 +69,9 @@ def locate(log_density: LogDensity, hint: Array, counts: bool = False) -> Extent
     scale = jnp.where(fall > 0.25, distances, distances[-1]).min()
     matters = fall - jnp.log(jnp.maximum(distances / scale, 1)) < _NEGLIGIBLE
     below, above = 2 * jnp.where(matters, distances, distances[0] / 2).max(1)
-    return Extent(mode, scale, jnp.maximum(mode - below, 0) if counts else mode - below, mode + above)
+    return Extent(
+        mode, scale, jnp.maximum(mode - below, 0) if counts else mode - below, mode + above
+    )
 
 
 def sinh_grid(extent: Extent, nodes: int) -> Array:

@@ -124,7 +124,9 @@ def climb(
             anchor=anchor,
             anchored=state.anchored | (new.size < _ANCHOR_SIZE),
             rejections=jnp.zeros_like(state.rejections),
-            started_sound=jnp.where(first, new.sound | ~jnp.isfinite(new.value), state.started_sound),
+            started_sound=jnp.where(
+                first, new.sound | ~jnp.isfinite(new.value), state.started_sound
+            ),
             drift=jnp.where(first, 1 - jnp.int32(steady), drift),
         )
         stayed = state._replace(

@@ -118,7 +118,16 @@ def log_gumbel_tails(x: Array) -> Pair:
     return jnp.where(small, series, direct), -rate
 
 
-_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156, -3617 / 122400)
+_STIRLING = (
+    1 / 12,
+    -1 / 360,
+    1 / 1260,
+    -1 / 1680,
+    1 / 1188,
+    -691 / 360360,
+    1 / 156,
+    -3617 / 122400,
+)
 _STIRLING_FROM = 12
 
 

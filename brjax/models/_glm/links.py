@@ -58,5 +58,7 @@ LINKS = {
     "log": Link(jnp.log, jnp.exp, lambda eta: eta),
     "sqrt": Link(jnp.sqrt, jnp.square, lambda eta: 2 * jnp.log(eta)),
     "inverse": Link(jnp.reciprocal, jnp.reciprocal, lambda eta: -jnp.log(eta)),
-    "inverse_squared": Link(lambda mu: mu**-2, lambda eta: eta**-0.5, lambda eta: -jnp.log(eta) / 2),
+    "inverse_squared": Link(
+        lambda mu: mu**-2, lambda eta: eta**-0.5, lambda eta: -jnp.log(eta) / 2
+    ),
 }

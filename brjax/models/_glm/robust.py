@@ -85,7 +85,9 @@ class Robust(FirstOrderMethod):
         elif len(self.x_weights) == problem.count:
             weights = jnp.asarray(self.x_weights, problem.dtype)
         else:
-            raise ValueError(f"`x_weights` has {len(self.x_weights)} values for {problem.count} rows.")
+            raise ValueError(
+                f"`x_weights` has {len(self.x_weights)} values for {problem.count} rows."
+            )
         return problem.replace(x={**problem.x, "x_weights": weights})
 
     def _score(self, point: Point) -> HuberScore:

@@ -1,0 +1,1 @@
+"""The formula layer: data frames in, labelled results out. Internal."""

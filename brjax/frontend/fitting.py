@@ -1,0 +1,77 @@
+"""Running the array layer for a formula: in float64, padded, and with its status in words."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from brjax.core.compiled import call_with_fallback
+from brjax.core.estimate import Estimate, report
+from brjax.core.inputs import repeated_rows
+from brjax.core.method import Method
+from brjax.core.model import AbstractModel
+from brjax.frontend.padding import pad
+from brjax.numerics import trees
+
+
+class Fitted(NamedTuple):
+    estimate: Estimate
+    loglik: Any
+
+    @property
+    def status(self) -> Array:
+        return self.estimate.status
+
+
+def run(
+    model: AbstractModel, method: Method, y: Any, x: Any, weights: np.ndarray | None, seed: int
+) -> Fitted:
+    """The fit, in NumPy arrays."""
+    if method._copies() and weights is not None:
+        rows = repeated_rows(weights, method._copies())
+        if rows is None:
+            raise ValueError(f"method={method._name!r} draws each row, so `weights` must be whole.")
+        y, x, weights = trees.take(y, rows), trees.take(x, rows), None
+    # A user's own function or vector would see the padding.
+    if not jax.tree.leaves(method):
+        y, x, weights = padded(model, y, x, weights)
+    with jax.enable_x64(True):
+        settings, arrays = (model, method, trees.length(y)), (y, x, weights, np.int64(seed))
+        fitted = call_with_fallback(_fit, settings, *arrays, compile_quickly=not method._copies())
+        return jax.tree.map(np.asarray, fitted)
+
+
+def padded(model: AbstractModel, y: Any, x: Any, weights: np.ndarray | None) -> tuple[Any, ...]:
+    weights = np.ones(trees.length(y)) if weights is None else weights
+    (y, x), weights = pad((y, x), weights, jax.tree.structure(model))
+    return y, x, weights
+
+
+def simulation_notes(estimate: Estimate, method: Method) -> list[str]:
+    """What the user must know about a method's simulated data sets."""
+    notes, total = [], getattr(method, "replicates", None)
+    if failed := int(estimate.diagnostics.get("failed_replicates", 0)):
+        notes.append(
+            f"The initial estimator failed on {failed} of {total} simulated data sets. The "
+            "correction leaves them out, so it is conditional on the estimator's success."
+        )
+    if separated := int(estimate.diagnostics.get("separated_replicates", 0)):
+        notes.append(
+            f"{separated} of {total} simulated data sets were separated, so the estimate depends "
+            "on the constant `c` that adjusts their responses. Compare it with method='mean'."
+        )
+    return notes
+
+
+def _fit(fallback: bool, model: AbstractModel, method: Method, count: int, *arrays: Any) -> Fitted:
+    y, x, weights, seed = arrays
+    problem = model._bind(y, x, None, weights, count)
+    problem = problem.replace(key=jax.random.key(seed), fallback=fallback)
+    fit = method._fit(problem)
+    return Fitted(report(problem, fit), problem.loglik(fit.position))
+
+
+def loglik(model: AbstractModel, params: Any, y: Any, x: Any, weights: np.ndarray) -> float:
+    with jax.enable_x64(True):
+        return float(weights @ jax.vmap(model.loglik, (None, 0, 0))(params, y, x))

@@ -1,0 +1,113 @@
+"""Parsing a formula, and finding the columns that it uses."""
+
+import ast
+import builtins
+import re
+from typing import Any, NamedTuple
+
+import formulaic
+from formulaic.errors import FormulaicError
+from formulaic.transforms import TRANSFORMS
+
+from brjax.frontend.messages import unknown_name
+
+
+class Factor(NamedTuple):
+    columns: list[str]
+    grouped: list[str]
+    """The columns inside `C(...)`."""
+    plain: str | None
+    """The column, if the factor is just that or `C` of just that."""
+    grouping: tuple[Any, dict[str, str]] | None
+    """For `C` of an expression: its code, and the columns behind the names in it."""
+
+
+class Formula:
+    """`response ~ terms`. Names refer to columns and formulaic's functions, never to the caller's."""
+
+    def __init__(self, text: Any, columns: list[str], reserved: list[str]) -> None:
+        if not isinstance(text, str):
+            raise TypeError(f"`formula` must be text such as 'y ~ x', not {type(text).__name__}.")
+        context = {"__formulaic_variables_available__": [c for c in columns if c not in reserved]}
+        try:
+            parsed = formulaic.Formula.from_spec(text, context=context)
+        except (FormulaicError, SyntaxError) as error:
+            reason = str(error).splitlines()[0]
+            hint = " Random effects need a mixed model." if "|" in text else ""
+            raise ValueError(f"Cannot read the formula {text!r}: {reason}{hint}") from None
+        sides = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
+        if any(not isinstance(side, formulaic.formula.SimpleFormula) for side in sides):
+            raise ValueError(f"The formula {text!r} must have the form 'response ~ terms'.")
+        self.response, self.terms = parsed.lhs, parsed.rhs
+        if len(self.response) != 1 or len(self.response[0].factors) != 1:
+            raise ValueError(
+                f"The formula {text!r} must have one response. For binomial counts, put the "
+                "successes there and name the totals in `trials`."
+            )
+        self.response_factor = _inspect(self.response[0].factors[0], columns)
+        self.response_name = self.response[0].factors[0].expr
+        self.factors = {f.expr: _inspect(f, columns) for term in self.terms for f in term.factors}
+
+    @property
+    def predictors(self) -> list[str]:
+        return list(dict.fromkeys(c for factor in self.factors.values() for c in factor.columns))
+
+    @property
+    def grouped(self) -> set[str]:
+        return {column for factor in self.factors.values() for column in factor.grouped}
+
+
+def _inspect(factor: Any, columns: list[str]) -> Factor:
+    if factor.eval_method.value == "literal":
+        return Factor([], [], None, None)
+    if factor.eval_method.value == "lookup":
+        if factor.expr not in columns:
+            raise unknown_name("column", factor.expr, columns)
+        return Factor([factor.expr], [], factor.expr, None)
+
+    aliases: dict[str, str] = {}
+
+    def alias(match: re.Match[str]) -> str:
+        aliases[name := f"_quoted{len(aliases)}"] = match[1] or match[3]
+        return name
+
+    tree = ast.parse(
+        re.sub(r"`([^`]+)`|\bQ\((['\"])(.+?)\2\)", alias, factor.expr).strip(), mode="eval"
+    )
+    calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
+    local = {
+        n.id for n in ast.walk(tree) if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)
+    }
+    local |= {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}
+
+    def used(root: ast.AST) -> dict[str, str]:
+        found = {}
+        for node in ast.walk(root):
+            if not isinstance(node, ast.Name) or node.id in local:
+                continue
+            name, called = aliases.get(node.id, node.id), any(node is call.func for call in calls)
+            if name in columns and not called:
+                found[node.id] = name
+            elif name not in TRANSFORMS and not hasattr(builtins, name):
+                raise _unknown_function(name) if called else unknown_name("column", name, columns)
+        return found
+
+    groupings = [c.args[0] for c in calls if getattr(c.func, "id", None) == "C" and c.args]
+    grouped = [column for argument in groupings for column in used(argument).values()]
+    names = list(used(tree).values())
+    if not (groupings and tree.body is calls[0] and groupings[0] in calls[0].args):
+        return Factor(names, grouped, None, None)
+    if isinstance(groupings[0], ast.Name) and grouped:
+        return Factor(names, grouped, grouped[0], None)
+    code = compile(ast.Expression(groupings[0]), "<formula>", "eval")
+    return Factor(names, grouped, None, (code, used(groupings[0])))
+
+
+def _unknown_function(name: str) -> ValueError:
+    remedies = {
+        "offset": "Name the column in the `offset` argument.",
+        "cbind": "Put the successes on the left, and name the totals in `trials`.",
+        "factor": "Write C(...).",
+    }
+    remedy = remedies.get(name, "Use formulaic's functions or np.<name>, or add a column.")
+    return ValueError(f"Formulas have no function {name!r}. {remedy}")

@@ -1,0 +1,124 @@
+"""`brjax.glm`."""
+
+from numbers import Integral
+from typing import Any
+
+from brjax.core.errors import FitError, warn
+from brjax.core.method import Method, resolve
+from brjax.frontend import fitting, glm_separation
+from brjax.frontend.formula import Formula
+from brjax.frontend.glm_data import GLMData
+from brjax.frontend.glm_result import COVARIANCES, GLMResult, check_sandwich
+from brjax.frontend.messages import check_choice
+from brjax.frontend.result import Result
+from brjax.frontend.rows import select_rows
+from brjax.frontend.table import Table
+from brjax.methods import ML
+from brjax.models import GLM
+from brjax.numerics.status import Status
+
+
+def glm(
+    formula: str,
+    data: Any,
+    *,
+    method: str | Method = "ml",
+    seed: int = 0,
+    family: str = "gaussian",
+    link: str | None = None,
+    trials: Any = None,
+    offset: Any = None,
+    weights: Any = None,
+    var_weights: Any = None,
+    success: Any = None,
+    covariance: str = "model",
+) -> Result:
+    """Fit a generalised linear model.
+
+    `trials`, `offset`, `weights` and `var_weights` each take a column's name or a vector.
+
+    Args:
+        formula: `"response ~ terms"` in formulaic's syntax. It is run as code, so it must be
+            trusted.
+        data: A pandas, Polars or Arrow table, or a dict of columns.
+        method: A method's name, or an instance from `brjax.methods`.
+        seed: For methods that simulate.
+        family: `"binomial"`, `"poisson"`, `"gaussian"`, `"gamma"` or `"inverse_gaussian"`.
+        link: See `brjax.models.GLM`. By default the canonical link.
+        trials: Binomial totals; the response then counts successes.
+        offset: Added to the linear predictor.
+        weights: Frequencies: the same as repeating rows.
+        var_weights: Precisions: the dispersion is divided by them.
+        success: The level of a binary response that counts as success. By default 1, true or yes,
+            and otherwise the second level.
+        covariance: `"model"`, or `"sandwich"` for standard errors that hold when the variance is
+            not the family's.
+
+    Raises:
+        ValueError: The arguments or the data are at fault; the message names the column.
+        FitError: The method has no estimate for these data.
+    """
+    model, method = GLM(family, link), resolve(method)
+    given = {"trials": trials, "offset": offset, "weights": weights, "var_weights": var_weights}
+    extras = {key: value for key, value in given.items() if value is not None}
+    for key in extras.keys() - {"weights", *model._family.columns}:
+        raise ValueError(f"`{key}` does not apply to the {family} family.")
+    if success is not None and (family != "binomial" or trials is not None):
+        raise ValueError(
+            "`success` is for a binary response: the binomial family without `trials`."
+        )
+    if not isinstance(seed, Integral):
+        raise TypeError(f"`seed` must be an integer, not {seed!r}.")
+    check_choice("covariance", covariance, COVARIANCES)
+    if covariance == "sandwich":
+        check_sandwich(method)
+
+    table = Table(data)
+    named = {key: value for key, value in extras.items() if isinstance(value, str)}
+    parsed = Formula(formula, table.names, list(named.values()))
+    call = {
+        "formula": formula,
+        "family": family,
+        "link": model.link,
+        "success": success,
+        "columns": named,
+        "covariance": covariance,
+        "seed": int(seed),
+    }
+    return _fit(GLMData(call, parsed, select_rows(table, parsed, extras)), method)
+
+
+def _fit(data: GLMData, method: Method) -> GLMResult:
+    rows, columns = data.design.matrix.shape
+    needed = columns + data.model._family.has_dispersion
+    if (data.frequencies > 0).sum() < columns or max(rows, data.frequencies.sum()) < needed:
+        raise ValueError(f"{rows} usable row(s) are too few for the model's {needed} parameters.")
+    fitted = fitting.run(data.model, method, data.y, data.x, data.weights, data.call["seed"])
+    limit, notes = None, fitting.simulation_notes(fitted.estimate, method)
+    if not fitted.estimate.converged:
+        data.design.check_rank(data.frequencies)
+        failure = f"method={method._name!r} has no estimate for these data."
+        separation = glm_separation.detect(data)
+        if separation is None:
+            raise FitError(f"{failure} {_explain(data, Status(fitted.status))}")
+        notes = [glm_separation.describe(data, separation)]
+        found = isinstance(method, ML) and glm_separation.fit_limit(
+            data, separation, fitted.estimate
+        )
+        if not found:
+            raise FitError(f"{failure} {notes[0]}")
+        fitted, limit = found
+    for note in notes:
+        warn(note)
+    return GLMResult(data, method, fitted.estimate, float(fitted.loglik), notes, limit)
+
+
+def _explain(data: GLMData, status: Status) -> str:
+    if data.model._family.has_dispersion and status in (Status.INVALID_START, Status.OUT_OF_RANGE):
+        return (
+            f"Either the terms fit {data.response_name!r} exactly, which leaves no dispersion, "
+            f"or the {data.model.link} link gives a mean outside the family's range."
+        )
+    if status == Status.INVALID_START:
+        return f"No start gives valid means under the {data.model.link} link. Add an intercept."
+    return status.message

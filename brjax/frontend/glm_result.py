@@ -1,0 +1,214 @@
+"""The result of `brjax.glm`."""
+
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from brjax.core.compiled import call_compiled
+from brjax.core.errors import FitError, warn
+from brjax.core.estimate import Estimate
+from brjax.core.method import Method
+from brjax.core.point import Point
+from brjax.frontend import columns, fitting, glm_separation, saved
+from brjax.frontend.design import check_size
+from brjax.frontend.formula import Formula
+from brjax.frontend.glm_data import GLMData
+from brjax.frontend.messages import check_choice
+from brjax.frontend.result import Result
+from brjax.frontend.rows import whole_frequencies
+from brjax.frontend.table import Table
+from brjax.inference.restricted import Restrictor
+from brjax.methods import IRBM, ML, Jeffreys, Mean, Mixed
+from brjax.methods._score import ScoreMethod
+from brjax.models import Robust
+from brjax.numerics import trees
+from brjax.numerics.status import Status
+
+COVARIANCES = ("model", "sandwich")
+_CANONICAL = (("binomial", "logit"), ("poisson", "log"))
+
+
+class GLMResult(Result):
+    def __init__(
+        self,
+        data: GLMData,
+        method: Method,
+        estimate: Estimate,
+        llf: float,
+        notes: list[str],
+        limit: glm_separation.Limit | None,
+    ) -> None:
+        self.model, self.y, self.x, self.weights = data.model, data.y, data.x, data.weights
+        self.estimate, self.llf = estimate, llf
+        total = float(data.frequencies.sum())
+        self.nobs = int(total) if total.is_integer() else total
+        self._data, self._design, self._method = data, data.design, method
+        self._notes, self._limit = notes, limit
+        self._auxiliary_names = ["dispersion"] if data.model._family.has_dispersion else []
+
+    def predict(self, data: Any = None, *, which: str = "mean") -> pd.Series:
+        check_choice("which", which, ("mean", "linear"))
+        design, offset, index = self._design.matrix, self._data.offset, self._data.rows.labels
+        if data is not None:
+            table = Table(data)
+            design, offset, index = self._design.apply(table), self._new_offset(table), table.index
+        if self._limit is None:
+            linear = design @ self.params.to_numpy() + offset
+        else:
+            finite, direction, signs = self._limit
+            if data is not None:
+                warn("Under separation, new rows are predicted along one of the ways to infinity.")
+                drift = design @ direction
+                signs = np.sign(drift) * (abs(drift) > 1e-9 * (abs(design) @ abs(direction)))
+            linear = design @ finite + offset + np.where(signs == 0, 0, np.copysign(np.inf, signs))
+        return pd.Series(linear if which == "linear" else self._mean(linear), index)
+
+    def _mean(self, linear: np.ndarray) -> np.ndarray:
+        link, family = self.model._family.link, self.model.family
+        with jax.enable_x64(True):
+            mean = np.asarray(link.mean(jax.numpy.asarray(linear)))
+            positive = family not in ("binomial", "gaussian")
+            invalid = np.isnan(link.log_mean(linear)) & ~np.isnan(linear) if positive else False
+        if np.any(invalid):
+            warn(f"{np.sum(invalid)} prediction(s) are outside the {family} family's range: NaN.")
+        limits = np.where(linear > 0, 1 if family == "binomial" else np.inf, 0)
+        return np.where(invalid, np.nan, np.where(np.isinf(linear), limits, mean))
+
+    def _new_offset(self, table: Table) -> Any:
+        if "offset" not in self._data.rows.extras:
+            return 0.0
+        name = self._data.call["columns"].get("offset", "offset")
+        if name not in table.names:
+            raise ValueError(f"The fit has an offset, so new data need it in a column {name!r}.")
+        column = table.column(name)
+        present, offset = ~columns.is_missing(column), np.full(len(column), np.nan)
+        if not present.all():
+            warn(f"{(~present).sum()} row(s) have no offset {name!r}; their predictions are NaN.")
+        offset[present] = columns.as_numbers(name, columns.tidy(name, column[present]))
+        return offset
+
+    def _describe(self) -> tuple[str, dict[str, str]]:
+        data = self._data
+        facts = {"Formula": data.call["formula"]}
+        if data.success is not None:
+            facts["Success"] = f"{data.response_name} = {data.success}"
+        for key in data.rows.extras:
+            facts[key.capitalize()] = data.call["columns"].get(key, "given as a vector")
+        facts["Method"] = self._method._describe()
+        facts["Covariance"] = data.call["covariance"]
+        if data.rows.dropped:
+            facts["Dropped"] = f"{data.rows.dropped} row(s) with missing values"
+        return f"GLM, {self.model.family} family, {self.model.link} link", facts
+
+    def _covariance(self, kind: str | None) -> np.ndarray:
+        kind = self._data.call["covariance"] if kind is None else kind
+        check_choice("kind", kind, COVARIANCES)
+        return np.asarray(self.estimate.cov) if kind == "model" else self._sandwich
+
+    @cached_property
+    def _sandwich(self) -> np.ndarray:
+        check_sandwich(self._method)
+        if not self.converged:
+            raise FitError("Infinite estimates have no sandwich covariance. Use method='mean'.")
+        y, x, weights = fitting.padded(self.model, self.y, self.x, self.weights)
+        with jax.enable_x64(True):
+            arrays = (y, x, weights, self.estimate.params)
+            return np.asarray(
+                call_compiled(_sandwich, (self.model,), *arrays, compile_quickly=True)
+            )
+
+    def _restrictor(self, kind: str) -> Restrictor:
+        if self._data.call["covariance"] == "sandwich":
+            warn(
+                "Score and likelihood-ratio inference take the family's variance, not the sandwich."
+            )
+        data = fitting.padded(self.model, self.y, self.x, self.weights)
+        restrictor = Restrictor(self.model, self._equation(kind), data, self._all_params.to_numpy())
+        if not restrictor.full.found:
+            raise FitError(
+                f"The likelihood has no maximum. {Status(restrictor.full.status).message}"
+            )
+        return restrictor
+
+    def _equation(self, kind: str) -> ScoreMethod:
+        """The method whose adjusted score, or penalised likelihood, goes with this fit."""
+        method = self._method
+        if isinstance(method, Robust) or isinstance(getattr(method, "initial", None), Robust):
+            raise ValueError("The likelihood is not robust: use kind='wald' with a robust fit.")
+        if isinstance(method, ML | Jeffreys | IRBM):
+            return method
+        if kind == "score" and isinstance(method, ScoreMethod):
+            return method
+        if (self.model.family, self.model.link) in _CANONICAL and _is_firth(method):
+            return Jeffreys()
+        warn(
+            f"method={method._name!r} maximises no penalised likelihood for this model, so this uses "
+            "the plain likelihood and centres on its maximum. method='jeffreys' has a penalty."
+        )
+        return ML()
+
+    def _limits(self, restrictor: Restrictor) -> np.ndarray:
+        limits = restrictor.full.params
+        if restrictor.full.status == Status.CONVERGED:
+            return limits
+        separation = glm_separation.detect(self._data)
+        if separation is None:
+            raise FitError(Status.DIVERGED.message)
+        return np.where(separation.limits == 0, limits, separation.limits)
+
+    def _study_covariates(self) -> Any:
+        counts = whole_frequencies(self._data.rows)
+        if counts is None:
+            raise ValueError("A study draws each row, so `weights` must be whole numbers.")
+        check_size(int(counts.sum()), len(self.params), "rows repeated by their weights")
+        return trees.take(self.x, np.repeat(np.arange(len(counts)), counts))
+
+    def _state(self) -> dict[str, Any]:
+        return {
+            "kind": "glm",
+            "call": self._data.call,
+            "rows": saved.encode_rows(self._data.rows),
+            "method": saved.encode_option(self._method),
+            "estimate": saved.encode_estimate(self.estimate),
+            "llf": self.llf,
+            "notes": self._notes,
+            "limit": None if self._limit is None else tuple(self._limit),
+        }
+
+
+def from_state(state: dict[str, Any]) -> GLMResult:
+    call, rows = state["call"], saved.decode_rows(state["rows"])
+    formula = Formula(call["formula"], list(rows.frame), list(call["columns"].values()))
+    return GLMResult(
+        GLMData(call, formula, rows),
+        saved.decode_option(state["method"]),
+        Estimate(**state["estimate"]),
+        state["llf"],
+        state["notes"],
+        state["limit"] and glm_separation.Limit(*state["limit"]),
+    )
+
+
+def check_sandwich(method: Method) -> None:
+    if method._copies() or isinstance(method, Robust):
+        raise ValueError(
+            f"method={method._name!r} has its own covariance, not the score's sandwich."
+        )
+
+
+def _sandwich(model: Any, y: Any, x: Any, weights: Array, params: Any) -> Array:
+    problem = model._bind(y, x, params, weights, len(weights))
+    point = Point(problem, problem.start())
+    bread = point.inverse_expected.matrix
+    return problem.space.report_covariance(bread @ point.score_products @ bread)
+
+
+def _is_firth(method: Method) -> bool:
+    if isinstance(method, Mixed):
+        return not method.dispersion
+    # With a canonical link the observed and expected informations are the same.
+    return isinstance(method, Mean) and method.information != "doubly_observed"

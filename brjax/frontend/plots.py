@@ -1,0 +1,29 @@
+"""Plots of results."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from brjax.studies.plots import AS_TEXT, pyplot
+
+
+def plot_coefficients(estimates: pd.Series, intervals: pd.DataFrame, label: str, ax: Any) -> Any:
+    """A point and a bar for each row. What is infinite runs to the edge and ends in an arrow."""
+    if ax is None:
+        _, ax = pyplot().subplots(figsize=(6.4, 1.2 + 0.35 * len(estimates)), layout="constrained")
+    values = np.column_stack([estimates.to_numpy(), intervals.to_numpy()])
+    finite = np.append(values[np.isfinite(values)], 0)
+    margin = 0.1 * np.ptp(finite) or 1
+    shown = np.clip(values, finite.min() - margin, finite.max() + margin)
+    rows = np.arange(len(estimates))
+    ax.axvline(0, color="0.7", linewidth=0.8)
+    ax.hlines(rows, shown[:, 1], shown[:, 2])
+    ax.plot(np.where(np.isfinite(values[:, 0]), values[:, 0], np.nan), rows, "o", color="C0")
+    for side, marker in ((-np.inf, "<"), (np.inf, ">")):
+        row, column = np.nonzero(values == side)
+        ax.plot(shown[row, column], row, marker, color="C0")
+    ax.set_yticks(rows, list(estimates.index), **AS_TEXT)
+    ax.set_ylim(len(rows) - 0.5, -0.5)
+    ax.set_xlabel(label, **AS_TEXT)
+    return ax

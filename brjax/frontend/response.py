@@ -1,0 +1,66 @@
+"""Reading the response and holding it to its family's range."""
+
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+
+from brjax.frontend import columns
+from brjax.frontend.design import evaluate
+from brjax.frontend.formula import Formula
+from brjax.frontend.messages import listing
+
+_SUCCESSES = {"yes", "y", "true", "t", "success", "1", "1.0"}
+_FAILURES = {"no", "n", "false", "f", "failure", "0", "0.0"}
+
+
+def read_response(formula: Formula, frame: pd.DataFrame) -> pd.Series:
+    factor, name = formula.response_factor, formula.response_name
+    if factor.plain is not None:
+        return frame[factor.plain]
+    whole = {column: float for column in factor.columns if frame[column].dtype == np.int64}
+    spec = formulaic.ModelSpec(formula.response, na_action="ignore", output="numpy")
+    values = np.asarray(evaluate(spec, frame[factor.columns].astype(whole)), float)
+    if values.shape[1] != 1 or not np.all(np.isfinite(values)):
+        raise ValueError(f"The response {name!r} must give one finite number for each row.")
+    return pd.Series(values[:, 0])
+
+
+def code_binary(name: str, response: pd.Series, success: Any) -> tuple[np.ndarray, Any]:
+    """Ones and zeros, and the label that counts as success."""
+    if success is None and not columns.is_category(response):
+        return response.to_numpy(float), True if response.dtype == bool else 1
+    labels = list(response.astype("category").cat.categories)
+    folded = [columns.fold(label) for label in labels]
+    if success is None and set(folded) <= _SUCCESSES | _FAILURES:
+        chosen = [label for label, key in zip(labels, folded, strict=True) if key in _SUCCESSES]
+        # "f" beside "m" or "n" beside "f" is not a no beside a yes.
+        if len(set(folded) & _SUCCESSES) <= 1 and len(set(folded) & _FAILURES) <= 1:
+            return response.isin(chosen).to_numpy(float), chosen[0] if chosen else "yes"
+    if len(set(folded)) < len(labels):
+        raise ValueError(
+            f"The response {name!r} has labels that differ only in case or spaces: "
+            f"{listing(labels)}. Recode them to two."
+        )
+    if len(labels) > 2 or (len(labels) == 1 and success is None):
+        raise ValueError(
+            f"The binomial response {name!r} must have two levels, but has {listing(labels)}."
+        )
+    if success is not None and success not in labels:
+        raise ValueError(f"`success` is {success!r}, but {name!r} has {listing(labels)}.")
+    success = labels[1] if success is None else success
+    return (response == success).to_numpy(float), success
+
+
+def check_range(name: str, values: np.ndarray, allowed: np.ndarray, requirement: str) -> None:
+    if not allowed.all():
+        raise ValueError(
+            f"Column {name!r} is out of range in {(~allowed).sum()} row(s), with "
+            f"{listing(np.unique(values[~allowed]), 3)}: {requirement}."
+        )
+
+
+def is_count(values: np.ndarray) -> np.ndarray:
+    """Up to rounding, as when a proportion is multiplied by its total."""
+    return (values > -1e-9) & (abs(values - np.round(values)) < 1e-9 * np.maximum(values, 1))

@@ -1,0 +1,84 @@
+"""The state that a pickled result holds.
+
+It is built-in values and NumPy arrays under a version number, and names no class, so results
+outlive changes to brjax, JAX, pandas and formulaic. Pickles refer to `restore` by this module's
+name: neither may move.
+"""
+
+import dataclasses
+import importlib
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+import brjax
+from brjax.core.estimate import Estimate
+from brjax.core.method import Method, resolve
+from brjax.frontend.columns import is_category
+from brjax.frontend.rows import Rows
+from brjax.methods._initial import Statistics
+
+VERSION = 1
+_MODULES = {"glm": "brjax.frontend.glm_result"}
+
+
+def restore(version: int, state: dict[str, Any]) -> Any:
+    if version > VERSION:
+        raise ValueError(f"This result was saved by a newer brjax (format {version}). Upgrade.")
+    return importlib.import_module(_MODULES[state["kind"]]).from_state(state)
+
+
+def encode_rows(rows: Rows) -> dict[str, Any]:
+    def encode(column: pd.Series) -> Any:
+        if not is_category(column):
+            return column.to_numpy()
+        levels = column.cat
+        return levels.codes.to_numpy(), levels.categories.tolist(), levels.ordered
+
+    index = rows.labels
+    plain = isinstance(index.dtype, np.dtype) and index.dtype.kind in "biufmM"
+    return {
+        "columns": {name: encode(column) for name, column in rows.frame.items()},
+        "extras": rows.extras,
+        "labels": index.to_numpy() if plain else index.tolist(),
+        "label_names": list(index.names),
+        "dropped": rows.dropped,
+    }
+
+
+def decode_rows(state: dict[str, Any]) -> Rows:
+    columns = {
+        name: pd.Categorical.from_codes(*values) if isinstance(values, tuple) else values
+        for name, values in state["columns"].items()
+    }
+    names = state["label_names"]
+    labels = pd.Index(state["labels"], tupleize_cols=len(names) > 1).set_names(names)
+    frame = pd.DataFrame(columns, index=range(len(labels)))
+    return Rows(frame, state["extras"], labels, state["dropped"])
+
+
+def encode_estimate(estimate: Estimate) -> dict[str, Any]:
+    return {field.name: getattr(estimate, field.name) for field in dataclasses.fields(estimate)}
+
+
+def encode_option(value: Any) -> Any:
+    """A method as its name and options. A user's function or model is pickled as it is."""
+    if isinstance(value, Statistics):
+        return value.function
+    if isinstance(value, brjax.models.GLM):
+        return {"glm": (value.family, value.link)}
+    if not isinstance(value, Method):
+        return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, value)
+    options = {f.name: encode_option(getattr(value, f.name)) for f in dataclasses.fields(value)}
+    return {"method": value._name, "options": options}
+
+
+def decode_option(value: Any) -> Any:
+    if isinstance(value, dict) and value.keys() == {"glm"}:
+        return brjax.models.GLM(*value["glm"])
+    if not isinstance(value, dict) or value.keys() != {"method", "options"}:
+        return value
+    options = {name: decode_option(option) for name, option in value["options"].items()}
+    return type(resolve(value["method"]))(**options)

@@ -1,0 +1,58 @@
+"""A study on disk. The manual's page on studies gives the format."""
+
+import hashlib
+import io
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from brjax.studies.records import Records
+
+VERSION = 1
+_MAGIC = b"brjax-study"
+
+
+def read_bytes(path: Path) -> bytes:
+    """The file's content after a marker byte, or nothing if there is no file."""
+    return b"+" + path.read_bytes() if path.exists() else b""
+
+
+def parse(path: Path, marked: bytes) -> tuple[dict[str, Any], list[Records]]:
+    header, _, payload = marked[1:].partition(b"\n")
+    fields = header.split(b" ")
+    advice = "It is left untouched: remove it or choose another path."
+    if len(fields) != 3 or fields[0] != _MAGIC or not fields[1].isdigit():
+        raise ValueError(f"{path} is not a study checkpoint, or is damaged. {advice}")
+    if int(fields[1]) > VERSION:
+        raise ValueError(f"The checkpoint {path} is from a newer brjax. {advice}")
+    if int(fields[1]) < 1 or hashlib.sha256(payload).hexdigest().encode() != fields[2]:
+        raise ValueError(f"The checkpoint {path} is damaged. {advice}")
+    with np.load(io.BytesIO(payload), allow_pickle=False) as archive:
+        plan = json.loads(archive["plan"].item())
+        groups = [
+            {name.partition(".")[2]: archive[name] for name in archive if name.startswith(f"{i}.")}
+            for i in range(len(plan["scenarios"]))
+        ]
+    return plan, [Records.from_arrays(arrays, plan["replicates"]) for arrays in groups]
+
+
+def write(path: Path, plan: dict[str, Any], records: list[Records]) -> None:
+    """Replace the file in one step, so that a kill at any moment leaves a whole checkpoint."""
+    arrays: dict[str, Any] = {
+        f"{i}.{name}": array
+        for i, own in enumerate(records)
+        for name, array in own.arrays().items()
+    }
+    payload = io.BytesIO()
+    np.savez(payload, plan=json.dumps(plan), **arrays)
+    digest = hashlib.sha256(payload.getbuffer()).hexdigest()
+    partial = path.with_name(path.name + ".partial")
+    with partial.open("wb") as file:
+        file.write(_MAGIC + f" {VERSION} {digest}\n".encode())
+        file.write(payload.getbuffer())
+        file.flush()
+        os.fsync(file.fileno())
+    partial.replace(path)

@@ -1,0 +1,123 @@
+"""Running a study block by block, with progress and checkpoints."""
+
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from brjax.core.method import Method
+from brjax.numerics.status import Status
+from brjax.studies import checkpoint
+from brjax.studies.devices import Blocks, share_from_first_host
+from brjax.studies.records import Records
+
+_SAVE_SECONDS = 1.0
+_QUIET_SECONDS = 3.0
+
+
+def resume(
+    path: Path,
+    plan: dict[str, Any],
+    fresh: list[Records],
+    blocks: list[Blocks],
+    methods: list[Method],
+) -> list[Records]:
+    """The records in the checkpoint, if there is one and it belongs to this study."""
+    content = share_from_first_host(lambda: checkpoint.read_bytes(path))
+    if not content:
+        return fresh
+    stored_plan, stored = checkpoint.parse(path, content)
+    difference = next((key for key in plan if stored_plan[key] != plan[key]), None)
+    for old, new, own in zip(stored, fresh, blocks, strict=False):
+        difference = difference or _difference(old, new, own, methods)
+    if difference:
+        raise ValueError(
+            f"The checkpoint {path} is from a different study (it differs in: {difference}). "
+            "It is left untouched: remove it or choose another path."
+        )
+    return stored
+
+
+def _difference(old: Records, new: Records, blocks: Blocks, methods: list[Method]) -> str | None:
+    """Functions cannot be compared, so compare what they do: all draws and the first fits."""
+    if not np.array_equal(old.truth, new.truth):
+        return "truth"
+    for start in range(0, old.done, blocks.size):
+        data = blocks.draw(start)
+        signatures = old.signatures[start : min(start + blocks.size, old.done)]
+        precision = float(np.finfo(data.signature.dtype).eps) ** 0.7
+        again = np.asarray(data.signature)[: len(signatures)]
+        if not np.allclose(again, signatures, precision, precision * abs(signatures).max()):
+            return "the data sets drawn"
+        for index, method in enumerate(methods if start == 0 else []):
+            refit = blocks.fit(method, 0, data)
+            for now, then in zip(refit[:2], old.outcomes[:2], strict=True):
+                errors, rows = old.outcomes.errors[index, : len(again)], slice(len(again))
+                slack = np.nan_to_num(errors) * (1e-4 + 1e3 * precision)
+                if not np.allclose(now[rows], then[index, rows], 1e-6, slack, equal_nan=True):
+                    return "the estimates, so the model, covariates or methods"
+    return None
+
+
+def run(
+    path: Path | None,
+    plan: dict[str, Any],
+    records: list[Records],
+    blocks: list[Blocks],
+    methods: list[Method],
+    progress: bool | None,
+) -> None:
+    """Fill in the records."""
+    saver = _Saver(path if jax.process_index() == 0 else None, plan, records)
+    total, done = len(records) * plan["replicates"], sum(own.done for own in records)
+    if done == 0:
+        saver.save()  # a path that cannot be written should fail now, not after the first hour
+    with _progress_bar(total, done, progress) as bar:
+        try:
+            for own, block in zip(records, blocks, strict=True):
+                while (start := own.done) < plan["replicates"]:
+                    data = block.draw(start)
+                    _check_draws(np.asarray(data.status))
+                    own.append(
+                        np.asarray(data.signature), [block.fit(m, start, data) for m in methods]
+                    )
+                    bar.update(own.done - start)
+                    saver.save_when_due()
+        finally:
+            if sum(own.done for own in records) > done:
+                saver.save()
+
+
+class _Saver:
+    """Saves often, but never for more than about a twentieth of the time."""
+
+    def __init__(self, path: Path | None, plan: dict[str, Any], records: list[Records]) -> None:
+        self._path, self._plan, self._records, self._due = path, plan, records, 0.0
+
+    def save(self) -> None:
+        if self._path is not None:
+            checkpoint.write(self._path, self._plan, self._records)
+
+    def save_when_due(self) -> None:
+        if (began := time.monotonic()) >= self._due:
+            self.save()
+            self._due = time.monotonic() + max(_SAVE_SECONDS, 20 * (time.monotonic() - began))
+
+
+def _check_draws(status: np.ndarray) -> None:
+    if np.any(status == Status.OUT_OF_RANGE):
+        raise ValueError("The model is not finite at `truth`. Check it, and `x` for NaN.")
+    if np.any(status != Status.CONVERGED):
+        raise ValueError(f"Cannot draw data at `truth`. {Status.BAD_MASS.message}")
+
+
+def _progress_bar(total: int, done: int, progress: bool | None) -> Any:
+    from tqdm import tqdm
+
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    shown = (watched if progress is None else progress) and jax.process_index() == 0
+    delay = 0 if progress else _QUIET_SECONDS
+    return tqdm(total=total, initial=done, unit=" data sets", disable=not shown, delay=delay)

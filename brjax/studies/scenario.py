@@ -1,0 +1,152 @@
+"""One setting of a study: how its data sets are drawn and fitted, a block at a time."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from brjax.core import inputs
+from brjax.core.estimate import report
+from brjax.core.method import Method, replicate_keys
+from brjax.core.model import AbstractModel
+from brjax.core.problem import Problem
+from brjax.numerics import trees
+from brjax.numerics.chunks import map_chunks
+from brjax.numerics.status import Status, require
+
+_CHUNKS_IN_BLOCK = 16
+
+
+class DataSets(NamedTuple):
+    y: Any
+    x: Any
+    """None if all share the scenario's."""
+    status: Array
+    signature: Array
+    """A number for each data set, by which a checkpoint is recognised."""
+
+
+class Outcomes(NamedTuple):
+    estimates: Any
+    errors: Any
+    status: Any
+    failed_replicates: Any
+
+
+class Scenario(eqx.Module):
+    model: AbstractModel
+    truth: Any
+    x: Any
+    """Covariates, a function that draws them from a key, or None."""
+    generator: Callable[..., Any] | None
+    units: int = eqx.field(static=True)
+
+    def __init__(self, model: AbstractModel, truth: Any, x: Any, n: Any, generator: Any) -> None:
+        inputs.check_model(model)
+        if generator is not None and not callable(generator):
+            raise TypeError("`generator` must be a function (key, truth, x) -> y.")
+        self.model, self.generator = model, generator
+        self.truth = jax.tree.map(jnp.asarray, inputs.as_arrays(truth, "truth"))
+        leaves = jax.tree.leaves(self.truth)
+        if not leaves or not all(jnp.isfinite(leaf).all() for leaf in leaves):
+            raise ValueError("`truth` must hold the parameters' finite true values.")
+        self.x = x if callable(x) else inputs.as_arrays(x, "x")
+        key = jax.random.key(0)
+        sized = jax.eval_shape(x, key) if callable(x) else self.x
+        if sized is None and n is None and generator is not None:
+            sized = jax.eval_shape(lambda: generator(key, self.truth, None))
+        if sized is None and (not isinstance(n, int) or n < 1):
+            raise ValueError(f"Without `x`, `n` must give the number of units, not {n!r}.")
+        self.units = n if sized is None else inputs.count_units(sized, sized)
+        if n is not None and n != self.units:
+            raise ValueError(f"`n` is {n}, but `x` has {self.units} units.")
+
+    def draw(self, key: Array, indices: Array) -> DataSets:
+        """The data sets with the given numbers. Each depends on its number and the key alone."""
+        shared = None if callable(self.x) or self.generator else self._at_truth(self.x)
+
+        def draw_one(key: Array) -> DataSets:
+            x_key, y_key = jax.random.split(key)
+            own_x = self.x(x_key) if callable(self.x) else None
+            x = self.x if own_x is None else own_x
+            if self.generator is None:
+                problem = shared or self._at_truth(x)
+                position = problem.position(self.truth)
+                y, status = problem.draw(y_key, position)
+                inside = problem.replace(y=y).is_inside(position)
+                status = jnp.where(inside, status, Status.OUT_OF_RANGE.value)
+            else:
+                y, status = self.generator(y_key, self.truth, x), require(True, Status.BAD_MASS)
+                if inputs.count_units(y, x) != self.units:
+                    raise ValueError(f"`generator` must return {self.units} units.")
+            return DataSets(y, own_x, status, _signature((y, own_x)))
+
+        keys = replicate_keys(jax.random.fold_in(key, 0), indices)
+        return map_chunks(draw_one, keys, max(1, 2**19 // self.units))
+
+    def fit(
+        self, fallback: bool, method: Method, key: Array, indices: Array, data: DataSets, first: Any
+    ) -> Outcomes:
+        """`first` is the study's first response, so that every block is set up alike."""
+        keys = replicate_keys(jax.random.fold_in(key, 1), indices)
+        init = None if self.model._finds_start else self.truth
+
+        def bind(y: Any, x: Any) -> Problem:
+            return self.model._bind(y, x, init, None, self.units).replace(fallback=fallback)
+
+        def fit_one(item: tuple[Any, Any, Array]) -> Outcomes:
+            problem = bind(*item[:2]).replace(key=item[2])
+            return _outcomes(problem, method._fit(problem))
+
+        if callable(self.x):
+            chunk = bind(first, trees.take(data.x, 0)).chunk(max(method._copies(), 1))
+            return map_chunks(fit_one, (data.y, data.x, keys), chunk)
+        problem = bind(first, self.x)
+        fits = method._fit_many(problem, self.model._cast_response(problem, data.y), keys)
+        return jax.vmap(lambda fit: _outcomes(problem, fit))(fits)
+
+    def block_size(self, methods: list[Method], memory: float) -> int:
+        """Data sets for one device at a time: enough to hide the dispatch, and within `memory`."""
+        copies, size = max(max(method._copies(), 1) for method in methods), trees.size(self.truth)
+        chunks = []
+
+        def measure() -> Any:
+            x = self.x(jax.random.key(0)) if callable(self.x) else self.x
+            chunks.append(self._at_truth(x).chunk(copies))
+            return x if callable(self.x) else None
+
+        own_x = trees.size(jax.eval_shape(measure))
+        # Responses and their derivatives, covariates and their whitened copy, and covariances.
+        needed = 8 * (copies * 4 * (self.units + size) + 3 * own_x + 4 * size**2)
+        if needed > memory:
+            raise ValueError(
+                f"One data set with its {copies:,} replicates needs about {needed:,} bytes, "
+                f"more than `memory` = {memory:,.0f}."
+            )
+        return min(
+            chunks[0] * (_CHUNKS_IN_BLOCK if copies == 1 else 2), math.floor(memory / needed)
+        )
+
+    def _at_truth(self, x: Any) -> Problem:
+        return self.model._bind(None, x, self.truth, None, self.units)
+
+
+def _outcomes(problem: Problem, fit: Any) -> Outcomes:
+    estimate = report(problem, fit)
+    estimates = problem.flatten(estimate.params)
+    errors = (
+        jnp.full_like(estimates, jnp.nan) if estimate.se is None else problem.flatten(estimate.se)
+    )
+    failed = estimate.diagnostics.get("failed_replicates", jnp.zeros((), jnp.int32))
+    return Outcomes(estimates, errors, estimate.status, failed)
+
+
+def _signature(data: Any) -> Array:
+    leaves = [jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(data)]
+    # Irregular weights tell apart data sets with the same total.
+    sums = [jnp.nan_to_num(leaf) @ (2 + jnp.sin(jnp.arange(1.0, len(leaf) + 1))) for leaf in leaves]
+    return sum(sums[1:], sums[0])

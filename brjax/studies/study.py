@@ -1,0 +1,158 @@
+"""`brjax.study`."""
+
+import json
+from collections.abc import Callable, Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from brjax.core.errors import warn
+from brjax.core.method import Method, resolve
+from brjax.core.model import AbstractModel
+from brjax.methods._options import check_count, check_positive
+from brjax.numerics.status import Status
+from brjax.studies import runner
+from brjax.studies.devices import Blocks
+from brjax.studies.records import Records
+from brjax.studies.result import Study
+from brjax.studies.scenario import Scenario
+
+MAX_STORED_ESTIMATES = 2**27
+
+
+def study(
+    model: AbstractModel,
+    truth: Any,
+    x: Any = None,
+    *,
+    n: int | None = None,
+    methods: Mapping[str, str | Method] | Sequence[str],
+    replicates: int,
+    seed: int,
+    checkpoint: str | PathLike[str] | None = None,
+    generator: Callable[..., Any] | None = None,
+    scenarios: Mapping[Any, Mapping[str, Any]] | None = None,
+    names: Sequence[str] | None = None,
+    chunk_size: int | None = None,
+    memory: float = 2**30,
+    progress: bool | None = None,
+) -> Study:
+    """Draw data sets at `truth`, fit each by every method, and measure how the methods do.
+
+    Data sets are spread over all devices and hosts. Each depends only on `seed` and its own number.
+
+    Args:
+        model: The model to fit, and by default to draw from. Fits of a user's model start at
+            `truth`.
+        truth: The true parameters.
+        x: The covariates, or a JAX function `key -> x` that draws new ones for each data set.
+        n: The number of units, if there is no `x`.
+        methods: A dict from labels to methods, or a list of methods' names.
+        replicates: The number of data sets.
+        seed: Decides all random numbers.
+        checkpoint: A file that keeps the progress. The same call resumes from it.
+        generator: A JAX function `(key, truth, x) -> y` that draws a whole data set in place of
+            the model, as for contamination.
+        scenarios: A dict from labels to dicts, each replacing some of `model`, `truth`, `x`, `n`,
+            `generator` and `names`. A label is text or a number.
+        names: The parameters' names, in `ravel_pytree` order.
+        chunk_size: Data sets for each device at a time. By default chosen from their size.
+        memory: The bytes of working memory that this choice may plan on, for each device.
+        progress: Whether to show a bar. By default only for long work in a terminal or notebook.
+    """
+    check_count("replicates", replicates, 1)
+    check_count("seed", seed, 0)
+    check_positive("memory", memory)
+    if chunk_size is not None:
+        check_count("chunk_size", chunk_size, 1)
+    labelled = _label(methods)
+    estimators = list(labelled.values())
+    base = {"model": model, "truth": truth, "x": x, "n": n, "generator": generator, "names": names}
+    grid = {_plain(label): _merge(base, own) for label, own in (scenarios or {"": {}}).items()}
+    settings = [Scenario(*(own[key] for key in list(base)[:-1])) for own in grid.values()]
+    truths = [_flatten(scenario.truth) for scenario in settings]
+    if (stored := replicates * len(labelled) * sum(map(len, truths))) > MAX_STORED_ESTIMATES:
+        raise ValueError(
+            f"The study would keep {stored:,} estimates; the limit is {MAX_STORED_ESTIMATES:,}. "
+            "Lower `replicates`, or split it into studies with different seeds."
+        )
+    plan = {
+        "seed": int(seed),
+        "replicates": int(replicates),
+        "labels": list(labelled),
+        "methods": [method._describe() for method in estimators],
+        "grid": bool(scenarios),
+        "scenarios": list(grid),
+        "names": [
+            _names(s.truth, own["names"]) for s, own in zip(settings, grid.values(), strict=True)
+        ],
+    }
+    plan = json.loads(json.dumps(plan))
+
+    share = -(-replicates // jax.device_count())
+    sizes = [min(chunk_size or s.block_size(estimators, memory), share) for s in settings]
+    even = [-(-share // -(-share // size)) for size in sizes]
+    blocks = [Blocks(scenario, seed, size) for scenario, size in zip(settings, even, strict=True)]
+    records = [Records.empty(flat, len(labelled), replicates) for flat in truths]
+    path = None if checkpoint is None else Path(checkpoint)
+    if path is not None:
+        records = runner.resume(path, plan, records, blocks, estimators)
+    runner.run(path, plan, records, blocks, estimators, progress)
+    _report_failures(plan, records)
+    return Study(plan, records)
+
+
+def _label(methods: Any) -> dict[Any, Method]:
+    if isinstance(methods, str | Method):
+        methods = [methods]
+    if not isinstance(methods, Mapping):
+        listed = [resolve(method) for method in methods]
+        methods = {method._name: method for method in listed}
+        if len(methods) < len(listed):
+            raise ValueError("Two of `methods` have the same name: give a dict with labels.")
+    if not methods:
+        raise ValueError("`methods` is empty.")
+    return {_plain(label): resolve(method) for label, method in methods.items()}
+
+
+def _plain(label: Any) -> str | int | float:
+    label = label.item() if isinstance(label, np.generic) else label
+    if not isinstance(label, str | int | float):
+        raise TypeError(f"A label must be text or a number, not {label!r}.")
+    return label
+
+
+def _merge(base: dict[str, Any], changes: Any) -> dict[str, Any]:
+    if not isinstance(changes, Mapping) or not changes.keys() <= base.keys():
+        raise ValueError(f"Each of `scenarios` must be a dict with some of the keys {list(base)}.")
+    return {**base, **changes}
+
+
+def _flatten(truth: Any) -> np.ndarray:
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(truth)]).astype(float)
+
+
+def _names(truth: Any, given: Sequence[str] | None) -> list[str]:
+    names = [
+        (jax.tree_util.keystr(path, simple=True, separator=".") or "theta")
+        + (str(list(index)) if index else "")
+        for path, leaf in jax.tree.leaves_with_path(truth)
+        for index in np.ndindex(leaf.shape)
+    ]
+    if given is not None and len(given) != len(names):
+        raise ValueError(f"`names` has {len(given)} entries for {len(names)} parameters.")
+    return names if given is None else [str(name) for name in given]
+
+
+def _report_failures(plan: dict[str, Any], records: list[Records]) -> None:
+    for index, label in enumerate(plan["labels"]):
+        status = np.concatenate([own.outcomes.status[index] for own in records])
+        if len(failed := status[status != Status.CONVERGED]):
+            commonest = Status(np.bincount(failed).argmax())
+            warn(
+                f"Method {label!r} failed on {len(failed)} of {len(status)} data sets, which its "
+                f"measures leave out. Most often: {commonest.message}"
+            )
