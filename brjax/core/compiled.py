@@ -1,54 +1,55 @@
 """Compiling once for each model and method, with little cost at each call."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 from brjax.numerics.status import Status
 
 T = TypeVar("T")
 
-_QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# The older code generator compiles in half the time, and its code runs as fast.
+_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+
+with jax.core.eval_context():
+    _UNTRACED = get_opaque_trace_state()
 
 
-def call_compiled(
-    function: Callable[..., T], settings: Any, *arrays: Any, compile_quickly: bool = False
-) -> T:
-    """`function(*settings, *arrays)` under `jit`. Leaves of `settings` need not be arrays.
-
-    `compile_quickly` halves the compilation time on a CPU. It is only for calls outside any trace.
-    """
+def call_compiled(function: Callable[..., T], settings: Any, *arrays: Any) -> T:
+    """`function(*settings, *arrays)` under `jit`. Leaves of `settings` need not be arrays."""
     leaves, structure = jax.tree.flatten(settings)
     dynamic = [leaf if isinstance(leaf, jax.Array | np.ndarray) else None for leaf in leaves]
     static = tuple(leaf if a is None else None for leaf, a in zip(leaves, dynamic, strict=True))
-    return _jitted(compile_quickly)(function, structure, static, dynamic, arrays)
+    return _jitted(outermost=not _is_tracing())(function, structure, static, dynamic, arrays)
 
 
 def call_with_fallback(
-    function: Callable[..., Any],
-    settings: tuple[Any, ...],
-    *arrays: Any,
-    compile_quickly: bool = False,
+    function: Callable[..., Any], settings: tuple[Any, ...], *arrays: Any
 ) -> Any:
     """`function(fallback, *settings, *arrays)`, whose result has a `status`.
 
     Broyden's method doubles the compilation time and is seldom needed. So it is left out until
     a fit stalls, unless the caller is tracing and the outcome cannot be seen.
     """
-    call = partial(call_compiled, function, compile_quickly=compile_quickly)
-    if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arrays)):
-        result = call((False, *settings), *arrays)
-        if not isinstance(result.status, jax.core.Tracer) and not _stalled(result.status):
+    if not _is_tracing():
+        result = call_compiled(function, (False, *settings), *arrays)
+        if not _stalled(result.status):
             return result
-    return call((True, *settings), *arrays)
+    return call_compiled(function, (True, *settings), *arrays)
+
+
+def _is_tracing() -> bool:
+    return get_opaque_trace_state() != _UNTRACED
 
 
 @cache
-def _jitted(quickly: bool) -> Callable[..., Any]:
-    options = _QUICK_OPTIONS if quickly and jax.default_backend() == "cpu" else None
+def _jitted(outermost: bool) -> Callable[..., Any]:
+    """Only an outermost `jit` may set compiler options."""
+    options = _CPU_OPTIONS if outermost and jax.default_backend() == "cpu" else None
     if options:
         try:
             jax.jit(lambda: None).lower().compile(options)

@@ -28,14 +28,14 @@ class Design:
     def __init__(self, formula: Formula, rows: Rows) -> None:
         self._formula, self._frame = formula, rows.frame[formula.predictors]
         self._check_levels()
-        spec = formulaic.ModelSpec(formula.terms, na_action="ignore", output="numpy")
-        matrix = self._evaluate(spec, self._frame)
+        matrix = self._evaluate(new_spec(formula.terms), self._frame)
         counts = whole_frequencies(rows) if "weights" in rows.extras else None
         if matrix.model_spec.transform_state and counts is not None:
             # Centring, polynomials and splines must see each row as often as it counts.
             check_size(int(counts.sum()), matrix.shape[1], "rows repeated by their weights")
             repeated = self._frame.loc[self._frame.index.repeat(counts)].reset_index(drop=True)
-            matrix = self._evaluate(self._evaluate(spec, repeated).model_spec, self._frame)
+            spec = self._evaluate(new_spec(formula.terms), repeated).model_spec
+            matrix = self._evaluate(spec, self._frame)
         self._spec = matrix.model_spec
         self.names: list[str] = list(self._spec.column_names)
         self.terms = {str(term): list(i) for term, i in self._spec.term_indices.items()}
@@ -113,6 +113,11 @@ class Design:
             return pd.Series(eval(code, scope)).nunique()
         except Exception:  # formulaic will meet the same error, and report it
             return None
+
+
+def new_spec(terms: Any) -> Any:
+    """A specification that has seen no data. Evaluating one fixes its transforms' state."""
+    return formulaic.ModelSpec(terms, na_action="ignore", output="numpy")
 
 
 def evaluate(spec: Any, frame: pd.DataFrame) -> Any:

@@ -38,7 +38,7 @@ def run(
         y, x, weights = padded(model, y, x, weights)
     with jax.enable_x64(True):
         settings, arrays = (model, method, trees.length(y)), (y, x, weights, np.int64(seed))
-        fitted = call_with_fallback(_fit, settings, *arrays, compile_quickly=not method._copies())
+        fitted = call_with_fallback(_fit, settings, *arrays)
         return jax.tree.map(np.asarray, fitted)
 
 

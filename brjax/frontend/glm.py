@@ -3,6 +3,9 @@
 from numbers import Integral
 from typing import Any
 
+import jax
+import numpy as np
+
 from brjax.core.errors import FitError, warn
 from brjax.core.method import Method, resolve
 from brjax.frontend import fitting, glm_separation
@@ -114,11 +117,17 @@ def _fit(data: GLMData, method: Method) -> GLMResult:
 
 
 def _explain(data: GLMData, status: Status) -> str:
-    if data.model._family.has_dispersion and status in (Status.INVALID_START, Status.OUT_OF_RANGE):
-        return (
-            f"Either the terms fit {data.response_name!r} exactly, which leaves no dispersion, "
-            f"or the {data.model.link} link gives a mean outside the family's range."
-        )
+    if data.model._family.has_dispersion and _fits_exactly(data):
+        return f"The terms fit {data.response_name!r} exactly, which leaves no dispersion."
     if status == Status.INVALID_START:
         return f"No start gives valid means under the {data.model.link} link. Add an intercept."
     return status.message
+
+
+def _fits_exactly(data: GLMData) -> bool:
+    with jax.enable_x64(True), np.errstate(all="ignore"):
+        target = np.asarray(data.model._family.link.predictor(data.y)) - data.offset
+        basis, _ = np.linalg.qr(data.design.matrix)
+        return bool(
+            np.linalg.norm(target - basis @ (target @ basis)) <= 1e-11 * np.linalg.norm(target)
+        )

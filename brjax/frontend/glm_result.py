@@ -117,9 +117,7 @@ class GLMResult(Result):
         y, x, weights = fitting.padded(self.model, self.y, self.x, self.weights)
         with jax.enable_x64(True):
             arrays = (y, x, weights, self.estimate.params)
-            return np.asarray(
-                call_compiled(_sandwich, (self.model,), *arrays, compile_quickly=True)
-            )
+            return np.asarray(call_compiled(_sandwich, (self.model,), *arrays))
 
     def _restrictor(self, kind: str) -> Restrictor:
         if self._data.call["covariance"] == "sandwich":

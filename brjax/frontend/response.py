@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import formulaic
 import numpy as np
 import pandas as pd
 
 from brjax.frontend import columns
-from brjax.frontend.design import evaluate
+from brjax.frontend.design import evaluate, new_spec
 from brjax.frontend.formula import Formula
 from brjax.frontend.messages import listing
 
@@ -20,7 +19,7 @@ def read_response(formula: Formula, frame: pd.DataFrame) -> pd.Series:
     if factor.plain is not None:
         return frame[factor.plain]
     whole = {column: float for column in factor.columns if frame[column].dtype == np.int64}
-    spec = formulaic.ModelSpec(formula.response, na_action="ignore", output="numpy")
+    spec = new_spec(formula.response)
     values = np.asarray(evaluate(spec, frame[factor.columns].astype(whole)), float)
     if values.shape[1] != 1 or not np.all(np.isfinite(values)):
         raise ValueError(f"The response {name!r} must give one finite number for each row.")

@@ -13,12 +13,12 @@ import jax
 import numpy as np
 import pandas as pd
 
-import brjax
 from brjax.core.estimate import Estimate
 from brjax.core.method import Method, resolve
 from brjax.frontend.columns import is_category
 from brjax.frontend.rows import Rows
 from brjax.methods._initial import Statistics
+from brjax.models import GLM
 
 VERSION = 1
 _MODULES = {"glm": "brjax.frontend.glm_result"}
@@ -67,7 +67,7 @@ def encode_option(value: Any) -> Any:
     """A method as its name and options. A user's function or model is pickled as it is."""
     if isinstance(value, Statistics):
         return value.function
-    if isinstance(value, brjax.models.GLM):
+    if isinstance(value, GLM):
         return {"glm": (value.family, value.link)}
     if not isinstance(value, Method):
         return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, value)
@@ -77,7 +77,7 @@ def encode_option(value: Any) -> Any:
 
 def decode_option(value: Any) -> Any:
     if isinstance(value, dict) and value.keys() == {"glm"}:
-        return brjax.models.GLM(*value["glm"])
+        return GLM(*value["glm"])
     if not isinstance(value, dict) or value.keys() != {"method", "options"}:
         return value
     options = {name: decode_option(option) for name, option in value["options"].items()}

@@ -82,7 +82,9 @@ def _from_narwhals(series: Any) -> pd.Series:
     if series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count()):
         return pd.Series(series.to_numpy())
     values = series.to_list()
-    if narwhals.is_ordered_categorical(series):
-        return pd.Series(pd.Categorical(values, series.cat.get_categories().to_list()))
+    if isinstance(series.dtype, narwhals.Enum):
+        return pd.Series(pd.Categorical(values, series.dtype.categories))
+    if series.implementation.is_pyarrow() and narwhals.is_ordered_categorical(series):
+        return pd.Series(series.to_native().to_pandas())
     # Unordered categories come in order of appearance; sorting matches plain text.
     return pd.Series(values, dtype="category" if series.dtype == narwhals.Categorical else object)

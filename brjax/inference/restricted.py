@@ -15,6 +15,7 @@ from brjax.numerics.scoring import Evaluation
 from brjax.numerics.status import Status
 
 _MAX_HALVINGS = 12
+_MAX_STAGES = 100
 
 
 class Restricted(NamedTuple):
@@ -49,20 +50,20 @@ class Restrictor:
         fixed[indices], goal[indices] = True, values
         # If the first guess leaves the parameter space, approach the goal in stages.
         share = 1.0
-        for _ in range(4 * _MAX_HALVINGS):
+        for _ in range(_MAX_STAGES):
             stage = goal if share == 1 else near + share * (goal - near)
             result = self._solve(fixed, stage, near)
             if (result.found and share == 1) or np.isnan(near).any():
                 return result
             if result.found:
-                near, share = result.params, 1.0
+                near, share = result.params, min(2 * share, 1)
             elif (share := share / 2) < 2.0**-_MAX_HALVINGS:
                 break
         return result._replace(status=result.status if not result.found else Status.OUT_OF_RANGE)
 
     def _solve(self, fixed: np.ndarray, values: np.ndarray, near: np.ndarray) -> Restricted:
         arrays = (*self._data, fixed, values, np.asarray(near))
-        result = call_with_fallback(_restricted, self._settings, *arrays, compile_quickly=True)
+        result = call_with_fallback(_restricted, self._settings, *arrays)
         return Restricted(*map(np.asarray, result))
 
 
@@ -75,9 +76,12 @@ def _restricted(
     free = jnp.diag(~fixed).astype(near.dtype)
 
     start = jnp.where(jnp.all(jnp.isfinite(near)), problem.position(near), problem.start())
+    # The first guess follows the profile's tangent, which tends to stay in the parameter space.
+    tangent = Point(problem, start).inverse_expected.matrix @ rows.T
     gap = jnp.where(fixed, values - rows @ start, 0)
+    start += jnp.nan_to_num(tangent @ invert_positive(rows @ tangent + free).matrix @ gap)
     reach = rows.T @ invert_positive(rows @ rows.T + free).matrix
-    start += reach @ gap
+    start += reach @ jnp.where(fixed, values - rows @ start, 0)
     held = reach @ rows
     allowed = jnp.eye(len(fixed), dtype=near.dtype) - held
 

@@ -29,6 +29,7 @@ class _Memory(NamedTuple):
     """Of the finite differences."""
     slope: Array
     weight: Array
+    distance: Array
     held: Array
     """Whether slope and weight stay as they are: for discrete data they would jump for ever."""
 
@@ -98,12 +99,12 @@ class Indirect(Method):
             # The slope is final only if its differences were of about the right width.
             steps = DIFFERENCE_STEP * scale
             near = jnp.all((abs(step) < scale / 4) & (abs(jnp.log(steps / last.steps)) < 0.7))
-            memory = _Memory(
-                drawn.starts, steps, slope, weight, last.held | (near & drawn.discrete)
-            )
+            distance, held = gap @ weight @ gap, last.held | (near & drawn.discrete)
+            memory = _Memory(drawn.starts, steps, slope, weight, distance, held)
             status = first_failure(observed.status, drawn.status)
-            extras = (cov, gap @ weight @ gap, drawn.used)
-            return Round(step, scale, drawn.discrete, status, memory, extras)
+            extras = (cov, distance, drawn.used)
+            gain = last.distance - gap @ last.weight @ gap
+            return Round(step, scale, drawn.discrete, status, memory, extras, gain)
 
         count = len(observed.position)
         memory = _Memory(
@@ -113,6 +114,7 @@ class Indirect(Method):
             ),
             slope=jnp.zeros((count, problem.size), problem.dtype),
             weight=jnp.zeros((count, count), problem.dtype),
+            distance=jnp.zeros((), problem.dtype),
             held=jnp.zeros((), bool),
         )
         root = find_noisy_root(

@@ -39,7 +39,7 @@ class ML(FirstOrderMethod):
         none, density = jnp.zeros_like(point.position), point.problem.density
         if density.psi is not None:
             return Adjusted(none, point.sandwich)
-        if density.verified:
+        if density.scoring:
             return Adjusted(none, point.inverse_expected.matrix, none[0])
         steering = linalg.invert_shifted(point.observed_information)
         return Adjusted(none, steering[0], none[0], steering)
@@ -48,7 +48,7 @@ class ML(FirstOrderMethod):
         if problem.size > DENSE_LIMIT:
             return self._estimate_large(problem, start)
         fit = super()._estimate(problem, start)
-        if problem.density.verified or problem.density.psi is not None:
+        if problem.density.scoring or problem.density.psi is not None:
             return fit
         point, status = Point(problem, fit.position), fit.status
         if problem.density.has_exact_expectations:

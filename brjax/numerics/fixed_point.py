@@ -31,6 +31,8 @@ class Round(NamedTuple):
     memory: Any
     """Handed to the next round, for its warm starts."""
     extras: Any
+    gain: Array | None = None
+    """How far an objective, on the χ² scale, fell since the round that handed on its memory."""
 
 
 class Root(NamedTuple):
@@ -81,7 +83,11 @@ def find_noisy_root(
         size = _size(new.residual, new.scale)
         valid = succeeded(new.status) & jnp.isfinite(size)
         smallest = jnp.minimum(size, _size(new.residual, old.scale))
-        accepted = first | (valid & (smallest < 1.1 * _size(old.residual, old.scale)))
+        old_size, gained = _size(old.residual, old.scale), jnp.zeros((), bool)
+        better = smallest < 1.1 * old_size
+        if new.gain is not None:
+            better, gained = jnp.where(old_size > 1, new.gain > 0, better), new.gain > 1
+        accepted = first | (valid & better)
 
         # A rejected trial still shows how the residual responds, even if against the step.
         moves, changes = trees.select(
@@ -93,7 +99,7 @@ def find_noisy_root(
             accepted, (state.position + move, new), (state.position, old)
         )
         size = _size(current.residual, current.scale)
-        improved = size < 0.9 * state.best
+        improved = (size < 0.9 * state.best) | (accepted & gained)
         stale, iterations = jnp.where(improved, 0, state.stale + 1), state.iterations + 1
 
         spent = (iterations >= max_iterations) | (stale >= 25)

@@ -70,7 +70,9 @@ def differentiable_root(
 def _solve(jacobian: Callable[[Array], Array], vector: Array) -> Array:
     if len(vector) > DENSE_LIMIT:  # only maximisers come here, so the Jacobian is definite
         tolerance = float(jnp.finfo(vector.dtype).eps) ** 0.7
-        return -cg(lambda v: -jacobian(v), vector, tol=tolerance)[0]
+        return -jax.lax.custom_linear_solve(
+            lambda v: -jacobian(v), vector, lambda a, b: cg(a, b, tol=tolerance)[0], symmetric=True
+        )
     columns = map_chunks(jacobian, jnp.eye(len(vector), dtype=vector.dtype), chunk=16)
     return invert(columns.T) @ vector
 

@@ -116,6 +116,8 @@ def climb(
             jnp.maximum(state.drift, 0) + 1,
             jnp.where(jnp.any(ratio < 0.99), jnp.minimum(state.drift, 0) - 1, 0),
         )
+        # Variances that grow until the matrix is singular have not stopped growing.
+        drift = jnp.where(~new.regular & old.regular & (state.drift > 0), state.drift, drift)
         moved = state._replace(
             position=trial,
             evaluation=new,
@@ -137,7 +139,9 @@ def climb(
         state = trees.select(accepted, moved, stayed)._replace(
             iterations=state.iterations + 1, stale=jnp.where(progress, 0, state.stale + 1)
         )
-        status = _verdict(state, valid, limits, max_iterations)
+        # A distant root is reached with ever smaller changes in variance; a flight never slows.
+        fleeing = accepted & (old.size < limits.drift) & jnp.any(abs(jnp.log(ratio)) > 0.2)
+        status = _verdict(state, valid, fleeing, limits, max_iterations)
         return state._replace(status=jnp.where(first & ~valid, _why_invalid(new), status))
 
     zero = jnp.zeros((), jnp.int32)
@@ -168,7 +172,12 @@ def climb(
 def _judge(old: Evaluation, new: Evaluation, move: Array) -> tuple[Array, Array]:
     """Whether a move climbed enough, and if not, the share of it to try next."""
     predicted = jnp.sum(old.force * move)
-    measured = new.value - old.value + jnp.sum((old.adjustment + new.adjustment) * move) / 2
+    before, after = jnp.sum(old.adjustment * move), jnp.sum(new.adjustment * move)
+    # The trapezoid rule flatters a leap, so a move that ends further from the root gets the worse end.
+    integral = jnp.where(
+        new.size > 1.5 * old.size, jnp.minimum(before, after), (before + after) / 2
+    )
+    measured = new.value - old.value + integral
     # Near the root, differences of values are rounding error, but the forces are still exact.
     noise = 1e-3 + 256 * jnp.finfo(move.dtype).eps * jnp.abs(old.value)
     near = (predicted < noise) & (measured > -10 * noise)
@@ -182,12 +191,14 @@ def _why_invalid(evaluation: Evaluation) -> Array:
     return jnp.where(finite, code(Status.SINGULAR), code(Status.INVALID_START))
 
 
-def _verdict(state: _State, valid: Array, limits: Limits, max_iterations: int) -> Array:
+def _verdict(
+    state: _State, valid: Array, fleeing: Array, limits: Limits, max_iterations: int
+) -> Array:
     size, regular, drift = state.evaluation.size, state.evaluation.regular, state.drift
     small = (size < limits.tolerance) | ((size < limits.noise) & (state.stale >= 4))
     settled = small & (drift == 0)
     spent = (state.iterations >= max_iterations) | (state.rejections >= _MAX_REJECTIONS)
-    adrift = (jnp.abs(drift) >= 4) & ((size < limits.drift) | spent | (~regular & (size < 1e-2)))
+    adrift = (jnp.abs(drift) >= 4) & (fleeing | spent | (~regular & (size < 1e-2)))
     verdicts = [
         (settled & regular, Status.CONVERGED),
         (adrift & (drift > 0) & (size < 1), Status.DIVERGED),

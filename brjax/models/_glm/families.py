@@ -70,6 +70,8 @@ class Family(ABC):
             expected_loglik=self.expected_loglik,
             support=self.support,
             in_range=in_range,
+            # In the Cauchy tails the expected information is far too small a curvature.
+            scoring=self.link_name != "cauchit",
             verified=True,
             **self.extras(columns),
         )

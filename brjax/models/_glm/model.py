@@ -12,9 +12,9 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from brjax.core.density import Density
+from brjax.core.large_space import linear_space
 from brjax.core.model import Model, working_precision
 from brjax.core.problem import Problem
-from brjax.core.large_space import linear_space
 from brjax.models._glm.families import FAMILIES, Columns, Family
 from brjax.models._glm.start import find_start
 from brjax.numerics import trees

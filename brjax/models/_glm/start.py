@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core.problem import Problem
 from brjax.core.linear_space import LinearSpace
+from brjax.core.problem import Problem
 from brjax.models._glm.families import DispersionFamily, Family
 from brjax.models._glm.links import PROBABILITY_LINKS
 

@@ -1,0 +1,216 @@
+"""Untidy data gives the clean result, or a message that names the column."""
+
+import decimal
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import brjax
+from brjax import BrjaxWarning
+
+
+def make_data():
+    rng = np.random.default_rng(4)
+    columns = {"y": rng.integers(0, 2, 60), "x": rng.normal(size=60).round(3)}
+    return pd.DataFrame({**columns, "g": rng.choice(list("cab"), 60), "k": rng.integers(1, 4, 60)})
+
+
+DATA = make_data()
+
+
+def fit(data, formula="y ~ x + g", **options):
+    return brjax.glm(formula, data, **{"family": "binomial", "method": "mean", **options})
+
+
+def assert_same(result, expected):
+    pd.testing.assert_series_equal(result.params, expected.params, rtol=1e-7)
+    pd.testing.assert_series_equal(result.bse, expected.bse, rtol=1e-7)
+    assert (result.nobs, result.llf) == pytest.approx((expected.nobs, expected.llf))
+
+
+def with_gap(column, value):
+    return DATA.assign(**{column: DATA[column].astype(object).where(DATA.index != 7, value)})
+
+
+VARIANTS = {
+    "boolean": DATA.assign(y=DATA.y == 1),
+    "nullable": DATA.convert_dtypes(),
+    "arrow-backed": DATA.convert_dtypes(dtype_backend="pyarrow"),
+    "yes/no": DATA.assign(y=DATA.y.map({1: "yes", 0: "no"})),
+    "yes first": DATA.assign(y=pd.Categorical(DATA.y.map({1: "Yes", 0: "No"}), ["Yes", "No"])),
+    "ragged yes": DATA.assign(y=np.where(DATA.y, np.where(DATA.k > 1, "Yes ", "yes"), "NO")),
+    "other labels": DATA.assign(y=DATA.y.map({1: "dead", 0: "alive"})),
+    "unused level": DATA.assign(g=pd.Categorical(DATA.g, ["0", "a", "b", "z", "c"])),
+    "duplicate index": DATA.set_axis([5] * 60),
+    "objects": DATA.astype(object),
+    "decimals": DATA.assign(x=[decimal.Decimal(str(value)) for value in DATA.x]),
+    "unused junk": DATA.assign(junk=np.nan, C=np.inf, scale="a"),
+    "dict": DATA.to_dict("list"),
+    "dict of arrays": {name: column.to_numpy() for name, column in DATA.items()},
+    "polars": pl.from_pandas(DATA),
+    "lazy polars": pl.from_pandas(DATA).lazy(),
+    "polars categories": pl.from_pandas(DATA).cast({"g": pl.Categorical, "y": pl.Boolean}),
+    "polars enum": pl.from_pandas(DATA).cast({"g": pl.Enum(["a", "b", "c", "d"])}),
+    "arrow": pa.table(DATA),
+    "ordered arrow": pa.table(DATA.assign(g=pd.Categorical(DATA.g, list("zabc"), ordered=True))),
+    "arrow dictionary": pa.table(DATA).set_column(2, "g", pa.array(DATA.g).dictionary_encode()),
+}
+
+
+@pytest.mark.parametrize("variant", VARIANTS)
+def test_gives_the_clean_result(variant):
+    result, clean = fit(VARIANTS[variant]), fit(DATA)
+    assert_same(result, clean)
+    np.testing.assert_allclose(result.predict(VARIANTS[variant]), clean.predict(), rtol=1e-7)
+
+
+def test_the_summary_says_which_level_is_success():
+    assert "y = dead" in fit(VARIANTS["other labels"]).summary()
+    flipped = fit(VARIANTS["other labels"], success="alive")
+    assert "y = alive" in flipped.summary()
+    np.testing.assert_allclose(flipped.params, -fit(DATA).params)
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + g", "y ~ scale(x) + bs(x, df=3):k + g"])
+def test_frequencies_equal_repeated_rows_even_if_a_zero_removes_a_level(formula):
+    counts = np.where(DATA.g == "a", 0, DATA.k)
+    weighted = fit(DATA.assign(x=DATA.x.where(counts > 0), w=counts), formula, weights="w")
+    repeated = fit(DATA.loc[DATA.index.repeat(counts)], formula)
+    assert_same(weighted, repeated)
+    pd.testing.assert_frame_equal(weighted.cov_params("sandwich"), repeated.cov_params("sandwich"))
+
+
+@given(st.integers(-9, 9), st.floats(-1e6, 1e6), st.permutations(range(60)))
+def test_units_origin_and_row_order_do_not_matter(exponent, origin, order):
+    clean, unit = fit(DATA), 10.0**exponent
+    result = fit(DATA.assign(x=(DATA.x + origin) * unit).iloc[order])
+    assert result.params["x"] * unit == pytest.approx(clean.params["x"], rel=1e-6)
+    np.testing.assert_allclose(result.predict().sort_index(), clean.predict(), rtol=1e-6)
+
+
+def test_integer_timestamps_and_their_powers_do_not_overflow():
+    days = (DATA.x * 1000).round().astype(int)
+    formula = "y ~ t + I(t**2) + I(t**3)"
+    stamped = fit(DATA.assign(t=1_700_000_000 + 86_400 * days), formula)
+    np.testing.assert_allclose(stamped.predict(), fit(DATA.assign(t=days), formula).predict(), 1e-7)
+
+
+def test_dates_enter_as_days():
+    dates = pd.Timestamp("2020-01-01") + pd.to_timedelta(DATA.x, unit="D")
+    with pytest.warns(BrjaxWarning, match="'x' holds dates"):
+        result = fit(DATA.assign(x=dates))
+    assert result.params["x"] == pytest.approx(fit(DATA).params["x"])
+
+
+def test_columns_may_have_any_name_and_locals_are_not_seen():
+    C = g = "not a column"  # noqa: F841
+    renamed = DATA.rename(columns={"x": "dose (mg)", "g": "C", "k": "scale"})
+    result = fit(renamed, "y ~ I(`dose (mg)`) + C + scale")
+    np.testing.assert_allclose(result.params, fit(DATA, "y ~ x + g + k").params)
+    np.testing.assert_allclose(
+        fit(DATA, "y ~ .", weights="k").params, fit(DATA, weights=DATA.k).params
+    )
+    assert list(fit(DATA, "y ~ C(k)").params.index) == ["Intercept", "C(k)[T.2]", "C(k)[T.3]"]
+
+
+@pytest.mark.parametrize(
+    ("data", "column"),
+    [
+        (with_gap("x", np.nan), "x"),
+        (with_gap("y", None).convert_dtypes(), "y"),
+        (with_gap("g", " "), "g"),
+        (pl.from_pandas(with_gap("y", None).convert_dtypes()), "y"),
+        (pa.table(with_gap("g", None)), "g"),
+    ],
+)
+def test_missing_values_are_dropped_and_counted(data, column):
+    with pytest.warns(BrjaxWarning, match=f"Dropped 1 of 60 rows.*'{column}': 1") as caught:
+        result = fit(data)
+    assert caught[0].filename == __file__
+    assert_same(result, fit(DATA.drop(7)))
+    assert 7 not in result.predict().index
+
+
+@pytest.mark.parametrize("label", ["A", "a ", "N/A"])
+def test_suspicious_labels_are_named(label):
+    with pytest.warns(BrjaxWarning, match=f"'g'.*'{label}'"):
+        fit(with_gap("g", label))
+
+
+@pytest.mark.parametrize(
+    ("data", "formula", "options", "message"),
+    [
+        (with_gap("x", np.inf), "y ~ x", {}, "'x' has 1 infinite"),
+        (DATA, "y ~ np.log(x)", {}, r"'np.log\(x\)' is infinite or undefined"),
+        (
+            DATA.assign(z=1 - 2 * DATA.x),
+            "y ~ x + k + z",
+            {},
+            "'z' is collinear with 'Intercept', 'x'",
+        ),
+        (DATA.assign(z=3.0), "y ~ x + z", {"method": "ml"}, "'z' is collinear with 'Intercept'"),
+        (DATA.assign(h=DATA.g == "b"), "y ~ g * h", {}, "all zeros"),
+        (DATA.assign(g="a"), "y ~ g", {}, "'g' has only one level"),
+        (with_gap("x", "1,5"), "y ~ x", {}, "'x' holds numbers as text, such as '1,5'"),
+        (DATA.astype({"k": str}), "y ~ k", {}, "'k' holds numbers as text"),
+        (with_gap("y", 2), "y ~ x", {}, "'y' is out of range in 1 row"),
+        (DATA, "g ~ x", {}, "'g' must have two levels"),
+        (DATA, "k ~ x", {"trials": "y"}, "'k' is out of range"),
+        (DATA, "x ~ g", {"family": "poisson"}, "'x' is out of range"),
+        (DATA, "y ~ g", {"family": "gamma"}, "'y' is out of range"),
+        (DATA, "g ~ x", {"family": "gaussian"}, "'g' must hold numbers"),
+        (DATA.assign(z=2 * DATA.k), "z ~ 0 + k", {"family": "gaussian"}, "fit 'z' exactly"),
+        (DATA, "y ~ g", {"weights": "x"}, "'x' are negative"),
+        (DATA, "y ~ g", {"weights": DATA.k[::-1]}, "index of 'weights' differs"),
+        (DATA, "y ~ g", {"weights": DATA.k / 7, "method": "ib"}, "must be whole"),
+        (DATA, "y ~ g", {"var_weights": "k"}, "`var_weights` does not apply"),
+        (DATA.rename(columns={"x": "Dose"}), "y ~ np.exp(dose)", {}, "Did you mean 'Dose'"),
+        (DATA.assign(total=3), "y ~ x", {"trials": "totl"}, "Did you mean 'total'"),
+        (DATA.set_axis(list("yxxk"), axis=1), "y ~ x", {}, "More than one column is named 'x'"),
+        (DATA, "y ~ x + offset(k)", {}, "`offset` argument"),
+        (DATA, "y ~ x + (1 | g)", {}, "mixed model"),
+        (DATA, "x + g", {}, "response ~ terms"),
+        (DATA[:2], "y ~ x + k", {}, "too few"),
+        (DATA[:0], "y ~ x", {}, "No rows"),
+        ({"y": [0, 1], "x": [1]}, "y ~ x", {}, "one length"),
+    ],
+)
+def test_errors_name_the_cause(data, formula, options, message):
+    with pytest.raises(ValueError, match=message):
+        fit(data, formula, **options)
+
+
+@pytest.mark.parametrize("formula", ["y ~ C(i)", "y ~ C(i % 1000) * C(i % 999)", "y ~ C(i % 1500)"])
+def test_a_design_beyond_memory_is_refused_before_it_is_built(formula):
+    with pytest.raises(ValueError, match="The limits are"):
+        fit({"y": np.arange(500_000) % 2, "i": np.arange(500_000)}, formula)
+
+
+def test_new_data_is_checked_too():
+    result = fit(DATA, "y ~ x + g + C(k)")
+    expected = result.predict()[:2].to_numpy()
+    np.testing.assert_allclose(
+        result.predict(DATA[:2].astype({"k": float}).drop(columns="y")), expected
+    )
+    for change, message in [
+        ({"g": "d"}, "'g' has the level 'd'"),
+        ({"k": 9}, "'k' has the level 9"),
+        ({"x": "1,5"}, "'x' holds numbers as text"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            result.predict(DATA.assign(**change))
+    with pytest.warns(BrjaxWarning, match="missing values in 'x'"):
+        assert list(np.flatnonzero(result.predict(with_gap("x", None)).isna())) == [7]
+
+
+def test_the_callers_frame_is_left_alone_and_later_changes_do_not_reach_the_result():
+    data = DATA.copy()
+    result = fit(data)
+    pd.testing.assert_frame_equal(data, DATA)
+    data.loc[:, "x"] = 0.0
+    pd.testing.assert_series_equal(result.predict(), fit(DATA).predict())

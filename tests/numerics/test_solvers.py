@@ -1,0 +1,48 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from brjax import Status
+from brjax.numerics.roots import find_root
+from brjax.numerics.scoring import Evaluation
+
+
+def field(force):
+    """An equation whose step is its force, with no objective."""
+
+    def equation(x, _):
+        value, true = force(x), jnp.ones((), bool)
+        size = jnp.linalg.norm(value)
+        return Evaluation(
+            value, value, size, 0 * size, value, value, jnp.ones_like(x), true, true, x
+        )
+
+    return equation
+
+
+def solve(force, start, fallback):
+    options = {"tolerance": None, "max_iterations": 60, "fallback": fallback}
+    return find_root(field(force), jnp.array(start), **options)
+
+
+def test_broyden_finds_a_root_that_repels_the_iteration():
+    def force(x):
+        return jnp.array([[0.5, 0.2], [0.0, -1.0]]) @ (x - jnp.array([1.0, 2.0]))
+
+    equation = field(force)
+    options = {"tolerance": None, "max_iterations": 3}
+    assert find_root(equation, jnp.zeros(2), fallback=False, **options).status == Status.STALLED
+    rescued = find_root(equation, jnp.zeros(2), fallback=True, **options)
+    assert rescued.status == Status.CONVERGED
+    np.testing.assert_allclose(rescued.position, [1, 2], atol=1e-7)
+
+
+def test_small_steps_are_not_convergence():
+    assert solve(lambda x: 1e-3 + x**2, [-1.0], fallback=True).status != Status.CONVERGED
+
+
+@pytest.mark.parametrize("slope", [0.05, 1.0, 30.0])
+def test_steps_that_are_far_too_short_or_long_still_converge(slope):
+    solution = solve(lambda x: -slope * jnp.arctan(x - 2), [0.0], fallback=False)
+    assert solution.status == Status.CONVERGED
+    assert solution.position[0] == pytest.approx(2, abs=1e-6)

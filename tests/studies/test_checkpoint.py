@@ -1,0 +1,93 @@
+import pickle
+import shutil
+import time
+
+import pandas as pd
+import pytest
+
+import brjax
+from brjax.methods import Jeffreys
+from brjax.studies import checkpoint
+from tests.common import EXPONENTIAL, ROOT, exponential_loglik, exponential_quantile, python
+
+
+def run(path=None, model=EXPONENTIAL, truth=2.0, **options):
+    defaults = {"n": 10, "methods": {"a": "ml", "b": "jeffreys"}, "replicates": 40, "seed": 0}
+    return brjax.study(model, truth, checkpoint=path, **{**defaults, **options})
+
+
+def done(path):
+    return checkpoint.parse(path, checkpoint.read_bytes(path))[1][0].done if path.exists() else 0
+
+
+def test_a_killed_study_resumes_to_the_same_result(tmp_path):
+    path, options = tmp_path / "study", {"replicates": 6000, "chunk_size": 2}
+    code = f"""
+import jax, sys
+jax.config.update("jax_enable_x64", True)
+from tests.studies.test_checkpoint import run
+run(sys.argv[1], **{options})
+"""
+    process = python(code, path)
+    try:
+        while not done(path):
+            assert process.poll() is None, process.stderr.read()
+            time.sleep(0.01)
+    finally:
+        process.kill()
+        process.communicate()
+    assert 0 < done(path) < 6000
+    with pytest.raises(ValueError, match="Run the study to finish"):
+        brjax.Study.load(path)
+    resumed, whole = run(path, **options), run(**options)
+    pd.testing.assert_frame_equal(resumed.estimates, whole.estimates, check_exact=True)
+    pd.testing.assert_frame_equal(brjax.Study.load(path).table(), whole.table(), check_exact=True)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"seed": 1},
+        {"truth": 2.001},
+        {"n": 11},
+        {"replicates": 41},
+        {"methods": {"a": "ml", "b": Jeffreys(0.6)}},
+        {"model": brjax.Model(exponential_loglik, quantile=lambda u, t, x: u / t)},
+        {
+            "model": brjax.Model(
+                lambda t, y, x: 2 * exponential_loglik(t, y, x), quantile=exponential_quantile
+            )
+        },
+    ],
+)
+def test_a_different_study_is_refused_and_the_file_untouched(tmp_path, change):
+    run(path := tmp_path / "study")
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match="different study"):
+        run(path, **change)
+    assert path.read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda content: content[:-100], "damaged"),
+        (lambda content: content[:900] + bytes([content[900] ^ 1]) + content[901:], "damaged"),
+        (lambda content: b"", "not a study checkpoint"),
+        (lambda content: b"my notes\n", "not a study checkpoint"),
+        (lambda content: content.replace(b"study 1 ", b"study 99 ", 1), "newer brjax"),
+    ],
+)
+def test_a_damaged_file_is_refused_and_untouched(tmp_path, damage, message):
+    run(path := tmp_path / "study")
+    path.write_bytes(before := damage(path.read_bytes()))
+    with pytest.raises(ValueError, match=message):
+        run(path)
+    assert path.read_bytes() == before
+
+
+def test_format_1_opens_and_resumes(tmp_path):
+    path = shutil.copy(ROOT / "tests/values/study-1.checkpoint", tmp_path)
+    pickled = pickle.loads((ROOT / "tests/values/study-1.pickle").read_bytes())
+    for study in (brjax.Study.load(path), run(path, chunk_size=7), pickled):
+        pd.testing.assert_frame_equal(study.table(), run().table())

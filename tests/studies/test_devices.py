@@ -1,0 +1,55 @@
+import socket
+
+import pandas as pd
+
+import brjax
+from tests.common import output_of, python
+
+STUDY = """
+import jax, numpy as np, brjax
+jax.config.update("jax_enable_x64", True)
+
+def run(path):
+    x = np.column_stack([np.ones(30), np.linspace(-1, 1, 30)])
+    methods = {"mean": "mean", "ib": brjax.methods.IterativeBootstrap(20, "mean")}
+    model, truth = brjax.models.GLM("poisson"), np.array([1.0, 0.5])
+    return brjax.study(model, truth, x, methods=methods, replicates=23, seed=4, checkpoint=path)
+"""
+
+
+def assert_like_one_device(path):
+    scope = {}
+    exec(STUDY, scope)
+    pd.testing.assert_frame_equal(
+        brjax.Study.load(path).estimates, scope["run"](None).estimates, atol=1e-7
+    )
+
+
+def test_several_devices_give_the_same_results(tmp_path):
+    code = STUDY + "import sys; run(sys.argv[1]); print(jax.device_count())"
+    assert output_of(python(code, tmp_path / "study", JAX_NUM_CPU_DEVICES="3")).strip() == "3"
+    assert_like_one_device(tmp_path / "study")
+
+
+def test_two_processes_share_a_study_and_resume_it_without_sharing_files(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    code = f"""
+import jax, sys
+jax.distributed.initialize("{address}", 2, int(sys.argv[1]), coordinator_bind_address="{address}")
+{STUDY}
+first, resumed = run(sys.argv[2]), run(sys.argv[2])
+assert first.estimates.equals(resumed.estimates)
+print("total", jax.device_count(), first.estimates.to_numpy().sum())
+"""
+    processes = [python(code, rank, tmp_path / f"study{rank}") for rank in range(2)]
+    try:
+        outputs = [output_of(process).splitlines()[-1] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert outputs[0] == outputs[1]
+    assert outputs[0].startswith("total 2")
+    assert not (tmp_path / "study1").exists()
+    assert_like_one_device(tmp_path / "study0")

@@ -1,0 +1,50 @@
+import ast
+
+from tests.common import ROOT, output_of, python
+
+LAYERS = ["numerics", "core", "methods", "models", "inference", "studies", "frontend", "datasets"]
+
+
+def imported_modules(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_each_folder_imports_only_from_those_above_it():
+    folders = {path.parent.name for path in (ROOT / "brjax").glob("*/__init__.py")}
+    assert folders == set(LAYERS)
+    for level, layer in enumerate(LAYERS):
+        for path in (ROOT / "brjax" / layer).rglob("*.py"):
+            for module in imported_modules(path):
+                package, *inner = module.split(".")
+                assert package != "brjax" or inner[0] in LAYERS[: level + 1], (path, module)
+
+
+def test_only_one_file_uses_jaxopt():
+    users = [
+        path.name
+        for path in (ROOT / "brjax").rglob("*.py")
+        if any(module.startswith("jaxopt") for module in imported_modules(path))
+    ]
+    assert users == ["broyden.py"]
+
+
+def test_the_array_layer_is_light_and_no_global_setting_changes():
+    code = """
+import sys, jax, numpy as np
+before = dict(jax.config.values)
+import brjax
+estimate = brjax.fit(brjax.models.GLM("poisson"), np.arange(4.0), np.ones((4, 1)))
+assert estimate.params["beta"].dtype == np.float32
+heavy = {"pandas", "formulaic", "matplotlib", "optax", "jaxopt", "narwhals"} & set(sys.modules)
+assert not heavy, heavy
+result = brjax.glm("y ~ 1", {"y": [0, 1, 2, 3]}, family="poisson")
+assert abs(result.params["Intercept"] - np.log(1.5)) < 1e-12
+assert abs(result.predict()[0] - 1.5) < 1e-12
+assert all(jax.config.values[name] == value for name, value in before.items())
+print("done")
+"""
+    assert output_of(python(code)).strip() == "done"

@@ -1,0 +1,56 @@
+"""Values from the peers. Each case names its source under `peer`."""
+
+import json
+import os
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import brjax
+from tests.common import ROOT
+
+
+def read_cases(folder):
+    return [case for path in sorted(folder.glob("*.json")) for case in json.loads(path.read_text())]
+
+
+def all_cases():
+    """The bundled cases, and those in the folder that BRJAX_REFERENCE names."""
+    cases = [(case, ROOT / "brjax/datasets/data") for case in read_cases(ROOT / "tests/values")]
+    if folder := os.environ.get("BRJAX_REFERENCE"):
+        bundled = [case for case, _ in cases]
+        outside = read_cases(Path(folder) / "reference")
+        assert outside, f"no cases in {folder}/reference"
+        cases += [(case, Path(folder) / "data") for case in outside if case not in bundled]
+    return [pytest.param(case, data, id=case["id"]) for case, data in cases]
+
+
+@pytest.mark.filterwarnings("ignore::brjax.BrjaxWarning")
+@pytest.mark.parametrize(("case", "data"), all_cases())
+def test_agrees_with_the_peer(case, data):
+    if not hasattr(brjax, case["model"]) or "strata" in case["options"]:
+        pytest.skip("brjax does not have this model")
+    frame, rtol = pd.read_csv(data / case["data"]), case["rtol"]
+    fit = getattr(brjax, case["model"])
+    result = fit(case["formula"], frame, method=case["method"], **case["options"])
+
+    assert result.converged
+    assert set(result.params.index) == set(case["coef"])
+    for name, value in case["coef"].items():
+        assert result.params[name] == pytest.approx(
+            value, abs=rtol * (abs(value) + result.bse[name])
+        )
+    for name, value in case.get("se", {}).items():
+        assert result.bse[name] == pytest.approx(value, rel=10 * rtol)
+    for name, value in case.get("auxiliary", {}).items():
+        largest = max(0.01, *map(abs, case["auxiliary"].values()))
+        assert result.auxiliary[name] == pytest.approx(value, abs=rtol * largest)
+    if "llf" in case:
+        assert result.llf == pytest.approx(case["llf"], abs=1e-4)
+    if "profile_95" in case:
+        intervals = result.conf_int(kind="profile")
+        for name, ends in case["profile_95"].items():
+            assert list(intervals.loc[name]) == pytest.approx(ends, abs=1e-4 * (ends[1] - ends[0]))
+    for name, value in case.get("lr_p", {}).items():
+        assert result.test(name, kind="lr").pvalue == pytest.approx(value, rel=1e-3)
