@@ -62,9 +62,9 @@ def make_rule(density: Density, eta: Array, y: Any, x: Any, key: Array) -> Rule:
         log_weights += jnp.log(slopes)
     elif density.quantile is not None:
         quantile = density.quantile
-        z = np.linspace(-1, 1, count) * (8 if eta.dtype == jnp.float64 else 5.2)
-        points = jax.vmap(lambda u: quantile(u, eta, x))(ndtr(z.astype(eta.dtype)))
-        points, log_weights = _quantile_rule(points, z, heights, eta.dtype)
+        scores = np.linspace(-1, 1, count) * (8 if eta.dtype == jnp.float64 else 5.2)
+        points = jax.vmap(lambda u: quantile(u, eta, x))(ndtr(scores.astype(eta.dtype)))
+        points, log_weights = _quantile_rule(points, scores, heights, eta.dtype)
     elif density.simulate is not None:
         simulate = density.simulate
         points = jax.vmap(lambda k: simulate(k, eta, x))(jax.random.split(key, count))
@@ -112,7 +112,7 @@ def expected_loglik(density: Density, eta: Array, eta0: Array, x: Any, rule: Rul
         return density.expected_loglik(eta, eta0, x)
     heights = jax.vmap(density.log_density, (None, 0, None))
     terms = rule.log_weights + heights(eta0, rule.points, x)
-    # Normalising makes Monte Carlo informations positive definite, and steers well far from the root.
+    # Normalising makes Monte Carlo informations definite, and steers well far from the root.
     mass = jnp.exp(terms - jax.lax.stop_gradient(terms.max()))
     return jnp.sum(mass * heights(eta, rule.points, x)) / jnp.sum(mass)
 

@@ -108,7 +108,7 @@ class Problem:
         return first_failure(require(valid, Status.INVALID_DATA), self.space.status)
 
     def units(self, position: Array) -> Units:
-        """The units at a position. One without weight that is not finite becomes a copy of another."""
+        """The units at a position. A weightless one that is not finite copies another."""
         eta, data = self.space.predictors(position), (self.y, self.x)
         if self.weights is not None:
             finite = self.space.each(lambda e, d: self.density.is_finite(e, *d), eta, data)

@@ -27,7 +27,7 @@ def is_missing(column: pd.Series) -> np.ndarray:
 
 
 def tidy(name: str, column: pd.Series) -> pd.Series:
-    """A column without missing values as bool, int64, float64 or a category with no unused level."""
+    """A complete column as bool, int64, float64 or a category with no unused level."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories()
     kind = infer_dtype(column)

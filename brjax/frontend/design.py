@@ -63,7 +63,7 @@ class Design:
                 f"The design's column {listing(empty)} is all zeros, as when a combination of "
                 "levels never occurs. Remove the term or merge levels."
             )
-        factor = np.linalg.qr(scaled / lengths, mode="r")
+        factor: Any = np.linalg.qr(scaled / lengths, mode="r")
         unexplained = np.zeros(len(self.names))
         unexplained[: len(factor)] = abs(np.diagonal(factor))
         for index in np.flatnonzero(unexplained < 10 * rank_tolerance(np.float64))[:1]:

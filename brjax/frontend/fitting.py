@@ -72,6 +72,6 @@ def _fit(fallback: bool, model: AbstractModel, method: Method, count: int, *arra
     return Fitted(report(problem, fit), problem.loglik(fit.position))
 
 
-def loglik(model: AbstractModel, params: Any, y: Any, x: Any, weights: np.ndarray) -> float:
+def loglik(model: Any, params: Any, y: Any, x: Any, weights: np.ndarray) -> float:
     with jax.enable_x64(True):
         return float(weights @ jax.vmap(model.loglik, (None, 0, 0))(params, y, x))

@@ -23,7 +23,7 @@ class Factor(NamedTuple):
 
 
 class Formula:
-    """`response ~ terms`. Names refer to columns and formulaic's functions, never to the caller's."""
+    """`response ~ terms`. Names refer to columns and formulaic's functions, never to locals."""
 
     def __init__(self, text: Any, columns: list[str], reserved: list[str]) -> None:
         if not isinstance(text, str):

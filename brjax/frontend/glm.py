@@ -103,7 +103,7 @@ def _fit(data: GLMData, method: Method) -> GLMResult:
         failure = f"method={method._name!r} has no estimate for these data."
         separation = glm_separation.detect(data)
         if separation is None:
-            raise FitError(f"{failure} {_explain(data, Status(fitted.status))}")
+            raise FitError(f"{failure} {_explain(data, Status(int(fitted.status)))}")
         notes = [glm_separation.describe(data, separation)]
         found = isinstance(method, ML) and glm_separation.fit_limit(
             data, separation, fitted.estimate

@@ -13,7 +13,7 @@ from brjax.models import GLM
 
 
 class GLMData:
-    """`call` holds the arguments of `glm` that shape the model; `columns` names those given by name."""
+    """`call` holds the arguments of `glm`; its `columns` are those given as column names."""
 
     def __init__(self, call: dict[str, Any], formula: Formula, rows: Rows) -> None:
         self.call, self.rows, self.response_name = call, rows, formula.response_name

@@ -144,8 +144,8 @@ class GLMResult(Result):
         if (self.model.family, self.model.link) in _CANONICAL and _is_firth(method):
             return Jeffreys()
         warn(
-            f"method={method._name!r} maximises no penalised likelihood for this model, so this uses "
-            "the plain likelihood and centres on its maximum. method='jeffreys' has a penalty."
+            f"method={method._name!r} maximises no penalised likelihood for this model, so this "
+            "uses the plain likelihood and centres on its maximum. 'jeffreys' has a penalty."
         )
         return ML()
 

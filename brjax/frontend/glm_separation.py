@@ -1,6 +1,6 @@
 """The maximum-likelihood limit of a separated GLM."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -41,8 +41,9 @@ def describe(data: GLMData, separation: Any) -> str:
     found = [f"{label} for {listing(names[mask])}" for label, mask in groups.items() if mask.any()]
     kind = "Complete" if separation.rows.all() else "Quasi-complete"
     return (
-        f"{kind} separation: {separation.rows.sum()} row(s) of {data.response_name!r} are predicted "
-        f"perfectly, so maximum-likelihood estimates are infinite ({'; '.join(found)}). "
+        f"{kind} separation: {separation.rows.sum()} row(s) of {data.response_name!r} are "
+        "predicted perfectly, so maximum-likelihood estimates are infinite "
+        f"({'; '.join(found)}). "
         "Use method='mean' or method='median' for finite estimates."
     )
 
@@ -75,8 +76,8 @@ def fit_limit(
     estimate = Estimate(
         params={"beta": np.where(infinite, separation.limits, finite)},
         se={"beta": np.sqrt(np.diagonal(cov))},
-        cov=cov,
-        status=np.asarray(Status.DIVERGED.value, np.int32),
+        cov=cast(Any, cov),
+        status=cast(Any, np.asarray(Status.DIVERGED.value, np.int32)),
         iterations=failed.iterations,
         mc_se=None,
         diagnostics={},

@@ -4,7 +4,7 @@ Plain array code beats LAPACK twice over on a CPU. It vectorises across a batch 
 and it wakes no BLAS threads, which would spin beside XLA's and halve its speed.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,7 +40,7 @@ def _by_rows(matrix: Array) -> Elimination:
     """The sweep operator. The row swept at step k holds R's row k and R⁻¹'s column k."""
     index = jnp.arange(len(matrix))
 
-    def sweep(a: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
+    def sweep(a: Array, k: Array) -> tuple[Array, Any]:
         here, pivot = index == k, a[k, k]
         row = jnp.where(here, -1, a[k])
         rest = jnp.where(here | here[:, None], 0, a)
@@ -58,7 +58,7 @@ def _by_panels(matrix: Array) -> Elimination:
     identity = jnp.eye(panels * width, dtype=matrix.dtype)
     index = jnp.arange(len(identity))
 
-    def sweep(a: Array, first: Array) -> tuple[Array, tuple[Array, Array]]:
+    def sweep(a: Array, first: Array) -> tuple[Array, Any]:
         here = (index >= first) & (index < first + width)
         panel = jax.lax.dynamic_slice_in_dim(a, first, width)
         inner = _by_rows(jax.lax.dynamic_slice_in_dim(panel, first, width, 1))

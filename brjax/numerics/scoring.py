@@ -173,7 +173,7 @@ def _judge(old: Evaluation, new: Evaluation, move: Array) -> tuple[Array, Array]
     """Whether a move climbed enough, and if not, the share of it to try next."""
     predicted = jnp.sum(old.force * move)
     before, after = jnp.sum(old.adjustment * move), jnp.sum(new.adjustment * move)
-    # The trapezoid rule flatters a leap, so a move that ends further from the root gets the worse end.
+    # The trapezoid rule flatters a leap, so one that ends further from the root gets the lower end.
     integral = jnp.where(
         new.size > 1.5 * old.size, jnp.minimum(before, after), (before + after) / 2
     )

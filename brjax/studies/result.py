@@ -35,7 +35,7 @@ class Study:
 
     @property
     def estimates(self) -> pd.DataFrame:
-        """A row for each data set, NaN where the fit failed. `estimates["mean"]` is one method's."""
+        """A row for each data set, NaN where a fit failed; `estimates[label]` is one method's."""
         return self._by_data_set("estimates")
 
     @property

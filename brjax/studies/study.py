@@ -151,7 +151,7 @@ def _report_failures(plan: dict[str, Any], records: list[Records]) -> None:
     for index, label in enumerate(plan["labels"]):
         status = np.concatenate([own.outcomes.status[index] for own in records])
         if len(failed := status[status != Status.CONVERGED]):
-            commonest = Status(np.bincount(failed).argmax())
+            commonest = Status(int(np.bincount(failed).argmax()))
             warn(
                 f"Method {label!r} failed on {len(failed)} of {len(status)} data sets, which its "
                 f"measures leave out. Most often: {commonest.message}"

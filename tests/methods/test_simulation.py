@@ -12,7 +12,6 @@ from tests.common import (
     NORMAL,
     approx,
     exponential_loglik,
-    exponential_quantile,
     logistic_data,
     poisson_loglik,
 )
@@ -100,8 +99,13 @@ def test_intervals_cover_with_an_inconsistent_estimator_or_few_replicates(model,
 
 
 def test_an_approximate_likelihood_is_not_taken_as_consistent():
-    model = Model(exponential_loglik, quantile=lambda u, t, x: exponential_quantile(u, t / 3, x))
-    approximate, exact = (brjax.fit(m, Y, init=1.0, method="ib") for m in (model, EXPONENTIAL))
+    models = [
+        Model(
+            exponential_loglik, simulate=lambda key, t, x, c=c: c * jax.random.exponential(key) / t
+        )
+        for c in (3, 1)
+    ]
+    approximate, exact = (brjax.fit(model, Y, init=1.0, method="ib") for model in models)
     assert approximate.se == approx(3 * exact.se, rel=1e-5)
 
 

@@ -8,7 +8,7 @@ import brjax
 from brjax import Status
 from brjax.inference.separation import find_separation
 from brjax.models import GLM
-from tests.common import LOGIT, firth_logit_step, flat, logistic_data
+from tests.common import firth_logit_step, flat, logistic_data
 
 DISTRIBUTIONS = {
     ("binomial", "cloglog"): lambda eta, x: stats.binom(x["trials"], -np.expm1(-np.exp(eta))),
@@ -91,10 +91,12 @@ def test_a_mean_on_the_edge_of_its_range_is_a_status():
     assert estimate.status == Status.OUT_OF_RANGE
 
 
-def test_an_extreme_covariate_does_no_harm(rng):
-    y, x = logistic_data(rng, 60, 2, scale=0)
+@pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
+def test_an_extreme_covariate_overflows_nothing(rng, link):
+    model, x = GLM("binomial", link), logistic_data(rng, 60, 2)[1]
     y = (x[:, 1] + rng.logistic(size=60) > 0) * 1.0
-    for model in (LOGIT, GLM("binomial", "probit"), GLM("binomial", "cloglog")):
-        plain = brjax.fit(model, y, x, method="mean")
-        extended = brjax.fit(model, [*y, 1, 0], np.vstack([x, [1, 2e3], [1, -2e3]]), method="mean")
-        np.testing.assert_allclose(extended.params["beta"], plain.params["beta"], atol=1e-7)
+    extended = (np.append(y, [1, 0]), np.vstack([x, [1, 2e3], [1, -2e3]]))
+    for options in ({}, {"method": "mean", "init": np.array([0.0, 1.0])}):
+        fits = [brjax.fit(model, *data, **options) for data in ((y, x), extended)]
+        assert fits[0].converged
+        np.testing.assert_allclose(*(flat(fit.params) for fit in fits), atol=1e-7)

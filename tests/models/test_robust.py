@@ -38,7 +38,7 @@ def test_equation_and_covariance_match_sums_over_all_outcomes(rng, family, trial
 
 
 def test_pseudo_values_stay_finite_under_separation_and_can_be_corrected(rng):
-    y, x = logistic_data(rng, 200, 2)
+    _, x = logistic_data(rng, 200, 2)
     initial = Robust(delta=0.1)
     assert brjax.fit(LOGIT, (x[:, 1] > 0) * 1.0, x, method=initial).converged
     methods = {"initial": initial, "corrected": IterativeBootstrap(40, initial)}

@@ -138,7 +138,7 @@ class Poisson(Family):
 
 
 class DispersionFamily(Family):
-    """ℓ = normaliser(ν) − ν deviance(y, μ)/2 + constant(y), with ν the weight over the dispersion."""
+    """ℓ = normaliser(ν) − ν deviance(y, μ)/2 + constant(y), with ν = weight / dispersion."""
 
     columns = ("offset", "var_weights")
     support = "positive"
