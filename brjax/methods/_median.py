@@ -17,9 +17,9 @@ from brjax.methods._score import Adjusted, ScoreMethod
 class Median(ScoreMethod):
     """Median-bias reduction, `"median"`: score + A − iF = 0.
 
-    From Kenne Pagui, Salvan and Sartori (2017). A is the mean-bias adjustment. With v
-    the column r of i⁻¹, F_r = (K_{v|vv}/3 + K_{vv|v}/6) / v_r. Each estimate falls below the
-    truth half of the time, to third order, and follows any monotone transformation of its own parameter.
+    From Kenne Pagui, Salvan and Sartori (2017). A is the mean-bias adjustment. With v the
+    column r of i⁻¹, F_r = (K_{v|vv}/3 + K_{vv|v}/6) / v_r. Each estimate falls below the truth
+    half of the time, to third order, and follows any monotone transformation of its parameter.
     """
 
     _name: ClassVar[str] = "median"

@@ -1,0 +1,25 @@
+site_name: brjax
+theme:
+  name: material
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            inherited_members: true
+            filters: ["!^_"]
+nav:
+  - index.md
+  - methods.md
+  - models.md
+  - glm.md
+  - data.md
+  - simulation.md
+  - studies.md
+  - speed.md
+  - reproductions.md
+  - architecture.md
+  - api.md
