@@ -12,6 +12,8 @@ from brjax.numerics.status import Status
 
 if TYPE_CHECKING:
     from brjax.frontend.glm import glm
+    from brjax.frontend.lmm import lmm
+    from brjax.frontend.meta import meta
     from brjax.frontend.result import Result
     from brjax.studies.result import Study
     from brjax.studies.study import study
@@ -31,6 +33,8 @@ __all__ = [
     "fit",
     "fit_many",
     "glm",
+    "lmm",
+    "meta",
     "methods",
     "models",
     "study",
@@ -39,6 +43,8 @@ __all__ = [
 # These bring in pandas and formulaic, which the array layer does without.
 _LAZY = {
     "glm": "brjax.frontend.glm",
+    "lmm": "brjax.frontend.lmm",
+    "meta": "brjax.frontend.meta",
     "Result": "brjax.frontend.result",
     "Study": "brjax.studies.result",
     "study": "brjax.studies.study",

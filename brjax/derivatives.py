@@ -16,6 +16,7 @@ from brjax.core.method import Method, resolve
 from brjax.core.model import AbstractModel
 from brjax.core.point import Point
 from brjax.methods._score import ScoreMethod
+from brjax.models import LMM
 
 __all__ = ["adjustment", "expected_information", "observed_information", "score"]
 
@@ -73,29 +74,38 @@ def _derive(
 
 def _evaluate(quantity: Any, method: Any, model: Any, count: int, *arrays: Any) -> Any:
     theta, y, x, weights, key = arrays
-    if method is None:
+    if method is None and not isinstance(model, LMM):
         # With nothing to invert, whitening gains nothing, and a singular design does no harm.
         problem = model._bind_plainly(y, x, theta, weights, count)
     else:
         problem = model._bind(y, x, theta, weights, count)
+    if method is not None:
         method._check_size(problem)
     point = Point(problem.replace(key=inputs.as_key(key)), problem.position(theta))
     return quantity(point) if method is None else quantity(point, method)
 
 
+def _reported(point: Point, derivative: Array) -> Array:
+    """A gradient or an information, from working coordinates to the parameters."""
+    inverse = point.problem.space.inverse_basis
+    if inverse is None:
+        return derivative
+    return derivative @ inverse if derivative.ndim == 1 else inverse.T @ derivative @ inverse
+
+
 def _score(point: Point) -> Any:
-    return point.problem.unravel(point.score)
+    return point.problem.unravel(_reported(point, point.score))
 
 
 def _observed_information(point: Point) -> Array:
-    return point.observed_information
+    return _reported(point, point.observed_information)
 
 
 def _expected_information(point: Point) -> Array:
-    return jnp.where(point.expectations_hold, point.expected_information, jnp.nan)
+    return jnp.where(point.expectations_hold, _reported(point, point.expected_information), jnp.nan)
 
 
 def _adjustment(point: Point, method: ScoreMethod) -> Any:
-    adjusted, inverse_basis = method._adjust(point), point.problem.space.inverse_basis
-    vector = adjusted.adjustment if inverse_basis is None else adjusted.adjustment @ inverse_basis
+    adjusted = method._adjust(point)
+    vector = _reported(point, adjusted.adjustment)
     return point.problem.unravel(jnp.where(adjusted.expectations_hold, vector, jnp.nan))

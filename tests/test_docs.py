@@ -6,12 +6,18 @@ import pytest
 
 from tests.common import ROOT, output_of, python
 
-PAGES = [path for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")] if "```python" in path.read_text()]
+PAGES = [
+    path
+    for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    if "```python" in path.read_text()
+]
 
 
 @pytest.mark.parametrize("page", sorted(PAGES), ids=lambda path: path.name)
 def test_a_page_runs_and_prints_no_nan(page):
-    output = output_of(python("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S))))
+    output = output_of(
+        python("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)))
+    )
     assert output
     assert not re.search(r"\bnan\b", output, re.I)
 

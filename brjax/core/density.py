@@ -32,6 +32,8 @@ class Density:
     """Whether (y, x) is a possible unit, where `support` does not say it all."""
     opposite: Callable[[Any, Any], Any] | None = None
     """For binary responses, which can separate: y with successes and failures exchanged."""
+    independent: bool = True
+    """False if the whole data set is a single unit."""
     scoring: bool = False
     """Whether the expected information steers maximum likelihood better than the observed."""
     verified: bool = False

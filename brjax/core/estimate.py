@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from brjax.core.problem import Problem
-from brjax.numerics.status import Status, first_failure, succeeded
+from brjax.numerics.status import Status, first_failure, has_estimate, succeeded
 
 
 class Estimate(eqx.Module):
@@ -36,8 +36,8 @@ class Estimate(eqx.Module):
 
     @property
     def converged(self) -> Array:
-        """Whether there is an estimate."""
-        return succeeded(self.status)
+        """Whether there is an estimate, inside the parameter space or on its boundary."""
+        return has_estimate(self.status)
 
     @property
     def message(self) -> str:
@@ -74,12 +74,16 @@ def report(problem: Problem, fit: Fit) -> Estimate:
     def errors(cov: Array | None) -> Any:
         return None if cov is None else problem.unravel(jnp.sqrt(jnp.diagonal(cov)))
 
-    cov = covariance(fit.cov)
+    cov, position, status = covariance(fit.cov), fit.position, fit.status
+    if problem.cone is not None:
+        on_boundary = succeeded(status) & problem.cone.touches(position)
+        position = problem.cone.snap(position)
+        status = jnp.where(on_boundary, Status.BOUNDARY.value, status)
     return Estimate(
-        params=problem.unravel(or_nan(problem.space.to_reported(fit.position))),
+        params=problem.unravel(or_nan(problem.space.to_reported(position))),
         se=errors(cov),
         cov=cov,
-        status=fit.status,
+        status=status,
         iterations=fit.iterations,
         mc_se=errors(covariance(fit.mc_cov)),
         diagnostics=fit.diagnostics or {},

@@ -67,6 +67,13 @@ class Point:
         )
         return Sums(problem, units._replace(data=(*units.data, rules)))
 
+    def require_independent_units(self) -> None:
+        if not self.problem.density.independent:
+            raise ValueError(
+                "This method sums over independent units, and this model's rows are dependent. "
+                "Use method='mean', 'median' or 'ib'."
+            )
+
     @cached_property
     def objective(self) -> Array:
         """The log-likelihood, up to a constant."""
@@ -84,6 +91,7 @@ class Point:
 
     @cached_property
     def score_products(self) -> Array:
+        self.require_independent_units()
         return self.observed.matrix(lambda unit, r, s: unit.score(r) * unit.score(s))
 
     @cached_property

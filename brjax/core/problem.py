@@ -10,9 +10,11 @@ from jax import Array
 
 from brjax.core import expectations, sampling
 from brjax.core.density import Density
+from brjax.core.scale import Scale
 from brjax.core.spaces import Space, Units
 from brjax.numerics import trees
 from brjax.numerics.chunks import chunk_size
+from brjax.numerics.cone import Cone
 from brjax.numerics.status import Status, first_failure, require
 
 _DRAW_ELEMENTS = 2**19
@@ -39,12 +41,17 @@ class Problem:
     key: Array
     fallback: bool = False
     """Whether to compile Broyden's method for fits that stall."""
+    cone: Cone | None = None
+    """The parameters that are covariance matrices, whose estimates may be singular."""
+    scale: Scale | None = None
+    coefficients: int | None = None
+    """In a Gaussian model with a linear mean, how many of the leading parameters belong to that."""
 
     def replace(self, **changes: Any) -> "Problem":
         return replace(self, **changes)
 
     def for_batches(self) -> "Problem":
-        return replace(self, space=self.space.for_batches())
+        return self.replace(space=self.space.for_batches())
 
     @property
     def size(self) -> int:
@@ -66,6 +73,20 @@ class Problem:
 
     def start(self) -> Array:
         return jax.lax.stop_gradient(self.find_start(self))
+
+    def clip(self, position: Array) -> Array:
+        return position if self.cone is None else self.cone.clip(position)
+
+    def to_scale(self, position: Array) -> Array:
+        """Coordinates in which to average and to correct."""
+        return position if self.scale is None else self.scale.forward(position)
+
+    def from_scale(self, values: Array) -> Array:
+        return values if self.scale is None else self.scale.backward(values)
+
+    def coefficient_information(self, position: Array) -> Array | None:
+        """The information's block for `coefficients`, if there is a short cut to it."""
+        return None
 
     def params(self, position: Array) -> Any:
         return self.unravel(self.space.to_reported(position))
@@ -127,7 +148,8 @@ class Problem:
     def is_inside(self, position: Array) -> Array:
         """Whether the position is in the parameter space, as far as the data can tell."""
         units = self.units(position)
-        return jnp.all(self.space.each(lambda e, d: self.density.is_finite(e, *d), *units[:2]))
+        finite = jnp.all(self.space.each(lambda e, d: self.density.is_finite(e, *d), *units[:2]))
+        return finite if self.cone is None else finite & self.cone.contains(position)
 
     def draw(self, key: Array, position: Array) -> tuple[Any, Array]:
         """New responses at a position, and a status. `y` may be None."""

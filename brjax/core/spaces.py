@@ -114,7 +114,7 @@ class ParameterSpace(Space):
         return self._map(lambda v: self._total(form, units, v, v, v), directions.T, units)
 
     def _total(self, form: Form, units: Units, *directions: Array) -> Array:
-        moves = [self.to_reported(direction) for direction in directions]
+        moves = [self.predictors(direction) for direction in directions]
         values = self.each(lambda eta, datum: form(eta, datum, *moves), units.eta, units.data)
         return units.weigh(values).sum()
 

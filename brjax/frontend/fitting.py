@@ -1,5 +1,6 @@
 """Running the array layer for a formula: in float64, padded, and with its status in words."""
 
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from brjax.core.estimate import Estimate, report
 from brjax.core.inputs import repeated_rows
 from brjax.core.method import Method
 from brjax.core.model import AbstractModel
-from brjax.frontend.padding import pad
+from brjax.frontend import padding
 from brjax.numerics import trees
 
 
@@ -25,7 +26,13 @@ class Fitted(NamedTuple):
 
 
 def run(
-    model: AbstractModel, method: Method, y: Any, x: Any, weights: np.ndarray | None, seed: int
+    model: AbstractModel,
+    method: Method,
+    y: Any,
+    x: Any,
+    weights: np.ndarray | None,
+    seed: int,
+    pad: bool = True,
 ) -> Fitted:
     """The fit, in NumPy arrays."""
     if method._copies() and weights is not None:
@@ -34,7 +41,7 @@ def run(
             raise ValueError(f"method={method._name!r} draws each row, so `weights` must be whole.")
         y, x, weights = trees.take(y, rows), trees.take(x, rows), None
     # A user's own function or vector would see the padding.
-    if not jax.tree.leaves(method):
+    if pad and not jax.tree.leaves(method):
         y, x, weights = padded(model, y, x, weights)
     with jax.enable_x64(True):
         settings, arrays = (model, method, trees.length(y)), (y, x, weights, np.int64(seed))
@@ -42,9 +49,15 @@ def run(
         return jax.tree.map(np.asarray, fitted)
 
 
+def as_seed(seed: Any) -> int:
+    if not isinstance(seed, Integral):
+        raise TypeError(f"`seed` must be an integer, not {seed!r}.")
+    return int(seed)
+
+
 def padded(model: AbstractModel, y: Any, x: Any, weights: np.ndarray | None) -> tuple[Any, ...]:
     weights = np.ones(trees.length(y)) if weights is None else weights
-    (y, x), weights = pad((y, x), weights, jax.tree.structure(model))
+    (y, x), weights = padding.pad((y, x), weights, jax.tree.structure(model))
     return y, x, weights
 
 

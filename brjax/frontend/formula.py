@@ -33,7 +33,11 @@ class Formula:
             parsed = formulaic.Formula.from_spec(text, context=context)
         except (FormulaicError, SyntaxError) as error:
             reason = str(error).splitlines()[0]
-            hint = " Random effects need a mixed model." if "|" in text else ""
+            hint = (
+                " Random effects need a mixed model: `lmm`, with `+ (x | g)`."
+                if "|" in text
+                else ""
+            )
             raise ValueError(f"Cannot read the formula {text!r}: {reason}{hint}") from None
         sides = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
         if any(not isinstance(side, formulaic.formula.SimpleFormula) for side in sides):

@@ -1,6 +1,5 @@
 """`brjax.glm`."""
 
-from numbers import Integral
 from typing import Any
 
 import jax
@@ -70,8 +69,6 @@ def glm(
         raise ValueError(
             "`success` is for a binary response: the binomial family without `trials`."
         )
-    if not isinstance(seed, Integral):
-        raise TypeError(f"`seed` must be an integer, not {seed!r}.")
     check_choice("covariance", covariance, COVARIANCES)
     if covariance == "sandwich":
         check_sandwich(method)
@@ -86,7 +83,7 @@ def glm(
         "success": success,
         "columns": named,
         "covariance": covariance,
-        "seed": int(seed),
+        "seed": fitting.as_seed(seed),
     }
     return _fit(GLMData(call, parsed, select_rows(table, parsed, extras)), method)
 

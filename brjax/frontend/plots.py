@@ -27,3 +27,32 @@ def plot_coefficients(estimates: pd.Series, intervals: pd.DataFrame, label: str,
     ax.set_ylim(len(rows) - 0.5, -0.5)
     ax.set_xlabel(label, **AS_TEXT)
     return ax
+
+
+def plot_forest(studies: pd.DataFrame, pooled: bool, label: str, ax: Any) -> Any:
+    """Squares whose areas are the weights, and diamonds for the pooled or the fitted effects."""
+    from matplotlib.collections import PolyCollection
+
+    if ax is None:
+        height = min(1.5 + 0.25 * len(studies), 60)
+        _, ax = pyplot().subplots(figsize=(6.4, height), layout="constrained")
+    rows, names = np.arange(len(studies)), list(studies.index)
+    ax.axvline(0, color="0.7", linewidth=0.8)
+    ax.hlines(
+        rows, studies.estimate - studies.margin, studies.estimate + studies.margin, "k", zorder=2
+    )
+    ax.scatter(studies.estimate, rows, 80 * studies.weight / studies.weight.max(), "k", marker="s")
+    fits, places = (studies[:1], np.array([len(rows)])) if pooled else (studies, rows)
+    across = fits.fitted.to_numpy()[:, None] + fits.fitted_margin.to_numpy()[:, None] * [
+        -1,
+        0,
+        1,
+        0,
+    ]
+    corners = np.stack([across, places[:, None] + [0, 0.3, 0, -0.3]], -1)
+    ax.add_collection(PolyCollection(corners, color="C0", alpha=0.6, zorder=0))
+    names += ["pooled"] if pooled else []
+    ax.set_yticks(range(len(names)), names, **AS_TEXT)
+    ax.set_ylim(len(names) - 0.5, -0.5)
+    ax.set_xlabel(label, **AS_TEXT)
+    return ax

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -15,7 +15,7 @@ from brjax.core.estimate import Estimate
 from brjax.core.method import Method
 from brjax.frontend import saved
 from brjax.frontend.design import Design
-from brjax.frontend.messages import check_choice, listing, unknown_name
+from brjax.frontend.messages import check_alpha, check_choice, listing, unknown_name
 from brjax.frontend.summary import Summary, summarise
 from brjax.inference.hypothesis import HypothesisTest, chi_squared_test, wald_statistic
 from brjax.inference.restricted import Restrictor
@@ -47,6 +47,8 @@ class Result(ABC):
     _method: Method
     _auxiliary_names: list[str]
     _notes: list[str]
+    _f_kinds: ClassVar[tuple[str, ...]] = ()
+    """The small-sample tests that the model has."""
 
     @property
     def params(self) -> pd.Series:
@@ -74,7 +76,7 @@ class Result(ABC):
         return bool(self.estimate.converged)
 
     def cov_params(self, kind: str | None = None) -> pd.DataFrame:
-        """The coefficients' covariance: `"model"`, `"sandwich"`, or by default as fitted."""
+        """The coefficients' covariance: `"model"`, a GLM's `"sandwich"`, or by default as fitted."""
         names = self._design.names
         return pd.DataFrame(self._covariance(kind)[: len(names), : len(names)], names, names)
 
@@ -83,9 +85,10 @@ class Result(ABC):
 
         `kind="profile"` inverts the likelihood-ratio test, and adds the auxiliary parameters.
         """
-        check_choice("kind", kind, ("wald", "profile"))
-        if not 0 < alpha < 1:
-            raise ValueError(f"`alpha` must lie between 0 and 1, not {alpha!r}.")
+        check_choice("kind", kind, ("wald", "profile", *self._f_kinds))
+        check_alpha(alpha)
+        if kind in self._f_kinds:
+            return self._t_intervals(kind, alpha)
         if kind == "wald":
             margin = ndtri(1 - alpha / 2) * self.bse
             return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
@@ -109,8 +112,10 @@ class Result(ABC):
                 ratio, penalised where the method has a penalty).
             value: A number, or one for each parameter.
         """
-        check_choice("kind", kind, ("wald", "score", "lr"))
+        check_choice("kind", kind, ("wald", "score", "lr", *self._f_kinds))
         indices, values = self._hypothesis(names, value)
+        if kind in self._f_kinds:
+            return self._f_test(kind, indices, values)
         tested = list(self._all_params.index[indices])
         if kind == "wald":
             difference = self._all_params.to_numpy()[indices] - values
@@ -218,6 +223,16 @@ class Result(ABC):
     @abstractmethod
     def _study_covariates(self) -> Any: ...
 
+    def _f_test(self, kind: str, indices: list[int], values: np.ndarray) -> HypothesisTest:
+        raise NotImplementedError
+
+    def _t_intervals(self, kind: str, alpha: float) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def _lower_bounds(self) -> np.ndarray:
+        """The least values that estimates can take."""
+        return np.full(len(self._all_params), -np.inf)
+
     def _flatten(self, params: Any) -> np.ndarray:
         return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(params)])
 
@@ -234,9 +249,10 @@ class Result(ABC):
         # An infinite estimate has no standard error; a unit of the predictor stands in for it.
         reach = np.pad(abs(self._design.matrix).max(0), (0, len(self.auxiliary)), constant_values=1)
         scales = np.where(np.isfinite(scales), scales, 1 / reach)
-        limits = self._limits(restrictor)
+        limits, least = self._limits(restrictor), self._lower_bounds()
         ends = [
-            profile_interval(restrictor, i, limits[i], scales[i], alpha) for i in range(len(scales))
+            profile_interval(restrictor, i, limits[i], scales[i], alpha, least[i])
+            for i in range(len(scales))
         ]
         return pd.DataFrame(ends, estimates.index)
 

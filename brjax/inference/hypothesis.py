@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, fdtrc
 
 
 @dataclass(frozen=True)
@@ -13,9 +13,11 @@ class HypothesisTest:
     Attributes:
         kind: The kind of test.
         names: The parameters tested.
-        statistic: The test statistic, χ² under the hypothesis.
-        df: Its degrees of freedom.
+        statistic: χ² under the hypothesis for the Wald, score and likelihood-ratio tests, and
+            otherwise F, with `len(names)` degrees of freedom in its numerator.
+        df: The degrees of freedom of χ², or of F's denominator.
         pvalue: The probability of a larger statistic under the hypothesis.
+        se: For an F test of one coefficient, the standard error that it uses.
     """
 
     kind: str
@@ -23,6 +25,7 @@ class HypothesisTest:
     statistic: float
     df: float
     pvalue: float
+    se: float | None = None
 
 
 def chi_squared_test(kind: str, names: list[str], statistic: float) -> HypothesisTest:
@@ -30,6 +33,13 @@ def chi_squared_test(kind: str, names: list[str], statistic: float) -> Hypothesi
     return HypothesisTest(
         kind, tuple(names), statistic, len(names), float(chdtrc(len(names), statistic))
     )
+
+
+def f_test(
+    kind: str, names: list[str], statistic: float, df: float, se: float | None
+) -> HypothesisTest:
+    pvalue = float(fdtrc(len(names), df, statistic))
+    return HypothesisTest(kind, tuple(names), float(statistic), float(df), pvalue, se)
 
 
 def wald_statistic(difference: np.ndarray, cov: np.ndarray) -> float:

@@ -30,6 +30,17 @@ class _Profile:
             self._tried[value] = fit.params
         return float(np.sqrt(max(2 * (self._restrictor.full.objective - fit.objective), 0)))
 
+    def descend(self, inside: float, lowest: float, level: float) -> float | None:
+        """Where the root reaches the level on the way down to `lowest`, if it does."""
+        while inside > lowest:
+            lower = max(inside / 4, lowest)
+            if self.root(lower) >= level:
+                return brentq(
+                    lambda value: self.root(value) - level, lower, inside, xtol=1e-9 * inside
+                )
+            inside = lower
+        return None
+
     def crossing(self, inside: float, stride: float, level: float) -> float:
         """Where the root reaches the level, going from a value below it in growing strides."""
         growth = 2.0
@@ -49,7 +60,7 @@ class _Profile:
 
 
 def profile_interval(
-    restrictor: Restrictor, index: int, estimate: float, scale: float, alpha: float
+    restrictor: Restrictor, index: int, estimate: float, scale: float, alpha: float, least: float
 ) -> tuple[float, float]:
     """The interval for the parameter at a flat index. An end that cannot be found is NaN.
 
@@ -68,6 +79,12 @@ def profile_interval(
             if np.isinf(estimate):
                 candidates = np.sign(estimate) * scale * 2.0 ** np.arange(_MAX_PROBES)
                 inside = next(value for value in candidates if profile.root(value) < level)
+            if side < 0 and np.isfinite(least):
+                # A hair above the bound, where a covariance matrix still has room for its other entries.
+                near = least + 1e-6 * scale
+                if inside <= near:
+                    return least
+                return profile.descend(inside, near, level) or least
             return profile.crossing(inside, side * level * scale, level)
         except (_NoFit, StopIteration):
             return np.nan

@@ -38,7 +38,7 @@ class Restrictor:
     def __init__(
         self, model: AbstractModel, method: ScoreMethod, data: tuple[Any, ...], near: np.ndarray
     ) -> None:
-        self._settings, self._data = (model, method, len(data[2])), data
+        self._settings, self._data = (model, method, len(data[0])), data
         self.full = self._solve(np.zeros(len(near), bool), np.zeros(len(near)), near)
         # A point far out towards infinity is a poor start; NaN asks for the model's own.
         self._near = self.full.params if self.full.status == 0 else np.full(len(near), np.nan)
@@ -72,7 +72,8 @@ def _restricted(
 ) -> Restricted:
     y, x, weights, fixed, values, near = arrays
     problem = model._bind(y, x, None, weights, count).replace(fallback=fallback)
-    rows = fixed[:, None] * problem.space.to_reported(jnp.eye(len(fixed), dtype=near.dtype))
+    identity = jnp.eye(len(fixed), dtype=near.dtype)
+    rows = fixed[:, None] * problem.space.to_reported(identity)
     free = jnp.diag(~fixed).astype(near.dtype)
 
     start = jnp.where(jnp.all(jnp.isfinite(near)), problem.position(near), problem.start())
@@ -83,7 +84,7 @@ def _restricted(
     reach = rows.T @ invert_positive(rows @ rows.T + free).matrix
     start += reach @ jnp.where(fixed, values - rows @ start, 0)
     held = reach @ rows
-    allowed = jnp.eye(len(fixed), dtype=near.dtype) - held
+    allowed = identity - held
 
     def equation(position: Array, anchor: Array) -> Evaluation:
         point = Point(problem, position, anchor)
@@ -94,7 +95,7 @@ def _restricted(
         ).matrix
         force = allowed @ full.force
         step = allowed @ inverse @ force
-        return full._replace(
+        projected = full._replace(
             residual=step,
             step=step,
             size=jnp.sqrt(jnp.abs(step @ force)),
@@ -102,6 +103,13 @@ def _restricted(
             variance=jnp.diagonal(inverse),
             extras=full.size**2,
         )
+        if problem.cone is None:
+            return projected
+        # Clipping a covariance matrix can undo the restriction, so the step restores it.
+        toward = jnp.where(fixed, values - rows @ position, 0)
+        back = (identity - allowed @ inverse @ allowed @ information) @ reach @ toward
+        projected = projected._replace(step=step + back, force=information @ (step + back))
+        return problem.cone.confine(position, projected, allowed @ inverse @ allowed)
 
     solution = method._solve(problem, equation, start)
     found = solution.evaluation

@@ -9,12 +9,14 @@ from brjax.methods._jeffreys import Jeffreys
 from brjax.methods._mean import Mean
 from brjax.methods._median import Median, Mixed
 from brjax.methods._ml import ML
+from brjax.methods._reml import REML
 
 __all__ = [
     "ERBM",
     "IBLA",
     "IRBM",
     "ML",
+    "REML",
     "Bootstrap",
     "Correction",
     "Indirect",

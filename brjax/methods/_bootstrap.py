@@ -59,7 +59,8 @@ class Bootstrap(_AroundInitial):
         observed = self.initial._fit(problem, start)
         simulation = simulation_of(self.initial, problem, self.replicates)
         drawn = simulation.run(observed.position, simulation.cold_starts(observed.position))
-        position = 2 * observed.position - drawn.mean
+        corrected = 2 * problem.to_scale(observed.position) - problem.to_scale(drawn.mean)
+        position = problem.clip(problem.from_scale(corrected))
         if self._takes_as_consistent(problem):
             cov = self._initial_covariance(problem, position, drawn.cov) * (1 + 1 / drawn.used)
         else:
@@ -138,6 +139,7 @@ class IterativeBootstrap(_AroundInitial):
             start,
             simulation.cold_starts(start),
             replicates=self.replicates,
+            clip=None if problem.cone is None else problem.clip,
             tolerance=self.tolerance,
             max_iterations=self.max_iterations,
             accelerate=self.accelerate,

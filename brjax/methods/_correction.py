@@ -3,6 +3,7 @@
 from typing import ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -42,12 +43,18 @@ class ExplicitMethod(Method):
         solution = plain._solve(problem, plain._equation(problem, start), start)
         point = Point(problem, solution.position)
         adjusted = implicit._adjust(point)
-        position = solution.position + self._inverse_information(point) @ adjusted.adjustment
+        step = self._inverse_information(point) @ adjusted.adjustment
+        here, change = jax.jvp(problem.to_scale, (solution.position,), (step,))
+        position = problem.clip(problem.from_scale(here + change))
+        inside = problem.is_inside(position)
+        if problem.scale is not None and problem.cone is not None:
+            # On such a scale the correction is infinite at the boundary.
+            inside &= ~problem.cone.touches(solution.position)
         cov = implicit._adjust(Point(problem, position)).cov
         status = first_failure(
             solution.status,
             require(adjusted.expectations_hold, Status.BAD_MASS),
-            require(problem.is_inside(position), Status.OUT_OF_RANGE),
+            require(inside, Status.OUT_OF_RANGE),
             require(jnp.all(jnp.isfinite(cov)), Status.SINGULAR),
         )
         fit = Fit(position, cov, status, solution.iterations)

@@ -82,6 +82,7 @@ class IBLA(Method):
             start,
             simulation.cold_starts(start),
             replicates=self.replicates,
+            clip=None if problem.cone is None else problem.clip,
             tolerance=self.tolerance,
             max_iterations=self.max_iterations,
             accelerate=self.accelerate,

@@ -122,6 +122,7 @@ class Indirect(Method):
             start,
             memory,
             replicates=self.replicates,
+            clip=None if problem.cone is None else problem.clip,
             tolerance=self.tolerance,
             max_iterations=self.max_iterations,
             accelerate=False,

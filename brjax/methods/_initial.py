@@ -62,6 +62,10 @@ def simulation_of(
     """Replicates of the estimator on its problem, drawn from that problem or another."""
     # A replicate that stalls is counted as failed; Broyden's method is not worth compiling for it.
     inner = problem.replace(fallback=False).for_batches()
+    are_parameters = type(initial) is not Statistics
     return Simulation(
-        drawn_from or problem, replicates, lambda *batch: initial._fit_many(inner, *batch)
+        drawn_from or problem,
+        replicates,
+        lambda *batch: initial._fit_many(inner, *batch),
+        problem.scale if are_parameters else None,
     )

@@ -3,12 +3,13 @@
 from typing import ClassVar
 
 import equinox as eqx
-from jax import Array
+import jax
+import jax.numpy as jnp
 
 from brjax.core.point import Point
-from brjax.core.unit import Unit
 from brjax.methods import _options
 from brjax.methods._mean import require_likelihood
+from brjax.methods._reml import information_slope
 from brjax.methods._score import Adjusted, ScoreMethod
 
 
@@ -19,6 +20,7 @@ class Jeffreys(ScoreMethod):
     """
 
     _name: ClassVar[str] = "jeffreys"
+    _depends_on_scale: ClassVar[bool] = True
     power: float = eqx.field(static=True, default=0.5)
 
     def __check_init__(self) -> None:
@@ -27,13 +29,15 @@ class Jeffreys(ScoreMethod):
     def _adjust(self, point: Point) -> Adjusted:
         require_likelihood(point.problem, self._name)
         cov, log_determinant = point.inverse_expected
+        slope = point.expected.contract(information_slope, cov)
+        if (scale := point.problem.scale) is not None:
+            stretch, change = jax.value_and_grad(lambda at: jnp.linalg.slogdet(scale.slope(at))[1])(
+                point.position
+            )
+            log_determinant, slope = log_determinant - 2 * stretch, slope - 2 * change
         return Adjusted(
-            adjustment=self.power * point.expected.contract(_information_slope, cov),
+            adjustment=self.power * slope,
             cov=cov,
             penalty=self.power * log_determinant,
             expectations_hold=point.expectations_hold,
         )
-
-
-def _information_slope(unit: Unit, t: Array, r: Array, s: Array) -> Array:
-    return unit.expected([r, t], [s]) + unit.expected([r], [s, t])

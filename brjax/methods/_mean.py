@@ -34,6 +34,7 @@ class Mean(ScoreMethod):
     """
 
     _name: ClassVar[str] = "mean"
+    _depends_on_scale: ClassVar[bool] = True
     information: str = eqx.field(static=True, default="expected")
 
     def __check_init__(self) -> None:
@@ -47,14 +48,19 @@ class Mean(ScoreMethod):
 
     def _adjust(self, point: Point) -> Adjusted:
         if self.information == "doubly_observed":
+            point.require_independent_units()
             cov = point.inverse_observed
             return Adjusted(point.observed.contract(_observed_moment, cov) / 2, cov)
         observed = self.information == "observed"
         cov = point.inverse_observed if observed else point.inverse_expected.matrix
         adjustment = mean_adjustment(point, cov)
+        steering = None
+        if (scale := point.problem.scale) is not None:
+            adjustment -= point.expected_information @ scale.offset(point.position, cov, False)
+            steering = scale.steering(point.position, cov, False)
         if self.information == "observed_step":
             adjustment = point.observed_information @ (cov @ adjustment)
-        return Adjusted(adjustment, cov, expectations_hold=point.expectations_hold)
+        return Adjusted(adjustment, cov, None, steering, point.expectations_hold)
 
     def _estimate(self, problem: Problem, start: Array) -> Fit:
         require_likelihood(problem, self._name)

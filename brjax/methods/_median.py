@@ -23,6 +23,7 @@ class Median(ScoreMethod):
     """
 
     _name: ClassVar[str] = "median"
+    _depends_on_scale: ClassVar[bool] = True
 
     def _adjust(self, point: Point) -> Adjusted:
         require_likelihood(point.problem, self._name)
@@ -36,10 +37,12 @@ class Mixed(ScoreMethod):
 
     Attributes:
         dispersion: The keys or flat indices of the parameters that get median reduction. By
-            default the key `"dispersion"`; a model whose parameters are one array has none.
+            default a built-in model's variances, or the key `"dispersion"`. A model whose
+            parameters are one array has none.
     """
 
     _name: ClassVar[str] = "mixed"
+    _depends_on_scale: ClassVar[bool] = True
     dispersion: tuple[str | int, ...] | None = eqx.field(
         static=True, default=None, converter=_options.as_keys
     )
@@ -47,19 +50,31 @@ class Mixed(ScoreMethod):
     def _adjust(self, point: Point) -> Adjusted:
         problem, keys = point.problem, self.dispersion
         require_likelihood(problem, self._name)
+        if keys is None and problem.coefficients is not None:
+            keys = tuple(range(problem.coefficients, problem.size))
         if keys is None:
             keys = () if len(jax.tree.leaves(problem.template)) == 1 else ("dispersion",)
         return _median_adjusted(point, problem.select(keys, "Mixed(dispersion=...)"))
 
 
 def _median_adjusted(point: Point, chosen: Array | bool) -> Adjusted:
-    space, cov = point.problem.space, point.inverse_expected.matrix
-    # F belongs to the reported parameters: it does not follow a change of basis.
-    columns = space.to_reported(cov).T
-    variances = jnp.diagonal(space.to_reported(columns))
-    shift = jnp.where(chosen, point.expected.cubes(_skewness, columns) / variances, 0)
-    adjustment = mean_adjustment(point, cov) - point.expected_information @ space.to_working(shift)
-    return Adjusted(adjustment, cov, expectations_hold=point.expectations_hold)
+    space, scale, cov = point.problem.space, point.problem.scale, point.inverse_expected.matrix
+    # F belongs to the parameters whose bias is reduced: it does not follow a change of basis.
+    steering = None
+    if scale is None:
+        columns = space.to_reported(cov).T
+        variances = jnp.diagonal(space.to_reported(columns))
+        shift = point.expected.cubes(_skewness, columns) / variances
+        shift = space.to_working(jnp.where(chosen, shift, 0))
+    else:
+        slope = scale.slope(point.position)
+        columns = cov @ slope.T
+        shift = point.expected.cubes(_skewness, columns) / jnp.diagonal(slope @ columns)
+        shift = scale.to_working(point.position, jnp.where(chosen, shift, 0))
+        shift += scale.offset(point.position, cov, chosen)
+        steering = scale.steering(point.position, cov, chosen)
+    adjustment = mean_adjustment(point, cov) - point.expected_information @ shift
+    return Adjusted(adjustment, cov, None, steering, point.expectations_hold)
 
 
 def _skewness(unit: Unit, r: Array, s: Array, t: Array) -> Array:

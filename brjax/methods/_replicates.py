@@ -11,6 +11,7 @@ from brjax.core.estimate import Fit
 from brjax.core.inputs import check_draws
 from brjax.core.method import replicate_keys
 from brjax.core.problem import Problem
+from brjax.core.scale import Scale
 from brjax.numerics import trees
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.status import Status, first_failure, require, succeeded
@@ -37,9 +38,12 @@ class Replicates(NamedTuple):
 
 
 class Simulation:
-    def __init__(self, problem: Problem, replicates: int, refit: Refit) -> None:
+    def __init__(
+        self, problem: Problem, replicates: int, refit: Refit, scale: Scale | None
+    ) -> None:
+        """The mean of the estimates is taken on `scale`."""
         check_draws(replicates, trees.size(problem.y))
-        self.problem, self._refit = problem, refit
+        self.problem, self._refit, self._scale = problem, refit, scale
         indices = jnp.arange(replicates)
         self._draw_keys = replicate_keys(jax.random.fold_in(problem.key, 1), indices)
         self._fit_keys = replicate_keys(jax.random.fold_in(problem.key, 2), indices)
@@ -57,6 +61,9 @@ class Simulation:
         used = good.sum(dtype=jnp.int32)
         mean = jnp.where(good, fits.position, 0).sum(0) / used
         centred = jnp.where(good, fits.position - mean, 0)
+        if self._scale is not None:
+            values = jax.vmap(self._scale.forward)(fits.position)
+            mean = self._scale.backward(jnp.where(good, values, 0).sum(0) / used)
         status = first_failure(
             require(problem.is_inside(position), Status.OUT_OF_RANGE),
             drawn[0],

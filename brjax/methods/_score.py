@@ -1,6 +1,6 @@
 """What the estimators that solve an adjusted score equation share."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,8 +13,11 @@ from brjax.core.method import Method, replicate_keys
 from brjax.core.point import Point
 from brjax.core.problem import Problem
 from brjax.methods import _options
+from brjax.numerics import trees
+from brjax.numerics.cone import Cone
 from brjax.numerics.roots import find_root
 from brjax.numerics.scoring import Equation, Evaluation, Solution
+from brjax.numerics.status import succeeded
 
 _MONTE_CARLO_REPEATS = 16
 
@@ -44,6 +47,8 @@ class ScoreMethod(Method):
     tolerance: float | None = eqx.field(static=True, default=None, kw_only=True)
     max_iterations: int = eqx.field(static=True, default=200, kw_only=True)
 
+    _depends_on_scale: ClassVar[bool] = False
+
     def __check_init__(self) -> None:
         _options.check_solver(self.tolerance, self.max_iterations)
 
@@ -53,13 +58,13 @@ class ScoreMethod(Method):
     def _uses_expectations(self) -> bool:
         return True
 
-    def _evaluate(self, point: Point) -> Evaluation:
+    def _evaluate(self, point: Point, cone: Cone | None = None) -> Evaluation:
         adjusted = self._adjust(point)
         inverse, regular = adjusted.steering or (adjusted.cov, jnp.ones((), bool))
         force = point.score + adjusted.adjustment
         step = jnp.sum(inverse * force, 1)
         exact = adjusted.penalty is not None
-        return Evaluation(
+        free = Evaluation(
             residual=force,
             step=step,
             size=jnp.sqrt(jnp.abs(jnp.sum(step * force))),
@@ -71,10 +76,13 @@ class ScoreMethod(Method):
             sound=jnp.asarray(adjusted.expectations_hold),
             extras=adjusted.cov,
         )
+        return free if cone is None else cone.confine(point.position, free, inverse)
 
     def _equation(self, problem: Problem, start: Array) -> Equation:
         if problem.density.psi is None:
-            return lambda position, anchor: self._evaluate(Point(problem, position, anchor))
+            return lambda position, anchor: self._evaluate(
+                Point(problem, position, anchor), problem.cone
+            )
         scale = jnp.diagonal(Point(problem, start).score_products)
         scale = jax.lax.stop_gradient(jnp.where(scale > 0, scale, 1))
         return lambda position, _: self._evaluate_equations(Point(problem, position), scale)
@@ -110,9 +118,27 @@ class ScoreMethod(Method):
             max_iterations=self.max_iterations,
             fallback=problem.fallback,
             coarse=coarse,
+            clip=None if problem.cone is None else problem.clip,
         )
 
     def _estimate(self, problem: Problem, start: Array) -> Fit:
+        if problem.scale is None or problem.cone is None or not self._depends_on_scale:
+            return self._find(problem, start)
+        # A curved scale's adjustment is infinite where a variance is zero, and may have no root.
+        flat = self._find(problem.replace(scale=None), start)
+        assert flat.cov is not None
+        on_boundary = succeeded(flat.status) & problem.cone.touches(flat.position)
+        inside = problem.cone.inflate(flat.position, flat.cov)
+        curved = self._find(
+            problem.replace(fallback=False), jnp.where(on_boundary, inside, flat.position)
+        )
+        rootless = on_boundary & ~succeeded(curved.status)
+        return trees.select(rootless, flat, curved)._replace(
+            iterations=flat.iterations + curved.iterations,
+            diagnostics={"on_covariance_scale": rootless},
+        )
+
+    def _find(self, problem: Problem, start: Array) -> Fit:
         space = problem.space.coarse()
         coarse = None if space is None else self._equation(problem.replace(space=space), start)
         solution = self._solve(problem, self._equation(problem, start), start, coarse)

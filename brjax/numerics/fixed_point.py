@@ -64,6 +64,7 @@ def find_noisy_root(
     tolerance: float | None,
     max_iterations: int,
     accelerate: bool,
+    clip: Callable[[Array], Array] | None = None,
 ) -> Root:
     """Iterate position ← position + residual, with damping and Anderson acceleration.
 
@@ -71,13 +72,15 @@ def find_noisy_root(
     a tenth of its Monte Carlo error. Where progress ends, one Monte Carlo error is enough.
     """
     start, memory = frozen((start, memory))
-    simulate = close(simulate, start, memory)
+    simulate = close(simulate if clip is None else _confined(simulate, clip), start, memory)
     tolerance = tolerance or (1e-7 if start.dtype == jnp.float64 else 1e-3)
     error = replicates**-0.5
 
     def advance(state: _State) -> _State:
         first, old = state.iterations == 0, state.round
         direction = _anderson(state) if accelerate else old.residual
+        if clip is not None:
+            direction = clip(state.position + direction) - state.position
         move = jnp.where(first, 0, state.damping * direction)
         new = frozen(simulate)(state.position + move, old.memory)
         size = _size(new.residual, new.scale)
@@ -128,6 +131,18 @@ def find_noisy_root(
         simulate, state.round.memory, state.position, state.round.extras
     )
     return Root(position, state.round._replace(extras=extras), state.status, state.iterations)
+
+
+def _confined(
+    simulate: Callable[..., Round], clip: Callable[[Array], Array]
+) -> Callable[..., Round]:
+    """A root beyond the boundary becomes one on it."""
+
+    def confined(position: Array, memory: Any) -> Round:
+        free = simulate(position, memory)
+        return free._replace(residual=clip(position + free.residual) - position)
+
+    return confined
 
 
 def _why_invalid(failed: Round, first: Array) -> Array:

@@ -1,5 +1,7 @@
 """Solving an equation: the iteration, its fallback and its derivatives, put together."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -19,16 +21,18 @@ def find_root(
     max_iterations: int,
     fallback: bool,
     coarse: Equation | None = None,
+    clip: Callable[[Array], Array] | None = None,
 ) -> Solution:
     """The root near `start`. Its position and extras are differentiable to any order.
 
     A `coarse` copy of the equation brings the start so near that one exact step finishes.
+    `clip` takes a position to the nearest feasible one.
     """
-    start = frozen(start)
+    start = frozen(start if clip is None else clip(start))
     equation = close(equation, start, start)
     limits = Limits.of(start.dtype, tolerance)
     if coarse is None:
-        solution = climb(frozen(equation), start, limits, max_iterations)
+        solution = climb(frozen(equation), start, limits, max_iterations, clip=clip)
     else:
         coarse = frozen(close(coarse, start, start))
         near = climb(coarse, start, limits._replace(tolerance=_COARSE), min(max_iterations, 30))

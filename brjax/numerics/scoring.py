@@ -95,6 +95,7 @@ def climb(
     limits: Limits,
     max_iterations: int,
     steady: Array | bool = False,
+    clip: Callable[[Array], Array] | None = None,
 ) -> Solution:
     """Follow the equation's steps to a root. `steady` says that no drift led to `start`."""
 
@@ -118,10 +119,14 @@ def climb(
         )
         # Variances that grow until the matrix is singular have not stopped growing.
         drift = jnp.where(~new.regular & old.regular & (state.drift > 0), state.drift, drift)
+        direction = history.accelerate(new.step, new.force)
+        if clip is not None:
+            direction = clip(trial + direction) - trial
+            direction = jnp.where(jnp.sum(direction * new.force) > 0, direction, new.step)
         moved = state._replace(
             position=trial,
             evaluation=new,
-            direction=history.accelerate(new.step, new.force),
+            direction=direction,
             history=history,
             anchor=anchor,
             anchored=state.anchored | (new.size < _ANCHOR_SIZE),

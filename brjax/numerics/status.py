@@ -1,6 +1,7 @@
 """How a computation ended."""
 
 from enum import IntEnum
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,6 +20,7 @@ class Status(IntEnum):
     INVALID_DATA = 6
     BAD_MASS = 7
     REPLICATES_FAILED = 8
+    BOUNDARY = 9
 
     @property
     def message(self) -> str:
@@ -27,6 +29,10 @@ class Status(IntEnum):
 
 
 _MESSAGES = {
+    Status.BOUNDARY: (
+        "The fit converged on the boundary: a variance is zero, or random effects are perfectly "
+        "correlated. The estimate is valid, but Wald intervals for those parameters are not."
+    ),
     Status.CONVERGED: "The fit converged.",
     Status.DIVERGED: (
         "An estimate is infinite: the fit keeps improving as it grows, as under separation. "
@@ -70,6 +76,11 @@ def code(status: Status) -> Array:
 
 def succeeded(status: Array) -> Array:
     return status == Status.CONVERGED.value
+
+
+def has_estimate(status: Any) -> Any:
+    """For a reported status. Inside a fit, `BOUNDARY` is still plain `CONVERGED`."""
+    return (status == Status.CONVERGED.value) | (status == Status.BOUNDARY.value)
 
 
 def require(condition: ArrayLike, otherwise: Status) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from brjax.numerics.status import Status
+from brjax.numerics.status import Status, has_estimate
 from brjax.studies import checkpoint
 from brjax.studies.measures import measure
 from brjax.studies.records import Records
@@ -61,6 +61,7 @@ class Study:
         | `coverage`, `interval_length` | of Wald intervals of level 1 − `alpha` |
         | `rejection` | the share of Wald tests that reject `null`, a number or one a parameter |
         | `failed` | the number of data sets without an estimate |
+        | `boundary` | the number with an estimate on the boundary, which count as successes |
         | `failed_replicates` | simulated data sets that failed inside the successful fits |
         """
         if not 0 < alpha < 1:
@@ -70,7 +71,7 @@ class Study:
             if np.shape(null) not in ((), (len(names),)):
                 raise ValueError(f"`null` must be one number, or {len(names)} of them.")
             estimates, errors, status, inner = (array[method] for array in records.outcomes)
-            good = status == Status.CONVERGED
+            good = has_estimate(status)
             columns: dict[str, Any] = {"truth": records.truth}
             found = measure(estimates[good], errors[good], records.truth, alpha, np.asarray(null))
             failed = int(np.sum(~good))
@@ -79,6 +80,7 @@ class Study:
                 "failed": (failed, (failed * good.mean()) ** 0.5),
             }.items():
                 columns[name], columns[f"{name}_mcse"] = value, mcse
+            columns["boundary"] = int(np.sum(status == Status.BOUNDARY))
             columns["failed_replicates"] = int(inner[good].sum())
             parts[key] = pd.DataFrame(columns, names)
         return pd.concat(parts, names=[*self._levels(), "parameter"])

@@ -13,7 +13,7 @@ from brjax.core.errors import warn
 from brjax.core.method import Method, resolve
 from brjax.core.model import AbstractModel
 from brjax.methods._options import check_count, check_positive
-from brjax.numerics.status import Status
+from brjax.numerics.status import Status, has_estimate
 from brjax.studies import runner
 from brjax.studies.devices import Blocks
 from brjax.studies.records import Records
@@ -150,7 +150,7 @@ def _names(truth: Any, given: Sequence[str] | None) -> list[str]:
 def _report_failures(plan: dict[str, Any], records: list[Records]) -> None:
     for index, label in enumerate(plan["labels"]):
         status = np.concatenate([own.outcomes.status[index] for own in records])
-        if len(failed := status[status != Status.CONVERGED]):
+        if len(failed := status[~has_estimate(status)]):
             commonest = Status(int(np.bincount(failed).argmax()))
             warn(
                 f"Method {label!r} failed on {len(failed)} of {len(status)} data sets, which its "

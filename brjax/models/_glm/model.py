@@ -13,9 +13,9 @@ from jax.flatten_util import ravel_pytree
 
 from brjax.core.density import Density
 from brjax.core.large_space import linear_space
-from brjax.core.model import Model, working_precision
+from brjax.core.model import Model, like_template, working_precision
 from brjax.core.problem import Problem
-from brjax.models._glm.families import FAMILIES, Columns, Family
+from brjax.models._glm.families import FAMILIES, Columns, Family, Gaussian
 from brjax.models._glm.start import find_start
 from brjax.numerics import trees
 from brjax.numerics.implicit import DENSE_LIMIT
@@ -65,7 +65,7 @@ class GLM(Model):
         if family.has_dispersion:
             template["dispersion"] = jnp.ones((), dtype)
         if init is not None:
-            template = self._check_init(init, template)
+            template = like_template(init, template)
         y = None if y is None else y.astype(dtype)
         if trees.size(template) > DENSE_LIMIT:
             return self._bind_plainly(y, x, template, weights, count)
@@ -88,6 +88,7 @@ class GLM(Model):
             find_start=partial(find_start, family) if init is None else lambda p: p.position(flat),
             given_x=x,
             key=jax.random.key(0),
+            coefficients=design.shape[1] if self._family == Gaussian("identity") else None,
         )
 
     def _density(self, unravel: Callable[[Array], Any]) -> Density:
@@ -117,14 +118,6 @@ class GLM(Model):
                 "for many responses use `fit_many`."
             )
         return design, columns
-
-    def _check_init(self, init: Any, template: dict[str, Array]) -> Any:
-        shapes = [leaf.shape for leaf in template.values()]
-        named = not isinstance(init, dict) or len(init) == 1 or init.keys() == template.keys()
-        if not named or [jnp.shape(leaf) for leaf in jax.tree.leaves(init)] != shapes:
-            expected = dict(zip(template, shapes, strict=True))
-            raise ValueError(f"This GLM's parameters must have the keys and shapes {expected}.")
-        return jax.tree.map(lambda leaf: jnp.asarray(leaf, template["beta"].dtype), init)
 
 
 def _split(x: Any) -> tuple[Any, Columns]:

@@ -108,7 +108,7 @@ class Robust(FirstOrderMethod):
         spread = point.observed.matrix(lambda u, r, s: score.variance(u.eta, u.x) * r[0] * s[0])
         return inverse @ spread @ inverse
 
-    def _evaluate(self, point: Point) -> Evaluation:
+    def _evaluate(self, point: Point, cone: Any = None) -> Evaluation:
         inverse = self._steering_inverse(point)
         return self._steer(point, inverse)._replace(extras=inverse)
 

@@ -1,0 +1,90 @@
+"""`brjax.lmm`."""
+
+from typing import Any
+
+import numpy as np
+
+from brjax.core.errors import FitError, warn
+from brjax.core.estimate import Estimate
+from brjax.core.method import Method, resolve
+from brjax.frontend import fitting
+from brjax.frontend.lmm_data import LMMData
+from brjax.frontend.lmm_result import LMMResult
+from brjax.frontend.messages import listing
+from brjax.frontend.mixed_formula import MixedFormula
+from brjax.frontend.rows import select_rows
+from brjax.frontend.table import Table
+from brjax.numerics.status import Status
+
+
+def lmm(
+    formula: str,
+    data: Any,
+    *,
+    method: str | Method = "ml",
+    seed: int = 0,
+    parameterisation: str = "covariance",
+) -> LMMResult:
+    """Fit a linear mixed model.
+
+    Args:
+        formula: As in `glm`, with random-effects terms in lme4's syntax: `(1 | g)`, `(x | g)`,
+            `(x || g)`, `(1 | a/b)` and `(1 | a:b)`.
+        data: A pandas, Polars or Arrow table, or a dict of columns.
+        method: `"ml"`, `"reml"`, `"mean"`, `"median"`, a method that simulates, or an instance
+            from `brjax.methods`.
+        seed: For methods that simulate.
+        parameterisation: The scale on which bias is reduced: `"covariance"`, `"cholesky"` or
+            `"correlation"`. The result always reports variances and covariances.
+    """
+    method, table = resolve(method), Table(data)
+    parsed = MixedFormula(formula, table.names)
+    call = {"formula": formula, "parameterisation": parameterisation, "seed": fitting.as_seed(seed)}
+    arrays = LMMData(call, parsed, select_rows(table, parsed, {}))
+    arrays.check_identified()
+    estimate, loglik = fitting.run(arrays.model, method, arrays.y, arrays.x, None, seed, pad=False)
+    if not estimate.converged:
+        arrays.design.check_rank(np.ones(len(arrays.y)))
+        reason = _explain(arrays, Status(int(estimate.status)))
+        raise FitError(f"method={method._name!r} has no estimate for these data. {reason}")
+    notes = [*fitting.simulation_notes(estimate, method), *_boundary_notes(arrays, estimate)]
+    for note in notes:
+        warn(note)
+    return LMMResult(arrays, method, estimate, float(loglik), notes)
+
+
+def _explain(data: LMMData, status: Status) -> str:
+    if status == Status.SINGULAR:
+        return (
+            f"The data cannot identify all of {listing(data.auxiliary_names, 12)}. "
+            "Remove a random effect, or a grouping that repeats another."
+        )
+    if status in (Status.OUT_OF_RANGE, Status.INVALID_START):
+        return (
+            f"Either the effects fit {data.response_name!r} so well that the residual variance is "
+            "zero, or the correction leaves the parameter space. Try method='reml' or a simpler model."
+        )
+    return status.message
+
+
+def _boundary_notes(data: LMMData, estimate: Estimate) -> list[str]:
+    if estimate.status != Status.BOUNDARY:
+        return []
+    findings = []
+    for block, entries in zip(data.blocks, estimate.params["random"], strict=True):
+        lower = np.zeros((len(block.columns),) * 2)
+        lower[np.tril_indices(len(lower))] = entries
+        deviations = np.sqrt(abs(np.diagonal(lower)))
+        if not deviations.all():
+            zeros = [name for name, sd in zip(block.effects, deviations, strict=True) if sd == 0]
+            findings.append(f"the variance of {listing(zeros)} over {block.label!r} is zero")
+        elif np.linalg.eigvalsh(lower / deviations / deviations[:, None])[0] < 1e-5:
+            findings.append(f"the effects over {block.label!r} are perfectly correlated")
+    found = "; ".join(findings) or "a covariance matrix is singular"
+    notes = [f"The estimate is on the boundary: {found}."]
+    if estimate.diagnostics.get("on_covariance_scale", False):
+        notes.append(
+            f"No root was found on the {data.call['parameterisation']} scale, so this is the "
+            "estimate of parameterisation='covariance'."
+        )
+    return notes

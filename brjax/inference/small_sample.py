@@ -1,0 +1,78 @@
+"""F tests of a Gaussian model's coefficients that allow for its estimated variances."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from brjax.numerics.linalg import invert_positive
+
+
+class Sensitivity(NamedTuple):
+    """How the coefficients' covariance Φ depends on the variance parameters ψ."""
+
+    cov: np.ndarray
+    slopes: np.ndarray
+    """∂Φ/∂ψ, with ψ on the last axis."""
+    spread: np.ndarray
+    """The covariance of the estimate of ψ."""
+    adjusted: np.ndarray
+    """The covariance that the test uses."""
+
+
+def kenward_roger_sensitivity(
+    products: Callable[[Array], tuple[Array, Array]], psi: Array
+) -> tuple[Array, ...]:
+    """`products(ψ)` gives log det V and XᵀV⁻¹X, for V linear in ψ.
+
+    Kenward and Roger's (1997) sums of P and Q matrices are then the second derivatives of Φ, and
+    the restricted information is minus half the Hessian of log det V + log det XᵀV⁻¹X.
+    """
+
+    def both(psi: Array) -> tuple[Array, Array]:
+        log_determinant, information = products(psi)
+        inverse = invert_positive(information)
+        return log_determinant + inverse.log_determinant, inverse.matrix
+
+    hessian, curvature = jax.jacfwd(jax.jacfwd(both))(psi)
+    spread, cov = invert_positive(-hessian / 2).matrix, both(psi)[1]
+    return cov, jax.jacfwd(both)(psi)[1], spread, cov - jnp.sum(curvature * spread, (2, 3))
+
+
+def kenward_roger(found: Sensitivity, contrasts: np.ndarray) -> tuple[float, float]:
+    """The factor that scales the Wald F statistic, and its denominator's degrees of freedom."""
+    q = len(contrasts)
+    basis = np.linalg.qr(contrasts.T)[0].T
+    projection = basis.T @ np.linalg.solve(basis @ found.cov @ basis.T, basis)
+    parts = np.einsum("ab,bci->iac", projection, found.slopes)
+    traces = np.trace(parts, axis1=1, axis2=2)
+    a1, a2 = traces @ found.spread @ traces, np.einsum("iab,jba,ij", parts, parts, found.spread)
+    if q == 1:
+        return 1.0, 2 / a2
+    b = (a1 + 6 * a2) / (2 * q)
+    g = ((q + 1) * a1 - (q + 4) * a2) / ((q + 2) * a2)
+    c1, c2, c3 = np.array([g, q - g, q + 2 - g]) / (3 * q + 2 * (1 - g))
+    # With 2 denominator degrees of freedom in a balanced design, both of these are zero.
+    above, below = 1 - a2 / q, 1 - c2 * b
+    if abs(above) < 1e-8 and abs(below) < 1e-8:
+        return 1.0, 2.0
+    rho = (above / below) ** 2 * (1 + c1 * b) / (q * (1 - c3 * b))
+    df = 4 + (q + 2) / (q * rho - 1)
+    return df * above / (df - 2), df
+
+
+def satterthwaite(found: Sensitivity, contrasts: np.ndarray) -> tuple[float, float]:
+    """As `kenward_roger`. Several contrasts are combined as by Fai and Cornelius (1996)."""
+    variances, vectors = np.linalg.eigh(contrasts @ found.cov @ contrasts.T)
+    rows = vectors.T @ contrasts
+    gradients = np.einsum("ka,abi,kb->ki", rows, found.slopes, rows)
+    dfs = 2 * variances**2 / np.sum(gradients @ found.spread * gradients, 1)
+    if np.ptp(dfs) < 1e-8:
+        return 1.0, float(dfs.mean())
+    if dfs.min() <= 2:
+        return 1.0, 2.0
+    mean = np.sum(dfs / (dfs - 2))
+    return 1.0, 2 * mean / (mean - len(dfs))

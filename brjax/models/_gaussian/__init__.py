@@ -1,0 +1,1 @@
+"""Gaussian models with a linear mean and a structured covariance."""

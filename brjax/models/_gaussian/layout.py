@@ -1,0 +1,160 @@
+"""The random effects' design, arranged once so that no n × n matrix is ever needed.
+
+The grouping with the most effects is *inner*. Its levels are independent given the rest, and each
+is rotated onto its own few effects. The other terms are *outer*. They are dense, but only within
+each connected set of levels: one set for crossed groups, one a cluster for nested ones.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+MAX_OUTER_EFFECTS = 2000
+MAX_CELLS = 2**26
+
+
+class Term(eqx.Module):
+    codes: Any
+    design: Any
+    """Whitened, so that the mean of ZᵀZ over the levels is the identity."""
+    basis: Any
+    """The given design times this is the whitened one."""
+    levels: int = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return self.design.shape[1]
+
+
+class Inner(eqx.Module):
+    terms: tuple[int, ...] = eqx.field(static=True)
+    codes: Any
+    rotation: Any
+    """The rows of Q, where Z = QR within each level."""
+    factors: Any
+    """The distinct R."""
+    pattern: Any
+    """Which of them each level has."""
+    counts: Any
+
+
+class Outer(eqx.Module):
+    terms: tuple[int, ...] = eqx.field(static=True)
+    slots: tuple[int, ...] = eqx.field(static=True)
+    """The most levels that each term has in one connected set."""
+    sets: Any
+    """Of each inner level."""
+    columns: Any
+    values: Any
+    """The design's entries in each row, with the sets' columns laid end to end."""
+    rotated: Any
+    """QᵀZ for each inner level."""
+    within: Any
+    """ZᵀZ less the part along Q, for each set."""
+
+
+def make_term(groups: Any, design: Any, label: str) -> Term:
+    groups = np.asarray(groups)
+    design = np.ones((groups.size, 1)) if design is None else np.asarray(design, float)
+    if groups.ndim != 1 or design.ndim != 2 or len(design) != len(groups) or design.size == 0:
+        raise ValueError(f"{label} needs a vector of groups, and a design with a row for each.")
+    if np.any(groups != groups) or not np.all(np.isfinite(design)):
+        raise ValueError(f"{label} has missing or infinite values.")
+    levels, codes = np.unique(groups, return_inverse=True)
+    if len(levels) < 2:
+        raise ValueError(f"{label} has only one level, so it has no variance to estimate.")
+    factor: Any = np.linalg.qr(design, mode="r")
+    lengths = np.linalg.norm(design, axis=0)
+    if len(factor) < len(lengths) or np.any(abs(np.diagonal(factor)) <= 1e-10 * lengths):
+        raise ValueError(f"{label} has collinear random effects.")
+    basis = np.linalg.inv(factor) * np.sign(np.diagonal(factor)) * len(levels) ** 0.5
+    return Term(codes.astype(np.int32), design @ basis, basis, len(levels))
+
+
+def arrange(terms: Sequence[Term]) -> tuple[Inner, Outer | None]:
+    def alike(term: Term) -> tuple[int, ...]:
+        return tuple(i for i, other in enumerate(terms) if np.array_equal(other.codes, term.codes))
+
+    chosen = max(
+        map(alike, terms), key=lambda own: sum(terms[i].levels * terms[i].size for i in own)
+    )
+    inner, others = _inner(terms, chosen), tuple(i for i in range(len(terms)) if i not in chosen)
+    return inner, _outer(terms, others, inner) if others else None
+
+
+def _inner(terms: Sequence[Term], chosen: tuple[int, ...]) -> Inner:
+    codes, design = terms[chosen[0]].codes, np.hstack([terms[i].design for i in chosen])
+    grams = np.zeros((terms[chosen[0]].levels, design.shape[1], design.shape[1]))
+    np.add.at(grams, codes, design[:, :, None] * design[:, None, :])
+    _, first, pattern, counts = np.unique(
+        grams.round(12), return_index=True, return_inverse=True, return_counts=True, axis=0
+    )
+    values, vectors = np.linalg.eigh(grams[first])
+    present = values > 1e-11 * values[:, -1:]
+    roots = np.sqrt(np.where(present, values, 1))[:, None, :]
+    to_rotated = vectors * present[:, None, :] / roots
+    rotation = np.einsum("na,nab->nb", design, to_rotated[pattern.ravel()[codes]])
+    factors = (to_rotated * roots**2).transpose(0, 2, 1)
+    return Inner(chosen, codes, rotation, factors, pattern.ravel().astype(np.int32), counts * 1.0)
+
+
+def _outer(terms: Sequence[Term], others: tuple[int, ...], inner: Inner) -> Outer:
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+
+    levels, size = len(inner.pattern), inner.rotation.shape[1]
+    starts = np.cumsum([levels, *(terms[i].levels for i in others)])
+    nodes = np.concatenate(
+        [start + terms[i].codes for start, i in zip(starts, others, strict=False)]
+    )
+    edges = (np.ones(len(nodes), bool), (np.tile(inner.codes, len(others)), nodes))
+    count, sets = connected_components(sparse.coo_array(edges, (starts[-1],) * 2), directed=False)
+
+    slots, columns, width = [], [], 0
+    for start, term in zip(starts, (terms[i] for i in others), strict=False):
+        place = _places(sets[start : start + term.levels])
+        columns.append(width + place[term.codes, None] * term.size + np.arange(term.size))
+        slots.append(int(place.max()) + 1)
+        width += slots[-1] * term.size
+    cells = levels * width * (size if count == 1 else max(size, width))
+    if width > MAX_OUTER_EFFECTS or cells > MAX_CELLS:
+        raise ValueError(
+            f"Beside the largest grouping, {width:,} random effects are linked to one another, "
+            f"and take {cells:,} numbers. The limits are {MAX_OUTER_EFFECTS:,} and {MAX_CELLS:,}."
+        )
+
+    def by_rows(values: np.ndarray, columns: np.ndarray, width: int) -> Any:
+        pointers = np.arange(len(values) + 1) * values.shape[1]
+        return sparse.csr_array((values.ravel(), columns.ravel(), pointers), (len(values), width))
+
+    local, values = np.hstack(columns), np.hstack([terms[i].design for i in others])
+    spread = local + width * sets[inner.codes, None]
+    design = by_rows(values, local, width)
+    rotation = by_rows(inner.rotation, inner.codes[:, None] * size + np.arange(size), levels * size)
+    rotated = (rotation.T @ design).toarray()
+    own_columns = np.arange(width) + width * np.repeat(sets[:levels], size)[:, None]
+    along = (
+        rotated.T @ rotated
+        if count == 1
+        else by_rows(rotated, own_columns, count * width).T @ rotated
+    )
+    within = (by_rows(values, spread, count * width).T @ design).toarray() - along
+    return Outer(
+        terms=others,
+        slots=tuple(slots),
+        sets=sets[:levels],
+        columns=spread.astype(np.int32),
+        values=values,
+        rotated=rotated.reshape(levels, size, width),
+        within=within.reshape(count, width, width),
+    )
+
+
+def _places(sets: np.ndarray) -> np.ndarray:
+    """Each item's rank among those of its own set."""
+    order = np.argsort(sets, kind="stable")
+    places = np.empty(len(sets), int)
+    places[order] = np.arange(len(sets)) - np.searchsorted(sets[order], sets[order])
+    return places

@@ -1,0 +1,161 @@
+"""The likelihood of a linear mixed model, V = σ²I + ZΣZᵀ, in the dimension of its random effects."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.ops import segment_sum
+from jax.scipy.linalg import block_diag
+
+from brjax.models._gaussian.layout import Inner, Outer
+from brjax.numerics.cone import Cone
+from brjax.numerics.linalg import Inverse, invert_positive
+from brjax.numerics.special import HALF_LOG_2PI
+
+_POOLED_ELEMENTS = 2**22
+
+
+class Moments(NamedTuple):
+    """All that the likelihood needs of W = [X, y − X origin]."""
+
+    origin: Array
+    """The least-squares coefficients, taken out so that a large mean costs no digits."""
+    rotated: Array
+    """QᵀW for each inner level; or its products, summed over the levels of each pattern."""
+    within: Array
+    """WᵀW less the part along Q."""
+    crossed: Array | None
+    """ZᵀW less the part along Q, for the outer terms."""
+
+
+@dataclass(frozen=True)
+class Marginal:
+    """A position holds the coefficients, each term's packed covariance and then σ²."""
+
+    inner: Inner
+    outer: Outer | None
+    cone: Cone
+
+    @property
+    def rows(self) -> int:
+        return len(self.inner.codes)
+
+    @property
+    def pooled(self) -> bool:
+        """Whether many levels share a design, so that an iteration need not visit each."""
+        levels, (patterns, size, _) = len(self.inner.pattern), self.inner.factors.shape
+        small = levels * (size * (self.cone.first + 1)) ** 2 <= _POOLED_ELEMENTS
+        return self.outer is None and 2 * patterns * size <= levels and small
+
+    def summarise(self, design: Array, y: Array) -> Moments:
+        """`design` has orthogonal columns of mean square 1."""
+        inner, outer = self.inner, self.outer
+        origin = jax.lax.stop_gradient(y @ design / len(y))
+
+        def rotate(columns: Array) -> tuple[Array, Array]:
+            products = inner.rotation[:, :, None] * columns[:, None, :]
+            rotated = segment_sum(products, inner.codes, len(inner.pattern))
+            return rotated, columns - jnp.sum(inner.rotation[:, :, None] * rotated[inner.codes], 1)
+
+        # Apart, so that a batch of responses shares the work on X.
+        (x_rotated, x_rest), (y_rotated, y_rest) = (
+            rotate(design),
+            rotate((y - design @ origin)[:, None]),
+        )
+        rotated, side = jnp.concatenate([x_rotated, y_rotated], -1), (y_rest.T @ x_rest).T
+        within = jnp.block([[x_rest.T @ x_rest, side], [side.T, jnp.sum(y_rest**2)[None, None]]])
+        if self.pooled:
+            products = rotated[:, :, None, :, None] * rotated[:, None, :, None, :]
+            several = len(inner.counts) > 1
+            rotated = (
+                segment_sum(products, inner.pattern, len(inner.counts))
+                if several
+                else products.sum(0)[None]
+            )
+        if outer is None:
+            return Moments(origin, rotated, within, None)
+        sets, width, _ = outer.within.shape
+        products = outer.values[:, :, None] * jnp.hstack([x_rest, y_rest])[:, None, :]
+        crossed = segment_sum(
+            products.reshape(-1, len(within)), outer.columns.ravel(), sets * width
+        )
+        return Moments(origin, rotated, within, crossed.reshape(sets, width, -1))
+
+    def products(self, position: Array, moments: Moments) -> tuple[Array, Array]:
+        """log det V and WᵀV⁻¹W."""
+        inner, residual, covariances = self.inner, position[-1], self.cone.matrices(position)
+        size = inner.factors.shape[1]
+        own = block_diag(*(covariances[i] for i in inner.terms))
+        spread = _times(_times(inner.factors, own), inner.factors.transpose(0, 2, 1))
+        precision, logs = jax.vmap(invert_positive)(
+            spread + residual * np.eye(size, dtype=own.dtype)
+        )
+        log_determinant = jnp.sum(inner.counts * logs)
+        log_determinant += (self.rows - len(inner.pattern) * size) * jnp.log(residual)
+        if self.pooled:
+            between = jnp.sum(precision[..., None, None] * moments.rotated, (0, 1, 2))
+            return log_determinant, moments.within / residual + between
+        precision = precision[inner.pattern]
+        weighted = _times(precision, moments.rotated)
+        gram = moments.within / residual + jnp.einsum("mka,mkb->ab", moments.rotated, weighted)
+        if (outer := self.outer) is None:
+            return log_determinant, gram
+
+        # Woodbury's identity brings in the outer terms, in a form that allows a singular Σ.
+        assert moments.crossed is not None
+        zz = outer.within / residual + _by_set(outer, _times(precision, outer.rotated))
+        zw = moments.crossed / residual + _by_set(outer, weighted)
+        parts = zip(outer.slots, outer.terms, strict=True)
+        prior = block_diag(
+            *(jnp.kron(jnp.eye(n, dtype=own.dtype), covariances[i]) for n, i in parts)
+        )
+        inverse, logs = jax.vmap(_invert)(jnp.eye(len(prior), dtype=own.dtype) + prior @ zz)
+        explained = jnp.einsum("sqa,sqb->ab", zw, inverse @ (prior @ zw))
+        return log_determinant + logs.sum(), gram - (explained + explained.T) / 2
+
+    def loglik(self, position: Array, moments: Moments, _: Moments | None = None) -> Array:
+        log_determinant, gram = self.products(position, moments)
+        contrast = jnp.append(moments.origin - position[: self.cone.first], 1)
+        return -(log_determinant + _square(gram, contrast)) / 2 - self.rows * HALF_LOG_2PI
+
+    def expected_loglik(self, position: Array, truth: Array, moments: Moments) -> Array:
+        # V is linear in the position, so tr(V⁻¹V₀) is the slope of log det V towards the truth.
+        (log_determinant, gram), (trace, _) = jax.jvp(
+            lambda at: self.products(at, moments), (position,), (truth,)
+        )
+        shift = (truth - position)[: self.cone.first]
+        return -(log_determinant + trace + _square(gram[:-1, :-1], shift)) / 2
+
+
+def _times(left: Array, right: Array) -> Array:
+    """A product of tiny matrices, written so that it fuses with its neighbours."""
+    return sum(left[..., :, k, None] * right[..., k, None, :] for k in range(left.shape[-1]))  # type: ignore[return-value]
+
+
+def _square(matrix: Array, vector: Array) -> Array:
+    return jnp.sum(matrix * vector * vector[:, None])
+
+
+def _by_set(outer: Outer, right: Array) -> Array:
+    if len(outer.within) == 1:
+        return jnp.einsum("mka,mkb->ab", outer.rotated, right)[None]
+    products = _times(outer.rotated.transpose(0, 2, 1), right)
+    return segment_sum(products, outer.sets, len(outer.within))
+
+
+@jax.custom_jvp
+def _invert(matrix: Array) -> Inverse:
+    if len(matrix) == 1:
+        return Inverse(1 / matrix, jnp.log(matrix[0, 0]))
+    sign, log_determinant = jnp.linalg.slogdet(matrix)
+    return Inverse(jnp.linalg.inv(matrix), jnp.where(sign > 0, log_determinant, jnp.nan))
+
+
+@_invert.defjvp
+def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Inverse, Inverse]:
+    inverse = _invert(*primals)
+    trace = jnp.sum(inverse.matrix.T * tangents[0])
+    return inverse, Inverse(-inverse.matrix @ tangents[0] @ inverse.matrix, trace)

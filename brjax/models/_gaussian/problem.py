@@ -1,0 +1,87 @@
+"""A linear mixed model bound to data. Its rows are dependent, so the whole data set is one unit."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from brjax.core.problem import Problem
+from brjax.core.spaces import ParameterSpace, Units
+from brjax.models._gaussian.layout import Term
+from brjax.models._gaussian.marginal import Marginal, Moments
+from brjax.numerics import trees
+from brjax.numerics.chunks import chunk_size
+from brjax.numerics.cone import pack, semidefinite_factor
+from brjax.numerics.status import Status, first_failure, require
+
+
+class WorkingSpace(ParameterSpace):
+    """The density takes the working coordinates themselves; the basis is only for reporting."""
+
+    def predictors(self, position: Array) -> Array:
+        return position
+
+
+@dataclass(frozen=True, kw_only=True)
+class MixedProblem(Problem):
+    """`x` is the whitened design."""
+
+    marginal: Marginal
+    terms: tuple[Term, ...]
+    moments: Moments
+
+    def replace(self, **changes: Any) -> "MixedProblem":
+        if "y" in changes:
+            changes["moments"] = self.marginal.summarise(self.x, changes["y"])
+        return replace(self, **changes)
+
+    def chunk(self, copies: int = 1) -> int:
+        return chunk_size(copies * max(self.count, trees.size(self.moments) * self.size // 4))
+
+    def data_status(self) -> Array:
+        finite = require(jnp.all(jnp.isfinite(self.y)), Status.INVALID_DATA)
+        return first_failure(finite, self.space.status)
+
+    def units(self, position: Array) -> Units:
+        moments = trees.take(self.moments, None)
+        return Units(position, (moments, moments), None)
+
+    def coefficient_information(self, position: Array) -> Array:
+        return self.marginal.products(position, self.moments)[1][:-1, :-1]
+
+    def draw(self, key: Array, position: Array) -> tuple[Array, Array]:
+        keys, cone = jax.random.split(key, len(self.terms) + 1), self.marginal.cone
+        noise = jnp.sqrt(position[-1]) * jax.random.normal(keys[-1], (self.count,), self.dtype)
+        y = self.x @ position[: cone.first] + noise
+        for own, term, covariance in zip(keys, self.terms, cone.matrices(position), strict=False):
+            normals = jax.random.normal(own, (term.levels, term.size), self.dtype)
+            y += jnp.sum(term.design * (normals @ semidefinite_factor(covariance).T)[term.codes], 1)
+        return y, require(True, Status.BAD_MASS)
+
+    def random_effects(self, position: Array) -> list[Array]:
+        """Their conditional means ΣZᵀV⁻¹(y − Xβ), a row for each level."""
+        weighted = -jax.grad(lambda y: self.replace(y=y).loglik(position))(self.y)
+        return [
+            jax.ops.segment_sum(term.design * weighted[:, None], term.codes, term.levels)
+            @ (covariance @ term.basis.T)
+            for term, covariance in zip(
+                self.terms, self.marginal.cone.matrices(position), strict=True
+            )
+        ]
+
+
+def find_start(problem: Problem) -> Array:
+    """Least squares, with its residual variance shared out."""
+    assert isinstance(problem, MixedProblem)
+    moments, inner, rows = problem.moments, problem.marginal.inner, problem.count
+    total = jnp.mean((problem.y - problem.x @ moments.origin) ** 2)
+    within = moments.within[-1, -1] / max(rows - len(inner.pattern) * inner.factors.shape[1], 1)
+    residual = jnp.where(within > 1e-10 * total, jnp.minimum(within, 0.9 * total), total / 2)
+    share = (total - residual) * rows / len(problem.terms)
+    covariances = [
+        pack(jnp.eye(term.size, dtype=total.dtype)) * share / (term.levels * term.size)
+        for term in problem.terms
+    ]
+    return jnp.concatenate([moments.origin, *covariances, residual[None]])

@@ -1,0 +1,72 @@
+"""The parameterisations of a covariance matrix on which bias can be reduced."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from brjax.core.scale import Scale
+from brjax.core.spaces import Space
+from brjax.numerics.cone import Cone, semidefinite_factor, triangle
+
+PARAMETERISATIONS = ("covariance", "cholesky", "correlation")
+Map = Callable[[Array], Array]
+
+
+def scale_of(parameterisation: str, cone: Cone, space: Space) -> Scale | None:
+    if not is_curved(parameterisation, cone.sizes):
+        return None
+    forward, backward = _MAPS[parameterisation]
+
+    def convert(change: Map, flat: Array) -> Array:
+        start = cone.first
+        for size in cone.sizes:
+            block, lower = slice(start, start + triangle(size)), np.tril_indices(size)
+            matrix = jnp.zeros((size, size), flat.dtype).at[lower].set(flat[block])
+            flat, start = flat.at[block].set(change(matrix)[lower]), block.stop
+        return flat
+
+    return Scale(
+        forward=lambda position: convert(forward, space.to_reported(position)),
+        backward=lambda values: space.to_working(convert(backward, values)),
+    )
+
+
+def is_curved(parameterisation: str, sizes: tuple[int, ...]) -> bool:
+    return parameterisation == "cholesky" or (parameterisation == "correlation" and max(sizes) > 1)
+
+
+# Each map takes a lower triangle, and the lower triangle of its result counts.
+
+
+def _to_cholesky(lower: Array) -> Array:
+    return semidefinite_factor(lower + jnp.tril(lower, -1).T)
+
+
+def _from_cholesky(factor: Array) -> Array:
+    # A standard deviation corrected past zero stops there; squaring would bring it back.
+    factor = jnp.where(np.eye(len(factor), dtype=bool) & (factor < 0), 0, factor)
+    return factor @ factor.T
+
+
+def _deviations(lower: Array) -> Array:
+    variances = jnp.diagonal(lower)
+    products = jnp.outer(variances, variances)
+    positive = (variances > 0) & (variances[:, None] > 0)
+    return jnp.where(positive, jnp.sqrt(jnp.where(positive, products, 1)), 0)
+
+
+def _to_correlation(lower: Array) -> Array:
+    deviations = _deviations(lower)
+    return lower / jnp.where(np.eye(len(lower), dtype=bool) | (deviations == 0), 1, deviations)
+
+
+def _from_correlation(lower: Array) -> Array:
+    return lower * jnp.where(np.eye(len(lower), dtype=bool), 1, _deviations(lower))
+
+
+_MAPS: dict[str, tuple[Map, Map]] = {
+    "cholesky": (_to_cholesky, _from_cholesky),
+    "correlation": (_to_correlation, _from_correlation),
+}
