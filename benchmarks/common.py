@@ -108,6 +108,17 @@ def with_error(value, error):
     return f"{value:.3f} ± {error:.3f}"
 
 
+def mean_with_error(values):
+    values = np.asarray(values, float)
+    return with_error(values.mean(), values.std(ddof=1) / len(values) ** 0.5)
+
+
+def outside_data(name):
+    """A data set that may not be bundled, from the folder that BRJAX_REFERENCE names, or None."""
+    path = Path(os.environ.get("BRJAX_REFERENCE", ""), "data", f"{name}.csv")
+    return pd.read_csv(path) if path.exists() else None
+
+
 def show(title, rows):
     table = pd.DataFrame(rows).to_string(index=False, na_rep="", float_format="{:.4g}".format)
     print(f"\n{title}\n{table}", flush=True)

@@ -1,8 +1,19 @@
+import gc
+import os
+
 import jax
 import matplotlib
 import numpy as np
 import pytest
 from hypothesis import settings
+
+# The tests' time goes on tracing and compiling, which these settings cut by more than half. XLA
+# aborts on a flag that it does not know. The tour's test runs without them.
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+jax.config.update("jax_disable_most_optimizations", True)
+if jax.__version__.startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+gc.set_threshold(200_000, 50, 100)
 
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")

@@ -23,7 +23,8 @@ def test_a_page_runs_and_prints_no_nan(page):
 
 
 def test_the_tour_reports_separation_and_less_bias():
-    output = output_of(python((ROOT / "examples/tour.py").read_text()))
+    code = (ROOT / "examples/tour.py").read_text()
+    output = output_of(python(code, JAX_DISABLE_MOST_OPTIMIZATIONS="0", XLA_FLAGS=""))
     assert "Quasi-complete separation" in output
     rows = re.findall(r"^ *(ml|mean)((?: +[-\d.,]+){6})$", output, re.M)
     intercept_bias = {name: abs(float(values.split()[0])) for name, values in rows}

@@ -63,11 +63,11 @@ class Restrictor:
 
     def _solve(self, fixed: np.ndarray, values: np.ndarray, near: np.ndarray) -> Restricted:
         arrays = (*self._data, fixed, values, np.asarray(near))
-        result = call_with_fallback(_restricted, self._settings, *arrays)
+        result = call_with_fallback(solve_restricted, self._settings, *arrays)
         return Restricted(*map(np.asarray, result))
 
 
-def _restricted(
+def solve_restricted(
     fallback: bool, model: AbstractModel, method: ScoreMethod, count: int, *arrays: Any
 ) -> Restricted:
     y, x, weights, fixed, values, near = arrays

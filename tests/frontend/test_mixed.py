@@ -19,7 +19,10 @@ TEACHERS = brjax.datasets.load("teacher_expectancy")
 @pytest.mark.filterwarnings("ignore:The estimate is on the boundary")
 @pytest.mark.parametrize("method", ["ml", "reml"])
 def test_small_sample_tests_and_effects_match_lmertest_and_pbkrtest(method):
-    result, peer = brjax.lmm("distance ~ age * female + (age | subject)", UNBALANCED, method=method), PEERS[method]
+    result, peer = (
+        brjax.lmm("distance ~ age * female + (age | subject)", UNBALANCED, method=method),
+        PEERS[method],
+    )
     tests = [result.test(name, "satterthwaite") for name in result.params.index]
     np.testing.assert_allclose([test.df for test in tests], peer["df"], rtol=1e-4)
     np.testing.assert_allclose([test.pvalue for test in tests], peer["p"], rtol=2e-3)
@@ -27,7 +30,9 @@ def test_small_sample_tests_and_effects_match_lmertest_and_pbkrtest(method):
     assert [joint.statistic, joint.df] == pytest.approx([peer["F"], peer["Fdf"]], rel=1e-4)
     joint = result.test(["female", "age:female"], "kenward_roger")
     assert [joint.statistic, joint.df, joint.pvalue] == pytest.approx(PEERS["reml"]["kr"], rel=1e-4)
-    np.testing.assert_allclose(result.random_effects["subject"].loc["M05"], peer["effects"], rtol=1e-4)
+    np.testing.assert_allclose(
+        result.random_effects["subject"].loc["M05"], peer["effects"], rtol=1e-4
+    )
     end = result.conf_int(kind="kenward_roger").loc["age", 1]
     assert result.test("age", "kenward_roger", value=end).pvalue == pytest.approx(0.05)
 
@@ -45,18 +50,26 @@ def test_likelihood_ratios_are_differences_of_fits():
         "subject:cov(Intercept,age)": "distance ~ age + female + (age || subject)",
     }.items():
         reduced = brjax.lmm(formula, DENTAL)
-        assert full.test(name, "lr").statistic == pytest.approx(2 * (full.llf - reduced.llf), rel=1e-6)
+        assert full.test(name, "lr").statistic == pytest.approx(
+            2 * (full.llf - reduced.llf), rel=1e-6
+        )
 
 
 def test_the_ways_of_writing_a_model_agree():
     bars = brjax.lmm("distance ~ age + (age || subject)", UNBALANCED, method="reml")
     np.testing.assert_allclose(bars.auxiliary, PEERS["uncorrelated"], rtol=1e-4)
     shuffled = UNBALANCED.sample(frac=1, random_state=0).rename(columns={"subject": "a + b"})
-    apart = brjax.lmm("distance ~ (1 | `a + b`) + age + (0 + age | `a + b`)", shuffled, method="reml")
+    apart = brjax.lmm(
+        "distance ~ (1 | `a + b`) + age + (0 + age | `a + b`)", shuffled, method="reml"
+    )
     np.testing.assert_allclose(apart.auxiliary, bars.auxiliary, rtol=1e-6)
     pastes = brjax.datasets.load("pastes")
     nested = brjax.lmm("strength ~ (1 | batch/cask)", pastes)
-    assert list(nested.auxiliary.index) == ["batch:var(Intercept)", "batch:cask:var(Intercept)", "residual"]
+    assert list(nested.auxiliary.index) == [
+        "batch:var(Intercept)",
+        "batch:cask:var(Intercept)",
+        "residual",
+    ]
     pd.testing.assert_series_equal(nested.predict(pastes), nested.predict())
 
 
@@ -64,7 +77,9 @@ def test_units_and_origins_do_not_matter():
     formula = "distance ~ age + (age | subject)"
     plain = brjax.lmm(formula, DENTAL, method="reml")
     moved = DENTAL.assign(age=1.7e9 + 3e7 * DENTAL.age, distance=1e9 + 1e3 * DENTAL.distance)
-    np.testing.assert_allclose((brjax.lmm(formula, moved, method="reml").predict() - 1e9) / 1e3, plain.predict(), rtol=1e-7)
+    np.testing.assert_allclose(
+        (brjax.lmm(formula, moved, method="reml").predict() - 1e9) / 1e3, plain.predict(), rtol=1e-7
+    )
 
 
 def test_predictions_for_known_and_new_groups():
@@ -134,7 +149,9 @@ def test_meta_regression_matches_metafor():
 
 def test_the_median_penalty_peaks_at_the_median_estimate():
     result = brjax.meta("yi ~ 1", TEACHERS, variances="vi", method="median")
-    assert result.test("tau2", "lr", value=result.auxiliary["tau2"]).statistic == pytest.approx(0, abs=1e-10)
+    assert result.test("tau2", "lr", value=result.auxiliary["tau2"]).statistic == pytest.approx(
+        0, abs=1e-10
+    )
 
 
 @pytest.mark.parametrize("formula", ["yi ~ 1", "yi ~ tester"])
@@ -155,7 +172,9 @@ def test_meta_refuses_bad_variances_and_too_few_studies():
 def saved_results():
     """What `values/mixed-1.pickle` holds."""
     return [
-        brjax.lmm("distance ~ age + (1 | subject)", DENTAL, method="mean", parameterisation="cholesky"),
+        brjax.lmm(
+            "distance ~ age + (1 | subject)", DENTAL, method="mean", parameterisation="cholesky"
+        ),
         brjax.meta("yi ~ tester", TEACHERS, variances=TEACHERS.vi, method="reml"),
     ]
 

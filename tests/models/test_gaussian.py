@@ -39,7 +39,10 @@ def test_likelihood_and_information_match_the_dense_formulas(rng, layout):
         "same groups": [(a, x[:, :1]), (a, x[:, 1:])],
     }[layout]
     entries = [np.array([1.5, -0.4, 0.7] if z.shape[1] == 2 else [0.8]) for _, z in random]
-    theta, y = {"beta": np.array([1.0, 2.0]), "random": entries, "residual": 0.5}, rng.normal(size=60)
+    theta, y = (
+        {"beta": np.array([1.0, 2.0]), "random": entries, "residual": 0.5},
+        rng.normal(size=60),
+    )
     model, v = LMM(random), dense_covariance(random, entries, 0.5)
     problem = model._bind(jnp.asarray(y), jnp.asarray(x), theta, None, 60)
     exact = stats.multivariate_normal(x @ theta["beta"], v).logpdf(y)
@@ -48,8 +51,12 @@ def test_likelihood_and_information_match_the_dense_formulas(rng, layout):
     ends = np.cumsum([len(own) for own in entries])
     axes = [np.split(axis, ends) for axis in np.eye(ends[-1] + 1)]
     slopes = np.array([np.linalg.solve(v, dense_covariance(random, a[:-1], a[-1])) for a in axes])
-    expected = linalg.block_diag(x.T @ np.linalg.solve(v, x), np.einsum("rab,sba->rs", slopes, slopes) / 2)
-    np.testing.assert_allclose(derivatives.expected_information(model, theta, y, x), expected, atol=1e-8)
+    expected = linalg.block_diag(
+        x.T @ np.linalg.solve(v, x), np.einsum("rab,sba->rs", slopes, slopes) / 2
+    )
+    np.testing.assert_allclose(
+        derivatives.expected_information(model, theta, y, x), expected, atol=1e-8
+    )
 
     keys = jax.random.split(jax.random.key(0), 20_000)
     draws = jax.jit(jax.vmap(lambda key: problem.draw(key, problem.start())[0]))(keys)
@@ -74,7 +81,10 @@ def test_a_balanced_batch_gives_anova_estimates_with_the_boundary_marked(rng, me
 
 @pytest.mark.parametrize("size", [2, 3])
 def test_singular_estimates_are_the_constrained_maximum(rng, size):
-    groups, x = rng.integers(0, 9, 50), np.column_stack([np.ones(50), rng.normal(size=(50, size - 1))])
+    groups, x = (
+        rng.integers(0, 9, 50),
+        np.column_stack([np.ones(50), rng.normal(size=(50, size - 1))]),
+    )
     ys = rng.normal(size=(200, 50)) + 0.5 * rng.normal(size=(200, 9))[:, groups]
     fits, lower = brjax.fit_many(LMM([(groups, x)]), ys, x), np.tril_indices(size)
     assert fits.converged.all()
@@ -88,7 +98,9 @@ def test_singular_estimates_are_the_constrained_maximum(rng, size):
     for index in np.flatnonzero(fits.status == Status.BOUNDARY)[[0, 1, 2]]:
         start = np.concatenate([np.zeros(size), 0.5 * np.eye(size)[lower], [1]])
         factor = np.tril(symmetric(optimize.minimize(loss, start, (ys[index],)).x[size:-1], size))
-        np.testing.assert_allclose(fits.params["random"][0][index], (factor @ factor.T)[lower], atol=2e-4)
+        np.testing.assert_allclose(
+            fits.params["random"][0][index], (factor @ factor.T)[lower], atol=2e-4
+        )
 
 
 @pytest.mark.parametrize("method", ["reml", "mean", "median", "jeffreys", "correction"])
@@ -99,32 +111,49 @@ def test_a_users_covariance_function_gets_the_built_in_answer(rng, method):
         z = x["design"] @ jnp.array([[psi[0], 0], [psi[1], psi[2]]])
         return z @ z.T + psi[3] * jnp.eye(5)
 
-    design, observed = np.stack([np.ones((14, 5)), rng.normal(size=(14, 5))], -1), rng.random((14, 5)) < 0.85
+    design, observed = (
+        np.stack([np.ones((14, 5)), rng.normal(size=(14, 5))], -1),
+        rng.random((14, 5)) < 0.85,
+    )
     y = np.sum(design * rng.normal(size=(14, 1, 2)), -1) + 0.4 * rng.normal(size=(14, 5))
-    init, x = {"beta": np.zeros(2), "psi": np.array([1, 0, 1, 0.2])}, {"design": design, "observed": observed}
+    init, x = (
+        {"beta": np.zeros(2), "psi": np.array([1, 0, 1, 0.2])},
+        {"design": design, "observed": observed},
+    )
     own = brjax.fit(GaussianClusters(covariance), y, x, init=init, method=method)
     model = LMM([(np.nonzero(observed)[0], design[observed])], "cholesky")
     built_in = brjax.fit(model, y[observed], design[observed], method=method)
     a, b, c, residual = own.params["psi"]
     assert built_in.status == Status.CONVERGED
-    np.testing.assert_allclose(flat(built_in.params), [*own.params["beta"], a * a, a * b, b * b + c * c, residual], rtol=1e-6)
+    np.testing.assert_allclose(
+        flat(built_in.params),
+        [*own.params["beta"], a * a, a * b, b * b + c * c, residual],
+        rtol=1e-6,
+    )
 
 
 def test_without_a_root_on_its_scale_the_boundary_estimate_is_returned_and_marked(rng):
     x = np.column_stack([np.ones(24), np.tile([-1, 0, 1], 8)])
     ys = rng.normal(size=(20, 24))
     curved = brjax.fit_many(LMM([(GROUPS, x)], "correlation"), ys, x, method="mean")
-    plain, marked = brjax.fit_many(LMM([(GROUPS, x)]), ys, x, method="reml"), curved.diagnostics["on_covariance_scale"]
+    plain, marked = (
+        brjax.fit_many(LMM([(GROUPS, x)]), ys, x, method="reml"),
+        curved.diagnostics["on_covariance_scale"],
+    )
     assert curved.converged.all()
     assert marked.any()
     assert (curved.status[marked] == Status.BOUNDARY).all()
-    np.testing.assert_allclose(curved.params["random"][0][marked], plain.params["random"][0][marked], atol=1e-6)
+    np.testing.assert_allclose(
+        curved.params["random"][0][marked], plain.params["random"][0][marked], atol=1e-6
+    )
 
 
 def test_derivatives_in_the_data_hold_inside_and_on_the_boundary(rng):
     noise = rng.normal(size=(8, 3))
     model, centred = LMM([(GROUPS, None)]), (noise - noise.mean(1, keepdims=True)).ravel()
-    gradient = jax.jit(jax.grad(lambda y: brjax.fit(model, y, ONES, method="reml").params["residual"]))
+    gradient = jax.jit(
+        jax.grad(lambda y: brjax.fit(model, y, ONES, method="reml").params["residual"])
+    )
     np.testing.assert_allclose(gradient(centred + GROUPS), 2 * centred / 16, atol=1e-8)
     np.testing.assert_allclose(gradient(centred), 2 * centred / 23, atol=1e-8)
 
@@ -146,10 +175,14 @@ def test_simulation_stops_on_the_boundary_and_follows_the_scale(rng):
     y = GROUPS + 1e-3 * rng.normal(size=24)
     estimate = brjax.fit(LMM([(GROUPS, None)], "cholesky"), y, ONES, method=method)
     unbiased = (np.arange(8).var() * 8) / stats.chi(7).mean() ** 2
-    assert estimate.params["random"][0][0] == approx(unbiased, abs=3.5 * estimate.mc_se["random"][0][0])
+    assert estimate.params["random"][0][0] == approx(
+        unbiased, abs=3.5 * estimate.mc_se["random"][0][0]
+    )
 
 
-@pytest.mark.parametrize(("method", "powers"), [("ml", (0, 0)), ("mean", (1 / 2, 0)), ("median", (1 / 2, 1 / 6))])
+@pytest.mark.parametrize(
+    ("method", "powers"), [("ml", (0, 0)), ("mean", (1 / 2, 0)), ("median", (1 / 2, 1 / 6))]
+)
 def test_meta_estimates_maximise_kyriakous_penalised_likelihoods(rng, method, powers):
     x, v = np.column_stack([np.ones(12), rng.normal(size=12)]), rng.uniform(0.1, 0.4, 12)
     ys = rng.normal(size=(40, 12)) * np.sqrt(v + 0.05)
@@ -169,14 +202,21 @@ def test_meta_estimates_maximise_kyriakous_penalised_likelihoods(rng, method, po
 
 def test_reml_of_a_linear_model_is_the_unbiased_variance(rng):
     y = rng.normal(size=24)
-    assert brjax.fit(GLM("gaussian"), y, ONES, method="reml").params["dispersion"] == approx(y.var(ddof=1))
+    assert brjax.fit(GLM("gaussian"), y, ONES, method="reml").params["dispersion"] == approx(
+        y.var(ddof=1)
+    )
 
 
 def test_memory_is_linear_in_nested_clusters_and_the_fit_lowers_for_cuda():
     def traced(clusters):
         rows = np.arange(6 * clusters)
-        model, shapes = LMM([(rows // 6, None), (rows // 2, None)]), (rows * 1.0, np.ones((len(rows), 1)))
-        return jax.jit(lambda model, y, x: brjax.fit(model, y, x, method="reml")).trace(model, *shapes)
+        model, shapes = (
+            LMM([(rows // 6, None), (rows // 2, None)]),
+            (rows * 1.0, np.ones((len(rows), 1))),
+        )
+        return jax.jit(lambda model, y, x: brjax.fit(model, y, x, method="reml")).trace(
+            model, *shapes
+        )
 
     assert traced(5000).lower().compile().memory_analysis().temp_size_in_bytes < 30_000 * 8 * 100
     assert "callback" not in traced(5).lower(lowering_platforms=("cuda",)).as_text()
@@ -186,8 +226,14 @@ def test_memory_is_linear_in_nested_clusters_and_the_fit_lowers_for_cuda():
     ("call", "message"),
     [
         (lambda: LMM([(np.zeros(5), None)]), "only one level"),
-        (lambda: LMM([(np.arange(9000) % 3001, None), (np.arange(9000) // 3, None)]), "The limits are"),
-        (lambda: brjax.fit(LMM([(GROUPS, None)]), GROUPS, ONES, method="irbm"), "independent units"),
+        (
+            lambda: LMM([(np.arange(9000) % 3001, None), (np.arange(9000) // 3, None)]),
+            "The limits are",
+        ),
+        (
+            lambda: brjax.fit(LMM([(GROUPS, None)]), GROUPS, ONES, method="irbm"),
+            "independent units",
+        ),
         (lambda: brjax.fit(LMM([(GROUPS, None)]), GROUPS, ONES, weights=GROUPS), "no `weights`"),
         (lambda: brjax.fit(GLM("poisson"), GROUPS, ONES, method="reml"), "Gaussian"),
         (lambda: brjax.fit(GLM("poisson"), GROUPS, ONES, method="dl"), "meta-regression"),

@@ -70,7 +70,7 @@ class Meta(Model):
     def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Problem:
         shapes = {key: jnp.ndim(value) for key, value in x.items()} if isinstance(x, dict) else None
         if shapes != {"design": 2, "variances": 1} or not (
-            y is None or eqx.is_array(y) and y.ndim == 1
+            y is None or (eqx.is_array(y) and y.ndim == 1)
         ):
             raise ValueError(
                 "Meta takes a vector `y` and x={'design': matrix, 'variances': vector}."
