@@ -8,10 +8,12 @@ from brjax.core.errors import BrjaxWarning, FitError
 from brjax.core.estimate import Estimate
 from brjax.core.fit import fit, fit_many
 from brjax.core.model import EstimatingEquations, Model
+from brjax.latent.model import Latent
 from brjax.numerics.status import Status
 
 if TYPE_CHECKING:
     from brjax.frontend.glm import glm
+    from brjax.frontend.glmm import glmm
     from brjax.frontend.lmm import lmm
     from brjax.frontend.meta import meta
     from brjax.frontend.result import Result
@@ -24,6 +26,7 @@ __all__ = [
     "Estimate",
     "EstimatingEquations",
     "FitError",
+    "Latent",
     "Model",
     "Result",
     "Status",
@@ -33,6 +36,7 @@ __all__ = [
     "fit",
     "fit_many",
     "glm",
+    "glmm",
     "lmm",
     "meta",
     "methods",
@@ -43,6 +47,7 @@ __all__ = [
 # These bring in pandas and formulaic, which the array layer does without.
 _LAZY = {
     "glm": "brjax.frontend.glm",
+    "glmm": "brjax.frontend.glmm",
     "lmm": "brjax.frontend.lmm",
     "meta": "brjax.frontend.meta",
     "Result": "brjax.frontend.result",

@@ -16,7 +16,6 @@ from brjax.core.method import Method, resolve
 from brjax.core.model import AbstractModel
 from brjax.core.point import Point
 from brjax.methods._score import ScoreMethod
-from brjax.models import LMM
 
 __all__ = ["adjustment", "expected_information", "observed_information", "score"]
 
@@ -68,13 +67,13 @@ def _derive(
     inputs.check_model(model)
     theta, y = inputs.as_arrays(theta, "theta"), inputs.as_arrays(y, "y")
     x, weights = inputs.as_arrays(x, "x"), inputs.as_arrays(weights, "weights")
-    settings = (quantity, method, model, inputs.count_units(y, x, weights))
+    settings = (quantity, method, model._specialise(x), inputs.count_units(y, x, weights))
     return call_compiled(_evaluate, settings, theta, y, x, weights, key)
 
 
 def _evaluate(quantity: Any, method: Any, model: Any, count: int, *arrays: Any) -> Any:
     theta, y, x, weights, key = arrays
-    if method is None and not isinstance(model, LMM):
+    if method is None and model._has_plain_form:
         # With nothing to invert, whitening gains nothing, and a singular design does no harm.
         problem = model._bind_plainly(y, x, theta, weights, count)
     else:

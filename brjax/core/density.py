@@ -38,10 +38,17 @@ class Density:
     """Whether the expected information steers maximum likelihood better than the observed."""
     verified: bool = False
     """Tests hold `expected_loglik` to `loglik`, so fits need not."""
+    integrated: bool = False
+    """Whether the log-likelihood approximates an integral, and expectations are costly."""
 
     @property
     def has_exact_expectations(self) -> bool:
         return any(way is not None for way in (self.expected_loglik, self.support, self.quantile))
+
+    @property
+    def steers_by_expectation(self) -> bool:
+        """Whether the expected information is at hand, and cheap enough to steer by."""
+        return self.has_exact_expectations and not self.integrated
 
     @property
     def can_draw(self) -> bool:

@@ -58,6 +58,8 @@ class Fit(NamedTuple):
     iterations: Array
     mc_cov: Array | None = None
     diagnostics: dict[str, Array] | None = None
+    unknown_errors: Array | None = None
+    """A mask of the parameters for which the method has no standard error."""
 
     def unless(self, *statuses: Array) -> "Fit":
         """This fit, with an earlier failure taking the place of its own status."""
@@ -79,8 +81,15 @@ def report(problem: Problem, fit: Fit) -> Estimate:
         on_boundary = succeeded(status) & problem.cone.touches(position)
         position = problem.cone.snap(position)
         status = jnp.where(on_boundary, Status.BOUNDARY.value, status)
+    values = or_nan(problem.space.to_reported(position))
+    unknown = fit.unknown_errors
+    if problem.cone is not None and problem.cone.idle:
+        idle = on_boundary & problem.cone.idle_mask(position)
+        values, unknown = jnp.where(idle, jnp.nan, values), idle if unknown is None else idle | unknown
+    if cov is not None and unknown is not None:
+        cov = jnp.where(unknown | unknown[:, None], jnp.nan, cov)
     return Estimate(
-        params=problem.unravel(or_nan(problem.space.to_reported(position))),
+        params=problem.unravel(values),
         se=errors(cov),
         cov=cov,
         status=status,

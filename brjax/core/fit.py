@@ -44,6 +44,7 @@ def fit(
     method = resolve(method)
     if method._copies() and (rows := inputs.repeated_rows(weights, method._copies())) is not None:
         y, x, weights, count = trees.take(y, rows), trees.take(x, rows), None, len(rows)
+    model = inputs.specialised(model, method, x)
     return call_with_fallback(_fit, (model, method, count), y, x, init, weights, key)
 
 
@@ -68,7 +69,9 @@ def fit_many(
     if len({len(leaf) for leaf in jax.tree.leaves(ys)}) > 1:
         raise ValueError("The leaves of `ys` have different numbers of replicates.")
     init = inputs.as_arrays(init, "init")
-    return call_with_fallback(_fit_many, (model, resolve(method), count), ys, x, init, key)
+    method = resolve(method)
+    model = inputs.specialised(model, method, x)
+    return call_with_fallback(_fit_many, (model, method, count), ys, x, init, key)
 
 
 def _fit(

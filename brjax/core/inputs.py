@@ -19,6 +19,10 @@ def check_model(model: Any) -> None:
         )
 
 
+def specialised(model: AbstractModel, method: Any, x: Any) -> AbstractModel:
+    return model._specialise(x) if method._uses_expectations() else model
+
+
 def as_arrays(tree: Any, argument: str) -> Any:
     """The pytree with an array at every leaf. A list of plain numbers counts as one array."""
 

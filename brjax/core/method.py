@@ -15,7 +15,7 @@ from brjax.core.point import Point
 from brjax.core.problem import Problem
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.implicit import DENSE_LIMIT, isolate_failure
-from brjax.numerics.status import succeeded
+from brjax.numerics.status import first_failure, succeeded
 
 _BY_NAME: dict[str, Callable[[], "Method"]] = {}
 
@@ -55,6 +55,14 @@ class Method(eqx.Module):
         """How many data sets one fit draws. Zero for a method that draws none."""
         return 0
 
+    def _uses_expectations(self) -> bool:
+        return True
+
+    def _chunk(self, problem: Problem) -> int:
+        """How many data sets to fit together."""
+        expected = problem.expectation_copies if self._uses_expectations() else 1
+        return problem.chunk(max(self._copies(), 1) * expected)
+
     def _check_size(self, problem: Problem) -> None:
         if problem.size > DENSE_LIMIT:
             raise ValueError(
@@ -68,6 +76,7 @@ class Method(eqx.Module):
 
         def compute() -> Fit:
             fit = self._estimate(problem, problem.start() if start is None else start)
+            fit = fit._replace(status=first_failure(fit.status, problem.accuracy(fit.position)))
             return fit.unless(problem.data_status())
 
         return isolate_failure(compute, lambda fit: succeeded(fit.status))
@@ -78,7 +87,7 @@ class Method(eqx.Module):
         return map_chunks(
             lambda item: self._fit(shared.replace(y=item[0], key=item[1]), item[2]),
             (ys, keys, starts),
-            problem.chunk(max(self._copies(), 1)),
+            self._chunk(problem),
         )
 
 

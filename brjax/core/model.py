@@ -25,6 +25,12 @@ class AbstractModel(eqx.Module):
     support: str | tuple[Any, ...] | None = eqx.field(static=True)
 
     _finds_start: ClassVar[bool] = False
+    _has_plain_form: ClassVar[bool] = True
+    """Whether `loglik` is that of one unit, so that `_bind_plainly` works."""
+
+    def _specialise(self, x: Any) -> "AbstractModel":
+        """The model with what the values of `x` tell about its expectations, if they are seen."""
+        return self
 
     def _density(self, unravel: Callable[[Array], Any]) -> Density:
         raise NotImplementedError
@@ -107,11 +113,11 @@ class Model(AbstractModel):
         nodes: int | None = None,
     ) -> None:
         samples_only = loglik is None and support is None and (simulate or quantile) is not None
-        self.loglik = None if samples_only else _function("loglik", loglik)
+        self.loglik = None if samples_only else as_function("loglik", loglik)
         self.support = _check_support(support)
-        self.simulate = simulate and _function("simulate", simulate)
-        self.quantile = quantile and _function("quantile", quantile)
-        self.expected_loglik = expected_loglik and _function("expected_loglik", expected_loglik)
+        self.simulate = simulate and as_function("simulate", simulate)
+        self.quantile = quantile and as_function("quantile", quantile)
+        self.expected_loglik = expected_loglik and as_function("expected_loglik", expected_loglik)
         if nodes is not None and (not isinstance(nodes, int | np.integer) or nodes < 1):
             raise ValueError(f"`nodes` must be a positive integer, not {nodes!r}.")
         self.nodes = None if nodes is None else -(-int(nodes) // BLOCK_NODES) * BLOCK_NODES
@@ -122,14 +128,14 @@ class Model(AbstractModel):
         binary = self.support in ((0, 1), (1, 0))
         return Density(
             loglik=loglik
-            and (lambda eta, y, x: _scalar("loglik", loglik(unravel(eta), y, x), eta)),
+            and (lambda eta, y, x: as_scalar("loglik", loglik(unravel(eta), y, x), eta)),
             support=self.support,
             simulate=simulate and (lambda key, eta, x: simulate(key, unravel(eta), x)),
             quantile=quantile
-            and (lambda u, eta, x: _scalar("quantile", quantile(u, unravel(eta), x))),
+            and (lambda u, eta, x: as_scalar("quantile", quantile(u, unravel(eta), x))),
             expected_loglik=expected
             and (
-                lambda eta, eta0, x: _scalar(
+                lambda eta, eta0, x: as_scalar(
                     "expected_loglik", expected(unravel(eta), unravel(eta0), x), eta
                 )
             ),
@@ -155,8 +161,8 @@ class EstimatingEquations(AbstractModel):
     def __init__(
         self, psi: Callable[..., Any], *, simulate: Callable[..., Any] | None = None
     ) -> None:
-        self.psi = _function("psi", psi)
-        self.simulate = simulate and _function("simulate", simulate)
+        self.psi = as_function("psi", psi)
+        self.simulate = simulate and as_function("simulate", simulate)
         self.support = None
 
     def _density(self, unravel: Callable[[Array], Any]) -> Density:
@@ -205,13 +211,13 @@ def _conditioned_space(problem: Problem, init: Array) -> ParameterSpace:
     return ParameterSpace(len(init), trees.select(helps, white, plain))
 
 
-def _function(name: str, function: Any) -> Any:
+def as_function(name: str, function: Any) -> Any:
     if not callable(function):
         raise TypeError(f"`{name}` must be a function, not {type(function).__name__}.")
     return function
 
 
-def _scalar(name: str, value: Any, like: Array | None = None) -> Array:
+def as_scalar(name: str, value: Any, like: Array | None = None) -> Array:
     if jnp.size(value) != 1:
         raise ValueError(
             f"`{name}` must return one number for one unit, but returned shape {jnp.shape(value)}."

@@ -12,6 +12,9 @@ from brjax.core.problem import Problem
 from brjax.core.spaces import Form, Units
 from brjax.core.unit import Unit
 from brjax.numerics import linalg
+from brjax.numerics.chunks import map_chunks
+
+_DIRECTIONS = 16
 
 UnitForm = Callable[..., Array]
 """`form(unit, u, v, …)`, linear in each direction."""
@@ -55,39 +58,48 @@ class Point:
     @cached_property
     def expected(self) -> Sums:
         """For forms that use `Unit.expected`."""
-        problem, units = self.problem, self.observed.units
-        if problem.density.expected_loglik is not None:
-            return self.observed
-        eta = units.eta
-        if expectations.is_monte_carlo(problem.density):
-            eta = problem.units(self._anchor).eta
-        keys = jax.random.split(jax.random.fold_in(problem.key, 0), problem.count)
-        rules = problem.space.each(
-            lambda e, d: expectations.make_rule(problem.density, e, *d), eta, (*units.data, keys)
-        )
-        return Sums(problem, units._replace(data=(*units.data, rules)))
+        return Sums(self.problem, self.problem.expected_units(self.observed.units, self._anchor))
 
     def require_independent_units(self) -> None:
         if not self.problem.density.independent:
             raise ValueError(
                 "This method sums over independent units, and this model's rows are dependent. "
-                "Use method='mean', 'median' or 'ib'."
+                "Use method='mean', 'median', 'ib', 'ibla' or 'indirect'."
             )
 
     @cached_property
     def objective(self) -> Array:
         """The log-likelihood, up to a constant."""
-        problem, units = self.problem, self.observed.units
-        values = problem.space.each(lambda e, d: problem.density.objective(e, *d), *units[:2])
-        return units.weigh(values).sum()
+        if self.problem.density.integrated:
+            return self._first_order[0]
+        return self._total(self.observed.units.eta)
 
     @cached_property
     def score(self) -> Array:
+        if self.problem.density.integrated:
+            return self._first_order[1]
         return self.observed.vector(lambda unit, r: unit.score(r))
 
     @cached_property
     def observed_information(self) -> Array:
-        return -self.observed.matrix(lambda unit, r, s: unit.score(r, s))
+        if not self.problem.density.integrated:
+            return -self.observed.matrix(lambda unit, r, s: unit.score(r, s))
+        # An integral is costly to trace and to evaluate, so one pass gives all three.
+        self._first_order, change = jax.linearize(self._value_and_score, self.position)
+        axes = jnp.eye(len(self.position), dtype=self.position.dtype)
+        return -map_chunks(lambda axis: change(axis)[1], axes, _DIRECTIONS)
+
+    @cached_property
+    def _first_order(self) -> tuple[Array, Array]:
+        return self._value_and_score(self.position)
+
+    def _value_and_score(self, position: Array) -> tuple[Array, Array]:
+        return jax.value_and_grad(lambda at: self._total(self.problem.space.predictors(at)))(position)
+
+    def _total(self, eta: Array) -> Array:
+        problem, units = self.problem, self.observed.units
+        values = problem.space.each(lambda e, d: problem.density.objective(e, *d), eta, units.data)
+        return units.weigh(values).sum()
 
     @cached_property
     def score_products(self) -> Array:
@@ -108,6 +120,24 @@ class Point:
             return linalg.invert(self.observed_information)
         return linalg.invert_positive(self.observed_information).matrix
 
+    def reserve(self, force: Array) -> Array | None:
+        """What `invert_shifted` may add to an information near the boundary."""
+        cone = self.problem.cone
+        if cone is None:
+            return None
+        return cone.curvature(self.position, force) + jnp.diag(cone.idle_mask(self.position))
+
+    def invert_on_face(self, information: Array, force: Array) -> Array:
+        """A covariance that takes as known what a force holds on the boundary."""
+        if (cone := self.problem.cone) is not None:
+            information += jnp.where(cone.touches(self.position), self.reserve(force), 0)
+        return linalg.invert_positive(information).matrix
+
+    @cached_property
+    def newton_metric(self) -> tuple[Array, Array]:
+        """The inverse observed information, from `invert_shifted`."""
+        return linalg.invert_shifted(self.observed_information, self.reserve(self.score))
+
     @cached_property
     def sandwich(self) -> Array:
         return self.inverse_observed @ self.score_products @ self.inverse_observed.T
@@ -118,6 +148,8 @@ class Point:
         density = self.problem.density
         if density.psi is not None:
             return self.sandwich
+        if density.integrated:
+            return self.invert_on_face(self.observed_information, self.score)
         exact = density.has_exact_expectations
         return self.inverse_expected.matrix if exact else self.inverse_observed
 
@@ -136,7 +168,7 @@ class Point:
                 return holds
         total = self.problem.count if weights is None else weights.sum()
         limit = total * (10 * expectations.mass_tolerance(dtype)) ** 2
-        if expectations.is_monte_carlo(density):
+        if self.problem.is_monte_carlo:
             # The statistic is χ²ₚ over the number of draws; this is far in its tail.
             heaviest = 1 if weights is None else weights.max()
             limit = heaviest * (3 * len(self.position) + 60) / expectations.rule_size(density)

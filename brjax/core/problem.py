@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,17 @@ from brjax.numerics.cone import Cone
 from brjax.numerics.status import Status, first_failure, require
 
 _DRAW_ELEMENTS = 2**19
+
+
+class Completion(NamedTuple):
+    """A model's random effects as missing data."""
+
+    loglik: Callable[[Array, Array], Array]
+    """`(position, effects)`: the log density of the data and the effects together."""
+    mode: Callable[[Array], Array]
+    """The effects' conditional mode at a position."""
+    sampler: Callable[[Array], Callable[[Array, Array], tuple[Array, Array]]]
+    """At a position, `(key, effects) -> (effects, acceptance rate)`: a Markov chain's step."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +56,10 @@ class Problem:
     """The parameters that are covariance matrices, whose estimates may be singular."""
     scale: Scale | None = None
     coefficients: int | None = None
-    """In a Gaussian model with a linear mean, how many of the leading parameters belong to that."""
+    """How many of the leading parameters are regression coefficients, if the rest are not."""
+    linear_gaussian: bool = False
+    """Whether the data are normal, with a mean that is linear in the coefficients."""
+    complete: Callable[["Problem"], Completion] | None = None
 
     def replace(self, **changes: Any) -> "Problem":
         return replace(self, **changes)
@@ -66,6 +80,43 @@ class Problem:
         """How many replicates to fit together, if each holds so many copies of the data."""
         per_unit = self.space.width * expectations.rule_size(self.density)
         return chunk_size(copies * max(self.count * per_unit, self.size**2))
+
+    @property
+    def expectation_copies(self) -> int:
+        """How many times more memory than `chunk` allows for its expectations take."""
+        return 1
+
+    @property
+    def is_monte_carlo(self) -> bool:
+        """Whether expectations are means over draws."""
+        return expectations.is_monte_carlo(self.density)
+
+    def expected_units(self, units: Units, anchor: Array) -> Units:
+        """The units, with what their expectations need. Draws are made at the anchor."""
+        if self.density.expected_loglik is not None:
+            return units
+        eta = self.units(anchor).eta if self.is_monte_carlo else units.eta
+        keys = jax.random.split(jax.random.fold_in(self.key, 0), self.count)
+        rules = self.space.each(
+            lambda e, d: expectations.make_rule(self.density, e, *d), eta, (*units.data, keys)
+        )
+        return units._replace(data=(*units.data, rules))
+
+    def softened(self, share: float) -> "Problem":
+        """With a share of the opposite binary response, so that estimates are finite."""
+        density, opposite = self.density, self.density.opposite
+        assert opposite is not None
+
+        # Unlike a fractional y, this suits any way of writing the log-likelihood.
+        def kernel(eta: Array, y: Any, x: Any) -> Array:
+            other = density.objective(eta, opposite(y, x), x)
+            return (1 - share) * density.objective(eta, y, x) + share * other
+
+        return self.replace(density=replace(density, kernel=kernel))
+
+    def accuracy(self, position: Array) -> Array:
+        """A status: whether the log-likelihood can be trusted at an estimate."""
+        return require(True, Status.COARSE_GRID)
 
     def draw_chunk(self) -> int:
         """How many data sets to draw together. They share the tables that invert a density."""

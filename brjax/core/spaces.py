@@ -8,12 +8,13 @@ Solvers move in working coordinates γ, a well-conditioned linear image of the p
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import block_diag
 
 from brjax.numerics import linalg, trees
 from brjax.numerics.chunks import map_chunks
@@ -127,3 +128,16 @@ class ParameterSpace(Space):
     def _map(self, function: Callable[[Any], Array], directions: Any, units: Units) -> Array:
         chunk = max(8, _DIRECTION_ELEMENTS // trees.size(units.data))
         return map_chunks(function, directions, chunk)
+
+
+class WorkingSpace(ParameterSpace):
+    """The density takes the working coordinates themselves; the basis is only for reporting."""
+
+    def __init__(self, forward: Sequence[Array], backward: Sequence[Array], status: Array) -> None:
+        """The diagonal blocks of the basis, and of its inverse."""
+        self.basis, self.inverse_basis = block_diag(*forward), block_diag(*backward)
+        self.size = self.width = len(self.basis)
+        self.status = status
+
+    def predictors(self, position: Array) -> Array:
+        return position

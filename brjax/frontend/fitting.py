@@ -9,7 +9,7 @@ from jax import Array
 
 from brjax.core.compiled import call_with_fallback
 from brjax.core.estimate import Estimate, report
-from brjax.core.inputs import repeated_rows
+from brjax.core.inputs import repeated_rows, specialised
 from brjax.core.method import Method
 from brjax.core.model import AbstractModel
 from brjax.frontend import padding
@@ -44,7 +44,7 @@ def run(
     if pad and not jax.tree.leaves(method):
         y, x, weights = padded(model, y, x, weights)
     with jax.enable_x64(True):
-        settings, arrays = (model, method, trees.length(y)), (y, x, weights, np.int64(seed))
+        settings, arrays = (specialised(model, method, x), method, trees.length(y)), (y, x, weights, np.int64(seed))
         fitted = call_with_fallback(_fit, settings, *arrays)
         return jax.tree.map(np.asarray, fitted)
 
@@ -62,7 +62,7 @@ def padded(model: AbstractModel, y: Any, x: Any, weights: np.ndarray | None) -> 
 
 
 def simulation_notes(estimate: Estimate, method: Method) -> list[str]:
-    """What the user must know about a method's simulated data sets."""
+    """What the user must know about how the method went."""
     notes, total = [], getattr(method, "replicates", None)
     if failed := int(estimate.diagnostics.get("failed_replicates", 0)):
         notes.append(
@@ -74,6 +74,10 @@ def simulation_notes(estimate: Estimate, method: Method) -> list[str]:
             f"{separated} of {total} simulated data sets were separated, so the estimate depends "
             "on the constant `c` that adjusts their responses. Compare it with method='mean'."
         )
+    if estimate.diagnostics.get("unadjusted", False):
+        notes.append("The adjusted equation has no root here, so this is the plain estimate.")
+    if estimate.diagnostics.get("clipped", False):
+        notes.append("A moment estimate fell outside its range, and was moved to the edge.")
     return notes
 
 

@@ -34,7 +34,7 @@ class Formula:
         except (FormulaicError, SyntaxError) as error:
             reason = str(error).splitlines()[0]
             hint = (
-                " Random effects need a mixed model: `lmm`, with `+ (x | g)`."
+                " Random effects need a mixed model: `lmm` or `glmm`, with `+ (x | g)`."
                 if "|" in text
                 else ""
             )

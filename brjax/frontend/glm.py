@@ -9,7 +9,7 @@ from brjax.core.errors import FitError, warn
 from brjax.core.method import Method, resolve
 from brjax.frontend import fitting, glm_separation
 from brjax.frontend.formula import Formula
-from brjax.frontend.glm_data import GLMData
+from brjax.frontend.glm_data import GLMData, check_extras
 from brjax.frontend.glm_result import COVARIANCES, GLMResult, check_sandwich
 from brjax.frontend.messages import check_choice
 from brjax.frontend.result import Result
@@ -62,13 +62,7 @@ def glm(
     """
     model, method = GLM(family, link), resolve(method)
     given = {"trials": trials, "offset": offset, "weights": weights, "var_weights": var_weights}
-    extras = {key: value for key, value in given.items() if value is not None}
-    for key in extras.keys() - {"weights", *model._family.columns}:
-        raise ValueError(f"`{key}` does not apply to the {family} family.")
-    if success is not None and (family != "binomial" or trials is not None):
-        raise ValueError(
-            "`success` is for a binary response: the binomial family without `trials`."
-        )
+    extras = check_extras(model, given, success)
     check_choice("covariance", covariance, COVARIANCES)
     if covariance == "sandwich":
         check_sandwich(method)

@@ -2,14 +2,29 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
-from brjax.frontend import response
+from brjax.core.errors import warn
+from brjax.frontend import columns, response
 from brjax.frontend.columns import as_numbers
 from brjax.frontend.design import Design
 from brjax.frontend.formula import Formula
 from brjax.frontend.rows import Rows
+from brjax.frontend.table import Table
 from brjax.models import GLM
+
+
+def check_extras(model: GLM, given: dict[str, Any], success: Any) -> dict[str, Any]:
+    """The columns beside the formula that were given, if the family takes them."""
+    extras = {key: value for key, value in given.items() if value is not None}
+    for key in extras.keys() - {"weights", *model._family.columns}:
+        raise ValueError(f"`{key}` does not apply to the {model.family} family.")
+    if success is not None and (model.family != "binomial" or "trials" in extras):
+        raise ValueError(
+            "`success` is for a binary response: the binomial family without `trials`."
+        )
+    return extras
 
 
 class GLMData:
@@ -17,7 +32,8 @@ class GLMData:
 
     def __init__(self, call: dict[str, Any], formula: Formula, rows: Rows) -> None:
         self.call, self.rows, self.response_name = call, rows, formula.response_name
-        self.model = GLM(call["family"], call["link"])
+        self.glm = GLM(call["family"], call["link"])
+        self.model: Any = self.glm
         self.weights = rows.extras.get("weights")
         self.success = None
         extras = {key: values for key, values in rows.extras.items() if key != "weights"}
@@ -38,11 +54,41 @@ class GLMData:
         """Of the rows that carry information."""
         return (self.trials > 0) * (np.ones(len(self.y)) if self.weights is None else self.weights)
 
+    def mean(self, linear: np.ndarray) -> np.ndarray:
+        link, family = self.glm._family.link, self.glm.family
+        with jax.enable_x64(True):
+            mean = np.asarray(link.mean(jax.numpy.asarray(linear)))
+            positive = family not in ("binomial", "gaussian")
+            invalid = np.isnan(link.log_mean(linear)) & ~np.isnan(linear) if positive else False
+        if np.any(invalid):
+            warn(f"{np.sum(invalid)} prediction(s) are outside the {family} family's range: NaN.")
+        limits = np.where(linear > 0, 1 if family == "binomial" else np.inf, 0)
+        return np.where(invalid, np.nan, np.where(np.isinf(linear), limits, mean))
+
+    def new_offset(self, table: Table) -> Any:
+        if "offset" not in self.rows.extras:
+            return 0.0
+        name = self.call["columns"].get("offset", "offset")
+        if name not in table.names:
+            raise ValueError(f"The fit has an offset, so new data need it in a column {name!r}.")
+        column = table.column(name)
+        present, offset = ~columns.is_missing(column), np.full(len(column), np.nan)
+        if not present.all():
+            warn(f"{(~present).sum()} row(s) have no offset {name!r}; their predictions are NaN.")
+        offset[present] = columns.as_numbers(name, columns.tidy(name, column[present]))
+        return offset
+
+    def facts(self) -> dict[str, str]:
+        """For the summary."""
+        facts = {} if self.success is None else {"Success": f"{self.response_name} = {self.success}"}
+        columns = self.call["columns"]
+        return facts | {k.capitalize(): columns.get(k, "given as a vector") for k in self.rows.extras}
+
     def _check(self, key: str, values: np.ndarray, allowed: np.ndarray, requirement: str) -> None:
         response.check_range(self.call["columns"].get(key, key), values, allowed, requirement)
 
     def _read_response(self, formula: Formula, trials: np.ndarray | None) -> np.ndarray:
-        name, family = self.response_name, self.model.family
+        name, family = self.response_name, self.glm.family
         column = response.read_response(formula, self.rows.frame)
         if family == "binomial" and trials is None:
             y, self.success = response.code_binary(name, column, self.call["success"])

@@ -13,7 +13,7 @@ from brjax.core.errors import FitError, warn
 from brjax.core.estimate import Estimate
 from brjax.core.method import Method
 from brjax.core.point import Point
-from brjax.frontend import columns, fitting, glm_separation, saved
+from brjax.frontend import fitting, glm_separation, saved
 from brjax.frontend.design import check_size
 from brjax.frontend.formula import Formula
 from brjax.frontend.glm_data import GLMData
@@ -55,7 +55,7 @@ class GLMResult(Result):
         design, offset, index = self._design.matrix, self._data.offset, self._data.rows.labels
         if data is not None:
             table = Table(data)
-            design, offset, index = self._design.apply(table), self._new_offset(table), table.index
+            design, offset, index = self._design.apply(table), self._data.new_offset(table), table.index
         if self._limit is None:
             linear = design @ self.params.to_numpy() + offset
         else:
@@ -65,39 +65,12 @@ class GLMResult(Result):
                 drift = design @ direction
                 signs = np.sign(drift) * (abs(drift) > 1e-9 * (abs(design) @ abs(direction)))
             linear = design @ finite + offset + np.where(signs == 0, 0, np.copysign(np.inf, signs))
-        return pd.Series(linear if which == "linear" else self._mean(linear), index)
-
-    def _mean(self, linear: np.ndarray) -> np.ndarray:
-        link, family = self.model._family.link, self.model.family
-        with jax.enable_x64(True):
-            mean = np.asarray(link.mean(jax.numpy.asarray(linear)))
-            positive = family not in ("binomial", "gaussian")
-            invalid = np.isnan(link.log_mean(linear)) & ~np.isnan(linear) if positive else False
-        if np.any(invalid):
-            warn(f"{np.sum(invalid)} prediction(s) are outside the {family} family's range: NaN.")
-        limits = np.where(linear > 0, 1 if family == "binomial" else np.inf, 0)
-        return np.where(invalid, np.nan, np.where(np.isinf(linear), limits, mean))
-
-    def _new_offset(self, table: Table) -> Any:
-        if "offset" not in self._data.rows.extras:
-            return 0.0
-        name = self._data.call["columns"].get("offset", "offset")
-        if name not in table.names:
-            raise ValueError(f"The fit has an offset, so new data need it in a column {name!r}.")
-        column = table.column(name)
-        present, offset = ~columns.is_missing(column), np.full(len(column), np.nan)
-        if not present.all():
-            warn(f"{(~present).sum()} row(s) have no offset {name!r}; their predictions are NaN.")
-        offset[present] = columns.as_numbers(name, columns.tidy(name, column[present]))
-        return offset
+        return pd.Series(linear if which == "linear" else self._data.mean(linear), index)
 
     def _describe(self) -> tuple[str, dict[str, str]]:
         data = self._data
         facts = {"Formula": data.call["formula"]}
-        if data.success is not None:
-            facts["Success"] = f"{data.response_name} = {data.success}"
-        for key in data.rows.extras:
-            facts[key.capitalize()] = data.call["columns"].get(key, "given as a vector")
+        facts |= data.facts()
         facts["Method"] = self._method._describe()
         facts["Covariance"] = data.call["covariance"]
         if data.rows.dropped:

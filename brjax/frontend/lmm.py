@@ -5,11 +5,9 @@ from typing import Any
 import numpy as np
 
 from brjax.core.errors import FitError, warn
-from brjax.core.estimate import Estimate
 from brjax.core.method import Method, resolve
 from brjax.frontend import fitting
-from brjax.frontend.lmm_data import LMMData
-from brjax.frontend.lmm_result import LMMResult
+from brjax.frontend.lmm_result import LMMData, LMMResult
 from brjax.frontend.messages import listing
 from brjax.frontend.mixed_formula import MixedFormula
 from brjax.frontend.rows import select_rows
@@ -39,15 +37,18 @@ def lmm(
     """
     method, table = resolve(method), Table(data)
     parsed = MixedFormula(formula, table.names)
+    if parsed.series is not None:
+        raise ValueError("ar1(...) is for `glmm`. For a normal response, see GaussianClusters.")
     call = {"formula": formula, "parameterisation": parameterisation, "seed": fitting.as_seed(seed)}
     arrays = LMMData(call, parsed, select_rows(table, parsed, {}))
-    arrays.check_identified()
+    arrays.blocks.check_identified(arrays.design, 1)
     estimate, loglik = fitting.run(arrays.model, method, arrays.y, arrays.x, None, seed, pad=False)
     if not estimate.converged:
         arrays.design.check_rank(np.ones(len(arrays.y)))
         reason = _explain(arrays, Status(int(estimate.status)))
         raise FitError(f"method={method._name!r} has no estimate for these data. {reason}")
-    notes = [*fitting.simulation_notes(estimate, method), *_boundary_notes(arrays, estimate)]
+    notes = fitting.simulation_notes(estimate, method)
+    notes += arrays.blocks.boundary_notes(estimate, parameterisation)
     for note in notes:
         warn(note)
     return LMMResult(arrays, method, estimate, float(loglik), notes)
@@ -62,29 +63,6 @@ def _explain(data: LMMData, status: Status) -> str:
     if status in (Status.OUT_OF_RANGE, Status.INVALID_START):
         return (
             f"Either the effects fit {data.response_name!r} so well that the residual variance is "
-            "zero, or the correction leaves the parameter space. Try method='reml' or a simpler model."
+            "zero, or the correction leaves the parameter space. Try 'reml' or a simpler model."
         )
     return status.message
-
-
-def _boundary_notes(data: LMMData, estimate: Estimate) -> list[str]:
-    if estimate.status != Status.BOUNDARY:
-        return []
-    findings = []
-    for block, entries in zip(data.blocks, estimate.params["random"], strict=True):
-        lower = np.zeros((len(block.columns),) * 2)
-        lower[np.tril_indices(len(lower))] = entries
-        deviations = np.sqrt(abs(np.diagonal(lower)))
-        if not deviations.all():
-            zeros = [name for name, sd in zip(block.effects, deviations, strict=True) if sd == 0]
-            findings.append(f"the variance of {listing(zeros)} over {block.label!r} is zero")
-        elif np.linalg.eigvalsh(lower / deviations / deviations[:, None])[0] < 1e-5:
-            findings.append(f"the effects over {block.label!r} are perfectly correlated")
-    found = "; ".join(findings) or "a covariance matrix is singular"
-    notes = [f"The estimate is on the boundary: {found}."]
-    if estimate.diagnostics.get("on_covariance_scale", False):
-        notes.append(
-            f"No root was found on the {data.call['parameterisation']} scale, so this is the "
-            "estimate of parameterisation='covariance'."
-        )
-    return notes

@@ -10,21 +10,35 @@ import pandas as pd
 from jax import Array
 
 from brjax.core.compiled import call_compiled
-from brjax.core.errors import FitError, warn
-from brjax.frontend import columns, fitting, saved
-from brjax.frontend.gaussian_result import GaussianResult, fit_of
-from brjax.frontend.lmm_data import Block, LMMData, level_index
-from brjax.frontend.messages import check_choice, listing
+from brjax.core.errors import FitError
+from brjax.frontend import fitting, saved
+from brjax.frontend.blocks import Blocks
+from brjax.frontend.columns import as_numbers
+from brjax.frontend.design import Design
+from brjax.frontend.gaussian_result import GaussianResult
+from brjax.frontend.messages import check_choice
 from brjax.frontend.mixed_formula import MixedFormula
+from brjax.frontend.response import read_response
+from brjax.frontend.rows import Rows
+from brjax.frontend.standard_result import fit_of
 from brjax.frontend.table import Table
 from brjax.inference import small_sample
+from brjax.latent.scales import is_curved
 from brjax.methods import ML, REML, Jeffreys, Mean
 from brjax.methods._score import ScoreMethod
 from brjax.models import LMM
-from brjax.models._gaussian.scales import is_curved
 from brjax.numerics.cone import pack, semidefinite_factor
 from brjax.numerics.linalg import invert_positive
 from brjax.numerics.status import Status
+
+
+class LMMData:
+    def __init__(self, call: dict[str, Any], formula: MixedFormula, rows: Rows) -> None:
+        self.call, self.rows, self.response_name = call, rows, formula.fixed.response_name
+        self.y = as_numbers(self.response_name, read_response(formula.fixed, rows.frame))
+        self.design, self.blocks = Design(formula.fixed, rows), Blocks(formula, rows, True)
+        self.x, self.auxiliary_names = self.design.matrix, [*self.blocks.parameters, "residual"]
+        self.model = LMM(self.blocks.random, call["parameterisation"])
 
 
 class LMMResult(GaussianResult):
@@ -36,12 +50,8 @@ class LMMResult(GaussianResult):
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
-        """For each grouping, the predicted effects: a row for each level, a column for each effect."""
-        parts: dict[str, list[pd.DataFrame]] = {}
-        for block, values in zip(self._data.blocks, self._effects, strict=True):
-            frame = pd.DataFrame(values, block.levels.set_names(block.groups), block.effects)
-            parts.setdefault(block.label, []).append(frame)
-        return {label: pd.concat(frames, axis=1) for label, frames in parts.items()}
+        """For each grouping, a table of the predicted effects with a row for each level."""
+        return self._data.blocks.frames(self._effects)
 
     def predict(self, data: Any = None, *, which: str = "mean", random: bool = True) -> pd.Series:
         """Predictions with the groups' own effects, or with `random=False` for the population.
@@ -51,30 +61,9 @@ class LMMResult(GaussianResult):
         check_choice("which", which, ("mean", "linear"))
         table = None if data is None else Table(data)
         values = (self.x if table is None else self._design.apply(table)) @ self.params.to_numpy()
-        for block, effects in zip(self._data.blocks, self._effects, strict=True) if random else ():
-            if table is None:
-                values += np.sum(block.matrix * effects[block.codes], 1)
-            else:
-                design = block.design.apply(table)[:, block.columns]
-                values += np.sum(design * self._look_up(block, effects, table), 1)
+        if random:
+            values += self._data.blocks.in_rows(self._effects, table)
         return pd.Series(values, self._data.rows.labels if table is None else table.index)
-
-    def _look_up(self, block: Block, effects: np.ndarray, table: Table) -> np.ndarray:
-        raw = {name: table.column(name) for name in block.groups}
-        known = ~np.any([columns.is_missing(column) for column in raw.values()], axis=0)
-        found = np.full((len(known), effects.shape[1]), np.nan)
-        if not known.all():
-            warn(f"{(~known).sum()} row(s) have no {block.label!r}; their predictions are NaN.")
-        if known.any():
-            frame = pd.DataFrame({name: columns.tidy(name, c[known]) for name, c in raw.items()})
-            levels = level_index(frame, block.groups)
-            places = block.levels.get_indexer(levels)
-            if (places < 0).any():
-                warn(
-                    f"The levels {listing(levels[places < 0].unique())} of {block.label!r} are new; their effects are zero."
-                )
-            found[known] = np.where(places[:, None] < 0, 0, effects[places])
-        return found
 
     @cached_property
     def _effects(self) -> list[np.ndarray]:
@@ -133,20 +122,14 @@ class LMMResult(GaussianResult):
         is_reml = isinstance(self._method, Mean) and self._method.information == "expected"
         return REML() if is_reml and not is_curved(self.model.parameterisation, sizes) else None
 
-    def _arrays(self) -> tuple[Any, Any, Any]:
-        return self.y, self.x, None
-
     def _lower_bounds(self) -> np.ndarray:
-        pairs = [np.tril_indices(len(block.columns)) for block in self._data.blocks]
-        bounds = [np.where(rows == columns, 0, -np.inf) for rows, columns in pairs]
-        return np.concatenate([np.full(len(self.params), -np.inf), *bounds, [-np.inf]])
+        return np.r_[np.full(len(self.params), -np.inf), self._data.blocks.lower_bounds, -np.inf]
 
     def _describe(self) -> tuple[str, dict[str, str]]:
-        groups = {block.label: len(block.levels) for block in self._data.blocks}
         return "Linear mixed model", {
             **self._facts(),
             "Parameterisation": self.model.parameterisation,
-            "Groups": ", ".join(f"{label} ({count})" for label, count in groups.items()),
+            "Groups": self._data.blocks.groups,
         }
 
 

@@ -10,9 +10,10 @@ from brjax.frontend import fitting, response, saved
 from brjax.frontend.columns import as_numbers
 from brjax.frontend.design import Design
 from brjax.frontend.formula import Formula
-from brjax.frontend.gaussian_result import GaussianResult, fit_of
+from brjax.frontend.gaussian_result import GaussianResult
 from brjax.frontend.messages import check_alpha, check_choice
 from brjax.frontend.rows import Rows
+from brjax.frontend.standard_result import fit_of
 from brjax.frontend.table import Table
 from brjax.methods import IRBM, REML, Jeffreys, Mean, Median, Mixed
 from brjax.methods._score import ScoreMethod

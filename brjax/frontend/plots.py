@@ -29,6 +29,20 @@ def plot_coefficients(estimates: pd.Series, intervals: pd.DataFrame, label: str,
     return ax
 
 
+def plot_process(process: pd.DataFrame, time: str, label: str, ax: Any) -> Any:
+    """A line and a band for each series."""
+    if ax is None:
+        _, ax = pyplot().subplots(figsize=(6.4, 3.2), layout="constrained")
+    ax.axhline(0, color="0.7", linewidth=0.8)
+    for _, own in process.groupby("series"):
+        (line,) = ax.plot(own.time, own.effect, linewidth=1)
+        ends = own.effect - own.margin, own.effect + own.margin
+        ax.fill_between(own.time, *ends, color=line.get_color(), alpha=0.2, linewidth=0)
+    ax.set_xlabel(time, **AS_TEXT)
+    ax.set_ylabel(label, **AS_TEXT)
+    return ax
+
+
 def plot_forest(studies: pd.DataFrame, pooled: bool, label: str, ax: Any) -> Any:
     """Squares whose areas are the weights, and diamonds for the pooled or the fitted effects."""
     from matplotlib.collections import PolyCollection
@@ -50,7 +64,7 @@ def plot_forest(studies: pd.DataFrame, pooled: bool, label: str, ax: Any) -> Any
         0,
     ]
     corners = np.stack([across, places[:, None] + [0, 0.3, 0, -0.3]], -1)
-    ax.add_collection(PolyCollection(corners, color="C0", alpha=0.6, zorder=0))
+    ax.add_collection(PolyCollection(list(corners), color="C0", alpha=0.6, zorder=0))
     names += ["pooled"] if pooled else []
     ax.set_yticks(range(len(names)), names, **AS_TEXT)
     ax.set_ylim(len(names) - 0.5, -0.5)

@@ -76,7 +76,7 @@ class Result(ABC):
         return bool(self.estimate.converged)
 
     def cov_params(self, kind: str | None = None) -> pd.DataFrame:
-        """The coefficients' covariance: `"model"`, a GLM's `"sandwich"`, or by default as fitted."""
+        """The coefficients' covariance: as fitted, or `"model"` or a GLM's `"sandwich"`."""
         names = self._design.names
         return pd.DataFrame(self._covariance(kind)[: len(names), : len(names)], names, names)
 
@@ -153,11 +153,10 @@ class Result(ABC):
             f"[{alpha / 2:g}": ends[0],
             f"{1 - alpha / 2:g}]": ends[1],
         }
-        errors = pd.Series(np.sqrt(np.diagonal(self._covariance(None))), self._all_params.index)
-        auxiliary = {"estimate": self.auxiliary, "std err": errors.iloc[len(ends) :]}
+        auxiliary = {"estimate": self.auxiliary, "std err": self._auxiliary_errors()}
         if self.estimate.mc_se is not None:
             noise = pd.Series(self._flatten(self.estimate.mc_se), self._all_params.index)
-            coefficients["MC err"], auxiliary["MC err"] = noise[: len(ends)], noise[len(ends) :]
+            coefficients["MC err"], auxiliary["MC err"] = noise[: len(ends)], noise[len(ends) :].reindex(self.auxiliary.index)
         title, facts = self._describe()
         facts |= {
             "Observations": f"{self.nobs:.10g}",
@@ -229,6 +228,10 @@ class Result(ABC):
     def _t_intervals(self, kind: str, alpha: float) -> pd.DataFrame:
         raise NotImplementedError
 
+    def _auxiliary_errors(self) -> pd.Series:
+        errors = pd.Series(np.sqrt(np.diagonal(self._covariance(None))), self._all_params.index)
+        return errors.iloc[len(self.params) :]
+
     def _lower_bounds(self) -> np.ndarray:
         """The least values that estimates can take."""
         return np.full(len(self._all_params), -np.inf)
@@ -247,7 +250,7 @@ class Result(ABC):
         restrictor, estimates = self._restrictor("lr"), self._all_params
         scales = np.sqrt(np.diagonal(self._covariance("model")))
         # An infinite estimate has no standard error; a unit of the predictor stands in for it.
-        reach = np.pad(abs(self._design.matrix).max(0), (0, len(self.auxiliary)), constant_values=1)
+        reach = np.pad(abs(self._design.matrix).max(0), (0, len(self._auxiliary_names)), constant_values=1)
         scales = np.where(np.isfinite(scales), scales, 1 / reach)
         limits, least = self._limits(restrictor), self._lower_bounds()
         ends = [

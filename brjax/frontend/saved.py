@@ -21,7 +21,7 @@ from brjax.methods._initial import Statistics
 from brjax.models import GLM
 
 VERSION = 1
-_MODULES = {kind: f"brjax.frontend.{kind}_result" for kind in ("glm", "lmm", "meta")}
+_MODULES = {kind: f"brjax.frontend.{kind}_result" for kind in ("glm", "glmm", "lmm", "meta")}
 
 
 def restore(version: int, state: dict[str, Any]) -> Any:

@@ -80,7 +80,7 @@ def profile_interval(
                 candidates = np.sign(estimate) * scale * 2.0 ** np.arange(_MAX_PROBES)
                 inside = next(value for value in candidates if profile.root(value) < level)
             if side < 0 and np.isfinite(least):
-                # A hair above the bound, where a covariance matrix still has room for its other entries.
+                # A hair above the bound, where the covariances still have room.
                 near = least + 1e-6 * scale
                 if inside <= near:
                     return least

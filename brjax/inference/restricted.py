@@ -7,10 +7,12 @@ import numpy as np
 from jax import Array
 
 from brjax.core.compiled import call_with_fallback
+from brjax.core.inputs import specialised
 from brjax.core.model import AbstractModel
 from brjax.core.point import Point
 from brjax.methods._score import ScoreMethod
-from brjax.numerics.linalg import invert_positive
+from brjax.numerics import trees
+from brjax.numerics.linalg import invert_positive, invert_shifted
 from brjax.numerics.scoring import Evaluation
 from brjax.numerics.status import Status
 
@@ -38,7 +40,7 @@ class Restrictor:
     def __init__(
         self, model: AbstractModel, method: ScoreMethod, data: tuple[Any, ...], near: np.ndarray
     ) -> None:
-        self._settings, self._data = (model, method, len(data[0])), data
+        self._settings, self._data = (specialised(model, method, data[1]), method, trees.length(data[0])), data
         self.full = self._solve(np.zeros(len(near), bool), np.zeros(len(near)), near)
         # A point far out towards infinity is a poor start; NaN asks for the model's own.
         self._near = self.full.params if self.full.status == 0 else np.full(len(near), np.nan)
@@ -78,7 +80,8 @@ def solve_restricted(
 
     start = jnp.where(jnp.all(jnp.isfinite(near)), problem.position(near), problem.start())
     # The first guess follows the profile's tangent, which tends to stay in the parameter space.
-    tangent = Point(problem, start).inverse_expected.matrix @ rows.T
+    first, expected = Point(problem, start), problem.density.steers_by_expectation
+    tangent = (first.inverse_expected if expected else first.newton_metric)[0] @ rows.T
     gap = jnp.where(fixed, values - rows @ start, 0)
     start += jnp.nan_to_num(tangent @ invert_positive(rows @ tangent + free).matrix @ gap)
     reach = rows.T @ invert_positive(rows @ rows.T + free).matrix
@@ -88,11 +91,18 @@ def solve_restricted(
 
     def equation(position: Array, anchor: Array) -> Evaluation:
         point = Point(problem, position, anchor)
-        full, information = method._evaluate(point), point.expected_information
+        full, regular = method._evaluate(point), jnp.ones((), bool)
+        information = point.expected_information if expected else point.observed_information
         # Projecting the information, not its inverse, stays accurate while an estimate diverges.
-        inverse = invert_positive(
-            allowed @ information @ allowed + held @ information @ held
-        ).matrix
+        inner = allowed @ information @ allowed
+        if expected:
+            inverse = invert_positive(inner + held @ information @ held).matrix
+        else:
+            reserve = point.reserve(allowed @ full.force)
+            inverse, regular = invert_shifted(
+                inner + held @ jnp.diag(abs(jnp.diagonal(information)) + 1e-8) @ held,
+                None if reserve is None else allowed @ reserve @ allowed,
+            )
         force = allowed @ full.force
         step = allowed @ inverse @ force
         projected = full._replace(
@@ -101,6 +111,7 @@ def solve_restricted(
             size=jnp.sqrt(jnp.abs(step @ force)),
             force=force,
             variance=jnp.diagonal(inverse),
+            regular=regular,
             extras=full.size**2,
         )
         if problem.cone is None:
@@ -108,7 +119,7 @@ def solve_restricted(
         # Clipping a covariance matrix can undo the restriction, so the step restores it.
         toward = jnp.where(fixed, values - rows @ position, 0)
         back = (identity - allowed @ inverse @ allowed @ information) @ reach @ toward
-        projected = projected._replace(step=step + back, force=information @ (step + back))
+        projected = projected._replace(step=step + back, force=force + held @ information @ step + information @ back)
         return problem.cone.confine(position, projected, allowed @ inverse @ allowed)
 
     solution = method._solve(problem, equation, start)

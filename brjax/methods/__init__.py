@@ -6,6 +6,7 @@ from brjax.methods._empirical import ERBM, IRBM
 from brjax.methods._ibla import IBLA
 from brjax.methods._indirect import Indirect
 from brjax.methods._jeffreys import Jeffreys
+from brjax.methods._mcem import MCEM, MCNR
 from brjax.methods._mean import Mean
 from brjax.methods._median import Median, Mixed
 from brjax.methods._ml import ML
@@ -15,6 +16,8 @@ __all__ = [
     "ERBM",
     "IBLA",
     "IRBM",
+    "MCEM",
+    "MCNR",
     "ML",
     "REML",
     "Bootstrap",

@@ -32,13 +32,16 @@ class _AroundInitial(Method):
     def _copies(self) -> int:
         return self.replicates * max(self.initial._copies(), 1)
 
+    def _uses_expectations(self) -> bool:
+        return self.initial._uses_expectations()
+
     def _takes_as_consistent(self, problem: Problem) -> bool:
         if self.consistent is not None:
             return self.consistent
         # A user's own sampler may differ from a log-likelihood that only approximates it.
         density = problem.density
         own_draws = density.verified or (density.simulate is None and density.quantile is None)
-        return self.initial._consistent and own_draws
+        return self.initial._consistent and own_draws and not density.integrated
 
     def _initial_covariance(self, problem: Problem, position: Array, simulated: Array) -> Array:
         if isinstance(self.initial, Function):

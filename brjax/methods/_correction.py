@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core import expectations
 from brjax.core.estimate import Fit
 from brjax.core.method import Method
 from brjax.core.point import Point
@@ -58,7 +57,7 @@ class ExplicitMethod(Method):
             require(jnp.all(jnp.isfinite(cov)), Status.SINGULAR),
         )
         fit = Fit(position, cov, status, solution.iterations)
-        if implicit._uses_expectations() and expectations.is_monte_carlo(problem.density):
+        if implicit._uses_expectations() and problem.is_monte_carlo:
             fit = fit._replace(mc_cov=implicit._monte_carlo_covariance(problem, solution.position))
         return fit
 

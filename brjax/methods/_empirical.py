@@ -9,7 +9,7 @@ from brjax.core.estimate import Fit
 from brjax.core.point import Point
 from brjax.core.problem import Problem
 from brjax.methods._correction import ExplicitMethod
-from brjax.methods._mean import near_maximum
+from brjax.methods._mean import from_maximum
 from brjax.methods._score import Adjusted, ScoreMethod
 
 
@@ -38,7 +38,7 @@ class IRBM(ScoreMethod):
         )
 
     def _estimate(self, problem: Problem, start: Array) -> Fit:
-        return super()._estimate(problem, near_maximum(problem, start))
+        return from_maximum(super()._estimate, problem, start)
 
 
 class ERBM(ExplicitMethod):

@@ -1,13 +1,11 @@
 """The iterated bootstrap with likelihood adjustment."""
 
-from dataclasses import replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core.density import Density
 from brjax.core.estimate import Fit
 from brjax.core.method import Method
 from brjax.core.point import Point
@@ -18,7 +16,7 @@ from brjax.methods._mean import Mean, near_maximum, require_likelihood
 from brjax.methods._ml import ML
 from brjax.methods._replicates import weights_status
 from brjax.numerics.fixed_point import Round, find_noisy_root
-from brjax.numerics.status import first_failure, succeeded
+from brjax.numerics.status import Status, first_failure, require, succeeded
 
 _SEPARATED_INFLATION = 1e4
 
@@ -52,22 +50,32 @@ class IBLA(Method):
     def _copies(self) -> int:
         return self.replicates
 
+    def _uses_expectations(self) -> bool:
+        return False
+
     def _estimate(self, problem: Problem, start: Array) -> Fit:
         require_likelihood(problem, self._name)
         binary = problem.density.opposite is not None
-        softened = problem.replace(density=_soften(problem.density, self.c)) if binary else problem
+        softened = problem.softened(self.c) if binary else problem
         simulation = simulation_of(ML(), softened, self.replicates, drawn_from=problem)
 
         def simulate(position: Array, starts: Array) -> Round:
             drawn, point = simulation.run(position, starts), Point(problem, position)
             cov, diagnostics = point.inverse_observed, {"failed_replicates": drawn.failed}
+            step = cov @ point.score - (drawn.mean - position)
+            if problem.cone is not None:
+                # Near the boundary j need not be definite.
+                inverse = jnp.where(jnp.isfinite(cov), cov, point.newton_metric[0])
+                step = inverse @ point.score - (drawn.mean - position)
+                step = problem.cone.shorten(position, step, inverse)[0]
+                cov = point.invert_on_face(point.observed_information, point.score)
             if binary:
                 assert drawn.fits.cov is not None
                 inflation = jnp.diagonal(drawn.fits.cov, axis1=1, axis2=2) / jnp.diagonal(cov)
                 separated = succeeded(drawn.fits.status) & (inflation.max(1) > _SEPARATED_INFLATION)
                 diagnostics["separated_replicates"] = separated.sum(dtype=jnp.int32)
             return Round(
-                residual=cov @ point.score - (drawn.mean - position),
+                residual=step,
                 scale=jnp.sqrt(jnp.diagonal(drawn.cov)),
                 discrete=drawn.discrete,
                 status=drawn.status,
@@ -88,24 +96,12 @@ class IBLA(Method):
             accelerate=self.accelerate,
         )
         cov, mc_cov, diagnostics = root.round.extras
-        status = first_failure(weights_status(problem), root.status)
+        regular = require(jnp.all(jnp.isfinite(cov)), Status.SINGULAR)
+        status = first_failure(weights_status(problem), root.status, regular)
         return Fit(root.position, cov, status, root.iterations, mc_cov, diagnostics)
 
     def _find_start(self, problem: Problem, start: Array) -> Array:
-        if problem.density.opposite is None:
+        if problem.density.opposite is None or problem.density.integrated:
             return near_maximum(problem, start)
         reduced = Mean()._estimate(problem.replace(fallback=False), start)
         return jnp.where(succeeded(reduced.status), reduced.position, start)
-
-
-def _soften(density: Density, c: float) -> Density:
-    """Mix in the opposite response. Unlike a fractional y, this suits any way of writing ℓ."""
-    opposite = density.opposite
-    assert opposite is not None
-
-    def kernel(eta: Array, y: Any, x: Any) -> Array:
-        return (1 - c) * density.objective(eta, y, x) + c * density.objective(
-            eta, opposite(y, x), x
-        )
-
-    return replace(density, kernel=kernel)

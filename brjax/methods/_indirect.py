@@ -75,6 +75,9 @@ class Indirect(Method):
         inner = self.auxiliary._copies() if isinstance(self.auxiliary, Method) else 0
         return self.replicates * max(inner, 1)
 
+    def _uses_expectations(self) -> bool:
+        return isinstance(self.auxiliary, Method) and self.auxiliary._uses_expectations()
+
     def _estimate(self, problem: Problem, start: Array) -> Fit:
         method, fitted = self._statistics(problem, start)
         observed = method._fit(fitted)

@@ -23,6 +23,9 @@ class Statistics(Method):
     def _describe(self) -> str:
         return "<function>"
 
+    def _uses_expectations(self) -> bool:
+        return False
+
     def _check_size(self, problem: Problem) -> None:
         if problem.weights is not None:
             raise ValueError(

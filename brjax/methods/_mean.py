@@ -1,5 +1,6 @@
 """Mean-bias reduction."""
 
+from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from brjax.core.problem import Problem
 from brjax.core.unit import Unit
 from brjax.methods._ml import ML
 from brjax.methods._score import Adjusted, ScoreMethod
+from brjax.numerics import trees
 from brjax.numerics.status import succeeded
 
 _INFORMATIONS = ("expected", "observed", "doubly_observed", "observed_step")
@@ -65,7 +67,7 @@ class Mean(ScoreMethod):
     def _estimate(self, problem: Problem, start: Array) -> Fit:
         require_likelihood(problem, self._name)
         if self.information != "expected":
-            start = near_maximum(problem, start)
+            return from_maximum(super()._estimate, problem, start)
         return super()._estimate(problem, start)
 
 
@@ -85,6 +87,22 @@ def near_maximum(problem: Problem, start: Array) -> Array:
         problem.replace(fallback=False), method._equation(problem, start), start
     )
     return jnp.where(succeeded(solution.status), solution.position, start)
+
+
+def from_maximum(estimate: Callable[[Problem, Array], Fit], problem: Problem, start: Array) -> Fit:
+    """An adjusted fit that inverts j, from the plain estimate.
+
+    If that is on the boundary, j may be definite nowhere near it. Without a root it then stands.
+    """
+    if problem.cone is None:
+        return estimate(problem, near_maximum(problem, start))
+    plain = ML()._estimate(problem.replace(fallback=False), start)
+    fit = estimate(problem, jnp.where(succeeded(plain.status), plain.position, start))
+    stands = ~succeeded(fit.status) & succeeded(plain.status) & problem.cone.touches(plain.position)
+    position, cov, status = trees.select(stands, plain[:3], fit[:3])
+    diagnostics = {**(fit.diagnostics or {}), "unadjusted": stands}
+    mc_cov = None if fit.mc_cov is None else jnp.where(stands, 0, fit.mc_cov)
+    return Fit(position, cov, status, fit.iterations, mc_cov, diagnostics)
 
 
 def require_likelihood(problem: Problem, name: str) -> None:

@@ -10,7 +10,7 @@ from brjax.core.point import Point
 from brjax.core.problem import Problem
 from brjax.methods._score import Adjusted
 from brjax.methods._shared_metric import FirstOrderMethod
-from brjax.numerics import lbfgs, linalg
+from brjax.numerics import lbfgs
 from brjax.numerics.implicit import DENSE_LIMIT, close, frozen
 from brjax.numerics.status import Status, first_failure, require
 
@@ -19,7 +19,7 @@ class ML(FirstOrderMethod):
     """Maximum likelihood, `"ml"`: score = 0. For estimating equations, their plain root.
 
     The covariance is the inverse expected information where the model gives it exactly, and the
-    inverse observed information otherwise. Above 2,000 parameters the fit uses L-BFGS and gives
+    inverse observed information otherwise and for `Latent` models. Above 2,000 parameters the fit uses L-BFGS and gives
     no covariance.
     """
 
@@ -41,8 +41,8 @@ class ML(FirstOrderMethod):
             return Adjusted(none, point.sandwich)
         if density.scoring:
             return Adjusted(none, point.inverse_expected.matrix, none[0])
-        steering = linalg.invert_shifted(point.observed_information)
-        return Adjusted(none, steering[0], none[0], steering)
+        steering = point.newton_metric
+        return Adjusted(none, point.covariance if density.integrated else steering[0], none[0], steering)
 
     def _estimate(self, problem: Problem, start: Array) -> Fit:
         if problem.size > DENSE_LIMIT:
@@ -50,6 +50,9 @@ class ML(FirstOrderMethod):
         fit = super()._estimate(problem, start)
         if problem.density.scoring or problem.density.psi is not None:
             return fit
+        if problem.density.integrated:
+            regular = require(jnp.all(jnp.isfinite(jnp.asarray(fit.cov))), Status.SINGULAR)
+            return fit._replace(status=first_failure(fit.status, regular))
         point, status = Point(problem, fit.position), fit.status
         if problem.density.has_exact_expectations:
             status = first_failure(status, require(point.expectations_hold, Status.BAD_MASS))

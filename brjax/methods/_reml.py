@@ -23,7 +23,7 @@ class REML(ScoreMethod):
 
     def _adjust(self, point: Point) -> Adjusted:
         problem, count = point.problem, point.problem.coefficients
-        if count is None:
+        if count is None or not problem.linear_gaussian:
             raise ValueError(
                 "method='reml' is for the built-in Gaussian models with a linear mean. "
                 "For other models, method='mean' does the same job."

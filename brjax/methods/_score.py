@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core import expectations
 from brjax.core.estimate import Fit
 from brjax.core.method import Method, replicate_keys
 from brjax.core.point import Point
@@ -54,9 +53,6 @@ class ScoreMethod(Method):
 
     def _adjust(self, point: Point) -> Adjusted:
         raise NotImplementedError
-
-    def _uses_expectations(self) -> bool:
-        return True
 
     def _evaluate(self, point: Point, cone: Cone | None = None) -> Evaluation:
         adjusted = self._adjust(point)
@@ -144,7 +140,7 @@ class ScoreMethod(Method):
         solution = self._solve(problem, self._equation(problem, start), start, coarse)
         cov = solution.evaluation.extras
         fit = Fit(solution.position, cov, solution.status, solution.iterations)
-        if self._uses_expectations() and expectations.is_monte_carlo(problem.density):
+        if self._uses_expectations() and problem.is_monte_carlo:
             fit = fit._replace(mc_cov=self._monte_carlo_covariance(problem, solution.position))
         return fit
 

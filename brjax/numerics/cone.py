@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import block_diag
 
-from brjax.numerics.linalg import invert_positive
+from brjax.numerics.linalg import invert_positive, times
 from brjax.numerics.scoring import Evaluation
 
 _MAX_NEWTON = 40
@@ -57,6 +58,8 @@ class Cone:
     """A variance beside which the matrices' eigenvalues are large or small."""
     margin: bool = False
     """Whether to keep a hair's breadth inside, for equations that are infinite on the boundary."""
+    idle: tuple[int, ...] = ()
+    """Parameters of order 1 that lose all effect on the boundary, as an autocorrelation does."""
 
     @property
     def span(self) -> slice:
@@ -72,7 +75,7 @@ class Cone:
         return position.at[self.span].set(self._project(position[self.span] - floor) + floor)
 
     def inflate(self, position: Array, cov: Array) -> Array:
-        """A position well inside: each matrix gains half of its entries' conditional errors."""
+        """A position well inside: each matrix gains half its entries' conditional errors."""
         precision = jnp.diagonal(invert_positive(cov).matrix)[self.span]
         return position.at[self.span].add(self._identities(position) / jnp.sqrt(precision) / 2)
 
@@ -94,26 +97,63 @@ class Cone:
         fixed = fixed.at[self.span].set(jnp.where(jnp.concatenate(tiny), 0, fixed[self.span]))
         return fixed + (position - jax.lax.stop_gradient(position))
 
-    def confine(self, position: Array, free: Evaluation, inverse: Array) -> Evaluation:
-        """The best feasible step, in the metric whose inverse is given, in place of the free one."""
-        span, floor, inverse = self.span, self._floor(position), jax.lax.stop_gradient(inverse)
-        variances = self._blocks(jnp.diagonal(inverse)[span])
-        least = self._negligible(position) ** 2
-        scale = jnp.concatenate([jnp.full(len(v), v.mean() + least) for v in variances])
-        target = jax.lax.stop_gradient(position + free.step)[span] - floor
+    def curvature(self, position: Array, force: Array) -> Array:
+        """What the boundary adds to the information where a force presses against it.
+
+        This is the curvature that Cholesky factors would see. With it, a maximum on the boundary
+        has a definite information, which is all but infinite across the boundary.
+        """
+        position, force = jax.lax.stop_gradient((position, force))
+        parts = []
+        for matrix, pressure in zip(
+            self.matrices(position), self._blocks(-force[self.span]), strict=True
+        ):
+            size, identity = len(matrix), np.eye(len(matrix), dtype=matrix.dtype)
+            inverse = invert_positive(matrix + self._negligible(position) * identity).matrix
+            axes = unpack(np.eye(len(pressure), dtype=matrix.dtype), size)
+            half = times(times(unpack(_positive_part(pressure, size), size), axes), inverse)
+            parts.append(pack(half + half.transpose(0, 2, 1)))
+        return jnp.pad(block_diag(*parts), (self.first, len(position) - self.span.stop))
+
+    def idle_mask(self, position: Array) -> np.ndarray:
+        return np.isin(np.arange(len(position)), self.idle)
+
+    def shorten(self, position: Array, step: Array, inverse: Array) -> tuple[Array, Array, Array]:
+        """The feasible step nearest to `step`, in the metric whose inverse is given.
+
+        Also the multipliers that hold it back, and whether they were found.
+        """
+        span, inverse = self.span, jax.lax.stop_gradient(inverse)
+        target = jax.lax.stop_gradient(position + step)[span] - self._floor(position)
+        scale = self._scale(position, inverse)
         multipliers, solved = self._multipliers(target, inverse[span, span], scale)
-        step = free.step + jnp.sum(inverse[:, span] * multipliers, 1)
+        return step + jnp.sum(inverse[:, span] * multipliers, 1), multipliers, solved
+
+    def confine(self, position: Array, free: Evaluation, inverse: Array) -> Evaluation:
+        """The best feasible step, in the metric whose inverse is given, in place of the free."""
+        span, floor, scale = self.span, self._floor(position), self._scale(position, inverse)
+        step, multipliers, solved = self.shorten(position, free.step, inverse)
         force = free.force.at[span].add(multipliers)
         # This form of the optimality conditions is the one that can be differentiated.
         inside = position[span] - floor
         residual = self._project(inside + scale * free.force[span]) - inside
+        residual = free.residual.at[span].set(residual)
+        if self.idle:
+            residual += self.idle_mask(position) * self.touches(position) * (
+                position - jax.lax.stop_gradient(position)
+            )
         return free._replace(
-            residual=free.residual.at[span].set(residual),
+            residual=residual,
             step=step,
             size=jnp.sqrt(jnp.abs(jnp.sum(step * force))),
             force=force,
             regular=free.regular & solved,
         )
+
+    def _scale(self, position: Array, inverse: Array) -> Array:
+        variances = self._blocks(jnp.diagonal(jax.lax.stop_gradient(inverse))[self.span])
+        least = self._negligible(position) ** 2
+        return jnp.concatenate([jnp.full(len(v), v.mean() + least) for v in variances])
 
     def _multipliers(self, target: Array, cov: Array, scale: Array) -> tuple[Array, Array]:
         """λ such that λ and target + cov λ are both feasible, and orthogonal.

@@ -3,10 +3,13 @@
 The tables do not depend on the probability, so a `vmap` over draws builds them once.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtri
 
 from brjax.numerics.quadrature import Extent, LogDensity, sinh_grid
 
@@ -31,6 +34,36 @@ def count_quantile(log_mass: LogDensity, extent: Extent, u: Array) -> tuple[Arra
     resolved = upper + 1 > upper
     _, total, count = jax.lax.while_loop(lambda s: resolved & (s[0] <= upper), advance, start)
     return jnp.minimum(count, upper), total
+
+
+def ratio_quantile(
+    log_mass: LogDensity, ratio: Callable[[Array], Array], cumulants: tuple[Array, ...], u: Array
+) -> Array:
+    """As `count_quantile` for a light-tailed count, far faster, by ratio(k) = mass(k + 1)/mass(k).
+
+    For a variance above 1e5 (300 in float32) the first three `cumulants` give the quantile, by
+    Cornish and Fisher's expansion. Its error in probability is of the order of 1/variance.
+    """
+    mean, variance, third = cumulants
+    wide = variance > (1e5 if u.dtype == jnp.float64 else 300)
+    z, deviation = ndtri(u), jnp.sqrt(variance)
+    expansion = jnp.round(mean + deviation * z + third / jnp.where(wide, variance, 1) * (z**2 - 1) / 6)
+    first = jnp.maximum(jnp.floor(mean - 8.5 * deviation), 0)
+    last = jnp.where(wide, -1, mean + 9 * deviation + 20)
+
+    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        count, mass, rest = state
+        for _ in range(4):
+            passed = rest > mass
+            count, mass, rest = count + passed, mass * jnp.where(passed, ratio(count), 1), rest - mass * passed
+        return count, mass, rest
+
+    count, _, _ = jax.lax.while_loop(
+        lambda state: (state[2] > state[1]) & (state[1] > 0) & (state[0] < last),
+        advance,
+        (first, jnp.exp(log_mass(first)), u),
+    )
+    return jnp.where(wide, expansion, count)
 
 
 def real_quantile(

@@ -34,28 +34,66 @@ def _invert_positive_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple
     return inverse, Inverse(-change @ inverse.matrix, jnp.trace(change))
 
 
-def invert_shifted(matrix: Array) -> tuple[Array, Array]:
-    """The inverse after Marquardt's shift to positive definiteness, and whether none was needed."""
-    matrix = jax.lax.stop_gradient(matrix)
-    diagonal = jnp.abs(jnp.diagonal(matrix))
+def invert_shifted(matrix: Array, reserve: Array | None = None) -> tuple[Array, Array]:
+    """The inverse after Marquardt's shift to positive definiteness, and whether none was needed.
+
+    A quarter of `reserve`, and then all of it, is added first, and counts as no shift.
+    """
+    matrix, reserve = jax.lax.stop_gradient((matrix, reserve))
+    diagonal, free = jnp.abs(jnp.diagonal(matrix)), 0 if reserve is None else 2
     scale = jnp.diag(jnp.where(diagonal > 0, diagonal, 1))
-    attempts = 16 * jnp.all(jnp.isfinite(matrix))
+    attempts = (16 + free) * jnp.all(jnp.isfinite(matrix))
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         tried, _ = state
-        shift = jnp.where(tried == 0, 0, 2e-4 * 10.0**tried).astype(matrix.dtype)
-        return tried + 1, invert_positive(matrix + shift * scale).matrix
+        shift = jnp.where(tried <= free, 0, 2e-4 * 10.0 ** (tried - free)).astype(matrix.dtype)
+        shifted = matrix + shift * scale
+        if reserve is not None:
+            shifted += jnp.minimum(tried**2, 4) * reserve / 4
+        return tried + 1, invert_positive(shifted).matrix
 
     tried, inverse = jax.lax.while_loop(
         lambda state: jnp.isnan(state[1][0, 0]) & (state[0] < attempts),
         attempt,
         (jnp.zeros((), jnp.int32), jnp.full_like(matrix, jnp.nan)),
     )
-    return inverse, tried == 1
+    return inverse, (tried >= 1) & (tried <= 1 + free)
+
+
+def invert_unit(matrix: Array) -> Inverse:
+    """Invert I + AB for semidefinite A and B, which is not symmetric but far from singular."""
+    if len(matrix) == 1:
+        return Inverse(1 / matrix, jnp.log(matrix[0, 0]))
+    if len(matrix) == 2:
+        determinant = matrix[0, 0] * matrix[1, 1] - matrix[0, 1] * matrix[1, 0]
+        adjugate = (matrix[0, 0] + matrix[1, 1]) * jnp.eye(2, dtype=matrix.dtype) - matrix
+        return Inverse(adjugate / determinant, jnp.log(determinant))
+    return _invert_pivoted(matrix)
+
+
+@jax.custom_jvp
+def _invert_pivoted(matrix: Array) -> Inverse:
+    sign, log_determinant = jnp.linalg.slogdet(matrix)
+    return Inverse(jnp.linalg.inv(matrix), jnp.where(sign > 0, log_determinant, jnp.nan))
+
+
+@_invert_pivoted.defjvp
+def _invert_pivoted_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Inverse, Inverse]:
+    inverse = _invert_pivoted(*primals)
+    trace = jnp.sum(inverse.matrix.T * tangents[0])
+    return inverse, Inverse(-inverse.matrix @ tangents[0] @ inverse.matrix, trace)
+
+
+def times(left: Array, right: Array) -> Array:
+    """A product of tiny matrices, written so that it fuses with its neighbours."""
+    terms = [left[..., :, k, None] * right[..., k, None, :] for k in range(left.shape[-1])]
+    return sum(terms[1:], terms[0])
 
 
 def invert(matrix: Array) -> Array:
     """Invert any square matrix, whatever the scales of its rows and columns; NaN if singular."""
+    if len(matrix) == 1:
+        return jnp.where(matrix == 0, jnp.nan, 1 / matrix)
     rows = 1 / jnp.abs(jax.lax.stop_gradient(matrix)).max(1, keepdims=True)
     columns = 1 / jnp.abs(jax.lax.stop_gradient(matrix * rows)).max(0, keepdims=True)
     inverse = jnp.linalg.inv(matrix * rows * columns)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -85,6 +85,13 @@ def real_rule(extent: Extent, nodes: int) -> tuple[Array, Array]:
     t = sinh_grid(extent, nodes)
     spacing = (t[-1] - t[0]) / (nodes - 1)
     return extent.mode + extent.scale * jnp.sinh(t), jnp.log(extent.scale * jnp.cosh(t) * spacing)
+
+
+def hermite_rule(nodes: int, dimensions: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Points and log weights for a mean over independent standard normals."""
+    points, weights = np.polynomial.hermite_e.hermegauss(nodes)
+    index = np.indices((nodes,) * dimensions).reshape(dimensions, -1).T
+    return points[index].astype(dtype), np.log(weights / weights.sum())[index].sum(1).astype(dtype)
 
 
 def lattice_rule(lower: Array, upper: Array, nodes: int) -> tuple[Array, Array]:

@@ -87,6 +87,8 @@ class _State(NamedTuple):
     started_sound: Array
     stale: Array
     """Trials in a row that did not reduce a size already down to the noise."""
+    blocked: Array
+    """Whether so small a step has left the parameter space, which puts the root on its edge."""
 
 
 def climb(
@@ -142,7 +144,9 @@ def climb(
         )
         progress = first | (old.size > limits.noise) | (accepted & (new.size < 0.9 * old.size))
         state = trees.select(accepted, moved, stayed)._replace(
-            iterations=state.iterations + 1, stale=jnp.where(progress, 0, state.stale + 1)
+            iterations=state.iterations + 1,
+            stale=jnp.where(progress, 0, state.stale + 1),
+            blocked=~first & (old.size < limits.noise) & (state.blocked | ~valid),
         )
         # A distant root is reached with ever smaller changes in variance; a flight never slows.
         fleeing = accepted & (old.size < limits.drift) & jnp.any(abs(jnp.log(ratio)) > 0.2)
@@ -163,6 +167,7 @@ def climb(
         drift=zero,
         started_sound=jnp.ones((), bool),
         stale=zero,
+        blocked=jnp.zeros((), bool),
     )
     state = jax.lax.while_loop(lambda state: state.status == _RUNNING, advance, state)
     last_step = jnp.where(state.evaluation.size < limits.tolerance, state.direction, 0)
@@ -205,6 +210,7 @@ def _verdict(
     spent = (state.iterations >= max_iterations) | (state.rejections >= _MAX_REJECTIONS)
     adrift = (jnp.abs(drift) >= 4) & (fleeing | spent | (~regular & (size < 1e-2)))
     verdicts = [
+        (settled & state.blocked, Status.OUT_OF_RANGE),
         (settled & regular, Status.CONVERGED),
         (adrift & (drift > 0) & (size < 1), Status.DIVERGED),
         (adrift & (drift < 0), Status.OUT_OF_RANGE),

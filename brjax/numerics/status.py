@@ -21,6 +21,7 @@ class Status(IntEnum):
     BAD_MASS = 7
     REPLICATES_FAILED = 8
     BOUNDARY = 9
+    COARSE_GRID = 10
 
     @property
     def message(self) -> str:
@@ -32,6 +33,9 @@ _MESSAGES = {
     Status.BOUNDARY: (
         "The fit converged on the boundary: a variance is zero, or random effects are perfectly "
         "correlated. The estimate is valid, but Wald intervals for those parameters are not."
+    ),
+    Status.COARSE_GRID: (
+        "The grid is too coarse for these data: doubling it changes the likelihood. Raise `nodes`."
     ),
     Status.CONVERGED: "The fit converged.",
     Status.DIVERGED: (

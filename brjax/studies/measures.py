@@ -1,5 +1,7 @@
 """Performance measures and their Monte Carlo errors (Morris, White and Crowther, 2019)."""
 
+from typing import Any
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -16,6 +18,20 @@ MEASURES = (
 )
 
 Measure = tuple[np.ndarray, np.ndarray]
+
+
+def measure_defined(
+    estimates: np.ndarray, errors: np.ndarray, truth: np.ndarray, alpha: float, null: Any
+) -> dict[str, Measure]:
+    """`measure`, without the boundary fits in which a parameter has no meaning and is NaN."""
+    null, undefined = np.broadcast_to(null, truth.shape), np.isnan(estimates)
+    found = {k: tuple(map(np.array, v)) for k, v in measure(estimates, errors, truth, alpha, null).items()}
+    for column in np.flatnonzero(undefined.any(0)):
+        cells = np.ix_(~undefined[:, column], [column])
+        own = measure(estimates[cells], errors[cells], truth[[column]], alpha, null[[column]])
+        for name, (value, mcse) in found.items():
+            value[column], mcse[column] = own[name][0][0], own[name][1][0]
+    return {name: (value, mcse) for name, (value, mcse) in found.items()}
 
 
 def measure(

@@ -9,7 +9,7 @@ import pandas as pd
 
 from brjax.numerics.status import Status, has_estimate
 from brjax.studies import checkpoint
-from brjax.studies.measures import measure
+from brjax.studies.measures import measure_defined
 from brjax.studies.records import Records
 
 
@@ -73,7 +73,7 @@ class Study:
             estimates, errors, status, inner = (array[method] for array in records.outcomes)
             good = has_estimate(status)
             columns: dict[str, Any] = {"truth": records.truth}
-            found = measure(estimates[good], errors[good], records.truth, alpha, np.asarray(null))
+            found = measure_defined(estimates[good], errors[good], records.truth, alpha, null)
             failed = int(np.sum(~good))
             for name, (value, mcse) in {
                 **found,

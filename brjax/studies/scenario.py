@@ -49,7 +49,7 @@ class Scenario(eqx.Module):
         inputs.check_model(model)
         if generator is not None and not callable(generator):
             raise TypeError("`generator` must be a function (key, truth, x) -> y.")
-        self.model, self.generator = model, generator
+        self.generator = generator
         self.truth = jax.tree.map(jnp.asarray, inputs.as_arrays(truth, "truth"))
         leaves = jax.tree.leaves(self.truth)
         if not leaves or not all(jnp.isfinite(leaf).all() for leaf in leaves):
@@ -57,6 +57,7 @@ class Scenario(eqx.Module):
         self.x = x if callable(x) else inputs.as_arrays(x, "x")
         key = jax.random.key(0)
         sized = jax.eval_shape(x, key) if callable(x) else self.x
+        self.model = model._specialise(sized)
         if sized is None and n is None and generator is not None:
             sized = jax.eval_shape(lambda: generator(key, self.truth, None))
         if sized is None and (not isinstance(n, int) or n < 1):
@@ -103,7 +104,7 @@ class Scenario(eqx.Module):
             return _outcomes(problem, method._fit(problem))
 
         if callable(self.x):
-            chunk = bind(first, trees.take(data.x, 0)).chunk(max(method._copies(), 1))
+            chunk = method._chunk(bind(first, trees.take(data.x, 0)))
             return map_chunks(fit_one, (data.y, data.x, keys), chunk)
         problem = bind(first, self.x)
         fits = method._fit_many(problem, self.model._cast_response(problem, data.y), keys)
@@ -116,7 +117,8 @@ class Scenario(eqx.Module):
 
         def measure() -> Any:
             x = self.x(jax.random.key(0)) if callable(self.x) else self.x
-            chunks.append(self._at_truth(x).chunk(copies))
+            problem = self._at_truth(x)
+            chunks.append(min(method._chunk(problem) for method in methods))
             return x if callable(self.x) else None
 
         own_x = trees.size(jax.eval_shape(measure))

@@ -50,7 +50,7 @@ class GaussianClusters(Model):
                 "`y` must be clusters × rows, and the design clusters × rows × columns."
             )
         problem = super()._bind(y, x, init, weights, count)
-        return problem.replace(coefficients=jnp.size(init["beta"]))
+        return problem.replace(coefficients=jnp.size(init["beta"]), linear_gaussian=True)
 
 
 def _moments(covariance: Covariance, theta: Any, x: Any) -> tuple[Array, Array, Array]:

@@ -6,20 +6,18 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from jax.scipy.linalg import block_diag
 
 from brjax.core.density import Density
 from brjax.core.linear_space import LinearSpace
 from brjax.core.model import Model, like_template, working_precision
-from brjax.models._gaussian import layout, scales
+from brjax.core.spaces import WorkingSpace
+from brjax.latent import layout, scales
 from brjax.models._gaussian.marginal import Marginal
-from brjax.models._gaussian.problem import MixedProblem, WorkingSpace, find_start
+from brjax.models._gaussian.problem import MixedProblem, find_start
 from brjax.numerics import trees
-from brjax.numerics.cone import Cone, pack, triangle, unpack
-from brjax.numerics.linalg import Whitening
+from brjax.numerics.cone import Cone, triangle
 
 
 class LMM(Model):
@@ -44,21 +42,13 @@ class LMM(Model):
     _inner: layout.Inner
     _outer: layout.Outer | None
     _finds_start: ClassVar[bool] = True
+    _has_plain_form: ClassVar[bool] = False
 
     def __init__(
         self, random: Sequence[tuple[Any, Any]], parameterisation: str = "covariance"
     ) -> None:
-        if parameterisation not in scales.PARAMETERISATIONS:
-            raise ValueError(
-                f"`parameterisation` must be one of {scales.PARAMETERISATIONS}, "
-                f"not {parameterisation!r}."
-            )
-        if not len(random) or any(not isinstance(t, tuple | list) or len(t) != 2 for t in random):
-            raise ValueError("`random` must list one or more pairs (groups, design).")
-        self.parameterisation = parameterisation
-        self._terms = tuple(layout.make_term(*t, f"`random[{i}]`") for i, t in enumerate(random))
-        if len({len(term.codes) for term in self._terms}) > 1:
-            raise ValueError("The terms of `random` have different numbers of rows.")
+        self.parameterisation = scales.checked(parameterisation)
+        self._terms = layout.make_terms(random)
         self._inner, self._outer = layout.arrange(self._terms)
         self.loglik = self.expected_loglik = self.simulate = self.quantile = None
         self.support = self.nodes = None
@@ -66,10 +56,7 @@ class LMM(Model):
     def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> MixedProblem:
         self._check(y, x, weights, count)
         dtype = working_precision(y, x, init)
-        terms, inner, outer = jax.tree.map(
-            lambda leaf: jnp.asarray(leaf, dtype if trees.is_float(leaf) else None),
-            (self._terms, self._inner, self._outer),
-        )
+        terms, inner, outer = trees.cast((self._terms, self._inner, self._outer), dtype)
         template = {
             "beta": jnp.zeros(x.shape[1], dtype),
             "random": [jnp.zeros(triangle(term.size), dtype) for term in terms],
@@ -79,7 +66,11 @@ class LMM(Model):
         sizes = tuple(term.size for term in terms)
         cone = Cone(x.shape[1], sizes, _residual, scales.is_curved(self.parameterisation, sizes))
         linear, marginal = LinearSpace([x.astype(dtype)], None), Marginal(inner, outer, cone)
-        space, design = _space(linear, terms), linear.designs[0]
+        (forward, backward), one = layout.bases(terms), jnp.ones((1, 1), dtype)
+        space = WorkingSpace(
+            [linear.basis, *forward, one], [linear.inverse_basis, *backward, one], linear.status
+        )
+        design = linear.designs[0]
         y = None if y is None else y.astype(dtype)
         return MixedProblem(
             model=self,
@@ -103,6 +94,7 @@ class LMM(Model):
             cone=cone,
             scale=scales.scale_of(self.parameterisation, cone, space),
             coefficients=x.shape[1],
+            linear_gaussian=True,
             marginal=marginal,
             terms=terms,
             moments=marginal.summarise(design, jnp.zeros(count, dtype) if y is None else y),
@@ -123,21 +115,3 @@ class LMM(Model):
 
 def _residual(position: Array) -> Array:
     return position[-1]
-
-
-def _space(linear: LinearSpace, terms: tuple[layout.Term, ...]) -> WorkingSpace:
-    def congruence(basis: Array) -> Array:
-        """The matrix of Σ ↦ basis Σ basisᵀ, on packed vectors."""
-        axes = unpack(jnp.eye(triangle(len(basis)), dtype=basis.dtype), len(basis))
-        return pack(basis @ axes @ basis.T).T
-
-    forward, backward = [linear.basis], [linear.inverse_basis]
-    for term in terms:
-        roots = pack(np.ones((term.size, term.size), term.basis.dtype))
-        forward.append(congruence(term.basis) / roots[:, None])
-        backward.append(congruence(jnp.linalg.inv(term.basis)) * roots)
-    one = jnp.ones((1, 1), terms[0].basis.dtype)
-    basis = block_diag(*forward, one)
-    space = WorkingSpace(len(basis), Whitening(basis, block_diag(*backward, one), one[0, 0]))
-    space.status = linear.status
-    return space

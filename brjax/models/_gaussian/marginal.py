@@ -1,4 +1,4 @@
-"""The likelihood of a linear mixed model, V = σ²I + ZΣZᵀ, in the dimension of its random effects."""
+"""The likelihood of a linear mixed model, V = σ²I + ZΣZᵀ, in the dimension of its effects."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,9 +10,9 @@ from jax import Array
 from jax.ops import segment_sum
 from jax.scipy.linalg import block_diag
 
-from brjax.models._gaussian.layout import Inner, Outer
+from brjax.latent.layout import Inner, Outer
 from brjax.numerics.cone import Cone
-from brjax.numerics.linalg import Inverse, invert_positive
+from brjax.numerics.linalg import invert_positive, invert_unit, times
 from brjax.numerics.special import HALF_LOG_2PI
 
 _POOLED_ELEMENTS = 2**22
@@ -89,7 +89,7 @@ class Marginal:
         inner, residual, covariances = self.inner, position[-1], self.cone.matrices(position)
         size = inner.factors.shape[1]
         own = block_diag(*(covariances[i] for i in inner.terms))
-        spread = _times(_times(inner.factors, own), inner.factors.transpose(0, 2, 1))
+        spread = times(times(inner.factors, own), inner.factors.transpose(0, 2, 1))
         precision, logs = jax.vmap(invert_positive)(
             spread + residual * np.eye(size, dtype=own.dtype)
         )
@@ -99,20 +99,20 @@ class Marginal:
             between = jnp.sum(precision[..., None, None] * moments.rotated, (0, 1, 2))
             return log_determinant, moments.within / residual + between
         precision = precision[inner.pattern]
-        weighted = _times(precision, moments.rotated)
+        weighted = times(precision, moments.rotated)
         gram = moments.within / residual + jnp.einsum("mka,mkb->ab", moments.rotated, weighted)
         if (outer := self.outer) is None:
             return log_determinant, gram
 
         # Woodbury's identity brings in the outer terms, in a form that allows a singular Σ.
         assert moments.crossed is not None
-        zz = outer.within / residual + _by_set(outer, _times(precision, outer.rotated))
+        zz = outer.within / residual + _by_set(outer, times(precision, outer.rotated))
         zw = moments.crossed / residual + _by_set(outer, weighted)
         parts = zip(outer.slots, outer.terms, strict=True)
         prior = block_diag(
             *(jnp.kron(jnp.eye(n, dtype=own.dtype), covariances[i]) for n, i in parts)
         )
-        inverse, logs = jax.vmap(_invert)(jnp.eye(len(prior), dtype=own.dtype) + prior @ zz)
+        inverse, logs = jax.vmap(invert_unit)(jnp.eye(len(prior), dtype=own.dtype) + prior @ zz)
         explained = jnp.einsum("sqa,sqb->ab", zw, inverse @ (prior @ zw))
         return log_determinant + logs.sum(), gram - (explained + explained.T) / 2
 
@@ -130,11 +130,6 @@ class Marginal:
         return -(log_determinant + trace + _square(gram[:-1, :-1], shift)) / 2
 
 
-def _times(left: Array, right: Array) -> Array:
-    """A product of tiny matrices, written so that it fuses with its neighbours."""
-    return sum(left[..., :, k, None] * right[..., k, None, :] for k in range(left.shape[-1]))  # type: ignore[return-value]
-
-
 def _square(matrix: Array, vector: Array) -> Array:
     return jnp.sum(matrix * vector * vector[:, None])
 
@@ -142,20 +137,7 @@ def _square(matrix: Array, vector: Array) -> Array:
 def _by_set(outer: Outer, right: Array) -> Array:
     if len(outer.within) == 1:
         return jnp.einsum("mka,mkb->ab", outer.rotated, right)[None]
-    products = _times(outer.rotated.transpose(0, 2, 1), right)
+    products = times(outer.rotated.transpose(0, 2, 1), right)
     return segment_sum(products, outer.sets, len(outer.within))
 
 
-@jax.custom_jvp
-def _invert(matrix: Array) -> Inverse:
-    if len(matrix) == 1:
-        return Inverse(1 / matrix, jnp.log(matrix[0, 0]))
-    sign, log_determinant = jnp.linalg.slogdet(matrix)
-    return Inverse(jnp.linalg.inv(matrix), jnp.where(sign > 0, log_determinant, jnp.nan))
-
-
-@_invert.defjvp
-def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Inverse, Inverse]:
-    inverse = _invert(*primals)
-    trace = jnp.sum(inverse.matrix.T * tangents[0])
-    return inverse, Inverse(-inverse.matrix @ tangents[0] @ inverse.matrix, trace)

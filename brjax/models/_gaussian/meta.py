@@ -98,6 +98,7 @@ class Meta(Model):
             key=jax.random.key(0),
             cone=Cone(columns, (1,), lambda _: jax.lax.stop_gradient(least)),
             coefficients=columns,
+            linear_gaussian=True,
         )
 
 

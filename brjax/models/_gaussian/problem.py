@@ -8,20 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from brjax.core.problem import Problem
-from brjax.core.spaces import ParameterSpace, Units
-from brjax.models._gaussian.layout import Term
+from brjax.core.spaces import Units
+from brjax.latent.layout import Term, conditional_effects, draw_effects
 from brjax.models._gaussian.marginal import Marginal, Moments
 from brjax.numerics import trees
 from brjax.numerics.chunks import chunk_size
-from brjax.numerics.cone import pack, semidefinite_factor
+from brjax.numerics.cone import pack
 from brjax.numerics.status import Status, first_failure, require
-
-
-class WorkingSpace(ParameterSpace):
-    """The density takes the working coordinates themselves; the basis is only for reporting."""
-
-    def predictors(self, position: Array) -> Array:
-        return position
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,24 +45,16 @@ class MixedProblem(Problem):
         return self.marginal.products(position, self.moments)[1][:-1, :-1]
 
     def draw(self, key: Array, position: Array) -> tuple[Array, Array]:
-        keys, cone = jax.random.split(key, len(self.terms) + 1), self.marginal.cone
-        noise = jnp.sqrt(position[-1]) * jax.random.normal(keys[-1], (self.count,), self.dtype)
+        keys, cone = jax.random.split(key), self.marginal.cone
+        noise = jnp.sqrt(position[-1]) * jax.random.normal(keys[0], (self.count,), self.dtype)
         y = self.x @ position[: cone.first] + noise
-        for own, term, covariance in zip(keys, self.terms, cone.matrices(position), strict=False):
-            normals = jax.random.normal(own, (term.levels, term.size), self.dtype)
-            y += jnp.sum(term.design * (normals @ semidefinite_factor(covariance).T)[term.codes], 1)
+        y += draw_effects(keys[1], self.terms, cone.matrices(position))
         return y, require(True, Status.BAD_MASS)
 
     def random_effects(self, position: Array) -> list[Array]:
         """Their conditional means ΣZᵀV⁻¹(y − Xβ), a row for each level."""
         weighted = -jax.grad(lambda y: self.replace(y=y).loglik(position))(self.y)
-        return [
-            jax.ops.segment_sum(term.design * weighted[:, None], term.codes, term.levels)
-            @ (covariance @ term.basis.T)
-            for term, covariance in zip(
-                self.terms, self.marginal.cone.matrices(position), strict=True
-            )
-        ]
+        return conditional_effects(weighted, self.terms, self.marginal.cone.matrices(position))
 
 
 def find_start(problem: Problem) -> Array:

@@ -8,12 +8,14 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln, ndtri
 
 from brjax.core.density import Density
 from brjax.models._glm.links import LINKS, PROBABILITY_LINKS
+from brjax.numerics.inversion import ratio_quantile
 from brjax.numerics.special import HALF_LOG_2PI, stirling_error
 
 Columns = dict[str, Array]
@@ -111,8 +113,22 @@ class Binomial(Family):
         def bernoulli(u: Array, eta: Array, x: Columns) -> Array:
             return (u > self.link.tails(self.predictor(eta, x))[1]).astype(eta.dtype)
 
+        def binomial(u: Array, eta: Array, x: Columns) -> Array:
+            eta, x = jax.lax.stop_gradient((eta, x))
+            (success, failure), trials = self.link.tails(self.predictor(eta, x)), x["trials"]
+            # The rarer outcome is counted, so that the search is short.
+            flip, rare, usual = success > failure, jnp.minimum(success, failure), jnp.maximum(success, failure)
+            count = ratio_quantile(
+                lambda k: self.loglik(eta, jnp.where(flip, trials - k, k), x),
+                lambda k: (trials - k) / (k + 1) * (rare / usual),
+                (trials * rare, trials * rare * usual, trials * rare * usual * (usual - rare)),
+                jnp.where(flip, 1 - u, u),
+            )
+            count = jnp.minimum(count, trials)
+            return jnp.where(flip, trials - count, count)
+
         return {
-            "quantile": None if "trials" in columns else bernoulli,
+            "quantile": binomial if "trials" in columns else bernoulli,
             "opposite": lambda y, x: x.get("trials", 1) - y,
         }
 
@@ -135,6 +151,16 @@ class Poisson(Family):
 
     def guess_mean(self, y: Array, x: Columns) -> tuple[Array, Array]:
         return y + 0.5, y + 0.5
+
+    def extras(self, columns: Columns) -> dict[str, Any]:
+        def quantile(u: Array, eta: Array, x: Columns) -> Array:
+            eta, x = jax.lax.stop_gradient((eta, x))
+            mean = self.mean(eta, x)
+            return ratio_quantile(
+                lambda k: self.loglik(eta, k, x), lambda k: mean / (k + 1), (mean,) * 3, u
+            )
+
+        return {"quantile": quantile}
 
 
 class DispersionFamily(Family):

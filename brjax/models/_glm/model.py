@@ -88,7 +88,8 @@ class GLM(Model):
             find_start=partial(find_start, family) if init is None else lambda p: p.position(flat),
             given_x=x,
             key=jax.random.key(0),
-            coefficients=design.shape[1] if self._family == Gaussian("identity") else None,
+            coefficients=design.shape[1],
+            linear_gaussian=family == Gaussian("identity"),
         )
 
     def _density(self, unravel: Callable[[Array], Any]) -> Density:

@@ -14,6 +14,14 @@ PARAMETERISATIONS = ("covariance", "cholesky", "correlation")
 Map = Callable[[Array], Array]
 
 
+def checked(parameterisation: str) -> str:
+    if parameterisation not in PARAMETERISATIONS:
+        raise ValueError(
+            f"`parameterisation` must be one of {PARAMETERISATIONS}, not {parameterisation!r}."
+        )
+    return parameterisation
+
+
 def scale_of(parameterisation: str, cone: Cone, space: Space) -> Scale | None:
     if not is_curved(parameterisation, cone.sizes):
         return None

@@ -9,7 +9,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+
+from brjax.numerics.cone import pack, semidefinite_factor, triangle, unpack
 
 MAX_OUTER_EFFECTS = 2000
 MAX_CELLS = 2**26
@@ -55,7 +60,53 @@ class Outer(eqx.Module):
     """ZᵀZ less the part along Q, for each set."""
 
 
-def make_term(groups: Any, design: Any, label: str) -> Term:
+def make_terms(random: Sequence[tuple[Any, Any]]) -> tuple[Term, ...]:
+    if not len(random) or any(not isinstance(t, tuple | list) or len(t) != 2 for t in random):
+        raise ValueError("`random` must list one or more pairs (groups, design).")
+    terms = tuple(_term(*pair, f"`random[{i}]`") for i, pair in enumerate(random))
+    if len({len(term.codes) for term in terms}) > 1:
+        raise ValueError("The terms of `random` have different numbers of rows.")
+    return terms
+
+
+def bases(terms: Sequence[Term]) -> tuple[list[Array], list[Array]]:
+    """For each term, the matrix from its whitened packed covariance to its entries, and back."""
+
+    def congruence(basis: Array) -> Array:
+        """The matrix of Σ ↦ basis Σ basisᵀ, on packed vectors."""
+        axes = unpack(jnp.eye(triangle(len(basis)), dtype=basis.dtype), len(basis))
+        return pack(basis @ axes @ basis.T).T
+
+    forward, backward = [], []
+    for term in terms:
+        roots = pack(np.ones((term.size, term.size), term.basis.dtype))
+        forward.append(congruence(term.basis) / roots[:, None])
+        backward.append(congruence(jnp.linalg.inv(term.basis)) * roots)
+    return forward, backward
+
+
+def draw_effects(key: Array, terms: Sequence[Term], covariances: Sequence[Array]) -> Array:
+    """The sum of the terms' effects in each row."""
+    parts = []
+    for own, term, covariance in zip(jax.random.split(key, len(terms)), terms, covariances, strict=True):
+        normals = jax.random.normal(own, (term.levels, term.size), covariance.dtype)
+        effects = normals @ semidefinite_factor(covariance).T
+        parts.append(jnp.sum(term.design * effects[term.codes], 1))
+    return sum(parts[1:], parts[0])
+
+
+def conditional_effects(
+    scores: Array, terms: Sequence[Term], covariances: Sequence[Array]
+) -> list[Array]:
+    """ΣZᵀ scores, a row for each level: the effects' mode, given each row's score there."""
+    return [
+        jax.ops.segment_sum(term.design * scores[:, None], term.codes, term.levels)
+        @ (covariance @ term.basis.T)
+        for term, covariance in zip(terms, covariances, strict=True)
+    ]
+
+
+def _term(groups: Any, design: Any, label: str) -> Term:
     groups = np.asarray(groups)
     design = np.ones((groups.size, 1)) if design is None else np.asarray(design, float)
     if groups.ndim != 1 or design.ndim != 2 or len(design) != len(groups) or design.size == 0:
@@ -73,7 +124,7 @@ def make_term(groups: Any, design: Any, label: str) -> Term:
     return Term(codes.astype(np.int32), design @ basis, basis, len(levels))
 
 
-def arrange(terms: Sequence[Term]) -> tuple[Inner, Outer | None]:
+def arrange(terms: Sequence[Term], limit: int = MAX_OUTER_EFFECTS) -> tuple[Inner, Outer | None]:
     def alike(term: Term) -> tuple[int, ...]:
         return tuple(i for i, other in enumerate(terms) if np.array_equal(other.codes, term.codes))
 
@@ -81,7 +132,7 @@ def arrange(terms: Sequence[Term]) -> tuple[Inner, Outer | None]:
         map(alike, terms), key=lambda own: sum(terms[i].levels * terms[i].size for i in own)
     )
     inner, others = _inner(terms, chosen), tuple(i for i in range(len(terms)) if i not in chosen)
-    return inner, _outer(terms, others, inner) if others else None
+    return inner, _outer(terms, others, inner, limit) if others else None
 
 
 def _inner(terms: Sequence[Term], chosen: tuple[int, ...]) -> Inner:
@@ -100,7 +151,7 @@ def _inner(terms: Sequence[Term], chosen: tuple[int, ...]) -> Inner:
     return Inner(chosen, codes, rotation, factors, pattern.ravel().astype(np.int32), counts * 1.0)
 
 
-def _outer(terms: Sequence[Term], others: tuple[int, ...], inner: Inner) -> Outer:
+def _outer(terms: Sequence[Term], others: tuple[int, ...], inner: Inner, limit: int) -> Outer:
     from scipy import sparse
     from scipy.sparse.csgraph import connected_components
 
@@ -114,15 +165,15 @@ def _outer(terms: Sequence[Term], others: tuple[int, ...], inner: Inner) -> Oute
 
     slots, columns, width = [], [], 0
     for start, term in zip(starts, (terms[i] for i in others), strict=False):
-        place = _places(sets[start : start + term.levels])
+        place = places(sets[start : start + term.levels])
         columns.append(width + place[term.codes, None] * term.size + np.arange(term.size))
         slots.append(int(place.max()) + 1)
         width += slots[-1] * term.size
     cells = levels * width * (size if count == 1 else max(size, width))
-    if width > MAX_OUTER_EFFECTS or cells > MAX_CELLS:
+    if width > limit or cells > MAX_CELLS:
         raise ValueError(
             f"Beside the largest grouping, {width:,} random effects are linked to one another, "
-            f"and take {cells:,} numbers. The limits are {MAX_OUTER_EFFECTS:,} and {MAX_CELLS:,}."
+            f"and take {cells:,} numbers. The limits are {limit:,} and {MAX_CELLS:,}."
         )
 
     def by_rows(values: np.ndarray, columns: np.ndarray, width: int) -> Any:
@@ -152,7 +203,7 @@ def _outer(terms: Sequence[Term], others: tuple[int, ...], inner: Inner) -> Oute
     )
 
 
-def _places(sets: np.ndarray) -> np.ndarray:
+def places(sets: np.ndarray) -> np.ndarray:
     """Each item's rank among those of its own set."""
     order = np.argsort(sets, kind="stable")
     places = np.empty(len(sets), int)

@@ -1,0 +1,89 @@
+"""What most results share: one likelihood, one covariance, and a saved state."""
+
+from typing import Any
+
+import numpy as np
+
+from brjax.core.errors import FitError, warn
+from brjax.core.estimate import Estimate
+from brjax.core.method import Method
+from brjax.frontend import saved
+from brjax.frontend.messages import check_choice
+from brjax.frontend.result import Result
+from brjax.inference.restricted import Restrictor
+from brjax.methods import IRBM, MCEM, ML, Jeffreys
+from brjax.methods._score import ScoreMethod
+from brjax.numerics.status import Status
+
+
+class StandardResult(Result):
+    """`data` has the `model`, `y`, `x`, `design`, `auxiliary_names`, `call` and `rows`."""
+
+    _kind: str
+
+    def __init__(
+        self, data: Any, method: Method, estimate: Estimate, llf: float, notes: list[str]
+    ) -> None:
+        self.model, self.y, self.x, self.weights = data.model, data.y, data.x, None
+        self.estimate, self.llf, self.nobs = estimate, llf, len(data.y)
+        self._data, self._design, self._method, self._notes = data, data.design, method, notes
+        self._auxiliary_names = data.auxiliary_names
+
+    def _penalised(self) -> ScoreMethod | None:
+        """The method that maximises this fit's penalised likelihood, if it has one."""
+        if isinstance(self._method, MCEM):
+            return ML()
+        return self._method if isinstance(self._method, Jeffreys | IRBM) else None
+
+    def _arrays(self) -> tuple[Any, Any, Any]:
+        """y, x and weights, as compiled programs take them."""
+        return self.y, self.x, None
+
+    def _covariance(self, kind: str | None) -> np.ndarray:
+        check_choice("kind", kind or "model", ("model",))
+        return np.asarray(self.estimate.cov)
+
+    def _restrictor(self, kind: str) -> Restrictor:
+        method = self._method if isinstance(self._method, ML) else self._penalised()
+        if method is None:
+            warn(
+                f"method={self._method._name!r} maximises no penalised likelihood for this model, "
+                "so this uses the plain likelihood and centres on its maximum."
+            )
+        restrictor = Restrictor(
+            self.model, method or ML(), self._arrays(), self._all_params.to_numpy()
+        )
+        if not restrictor.full.found:
+            raise FitError(
+                f"The likelihood has no maximum. {Status(restrictor.full.status).message}"
+            )
+        return restrictor
+
+    def _study_covariates(self) -> Any:
+        return self.x
+
+    def _facts(self) -> dict[str, str]:
+        facts = {"Formula": self._data.call["formula"], "Method": self._method._describe()}
+        if self._data.rows.dropped:
+            facts["Dropped"] = f"{self._data.rows.dropped} row(s) with missing values"
+        return facts
+
+    def _state(self) -> dict[str, Any]:
+        return {
+            "kind": self._kind,
+            "call": self._data.call,
+            "rows": saved.encode_rows(self._data.rows),
+            "method": saved.encode_option(self._method),
+            "estimate": saved.encode_estimate(self.estimate),
+            "llf": self.llf,
+            "notes": self._notes,
+        }
+
+
+def fit_of(state: dict[str, Any]) -> tuple[Method, Estimate, float, list[str]]:
+    return (
+        saved.decode_option(state["method"]),
+        Estimate(**state["estimate"]),
+        state["llf"],
+        state["notes"],
+    )

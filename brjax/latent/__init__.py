@@ -1,0 +1,1 @@
+"""Random effects, and integrating them out. Internal."""

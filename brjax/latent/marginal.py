@@ -1,0 +1,168 @@
+"""The likelihood of rows that are independent given normal effects b on their linear predictors.
+
+With D the covariance of b, s each row's score and W minus its slope, the mode solves b = Ds, and
+Laplace's approximation is Σℓ − sᵀb/2 − log det(I + DW)/2. D is never inverted, so all of this is
+smooth where a variance is zero.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import logsumexp
+
+from brjax.latent.clusters import MAX_STEPS, is_no_worse, mode_tolerance
+from brjax.numerics import trees
+from brjax.numerics.attach import attach_derivatives
+from brjax.numerics.implicit import frozen
+from brjax.numerics.quadrature import hermite_rule
+
+
+class Structure(eqx.Module):
+    """D(ψ). Rows are in the structure's own order, and fall into independent *sets*."""
+
+    order: Any
+    """The given row that each of its rows is."""
+    present: Any
+    """0 for a row that is only padding, and otherwise 1."""
+    sets: int = eqx.field(static=True)
+
+    @property
+    def dense_cells(self) -> int:
+        """The array elements that `solve` needs beside a few for each row."""
+        return 0
+
+    def total(self, values: Array) -> Array:
+        """Sum the last axis within each set."""
+        raise NotImplementedError
+
+    def spread(self, values: Array) -> Array:
+        """Give each row its set's value."""
+        raise NotImplementedError
+
+    def solve(self, psi: Array, weights: Array, right: Array) -> Array:
+        """D (I + WD)⁻¹ right."""
+        raise NotImplementedError
+
+    def log_determinant(self, psi: Array, weights: Array) -> Array:
+        """log det(I + DW), for each set."""
+        raise NotImplementedError
+
+    def roots(self, psi: Array, weights: Array) -> Array:
+        """R, q × rows, with RᵀR = D (I + WD)⁻¹ within each set."""
+        raise NotImplementedError
+
+
+class Marginal(eqx.Module):
+    """A position holds the coefficients, then any dispersion, and from `first` on ψ."""
+
+    kernel: Callable[[Any, Array, Any], Array] = eqx.field(static=True)
+    """`((predictor, dispersion), y, columns)`, elementwise."""
+    structure: Structure
+    design: Array
+    columns: dict[str, Array]
+    first: int = eqx.field(static=True)
+    nodes: int = eqx.field(static=True)
+
+    def predictors(self, position: Array, effects: Array | float) -> tuple[Array, ...]:
+        count = self.design.shape[1]
+        return self.design @ position[:count] + effects, *position[count : self.first]
+
+    def rows(self, eta: tuple[Array, ...], y: Array) -> Array:
+        return self.kernel(eta, y, self.columns) * self.structure.present
+
+    def slopes(self, eta: tuple[Array, ...], y: Array) -> tuple[Array, Array, Array]:
+        """Each row's log-likelihood, score and observed weight."""
+        ones = jnp.ones_like(eta[0])
+
+        def first(linear: Array) -> tuple[Array, Array]:
+            return jax.jvp(lambda at: self.rows((at, *eta[1:]), y), (linear,), (ones,))
+
+        (values, scores), (_, curvature) = jax.jvp(first, (eta[0],), (ones,))
+        return values, scores, -curvature
+
+    def find_mode(self, position: Array, y: Array) -> Array:
+        """b at its mode, without derivatives; NaN in a set that has none."""
+        self, position, y = frozen((self, position, y))
+        structure, (linear, *rest) = self.structure, self.predictors(position, 0)
+        tolerance = mode_tolerance(position)
+
+        def advance(state: Any) -> Any:
+            steps, (here, moves), (value, size) = state
+            effects, dual = here[0] + moves[0], here[1] + moves[1]  # effects = D dual
+            values, scores, weights = self.slopes((linear + effects, *rest), y)
+            # Far from the mode, rows that are not log-concave could turn the step downhill.
+            weights = jnp.where(structure.spread(size < 1e-2), weights, jnp.maximum(weights, 0))
+            step = structure.solve(position[self.first :], weights, scores + weights * effects)
+            step -= effects
+            new = (
+                structure.total(values - dual * effects / 2),
+                abs(structure.total(step * (scores - dual))),
+            )
+            accepted = (steps == 0) | (is_no_worse(new[0], value) & jnp.isfinite(new[1]))
+            moved = ((effects, dual), (step, scores - weights * step - dual))
+            stayed = (here, (moves[0] / 4, moves[1] / 4))
+            rows = trees.select(structure.spread(accepted), moved, stayed)
+            return steps + 1, rows, trees.select(accepted, new, (value, size))
+
+        zeros, ones = (jnp.zeros_like(linear),) * 2, (jnp.ones(structure.sets, linear.dtype),) * 2
+        _, (here, moves), (_, size) = jax.lax.while_loop(
+            lambda state: (state[0] < MAX_STEPS) & jnp.any(state[2][1] > tolerance),
+            advance,
+            (jnp.zeros((), jnp.int32), (zeros, zeros), ones),
+        )
+        return jnp.where(structure.spread(size <= tolerance), here[0] + moves[0], jnp.nan)
+
+    def follow(self, position: Array, y: Array, mode: Array) -> Array:
+        """The mode that `find_mode` gave, differentiable to any order."""
+        leaves, layout = jax.tree.flatten((self, position, y))
+
+        def rule(values: list[Array], inputs: list[Array], changes: Any) -> list[Array]:
+            own, position, y = jax.tree.unflatten(layout, inputs)
+            weights = own.slopes(own.predictors(position, values[0]), y)[2]
+
+            # At the mode, Newton's map moves just as the mode does.
+            def newton(inputs: list[Array]) -> Array:
+                own, position, y = jax.tree.unflatten(layout, inputs)
+                scores = own.slopes(own.predictors(position, values[0]), y)[1]
+                right = scores + weights * values[0]
+                return own.structure.solve(position[own.first :], weights, right)
+
+            change = eqx.filter_jvp(newton, (inputs,), (changes,))[1]
+            return [jnp.zeros_like(values[0]) if change is None else change]
+
+        return attach_derivatives([mode], list(map(jnp.asarray, leaves)), rule)[0]
+
+    def by_set(self, position: Array, y: Array, mode: Array) -> Array:
+        """Each set's marginal log-likelihood, without the terms free of the parameters."""
+        structure, psi = self.structure, position[self.first :]
+        effects = self.follow(position, y, mode)
+        eta = self.predictors(position, effects)
+        values, scores, weights = self.slopes(eta, y)
+        laplace = structure.total(values - scores * effects / 2)
+        laplace -= structure.log_determinant(psi, weights) / 2
+        if self.nodes == 1:
+            return laplace
+        roots = structure.roots(psi, weights)
+        z, log_weights = hermite_rule(self.nodes, len(roots), position.dtype)
+        moves = sum(z[:, k, None] * root for k, root in enumerate(roots))
+        beyond = self.rows((eta[0] + moves, *eta[1:]), y) - values
+        beyond -= moves * (scores - weights * moves / 2)
+        return laplace + logsumexp(structure.total(beyond) + log_weights[:, None], 0)
+
+
+def floored_root(variance: Array, floor: Array | float) -> Array:
+    """A square root for nodes that come in ± pairs, whose sums are smooth in the variance.
+
+    Near zero the derivatives of the root itself would cancel to rounding error. Below the floor
+    those at the floor stand in for them.
+    """
+    return jnp.sqrt(variance + jax.lax.stop_gradient(jnp.maximum(floor - variance, 0)))
+
+
+def variance_floor(like: Array) -> float:
+    """For `floored_root`, where the data's own variance is 1."""
+    return 1e-7 if like.dtype == jnp.float64 else 1e-3

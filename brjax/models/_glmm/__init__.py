@@ -1,0 +1,1 @@
+"""Generalised linear models with normal effects on the linear predictor."""
