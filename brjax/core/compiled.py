@@ -24,7 +24,7 @@ def call_compiled(function: Callable[..., T], settings: Any, *arrays: Any) -> T:
     leaves, structure = jax.tree.flatten(settings)
     dynamic = [leaf if isinstance(leaf, jax.Array | np.ndarray) else None for leaf in leaves]
     static = tuple(leaf if a is None else None for leaf, a in zip(leaves, dynamic, strict=True))
-    return _jitted(outermost=not _is_tracing())(function, structure, static, dynamic, arrays)
+    return _jitted(outermost=not is_tracing())(function, structure, static, dynamic, arrays)
 
 
 def call_with_fallback(
@@ -35,14 +35,14 @@ def call_with_fallback(
     Broyden's method doubles the compilation time and is seldom needed. So it is left out until
     a fit stalls, unless the caller is tracing and the outcome cannot be seen.
     """
-    if not _is_tracing():
+    if not is_tracing():
         result = call_compiled(function, (False, *settings), *arrays)
         if not _stalled(result.status):
             return result
     return call_compiled(function, (True, *settings), *arrays)
 
 
-def _is_tracing() -> bool:
+def is_tracing() -> bool:
     return get_opaque_trace_state() != _UNTRACED
 
 

@@ -3,14 +3,18 @@
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from brjax.core import inputs
 from brjax.core.compiled import call_with_fallback
 from brjax.core.estimate import Estimate, report
-from brjax.core.method import Method, resolve
+from brjax.core.method import Method, replicate_keys, resolve
 from brjax.core.model import AbstractModel
+from brjax.core.threads import in_pieces
 from brjax.numerics import trees
+
+_LARGE_DESIGN = 2**16
 
 
 def fit(
@@ -60,7 +64,7 @@ def fit_many(
     """Fit many responses on one design: the answers of `vmap(fit)`, faster and in less memory.
 
     The leading axis of `ys` runs over replicates, and so does that of each field of the result.
-    Replicate i uses the key `jax.random.split(key, replicates)[i]`. The other arguments are
+    Replicate i uses the key `jax.random.fold_in(key, i)`. The other arguments are
     those of `fit`.
     """
     inputs.check_model(model)
@@ -71,7 +75,16 @@ def fit_many(
     init = inputs.as_arrays(init, "init")
     method = resolve(method)
     model = inputs.specialised(model, method, x)
-    return call_with_fallback(_fit_many, (model, method, count), ys, x, init, key)
+
+    def fit_piece(piece: tuple[Any, Any]) -> Estimate:
+        return call_with_fallback(_fit_many, (model, method, count), *piece, x, init, key)
+
+    batch = (ys, np.arange(trees.length(ys), dtype=np.uint32))
+    traced = any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves((ys, x, init, key)))
+    # A large design's matrix products keep the cores busy as it is.
+    if traced or trees.size(x) > _LARGE_DESIGN:
+        return fit_piece(batch)
+    return in_pieces(fit_piece, batch, max(method._copies(), 1))
 
 
 def _fit(
@@ -96,11 +109,12 @@ def _fit_many(
     method: Method,
     count: int,
     ys: Any,
+    numbers: Array,
     x: Any,
     init: Any,
     key: Any,
 ) -> Estimate:
     problem = model._bind(trees.take(ys, 0), x, init, None, count).replace(fallback=fallback)
-    keys = jax.random.split(inputs.as_key(key), trees.length(ys))
+    keys = replicate_keys(inputs.as_key(key), numbers)
     fits = method._fit_many(problem, model._cast_response(problem, ys), keys)
     return jax.vmap(lambda fit: report(problem, fit))(fits)

@@ -114,6 +114,10 @@ class Problem:
 
         return self.replace(density=replace(density, kernel=kernel))
 
+    def is_unbounded(self) -> Array | bool:
+        """Whether the data show that the likelihood has no maximum, though its approximation may."""
+        return False
+
     def accuracy(self, position: Array) -> Array:
         """A status: whether the log-likelihood can be trusted at an estimate."""
         return require(True, Status.COARSE_GRID)

@@ -81,6 +81,11 @@ def glmm(
     notes = fitting.simulation_notes(estimate, method)
     if parsed.series is None:
         notes += arrays.blocks.boundary_notes(estimate, parameterisation)
+        if family == "binomial" and np.median(arrays.blocks.variances(estimate, None)) > 100:
+            notes.append(
+                "The effects' standard deviation exceeds 10 on the scale of the link. Most groups "
+                "then have one outcome only, and the approximation to the likelihood is poor."
+            )
     elif estimate.status == Status.BOUNDARY:
         notes.append("The estimate is on the boundary: 'ar1:var' is zero, so ρ has no meaning.")
     for note in notes:

@@ -23,10 +23,6 @@ def mode_tolerance(like: Array) -> float:
     return 1e-13 if like.dtype == jnp.float64 else 1e-6
 
 
-def is_no_worse(new: Array, old: Array) -> Array:
-    return new >= old - 1e3 * jnp.finfo(new.dtype).eps * (1 + abs(old))
-
-
 def slope_and_curvature(joint: Joint, effects: Array) -> tuple[Array, Array]:
     """Each cluster's gradient, and minus its Hessian."""
     slope, change = jax.linearize(jax.grad(lambda u: joint(u).sum()), effects)
@@ -43,7 +39,8 @@ def find_modes(joint: Joint, start: Array) -> Array:
         slope, curvature = slope_and_curvature(joint, trial)
         step = jnp.sum(jax.vmap(invert_shifted)(curvature)[0] * slope[:, None], 2)
         new = (trial, step, joint(trial), jnp.sum(step * slope, 1))
-        accepted = (steps == 0) | (is_no_worse(new[2], value) & jnp.isfinite(new[3]))
+        no_worse = new[2] >= value - 1e3 * jnp.finfo(start.dtype).eps * (1 + abs(value))
+        accepted = (steps == 0) | (no_worse & jnp.isfinite(new[3]))
         return steps + 1, *trees.select(accepted, new, (effects, move / 4, value, size))
 
     ones = jnp.ones(len(start), start.dtype)

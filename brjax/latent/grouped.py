@@ -90,7 +90,7 @@ class Grouped(Structure):
         return block_diag(*(matrices[i] for i in self.inner))
 
     def total(self, values: Array) -> Array:
-        return self._into_sets(self._by_level(values))
+        return self._into_sets(self.by_level(values))
 
     def spread(self, values: Array) -> Array:
         return self.to_rows(values if self.outer is None else values[self.outer.sets])
@@ -105,7 +105,7 @@ class Grouped(Structure):
 
     def solve(self, psi: Array, weights: Array, right: Array) -> Array:
         factor, outer = self._factorise(psi, weights), self.outer
-        inner = times(factor.cov, self._by_level(self.design * right).T[:, :, None])
+        inner = times(factor.cov, self.by_level(self.design * right).T[:, :, None])
         if outer is None:
             return jnp.sum(self.design * self.to_rows(inner[:, :, 0].T), 0)
         assert factor.coupling is not None
@@ -122,7 +122,7 @@ class Grouped(Structure):
 
     def roots(self, psi: Array, weights: Array) -> Array:
         rest, roots = self._factorise(psi, weights).cov, []
-        diagonal = abs(self._by_level(self.design**2 * weights))
+        diagonal = abs(self.by_level(self.design**2 * weights))
         floors = jax.lax.stop_gradient(variance_floor(psi) / (diagonal + 1e-2 * diagonal.mean()))
         for k, floor in enumerate(floors):
             pivot = floored_root(rest[:, k, k], floor)[:, None]
@@ -132,7 +132,7 @@ class Grouped(Structure):
             roots.append(jnp.sum(self.design * self.to_rows(column.T), 0))
         return jnp.stack(roots)
 
-    def _by_level(self, values: Array) -> Array:
+    def by_level(self, values: Array) -> Array:
         pieces = values.reshape(*values.shape[:-1], -1, len(self.owners)).sum(-2)
         if len(self.owners) == self.levels:
             return pieces
@@ -147,7 +147,7 @@ class Grouped(Structure):
 
     def _factorise(self, psi: Array, weights: Array) -> _Factor:
         prior, weighted = self.inner_prior(psi), self.design * weights
-        gram = self._by_level(weighted[:, None] * self.design).transpose(2, 0, 1)
+        gram = self.by_level(weighted[:, None] * self.design).transpose(2, 0, 1)
         identity = np.eye(len(prior), dtype=prior.dtype)
         inverse, logs = jax.vmap(invert_unit)(identity + times(prior, gram))
         cov = times(inverse, prior)

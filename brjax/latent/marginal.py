@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from brjax.latent.clusters import MAX_STEPS, is_no_worse, mode_tolerance
+from brjax.latent.clusters import MAX_STEPS, mode_tolerance
 from brjax.numerics import trees
 from brjax.numerics.attach import attach_derivatives
 from brjax.numerics.implicit import frozen
@@ -66,6 +66,8 @@ class Marginal(eqx.Module):
     columns: dict[str, Array]
     first: int = eqx.field(static=True)
     nodes: int = eqx.field(static=True)
+    irregular: bool = eqx.field(static=True)
+    """Whether the kernel can be undefined, or convex, in the predictor."""
 
     def predictors(self, position: Array, effects: Array | float) -> tuple[Array, ...]:
         count = self.design.shape[1]
@@ -91,22 +93,22 @@ class Marginal(eqx.Module):
         tolerance = mode_tolerance(position)
 
         def advance(state: Any) -> Any:
-            steps, (here, moves), (value, size) = state
+            steps, (here, moves), (rise, size) = state
             effects, dual = here[0] + moves[0], here[1] + moves[1]  # effects = D dual
             values, scores, weights = self.slopes((linear + effects, *rest), y)
-            # Far from the mode, rows that are not log-concave could turn the step downhill.
-            weights = jnp.where(structure.spread(size < 1e-2), weights, jnp.maximum(weights, 0))
+            if self.irregular:
+                # Far from the mode, rows that are not log-concave could turn the step downhill.
+                weights = jnp.where(structure.spread(size < 1e-2), weights, abs(weights))
+                scores += 0 * values
             step = structure.solve(position[self.first :], weights, scores + weights * effects)
             step -= effects
-            new = (
-                structure.total(values - dual * effects / 2),
-                abs(structure.total(step * (scores - dual))),
-            )
-            accepted = (steps == 0) | (is_no_worse(new[0], value) & jnp.isfinite(new[1]))
+            decrement, slope = structure.total(jnp.stack([step, moves[0]]) * (scores - dual))
+            # Slopes alone judge a move, since the values' logarithms would double the work.
+            accepted = (steps == 0) | (jnp.isfinite(decrement) & (slope > -rise / 2 - tolerance))
             moved = ((effects, dual), (step, scores - weights * step - dual))
-            stayed = (here, (moves[0] / 4, moves[1] / 4))
+            stayed = (here, (moves[0] / 3, moves[1] / 3))
             rows = trees.select(structure.spread(accepted), moved, stayed)
-            return steps + 1, rows, trees.select(accepted, new, (value, size))
+            return steps + 1, rows, trees.select(accepted, (abs(decrement),) * 2, (rise / 3, size))
 
         zeros, ones = (jnp.zeros_like(linear),) * 2, (jnp.ones(structure.sets, linear.dtype),) * 2
         _, (here, moves), (_, size) = jax.lax.while_loop(

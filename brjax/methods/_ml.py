@@ -52,7 +52,8 @@ class ML(FirstOrderMethod):
             return fit
         if problem.density.integrated:
             regular = require(jnp.all(jnp.isfinite(jnp.asarray(fit.cov))), Status.SINGULAR)
-            return fit._replace(status=first_failure(fit.status, regular))
+            bounded = require(jnp.logical_not(problem.is_unbounded()), Status.DIVERGED)
+            return fit._replace(status=first_failure(bounded, fit.status, regular))
         point, status = Point(problem, fit.position), fit.status
         if problem.density.has_exact_expectations:
             status = first_failure(status, require(point.expectations_hold, Status.BAD_MASS))

@@ -37,7 +37,7 @@ def _invert_positive_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple
 def invert_shifted(matrix: Array, reserve: Array | None = None) -> tuple[Array, Array]:
     """The inverse after Marquardt's shift to positive definiteness, and whether none was needed.
 
-    A quarter of `reserve`, and then all of it, is added first, and counts as no shift.
+    A thousandth of `reserve`, a quarter and then all of it are tried first, and count as no shift.
     """
     matrix, reserve = jax.lax.stop_gradient((matrix, reserve))
     diagonal, free = jnp.abs(jnp.diagonal(matrix)), 0 if reserve is None else 2
@@ -49,7 +49,7 @@ def invert_shifted(matrix: Array, reserve: Array | None = None) -> tuple[Array, 
         shift = jnp.where(tried <= free, 0, 2e-4 * 10.0 ** (tried - free)).astype(matrix.dtype)
         shifted = matrix + shift * scale
         if reserve is not None:
-            shifted += jnp.minimum(tried**2, 4) * reserve / 4
+            shifted += jnp.clip(tried**2, 0.004, 4).astype(matrix.dtype) * reserve / 4
         return tried + 1, invert_positive(shifted).matrix
 
     tried, inverse = jax.lax.while_loop(

@@ -212,7 +212,7 @@ def _verdict(
     verdicts = [
         (settled & state.blocked, Status.OUT_OF_RANGE),
         (settled & regular, Status.CONVERGED),
-        (adrift & (drift > 0) & (size < 1), Status.DIVERGED),
+        (adrift & (drift > 0) & ((size < 1) | ~valid), Status.DIVERGED),
         (adrift & (drift < 0), Status.OUT_OF_RANGE),
         (settled | (spent & ~regular), Status.SINGULAR),
         (spent & ~valid, Status.OUT_OF_RANGE),

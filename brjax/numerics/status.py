@@ -40,7 +40,7 @@ _MESSAGES = {
     Status.CONVERGED: "The fit converged.",
     Status.DIVERGED: (
         "An estimate is infinite: the fit keeps improving as it grows, as under separation. "
-        "Use method='mean' or method='median', which stay finite."
+        "Use method='mean' or method='median', which separation leaves finite."
     ),
     Status.OUT_OF_RANGE: (
         "The estimate lies on or beyond the edge of the parameter space. "

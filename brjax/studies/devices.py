@@ -20,8 +20,8 @@ _AXIS = "replicates"
 class Blocks:
     """Runs a scenario's data sets `size` at a time. Every host receives every result."""
 
-    def __init__(self, scenario: Scenario, seed: int, per_device: int) -> None:
-        self.size = per_device * jax.device_count()
+    def __init__(self, scenario: Scenario, seed: int, per_device: int, threads: int) -> None:
+        self.size, self.threads = per_device * jax.device_count(), threads
         self._settings = (jax.tree.map(_on_host, scenario), per_device)
         self._key = np.asarray(jax.random.key_data(jax.random.key(seed)))
         self._first = jax.tree.map(np.asarray, call_compiled(_first, self._settings[:1], self._key))

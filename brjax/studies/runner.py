@@ -2,6 +2,7 @@
 
 import sys
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import jax
 import numpy as np
 
 from brjax.core.method import Method
+from brjax.core.threads import map_threads
 from brjax.numerics.status import Status
 from brjax.studies import checkpoint
 from brjax.studies.devices import Blocks, share_from_first_host
@@ -78,17 +80,21 @@ def run(
     with _progress_bar(total, done, progress) as bar:
         try:
             for own, block in zip(records, blocks, strict=True):
-                while (start := own.done) < plan["replicates"]:
-                    data = block.draw(start)
-                    _check_draws(np.asarray(data.status))
-                    own.append(
-                        np.asarray(data.signature), [block.fit(m, start, data) for m in methods]
-                    )
+                starts = range(own.done, plan["replicates"], block.size)
+                for found in map_threads(partial(_run_block, block, methods), starts, block.threads):
+                    start = own.done
+                    own.append(*found)
                     bar.update(own.done - start)
                     saver.save_when_due()
         finally:
             if sum(own.done for own in records) > done:
                 saver.save()
+
+
+def _run_block(block: Blocks, methods: list[Method], start: int) -> tuple[np.ndarray, list[Any]]:
+    data = block.draw(start)
+    _check_draws(np.asarray(data.status))
+    return np.asarray(data.signature), [block.fit(method, start, data) for method in methods]
 
 
 class _Saver:

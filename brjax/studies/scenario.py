@@ -110,8 +110,8 @@ class Scenario(eqx.Module):
         fits = method._fit_many(problem, self.model._cast_response(problem, data.y), keys)
         return jax.vmap(lambda fit: _outcomes(problem, fit))(fits)
 
-    def block_size(self, methods: list[Method], memory: float) -> int:
-        """Data sets for one device at a time: enough to hide the dispatch, and within `memory`."""
+    def block_size(self, methods: list[Method], memory: float) -> tuple[int, int]:
+        """Data sets in a block, enough to hide the dispatch; and how many fit in `memory`."""
         copies, size = max(max(method._copies(), 1) for method in methods), trees.size(self.truth)
         chunks = []
 
@@ -129,9 +129,8 @@ class Scenario(eqx.Module):
                 f"One data set with its {copies:,} replicates needs about {needed:,} bytes, "
                 f"more than `memory` = {memory:,.0f}."
             )
-        return min(
-            chunks[0] * (_CHUNKS_IN_BLOCK if copies == 1 else 2), math.floor(memory / needed)
-        )
+        most = math.floor(memory / needed)
+        return min(max(chunks[0], 8 // copies) * (_CHUNKS_IN_BLOCK if copies == 1 else 2), most), most
 
     def _at_truth(self, x: Any) -> Problem:
         return self.model._bind(None, x, self.truth, None, self.units)

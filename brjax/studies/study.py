@@ -1,6 +1,7 @@
 """`brjax.study`."""
 
 import json
+import math
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
@@ -12,6 +13,7 @@ import numpy as np
 from brjax.core.errors import warn
 from brjax.core.method import Method, resolve
 from brjax.core.model import AbstractModel
+from brjax.core.threads import thread_count
 from brjax.methods._options import check_count, check_positive
 from brjax.numerics.status import Status, has_estimate
 from brjax.studies import runner
@@ -93,9 +95,11 @@ def study(
     plan = json.loads(json.dumps(plan))
 
     share = -(-replicates // jax.device_count())
-    sizes = [min(chunk_size or s.block_size(estimators, memory), share) for s in settings]
-    even = [-(-share // -(-share // size)) for size in sizes]
-    blocks = [Blocks(scenario, seed, size) for scenario, size in zip(settings, even, strict=True)]
+    blocks = []
+    for scenario in settings:
+        size, most = (chunk_size, math.inf) if chunk_size else scenario.block_size(estimators, memory)
+        size = -(-share // -(-share // min(size, share)))  # even blocks
+        blocks.append(Blocks(scenario, seed, size, int(min(thread_count(), most / size))))
     records = [Records.empty(flat, len(labelled), replicates) for flat in truths]
     path = None if checkpoint is None else Path(checkpoint)
     if path is not None:

@@ -31,6 +31,12 @@ from brjax.numerics.linalg import invert_positive
 MAX_COEFFICIENTS = 500
 MAX_GRID = 1024
 _MAX_GRID_CELLS = 2**24
+_CONCAVE_LINKS = {
+    "binomial": ("logit", "probit", "cloglog"),
+    "poisson": ("log",),
+    "gaussian": ("identity",),
+    "gamma": ("log",),
+}
 _UNBOUNDED_LINKS = ("logit", "probit", "cloglog", "cauchit", "log")
 
 
@@ -80,7 +86,8 @@ class _Mixed(Latent):
         space = WorkingSpace([basis, *own["bases"][0]], [inverse, *own["bases"][1]], plain.space.status)
         design = design.astype(dtype) @ basis[: design.shape[1], : design.shape[1]]
         arranged = arrange(trees.cast(self._structure, dtype), design, plain.x)
-        marginal = own["marginal"](glm._family.kernel, **arranged, first=first, nodes=self._nodes)
+        irregular = self.link not in _CONCAVE_LINKS.get(self.family, ())
+        marginal = own["marginal"](glm._family.kernel, **arranged, first=first, nodes=self._nodes, irregular=irregular)
         problem = GLMMProblem(
             model=self,
             density=plain.density,

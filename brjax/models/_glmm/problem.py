@@ -12,6 +12,7 @@ from brjax.core.density import Density
 from brjax.core.problem import Problem
 from brjax.core.spaces import Units
 from brjax.latent import expansion
+from brjax.latent.grouped import Grouped
 from brjax.latent.marginal import Marginal, Structure
 from brjax.latent.outcomes import Outcomes
 from brjax.latent.series import GridMarginal
@@ -91,6 +92,17 @@ class GLMMProblem(Problem):
         bounded = jnp.all(jnp.where(self.cone.idle_mask(position), abs(position) < 1, True))
         return self.glm.is_inside(position[: self.marginal.first]) & self.cone.contains(position) & bounded
 
+    def is_unbounded(self) -> Array | bool:
+        """If no cluster has both a success and a failure, a random intercept's variance is infinite."""
+        structure, opposite = self.marginal.structure, self.density.opposite
+        if opposite is None or self.softening or not isinstance(structure, Grouped):
+            return False
+        y, z = self.arranged, structure.design[0]
+        counts = jnp.stack([y, opposite(y, self.marginal.columns)]) * structure.present
+        successes, failures = structure.by_level(counts)
+        unmixed = jnp.all(jnp.minimum(successes, failures) < 0.5) & jnp.any(successes + failures > 1.5)
+        return unmixed & (jnp.ptp(z) < 1e-6 * abs(z[0]))
+
     def accuracy(self, position: Array) -> Array:
         marginal = self.marginal
         if not isinstance(marginal, GridMarginal):
@@ -110,7 +122,8 @@ class GLMMProblem(Problem):
         return chunk_size(self.count // 4)
 
     def chunk(self, copies: int = 1) -> int:
-        return chunk_size(copies * self._cells(self.marginal) * 4)
+        # Small, since a chunk waits for its slowest fit at each mode, and again at each maximum.
+        return chunk_size(copies * self._cells(self.marginal) * 128)
 
     @property
     def expectation_copies(self) -> int:

@@ -1,0 +1,71 @@
+"""Keeping every core of a CPU busy. XLA runs a loop of small operations on one."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from brjax.core.compiled import is_tracing
+from brjax.numerics import trees
+
+T = TypeVar("T")
+_PIECES_A_THREAD = 8
+_LEAST_PIECE = 64
+
+
+def thread_count() -> int:
+    """One, unless there is a single CPU device and nothing is being traced."""
+    if is_tracing() or jax.default_backend() != "cpu" or jax.device_count() > 1:
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def map_threads(function: Callable[[Any], T], items: Iterable[Any], threads: int) -> Iterator[T]:
+    """`map`, in order. The first item runs alone, so that its program is compiled only once."""
+    items, wide = iter(items), bool(jax.config.jax_enable_x64)
+
+    def run(item: Any) -> T:
+        with jax.enable_x64(wide):  # the setting belongs to a thread
+            return jax.block_until_ready(function(item))
+
+    for item in items:
+        yield function(item)
+        if threads > 1:
+            break
+    pool, waiting = ThreadPoolExecutor(threads), deque[Future[T]]()
+    try:
+        for item in items:
+            waiting.append(pool.submit(run, item))
+            if len(waiting) > 2 * threads:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def in_pieces(function: Callable[[Any], T], batch: Any, work_each: int) -> T:
+    """`function(batch)` for a function that treats each entry of the leading axis alone.
+
+    `work_each` is the number of fits behind an entry.
+    """
+    count, threads = trees.length(batch), thread_count()
+    pieces = min(_PIECES_A_THREAD * threads + 1, count * work_each // _LEAST_PIECE, count)
+    if threads == 1 or pieces < 5:
+        return function(batch)
+    size, batch = -(-count // pieces), jax.tree.map(np.asarray, batch)
+    # The last piece overlaps the one before, so that all have one shape.
+    starts = [*range(0, count - size, size), count - size]
+    parts = list(
+        map_threads(lambda at: function(trees.take(batch, slice(at, at + size))), starts, threads)
+    )
+
+    def join(*leaves: Any) -> Any:
+        *whole, last = map(np.asarray, leaves)
+        return jax.device_put(np.concatenate([*whole, last[len(leaves) * size - count :]]))
+
+    return jax.tree.map(join, *parts)
