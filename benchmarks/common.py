@@ -119,6 +119,51 @@ def outside_data(name):
     return pd.read_csv(path) if path.exists() else None
 
 
+def against(problem, ours, peer, fits=1):
+    """A table's row, from an entry of `race` and the result of `run_r`.
+
+    "error" is the largest relative distance from the peer's values, on the first data set.
+    """
+    first, warm, value = ours
+    row = {"problem": problem, "first call, ms": first, "each fit, ms": warm / fits}
+    if peer is None:
+        return row
+    error = np.abs(np.ravel(value[0] if fits > 1 else value) / peer[1] - 1).max()
+    return {**row, "peer, ms": peer[0], "times faster": peer[0] * fits / warm, "error": error}
+
+
+def alone(function, calls=1, rounds=3):
+    return race({"": function}, calls, rounds)[""]
+
+
+def draws(model, truth, x, rows, count):
+    """Responses drawn at the truth."""
+    problem = model._bind(None, jax.tree.map(jax.numpy.asarray, x), truth, None, rows)
+    draw = jax.vmap(lambda key: problem.draw(key, problem.position(truth))[0])
+    return jax.tree.map(np.array, jax.jit(draw)(jax.random.split(jax.random.key(0), count)))
+
+
+def beside(study, label, parameter, truth, published, transform=None, **labels):
+    """A row of published measures and ours. `published` maps measures to their values."""
+    estimates = study.estimates[label][parameter].to_numpy()
+    kept = ~np.isnan(estimates)
+    values = estimates[kept] if transform is None else transform(estimates[kept])
+    margins = 1.959964 * study.standard_errors[label][parameter].to_numpy()[kept]
+    error = values - truth
+    ours = {
+        "mean": values,
+        "bias": error,
+        "mse": error**2,
+        "under": error < 0,
+        "coverage": abs(error) <= margins,
+        "rejection": abs(error) > margins,
+    }
+    row = {**labels, "method": label, "parameter": parameter}
+    for measure, value in published.items():
+        row |= {measure: value, f"our {measure}": mean_with_error(ours[measure])}
+    return {**row, "failed": int((~kept).sum())}
+
+
 def show(title, rows):
     table = pd.DataFrame(rows).to_string(index=False, na_rep="", float_format="{:.4g}".format)
     print(f"\n{title}\n{table}", flush=True)

@@ -1,7 +1,4 @@
-"""Linear mixed models beside lmer, and meta-regression beside rma.
-
-"error" is the largest relative distance of a variance from the peer's, on the first data set.
-"""
+"""Linear mixed models beside lmer, and meta-regression beside rma."""
 
 import common  # isort: skip
 
@@ -11,15 +8,6 @@ import brjax
 from brjax.models import LMM, Meta
 
 BATCH = 10_000
-
-
-def row(problem, ours, fits, peer):
-    first, warm, variances = ours
-    found = {"problem": problem, "first call, ms": first, "each fit, ms": warm / fits}
-    if peer is None:
-        return found
-    error = np.abs(np.ravel(variances[0] if fits > 1 else variances) / peer[1] - 1).max()
-    return {**found, "peer, ms": peer[0], "times faster": peer[0] * fits / warm, "error": error}
 
 
 def dental(rng):
@@ -33,7 +21,7 @@ def dental(rng):
         {"": lambda: brjax.fit_many(fit.model, ys, fit.x, method="reml").params["residual"]}
     )
     call = "sigma(lmer(distance ~ age + (age | subject), d))^2"
-    return row("dental, batch", ours[""], BATCH, common.run_r(["lme4"], "", call, 20, d=data))
+    return common.against("dental, batch", ours[""], common.run_r(["lme4"], "", call, 20, d=data), BATCH)
 
 
 def meta(rng):
@@ -43,8 +31,8 @@ def meta(rng):
         {"": lambda: brjax.fit_many(Meta(), ys, given, method="reml").params["tau2"]}
     )
     frame = {"y": ys[0], "x": x[:, 1], "v": v}
-    peer = common.run_r(["metafor"], "", "rma(y ~ x, v, data = d)$tau2", 50, d=frame)
-    return row("16 studies, batch", ours[""], BATCH, peer)
+    peer = common.run_r(["metafor"], "", "rma(y ~ x, v, data = d, control = list(threshold = 1e-8))$tau2", 50, d=frame)
+    return common.against("16 studies, batch", ours[""], peer, BATCH)
 
 
 def schools():
@@ -54,7 +42,7 @@ def schools():
     formula = "attain ~ verbal * sex + (1 | primary) + (1 | secondary)"
     ours = common.race({"": lambda: brjax.lmm(formula, data, method="reml").auxiliary.iloc[-1]}, 5)
     peer = common.run_r(["lme4"], "", f"sigma(lmer({formula}, d))^2", 10, d=data)
-    return row("Scottish schools, by formula", ours[""], 1, peer)
+    return common.against("Scottish schools, by formula", ours[""], peer)
 
 
 def scaling(clusters):

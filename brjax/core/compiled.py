@@ -1,12 +1,14 @@
 """Compiling once for each model and method, with little cost at each call."""
 
+import threading
 from collections.abc import Callable
-from functools import cache
+from contextvars import ContextVar
+from functools import cache, lru_cache
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
+from jax.extend.core import Primitive, get_opaque_trace_state, subjaxprs
 
 from brjax.numerics.status import Status
 
@@ -19,12 +21,38 @@ with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
 
 
+IN_WORKER = ContextVar("in_worker", default=False)
+"""Whether other threads may be running programs too."""
+_ONE_AT_A_TIME = threading.Lock()
+_WAITING = (
+    {primitive.name for primitive in vars(jax.lax.linalg).values() if isinstance(primitive, Primitive)}
+    | {"fft", "ffi_call", "pure_callback", "io_callback", "geqrf", "geqp3", "ormqr", "tridiagonal_solve"}
+)
+
+
+@lru_cache(maxsize=64)
+def _waits_on_pool(closed: Any) -> bool:
+    """Batched LAPACK calls and FFTs wait for XLA's threads while holding one. Two can deadlock."""
+    waiting, seen = [closed.jaxpr], set()
+    while waiting:
+        if id(jaxpr := waiting.pop()) not in seen:
+            seen.add(id(jaxpr))
+            if any(equation.primitive.name in _WAITING for equation in jaxpr.eqns):
+                return True
+            waiting += subjaxprs(jaxpr)
+    return False
+
+
 def call_compiled(function: Callable[..., T], settings: Any, *arrays: Any) -> T:
     """`function(*settings, *arrays)` under `jit`. Leaves of `settings` need not be arrays."""
     leaves, structure = jax.tree.flatten(settings)
     dynamic = [leaf if isinstance(leaf, jax.Array | np.ndarray) else None for leaf in leaves]
     static = tuple(leaf if a is None else None for leaf, a in zip(leaves, dynamic, strict=True))
-    return _jitted(outermost=not is_tracing())(function, structure, static, dynamic, arrays)
+    jitted, arguments = _jitted(not is_tracing()), (function, structure, static, dynamic, arrays)
+    if IN_WORKER.get() and _waits_on_pool(jitted.trace(*arguments).jaxpr):
+        with _ONE_AT_A_TIME:
+            return jax.block_until_ready(jitted(*arguments))
+    return jitted(*arguments)
 
 
 def call_with_fallback(
@@ -47,7 +75,7 @@ def is_tracing() -> bool:
 
 
 @cache
-def _jitted(outermost: bool) -> Callable[..., Any]:
+def _jitted(outermost: bool) -> Any:
     """Only an outermost `jit` may set compiler options."""
     options = _CPU_OPTIONS if outermost and jax.default_backend() == "cpu" else None
     if options:

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from brjax.core.compiled import is_tracing
+from brjax.core.compiled import IN_WORKER, is_tracing
 from brjax.numerics import trees
 
 T = TypeVar("T")
@@ -29,11 +29,12 @@ def map_threads(function: Callable[[Any], T], items: Iterable[Any], threads: int
     items, wide = iter(items), bool(jax.config.jax_enable_x64)
 
     def run(item: Any) -> T:
+        IN_WORKER.set(True)
         with jax.enable_x64(wide):  # the setting belongs to a thread
             return jax.block_until_ready(function(item))
 
     for item in items:
-        yield function(item)
+        yield jax.block_until_ready(function(item))
         if threads > 1:
             break
     pool, waiting = ThreadPoolExecutor(threads), deque[Future[T]]()

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from brjax.numerics.cone import pack, semidefinite_factor, triangle, unpack
+from brjax.numerics.linalg import invert
 
 MAX_OUTER_EFFECTS = 2000
 MAX_CELLS = 2**26
@@ -81,7 +82,7 @@ def bases(terms: Sequence[Term]) -> tuple[list[Array], list[Array]]:
     for term in terms:
         roots = pack(np.ones((term.size, term.size), term.basis.dtype))
         forward.append(congruence(term.basis) / roots[:, None])
-        backward.append(congruence(jnp.linalg.inv(term.basis)) * roots)
+        backward.append(congruence(invert(term.basis)) * roots)
     return forward, backward
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from brjax.numerics.linalg import invert_positive, times
+from brjax.numerics.linalg import invert_general, invert_positive, times
 from brjax.numerics.scoring import Evaluation
 
 _MAX_NEWTON = 40
@@ -175,7 +175,7 @@ class Cone:
 
         def newton(state: tuple[Array, Array]) -> tuple[Array, Array]:
             count, point = state
-            step = jnp.linalg.solve(jax.jacfwd(error)(point), error(point))
+            step = invert_general(jax.jacfwd(error)(point))[0].matrix @ error(point)
             # Full steps can cycle between faces; every other one is halved if they have not ended.
             return count + 1, point - jnp.where((count > 7) & (count % 2 == 0), step / 2, step)
 
@@ -196,9 +196,7 @@ class Cone:
 
     def _smallest(self, position: Array) -> Array:
         matrices = self.matrices(jax.lax.stop_gradient(position))
-        return jnp.stack(
-            [m[0, 0] if len(m) == 1 else jnp.linalg.eigvalsh(m)[0] for m in matrices]
-        ).min()
+        return jnp.stack([_smallest_eigenvalue(matrix) for matrix in matrices]).min()
 
     def _negligible(self, position: Array) -> Array:
         position = jax.lax.stop_gradient(position)
@@ -212,6 +210,12 @@ class Cone:
 
     def _identities(self, like: Array) -> np.ndarray:
         return np.concatenate([pack(np.eye(size, dtype=like.dtype)) for size in self.sizes])
+
+
+def _smallest_eigenvalue(m: Array) -> Array:
+    if len(m) == 2:
+        return (m[0, 0] + m[1, 1]) / 2 - jnp.hypot((m[0, 0] - m[1, 1]) / 2, m[0, 1])
+    return m[0, 0] if len(m) == 1 else jnp.linalg.eigvalsh(m)[0]
 
 
 def _positive_part(packed: Array, size: int) -> Array:

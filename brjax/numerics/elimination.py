@@ -36,6 +36,24 @@ def eliminate(matrix: Array) -> Elimination:
     return Elimination(half @ half.T, factor, half, jnp.diagonal(factor) ** 2)
 
 
+def eliminate_general(matrix: Array) -> tuple[Array, Array, Array]:
+    """Any square matrix's inverse, and its determinant's sign and logarithm. No derivatives."""
+    size = len(matrix)
+    if size > _PANEL:
+        return jnp.linalg.inv(matrix), *jnp.linalg.slogdet(matrix)
+    index = jnp.arange(size)
+
+    def sweep(a: Array, k: Array) -> tuple[Array, Array]:
+        best = jnp.argmax(jnp.where(index >= k, abs(a[:, k]), -1))
+        row = a[best] / a[best, k]
+        swapped = jnp.where((index == best)[:, None], a[k], a)
+        cleared = jnp.where((index == k)[:, None], row, swapped - swapped[:, k, None] * row)
+        return cleared, jnp.where(best == k, a[best, k], -a[best, k])
+
+    a, pivots = jax.lax.scan(sweep, jnp.hstack([matrix, jnp.eye(size, dtype=matrix.dtype)]), index)
+    return a[:, size:], jnp.prod(jnp.sign(pivots)), jnp.log(abs(pivots)).sum()
+
+
 def _by_rows(matrix: Array) -> Elimination:
     """The sweep operator. The row swept at step k holds R's row k and R⁻¹'s column k."""
     index = jnp.arange(len(matrix))

@@ -1,13 +1,13 @@
 """Dense linear algebra that signals failure with NaN."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from brjax.numerics.chunks import sum_row_blocks
-from brjax.numerics.elimination import eliminate
+from brjax.numerics.elimination import eliminate, eliminate_general
 
 _WIDE = 100
 _PIVOT_ULPS = 64
@@ -68,20 +68,23 @@ def invert_unit(matrix: Array) -> Inverse:
         determinant = matrix[0, 0] * matrix[1, 1] - matrix[0, 1] * matrix[1, 0]
         adjugate = (matrix[0, 0] + matrix[1, 1]) * jnp.eye(2, dtype=matrix.dtype) - matrix
         return Inverse(adjugate / determinant, jnp.log(determinant))
-    return _invert_pivoted(matrix)
+    (inverse, log_determinant), sign = invert_general(matrix)
+    return Inverse(inverse, jnp.where(sign > 0, log_determinant, jnp.nan))
 
 
 @jax.custom_jvp
-def _invert_pivoted(matrix: Array) -> Inverse:
-    sign, log_determinant = jnp.linalg.slogdet(matrix)
-    return Inverse(jnp.linalg.inv(matrix), jnp.where(sign > 0, log_determinant, jnp.nan))
+def invert_general(matrix: Array) -> tuple[Inverse, Array]:
+    """The inverse with the logarithm of the determinant's size, and the determinant's sign."""
+    inverse, sign, log_determinant = eliminate_general(matrix)
+    return Inverse(inverse, log_determinant), sign
 
 
-@_invert_pivoted.defjvp
-def _invert_pivoted_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Inverse, Inverse]:
-    inverse = _invert_pivoted(*primals)
+@invert_general.defjvp
+def _invert_general_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    inverse, sign = invert_general(*primals)
+    change = -inverse.matrix @ tangents[0] @ inverse.matrix
     trace = jnp.sum(inverse.matrix.T * tangents[0])
-    return inverse, Inverse(-inverse.matrix @ tangents[0] @ inverse.matrix, trace)
+    return (inverse, sign), (Inverse(change, trace), jnp.zeros_like(sign))
 
 
 def times(left: Array, right: Array) -> Array:
@@ -96,7 +99,7 @@ def invert(matrix: Array) -> Array:
         return jnp.where(matrix == 0, jnp.nan, 1 / matrix)
     rows = 1 / jnp.abs(jax.lax.stop_gradient(matrix)).max(1, keepdims=True)
     columns = 1 / jnp.abs(jax.lax.stop_gradient(matrix * rows)).max(0, keepdims=True)
-    inverse = jnp.linalg.inv(matrix * rows * columns)
+    inverse = invert_general(matrix * rows * columns)[0].matrix
     regular = jnp.abs(inverse).max() * _PIVOT_ULPS * jnp.finfo(matrix.dtype).eps < 1
     return jnp.where(regular, inverse * columns.T * rows.T, jnp.nan)
 

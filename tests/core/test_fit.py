@@ -17,6 +17,8 @@ from tests.common import (
     logistic_data,
     logistic_loglik,
     normal_loglik,
+    output_of,
+    python,
 )
 
 
@@ -210,3 +212,18 @@ def test_a_model_may_close_over_what_is_differentiated(rng):
 def test_bad_arguments_are_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_threads_share_a_batch_and_never_run_lapack_side_by_side():
+    """Two batched LAPACK calls at once deadlock XLA's pool, so this test would never end."""
+    code = """
+import jax.numpy as jnp, numpy as np, jax
+from brjax.core.compiled import call_compiled
+from brjax.core.threads import in_pieces
+def spin(a):
+    wide = lambda a: jnp.tanh(jnp.tile(a, (1, 8, 8))).reshape(-1, 8, 8, 8, 8).sum((1, 3))
+    return jax.lax.fori_loop(0, 3, lambda _, a: jnp.linalg.eigh(wide(a))[1], a), a[:, 0, 0]
+batch = np.random.default_rng(0).random((20_001, 8, 8), np.float32)
+print(np.array_equal(in_pieces(lambda a: call_compiled(spin, (), a), batch, 1)[1], batch[:, 0, 0]))
+"""
+    assert output_of(python(code)).strip() == "True"
