@@ -7,17 +7,22 @@ order. An expectation that fails the mass check is NaN.
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from brjax.core import inputs
 from brjax.core.compiled import call_compiled
+from brjax.core.fit import fit
 from brjax.core.method import Method, resolve
 from brjax.core.model import AbstractModel
 from brjax.core.point import Point
+from brjax.core.sample_space import SampleSpace
+from brjax.core.stratified import Stratified
 from brjax.methods._score import ScoreMethod
+from brjax.numerics.linalg import invert
 
-__all__ = ["adjustment", "expected_information", "observed_information", "score"]
+__all__ = ["adjustment", "expected_information", "observed_information", "sample_space", "score"]
 
 
 def score(
@@ -61,18 +66,41 @@ def adjustment(
     return _derive(_adjustment, method, model, theta, y, x, weights, key)
 
 
+def sample_space(
+    model: AbstractModel,
+    theta: Any,
+    y: Any,
+    x: Any = None,
+    *,
+    estimate: Any = None,
+    weights: Any = None,
+    key: Any = None,
+) -> Array:
+    """The matrix ℓ_{θ;θ̂}: in row r and column s, ∂²ℓ/∂θ_r∂θ̂_s at a fixed ancillary.
+
+    It comes from tangent directions if the model has a `quantile` and a continuous response, and
+    otherwise from Skovgaard's approximation. `estimate` is θ̂, the maximum-likelihood estimate,
+    which by default is fitted from `theta`. At θ̂ the matrix is the observed information.
+    """
+    if estimate is None:
+        estimate = fit(model, y, x, init=theta, weights=weights, key=key).params
+    return _derive(_sample_space, None, model, theta, y, x, weights, key, inputs.as_arrays(estimate, "estimate"))
+
+
 def _derive(
-    quantity: Any, method: Any, model: Any, theta: Any, y: Any, x: Any, weights: Any, key: Any
+    quantity: Any, method: Any, model: Any, theta: Any, y: Any, x: Any, weights: Any, key: Any, *more: Any
 ) -> Any:
     inputs.check_model(model)
     theta, y = inputs.as_arrays(theta, "theta"), inputs.as_arrays(y, "y")
     x, weights = inputs.as_arrays(x, "x"), inputs.as_arrays(weights, "weights")
     settings = (quantity, method, model._specialise(x), inputs.count_units(y, x, weights))
-    return call_compiled(_evaluate, settings, theta, y, x, weights, key)
+    return call_compiled(_evaluate, settings, theta, y, x, weights, key, *more)
 
 
 def _evaluate(quantity: Any, method: Any, model: Any, count: int, *arrays: Any) -> Any:
-    theta, y, x, weights, key = arrays
+    theta, y, x, weights, key, *more = arrays
+    if isinstance(model, Stratified) and quantity not in (_score, _adjustment):
+        raise ValueError("A stratified model's matrices are never formed. Use `fit`, or `Profile`.")
     if method is None and model._has_plain_form:
         # With nothing to invert, whitening gains nothing, and a singular design does no harm.
         problem = model._bind_plainly(y, x, theta, weights, count)
@@ -81,15 +109,16 @@ def _evaluate(quantity: Any, method: Any, model: Any, count: int, *arrays: Any) 
     if method is not None:
         method._check_size(problem)
     point = Point(problem.replace(key=inputs.as_key(key)), problem.position(theta))
-    return quantity(point) if method is None else quantity(point, method)
+    return quantity(point, *more) if method is None else quantity(point, method)
 
 
 def _reported(point: Point, derivative: Array) -> Array:
     """A gradient or an information, from working coordinates to the parameters."""
-    inverse = point.problem.space.inverse_basis
-    if inverse is None:
-        return derivative
-    return derivative @ inverse if derivative.ndim == 1 else inverse.T @ derivative @ inverse
+    space = point.problem.space
+    if derivative.ndim == 1:
+        return jax.vjp(space.to_working, derivative)[1](derivative)[0]
+    inverse = space.inverse_basis
+    return derivative if inverse is None else inverse.T @ derivative @ inverse
 
 
 def _score(point: Point) -> Any:
@@ -102,6 +131,12 @@ def _observed_information(point: Point) -> Array:
 
 def _expected_information(point: Point) -> Array:
     return jnp.where(point.expectations_hold, _reported(point, point.expected_information), jnp.nan)
+
+
+def _sample_space(point: Point, estimate: Any) -> Array:
+    space = SampleSpace(point.problem, point.problem.position(estimate))
+    matrix = space.slope(point.position) @ invert(space.at_estimate) @ space.point.observed_information
+    return jnp.where(space.is_sound, _reported(point, matrix), jnp.nan)
 
 
 def _adjustment(point: Point, method: ScoreMethod) -> Any:

@@ -26,6 +26,8 @@ class Density:
     quantile: Callable[[Array, Array, Any], Array] | None = None
     expected_loglik: Callable[[Array, Array, Any], Array] | None = None
     nodes: int | None = None
+    rule: Callable[[Array, Any], tuple[Any, Array]] | None = None
+    """`(η, x) -> (responses, log weights)`, `nodes` of them, where no `support` describes y."""
     kernel: Callable[[Array, Any, Any], Array] | None = None
     """The log-likelihood without terms free of η, where that is cheaper."""
     in_range: Callable[[Any, Any], Array] | None = None
@@ -39,16 +41,22 @@ class Density:
     verified: bool = False
     """Tests hold `expected_loglik` to `loglik`, so fits need not."""
     integrated: bool = False
-    """Whether the log-likelihood approximates an integral, and expectations are costly."""
+    """Whether the log-likelihood approximates an integral."""
+    costly: bool = False
+    """Whether expectations cost so much that maximum likelihood should do without them."""
+    observed_errors: bool = False
+    """Whether adjusted scores, too, report the observed information, as is the custom."""
+    canonical: bool = False
+    """Whether η is the canonical parameter of an exponential family."""
 
     @property
     def has_exact_expectations(self) -> bool:
-        return any(way is not None for way in (self.expected_loglik, self.support, self.quantile))
+        return any(way is not None for way in (self.expected_loglik, self.rule, self.support, self.quantile))
 
     @property
     def steers_by_expectation(self) -> bool:
         """Whether the expected information is at hand, and cheap enough to steer by."""
-        return self.has_exact_expectations and not self.integrated
+        return self.has_exact_expectations and not self.costly
 
     @property
     def can_draw(self) -> bool:

@@ -19,7 +19,8 @@ class Estimate(eqx.Module):
     Attributes:
         params: The estimates, shaped like `init`.
         se: Their standard errors, shaped like `init`. None above 2,000 parameters.
-        cov: Their covariance, in `ravel_pytree` order. None above 2,000 parameters.
+        cov: Their covariance, in `ravel_pytree` order. None above 2,000 parameters. For a
+            `Stratified` model, that of the interest parameters alone.
         status: A `Status`, as an integer.
         iterations: How often the estimating equation was evaluated.
         mc_se: The estimates' Monte Carlo errors, shaped like `init`. None without simulation.
@@ -70,13 +71,16 @@ def report(problem: Problem, fit: Fit) -> Estimate:
     def or_nan(values: Array) -> Array:
         return jnp.where(succeeded(fit.status), values, jnp.nan)
 
-    def covariance(working: Array | None) -> Array | None:
-        return None if working is None else or_nan(problem.space.report_covariance(working))
+    def spread(working: Any) -> tuple[Any, Any]:
+        if working is None:
+            return None, None
+        cov, variances = map(or_nan, problem.space.report_errors(working))
+        if unknown is not None:
+            cov = jnp.where(unknown | unknown[:, None], jnp.nan, cov)
+            variances = jnp.diagonal(cov)
+        return cov, problem.unravel(jnp.sqrt(variances))
 
-    def errors(cov: Array | None) -> Any:
-        return None if cov is None else problem.unravel(jnp.sqrt(jnp.diagonal(cov)))
-
-    cov, position, status = covariance(fit.cov), fit.position, fit.status
+    position, status = fit.position, fit.status
     if problem.cone is not None:
         on_boundary = succeeded(status) & problem.cone.touches(position)
         position = problem.cone.snap(position)
@@ -86,14 +90,13 @@ def report(problem: Problem, fit: Fit) -> Estimate:
     if problem.cone is not None and problem.cone.idle:
         idle = on_boundary & problem.cone.idle_mask(position)
         values, unknown = jnp.where(idle, jnp.nan, values), idle if unknown is None else idle | unknown
-    if cov is not None and unknown is not None:
-        cov = jnp.where(unknown | unknown[:, None], jnp.nan, cov)
+    cov, se = spread(fit.cov)
     return Estimate(
         params=problem.unravel(values),
-        se=errors(cov),
+        se=se,
         cov=cov,
         status=status,
         iterations=fit.iterations,
-        mc_se=errors(covariance(fit.mc_cov)),
+        mc_se=spread(fit.mc_cov)[1],
         diagnostics=fit.diagnostics or {},
     )

@@ -31,7 +31,7 @@ def is_monte_carlo(density: Density) -> bool:
 
 def rule_size(density: Density) -> int:
     """The number of points in each unit's rule."""
-    if density.expected_loglik is not None or not density.can_draw:
+    if density.expected_loglik is not None or not (density.can_draw or density.rule):
         return 1
     if isinstance(density.support, tuple):
         return len(density.support)
@@ -50,7 +50,9 @@ def make_rule(density: Density, eta: Array, y: Any, x: Any, key: Array) -> Rule:
     def heights(points: Any) -> Array:
         return jax.vmap(lambda point: density.log_density(eta, point, x))(points)
 
-    if isinstance(density.support, tuple):
+    if density.rule is not None:
+        points, log_weights = density.rule(eta, x)
+    elif isinstance(density.support, tuple):
         points, log_weights = finite_support(density, y), jnp.zeros(count, eta.dtype)
     elif density.support == "counts":
         extent = density.extent(eta, x, y)
@@ -80,7 +82,8 @@ def make_rule(density: Density, eta: Array, y: Any, x: Any, key: Array) -> Rule:
     # Points without mass move to a safe place, or their derivatives would be NaN.
     usable = terms > terms.max() + np.log(jnp.finfo(eta.dtype).tiny) / 2
     points = trees.select(usable, points, trees.take(points, jnp.argmax(terms)))
-    error = jnp.abs(logsumexp(terms)) if density.support is not None else jnp.zeros((), eta.dtype)
+    checked = density.support is not None or density.rule is not None
+    error = jnp.abs(logsumexp(terms)) if checked else jnp.zeros((), eta.dtype)
     return jax.lax.stop_gradient(Rule(points, jnp.where(usable, log_weights, -jnp.inf), error))
 
 

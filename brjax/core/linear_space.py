@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from brjax.core.spaces import Form, Space, Units
+from brjax.core.spaces import Directional, Form, Space, Units
 from brjax.numerics import linalg
 from brjax.numerics.status import Status, first_failure, require
 
@@ -129,6 +129,17 @@ class LinearSpace(Space):
         if self._row_products:
             return matrix.ravel() @ self._row_products[a, b].T
         return jnp.sum((self.designs[a] @ matrix) * self.designs[b], 1)
+
+
+class WideSpace(Directional, LinearSpace):
+    """For so many predictors that k³ derivatives a unit would cost more than one a parameter."""
+
+    def __init__(self, designs: Sequence[Array], weights: Array | None) -> None:
+        LinearSpace.__init__(self, designs, weights)
+        self.size = self.width = self.blocks[-1].stop
+
+    def for_batches(self) -> "WideSpace":
+        return self
 
 
 def rank_tolerance(dtype: Any) -> float:

@@ -64,7 +64,7 @@ class Method(eqx.Module):
         return problem.chunk(max(self._copies(), 1) * expected)
 
     def _check_size(self, problem: Problem) -> None:
-        if problem.size > DENSE_LIMIT:
+        if problem.leading > DENSE_LIMIT:
             raise ValueError(
                 f"method={self._name!r} inverts the information and takes at most {DENSE_LIMIT} "
                 f"parameters; this model has {problem.size}. Only method='ml' goes further."

@@ -184,11 +184,12 @@ class EstimatingEquations(AbstractModel):
 def like_template(init: Any, template: dict[str, Any]) -> Any:
     """A user's parameters, checked against a built-in model's and given their type."""
     shapes = [leaf.shape for leaf in jax.tree.leaves(template)]
+    dtype = jax.tree.leaves(template)[0].dtype
     named = not isinstance(init, dict) or len(init) == 1 or init.keys() == template.keys()
     if not named or [jnp.shape(leaf) for leaf in jax.tree.leaves(init)] != shapes:
         expected = jax.tree.map(jnp.shape, template)
         raise ValueError(f"This model's parameters must have the keys and shapes {expected}.")
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, template["beta"].dtype), init)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), init)
 
 
 def working_precision(*inputs: Any) -> Any:

@@ -11,7 +11,7 @@ from brjax.core import expectations
 from brjax.core.problem import Problem
 from brjax.core.spaces import Form, Units
 from brjax.core.unit import Unit
-from brjax.numerics import linalg
+from brjax.numerics import arrow, linalg
 from brjax.numerics.chunks import map_chunks
 
 _DIRECTIONS = 16
@@ -37,6 +37,9 @@ class Sums:
 
     def cubes(self, form: UnitForm, directions: Array) -> Array:
         return self._problem.space.cubes(self._lift(form), self.units, directions)
+
+    def own_cubes(self, form: UnitForm, cov: Array) -> Array:
+        return self._problem.space.own_cubes(self._lift(form), self.units, cov)
 
     def _lift(self, form: UnitForm) -> Form:
         density = self._problem.density
@@ -112,13 +115,13 @@ class Point:
 
     @cached_property
     def inverse_expected(self) -> linalg.Inverse:
-        return linalg.invert_positive(self.expected_information)
+        return arrow.invert_positive(self.expected_information)
 
     @cached_property
     def inverse_observed(self) -> Array:
         if self.problem.density.psi is not None:
             return linalg.invert(self.observed_information)
-        return linalg.invert_positive(self.observed_information).matrix
+        return arrow.invert_positive(self.observed_information).matrix
 
     def reserve(self, force: Array) -> Array | None:
         """What `invert_shifted` may add to an information near the boundary."""
@@ -131,15 +134,16 @@ class Point:
         """A covariance that takes as known what a force holds on the boundary."""
         if (cone := self.problem.cone) is not None:
             information += jnp.where(cone.touches(self.position), self.reserve(force), 0)
-        return linalg.invert_positive(information).matrix
+        return arrow.invert_positive(information).matrix
 
     @cached_property
     def newton_metric(self) -> tuple[Array, Array]:
         """The inverse observed information, from `invert_shifted`."""
-        return linalg.invert_shifted(self.observed_information, self.reserve(self.score))
+        return arrow.invert_shifted(self.observed_information, self.reserve(self.score))
 
     @cached_property
     def sandwich(self) -> Array:
+        self.problem.require_no_strata("The empirical methods and the sandwich")
         return self.inverse_observed @ self.score_products @ self.inverse_observed.T
 
     @cached_property
@@ -148,7 +152,7 @@ class Point:
         density = self.problem.density
         if density.psi is not None:
             return self.sandwich
-        if density.integrated:
+        if density.costly:
             return self.invert_on_face(self.observed_information, self.score)
         exact = density.has_exact_expectations
         return self.inverse_expected.matrix if exact else self.inverse_observed
@@ -157,14 +161,15 @@ class Point:
     def expectations_hold(self) -> Array:
         """Whether every unit's mass is 1 and the score has mean zero under the model."""
         density, dtype = self.problem.density, self.position.dtype
-        if density.verified:
+        summed = density.expected_loglik is None and (density.support or density.rule) is not None
+        if density.verified and not summed:
             return jnp.ones((), bool)
         holds, weights = jnp.ones((), bool), self.problem.weights
-        if density.expected_loglik is None and density.support is not None:
+        if summed:
             errors = self.expected.units.data[2].mass_error
             errors = errors if weights is None else jnp.where(weights == 0, 0, errors)
             holds = jnp.all(errors < expectations.mass_tolerance(dtype))
-            if isinstance(density.support, tuple):
+            if isinstance(density.support, tuple) or density.verified:
                 return holds
         total = self.problem.count if weights is None else weights.sum()
         limit = total * (10 * expectations.mass_tolerance(dtype)) ** 2
@@ -173,4 +178,4 @@ class Point:
             heaviest = 1 if weights is None else weights.max()
             limit = heaviest * (3 * len(self.position) + 60) / expectations.rule_size(density)
         mean = self.expected.vector(lambda unit, r: unit.expected([r], []))
-        return holds & ~(mean @ self.inverse_expected.matrix @ mean > limit)
+        return holds & ~(mean @ (self.inverse_expected.matrix @ mean) > limit)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from brjax.core import expectations, sampling
@@ -73,13 +74,29 @@ class Problem:
         return trees.size(self.template)
 
     @property
+    def leading(self) -> int:
+        """The number of parameters that are not some stratum's own."""
+        return self.space.leading or self.size
+
+    @property
+    def is_plain(self) -> bool:
+        return self.cone is None and self.space.leading is None
+
+    def require_no_strata(self, subject: str) -> None:
+        if self.space.leading is not None:
+            raise ValueError(
+                f"{subject} cannot be used with a parameter for each stratum. "
+                "Use method='mean', 'median', 'modified_profile' or 'ib'."
+            )
+
+    @property
     def dtype(self) -> Any:
         return jax.tree.leaves(self.template)[0].dtype
 
     def chunk(self, copies: int = 1) -> int:
         """How many replicates to fit together, if each holds so many copies of the data."""
         per_unit = self.space.width * expectations.rule_size(self.density)
-        return chunk_size(copies * max(self.count * per_unit, self.size**2))
+        return chunk_size(copies * max(self.count * per_unit, self.leading**2))
 
     @property
     def expectation_copies(self) -> int:
@@ -156,22 +173,20 @@ class Problem:
             raise ValueError(f"The model has {self.size} parameters, but {len(flat)} were given.")
         return flat.astype(self.dtype)
 
-    def select(self, keys: tuple[str | int, ...], argument: str) -> Array:
+    def select(self, keys: tuple[str | int, ...], argument: str) -> Any:
         """A flat mask of the parameters under the given keys, or at the given flat indices."""
         paths = jax.tree.leaves_with_path(self.template)
-        owners = [
-            {getattr(entry, "key", getattr(entry, "name", None)) for entry in path}
-            for path, leaf in paths
-            for _ in range(leaf.size)
-        ]
+        owners = [{getattr(e, "key", getattr(e, "name", None)) for e in path} for path, _ in paths]
         names = sorted({str(name) for owner in owners for name in owner if name is not None})
         for key in keys:
-            if key not in names and key not in range(self.size):
+            if key not in names and (isinstance(key, str) or key not in range(self.size)):
                 raise ValueError(
                     f"`{argument}` names {key!r}, which is neither a key of the parameters "
                     f"({names}) nor an index below {self.size}."
                 )
-        return jnp.array([bool({index, *owner} & set(keys)) for index, owner in enumerate(owners)])
+        named = np.repeat([bool(owner & set(keys)) for owner in owners], [a.size for _, a in paths])
+        named[[key for key in keys if not isinstance(key, str)]] = True
+        return named
 
     def data_status(self) -> Array:
         admitted = jax.vmap(self.density.admits)(self.y, self.x)

@@ -46,6 +46,9 @@ class Space(ABC):
     tolerance: float | None = None
     """A looser default for solvers, where each iteration is costly."""
 
+    leading: int | None = None
+    """If each stratum has parameters of its own, the number of the others, which come first."""
+
     def to_reported(self, working: Array) -> Array:
         return working if self.basis is None else self.basis @ working
 
@@ -54,6 +57,23 @@ class Space(ABC):
 
     def report_covariance(self, working: Array) -> Array:
         return self.to_reported(self.to_reported(working).T).T
+
+    def report_errors(self, working: Any) -> tuple[Array, Array]:
+        """The covariance that an estimate holds, and every parameter's variance."""
+        cov = self.report_covariance(working)
+        return cov, jnp.diagonal(cov)
+
+    def leading_basis(self, identity: Array) -> Array:
+        return self.to_reported(identity)
+
+    def general_matrix(self, form: Form, units: Units) -> Any:
+        """`matrix`, for a form that is not symmetric."""
+        return self.matrix(form, units)
+
+    def own_cubes(self, form: Form, units: Units, cov: Any) -> Array:
+        """For each reported parameter, `cubes` of its covariances over its variance."""
+        columns = self.to_reported(cov).T
+        return self.cubes(form, units, columns) / jnp.diagonal(self.to_reported(columns))
 
     def each(self, function: Callable[[Array, Any], Any], eta: Array, data: Any) -> Any:
         """`function(eta, datum)` for every unit."""
@@ -87,19 +107,10 @@ class Space(ABC):
         """Σ form(v, v, v) for each column v of `directions`."""
 
 
-class ParameterSpace(Space):
-    """η = θ for every unit: the space of a general model."""
+class Directional(Space):
+    """Differentiates by reverse mode, along a few directions of the parameters at a time."""
 
-    eta_axis = None
-
-    def __init__(self, size: int, whitening: linalg.Whitening | None = None) -> None:
-        self.size = self.width = size
-        self.basis = None if whitening is None else whitening.basis
-        self.inverse_basis = None if whitening is None else whitening.inverse
-        self.status = require(True, Status.SINGULAR)
-
-    def predictors(self, position: Array) -> Array:
-        return self.to_reported(position)
+    size: int
 
     def vector(self, form: Form, units: Units) -> Array:
         return self._first_slot(form, units)
@@ -115,12 +126,14 @@ class ParameterSpace(Space):
         return self._map(lambda v: self._total(form, units, v, v, v), directions.T, units)
 
     def _total(self, form: Form, units: Units, *directions: Array) -> Array:
-        moves = [self.predictors(direction) for direction in directions]
-        values = self.each(lambda eta, datum: form(eta, datum, *moves), units.eta, units.data)
-        return units.weigh(values).sum()
+        return self._values(form, units, *map(self.predictors, directions)).sum()
+
+    def _values(self, form: Form, units: Units, *moves: Array) -> Array:
+        axes = (self.eta_axis, 0, *[self.eta_axis] * len(moves))
+        return units.weigh(jax.vmap(form, axes)(units.eta, units.data, *moves))
 
     def _first_slot(self, form: Form, units: Units, *others: Array) -> Array:
-        return jax.grad(lambda u: self._total(form, units, u, *others))(jnp.zeros_like(units.eta))
+        return jax.grad(lambda u: self._total(form, units, u, *others))(jnp.zeros(self.size, units.eta.dtype))
 
     def _axes(self, units: Units) -> Array:
         return jnp.eye(self.size, dtype=units.eta.dtype)
@@ -128,6 +141,21 @@ class ParameterSpace(Space):
     def _map(self, function: Callable[[Any], Array], directions: Any, units: Units) -> Array:
         chunk = max(8, _DIRECTION_ELEMENTS // trees.size(units.data))
         return map_chunks(function, directions, chunk)
+
+
+class ParameterSpace(Directional):
+    """η = θ for every unit: the space of a general model."""
+
+    eta_axis = None
+
+    def __init__(self, size: int, whitening: linalg.Whitening | None = None) -> None:
+        self.size = self.width = size
+        self.basis = None if whitening is None else whitening.basis
+        self.inverse_basis = None if whitening is None else whitening.inverse
+        self.status = require(True, Status.SINGULAR)
+
+    def predictors(self, position: Array) -> Array:
+        return self.to_reported(position)
 
 
 class WorkingSpace(ParameterSpace):

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import formulaic
@@ -16,6 +17,7 @@ from brjax.frontend.formula import Factor, Formula
 from brjax.frontend.messages import listing
 from brjax.frontend.rows import Rows, new_rows, whole_frequencies
 from brjax.frontend.table import Table
+from brjax.numerics import trees
 from brjax.numerics.implicit import DENSE_LIMIT
 
 MAX_COLUMNS = DENSE_LIMIT - 1
@@ -25,7 +27,8 @@ MAX_CELLS = 2**27
 class Design:
     """The right-hand side of a formula on the fitted rows, ready to be applied to new ones."""
 
-    def __init__(self, formula: Formula, rows: Rows) -> None:
+    def __init__(self, formula: Formula, rows: Rows, intercept: bool = True) -> None:
+        """Without `intercept` the model has something in its place, and the column is left out."""
         self._formula, self._frame = formula, rows.frame[formula.predictors]
         self._check_levels()
         matrix = self._evaluate(new_spec(formula.terms), self._frame)
@@ -39,6 +42,11 @@ class Design:
         self._spec = matrix.model_spec
         self.names: list[str] = list(self._spec.column_names)
         self.terms = {str(term): list(i) for term, i in self._spec.term_indices.items()}
+        self._absorbed = not intercept
+        self._skipped = int(self._absorbed and self.names[:1] == ["Intercept"])
+        if self._skipped:
+            self.names = self.names[1:]
+            self.terms = {t: [i - 1 for i in own] for t, own in self.terms.items() if own != [0]}
         if not self.names:
             raise ValueError("The formula has no terms, so there is nothing to estimate.")
         check_size(len(self._frame), len(self.names), "formula")
@@ -56,23 +64,10 @@ class Design:
 
     def check_rank(self, weights: np.ndarray) -> None:
         """Name the first column that earlier ones explain, if there is one."""
-        scaled = self.matrix * np.sqrt(weights)[:, None]
-        lengths = np.linalg.norm(scaled, axis=0)
-        if empty := [name for name, length in zip(self.names, lengths, strict=True) if length == 0]:
-            raise ValueError(
-                f"The design's column {listing(empty)} is all zeros, as when a combination of "
-                "levels never occurs. Remove the term or merge levels."
-            )
-        factor: Any = np.linalg.qr(scaled / lengths, mode="r")
-        unexplained = np.zeros(len(self.names))
-        unexplained[: len(factor)] = abs(np.diagonal(factor))
-        for index in np.flatnonzero(unexplained < 10 * rank_tolerance(np.float64))[:1]:
-            loadings = np.linalg.solve(factor[:index, :index], factor[:index, index])
-            partners = [self.names[j] for j in np.flatnonzero(abs(loadings) > 1e-7)]
-            raise ValueError(
-                f"The design's column {self.names[index]!r} is collinear with {listing(partners)}. "
-                "Remove one of them or, if they are only nearly so, centre them."
-            )
+        if self._absorbed:
+            check_rank(np.column_stack([np.ones(len(weights)), self.matrix]), ["Intercept", *self.names], weights)
+        else:
+            check_rank(self.matrix, self.names, weights)
 
     def _evaluate(self, spec: Any, frame: pd.DataFrame) -> Any:
         # Integer powers overflow silently, so integers stay only where they name levels.
@@ -80,7 +75,7 @@ class Design:
         return evaluate(spec, frame.astype(dict.fromkeys(whole, float)) if whole else frame)
 
     def _checked(self, matrix: Any) -> np.ndarray:
-        values = np.ascontiguousarray(matrix, dtype=float)
+        values = np.ascontiguousarray(np.asarray(matrix)[:, self._skipped :], dtype=float)
         bad = np.sum(~np.isfinite(values), 0)
         for index in np.flatnonzero(bad)[:1]:
             raise ValueError(
@@ -115,6 +110,42 @@ class Design:
             return None
 
 
+class Designs:
+    """Several designs as one, whose coefficients are named `label:column`."""
+
+    def __init__(self, parts: Mapping[str, Design]) -> None:
+        self.parts, self.names, self.terms = parts, list[str](), dict[str, list[int]]()
+        for label, design in parts.items():
+            for term, own in design.terms.items():
+                self.terms[f"{label}:{term}"] = indices = [len(self.names) + i for i in own]
+                self.terms[term] = self.terms.get(term, []) + indices
+            self.names += [f"{label}:{name}" for name in design.names]
+
+    @property
+    def matrix(self) -> np.ndarray:
+        return np.hstack([design.matrix for design in self.parts.values()])
+
+
+def check_rank(matrix: np.ndarray, names: list[str], weights: np.ndarray) -> None:
+    scaled = matrix * np.sqrt(weights)[:, None]
+    lengths = np.linalg.norm(scaled, axis=0)
+    if empty := [name for name, length in zip(names, lengths, strict=True) if length == 0]:
+        raise ValueError(
+            f"The design's column {listing(empty)} is all zeros, as when a combination of "
+            "levels never occurs. Remove the term or merge levels."
+        )
+    factor: Any = np.linalg.qr(scaled / lengths, mode="r")
+    unexplained = np.zeros(len(names))
+    unexplained[: len(factor)] = abs(np.diagonal(factor))
+    for index in np.flatnonzero(unexplained < 10 * rank_tolerance(np.float64))[:1]:
+        loadings = np.linalg.solve(factor[:index, :index], factor[:index, index])
+        partners = [names[j] for j in np.flatnonzero(abs(loadings) > 1e-7)]
+        raise ValueError(
+            f"The design's column {names[index]!r} is collinear with {listing(partners)}. "
+            "Remove one of them or, if they are only nearly so, centre them."
+        )
+
+
 def new_spec(terms: Any) -> Any:
     """A specification that has seen no data. Evaluating one fixes its transforms' state."""
     return formulaic.ModelSpec(terms, na_action="ignore", output="numpy")
@@ -127,6 +158,15 @@ def evaluate(spec: Any, frame: pd.DataFrame) -> Any:
             return spec.get_model_matrix(frame, context={})
         except (FormulaicError, DataMismatchWarning) as error:
             raise ValueError(f"Cannot evaluate '{spec.formula}': {error}") from error
+
+
+def repeated(x: Any, rows: Rows) -> Any:
+    """Covariates with each row as often as its weight says, for a study."""
+    counts = whole_frequencies(rows)
+    if counts is None:
+        raise ValueError("This repeats each row as often as it counts, so `weights` must be whole numbers.")
+    check_size(int(counts.sum()), min(trees.size(x) // len(counts), MAX_COLUMNS), "rows repeated by their weights")
+    return trees.take(x, np.repeat(np.arange(len(counts)), counts))
 
 
 def check_size(rows: int, columns: int, cause: str) -> None:

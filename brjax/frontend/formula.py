@@ -3,6 +3,7 @@
 import ast
 import builtins
 import re
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import formulaic
@@ -59,6 +60,25 @@ class Formula:
     @property
     def grouped(self) -> set[str]:
         return {column for factor in self.factors.values() for column in factor.grouped}
+
+
+class Formulas(dict[str, Formula]):
+    """A model's formulas, by name. The first has the response; the others may be just `~ terms`."""
+
+    def __init__(self, texts: Mapping[str, Any], columns: list[str], reserved: list[str], groups: Sequence[str] = ()) -> None:
+        """`groups` are further columns, of labels."""
+        first = next(iter(texts.values()))
+        for name, text in texts.items():
+            if isinstance(text, str) and text is not first and not text.rpartition("~")[0].strip():
+                text = f"{first.partition('~')[0]} ~ {text.rpartition('~')[2]}"
+            self[name] = Formula(text, columns, [*reserved, *groups])
+        self.first, *others = self.values()
+        self.response_factor = self.first.response_factor
+        responses = [c for f in others for c in f.response_factor.columns if c not in self.response_factor.columns]
+        terms = [column for formula in self.values() for column in formula.predictors]
+        self.predictors = list(dict.fromkeys([*terms, *responses, *groups]))
+        plain = {c for formula in self.values() for c in set(formula.predictors) - formula.grouped}
+        self.grouped = set(self.predictors) - plain
 
 
 def _inspect(factor: Any, columns: list[str]) -> Factor:

@@ -1,5 +1,6 @@
 """`brjax.glm`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -34,6 +35,7 @@ def glm(
     var_weights: Any = None,
     success: Any = None,
     covariance: str = "model",
+    strata: str | Sequence[str] | None = None,
 ) -> Result:
     """Fit a generalised linear model.
 
@@ -55,6 +57,8 @@ def glm(
             and otherwise the second level.
         covariance: `"model"`, or `"sandwich"` for standard errors that hold when the variance is
             not the family's.
+        strata: A column, or several, whose levels each get an intercept of their own, at a cost
+            that is linear in their number. See `StrataResult`.
 
     Raises:
         ValueError: The arguments or the data are at fault; the message names the column.
@@ -69,8 +73,7 @@ def glm(
 
     table = Table(data)
     named = {key: value for key, value in extras.items() if isinstance(value, str)}
-    parsed = Formula(formula, table.names, list(named.values()))
-    call = {
+    call: dict[str, Any] = {
         "formula": formula,
         "family": family,
         "link": model.link,
@@ -79,6 +82,14 @@ def glm(
         "covariance": covariance,
         "seed": fitting.as_seed(seed),
     }
+    if strata is not None:
+        from brjax.frontend.strata import fit_strata
+
+        call["strata"] = [strata] if isinstance(strata, str) else list(strata)
+        return fit_strata(call, table, extras, method)
+    parsed = Formula(formula, table.names, list(named.values()))
+    if method._name == "flic" and "1" not in map(str, parsed.terms):
+        raise ValueError("method='flic' refits the intercept, so the formula must have one.")
     return _fit(GLMData(call, parsed, select_rows(table, parsed, extras)), method)
 
 

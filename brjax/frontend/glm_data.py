@@ -14,6 +14,8 @@ from brjax.frontend.rows import Rows
 from brjax.frontend.table import Table
 from brjax.models import GLM
 
+_OTHER_CODINGS = ". Give `trials` for counts of successes, or `success` for another coding"
+
 
 def check_extras(model: GLM, given: dict[str, Any], success: Any) -> dict[str, Any]:
     """The columns beside the formula that were given, if the family takes them."""
@@ -25,6 +27,20 @@ def check_extras(model: GLM, given: dict[str, Any], success: Any) -> dict[str, A
             "`success` is for a binary response: the binomial family without `trials`."
         )
     return extras
+
+
+def new_offset(call: dict[str, Any], rows: Rows, table: Table) -> Any:
+    if "offset" not in rows.extras:
+        return 0.0
+    name = call["columns"].get("offset", "offset")
+    if name not in table.names:
+        raise ValueError(f"The fit has an offset, so new data need it in a column {name!r}.")
+    column = table.column(name)
+    present, offset = ~columns.is_missing(column), np.full(len(column), np.nan)
+    if not present.all():
+        warn(f"{(~present).sum()} row(s) have no offset {name!r}; their predictions are NaN.")
+    offset[present] = columns.as_numbers(name, columns.tidy(name, column[present]))
+    return offset
 
 
 class GLMData:
@@ -45,7 +61,7 @@ class GLMData:
             precisions = extras["var_weights"]
             self._check("var_weights", precisions, precisions > 0, "precisions must be positive")
         self.y = self._read_response(formula, extras.get("trials"))
-        self.design = Design(formula, rows)
+        self.design = Design(formula, rows, intercept="strata" not in call)
         self.x = {"design": self.design.matrix, **extras} if extras else self.design.matrix
         self.trials, self.offset = extras.get("trials", 1.0), extras.get("offset", 0.0)
 
@@ -66,17 +82,7 @@ class GLMData:
         return np.where(invalid, np.nan, np.where(np.isinf(linear), limits, mean))
 
     def new_offset(self, table: Table) -> Any:
-        if "offset" not in self.rows.extras:
-            return 0.0
-        name = self.call["columns"].get("offset", "offset")
-        if name not in table.names:
-            raise ValueError(f"The fit has an offset, so new data need it in a column {name!r}.")
-        column = table.column(name)
-        present, offset = ~columns.is_missing(column), np.full(len(column), np.nan)
-        if not present.all():
-            warn(f"{(~present).sum()} row(s) have no offset {name!r}; their predictions are NaN.")
-        offset[present] = columns.as_numbers(name, columns.tidy(name, column[present]))
-        return offset
+        return new_offset(self.call, self.rows, table)
 
     def facts(self) -> dict[str, str]:
         """For the summary."""
@@ -89,16 +95,10 @@ class GLMData:
 
     def _read_response(self, formula: Formula, trials: np.ndarray | None) -> np.ndarray:
         name, family = self.response_name, self.glm.family
-        column = response.read_response(formula, self.rows.frame)
         if family == "binomial" and trials is None:
-            y, self.success = response.code_binary(name, column, self.call["success"])
-            requirement = (
-                "a binomial response is 0 or 1. Give `trials` for counts of successes, "
-                "or `success` for another coding"
-            )
-            response.check_range(name, y, (y == 0) | (y == 1), requirement)
+            y, self.success = response.binary(formula, self.rows.frame, self.call["success"], _OTHER_CODINGS)
             return y
-        y = as_numbers(name, column)
+        y = as_numbers(name, response.read_response(formula, self.rows.frame))
         if family == "binomial":
             allowed = response.is_count(y) & (np.round(y) <= trials)
             response.check_range(name, y, allowed, "successes are whole numbers up to `trials`")

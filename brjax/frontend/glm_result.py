@@ -14,18 +14,16 @@ from brjax.core.estimate import Estimate
 from brjax.core.method import Method
 from brjax.core.point import Point
 from brjax.frontend import fitting, glm_separation, saved
-from brjax.frontend.design import check_size
+from brjax.frontend.design import repeated
 from brjax.frontend.formula import Formula
 from brjax.frontend.glm_data import GLMData
 from brjax.frontend.messages import check_choice
 from brjax.frontend.result import Result
-from brjax.frontend.rows import whole_frequencies
 from brjax.frontend.table import Table
 from brjax.inference.restricted import Restrictor
 from brjax.methods import IRBM, ML, Jeffreys, Mean, Mixed
 from brjax.methods._score import ScoreMethod
 from brjax.models import Robust
-from brjax.numerics import trees
 from brjax.numerics.status import Status
 
 COVARIANCES = ("model", "sandwich")
@@ -97,8 +95,7 @@ class GLMResult(Result):
             warn(
                 "Score and likelihood-ratio inference take the family's variance, not the sandwich."
             )
-        data = fitting.padded(self.model, self.y, self.x, self.weights)
-        restrictor = Restrictor(self.model, self._equation(kind), data, self._all_params.to_numpy())
+        restrictor = Restrictor(self.model, self._equation(kind), self._arrays(), self._near)
         if not restrictor.full.found:
             raise FitError(
                 f"The likelihood has no maximum. {Status(restrictor.full.status).message}"
@@ -114,7 +111,7 @@ class GLMResult(Result):
             return method
         if kind == "score" and isinstance(method, ScoreMethod):
             return method
-        if (self.model.family, self.model.link) in _CANONICAL and _is_firth(method):
+        if is_firth(self.model, method):
             return Jeffreys()
         warn(
             f"method={method._name!r} maximises no penalised likelihood for this model, so this "
@@ -132,11 +129,10 @@ class GLMResult(Result):
         return np.where(separation.limits == 0, limits, separation.limits)
 
     def _study_covariates(self) -> Any:
-        counts = whole_frequencies(self._data.rows)
-        if counts is None:
-            raise ValueError("A study draws each row, so `weights` must be whole numbers.")
-        check_size(int(counts.sum()), len(self.params), "rows repeated by their weights")
-        return trees.take(self.x, np.repeat(np.arange(len(counts)), counts))
+        return repeated(self.x, self._data.rows)
+
+    def _arrays(self) -> tuple[Any, ...]:
+        return fitting.padded(self.model, self.y, self.x, self.weights)
 
     def _state(self) -> dict[str, Any]:
         return {
@@ -178,7 +174,10 @@ def _sandwich(model: Any, y: Any, x: Any, weights: Array, params: Any) -> Array:
     return problem.space.report_covariance(bread @ point.score_products @ bread)
 
 
-def _is_firth(method: Method) -> bool:
+def is_firth(model: Any, method: Method) -> bool:
+    """Whether the method maximises the Jeffreys-penalised likelihood, under another name."""
+    if (model.family, model.link) not in _CANONICAL:
+        return False
     if isinstance(method, Mixed):
         return not method.dispersion
     # With a canonical link the observed and expected informations are the same.

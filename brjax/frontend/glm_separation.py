@@ -3,12 +3,17 @@
 from typing import Any, NamedTuple, cast
 
 import numpy as np
+import pandas as pd
 
 from brjax.core.estimate import Estimate
 from brjax.frontend import fitting
-from brjax.frontend.glm_data import GLMData
-from brjax.frontend.messages import listing
+from brjax.frontend.formula import Formula
+from brjax.frontend.glm_data import GLMData, check_extras
+from brjax.frontend.messages import check_choice, listing
+from brjax.frontend.rows import select_rows
+from brjax.frontend.table import Table
 from brjax.methods import ML
+from brjax.models import GLM
 from brjax.numerics import trees
 from brjax.numerics.status import Status
 
@@ -20,6 +25,26 @@ class Limit(NamedTuple):
     direction: np.ndarray
     row_signs: np.ndarray
     """The way that each row's predictor goes, or 0 if it stays finite."""
+
+
+def separation(
+    formula: str, data: Any, *, family: str = "binomial", trials: Any = None, weights: Any = None, success: Any = None
+) -> pd.Series:
+    """Which maximum-likelihood estimates of a binomial or log-linear Poisson model are infinite.
+
+    For each coefficient: 0 if it is finite, `inf` or `-inf` if it must go that way, and NaN if the
+    likelihood reaches its supremum either way. It is decided by linear programming, without a fit.
+    The arguments are those of `glm`.
+    """
+    check_choice("family", family, ("binomial", "poisson"))
+    extras, table = check_extras(GLM(family), {"trials": trials, "weights": weights}, success), Table(data)
+    named = {key: value for key, value in extras.items() if isinstance(value, str)}
+    parsed = Formula(formula, table.names, list(named.values()))
+    call = {"family": family, "link": None, "success": success, "columns": named}
+    arrays = GLMData(call, parsed, select_rows(table, parsed, extras))
+    arrays.design.check_rank(arrays.frequencies)
+    found = detect(arrays)
+    return pd.Series(0.0 if found is None else found.limits, arrays.design.names)
 
 
 def detect(data: GLMData) -> Any:
@@ -35,15 +60,25 @@ def detect(data: GLMData) -> Any:
     return find_separation(data.design.matrix[used], _signs(data)[used])
 
 
-def describe(data: GLMData, separation: Any) -> str:
-    names, limits = np.array(data.design.names, object), separation.limits
+def name_limits(design: Any, signs: np.ndarray) -> str | None:
+    """The infinite coefficients in words, if there are any. `signs` is as in `find_separation`."""
+    from brjax.inference.separation import find_separation
+
+    found = find_separation(design.matrix, signs)
+    return found and _named(design.names, found.limits)
+
+
+def _named(names: list[str], limits: np.ndarray) -> str:
     groups = {"+inf": limits > 0, "-inf": limits < 0, "undetermined": np.isnan(limits)}
-    found = [f"{label} for {listing(names[mask])}" for label, mask in groups.items() if mask.any()]
+    return "; ".join(f"{label} for {listing(np.array(names, object)[mask])}" for label, mask in groups.items() if mask.any())
+
+
+def describe(data: GLMData, separation: Any) -> str:
     kind = "Complete" if separation.rows.all() else "Quasi-complete"
     return (
         f"{kind} separation: {separation.rows.sum()} row(s) of {data.response_name!r} are "
         "predicted perfectly, so maximum-likelihood estimates are infinite "
-        f"({'; '.join(found)}). "
+        f"({_named(data.design.names, separation.limits)}). "
         "Use method='mean' or method='median' for finite estimates."
     )
 

@@ -138,7 +138,7 @@ class MetaResult(GaussianResult):
             return MedianPenalised()
         return REML() if isinstance(method, Mean) and method.information == "expected" else None
 
-    def _arrays(self) -> tuple[Any, Any, Any]:
+    def _arrays(self) -> tuple[Any, ...]:
         return fitting.padded(self.model, self.y, self.x, None)
 
     def _lower_bounds(self) -> np.ndarray:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from brjax.studies.plots import AS_TEXT, pyplot
+from brjax.inference.plots import AS_TEXT, pyplot
 
 
 def plot_coefficients(estimates: pd.Series, intervals: pd.DataFrame, label: str, ax: Any) -> Any:
@@ -40,6 +40,24 @@ def plot_process(process: pd.DataFrame, time: str, label: str, ax: Any) -> Any:
         ax.fill_between(own.time, *ends, color=line.get_color(), alpha=0.2, linewidth=0)
     ax.set_xlabel(time, **AS_TEXT)
     ax.set_ylabel(label, **AS_TEXT)
+    return ax
+
+
+def plot_survival(curves: pd.DataFrame, label: str, ax: Any) -> Any:
+    """A line and a band for each row of covariates."""
+    if ax is None:
+        _, ax = pyplot().subplots(layout="constrained")
+    lines, names = [], []
+    for name, own in curves.groupby(level=0, sort=False):
+        times = own.index.get_level_values(-1)
+        lines += ax.plot(times, own.estimate)
+        ax.fill_between(times, own.lower, own.upper, color=lines[-1].get_color(), alpha=0.2, linewidth=0)
+        names.append(str(name))
+    for text in ax.legend(lines, names).get_texts():
+        text.set(**AS_TEXT)
+    ax.set_ylim(0, 1.02)
+    ax.set_xlabel(label, **AS_TEXT)
+    ax.set_ylabel("survival")
     return ax
 
 

@@ -26,8 +26,24 @@ def read_response(formula: Formula, frame: pd.DataFrame) -> pd.Series:
     return pd.Series(values[:, 0])
 
 
-def code_binary(name: str, response: pd.Series, success: Any) -> tuple[np.ndarray, Any]:
+def binary(formula: Formula, frame: pd.DataFrame, success: Any = None, remedy: str = "") -> tuple[np.ndarray, Any]:
     """Ones and zeros, and the label that counts as success."""
+    y, success = _code_binary(formula.response_name, read_response(formula, frame), success)
+    check_range(formula.response_name, y, (y == 0) | (y == 1), f"a binary response is 0 or 1{remedy}")
+    return y, success
+
+
+def events(call: dict[str, Any], rows: Any) -> np.ndarray:
+    """The event indicators. Without a column of them, no time is censored."""
+    name, values = call["columns"].get("event", "event"), rows.extras.get("event", np.ones(len(rows.frame)))
+    requirement = "an event is 1 or true, and a censored time 0 or false"
+    check_range(name, values, (values == 0) | (values == 1), requirement)
+    if not values.any():
+        raise ValueError(f"There are no events: column {name!r} marks every time as censored.")
+    return values
+
+
+def _code_binary(name: str, response: pd.Series, success: Any) -> tuple[np.ndarray, Any]:
     if success is None and not columns.is_category(response):
         return response.to_numpy(float), True if response.dtype == bool else 1
     labels = list(response.astype("category").cat.categories)

@@ -14,11 +14,12 @@ from brjax.core.errors import FitError, warn
 from brjax.core.estimate import Estimate
 from brjax.core.method import Method
 from brjax.frontend import saved
-from brjax.frontend.design import Design
 from brjax.frontend.messages import check_alpha, check_choice, listing, unknown_name
 from brjax.frontend.summary import Summary, summarise
+from brjax.inference import likelihoods
 from brjax.inference.hypothesis import HypothesisTest, chi_squared_test, wald_statistic
 from brjax.inference.restricted import Restrictor
+from brjax.numerics import trees
 from brjax.numerics.status import Status
 
 
@@ -43,7 +44,8 @@ class Result(ABC):
     x: Any
     weights: np.ndarray | None
 
-    _design: Design
+    _design: Any
+    _data: Any
     _method: Method
     _auxiliary_names: list[str]
     _notes: list[str]
@@ -83,10 +85,14 @@ class Result(ABC):
     def conf_int(self, alpha: float = 0.05, kind: str = "wald") -> pd.DataFrame:
         """Intervals of level 1 − alpha, with lower ends in column 0 and upper ends in column 1.
 
-        `kind="profile"` inverts the likelihood-ratio test, and adds the auxiliary parameters.
+        `kind="profile"` inverts the likelihood-ratio test, and adds the auxiliary parameters. So
+        do the kinds of `brjax.Profile`, such as `"rstar"`, which take one parameter at a time.
         """
-        check_choice("kind", kind, ("wald", "profile", *self._f_kinds))
+        check_choice("kind", kind, ("wald", *likelihoods.KINDS, *self._f_kinds))
         check_alpha(alpha)
+        if (own := self._own_likelihood(kind)) is not None:
+            names = self._all_params.index
+            return pd.DataFrame([self.profile(name).conf_int(alpha, own) for name in names], names)
         if kind in self._f_kinds:
             return self._t_intervals(kind, alpha)
         if kind == "wald":
@@ -109,11 +115,16 @@ class Result(ABC):
         Args:
             names: Parameters, or terms of the formula, which stand for all their coefficients.
             kind: `"wald"`, `"score"` (the method's adjusted score), or `"lr"` (the likelihood
-                ratio, penalised where the method has a penalty).
+                ratio, penalised where the method has a penalty). For one parameter, also the
+                kinds of `brjax.Profile`, such as `"rstar"`.
             value: A number, or one for each parameter.
         """
-        check_choice("kind", kind, ("wald", "score", "lr", *self._f_kinds))
+        check_choice("kind", kind, ("wald", "score", "lr", *likelihoods.KINDS[1:], *self._f_kinds))
         indices, values = self._hypothesis(names, value)
+        if (own := self._own_likelihood(kind)) is not None:
+            if len(indices) > 1:
+                raise ValueError(f"The {own} test takes one parameter at a time. Use kind='wald'.")
+            return self.profile(self._all_params.index[indices[0]]).test(values[0], own)
         if kind in self._f_kinds:
             return self._f_test(kind, indices, values)
         tested = list(self._all_params.index[indices])
@@ -134,6 +145,19 @@ class Result(ABC):
         if kind == "lr" and ratio < -1e-6:
             raise FitError("The restricted fit beats the estimate, which is only a local maximum.")
         return chi_squared_test(kind, tested, ratio if kind == "lr" else fit.score_statistic)
+
+    def profile(self, name: str) -> likelihoods.Profile:
+        """One parameter's profile likelihoods: `.plot()` draws them together."""
+        known = list(self._all_params.index)
+        if name not in known:
+            raise unknown_name("parameter", name, known)
+        y, x, weights = self._arrays()
+        if weights is not None and np.all((weights == 0) | (weights == 1)):
+            y, x, weights = *trees.take((y, x), weights > 0), None
+        seed = self._data.call["seed"]
+        found = likelihoods.Profile(self.model, y, x, interest=known.index(name), weights=weights, key=seed)
+        found._name = name
+        return found
 
     @abstractmethod
     def predict(self, data: Any = None, *, which: str = "mean") -> pd.Series:
@@ -190,7 +214,7 @@ class Result(ABC):
             raise FitError("A study needs finite estimates. Refit with method='mean' first.")
         if methods is None:
             methods = {"ml": "ml", self._method._name: self._method}
-        options = {"names": list(self._all_params.index), **options}
+        options = {"names": self._study_names(), **options}
         with jax.enable_x64(True):
             truth, x = self.estimate.params, self._study_covariates()
             return study(
@@ -222,11 +246,29 @@ class Result(ABC):
     @abstractmethod
     def _study_covariates(self) -> Any: ...
 
+    def _arrays(self) -> tuple[Any, ...]:
+        """y, x and weights, as compiled programs take them."""
+        return self.y, self.x, self.weights
+
+    @property
+    def _near(self) -> np.ndarray:
+        """The whole estimate, flat."""
+        return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(self.estimate.params)])
+
+    def _own_likelihood(self, kind: str) -> str | None:
+        """The kind of `Profile` that is asked for, by name or as this fit's own likelihood."""
+        if kind in ("lr", "profile"):
+            kind = self._method._name
+        return kind if kind in likelihoods.KINDS else None
+
     def _f_test(self, kind: str, indices: list[int], values: np.ndarray) -> HypothesisTest:
         raise NotImplementedError
 
     def _t_intervals(self, kind: str, alpha: float) -> pd.DataFrame:
         raise NotImplementedError
+
+    def _study_names(self) -> list[str]:
+        return list(self._all_params.index)
 
     def _auxiliary_errors(self) -> pd.Series:
         errors = pd.Series(np.sqrt(np.diagonal(self._covariance(None))), self._all_params.index)
@@ -251,7 +293,7 @@ class Result(ABC):
         scales = np.sqrt(np.diagonal(self._covariance("model")))
         # An infinite estimate has no standard error; a unit of the predictor stands in for it.
         reach = np.pad(abs(self._design.matrix).max(0), (0, len(self._auxiliary_names)), constant_values=1)
-        scales = np.where(np.isfinite(scales), scales, 1 / reach)
+        scales = np.where(np.isfinite(scales) & (scales > 0), scales, 1 / np.where(reach > 0, reach, 1))
         limits, least = self._limits(restrictor), self._lower_bounds()
         ends = [
             profile_interval(restrictor, i, limits[i], scales[i], alpha, least[i])

@@ -7,7 +7,7 @@ import pandas as pd
 
 from brjax.core.errors import warn
 from brjax.frontend import columns
-from brjax.frontend.formula import Formula
+from brjax.frontend.formula import Formula, Formulas
 from brjax.frontend.messages import listing
 from brjax.frontend.mixed_formula import MixedFormula
 from brjax.frontend.table import Table
@@ -25,7 +25,7 @@ class Rows(NamedTuple):
     """For missing values."""
 
 
-def select_rows(table: Table, formula: Formula | MixedFormula, extras: dict[str, Any]) -> Rows:
+def select_rows(table: Table, formula: Formula | Formulas | MixedFormula, extras: dict[str, Any]) -> Rows:
     """The rows that are complete and carry weight. `extras` holds column names or vectors."""
     names = list(dict.fromkeys([*formula.response_factor.columns, *formula.predictors]))
     raw = {name: table.column(name) for name in names}

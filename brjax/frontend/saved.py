@@ -21,13 +21,16 @@ from brjax.methods._initial import Statistics
 from brjax.models import GLM
 
 VERSION = 1
-_MODULES = {kind: f"brjax.frontend.{kind}_result" for kind in ("glm", "glmm", "lmm", "meta")}
+_MODULES = {
+    **{kind: f"{kind}_result" for kind in ("aft", "glm", "glmm", "heckit", "lmm", "meta", "strata")},
+    **{kind: kind for kind in ("categorical", "cox", "dispersed", "regress")},
+}
 
 
 def restore(version: int, state: dict[str, Any]) -> Any:
     if version > VERSION:
         raise ValueError(f"This result was saved by a newer brjax (format {version}). Upgrade.")
-    return importlib.import_module(_MODULES[state["kind"]]).from_state(state)
+    return importlib.import_module(f"brjax.frontend.{_MODULES[state['kind']]}").from_state(state)
 
 
 def encode_rows(rows: Rows) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from brjax.core.errors import FitError, warn
 from brjax.core.estimate import Estimate
 from brjax.core.method import Method
 from brjax.frontend import saved
+from brjax.frontend.design import repeated
 from brjax.frontend.messages import check_choice
 from brjax.frontend.result import Result
 from brjax.inference.restricted import Restrictor
@@ -24,8 +25,9 @@ class StandardResult(Result):
     def __init__(
         self, data: Any, method: Method, estimate: Estimate, llf: float, notes: list[str]
     ) -> None:
-        self.model, self.y, self.x, self.weights = data.model, data.y, data.x, None
-        self.estimate, self.llf, self.nobs = estimate, llf, len(data.y)
+        self.model, self.y, self.x, self.weights = data.model, data.y, data.x, data.rows.extras.get("weights")
+        total = float(len(data.rows.frame) if self.weights is None else self.weights.sum())
+        self.estimate, self.llf, self.nobs = estimate, llf, int(total) if total.is_integer() else total
         self._data, self._design, self._method, self._notes = data, data.design, method, notes
         self._auxiliary_names = data.auxiliary_names
 
@@ -34,10 +36,6 @@ class StandardResult(Result):
         if isinstance(self._method, MCEM):
             return ML()
         return self._method if isinstance(self._method, Jeffreys | IRBM) else None
-
-    def _arrays(self) -> tuple[Any, Any, Any]:
-        """y, x and weights, as compiled programs take them."""
-        return self.y, self.x, None
 
     def _covariance(self, kind: str | None) -> np.ndarray:
         check_choice("kind", kind or "model", ("model",))
@@ -51,7 +49,7 @@ class StandardResult(Result):
                 "so this uses the plain likelihood and centres on its maximum."
             )
         restrictor = Restrictor(
-            self.model, method or ML(), self._arrays(), self._all_params.to_numpy()
+            self.model, method or ML(), self._arrays(), self._near
         )
         if not restrictor.full.found:
             raise FitError(
@@ -60,7 +58,7 @@ class StandardResult(Result):
         return restrictor
 
     def _study_covariates(self) -> Any:
-        return self.x
+        return repeated(self.x, self._data.rows)
 
     def _facts(self) -> dict[str, str]:
         facts = {"Formula": self._data.call["formula"], "Method": self._method._describe()}

@@ -13,6 +13,7 @@ class Table:
     """Any supported table. Rows go by position; the index only labels predictions."""
 
     def __init__(self, data: Any) -> None:
+        self._replaced: dict[str, pd.Series] = {}
         if isinstance(data, pd.DataFrame):
             self._read = lambda position: data.iloc[:, position]
             self.names, self.index = [str(name) for name in data.columns], data.index
@@ -38,7 +39,13 @@ class Table:
             raise unknown_name("column", name, self.names)
         if self.names.count(name) > 1:
             raise ValueError(f"More than one column is named {name!r}.")
+        if name in self._replaced:
+            return self._replaced[name]
         return self._read(self.names.index(name)).reset_index(drop=True)
+
+    def replace(self, name: str, column: pd.Series) -> None:
+        """From now on, give these values for the column. The user's data stay as they are."""
+        self._replaced[name] = column
 
     def vector(self, values: Any, name: str) -> pd.Series:
         """Values given beside the table, one for each row."""
@@ -83,7 +90,7 @@ def _from_narwhals(series: Any) -> pd.Series:
         return pd.Series(series.to_numpy())
     values = series.to_list()
     if isinstance(series.dtype, narwhals.Enum):
-        return pd.Series(pd.Categorical(values, series.dtype.categories))
+        return pd.Series(pd.Categorical(values, series.dtype.categories, ordered=True))
     if series.implementation.is_pyarrow() and narwhals.is_ordered_categorical(series):
         return pd.Series(series.to_native().to_pandas())
     # Unordered categories come in order of appearance; sorting matches plain text.

@@ -1,7 +1,9 @@
 """Profile-likelihood intervals."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import ndtri
 
 from brjax.inference.restricted import Restrictor
@@ -9,8 +11,14 @@ from brjax.inference.restricted import Restrictor
 _MAX_PROBES = 80
 
 
-class _NoFit(Exception):
-    pass
+def brentq(*arguments: Any, **options: Any) -> float:
+    from scipy import optimize  # slow to import, and most fits never need it
+
+    return optimize.brentq(*arguments, **options)
+
+
+class NoFit(Exception):
+    """The fit at a value failed."""
 
 
 class _Profile:
@@ -25,7 +33,7 @@ class _Profile:
         near = None if nearest is None else self._tried[nearest]
         fit = self._restrictor.fit([self._index], value, near)
         if not fit.found:
-            raise _NoFit
+            raise NoFit
         if fit.status == 0:
             self._tried[value] = fit.params
         return float(np.sqrt(max(2 * (self._restrictor.full.objective - fit.objective), 0)))
@@ -43,20 +51,35 @@ class _Profile:
 
     def crossing(self, inside: float, stride: float, level: float) -> float:
         """Where the root reaches the level, going from a value below it in growing strides."""
-        growth = 2.0
-        for _ in range(_MAX_PROBES):
-            try:
-                if self.root(inside + stride) < level:
-                    inside, stride = inside + stride, growth * stride
-                    continue
-            except _NoFit:
-                stride, growth = stride / 2, 1.0
+        return _crossing(self.root, level, inside, stride)
+
+
+def _crossing(function: Callable[[float], float], level: float, inside: float, stride: float) -> float:
+    growth = 2.0
+    for _ in range(_MAX_PROBES):
+        try:
+            if function(inside + stride) < level:
+                inside, stride = inside + stride, growth * stride
                 continue
-            ends = (inside, inside + stride)
-            return brentq(lambda value: self.root(value) - level, *ends, xtol=1e-9 * abs(stride))
-        if growth == 1:
-            raise _NoFit
-        return np.copysign(np.inf, stride)
+        except NoFit:
+            if inside + stride * 2**-30 == inside:
+                break
+            stride, growth = stride / 2, 1.0
+            continue
+        ends = (inside, inside + stride)
+        return brentq(lambda value: function(value) - level, *ends, xtol=1e-9 * abs(stride))
+    if growth == 1:
+        raise NoFit
+    return np.copysign(np.inf, stride)
+
+
+def solve_decreasing(function: Callable[[float], float], level: float, start: float, scale: float) -> float:
+    """Where a decreasing function has the level, or NaN. It is about −1 a `scale` steep."""
+    try:
+        side = 1 if function(start) > level else -1
+        return _crossing(lambda at: -side * function(at), -side * level, start, side * scale * max(abs(level), 0.5))
+    except NoFit:
+        return np.nan
 
 
 def profile_interval(
@@ -86,7 +109,7 @@ def profile_interval(
                     return least
                 return profile.descend(inside, near, level) or least
             return profile.crossing(inside, side * level * scale, level)
-        except (_NoFit, StopIteration):
+        except (NoFit, StopIteration):
             return np.nan
 
     return end(-1), end(1)

@@ -4,17 +4,16 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from brjax.core.compiled import call_with_fallback
 from brjax.core.inputs import specialised
 from brjax.core.model import AbstractModel
+from brjax.core.partition import Partition
 from brjax.core.point import Point
+from brjax.methods._held import first_guess, solve_held
 from brjax.methods._score import ScoreMethod
 from brjax.numerics import trees
-from brjax.numerics.linalg import invert_positive, invert_shifted
-from brjax.numerics.scoring import Evaluation
-from brjax.numerics.status import Status
+from brjax.numerics.status import Status, first_failure, require
 
 _MAX_HALVINGS = 12
 _MAX_STAGES = 100
@@ -35,7 +34,10 @@ class Restricted(NamedTuple):
 
 
 class Restrictor:
-    """Solves a method's equation under restrictions. The full model's adjustment stays in force."""
+    """Solves a method's equation under restrictions. The full model's adjustment stays in force.
+
+    `data` is y, x and the weights, and then `init` if the model needs it.
+    """
 
     def __init__(
         self, model: AbstractModel, method: ScoreMethod, data: tuple[Any, ...], near: np.ndarray
@@ -64,7 +66,7 @@ class Restrictor:
         return result._replace(status=result.status if not result.found else Status.OUT_OF_RANGE)
 
     def _solve(self, fixed: np.ndarray, values: np.ndarray, near: np.ndarray) -> Restricted:
-        arrays = (*self._data, fixed, values, np.asarray(near))
+        arrays = (*self._data[:3], fixed, values, np.asarray(near), *self._data[3:])
         result = call_with_fallback(solve_restricted, self._settings, *arrays)
         return Restricted(*map(np.asarray, result))
 
@@ -72,57 +74,14 @@ class Restrictor:
 def solve_restricted(
     fallback: bool, model: AbstractModel, method: ScoreMethod, count: int, *arrays: Any
 ) -> Restricted:
-    y, x, weights, fixed, values, near = arrays
-    problem = model._bind(y, x, None, weights, count).replace(fallback=fallback)
-    identity = jnp.eye(len(fixed), dtype=near.dtype)
-    rows = fixed[:, None] * problem.space.to_reported(identity)
-    free = jnp.diag(~fixed).astype(near.dtype)
-
-    start = jnp.where(jnp.all(jnp.isfinite(near)), problem.position(near), problem.start())
-    # The first guess follows the profile's tangent, which tends to stay in the parameter space.
-    first, expected = Point(problem, start), problem.density.steers_by_expectation
-    tangent = (first.inverse_expected if expected else first.newton_metric)[0] @ rows.T
-    gap = jnp.where(fixed, values - rows @ start, 0)
-    start += jnp.nan_to_num(tangent @ invert_positive(rows @ tangent + free).matrix @ gap)
-    reach = rows.T @ invert_positive(rows @ rows.T + free).matrix
-    start += reach @ jnp.where(fixed, values - rows @ start, 0)
-    held = reach @ rows
-    allowed = identity - held
-
-    def equation(position: Array, anchor: Array) -> Evaluation:
-        point = Point(problem, position, anchor)
-        full, regular = method._evaluate(point), jnp.ones((), bool)
-        information = point.expected_information if expected else point.observed_information
-        # Projecting the information, not its inverse, stays accurate while an estimate diverges.
-        inner = allowed @ information @ allowed
-        if expected:
-            inverse = invert_positive(inner + held @ information @ held).matrix
-        else:
-            reserve = point.reserve(allowed @ full.force)
-            inverse, regular = invert_shifted(
-                inner + held @ jnp.diag(abs(jnp.diagonal(information)) + 1e-8) @ held,
-                None if reserve is None else allowed @ reserve @ allowed,
-            )
-        force = allowed @ full.force
-        step = allowed @ inverse @ force
-        projected = full._replace(
-            residual=step,
-            step=step,
-            size=jnp.sqrt(jnp.abs(step @ force)),
-            force=force,
-            variance=jnp.diagonal(inverse),
-            regular=regular,
-            extras=full.size**2,
-        )
-        if problem.cone is None:
-            return projected
-        # Clipping a covariance matrix can undo the restriction, so the step restores it.
-        toward = jnp.where(fixed, values - rows @ position, 0)
-        back = (identity - allowed @ inverse @ allowed @ information) @ reach @ toward
-        projected = projected._replace(step=step + back, force=force + held @ information @ step + information @ back)
-        return problem.cone.confine(position, projected, allowed @ inverse @ allowed)
-
-    solution = method._solve(problem, equation, start)
-    found = solution.evaluation
-    params = problem.space.to_reported(solution.position)
-    return Restricted(params, found.value, found.extras, solution.status)
+    """`near` is flat. If it is not finite, the model's own start is used."""
+    y, x, weights, fixed, values, near = arrays[:6]
+    problem = model._bind(y, x, arrays[6] if arrays[6:] else None, weights, count).replace(fallback=fallback)
+    partition = Partition(problem, fixed)
+    near = jnp.where(jnp.all(jnp.isfinite(near)), problem.position(near), problem.start())
+    bound = method._bound(problem, near)
+    solution = solve_held(bound, problem, partition, values, first_guess(problem, partition, values, near))
+    found, params = solution.evaluation, problem.space.to_reported(solution.position)
+    objective = found.value + bound._beyond_value(Point(problem, solution.position))
+    status = first_failure(solution.status, require(jnp.isfinite(objective), Status.SINGULAR))
+    return Restricted(params, objective, found.extras, status)

@@ -6,6 +6,8 @@ import numpy as np
 from scipy import linalg
 from scipy.optimize import linprog
 
+from brjax.core.errors import FitError
+
 _MARGIN = 1e-6
 _TIME_LIMIT = 60.0
 
@@ -22,7 +24,7 @@ class Separation(NamedTuple):
 
 
 def find_separation(design: np.ndarray, signs: np.ndarray) -> Separation | None:
-    """The separation of a full-rank design, if there is any and the programs finish in time.
+    """The separation of a full-rank design, if there is any.
 
     A row's sign is +1 or −1 if its likelihood rises for ever as its predictor goes that way,
     and 0 otherwise.
@@ -70,7 +72,9 @@ class _Cone:
             bounds=(-1, 1),
             options={"time_limit": _TIME_LIMIT, "primal_feasibility_tolerance": 1e-9},
         )
-        return self.subspace @ solution.x if solution.success else None
+        if not solution.success:
+            raise FitError(f"The check for separation did not finish: {solution.message}")
+        return self.subspace @ solution.x
 
 
 def _limits(cone: _Cone, axes: np.ndarray, direction: np.ndarray) -> np.ndarray:

@@ -143,7 +143,7 @@ class Latent(Model):
     def _density(self, unravel: Callable[[Array], Any]) -> Density:
         # Laplace's score does not have mean zero, so it would fail the check.
         unchecked = self.approximation == "laplace"
-        return replace(super()._density(unravel), integrated=True, verified=unchecked)
+        return replace(super()._density(unravel), integrated=True, costly=True, verified=unchecked)
 
     def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Problem:
         return super()._bind(y, x, init, weights, count).replace(complete=_complete)

@@ -1,5 +1,6 @@
 """The estimators. Pass an instance as `method` to set its options."""
 
+from brjax.methods._adjusted_profile import AdjustedProfile
 from brjax.methods._bootstrap import Bootstrap, IterativeBootstrap
 from brjax.methods._correction import Correction
 from brjax.methods._empirical import ERBM, IRBM
@@ -10,6 +11,7 @@ from brjax.methods._mcem import MCEM, MCNR
 from brjax.methods._mean import Mean
 from brjax.methods._median import Median, Mixed
 from brjax.methods._ml import ML
+from brjax.methods._modified import CoxReid, ModifiedProfile
 from brjax.methods._reml import REML
 
 __all__ = [
@@ -20,12 +22,15 @@ __all__ = [
     "MCNR",
     "ML",
     "REML",
+    "AdjustedProfile",
     "Bootstrap",
     "Correction",
+    "CoxReid",
     "Indirect",
     "IterativeBootstrap",
     "Jeffreys",
     "Mean",
     "Median",
     "Mixed",
+    "ModifiedProfile",
 ]

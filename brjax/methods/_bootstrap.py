@@ -11,7 +11,7 @@ from brjax.core.method import Method
 from brjax.core.point import Point
 from brjax.core.problem import Problem
 from brjax.methods import _options
-from brjax.methods._initial import Function, as_initial, simulation_of
+from brjax.methods._initial import Function, as_initial, observe
 from brjax.methods._replicates import weights_status
 from brjax.numerics.fixed_point import Round, find_noisy_root
 from brjax.numerics.linalg import invert
@@ -36,6 +36,8 @@ class _AroundInitial(Method):
         return self.initial._uses_expectations()
 
     def _takes_as_consistent(self, problem: Problem) -> bool:
+        if problem.space.leading is not None:
+            return False
         if self.consistent is not None:
             return self.consistent
         # A user's own sampler may differ from a log-likelihood that only approximates it.
@@ -59,8 +61,7 @@ class Bootstrap(_AroundInitial):
     _name: ClassVar[str] = "bootstrap"
 
     def _estimate(self, problem: Problem, start: Array) -> Fit:
-        observed = self.initial._fit(problem, start)
-        simulation = simulation_of(self.initial, problem, self.replicates)
+        observed, rest, simulation = observe(self.initial, problem, start, self.replicates)
         drawn = simulation.run(observed.position, simulation.cold_starts(observed.position))
         corrected = 2 * problem.to_scale(observed.position) - problem.to_scale(drawn.mean)
         position = problem.clip(problem.from_scale(corrected))
@@ -71,6 +72,7 @@ class Bootstrap(_AroundInitial):
             slope = simulation.jacobian(observed.position, steps, drawn.mean, drawn.starts)
             response = 2 * jnp.eye(len(position), dtype=slope.dtype) - slope
             cov = response @ drawn.cov @ response.T + drawn.cov / drawn.used
+        position = jnp.append(position, rest)
         status = first_failure(
             weights_status(problem),
             observed.status,
@@ -98,7 +100,7 @@ class IterativeBootstrap(_AroundInitial):
             Cov(t), and J at the cost of two more rounds a parameter. By default it is True only
             for a consistent method on a model whose draws follow from its log-likelihood.
         interest: The keys or flat indices of the parameters to correct. The others stay at their
-            initial estimates.
+            initial estimates, as strata's own parameters always do.
         accelerate: Whether to use Anderson acceleration.
         tolerance: For continuous responses, in standard errors: by default 1e-7 in float64.
             Discrete responses stop at a tenth of the Monte Carlo error.
@@ -117,13 +119,12 @@ class IterativeBootstrap(_AroundInitial):
         _options.check_solver(self.tolerance, self.max_iterations)
 
     def _estimate(self, problem: Problem, start: Array) -> Fit:
-        observed = self.initial._fit(problem, start)
-        simulation = simulation_of(self.initial, problem, self.replicates)
-        identity = jnp.eye(problem.size, dtype=problem.dtype)
+        observed, rest, simulation = observe(self.initial, problem, start, self.replicates)
+        identity = jnp.eye(problem.leading, dtype=problem.dtype)
         chosen, space = identity, problem.space
         if self.interest is not None:
-            mask = problem.select(self.interest, "interest")
-            chosen = space.to_working(mask[:, None] * space.to_reported(identity))
+            mask, basis = problem.select(self.interest, "interest"), space.leading_basis(identity)
+            chosen = (invert(basis) if space.leading else space.to_working(identity)) @ (mask[: len(basis), None] * basis)
 
         def simulate(position: Array, starts: Array) -> Round:
             drawn = simulation.run(position, starts)
@@ -136,7 +137,8 @@ class IterativeBootstrap(_AroundInitial):
                 extras=(drawn.mean, drawn.cov, drawn.used),
             )
 
-        start = jnp.where(problem.is_inside(observed.position), observed.position, start)
+        inside = problem.is_inside(jnp.append(observed.position, rest))
+        start = jnp.where(inside, observed.position, start[: problem.leading])
         root = find_noisy_root(
             simulate,
             start,
@@ -163,4 +165,4 @@ class IterativeBootstrap(_AroundInitial):
             require(jnp.all(jnp.isfinite(cov)), Status.SINGULAR),
         )
         diagnostics = {"failed_replicates": self.replicates - used}
-        return Fit(root.position, cov, status, root.iterations, mc_cov, diagnostics)
+        return Fit(jnp.append(root.position, rest), cov, status, root.iterations, mc_cov, diagnostics)

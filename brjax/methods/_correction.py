@@ -15,6 +15,7 @@ from brjax.methods import _options
 from brjax.methods._mean import Mean, require_likelihood
 from brjax.methods._ml import ML
 from brjax.methods._score import ScoreMethod
+from brjax.numerics import trees
 from brjax.numerics.status import Status, first_failure, require
 
 
@@ -49,12 +50,17 @@ class ExplicitMethod(Method):
         if problem.scale is not None and problem.cone is not None:
             # On such a scale the correction is infinite at the boundary.
             inside &= ~problem.cone.touches(solution.position)
-        cov = implicit._adjust(Point(problem, position)).cov
+        corrected = Point(problem, position)
+        cov = implicit._reported(corrected, implicit._adjust(corrected).cov)
+        if problem.cone is not None:
+            # A correction that is cut short at the boundary may find no definite information there.
+            keep = problem.cone.touches(position) & ~trees.all_finite(cov)
+            cov = jnp.where(keep, adjusted.cov, cov)
         status = first_failure(
             solution.status,
             require(adjusted.expectations_hold, Status.BAD_MASS),
             require(inside, Status.OUT_OF_RANGE),
-            require(jnp.all(jnp.isfinite(cov)), Status.SINGULAR),
+            require(trees.all_finite(cov), Status.SINGULAR),
         )
         fit = Fit(position, cov, status, solution.iterations)
         if implicit._uses_expectations() and problem.is_monte_carlo:

@@ -55,6 +55,7 @@ class IBLA(Method):
 
     def _estimate(self, problem: Problem, start: Array) -> Fit:
         require_likelihood(problem, self._name)
+        problem.require_no_strata("'ibla'")
         binary = problem.density.opposite is not None
         softened = problem.softened(self.c) if binary else problem
         simulation = simulation_of(ML(), softened, self.replicates, drawn_from=problem)

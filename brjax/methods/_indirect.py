@@ -79,6 +79,7 @@ class Indirect(Method):
         return isinstance(self.auxiliary, Method) and self.auxiliary._uses_expectations()
 
     def _estimate(self, problem: Problem, start: Array) -> Fit:
+        problem.require_no_strata("'indirect'")
         method, fitted = self._statistics(problem, start)
         observed = method._fit(fitted)
         self._check_counts(len(observed.position), problem.size)

@@ -59,6 +59,25 @@ def as_initial(initial: Any) -> Method:
     return Function(initial) if callable(initial) else resolve(initial, "initial")
 
 
+def observe(initial: Method, problem: Problem, start: Array, replicates: int) -> tuple[Fit, Array, Simulation]:
+    """The initial estimate in two parts, and its replicates.
+
+    Strata's own parameters are the second part. They are not corrected, and stay as estimated.
+    """
+    fit, count = initial._fit(problem, start), problem.leading
+    rest, inner = fit.position[count:], problem.replace(fallback=False).for_batches()
+    if problem.space.leading is None:
+        return fit, rest, simulation_of(initial, problem, replicates)
+
+    def refit(ys: Any, keys: Array, starts: Array) -> Fit:
+        starts = jnp.hstack([starts, jnp.broadcast_to(rest, (len(starts), len(rest)))])
+        fits = initial._fit_many(inner, ys, keys, starts)
+        return Fit(fits.position[:, :count], None, fits.status, fits.iterations)
+
+    simulation = Simulation(problem, replicates, refit, None, rest)
+    return fit._replace(position=fit.position[:count]), rest, simulation
+
+
 def simulation_of(
     initial: Method, problem: Problem, replicates: int, drawn_from: Problem | None = None
 ) -> Simulation:

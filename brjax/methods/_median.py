@@ -53,7 +53,9 @@ class Mixed(ScoreMethod):
         if keys is None and problem.coefficients is not None:
             keys = tuple(range(problem.coefficients, problem.size))
         if keys is None:
-            keys = () if len(jax.tree.leaves(problem.template)) == 1 else ("dispersion",)
+            # Beside any strata's own parameters, a single array has no dispersion to tell apart.
+            arrays = len(jax.tree.leaves(problem.template)) - (problem.space.leading is not None)
+            keys = () if arrays == 1 else ("dispersion",)
         return _median_adjusted(point, problem.select(keys, "Mixed(dispersion=...)"))
 
 
@@ -62,9 +64,7 @@ def _median_adjusted(point: Point, chosen: Array | bool) -> Adjusted:
     # F belongs to the parameters whose bias is reduced: it does not follow a change of basis.
     steering = None
     if scale is None:
-        columns = space.to_reported(cov).T
-        variances = jnp.diagonal(space.to_reported(columns))
-        shift = point.expected.cubes(_skewness, columns) / variances
+        shift = point.expected.own_cubes(_skewness, cov)
         shift = space.to_working(jnp.where(chosen, shift, 0))
     else:
         slope = scale.slope(point.position)

@@ -10,7 +10,7 @@ from brjax.core.point import Point
 from brjax.core.problem import Problem
 from brjax.methods._score import Adjusted
 from brjax.methods._shared_metric import FirstOrderMethod
-from brjax.numerics import lbfgs
+from brjax.numerics import lbfgs, trees
 from brjax.numerics.implicit import DENSE_LIMIT, close, frozen
 from brjax.numerics.status import Status, first_failure, require
 
@@ -19,7 +19,7 @@ class ML(FirstOrderMethod):
     """Maximum likelihood, `"ml"`: score = 0. For estimating equations, their plain root.
 
     The covariance is the inverse expected information where the model gives it exactly, and the
-    inverse observed information otherwise and for `Latent` models. Above 2,000 parameters the fit uses L-BFGS and gives
+    inverse observed information otherwise and where expectations are sums or integrals of a built-in model. Above 2,000 parameters the fit uses L-BFGS and gives
     no covariance.
     """
 
@@ -42,22 +42,22 @@ class ML(FirstOrderMethod):
         if density.scoring:
             return Adjusted(none, point.inverse_expected.matrix, none[0])
         steering = point.newton_metric
-        return Adjusted(none, point.covariance if density.integrated else steering[0], none[0], steering)
+        return Adjusted(none, point.covariance if density.costly else steering[0], none[0], steering)
 
     def _estimate(self, problem: Problem, start: Array) -> Fit:
-        if problem.size > DENSE_LIMIT:
+        if problem.leading > DENSE_LIMIT:
             return self._estimate_large(problem, start)
         fit = super()._estimate(problem, start)
         if problem.density.scoring or problem.density.psi is not None:
             return fit
-        if problem.density.integrated:
-            regular = require(jnp.all(jnp.isfinite(jnp.asarray(fit.cov))), Status.SINGULAR)
+        if problem.density.costly:
+            regular = require(trees.all_finite(fit.cov), Status.SINGULAR)
             bounded = require(jnp.logical_not(problem.is_unbounded()), Status.DIVERGED)
             return fit._replace(status=first_failure(bounded, fit.status, regular))
         point, status = Point(problem, fit.position), fit.status
         if problem.density.has_exact_expectations:
             status = first_failure(status, require(point.expectations_hold, Status.BAD_MASS))
-        regular = require(jnp.all(jnp.isfinite(point.covariance)), Status.SINGULAR)
+        regular = require(trees.all_finite(point.covariance), Status.SINGULAR)
         return fit._replace(cov=point.covariance, status=first_failure(status, regular))
 
     def _estimate_large(self, problem: Problem, start: Array) -> Fit:

@@ -39,12 +39,12 @@ class Replicates(NamedTuple):
 
 class Simulation:
     def __init__(
-        self, problem: Problem, replicates: int, refit: Refit, scale: Scale | None
+        self, problem: Problem, replicates: int, refit: Refit, scale: Scale | None, rest: Array | None = None
     ) -> None:
-        """The mean of the estimates is taken on `scale`."""
+        """The mean of the estimates is taken on `scale`. Draws append `rest` to the position."""
         check_draws(replicates, trees.size(problem.y))
         self.problem, self._refit, self._scale = problem, refit, scale
-        indices = jnp.arange(replicates)
+        self._rest, indices = rest, jnp.arange(replicates)
         self._draw_keys = replicate_keys(jax.random.fold_in(problem.key, 1), indices)
         self._fit_keys = replicate_keys(jax.random.fold_in(problem.key, 2), indices)
 
@@ -53,6 +53,8 @@ class Simulation:
 
     def run(self, position: Array, starts: Array) -> Replicates:
         problem = self.problem
+        if self._rest is not None:
+            position = jnp.append(position, self._rest)
         ys, drawn = map_chunks(
             lambda key: problem.draw(key, position), self._draw_keys, problem.draw_chunk()
         )

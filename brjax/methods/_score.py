@@ -12,7 +12,7 @@ from brjax.core.method import Method, replicate_keys
 from brjax.core.point import Point
 from brjax.core.problem import Problem
 from brjax.methods import _options
-from brjax.numerics import trees
+from brjax.numerics import arrow, trees
 from brjax.numerics.cone import Cone
 from brjax.numerics.roots import find_root
 from brjax.numerics.scoring import Equation, Evaluation, Solution
@@ -58,16 +58,17 @@ class ScoreMethod(Method):
         adjusted = self._adjust(point)
         inverse, regular = adjusted.steering or (adjusted.cov, jnp.ones((), bool))
         force = point.score + adjusted.adjustment
-        step = jnp.sum(inverse * force, 1)
+        step = arrow.apply(inverse, force)
         exact = adjusted.penalty is not None
         free = Evaluation(
-            residual=force,
+            # With strata the implicit derivatives are iterative, and steps are better conditioned.
+            residual=force if point.problem.space.leading is None else step,
             step=step,
             size=jnp.sqrt(jnp.abs(jnp.sum(step * force))),
             value=point.objective + (0 if adjusted.penalty is None else adjusted.penalty),
             force=force,
             adjustment=jnp.zeros_like(force) if exact else adjusted.adjustment,
-            variance=jnp.diagonal(inverse),
+            variance=inverse.diagonal(),
             regular=regular,
             sound=jnp.asarray(adjusted.expectations_hold),
             extras=adjusted.cov,
@@ -112,7 +113,7 @@ class ScoreMethod(Method):
             start,
             tolerance=self.tolerance or problem.space.tolerance,
             max_iterations=self.max_iterations,
-            fallback=problem.fallback,
+            fallback=problem.fallback and problem.space.leading is None,
             coarse=coarse,
             clip=None if problem.cone is None else problem.clip,
         )
@@ -138,11 +139,25 @@ class ScoreMethod(Method):
         space = problem.space.coarse()
         coarse = None if space is None else self._equation(problem.replace(space=space), start)
         solution = self._solve(problem, self._equation(problem, start), start, coarse)
-        cov = solution.evaluation.extras
+        cov = self._reported(Point(problem, solution.position), solution.evaluation.extras)
         fit = Fit(solution.position, cov, solution.status, solution.iterations)
         if self._uses_expectations() and problem.is_monte_carlo:
             fit = fit._replace(mc_cov=self._monte_carlo_covariance(problem, solution.position))
         return fit
+
+    def _reported(self, point: Point, cov: Array) -> Array:
+        """The observed information's inverse in place of the expected, where that is the custom."""
+        if not (point.problem.density.observed_errors and self._uses_expectations()):
+            return cov
+        return jnp.where(jnp.isfinite(point.covariance), point.covariance, cov)
+
+    def _bound(self, problem: Problem, start: Array) -> "ScoreMethod":
+        """This method, with whatever its equation needs of the whole problem worked out."""
+        return self
+
+    def _beyond_value(self, point: Point) -> Array | float:
+        """What likelihood ratios add to the value of `_evaluate`."""
+        return 0.0
 
     def _monte_carlo_covariance(self, problem: Problem, position: Array) -> Array:
         """How the step from the estimate varies with the draws behind the expectations."""
@@ -150,4 +165,4 @@ class ScoreMethod(Method):
         steps = jax.lax.map(
             lambda key: self._evaluate(Point(problem.replace(key=key), position)).step, keys
         )
-        return jax.lax.stop_gradient(jnp.atleast_2d(jnp.cov(steps.T)))
+        return jax.lax.stop_gradient(jnp.atleast_2d(jnp.cov(steps[:, : problem.leading].T)))

@@ -35,7 +35,7 @@ class FirstOrderMethod(ScoreMethod):
         raise NotImplementedError
 
     def _shares_metric(self, problem: Problem) -> bool:
-        return problem.density.verified and problem.cone is None and problem.dtype == jnp.float64
+        return problem.density.scoring and problem.is_plain and problem.dtype == jnp.float64
 
     def _fit_many(self, problem: Problem, ys: Any, keys: Array, starts: Array | None = None) -> Fit:
         large = _LEAST_PARAMETERS <= problem.size <= DENSE_LIMIT

@@ -161,7 +161,7 @@ class Cone:
         Newton's method on Robinson's (1992) normal map, whose unknown is target + (cov − scale) λ.
         """
         if len(target) == 1:
-            return jnp.maximum(-target, 0) / scale, jnp.ones((), bool)
+            return (self._project(target) - target) / scale, jnp.ones((), bool)
 
         def multipliers(point: Array) -> Array:
             return (self._project(point) - point) / scale
@@ -210,6 +210,28 @@ class Cone:
 
     def _identities(self, like: Array) -> np.ndarray:
         return np.concatenate([pack(np.eye(size, dtype=like.dtype)) for size in self.sizes])
+
+
+@dataclass(frozen=True)
+class Box(Cone):
+    """In place of matrices, numbers between ±`limit`."""
+
+    limit: float = 1.0
+
+    def snap(self, position: Array) -> Array:
+        return position
+
+    def curvature(self, position: Array, force: Array) -> Array:
+        position, force = jax.lax.stop_gradient((position, force))
+        room = abs(self.limit - abs(position)) + self._negligible(position)
+        pressure = 2 * jnp.maximum(force * jnp.sign(position), 0) / room
+        return jnp.diag(jnp.zeros_like(force).at[self.span].set(pressure[self.span]))
+
+    def _project(self, packed: Array) -> Array:
+        return jnp.clip(packed, -self.limit, self.limit)
+
+    def _smallest(self, position: Array) -> Array:
+        return self.limit - abs(jax.lax.stop_gradient(position)[self.span]).max()
 
 
 def _smallest_eigenvalue(m: Array) -> Array:

@@ -16,6 +16,7 @@ _RUNNING = -1
 _DEPTH = 6
 _MAX_GAIN = 50.0
 _DISCRETE_SHARE = 0.1
+_PATIENCE = 5
 
 
 class Round(NamedTuple):
@@ -79,9 +80,13 @@ def find_noisy_root(
     def advance(state: _State) -> _State:
         first, old = state.iterations == 0, state.round
         direction = _anderson(state) if accelerate else old.residual
+        # A rough step function traps any descent. Shrinking plain steps still find its sign change.
+        rough = old.discrete & (state.stale >= _PATIENCE)
+        gain = 2 / (4 + state.stale - _PATIENCE).astype(start.dtype)
+        direction = jnp.where(rough, gain * old.residual, direction)
         if clip is not None:
             direction = clip(state.position + direction) - state.position
-        move = jnp.where(first, 0, state.damping * direction)
+        move = jnp.where(first, 0, jnp.where(rough, 1, state.damping) * direction)
         new = frozen(simulate)(state.position + move, old.memory)
         size = _size(new.residual, new.scale)
         valid = succeeded(new.status) & jnp.isfinite(size)
@@ -90,7 +95,7 @@ def find_noisy_root(
         better = smallest < 1.1 * old_size
         if new.gain is not None:
             better, gained = jnp.where(old_size > 1, new.gain > 0, better), new.gain > 1
-        accepted = first | (valid & better)
+        accepted = first | (valid & (better | rough))
 
         # A rejected trial still shows how the residual responds, even if against the step.
         moves, changes = trees.select(
@@ -102,12 +107,12 @@ def find_noisy_root(
             accepted, (state.position + move, new), (state.position, old)
         )
         size = _size(current.residual, current.scale)
-        improved = (size < 0.9 * state.best) | (accepted & gained)
+        improved = ((size < 0.9 * state.best) | (accepted & gained)) & ~rough
         stale, iterations = jnp.where(improved, 0, state.stale + 1), state.iterations + 1
 
-        spent = (iterations >= max_iterations) | (stale >= 25)
+        spent = (iterations >= max_iterations) | (stale >= jnp.where(rough, 40, 25))
         goal = jnp.where(current.discrete, max(_DISCRETE_SHARE * error, tolerance), tolerance)
-        done = (size < goal) | ((size < error) & ((stale >= 5) | spent))
+        done = (size < goal) | ((size < error) & ((stale >= _PATIENCE) | spent))
         cause = jnp.where(valid, code(Status.STALLED), _why_invalid(new, first))
         status = jnp.where(spent | (first & ~valid), cause, _RUNNING)
         return _State(

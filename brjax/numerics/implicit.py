@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.sparse.linalg import cg
+from jax.scipy.sparse.linalg import gmres
 
 from brjax.numerics import trees
 from brjax.numerics.attach import attach_derivatives
@@ -68,11 +68,16 @@ def differentiable_root(
 
 
 def _solve(jacobian: Callable[[Array], Array], vector: Array) -> Array:
-    if len(vector) > DENSE_LIMIT:  # only maximisers come here, so the Jacobian is definite
+    if len(vector) > DENSE_LIMIT:
         tolerance = float(jnp.finfo(vector.dtype).eps) ** 0.7
-        return -jax.lax.custom_linear_solve(
-            lambda v: -jacobian(v), vector, lambda a, b: cg(a, b, tol=tolerance)[0], symmetric=True
-        )
+
+        def iterate(product: Callable[[Array], Array], right: Array) -> Array:
+            size = jnp.maximum(jnp.linalg.norm(right), jnp.finfo(right.dtype).tiny)
+            found = gmres(product, right / size, tol=tolerance, maxiter=200, solve_method="incremental")[0]
+            solved = jnp.linalg.norm(product(found) - right / size) < tolerance**0.5
+            return jnp.where(solved, found * size, jnp.nan)
+
+        return jax.lax.custom_linear_solve(jacobian, vector, iterate, iterate)
     columns = map_chunks(jacobian, jnp.eye(len(vector), dtype=vector.dtype), chunk=16)
     return invert(columns.T) @ vector
 

@@ -118,6 +118,26 @@ def log_gumbel_tails(x: Array) -> Pair:
     return jnp.where(small, series, direct), -rate
 
 
+def log_complement(log_probability: Array) -> Array:
+    """log(1 − p) from log p."""
+    return log_gumbel_tails(jnp.log(-log_probability))[0]
+
+
+def log_between(lower: Pair, upper: Pair) -> Array:
+    """log(F(b) − F(a)) from the log tails at a and at b, by whichever tail is the smaller."""
+    high = lower[1] < upper[0]
+    larger, smaller = jnp.where(high, lower[1], upper[0]), jnp.where(high, upper[1], lower[0])
+    return larger + log_complement(smaller - larger)
+
+
+def log1p_ratio(x: Array) -> Array:
+    """log(1 + x)/x, smooth through zero."""
+    small = abs(x) < 0.1
+    series = _polynomial(tuple((-1) ** k / (k + 1) for k in range(22)), jnp.where(small, x, 0))
+    away = jnp.where(small, 1, x)
+    return jnp.where(small, series, jnp.log1p(away) / away)
+
+
 _STIRLING = (
     1 / 12,
     -1 / 360,
@@ -150,6 +170,22 @@ def stirling_error(x: Array, order: int) -> Array:
 def _stirling_error_jvp(order: int, primals: tuple[Array], tangents: tuple[Array]) -> Pair:
     (x,) = primals
     return stirling_error(x, order), stirling_error(x, order + 1) * tangents[0]
+
+
+def reciprocal_stirling_error(a: Array) -> Array:
+    """`stirling_error` at 1/a, smooth through a = 0."""
+    small = a < 1 / _STIRLING_FROM
+    near = jnp.where(small, a, 0)
+    return jnp.where(small, near * _polynomial(_STIRLING, near**2), stirling_error(1 / jnp.where(small, 1, a), 0))
+
+
+def log_gamma(x: Array) -> Array:
+    """NaN unless x is positive."""
+    return _stirling(x, 0) + HALF_LOG_2PI + stirling_error(x, 0)
+
+
+def digamma(x: Array) -> Array:
+    return _stirling(x, 1) + stirling_error(x, 1)
 
 
 def _stirling(x: Array, order: int) -> Array:

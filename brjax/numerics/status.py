@@ -31,8 +31,8 @@ class Status(IntEnum):
 
 _MESSAGES = {
     Status.BOUNDARY: (
-        "The fit converged on the boundary: a variance is zero, or random effects are perfectly "
-        "correlated. The estimate is valid, but Wald intervals for those parameters are not."
+        "The fit converged on the boundary: a variance is zero, or a correlation has reached "
+        "its limit. The estimate is valid, but Wald intervals for those parameters are not."
     ),
     Status.COARSE_GRID: (
         "The grid is too coarse for these data: doubling it changes the likelihood. Raise `nodes`."

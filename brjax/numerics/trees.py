@@ -36,6 +36,10 @@ def is_float(leaf: Any) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
+def all_finite(tree: Any) -> Array:
+    return jnp.all(jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]))
+
+
 def cast(tree: T, dtype: Any) -> T:
     """JAX arrays, with the floating ones in the given type."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype if is_float(leaf) else None), tree)

@@ -4,16 +4,7 @@ from typing import Any
 
 import numpy as np
 
-AS_TEXT = {"parse_math": False, "usetex": False}
-"""Keeps dollar signs and backslashes in users' labels from being typeset."""
-
-
-def pyplot() -> Any:
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError("Plots need Matplotlib: install brjax with its `plot` extra.") from error
-    return pyplot
+from brjax.inference.plots import AS_TEXT, pyplot
 
 
 def plot_study(table: Any, alpha: float) -> Any:

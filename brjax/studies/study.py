@@ -70,7 +70,7 @@ def study(
     check_positive("memory", memory)
     if chunk_size is not None:
         check_count("chunk_size", chunk_size, 1)
-    labelled = _label(methods)
+    labelled = label_methods(methods)
     estimators = list(labelled.values())
     base = {"model": model, "truth": truth, "x": x, "n": n, "generator": generator, "names": names}
     grid = {_plain(label): _merge(base, own) for label, own in (scenarios or {"": {}}).items()}
@@ -109,7 +109,7 @@ def study(
     return Study(plan, records)
 
 
-def _label(methods: Any) -> dict[Any, Method]:
+def label_methods(methods: Any) -> dict[Any, Method]:
     if isinstance(methods, str | Method):
         methods = [methods]
     if not isinstance(methods, Mapping):

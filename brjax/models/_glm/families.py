@@ -75,6 +75,7 @@ class Family(ABC):
             # In the Cauchy tails the expected information is far too small a curvature.
             scoring=self.link_name != "cauchit",
             verified=True,
+            canonical=self.link_name == self.links[0] and not self.has_dispersion,
             **self.extras(columns),
         )
 

@@ -61,6 +61,7 @@ class GLMMProblem(Problem):
             independent=marginal.structure.sets > 1,
             verified=True,
             integrated=True,
+            costly=True,
         )
         return replace(self, density=density)
 

@@ -1,0 +1,53 @@
+"""Parameters of interest, and the nuisance parameters that are all the others."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from brjax.core.problem import Problem
+from brjax.numerics import arrow, linalg
+
+
+class Partition:
+    """`mask` marks the interest among the leading parameters. Its values need not be known."""
+
+    def __init__(self, problem: Problem, mask: Any) -> None:
+        self.mask, self._size = jnp.asarray(mask)[: problem.leading], problem.size
+        identity = jnp.eye(problem.leading, dtype=problem.dtype)
+        self.rows = self.mask[:, None] * problem.space.leading_basis(identity)
+        self.others = identity * ~self.mask
+        self.reach = self.rows.T @ linalg.invert_positive(self.rows @ self.rows.T + self.others).matrix
+        """The shortest moves that change each parameter of interest by 1."""
+        self.held = self.reach @ self.rows
+        self.allowed = identity - self.held
+
+    def gap(self, position: Array, values: Array) -> Array:
+        """How far the interest is below `values`."""
+        count = len(self.mask)
+        return jnp.where(self.mask, values[:count] - self.rows @ position[:count], 0)
+
+    def pad(self, head: Array) -> Array:
+        return jnp.pad(head, (0, self._size - len(head)))
+
+    def free(self, vector: Array) -> Array:
+        """Without its part along the interest."""
+        return vector - self.pad(self.held @ vector[: len(self.mask)])
+
+    def within(self, schur: Array) -> linalg.Inverse:
+        """The inverse among the nuisance parameters, and their log determinant."""
+        inverse, log_determinant = linalg.invert_positive(self.allowed @ schur @ self.allowed + self.held)
+        return linalg.Inverse(self.allowed @ inverse @ self.allowed, log_determinant)
+
+    def log_determinant(self, information: Any) -> Array:
+        reduced = arrow.reduce(information)
+        return reduced.log_determinant + self.within(reduced.schur).log_determinant
+
+    def tangents(self, schur: Array) -> Array:
+        """How the leading parameters move with each of interest, as the others follow it."""
+        return self.reach - self.within(schur).matrix @ schur @ self.reach
+
+    def covariance(self, reduced: arrow.Reduced, of_interest: Array) -> Any:
+        """Of all parameters, from the information and the interest's own covariance."""
+        tangents = self.tangents(reduced.schur)
+        return reduced.inverse(self.within(reduced.schur).matrix + tangents @ of_interest @ tangents.T)

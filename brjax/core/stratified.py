@@ -1,0 +1,38 @@
+"""`Stratified`: a user's model with nuisance parameters for each stratum."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from brjax.core.model import Model
+from brjax.core.problem import Problem
+from brjax.core.strata_space import UnitStrata
+from brjax.numerics import trees
+
+
+class Stratified(Model):
+    """A `Model` whose units are strata, each with nuisance parameters of its own.
+
+    `init` is `{"interest": any pytree, "nuisance": an array with a row for each stratum}`. The
+    model's functions get the same dict, with their own stratum's row under `"nuisance"`. Time and
+    memory are linear in the number of strata.
+    """
+
+    _has_plain_form: ClassVar[bool] = False
+
+    def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Problem:
+        if not isinstance(init, dict) or init.keys() != {"interest", "nuisance"}:
+            raise ValueError("`init` must be a dict with the keys 'interest' and 'nuisance'.")
+        if jax.tree.structure(init["nuisance"]).num_nodes > 1 or jnp.shape(init["nuisance"])[:1] != (count,):
+            raise ValueError(f"`init['nuisance']` must be an array with a row for each of the {count} strata.")
+        if weights is not None:
+            raise ValueError("Each stratum has its own parameters, so repeat it instead of `weights`.")
+        problem = self._bind_plainly(y, x, init, None, count)
+        interest, nuisance = problem.template["interest"], problem.template["nuisance"]
+        unravel = ravel_pytree({"interest": interest, "nuisance": nuisance[0]})[1]
+        identity = jnp.eye(trees.size(interest), dtype=problem.dtype)
+        space = UnitStrata(count, nuisance[0].size, identity, problem.space.status)
+        return problem.replace(density=self._density(unravel), space=space)

@@ -1,0 +1,243 @@
+"""`Profile`: tests, intervals and curves for one parameter, in the presence of the others."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from scipy.special import ndtri
+
+from brjax.core import inputs
+from brjax.core.compiled import call_compiled
+from brjax.core.errors import FitError, warn
+from brjax.core.fit import fit
+from brjax.core.model import AbstractModel
+from brjax.core.partition import Partition
+from brjax.core.sample_space import SampleSpace
+from brjax.inference.hypothesis import HypothesisTest, chi_squared_test
+from brjax.inference.profile import NoFit, solve_decreasing
+from brjax.inference.restricted import Restricted, Restrictor
+from brjax.methods import ML, CoxReid, ModifiedProfile
+from brjax.methods._adjusted_profile import centred_score
+from brjax.methods._modified import partition_of
+from brjax.methods._options import as_keys, check_count
+from brjax.numerics import trees
+from brjax.numerics.status import Status
+
+CURVES = ("profile", "cox_reid", "modified_profile", "adjusted_profile")
+KINDS = (*CURVES, "rstar")
+_NEAR = 0.05
+"""Within so many standard errors of the estimate, r* is 0/0 and its correction is interpolated."""
+
+
+class _Root(NamedTuple):
+    """A signed root, which falls as the value grows, and a value near its zero."""
+
+    at: Callable[[float], float]
+    centre: float
+
+
+class Profile:
+    """Likelihood inference on one parameter, with all others as nuisance. It computes in float64.
+
+    `kind` is `"profile"`, `"cox_reid"`, `"modified_profile"` or `"adjusted_profile"` (see the
+    methods of those names), or for tests and intervals `"rstar"`: the modified likelihood root
+    r + log(u/r)/r of Barndorff-Nielsen (1986), with u from `brjax.derivatives.sample_space`.
+
+    Args:
+        interest: The parameter's key or flat index. The other arguments are those of `fit`.
+        replicates: For the adjusted profile.
+    """
+
+    def __init__(
+        self,
+        model: AbstractModel,
+        y: Any,
+        x: Any = None,
+        *,
+        interest: str | int,
+        init: Any = None,
+        weights: Any = None,
+        key: Any = None,
+        replicates: int = 2000,
+    ) -> None:
+        check_count("replicates", replicates, 20)
+        given = inputs.as_arrays((y, x, weights, init), "the data")
+        y, x, weights, init = jax.tree.map(_widened, given)
+        self._model, self._replicates, self._key, self._name = model, replicates, key, str(interest)
+        with jax.enable_x64(True):
+            found = jax.tree.map(np.asarray, fit(model, y, x, init=init, weights=weights, key=key))
+            if not found.converged:
+                raise FitError(f"There is no maximum-likelihood estimate. {found.message}")
+            self._data, self._on_boundary = (y, x, weights, found.params), found.status == Status.BOUNDARY
+            self._mask = np.asarray(call_compiled(_mask, (model, as_keys(interest)), *self._data))
+        if self._mask.sum() != 1:
+            raise ValueError(f"`interest` must be one parameter, but {interest!r} is {self._mask.sum()}.")
+        self._index, self._flat = int(self._mask.argmax()), _flatten(found.params)
+        self._se = float(_flatten(found.se)[self._index])
+        self._roots: dict[str, _Root] = {}
+
+    def root(self, value: float, kind: str = "profile") -> float:
+        """The signed root of the likelihood ratio: standard normal if `value` is the truth."""
+        with jax.enable_x64(True):
+            try:
+                return self._root(kind).at(float(value))
+            except NoFit:
+                raise FitError(f"The fit with {self._name!r} held at {value:g} failed.") from None
+
+    def test(self, value: float, kind: str = "profile") -> HypothesisTest:
+        """A two-sided test, whose statistic is the square of `root`."""
+        return chi_squared_test(kind, [self._name], self.root(value, kind) ** 2)
+
+    def conf_int(self, alpha: float = 0.05, kind: str = "profile") -> tuple[float, float]:
+        """The interval of level 1 − alpha. An end that cannot be reached is NaN, with a warning."""
+        if not 0 < alpha < 1:
+            raise ValueError(f"`alpha` must lie between 0 and 1, not {alpha!r}.")
+        level = float(ndtri(1 - alpha / 2))
+        with jax.enable_x64(True):
+            root = self._root(kind)
+            lower, upper = (solve_decreasing(root.at, z, root.centre, self._se) for z in (level, -level))
+        if np.isnan([lower, upper]).any():
+            warn(f"The {kind} interval of {self._name!r} runs out of the parameter space: NaN.")
+        return lower, upper
+
+    def curves(self, values: Any = None, kinds: Sequence[str] = CURVES) -> Any:
+        """A data frame of each log-likelihood minus its maximum; NaN where a fit fails."""
+        import pandas as pd
+
+        def height(root: _Root, value: float) -> float:
+            try:
+                return -(root.at(value) ** 2) / 2
+            except NoFit:
+                return np.nan
+
+        with jax.enable_x64(True):
+            roots = {kind: self._root(kind) for kind in kinds}
+            if values is None:
+                ends = [
+                    solve_decreasing(root.at, z, root.centre, self._se)
+                    for root in roots.values()
+                    for z in (2.5, 0, -2.5)
+                ]
+                ends = [end for end in ends if np.isfinite(end)]
+                values = np.linspace(min(ends), max(ends), 31)
+            table = {kind: [height(root, float(v)) for v in values] for kind, root in roots.items()}
+        return pd.DataFrame(table, pd.Index(values, name=self._name))
+
+    def plot(self, kinds: Sequence[str] = CURVES, *, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Plot the curves, with the height that bounds their intervals. Returns the axes."""
+        from brjax.inference.plots import plot_curves
+
+        return plot_curves(self.curves(kinds=kinds), -(ndtri(alpha / 2) ** 2) / 2, ax)
+
+    def _root(self, kind: str) -> _Root:
+        if kind not in KINDS:
+            raise ValueError(f"`kind` must be one of {KINDS}, not {kind!r}.")
+        if kind != "profile" and self._on_boundary:
+            raise FitError(f"kind={kind!r} needs an estimate that is not on the boundary.")
+        if kind not in self._roots:
+            special = {"rstar": self._rstar, "adjusted_profile": self._adjusted}
+            self._roots[kind] = special[kind]() if kind in special else self._ratio(kind)
+        return self._roots[kind]
+
+    @cached_property
+    def _plain(self) -> Restrictor:
+        return Restrictor(self._model, ML(), self._data, self._flat)
+
+    def _held(self, restrictor: Restrictor, value: float) -> Restricted:
+        found = restrictor.fit([self._index], value)
+        if not found.found:
+            raise NoFit
+        return found
+
+    def _ratio(self, kind: str) -> _Root:
+        restrictor = self._plain
+        if kind != "profile":
+            method = (CoxReid if kind == "cox_reid" else ModifiedProfile)(self._mask)
+            restrictor = Restrictor(self._model, method, self._data, self._flat)
+        if not restrictor.full.found:
+            raise FitError(f"The {kind} likelihood has no maximum. {Status(restrictor.full.status).message}")
+        centre = float(restrictor.full.params[self._index])
+
+        def root(value: float) -> float:
+            fall = restrictor.full.objective - self._held(restrictor, value).objective
+            return float(np.sign(centre - value) * np.sqrt(max(2 * fall, 0)))
+
+        return _Root(root, centre)
+
+    def _rstar(self) -> _Root:
+        plain, centre = self._root("profile")
+        ends = centre + _NEAR * self._se * np.array([-1, 1])
+
+        def correction(value: float) -> float:
+            arrays = (self._mask, self._plain.full.params, self._held(self._plain, value).params)
+            log_u = float(call_compiled(log_departure, (self._model,), self._data, *arrays))
+            if not np.isfinite(log_u):
+                raise NoFit
+            return (log_u - np.log(abs(r := plain(value)))) / r
+
+        def root(value: float) -> float:
+            if ends[0] < value < ends[1]:
+                return plain(value) + float(np.interp(value, ends, [*map(correction, ends)]))
+            return plain(value) + correction(value)
+
+        return _Root(root, centre)
+
+    def _adjusted(self) -> _Root:
+        def score(value: float) -> float:
+            arrays = (self._mask, self._held(self._plain, value).params, self._key)
+            found, status, used = call_compiled(_adjusted_score, (self._model, self._replicates), self._data, *arrays)
+            if status != Status.CONVERGED or not np.isfinite(found):
+                raise NoFit
+            failed.append(self._replicates - int(used))
+            return float(found)
+
+        failed: list[int] = []
+        centre = solve_decreasing(score, 0, self._flat[self._index], self._se)
+        if np.isnan(centre):
+            raise FitError("The adjusted profile score has no root, or its replicates' fits fail.")
+        if failed[-1]:
+            warn(f"The adjusted profile leaves out {failed[-1]} of {self._replicates} failed replicates.")
+        nodes, weights = np.polynomial.legendre.leggauss(6)
+
+        def root(value: float) -> float:
+            half = (value - centre) / 2
+            rise = half * weights @ [score(centre + half * (1 + node)) for node in nodes]
+            return float(np.sign(-half) * np.sqrt(max(-2 * rise, 0)))
+
+        return _Root(root, centre)
+
+
+def _widened(leaf: Any) -> Any:
+    leaf = np.asarray(leaf)
+    return leaf.astype(float) if trees.is_float(leaf) else leaf
+
+
+def _flatten(params: Any) -> np.ndarray:
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(params)])
+
+
+def _bind(model: AbstractModel, data: Any) -> Any:
+    y, x, weights, params = data
+    return model._bind(y, x, params, weights, trees.length(y))
+
+
+def _mask(model: AbstractModel, interest: Any, *data: Any) -> Array:
+    return partition_of(_bind(model, data), interest).mask
+
+
+def log_departure(model: AbstractModel, data: Any, mask: Array, estimate: Array, held: Array) -> Array:
+    problem = _bind(model, data)
+    space = SampleSpace(problem, problem.position(estimate))
+    log_u = space.log_departure(problem.position(held), Partition(problem, mask))
+    return jax.numpy.where(space.is_sound, log_u, np.nan)
+
+
+def _adjusted_score(
+    model: AbstractModel, replicates: int, data: Any, mask: Array, held: Array, key: Any
+) -> tuple[Array, Array, Array]:
+    problem = _bind(model, data).replace(key=inputs.as_key(key))
+    found = centred_score(problem, Partition(problem, mask), replicates, held, problem.position(held))
+    return found.adjusted @ mask, found.status, found.used

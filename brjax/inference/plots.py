@@ -1,0 +1,27 @@
+"""Plots of likelihoods, and what all plots share."""
+
+from typing import Any
+
+AS_TEXT = {"parse_math": False, "usetex": False}
+"""Keeps dollar signs and backslashes in users' labels from being typeset."""
+
+
+def pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Plots need Matplotlib: install brjax with its `plot` extra.") from error
+    return pyplot
+
+
+def plot_curves(curves: Any, cut: float, ax: Any) -> Any:
+    if ax is None:
+        _, ax = pyplot().subplots(layout="constrained")
+    ax.axhline(cut, color="0.7", linewidth=0.8)
+    for kind, curve in curves.items():
+        ax.plot(curve.index, curve, label=kind.replace("_", " "))
+    ax.set_ylim(2 * cut, -0.1 * cut)
+    ax.set_xlabel(curves.index.name, **AS_TEXT)
+    ax.set_ylabel("log-likelihood minus its maximum")
+    ax.legend()
+    return ax

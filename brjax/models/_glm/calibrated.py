@@ -1,0 +1,79 @@
+"""Firth's logistic regression, mended so that its mean prediction is the observed proportion."""
+
+from typing import Any, ClassVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from brjax.core.estimate import Fit
+from brjax.core.linear_space import LinearSpace
+from brjax.core.method import Method
+from brjax.core.point import Point
+from brjax.core.problem import Problem
+from brjax.methods import ML, Mean
+from brjax.models._glm.model import GLM
+from brjax.numerics.status import Status, require
+
+_LOGIT = GLM("binomial")
+
+
+def _firth(problem: Any, start: Array, name: str) -> Fit:
+    model = problem.model
+    if type(model) is not GLM or (model.family, model.link) != ("binomial", "logit"):
+        raise ValueError(f"method={name!r} is for logistic regression.")
+    return Mean()._estimate(problem, start)
+
+
+class FLIC(Method):
+    """`"flic"`: Firth's slopes, with the intercept refitted by maximum likelihood.
+
+    From Puhr, Heinze, Nold, Lusa and Geroldinger (2017). The design must have an intercept.
+    """
+
+    _name: ClassVar[str] = "flic"
+
+    def _estimate(self, problem: Problem, start: Array) -> Fit:
+        firth, space = _firth(problem, start, self._name), cast(LinearSpace, problem.space)
+        ones = jnp.ones((1, problem.count), problem.dtype)
+        along = space.project(ones)
+        offset = space.predictors(firth.position)[0] + problem.x.get("offset", 0)
+        x = {**problem.x, "design": ones.T, "offset": offset}
+        shifted = _LOGIT._bind(problem.y, x, np.zeros(1), problem.weights, problem.count)
+        refit = ML()._fit(shifted)
+        position = firth.position + along * shifted.space.to_reported(refit.position)[0]
+        pull = Point(problem, position).expected_information @ along
+        slopes = jnp.eye(len(along), dtype=along.dtype) - jnp.outer(along, pull) / (along @ pull)
+        cov = slopes @ firth.cov @ slopes.T + jnp.outer(along, along) / (along @ pull)
+        spans = (space.predictors(along)[0] - 1) ** 2 @ space.shares < jnp.finfo(along.dtype).eps ** 0.5
+        fit = Fit(position, cov, refit.status, firth.iterations + refit.iterations)
+        return fit.unless(require(spans, Status.SINGULAR), firth.status)
+
+
+class FLAC(Method):
+    """`"flac"`: maximum likelihood on Firth's augmented data, with a covariate that marks the added.
+
+    From Puhr and others (2017). Each row gains h/2 successes and h/2 failures, h being its leverage.
+    """
+
+    _name: ClassVar[str] = "flac"
+
+    def _estimate(self, problem: Problem, start: Array) -> Fit:
+        firth, space, x = _firth(problem, start, self._name), cast(LinearSpace, problem.space), problem.x
+        design = jax.vmap(lambda axis: space.predictors(axis)[0], 0, 1)(jnp.eye(problem.size, dtype=problem.dtype))
+        ones, offset = jnp.ones_like(problem.y), x.get("offset", 0) * jnp.ones_like(problem.y)
+        weights, trials = ones if problem.weights is None else problem.weights, x.get("trials", ones)
+        success, failure = _LOGIT._family.link.tails(design @ firth.position + offset)
+        leverages = trials * success * failure * jnp.sum(design @ firth.cov * design, 1)
+        augmented = {
+            "design": jnp.block([[design, 0 * ones[:, None]], [design, ones[:, None]]]),
+            "trials": jnp.append(trials, leverages),
+            "offset": jnp.tile(offset, 2),
+        }
+        y, init = jnp.append(problem.y, leverages / 2), jnp.append(firth.position, 0)
+        wider = _LOGIT._bind(y, augmented, init, jnp.tile(weights, 2), 2 * problem.count)
+        fit = ML()._fit(wider)
+        assert fit.cov is not None
+        position, cov = wider.space.to_reported(fit.position), wider.space.report_covariance(fit.cov)
+        return Fit(position[:-1], cov[:-1, :-1], fit.status, firth.iterations + fit.iterations).unless(firth.status)

@@ -1,0 +1,1 @@
+"""GLMs with an intercept for each stratum."""

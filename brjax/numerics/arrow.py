@@ -1,0 +1,120 @@
+"""Arrow matrices: a dense corner for a few leading parameters, and a small block for each stratum.
+
+A vector holds the leading entries, and then the strata's, one stratum after another. The functions
+here also take a dense matrix, which is an arrow without strata.
+"""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from brjax.numerics import linalg
+
+
+class Arrow(eqx.Module):
+    corner: Array
+    side: Array
+    """Strata × k × p: the strata's rows in the leading columns."""
+    top: Array
+    """Likewise, the strata's columns in the leading rows."""
+    blocks: Array
+
+    @property
+    def T(self) -> "Arrow":
+        return Arrow(self.corner.T, self.top, self.side, self.blocks.transpose(0, 2, 1))
+
+    def __neg__(self) -> "Arrow":
+        return jax.tree.map(jnp.negative, self)
+
+    def __matmul__(self, vector: Array) -> Array:
+        head, rest = _split(vector, self.side)
+        below = self.side @ head + jnp.sum(self.blocks * rest[:, None], 2)
+        return jnp.append(self.corner @ head + jnp.tensordot(rest, self.top, 2), below)
+
+
+class ArrowInverse(eqx.Module):
+    """blockdiag(0, blocks) + U corner Uᵀ, where U stacks the identity on −slopes."""
+
+    corner: Array
+    slopes: Array
+    blocks: Array
+
+    def __matmul__(self, vector: Array) -> Array:
+        head, rest = _split(vector, self.slopes)
+        head = self.corner @ (head - jnp.tensordot(rest, self.slopes, 2))
+        return jnp.append(head, jnp.sum(self.blocks * rest[:, None], 2) - self.slopes @ head)
+
+    def diagonal(self) -> Array:
+        shared = jnp.sum(self.slopes @ self.corner * self.slopes, 2)
+        return jnp.append(jnp.diagonal(self.corner), jnp.diagonal(self.blocks, 0, 1, 2) + shared)
+
+
+class Reduced(NamedTuple):
+    """A matrix with its strata eliminated."""
+
+    schur: Array
+    log_determinant: Any
+    """Of the strata's blocks."""
+    slopes: Array | None = None
+    blocks: Array | None = None
+    regular: Any = True
+
+    def inverse(self, corner: Array) -> Any:
+        """The whole inverse, given what stands for that of `schur`."""
+        if self.slopes is None or self.blocks is None:
+            return corner
+        return ArrowInverse(corner, self.slopes, self.blocks)
+
+    def extend(self, head: Array) -> Array:
+        """A move of the leading parameters, with the strata's that go with it."""
+        return head if self.slopes is None else jnp.append(head, -self.slopes @ head)
+
+    def pull(self, vector: Array) -> Array:
+        """The transpose of `extend`."""
+        if self.slopes is None:
+            return vector
+        head, rest = _split(vector, self.slopes)
+        return head - jnp.tensordot(rest, self.slopes, 2)
+
+
+def reduce(matrix: Any, kind: str = "positive") -> Reduced:
+    """`kind` says how to invert the blocks: as `"positive"`, `"shifted"` or `"general"`."""
+    if not isinstance(matrix, Arrow):
+        return Reduced(matrix, 0.0)
+    regular, logs = jnp.ones((), bool), jnp.zeros((), matrix.corner.dtype)
+    if kind == "shifted":
+        blocks, regular = jax.vmap(linalg.invert_shifted)(matrix.blocks)
+    elif matrix.blocks.shape[1] == 1:
+        usable = (matrix.blocks > 0) | (kind == "general")
+        blocks, logs = jnp.where(usable, 1 / matrix.blocks, jnp.nan), jnp.log(abs(matrix.blocks))
+    elif kind == "positive":
+        blocks, logs = jax.vmap(linalg.invert_positive)(matrix.blocks)
+    else:
+        (blocks, logs), _ = jax.vmap(linalg.invert_general)(matrix.blocks)
+    slopes = linalg.times(blocks, matrix.side)
+    schur = matrix.corner - jnp.tensordot(matrix.top, slopes, ((0, 1), (0, 1)))
+    return Reduced(schur, logs.sum(), slopes, blocks, regular.all())
+
+
+def invert_positive(matrix: Any) -> linalg.Inverse:
+    reduced = reduce(matrix)
+    corner, log_determinant = linalg.invert_positive(reduced.schur)
+    return linalg.Inverse(reduced.inverse(corner), reduced.log_determinant + log_determinant)
+
+
+def invert_shifted(matrix: Any, reserve: Array | None = None) -> tuple[Any, Array]:
+    reduced = reduce(jax.lax.stop_gradient(matrix), "shifted")
+    corner, regular = linalg.invert_shifted(reduced.schur, reserve)
+    return reduced.inverse(corner), regular & reduced.regular
+
+
+def apply(inverse: Any, vector: Array) -> Array:
+    """`inverse @ vector`, written so that a small dense product fuses with its neighbours."""
+    return inverse @ vector if isinstance(inverse, ArrowInverse) else jnp.sum(inverse * vector, 1)
+
+
+def _split(vector: Array, like: Array) -> tuple[Array, Array]:
+    return vector[: like.shape[2]], vector[like.shape[2] :].reshape(like.shape[:2])
