@@ -1,5 +1,6 @@
 """Models as users would write them, and hand-derived formulas to check against."""
 
+import json
 import os
 import subprocess
 import sys
@@ -15,6 +16,12 @@ from scipy.special import expit
 import brjax
 
 ROOT = Path(__file__).parent.parent
+PEERS = json.loads((ROOT / "tests/frontend/peers.json").read_text())
+
+
+def thorough(*cases):
+    """Cases that only `pytest --thorough` runs."""
+    return [pytest.param(*(c if isinstance(c, tuple) else (c,)), marks=pytest.mark.thorough) for c in cases]
 
 
 def logistic_loglik(beta, y, x):

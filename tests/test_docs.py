@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from tests.common import ROOT, output_of, python
+from tests.common import ROOT, output_of, python, thorough
 
 PAGES = [
     path
@@ -29,3 +29,28 @@ def test_the_tour_reports_separation_and_less_bias():
     rows = re.findall(r"^ *(ml|mean)((?: +[-\d.,]+){6})$", output, re.M)
     intercept_bias = {name: abs(float(values.split()[0])) for name, values in rows}
     assert intercept_bias["mean"] < intercept_bias["ml"] / 4
+
+
+def run_example(name):
+    return output_of(python((ROOT / f"examples/{name}.py").read_text()))
+
+
+@pytest.mark.parametrize(
+    ("name", "parameter"),
+    [("gamma_pairs", ""), *thorough(("zero_inflated", "zero:Intercept"), ("extremes", "scale:Intercept"))],
+)
+def test_an_examples_study_shows_less_bias(name, parameter):
+    rows = re.findall(rf"{parameter} +(-?\d\.\d{{6}}) +\d\.\d{{6}} ", run_example(name))
+    before, after = (abs(float(bias)) for bias in rows)
+    assert after < before / 2
+
+
+def test_a_network_learns_through_the_fit():
+    first, *_, last = map(float, re.findall(r"loss (\S+)", run_example("network")))
+    assert last < first / 3
+
+
+def test_influence_predicts_the_change_on_deletion():
+    pairs = re.findall(r"influence (\S+), change on deletion (\S+)", run_example("influence"))
+    assert len(pairs) == 3
+    assert all(0.5 < float(a) / float(b) < 1.1 for a, b in pairs)

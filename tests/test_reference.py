@@ -29,8 +29,6 @@ def all_cases():
 @pytest.mark.filterwarnings("ignore::brjax.BrjaxWarning")
 @pytest.mark.parametrize(("case", "data"), all_cases())
 def test_agrees_with_the_peer(case, data):
-    if not hasattr(brjax, case["model"]) or "strata" in case["options"]:
-        pytest.skip("brjax does not have this model")
     frame, rtol = pd.read_csv(data / case["data"]), case["rtol"]
     fit = getattr(brjax, case["model"])
     result = fit(case["formula"], frame, method=case["method"], **case["options"])

@@ -74,9 +74,8 @@ class GLMMResult(StandardResult):
     @cached_property
     def _effects(self) -> Any:
         function = _grouped_effects if self._data.series is None else _process
-        params = jax.tree.map(np.nan_to_num, self.estimate.params)
         with jax.enable_x64(True):
-            found = call_compiled(function, (self.model,), self.y, self.x, params)
+            found = call_compiled(function, (self.model,), self.y, self.x, self._start)
             return jax.tree.map(np.asarray, found)
 
     def _lower_bounds(self) -> np.ndarray:

@@ -77,7 +77,7 @@ class HeckitData(RegressionData):
         flat, first = np.concatenate(jax.tree.leaves(estimate.params)), len(self.design.names)
         data = fitting.padded(self.model, self.y, self.x, self.weights)
         with jax.enable_x64(True):
-            restrictor = Restrictor(self.model, ML(tolerance=1e-3), data, flat)
+            restrictor = Restrictor(self.model, ML(tolerance=1e-3), (*data, estimate.params), flat)
             best = restrictor.full
             for index in range(first, first + len(self.regimes)):
                 for sign in (-1, 1):

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from brjax.core.errors import FitError, warn
@@ -37,6 +38,11 @@ class StandardResult(Result):
             return ML()
         return self._method if isinstance(self._method, Jeffreys | IRBM) else None
 
+    @property
+    def _start(self) -> Any:
+        """Given as `init`, it spares compiling the model's search for a start."""
+        return jax.tree.map(np.nan_to_num, self.estimate.params)
+
     def _covariance(self, kind: str | None) -> np.ndarray:
         check_choice("kind", kind or "model", ("model",))
         return np.asarray(self.estimate.cov)
@@ -49,7 +55,7 @@ class StandardResult(Result):
                 "so this uses the plain likelihood and centres on its maximum."
             )
         restrictor = Restrictor(
-            self.model, method or ML(), self._arrays(), self._near
+            self.model, method or ML(), (*self._arrays(), self._start), self._near
         )
         if not restrictor.full.found:
             raise FitError(

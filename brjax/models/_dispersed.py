@@ -12,7 +12,7 @@ from brjax.core.density import Density
 from brjax.models._glm.links import PROBABILITY_LINKS
 from brjax.models._regression import Layout, Regression, average, check_response, nearest, split
 from brjax.numerics.cone import Cone
-from brjax.numerics.special import digamma, log1p_ratio, log_gamma, reciprocal_stirling_error
+from brjax.numerics.special import log1p_ratio, log_gamma, reciprocal_stirling_error
 
 
 def _negative_binomial(eta: Array, y: Array, offset: Array | None) -> Array:
@@ -90,7 +90,7 @@ class Beta(Regression):
 
         def expected_loglik(eta: Array, eta0: Array, _: Any) -> Array:
             shapes = shapes_at(eta0)
-            return given_logs(eta, digamma(shapes) - digamma(shapes.sum()))
+            return given_logs(eta, log_gamma(shapes, 1) - log_gamma(shapes.sum(), 1))
 
         def start(problem: Any) -> Array:
             target = jnp.clip(link.predictor(problem.y), -8, 8)

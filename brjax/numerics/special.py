@@ -1,7 +1,9 @@
 """Special functions whose derivatives stay accurate far in the tails."""
 
 import math
-from functools import cache, partial
+from collections.abc import Callable
+from functools import partial, wraps
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,21 +15,44 @@ HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 Pair = tuple[Array, Array]
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _tower(derivative: Callable[[Array, int], Array], count: int, x: Array) -> tuple[Array, ...]:
+    """The first `count` values of `derivative(x, order)`.
+
+    Nested derivatives in any directions then evaluate each order once. Plain autodiff would double
+    the function's graph at every level, and the time to compile it.
+    """
+    return tuple(derivative(x, order) for order in range(count))
+
+
+@_tower.defjvp
+def _tower_jvp(derivative: Any, count: int, primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    values = _tower(derivative, count + 1, *primals)
+    return values[:-1], tuple(value * tangents[0] for value in values[1:])
+
+
+def _elementwise(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """A function of one number, as a `_tower`."""
+
+    @partial(jax.jit, static_argnums=1)
+    def derivative(x: Array, order: int) -> Array:
+        if order == 0:
+            return function(x)
+        return jax.jvp(lambda at: derivative(at, order - 1), (x,), (jnp.ones_like(x),))[1]
+
+    return wraps(function)(lambda x: _tower(derivative, 1, x)[0])
+
+
 def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
-    """Lowest power first. The rule keeps the graph of nested derivatives linear in the degree."""
-    total = jnp.zeros_like(x)
-    for coefficient in reversed(coefficients):
-        total = total * x + coefficient
-    return total
+    """Lowest power first."""
 
+    def derivative(x: Array, order: int) -> Array:
+        total = jnp.zeros_like(x)
+        for power in reversed(range(order, len(coefficients))):
+            total = total * x + math.perm(power, order) * coefficients[power]
+        return total
 
-@_polynomial.defjvp
-def _polynomial_jvp(
-    coefficients: tuple[float, ...], primals: tuple[Array], tangents: tuple[Array]
-) -> Pair:
-    slope = tuple(power * c for power, c in enumerate(coefficients))[1:]
-    return _polynomial(coefficients, *primals), _polynomial(slope, *primals) * tangents[0]
+    return _tower(derivative, 1, x)[0]
 
 
 def _fold(x: Array) -> Array:
@@ -65,43 +90,36 @@ def _log_logistic_tails_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tu
 
 
 def log_ndtr(x: Array) -> Array:
-    """log Φ(x), by its asymptotic series in the lower tail."""
-    edge, terms = (-10.0, 24) if x.dtype == jnp.float64 else (-5.5, 12)
+    """log Φ(x)."""
+    return _normal_ratios(x)[0]
+
+
+@jax.custom_jvp
+def _normal_ratios(x: Array) -> tuple[Array, ...]:
+    """log Φ, the inverse Mills ratio m, and the next two ratios of Φ's repeated integrals.
+
+    Their derivatives are products of themselves, without the cancellation in x + m. In the lower
+    tail they come from Laplace's continued fraction.
+    """
+    edge, depth = (-8.0, 19) if x.dtype == jnp.float64 else (-3.0, 14)
     in_tail = x < edge
-    far = jnp.where(in_tail, x, edge)
-    series = _polynomial(_log_mills_series(terms), 1 / far**2)
-    tail = series - far**2 / 2 - jnp.log(-far) - HALF_LOG_2PI
-    return jnp.where(in_tail, tail, _central_log_ndtr(jnp.where(in_tail, 0, x)))
+    far, near = -jnp.where(in_tail, x, edge), jnp.where(in_tail, 0, x)
+    second = first = 1 / far
+    for k in range(depth, 1, -1):
+        second, first = first, 1 / (far + k * first)
+    tail = (-(far**2) / 2 - HALF_LOG_2PI - jnp.log(far + first), far + first, first, second)
+    smaller = erfc(_fold(near) / math.sqrt(2)) / 2
+    ratio = jnp.exp(-(near**2) / 2 - HALF_LOG_2PI) / jnp.where(near > 0, 1 - smaller, smaller)
+    log = jnp.where(near > 0, jnp.log1p(-smaller), jnp.log(jnp.where(near > 0, 1, smaller)))
+    centre = (log, ratio, near + ratio, (near + 1 / (near + ratio)) / 2)
+    return tuple(jnp.where(in_tail, a, b) for a, b in zip(tail, centre, strict=True))
 
 
-@cache
-def _log_mills_series(terms: int) -> tuple[float, ...]:
-    """The coefficients of log(1 − t + 3t² − 15t³ + …)."""
-    series = [(-1) ** k * math.prod(range(1, 2 * k, 2)) for k in range(terms)]
-    log = [0.0]
-    for k in range(1, terms):
-        log.append(series[k] - sum(j * log[j] * series[k - j] for j in range(1, k)) / k)
-    return tuple(log)
-
-
-def _smaller_normal_tail(x: Array) -> Array:
-    return erfc(_fold(x) / math.sqrt(2)) / 2
-
-
-@jax.custom_jvp
-def _central_log_ndtr(x: Array) -> Array:
-    tail = _smaller_normal_tail(x)
-    return jnp.where(x > 0, jnp.log1p(-tail), jnp.log(tail))
-
-
-@jax.custom_jvp
-def _inverse_mills(x: Array) -> Array:
-    tail = _smaller_normal_tail(x)
-    return jnp.exp(-(x**2) / 2 - HALF_LOG_2PI) / jnp.where(x > 0, 1 - tail, tail)
-
-
-_central_log_ndtr.defjvps(lambda tangent, _, x: _inverse_mills(x) * tangent)
-_inverse_mills.defjvps(lambda tangent, ratio, x: -ratio * (x + ratio) * tangent)
+@_normal_ratios.defjvp
+def _normal_ratios_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
+    _, ratio, first, second = values = _normal_ratios(*primals)
+    slopes = (ratio, -ratio * first, first * (2 * second - first), 1 - second / first)
+    return values, tuple(slope * tangents[0] for slope in slopes)
 
 
 def log_gumbel_tails(x: Array) -> Pair:
@@ -109,18 +127,29 @@ def log_gumbel_tails(x: Array) -> Pair:
 
     Past x = 20, where the upper tail is exp(−5e8), eˣ continues as a line and cannot overflow.
     """
-    capped = jnp.where(x > 20, 20, x)
-    rate = jnp.exp(capped) * (1 + (x - capped))
+    return _log_gumbel_lower(x), -_capped_exp(x)
+
+
+def _capped_exp(x: Array) -> Array:
+    def derivative(x: Array, order: int) -> Array:
+        beyond = (x - 19, 1, 0)[min(order, 2)]
+        return jnp.exp(jnp.where(x > 20, 20, x)) * jnp.where(x > 20, beyond, 1)
+
+    return _tower(derivative, 1, x)[0]
+
+
+@_elementwise
+def _log_gumbel_lower(x: Array) -> Array:
+    rate = _capped_exp(x)
     small = rate < 0.1
     coefficients = (0, -1 / 2, 1 / 24, 0, -1 / 2880, 0, 1 / 181440, 0, -1 / 9676800)
     series = x + _polynomial(coefficients, jnp.where(small, rate, 0))
-    direct = jnp.log1p(-jnp.exp(-jnp.where(small, 1, rate)))
-    return jnp.where(small, series, direct), -rate
+    return jnp.where(small, series, jnp.log1p(-jnp.exp(-jnp.where(small, 1, rate))))
 
 
 def log_complement(log_probability: Array) -> Array:
     """log(1 − p) from log p."""
-    return log_gumbel_tails(jnp.log(-log_probability))[0]
+    return _log_gumbel_lower(jnp.log(-log_probability))
 
 
 def log_between(lower: Pair, upper: Pair) -> Array:
@@ -130,6 +159,7 @@ def log_between(lower: Pair, upper: Pair) -> Array:
     return larger + log_complement(smaller - larger)
 
 
+@_elementwise
 def log1p_ratio(x: Array) -> Array:
     """log(1 + x)/x, smooth through zero."""
     small = abs(x) < 0.1
@@ -151,9 +181,13 @@ _STIRLING = (
 _STIRLING_FROM = 12
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(1,))
 def stirling_error(x: Array, order: int) -> Array:
     """log Γ(x) − (x − ½) log x + x − ½ log 2π, or its derivative of the given order."""
+    return _tower(lambda x, more: _stirling_error(x, order + more), 1, x)[0]
+
+
+@partial(jax.jit, static_argnums=1)
+def _stirling_error(x: Array, order: int) -> Array:
     small = x < _STIRLING_FROM
     z = jnp.where(small, x + _STIRLING_FROM, x)
     coefficients = tuple(
@@ -166,12 +200,7 @@ def stirling_error(x: Array, order: int) -> Array:
     return series + jnp.where(small, shift, 0)
 
 
-@stirling_error.defjvp
-def _stirling_error_jvp(order: int, primals: tuple[Array], tangents: tuple[Array]) -> Pair:
-    (x,) = primals
-    return stirling_error(x, order), stirling_error(x, order + 1) * tangents[0]
-
-
+@_elementwise
 def reciprocal_stirling_error(a: Array) -> Array:
     """`stirling_error` at 1/a, smooth through a = 0."""
     small = a < 1 / _STIRLING_FROM
@@ -179,13 +208,14 @@ def reciprocal_stirling_error(a: Array) -> Array:
     return jnp.where(small, near * _polynomial(_STIRLING, near**2), stirling_error(1 / jnp.where(small, 1, a), 0))
 
 
-def log_gamma(x: Array) -> Array:
-    """NaN unless x is positive."""
-    return _stirling(x, 0) + HALF_LOG_2PI + stirling_error(x, 0)
+def log_gamma(x: Array, order: int = 0) -> Array:
+    """log Γ(x) or its derivative of the given order; NaN unless x is positive."""
 
+    def derivative(x: Array, more: int) -> Array:
+        own = order + more
+        return _stirling(x, own) + _stirling_error(x, own) + (own == 0) * HALF_LOG_2PI
 
-def digamma(x: Array) -> Array:
-    return _stirling(x, 1) + stirling_error(x, 1)
+    return _tower(derivative, 1, x)[0]
 
 
 def _stirling(x: Array, order: int) -> Array:

@@ -6,6 +6,7 @@ from scipy.special import expit
 
 import brjax
 from brjax import Model, Status
+from brjax.core import compiled, threads
 from brjax.methods import ML, Mean
 from tests.common import (
     EXPONENTIAL,
@@ -17,8 +18,6 @@ from tests.common import (
     logistic_data,
     logistic_loglik,
     normal_loglik,
-    output_of,
-    python,
 )
 
 
@@ -214,16 +213,20 @@ def test_bad_arguments_are_named(call, message):
         call()
 
 
-def test_threads_share_a_batch_and_never_run_lapack_side_by_side():
-    """Two batched LAPACK calls at once deadlock XLA's pool, so this test would never end."""
-    code = """
-import jax.numpy as jnp, numpy as np, jax
-from brjax.core.compiled import call_compiled
-from brjax.core.threads import in_pieces
-def spin(a):
-    wide = lambda a: jnp.tanh(jnp.tile(a, (1, 8, 8))).reshape(-1, 8, 8, 8, 8).sum((1, 3))
-    return jax.lax.fori_loop(0, 3, lambda _, a: jnp.linalg.eigh(wide(a))[1], a), a[:, 0, 0]
-batch = np.random.default_rng(0).random((20_001, 8, 8), np.float32)
-print(np.array_equal(in_pieces(lambda a: call_compiled(spin, (), a), batch, 1)[1], batch[:, 0, 0]))
-"""
-    assert output_of(python(code)).strip() == "True"
+def test_threads_return_a_batch_in_order_and_take_turns_at_lapack():
+    """Two batched LAPACK calls at once can deadlock XLA's pool."""
+    batch, held = np.arange(1001.0), []
+
+    def run(function):
+        def note(a):
+            jax.debug.callback(lambda: held.append(compiled._ONE_AT_A_TIME.locked()))
+            return function(a)
+
+        held.clear()
+        return list(threads.map_threads(lambda a: compiled.call_compiled(note, (), a), [batch] * 4, 2))
+
+    np.testing.assert_array_equal(threads.in_pieces(lambda a: 2 * a, batch, 1), 2 * batch)
+    run(jnp.sin)
+    assert held == [False] * 4
+    run(lambda a: jax.lax.map(jnp.linalg.eigvalsh, a.reshape(-1, 1, 1)))
+    assert held == [False, True, True, True]

@@ -1,6 +1,4 @@
-import json
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,9 +6,10 @@ import pytest
 
 import brjax
 from brjax import BrjaxWarning
+from tests import common
 from tests.common import ROOT
 
-PEERS = json.loads((Path(__file__).parent / "mixed_peers.json").read_text())
+PEERS = common.PEERS["mixed"]
 DENTAL = brjax.datasets.load("dental")
 UNBALANCED = DENTAL[((DENTAL.index + 1) % 7 != 3) & ((DENTAL.index + 1) % 11 != 0)]
 TEACHERS = brjax.datasets.load("teacher_expectancy")
