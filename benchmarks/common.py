@@ -52,7 +52,10 @@ def race(contenders, calls=1, rounds=5):
 
 
 def run_r(packages, setup, call, calls, **frames):
-    """Median warm ms of an R call and its numeric value, or None without R or the packages."""
+    """Median warm ms of an R call and its numeric value, or None without R or the packages.
+
+    With `calls` = 0, for a very slow call, the first is timed.
+    """
     if shutil.which("Rscript") is None:
         return None
     with tempfile.TemporaryDirectory() as folder:
@@ -63,9 +66,9 @@ def run_r(packages, setup, call, calls, **frames):
             *(f'{name} <- read.csv("{name}", stringsAsFactors = TRUE)' for name in frames),
             setup,
             f"once <- function() {call}",
-            "value <- once()",
-            f"seconds <- replicate(3, system.time(for (i in 1:{calls}) once())[[3]])",
-            f'cat(sprintf("%.17g", c(1000 * median(seconds) / {calls}, value)))',
+            "seconds <- system.time(value <- once())[[3]]",
+            f"if ({calls}) seconds <- replicate(3, system.time(for (i in 1:{calls}) once())[[3]])",
+            f'cat(sprintf("%.17g", c(1000 * median(seconds) / {max(calls, 1)}, value)))',
         ]
         (Path(folder) / "peer.R").write_text("\n".join(lines))
         done = subprocess.run(["Rscript", "peer.R"], cwd=folder, capture_output=True, text=True)

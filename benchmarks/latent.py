@@ -2,6 +2,8 @@
 
 import common  # isort: skip
 
+import warnings
+
 import numpy as np
 
 import brjax
@@ -118,6 +120,7 @@ def scaling(kind, size):
 
 if __name__ == "__main__":
     quick = common.is_quick(__doc__)
+    warnings.simplefilter("ignore", brjax.BrjaxWarning)
     common.show("Beside glmer", [row for name in CASES for row in grouped(name, quick)])
     common.show("A latent series", series())
     rows = []

@@ -25,6 +25,8 @@ from brjax.numerics.status import Status
 OPEN = 1e300
 """Stands for infinity in the rows, which hold finite numbers only."""
 _MAX_PREDICTIONS = 2**22
+_KAPLAN_MEIER = "the Kaplan-Meier estimate of its distribution"
+_EXPECTING = ("mean", "median", "mixed", "jeffreys", "correction", "modified_profile")
 
 
 def _with_infinities(values: np.ndarray) -> np.ndarray:
@@ -76,14 +78,23 @@ class AFTData(RegressionData):
                 raise ValueError("The `censoring` distribution must give positive times.")
             self.mechanism = "the given distribution"
             return quantiles, np.full(len(quantiles), 1 / len(quantiles))
-        self.mechanism = "the Kaplan-Meier estimate of its distribution"
-        return kaplan_meier(times, events, self.frequencies, sign)
+        self.mechanism = _KAPLAN_MEIER
+        limits, masses = kaplan_meier(times, events, self.frequencies, sign)
+        if call.get("follow_up_ends"):
+            limits[-1] = limits[-2]
+            self.mechanism += f", with follow-up ending at {limits[-1]:g}"
+        return limits, masses
+
+    def second_try(self, method: Method) -> dict[str, Any]:
+        """If some are never censored, a group without events has no finite estimate at all."""
+        estimated = self.mechanism == _KAPLAN_MEIER and method._name in _EXPECTING
+        return {"follow_up_ends": True} if estimated and name_limits(self.design, self.signs) else {}
 
     def explain(self, method: Method, status: Status) -> str:
         if found := name_limits(self.design, self.signs):
             return (
                 f"Some group has no events, so maximum-likelihood estimates are infinite ({found}). "
-                "Use method='mean' or method='median'."
+                "Use method='mean' or 'median', with a `censoring` under which follow-up ends."
             )
         return status.message
 
@@ -174,5 +185,4 @@ class AFTResult(RegressionResult):
         return title, facts
 
 
-_EXPECTING = ("mean", "median", "mixed", "jeffreys", "correction", "modified_profile")
 from_state = AFTResult._restore

@@ -1,5 +1,6 @@
 """A GLM's formula and rows, as the arrays that the array layer takes."""
 
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -65,7 +66,7 @@ class GLMData:
         self.x = {"design": self.design.matrix, **extras} if extras else self.design.matrix
         self.trials, self.offset = extras.get("trials", 1.0), extras.get("offset", 0.0)
 
-    @property
+    @cached_property
     def frequencies(self) -> np.ndarray:
         """Of the rows that carry information."""
         return (self.trials > 0) * (np.ones(len(self.y)) if self.weights is None else self.weights)

@@ -58,6 +58,10 @@ class RegressionData:
         """Why a fit failed."""
         return status.message
 
+    def second_try(self, method: Method) -> dict[str, Any]:
+        """After a failure, changes to `call` that may mend it."""
+        return {}
+
     def notes(self, method: Method, estimate: Estimate, llf: float) -> list[str]:
         return []
 
@@ -103,6 +107,9 @@ class RegressionResult(StandardResult):
             raise ValueError(f"{len(own.frequencies)} usable row(s) are too few for the model's {needed} parameters.")
         weights = own.weights if own.pad else None
         estimate, loglik = fitting.run(own.model, method, own.y, own.x, weights, seed, own.pad)
+        if not estimate.converged and (changes := own.second_try(method)):
+            own = cls._data_class({**call, **changes}, parsed, own.rows)
+            estimate, loglik = fitting.run(own.model, method, own.y, own.x, weights, seed, own.pad)
         if not estimate.converged:
             for design in own.designs.values():
                 design.check_rank(own.frequencies)

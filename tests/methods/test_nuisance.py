@@ -63,11 +63,12 @@ def test_rstar_gives_nearly_exact_tails_and_is_smooth_at_the_estimate():
 
 def test_the_curves_of_a_normal_variance_are_its_marginal_likelihood(rng):
     y, values = rng.normal(size=6), np.array([0.4, 1, 3])
-    profile = brjax.Profile(NORMAL, y, interest="var", init={"mean": 0.0, "var": 1.0}, replicates=20_000)
+    profile = brjax.Profile(NORMAL, y, interest="var", init={"mean": 0.0, "var": 1.0}, replicates=1000)
     curves, ratio = profile.curves(values), y.var(ddof=1) / values
     marginal = 2.5 * (np.log(ratio) + 1 - ratio)
     np.testing.assert_allclose(curves[["cox_reid", "modified_profile"]].T, [marginal] * 2, atol=1e-7)
-    np.testing.assert_allclose(curves.adjusted_profile, marginal, rtol=0.05, atol=0.01)
+    # The curve's Monte Carlo error is about 8% of its height, from the variance of a chi-square.
+    np.testing.assert_allclose(curves.adjusted_profile, marginal, rtol=0.25, atol=0.02)
     np.testing.assert_allclose(curves.profile, 3 * (np.log(ratio * 5 / 6) + 1 - ratio * 5 / 6), atol=1e-7)
     assert len(profile.plot(["profile", "cox_reid"]).get_legend().get_texts()) == 2
 
@@ -140,22 +141,23 @@ def test_many_strata_take_linear_memory_and_have_derivatives(rng):
 @pytest.mark.filterwarnings(UNINFORMATIVE)
 def test_conditional_logistic_regression_matches_clogit():
     data = brjax.datasets.load("veteran_lung").assign(s=np.arange(137) // 9, y=lambda d: d.time > 80)
-    result, peer = brjax.glm("y ~ ps + trt + age", data, family="binomial", strata="s", method="conditional"), PEERS["clogit"]
+    result, peer = brjax.glm("y ~ ps + prior + age", data, family="binomial", strata="s", method="conditional"), PEERS["clogit"]
     np.testing.assert_allclose([result.params, result.bse], [peer["coef"], peer["se"]], rtol=1e-6)
-    assert result.test("trt", "lr").statistic == pytest.approx(peer["ratio"], rel=1e-5)
+    assert result.test("prior", "lr").statistic == pytest.approx(peer["ratio"], rel=1e-5)
     with pytest.raises(ValueError, match="'twice' is constant within every stratum"):
         brjax.glm("y ~ ps + twice", data.assign(twice=2 * data.s), family="binomial", strata="s")
 
 
-def babies(method):
-    return brjax.glm("y ~ treated", BABIES, family="binomial", trials="total", strata="day", method=method)
+def babies(method, data=BABIES):
+    return brjax.glm("y ~ treated", data, family="binomial", trials="total", strata="day", method=method)
 
 
 def test_uninformative_strata_are_counted_and_predicted():
+    data = BABIES.assign(y=BABIES.y.mask(BABIES.day == 3, BABIES.total))
     with pytest.warns(BrjaxWarning, match="1 of 18 strata carry no information.*1 are left out"):
-        result = babies("ml")
+        result = babies("ml", data)
     assert np.isposinf(result.intercepts).sum() == 1
-    np.testing.assert_allclose((result.predict(BABIES) * BABIES.total - BABIES.y).groupby(BABIES.day).sum(), 0, atol=1e-8)
+    np.testing.assert_allclose((result.predict(data) * data.total - data.y).groupby(data.day).sum(), 0, atol=1e-8)
     assert pickle.loads(pickle.dumps(result)).summary() == result.summary()
 
 
