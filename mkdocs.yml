@@ -16,9 +16,15 @@ nav:
   - methods.md
   - models.md
   - glm.md
+  - mixed.md
+  - glmm.md
+  - censored.md
+  - regressions.md
+  - nuisance.md
   - data.md
   - simulation.md
   - studies.md
+  - from-r.md
   - speed.md
   - reproductions.md
   - architecture.md

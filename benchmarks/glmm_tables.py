@@ -15,9 +15,21 @@ from brjax.models import GLMM
 
 # For each variance: the bias and mean squared error of its estimate, and the coverage of beta.
 TABLE_5_2 = {
-    0.5: {"ml": (-0.038, 0.114, 0.940), "mean": (-0.003, 0.121, 0.945), "ibla": (-0.010, 0.127, 0.942)},
-    1.0: {"ml": (-0.048, 0.338, 0.941), "mean": (-0.001, 0.346, 0.945), "ibla": (0.015, 0.355, 0.947)},
-    2.0: {"ml": (-0.063, 1.108, 0.940), "mean": (-0.006, 1.113, 0.944), "ibla": (0.021, 1.185, 0.948)},
+    0.5: {
+        "ml": (-0.038, 0.114, 0.940),
+        "mean": (-0.003, 0.121, 0.945),
+        "ibla": (-0.010, 0.127, 0.942),
+    },
+    1.0: {
+        "ml": (-0.048, 0.338, 0.941),
+        "mean": (-0.001, 0.346, 0.945),
+        "ibla": (0.015, 0.355, 0.947),
+    },
+    2.0: {
+        "ml": (-0.063, 1.108, 0.940),
+        "mean": (-0.006, 1.113, 0.944),
+        "ibla": (0.021, 1.185, 0.948),
+    },
 }
 # The estimates of the intercept and of sigma, and then each one's bias and mean squared error.
 TABLES_5_4_AND_5_5 = {
@@ -78,7 +90,9 @@ def real_data(title, name, formula, published, replicates, count, **options):
         method = simulated(replicates) if simulated else label
         fit = brjax.glmm(formula, data, method=method, **options)
         sigma, noise = fit.auxiliary.iloc[0] ** 0.5, fit.estimate.mc_se
-        errors = (0, 0) if noise is None else (noise["beta"][0], noise["random"][0][0] / (2 * sigma))
+        errors = (
+            (0, 0) if noise is None else (noise["beta"][0], noise["random"][0][0] / (2 * sigma))
+        )
         ours = map(common.with_error, (fit.params.iloc[0], sigma), errors)
         rows.append({"method": label, "intercept": values[0], "our intercept": next(ours)})
         rows[-1] |= {"sigma": values[1], "our sigma": next(ours)}
@@ -86,16 +100,20 @@ def real_data(title, name, formula, published, replicates, count, **options):
         pairs = ({"bias": values[k], "mse": values[k + 1]} for k in (2, 4))
         measures += [
             common.beside(study, label, "Intercept", truth.params.iloc[0], next(pairs)),
-            common.beside(study, label, variance, truth.auxiliary.iloc[0] ** 0.5, next(pairs), np.sqrt)
+            common.beside(
+                study, label, variance, truth.auxiliary.iloc[0] ** 0.5, next(pairs), np.sqrt
+            )
             | {"parameter": "sigma"},
         ]
     common.show(f"Kyriakou's {title}: estimates", rows)
-    common.show(f"Kyriakou's {title}: {count:,} data sets, a fortieth where they simulate", measures)
+    common.show(
+        f"Kyriakou's {title}: {count:,} data sets, a fortieth where they simulate", measures
+    )
 
 
 def claassen(count, quick):
     rows, options = [], {"approximation": "quadrature", "nodes": 17}
-    for name, (trials, *means) in list(CLAASSEN.items())[2 : 3] if quick else CLAASSEN.items():
+    for name, (trials, *means) in list(CLAASSEN.items())[2:3] if quick else CLAASSEN.items():
         study = intercepts(trials, (-1.0, 1.0), ["ml", "mean"], count, **options)
         rows += [
             common.beside(study, label, "variance", 1, {"mean": mean}, table=name)
@@ -108,7 +126,10 @@ def claassen(count, quick):
     rows = []
     for label, published in {"ml": 0.077, "mean": 0.058}.items():
         t = abs(study.estimates[label].b / study.standard_errors[label].b).dropna()
-        ours = {f"ours, {name}": common.mean_with_error(t > q) for name, q in (("t(8)", 2.306), ("normal", 1.96))}
+        ours = {
+            f"ours, {name}": common.mean_with_error(t > q)
+            for name, q in (("t(8)", 2.306), ("normal", 1.96))
+        }
         rows.append({"method": label, "type I error": published, **ours, "failed": count - len(t)})
     common.show("Claassen's two treatments", rows)
 
@@ -124,9 +145,17 @@ def obree(count, replicates):
         study = brjax.study(model, truth, x, methods=methods, replicates=count, seed=0)
         for label in methods:
             found = study.estimates[label].dropna().to_numpy()
-            errors = {"5": found[:, 1:3].mean(1) - 5, "-7": found[:, 3:5].mean(1) + 7, "variance": found[:, -1] - 1.5}
-            row = {f"bias at {name}": common.mean_with_error(error) for name, error in errors.items()}
-            rows.append({"clusters": clusters, "method": label, **row, "failed": count - len(found)})
+            errors = {
+                "5": found[:, 1:3].mean(1) - 5,
+                "-7": found[:, 3:5].mean(1) + 7,
+                "variance": found[:, -1] - 1.5,
+            }
+            row = {
+                f"bias at {name}": common.mean_with_error(error) for name, error in errors.items()
+            }
+            rows.append(
+                {"clusters": clusters, "method": label, **row, "failed": count - len(found)}
+            )
     common.show(f"OBREE (the paper: no visible bias); H = {replicates}, {count} data sets", rows)
 
 
@@ -136,7 +165,15 @@ if __name__ == "__main__":
     count = 400 if quick else 4000
     table_5_2(count)
     formula = "favourable ~ drug + (1 | clinic)"
-    real_data("tables 5.4 and 5.5", "multicenter_trial", formula, TABLES_5_4_AND_5_5, 128, count, trials="total")
+    real_data(
+        "tables 5.4 and 5.5",
+        "multicenter_trial",
+        formula,
+        TABLES_5_4_AND_5_5,
+        128,
+        count,
+        trials="total",
+    )
     formula = "predation ~ C(treatment, contr.treatment('none')) + (1 | block)"
     real_data("tables 5.6 and 5.7", "culcita", formula, TABLES_5_6_AND_5_7, 100, count // 2)
     claassen(count // 2, quick)

@@ -21,7 +21,9 @@ def dental(rng):
         {"": lambda: brjax.fit_many(fit.model, ys, fit.x, method="reml").params["residual"]}
     )
     call = "sigma(lmer(distance ~ age + (age | subject), d))^2"
-    return common.against("dental, batch", ours[""], common.run_r(["lme4"], "", call, 20, d=data), BATCH)
+    return common.against(
+        "dental, batch", ours[""], common.run_r(["lme4"], "", call, 20, d=data), BATCH
+    )
 
 
 def meta(rng):
@@ -31,7 +33,13 @@ def meta(rng):
         {"": lambda: brjax.fit_many(Meta(), ys, given, method="reml").params["tau2"]}
     )
     frame = {"y": ys[0], "x": x[:, 1], "v": v}
-    peer = common.run_r(["metafor"], "", "rma(y ~ x, v, data = d, control = list(threshold = 1e-8))$tau2", 50, d=frame)
+    peer = common.run_r(
+        ["metafor"],
+        "",
+        "rma(y ~ x, v, data = d, control = list(threshold = 1e-8))$tau2",
+        50,
+        d=frame,
+    )
     return common.against("16 studies, batch", ours[""], peer, BATCH)
 
 

@@ -38,7 +38,13 @@ def table_6_1():
     for label, published in TABLE_6_1.items():
         method = IterativeBootstrap(4000, "moments") if label == "ib" else label
         approximation = "quadrature" if label == "ml" else "laplace"
-        fit = brjax.glmm(f"{POLIO} + ar1(t)", polio(), family="poisson", method=method, approximation=approximation)
+        fit = brjax.glmm(
+            f"{POLIO} + ar1(t)",
+            polio(),
+            family="poisson",
+            method=method,
+            approximation=approximation,
+        )
         noise = np.zeros(8) if fit.estimate.mc_se is None else fit._flatten(fit.estimate.mc_se)
         rows.append({"method": label})
         for index, value in zip((0, 1, 6, 7), published, strict=True):
@@ -53,14 +59,18 @@ def cells(chosen, count, exact_count):
         truth, x = {"beta": np.eye(6)[0], "rho": rho, "var": variance}, series_design(n)
         # Only estimates are compared, so the rounds behind exact standard errors are spared.
         methods = {"pql": "pql", "ib": IterativeBootstrap(200, "moments", consistent=True)}
-        study = brjax.study(AR1("poisson", np.arange(n)), truth, x, methods=methods, replicates=count, seed=0)
+        study = brjax.study(
+            AR1("poisson", np.arange(n)), truth, x, methods=methods, replicates=count, seed=0
+        )
         # Large counts need a finer grid; a fit whose grid is too coarse is counted as failed.
         grid = AR1("poisson", np.arange(n), approximation="quadrature", nodes=160)
         exact = brjax.study(grid, truth, x, methods=["ml"], replicates=exact_count, seed=0)
         for label, values in {**published, "ml": (np.nan,) * 3}.items():
             row = {"rho": rho, "variance": variance, "n": n, "method": label}
             for name, value in zip(("rho", "var", "beta[0]"), values, strict=True):
-                found = common.beside(exact if label == "ml" else study, label, name, 0, {"mean": value})
+                found = common.beside(
+                    exact if label == "ml" else study, label, name, 0, {"mean": value}
+                )
                 row |= {f"mean {name}": value, f"our {name}": found["our mean"]}
             rows.append({**row, "failed": found["failed"]})
     common.show(f"Simulations; {count} data sets, {exact_count} for exact ML", rows)

@@ -70,7 +70,10 @@ def single(name):
     data = brjax.datasets.load(source) if bundled else common.outside_data(source)
     if data is None:
         return []
-    ours, peer = common.alone(lambda: fit(data).params.iloc[-1], 10), common.run_r([package], "", call, 20, d=data)
+    ours, peer = (
+        common.alone(lambda: fit(data).params.iloc[-1], 10),
+        common.run_r([package], "", call, 20, d=data),
+    )
     rows = [common.against(f"{name}, by formula", ours, peer)]
     result = fit(data)
     if name in ("aft", "cox", "ordinal"):
@@ -80,7 +83,9 @@ def single(name):
     if name == "aft":
         ys = common.draws(result.model, result.estimate.params, result.x, len(data), BATCH)
         ys["time"][0], ys["event"][0] = result.y["time"], result.y["event"]
-        ours = common.alone(lambda: brjax.fit_many(result.model, ys, result.x).params["beta"][:, -1])
+        ours = common.alone(
+            lambda: brjax.fit_many(result.model, ys, result.x).params["beta"][:, -1]
+        )
         rows.append(common.against("aft, batch", ours, peer, BATCH))
     return rows
 
@@ -89,7 +94,11 @@ def selection():
     rng = np.random.default_rng(0)
     z, x = (np.column_stack([np.ones(150), rng.uniform(size=150)]) for _ in range(2))
     designs = {"selection": z, "outcome": x}
-    truth = {"beta": [np.array([0.01, 0.7]), np.array([0.03, 0.9])], "rho": np.array([0.2]), "sigma": np.ones(1)}
+    truth = {
+        "beta": [np.array([0.01, 0.7]), np.array([0.03, 0.9])],
+        "rho": np.array([0.2]),
+        "sigma": np.ones(1),
+    }
     y = {key: value[0] for key, value in common.draws(Selection(), truth, designs, 150, 1).items()}
 
     def loss(t):
@@ -101,10 +110,14 @@ def selection():
         name: lambda m=method: brjax.fit(Selection(), y, designs, method=m).params["sigma"]
         for name, method in {"ml": "ml", "irbm": "irbm", "ib": IterativeBootstrap(500)}.items()
     }
-    contenders["BFGS"] = lambda: np.exp(optimize.minimize(loss, [0.01, 0.7, 0.03, 0.9, 0.2, 0]).x[5])
+    contenders["BFGS"] = lambda: np.exp(
+        optimize.minimize(loss, [0.01, 0.7, 0.03, 0.9, 0.2, 0]).x[5]
+    )
     found = common.race(contenders, rounds=3)
     _, warm, sigma = found["BFGS"]
-    print("selection, sigma:", {name: np.ravel(value[2])[0].item() for name, value in found.items()})
+    print(
+        "selection, sigma:", {name: np.ravel(value[2])[0].item() for name, value in found.items()}
+    )
     return [
         common.against("selection, ml against BFGS", found["ml"], (warm, sigma)),
         common.against("selection, irbm against BFGS", found["irbm"], (warm, np.nan)),
@@ -121,7 +134,9 @@ def strata_data(count):
 def strata_time(count):
     codes, x, y = strata_data(count)
     model = StratifiedGLM("binomial", codes)
-    first, warm, beta = common.alone(lambda: brjax.fit(model, y, x, method="mean").params["interest"]["beta"])
+    first, warm, beta = common.alone(
+        lambda: brjax.fit(model, y, x, method="mean").params["interest"]["beta"]
+    )
     return first, warm, float(beta[0])
 
 
@@ -152,8 +167,19 @@ def scan():
         },
         rounds=3,
     )
-    np.testing.assert_allclose(stats.norm.isf(found["ours"][2][:100] / 2), stats.norm.isf(np.array(found["peer"][2]) / 2), atol=1e-4)
-    return [common.against("scan of 2,000 columns", found["ours"], (found["peer"][1] / 100, found["peer"][2][0]), 2000)]
+    np.testing.assert_allclose(
+        stats.norm.isf(found["ours"][2][:100] / 2),
+        stats.norm.isf(np.array(found["peer"][2]) / 2),
+        atol=1e-4,
+    )
+    return [
+        common.against(
+            "scan of 2,000 columns",
+            found["ours"],
+            (found["peer"][1] / 100, found["peer"][2][0]),
+            2000,
+        )
+    ]
 
 
 if __name__ == "__main__":

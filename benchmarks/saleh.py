@@ -27,7 +27,14 @@ TABLES_3_1_AND_3_3 = {
     "erbm": (0.0445, 0.1209, -0.0780, 0.952, 0.927),
     "mean": (NAN,) * 5,
 }
-MROZ = ["selection:Intercept", "selection:kids", "outcome:Intercept", "outcome:educ", "sigma", "rho"]
+MROZ = [
+    "selection:Intercept",
+    "selection:kids",
+    "outcome:Intercept",
+    "outcome:educ",
+    "sigma",
+    "rho",
+]
 TABLES_3_5_AND_3_6 = {
     "ml": (-4.120, -0.451, -1.963, 0.457, 3.108, -0.132),
     "two_step": (-4.157, -0.449, -0.971, 0.417, 3.200, -0.343),
@@ -79,8 +86,15 @@ def run(model, truth, x, label, count):
 
 def selection(count):
     rng, rows = np.random.default_rng(0), []
-    x = {key: np.column_stack([np.ones(150), rng.uniform(size=150)]) for key in ("selection", "outcome")}
-    truth = {"beta": [np.array([0.01, 0.7]), np.array([0.03, 0.9])], "rho": np.array([0.2]), "sigma": np.ones(1)}
+    x = {
+        key: np.column_stack([np.ones(150), rng.uniform(size=150)])
+        for key in ("selection", "outcome")
+    }
+    truth = {
+        "beta": [np.array([0.01, 0.7]), np.array([0.03, 0.9])],
+        "rho": np.array([0.2]),
+        "sigma": np.ones(1),
+    }
     for label, (slope, sigma, rho, covered, intercept) in TABLES_3_1_AND_3_3.items():
         study = run(Selection(), truth, x, label, count)
         rows += [
@@ -95,18 +109,32 @@ def selection(count):
 def survival(count):
     rng, rows = np.random.default_rng(0), []
     x = np.column_stack([np.ones(50), rng.normal(size=50), np.arange(50) % 2])
-    truth, grid = {"beta": np.array([0.3, 0.5, 0.2]), "scale": 0.667}, (np.arange(2048) + 0.5) / 2048
+    truth, grid = (
+        {"beta": np.array([0.3, 0.5, 0.2]), "scale": 0.667},
+        (np.arange(2048) + 0.5) / 2048,
+    )
     times = np.outer(np.exp(x @ truth["beta"]), stats.weibull_min(1.5).ppf(grid))
     for share, published in TABLES_4_1_TO_4_6.items():
-        mean = optimize.brentq(lambda m, share=share: 1 - np.exp(-times / m).mean() - share, 0.1, 99)
+        mean = optimize.brentq(
+            lambda m, share=share: 1 - np.exp(-times / m).mean() - share, 0.1, 99
+        )
         model = AFT(censoring=(stats.expon(scale=mean).ppf(grid), np.full(2048, 1 / 2048)))
         for label, values in published.items():
             study = run(model, truth, x, label, count)
             rows += [
-                common.beside(study, label, name, value, {"bias": values[k], "coverage": values[k + 1]}, censored=share)
+                common.beside(
+                    study,
+                    label,
+                    name,
+                    value,
+                    {"bias": values[k], "coverage": values[k + 1]},
+                    censored=share,
+                )
                 for name, value, k in (("beta[0]", 0.3, 0), ("scale", 0.667, 2))
             ]
-    common.show(f"Tables 4.1, 4.2, 4.5 and 4.6, n = 50; {count:,} data sets, a tenth for ib and mean", rows)
+    common.show(
+        f"Tables 4.1, 4.2, 4.5 and 4.6, n = 50; {count:,} data sets, a tenth for ib and mean", rows
+    )
 
 
 def estimates(title, fit, published, names):
@@ -117,7 +145,13 @@ def estimates(title, fit, published, names):
         if result.estimate.mc_se is not None:
             noise[:] = result._flatten(result.estimate.mc_se)
         rows += [
-            {"method": label, "parameter": n, "published": v, "ours": result._all_params[n], "MC error": noise[n]}
+            {
+                "method": label,
+                "parameter": n,
+                "published": v,
+                "ours": result._all_params[n],
+                "MC error": noise[n],
+            }
             for n, v in zip(names, values, strict=True)
         ]
     common.show(title, rows)
@@ -127,8 +161,16 @@ if __name__ == "__main__":
     quick = common.is_quick(__doc__)
     warnings.simplefilter("ignore", brjax.BrjaxWarning)  # the tables count the failures
     mroz, veteran = map(brjax.datasets.load, ("mroz", "veteran_lung"))
-    wage, work = "wage ~ exper + I(exper**2) + educ + city", "lfp ~ age + I(age**2) + faminc + kids + educ"
-    estimates("Tables 3.5 and 3.6", lambda m: brjax.heckit(wage, mroz, selection=work, method=m), TABLES_3_5_AND_3_6, MROZ)
+    wage, work = (
+        "wage ~ exper + I(exper**2) + educ + city",
+        "lfp ~ age + I(age**2) + faminc + kids + educ",
+    )
+    estimates(
+        "Tables 3.5 and 3.6",
+        lambda m: brjax.heckit(wage, mroz, selection=work, method=m),
+        TABLES_3_5_AND_3_6,
+        MROZ,
+    )
     for number, (terms, published) in enumerate(TABLES_4_9_AND_4_10.items(), 9):
         estimates(
             f"Table 4.{number}",

@@ -70,23 +70,34 @@ def gamma_tables(count):
     truth, rows = {"interest": 1.0, "nuisance": np.linspace(1, 5, 16)}, []
     for label, (method, *published) in TABLES_5_2_TO_5_4.items():
         own = count // 10 if label == "adjusted" else count
-        study = brjax.study(gamma_pairs(1), truth, n=16, methods={label: method}, replicates=own, seed=0)
+        study = brjax.study(
+            gamma_pairs(1), truth, n=16, methods={label: method}, replicates=own, seed=0
+        )
         error = study.estimates[label]["interest"].dropna() - 1
         rows.append({"method": label, "failed": own - len(error)})
         measures = {"bias": error, "variance": (error - error.mean()) ** 2, "mse": error**2}
         for (name, values), value in zip(measures.items(), published, strict=True):
             rows[-1] |= {name: value, f"our {name}": common.mean_with_error(10 * values)}
-    common.show(f"Tables 5.2 to 5.4, m = 1, q = 16; {count:,} data sets, a tenth for adjusted", rows)
+    common.show(
+        f"Tables 5.2 to 5.4, m = 1, q = 16; {count:,} data sets, a tenth for adjusted", rows
+    )
 
 
 def beside(table, published):
     found = 10 * table[["bias", "variance"]]
     bias, variance = np.reshape(published, (-1, 2)).T
-    return found.add_prefix("our ").assign(bias=bias, variance=variance).reset_index().to_dict("records")
+    return (
+        found.add_prefix("our ")
+        .assign(bias=bias, variance=variance)
+        .reset_index()
+        .to_dict("records")
+    )
 
 
 def matched(data, method="ml"):
-    return brjax.glm("y ~ treated", data, family="binomial", trials="total", strata="day", method=method)
+    return brjax.glm(
+        "y ~ treated", data, family="binomial", trials="total", strata="day", method=method
+    )
 
 
 def pairs(cells):
@@ -94,24 +105,42 @@ def pairs(cells):
     for q, m in cells:
         case = np.arange(q) % 2
         y = np.column_stack([case, (m + 1) // 2 - case]).ravel()
-        fit = matched({"y": y, "treated": [1, 0] * q, "total": [1, m] * q, "day": np.arange(2 * q) // 2})
+        fit = matched(
+            {"y": y, "treated": [1, 0] * q, "total": [1, m] * q, "day": np.arange(2 * q) // 2}
+        )
         found = beside(fit.exact_study(1.0, methods=METHODS), TABLES_5_7_TO_5_10[q, m])
         rows += [{"q": q, "m": m, **row} for row in found]
         if (q, m) == (30, 1):
             table = fit.exact_study(1.0, methods={k: METHODS[k] for k in TABLE_5_13}, kind="lr")
-            coverage = {"method": list(TABLE_5_13), "published": TABLE_5_13.values(), "ours": 100 * table.coverage.to_numpy()}
+            coverage = {
+                "method": list(TABLE_5_13),
+                "published": TABLE_5_13.values(),
+                "ours": 100 * table.coverage.to_numpy(),
+            }
             common.show("Table 5.13, q = 30, m = 1: coverage", coverage)
     common.show("Tables 5.7 to 5.10, with delta = 0.05", rows)
 
 
 def babies():
     data, rows = brjax.datasets.load("crying_babies"), []
-    for (label, method), (estimate, se) in zip(METHODS.items(), np.reshape(TABLE_5_21, (-1, 2)), strict=True):
+    for (label, method), (estimate, se) in zip(
+        METHODS.items(), np.reshape(TABLE_5_21, (-1, 2)), strict=True
+    ):
         fit = matched(data, method)
-        rows.append({"method": label, "estimate": estimate, "ours": fit.params.iloc[0], "se": se, "our se": fit.bse.iloc[0]})
+        rows.append(
+            {
+                "method": label,
+                "estimate": estimate,
+                "ours": fit.params.iloc[0],
+                "se": se,
+                "our se": fit.bse.iloc[0],
+            }
+        )
     common.show("Table 5.21", rows)
     for name, published, extremes in (("5.22", TABLE_5_22, False), ("5.23", TABLE_5_23, True)):
-        table = fit.exact_study([-2, 0, 2], methods={k: METHODS[k] for k in published}, extremes=extremes)
+        table = fit.exact_study(
+            [-2, 0, 2], methods={k: METHODS[k] for k in published}, extremes=extremes
+        )
         common.show(f"Table {name}", beside(table, list(published.values())))
 
 
@@ -123,7 +152,9 @@ def rstar(count):
 
     model = brjax.Model(
         lambda theta, y, x: given(theta, y, jnp.log(y)),
-        expected_loglik=lambda t, t0, x: given(t, t0[0] / t0[1], jax.scipy.special.digamma(t0[0]) - jnp.log(t0[1])),
+        expected_loglik=lambda t, t0, x: given(
+            t, t0[0] / t0[1], jax.scipy.special.digamma(t0[0]) - jnp.log(t0[1])
+        ),
     )
     truth, mask = jnp.array([2.0, 1.0]), np.array([True, False])
 
@@ -135,7 +166,11 @@ def rstar(count):
         )
         r = jnp.sign(full.params[0] - 2) * jnp.sqrt(2 * (top.objective - held.objective))
         log_u = log_departure(model, (y, None, None, truth), mask, top.params, held.params)
-        return {"Wald": (full.params[0] - 2) / full.se[0], "r": r, "r*": r + (log_u - jnp.log(abs(r))) / r}
+        return {
+            "Wald": (full.params[0] - 2) / full.se[0],
+            "r": r,
+            "r*": r + (log_u - jnp.log(abs(r))) / r,
+        }
 
     ys = np.random.default_rng(0).gamma(2, size=(count, 6))
     rows = [

@@ -84,11 +84,29 @@ def sample_space(
     """
     if estimate is None:
         estimate = fit(model, y, x, init=theta, weights=weights, key=key).params
-    return _derive(_sample_space, None, model, theta, y, x, weights, key, inputs.as_arrays(estimate, "estimate"))
+    return _derive(
+        _sample_space,
+        None,
+        model,
+        theta,
+        y,
+        x,
+        weights,
+        key,
+        inputs.as_arrays(estimate, "estimate"),
+    )
 
 
 def _derive(
-    quantity: Any, method: Any, model: Any, theta: Any, y: Any, x: Any, weights: Any, key: Any, *more: Any
+    quantity: Any,
+    method: Any,
+    model: Any,
+    theta: Any,
+    y: Any,
+    x: Any,
+    weights: Any,
+    key: Any,
+    *more: Any,
 ) -> Any:
     inputs.check_model(model)
     theta, y = inputs.as_arrays(theta, "theta"), inputs.as_arrays(y, "y")
@@ -135,7 +153,9 @@ def _expected_information(point: Point) -> Array:
 
 def _sample_space(point: Point, estimate: Any) -> Array:
     space = SampleSpace(point.problem, point.problem.position(estimate))
-    matrix = space.slope(point.position) @ invert(space.at_estimate) @ space.point.observed_information
+    matrix = (
+        space.slope(point.position) @ invert(space.at_estimate) @ space.point.observed_information
+    )
     return jnp.where(space.is_sound, _reported(point, matrix), jnp.nan)
 
 

@@ -22,13 +22,17 @@ class _Linear(BaseEstimator):
     fit_intercept: bool
     seed: int
 
-    def _fit(self, model: Any, features: np.ndarray, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def _fit(
+        self, model: Any, features: np.ndarray, y: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
         """The coefficients, intercept first, in a row for each predictor."""
         design, kept = self._independent(features, weights)
         method = resolve(self.method)
         estimate = fitting.run(model, method, y, design[:, kept], weights, self.seed).estimate
         if not estimate.converged:
-            raise FitError(f"method={method._name!r} has no estimate for these data. {estimate.message}")
+            raise FitError(
+                f"method={method._name!r} has no estimate for these data. {estimate.message}"
+            )
         for note in fitting.simulation_notes(estimate, method):
             warn(note)
         self.estimate_, found = estimate, np.atleast_2d(estimate.params["beta"])
@@ -36,7 +40,9 @@ class _Linear(BaseEstimator):
         coefficients[:, kept] = found
         return coefficients
 
-    def _independent(self, features: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _independent(
+        self, features: np.ndarray, weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """One-hot encoders make redundant columns as a rule, so those get a coefficient of 0."""
         design = np.column_stack([np.full(len(features), float(self.fit_intercept)), features])
         scaled = design[weights > 0] * np.sqrt(weights[weights > 0, None])
@@ -48,7 +54,9 @@ class _Linear(BaseEstimator):
 
     def _linear(self, features: Any) -> np.ndarray:
         check_is_fitted(self)
-        return validate_data(self, features, reset=False, dtype=float) @ self.coef_.T + self.intercept_
+        return (
+            validate_data(self, features, reset=False, dtype=float) @ self.coef_.T + self.intercept_
+        )
 
 
 def _frequencies(sample_weight: Any, count: int) -> np.ndarray:
@@ -71,7 +79,9 @@ class Classifier(ClassifierMixin, _Linear):
         seed: For methods that simulate.
     """
 
-    def __init__(self, method: str | Method = "mean", *, fit_intercept: bool = True, seed: int = 0) -> None:
+    def __init__(
+        self, method: str | Method = "mean", *, fit_intercept: bool = True, seed: int = 0
+    ) -> None:
         self.method, self.fit_intercept, self.seed = method, fit_intercept, seed
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -93,7 +103,9 @@ class Classifier(ClassifierMixin, _Linear):
 
     def predict_proba(self, X: Any) -> np.ndarray:
         linear = self._linear(X)
-        return special.softmax(np.pad(linear, ((0, 0), (len(self.classes_) - linear.shape[1], 0))), 1)
+        return special.softmax(
+            np.pad(linear, ((0, 0), (len(self.classes_) - linear.shape[1], 0))), 1
+        )
 
     def predict(self, X: Any) -> np.ndarray:
         best = self.predict_proba(X).argmax(1)
@@ -101,7 +113,7 @@ class Classifier(ClassifierMixin, _Linear):
 
 
 class Regressor(RegressorMixin, _Linear):
-    """A `brjax.models.GLM`, by default mean-bias reduced. The other arguments are as in `Classifier`.
+    """A GLM, by default mean-bias reduced. The other arguments are as in `Classifier`.
 
     Args:
         family: `"gaussian"`, `"poisson"`, `"gamma"` or `"inverse_gaussian"`.
@@ -122,7 +134,11 @@ class Regressor(RegressorMixin, _Linear):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         features, y = validate_data(self, X, y, dtype=float, y_numeric=True, ensure_min_samples=2)
-        model, y, weights = GLM(self.family, self.link), y.astype(float), _frequencies(sample_weight, len(y))
+        model, y, weights = (
+            GLM(self.family, self.link),
+            y.astype(float),
+            _frequencies(sample_weight, len(y)),
+        )
         found = self._exact(model, features, y, weights)
         if found is None:
             found = self._fit(model, features, y, weights)[0]
@@ -132,7 +148,9 @@ class Regressor(RegressorMixin, _Linear):
     def predict(self, X: Any) -> np.ndarray:
         linear = self._linear(X)
         with jax.enable_x64(True):
-            return np.array(GLM(self.family, self.link)._family.link.mean(jax.numpy.asarray(linear)))
+            return np.array(
+                GLM(self.family, self.link)._family.link.mean(jax.numpy.asarray(linear))
+            )
 
     def _exact(self, model: GLM, features: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Any:
         """A linear model that fits exactly has no dispersion, but it has coefficients."""

@@ -20,8 +20,13 @@ def quantile(u, p):
 
 
 year, u = np.arange(50), np.random.default_rng(0).random(50)
-data = {"year": year, "y": np.array(quantile(u, {"location": 0.02 * year, "scale": 1, "shape": 0.2}))}
+data = {
+    "year": year,
+    "y": np.array(quantile(u, {"location": 0.02 * year, "scale": 1, "shape": 0.2})),
+}
 formulas = {"location": "y ~ year", "scale": "~ 1", "shape": "~ 1"}
-result = brjax.regress(loglik, formulas, data, quantile=quantile, start={"scale": 1, "shape": 0.1}, method="irbm")
+result = brjax.regress(
+    loglik, formulas, data, quantile=quantile, start={"scale": 1, "shape": 0.1}, method="irbm"
+)
 print(result.summary())
 print(result.study(replicates=2000).table()[["bias", "bias_mcse", "failed"]])

@@ -11,7 +11,9 @@ result = brjax.glm("HG ~ NV + PI + EH", data, family="binomial", method="mean")
 
 
 def effect_of_eh(weights):
-    return brjax.fit(result.model, result.y, result.x, method="mean", weights=weights).params["beta"][3]
+    return brjax.fit(result.model, result.y, result.x, method="mean", weights=weights).params[
+        "beta"
+    ][3]
 
 
 ones = jnp.ones(len(data))

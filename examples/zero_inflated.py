@@ -15,6 +15,8 @@ def loglik(p, y):
 rng, x = np.random.default_rng(0), np.linspace(-1, 1, 30)
 data = {"x": x, "y": rng.poisson(np.exp(1.5 + 0.5 * x)) * (rng.random(30) > 0.3)}
 formulas, links = {"rate": "y ~ x", "zero": "~ 1"}, {"rate": "log", "zero": "logit"}
-result = brjax.regress(loglik, formulas, data, links=links, support="counts", nodes=48, method="mean")
+result = brjax.regress(
+    loglik, formulas, data, links=links, support="counts", nodes=48, method="mean"
+)
 print(result.summary())
 print(result.study(replicates=2000).table()[["bias", "bias_mcse", "failed"]])

@@ -21,7 +21,10 @@ PEERS = json.loads((ROOT / "tests/frontend/peers.json").read_text())
 
 def thorough(*cases):
     """Cases that only `pytest --thorough` runs."""
-    return [pytest.param(*(c if isinstance(c, tuple) else (c,)), marks=pytest.mark.thorough) for c in cases]
+    return [
+        pytest.param(*(c if isinstance(c, tuple) else (c,)), marks=pytest.mark.thorough)
+        for c in cases
+    ]
 
 
 def logistic_loglik(beta, y, x):

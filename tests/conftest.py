@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 
 import jax
 import matplotlib
@@ -25,9 +26,15 @@ def pytest_addoption(parser):
     parser.addoption("--thorough", action="store_true", help="also run the tests marked so")
 
 
+def is_thorough(item):
+    marker = item.get_closest_marker("thorough")
+    kept = marker and marker.kwargs.get("unless")
+    return marker is not None and not (kept and re.fullmatch(kept, item.callspec.id))
+
+
 def pytest_collection_modifyitems(config, items):
     if not config.getoption("--thorough"):
-        left_out = [item for item in items if item.get_closest_marker("thorough")]
+        left_out = [item for item in items if is_thorough(item)]
         config.hook.pytest_deselected(items=left_out)
         items[:] = [item for item in items if item not in left_out]
 

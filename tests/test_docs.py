@@ -14,6 +14,7 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", sorted(PAGES), ids=lambda path: path.name)
+@pytest.mark.thorough(unless=r"README.md|glm.md")
 def test_a_page_runs_and_prints_no_nan(page):
     output = output_of(
         python("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)))
@@ -37,7 +38,10 @@ def run_example(name):
 
 @pytest.mark.parametrize(
     ("name", "parameter"),
-    [("gamma_pairs", ""), *thorough(("zero_inflated", "zero:Intercept"), ("extremes", "scale:Intercept"))],
+    [
+        ("gamma_pairs", ""),
+        *thorough(("zero_inflated", "zero:Intercept"), ("extremes", "scale:Intercept")),
+    ],
 )
 def test_an_examples_study_shows_less_bias(name, parameter):
     rows = re.findall(rf"{parameter} +(-?\d\.\d{{6}}) +\d\.\d{{6}} ", run_example(name))

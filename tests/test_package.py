@@ -2,7 +2,17 @@ import ast
 
 from tests.common import ROOT, output_of, python
 
-LAYERS = ["numerics", "core", "methods", "latent", "models", "inference", "studies", "frontend", "datasets"]
+LAYERS = [
+    "numerics",
+    "core",
+    "methods",
+    "latent",
+    "models",
+    "inference",
+    "studies",
+    "frontend",
+    "datasets",
+]
 
 
 def imported_modules(path):

@@ -20,9 +20,15 @@ def test_scikit_learns_own_checks_pass(estimator):
 
 def test_pipelines_give_the_formula_layers_fit():
     features = DATA[["NV", "PI", "EH"]]
-    pipeline = make_pipeline(StandardScaler(), Classifier()).fit(features, DATA.HG.map({0: "low", 1: "top"}))
+    pipeline = make_pipeline(StandardScaler(), Classifier()).fit(
+        features, DATA.HG.map({0: "low", 1: "top"})
+    )
     expected = brjax.glm("HG ~ NV + PI + EH", DATA, family="binomial", method="mean").predict()
     np.testing.assert_allclose(pipeline.predict_proba(features)[:, 1], expected, atol=1e-8)
     assert cross_val_score(pipeline, features, DATA.HG, cv=4).mean() > 0.7
-    redundant = make_pipeline(OneHotEncoder(sparse_output=False), Regressor()).fit(DATA[["NV"]], DATA.EH)
-    np.testing.assert_allclose(redundant.predict(DATA[["NV"]]), DATA.groupby("NV").EH.transform("mean"))
+    redundant = make_pipeline(OneHotEncoder(sparse_output=False), Regressor()).fit(
+        DATA[["NV"]], DATA.EH
+    )
+    np.testing.assert_allclose(
+        redundant.predict(DATA[["NV"]]), DATA.groupby("NV").EH.transform("mean")
+    )

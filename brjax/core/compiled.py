@@ -24,10 +24,20 @@ with jax.core.eval_context():
 IN_WORKER = ContextVar("in_worker", default=False)
 """Whether other threads may be running programs too."""
 _ONE_AT_A_TIME = threading.Lock()
-_WAITING = (
-    {primitive.name for primitive in vars(jax.lax.linalg).values() if isinstance(primitive, Primitive)}
-    | {"fft", "ffi_call", "pure_callback", "io_callback", "geqrf", "geqp3", "ormqr", "tridiagonal_solve"}
-)
+_WAITING = {
+    primitive.name
+    for primitive in vars(jax.lax.linalg).values()
+    if isinstance(primitive, Primitive)
+} | {
+    "fft",
+    "ffi_call",
+    "pure_callback",
+    "io_callback",
+    "geqrf",
+    "geqp3",
+    "ormqr",
+    "tridiagonal_solve",
+}
 
 
 @lru_cache(maxsize=64)

@@ -51,7 +51,10 @@ class Density:
 
     @property
     def has_exact_expectations(self) -> bool:
-        return any(way is not None for way in (self.expected_loglik, self.rule, self.support, self.quantile))
+        return any(
+            way is not None
+            for way in (self.expected_loglik, self.rule, self.support, self.quantile)
+        )
 
     @property
     def steers_by_expectation(self) -> bool:

@@ -17,7 +17,9 @@ class Partition:
         identity = jnp.eye(problem.leading, dtype=problem.dtype)
         self.rows = self.mask[:, None] * problem.space.leading_basis(identity)
         self.others = identity * ~self.mask
-        self.reach = self.rows.T @ linalg.invert_positive(self.rows @ self.rows.T + self.others).matrix
+        self.reach = (
+            self.rows.T @ linalg.invert_positive(self.rows @ self.rows.T + self.others).matrix
+        )
         """The shortest moves that change each parameter of interest by 1."""
         self.held = self.reach @ self.rows
         self.allowed = identity - self.held
@@ -36,7 +38,9 @@ class Partition:
 
     def within(self, schur: Array) -> linalg.Inverse:
         """The inverse among the nuisance parameters, and their log determinant."""
-        inverse, log_determinant = linalg.invert_positive(self.allowed @ schur @ self.allowed + self.held)
+        inverse, log_determinant = linalg.invert_positive(
+            self.allowed @ schur @ self.allowed + self.held
+        )
         return linalg.Inverse(self.allowed @ inverse @ self.allowed, log_determinant)
 
     def log_determinant(self, information: Any) -> Array:
@@ -50,4 +54,6 @@ class Partition:
     def covariance(self, reduced: arrow.Reduced, of_interest: Array) -> Any:
         """Of all parameters, from the information and the interest's own covariance."""
         tangents = self.tangents(reduced.schur)
-        return reduced.inverse(self.within(reduced.schur).matrix + tangents @ of_interest @ tangents.T)
+        return reduced.inverse(
+            self.within(reduced.schur).matrix + tangents @ of_interest @ tangents.T
+        )

@@ -97,7 +97,9 @@ class Point:
         return self._value_and_score(self.position)
 
     def _value_and_score(self, position: Array) -> tuple[Array, Array]:
-        return jax.value_and_grad(lambda at: self._total(self.problem.space.predictors(at)))(position)
+        return jax.value_and_grad(lambda at: self._total(self.problem.space.predictors(at)))(
+            position
+        )
 
     def _total(self, eta: Array) -> Array:
         problem, units = self.problem, self.observed.units

@@ -132,7 +132,7 @@ class Problem:
         return self.replace(density=replace(density, kernel=kernel))
 
     def is_unbounded(self) -> Array | bool:
-        """Whether the data show that the likelihood has no maximum, though its approximation may."""
+        """Whether the likelihood has no maximum, though its approximation may have one."""
         return False
 
     def accuracy(self, position: Array) -> Array:

@@ -100,7 +100,9 @@ def _direction(density: Density, eta: Array, y: Array, x: Any) -> Array:
     quantile = density.quantile
     assert quantile is not None
     if not jnp.issubdtype(y.dtype, jnp.floating):
-        raise ValueError("Tangent directions need a continuous response. For counts give `support`.")
+        raise ValueError(
+            "Tangent directions need a continuous response. For counts give `support`."
+        )
     fixed, zero = frozen((eta, y, x)), jnp.zeros((), eta.dtype)
 
     def halve(step: Array, z: Array) -> Array:

@@ -133,7 +133,9 @@ class Directional(Space):
         return units.weigh(jax.vmap(form, axes)(units.eta, units.data, *moves))
 
     def _first_slot(self, form: Form, units: Units, *others: Array) -> Array:
-        return jax.grad(lambda u: self._total(form, units, u, *others))(jnp.zeros(self.size, units.eta.dtype))
+        return jax.grad(lambda u: self._total(form, units, u, *others))(
+            jnp.zeros(self.size, units.eta.dtype)
+        )
 
     def _axes(self, units: Units) -> Array:
         return jnp.eye(self.size, dtype=units.eta.dtype)

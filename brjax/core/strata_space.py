@@ -25,7 +25,12 @@ class StrataSpace(Directional):
     """Strata × k × p."""
 
     def _set_up(self, basis: Array, inverse_basis: Array, shift: Array, status: Array) -> None:
-        self.basis, self.inverse_basis, self.shift, self.status = basis, inverse_basis, shift, status
+        self.basis, self.inverse_basis, self.shift, self.status = (
+            basis,
+            inverse_basis,
+            shift,
+            status,
+        )
         strata, own, self.leading = shift.shape
         self.size, self.width = self.leading + strata * own, self.leading + own
 
@@ -88,7 +93,9 @@ class StrataSpace(Directional):
             heads = -slopes @ cov.corner
             rest = -jnp.sum(cov.slopes * heads[:, None], 2)
             moved, unmoved = self.combine(heads, rest + local), self.combine(heads, rest)
-            change = self._values(form, units, *[moved] * 3) - self._values(form, units, *[unmoved] * 3)
+            change = self._values(form, units, *[moved] * 3) - self._values(
+                form, units, *[unmoved] * 3
+            )
             return cube(heads) + self.by_stratum(change)
 
         own = jax.vmap(within, 1, 1)(cov.slopes + self.shift, cov.blocks)

@@ -26,10 +26,16 @@ class Stratified(Model):
     def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Problem:
         if not isinstance(init, dict) or init.keys() != {"interest", "nuisance"}:
             raise ValueError("`init` must be a dict with the keys 'interest' and 'nuisance'.")
-        if jax.tree.structure(init["nuisance"]).num_nodes > 1 or jnp.shape(init["nuisance"])[:1] != (count,):
-            raise ValueError(f"`init['nuisance']` must be an array with a row for each of the {count} strata.")
+        if jax.tree.structure(init["nuisance"]).num_nodes > 1 or jnp.shape(init["nuisance"])[
+            :1
+        ] != (count,):
+            raise ValueError(
+                f"`init['nuisance']` must be an array with a row for each of the {count} strata."
+            )
         if weights is not None:
-            raise ValueError("Each stratum has its own parameters, so repeat it instead of `weights`.")
+            raise ValueError(
+                "Each stratum has its own parameters, so repeat it instead of `weights`."
+            )
         problem = self._bind_plainly(y, x, init, None, count)
         interest, nuisance = problem.template["interest"], problem.template["nuisance"]
         unravel = ravel_pytree({"interest": interest, "nuisance": nuisance[0]})[1]

@@ -38,8 +38,8 @@ def aft(
         dist: `"weibull"`, `"exponential"`, `"lognormal"`, `"loglogistic"`, or `"gaussian"`, which
             with `censored="left"` is the Tobit model.
         censored: `"right"` or `"left"`.
-        upper: For intervals, in place of `event`: the column of upper ends. The response is then the
-            lower end. Equal ends are an exact time, and a missing or infinite end is open.
+        upper: For intervals, in place of `event`: the column of upper ends. The response is then
+            the lower end. Equal ends are an exact time, and a missing or infinite end is open.
         scale: A formula such as `"~ x"` for the log of the scale. Its coefficients are in
             `auxiliary`, as `scale:column`.
         frailty: Whether each row's hazard is multiplied by a gamma variable of mean 1.
@@ -50,7 +50,10 @@ def aft(
     table, extras = Table(data), {"event": event, "weights": weights}
     if upper is not None:
         if event is not None or censoring is not None or censored == "left":
-            raise ValueError("`upper` says how each time is censored: give no `event`, `censored` or `censoring`.")
+            raise ValueError(
+                "`upper` says how each time is censored: give no `event`, "
+                "`censored` or `censoring`."
+            )
         censored, extras = "interval", {"upper": upper, "weights": weights}
         _mark_open_ends(table, Formula(formula, table.names, [upper]), upper)
     elif censored == "interval":
@@ -63,11 +66,19 @@ def aft(
         quantiles = np.asarray(censoring.ppf((np.arange(_QUANTILES) + 0.5) / _QUANTILES), float)
     elif censoring is not None:
         if not isinstance(censoring, str):
-            censoring = np.full(len(table.index), censoring) if np.ndim(censoring) == 0 else censoring
-        given = table.column(censoring) if isinstance(censoring, str) else table.vector(censoring, "censoring")
+            censoring = (
+                np.full(len(table.index), censoring) if np.ndim(censoring) == 0 else censoring
+            )
+        given = (
+            table.column(censoring)
+            if isinstance(censoring, str)
+            else table.vector(censoring, "censoring")
+        )
         extras["censoring"] = given.replace([np.inf, -np.inf], [OPEN, -OPEN]).to_numpy()
     options = {"dist": dist, "censored": censored, "frailty": bool(frailty), "quantiles": quantiles}
-    return AFTResult._fit({"formula": formula, "scale": scale}, table, method, seed, extras, (), **options)
+    return AFTResult._fit(
+        {"formula": formula, "scale": scale}, table, method, seed, extras, (), **options
+    )
 
 
 def _mark_open_ends(table: Table, formula: Formula, upper: str) -> None:

@@ -36,16 +36,29 @@ def _with_infinities(values: np.ndarray) -> np.ndarray:
 class AFTData(RegressionData):
     def build(self) -> None:
         call, name = self.call, self.response_name
-        times = _with_infinities(as_numbers(name, response.read_response(self.formulas.first, self.rows.frame)))
-        self.designs = {"design" if k == "formula" else k: Design(f, self.rows) for k, f in self.formulas.items()}
+        times = _with_infinities(
+            as_numbers(name, response.read_response(self.formulas.first, self.rows.frame))
+        )
+        self.designs = {
+            "design" if k == "formula" else k: Design(f, self.rows)
+            for k, f in self.formulas.items()
+        }
         self.design, self.x, censoring = self.designs["design"], self.new(None)[0], None
         if call["censored"] == "interval":
             self._read_intervals(times)
         else:
             censoring = self._read_times(times)
-        self.model = AFT(call["dist"], censored=call["censored"], frailty=call["frailty"], censoring=censoring)
-        scales = [f"scale:{n}" for n in self.designs["scale"].names] if "scale" in self.designs else ["scale"]
-        self.auxiliary_names = ["frailty"] * call["frailty"] + scales * (call["dist"] != "exponential")
+        self.model = AFT(
+            call["dist"], censored=call["censored"], frailty=call["frailty"], censoring=censoring
+        )
+        scales = (
+            [f"scale:{n}" for n in self.designs["scale"].names]
+            if "scale" in self.designs
+            else ["scale"]
+        )
+        self.auxiliary_names = ["frailty"] * call["frailty"] + scales * (
+            call["dist"] != "exponential"
+        )
         self.title = f"Accelerated failure time model, {call['dist']}"
 
     def _read_intervals(self, lower: np.ndarray) -> None:
@@ -53,11 +66,15 @@ class AFTData(RegressionData):
         response.check_range(name, lower, lower <= upper, "a lower end cannot exceed the upper")
         least = -np.inf if self.call["dist"] == "gaussian" else 0
         lower = np.where(np.isinf(lower), least, lower)
-        response.check_range(name, lower, (lower >= least) & (upper > least), "times must be positive")
+        response.check_range(
+            name, lower, (lower >= least) & (upper > least), "times must be positive"
+        )
         self.y, self.mechanism = {"lower": lower, "upper": upper}, None
         self.signs = 1.0 * np.isinf(upper) - (lower == least)
         if np.isinf(upper).all():
-            raise ValueError(f"There are no events: {self.call['columns']['upper']!r} is always open.")
+            raise ValueError(
+                f"There are no events: {self.call['columns']['upper']!r} is always open."
+            )
 
     def _read_times(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """Returns the censoring times' distribution, unless they are fixed."""
@@ -69,7 +86,9 @@ class AFTData(RegressionData):
         if "censoring" in self.rows.extras:
             self.x["censoring"] = fixed = _with_infinities(self.rows.extras["censoring"])
             agree = np.isclose(times, fixed, atol=0) | (events > 0) & (sign * times < sign * fixed)
-            requirement = "a censored time equals its fixed `censoring` time, and an event is not beyond it"
+            requirement = (
+                "a censored time equals its fixed `censoring` time, and an event is not beyond it"
+            )
             response.check_range(self.response_name, times, agree, requirement)
             self.mechanism = "fixed times"
             return None
@@ -88,19 +107,24 @@ class AFTData(RegressionData):
     def second_try(self, method: Method) -> dict[str, Any]:
         """If some are never censored, a group without events has no finite estimate at all."""
         estimated = self.mechanism == _KAPLAN_MEIER and method._name in _EXPECTING
-        return {"follow_up_ends": True} if estimated and name_limits(self.design, self.signs) else {}
+        return (
+            {"follow_up_ends": True} if estimated and name_limits(self.design, self.signs) else {}
+        )
 
     def explain(self, method: Method, status: Status) -> str:
         if found := name_limits(self.design, self.signs):
             return (
-                f"Some group has no events, so maximum-likelihood estimates are infinite ({found}). "
+                "Some group has no events, so maximum-likelihood estimates "
+                f"are infinite ({found}). "
                 "Use method='mean' or 'median', with a `censoring` under which follow-up ends."
             )
         return status.message
 
     def notes(self, method: Method, estimate: Estimate, llf: float) -> list[str]:
         on_boundary = estimate.status == Status.BOUNDARY
-        return ["The estimate is on the boundary: the frailty variance is zero."] * bool(on_boundary)
+        return ["The estimate is on the boundary: the frailty variance is zero."] * bool(
+            on_boundary
+        )
 
 
 class AFTResult(RegressionResult):
@@ -120,14 +144,18 @@ class AFTResult(RegressionResult):
         designs, index = self._data.new(data)
         return pd.Series(designs["design"] @ self.params.to_numpy(), index)
 
-    def quantiles(self, data: Any = None, probabilities: Any = 0.5, *, alpha: float = 0.05) -> pd.DataFrame:
+    def quantiles(
+        self, data: Any = None, probabilities: Any = 0.5, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
         """For each row and probability, the time by which the event has that probability."""
         levels = pd.Index(np.atleast_1d(np.asarray(probabilities, float)), name="probability")
         if not np.all((levels > 0) & (levels < 1)):
             raise ValueError("`probabilities` must lie between 0 and 1.")
 
         def on_line(unit: Lifetime, eta: Any) -> Array:
-            return eta[0] + unit.scale(eta) * unit.errors(eta).at_hazard(-jnp.log1p(-levels.to_numpy()))
+            return eta[0] + unit.scale(eta) * unit.errors(eta).at_hazard(
+                -jnp.log1p(-levels.to_numpy())
+            )
 
         table = self._table(data, levels, on_line, alpha)
         return table if self.model.dist == "gaussian" else np.exp(table)
@@ -139,7 +167,11 @@ class AFTResult(RegressionResult):
             raise ValueError("`times` must be finite, and not negative.")
 
         def log_hazard(unit: Lifetime, eta: Any) -> Array:
-            at = levels.to_numpy() if unit.dist == "gaussian" else np.log(np.maximum(levels.to_numpy(), 1e-300))
+            at = (
+                levels.to_numpy()
+                if unit.dist == "gaussian"
+                else np.log(np.maximum(levels.to_numpy(), 1e-300))
+            )
             hazard = -unit.errors(eta).log_tails((at - eta[0]) / unit.scale(eta))[1]
             return jnp.log(jnp.where(hazard > 1e-100, hazard, 1e-100))
 
@@ -147,7 +179,7 @@ class AFTResult(RegressionResult):
         return table.assign(lower=table.upper, upper=table.lower)
 
     def plot_survival(self, data: Any, *, alpha: float = 0.05, ax: Any = None) -> Any:
-        """Plot the survival curve of each row of `data`, labelled by its index. Returns the axes."""
+        """Plot each row's survival curve, labelled by the index of `data`. Returns the axes."""
         from brjax.frontend.plots import plot_survival
 
         ends = self.quantiles(data, [0.002, 0.98]).estimate
@@ -155,12 +187,16 @@ class AFTResult(RegressionResult):
         curves = self.survival(np.linspace(least, ends.max(), 200), data, alpha=alpha)
         return plot_survival(curves, self._data.response_name, ax)
 
-    def _table(self, data: Any, levels: pd.Index, function: Callable[..., Array], alpha: float) -> Any:
+    def _table(
+        self, data: Any, levels: pd.Index, function: Callable[..., Array], alpha: float
+    ) -> Any:
         check_alpha(alpha)
         designs, index = self._data.new(data)
         if len(index) * len(levels) * len(self._all_params) > 16 * _MAX_PREDICTIONS:
             raise ValueError("Rows × times × parameters is too large. Predict for fewer at a time.")
-        unit = Lifetime(self.model.dist, self.model.censored, self.model.frailty, "scale" in designs, None)
+        unit = Lifetime(
+            self.model.dist, self.model.censored, self.model.frailty, "scale" in designs, None
+        )
 
         def values(params: Any) -> Array:
             eta = [(designs["design"] @ params["beta"])[:, None]]
@@ -172,7 +208,9 @@ class AFTResult(RegressionResult):
         centre, errors = self._with_error(values)
         margin = ndtri(1 - alpha / 2) * errors
         rows = pd.MultiIndex.from_product([index.to_flat_index(), levels])
-        return pd.DataFrame({"estimate": centre, "lower": centre - margin, "upper": centre + margin}, rows)
+        return pd.DataFrame(
+            {"estimate": centre, "lower": centre - margin, "upper": centre + margin}, rows
+        )
 
     def _lower_bounds(self) -> np.ndarray:
         return np.where(self._all_params.index == "frailty", 0, -np.inf)

@@ -130,7 +130,9 @@ class Blocks(list[Block]):
         for block, matrix in zip(self, self._matrices(estimate), strict=True):
             deviations = np.sqrt(abs(np.diagonal(matrix)))
             if not deviations.all():
-                zeros = [name for name, sd in zip(block.effects, deviations, strict=True) if sd == 0]
+                zeros = [
+                    name for name, sd in zip(block.effects, deviations, strict=True) if sd == 0
+                ]
                 findings.append(f"the variance of {listing(zeros)} over {block.label!r} is zero")
             elif np.linalg.eigvalsh(matrix / deviations / deviations[:, None])[0] < 1e-5:
                 findings.append(f"the effects over {block.label!r} are perfectly correlated")

@@ -24,7 +24,9 @@ def multinom(
 
     The response's first level is the baseline, and coefficients are named `level:column`.
     """
-    return CategoricalResult._fit({"formula": formula}, data, method, seed, {"weights": weights}, link=None)
+    return CategoricalResult._fit(
+        {"formula": formula}, data, method, seed, {"weights": weights}, link=None
+    )
 
 
 def ordinal(
@@ -45,7 +47,9 @@ def ordinal(
         order: The response's levels, lowest first. Numbers and ordered categories need none.
     """
     options = {"link": Ordinal(2, link).link, "order": None if order is None else list(order)}
-    return CategoricalResult._fit({"formula": formula}, data, method, seed, {"weights": weights}, (), **options)
+    return CategoricalResult._fit(
+        {"formula": formula}, data, method, seed, {"weights": weights}, (), **options
+    )
 
 
 class CategoricalData(RegressionData):
@@ -55,13 +59,20 @@ class CategoricalData(RegressionData):
         columns.check_labels(name, response)
         if link is not None:
             response = response.cat.reorder_categories(self._order(response))
-        self.levels = [int(v) if isinstance(v, float) and v.is_integer() else v for v in response.cat.categories]
+        self.levels = [
+            int(v) if isinstance(v, float) and v.is_integer() else v
+            for v in response.cat.categories
+        ]
         if len(self.levels) < 2:
             raise ValueError(f"The response {name!r} has only the level {listing(self.levels)}.")
         count, self.canonical = len(self.levels), link in (None, "adjacent")
         self.model = Multinomial(count) if link is None else Ordinal(count, link)
         self.design = design = Design(self.formulas.first, self.rows, intercept=link is None)
-        self.y, self.x, self.designs = response.cat.codes.to_numpy(float), design.matrix, {"design": design}
+        self.y, self.x, self.designs = (
+            response.cat.codes.to_numpy(float),
+            design.matrix,
+            {"design": design},
+        )
         self.title = f"Ordinal regression, {link} link"
         self.auxiliary_names = [f"{a}|{b}" for a, b in pairwise(self.levels)]
         if link is None:
@@ -77,13 +88,17 @@ class CategoricalData(RegressionData):
         levels, order = list(response.cat.categories), self.call["order"]
         if order is not None:
             if len(set(order)) < len(order) or not set(levels) <= set(order):
-                raise ValueError(f"`order` must list each level of {self.response_name!r} once: {listing(levels, 20)}.")
+                raise ValueError(
+                    f"`order` must list each level of {self.response_name!r} "
+                    f"once: {listing(levels, 20)}."
+                )
             return [level for level in order if level in levels]
         if response.cat.ordered:
             return levels
         if response.cat.categories.dtype.kind not in "biuf":
             raise ValueError(
-                f"The order of {self.response_name!r} is not known from its labels {listing(levels)}. "
+                f"The order of {self.response_name!r} is not known from its "
+                f"labels {listing(levels)}. "
                 "Give `order`, lowest first, or make it an ordered category."
             )
         return sorted(levels)
@@ -101,11 +116,17 @@ class CategoricalResult(RegressionResult):
         (designs, index), params = self._data.new(data), self.estimate.params
         linear, levels = designs["design"] @ params["beta"].T, self._data.levels
         if which == "linear":
-            return pd.Series(linear, index) if linear.ndim == 1 else pd.DataFrame(linear, index, levels[1:])
+            return (
+                pd.Series(linear, index)
+                if linear.ndim == 1
+                else pd.DataFrame(linear, index, levels[1:])
+            )
         if linear.ndim == 1:
             linear = np.column_stack([linear, np.tile(params["thresholds"], (len(linear), 1))])
         with jax.enable_x64(True):
-            return pd.DataFrame(np.exp(jax.vmap(self.model._log_probabilities)(linear)), index, levels)
+            return pd.DataFrame(
+                np.exp(jax.vmap(self.model._log_probabilities)(linear)), index, levels
+            )
 
 
 from_state = CategoricalResult._restore

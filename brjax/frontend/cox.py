@@ -33,7 +33,9 @@ def cox(
         event: A column or vector: 1 or true for an event, and 0 or false for a censored time.
         ties: `"efron"` or `"breslow"`.
     """
-    return CoxResult._fit({"formula": formula}, data, method, seed, {"event": event, "weights": weights}, ties=ties)
+    return CoxResult._fit(
+        {"formula": formula}, data, method, seed, {"event": event, "weights": weights}, ties=ties
+    )
 
 
 class CoxData(RegressionData):
@@ -41,13 +43,22 @@ class CoxData(RegressionData):
     canonical = True
 
     def build(self) -> None:
-        times = as_numbers(self.response_name, response.read_response(self.formulas.first, self.rows.frame))
+        times = as_numbers(
+            self.response_name, response.read_response(self.formulas.first, self.rows.frame)
+        )
         response.check_range(self.response_name, times, times >= 0, "a time cannot be negative")
         self.design = Design(self.formulas.first, self.rows, intercept=False)
-        self.y, self.x = {"time": times, "event": response.events(self.call, self.rows)}, self.design.matrix
+        self.y, self.x = (
+            {"time": times, "event": response.events(self.call, self.rows)},
+            self.design.matrix,
+        )
         if self.weights is not None:
             self.y, self.x = repeated((self.y, self.x), self.rows)
-        self.model, self.designs, self.auxiliary_names = Cox(self.call["ties"]), {"design": self.design}, []
+        self.model, self.designs, self.auxiliary_names = (
+            Cox(self.call["ties"]),
+            {"design": self.design},
+            [],
+        )
         self.title = "Cox regression"
 
     def facts(self) -> dict[str, str]:

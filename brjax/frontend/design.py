@@ -65,7 +65,11 @@ class Design:
     def check_rank(self, weights: np.ndarray) -> None:
         """Name the first column that earlier ones explain, if there is one."""
         if self._absorbed:
-            check_rank(np.column_stack([np.ones(len(weights)), self.matrix]), ["Intercept", *self.names], weights)
+            check_rank(
+                np.column_stack([np.ones(len(weights)), self.matrix]),
+                ["Intercept", *self.names],
+                weights,
+            )
         else:
             check_rank(self.matrix, self.names, weights)
 
@@ -164,8 +168,14 @@ def repeated(x: Any, rows: Rows) -> Any:
     """Covariates with each row as often as its weight says, for a study."""
     counts = whole_frequencies(rows)
     if counts is None:
-        raise ValueError("This repeats each row as often as it counts, so `weights` must be whole numbers.")
-    check_size(int(counts.sum()), min(trees.size(x) // len(counts), MAX_COLUMNS), "rows repeated by their weights")
+        raise ValueError(
+            "This repeats each row as often as it counts, so `weights` must be whole numbers."
+        )
+    check_size(
+        int(counts.sum()),
+        min(trees.size(x) // len(counts), MAX_COLUMNS),
+        "rows repeated by their weights",
+    )
     return trees.take(x, np.repeat(np.arange(len(counts)), counts))
 
 

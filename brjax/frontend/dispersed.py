@@ -22,9 +22,15 @@ from brjax.numerics.status import Status
 
 
 def negbin(
-    formula: str, data: Any, *, method: str | Method = "ml", seed: int = 0, offset: Any = None, weights: Any = None
+    formula: str,
+    data: Any,
+    *,
+    method: str | Method = "ml",
+    seed: int = 0,
+    offset: Any = None,
+    weights: Any = None,
 ) -> "DispersedResult":
-    """Fit counts with a log link and variance μ + dispersion · μ². The arguments are as in `glm`."""
+    """Fit counts with a log link and variance μ + dispersion · μ². See `glm` for the arguments."""
     extras = {"offset": offset, "weights": weights}
     return DispersedResult._fit({"formula": formula}, data, method, seed, extras, link="log")
 
@@ -44,10 +50,13 @@ def betareg(
     Args:
         link: `"logit"`, `"probit"`, `"cloglog"` or `"cauchit"`.
         precision: A formula such as `"~ x"` for the log of the precision. Its coefficients are in
-            `auxiliary`, as `precision:column`. Without one, bias is reduced on the precision itself.
+            `auxiliary`, as `precision:column`. Without one, bias is reduced on the precision
+            itself.
     """
     formulas = {"formula": formula, "precision": precision}
-    return DispersedResult._fit(formulas, data, method, seed, {"weights": weights}, link=Beta(link).link)
+    return DispersedResult._fit(
+        formulas, data, method, seed, {"weights": weights}, link=Beta(link).link
+    )
 
 
 class DispersedData(RegressionData):
@@ -58,15 +67,28 @@ class DispersedData(RegressionData):
         self.designs, self.x = {"design": self.design}, {"design": self.design.matrix}
         if link == "log":
             response.check_range(name, y, response.is_count(y), "counts are whole numbers ≥ 0")
-            self.y, self.model, self.auxiliary_names = np.round(y), NegativeBinomial(), ["dispersion"]
+            self.y, self.model, self.auxiliary_names = (
+                np.round(y),
+                NegativeBinomial(),
+                ["dispersion"],
+            )
             self.title = "Negative binomial regression"
             self.x |= {key: value for key, value in self.rows.extras.items() if key == "offset"}
             return
-        response.check_range(name, y, (y > 0) & (y < 1), "a beta response lies strictly between 0 and 1")
-        self.model, self.title, self.auxiliary_names = Beta(link), f"Beta regression, {link} link", ["precision"]
+        response.check_range(
+            name, y, (y > 0) & (y < 1), "a beta response lies strictly between 0 and 1"
+        )
+        self.model, self.title, self.auxiliary_names = (
+            Beta(link),
+            f"Beta regression, {link} link",
+            ["precision"],
+        )
         if "precision" in self.formulas:
             self.designs["precision"] = own = Design(self.formulas["precision"], self.rows)
-            self.x["precision"], self.auxiliary_names = own.matrix, [f"precision:{n}" for n in own.names]
+            self.x["precision"], self.auxiliary_names = (
+                own.matrix,
+                [f"precision:{n}" for n in own.names],
+            )
 
     def explain(self, method: Method, status: Status) -> str:
         found = self.call["link"] == "log" and name_limits(self.design, -1.0 * (self.y == 0))
@@ -87,12 +109,17 @@ class DispersedResult(RegressionResult):
     def predict(self, data: Any = None, *, which: str = "mean") -> pd.Series:
         check_choice("which", which, ("mean", "linear"))
         (designs, index), own = self._data.new(data), self._data
-        offset = self.x.get("offset", 0) if data is None else new_offset(own.call, own.rows, Table(data))
+        offset = (
+            self.x.get("offset", 0) if data is None else new_offset(own.call, own.rows, Table(data))
+        )
         linear = designs["design"] @ self.params.to_numpy() + offset
         if which == "linear" or own.call["link"] == "log":
             return pd.Series(linear if which == "linear" else np.exp(linear), index)
         with jax.enable_x64(True):
-            return pd.Series(np.asarray(PROBABILITY_LINKS[own.call["link"]].mean(jax.numpy.asarray(linear))), index)
+            return pd.Series(
+                np.asarray(PROBABILITY_LINKS[own.call["link"]].mean(jax.numpy.asarray(linear))),
+                index,
+            )
 
     def _lower_bounds(self) -> np.ndarray:
         return np.where(self._all_params.index == "dispersion", 0, -np.inf)

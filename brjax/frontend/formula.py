@@ -65,7 +65,13 @@ class Formula:
 class Formulas(dict[str, Formula]):
     """A model's formulas, by name. The first has the response; the others may be just `~ terms`."""
 
-    def __init__(self, texts: Mapping[str, Any], columns: list[str], reserved: list[str], groups: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        texts: Mapping[str, Any],
+        columns: list[str],
+        reserved: list[str],
+        groups: Sequence[str] = (),
+    ) -> None:
         """`groups` are further columns, of labels."""
         first = next(iter(texts.values()))
         for name, text in texts.items():
@@ -74,7 +80,12 @@ class Formulas(dict[str, Formula]):
             self[name] = Formula(text, columns, [*reserved, *groups])
         self.first, *others = self.values()
         self.response_factor = self.first.response_factor
-        responses = [c for f in others for c in f.response_factor.columns if c not in self.response_factor.columns]
+        responses = [
+            c
+            for f in others
+            for c in f.response_factor.columns
+            if c not in self.response_factor.columns
+        ]
         terms = [column for formula in self.values() for column in formula.predictors]
         self.predictors = list(dict.fromkeys([*terms, *responses, *groups]))
         plain = {c for formula in self.values() for c in set(formula.predictors) - formula.grouped}

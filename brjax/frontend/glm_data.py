@@ -87,9 +87,13 @@ class GLMData:
 
     def facts(self) -> dict[str, str]:
         """For the summary."""
-        facts = {} if self.success is None else {"Success": f"{self.response_name} = {self.success}"}
+        facts = (
+            {} if self.success is None else {"Success": f"{self.response_name} = {self.success}"}
+        )
         columns = self.call["columns"]
-        return facts | {k.capitalize(): columns.get(k, "given as a vector") for k in self.rows.extras}
+        return facts | {
+            k.capitalize(): columns.get(k, "given as a vector") for k in self.rows.extras
+        }
 
     def _check(self, key: str, values: np.ndarray, allowed: np.ndarray, requirement: str) -> None:
         response.check_range(self.call["columns"].get(key, key), values, allowed, requirement)
@@ -97,7 +101,9 @@ class GLMData:
     def _read_response(self, formula: Formula, trials: np.ndarray | None) -> np.ndarray:
         name, family = self.response_name, self.glm.family
         if family == "binomial" and trials is None:
-            y, self.success = response.binary(formula, self.rows.frame, self.call["success"], _OTHER_CODINGS)
+            y, self.success = response.binary(
+                formula, self.rows.frame, self.call["success"], _OTHER_CODINGS
+            )
             return y
         y = as_numbers(name, response.read_response(formula, self.rows.frame))
         if family == "binomial":

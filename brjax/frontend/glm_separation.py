@@ -28,7 +28,13 @@ class Limit(NamedTuple):
 
 
 def separation(
-    formula: str, data: Any, *, family: str = "binomial", trials: Any = None, weights: Any = None, success: Any = None
+    formula: str,
+    data: Any,
+    *,
+    family: str = "binomial",
+    trials: Any = None,
+    weights: Any = None,
+    success: Any = None,
 ) -> pd.Series:
     """Which maximum-likelihood estimates of a binomial or log-linear Poisson model are infinite.
 
@@ -37,7 +43,10 @@ def separation(
     The arguments are those of `glm`.
     """
     check_choice("family", family, ("binomial", "poisson"))
-    extras, table = check_extras(GLM(family), {"trials": trials, "weights": weights}, success), Table(data)
+    extras, table = (
+        check_extras(GLM(family), {"trials": trials, "weights": weights}, success),
+        Table(data),
+    )
     named = {key: value for key, value in extras.items() if isinstance(value, str)}
     parsed = Formula(formula, table.names, list(named.values()))
     call = {"family": family, "link": None, "success": success, "columns": named}
@@ -70,7 +79,11 @@ def name_limits(design: Any, signs: np.ndarray) -> str | None:
 
 def _named(names: list[str], limits: np.ndarray) -> str:
     groups = {"+inf": limits > 0, "-inf": limits < 0, "undetermined": np.isnan(limits)}
-    return "; ".join(f"{label} for {listing(np.array(names, object)[mask])}" for label, mask in groups.items() if mask.any())
+    return "; ".join(
+        f"{label} for {listing(np.array(names, object)[mask])}"
+        for label, mask in groups.items()
+        if mask.any()
+    )
 
 
 def describe(data: GLMData, separation: Any) -> str:

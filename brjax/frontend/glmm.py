@@ -69,8 +69,12 @@ def glmm(
     }
     while True:
         arrays = GLMMData(call, parsed, rows)
-        arrays.blocks.check_identified(arrays.design, 2 if parsed.series else glm._family.has_dispersion)
-        estimate, loglik = fitting.run(arrays.model, method, arrays.y, arrays.x, None, seed, pad=False)
+        arrays.blocks.check_identified(
+            arrays.design, 2 if parsed.series else glm._family.has_dispersion
+        )
+        estimate, loglik = fitting.run(
+            arrays.model, method, arrays.y, arrays.x, None, seed, pad=False
+        )
         finer = 2 * arrays.model._nodes
         if estimate.status != Status.COARSE_GRID or nodes or finer > _FINEST_AUTOMATIC_GRID:
             break

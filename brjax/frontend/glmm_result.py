@@ -30,7 +30,7 @@ class GLMMResult(StandardResult):
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
-        """For each grouping, a table of the effects' conditional modes with a row for each level."""
+        """For each grouping, the effects' conditional modes, with a row for each level."""
         return self._data.blocks.frames(self._effects)
 
     def predict(self, data: Any = None, *, which: str = "mean", random: bool = True) -> pd.Series:
@@ -62,7 +62,9 @@ class GLMMResult(StandardResult):
         z = np.linspace(-8, 8, 64 * (1 + int(np.nanmax(deviations, initial=0))))
         weights = np.exp(-(z**2) / 2) / np.exp(-(z**2) / 2).sum()
         parts = np.array_split(np.arange(len(linear)), 1 + len(linear) * len(z) // 2**22)
-        means = [self._data.mean(linear[i, None] + deviations[i, None] * z) @ weights for i in parts]
+        means = [
+            self._data.mean(linear[i, None] + deviations[i, None] * z) @ weights for i in parts
+        ]
         return np.concatenate(means)
 
     def _effects_in(self, table: Table | None) -> np.ndarray:
@@ -85,7 +87,11 @@ class GLMMResult(StandardResult):
     def _describe(self) -> tuple[str, dict[str, str]]:
         data, model = self._data, self.model
         nodes = f", {model._nodes} nodes" if model.approximation == "quadrature" else ""
-        facts = {**self._facts(), **data.facts(), "Approximation": data.call["approximation"] + nodes}
+        facts = {
+            **self._facts(),
+            **data.facts(),
+            "Approximation": data.call["approximation"] + nodes,
+        }
         if data.series is None:
             facts |= {"Parameterisation": model.parameterisation, "Groups": data.blocks.groups}
         else:
@@ -119,7 +125,9 @@ class SeriesResult(GLMMResult):
         check_alpha(alpha)
         data, table = self._data, self.random_effects["ar1"]
         assert data.series is not None
-        table = table.assign(margin=ndtri(1 - alpha / 2) * table.sd, time=data.times, series=data.codes)
+        table = table.assign(
+            margin=ndtri(1 - alpha / 2) * table.sd, time=data.times, series=data.codes
+        )
         label = f"latent process and {100 * (1 - alpha):g}% band"
         return plot_process(table.sort_values("time"), data.series.time, label, ax)
 
@@ -156,7 +164,14 @@ def _bridge(old: pd.DataFrame, new: pd.DataFrame, rho: float) -> np.ndarray:
     old, new = old.assign(at=old.time).sort_values("time"), new.sort_values("time")
     sides = []
     for direction in ("backward", "forward"):
-        near = pd.merge_asof(new, old, on="time", by="series", direction=direction, allow_exact_matches=direction == "backward")
+        near = pd.merge_asof(
+            new,
+            old,
+            on="time",
+            by="series",
+            direction=direction,
+            allow_exact_matches=direction == "backward",
+        )
         sides.append(np.nan_to_num([rho ** abs(near.time - near["at"]).round(), near.effect]))
     (a, before), (b, after) = sides
     means = (a * (1 - b**2) * before + b * (1 - a**2) * after) / (1 - (a * b) ** 2)

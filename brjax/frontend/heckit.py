@@ -38,12 +38,16 @@ def heckit(
     texts = {"outcome": formula}
     if isinstance(formula, list | tuple):
         if len(formula) != 2:
-            raise ValueError("The switching regression takes two formulas: not selected, then selected.")
+            raise ValueError(
+                "The switching regression takes two formulas: not selected, then selected."
+            )
         texts = {"otherwise": formula[0], "outcome": formula[1]}
     table = Table(data)
     outcomes = {key: Formula(text, table.names, []) for key, text in texts.items()}
     _ignore_unseen(table, Formula(selection, table.names, []), outcomes)
-    return HeckitResult._fit({**texts, "selection": selection}, table, method, seed, {"weights": weights})
+    return HeckitResult._fit(
+        {**texts, "selection": selection}, table, method, seed, {"weights": weights}
+    )
 
 
 def _ignore_unseen(table: Table, selection: Formula, outcomes: dict[str, Formula]) -> None:
@@ -52,15 +56,25 @@ def _ignore_unseen(table: Table, selection: Formula, outcomes: dict[str, Formula
     known = ~np.any([columns.is_missing(column) for column in raw.values()], axis=0)
     if not known.any():
         return
-    frame = pd.DataFrame({n: columns.tidy(n, c[known].reset_index(drop=True)) for n, c in raw.items()})
+    frame = pd.DataFrame(
+        {n: columns.tidy(n, c[known].reset_index(drop=True)) for n, c in raw.items()}
+    )
     selected = np.full(len(known), np.nan)
     selected[known] = response.binary(selection, frame)[0]
     used = {c for formula in (selection, *outcomes.values()) for c in formula.predictors} | set(raw)
-    for name in {c for formula in outcomes.values() for c in formula.response_factor.columns} - used:
-        regimes = [key == "outcome" for key, f in outcomes.items() if name in f.response_factor.columns]
+    for name in {
+        c for formula in outcomes.values() for c in formula.response_factor.columns
+    } - used:
+        regimes = [
+            key == "outcome" for key, f in outcomes.items() if name in f.response_factor.columns
+        ]
         column, seen = table.column(name), np.isin(selected, regimes)
         if len(donors := np.flatnonzero(seen & ~columns.is_missing(column))):
-            column = column.iloc[np.where(seen, np.arange(len(seen)), donors[0])].reset_index(drop=True)
+            column = column.iloc[np.where(seen, np.arange(len(seen)), donors[0])].reset_index(
+                drop=True
+            )
             with suppress(ValueError, TypeError):  # text among the unseen makes text of them all
-                column = pd.to_numeric(column.astype(object) if columns.is_category(column) else column)
+                column = pd.to_numeric(
+                    column.astype(object) if columns.is_category(column) else column
+                )
             table.replace(name, column)

@@ -31,10 +31,16 @@ class HeckitData(RegressionData):
         frame, formulas = self.rows.frame, self.formulas
         selected, self.success = response.binary(formulas["selection"], frame)
         if np.ptp(selected) == 0:
-            raise ValueError(f"{formulas['selection'].response_name!r} must select some rows, and not all.")
-        self.regimes = {"otherwise": "0", "outcome": "1"} if "otherwise" in formulas else {"outcome": ""}
+            raise ValueError(
+                f"{formulas['selection'].response_name!r} must select some rows, and not all."
+            )
+        self.regimes = (
+            {"otherwise": "0", "outcome": "1"} if "otherwise" in formulas else {"outcome": ""}
+        )
         self.y = {"selected": selected, "outcome": np.zeros(len(frame))}
-        self.designs = {key: Design(formulas[key], self.rows) for key in ("selection", *self.regimes)}
+        self.designs = {
+            key: Design(formulas[key], self.rows) for key in ("selection", *self.regimes)
+        }
         for key in self.regimes:
             seen = selected == (key == "outcome")
             values = response.read_response(formulas[key], frame[seen].reset_index(drop=True))
@@ -43,11 +49,16 @@ class HeckitData(RegressionData):
         labels = ["selection", *(f"outcome{suffix}" for suffix in self.regimes.values())]
         self.design = Designs(dict(zip(labels, self.designs.values(), strict=True)))
         self.model, self.x = Selection(), self.new(None)[0]
-        self.auxiliary_names = [f"{name}{s}" for name in ("rho", "sigma") for s in self.regimes.values()]
+        self.auxiliary_names = [
+            f"{name}{s}" for name in ("rho", "sigma") for s in self.regimes.values()
+        ]
         self.title = "Switching regression" if "otherwise" in formulas else "Sample selection model"
 
     def facts(self) -> dict[str, str]:
-        name, count = self.formulas["selection"].response_name, self.frequencies @ self.y["selected"]
+        name, count = (
+            self.formulas["selection"].response_name,
+            self.frequencies @ self.y["selected"],
+        )
         return {**super().facts(), "Selected": f"{count:.10g} ({name} = {self.success})"}
 
     def explain(self, method: Method, status: Status) -> str:
@@ -67,7 +78,10 @@ class HeckitData(RegressionData):
         if estimate.status == Status.BOUNDARY:
             largest = abs(estimate.params["rho"]).max()
             where = "beyond" if largest > 1 else "at"
-            notes.append(f"The correlation 'rho' is {where} the boundary (|rho| = {largest:.3f}). Its interval is not valid.")
+            notes.append(
+                f"The correlation 'rho' is {where} the boundary (|rho| = "
+                f"{largest:.3f}). Its interval is not valid."
+            )
         if isinstance(method, ML) and (higher := self._higher_maximum(estimate, llf)):
             notes.append(higher)
         return notes
@@ -82,16 +96,21 @@ class HeckitData(RegressionData):
             for index in range(first, first + len(self.regimes)):
                 for sign in (-1, 1):
                     near = flat
-                    for rho in (sign * r for r in (*_SCAN, LARGEST_CORRELATION) if r > sign * flat[index]):
+                    for rho in (
+                        sign * r for r in (*_SCAN, LARGEST_CORRELATION) if r > sign * flat[index]
+                    ):
                         if (found := restrictor.fit([index], rho, near)).status != Status.CONVERGED:
                             break
                         near, best = found.params, max(best, found, key=lambda fit: fit.objective)
             if best.objective < llf + 1e-3:
                 return None
             best = max(best, restrictor.fit([], [], best.params), key=lambda fit: fit.objective)
-        where = ", ".join(f"{n} = {v:.3f}" for n, v in zip(self.auxiliary_names, best.params[first:], strict=True))
+        where = ", ".join(
+            f"{n} = {v:.3f}" for n, v in zip(self.auxiliary_names, best.params[first:], strict=True)
+        )
         return (
-            f"This maximum, reached from the two-step estimate, is only local: there is a higher one "
+            "This maximum, reached from the two-step estimate, is only "
+            "local: there is a higher one "
             f"at {where}, with log-likelihood {best.objective:.3f} against {llf:.3f}."
         )
 
@@ -115,7 +134,9 @@ class HeckitResult(RegressionResult):
     def predict(self, data: Any = None, *, which: str = "linear", regime: int = 1) -> pd.Series:
         designs, index = self._data.new(data)
         with jax.enable_x64(True):
-            return pd.Series(np.asarray(self._predicted(self.estimate.params, designs, which, regime)), index)
+            return pd.Series(
+                np.asarray(self._predicted(self.estimate.params, designs, which, regime)), index
+            )
 
     def marginal_effects(self, which: str = "conditional", *, regime: int = 1) -> pd.DataFrame:
         """Each variable's average effect on a prediction, with its standard error.
@@ -128,7 +149,9 @@ class HeckitResult(RegressionResult):
         def designs(name: str, values: Any) -> dict[str, np.ndarray]:
             return data.new(frame.assign(**{name: values}))[0]
 
-        for name in dict.fromkeys(c for formula in data.formulas.values() for c in formula.predictors):
+        for name in dict.fromkeys(
+            c for formula in data.formulas.values() for c in formula.predictors
+        ):
             column = frame[name]
             grouped = any(name in formula.grouped for formula in data.formulas.values())
             if columns.is_category(column) or grouped or column.isin([0, 1]).all():
@@ -142,12 +165,18 @@ class HeckitResult(RegressionResult):
 
         def effects(params: Any) -> Array:
             above, below, widths = jax.tree.map(lambda *parts: np.stack(parts), *pairs.values())
-            change = self._predicted(params, above, which, regime) - self._predicted(params, below, which, regime)
+            change = self._predicted(params, above, which, regime) - self._predicted(
+                params, below, which, regime
+            )
             return change @ data.frequencies / data.frequencies.sum() / widths
 
-        return pd.DataFrame(np.column_stack(self._with_error(effects)), list(pairs), ["effect", "std err"])
+        return pd.DataFrame(
+            np.column_stack(self._with_error(effects)), list(pairs), ["effect", "std err"]
+        )
 
-    def _predicted(self, params: Any, designs: dict[str, np.ndarray], which: str, regime: int) -> Array:
+    def _predicted(
+        self, params: Any, designs: dict[str, np.ndarray], which: str, regime: int
+    ) -> Array:
         check_choice("which", which, PREDICTIONS)
         if regime not in range(2 - len(self._data.regimes), 2):
             raise ValueError("`regime` is 1, or in a switching regression 0 or 1.")
@@ -155,7 +184,11 @@ class HeckitResult(RegressionResult):
         for k, key in enumerate(self._data.regimes):
             sign, linear = 1 if key == "outcome" else -1, designs[key] @ params["beta"][1 + k]
             conditional = linear + params["rho"][k] * params["sigma"][k] * mills(index, sign)
-            found[sign > 0] = {"selection": ndtr(sign * index), "linear": linear, "conditional": conditional}
+            found[sign > 0] = {
+                "selection": ndtr(sign * index),
+                "linear": linear,
+                "conditional": conditional,
+            }
         if which == "unconditional":
             return sum(own["selection"] * own["conditional"] for own in found.values())
         return found[regime == 1][which]

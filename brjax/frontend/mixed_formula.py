@@ -55,7 +55,9 @@ class MixedFormula:
             )
         groups = [column for term in (*self.random, *processes) for column in term.groups]
         times = [term.time for term in processes]
-        self.fixed = Formula(f"{sides[0]} ~ {' '.join(fixed).strip() or '1'}", columns, [*groups, *reserved])
+        self.fixed = Formula(
+            f"{sides[0]} ~ {' '.join(fixed).strip() or '1'}", columns, [*groups, *reserved]
+        )
         formulas = [self.fixed, *(term.effects for term in self.random)]
         self.response_factor = self.fixed.response_factor
         self.predictors = list(

@@ -51,7 +51,9 @@ def plot_survival(curves: pd.DataFrame, label: str, ax: Any) -> Any:
     for name, own in curves.groupby(level=0, sort=False):
         times = own.index.get_level_values(-1)
         lines += ax.plot(times, own.estimate)
-        ax.fill_between(times, own.lower, own.upper, color=lines[-1].get_color(), alpha=0.2, linewidth=0)
+        ax.fill_between(
+            times, own.lower, own.upper, color=lines[-1].get_color(), alpha=0.2, linewidth=0
+        )
         names.append(str(name))
     for text in ax.legend(lines, names).get_texts():
         text.set(**AS_TEXT)

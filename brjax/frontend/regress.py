@@ -45,7 +45,9 @@ def regress(
     if not isinstance(formulas, Mapping) or not formulas:
         raise TypeError("`formulas` must be a dict, such as {'mean': 'y ~ x', 'sd': '~ 1'}.")
     if unknown := set(links or {}) - set(formulas):
-        raise ValueError(f"`links` names {sorted(unknown)}, but the parameters are {list(formulas)}.")
+        raise ValueError(
+            f"`links` names {sorted(unknown)}, but the parameters are {list(formulas)}."
+        )
     options = {
         "loglik": loglik,
         "links": {name: (links or {}).get(name, "identity") for name in formulas},
@@ -55,7 +57,9 @@ def regress(
         "start": dict(start or {}),
         "nodes": nodes,
     }
-    return DistributionResult._fit(formulas, data, method, seed, {"weights": weights}, distribution=options)
+    return DistributionResult._fit(
+        formulas, data, method, seed, {"weights": weights}, distribution=options
+    )
 
 
 class DistributionData(RegressionData):
@@ -90,9 +94,15 @@ class DistributionResult(RegressionResult):
         """The parameters in each row, or with `which="linear"` their linear predictors."""
         check_choice("which", which, ("mean", "linear"))
         designs, index = self._data.new(data)
-        linear = [x @ beta for x, beta in zip(designs.values(), self.estimate.params["beta"], strict=True)]
+        linear = [
+            x @ beta for x, beta in zip(designs.values(), self.estimate.params["beta"], strict=True)
+        ]
         with jax.enable_x64(True):
-            found = self.model._parameters(jax.numpy.asarray(linear)).values() if which == "mean" else linear
+            found = (
+                self.model._parameters(jax.numpy.asarray(linear)).values()
+                if which == "mean"
+                else linear
+            )
         return pd.DataFrame(np.column_stack(list(found)), index, list(designs))
 
 

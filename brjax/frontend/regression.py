@@ -91,7 +91,11 @@ class RegressionResult(StandardResult):
         """`extras` are numeric columns beside the formulas, and `groups` columns of labels."""
         method, table = resolve(method), data if isinstance(data, Table) else Table(data)
         extras = {key: value for key, value in extras.items() if value is not None}
-        texts = {name: text for k, (name, text) in enumerate(formulas.items()) if k == 0 or text is not None}
+        texts = {
+            name: text
+            for k, (name, text) in enumerate(formulas.items())
+            if k == 0 or text is not None
+        }
         call = {
             "formula": next(iter(texts.values())),
             "formulas": texts,
@@ -104,7 +108,10 @@ class RegressionResult(StandardResult):
         own = cls._data_class(call, parsed, select_rows(table, parsed, extras))
         needed = len(own.design.names) + len(own.auxiliary_names)
         if own.frequencies.sum() < needed and not own.canonical:
-            raise ValueError(f"{len(own.frequencies)} usable row(s) are too few for the model's {needed} parameters.")
+            raise ValueError(
+                f"{len(own.frequencies)} usable row(s) are too few for the "
+                f"model's {needed} parameters."
+            )
         weights = own.weights if own.pad else None
         estimate, loglik = fitting.run(own.model, method, own.y, own.x, weights, seed, own.pad)
         if not estimate.converged and (changes := own.second_try(method)):
@@ -115,7 +122,10 @@ class RegressionResult(StandardResult):
                 design.check_rank(own.frequencies)
             reason = own.explain(method, Status(int(estimate.status)))
             raise FitError(f"method={method._name!r} has no estimate for these data. {reason}")
-        notes = [*fitting.simulation_notes(estimate, method), *own.notes(method, estimate, float(loglik))]
+        notes = [
+            *fitting.simulation_notes(estimate, method),
+            *own.notes(method, estimate, float(loglik)),
+        ]
         for note in notes:
             warn(note)
         return cls(own, method, estimate, float(loglik), notes)

@@ -26,16 +26,23 @@ def read_response(formula: Formula, frame: pd.DataFrame) -> pd.Series:
     return pd.Series(values[:, 0])
 
 
-def binary(formula: Formula, frame: pd.DataFrame, success: Any = None, remedy: str = "") -> tuple[np.ndarray, Any]:
+def binary(
+    formula: Formula, frame: pd.DataFrame, success: Any = None, remedy: str = ""
+) -> tuple[np.ndarray, Any]:
     """Ones and zeros, and the label that counts as success."""
     y, success = _code_binary(formula.response_name, read_response(formula, frame), success)
-    check_range(formula.response_name, y, (y == 0) | (y == 1), f"a binary response is 0 or 1{remedy}")
+    check_range(
+        formula.response_name, y, (y == 0) | (y == 1), f"a binary response is 0 or 1{remedy}"
+    )
     return y, success
 
 
 def events(call: dict[str, Any], rows: Any) -> np.ndarray:
     """The event indicators. Without a column of them, no time is censored."""
-    name, values = call["columns"].get("event", "event"), rows.extras.get("event", np.ones(len(rows.frame)))
+    name, values = (
+        call["columns"].get("event", "event"),
+        rows.extras.get("event", np.ones(len(rows.frame))),
+    )
     requirement = "an event is 1 or true, and a censored time 0 or false"
     check_range(name, values, (values == 0) | (values == 1), requirement)
     if not values.any():

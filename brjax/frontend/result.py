@@ -155,7 +155,9 @@ class Result(ABC):
         if weights is not None and np.all((weights == 0) | (weights == 1)):
             y, x, weights = *trees.take((y, x), weights > 0), None
         seed = self._data.call["seed"]
-        found = likelihoods.Profile(self.model, y, x, interest=known.index(name), weights=weights, key=seed)
+        found = likelihoods.Profile(
+            self.model, y, x, interest=known.index(name), weights=weights, key=seed
+        )
         found._name = name
         return found
 
@@ -180,7 +182,10 @@ class Result(ABC):
         auxiliary = {"estimate": self.auxiliary, "std err": self._auxiliary_errors()}
         if self.estimate.mc_se is not None:
             noise = pd.Series(self._flatten(self.estimate.mc_se), self._all_params.index)
-            coefficients["MC err"], auxiliary["MC err"] = noise[: len(ends)], noise[len(ends) :].reindex(self.auxiliary.index)
+            coefficients["MC err"], auxiliary["MC err"] = (
+                noise[: len(ends)],
+                noise[len(ends) :].reindex(self.auxiliary.index),
+            )
         title, facts = self._describe()
         facts |= {
             "Observations": f"{self.nobs:.10g}",
@@ -292,8 +297,12 @@ class Result(ABC):
         restrictor, estimates = self._restrictor("lr"), self._all_params
         scales = np.sqrt(np.diagonal(self._covariance("model")))
         # An infinite estimate has no standard error; a unit of the predictor stands in for it.
-        reach = np.pad(abs(self._design.matrix).max(0), (0, len(self._auxiliary_names)), constant_values=1)
-        scales = np.where(np.isfinite(scales) & (scales > 0), scales, 1 / np.where(reach > 0, reach, 1))
+        reach = np.pad(
+            abs(self._design.matrix).max(0), (0, len(self._auxiliary_names)), constant_values=1
+        )
+        scales = np.where(
+            np.isfinite(scales) & (scales > 0), scales, 1 / np.where(reach > 0, reach, 1)
+        )
         limits, least = self._limits(restrictor), self._lower_bounds()
         ends = [
             profile_interval(restrictor, i, limits[i], scales[i], alpha, least[i])

@@ -25,7 +25,9 @@ class Rows(NamedTuple):
     """For missing values."""
 
 
-def select_rows(table: Table, formula: Formula | Formulas | MixedFormula, extras: dict[str, Any]) -> Rows:
+def select_rows(
+    table: Table, formula: Formula | Formulas | MixedFormula, extras: dict[str, Any]
+) -> Rows:
     """The rows that are complete and carry weight. `extras` holds column names or vectors."""
     names = list(dict.fromkeys([*formula.response_factor.columns, *formula.predictors]))
     raw = {name: table.column(name) for name in names}

@@ -22,7 +22,9 @@ from brjax.models import GLM
 
 VERSION = 1
 _MODULES = {
-    **{kind: f"{kind}_result" for kind in ("aft", "glm", "glmm", "heckit", "lmm", "meta", "strata")},
+    **{
+        kind: f"{kind}_result" for kind in ("aft", "glm", "glmm", "heckit", "lmm", "meta", "strata")
+    },
     **{kind: kind for kind in ("categorical", "cox", "dispersed", "regress")},
 }
 

@@ -48,28 +48,33 @@ def scan(
 ) -> pd.DataFrame:
     """Add each of many columns in turn to a GLM, and test it by the penalised likelihood ratio.
 
-    The table has a row for each candidate: `coef`, `se`, `statistic`, `pvalue`, `nobs` and `status`.
-    A candidate's missing values drop those rows for it alone. One that is constant, or collinear
-    with the formula's terms, has NaN and is counted in a warning. The other arguments are those of
-    `glm`.
+    The table has a row for each candidate: `coef`, `se`, `statistic`, `pvalue`, `nobs` and
+    `status`. A candidate's missing values drop those rows for it alone. One that is constant, or
+    collinear with the formula's terms, has NaN and is counted in a warning. The other arguments are
+    those of `glm`.
 
     Args:
         formula: The response and the shared covariates.
-        candidates: Names of numeric columns in `data`; or a table or matrix with the rows of `data`.
+        candidates: Names of numeric columns in `data`; or a table or matrix with the rows of
+            `data`.
         method: `"jeffreys"` (Firth's regression, under the logit link) or `"ml"`.
     """
     model, method, table = GLM(family, link), resolve(method), Table(data)
     if is_firth(model, method):
         method = Jeffreys()
     if not isinstance(method, Jeffreys | ML):
-        raise ValueError(f"A scan needs a likelihood: use method='jeffreys' or 'ml', not {method._name!r}.")
+        raise ValueError(
+            f"A scan needs a likelihood: use method='jeffreys' or 'ml', not {method._name!r}."
+        )
     extras = check_extras(model, {"trials": trials, "offset": offset, "weights": weights}, success)
     named = {key: value for key, value in extras.items() if isinstance(value, str)}
     names, matrix = _read(table, candidates)
     parsed = Formula(formula, table.names, [*named.values(), *map(str, names)])
     rows = select_rows(table, parsed, {**extras, _ROW: np.arange(len(table.index))})
     used = rows.extras.pop(_ROW).astype(int)
-    own = GLMData({"family": family, "link": link, "success": success, "columns": named}, parsed, rows)
+    own = GLMData(
+        {"family": family, "link": link, "success": success, "columns": named}, parsed, rows
+    )
     null = fitting.run(model, method, own.y, own.x, own.weights, 0).estimate
     if not null.converged:
         own.design.check_rank(own.frequencies)
@@ -95,14 +100,19 @@ def scan(
         warn(f"{incomplete} candidate(s) have missing values, and are fitted without those rows.")
     if failed.any():
         commonest = Status(int(result.status[failed].mode().iloc[0]))
-        warn(f"{failed.sum()} candidate(s) have no fit: {listing(names[failed])}. Most often: {commonest.message}")
+        warn(
+            f"{failed.sum()} candidate(s) have no fit: {listing(names[failed])}. "
+            f"Most often: {commonest.message}"
+        )
     return result[["coef", "se", "statistic", "pvalue", "nobs", "status"]]
 
 
 def _read(table: Table, candidates: Any) -> tuple[pd.Index, np.ndarray]:
     if isinstance(candidates, np.ndarray) and candidates.dtype.kind in "biuf":
         if candidates.ndim != 2 or len(candidates) != len(table.index) or not candidates.size:
-            raise ValueError(f"`candidates` must have the {len(table.index)} rows of `data`, and columns.")
+            raise ValueError(
+                f"`candidates` must have the {len(table.index)} rows of `data`, and columns."
+            )
         return pd.RangeIndex(candidates.shape[1]), candidates
     if isinstance(candidates, pd.DataFrame):
         if not candidates.index.equals(table.index):
@@ -113,7 +123,9 @@ def _read(table: Table, candidates: Any) -> tuple[pd.Index, np.ndarray]:
     source = table if listed else Table(candidates)
     names = list(map(str, np.atleast_1d(candidates))) if listed else source.names
     if len(source.index) != len(table.index) or not names:
-        raise ValueError(f"`candidates` must have the {len(table.index)} rows of `data`, and columns.")
+        raise ValueError(
+            f"`candidates` must have the {len(table.index)} rows of `data`, and columns."
+        )
     matrix = np.full((len(table.index), len(names)), np.nan, order="F")
     for values, name in zip(matrix.T, names, strict=True):
         column = source.column(name)
@@ -122,7 +134,9 @@ def _read(table: Table, candidates: Any) -> tuple[pd.Index, np.ndarray]:
     return pd.Index(names), matrix
 
 
-def _fit_each(model: GLM, method: Any, y: Array, x: Any, weights: Any, null: Any, block: Array) -> Any:
+def _fit_each(
+    model: GLM, method: Any, y: Array, x: Any, weights: Any, null: Any, block: Array
+) -> Any:
     count, last = len(y), x["design"].shape[1]
     init = {**null, "beta": jnp.append(null["beta"], 0)}
 

@@ -13,15 +13,22 @@ from brjax.frontend.table import Table
 from brjax.numerics.status import Status
 
 
-def fit_strata(call: dict[str, Any], table: Table, extras: dict[str, Any], method: Method) -> StrataResult:
+def fit_strata(
+    call: dict[str, Any], table: Table, extras: dict[str, Any], method: Method
+) -> StrataResult:
     if call["covariance"] != "model":
         raise ValueError("With `strata` the rows' scores are dependent, so there is no sandwich.")
     parsed = parse(call, table.names)
     data = StrataData(call, parsed, select_rows(table, parsed, extras), method)
     data.check_variation()
-    estimate, loglik = fitting.run(data.model, method, data.y, data.x, None, call["seed"], pad=False)
+    estimate, loglik = fitting.run(
+        data.model, method, data.y, data.x, None, call["seed"], pad=False
+    )
     if not estimate.converged:
-        raise FitError(f"method={method._name!r} has no estimate for these data. {_explain(method, Status(int(estimate.status)))}")
+        raise FitError(
+            f"method={method._name!r} has no estimate for these data. "
+            f"{_explain(method, Status(int(estimate.status)))}"
+        )
     notes = fitting.simulation_notes(estimate, method)
     if count := int(np.sum(data.uninformative)):
         dropped = len(data.levels) - data.model._strata

@@ -24,7 +24,9 @@ from brjax.numerics import trees
 
 
 def parse(call: dict[str, Any], names: list[str]) -> Formulas:
-    return Formulas({"formula": call["formula"]}, names, list(call["columns"].values()), call["strata"])
+    return Formulas(
+        {"formula": call["formula"]}, names, list(call["columns"].values()), call["strata"]
+    )
 
 
 def stays_finite(method: Method) -> bool:
@@ -36,16 +38,25 @@ def stays_finite(method: Method) -> bool:
 class StrataData(GLMData):
     """`y` and `x` have rows repeated by their weights, and only the strata that are `kept`."""
 
-    def __init__(self, call: dict[str, Any], formulas: Formulas, rows: Rows, method: Method) -> None:
+    def __init__(
+        self, call: dict[str, Any], formulas: Formulas, rows: Rows, method: Method
+    ) -> None:
         super().__init__(call, formulas.first, rows)
-        self.codes, self.levels = level_index(rows.frame, tuple(call["strata"])).factorize(sort=True)
+        self.codes, self.levels = level_index(rows.frame, tuple(call["strata"])).factorize(
+            sort=True
+        )
         used, counted = self.frequencies, self.glm.family in ("binomial", "poisson")
-        none, every = (np.bincount(self.codes, used * a) == 0 for a in (self.y, self.trials - self.y))
-        self.limits = np.where(counted & none, -np.inf, np.where((self.glm.family == "binomial") & every, np.inf, 0))
+        none, every = (
+            np.bincount(self.codes, used * a) == 0 for a in (self.y, self.trials - self.y)
+        )
+        self.limits = np.where(
+            counted & none, -np.inf, np.where((self.glm.family == "binomial") & every, np.inf, 0)
+        )
         self.uninformative = (self.limits != 0) | (np.bincount(self.codes, used > 0) < 2)
         if self.uninformative.all():
             raise ValueError(
-                f"No stratum of {listing(call['strata'])} carries information: each has one row, only "
+                f"No stratum of {listing(call['strata'])} carries "
+                "information: each has one row, only "
                 "zeros, or only successes."
             )
         self.auxiliary_names = ["dispersion"] * self.glm._family.has_dispersion
@@ -56,7 +67,9 @@ class StrataData(GLMData):
 
     def for_method(self, method: Method) -> tuple[np.ndarray, StratifiedGLM, Any, Any]:
         y, x, codes, tried = self._every_row
-        kept = (np.bincount(codes, tried, len(self.levels)) > 0) & ((self.limits == 0) | stays_finite(method))
+        kept = (np.bincount(codes, tried, len(self.levels)) > 0) & (
+            (self.limits == 0) | stays_finite(method)
+        )
         y, x, codes = trees.take((y, x, codes), kept[codes] & tried)
         return kept, StratifiedGLM(self.glm.family, codes, self.glm.link), y, x
 
@@ -64,12 +77,17 @@ class StrataData(GLMData):
         weights, matrix = self.frequencies * self.kept[self.codes], self.design.matrix
         sums = np.zeros((len(self.levels), matrix.shape[1]))
         np.add.at(sums, self.codes, matrix * weights[:, None])
-        within = matrix - (sums / np.maximum(np.bincount(self.codes, weights), 1e-300)[:, None])[self.codes]
+        within = (
+            matrix
+            - (sums / np.maximum(np.bincount(self.codes, weights), 1e-300)[:, None])[self.codes]
+        )
         constant = weights @ within**2 <= 1e-22 * (weights @ matrix**2)
         if constant.any():
             raise ValueError(
-                f"The column {listing(np.array(self.design.names)[constant])} is constant within every "
-                f"stratum of {listing(self.call['strata'])} that is used, so the intercepts absorb it. Remove it."
+                f"The column {listing(np.array(self.design.names)[constant])} "
+                "is constant within every "
+                f"stratum of {listing(self.call['strata'])} that is used, so the "
+                "intercepts absorb it. Remove it."
             )
         check_rank(within, self.design.names, weights)
 
@@ -107,7 +125,10 @@ class StrataResult(StandardResult):
             if keep.any():
                 places = own.levels.get_indexer(level_index(frame, tuple(names)))
                 if (places < 0).any():
-                    raise ValueError(f"New data have a combination of {listing(names)} that the fit has not seen.")
+                    raise ValueError(
+                        f"New data have a combination of {listing(names)} "
+                        "that the fit has not seen."
+                    )
                 rest[keep] = intercepts[places]
             rest += own.new_offset(table)
         linear = design @ self.params.to_numpy() + rest
@@ -145,11 +166,16 @@ class StrataResult(StandardResult):
         tables = {}
         for label, method in label_methods(methods or [self._method]).items():
             with jax.enable_x64(True):
-                tables[label] = exact_study(*self._data.for_method(method)[1:], method, truths, alpha, kind, extremes)
+                tables[label] = exact_study(
+                    *self._data.for_method(method)[1:], method, truths, alpha, kind, extremes
+                )
         return pd.concat(tables, names=["method"])
 
     def _penalised(self) -> ScoreMethod | None:
-        method, canonical = self._method, self.model.link == {"binomial": "logit", "poisson": "log"}.get(self.model.family)
+        method, canonical = (
+            self._method,
+            self.model.link == {"binomial": "logit", "poisson": "log"}.get(self.model.family),
+        )
         if isinstance(method, Mean) and method.information != "doubly_observed" and canonical:
             return Jeffreys()
         if isinstance(method, Conditional | Jeffreys):
@@ -168,13 +194,16 @@ class StrataResult(StandardResult):
         return self.x
 
     def _study_names(self) -> list[str]:
-        return [*self._all_params.index, *(f"stratum[{s}]" for s in self._data.levels[self._data.kept])]
+        return [
+            *self._all_params.index,
+            *(f"stratum[{s}]" for s in self._data.levels[self._data.kept]),
+        ]
 
     def _describe(self) -> tuple[str, dict[str, str]]:
         data = self._data
-        strata = f"{', '.join(data.call['strata'])} ({len(data.levels)}; {data.uninformative.sum()} uninformative)"
-        title = f"Stratified GLM, {self.model.family} family, {self.model.link} link"
-        return title, {**self._facts(), **data.facts(), "Strata": strata}
+        strata = f"{', '.join(data.call['strata'])} ({len(data.levels)}; {data.uninformative.sum()}
+        uninformative)" title = f"Stratified GLM, {self.model.family} family, {self.model.link}
+        link" return title, {**self._facts(), **data.facts(), "Strata": strata}
 
 
 def from_state(state: dict[str, Any]) -> StrataResult:

@@ -71,10 +71,15 @@ class Profile:
             found = jax.tree.map(np.asarray, fit(model, y, x, init=init, weights=weights, key=key))
             if not found.converged:
                 raise FitError(f"There is no maximum-likelihood estimate. {found.message}")
-            self._data, self._on_boundary = (y, x, weights, found.params), found.status == Status.BOUNDARY
+            self._data, self._on_boundary = (
+                (y, x, weights, found.params),
+                found.status == Status.BOUNDARY,
+            )
             self._mask = np.asarray(call_compiled(_mask, (model, as_keys(interest)), *self._data))
         if self._mask.sum() != 1:
-            raise ValueError(f"`interest` must be one parameter, but {interest!r} is {self._mask.sum()}.")
+            raise ValueError(
+                f"`interest` must be one parameter, but {interest!r} is {self._mask.sum()}."
+            )
         self._index, self._flat = int(self._mask.argmax()), _flatten(found.params)
         self._se = float(_flatten(found.se)[self._index])
         self._roots: dict[str, _Root] = {}
@@ -98,7 +103,9 @@ class Profile:
         level = float(ndtri(1 - alpha / 2))
         with jax.enable_x64(True):
             root = self._root(kind)
-            lower, upper = (solve_decreasing(root.at, z, root.centre, self._se) for z in (level, -level))
+            lower, upper = (
+                solve_decreasing(root.at, z, root.centre, self._se) for z in (level, -level)
+            )
         if np.isnan([lower, upper]).any():
             warn(f"The {kind} interval of {self._name!r} runs out of the parameter space: NaN.")
         return lower, upper
@@ -158,7 +165,9 @@ class Profile:
             method = (CoxReid if kind == "cox_reid" else ModifiedProfile)(self._mask)
             restrictor = Restrictor(self._model, method, self._data, self._flat)
         if not restrictor.full.found:
-            raise FitError(f"The {kind} likelihood has no maximum. {Status(restrictor.full.status).message}")
+            raise FitError(
+                f"The {kind} likelihood has no maximum. {Status(restrictor.full.status).message}"
+            )
         centre = float(restrictor.full.params[self._index])
 
         def root(value: float) -> float:
@@ -188,7 +197,9 @@ class Profile:
     def _adjusted(self) -> _Root:
         def score(value: float) -> float:
             arrays = (self._mask, self._held(self._plain, value).params, self._key)
-            found, status, used = call_compiled(_adjusted_score, (self._model, self._replicates), self._data, *arrays)
+            found, status, used = call_compiled(
+                _adjusted_score, (self._model, self._replicates), self._data, *arrays
+            )
             if status != Status.CONVERGED or not np.isfinite(found):
                 raise NoFit
             failed.append(self._replicates - int(used))
@@ -199,7 +210,10 @@ class Profile:
         if np.isnan(centre):
             raise FitError("The adjusted profile score has no root, or its replicates' fits fail.")
         if failed[-1]:
-            warn(f"The adjusted profile leaves out {failed[-1]} of {self._replicates} failed replicates.")
+            warn(
+                f"The adjusted profile leaves out {failed[-1]} of "
+                f"{self._replicates} failed replicates."
+            )
         nodes, weights = np.polynomial.legendre.leggauss(6)
 
         def root(value: float) -> float:
@@ -228,7 +242,9 @@ def _mask(model: AbstractModel, interest: Any, *data: Any) -> Array:
     return partition_of(_bind(model, data), interest).mask
 
 
-def log_departure(model: AbstractModel, data: Any, mask: Array, estimate: Array, held: Array) -> Array:
+def log_departure(
+    model: AbstractModel, data: Any, mask: Array, estimate: Array, held: Array
+) -> Array:
     problem = _bind(model, data)
     space = SampleSpace(problem, problem.position(estimate))
     log_u = space.log_departure(problem.position(held), Partition(problem, mask))
@@ -239,5 +255,7 @@ def _adjusted_score(
     model: AbstractModel, replicates: int, data: Any, mask: Array, held: Array, key: Any
 ) -> tuple[Array, Array, Array]:
     problem = _bind(model, data).replace(key=inputs.as_key(key))
-    found = centred_score(problem, Partition(problem, mask), replicates, held, problem.position(held))
+    found = centred_score(
+        problem, Partition(problem, mask), replicates, held, problem.position(held)
+    )
     return found.adjusted @ mask, found.status, found.used

@@ -54,7 +54,9 @@ class _Profile:
         return _crossing(self.root, level, inside, stride)
 
 
-def _crossing(function: Callable[[float], float], level: float, inside: float, stride: float) -> float:
+def _crossing(
+    function: Callable[[float], float], level: float, inside: float, stride: float
+) -> float:
     growth = 2.0
     for _ in range(_MAX_PROBES):
         try:
@@ -73,11 +75,18 @@ def _crossing(function: Callable[[float], float], level: float, inside: float, s
     return np.copysign(np.inf, stride)
 
 
-def solve_decreasing(function: Callable[[float], float], level: float, start: float, scale: float) -> float:
+def solve_decreasing(
+    function: Callable[[float], float], level: float, start: float, scale: float
+) -> float:
     """Where a decreasing function has the level, or NaN. It is about −1 a `scale` steep."""
     try:
         side = 1 if function(start) > level else -1
-        return _crossing(lambda at: -side * function(at), -side * level, start, side * scale * max(abs(level), 0.5))
+        return _crossing(
+            lambda at: -side * function(at),
+            -side * level,
+            start,
+            side * scale * max(abs(level), 0.5),
+        )
     except NoFit:
         return np.nan
 

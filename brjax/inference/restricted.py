@@ -42,7 +42,10 @@ class Restrictor:
     def __init__(
         self, model: AbstractModel, method: ScoreMethod, data: tuple[Any, ...], near: np.ndarray
     ) -> None:
-        self._settings, self._data = (specialised(model, method, data[1]), method, trees.length(data[0])), data
+        self._settings, self._data = (
+            (specialised(model, method, data[1]), method, trees.length(data[0])),
+            data,
+        )
         self.full = self._solve(np.zeros(len(near), bool), np.zeros(len(near)), near)
         # A point far out towards infinity is a poor start; NaN asks for the model's own.
         self._near = self.full.params if self.full.status == 0 else np.full(len(near), np.nan)
@@ -76,11 +79,15 @@ def solve_restricted(
 ) -> Restricted:
     """`near` is flat. If it is not finite, the model's own start is used."""
     y, x, weights, fixed, values, near = arrays[:6]
-    problem = model._bind(y, x, arrays[6] if arrays[6:] else None, weights, count).replace(fallback=fallback)
+    problem = model._bind(y, x, arrays[6] if arrays[6:] else None, weights, count).replace(
+        fallback=fallback
+    )
     partition = Partition(problem, fixed)
     near = jnp.where(jnp.all(jnp.isfinite(near)), problem.position(near), problem.start())
     bound = method._bound(problem, near)
-    solution = solve_held(bound, problem, partition, values, first_guess(problem, partition, values, near))
+    solution = solve_held(
+        bound, problem, partition, values, first_guess(problem, partition, values, near)
+    )
     found, params = solution.evaluation, problem.space.to_reported(solution.position)
     objective = found.value + bound._beyond_value(Point(problem, solution.position))
     status = first_failure(solution.status, require(jnp.isfinite(objective), Status.SINGULAR))

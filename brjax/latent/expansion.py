@@ -38,7 +38,9 @@ def expand(
         mode = marginal.find_mode(position, y)
 
         def first(at: Array) -> tuple[Array, tuple[Array, Array]]:
-            slopes, values = jax.jacfwd(lambda at: (marginal.by_set(at, y, mode),) * 2, has_aux=True)(at)
+            slopes, values = jax.jacfwd(
+                lambda at: (marginal.by_set(at, y, mode),) * 2, has_aux=True
+            )(at)
             return slopes, (values, slopes)
 
         curvatures, lower = jax.jacfwd(first, has_aux=True)(position)

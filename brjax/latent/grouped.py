@@ -170,7 +170,9 @@ class Grouped(Structure):
         prior = block_diag(*(jnp.kron(jnp.eye(n, dtype=psi.dtype), matrices[i]) for n, i in slots))
         product = times if width <= 4 else jnp.matmul
         gram = gram.reshape(self.sets, width, width) - explained
-        inverse, more = jax.vmap(invert_unit)(jnp.eye(width, dtype=psi.dtype) + product(prior, gram))
+        inverse, more = jax.vmap(invert_unit)(
+            jnp.eye(width, dtype=psi.dtype) + product(prior, gram)
+        )
         return _Factor(cov, self._into_sets(logs) + more, coupling, product(inverse, prior))
 
 

@@ -89,7 +89,9 @@ def bases(terms: Sequence[Term]) -> tuple[list[Array], list[Array]]:
 def draw_effects(key: Array, terms: Sequence[Term], covariances: Sequence[Array]) -> Array:
     """The sum of the terms' effects in each row."""
     parts = []
-    for own, term, covariance in zip(jax.random.split(key, len(terms)), terms, covariances, strict=True):
+    for own, term, covariance in zip(
+        jax.random.split(key, len(terms)), terms, covariances, strict=True
+    ):
         normals = jax.random.normal(own, (term.levels, term.size), covariance.dtype)
         effects = normals @ semidefinite_factor(covariance).T
         parts.append(jnp.sum(term.design * effects[term.codes], 1))

@@ -25,7 +25,7 @@ class Outcomes(eqx.Module):
     most: int = eqx.field(static=True)
 
     def responses(self, dtype: Any) -> tuple[Array, Array]:
-        """Outcomes × rows, and outcomes × kinds: whether it is the first listing of that outcome."""
+        """Outcomes × rows, and outcomes × kinds: whether the kind has so many outcomes."""
         index = jnp.arange(self.most)[:, None]
         return (index // self.strides % self.bases).astype(dtype), index < self.totals
 

@@ -95,7 +95,7 @@ class Series(Structure):
     def mixed_products(
         self, psi: Array, other: Array, weights: Array, design: Array
     ) -> tuple[Array, Array]:
-        """log det(I + DW) and Xᵀ(W⁻¹ + D)⁻¹X for D = D(ψ) + D(other), by a filter with two states."""
+        """log det(I + DW) and Xᵀ(W⁻¹ + D)⁻¹X for D = D(ψ) + D(other), by a two-state filter."""
 
         def step(state: tuple[Array, Array], row: tuple[Array, ...]) -> Any:
             correlations, variances, weight, x = row
@@ -142,7 +142,9 @@ class GridMarginal(Marginal):
         # A finer grid also reaches further, so that doubling it checks both.
         z = (np.linspace(-7, 7, self.nodes) * (self.nodes / 64) ** 0.2).astype(position.dtype)
         correlations = series.powers(rho)[:, None, None]
-        moves = jax.nn.softmax(-((z - correlations * z[:, None]) ** 2) / (2 * (1 - correlations**2)))
+        moves = jax.nn.softmax(
+            -((z - correlations * z[:, None]) ** 2) / (2 * (1 - correlations**2))
+        )
         effects = floored_root(variance, variance_floor(position) / 100) * z[:, None]
         heights = self.rows(self.predictors(position, effects), y).T
         peaks = jax.lax.stop_gradient(heights.max(1))
@@ -151,7 +153,9 @@ class GridMarginal(Marginal):
         def step(mass: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
             gap, likelihood = row
             # Without gaps there is one matrix, and its derivative is summed without a scatter.
-            ahead = jnp.where(gap == 0, moves[0, 0], mass @ moves[1]) if joined else mass @ moves[gap]
+            ahead = (
+                jnp.where(gap == 0, moves[0, 0], mass @ moves[1]) if joined else mass @ moves[gap]
+            )
             mass = ahead * likelihood
             return mass / mass.sum(), mass.sum()
 
@@ -177,7 +181,10 @@ def complete_series(marginal: Marginal, y: Array) -> Completion:
         correlations, variances = series.transitions(position[marginal.first :])
         before = correlations / variances
         after = jnp.roll(before, -1)
-        spread, parity = 1 / (1 / variances + jnp.roll(correlations, -1) * after), np.arange(len(y)) % 2
+        spread, parity = (
+            1 / (1 / variances + jnp.roll(correlations, -1) * after),
+            np.arange(len(y)) % 2,
+        )
 
         # Sites of one parity are independent given the others.
         def sweep(effects: Array, noise: tuple[Array, Array]) -> tuple[Array, Array]:

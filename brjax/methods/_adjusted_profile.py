@@ -59,7 +59,9 @@ def centred_score(
         full = reduced.pull(Point(replicate, found.position).score) @ tangents
         return Fit(jnp.append(profile, full), None, own.status, own.iterations)
 
-    simulation = Simulation(problem, replicates, lambda ys, *_: map_chunks(scores, ys, problem.chunk()), None)
+    simulation = Simulation(
+        problem, replicates, lambda ys, *_: map_chunks(scores, ys, problem.chunk()), None
+    )
     drawn = simulation.run(found.position, jnp.zeros((replicates, 2 * count), problem.dtype))
     return Centred(
         position=found.position,
@@ -109,8 +111,13 @@ class AdjustedProfile(Method):
             inverse = invert(found.sensitivity)
             cov, step = inverse @ found.variance @ inverse.T, inverse @ found.score
             residual = jnp.where(partition.mask, step, -values)
-            memory, extras = jax.lax.stop_gradient(found.position), (found.position, cov, found.used)
-            return Round(residual, jnp.sqrt(jnp.diagonal(cov)), found.discrete, found.status, memory, extras)
+            memory, extras = (
+                jax.lax.stop_gradient(found.position),
+                (found.position, cov, found.used),
+            )
+            return Round(
+                residual, jnp.sqrt(jnp.diagonal(cov)), found.discrete, found.status, memory, extras
+            )
 
         root = find_noisy_root(
             simulate,
@@ -123,7 +130,12 @@ class AdjustedProfile(Method):
         )
         position, own, used = root.round.extras
         reduced = arrow.reduce(Point(problem, position).observed_information)
-        cov, tangents = partition.covariance(reduced, own * (1 + 1 / used)), partition.tangents(reduced.schur)
+        cov, tangents = (
+            partition.covariance(reduced, own * (1 + 1 / used)),
+            partition.tangents(reduced.schur),
+        )
         status = first_failure(root.status, require(trees.all_finite(cov), Status.SINGULAR))
         diagnostics = {"failed_replicates": self.replicates - used}
-        return Fit(position, cov, status, root.iterations, tangents @ own @ tangents.T / used, diagnostics)
+        return Fit(
+            position, cov, status, root.iterations, tangents @ own @ tangents.T / used, diagnostics
+        )

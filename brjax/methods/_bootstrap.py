@@ -124,7 +124,9 @@ class IterativeBootstrap(_AroundInitial):
         chosen, space = identity, problem.space
         if self.interest is not None:
             mask, basis = problem.select(self.interest, "interest"), space.leading_basis(identity)
-            chosen = (invert(basis) if space.leading else space.to_working(identity)) @ (mask[: len(basis), None] * basis)
+            chosen = (invert(basis) if space.leading else space.to_working(identity)) @ (
+                mask[: len(basis), None] * basis
+            )
 
         def simulate(position: Array, starts: Array) -> Round:
             drawn = simulation.run(position, starts)
@@ -165,4 +167,6 @@ class IterativeBootstrap(_AroundInitial):
             require(jnp.all(jnp.isfinite(cov)), Status.SINGULAR),
         )
         diagnostics = {"failed_replicates": self.replicates - used}
-        return Fit(jnp.append(root.position, rest), cov, status, root.iterations, mc_cov, diagnostics)
+        return Fit(
+            jnp.append(root.position, rest), cov, status, root.iterations, mc_cov, diagnostics
+        )

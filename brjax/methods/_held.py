@@ -25,7 +25,11 @@ def solve_held(
     method: ScoreMethod, problem: Problem, partition: Partition, values: Array, start: Array
 ) -> Solution:
     """The full model's adjustment stays in force. `extras` is the score statistic."""
-    allowed, held, expected = partition.allowed, partition.held, problem.density.steers_by_expectation
+    allowed, held, expected = (
+        partition.allowed,
+        partition.held,
+        problem.density.steers_by_expectation,
+    )
 
     def equation(position: Array, anchor: Array) -> Evaluation:
         point = Point(problem, position, anchor)
@@ -40,9 +44,14 @@ def solve_held(
             corner = invert_positive(inner).matrix
         else:
             reserve = point.reserve(force)
-            corner, regular = invert_shifted(inner, None if reserve is None else allowed @ reserve @ allowed)
+            corner, regular = invert_shifted(
+                inner, None if reserve is None else allowed @ reserve @ allowed
+            )
         inverse = reduced.inverse(allowed @ corner @ allowed)
-        step, back = arrow.apply(inverse, force), partition.pad(partition.reach @ partition.gap(position, values))
+        step, back = (
+            arrow.apply(inverse, force),
+            partition.pad(partition.reach @ partition.gap(position, values)),
+        )
         projected = full._replace(
             residual=step + back,
             step=step,
@@ -57,7 +66,9 @@ def solve_held(
         # Clipping a covariance matrix can undo the restriction, so the step restores it.
         back -= inverse @ information @ back
         force += held @ information @ step + information @ back
-        return problem.cone.confine(position, projected._replace(step=step + back, force=force), inverse)
+        return problem.cone.confine(
+            position, projected._replace(step=step + back, force=force), inverse
+        )
 
     start += partition.pad(partition.reach @ partition.gap(start, values))
     return method._solve(problem, equation, start)

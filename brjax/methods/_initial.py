@@ -59,7 +59,9 @@ def as_initial(initial: Any) -> Method:
     return Function(initial) if callable(initial) else resolve(initial, "initial")
 
 
-def observe(initial: Method, problem: Problem, start: Array, replicates: int) -> tuple[Fit, Array, Simulation]:
+def observe(
+    initial: Method, problem: Problem, start: Array, replicates: int
+) -> tuple[Fit, Array, Simulation]:
     """The initial estimate in two parts, and its replicates.
 
     Strata's own parameters are the second part. They are not corrected, and stay as estimated.

@@ -112,7 +112,9 @@ class MCEM(Method):
             share = state.blocks / weight
             pooled = jax.tree.map(lambda old, new: old + share * (new - old), state.pooled, latest)
             noise = (1 - share) ** 2 * state.noise + share**2 * noise
-            position = _stay_inside(completion, effects[0], state.position, self._step(latest, pooled))
+            position = _stay_inside(
+                completion, effects[0], state.position, self._step(latest, pooled)
+            )
 
             cov = invert_positive(pooled.complete - pooled.missing).matrix
             gap, spread = position - pooled.position - cov @ pooled.score, cov @ noise @ cov
@@ -126,7 +128,16 @@ class MCEM(Method):
             most = self.max_draws // (self.chains * _DRAWS_IN_BLOCK)
             blocks = jnp.minimum(state.blocks * jnp.where(hidden & ~done, self._growth, 1), most)
             return _State(
-                position, effects, blocks, pooled, weight, noise, mc_cov, acceptance, state.iterations + 1, done
+                position,
+                effects,
+                blocks,
+                pooled,
+                weight,
+                noise,
+                mc_cov,
+                acceptance,
+                state.iterations + 1,
+                done,
             )
 
         mode, zero = completion.mode(start), jnp.zeros((), start.dtype)
@@ -144,13 +155,15 @@ class MCEM(Method):
             done=jnp.zeros((), bool),
         )
         return jax.lax.while_loop(
-            lambda s: ~s.done & (s.iterations < self.max_iterations) & jnp.isfinite(s.position).all(),
+            lambda s: (
+                ~s.done & (s.iterations < self.max_iterations) & jnp.isfinite(s.position).all()
+            ),
             advance,
             state,
         )
 
     def _sample(self, completion: Completion, key: Array, state: _State) -> tuple[Any, ...]:
-        """The chains' new states, their moments, the noise in the mean score, and the acceptance."""
+        """The chains' new states and moments, the noise in the mean score, and the acceptance."""
         position, key = state.position, jax.random.fold_in(key, state.iterations)
         step, score = completion.sampler(position), jax.grad(completion.loglik)
 
@@ -167,11 +180,21 @@ class MCEM(Method):
             new = (scores.mean(0), flat.T @ flat / len(flat), hessian, rates.mean())
             return effects, jax.tree.map(lambda total, a: total + a / blocks, carried[1], new)
 
-        burn_in, blocks = jnp.where(state.iterations, _BURN_IN, _FIRST_BURN_IN), state.blocks.astype(jnp.int32)
+        burn_in, blocks = (
+            jnp.where(state.iterations, _BURN_IN, _FIRST_BURN_IN),
+            state.blocks.astype(jnp.int32),
+        )
         effects = jax.lax.fori_loop(0, burn_in, lambda i, u: draw(u, i)[0], state.effects)
         matrix = jnp.zeros_like(state.noise)
-        totals = (jnp.zeros((self.chains, len(position)), position.dtype), matrix, matrix, matrix[0, 0])
-        effects, (by_chain, squares, hessian, rate) = jax.lax.fori_loop(0, blocks, block, (effects, totals))
+        totals = (
+            jnp.zeros((self.chains, len(position)), position.dtype),
+            matrix,
+            matrix,
+            matrix[0, 0],
+        )
+        effects, (by_chain, squares, hessian, rate) = jax.lax.fori_loop(
+            0, blocks, block, (effects, totals)
+        )
         mean, noise = by_chain.mean(0), jnp.atleast_2d(jnp.cov(by_chain.T)) / self.chains
         moments = _Moments(position, mean, -hessian, squares - jnp.outer(mean, mean) + noise)
         # Short runs of a slow chain are correlated from one iteration to the next.

@@ -19,8 +19,8 @@ class ML(FirstOrderMethod):
     """Maximum likelihood, `"ml"`: score = 0. For estimating equations, their plain root.
 
     The covariance is the inverse expected information where the model gives it exactly, and the
-    inverse observed information otherwise and where expectations are sums or integrals of a built-in model. Above 2,000 parameters the fit uses L-BFGS and gives
-    no covariance.
+    inverse observed information otherwise and where expectations are sums or integrals of a
+    built-in model. Above 2,000 parameters the fit uses L-BFGS and gives no covariance.
     """
 
     _name: ClassVar[str] = "ml"
@@ -42,7 +42,9 @@ class ML(FirstOrderMethod):
         if density.scoring:
             return Adjusted(none, point.inverse_expected.matrix, none[0])
         steering = point.newton_metric
-        return Adjusted(none, point.covariance if density.costly else steering[0], none[0], steering)
+        return Adjusted(
+            none, point.covariance if density.costly else steering[0], none[0], steering
+        )
 
     def _estimate(self, problem: Problem, start: Array) -> Fit:
         if problem.leading > DENSE_LIMIT:

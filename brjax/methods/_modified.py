@@ -86,7 +86,9 @@ class ModifiedLikelihood(ScoreMethod):
     def _partition(self, problem: Problem) -> Partition:
         raise NotImplementedError
 
-    def _modification(self, problem: Problem, partition: Partition, start: Array) -> tuple[Modification, Array]:
+    def _modification(
+        self, problem: Problem, partition: Partition, start: Array
+    ) -> tuple[Modification, Array]:
         """M, and a status."""
         raise NotImplementedError
 
@@ -105,7 +107,9 @@ class ModifiedLikelihood(ScoreMethod):
         bound = self._bound(problem, start)
         fit = bound._estimate(problem, start)
         cov = bound._covariance(Point(problem, fit.position))
-        status = first_failure(bound.status, fit.status, require(trees.all_finite(cov), Status.SINGULAR))
+        status = first_failure(
+            bound.status, fit.status, require(trees.all_finite(cov), Status.SINGULAR)
+        )
         return fit._replace(cov=cov, status=status)
 
 
@@ -126,7 +130,9 @@ class CoxReid(ModifiedLikelihood):
     def _partition(self, problem: Problem) -> Partition:
         return partition_of(problem, self.interest)
 
-    def _modification(self, problem: Problem, partition: Partition, start: Array) -> tuple[Modification, Array]:
+    def _modification(
+        self, problem: Problem, partition: Partition, start: Array
+    ) -> tuple[Modification, Array]:
         def modification(point: Point) -> Array:
             return -partition.log_determinant(point.observed_information) / 2
 
@@ -142,7 +148,9 @@ class ModifiedProfile(CoxReid):
 
     _name: ClassVar[str] = "modified_profile"
 
-    def _modification(self, problem: Problem, partition: Partition, start: Array) -> tuple[Modification, Array]:
+    def _modification(
+        self, problem: Problem, partition: Partition, start: Array
+    ) -> tuple[Modification, Array]:
         def half(point: Point) -> Array:
             return partition.log_determinant(point.observed_information) / 2
 

@@ -39,7 +39,12 @@ class Replicates(NamedTuple):
 
 class Simulation:
     def __init__(
-        self, problem: Problem, replicates: int, refit: Refit, scale: Scale | None, rest: Array | None = None
+        self,
+        problem: Problem,
+        replicates: int,
+        refit: Refit,
+        scale: Scale | None,
+        rest: Array | None = None,
     ) -> None:
         """The mean of the estimates is taken on `scale`. Draws append `rest` to the position."""
         check_draws(replicates, trees.size(problem.y))

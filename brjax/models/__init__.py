@@ -19,4 +19,32 @@ from brjax.models._strata.model import StratifiedGLM
 from brjax.models._survival.aft import AFT
 from brjax.models._survival.cox import Cox
 
-__all__ = ['AFT', 'AR1', 'FLAC', 'FLIC', 'GLM', 'GLMM', 'LMM', 'PIRLS', 'PQL', 'AdjustedResponses', 'Beta', 'Conditional', 'CorrectedPQL', 'Cox', 'DerSimonianLaird', 'Distribution', 'ExactIndirect', 'GaussianClusters', 'Meta', 'Moments', 'Multinomial', 'NegativeBinomial', 'Ordinal', 'Robust', 'Selection', 'StratifiedGLM', 'TwoStep']
+__all__ = [
+    "AFT",
+    "AR1",
+    "FLAC",
+    "FLIC",
+    "GLM",
+    "GLMM",
+    "LMM",
+    "PIRLS",
+    "PQL",
+    "AdjustedResponses",
+    "Beta",
+    "Conditional",
+    "CorrectedPQL",
+    "Cox",
+    "DerSimonianLaird",
+    "Distribution",
+    "ExactIndirect",
+    "GaussianClusters",
+    "Meta",
+    "Moments",
+    "Multinomial",
+    "NegativeBinomial",
+    "Ordinal",
+    "Robust",
+    "Selection",
+    "StratifiedGLM",
+    "TwoStep",
+]

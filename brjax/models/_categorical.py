@@ -24,7 +24,9 @@ class _Categorical(Regression):
     def __init__(self, categories: int) -> None:
         check_count("categories", categories, 2)
         if categories > MAX_CATEGORIES:
-            raise ValueError(f"The response has {categories} categories; the limit is {MAX_CATEGORIES}.")
+            raise ValueError(
+                f"The response has {categories} categories; the limit is {MAX_CATEGORIES}."
+            )
         super().__init__()
         self.categories = int(categories)
 
@@ -51,7 +53,9 @@ class _Categorical(Regression):
         )
 
     def _shares(self, problem: Any) -> Array:
-        shares = average(problem, problem.y == np.arange(self.categories)[:, None]) + 0.5 / problem.count
+        shares = (
+            average(problem, problem.y == np.arange(self.categories)[:, None]) + 0.5 / problem.count
+        )
         return shares / shares.sum()
 
 
@@ -65,7 +69,8 @@ def _log_softmax(scores: Array) -> Array:
 class Multinomial(_Categorical):
     """Baseline-category logits: log P(j)/P(0) = xβⱼ.
 
-    `y` holds codes from 0, and `x` is the design. `"beta"` has a row for each category but the first.
+    `y` holds codes from 0, and `x` is the design. `"beta"` has a row for each category but the
+    first.
     """
 
     def _log_probabilities(self, eta: Array) -> Array:
@@ -119,7 +124,9 @@ class Ordinal(_Categorical):
             shares = self._shares(problem)
             if self.link == "adjacent":
                 return nearest(problem, 0, *jnp.log(shares[:-1] / shares[1:]))
-            return nearest(problem, 0, *PROBABILITY_LINKS[self.link].predictor(jnp.cumsum(shares)[:-1]))
+            return nearest(
+                problem, 0, *PROBABILITY_LINKS[self.link].predictor(jnp.cumsum(shares)[:-1])
+            )
 
         shapes = {"beta": design[0], "thresholds": np.empty(self.categories - 1)}
         density = self._categorical(self.link == "adjacent")

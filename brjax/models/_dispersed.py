@@ -52,7 +52,9 @@ class NegativeBinomial(Regression):
             return nearest(problem, target + dispersion / 2, dispersion)
 
         def unit(position: Array) -> Array:
-            return 1 / (1 + jnp.exp(jnp.linalg.norm(position[:-1]) + jnp.nanmean(jnp.asarray(offset))))
+            return 1 / (
+                1 + jnp.exp(jnp.linalg.norm(position[:-1]) + jnp.nanmean(jnp.asarray(offset)))
+            )
 
         shapes, cone = {"beta": design[0], "dispersion": 0}, Cone(design.shape[1], (1,), unit)
         return Layout(shapes, [design, None], _NEGATIVE_BINOMIAL, start, x.get("offset"), cone)

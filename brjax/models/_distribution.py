@@ -49,9 +49,13 @@ class Distribution(Regression):
     ) -> None:
         for name, link in links.items():
             if link not in _LINKS:
-                raise ValueError(f"The link of {name!r} must be one of {list(_LINKS)}, not {link!r}.")
+                raise ValueError(
+                    f"The link of {name!r} must be one of {list(_LINKS)}, not {link!r}."
+                )
         if unknown := set(start or {}) - set(links):
-            raise ValueError(f"`start` names {sorted(unknown)}, but the parameters are {list(links)}.")
+            raise ValueError(
+                f"`start` names {sorted(unknown)}, but the parameters are {list(links)}."
+            )
         super().__init__()
         checked = Model(as_function("loglik", loglik), support=support, nodes=nodes)
         self.links, self.support, self.nodes = tuple(links.items()), checked.support, checked.nodes
@@ -67,13 +71,17 @@ class Distribution(Regression):
             lambda parameters, y, _: own["loglik"](parameters, y),
             support=self.support,
             quantile=own["quantile"] and (lambda u, parameters, _: own["quantile"](u, parameters)),
-            simulate=own["simulate"] and (lambda key, parameters, _: own["simulate"](key, parameters)),
+            simulate=own["simulate"]
+            and (lambda key, parameters, _: own["simulate"](key, parameters)),
             nodes=self.nodes,
         )
 
         def start(problem: Any) -> Array:
             given = jax.tree.map(lambda value: jnp.asarray(value, problem.dtype), self._start)
-            targets = [_LINKS[link].predictor(given[name]) if name in given else 0 for name, link in self.links]
+            targets = [
+                _LINKS[link].predictor(given[name]) if name in given else 0
+                for name, link in self.links
+            ]
             return nearest(problem, *targets)
 
         designs: list[Any] = [x[name] for name, _ in self.links]

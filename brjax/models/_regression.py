@@ -51,7 +51,9 @@ class Regression(Model):
         layout = self._layout(y, cast)
         template = jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf), dtype), layout.shapes)
         if trees.size(template) > DENSE_LIMIT:
-            raise ValueError(f"The model has {trees.size(template):,} parameters; the limit is {DENSE_LIMIT:,}.")
+            raise ValueError(
+                f"The model has {trees.size(template):,} parameters; the limit is {DENSE_LIMIT:,}."
+            )
         flat, unravel = ravel_pytree(template if init is None else like_template(init, template))
         designs = [jnp.ones((count, 1), dtype) if d is None else d for d in layout.designs]
         return Problem(
@@ -74,7 +76,9 @@ class Regression(Model):
 
 def split(x: Any, matrices: tuple[str, ...], optional: tuple[str, ...] = ()) -> dict[str, Array]:
     """`x` as a dict that has the `matrices`. A bare matrix stands for the first."""
-    given = {k: v for k, v in x.items() if v is not None} if isinstance(x, dict) else {matrices[0]: x}
+    given = (
+        {k: v for k, v in x.items() if v is not None} if isinstance(x, dict) else {matrices[0]: x}
+    )
     if not set(matrices) <= given.keys() <= {*matrices, *optional}:
         raise ValueError(f"`x` must have the keys {list(matrices)}, and may have {list(optional)}.")
     for name in matrices:
@@ -87,7 +91,9 @@ def check_response(y: Any, keys: tuple[str, ...] = ()) -> None:
     """A vector, or a dict of vectors with these keys."""
     named = isinstance(y, dict) and y.keys() == set(keys) if keys else eqx.is_array(y)
     if y is not None and not (named and all(leaf.ndim == 1 for leaf in jax.tree.leaves(y))):
-        raise ValueError(f"`y` must be a {f'dict of the vectors {list(keys)}' if keys else 'vector'}.")
+        raise ValueError(
+            f"`y` must be a {f'dict of the vectors {list(keys)}' if keys else 'vector'}."
+        )
 
 
 def average(problem: Any, values: Array) -> Array:
@@ -98,4 +104,6 @@ def nearest(problem: Any, *targets: Any) -> Array:
     """The position whose predictors are nearest the targets. Those left out are zero."""
     space = problem.space
     rows = [*targets, *[0] * (len(space.blocks) - len(targets))]
-    return space.project(jnp.stack([jnp.where(space.shares > 0, row, 0 * space.shares) for row in rows]))
+    return space.project(
+        jnp.stack([jnp.where(space.shares > 0, row, 0 * space.shares) for row in rows])
+    )

@@ -73,10 +73,19 @@ class _Regimes:
 
     def rule(self, eta: Array, _: Any) -> tuple[Any, Array]:
         """The trapezoid rule in each regime's outcome, and a point for no outcome."""
-        z, (means, _, sigmas) = np.linspace(-7, 7, self.nodes, dtype=eta.dtype), eta[1:].reshape(3, -1)
-        outcomes, selected = (means[:, None] + sigmas[:, None] * z).ravel(), np.repeat(self.signs > 0, len(z))
+        z, (means, _, sigmas) = (
+            np.linspace(-7, 7, self.nodes, dtype=eta.dtype),
+            eta[1:].reshape(3, -1),
+        )
+        outcomes, selected = (
+            (means[:, None] + sigmas[:, None] * z).ravel(),
+            np.repeat(self.signs > 0, len(z)),
+        )
         unseen = (0, 2 - self.count)
-        points = {"selected": jnp.pad(selected, unseen).astype(eta.dtype), "outcome": jnp.pad(outcomes, unseen)}
+        points = {
+            "selected": jnp.pad(selected, unseen).astype(eta.dtype),
+            "outcome": jnp.pad(outcomes, unseen),
+        }
         return points, jnp.pad(jnp.repeat(jnp.log(sigmas * (z[1] - z[0])), len(z)), unseen)
 
 
@@ -104,20 +113,28 @@ class Selection(Regression):
     def _layout(self, y: Any, x: Any) -> Layout:
         check_response(y, ("selected", "outcome"))
         x = split(x, ("selection", "outcome"), ("otherwise",))
-        designs: list[Any] = [x[name] for name in ("selection", "otherwise", "outcome") if name in x]
+        designs: list[Any] = [
+            x[name] for name in ("selection", "otherwise", "outcome") if name in x
+        ]
         unit = _Regimes(count := len(designs) - 1, self._nodes)
         density = Density(
             loglik=unit.loglik,
             simulate=unit.simulate,
             rule=unit.rule,
             nodes=count * self._nodes + 2 - count,
-            in_range=lambda y, _: (abs(abs(y["selected"] - 0.5) - 0.5) < 0.01)
-            & (jnp.isfinite(y["outcome"]) | (y["selected"] < 0.5) & (count == 1)),
+            in_range=lambda y, _: (
+                (abs(abs(y["selected"] - 0.5) - 0.5) < 0.01)
+                & (jnp.isfinite(y["outcome"]) | (y["selected"] < 0.5) & (count == 1))
+            ),
             costly=True,
             observed_errors=True,
             verified=True,
         )
-        shapes = {"beta": [design[0] for design in designs], "rho": np.empty(count), "sigma": np.empty(count)}
+        shapes = {
+            "beta": [design[0] for design in designs],
+            "rho": np.empty(count),
+            "sigma": np.empty(count),
+        }
         first = trees.size(shapes["beta"])
         box = Box(first, (1,) * count, lambda at: jnp.ones((), at.dtype), limit=LARGEST_CORRELATION)
 
@@ -130,7 +147,9 @@ class Selection(Regression):
 
 def _two_steps(problem: Any) -> Fit:
     space, y = problem.space, problem.y
-    probit = GLM("binomial", "probit")._bind(y["selected"], space.designs[0], None, problem.weights, problem.count)
+    probit = GLM("binomial", "probit")._bind(
+        y["selected"], space.designs[0], None, problem.weights, problem.count
+    )
     first = ML()._fit(probit)
     gamma, regimes = probit.space.to_reported(first.position), []
     index, count = space.designs[0] @ gamma, len(space.designs) // 3
@@ -138,7 +157,9 @@ def _two_steps(problem: Any) -> Fit:
         weights = space.shares * ((y["selected"] > 0.5) == (sign > 0))
         ratio, outcome = mills(index, int(sign)), jnp.where(weights > 0, y["outcome"], 0)
         columns = jnp.column_stack([design, ratio])
-        fitted = invert_positive(columns.T * weights @ columns).matrix @ (outcome * weights @ columns)
+        fitted = invert_positive(columns.T * weights @ columns).matrix @ (
+            outcome * weights @ columns
+        )
         squares = (outcome - columns @ fitted) ** 2 + fitted[-1] ** 2 * ratio * (ratio + index)
         sigma = jnp.sqrt(weights @ squares / weights.sum())
         regimes.append((fitted[:-1], fitted[-1:] / sigma, sigma[None]))
@@ -178,7 +199,11 @@ class TwoStep(Method):
     def _estimate(self, problem: Problem, start: Array) -> Fit:
         stacked, fit = self._stacked(problem), _two_steps(problem)
         if self.reduction is not None:
-            reduced = (IRBM if self.reduction == "irbm" else ERBM)()._estimate(stacked, fit.position)
+            reduced = (IRBM if self.reduction == "irbm" else ERBM)()._estimate(
+                stacked, fit.position
+            )
             return reduced.unless(fit.status)
         cov = Point(stacked, fit.position).sandwich
-        return fit._replace(cov=cov, status=require(trees.all_finite(cov), Status.SINGULAR)).unless(fit.status)
+        return fit._replace(cov=cov, status=require(trees.all_finite(cov), Status.SINGULAR)).unless(
+            fit.status
+        )

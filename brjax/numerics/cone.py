@@ -139,8 +139,10 @@ class Cone:
         residual = self._project(inside + scale * free.force[span]) - inside
         residual = free.residual.at[span].set(residual)
         if self.idle:
-            residual += self.idle_mask(position) * self.touches(position) * (
-                position - jax.lax.stop_gradient(position)
+            residual += (
+                self.idle_mask(position)
+                * self.touches(position)
+                * (position - jax.lax.stop_gradient(position))
             )
         return free._replace(
             residual=residual,

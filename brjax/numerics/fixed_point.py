@@ -86,7 +86,9 @@ def find_noisy_root(
         direction = jnp.where(rough, gain * old.residual, direction)
         if clip is not None:
             direction = clip(state.position + direction) - state.position
-        move = jnp.where(first, 0, jnp.where(rough, jnp.maximum(state.damping, 0.3), state.damping) * direction)
+        move = jnp.where(
+            first, 0, jnp.where(rough, jnp.maximum(state.damping, 0.3), state.damping) * direction
+        )
         new = frozen(simulate)(state.position + move, old.memory)
         size = _size(new.residual, new.scale)
         valid = succeeded(new.status) & jnp.isfinite(size)
@@ -95,7 +97,9 @@ def find_noisy_root(
         better = smallest < 1.1 * old_size
         if new.gain is not None:
             better, gained = jnp.where(old_size > 1, new.gain > 0, better), new.gain > 1
-        accepted = first | (valid & (better | (rough & (_size(new.residual, old.scale) < 3 * old_size))))
+        accepted = first | (
+            valid & (better | (rough & (_size(new.residual, old.scale) < 3 * old_size)))
+        )
 
         # A rejected trial still shows how the residual responds, even if against the step.
         moves, changes = trees.select(

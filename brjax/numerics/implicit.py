@@ -73,7 +73,9 @@ def _solve(jacobian: Callable[[Array], Array], vector: Array) -> Array:
 
         def iterate(product: Callable[[Array], Array], right: Array) -> Array:
             size = jnp.maximum(jnp.linalg.norm(right), jnp.finfo(right.dtype).tiny)
-            found = gmres(product, right / size, tol=tolerance, maxiter=200, solve_method="incremental")[0]
+            found = gmres(
+                product, right / size, tol=tolerance, maxiter=200, solve_method="incremental"
+            )[0]
             solved = jnp.linalg.norm(product(found) - right / size) < tolerance**0.5
             return jnp.where(solved, found * size, jnp.nan)
 

@@ -47,7 +47,9 @@ def ratio_quantile(
     mean, variance, third = cumulants
     wide = variance > (1e5 if u.dtype == jnp.float64 else 300)
     z, deviation = ndtri(u), jnp.sqrt(variance)
-    expansion = jnp.round(mean + deviation * z + third / jnp.where(wide, variance, 1) * (z**2 - 1) / 6)
+    expansion = jnp.round(
+        mean + deviation * z + third / jnp.where(wide, variance, 1) * (z**2 - 1) / 6
+    )
     first = jnp.maximum(jnp.floor(mean - 8.5 * deviation), 0)
     last = jnp.where(wide, -1, mean + 9 * deviation + 20)
 
@@ -55,7 +57,11 @@ def ratio_quantile(
         count, mass, rest = state
         for _ in range(4):
             passed = rest > mass
-            count, mass, rest = count + passed, mass * jnp.where(passed, ratio(count), 1), rest - mass * passed
+            count, mass, rest = (
+                count + passed,
+                mass * jnp.where(passed, ratio(count), 1),
+                rest - mass * passed,
+            )
         return count, mass, rest
 
     count, _, _ = jax.lax.while_loop(

@@ -205,7 +205,9 @@ def reciprocal_stirling_error(a: Array) -> Array:
     """`stirling_error` at 1/a, smooth through a = 0."""
     small = a < 1 / _STIRLING_FROM
     near = jnp.where(small, a, 0)
-    return jnp.where(small, near * _polynomial(_STIRLING, near**2), stirling_error(1 / jnp.where(small, 1, a), 0))
+    return jnp.where(
+        small, near * _polynomial(_STIRLING, near**2), stirling_error(1 / jnp.where(small, 1, a), 0)
+    )
 
 
 def log_gamma(x: Array, order: int = 0) -> Array:

@@ -20,25 +20,40 @@ _NAME = "exact_study"
 
 
 def exact_study(
-    model: StratifiedGLM, y: Any, x: Any, method: Method, truths: np.ndarray, alpha: float, kind: str, extremes: bool
+    model: StratifiedGLM,
+    y: Any,
+    x: Any,
+    method: Method,
+    truths: np.ndarray,
+    alpha: float,
+    kind: str,
+    extremes: bool,
 ) -> pd.DataFrame:
     if method._copies() or getattr(method, "information", "") == "doubly_observed":
         raise ValueError(f"method={method._name!r} depends on more than the sufficient statistic.")
     model = model._specialise(x)  # type: ignore[assignment]
-    (log_counts, _, valid), counts = jax.tree.map(np.asarray, call_compiled(_enumerate, (model,), y, x))
+    (log_counts, _, valid), counts = jax.tree.map(
+        np.asarray, call_compiled(_enumerate, (model,), y, x)
+    )
     if not valid:
         raise ValueError("An exact study needs a covariate of zeros and ones.")
     values = np.flatnonzero(np.isfinite(log_counts))
     trials = x.get("trials", np.ones(len(y))) if isinstance(x, dict) else np.ones(len(y))
     ys = _data_sets(values, model._codes, trials, *counts)
     fits = jax.tree.map(np.asarray, fit_many(model, ys, x, method=method))
-    estimates, margins = fits.params["interest"]["beta"], ndtri(1 - alpha / 2) * fits.se["interest"]["beta"]
+    estimates, margins = (
+        fits.params["interest"]["beta"],
+        ndtri(1 - alpha / 2) * fits.se["interest"]["beta"],
+    )
     used = np.asarray(fits.converged) & (extremes | (values > values[0]) & (values < values[-1]))
     every = softmax(log_counts[values, None] + values[:, None] * truths, 0)
     mass, errors = every[used] / every[used].sum(0), estimates[used] - truths
     covered = abs(errors) <= margins[used]
     if kind == "lr":
-        covered, margins = _ratios(model, method, ys[used], x, truths) <= ndtri(alpha / 2) ** 2, margins * np.nan
+        covered, margins = (
+            _ratios(model, method, ys[used], x, truths) <= ndtri(alpha / 2) ** 2,
+            margins * np.nan,
+        )
     bias = np.sum(mass * errors, 0)
     table = {
         "bias": bias,
@@ -55,7 +70,9 @@ def _enumerate(model: StratifiedGLM, y: Array, x: Any) -> Any:
     return statistic_distribution(problem, _NAME), matched_counts(problem, _NAME)
 
 
-def _data_sets(values: np.ndarray, codes: np.ndarray, trials: np.ndarray, *counts: np.ndarray) -> np.ndarray:
+def _data_sets(
+    values: np.ndarray, codes: np.ndarray, trials: np.ndarray, *counts: np.ndarray
+) -> np.ndarray:
     """For each value of the statistic, responses that have it and the observed totals."""
     exposed, ones, zeros, totals = counts
     least = np.maximum(totals - zeros, 0)
@@ -66,7 +83,9 @@ def _data_sets(values: np.ndarray, codes: np.ndarray, trials: np.ndarray, *count
     return np.clip(quota - before, 0, trials)
 
 
-def _ratios(model: StratifiedGLM, method: Any, ys: np.ndarray, x: Any, truths: np.ndarray) -> np.ndarray:
+def _ratios(
+    model: StratifiedGLM, method: Any, ys: np.ndarray, x: Any, truths: np.ndarray
+) -> np.ndarray:
     if type(method) is AdjustedResponses:
         x = dict(x) if isinstance(x, dict) else {"design": x}
         x["trials"] = x.get("trials", np.ones(ys.shape[1])) + 2 * method.delta
@@ -74,7 +93,9 @@ def _ratios(model: StratifiedGLM, method: Any, ys: np.ndarray, x: Any, truths: n
     method = Jeffreys() if isinstance(method, Mean) else method
     if not isinstance(method, ML | Jeffreys | CoxReid | Conditional):
         raise ValueError(f"method={method._name!r} has no likelihood. Use kind='wald'.")
-    objectives, statuses = map(np.asarray, call_compiled(_objectives, (model, method), ys, x, truths))
+    objectives, statuses = map(
+        np.asarray, call_compiled(_objectives, (model, method), ys, x, truths)
+    )
     if statuses.any():
         raise ValueError(f"A restricted fit of {method._name!r} failed. Use kind='wald'.")
     return 2 * (objectives[:, :1] - objectives[:, 1:])

@@ -25,7 +25,10 @@ def measure_defined(
 ) -> dict[str, Measure]:
     """`measure`, without the boundary fits in which a parameter has no meaning and is NaN."""
     null, undefined = np.broadcast_to(null, truth.shape), np.isnan(estimates)
-    found = {k: tuple(map(np.array, v)) for k, v in measure(estimates, errors, truth, alpha, null).items()}
+    found = {
+        k: tuple(map(np.array, v))
+        for k, v in measure(estimates, errors, truth, alpha, null).items()
+    }
     for column in np.flatnonzero(undefined.any(0)):
         cells = np.ix_(~undefined[:, column], [column])
         own = measure(estimates[cells], errors[cells], truth[[column]], alpha, null[[column]])

@@ -81,7 +81,9 @@ def run(
         try:
             for own, block in zip(records, blocks, strict=True):
                 starts = range(own.done, plan["replicates"], block.size)
-                for found in map_threads(partial(_run_block, block, methods), starts, block.threads):
+                for found in map_threads(
+                    partial(_run_block, block, methods), starts, block.threads
+                ):
                     start = own.done
                     own.append(*found)
                     bar.update(own.done - start)

@@ -130,7 +130,9 @@ class Scenario(eqx.Module):
                 f"more than `memory` = {memory:,.0f}."
             )
         most = math.floor(memory / needed)
-        return min(max(chunks[0], 8 // copies) * (_CHUNKS_IN_BLOCK if copies == 1 else 2), most), most
+        return min(
+            max(chunks[0], 8 // copies) * (_CHUNKS_IN_BLOCK if copies == 1 else 2), most
+        ), most
 
     def _at_truth(self, x: Any) -> Problem:
         return self.model._bind(None, x, self.truth, None, self.units)

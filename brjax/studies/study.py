@@ -97,7 +97,9 @@ def study(
     share = -(-replicates // jax.device_count())
     blocks = []
     for scenario in settings:
-        size, most = (chunk_size, math.inf) if chunk_size else scenario.block_size(estimators, memory)
+        size, most = (
+            (chunk_size, math.inf) if chunk_size else scenario.block_size(estimators, memory)
+        )
         size = -(-share // -(-share // min(size, share)))  # even blocks
         blocks.append(Blocks(scenario, seed, size, int(min(thread_count(), most / size))))
     records = [Records.empty(flat, len(labelled), replicates) for flat in truths]

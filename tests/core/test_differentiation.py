@@ -15,6 +15,7 @@ MODES = {"forward": jax.jacfwd, "reverse": jax.jacrev}
 
 @pytest.mark.parametrize("inner", MODES)
 @pytest.mark.parametrize("outer", MODES)
+@pytest.mark.thorough(unless=r"forward-reverse|reverse-forward")
 def test_second_derivatives_in_data_and_weights_match_the_closed_form(inner, outer):
     def fitted(z):
         return brjax.fit(EXPONENTIAL, z[:3], init=1.0, weights=z[3:], method="mean").se
@@ -37,6 +38,7 @@ def test_higher_derivatives_survive_reverse_mode_through_a_loop():
     assert jax.jacfwd(jax.jacfwd(jax.grad(total)))(1.0) == approx(-6 / Y.mean())
 
 
+@pytest.mark.thorough
 def test_the_iterative_bootstrap_is_twice_differentiable():
     def rate(scale):
         return brjax.fit(EXPONENTIAL, Y * scale, init=1.0, method=IterativeBootstrap(10)).params

@@ -33,6 +33,7 @@ def test_mean_reduction_gives_the_unbiased_variance_of_a_narrow_distant_normal(r
     assert estimate.se["mean"] == pytest.approx(y.std(ddof=1) / 12**0.5, rel=1e-7)
 
 
+@pytest.mark.thorough
 def test_monte_carlo_expectations_are_right_within_the_error_that_they_report(rng):
     y, model = 5000 + 0.1 * rng.normal(size=12), Model(normal_loglik, simulate=normal_draw)
     fits = [brjax.fit(model, y, init=FAR, method="mean", key=seed) for seed in range(20)]
@@ -54,6 +55,7 @@ def poisson_quantile(u, log_rate, x):
         ({"simulate": lambda key, t, x: jax.random.poisson(key, jnp.exp(t))}, [7, 400], 1e-3),
     ],
 )
+@pytest.mark.thorough(unless=r"extras0.*")
 def test_firth_adds_a_half_to_the_total_count(rng, extras, rates, tolerance):
     for rate in rates:
         y = rng.poisson(rate, 8)
@@ -90,6 +92,7 @@ def zero_inflated(rate, y, x):
         ),
     ],
 )
+@pytest.mark.thorough(unless=r"geometric.*|<lambda>.*|<lambda>.*")
 def test_the_rule_finds_the_mass(loglik, support, theta, y, information):
     found = derivatives.expected_information(Model(loglik, support=support), theta, np.array([y]))
     assert found[0, 0] == pytest.approx(information, rel=2e-6, abs=0)
@@ -158,6 +161,7 @@ def test_a_method_says_which_extra_it_lacks(method):
         ),
     ],
 )
+@pytest.mark.thorough(unless=r"poisson_loglik.*|geometric.*|<lambda>.*")
 def test_draws_are_the_quantiles_of_their_uniform_numbers(loglik, support, theta, exact, rtol):
     key = jax.random.key(1)
     problem = Model(loglik, support=support)._bind(None, None, theta, None, 300)

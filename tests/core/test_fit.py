@@ -123,6 +123,7 @@ def test_float32_inputs_give_float32_answers(rng, x64):
 
 @pytest.mark.parametrize("method", ["ml", "mean"])
 @pytest.mark.parametrize(("model", "init"), [(LOGIT, None), (LOGISTIC, np.zeros(3))])
+@pytest.mark.thorough(unless=r"model0.*")
 def test_fit_many_is_vmap_of_fit_and_failures_stay_apart(rng, model, init, method):
     ys, x = logistic_data(rng, 14, 3, replicates=700)
     ys[0, 0] = np.nan
@@ -149,6 +150,7 @@ def test_a_shared_metric_gives_newtons_answers_and_catches_separation(rng):
 
 
 @pytest.mark.parametrize("shape", [(1500, 110), (20000, 30)])
+@pytest.mark.thorough(unless=r"shape1")
 def test_large_designs_solve_firths_equation_whatever_their_conditioning(rng, shape):
     y, x = logistic_data(rng, *shape)
     estimate = brjax.fit(LOGIT, y, x, method="mean")
@@ -223,7 +225,9 @@ def test_threads_return_a_batch_in_order_and_take_turns_at_lapack():
             return function(a)
 
         held.clear()
-        return list(threads.map_threads(lambda a: compiled.call_compiled(note, (), a), [batch] * 4, 2))
+        return list(
+            threads.map_threads(lambda a: compiled.call_compiled(note, (), a), [batch] * 4, 2)
+        )
 
     np.testing.assert_array_equal(threads.in_pieces(lambda a: 2 * a, batch, 1), 2 * batch)
     run(jnp.sin)

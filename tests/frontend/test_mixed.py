@@ -17,6 +17,7 @@ TEACHERS = brjax.datasets.load("teacher_expectancy")
 
 @pytest.mark.filterwarnings("ignore:The estimate is on the boundary")
 @pytest.mark.parametrize("method", ["ml", "reml"])
+@pytest.mark.thorough(unless=r"reml")
 def test_small_sample_tests_and_effects_match_lmertest_and_pbkrtest(method):
     result, peer = (
         brjax.lmm("distance ~ age * female + (age | subject)", UNBALANCED, method=method),

@@ -28,14 +28,19 @@ def test_mean_reduction_adds_a_half_to_each_cell_of_a_sparse_table():
 
 @pytest.mark.parametrize("link", ["logit", "adjacent", *thorough("probit", "cloglog")])
 def test_ordinal_estimates_are_finite_under_separation_and_follow_the_order(link):
-    data, options = TABLE.assign(n=[5, 3, 0, 0, 0, 6]), {"weights": "n", "link": link, "method": "median"}
+    data, options = (
+        TABLE.assign(n=[5, 3, 0, 0, 0, 6]),
+        {"weights": "n", "link": link, "method": "median"},
+    )
     result = brjax.ordinal("y ~ x", data, order=list("abc"), **options)
     assert 1 < result.params["x"] < 10
     assert list(result.auxiliary.index) == ["a|b", "b|c"]
     np.testing.assert_allclose(result.predict().sum(axis=1), 1)
     if link != "cloglog":
         backwards = data.assign(y=pd.Categorical(data.y, list("cba"), ordered=True))
-        np.testing.assert_allclose(brjax.ordinal("y ~ x", backwards, **options).params, -result.params)
+        np.testing.assert_allclose(
+            brjax.ordinal("y ~ x", backwards, **options).params, -result.params
+        )
     with pytest.raises(ValueError, match="order of 'y' is not known"):
         brjax.ordinal("y ~ x", data)
 
@@ -78,13 +83,17 @@ def test_a_users_normal_distribution_gets_the_unbiased_variance():
     options = {"support": "real", "start": {"var": 1.0}, "method": "mean"}
     result = brjax.regress(normal, {"mean": "EH ~ PI", "var": "~ 1"}, ENDOMETRIAL, **options)
     slope, squares = np.polyfit(ENDOMETRIAL.PI, ENDOMETRIAL.EH, 1, full=True)[:2]
-    np.testing.assert_allclose(result.params[["mean:PI", "var:Intercept"]], [slope[0], squares[0] / 77], rtol=1e-6)
+    np.testing.assert_allclose(
+        result.params[["mean:PI", "var:Intercept"]], [slope[0], squares[0] / 77], rtol=1e-6
+    )
     assert list(result.predict().columns) == ["mean", "var"]
     assert pickle.loads(pickle.dumps(result)).summary() == result.summary()
 
 
 def test_a_scan_gives_each_columns_own_fit(rng):
-    columns = pd.DataFrame(rng.binomial(2, 0.1, (79, 2)), columns=["plain", "gaps"]).assign(same=1, NV=ENDOMETRIAL.NV)
+    columns = pd.DataFrame(rng.binomial(2, 0.1, (79, 2)), columns=["plain", "gaps"]).assign(
+        same=1, NV=ENDOMETRIAL.NV
+    )
     columns.loc[:4, "gaps"] = np.nan
     with pytest.warns(BrjaxWarning) as caught:
         table = brjax.scan("HG ~ PI + EH", ENDOMETRIAL, columns)
@@ -95,7 +104,9 @@ def test_a_scan_gives_each_columns_own_fit(rng):
         data = ENDOMETRIAL.assign(z=columns[name]).dropna()
         own = brjax.glm("HG ~ PI + EH + z", data, family="binomial", method="mean")
         expected = [own.params["z"], own.bse["z"], own.test("z", "lr").pvalue, len(data)]
-        np.testing.assert_allclose(table.loc[name, ["coef", "se", "pvalue", "nobs"]], expected, rtol=1e-6)
+        np.testing.assert_allclose(
+            table.loc[name, ["coef", "se", "pvalue", "nobs"]], expected, rtol=1e-6
+        )
 
 
 def test_the_separation_check_gives_directions():

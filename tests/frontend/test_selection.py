@@ -12,7 +12,10 @@ from brjax.models import Selection, TwoStep
 from tests.common import flat
 
 MROZ = brjax.datasets.load("mroz")
-WAGE, WORK = "wage ~ exper + I(exper**2) + educ + city", "lfp ~ age + I(age**2) + faminc + kids + educ"
+WAGE, WORK = (
+    "wage ~ exper + I(exper**2) + educ + city",
+    "lfp ~ age + I(age**2) + faminc + kids + educ",
+)
 
 
 def test_mroz_warns_of_the_higher_maximum_and_ignores_unseen_outcomes():
@@ -23,10 +26,17 @@ def test_mroz_warns_of_the_higher_maximum_and_ignores_unseen_outcomes():
     (rho, sigma), index = result.auxiliary, stats.norm.ppf(result.predict(which="selection"))
     conditional = result.predict() + rho * sigma * stats.norm.pdf(index) / stats.norm.cdf(index)
     np.testing.assert_allclose(result.predict(MROZ, which="conditional"), conditional)
-    np.testing.assert_allclose(result.predict(which="unconditional"), conditional * stats.norm.cdf(index))
+    np.testing.assert_allclose(
+        result.predict(which="unconditional"), conditional * stats.norm.cdf(index)
+    )
     slope = result.params["selection:age"] + 2 * MROZ.age * result.params["selection:I(age ** 2)"]
-    assert result.marginal_effects("selection").effect["age"] == pytest.approx(np.mean(slope * stats.norm.pdf(index)))
-    np.testing.assert_allclose(result.marginal_effects("linear").loc["city"], [result.params["outcome:city"], result.bse["outcome:city"]])
+    assert result.marginal_effects("selection").effect["age"] == pytest.approx(
+        np.mean(slope * stats.norm.pdf(index))
+    )
+    np.testing.assert_allclose(
+        result.marginal_effects("linear").loc["city"],
+        [result.params["outcome:city"], result.bse["outcome:city"]],
+    )
     assert pickle.loads(pickle.dumps(result)).summary() == result.summary()
 
 
@@ -42,19 +52,29 @@ def test_the_two_step_switching_regression_is_two_selection_models(rng):
     both = brjax.heckit(["y ~ x", "y ~ x"], data, selection="s ~ z + x", method="two_step")
     truth = [0.2, 1, 0.5, 0, -1, 1, 1, -0.28, 0.6, 1, 2]
     assert np.all(abs(flat(both.estimate.params) - truth) < 3.5 * flat(both.estimate.se))
-    mirrored = brjax.heckit("y ~ x", data.assign(s=~data.s), selection="s ~ z + x", method="two_step")
+    mirrored = brjax.heckit(
+        "y ~ x", data.assign(s=~data.s), selection="s ~ z + x", method="two_step"
+    )
     np.testing.assert_allclose(mirrored.auxiliary * [-1, 1], both.auxiliary[["rho0", "sigma0"]])
     np.testing.assert_allclose(mirrored.bse[-2:], both.bse[3:5])
     with pytest.warns(BrjaxWarning) as caught:
-        brjax.heckit("y ~ x", data.assign(y=data.y + 3 * data.x**2), selection="s ~ x", method="two_step")
+        brjax.heckit(
+            "y ~ x", data.assign(y=data.y + 3 * data.x**2), selection="s ~ x", method="two_step"
+        )
     assert "No selection variable is excluded" in str(caught[0].message)
     assert "beyond the boundary" in str(caught[1].message)
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("method", ["ml", "irbm", "mean", "median", TwoStep("irbm"), TwoStep("erbm"), IterativeBootstrap(50)], ids=str)
+@pytest.mark.parametrize(
+    "method",
+    ["ml", "irbm", "mean", "median", TwoStep("irbm"), TwoStep("erbm"), IterativeBootstrap(50)],
+    ids=str,
+)
 def test_every_method_recovers_a_switching_regression(rng, method):
-    result = brjax.heckit(["y ~ x", "y ~ x"], switching_data(rng, 600), selection="s ~ z + x", method=method)
+    result = brjax.heckit(
+        ["y ~ x", "y ~ x"], switching_data(rng, 600), selection="s ~ z + x", method=method
+    )
     truth = [0.2, 1, 0.5, 0, -1, 1, 1, -0.28, 0.6, 1, 2]
     assert np.all(abs(flat(result.estimate.params) - truth) < 3.5 * flat(result.estimate.se))
 
@@ -64,8 +84,15 @@ def test_every_method_recovers_a_switching_regression(rng, method):
 def test_two_step_errors_cover_and_small_samples_reach_the_boundary(rng):
     def run(rows, method, count):
         z, x = rng.normal(size=(2, rows))
-        designs = {"selection": np.column_stack([np.ones(rows), z, x]), "outcome": np.column_stack([np.ones(rows), x])}
-        truth = {"beta": [np.array([0.2, 1, 0.5]), np.ones(2)], "rho": np.array([0.6]), "sigma": np.array([2.0])}
+        designs = {
+            "selection": np.column_stack([np.ones(rows), z, x]),
+            "outcome": np.column_stack([np.ones(rows), x]),
+        }
+        truth = {
+            "beta": [np.array([0.2, 1, 0.5]), np.ones(2)],
+            "rho": np.array([0.6]),
+            "sigma": np.array([2.0]),
+        }
         return brjax.study(Selection(), truth, designs, methods=[method], replicates=count, seed=0)
 
     table = run(500, "two_step", 1000).table()

@@ -61,9 +61,16 @@ def test_laplace_matches_the_dense_formula(rng, layout):
         }[layout]
         sigma = np.array([[0.4, -0.1], [-0.1, 0.3]])
         parts = [sigma[: z.shape[1], : z.shape[1]] for _, z in random]
-        model, own = GLMM("poisson", random), {"random": [s[np.tril_indices(len(s))] for s in parts]}
-        cov = sum((g == g[:, None]) * (z @ s @ z.T) for (g, z), s in zip(random, parts, strict=True))
-    assert loglik_at(model, {"beta": beta, **own}, y, x) == approx(dense_laplace(y, x @ beta, cov), rel=1e-10)
+        model, own = (
+            GLMM("poisson", random),
+            {"random": [s[np.tril_indices(len(s))] for s in parts]},
+        )
+        cov = sum(
+            (g == g[:, None]) * (z @ s @ z.T) for (g, z), s in zip(random, parts, strict=True)
+        )
+    assert loglik_at(model, {"beta": beta, **own}, y, x) == approx(
+        dense_laplace(y, x @ beta, cov), rel=1e-10
+    )
 
 
 def test_quadrature_in_two_dimensions_and_the_grid_match_integrals():
@@ -73,7 +80,9 @@ def test_quadrature_in_two_dimensions_and_the_grid_match_integrals():
     def exact(cov):
         grid = np.linspace(-6, 6, 301)
         b = np.stack(np.meshgrid(grid, grid), -1)
-        heights = stats.poisson(np.exp(1 + b)).pmf(y).prod(-1) * stats.multivariate_normal(cov=cov).pdf(b)
+        heights = stats.poisson(np.exp(1 + b)).pmf(y).prod(-1) * stats.multivariate_normal(
+            cov=cov
+        ).pdf(b)
         return 2 * np.log(integrate.trapezoid(integrate.trapezoid(heights, grid), grid))
 
     groups, arrays = [0, 0, 1, 1], (np.tile(y, 2), ONES[:4])
@@ -85,7 +94,9 @@ def test_quadrature_in_two_dimensions_and_the_grid_match_integrals():
     assert found == approx(exact([[0.5, 0.3], [0.3, 0.5]]), rel=1e-8)
 
 
-@pytest.mark.parametrize("method", ["mean", *thorough("irbm", Mean("observed"), Mean("doubly_observed"))], ids=str)
+@pytest.mark.parametrize(
+    "method", ["mean", *thorough("irbm", Mean("observed"), Mean("doubly_observed"))], ids=str
+)
 def test_a_users_latent_model_gets_the_built_in_answer(method):
     """The two share no code for modes, derivatives or expectations."""
     own = brjax.Latent(binomial, normal, approximation="quadrature", nodes=40, support=range(7))
@@ -93,13 +104,17 @@ def test_a_users_latent_model_gets_the_built_in_answer(method):
     model = GLMM("binomial", [(np.arange(12), None)], approximation="quadrature", nodes=40)
     built_in = brjax.fit(model, SUCCESSES, TRIALS, method=method)
     assert found.converged
-    np.testing.assert_allclose(flat((found.params, found.se)), flat((built_in.params, built_in.se)), rtol=1e-6)
+    np.testing.assert_allclose(
+        flat((found.params, found.se)), flat((built_in.params, built_in.se)), rtol=1e-6
+    )
 
 
 def test_monte_carlo_em_reaches_the_maximum_within_its_error():
     def loss(theta):
         z, w = np.polynomial.hermite_e.hermegauss(100)
-        return -np.log(stats.binom(6, expit(theta[0] + abs(theta[1]) ** 0.5 * z)).pmf(SUCCESSES[:, None]) @ w).sum()
+        return -np.log(
+            stats.binom(6, expit(theta[0] + abs(theta[1]) ** 0.5 * z)).pmf(SUCCESSES[:, None]) @ w
+        ).sum()
 
     exact = optimize.minimize(loss, [0, 1], method="Nelder-Mead", tol=1e-9).x
     init = {"beta": np.zeros(1), "var": 1.0}
@@ -109,7 +124,11 @@ def test_monte_carlo_em_reaches_the_maximum_within_its_error():
     assert 0.5 < found.diagnostics["acceptance_rate"] < 1
     with pytest.raises(TypeError, match="no derivatives"):
         jax.eval_shape(
-            jax.grad(lambda y: brjax.fit(brjax.Latent(binomial, normal), y, init=init, method=MCNR()).params["var"]),
+            jax.grad(
+                lambda y: brjax.fit(
+                    brjax.Latent(binomial, normal), y, init=init, method=MCNR()
+                ).params["var"]
+            ),
             SUCCESSES,
         )
 
@@ -123,17 +142,23 @@ def test_every_small_data_set_gets_a_meaningful_status():
     share = ys.mean(1) / 2
     excess = ys.var(1) - 2 * share * (1 - share)
     expected = np.where(excess > 1e-9, Status.CONVERGED, Status.BOUNDARY)
-    np.testing.assert_array_equal(fits.status, np.where(counts[:, 1] == 0, Status.DIVERGED, expected))
+    np.testing.assert_array_equal(
+        fits.status, np.where(counts[:, 1] == 0, Status.DIVERGED, expected)
+    )
     assert np.isfinite(fits.se["beta"][fits.converged]).all()
 
 
-@pytest.mark.parametrize(("method", "linear"), [(PQL(), "reml"), *thorough(("ml", "ml"))], ids=["pql", "ml"])
+@pytest.mark.parametrize(
+    ("method", "linear"), [(PQL(), "reml"), *thorough(("ml", "ml"))], ids=["pql", "ml"]
+)
 def test_a_gaussian_glmm_is_the_linear_mixed_model(rng, method, linear):
     groups, x = np.arange(40) // 4, np.column_stack([np.ones(40), rng.normal(size=40)])
     y = 100 * (rng.normal(size=40) + rng.normal(size=10)[groups])
     found = brjax.fit(GLMM("gaussian", [(groups, None)]), y, x, method=method).params
     exact = brjax.fit(LMM([(groups, None)]), y, x, method=linear).params
-    np.testing.assert_allclose(flat(found), flat((exact["beta"], exact["residual"], exact["random"])), rtol=1e-6)
+    np.testing.assert_allclose(
+        flat(found), flat((exact["beta"], exact["residual"], exact["random"])), rtol=1e-6
+    )
 
 
 @pytest.mark.thorough
@@ -154,7 +179,9 @@ def test_the_estimate_is_differentiable_through_the_mode_and_lowers_for_cuda():
 
     move = np.eye(12)[3] * 1e-4
     both = jax.jit(jax.value_and_grad(variance))
-    assert both(SUCCESSES)[1][3] == approx((both(SUCCESSES + move)[0] - both(SUCCESSES - move)[0]) / 2e-4, rel=1e-5)
+    assert both(SUCCESSES)[1][3] == approx(
+        (both(SUCCESSES + move)[0] - both(SUCCESSES - move)[0]) / 2e-4, rel=1e-5
+    )
     assert "callback" not in both.trace(SUCCESSES).lower(lowering_platforms=("cuda",)).as_text()
 
 
@@ -163,7 +190,12 @@ def test_counts_are_drawn_by_exact_inversion(mean):
     u = np.linspace(1e-6, 1 - 1e-6, 2001)
     for family, x, exact, eta in (
         ("poisson", {}, stats.poisson(mean), np.log(mean)),
-        ("binomial", {"trials": np.ceil(3 * mean)}, stats.binom(np.ceil(3 * mean), 0.7), np.log(0.7 / 0.3)),
+        (
+            "binomial",
+            {"trials": np.ceil(3 * mean)},
+            stats.binom(np.ceil(3 * mean), 0.7),
+            np.log(0.7 / 0.3),
+        ),
     ):
         quantile = brjax.models.GLM(family)._family.density(x).quantile
         found = jax.jit(jax.vmap(quantile, (0, None, None)))(u, np.array([eta]), x)
@@ -173,11 +205,22 @@ def test_counts_are_drawn_by_exact_inversion(mean):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: GLMM("poisson", [(np.arange(4000) % 601, None), (np.arange(4000) // 3, None)]), "limits are 500"),
-        (lambda: GLMM("poisson", [([0, 0, 1, 1], None), ([0, 1, 0, 1], None)], approximation="quadrature"), "single grouping"),
+        (
+            lambda: GLMM("poisson", [(np.arange(4000) % 601, None), (np.arange(4000) // 3, None)]),
+            "limits are 500",
+        ),
+        (
+            lambda: GLMM(
+                "poisson", [([0, 0, 1, 1], None), ([0, 1, 0, 1], None)], approximation="quadrature"
+            ),
+            "single grouping",
+        ),
         (lambda: AR1("poisson", [1, 2, 2, 3]), "time 2 is duplicated"),
         (lambda: AR1("poisson", [1, 2.5, 3]), "whole numbers"),
-        (lambda: brjax.fit(AR1("poisson", np.arange(12)), SUCCESSES, ONES, method="irbm"), "independent units.*'ib'"),
+        (
+            lambda: brjax.fit(AR1("poisson", np.arange(12)), SUCCESSES, ONES, method="irbm"),
+            "independent units.*'ib'",
+        ),
         (lambda: brjax.fit(brjax.models.GLM("poisson"), SUCCESSES, ONES, method="pql"), "GLMMs"),
         (lambda: brjax.Latent(binomial, normal, support=range(7)), "quadrature"),
     ],

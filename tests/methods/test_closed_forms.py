@@ -53,6 +53,7 @@ def test_median_reduction_follows_a_transformation_and_mixed_applies_it_by_key()
 
 
 @pytest.mark.parametrize("variant", ["expected", "observed", "doubly_observed", "observed_step"])
+@pytest.mark.thorough(unless=r"observed|doubly_observed")
 def test_each_information_variant_solves_its_own_equation(rng, variant):
     y, x = logistic_data(rng, 50, 3)
     estimate = brjax.fit(brjax.models.GLM("binomial", "probit"), y, x, method=Mean(variant))

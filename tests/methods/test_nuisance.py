@@ -36,7 +36,9 @@ def test_sample_space_derivatives_are_exact_in_an_exponential_family(rng):
     """ℓ = θᵀκ′(θ̂) − κ(θ), so the derivative is the information at θ̂, whatever θ is."""
     y, x = logistic_data(rng, 30, 3)
     expected = np.linalg.inv(brjax.fit(LOGIT, y, x).cov)
-    np.testing.assert_allclose(derivatives.sample_space(LOGIT, {"beta": np.ones(3)}, y, x), expected, rtol=1e-6)
+    np.testing.assert_allclose(
+        derivatives.sample_space(LOGIT, {"beta": np.ones(3)}, y, x), expected, rtol=1e-6
+    )
 
 
 def test_sample_space_derivatives_are_exact_in_a_location_scale_model(rng):
@@ -47,29 +49,47 @@ def test_sample_space_derivatives_are_exact_in_a_location_scale_model(rng):
     y, theta = rng.standard_cauchy(15), jnp.array([0.4, 1.5])
     hat = brjax.fit(model, y, init=theta).params
     ancillary = (y - hat[0]) / hat[1]
-    exact = jax.jit(jax.jacfwd(jax.grad(lambda t, h: loglik(t, h[0] + h[1] * ancillary, None).sum()), 1))(theta, hat)
-    np.testing.assert_allclose(derivatives.sample_space(model, theta, y, estimate=hat), exact, rtol=1e-6)
+    exact = jax.jit(
+        jax.jacfwd(jax.grad(lambda t, h: loglik(t, h[0] + h[1] * ancillary, None).sum()), 1)
+    )(theta, hat)
+    np.testing.assert_allclose(
+        derivatives.sample_space(model, theta, y, estimate=hat), exact, rtol=1e-6
+    )
 
 
 def test_rstar_gives_nearly_exact_tails_and_is_smooth_at_the_estimate():
     y = np.array([0.3, 1.1, 2.2])
-    profile, rates = brjax.Profile(EXPONENTIAL, y, interest=0, init=1.0), [0.15, 0.8, 1 / 1.2, 0.84, 2.5]
+    profile, rates = (
+        brjax.Profile(EXPONENTIAL, y, interest=0, init=1.0),
+        [0.15, 0.8, 1 / 1.2, 0.84, 2.5],
+    )
     exact = stats.gamma(3).sf(y.sum() * np.array(rates))
-    tails = {k: stats.norm.cdf([profile.root(rate, k) for rate in rates]) for k in ("profile", "rstar")}
+    tails = {
+        k: stats.norm.cdf([profile.root(rate, k) for rate in rates]) for k in ("profile", "rstar")
+    }
     np.testing.assert_allclose(tails["rstar"], exact, rtol=0.01)
     assert abs(tails["profile"] - exact).max() > 0.07
-    np.testing.assert_allclose(profile.conf_int(kind="rstar"), stats.gamma(3).ppf([0.025, 0.975]) / y.sum(), rtol=0.005)
+    np.testing.assert_allclose(
+        profile.conf_int(kind="rstar"), stats.gamma(3).ppf([0.025, 0.975]) / y.sum(), rtol=0.005
+    )
 
 
+@pytest.mark.thorough
 def test_the_curves_of_a_normal_variance_are_its_marginal_likelihood(rng):
     y, values = rng.normal(size=6), np.array([0.4, 1, 3])
-    profile = brjax.Profile(NORMAL, y, interest="var", init={"mean": 0.0, "var": 1.0}, replicates=1000)
+    profile = brjax.Profile(
+        NORMAL, y, interest="var", init={"mean": 0.0, "var": 1.0}, replicates=1000
+    )
     curves, ratio = profile.curves(values), y.var(ddof=1) / values
     marginal = 2.5 * (np.log(ratio) + 1 - ratio)
-    np.testing.assert_allclose(curves[["cox_reid", "modified_profile"]].T, [marginal] * 2, atol=1e-7)
+    np.testing.assert_allclose(
+        curves[["cox_reid", "modified_profile"]].T, [marginal] * 2, atol=1e-7
+    )
     # The curve's Monte Carlo error is about 8% of its height, from the variance of a chi-square.
     np.testing.assert_allclose(curves.adjusted_profile, marginal, rtol=0.25, atol=0.02)
-    np.testing.assert_allclose(curves.profile, 3 * (np.log(ratio * 5 / 6) + 1 - ratio * 5 / 6), atol=1e-7)
+    np.testing.assert_allclose(
+        curves.profile, 3 * (np.log(ratio * 5 / 6) + 1 - ratio * 5 / 6), atol=1e-7
+    )
     assert len(profile.plot(["profile", "cox_reid"]).get_legend().get_texts()) == 2
 
 
@@ -78,10 +98,16 @@ def test_rstar_for_a_regression_coefficient_is_nearly_students_t(rng):
     data = pd.DataFrame(rng.normal(size=(10, 3)), columns=list("yab"))
     result = brjax.glm("y ~ a + b", data)
     margin = stats.t(7).ppf(0.975) * result.bse["a"] * (10 / 7) ** 0.5
-    assert result.test("a", "rstar", value=result.params["a"] + margin).pvalue == pytest.approx(0.05, abs=0.004)
+    assert result.test("a", "rstar", value=result.params["a"] + margin).pvalue == pytest.approx(
+        0.05, abs=0.004
+    )
     modified = brjax.glm("y ~ a + b", data, method="modified_profile")
-    assert modified.auxiliary["dispersion"] == pytest.approx(result.auxiliary["dispersion"] * 10 / 7)
-    assert modified.test("dispersion", "lr", value=modified.auxiliary["dispersion"]).statistic < 1e-10
+    assert modified.auxiliary["dispersion"] == pytest.approx(
+        result.auxiliary["dispersion"] * 10 / 7
+    )
+    assert (
+        modified.test("dispersion", "lr", value=modified.auxiliary["dispersion"]).statistic < 1e-10
+    )
 
 
 M = 2
@@ -95,18 +121,32 @@ UNBIASED = M * (gamma(M) / gamma(M + 0.5)) ** 2
         ("modified_profile", 4 * M / (4 * M - 1)),
         ("correction", (4 * M + 1) / (4 * M)),
         ("mean", None),
-        (Mean("observed_step"), (16 * M**2 + 8 * M - 1) / ((4 * M + 1) ** 1.5 * (4 * M - 1) ** 0.5)),
+        (
+            Mean("observed_step"),
+            (16 * M**2 + 8 * M - 1) / ((4 * M + 1) ** 1.5 * (4 * M - 1) ** 0.5),
+        ),
         (IterativeBootstrap(500), UNBIASED),
         *thorough(("cox_reid", 4 * M / (4 * M - 1)), (AdjustedProfile(500), UNBIASED)),
     ],
-    ids=["ml", "modified_profile", "correction", "mean", "observed_step", "ib", "cox_reid", "adjusted_profile"],
+    ids=[
+        "ml",
+        "modified_profile",
+        "correction",
+        "mean",
+        "observed_step",
+        "ib",
+        "cox_reid",
+        "adjusted_profile",
+    ],
 )
 def test_matched_gamma_pairs_have_salehs_closed_forms(rng, method, factor):
     y = rng.gamma(M, size=(12, 2)) * [0.5, 2]
     products, init = y.prod(1), {"interest": 1.0, "nuisance": np.ones(12)}
     found = brjax.fit(gamma_pairs(M), y, init=init, method=method)
     if factor is None:
-        expected = optimize.brentq(lambda psi: (1 - 4 * M) * psi + np.sqrt(psi**2 + 16 * products).mean(), 0.01, 9)
+        expected = optimize.brentq(
+            lambda psi: (1 - 4 * M) * psi + np.sqrt(psi**2 + 16 * products).mean(), 0.01, 9
+        )
     else:
         expected = factor * np.sqrt(products).mean() / M
     slack = 1e-7 if found.mc_se is None else 3.5 * found.mc_se["interest"]
@@ -114,21 +154,38 @@ def test_matched_gamma_pairs_have_salehs_closed_forms(rng, method, factor):
     assert slack < 0.04 * expected
 
 
-@pytest.mark.parametrize(("family", "method"), [("binomial", "median"), ("gamma", "mixed"), *thorough(("poisson", "correction"), ("gaussian", "median"))])
+@pytest.mark.parametrize(
+    ("family", "method"),
+    [
+        ("binomial", "median"),
+        ("gamma", "mixed"),
+        *thorough(("poisson", "correction"), ("gaussian", "median")),
+    ],
+)
 def test_strata_are_the_same_as_dummy_variables(rng, family, method):
     codes, x = rng.permutation(np.arange(40) % 6), rng.normal(3, size=(40, 2))
-    y = {"binomial": rng.random(40) < 0.5, "poisson": rng.poisson(3, 40)}.get(family, rng.gamma(4, size=40)) * 1.0
+    y = {"binomial": rng.random(40) < 0.5, "poisson": rng.poisson(3, 40)}.get(
+        family, rng.gamma(4, size=40)
+    ) * 1.0
     link = "log" if family == "gamma" else None
     found = brjax.fit(StratifiedGLM(family, codes, link), y, x, method=method)
     dense = brjax.fit(GLM(family, link), y, np.hstack([x, np.eye(6)[codes]]), method=method)
     for own, other in ((found.params, dense.params), (found.se, dense.se)):
-        np.testing.assert_allclose([*own["interest"]["beta"], *own["nuisance"], *flat(own["interest"])[2:]], flat(other), rtol=1e-6)
+        np.testing.assert_allclose(
+            [*own["interest"]["beta"], *own["nuisance"], *flat(own["interest"])[2:]],
+            flat(other),
+            rtol=1e-6,
+        )
 
 
 def test_many_strata_take_linear_memory_and_have_derivatives(rng):
     codes, x = np.arange(4000) // 2, rng.normal(size=(4000, 1))
     model, y = StratifiedGLM("gaussian", codes), rng.normal(size=4000)
-    both = jax.jit(jax.value_and_grad(lambda y: brjax.fit(model, y, x, method="mean").params["interest"]["dispersion"]))
+    both = jax.jit(
+        jax.value_and_grad(
+            lambda y: brjax.fit(model, y, x, method="mean").params["interest"]["dispersion"]
+        )
+    )
     both = both.lower(y).compile()
     a, b = (np.diff(v.reshape(-1, 2)).ravel() for v in (y, x))
     residuals = a - b * (a @ b) / (b @ b)
@@ -140,8 +197,15 @@ def test_many_strata_take_linear_memory_and_have_derivatives(rng):
 
 @pytest.mark.filterwarnings(UNINFORMATIVE)
 def test_conditional_logistic_regression_matches_clogit():
-    data = brjax.datasets.load("veteran_lung").assign(s=np.arange(137) // 9, y=lambda d: d.time > 80)
-    result, peer = brjax.glm("y ~ ps + prior + age", data, family="binomial", strata="s", method="conditional"), PEERS["clogit"]
+    data = brjax.datasets.load("veteran_lung").assign(
+        s=np.arange(137) // 9, y=lambda d: d.time > 80
+    )
+    result, peer = (
+        brjax.glm(
+            "y ~ ps + prior + age", data, family="binomial", strata="s", method="conditional"
+        ),
+        PEERS["clogit"],
+    )
     np.testing.assert_allclose([result.params, result.bse], [peer["coef"], peer["se"]], rtol=1e-6)
     assert result.test("prior", "lr").statistic == pytest.approx(peer["ratio"], rel=1e-5)
     with pytest.raises(ValueError, match="'twice' is constant within every stratum"):
@@ -149,7 +213,9 @@ def test_conditional_logistic_regression_matches_clogit():
 
 
 def babies(method, data=BABIES):
-    return brjax.glm("y ~ treated", data, family="binomial", trials="total", strata="day", method=method)
+    return brjax.glm(
+        "y ~ treated", data, family="binomial", trials="total", strata="day", method=method
+    )
 
 
 def test_uninformative_strata_are_counted_and_predicted():
@@ -157,12 +223,18 @@ def test_uninformative_strata_are_counted_and_predicted():
     with pytest.warns(BrjaxWarning, match="1 of 18 strata carry no information.*1 are left out"):
         result = babies("ml", data)
     assert np.isposinf(result.intercepts).sum() == 1
-    np.testing.assert_allclose((result.predict(data) * data.total - data.y).groupby(data.day).sum(), 0, atol=1e-8)
+    np.testing.assert_allclose(
+        (result.predict(data) * data.total - data.y).groupby(data.day).sum(), 0, atol=1e-8
+    )
     assert pickle.loads(pickle.dumps(result)).summary() == result.summary()
 
 
 @pytest.mark.filterwarnings(UNINFORMATIVE)
-@pytest.mark.parametrize(("method", "published"), [(AdjustedResponses(0.05), (1.174, 0.656)), (ExactIndirect(0.05), (1.157, 0.669))], ids=["adjusted", "indirect"])
+@pytest.mark.parametrize(
+    ("method", "published"),
+    [(AdjustedResponses(0.05), (1.174, 0.656)), (ExactIndirect(0.05), (1.157, 0.669))],
+    ids=["adjusted", "indirect"],
+)
 def test_adjusted_responses_reproduce_salehs_table_5_21(method, published):
     result = babies(method)
     assert (result.params.iloc[0], result.bse.iloc[0]) == pytest.approx(published, abs=6e-4)
@@ -170,7 +242,11 @@ def test_adjusted_responses_reproduce_salehs_table_5_21(method, published):
 
 def test_an_exact_study_matches_the_binomial_distribution():
     """With one success in each pair, T is binomial and the estimate is 2 logit(T/q)."""
-    data = {"y": np.ravel([[k % 2, 1 - k % 2] for k in range(30)]), "x": [1, 0] * 30, "pair": np.arange(60) // 2}
+    data = {
+        "y": np.ravel([[k % 2, 1 - k % 2] for k in range(30)]),
+        "x": [1, 0] * 30,
+        "pair": np.arange(60) // 2,
+    }
     result = brjax.glm("y ~ x", data, family="binomial", strata="pair")
     table, t = result.exact_study(1.0, kind="lr").iloc[0], np.arange(1, 30)
     mass = stats.binom(30, expit(1)).pmf(t)

@@ -30,6 +30,7 @@ START = {"mean": 0.0, "var": 1.0}
         (IBLA, (N - 2) / (N - 1)),
     ],
 )
+@pytest.mark.thorough(unless=r"Iterative.*|IBLA.*")
 def test_the_exponential_rate_reaches_its_limit_within_the_reported_error(kind, factor):
     ys = np.tile(Y, (40, 1))
     estimates = brjax.fit_many(EXPONENTIAL, ys, init=1.0, method=kind(1000), key=3)
@@ -39,6 +40,7 @@ def test_the_exponential_rate_reaches_its_limit_within_the_reported_error(kind, 
     assert not estimates.diagnostics["failed_replicates"].any()
 
 
+@pytest.mark.thorough
 def test_the_seed_decides_the_answer():
     model, method = Model(exponential_loglik, support="positive"), IterativeBootstrap(50)
     first, same, other = (brjax.fit(model, Y, init=1.0, method=method, key=k) for k in (1, 1, 2))
@@ -52,6 +54,7 @@ def test_the_seed_decides_the_answer():
 
 
 @pytest.mark.parametrize("scale", [0.1, 4.0, -1.0])
+@pytest.mark.thorough
 def test_rescaling_the_initial_estimator_changes_nothing(scale):
     plain, scaled = (
         brjax.fit(EXPONENTIAL, Y, init=1.0, method=IterativeBootstrap(200, initial))
@@ -60,6 +63,7 @@ def test_rescaling_the_initial_estimator_changes_nothing(scale):
     np.testing.assert_allclose([scaled.params, scaled.se], [plain.params, plain.se], rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_acceleration_saves_rounds_when_the_initial_estimator_is_far_off():
     fast, slow = (
         brjax.fit(
@@ -90,6 +94,7 @@ def shrunken(y, x):
         (EXPONENTIAL, 2.0, IterativeBootstrap(4, consistent=True)),
     ],
 )
+@pytest.mark.thorough(unless=r"model2.*")
 def test_intervals_cover_with_an_inconsistent_estimator_or_few_replicates(model, truth, method):
     table = brjax.study(
         model, truth, n=150, methods={"ib": method}, replicates=1200, seed=1
@@ -145,6 +150,7 @@ def test_an_equation_without_a_root_is_no_estimate():
     assert not brjax.fit(EXPONENTIAL, Y, init=1.0, method=method).converged
 
 
+@pytest.mark.thorough
 def test_ibla_reproduces_kyriakous_table_3_5_and_reports_separated_replicates():
     data = brjax.datasets.load("endometrial")
     with pytest.warns(brjax.BrjaxWarning, match="separated"):
@@ -158,6 +164,7 @@ def moments(y, x):
     return jnp.array([y.mean(), jnp.log(y).mean(), jnp.sqrt(y).mean()])
 
 
+@pytest.mark.thorough
 def test_the_specification_test_holds_its_level_and_has_power(rng):
     method = Indirect(100, moments)
     right = brjax.fit_many(EXPONENTIAL, rng.exponential(0.5, (600, 200)), init=1.0, method=method)
@@ -178,6 +185,7 @@ def test_an_auxiliary_model_acts_as_its_estimates_do():
     assert first.params == approx(second.params, rel=1e-5)
 
 
+@pytest.mark.thorough
 def test_indirect_inference_settles_on_discrete_data(rng):
     method = Indirect(200, lambda y, x: (y.mean(), (y == 0).mean(), (y > 2).mean()))
     ys = rng.poisson(1.5, (100, 80))

@@ -29,6 +29,7 @@ def dense_covariance(random, entries, residual):
 
 
 @pytest.mark.parametrize("layout", ["slope", "nested", "crossed", "same groups"])
+@pytest.mark.thorough(unless=r"nested|crossed")
 def test_likelihood_and_information_match_the_dense_formulas(rng, layout):
     x = np.column_stack([np.ones(60), rng.normal(size=60)])
     a, b = rng.integers(0, 6, 60), rng.integers(0, 14, 60)
@@ -65,6 +66,7 @@ def test_likelihood_and_information_match_the_dense_formulas(rng, layout):
 
 
 @pytest.mark.parametrize("method", ["reml", "mean"])
+@pytest.mark.thorough(unless=r"mean")
 def test_a_balanced_batch_gives_anova_estimates_with_the_boundary_marked(rng, method):
     ys = rng.normal(size=(300, 8, 3)) + 0.4 * rng.normal(size=(300, 8, 1))
     ys[0, 0, 0] = np.nan
@@ -80,6 +82,7 @@ def test_a_balanced_batch_gives_anova_estimates_with_the_boundary_marked(rng, me
 
 
 @pytest.mark.parametrize("size", [2, 3])
+@pytest.mark.thorough(unless=r"2")
 def test_singular_estimates_are_the_constrained_maximum(rng, size):
     groups, x = (
         rng.integers(0, 9, 50),
@@ -104,6 +107,7 @@ def test_singular_estimates_are_the_constrained_maximum(rng, size):
 
 
 @pytest.mark.parametrize("method", ["reml", "mean", "median", "jeffreys", "correction"])
+@pytest.mark.thorough(unless=r"mean")
 def test_a_users_covariance_function_gets_the_built_in_answer(rng, method):
     """Written in the Cholesky factor, it checks the change of scale against plain autodiff."""
 
@@ -132,6 +136,7 @@ def test_a_users_covariance_function_gets_the_built_in_answer(rng, method):
     )
 
 
+@pytest.mark.thorough
 def test_without_a_root_on_its_scale_the_boundary_estimate_is_returned_and_marked(rng):
     x = np.column_stack([np.ones(24), np.tile([-1, 0, 1], 8)])
     ys = rng.normal(size=(20, 24))
@@ -159,6 +164,7 @@ def test_derivatives_in_the_data_hold_inside_and_on_the_boundary(rng):
 
 
 @pytest.mark.parametrize("kind", [Bootstrap, IterativeBootstrap, Indirect, IBLA])
+@pytest.mark.thorough(unless=r"IterativeBootstrap")
 def test_simulation_corrects_ml_towards_reml(rng, kind):
     y, model = rng.normal(size=24) + GROUPS, LMM([(GROUPS, None)])
     between = y.reshape(8, 3).mean(1).var(ddof=1) - y.reshape(8, 3).var(1, ddof=1).mean() / 3
@@ -169,6 +175,7 @@ def test_simulation_corrects_ml_towards_reml(rng, kind):
     assert slack < between / 16
 
 
+@pytest.mark.thorough
 def test_simulation_stops_on_the_boundary_and_follows_the_scale(rng):
     x, method = {"design": ONES, "variances": np.full(24, 1e-4)}, IterativeBootstrap(4000)
     assert brjax.fit(Meta(), 1e-3 * rng.normal(size=24), x, method=method).status == Status.BOUNDARY

@@ -1,6 +1,7 @@
 import socket
 
 import pandas as pd
+import pytest
 
 import brjax
 from tests.common import output_of, python
@@ -25,6 +26,7 @@ def assert_like_one_device(path):
     )
 
 
+@pytest.mark.thorough
 def test_several_devices_give_the_same_results(tmp_path):
     code = STUDY + "import sys; run(sys.argv[1]); print(jax.device_count())"
     assert output_of(python(code, tmp_path / "study", JAX_NUM_CPU_DEVICES="3")).strip() == "3"

@@ -39,6 +39,7 @@ def test_every_measure_matches_the_exact_distribution():
     np.testing.assert_allclose(study.estimates["mean"], 0.9 * study.estimates["ml"], rtol=1e-7)
 
 
+@pytest.mark.thorough
 def test_monte_carlo_errors_are_the_spread_of_the_measures(rng):
     estimates, errors = rng.gamma(9, size=(2, 500, 2000))
     found = measure(estimates, errors / 4, np.full(2000, 9.0), 0.05, np.array(5.0))

@@ -139,5 +139,3 @@ def _by_set(outer: Outer, right: Array) -> Array:
         return jnp.einsum("mka,mkb->ab", outer.rotated, right)[None]
     products = times(outer.rotated.transpose(0, 2, 1), right)
     return segment_sum(products, outer.sets, len(outer.within))
-
-

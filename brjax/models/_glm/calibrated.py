@@ -46,24 +46,36 @@ class FLIC(Method):
         pull = Point(problem, position).expected_information @ along
         slopes = jnp.eye(len(along), dtype=along.dtype) - jnp.outer(along, pull) / (along @ pull)
         cov = slopes @ firth.cov @ slopes.T + jnp.outer(along, along) / (along @ pull)
-        spans = (space.predictors(along)[0] - 1) ** 2 @ space.shares < jnp.finfo(along.dtype).eps ** 0.5
+        spans = (space.predictors(along)[0] - 1) ** 2 @ space.shares < jnp.finfo(
+            along.dtype
+        ).eps ** 0.5
         fit = Fit(position, cov, refit.status, firth.iterations + refit.iterations)
         return fit.unless(require(spans, Status.SINGULAR), firth.status)
 
 
 class FLAC(Method):
-    """`"flac"`: maximum likelihood on Firth's augmented data, with a covariate that marks the added.
+    """`"flac"`: maximum likelihood on Firth's augmented data, with the added rows marked.
 
-    From Puhr and others (2017). Each row gains h/2 successes and h/2 failures, h being its leverage.
+    From Puhr and others (2017). Each row gains h/2 successes and h/2 failures, h being its
+    leverage.
     """
 
     _name: ClassVar[str] = "flac"
 
     def _estimate(self, problem: Problem, start: Array) -> Fit:
-        firth, space, x = _firth(problem, start, self._name), cast(LinearSpace, problem.space), problem.x
-        design = jax.vmap(lambda axis: space.predictors(axis)[0], 0, 1)(jnp.eye(problem.size, dtype=problem.dtype))
+        firth, space, x = (
+            _firth(problem, start, self._name),
+            cast(LinearSpace, problem.space),
+            problem.x,
+        )
+        design = jax.vmap(lambda axis: space.predictors(axis)[0], 0, 1)(
+            jnp.eye(problem.size, dtype=problem.dtype)
+        )
         ones, offset = jnp.ones_like(problem.y), x.get("offset", 0) * jnp.ones_like(problem.y)
-        weights, trials = ones if problem.weights is None else problem.weights, x.get("trials", ones)
+        weights, trials = (
+            ones if problem.weights is None else problem.weights,
+            x.get("trials", ones),
+        )
         success, failure = _LOGIT._family.link.tails(design @ firth.position + offset)
         leverages = trials * success * failure * jnp.sum(design @ firth.cov * design, 1)
         augmented = {
@@ -75,5 +87,10 @@ class FLAC(Method):
         wider = _LOGIT._bind(y, augmented, init, jnp.tile(weights, 2), 2 * problem.count)
         fit = ML()._fit(wider)
         assert fit.cov is not None
-        position, cov = wider.space.to_reported(fit.position), wider.space.report_covariance(fit.cov)
-        return Fit(position[:-1], cov[:-1, :-1], fit.status, firth.iterations + fit.iterations).unless(firth.status)
+        position, cov = (
+            wider.space.to_reported(fit.position),
+            wider.space.report_covariance(fit.cov),
+        )
+        return Fit(
+            position[:-1], cov[:-1, :-1], fit.status, firth.iterations + fit.iterations
+        ).unless(firth.status)

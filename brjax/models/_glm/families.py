@@ -118,7 +118,11 @@ class Binomial(Family):
             eta, x = jax.lax.stop_gradient((eta, x))
             (success, failure), trials = self.link.tails(self.predictor(eta, x)), x["trials"]
             # The rarer outcome is counted, so that the search is short.
-            flip, rare, usual = success > failure, jnp.minimum(success, failure), jnp.maximum(success, failure)
+            flip, rare, usual = (
+                success > failure,
+                jnp.minimum(success, failure),
+                jnp.maximum(success, failure),
+            )
             count = ratio_quantile(
                 lambda k: self.loglik(eta, jnp.where(flip, trials - k, k), x),
                 lambda k: (trials - k) / (k + 1) * (rare / usual),

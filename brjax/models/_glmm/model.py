@@ -83,11 +83,15 @@ class _Mixed(Latent):
         assert inverse is not None
         template = {**plain.template, **own["template"]}
         flat, unravel = ravel_pytree(template if init is None else like_template(init, template))
-        space = WorkingSpace([basis, *own["bases"][0]], [inverse, *own["bases"][1]], plain.space.status)
+        space = WorkingSpace(
+            [basis, *own["bases"][0]], [inverse, *own["bases"][1]], plain.space.status
+        )
         design = design.astype(dtype) @ basis[: design.shape[1], : design.shape[1]]
         arranged = arrange(trees.cast(self._structure, dtype), design, plain.x)
         irregular = self.link not in _CONCAVE_LINKS.get(self.family, ())
-        marginal = own["marginal"](glm._family.kernel, **arranged, first=first, nodes=self._nodes, irregular=irregular)
+        marginal = own["marginal"](
+            glm._family.kernel, **arranged, first=first, nodes=self._nodes, irregular=irregular
+        )
         problem = GLMMProblem(
             model=self,
             density=plain.density,
@@ -160,7 +164,9 @@ class GLMM(_Mixed):
             return self
         # Covariates that cannot be seen make every cluster one of a kind.
         leaves = jax.tree.leaves(x)
-        seen = leaves and _is_concrete(x) and all(np.ndim(a) <= 2 and len(a) == rows for a in leaves)
+        seen = (
+            leaves and _is_concrete(x) and all(np.ndim(a) <= 2 and len(a) == rows for a in leaves)
+        )
         covariates = np.column_stack(leaves) if seen else np.arange(rows)
         structure = jax.tree.map(np.asarray, self._structure)
         size = np.shape(columns.get("design") if isinstance(x, dict) else x)[-1:] or (0,)
@@ -223,13 +229,17 @@ class AR1(_Mixed):
         nodes: int | None = None,
     ) -> None:
         if family not in ("binomial", "poisson"):
-            raise ValueError(f"An AR(1) process takes `family` binomial or poisson, not {family!r}.")
+            raise ValueError(
+                f"An AR(1) process takes `family` binomial or poisson, not {family!r}."
+            )
         check_approximation(approximation, nodes)
         self._set_up(family, link, approximation)
         self._structure = Series.of(times, series)
         self._nodes = 1 if approximation == "laplace" else int(nodes or 64)
         cells = self._nodes * (len(self._structure.order) + self._nodes * len(self._structure.gaps))
-        if approximation != "laplace" and (not 8 <= self._nodes <= MAX_GRID or cells > _MAX_GRID_CELLS):
+        if approximation != "laplace" and (
+            not 8 <= self._nodes <= MAX_GRID or cells > _MAX_GRID_CELLS
+        ):
             raise ValueError(
                 f"The grid takes from 8 to {MAX_GRID} `nodes`, and at most {_MAX_GRID_CELLS:,} "
                 f"numbers in all; this one has {self._nodes} and {cells:,}."
@@ -277,7 +287,9 @@ def _complete_groups(problem: Problem) -> Completion:
     assert isinstance(structure, Grouped)
 
     def joint(position: Array, effects: Array) -> Array:
-        precision, log_determinant = invert_positive(structure.inner_prior(position[marginal.first :]))
+        precision, log_determinant = invert_positive(
+            structure.inner_prior(position[marginal.first :])
+        )
         rows = jnp.sum(structure.design * structure.to_rows(effects.T), 0)
         squares = jnp.sum(precision * effects[:, None] * effects[:, :, None], (1, 2))
         conditional = structure.total(marginal.rows(marginal.predictors(position, rows), y))

@@ -36,6 +36,9 @@ class Moments(Method):
     def _uses_expectations(self) -> bool:
         return False
 
+    def _chunk(self, problem: Problem) -> int:
+        return problem.plain.chunk() if isinstance(problem, GLMMProblem) else 1
+
     def _estimate(self, problem: Problem, start: Array) -> Fit:
         series = problem.marginal.structure if isinstance(problem, GLMMProblem) else None
         if not isinstance(problem, GLMMProblem) or not isinstance(series, Series):

@@ -88,7 +88,7 @@ class PQL(_JointMode):
 
 
 class CorrectedPQL(PQL):
-    """`"cpql"`: PQL's variance times Lin and Breslow's (1996) factor, and the coefficients refitted.
+    """`"cpql"`: PQL's variance times Lin and Breslow's (1996) factor, with β refitted.
 
     For one random intercept under the logit or the Poisson log link. With w each row's variance in
     the plain GLM and primes for derivatives in the predictor, the factor is C/(C + Σw″/4 −
@@ -100,7 +100,10 @@ class CorrectedPQL(PQL):
     def _estimate(self, problem: Problem, start: Array) -> Fit:
         mixed = require_glmm(problem, self._name)
         structure = mixed.marginal.structure
-        canonical = (mixed.model.family, mixed.model.link) in (("binomial", "logit"), ("poisson", "log"))
+        canonical = (mixed.model.family, mixed.model.link) in (
+            ("binomial", "logit"),
+            ("poisson", "log"),
+        )
         if not (canonical and isinstance(structure, Grouped) and structure.sizes == (1,)):
             raise ValueError(
                 "method='cpql' is for one random intercept, under the logit or the Poisson log "
@@ -149,7 +152,9 @@ class PIRLS(_JointMode):
             raise ValueError("method='pirls' goes with Laplace's approximation, not quadrature.")
         working = Working(problem, position)
         gram, count = working.gram, working.count
-        laplace = jax.grad(lambda at: problem.marginal.by_set(at, problem.arranged, working.mode).sum())
+        laplace = jax.grad(
+            lambda at: problem.marginal.by_set(at, problem.arranged, working.mode).sum()
+        )
         # The coefficients follow the variances, and Laplace's approximation feels that too.
         pull = jax.jacfwd(lambda at: working.products(at)[1][-1, :-1])(working.variances)
         slope = laplace(position)

@@ -77,6 +77,9 @@ class GLMMProblem(Problem):
             y = y + self.softening * (opposite(y, self.plain.x) - y)
         return y[self.marginal.structure.order]
 
+    def for_batches(self) -> "GLMMProblem":
+        return replace(self, plain=self.plain.for_batches())
+
     def softened(self, share: float) -> "GLMMProblem":
         return replace(self, softening=share)
 
@@ -91,17 +94,23 @@ class GLMMProblem(Problem):
     def is_inside(self, position: Array) -> Array:
         assert self.cone is not None
         bounded = jnp.all(jnp.where(self.cone.idle_mask(position), abs(position) < 1, True))
-        return self.glm.is_inside(position[: self.marginal.first]) & self.cone.contains(position) & bounded
+        return (
+            self.glm.is_inside(position[: self.marginal.first])
+            & self.cone.contains(position)
+            & bounded
+        )
 
     def is_unbounded(self) -> Array | bool:
-        """If no cluster has both a success and a failure, a random intercept's variance is infinite."""
+        """If no cluster has both outcomes, a random intercept's variance is infinite."""
         structure, opposite = self.marginal.structure, self.density.opposite
         if opposite is None or self.softening or not isinstance(structure, Grouped):
             return False
         y, z = self.arranged, structure.design[0]
         counts = jnp.stack([y, opposite(y, self.marginal.columns)]) * structure.present
         successes, failures = structure.by_level(counts)
-        unmixed = jnp.all(jnp.minimum(successes, failures) < 0.5) & jnp.any(successes + failures > 1.5)
+        unmixed = jnp.all(jnp.minimum(successes, failures) < 0.5) & jnp.any(
+            successes + failures > 1.5
+        )
         return unmixed & (jnp.ptp(z) < 1e-6 * abs(z[0]))
 
     def accuracy(self, position: Array) -> Array:
@@ -111,7 +120,9 @@ class GLMMProblem(Problem):
         position, y = frozen((position, self.arranged))
         finer = frozen(replace(marginal, nodes=2 * marginal.nodes))
         change = jnp.sum(finer.by_set(position, y, y) - frozen(marginal).by_set(position, y, y))
-        return require(abs(change) < (1e-6 if self.dtype == jnp.float64 else 1e-2), Status.COARSE_GRID)
+        return require(
+            abs(change) < (1e-6 if self.dtype == jnp.float64 else 1e-2), Status.COARSE_GRID
+        )
 
     def draw(self, key: Array, position: Array) -> tuple[Array, Array]:
         keys, first = jax.random.split(key), self.marginal.first
@@ -150,7 +161,9 @@ class GLMMProblem(Problem):
             anchor, fixed = frozen((anchor, listed))
             ys = frozen(jax.vmap(lambda key: self.draw(key, anchor)[0])(keys))
             ys = ys[:, listed.structure.order]
-            log_weights = -jax.vmap(lambda y: fixed.by_set(anchor, y, fixed.find_mode(anchor, y)))(ys)
+            log_weights = -jax.vmap(lambda y: fixed.by_set(anchor, y, fixed.find_mode(anchor, y)))(
+                ys
+            )
         chunk = chunk_size(self._cells(listed) * self.size**2 // 8)
         table = expansion.expand(listed, units.eta, ys, log_weights, counts, chunk)
         return units._replace(data=(units.data[0], trees.take(table, None)))

@@ -55,4 +55,6 @@ def _residuals(problem: GLMMProblem) -> tuple[Array, Array]:
     observed = family.link.predictor(family.guess_mean(problem.arranged, marginal.columns)[1])
     if family.link_name == "logit" and "trials" not in marginal.columns:
         observed = 2.2 * observed  # the working response, as in the GLM's start
-    return position, jnp.where(jnp.isfinite(observed), observed - fitted, 0) * marginal.structure.present
+    return position, jnp.where(
+        jnp.isfinite(observed), observed - fitted, 0
+    ) * marginal.structure.present

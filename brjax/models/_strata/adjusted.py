@@ -53,9 +53,9 @@ class ExactIndirect(AdjustedResponses):
     """`"exact_indirect"`: the log odds ratio at which `AdjustedResponses` has its observed mean.
 
     For a stratified logistic model with one covariate of zeros and ones. The mean is exact, given
-    the strata's totals (Saleh, 2020, equation 5.67). There is no solution if the successes among the
-    ones are as few or as many as the totals allow. The standard error is that of `conditional` at
-    the estimate, and the intercepts stay those of `AdjustedResponses`.
+    the strata's totals (Saleh, 2020, equation 5.67). There is no solution if the successes among
+    the ones are as few or as many as the totals allow. The standard error is that of `conditional`
+    at the estimate, and the intercepts stay those of `AdjustedResponses`.
     """
 
     _name: ClassVar[str] = "exact_indirect"
@@ -67,7 +67,10 @@ class ExactIndirect(AdjustedResponses):
     def _estimate(self, problem: Problem, start: Array) -> Fit:
         log_counts, observed, valid = statistic_distribution(problem, self._name)
         adjusted, space = self._adjusted(problem).replace(fallback=False), cast(Any, problem.space)
-        own, values = ML()._estimate(adjusted, start), jnp.arange(len(log_counts), dtype=problem.dtype)
+        own, values = (
+            ML()._estimate(adjusted, start),
+            jnp.arange(len(log_counts), dtype=problem.dtype),
+        )
         # Moving the responses this way changes the statistic by 1, and no stratum's total.
         move = space.design[:, 0] * space.basis[0, 0] / problem.count
 
@@ -77,17 +80,25 @@ class ExactIndirect(AdjustedResponses):
             return found.position[0] * space.basis[0, 0], succeeded(found.status)
 
         possible = jnp.isfinite(log_counts)
-        estimates, solved = map_chunks(estimate, jnp.where(possible, values, observed), problem.chunk())
+        estimates, solved = map_chunks(
+            estimate, jnp.where(possible, values, observed), problem.chunk()
+        )
 
         def halve(step: Array, ratio: Array) -> Array:
             mean = jax.nn.softmax(log_counts + ratio * values) @ estimates
-            return ratio + jnp.where(mean > own.position[0] * space.basis[0, 0], -40, 40) * 0.5**step
+            return (
+                ratio + jnp.where(mean > own.position[0] * space.basis[0, 0], -40, 40) * 0.5**step
+            )
 
-        ratio = jax.lax.scan(lambda r, step: (halve(step, r), None), values[0], jnp.arange(1, 50, dtype=values.dtype))[0]
+        ratio = jax.lax.scan(
+            lambda r, step: (halve(step, r), None), values[0], jnp.arange(1, 50, dtype=values.dtype)
+        )[0]
         mass = jax.nn.softmax(log_counts + ratio * values)
         variance = 1 / (mass @ (values - mass @ values) ** 2 * space.basis**2)
         position = own.position.at[0].set(ratio / space.basis[0, 0])
-        inside = jnp.any(possible & (values < observed - 0.5)) & jnp.any(possible & (values > observed + 0.5))
+        inside = jnp.any(possible & (values < observed - 0.5)) & jnp.any(
+            possible & (values > observed + 0.5)
+        )
         status = first_failure(
             require(valid, Status.INVALID_DATA),
             own.status,
@@ -98,10 +109,17 @@ class ExactIndirect(AdjustedResponses):
 
 
 def matched_counts(problem: Any, name: str) -> tuple[Array, Array, Array, Array]:
-    """The covariate; and each stratum's trials where it is 1, its other trials, and its successes."""
+    """The covariate; and each stratum's trials where it is 1, other trials, and successes."""
     model = problem.model
-    if not (isinstance(model, StratifiedGLM) and model.link == "logit" and problem.leading == 1 and "offset" not in problem.x):
-        raise ValueError(f"{name!r} is for a logistic model with strata, one covariate and no offset.")
+    if not (
+        isinstance(model, StratifiedGLM)
+        and model.link == "logit"
+        and problem.leading == 1
+        and "offset" not in problem.x
+    ):
+        raise ValueError(
+            f"{name!r} is for a logistic model with strata, one covariate and no offset."
+        )
     given, total = problem.given_x, problem.space.by_stratum
     exposed = (given["design"] if isinstance(given, dict) else given)[:, 0].astype(problem.dtype)
     trials = problem.x.get("trials", 1)
@@ -109,26 +127,32 @@ def matched_counts(problem: Any, name: str) -> tuple[Array, Array, Array, Array]
 
 
 def statistic_distribution(problem: Any, name: str) -> tuple[Array, Array, Array]:
-    """For T, the successes where the covariate is 1: log cₜ, its value, and if the covariate is 0/1.
+    """For T, the successes where the covariate is 1: log cₜ, T, and if the covariate is 0/1.
 
     Given the strata's totals, P(T = t) is proportional to cₜ exp(ψt).
     """
     exposed, ones, zeros, totals = matched_counts(problem, name)
     largest, in_all = seen_trials(problem, name)
     if (in_all + 1) * max(problem.count, largest * len(totals) // 16) > _MAX_CELLS:
-        raise ValueError(f"{name!r} takes at most {_MAX_CELLS:,} for rows × trials. Use 'conditional'.")
+        raise ValueError(
+            f"{name!r} takes at most {_MAX_CELLS:,} for rows × trials. Use 'conditional'."
+        )
     own = jnp.arange(largest + 1)
 
     def log_choose(n: Array, k: Array) -> Array:
         k_safe = jnp.clip(k, 0, n)
-        return jnp.where(k == k_safe, gammaln(n + 1) - gammaln(k_safe + 1) - gammaln(n - k_safe + 1), -jnp.inf)
+        return jnp.where(
+            k == k_safe, gammaln(n + 1) - gammaln(k_safe + 1) - gammaln(n - k_safe + 1), -jnp.inf
+        )
 
     def convolve(so_far: Array, stratum: Array) -> tuple[Array, None]:
         before = jnp.arange(in_all + 1)[:, None] - own
         return logsumexp(jnp.where(before >= 0, so_far[before], -jnp.inf) + stratum, 1), None
 
     counts = own.astype(problem.dtype)
-    strata = log_choose(ones[:, None], counts) + log_choose(zeros[:, None], totals[:, None] - counts)
+    strata = log_choose(ones[:, None], counts) + log_choose(
+        zeros[:, None], totals[:, None] - counts
+    )
     first = jnp.full(in_all + 1, -jnp.inf, problem.dtype).at[0].set(0)
     log_counts = jax.lax.scan(convolve, first, jax.lax.stop_gradient(strata))[0]
     return log_counts, exposed @ problem.y, jnp.all(exposed * (1 - exposed) == 0)

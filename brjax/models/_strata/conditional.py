@@ -19,7 +19,9 @@ _MAX_CELLS = 2**24
 
 def seen_trials(problem: Any, name: str) -> tuple[int, int]:
     if problem.model._trials is None or problem.weights is not None:
-        raise ValueError(f"method={name!r} takes no `weights`, and needs `trials` that are not traced.")
+        raise ValueError(
+            f"method={name!r} takes no `weights`, and needs `trials` that are not traced."
+        )
     return problem.model._trials
 
 
@@ -41,7 +43,9 @@ class Conditional(ModifiedLikelihood):
             )
         return partition_of(problem, None)
 
-    def _modification(self, problem: Any, partition: Partition, start: Array) -> tuple[Modification, Array]:
+    def _modification(
+        self, problem: Any, partition: Partition, start: Array
+    ) -> tuple[Modification, Array]:
         if problem.model.family == "poisson":
             return lambda point: 0 * point.position[0], require(True, Status.SINGULAR)
         # A total's distribution is negligible beyond 4.5√trials + 12 of its mean.
@@ -50,7 +54,8 @@ class Conditional(ModifiedLikelihood):
         if half * problem.count > _MAX_CELLS:
             raise ValueError(
                 f"The exact conditional likelihood takes {half * problem.count:,} numbers, and the "
-                f"limit is {_MAX_CELLS:,}. For large strata, 'modified_profile' is all but the same."
+                f"limit is {_MAX_CELLS:,}. For large strata, "
+                "'modified_profile' is all but the same."
             )
         angles = (2 * np.pi * np.arange(1, half + 1) / (2 * half + 1)).astype(problem.dtype)
         space, trials = problem.space, problem.x.get("trials", jnp.ones_like(problem.y))[:, None]
@@ -59,7 +64,9 @@ class Conditional(ModifiedLikelihood):
             eta = space.predictors(point.position)[0] + problem.x.get("offset", 0)
             success, failure = logistic_tails(eta[:, None])
             moduli = trials * jnp.log1p(-4 * success * failure * np.sin(angles / 2) ** 2) / 2
-            phases = trials * jnp.arctan2(success * np.sin(angles), failure + success * np.cos(angles))
+            phases = trials * jnp.arctan2(
+                success * np.sin(angles), failure + success * np.cos(angles)
+            )
             phases -= problem.y[:, None] * angles
             terms = jnp.exp(space.by_stratum(moduli)) * jnp.cos(space.by_stratum(phases))
             return -jnp.log((1 + 2 * terms.sum(1)) / (2 * half + 1)).sum()

@@ -26,13 +26,20 @@ MAX_COEFFICIENTS = 200
 class RowStrata(StrataSpace):
     """The units are rows. The design is centred within each stratum, and whitened."""
 
-    def __init__(self, design: Array, codes: Array, strata: int, weights: Array | None, dispersed: bool) -> None:
+    def __init__(
+        self, design: Array, codes: Array, strata: int, weights: Array | None, dispersed: bool
+    ) -> None:
         self.codes, self._strata, self._columns = codes, strata, design.shape[1]
         self.weights = jnp.ones(len(codes), design.dtype) if weights is None else abs(weights)
         means = jax.lax.stop_gradient(jax.vmap(self.stratum_means, 1, 1)(design))
         centred = design - means[codes]
-        linear, extra = LinearSpace([centred], weights), [jnp.ones((1, 1), design.dtype)] * dispersed
-        varies = jnp.all(jnp.nansum(centred**2, 0) > rank_tolerance(design.dtype) ** 2 * jnp.nansum(design**2, 0))
+        linear, extra = (
+            LinearSpace([centred], weights),
+            [jnp.ones((1, 1), design.dtype)] * dispersed,
+        )
+        varies = jnp.all(
+            jnp.nansum(centred**2, 0) > rank_tolerance(design.dtype) ** 2 * jnp.nansum(design**2, 0)
+        )
         self.design, self.shares = linear.designs[0], linear.shares
         self._set_up(
             block_diag(linear.basis, *extra),
@@ -45,7 +52,9 @@ class RowStrata(StrataSpace):
         return jax.ops.segment_sum(values, self.codes, self._strata)
 
     def stratum_means(self, values: Array) -> Array:
-        return self.by_stratum(jnp.where(self.weights > 0, values, 0) * self.weights) / self.by_stratum(self.weights)
+        return self.by_stratum(
+            jnp.where(self.weights > 0, values, 0) * self.weights
+        ) / self.by_stratum(self.weights)
 
     def combine(self, head: Array, rest: Array) -> Array:
         if head.ndim == 1:
@@ -53,7 +62,9 @@ class RowStrata(StrataSpace):
         else:
             head = head[self.codes]
             linear = jnp.sum(self.design * head[:, : self._columns], 1)
-        dispersion = jnp.broadcast_to(head[..., self._columns :], (len(linear), self.leading - self._columns))
+        dispersion = jnp.broadcast_to(
+            head[..., self._columns :], (len(linear), self.leading - self._columns)
+        )
         return jnp.vstack([linear + rest[self.codes, 0], dispersion.T])
 
 
@@ -89,7 +100,9 @@ class StratifiedGLM(Stratified):
 
     def _specialise(self, x: Any) -> AbstractModel:
         trials = x.get("trials") if isinstance(x, dict) else None
-        hidden = any(isinstance(a, jax.core.Tracer | jax.ShapeDtypeStruct) for a in (trials, self._codes))
+        hidden = any(
+            isinstance(a, jax.core.Tracer | jax.ShapeDtypeStruct) for a in (trials, self._codes)
+        )
         if hidden or self.family != "binomial" or np.shape(trials) not in ((), self._codes.shape):
             return self
         totals, model = np.nan_to_num(np.bincount(self._codes, trials)), copy(self)
@@ -104,7 +117,9 @@ class StratifiedGLM(Stratified):
                 f"The design must have the {len(self._codes)} rows of `strata`, and at most "
                 f"{MAX_COEFFICIENTS} columns; it has the shape {design.shape}."
             )
-        y, design, columns, weights = jax.tree.map(lambda a: a.astype(dtype), (y, design, columns, weights))
+        y, design, columns, weights = jax.tree.map(
+            lambda a: a.astype(dtype), (y, design, columns, weights)
+        )
         interest = {"beta": jnp.zeros_like(design[0])}
         interest |= {"dispersion": jnp.ones((), dtype)} if family.has_dispersion else {}
         template = {"interest": interest, "nuisance": jnp.zeros(self._strata, dtype)}
@@ -112,7 +127,9 @@ class StratifiedGLM(Stratified):
         return Problem(
             model=self,
             density=family.density(columns),
-            space=RowStrata(design, jnp.asarray(self._codes), self._strata, weights, family.has_dispersion),
+            space=RowStrata(
+                design, jnp.asarray(self._codes), self._strata, weights, family.has_dispersion
+            ),
             y=y,
             x=columns,
             weights=weights,
@@ -127,11 +144,17 @@ class StratifiedGLM(Stratified):
 
 def _find_start(problem: Any) -> Array:
     """Each stratum's own mean, and no effect of the covariates."""
-    space, x, family = problem.space, problem.x, GLM(problem.model.family, problem.model.link)._family
+    space, x, family = (
+        problem.space,
+        problem.x,
+        GLM(problem.model.family, problem.model.link)._family,
+    )
     means = space.stratum_means(family.guess_mean(problem.y, x)[1])
     intercepts = family.link.predictor(means) - space.stratum_means(x.get("offset", 0 * problem.y))
     head = jnp.zeros(space.leading, problem.dtype)
     if isinstance(family, DispersionFamily):
         deviances = family.deviance(problem.y, intercepts[space.codes] + x.get("offset", 0))
-        head = head.at[-1].set(jnp.where(space.shares > 0, x.get("var_weights", 1) * deviances, 0) @ space.shares)
+        head = head.at[-1].set(
+            jnp.where(space.shares > 0, x.get("var_weights", 1) * deviances, 0) @ space.shares
+        )
     return jnp.append(head, intercepts)

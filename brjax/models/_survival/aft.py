@@ -86,7 +86,9 @@ class Lifetime:
 
     def mechanism(self, fixed: Array | None) -> Censoring:
         if fixed is not None:
-            return Censoring(fixed[None], jnp.ones(1, fixed.dtype), fixed[None], jnp.ones(1, fixed.dtype))
+            return Censoring(
+                fixed[None], jnp.ones(1, fixed.dtype), fixed[None], jnp.ones(1, fixed.dtype)
+            )
         if self.censored == "interval":
             raise ValueError(
                 "This method needs to know how times are censored, which intervals do not show. "
@@ -103,14 +105,18 @@ class Lifetime:
         censoring = self.mechanism(fixed)
         u = jax.random.uniform(key, (2,), eta.dtype, minval=jnp.finfo(eta.dtype).eps / 4)
         time = self.from_line(eta[0] + self.scale(eta) * self.errors(eta).at_hazard(-jnp.log(u[0])))
-        limit = censoring.times[jnp.searchsorted(censoring.cumulative[:-1], u[1], method="scan_unrolled")]
+        limit = censoring.times[
+            jnp.searchsorted(censoring.cumulative[:-1], u[1], method="scan_unrolled")
+        ]
         event = self.sign * time <= self.sign * limit
         return {"time": jnp.where(event, time, limit), "event": event.astype(eta.dtype)}
 
     def rule(self, eta: Array, fixed: Array | None) -> tuple[Any, Array]:
         """Gauss panels for the events, which end at every censoring time, and those times."""
         censoring, (nodes, weights) = self.mechanism(fixed), trees.cast(_GAUSS, eta.dtype)
-        breaks = eta[0] + self.scale(eta) * self.errors(eta).at_hazard(jnp.asarray(_BREAKS, eta.dtype))
+        breaks = eta[0] + self.scale(eta) * self.errors(eta).at_hazard(
+            jnp.asarray(_BREAKS, eta.dtype)
+        )
         reach = 0.9 * np.log(jnp.finfo(eta.dtype).max) if self.dist != "gaussian" else np.inf
         breaks = jnp.clip(breaks, -reach, reach)
         limits = jnp.nan_to_num(self.on_line(censoring.atoms), nan=-jnp.inf)
@@ -174,7 +180,11 @@ class AFT(Regression):
         check_response(y, ("lower", "upper") if interval else ("time", "event"))
         optional = ("scale",) * (self.dist != "exponential") + ("censoring",) * (not interval)
         x = split(x, ("design",), optional)
-        unit, shapes, designs = self._lifetime(x), dict[str, Any](beta=x["design"][0]), [x["design"]]
+        unit, shapes, designs = (
+            self._lifetime(x),
+            dict[str, Any](beta=x["design"][0]),
+            [x["design"]],
+        )
         if self.frailty:
             shapes["frailty"], designs = 0, [*designs, None]
         if self.dist != "exponential":
@@ -183,7 +193,10 @@ class AFT(Regression):
 
         def start(problem: Any) -> Array:
             lower, upper, _ = unit.bounds(problem.y)
-            lower, upper = jnp.where(jnp.isfinite(lower), lower, upper), jnp.where(jnp.isfinite(upper), upper, lower)
+            lower, upper = (
+                jnp.where(jnp.isfinite(lower), lower, upper),
+                jnp.where(jnp.isfinite(upper), upper, lower),
+            )
             target = jnp.where(jnp.isfinite(lower), (lower + upper) / 2, 0)
             residuals = target - problem.space.predictors(nearest(problem, target))[0]
             scale = jnp.sqrt(average(problem, residuals**2))
@@ -202,5 +215,9 @@ class AFT(Regression):
             observed_errors=True,
             verified=True,
         )
-        cone = Cone(x["design"].shape[1], (1,), lambda at: jnp.ones((), at.dtype)) if self.frailty else None
+        cone = (
+            Cone(x["design"].shape[1], (1,), lambda at: jnp.ones((), at.dtype))
+            if self.frailty
+            else None
+        )
         return Layout(shapes, designs, density, start, x.get("censoring"), cone)

@@ -43,7 +43,9 @@ class Censoring(eqx.Module):
         return cls(padded[0][0], np.cumsum(padded[0][1]), *padded[1])
 
 
-def kaplan_meier(times: np.ndarray, events: np.ndarray, weights: np.ndarray, sign: int) -> tuple[np.ndarray, np.ndarray]:
+def kaplan_meier(
+    times: np.ndarray, events: np.ndarray, weights: np.ndarray, sign: int
+) -> tuple[np.ndarray, np.ndarray]:
     """The censoring times' distribution. `sign` is 1 for right censoring, and −1 for left."""
     distinct, places = np.unique(sign * times, return_inverse=True)
     total, censored = np.bincount(places, weights), np.bincount(places, weights * (1 - events))

@@ -62,7 +62,9 @@ class _CoxProblem(Problem):
         return super().replace(**changes)
 
     def data_status(self) -> Array:
-        valid = jnp.all(jnp.isfinite(self.y["time"]) & (self.y["event"] * (1 - self.y["event"]) == 0))
+        valid = jnp.all(
+            jnp.isfinite(self.y["time"]) & (self.y["event"] * (1 - self.y["event"]) == 0)
+        )
         return first_failure(require(valid, Status.INVALID_DATA), self.space.status)
 
     def draw(self, key: Array, position: Array) -> tuple[Any, Array]:
@@ -75,9 +77,16 @@ _NO_DRAWS = "Cox's model has no baseline hazard to draw from. Use method='jeffre
 def _arranged(design: Array, y: Any, ties: str) -> tuple[Array, dict[str, Array]]:
     order = jnp.argsort(-y["time"])
     times, event = -y["time"][order], y["event"][order]
-    rows = {"design": design[order], "event": event, "last": jnp.searchsorted(times, times, "right") - 1}
+    rows = {
+        "design": design[order],
+        "event": event,
+        "last": jnp.searchsorted(times, times, "right") - 1,
+    }
     if ties == "efron":  # the share of the tied events' hazard that is taken as gone
-        tied, counted = jax.ops.segment_sum(event, rows["last"], len(event))[rows["last"]], jnp.cumsum(event)
+        tied, counted = (
+            jax.ops.segment_sum(event, rows["last"], len(event))[rows["last"]],
+            jnp.cumsum(event),
+        )
         rows["spent"] = event * (counted[rows["last"]] - counted) / jnp.maximum(tied, 1)
     return design, trees.take(rows, None)
 
@@ -102,7 +111,9 @@ class Cox(Regression):
 
     def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Problem:
         if y is None or weights is not None:
-            raise ValueError(_NO_DRAWS if y is None else "`Cox` takes no `weights`: repeat the rows.")
+            raise ValueError(
+                _NO_DRAWS if y is None else "`Cox` takes no `weights`: repeat the rows."
+            )
         check_response(y, ("time", "event"))
         dtype = working_precision(y, x, init)
         y, design = jax.tree.map(lambda a: a.astype(dtype), (y, split(x, ("design",))["design"]))

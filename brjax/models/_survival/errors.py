@@ -31,10 +31,15 @@ class Errors(NamedTuple):
         def at_hazard(hazard: Array) -> Array:
             product = variance * hazard
             away = jnp.where(product < 1e-6, 1, product)
-            return self.at_hazard(hazard * jnp.where(product < 1e-6, 1 + product / 2, jnp.expm1(away) / away))
+            return self.at_hazard(
+                hazard * jnp.where(product < 1e-6, 1 + product / 2, jnp.expm1(away) / away)
+            )
 
         return Errors(
-            lambda z: (log_complement(jnp.minimum(log_survival(z), -jnp.finfo(z.dtype).tiny)), log_survival(z)),
+            lambda z: (
+                log_complement(jnp.minimum(log_survival(z), -jnp.finfo(z.dtype).tiny)),
+                log_survival(z),
+            ),
             lambda z: log_hazard(z) + log_survival(z),
             log_hazard,
             at_hazard,
@@ -50,7 +55,9 @@ def _normal_at(hazard: Array) -> Array:
     return jnp.where(early, 1, -1) * ndtri(jnp.where(early, -jnp.expm1(-hazard), jnp.exp(-hazard)))
 
 
-_gumbel, _normal, _logistic = (PROBABILITY_LINKS[k].log_tails for k in ("cloglog", "probit", "logit"))
+_gumbel, _normal, _logistic = (
+    PROBABILITY_LINKS[k].log_tails for k in ("cloglog", "probit", "logit")
+)
 _EXTREME = Errors(_gumbel, lambda z: z + _gumbel(z)[1], lambda z: z, jnp.log)
 _NORMAL = Errors(_normal, _normal_density, lambda z: _normal_density(z) - _normal(z)[1], _normal_at)
 _LOGISTIC = Errors(
