@@ -1,6 +1,7 @@
 """`brjax.scan`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -140,12 +141,15 @@ def _fit_each(
     count, last = len(y), x["design"].shape[1]
     init = {**null, "beta": jnp.append(null["beta"], 0)}
 
+    # A step of 1e-4 standard errors changes a likelihood ratio by 1e-8.
+    rough, method = (replace(method, tolerance=method.tolerance or t) for t in (1e-4, 1e-5))
+
     def fit(column: Array) -> dict[str, Array]:
         design = jnp.column_stack([x["design"], jnp.nan_to_num(column)])
         counted = ~jnp.isnan(column) * (1.0 if weights is None else weights)
         problem = model._bind(y, {**x, "design": design}, init, counted, count)
         partition = Partition(problem, np.arange(problem.size) == last)
-        held = solve_held(method, problem, partition, jnp.zeros(problem.size), problem.start())
+        held = solve_held(rough, problem, partition, jnp.zeros(problem.size), problem.start())
         full = method._solve(problem, method._equation(problem, held.position), held.position)
         return {
             "coef": problem.space.to_reported(full.position)[last],

@@ -5,7 +5,7 @@ Lengths of packed vectors are then Frobenius norms.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -219,6 +219,12 @@ class Box(Cone):
     """In place of matrices, numbers between ±`limit`."""
 
     limit: float = 1.0
+    _centre: Array | None = None
+
+    def shorten(self, position: Array, step: Array, inverse: Array) -> tuple[Array, Array, Array]:
+        """A step also stays near: a correlation's likelihood is flat until it drops."""
+        near = replace(self, _centre=jax.lax.stop_gradient(position[self.span]))
+        return Cone.shorten(near, position, step, inverse)
 
     def snap(self, position: Array) -> Array:
         return position
@@ -230,6 +236,8 @@ class Box(Cone):
         return jnp.diag(jnp.zeros_like(force).at[self.span].set(pressure[self.span]))
 
     def _project(self, packed: Array) -> Array:
+        if (centre := self._centre) is not None:
+            packed = jnp.clip(packed, centre - (1 + centre) * 0.5, centre + (1 - centre) * 0.5)
         return jnp.clip(packed, -self.limit, self.limit)
 
     def _smallest(self, position: Array) -> Array:
