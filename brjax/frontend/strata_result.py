@@ -201,9 +201,10 @@ class StrataResult(StandardResult):
 
     def _describe(self) -> tuple[str, dict[str, str]]:
         data = self._data
-        strata = f"{', '.join(data.call['strata'])} ({len(data.levels)}; {data.uninformative.sum()}
-        uninformative)" title = f"Stratified GLM, {self.model.family} family, {self.model.link}
-        link" return title, {**self._facts(), **data.facts(), "Strata": strata}
+        counts = f"{len(data.levels)}; {data.uninformative.sum()} uninformative"
+        strata = f"{', '.join(data.call['strata'])} ({counts})"
+        title = f"Stratified GLM, {self.model.family} family, {self.model.link} link"
+        return title, {**self._facts(), **data.facts(), "Strata": strata}
 
 
 def from_state(state: dict[str, Any]) -> StrataResult:

@@ -51,4 +51,6 @@ def test_derivatives_in_the_design_match_differences_under_jit_and_vmap(name):
     both = jax.jit(jax.vmap(lambda shift: jax.jvp(fit, (shift,), (1.0,))))
     values, slopes = both(np.array([0, 1e-4, -1e-4]))
     differences = [(leaf[1] - leaf[2]) / 2e-4 for leaf in values]
-    np.testing.assert_allclose(flat([leaf[0] for leaf in slopes]), flat(differences), rtol=1e-3, atol=1e-4)
+    np.testing.assert_allclose(
+        flat([leaf[0] for leaf in slopes]), flat(differences), rtol=1e-3, atol=1e-4
+    )

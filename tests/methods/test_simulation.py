@@ -46,11 +46,9 @@ def test_the_seed_decides_the_answer():
     first, same, other = (brjax.fit(model, Y, init=1.0, method=method, key=k) for k in (1, 1, 2))
     assert first.params == same.params != other.params
     assert first.se == approx(first.params * ((1 + 1 / 50) / N) ** 0.5)
-    keys = jax.random.split(jax.random.key(5), 2)
+    second = jax.random.fold_in(jax.random.key(5), 1)
     many = brjax.fit_many(EXPONENTIAL, np.array([Y, Y]), init=1.0, method=method, key=5)
-    assert many.params[1] == approx(
-        brjax.fit(model, Y, init=1.0, method=method, key=keys[1]).params
-    )
+    assert many.params[1] == approx(brjax.fit(model, Y, init=1.0, method=method, key=second).params)
 
 
 @pytest.mark.parametrize("scale", [0.1, 4.0, -1.0])
