@@ -25,6 +25,8 @@ class LinearSpace(Space):
     """
 
     eta_axis = 1
+    basis: Array
+    inverse_basis: Array
 
     def __init__(self, designs: Sequence[Array], weights: Array | None) -> None:
         rows, dtype = len(designs[0]), designs[0].dtype

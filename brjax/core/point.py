@@ -134,8 +134,9 @@ class Point:
 
     def invert_on_face(self, information: Array, force: Array) -> Array:
         """A covariance that takes as known what a force holds on the boundary."""
-        if (cone := self.problem.cone) is not None:
-            information += jnp.where(cone.touches(self.position), self.reserve(force), 0)
+        cone, reserve = self.problem.cone, self.reserve(force)
+        if cone is not None and reserve is not None:
+            information += jnp.where(cone.touches(self.position), reserve, 0)
         return arrow.invert_positive(information).matrix
 
     @cached_property

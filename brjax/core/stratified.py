@@ -26,9 +26,8 @@ class Stratified(Model):
     def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Problem:
         if not isinstance(init, dict) or init.keys() != {"interest", "nuisance"}:
             raise ValueError("`init` must be a dict with the keys 'interest' and 'nuisance'.")
-        if jax.tree.structure(init["nuisance"]).num_nodes > 1 or jnp.shape(init["nuisance"])[
-            :1
-        ] != (count,):
+        nuisance = init["nuisance"]
+        if not jax.tree_util.all_leaves([nuisance]) or jnp.shape(nuisance)[:1] != (count,):
             raise ValueError(
                 f"`init['nuisance']` must be an array with a row for each of the {count} strata."
             )

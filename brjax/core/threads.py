@@ -26,7 +26,7 @@ def thread_count() -> int:
 
 def map_threads(function: Callable[[Any], T], items: Iterable[Any], threads: int) -> Iterator[T]:
     """`map`, in order. The first item runs alone, so that its program is compiled only once."""
-    items, wide = iter(items), bool(jax.config.jax_enable_x64)
+    items, wide = iter(items), jax.dtypes.canonicalize_dtype(float) == "float64"
 
     def run(item: Any) -> T:
         IN_WORKER.set(True)

@@ -69,7 +69,7 @@ class AFTData(RegressionData):
         response.check_range(
             name, lower, (lower >= least) & (upper > least), "times must be positive"
         )
-        self.y, self.mechanism = {"lower": lower, "upper": upper}, None
+        self.y, self.mechanism = {"lower": lower, "upper": upper}, ""
         self.signs = 1.0 * np.isinf(upper) - (lower == least)
         if np.isinf(upper).all():
             raise ValueError(

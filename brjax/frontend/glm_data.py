@@ -87,7 +87,7 @@ class GLMData:
 
     def facts(self) -> dict[str, str]:
         """For the summary."""
-        facts = (
+        facts: dict[str, str] = (
             {} if self.success is None else {"Success": f"{self.response_name} = {self.success}"}
         )
         columns = self.call["columns"]

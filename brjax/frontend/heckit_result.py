@@ -190,7 +190,9 @@ class HeckitResult(RegressionResult):
                 "conditional": conditional,
             }
         if which == "unconditional":
-            return sum(own["selection"] * own["conditional"] for own in found.values())
+            return jnp.stack([own["selection"] * own["conditional"] for own in found.values()]).sum(
+                0
+            )
         return found[regime == 1][which]
 
 

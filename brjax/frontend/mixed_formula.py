@@ -53,7 +53,8 @@ class MixedFormula:
             raise ValueError(
                 f"The formula {text!r} has no random-effects term such as '+ (1 | group)'."
             )
-        groups = [column for term in (*self.random, *processes) for column in term.groups]
+        terms: list[Any] = [*self.random, *processes]
+        groups = [column for term in terms for column in term.groups]
         times = [term.time for term in processes]
         self.fixed = Formula(
             f"{sides[0]} ~ {' '.join(fixed).strip() or '1'}", columns, [*groups, *reserved]

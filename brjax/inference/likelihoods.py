@@ -219,7 +219,7 @@ class Profile:
         def root(value: float) -> float:
             half = (value - centre) / 2
             rise = half * weights @ [score(centre + half * (1 + node)) for node in nodes]
-            return float(np.sign(-half) * np.sqrt(max(-2 * rise, 0)))
+            return float(np.sign(-half) * np.sqrt(np.maximum(-2 * rise, 0)))
 
         return _Root(root, centre)
 

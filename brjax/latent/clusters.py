@@ -1,6 +1,7 @@
 """The effects of independent clusters under any joint density: their modes, and a sampler."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +34,7 @@ def slope_and_curvature(joint: Joint, effects: Array) -> tuple[Array, Array]:
 def find_modes(joint: Joint, start: Array) -> Array:
     """By Newton's method with step control, without derivatives. NaN where there is none."""
 
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(state: Any) -> Any:
         steps, effects, move, value, size = state
         trial = effects + move
         slope, curvature = slope_and_curvature(joint, trial)

@@ -55,8 +55,8 @@ def list_outcomes(
     totals, strides = products[:, -1], products[codes, columns] // bases
     if totals.max() * len(bases) > limit:
         return None
-    counts = counts[np.argsort(firsts)] * 1.0
-    return Outcomes(chosen, counts, totals, bases, strides, int(totals.max()))
+    copies = counts[np.argsort(firsts)] * 1.0
+    return Outcomes(chosen, copies, totals, bases, strides, int(totals.max()))
 
 
 def _by_cluster(codes: np.ndarray, values: np.ndarray, fill: int) -> tuple[np.ndarray, np.ndarray]:

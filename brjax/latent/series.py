@@ -52,9 +52,16 @@ class Series(Structure):
                 f"distance of 1. Divide the times by {common}."
             )
         gaps, gap_of = np.unique(steps, return_inverse=True)
-        indices = (array.astype(np.int32) for array in (codes[order], gaps, gap_of))
         bits = int(gaps[-1]).bit_length()
-        return cls(order.astype(np.int32), np.ones(len(order)), len(labels), *indices, bits)
+        return cls(
+            order=order.astype(np.int32),
+            present=np.ones(len(order)),
+            sets=len(labels),
+            codes=codes[order].astype(np.int32),
+            gaps=gaps.astype(np.int32),
+            gap_of=gap_of.astype(np.int32),
+            bits=bits,
+        )
 
     def total(self, values: Array) -> Array:
         if self.sets == 1:

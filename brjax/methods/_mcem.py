@@ -167,12 +167,12 @@ class MCEM(Method):
         position, key = state.position, jax.random.fold_in(key, state.iterations)
         step, score = completion.sampler(position), jax.grad(completion.loglik)
 
-        def draw(effects: Array, index: Array) -> tuple[Array, tuple[Array, Array]]:
+        def draw(effects: Array, index: Array) -> tuple[Array, Any]:
             keys = jax.random.split(jax.random.fold_in(key, index), self.chains)
             effects, rates = jax.vmap(step)(keys, effects)
             return effects, (jax.vmap(score, (None, 0))(position, effects), rates.mean())
 
-        def block(index: Array, carried: tuple[Array, Any]) -> tuple[Array, Any]:
+        def block(index: Array, carried: Any) -> Any:
             indices = burn_in + index * _DRAWS_IN_BLOCK + jnp.arange(_DRAWS_IN_BLOCK)
             effects, (scores, rates) = jax.lax.scan(draw, carried[0], indices)
             hessian = jax.vmap(jax.jacfwd(score), (None, 0))(position, effects).mean(0)

@@ -73,6 +73,9 @@ class Multinomial(_Categorical):
     first.
     """
 
+    def __init__(self, categories: int) -> None:
+        super().__init__(categories)
+
     def _log_probabilities(self, eta: Array) -> Array:
         return _log_softmax(jnp.pad(eta, (1, 0)))
 

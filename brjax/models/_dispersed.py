@@ -40,6 +40,9 @@ class NegativeBinomial(Regression):
     `"dispersion"`. A dispersion of zero, which is the Poisson model, has the status `BOUNDARY`.
     """
 
+    def __init__(self) -> None:
+        super().__init__()
+
     def _layout(self, y: Any, x: Any) -> Layout:
         check_response(y)
         x = split(x, ("design",), ("offset",))

@@ -110,5 +110,5 @@ def _objectives(model: StratifiedGLM, method: Any, ys: Array, x: Any, truths: Ar
         found = solve_restricted(False, model, method, len(y), *arrays)
         return found.objective, found.status
 
-    held, values = np.arange(1 + len(truths)) > 0, jax.numpy.append(0, truths)
+    held, values = jax.numpy.arange(1 + len(truths)) > 0, jax.numpy.append(0, truths)
     return jax.lax.map(lambda y: jax.vmap(solve, (None, 0, 0))(y, held, values), ys)

@@ -45,7 +45,7 @@ class FLIC(Method):
         position = firth.position + along * shifted.space.to_reported(refit.position)[0]
         pull = Point(problem, position).expected_information @ along
         slopes = jnp.eye(len(along), dtype=along.dtype) - jnp.outer(along, pull) / (along @ pull)
-        cov = slopes @ firth.cov @ slopes.T + jnp.outer(along, along) / (along @ pull)
+        cov = slopes @ cast(Array, firth.cov) @ slopes.T + jnp.outer(along, along) / (along @ pull)
         spans = (space.predictors(along)[0] - 1) ** 2 @ space.shares < jnp.finfo(
             along.dtype
         ).eps ** 0.5
@@ -77,7 +77,9 @@ class FLAC(Method):
             x.get("trials", ones),
         )
         success, failure = _LOGIT._family.link.tails(design @ firth.position + offset)
-        leverages = trials * success * failure * jnp.sum(design @ firth.cov * design, 1)
+        leverages = (
+            trials * success * failure * jnp.sum(design @ cast(Array, firth.cov) * design, 1)
+        )
         augmented = {
             "design": jnp.block([[design, 0 * ones[:, None]], [design, ones[:, None]]]),
             "trials": jnp.append(trials, leverages),

@@ -19,6 +19,7 @@ from brjax.numerics.inversion import ratio_quantile
 from brjax.numerics.special import HALF_LOG_2PI, stirling_error
 
 Columns = dict[str, Array]
+Eta = Array | tuple[Array, ...]
 _SLACK = 0.01  # lets finite differences straddle the ends of a range of counts
 
 
@@ -36,21 +37,21 @@ class Family(ABC):
     def link(self) -> Any:
         return PROBABILITY_LINKS.get(self.link_name) or LINKS[self.link_name]
 
-    def predictor(self, eta: Array, x: Columns) -> Array:
+    def predictor(self, eta: Eta, x: Columns) -> Array:
         return eta[0] + x["offset"] if "offset" in x else eta[0]
 
-    def mean(self, eta: Array, x: Columns) -> Array:
+    def mean(self, eta: Eta, x: Columns) -> Array:
         return self.link.mean(self.predictor(eta, x))
 
     @abstractmethod
-    def kernel(self, eta: Array, y: Array, x: Columns) -> Array:
+    def kernel(self, eta: Eta, y: Array, x: Columns) -> Array:
         """The log-likelihood without `constant`."""
 
     @abstractmethod
     def constant(self, y: Array, x: Columns) -> Array: ...
 
     @abstractmethod
-    def expected_loglik(self, eta: Array, eta0: Array, x: Columns) -> Array: ...
+    def expected_loglik(self, eta: Eta, eta0: Eta, x: Columns) -> Array: ...
 
     @abstractmethod
     def in_range(self, y: Array, x: Columns) -> Array: ...
@@ -59,7 +60,7 @@ class Family(ABC):
     def guess_mean(self, y: Array, x: Columns) -> tuple[Array, Array]:
         """The response on the scale of the mean, and a value near it that the link can take."""
 
-    def loglik(self, eta: Array, y: Array, x: Columns) -> Array:
+    def loglik(self, eta: Eta, y: Array, x: Columns) -> Array:
         return self.kernel(eta, y, x) + self.constant(y, x)
 
     def density(self, columns: Columns) -> Density:
@@ -88,7 +89,7 @@ class Binomial(Family):
     columns = ("offset", "trials")
     support = "counts"
 
-    def kernel(self, eta: Array, y: Array, x: Columns) -> Array:
+    def kernel(self, eta: Eta, y: Array, x: Columns) -> Array:
         log_success, log_failure = self.link.log_tails(self.predictor(eta, x))
         return y * log_success + (x.get("trials", 1) - y) * log_failure
 
@@ -97,7 +98,7 @@ class Binomial(Family):
             return jnp.where((y < -0.5) | (y > 1.5), -jnp.inf, 0 * y)
         return gammaln(x["trials"] + 1) - gammaln(y + 1) - gammaln(x["trials"] - y + 1)
 
-    def expected_loglik(self, eta: Array, eta0: Array, x: Columns) -> Array:
+    def expected_loglik(self, eta: Eta, eta0: Eta, x: Columns) -> Array:
         log_success, log_failure = self.link.log_tails(self.predictor(eta, x))
         success, failure = self.link.tails(self.predictor(eta0, x))
         return x.get("trials", 1) * (success * log_success + failure * log_failure)
@@ -111,10 +112,10 @@ class Binomial(Family):
         return (y / jnp.maximum(trials, 1) if "trials" in x else y), near
 
     def extras(self, columns: Columns) -> dict[str, Any]:
-        def bernoulli(u: Array, eta: Array, x: Columns) -> Array:
-            return (u > self.link.tails(self.predictor(eta, x))[1]).astype(eta.dtype)
+        def bernoulli(u: Array, eta: Eta, x: Columns) -> Array:
+            return (u > self.link.tails(self.predictor(eta, x))[1]).astype(eta[0].dtype)
 
-        def binomial(u: Array, eta: Array, x: Columns) -> Array:
+        def binomial(u: Array, eta: Eta, x: Columns) -> Array:
             eta, x = jax.lax.stop_gradient((eta, x))
             (success, failure), trials = self.link.tails(self.predictor(eta, x)), x["trials"]
             # The rarer outcome is counted, so that the search is short.
@@ -142,13 +143,13 @@ class Poisson(Family):
     links = ("log", "sqrt", "identity")
     support = "counts"
 
-    def kernel(self, eta: Array, y: Array, x: Columns) -> Array:
+    def kernel(self, eta: Eta, y: Array, x: Columns) -> Array:
         return y * self.link.log_mean(self.predictor(eta, x)) - self.mean(eta, x)
 
     def constant(self, y: Array, x: Columns) -> Array:
         return -gammaln(y + 1)
 
-    def expected_loglik(self, eta: Array, eta0: Array, x: Columns) -> Array:
+    def expected_loglik(self, eta: Eta, eta0: Eta, x: Columns) -> Array:
         return self.kernel(eta, self.mean(eta0, x), x)
 
     def in_range(self, y: Array, x: Columns) -> Array:
@@ -158,7 +159,7 @@ class Poisson(Family):
         return y + 0.5, y + 0.5
 
     def extras(self, columns: Columns) -> dict[str, Any]:
-        def quantile(u: Array, eta: Array, x: Columns) -> Array:
+        def quantile(u: Array, eta: Eta, x: Columns) -> Array:
             eta, x = jax.lax.stop_gradient((eta, x))
             mean = self.mean(eta, x)
             return ratio_quantile(
@@ -184,14 +185,14 @@ class DispersionFamily(Family):
     def mean_deviance(self, precision: Array) -> Array:
         return 1 / precision
 
-    def precision(self, eta: Array, x: Columns) -> Array:
+    def precision(self, eta: Eta, x: Columns) -> Array:
         return x.get("var_weights", 1) / eta[1]
 
-    def kernel(self, eta: Array, y: Array, x: Columns) -> Array:
+    def kernel(self, eta: Eta, y: Array, x: Columns) -> Array:
         precision = self.precision(eta, x)
         return self.normaliser(precision) - precision * self.deviance(y, self.predictor(eta, x)) / 2
 
-    def expected_loglik(self, eta: Array, eta0: Array, x: Columns) -> Array:
+    def expected_loglik(self, eta: Eta, eta0: Eta, x: Columns) -> Array:
         # E deviance(y, μ) = deviance(μ₀, μ) + E deviance(y, μ₀).
         spread = self.precision(eta, x) * self.mean_deviance(self.precision(eta0, x))
         return self.kernel(eta, self.mean(eta0, x), x) - spread / 2
@@ -217,7 +218,7 @@ class Gaussian(DispersionFamily):
         return jnp.asarray(x.get("var_weights", 1) > 0)
 
     def extras(self, columns: Columns) -> dict[str, Any]:
-        def quantile(u: Array, eta: Array, x: Columns) -> Array:
+        def quantile(u: Array, eta: Eta, x: Columns) -> Array:
             return self.mean(eta, x) + ndtri(u) / jnp.sqrt(self.precision(eta, x))
 
         return {"quantile": quantile}

@@ -169,7 +169,8 @@ class GLMM(_Mixed):
         )
         covariates = np.column_stack(leaves) if seen else np.arange(rows)
         structure = jax.tree.map(np.asarray, self._structure)
-        size = np.shape(columns.get("design") if isinstance(x, dict) else x)[-1:] or (0,)
+        design: Any = columns.get("design") if isinstance(x, dict) else x
+        size = np.shape(design)[-1:] or (0,)
         limit = MAX_EXPECTATION_CELLS / max(self._nodes_in_all, size[0] ** 2 / 64)
         outcomes = list_outcomes(structure, np.asarray(trials), covariates, limit)
         return eqx.tree_at(lambda m: m._outcomes, self, outcomes, is_leaf=lambda a: a is None)

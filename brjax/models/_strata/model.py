@@ -99,7 +99,7 @@ class StratifiedGLM(Stratified):
         self.support = self.nodes = None
 
     def _specialise(self, x: Any) -> AbstractModel:
-        trials = x.get("trials") if isinstance(x, dict) else None
+        trials: Any = x.get("trials") if isinstance(x, dict) else None
         hidden = any(
             isinstance(a, jax.core.Tracer | jax.ShapeDtypeStruct) for a in (trials, self._codes)
         )
