@@ -176,9 +176,9 @@ def rstar(count):
     rows = [
         {
             "statistic": name,
-            "interval too high": common.mean_with_error(z > 1.959964),
-            "too low": common.mean_with_error(z < -1.959964),
-            "coverage": common.mean_with_error(abs(z) < 1.959964),
+            "interval too high": common.mean_with_error(z[z == z] > 1.959964),
+            "too low": common.mean_with_error(z[z == z] < -1.959964),
+            "coverage": common.mean_with_error(abs(z[z == z]) < 1.959964),
             "failed": int(np.isnan(z).sum()),
         }
         for name, z in jax.lax.map(roots, ys, batch_size=100).items()

@@ -108,7 +108,9 @@ def climb(
         old, new = state.evaluation, equation(trial, anchor)
         valid = jnp.isfinite(new.value) & jnp.isfinite(new.size)
         improved, shrink = _judge(old, new, state.direction)
-        accepted = first | (valid & improved)
+        # A density can be finite outside its space, as log Γ is below zero. Its curvature tells.
+        leapt = old.regular & ~new.regular & (old.size > 1) & (state.rejections == 0)
+        accepted = first | (valid & improved & ~leapt)
 
         history = state.history.add(state.direction, new.step - old.step, new.force - old.force)
         slow = ~first & (old.size < 3) & (new.size > 0.02 * old.size)

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.special import expit
+from scipy.special import digamma, expit
 
 import brjax
 from brjax import Model, Status
@@ -234,3 +234,13 @@ def test_threads_return_a_batch_in_order_and_take_turns_at_lapack():
     assert held == [False] * 4
     run(lambda a: jax.lax.map(jnp.linalg.eigvalsh, a.reshape(-1, 1, 1)))
     assert held == [False, True, True, True]
+
+
+def test_a_density_that_is_finite_outside_its_space_does_not_trap_the_fit():
+    def gamma(theta, y, x):
+        return theta[0] * jnp.log(theta[1] * y) - jax.scipy.special.gammaln(theta[0]) - theta[1] * y
+
+    ys = np.random.default_rng(0).gamma(2, size=(2000, 6))
+    shape, rate = brjax.fit_many(Model(gamma), ys, init=np.array([2.0, 1.0])).params.T
+    assert shape / rate == approx(ys.mean(1))
+    assert np.log(rate) - digamma(shape) == approx(-np.log(ys).mean(1), abs=1e-7)
