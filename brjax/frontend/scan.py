@@ -142,7 +142,7 @@ def _fit_each(
     init = {**null, "beta": jnp.append(null["beta"], 0)}
 
     # A step of 1e-4 standard errors changes a likelihood ratio by 1e-8.
-    rough, method = (replace(method, tolerance=method.tolerance or t) for t in (1e-4, 1e-5))
+    rough = replace(method, tolerance=method.tolerance or 1e-4)
 
     def fit(column: Array) -> dict[str, Array]:
         design = jnp.column_stack([x["design"], jnp.nan_to_num(column)])
