@@ -1,5 +1,6 @@
 """Estimators for scikit-learn's pipelines. They need the `sklearn` extra."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import jax
@@ -12,6 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from brjax.core.errors import FitError, warn
 from brjax.core.method import Method, resolve
 from brjax.frontend import fitting
+from brjax.methods._score import ScoreMethod
 from brjax.models import GLM, Multinomial
 
 __all__ = ["Classifier", "Regressor"]
@@ -28,6 +30,8 @@ class _Linear(BaseEstimator):
         """The coefficients, intercept first, in a row for each predictor."""
         design, kept = self._independent(features, weights)
         method = resolve(self.method)
+        if isinstance(method, ScoreMethod) and method.tolerance is None:
+            method = replace(method, tolerance=1e-10)  # scikit-learn compares fits to 1e-9
         estimate = fitting.run(model, method, y, design[:, kept], weights, self.seed).estimate
         if not estimate.converged:
             raise FitError(

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,10 @@ import pandas as pd
 from jax import Array
 from scipy.special import chdtrc
 
+from brjax.core.bordered_space import BorderedSpace
 from brjax.core.compiled import call_compiled
 from brjax.core.errors import FitError, warn
+from brjax.core.linear_space import LinearSpace
 from brjax.core.method import Method, resolve
 from brjax.core.partition import Partition
 from brjax.core.threads import in_pieces
@@ -26,7 +28,6 @@ from brjax.frontend.table import Table
 from brjax.methods import ML, Jeffreys
 from brjax.methods._held import solve_held
 from brjax.models import GLM
-from brjax.numerics import trees
 from brjax.numerics.chunks import chunk_size, map_chunks
 from brjax.numerics.status import Status, first_failure
 
@@ -140,14 +141,18 @@ def _fit_each(
 ) -> Any:
     count, last = len(y), x["design"].shape[1]
     init = {**null, "beta": jnp.append(null["beta"], 0)}
-
+    padded = {**x, "design": jnp.pad(x["design"], ((0, 0), (0, 1)))}
+    weights = jnp.ones(count) if weights is None else weights
+    base = model._bind(y, padded, init, weights, count)
+    designs = [x["design"], *[jnp.ones((count, 1))] * ("dispersion" in init)]
+    shared = LinearSpace(designs, base.weights).for_batches()
     # A step of 1e-4 standard errors changes a likelihood ratio by 1e-8.
     rough = replace(method, tolerance=method.tolerance or 1e-4)
 
     def fit(column: Array) -> dict[str, Array]:
-        design = jnp.column_stack([x["design"], jnp.nan_to_num(column)])
-        counted = ~jnp.isnan(column) * (1.0 if weights is None else weights)
-        problem = model._bind(y, {**x, "design": design}, init, counted, count)
+        counted = ~jnp.isnan(column) * cast(Array, base.weights)
+        space = BorderedSpace(shared, jnp.nan_to_num(column), counted)
+        problem = base.replace(space=space, weights=counted)
         partition = Partition(problem, np.arange(problem.size) == last)
         held = solve_held(rough, problem, partition, jnp.zeros(problem.size), problem.start())
         full = method._solve(problem, method._equation(problem, held.position), held.position)
@@ -158,4 +163,4 @@ def _fit_each(
             "status": first_failure(problem.space.status, held.status, full.status),
         }
 
-    return map_chunks(fit, block, chunk_size(count * trees.size(init)))
+    return map_chunks(fit, block, chunk_size(count * shared.width))

@@ -242,5 +242,5 @@ def test_a_density_that_is_finite_outside_its_space_does_not_trap_the_fit():
 
     ys = np.random.default_rng(0).gamma(2, size=(2000, 6))
     shape, rate = brjax.fit_many(Model(gamma), ys, init=np.array([2.0, 1.0])).params.T
-    assert shape / rate == approx(ys.mean(1))
-    assert np.log(rate) - digamma(shape) == approx(-np.log(ys).mean(1), abs=1e-7)
+    np.testing.assert_allclose(shape / rate, ys.mean(1))
+    np.testing.assert_allclose(digamma(shape) - np.log(rate), np.log(ys).mean(1), atol=1e-7)

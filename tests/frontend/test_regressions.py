@@ -109,6 +109,20 @@ def test_a_scan_gives_each_columns_own_fit(rng):
         )
 
 
+def test_a_scan_with_a_dispersion_and_weights_gives_each_columns_own_fit(rng):
+    data = pd.DataFrame({"y": rng.gamma(3, size=40), "x": rng.normal(size=40)})
+    data = data.assign(w=np.arange(40) % 3, z=1e4 + rng.normal(size=40), sum=data.x + 1)
+    data.loc[:4, "z"] = np.nan
+    data["hidden"] = data.z * 0 + data.x
+    options = {"family": "gamma", "link": "log", "weights": "w", "method": "jeffreys"}
+    with pytest.warns(BrjaxWarning):
+        table = brjax.scan("y ~ x", data, ["z", "sum", "hidden"], **options)
+    assert list(table.status) == [0, *[brjax.Status.SINGULAR] * 2]
+    own = brjax.glm("y ~ x + z", data.dropna(), **options)
+    expected = [own.params["z"], own.bse["z"], own.test("z", "lr").pvalue]
+    np.testing.assert_allclose(table.loc["z", ["coef", "se", "pvalue"]], expected, rtol=1e-6)
+
+
 def test_the_separation_check_gives_directions():
     found = brjax.separation("HG ~ NV + PI + EH", ENDOMETRIAL.assign(NV=-ENDOMETRIAL.NV))
     assert found.to_dict() == {"Intercept": 0, "NV": -np.inf, "PI": 0, "EH": 0}
