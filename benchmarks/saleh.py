@@ -60,7 +60,7 @@ TABLES_4_1_TO_4_6 = {
 }
 # The intercept, the coefficient of ps, and the scale.
 TABLES_4_9_AND_4_10 = {
-    "ps + diagage + age + prior + C(celltype, contr.treatment('large')) + trt": {
+    "ps + diagage + age + prior + C(celltype, contr.treatment('large')) + I(trt + 1)": {
         "ml": (3.0929, 0.0301, 0.9281),
         "ib": (3.1227, 0.0296, 0.9648),
         "irbm": (3.0976, 0.0297, 0.9632),
@@ -141,7 +141,7 @@ def estimates(title, fit, published, names):
     rows = []
     for label, values in published.items():
         result = fit(label)
-        noise = 0 * result._all_params
+        noise = 0 * abs(result._all_params)
         if result.estimate.mc_se is not None:
             noise[:] = result._flatten(result.estimate.mc_se)
         rows += [

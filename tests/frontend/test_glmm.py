@@ -73,15 +73,16 @@ def test_awkward_outcomes_name_their_cause():
 @pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:.*simulated data sets")
 def test_simulation_methods_settle_on_rough_equations():
-    for seed in range(8):
-        result = brjax.glmm(
-            "predation ~ treatment + (1 | block)",
-            CULCITA,
-            family="binomial",
-            method=IBLA(100),
-            seed=seed,
-        )
-        assert 2 < result.auxiliary.iloc[0] < 11.8
+    options = {"family": "binomial", "method": IBLA(100), "parameterisation": "cholesky"}
+    fits = [
+        brjax.glmm("predation ~ treatment + (1 | block)", CULCITA, seed=seed, **options).estimate
+        for seed in range(8)
+    ]
+    variances, errors = np.array(
+        [[f.params["random"][0][0], f.mc_se["random"][0][0]] for f in fits]
+    ).T
+    assert np.all((variances > 0) & (variances < 11.8))  # ML's estimate, which is biased upwards
+    assert 0.4 < variances.std(ddof=1) / errors.mean() < 2
     corrected = trial(method=IterativeBootstrap(200), approximation="pirls")
     assert corrected.auxiliary.iloc[0] > 1.931
 
