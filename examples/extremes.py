@@ -1,13 +1,14 @@
 """A generalised extreme value regression, and its bias before and after.
 
 The support moves with the parameters, and third moments exist only for shapes above -1/3. The
-empirical adjustment needs neither.
+bootstrap is troubled by neither.
 """
 
 import jax.numpy as jnp
 import numpy as np
 
 import brjax
+from brjax.methods import Bootstrap
 
 
 def loglik(p, y):
@@ -25,8 +26,7 @@ data = {
     "y": np.array(quantile(u, {"location": 0.02 * year, "scale": 1, "shape": 0.2})),
 }
 formulas = {"location": "y ~ year", "scale": "~ 1", "shape": "~ 1"}
-result = brjax.regress(
-    loglik, formulas, data, quantile=quantile, start={"scale": 1, "shape": 0.1}, method="irbm"
-)
+result = brjax.regress(loglik, formulas, data, quantile=quantile, start={"scale": 1, "shape": 0.1})
 print(result.summary())
-print(result.study(replicates=2000).table()[["bias", "bias_mcse", "failed"]])
+study = result.study(methods={"ml": "ml", "bootstrap": Bootstrap(20)}, replicates=2000)
+print(study.table()[["bias", "bias_mcse", "failed"]])

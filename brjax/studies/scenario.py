@@ -135,7 +135,7 @@ class Scenario(eqx.Module):
         ), most
 
     def _at_truth(self, x: Any) -> Problem:
-        return self.model._bind(None, x, self.truth, None, self.units)
+        return self.model._bind(None, jax.tree.map(jnp.asarray, x), self.truth, None, self.units)
 
 
 def _outcomes(problem: Problem, fit: Any) -> Outcomes:

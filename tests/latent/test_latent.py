@@ -228,3 +228,11 @@ def test_counts_are_drawn_by_exact_inversion(mean):
 def test_what_cannot_work_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_study_takes_its_columns_as_numpy_arrays():
+    model = GLMM("binomial", [(np.arange(40), None)])
+    x = {"design": np.ones((40, 1)), "trials": np.full(40, 30.0)}
+    truth = {"beta": np.array([0.5]), "random": [np.array([1.0])]}
+    found = brjax.study(model, truth, x, methods=["ml"], replicates=100, seed=0).estimates["ml"]
+    np.testing.assert_allclose(found.mean(), [0.5, 1], atol=0.1)

@@ -98,9 +98,12 @@ def test_rstar_for_a_regression_coefficient_is_nearly_students_t(rng):
     data = pd.DataFrame(rng.normal(size=(10, 3)), columns=list("yab"))
     result = brjax.glm("y ~ a + b", data)
     margin = stats.t(7).ppf(0.975) * result.bse["a"] * (10 / 7) ** 0.5
-    assert result.test("a", "rstar", value=result.params["a"] + margin).pvalue == pytest.approx(
-        0.05, abs=0.004
-    )
+    found = result.test("a", "rstar", value=result.params["a"] + margin).pvalue
+    # The closed form for a normal linear model, with n = 10 and three coefficients.
+    t = stats.t(7).ppf(0.975)
+    r, u = np.sqrt(10 * np.log1p(t**2 / 7)), t * (10 / 7) ** 0.5 / (1 + t**2 / 7) ** 2
+    assert found == pytest.approx(2 * stats.norm.sf(r + np.log(u / r) / r), rel=1e-6)
+    assert abs(found - 0.05) < abs(2 * stats.norm.sf(r) - 0.05) / 4
     modified = brjax.glm("y ~ a + b", data, method="modified_profile")
     assert modified.auxiliary["dispersion"] == pytest.approx(
         result.auxiliary["dispersion"] * 10 / 7

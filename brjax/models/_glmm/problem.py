@@ -206,4 +206,5 @@ class GLMMProblem(Problem):
 def arrange(structure: Structure, design: Array, columns: dict[str, Array]) -> dict[str, Any]:
     """The fields of `Marginal` that hold rows."""
     rows = structure.order
+    design, columns = jax.tree.map(jnp.asarray, (design, columns))
     return {"structure": structure, "design": design[rows], "columns": trees.take(columns, rows)}
