@@ -135,8 +135,9 @@ def claassen(count, quick):
 
 
 def obree(count, replicates):
+    """The paper's N(0, 4/sqrt(n)) gives the sd here. As a variance it nearly separates the data."""
     rng, rows = np.random.default_rng(0), []
-    x = np.column_stack([np.ones(250), (4 / 250**0.5) ** 0.5 * rng.normal(size=(250, 30))])
+    x = np.column_stack([np.ones(250), 4 / 250**0.5 * rng.normal(size=(250, 30))])
     truth = {"beta": np.array([0, 5.0, 5, -7, -7] + [0] * 26), "random": [np.array([1.5])]}
     # Only estimates are compared, so the rounds behind exact standard errors are spared.
     methods = {"pirls": "pirls", "OBREE": IterativeBootstrap(replicates, "pirls", consistent=True)}
@@ -177,4 +178,4 @@ if __name__ == "__main__":
     formula = "predation ~ C(treatment, contr.treatment('none')) + (1 | block)"
     real_data("tables 5.6 and 5.7", "culcita", formula, TABLES_5_6_AND_5_7, 100, count // 2)
     claassen(count // 2, quick)
-    obree(*((6, 30) if quick else (16, 100)))
+    obree(*((12, 30) if quick else (16, 100)))
