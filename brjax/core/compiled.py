@@ -14,8 +14,13 @@ from brjax.numerics.status import Status
 
 T = TypeVar("T")
 
-# The older code generator compiles in half the time, and its code runs as fast.
-_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_CPU_OPTIONS: dict[str, Any] = {
+    # The older code generator compiles a third faster, and its code runs nearly as fast.
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_prefer_vector_width": 512,
+    # The library's sums make a pass over memory for each operation that they absorb.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+}
 
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()

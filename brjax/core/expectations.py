@@ -1,5 +1,7 @@
 """K(η, η₀), the expected log-likelihood, from which every expected quantity follows."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +17,7 @@ _CONTINUOUS_NODES = 160
 _COUNT_NODES = 384
 _QUANTILE_NODES = 256
 _DRAWS = 2048
+_TABULATED_PREDICTORS = 4
 
 
 class Rule(NamedTuple):
@@ -23,6 +26,8 @@ class Rule(NamedTuple):
     points: Any
     log_weights: Array
     mass_error: Array
+    derivatives: dict[tuple[int, int], Array] | None = None
+    """K's, by their orders in η and in η₀, if they have been tabulated."""
 
 
 def is_monte_carlo(density: Density) -> bool:
@@ -118,6 +123,37 @@ def expected_loglik(density: Density, eta: Array, eta0: Array, x: Any, rule: Rul
     # Normalising makes Monte Carlo informations definite, and steers well far from the root.
     mass = jnp.exp(terms - jax.lax.stop_gradient(terms.max()))
     return jnp.sum(mass * heights(eta, rule.points, x)) / jnp.sum(mass)
+
+
+def tabulate(density: Density, eta: Array, x: Any, rule: Rule) -> Rule:
+    """With few predictors, one Hessian at each point gives all of K's derivatives at η₀ = η."""
+    if len(eta) > _TABULATED_PREDICTORS or len(rule.log_weights) <= 2 * len(eta):
+        return rule
+
+    def heights(at: Array) -> tuple[Array, Array]:
+        return (jax.vmap(density.log_density, (None, 0, None))(at, rule.points, x),) * 2
+
+    def along_axes(function: Callable[[Array], Any], at: Array) -> tuple[Array, Any]:
+        axes = np.eye(len(at), dtype=at.dtype)
+        _, slopes, lower = jax.vmap(
+            lambda axis: jax.jvp(function, (at,), (axis,), has_aux=True), out_axes=(None, 0, None)
+        )(axes)
+        return slopes, (slopes, lower)
+
+    hessians, (_, (scores, values)) = along_axes(partial(along_axes, heights), eta)
+    mass = jax.nn.softmax(rule.log_weights + values)
+    mean = jnp.sum(mass * scores, -1)
+    centred = scores - mean[:, None]
+    weighted = mass * centred
+    mixed = jnp.sum(hessians[:, :, None] * weighted, -1)
+    cubes = jnp.sum((centred[:, None] * centred)[:, :, None] * weighted, -1)
+    derivatives = {
+        (1, 0): mean,
+        (1, 1): jnp.sum(centred[:, None] * weighted, -1),
+        (2, 1): mixed,
+        (1, 2): cubes + mixed.transpose(2, 0, 1),
+    }
+    return rule._replace(derivatives=derivatives)
 
 
 def mass_tolerance(dtype: Any) -> float:

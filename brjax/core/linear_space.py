@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from copy import copy
-from itertools import pairwise
+from itertools import combinations_with_replacement, pairwise, permutations
 from typing import Any
 
 import jax
@@ -38,7 +38,7 @@ class LinearSpace(Space):
             designs = [jnp.where(unused & ~jnp.isfinite(design), 0, design) for design in designs]
         whitenings = [linalg.whiten_columns(design, self.shares) for design in designs]
         smallest = jnp.stack([w.smallest_pivot for w in whitenings]).min()
-        finite = jnp.isfinite(sum((self.shares @ design).sum() for design in designs))
+        finite = jnp.all(jnp.stack([w.finite for w in whitenings]))
         self.status = first_failure(
             require(finite, Status.INVALID_DATA),
             require(smallest > rank_tolerance(dtype) ** 2, Status.SINGULAR),
@@ -47,6 +47,7 @@ class LinearSpace(Space):
         self.blocks = [slice(start, end) for start, end in pairwise(ends)]
         self.width = len(designs) ** 2
         self._row_products: dict[tuple[int, int], Array] = {}
+        self._transposed: dict[tuple[int, int], Array] = {}
         whitenings = self._adopt(designs, whitenings)
         self.basis = block_diag(*(w.basis for w in whitenings))
         self.inverse_basis = block_diag(*(w.inverse for w in whitenings))
@@ -69,6 +70,10 @@ class LinearSpace(Space):
             for a, left in enumerate(self.designs)
             for b, right in enumerate(self.designs)
         }
+        # Without the barrier, XLA would transpose the table again in every product.
+        space._transposed = jax.lax.optimization_barrier(
+            jax.tree.map(jnp.transpose, space._row_products)
+        )
         return space
 
     def project(self, targets: Array) -> Array:
@@ -96,9 +101,11 @@ class LinearSpace(Space):
     def cubes(self, form: Form, units: Units, directions: Array) -> Array:
         tensor = self._tensor(form, units, 3)
         moves = [self._times(a, directions[block].T) for a, block in enumerate(self.blocks)]
+        # All three directions are the same, so the orders of each combination share a product.
         terms = [
-            tensor[a, b, c] * moves[a] * moves[b] * moves[c]
-            for a, b, c in np.ndindex(tensor.shape[:3])
+            sum(tensor[order] for order in sorted(set(permutations((a, b, c)))))
+            * (moves[a] * moves[b] * moves[c])
+            for a, b, c in combinations_with_replacement(range(len(moves)), 3)
         ]
         return sum(terms[1:], terms[0]).sum(1)
 
@@ -129,7 +136,7 @@ class LinearSpace(Space):
 
     def _leverages(self, a: int, b: int, matrix: Array) -> Array:
         if self._row_products:
-            return matrix.ravel() @ self._row_products[a, b].T
+            return matrix.ravel() @ self._transposed[a, b]
         return jnp.sum((self.designs[a] @ matrix) * self.designs[b], 1)
 
 

@@ -53,6 +53,8 @@ class Problem:
     key: Array
     fallback: bool = False
     """Whether to compile Broyden's method for fits that stall."""
+    tidy: bool = False
+    """Whether the units of weight zero are as sound as the others, as padding is."""
     cone: Cone | None = None
     """The parameters that are covariance matrices, whose estimates may be singular."""
     scale: Scale | None = None
@@ -95,13 +97,13 @@ class Problem:
 
     def chunk(self, copies: int = 1) -> int:
         """How many replicates to fit together, if each holds so many copies of the data."""
-        per_unit = self.space.width * expectations.rule_size(self.density)
-        return chunk_size(copies * max(self.count * per_unit, self.leading**2))
+        points = 1 if self.density.costly else expectations.rule_size(self.density)
+        return chunk_size(copies * max(self.count * self.space.width * points, self.leading**2))
 
     @property
     def expectation_copies(self) -> int:
         """How many times more memory than `chunk` allows for its expectations take."""
-        return 1
+        return expectations.rule_size(self.density) if self.density.costly else 1
 
     @property
     def is_monte_carlo(self) -> bool:
@@ -116,6 +118,11 @@ class Problem:
         keys = jax.random.split(jax.random.fold_in(self.key, 0), self.count)
         rules = self.space.each(
             lambda e, d: expectations.make_rule(self.density, e, *d), eta, (*units.data, keys)
+        )
+        rules = self.space.each(
+            lambda e, d: expectations.tabulate(self.density, e, *d),
+            units.eta,
+            (units.data[1], rules),
         )
         return units._replace(data=(*units.data, rules))
 
@@ -201,7 +208,7 @@ class Problem:
     def units(self, position: Array) -> Units:
         """The units at a position. A weightless one that is not finite copies another."""
         eta, data = self.space.predictors(position), (self.y, self.x)
-        if self.weights is not None:
+        if self.weights is not None and not self.tidy:
             finite = self.space.each(lambda e, d: self.density.is_finite(e, *d), eta, data)
             keep, donor = finite | (self.weights != 0), jnp.argmax(self.weights)
             data = trees.select(keep, data, trees.take(data, donor))

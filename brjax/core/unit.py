@@ -29,6 +29,11 @@ class Unit(NamedTuple):
 
     def expected(self, first: Sequence[Array], second: Sequence[Array]) -> Array:
         """K(η, η₀) differentiated along `first` in η and along `second` in η₀, at η₀ = η."""
+        if self.rule is not None and self.rule.derivatives is not None:
+            total = self.rule.derivatives[len(first), len(second)]
+            for direction in reversed([*first, *second]):
+                total = jnp.sum(total * direction, -1)
+            return total
 
         def in_first(eta0: Array) -> Array:
             return _along(

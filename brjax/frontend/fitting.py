@@ -87,7 +87,7 @@ def simulation_notes(estimate: Estimate, method: Method) -> list[str]:
 def _fit(fallback: bool, model: AbstractModel, method: Method, count: int, *arrays: Any) -> Fitted:
     y, x, weights, seed = arrays
     problem = model._bind(y, x, None, weights, count)
-    problem = problem.replace(key=jax.random.key(seed), fallback=fallback)
+    problem = problem.replace(key=jax.random.key(seed), fallback=fallback, tidy=True)
     fit = method._fit(problem)
     return Fitted(report(problem, fit), problem.loglik(fit.position))
 

@@ -1,5 +1,6 @@
 """The result of `brjax.heckit`."""
 
+from itertools import pairwise
 from typing import Any
 
 import jax
@@ -16,14 +17,14 @@ from brjax.frontend.design import Design, Designs
 from brjax.frontend.glm_separation import name_limits
 from brjax.frontend.messages import check_choice
 from brjax.frontend.regression import RegressionData, RegressionResult
-from brjax.inference.restricted import Restrictor
 from brjax.methods import ML
-from brjax.models import Selection
-from brjax.models._selection import LARGEST_CORRELATION, mills
+from brjax.models._selection.model import LARGEST_CORRELATION, Selection
+from brjax.models._selection.regimes import mills
 from brjax.numerics.status import Status
 
 PREDICTIONS = ("selection", "linear", "conditional", "unconditional")
-_SCAN = (0.3, 0.6, 0.8, 0.9, 0.95, 0.98, 0.99, 0.996)
+_EDGES = np.array([0.5, 0.8, 0.93, 0.98, LARGEST_CORRELATION])
+_INTERVALS = list(pairwise([*-_EDGES[::-1], 0, *_EDGES]))
 
 
 class HeckitData(RegressionData):
@@ -82,36 +83,27 @@ class HeckitData(RegressionData):
                 f"The correlation 'rho' is {where} the boundary (|rho| = "
                 f"{largest:.3f}). Its interval is not valid."
             )
-        if isinstance(method, ML) and (higher := self._higher_maximum(estimate, llf)):
+        if isinstance(method, ML) and (higher := self._higher_maximum(method, llf)):
             notes.append(higher)
         return notes
 
-    def _higher_maximum(self, estimate: Estimate, llf: float) -> str | None:
-        """Follow the profile likelihood of each ρ to both ends."""
-        flat, first = np.concatenate(jax.tree.leaves(estimate.params)), len(self.design.names)
-        data = fitting.padded(self.model, self.y, self.x, self.weights)
-        with jax.enable_x64(True):
-            restrictor = Restrictor(self.model, ML(tolerance=1e-3), (*data, estimate.params), flat)
-            best = restrictor.full
-            for index in range(first, first + len(self.regimes)):
-                for sign in (-1, 1):
-                    near = flat
-                    for rho in (
-                        sign * r for r in (*_SCAN, LARGEST_CORRELATION) if r > sign * flat[index]
-                    ):
-                        if (found := restrictor.fit([index], rho, near)).status != Status.CONVERGED:
-                            break
-                        near, best = found.params, max(best, found, key=lambda fit: fit.objective)
-            if best.objective < llf + 1e-3:
-                return None
-            best = max(best, restrictor.fit([], [], best.params), key=lambda fit: fit.objective)
-        where = ", ".join(
-            f"{n} = {v:.3f}" for n, v in zip(self.auxiliary_names, best.params[first:], strict=True)
-        )
+    def _higher_maximum(self, method: ML, llf: float) -> str | None:
+        """Maximise within each stretch of each ρ's range."""
+        fits = [
+            fitting.run(self.model._within(regime, ends), method, self.y, self.x, self.weights, 0)
+            for regime in range(len(self.regimes))
+            for ends in _INTERVALS
+        ]
+        higher = [fit for fit in fits if fit.estimate.converged and fit.loglik > llf + 1e-3]
+        if not higher:
+            return None
+        best = max(higher, key=lambda fit: fit.loglik)
+        values = np.append(best.estimate.params["rho"], best.estimate.params["sigma"])
+        pairs = zip(self.auxiliary_names, values, strict=True)
+        where = ", ".join(f"{name} = {value:.3f}" for name, value in pairs)
         return (
-            "This maximum, reached from the two-step estimate, is only "
-            "local: there is a higher one "
-            f"at {where}, with log-likelihood {best.objective:.3f} against {llf:.3f}."
+            "This maximum, reached from the two-step estimate, is only local: there is a higher "
+            f"one at {where}, with log-likelihood {best.loglik:.3f} against {llf:.3f}."
         )
 
 

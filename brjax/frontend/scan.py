@@ -83,19 +83,19 @@ def scan(
         raise FitError(f"The model without any candidate has no estimate. {null.message}")
     x = own.x if isinstance(own.x, dict) else {"design": own.x}
 
-    def fit(block: np.ndarray) -> Any:
-        return call_compiled(_fit_each, (model, method), own.y, x, own.weights, null.params, block)
+    arrays = (own.y, x, own.weights, null.params)
+    kept = slice(None) if len(used) == len(matrix) else used
 
-    parts, width = [], max(1, _BLOCK_CELLS // len(used))
-    for first in range(0, len(names), width):
-        block = np.ascontiguousarray(matrix[used, first : first + width].T, float)
-        if np.isinf(block).any():
-            infinite = np.asarray(names[first : first + width])[np.isinf(block).any(1)]
-            raise ValueError(f"The candidate {listing(infinite)} has infinite values.")
-        with jax.enable_x64(True):
-            found = jax.tree.map(np.asarray, in_pieces(fit, block, 1))
-        parts.append(pd.DataFrame({**found, "nobs": ~np.isnan(block) @ own.frequencies}))
-    result = pd.concat(parts).set_axis(names)
+    def fit(places: np.ndarray) -> Any:
+        block = np.ascontiguousarray(matrix[kept, places[0] : places[-1] + 1].T, float)
+        if (infinite := places[np.isinf(block).any(1)]).size:
+            raise ValueError(f"The candidate {listing(names[infinite])} has infinite values.")
+        return call_compiled(_fit_each, (model, method), *arrays, block)
+
+    count = min(len(names), -(-len(names) * len(used) // _BLOCK_CELLS))
+    with jax.enable_x64(True):
+        parts = [in_pieces(fit, block, 1) for block in np.array_split(np.arange(len(names)), count)]
+    result = pd.concat(map(pd.DataFrame, jax.tree.map(np.asarray, parts))).set_axis(names)
     result["pvalue"], failed = chdtrc(1, result.statistic), result.status != Status.CONVERGED
     result.loc[failed, ["coef", "se", "statistic", "pvalue"]] = np.nan
     if incomplete := int((result.nobs < own.frequencies.sum() - 1e-9).sum()):
@@ -143,6 +143,7 @@ def _fit_each(
     init = {**null, "beta": jnp.append(null["beta"], 0)}
     padded = {**x, "design": jnp.pad(x["design"], ((0, 0), (0, 1)))}
     weights = jnp.ones(count) if weights is None else weights
+    frequencies = weights * (x.get("trials", 1) > 0)
     base = model._bind(y, padded, init, weights, count)
     designs = [x["design"], *[jnp.ones((count, 1))] * ("dispersion" in init)]
     shared = LinearSpace(designs, base.weights).for_batches()
@@ -152,7 +153,7 @@ def _fit_each(
     def fit(column: Array) -> dict[str, Array]:
         counted = ~jnp.isnan(column) * cast(Array, base.weights)
         space = BorderedSpace(shared, jnp.nan_to_num(column), counted)
-        problem = base.replace(space=space, weights=counted)
+        problem = base.replace(space=space, weights=counted, tidy=True)
         partition = Partition(problem, np.arange(problem.size) == last)
         held = solve_held(rough, problem, partition, jnp.zeros(problem.size), problem.start())
         full = method._solve(problem, method._equation(problem, held.position), held.position)
@@ -160,6 +161,7 @@ def _fit_each(
             "coef": problem.space.to_reported(full.position)[last],
             "se": jnp.sqrt(problem.space.report_covariance(full.evaluation.extras)[last, last]),
             "statistic": jnp.maximum(2 * (full.evaluation.value - held.evaluation.value), 0),
+            "nobs": jnp.sum(~jnp.isnan(column) * frequencies),
             "status": first_failure(problem.space.status, held.status, full.status),
         }
 

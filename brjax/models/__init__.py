@@ -12,7 +12,8 @@ from brjax.models._glm.robust import Robust
 from brjax.models._glmm.model import AR1, GLMM
 from brjax.models._glmm.moments import Moments
 from brjax.models._glmm.pql import PIRLS, PQL, CorrectedPQL
-from brjax.models._selection import Selection, TwoStep
+from brjax.models._selection.model import Selection
+from brjax.models._selection.two_step import TwoStep
 from brjax.models._strata.adjusted import AdjustedResponses, ExactIndirect
 from brjax.models._strata.conditional import Conditional
 from brjax.models._strata.model import StratifiedGLM

@@ -1,6 +1,6 @@
 """Responses that are one of several categories, coded 0, 1, …"""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -20,6 +20,8 @@ MAX_CATEGORIES = 40
 
 class _Categorical(Regression):
     categories: int = eqx.field(static=True)
+
+    _few_predictors: ClassVar[int] = 2
 
     def __init__(self, categories: int) -> None:
         check_count("categories", categories, 2)

@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
@@ -12,21 +13,48 @@ from brjax.core.density import Density
 from brjax.models._glm.links import PROBABILITY_LINKS
 from brjax.models._regression import Layout, Regression, average, check_response, nearest, split
 from brjax.numerics.cone import Cone
-from brjax.numerics.special import log1p_ratio, log_gamma, reciprocal_stirling_error
+from brjax.numerics.special import expm1_ratio, log1p_ratio, log_gamma, reciprocal_stirling_error
+
+_NODES = 79
 
 
 def _negative_binomial(eta: Array, y: Array, offset: Array | None) -> Array:
     """Without log y!, and by Stirling's formula, so that it is smooth at a dispersion of zero."""
     log_mean, a = eta[0] if offset is None else eta[0] + offset, eta[1]
-    mean = jnp.exp(log_mean)
     rising = y * (log1p_ratio(a * y) - 1) + (y - 0.5) * jnp.log1p(a * y)
     rising += reciprocal_stirling_error(a / (1 + a * y)) - reciprocal_stirling_error(a)
-    return rising + y * (log_mean - jnp.log1p(a * mean)) - mean * log1p_ratio(a * mean)
+    return rising + _linear_part(log_mean, a, y)
+
+
+def _linear_part(log_mean: Array, a: Array, y: Array) -> Array:
+    mean = jnp.exp(log_mean)
+    return y * log_mean - (1 + a * y) * mean * log1p_ratio(a * mean)
+
+
+def _expected_negative_binomial(eta: Array, eta0: Array, offset: Array | None) -> Array:
+    """The mean of Σ log(1 + aj) over j < y, by Frullani's integral of each logarithm.
+
+    That is ∫ e⁻ˢ [μ₀ − (1 − G(1 − w))/w] ds/s, with w = 1 − exp(−as) and G the generating
+    function of y. It holds for counts of any size, where a sum would need ever more terms.
+    """
+    shift = 0 if offset is None else offset
+    a, a0, mean0 = eta[1], eta0[1], jnp.exp(eta0[0] + shift)
+    # The trapezoid rule in t, with s = exp(t − e⁻ᵗ)/reach.
+    reach = jax.lax.stop_gradient((1 + a) * (1 + a * mean0))
+    spacing = (jnp.log(40 * reach) + 3.5) / _NODES
+    t = spacing * np.arange(_NODES + 1, dtype=eta.dtype) - 3.5
+    s = jnp.exp(t - jnp.exp(-t)) / reach
+    w = a * s * expm1_ratio(-a * s)
+    ratio = log1p_ratio(a0 * mean0 * w)
+    integrand = mean0 * (1 - ratio * expm1_ratio(-mean0 * w * ratio))
+    rising = spacing * jnp.sum(jnp.exp(-s) * (1 + jnp.exp(-t)) * integrand)
+    return rising + _linear_part(eta[0] + shift, a, mean0)
 
 
 _NEGATIVE_BINOMIAL = Density(
     loglik=lambda eta, y, offset: _negative_binomial(eta, y, offset) - gammaln(y + 1),
     kernel=_negative_binomial,
+    expected_loglik=_expected_negative_binomial,
     support="counts",
     costly=True,
     verified=True,

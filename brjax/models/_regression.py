@@ -33,6 +33,8 @@ class Layout(NamedTuple):
 class Regression(Model):
     _finds_start: ClassVar[bool] = True
     _has_plain_form: ClassVar[bool] = False
+    _few_predictors: ClassVar[int] = 4
+    """Up to so many, differentiating in the predictors beats doing so in the parameters."""
 
     def __init__(self) -> None:
         self.loglik = self.expected_loglik = self.simulate = self.quantile = None
@@ -43,7 +45,8 @@ class Regression(Model):
         raise NotImplementedError
 
     def _space(self, designs: list[Array], weights: Array | None) -> LinearSpace:
-        return (WideSpace if len(designs) > 2 else LinearSpace)(designs, weights)
+        few = len(designs) <= self._few_predictors
+        return (LinearSpace if few else WideSpace)(designs, weights)
 
     def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Problem:
         dtype = working_precision(y, x, init)

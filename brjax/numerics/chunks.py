@@ -34,8 +34,8 @@ def map_chunks(function: Callable[[Any], T], items: Any, chunk: int) -> T:
         return jax.lax.map(function, items)
     chunks = -(-count // chunk)
     chunk = -(-count // chunks)
-    if chunks * chunk > count:
-        items = trees.take(items, jnp.minimum(jnp.arange(chunks * chunk), count - 1))
+    if missing := chunks * chunk - count:
+        items = jax.tree.map(lambda leaf: jnp.concatenate([leaf, leaf[:missing]]), items)
     items = jax.tree.map(lambda leaf: leaf.reshape(chunks, chunk, *leaf.shape[1:]), items)
     results = jax.lax.map(jax.vmap(function), items)
     return jax.tree.map(lambda a: a.reshape(chunks * chunk, *a.shape[2:])[:count], results)

@@ -5,7 +5,7 @@ Lengths of packed vectors are then Frobenius norms.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -212,36 +212,6 @@ class Cone:
 
     def _identities(self, like: Array) -> np.ndarray:
         return np.concatenate([pack(np.eye(size, dtype=like.dtype)) for size in self.sizes])
-
-
-@dataclass(frozen=True)
-class Box(Cone):
-    """In place of matrices, numbers between ±`limit`."""
-
-    limit: float = 1.0
-    _centre: Array | None = None
-
-    def shorten(self, position: Array, step: Array, inverse: Array) -> tuple[Array, Array, Array]:
-        """A step also stays near: a correlation's likelihood is flat until it drops."""
-        near = replace(self, _centre=jax.lax.stop_gradient(position[self.span]))
-        return Cone.shorten(near, position, step, inverse)
-
-    def snap(self, position: Array) -> Array:
-        return position
-
-    def curvature(self, position: Array, force: Array) -> Array:
-        position, force = jax.lax.stop_gradient((position, force))
-        room = abs(self.limit - abs(position)) + self._negligible(position)
-        pressure = 2 * jnp.maximum(force * jnp.sign(position), 0) / room
-        return jnp.diag(jnp.zeros_like(force).at[self.span].set(pressure[self.span]))
-
-    def _project(self, packed: Array) -> Array:
-        if (centre := self._centre) is not None:
-            packed = jnp.clip(packed, centre - (1 + centre) * 0.5, centre + (1 - centre) * 0.5)
-        return jnp.clip(packed, -self.limit, self.limit)
-
-    def _smallest(self, position: Array) -> Array:
-        return self.limit - abs(jax.lax.stop_gradient(position)[self.span]).max()
 
 
 def _smallest_eigenvalue(m: Array) -> Array:

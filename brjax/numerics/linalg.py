@@ -9,7 +9,7 @@ from jax import Array
 from brjax.numerics.chunks import sum_row_blocks
 from brjax.numerics.elimination import eliminate, eliminate_general
 
-_WIDE = 100
+_WIDE = 32
 _PIVOT_ULPS = 64
 
 
@@ -119,6 +119,8 @@ class Whitening(NamedTuple):
     inverse: Array
     smallest_pivot: Array
     """The least share of a column's square that the earlier columns leave unexplained."""
+    finite: Array
+    """Whether the columns were."""
 
 
 def whiten_gram(gram: Array, shift: float = 0.0) -> Whitening:
@@ -126,9 +128,8 @@ def whiten_gram(gram: Array, shift: float = 0.0) -> Whitening:
     identity = jnp.eye(len(gram), dtype=gram.dtype)
     norms = jnp.sqrt(jnp.diagonal(gram))
     found = eliminate(gram / norms / norms[:, None] + shift * identity)
-    return Whitening(
-        found.inverse_factor / norms[:, None], found.factor * norms, found.pivots.min()
-    )
+    basis, inverse = found.inverse_factor / norms[:, None], found.factor * norms
+    return Whitening(basis, inverse, found.pivots.min(), jnp.isfinite(norms).all())
 
 
 def whiten_columns(columns: Array, weights: Array) -> Whitening:
@@ -137,6 +138,9 @@ def whiten_columns(columns: Array, weights: Array) -> Whitening:
     Shifted Cholesky QR (Fukaya and others, 2020), repeated only for ill-conditioned columns.
     """
     columns, weights = jax.lax.stop_gradient((columns, weights))
+    if columns.shape[1] == 1:
+        length = jnp.sqrt(weights @ columns**2)[None]
+        return Whitening(1 / length, length, (length / length)[0, 0], jnp.isfinite(length).all())
     shift = 16 * columns.shape[1] * float(jnp.finfo(columns.dtype).eps)
     gram = sum_row_blocks(lambda x, w: weighted_product(x, w, x), columns, weights)
 
@@ -150,10 +154,9 @@ def whiten_columns(columns: Array, weights: Array) -> Whitening:
             basis=last.basis @ new.basis, inverse=new.inverse @ last.inverse
         )
 
+    first = whiten_gram(gram, shift)
     _, found = jax.lax.while_loop(
-        lambda state: (state[0] < 3) & (state[1].smallest_pivot < shift**0.5),
-        refine,
-        (0, whiten_gram(gram, shift)),
+        lambda state: (state[0] < 3) & (state[1].smallest_pivot < shift**0.5), refine, (0, first)
     )
     unexplained = jnp.diagonal(found.inverse) ** 2 / jnp.diagonal(gram)
-    return found._replace(smallest_pivot=unexplained.min())
+    return found._replace(smallest_pivot=unexplained.min(), finite=first.finite)

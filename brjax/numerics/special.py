@@ -1,18 +1,18 @@
 """Special functions whose derivatives stay accurate far in the tails."""
 
 import math
-from collections.abc import Callable
-from functools import partial, wraps
+from collections.abc import Callable, Sequence
+from functools import cache, partial, wraps
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import erfc
 
 HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 Pair = tuple[Array, Array]
+_PIVOT = 4.0
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -43,16 +43,29 @@ def _elementwise(function: Callable[[Array], Array]) -> Callable[[Array], Array]
     return wraps(function)(lambda x: _tower(derivative, 1, x)[0])
 
 
-def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+def _horner(coefficients: Sequence[float], x: Array) -> Array:
     """Lowest power first."""
+    total = jnp.full_like(x, coefficients[-1])
+    for coefficient in reversed(coefficients[:-1]):
+        total = total * x + coefficient if coefficient else total * x
+    return total
+
+
+def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+    """`_horner`, as a `_tower`."""
 
     def derivative(x: Array, order: int) -> Array:
-        total = jnp.zeros_like(x)
-        for power in reversed(range(order, len(coefficients))):
-            total = total * x + math.perm(power, order) * coefficients[power]
-        return total
+        terms = [math.perm(power, order) * c for power, c in enumerate(coefficients)][order:]
+        return _horner(terms or [0.0], x)
 
     return _tower(derivative, 1, x)[0]
+
+
+def _log1p_near(x: Array) -> Array:
+    """log(1 + x) for x from −½ to 1. Unlike the C library's logarithm, this vectorises on a CPU."""
+    s = x / (2 + x)
+    terms = 16 if x.dtype == jnp.float64 else 7
+    return s * _horner([2 / (2 * k + 1) for k in range(terms)], s * s)
 
 
 def _fold(x: Array) -> Array:
@@ -79,7 +92,7 @@ def _logistic_tails_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
 @jax.custom_jvp
 def log_logistic_tails(x: Array) -> Pair:
     """log σ(x) and log(1 − σ(x))."""
-    shared = jnp.log1p(jnp.exp(-_fold(x)))
+    shared = _log1p_near(jnp.exp(-_fold(x)))
     return jnp.where(x > 0, 0, x) - shared, jnp.where(x > 0, -x, 0) - shared
 
 
@@ -95,24 +108,40 @@ def log_ndtr(x: Array) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit
 def _normal_ratios(x: Array) -> tuple[Array, ...]:
     """log Φ, the inverse Mills ratio m, and the next two ratios of Φ's repeated integrals.
 
-    Their derivatives are products of themselves, without the cancellation in x + m. In the lower
-    tail they come from Laplace's continued fraction.
+    Their derivatives are products of themselves, without the cancellation in x + m. At −|x| they
+    are the first three levels of Laplace's continued fraction.
     """
-    edge, depth = (-8.0, 19) if x.dtype == jnp.float64 else (-3.0, 14)
-    in_tail = x < edge
-    far, near = -jnp.where(in_tail, x, edge), jnp.where(in_tail, 0, x)
-    second = first = 1 / far
-    for k in range(depth, 1, -1):
-        second, first = first, 1 / (far + k * first)
-    tail = (-(far**2) / 2 - HALF_LOG_2PI - jnp.log(far + first), far + first, first, second)
-    smaller = erfc(_fold(near) / math.sqrt(2)) / 2
-    ratio = jnp.exp(-(near**2) / 2 - HALF_LOG_2PI) / jnp.where(near > 0, 1 - smaller, smaller)
-    log = jnp.where(near > 0, jnp.log1p(-smaller), jnp.log(jnp.where(near > 0, 1, smaller)))
-    centre = (log, ratio, near + ratio, (near + 1 / (near + ratio)) / 2)
-    return tuple(jnp.where(in_tail, a, b) for a, b in zip(tail, centre, strict=True))
+    t = _fold(x)
+    inverse = 1 / (t + _PIVOT)
+    second = inverse * _horner(_fraction_series(x.dtype == jnp.float64), 1 - 2 * _PIVOT * inverse)
+    first = 1 / (t + 2 * second)
+    log_density = -t * t / 2 - HALF_LOG_2PI
+    lower = (log_density - jnp.log(t + first), t + first, first, second)
+    smaller = jnp.exp(log_density) / (t + first)
+    ratio = smaller * (t + first) / (1 - smaller)
+    upper = (_log1p_near(-smaller), ratio, t + ratio, (t + 1 / (t + ratio)) / 2)
+    return tuple(jnp.where(x > 0, a, b) for a, b in zip(upper, lower, strict=True))
+
+
+@cache
+def _fraction_series(wide: bool) -> list[float]:
+    """(t + c)/(t + 3/(t + 4/(t + …))) as a polynomial in (t − c)/(t + c), for all t ≥ 0."""
+
+    def scaled(u: float) -> float:
+        t, rest = _PIVOT * (1 + u) / (1 - u), 0.0
+        if t < 1:  # the fraction converges too slowly
+            mills = math.erfc(t / math.sqrt(2)) * math.exp(t * t / 2 + HALF_LOG_2PI) / 2
+            return (t + _PIVOT) * (1 / (1 / mills - t) - t) / 2
+        for k in range(500, 2, -1):
+            rest = k / (t + rest)
+        return (t + _PIVOT) / (t + rest)
+
+    series = np.polynomial.chebyshev.chebinterpolate(np.vectorize(scaled), 24 if wide else 11)
+    return np.polynomial.chebyshev.cheb2poly(series).tolist()
 
 
 @_normal_ratios.defjvp
@@ -168,6 +197,15 @@ def log1p_ratio(x: Array) -> Array:
     return jnp.where(small, series, jnp.log1p(away) / away)
 
 
+@_elementwise
+def expm1_ratio(x: Array) -> Array:
+    """(eˣ − 1)/x, smooth through zero."""
+    small = abs(x) < 0.25
+    terms = tuple(1 / math.factorial(k + 1) for k in range(14))
+    away = jnp.where(small, 1, x)
+    return jnp.where(small, _polynomial(terms, jnp.where(small, x, 0)), (jnp.exp(away) - 1) / away)
+
+
 _STIRLING = (
     1 / 12,
     -1 / 360,
@@ -196,7 +234,11 @@ def _stirling_error(x: Array, order: int) -> Array:
     series = _polynomial(coefficients, 1 / z**2) / z ** (order + 1)
     # Γ(x + m) = x (x + 1) … (x + m − 1) Γ(x) brings small arguments within the series' reach.
     factors = x[..., None] + np.arange(_STIRLING_FROM, dtype=x.dtype)
-    shift = _stirling(z, order) - _stirling(x, order) - _log_derivative(factors, order).sum(-1)
+    if order == 0:
+        rising = jnp.log(jnp.where(small[..., None], factors, 1).prod(-1))
+    else:
+        rising = _log_derivative(factors, order).sum(-1)
+    shift = _stirling(z, order) - _stirling(x, order) - rising
     return series + jnp.where(small, shift, 0)
 
 

@@ -15,6 +15,7 @@ from brjax.numerics.cone import pack
 def unit_of(problem: GLMMProblem) -> Callable[[Array], Array]:
     """The variance of one row's working response, beside which the effects' is large or small."""
 
+    @jax.jit  # a cone asks many times, and this traces it once
     def unit(position: Array) -> Array:
         weights = problem.weights_at(problem.marginal.predictors(position, 0))
         variance = jax.lax.stop_gradient(problem.count / weights.sum())

@@ -8,7 +8,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from brjax.models._glm.links import PROBABILITY_LINKS
-from brjax.numerics.special import HALF_LOG_2PI, Pair, log1p_ratio, log_complement
+from brjax.numerics.special import HALF_LOG_2PI, Pair, expm1_ratio, log1p_ratio, log_complement
 
 
 class Errors(NamedTuple):
@@ -29,11 +29,7 @@ class Errors(NamedTuple):
             return self.log_hazard(z) - jnp.log1p(-variance * self.log_tails(z)[1])
 
         def at_hazard(hazard: Array) -> Array:
-            product = variance * hazard
-            away = jnp.where(product < 1e-6, 1, product)
-            return self.at_hazard(
-                hazard * jnp.where(product < 1e-6, 1 + product / 2, jnp.expm1(away) / away)
-            )
+            return self.at_hazard(hazard * expm1_ratio(variance * hazard))
 
         return Errors(
             lambda z: (

@@ -1,0 +1,1 @@
+"""Heckman's sample selection model and the switching regression."""
