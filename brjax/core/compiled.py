@@ -1,7 +1,9 @@
 """Compiling once for each model and method, with little cost at each call."""
 
+import gc
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache, lru_cache
 from typing import Any, TypeVar
@@ -104,8 +106,20 @@ def _jitted(outermost: bool) -> Any:
 def _call(function: Any, structure: Any, static: Any, dynamic: Any, arrays: Any) -> Any:
     leaves = [s if d is None else d for s, d in zip(static, dynamic, strict=True)]
     # Accelerators otherwise round the factors of float32 products to ten bits.
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("highest"), _collector_paused():
         return function(*jax.tree.unflatten(structure, leaves), *arrays)
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing makes many objects and no garbage, and collections would take a sixth of its time."""
+    running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if running:
+            gc.enable()
 
 
 def _stalled(status: jax.Array) -> bool:

@@ -3,6 +3,7 @@
 import dataclasses
 import difflib
 from collections.abc import Callable
+from functools import cache
 from numbers import Real
 from typing import Any, ClassVar
 
@@ -103,7 +104,12 @@ def resolve(method: Any, argument: str = "method") -> Method:
         near = difflib.get_close_matches(method.lower(), _BY_NAME, 1)
         hint = f" Did you mean {near[0]!r}?" if near else ""
         raise ValueError(f"Unknown {argument} {method!r}.{hint} Choose from {sorted(_BY_NAME)}.")
-    return _BY_NAME[method]()
+    return _with_defaults(_BY_NAME[method])
+
+
+@cache
+def _with_defaults(kind: Callable[[], Method]) -> Method:
+    return kind()
 
 
 def replicate_keys(key: Array, indices: Array) -> Array:

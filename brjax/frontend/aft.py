@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from brjax.core.method import Method
-from brjax.frontend import columns
 from brjax.frontend.aft_result import OPEN, AFTResult
 from brjax.frontend.formula import Formula
 from brjax.frontend.table import Table
@@ -70,7 +69,7 @@ def aft(
                 np.full(len(table.index), censoring) if np.ndim(censoring) == 0 else censoring
             )
         given = (
-            table.column(censoring)
+            table.series(censoring)
             if isinstance(censoring, str)
             else table.vector(censoring, "censoring")
         )
@@ -86,11 +85,9 @@ def _mark_open_ends(table: Table, formula: Formula, upper: str) -> None:
     lower = formula.response_factor.plain
     if lower is None:
         raise ValueError("With `upper`, the response must be the plain column of lower ends.")
-    ends = {name: table.column(name) for name in (lower, upper)}
-    unknown = np.all([columns.is_missing(column) for column in ends.values()], axis=0)
-    for sign, (name, column) in zip((-1, 1), ends.items(), strict=True):
-        is_open = columns.is_missing(column) | column.isin([sign * np.inf]).to_numpy(bool)
-        values = np.where(unknown, np.nan, sign * OPEN)
-        if not is_open.all():
-            values[~is_open] = columns.as_numbers(name, columns.tidy(name, column[~is_open]))
-        table.replace(name, pd.Series(values))
+    ends = [table.column(lower), table.column(upper)]
+    unknown = ends[0].missing & ends[1].missing
+    for sign, column in zip((-1, 1), ends, strict=True):
+        is_open = column.missing | table.series(column.name).isin([sign * np.inf]).to_numpy(bool)
+        values = np.where(is_open, sign * OPEN, column.numbers(~is_open))
+        table.replace(column.name, pd.Series(np.where(unknown, np.nan, values)))

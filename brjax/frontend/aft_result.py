@@ -12,7 +12,6 @@ from scipy.special import ndtri
 from brjax.core.estimate import Estimate
 from brjax.core.method import Method
 from brjax.frontend import response
-from brjax.frontend.columns import as_numbers
 from brjax.frontend.design import Design
 from brjax.frontend.glm_separation import name_limits
 from brjax.frontend.messages import check_alpha, check_choice
@@ -35,10 +34,8 @@ def _with_infinities(values: np.ndarray) -> np.ndarray:
 
 class AFTData(RegressionData):
     def build(self) -> None:
-        call, name = self.call, self.response_name
-        times = _with_infinities(
-            as_numbers(name, response.read_response(self.formulas.first, self.rows.frame))
-        )
+        call = self.call
+        times = _with_infinities(response.numbers(self.formulas.first, self.rows.columns))
         self.designs = {
             "design" if k == "formula" else k: Design(f, self.rows)
             for k, f in self.formulas.items()

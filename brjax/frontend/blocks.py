@@ -159,12 +159,12 @@ class Blocks(list[Block]):
 def find_levels(groups: tuple[str, ...], fitted: pd.Index, table: Table) -> np.ndarray:
     """Each new row's place among the fitted levels: −1 for a new level, −2 for a missing one."""
     label, raw = ":".join(groups), {name: table.column(name) for name in groups}
-    known = ~np.any([columns.is_missing(column) for column in raw.values()], axis=0)
+    known = ~columns.any_missing(raw.values(), len(table.index))
     places = np.full(len(known), -2)
     if not known.all():
         warn(f"{(~known).sum()} row(s) have no {label!r}; their predictions are NaN.")
     if known.any():
-        frame = pd.DataFrame({name: columns.tidy(name, c[known]) for name, c in raw.items()})
+        frame = columns.as_frame({name: c.tidy(known) for name, c in raw.items()}, known.sum())
         levels = level_index(frame, groups)
         places[known] = fitted.get_indexer(levels)
         if len(new := levels[places[known] < 0].unique()):

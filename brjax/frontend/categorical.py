@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from brjax.core.method import Method
-from brjax.frontend import columns
+from brjax.frontend import response
+from brjax.frontend.columns import Labels, check_labels
 from brjax.frontend.design import Design, Designs
 from brjax.frontend.messages import check_choice, listing
 from brjax.frontend.regression import RegressionData, RegressionResult
-from brjax.frontend.response import read_response
 from brjax.models import Multinomial, Ordinal
 
 
@@ -55,13 +55,12 @@ def ordinal(
 class CategoricalData(RegressionData):
     def build(self) -> None:
         name, link = self.response_name, self.call["link"]
-        response = read_response(self.formulas.first, self.rows.frame).astype("category")
-        columns.check_labels(name, response)
+        labels = Labels.of(response.read(self.formulas.first, self.rows.columns))
+        check_labels(name, labels.levels)
         if link is not None:
-            response = response.cat.reorder_categories(self._order(response))
+            labels = labels.reordered([labels.levels.index(level) for level in self._order(labels)])
         self.levels = [
-            int(v) if isinstance(v, float) and v.is_integer() else v
-            for v in response.cat.categories
+            int(v) if isinstance(v, float) and v.is_integer() else v for v in labels.levels
         ]
         if len(self.levels) < 2:
             raise ValueError(f"The response {name!r} has only the level {listing(self.levels)}.")
@@ -69,7 +68,7 @@ class CategoricalData(RegressionData):
         self.model = Multinomial(count) if link is None else Ordinal(count, link)
         self.design = design = Design(self.formulas.first, self.rows, intercept=link is None)
         self.y, self.x, self.designs = (
-            response.cat.codes.to_numpy(float),
+            labels.codes.astype(float),
             design.matrix,
             {"design": design},
         )
@@ -84,8 +83,8 @@ class CategoricalData(RegressionData):
             return {"Baseline": str(self.levels[0])}
         return {"Order": " < ".join(map(str, self.levels))}
 
-    def _order(self, response: pd.Series) -> list[Any]:
-        levels, order = list(response.cat.categories), self.call["order"]
+    def _order(self, labels: Labels) -> list[Any]:
+        levels, order = labels.levels, self.call["order"]
         if order is not None:
             if len(set(order)) < len(order) or not set(levels) <= set(order):
                 raise ValueError(
@@ -93,9 +92,9 @@ class CategoricalData(RegressionData):
                     f"once: {listing(levels, 20)}."
                 )
             return [level for level in order if level in levels]
-        if response.cat.ordered:
+        if labels.ordered:
             return levels
-        if response.cat.categories.dtype.kind not in "biuf":
+        if not labels.are_numbers:
             raise ValueError(
                 f"The order of {self.response_name!r} is not known from its "
                 f"labels {listing(levels)}. "

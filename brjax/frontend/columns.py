@@ -2,6 +2,9 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,45 +15,98 @@ from brjax.frontend.messages import listing
 
 _NUMBER = re.compile(r"[\s<>≤≥=~(+−–$€£¥-]*(\d[\d\s.,'_]*|[.,]\d+)([eE][+-]?\d+)?[\s%$€£)]*")
 _PLACEHOLDERS = {"na", "n/a", "#n/a", "<na>", "nan", "null", "missing", "?", ".", "-", "--"}
-_NUMERIC = {"floating": float, "mixed-integer-float": float, "decimal": float, "empty": float}
+_NUMERIC = ("floating", "mixed-integer-float", "decimal", "empty")
+_READY = frozenset(map(np.dtype, (bool, np.int64, np.float64)))
 
 
-def is_missing(column: pd.Series) -> np.ndarray:
-    """Nulls, NaN and blank text."""
-    missing = column.isna().to_numpy()
-    if column.dtype.kind == "f":
-        return np.isnan(column.to_numpy(float, na_value=np.nan))
-    if column.dtype.kind in "biumM":
-        return missing
-    blank = [label for label in _distinct(column) if isinstance(label, str) and not label.strip()]
-    return missing | column.isin(blank).to_numpy(bool)
+class Labels(NamedTuple):
+    """A factor, with no unused level. Unlike pandas' own, it costs next to nothing to make."""
+
+    codes: np.ndarray
+    levels: list[Any]
+    ordered: bool = False
+
+    @classmethod
+    def of(cls, values: "Tidy") -> "Labels":
+        if isinstance(values, Labels):
+            return values
+        levels, codes = np.unique(values, return_inverse=True)
+        return cls(codes, levels.tolist())
+
+    @property
+    def are_numbers(self) -> bool:
+        return all(isinstance(level, Real) for level in self.levels)
+
+    def reordered(self, order: Sequence[int]) -> "Labels":
+        """With only the levels at these places. Rows of the others get the code −1."""
+        places = np.full(len(self.levels) + 1, -1)
+        places[list(order)] = np.arange(len(order))
+        return Labels(places[self.codes], [self.levels[i] for i in order], self.ordered)
+
+    def take(self, rows: Any) -> "Labels":
+        taken = self._replace(codes=self.codes[rows])
+        return taken.reordered(np.flatnonzero(np.bincount(taken.codes)).tolist())
 
 
-def tidy(name: str, column: pd.Series) -> pd.Series:
-    """A complete column as bool, int64, float64 or a category with no unused level."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.remove_unused_categories()
-    kind = infer_dtype(column)
-    if kind in ("boolean", "integer"):
-        fits = kind == "boolean" or max(abs(int(column.min())), int(column.max())) < 2**63
-        return column.astype(bool if kind == "boolean" else np.int64 if fits else float)
-    if kind in _NUMERIC:
-        column = column.astype(float)
-        if infinite := int(np.isinf(column.to_numpy()).sum()):
+Tidy = np.ndarray | Labels
+"""A complete column. Arrays are bool, int64 or float64."""
+
+
+class Column:
+    """A column as the user gave it. `missing` marks nulls, NaN and blank text."""
+
+    def __init__(self, name: str, series: pd.Series) -> None:
+        self.name, self._series, dtype = name, series, series.dtype
+        self.is_category = isinstance(dtype, pd.CategoricalDtype)
+        self._labels: Labels | None = None
+        if self.is_category:
+            self._labels = Labels(series.array.codes, dtype.categories.tolist(), dtype.ordered)
+        elif isinstance(dtype, pd.StringDtype):
+            self._labels = _sorted_labels(series)
+        if self._labels is not None:
+            self.missing = np.array([*map(_is_blank, self._labels.levels), True])[
+                self._labels.codes
+            ]
+        elif dtype in _READY:
+            self.missing = np.isnan(series.values)
+        else:
+            self.missing = _missing(series)
+
+    def is_zero(self) -> np.ndarray:
+        if self._series.dtype in _READY:
+            return self._series.values == 0
+        return self._series.isin([0]).to_numpy(bool)
+
+    def tidy(self, keep: np.ndarray) -> Tidy:
+        """The rows to keep, which must not be missing."""
+        if self._labels is not None:
+            return self._labels.take(keep)
+        ready = self._series.dtype in _READY
+        values = self._series.values[keep] if ready else _converted(self.name, self._series[keep])
+        if isinstance(values, np.ndarray) and (infinite := np.count_nonzero(np.isinf(values))):
             raise ValueError(
-                f"Column {name!r} has {infinite} infinite value(s). Correct or drop them."
+                f"Column {self.name!r} has {infinite} infinite value(s). Correct or drop them."
             )
-        return column
-    if kind in ("datetime64", "datetime", "date"):
-        warn(f"Column {name!r} holds dates; it enters as days since 1970-01-01 UTC.")
-        return (pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")) / pd.Timedelta(days=1)
-    if kind in ("timedelta64", "timedelta"):
-        warn(f"Column {name!r} holds durations; it enters in days.")
-        return pd.to_timedelta(column) / pd.Timedelta(days=1)
-    plain = (str, int, float, np.number, np.bool_)
-    if kind != "string" and not all(isinstance(label, plain) for label in _distinct(column)):
-        raise ValueError(f"Column {name!r} holds {kind} values, not numbers or labels.")
-    return column.astype(str).astype("category")
+        return values
+
+    def numbers(self, keep: np.ndarray | bool = True) -> np.ndarray:
+        """Every row, with NaN where it is missing or not kept."""
+        known, values = ~self.missing & keep, np.full(len(self.missing), np.nan)
+        if known.any():
+            values[known] = as_numbers(self.name, self.tidy(known))
+        return values
+
+
+def any_missing(columns: Iterable[Column], rows: int) -> np.ndarray:
+    return np.any([np.zeros(rows, bool), *(column.missing for column in columns)], axis=0)
+
+
+def as_frame(columns: Mapping[str, Tidy], rows: int) -> pd.DataFrame:
+    arrays = {
+        name: pd.Categorical.from_codes(*values) if isinstance(values, Labels) else values
+        for name, values in columns.items()
+    }
+    return pd.DataFrame(arrays, pd.RangeIndex(rows))
 
 
 def is_category(column: pd.Series) -> bool:
@@ -64,21 +120,21 @@ def fold(label: object) -> str:
     )
 
 
-def check_not_numbers(name: str, column: pd.Series, remedy: str) -> None:
+def check_not_numbers(name: str, levels: list[Any], remedy: str) -> None:
     """Refuse text that is mostly numbers, which would otherwise become a factor."""
-    labels = [str(label) for label in column.cat.categories if fold(label) not in _PLACEHOLDERS]
+    labels = [str(label) for label in levels if fold(label) not in _PLACEHOLDERS]
     numbers = [label for label in labels if _NUMBER.fullmatch(label)]
     if numbers and 2 * len(numbers) >= len(labels):
-        odd = [label for label in column.cat.categories if not _is_plain_number(label)]
+        odd = [label for label in levels if not _is_plain_number(label)]
         raise ValueError(
             f"Column {name!r} holds numbers as text, such as {listing(odd or numbers, 3)}. "
             f"Convert it to numbers{remedy}."
         )
 
 
-def check_labels(name: str, column: pd.Series) -> None:
+def check_labels(name: str, levels: list[Any]) -> None:
     spellings: dict[str, list[object]] = {}
-    for label in column.cat.categories:
+    for label in levels:
         spellings.setdefault(fold(label), []).append(label)
     if alike := [label for group in spellings.values() if len(group) > 1 for label in group]:
         warn(
@@ -92,13 +148,54 @@ def check_labels(name: str, column: pd.Series) -> None:
         )
 
 
-def as_numbers(name: str, column: pd.Series) -> np.ndarray:
-    """A tidy column that must be numeric."""
-    if is_category(column) and column.cat.categories.dtype.kind not in "biuf":
-        check_not_numbers(name, column, "")
-        labels = listing(column.cat.categories, 3)
+def as_numbers(name: str, values: Tidy) -> np.ndarray:
+    """A column that must be numeric."""
+    if not isinstance(values, Labels):
+        return values.astype(float)
+    if not values.are_numbers:
+        check_not_numbers(name, values.levels, "")
+        labels = listing(values.levels, 3)
         raise ValueError(f"Column {name!r} must hold numbers, but has the labels {labels}.")
-    return column.to_numpy(float)
+    return np.array(values.levels, float)[values.codes]
+
+
+def _missing(column: pd.Series) -> np.ndarray:
+    if column.dtype.kind == "f":
+        return np.isnan(column.to_numpy(float, na_value=np.nan))
+    missing = column.isna().to_numpy()
+    if column.dtype.kind in "biumM":
+        return missing
+    return missing | column.isin(list(filter(_is_blank, _distinct(column)))).to_numpy(bool)
+
+
+def _converted(name: str, column: pd.Series) -> Tidy:
+    kind = infer_dtype(column)
+    if kind in ("boolean", "integer"):
+        fits = kind == "boolean" or max(abs(int(column.min())), int(column.max())) < 2**63
+        return column.to_numpy(bool if kind == "boolean" else np.int64 if fits else float)
+    if kind in _NUMERIC:
+        return column.to_numpy(float)
+    if kind in ("datetime64", "datetime", "date"):
+        warn(f"Column {name!r} holds dates; it enters as days since 1970-01-01 UTC.")
+        since = pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")
+        return (since / pd.Timedelta(days=1)).to_numpy()
+    if kind in ("timedelta64", "timedelta"):
+        warn(f"Column {name!r} holds durations; it enters in days.")
+        return (pd.to_timedelta(column) / pd.Timedelta(days=1)).to_numpy()
+    plain = (str, int, float, np.number, np.bool_)
+    if kind != "string" and not all(isinstance(label, plain) for label in _distinct(column)):
+        raise ValueError(f"Column {name!r} holds {kind} values, not numbers or labels.")
+    return _sorted_labels(column.astype(str))
+
+
+def _sorted_labels(text: pd.Series) -> Labels:
+    codes, found = text.array.factorize()
+    levels = np.asarray(found).tolist()
+    return Labels(codes, levels).reordered(sorted(range(len(levels)), key=levels.__getitem__))
+
+
+def _is_blank(label: object) -> bool:
+    return isinstance(label, str) and not label.strip()
 
 
 def _distinct(column: pd.Series) -> np.ndarray:

@@ -7,7 +7,6 @@ import pandas as pd
 
 from brjax.core.method import Method
 from brjax.frontend import response
-from brjax.frontend.columns import as_numbers
 from brjax.frontend.design import Design, repeated
 from brjax.frontend.messages import check_choice
 from brjax.frontend.regression import RegressionData, RegressionResult
@@ -43,9 +42,7 @@ class CoxData(RegressionData):
     canonical = True
 
     def build(self) -> None:
-        times = as_numbers(
-            self.response_name, response.read_response(self.formulas.first, self.rows.frame)
-        )
+        times = response.numbers(self.formulas.first, self.rows.columns)
         response.check_range(self.response_name, times, times >= 0, "a time cannot be negative")
         self.design = Design(self.formulas.first, self.rows, intercept=False)
         self.y, self.x = (

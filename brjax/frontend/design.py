@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import formulaic
@@ -15,6 +16,7 @@ from brjax.core.linear_space import rank_tolerance
 from brjax.frontend.columns import is_category
 from brjax.frontend.formula import Factor, Formula
 from brjax.frontend.messages import listing
+from brjax.frontend.recipes import Ingredients
 from brjax.frontend.rows import Rows, new_rows, whole_frequencies
 from brjax.frontend.table import Table
 from brjax.numerics import trees
@@ -29,17 +31,13 @@ class Design:
 
     def __init__(self, formula: Formula, rows: Rows, intercept: bool = True) -> None:
         """Without `intercept` the model has something in its place, and the column is left out."""
-        self._formula, self._frame = formula, rows.frame[formula.predictors]
-        self._check_levels()
-        matrix = self._evaluate(new_spec(formula.terms), self._frame)
-        counts = whole_frequencies(rows) if "weights" in rows.extras else None
-        if matrix.model_spec.transform_state and counts is not None:
-            # Centring, polynomials and splines must see each row as often as it counts.
-            check_size(int(counts.sum()), matrix.shape[1], "rows repeated by their weights")
-            repeated = self._frame.loc[self._frame.index.repeat(counts)].reset_index(drop=True)
-            spec = self._evaluate(new_spec(formula.terms), repeated).model_spec
-            matrix = self._evaluate(spec, self._frame)
-        self._spec = matrix.model_spec
+        self._formula, self._rows = formula, rows
+        ingredients = Ingredients(formula, rows)
+        if known := ingredients.recall():
+            self._spec, matrix = known
+        else:
+            self._spec, matrix = self._materialise(rows)
+            ingredients.learn(self._spec, matrix)
         self.names: list[str] = list(self._spec.column_names)
         self.terms = {str(term): list(i) for term, i in self._spec.term_indices.items()}
         self._absorbed = not intercept
@@ -49,8 +47,24 @@ class Design:
             self.terms = {t: [i - 1 for i in own] for t, own in self.terms.items() if own != [0]}
         if not self.names:
             raise ValueError("The formula has no terms, so there is nothing to estimate.")
-        check_size(len(self._frame), len(self.names), "formula")
+        check_size(len(rows), len(self.names), "formula")
         self.matrix = self._checked(matrix)
+
+    @cached_property
+    def _frame(self) -> pd.DataFrame:
+        return self._rows.frame[self._formula.predictors]
+
+    def _materialise(self, rows: Rows) -> tuple[Any, np.ndarray]:
+        self._check_levels()
+        terms, frame = self._formula.terms, self._frame
+        matrix = self._evaluate(new_spec(terms), frame)
+        counts = whole_frequencies(rows) if "weights" in rows.extras else None
+        if matrix.model_spec.transform_state and counts is not None:
+            # Centring, polynomials and splines must see each row as often as it counts.
+            check_size(int(counts.sum()), matrix.shape[1], "rows repeated by their weights")
+            copies = frame.loc[frame.index.repeat(counts)].reset_index(drop=True)
+            matrix = self._evaluate(self._evaluate(new_spec(terms), copies).model_spec, frame)
+        return matrix.model_spec, np.asarray(matrix)
 
     def apply(self, table: Table) -> np.ndarray:
         """The design of new data, with rows of NaN where values are missing."""

@@ -9,7 +9,6 @@ import pandas as pd
 from brjax.core.estimate import Estimate
 from brjax.core.method import Method
 from brjax.frontend import response
-from brjax.frontend.columns import as_numbers
 from brjax.frontend.design import Design
 from brjax.frontend.glm_data import new_offset
 from brjax.frontend.glm_separation import name_limits
@@ -62,7 +61,7 @@ def betareg(
 class DispersedData(RegressionData):
     def build(self) -> None:
         name, link = self.response_name, self.call["link"]
-        self.y = y = as_numbers(name, response.read_response(self.formulas.first, self.rows.frame))
+        self.y = y = response.numbers(self.formulas.first, self.rows.columns)
         self.design = Design(self.formulas.first, self.rows)
         self.designs, self.x = {"design": self.design}, {"design": self.design.matrix}
         if link == "log":

@@ -4,6 +4,7 @@ import ast
 import builtins
 import re
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import formulaic
@@ -29,29 +30,9 @@ class Formula:
     def __init__(self, text: Any, columns: list[str], reserved: list[str]) -> None:
         if not isinstance(text, str):
             raise TypeError(f"`formula` must be text such as 'y ~ x', not {type(text).__name__}.")
-        context = {"__formulaic_variables_available__": [c for c in columns if c not in reserved]}
-        try:
-            parsed = formulaic.Formula.from_spec(text, context=context)
-        except (FormulaicError, SyntaxError) as error:
-            reason = str(error).splitlines()[0]
-            hint = (
-                " Random effects need a mixed model: `lmm` or `glmm`, with `+ (x | g)`."
-                if "|" in text
-                else ""
-            )
-            raise ValueError(f"Cannot read the formula {text!r}: {reason}{hint}") from None
-        sides = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
-        if any(not isinstance(side, formulaic.formula.SimpleFormula) for side in sides):
-            raise ValueError(f"The formula {text!r} must have the form 'response ~ terms'.")
-        self.response, self.terms = parsed.lhs, parsed.rhs
-        if len(self.response) != 1 or len(self.response[0].factors) != 1:
-            raise ValueError(
-                f"The formula {text!r} must have one response. For binomial counts, put the "
-                "successes there and name the totals in `trials`."
-            )
-        self.response_factor = _inspect(self.response[0].factors[0], columns)
+        parsed = _parse(text, tuple(columns), tuple(reserved))
+        self.response, self.terms, self.response_factor, self.factors, self.key = parsed
         self.response_name = self.response[0].factors[0].expr
-        self.factors = {f.expr: _inspect(f, columns) for term in self.terms for f in term.factors}
 
     @property
     def predictors(self) -> list[str]:
@@ -92,7 +73,35 @@ class Formulas(dict[str, Formula]):
         self.grouped = set(self.predictors) - plain
 
 
-def _inspect(factor: Any, columns: list[str]) -> Factor:
+@lru_cache(maxsize=64)
+def _parse(
+    text: str, columns: tuple[str, ...], reserved: tuple[str, ...]
+) -> tuple[Any, Any, Factor, dict[str, Factor], tuple[str, ...]]:
+    """The two sides, their factors, and the terms as text."""
+    left_out = set(reserved)
+    context = {"__formulaic_variables_available__": [c for c in columns if c not in left_out]}
+    try:
+        parsed = formulaic.Formula.from_spec(text, context=context)
+    except (FormulaicError, SyntaxError) as error:
+        reason = str(error).splitlines()[0]
+        if "|" in text:
+            reason += " Random effects need a mixed model: `lmm` or `glmm`, with `+ (x | g)`."
+        raise ValueError(f"Cannot read the formula {text!r}: {reason}") from None
+    sides = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
+    if any(not isinstance(side, formulaic.formula.SimpleFormula) for side in sides):
+        raise ValueError(f"The formula {text!r} must have the form 'response ~ terms'.")
+    response, terms = parsed.lhs, parsed.rhs
+    if len(response) != 1 or len(response[0].factors) != 1:
+        raise ValueError(
+            f"The formula {text!r} must have one response. For binomial counts, put the "
+            "successes there and name the totals in `trials`."
+        )
+    factors = {f.expr: _inspect(f, columns) for term in terms for f in term.factors}
+    key = tuple(repr([(f.expr, f.eval_method) for f in term.factors]) for term in terms)
+    return response, terms, _inspect(response[0].factors[0], columns), factors, key
+
+
+def _inspect(factor: Any, columns: Sequence[str]) -> Factor:
     if factor.eval_method.value == "literal":
         return Factor([], [], None, None)
     if factor.eval_method.value == "lookup":

@@ -7,8 +7,7 @@ import jax
 import numpy as np
 
 from brjax.core.errors import warn
-from brjax.frontend import columns, response
-from brjax.frontend.columns import as_numbers
+from brjax.frontend import response
 from brjax.frontend.design import Design
 from brjax.frontend.formula import Formula
 from brjax.frontend.rows import Rows
@@ -37,11 +36,9 @@ def new_offset(call: dict[str, Any], rows: Rows, table: Table) -> Any:
     if name not in table.names:
         raise ValueError(f"The fit has an offset, so new data need it in a column {name!r}.")
     column = table.column(name)
-    present, offset = ~columns.is_missing(column), np.full(len(column), np.nan)
-    if not present.all():
-        warn(f"{(~present).sum()} row(s) have no offset {name!r}; their predictions are NaN.")
-    offset[present] = columns.as_numbers(name, columns.tidy(name, column[present]))
-    return offset
+    if count := column.missing.sum():
+        warn(f"{count} row(s) have no offset {name!r}; their predictions are NaN.")
+    return column.numbers()
 
 
 class GLMData:
@@ -102,10 +99,10 @@ class GLMData:
         name, family = self.response_name, self.glm.family
         if family == "binomial" and trials is None:
             y, self.success = response.binary(
-                formula, self.rows.frame, self.call["success"], _OTHER_CODINGS
+                formula, self.rows.columns, self.call["success"], _OTHER_CODINGS
             )
             return y
-        y = as_numbers(name, response.read_response(formula, self.rows.frame))
+        y = response.numbers(formula, self.rows.columns)
         if family == "binomial":
             allowed = response.is_count(y) & (np.round(y) <= trials)
             response.check_range(name, y, allowed, "successes are whole numbers up to `trials`")

@@ -153,7 +153,7 @@ class GLMResult(Result):
 
 def from_state(state: dict[str, Any]) -> GLMResult:
     call, rows = state["call"], saved.decode_rows(state["rows"])
-    formula = Formula(call["formula"], list(rows.frame), list(call["columns"].values()))
+    formula = Formula(call["formula"], list(rows.columns), list(call["columns"].values()))
     return GLMResult(
         GLMData(call, formula, rows),
         saved.decode_option(state["method"]),

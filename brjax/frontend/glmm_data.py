@@ -28,7 +28,7 @@ class GLMMData(GLMData):
         if call["parameterisation"] != "covariance":
             raise ValueError("With ar1(...), bias is reduced on ρ and the variance only.")
         self.auxiliary_names, (time, groups) = ["ar1:rho", "ar1:var"], self.series
-        self.times = as_numbers(time, rows.frame[time])
+        self.times = as_numbers(time, rows.columns[time])
         self.codes, self.levels, labels = np.zeros(len(self.y), int), None, None
         if groups:
             self.codes, self.levels = level_index(rows.frame, groups).factorize(sort=True)

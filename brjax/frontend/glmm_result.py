@@ -184,7 +184,7 @@ def result_class(data: GLMMData) -> type[GLMMResult]:
 
 def from_state(state: dict[str, Any]) -> GLMMResult:
     call, rows = state["call"], saved.decode_rows(state["rows"])
-    formula = MixedFormula(call["formula"], list(rows.frame), list(call["columns"].values()))
+    formula = MixedFormula(call["formula"], list(rows.columns), list(call["columns"].values()))
     data = GLMMData(call, formula, rows)
     return result_class(data)(data, *fit_of(state))
 

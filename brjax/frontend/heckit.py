@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from brjax.core.method import Method
-from brjax.frontend import columns, response
+from brjax.frontend import response
+from brjax.frontend.columns import any_missing, is_category
 from brjax.frontend.formula import Formula
 from brjax.frontend.heckit_result import HeckitResult
 from brjax.frontend.table import Table
@@ -53,28 +54,19 @@ def heckit(
 def _ignore_unseen(table: Table, selection: Formula, outcomes: dict[str, Formula]) -> None:
     """Give outcomes that are not seen the value of one that is, so that their rows are kept."""
     raw = {name: table.column(name) for name in selection.response_factor.columns}
-    known = ~np.any([columns.is_missing(column) for column in raw.values()], axis=0)
+    known = ~any_missing(raw.values(), len(table.index))
     if not known.any():
         return
-    frame = pd.DataFrame(
-        {n: columns.tidy(n, c[known].reset_index(drop=True)) for n, c in raw.items()}
-    )
     selected = np.full(len(known), np.nan)
-    selected[known] = response.binary(selection, frame)[0]
+    selected[known] = response.binary(selection, {n: c.tidy(known) for n, c in raw.items()})[0]
     used = {c for formula in (selection, *outcomes.values()) for c in formula.predictors} | set(raw)
-    for name in {
-        c for formula in outcomes.values() for c in formula.response_factor.columns
-    } - used:
-        regimes = [
-            key == "outcome" for key, f in outcomes.items() if name in f.response_factor.columns
-        ]
-        column, seen = table.column(name), np.isin(selected, regimes)
-        if len(donors := np.flatnonzero(seen & ~columns.is_missing(column))):
-            column = column.iloc[np.where(seen, np.arange(len(seen)), donors[0])].reset_index(
-                drop=True
-            )
+    responses = {key: formula.response_factor.columns for key, formula in outcomes.items()}
+    for name in {column for own in responses.values() for column in own} - used:
+        seen = np.isin(
+            selected, [key == "outcome" for key, own in responses.items() if name in own]
+        )
+        if len(donors := np.flatnonzero(seen & ~table.column(name).missing)):
+            series = table.series(name).iloc[np.where(seen, np.arange(len(seen)), donors[0])]
             with suppress(ValueError, TypeError):  # text among the unseen makes text of them all
-                column = pd.to_numeric(
-                    column.astype(object) if columns.is_category(column) else column
-                )
-            table.replace(name, column)
+                series = pd.to_numeric(series.astype(object) if is_category(series) else series)
+            table.replace(name, series)

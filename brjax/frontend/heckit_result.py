@@ -29,8 +29,8 @@ _INTERVALS = list(pairwise([*-_EDGES[::-1], 0, *_EDGES]))
 
 class HeckitData(RegressionData):
     def build(self) -> None:
-        frame, formulas = self.rows.frame, self.formulas
-        selected, self.success = response.binary(formulas["selection"], frame)
+        values, formulas = self.rows.columns, self.formulas
+        selected, self.success = response.binary(formulas["selection"], values)
         if np.ptp(selected) == 0:
             raise ValueError(
                 f"{formulas['selection'].response_name!r} must select some rows, and not all."
@@ -38,14 +38,14 @@ class HeckitData(RegressionData):
         self.regimes = (
             {"otherwise": "0", "outcome": "1"} if "otherwise" in formulas else {"outcome": ""}
         )
-        self.y = {"selected": selected, "outcome": np.zeros(len(frame))}
+        self.y = {"selected": selected, "outcome": np.zeros(len(selected))}
         self.designs = {
             key: Design(formulas[key], self.rows) for key in ("selection", *self.regimes)
         }
         for key in self.regimes:
             seen = selected == (key == "outcome")
-            values = response.read_response(formulas[key], frame[seen].reset_index(drop=True))
-            self.y["outcome"][seen] = columns.as_numbers(formulas[key].response_name, values)
+            own = {name: values[name].take(np.flatnonzero(seen)) for name in values}
+            self.y["outcome"][seen] = response.numbers(formulas[key], own)
             self.designs[key].check_rank(self.frequencies * seen)
         labels = ["selection", *(f"outcome{suffix}" for suffix in self.regimes.values())]
         self.design = Designs(dict(zip(labels, self.designs.values(), strict=True)))

@@ -11,14 +11,12 @@ from jax import Array
 
 from brjax.core.compiled import call_compiled
 from brjax.core.errors import FitError
-from brjax.frontend import fitting, saved
+from brjax.frontend import fitting, response, saved
 from brjax.frontend.blocks import Blocks
-from brjax.frontend.columns import as_numbers
 from brjax.frontend.design import Design
 from brjax.frontend.gaussian_result import GaussianResult
 from brjax.frontend.messages import check_choice
 from brjax.frontend.mixed_formula import MixedFormula
-from brjax.frontend.response import read_response
 from brjax.frontend.rows import Rows
 from brjax.frontend.standard_result import fit_of
 from brjax.frontend.table import Table
@@ -35,7 +33,7 @@ from brjax.numerics.status import Status
 class LMMData:
     def __init__(self, call: dict[str, Any], formula: MixedFormula, rows: Rows) -> None:
         self.call, self.rows, self.response_name = call, rows, formula.fixed.response_name
-        self.y = as_numbers(self.response_name, read_response(formula.fixed, rows.frame))
+        self.y = response.numbers(formula.fixed, rows.columns)
         self.design, self.blocks = Design(formula.fixed, rows), Blocks(formula, rows, True)
         self.x, self.auxiliary_names = self.design.matrix, [*self.blocks.parameters, "residual"]
         self.model = LMM(self.blocks.random, call["parameterisation"])
@@ -136,7 +134,7 @@ class LMMResult(GaussianResult):
 def from_state(state: dict[str, Any]) -> LMMResult:
     call, rows = state["call"], saved.decode_rows(state["rows"])
     return LMMResult(
-        LMMData(call, MixedFormula(call["formula"], list(rows.frame)), rows), *fit_of(state)
+        LMMData(call, MixedFormula(call["formula"], list(rows.columns)), rows), *fit_of(state)
     )
 
 

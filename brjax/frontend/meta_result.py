@@ -7,7 +7,6 @@ import pandas as pd
 from scipy.special import chdtrc, ndtri, stdtrit
 
 from brjax.frontend import fitting, response, saved
-from brjax.frontend.columns import as_numbers
 from brjax.frontend.design import Design
 from brjax.frontend.formula import Formula
 from brjax.frontend.gaussian_result import GaussianResult
@@ -27,7 +26,7 @@ class MetaData:
         self.variances = rows.extras["variances"]
         requirement = "a study's variance must be positive"
         response.check_range(call["variances"], self.variances, self.variances > 0, requirement)
-        self.y = as_numbers(self.response_name, response.read_response(formula, rows.frame))
+        self.y = response.numbers(formula, rows.columns)
         self.design = Design(formula, rows)
         self.model, self.x = Meta(), {"design": self.design.matrix, "variances": self.variances}
         self.auxiliary_names = ["tau2"]
@@ -152,5 +151,5 @@ class MetaResult(GaussianResult):
 
 def from_state(state: dict[str, Any]) -> MetaResult:
     call, rows = state["call"], saved.decode_rows(state["rows"])
-    formula = Formula(call["formula"], list(rows.frame), [call["variances"]])
+    formula = Formula(call["formula"], list(rows.columns), [call["variances"]])
     return MetaResult(MetaData(call, formula, rows), *fit_of(state))

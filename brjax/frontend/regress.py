@@ -9,7 +9,6 @@ import pandas as pd
 
 from brjax.core.method import Method
 from brjax.frontend import response
-from brjax.frontend.columns import as_numbers
 from brjax.frontend.design import Design, Designs
 from brjax.frontend.messages import check_choice
 from brjax.frontend.regression import RegressionData, RegressionResult
@@ -65,7 +64,7 @@ def regress(
 class DistributionData(RegressionData):
     def build(self) -> None:
         name, self.model = self.response_name, Distribution(**self.call["distribution"])
-        self.y = y = as_numbers(name, response.read_response(self.formulas.first, self.rows.frame))
+        self.y = y = response.numbers(self.formulas.first, self.rows.columns)
         support = self.model.support
         ranges = {"counts": response.is_count(y), "positive": y > 0, "unit": (y > 0) & (y < 1)}
         allowed = np.isin(y, support) if isinstance(support, tuple) else ranges.get(support, y == y)

@@ -44,7 +44,7 @@ class RegressionData:
         self.call, self.rows, self.formulas = call, rows, formulas
         self.response_name = formulas.first.response_name
         self.weights = rows.extras.get("weights")
-        self.frequencies = np.ones(len(rows.frame)) if self.weights is None else self.weights
+        self.frequencies = np.ones(len(rows)) if self.weights is None else self.weights
         self.build()
 
     def build(self) -> None:
@@ -133,7 +133,7 @@ class RegressionResult(StandardResult):
     @classmethod
     def _restore(cls: type[R], state: dict[str, Any]) -> R:
         call, rows = state["call"], saved.decode_rows(state["rows"])
-        return cls(cls._data_class(call, _parse(call, list(rows.frame)), rows), *fit_of(state))
+        return cls(cls._data_class(call, _parse(call, list(rows.columns)), rows), *fit_of(state))
 
     def _arrays(self) -> tuple[Any, ...]:
         if not self._data.pad:

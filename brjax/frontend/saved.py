@@ -15,7 +15,7 @@ import pandas as pd
 
 from brjax.core.estimate import Estimate
 from brjax.core.method import Method, resolve
-from brjax.frontend.columns import is_category
+from brjax.frontend.columns import Labels
 from brjax.frontend.rows import Rows
 from brjax.methods._initial import Statistics
 from brjax.models import GLM
@@ -36,16 +36,10 @@ def restore(version: int, state: dict[str, Any]) -> Any:
 
 
 def encode_rows(rows: Rows) -> dict[str, Any]:
-    def encode(column: pd.Series) -> Any:
-        if not is_category(column):
-            return column.to_numpy()
-        levels = column.cat
-        return levels.codes.to_numpy(), levels.categories.tolist(), levels.ordered
-
     index = rows.labels
     plain = isinstance(index.dtype, np.dtype) and index.dtype.kind in "biufmM"
     return {
-        "columns": {name: encode(column) for name, column in rows.frame.items()},
+        "columns": {n: tuple(c) if isinstance(c, Labels) else c for n, c in rows.columns.items()},
         "extras": rows.extras,
         "labels": index.to_numpy() if plain else index.tolist(),
         "label_names": list(index.names),
@@ -55,13 +49,12 @@ def encode_rows(rows: Rows) -> dict[str, Any]:
 
 def decode_rows(state: dict[str, Any]) -> Rows:
     columns = {
-        name: pd.Categorical.from_codes(*values) if isinstance(values, tuple) else values
+        name: Labels(*values) if isinstance(values, tuple) else values
         for name, values in state["columns"].items()
     }
     names = state["label_names"]
     labels = pd.Index(state["labels"], tupleize_cols=len(names) > 1).set_names(names)
-    frame = pd.DataFrame(columns, index=range(len(labels)))
-    return Rows(frame, state["extras"], labels, state["dropped"])
+    return Rows(columns, state["extras"], labels, state["dropped"])
 
 
 def encode_estimate(estimate: Estimate) -> dict[str, Any]:

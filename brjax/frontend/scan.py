@@ -18,7 +18,7 @@ from brjax.core.linear_space import LinearSpace
 from brjax.core.method import Method, resolve
 from brjax.core.partition import Partition
 from brjax.core.threads import in_pieces
-from brjax.frontend import columns, fitting
+from brjax.frontend import fitting
 from brjax.frontend.formula import Formula
 from brjax.frontend.glm_data import GLMData, check_extras
 from brjax.frontend.glm_result import is_firth
@@ -130,9 +130,7 @@ def _read(table: Table, candidates: Any) -> tuple[pd.Index, np.ndarray]:
         )
     matrix = np.full((len(table.index), len(names)), np.nan, order="F")
     for values, name in zip(matrix.T, names, strict=True):
-        column = source.column(name)
-        if (known := ~columns.is_missing(column)).any():
-            values[known] = columns.as_numbers(name, columns.tidy(name, column[known]))
+        values[:] = source.column(name).numbers()
     return pd.Index(names), matrix
 
 

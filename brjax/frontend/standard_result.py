@@ -32,7 +32,7 @@ class StandardResult(Result):
             data.x,
             data.rows.extras.get("weights"),
         )
-        total = float(len(data.rows.frame) if self.weights is None else self.weights.sum())
+        total = float(len(data.rows) if self.weights is None else self.weights.sum())
         self.estimate, self.llf, self.nobs = (
             estimate,
             llf,

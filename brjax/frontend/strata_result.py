@@ -209,4 +209,4 @@ class StrataResult(StandardResult):
 
 def from_state(state: dict[str, Any]) -> StrataResult:
     call, rows, fit = state["call"], saved.decode_rows(state["rows"]), fit_of(state)
-    return StrataResult(StrataData(call, parse(call, list(rows.frame)), rows, fit[0]), *fit)
+    return StrataResult(StrataData(call, parse(call, list(rows.columns)), rows, fit[0]), *fit)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from brjax.frontend.columns import Column
 from brjax.frontend.messages import unknown_name
 
 
@@ -15,8 +16,10 @@ class Table:
     def __init__(self, data: Any) -> None:
         self._replaced: dict[str, pd.Series] = {}
         if isinstance(data, pd.DataFrame):
-            self._read = lambda position: data.iloc[:, position]
-            self.names, self.index = [str(name) for name in data.columns], data.index
+            keys = np.asarray(data.columns, object).tolist()
+            self.names, self.index = list(map(str, keys)), data.index
+            simple = keys == self.names and len(set(keys)) == len(keys)
+            self._read = lambda at: data[keys[at]] if simple else data.iloc[:, at]
         elif isinstance(data, Mapping):
             values = list(data.values())
             self.names = [str(name) for name in data]
@@ -34,14 +37,17 @@ class Table:
             self._read = lambda position: _from_narwhals(frame[:, position])
             self.names, self.index = frame.columns, pd.RangeIndex(len(frame))
 
-    def column(self, name: str) -> pd.Series:
+    def column(self, name: str) -> Column:
+        return Column(name, self.series(name))
+
+    def series(self, name: str) -> pd.Series:
         if name not in self.names:
             raise unknown_name("column", name, self.names)
         if self.names.count(name) > 1:
             raise ValueError(f"More than one column is named {name!r}.")
         if name in self._replaced:
             return self._replaced[name]
-        return self._read(self.names.index(name)).reset_index(drop=True)
+        return self._read(self.names.index(name))
 
     def replace(self, name: str, column: pd.Series) -> None:
         """From now on, give these values for the column. The user's data stay as they are."""
