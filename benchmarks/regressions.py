@@ -70,10 +70,8 @@ def single(name):
     data = brjax.datasets.load(source) if bundled else common.outside_data(source)
     if data is None:
         return []
-    ours, peer = (
-        common.alone(lambda: fit(data).params.iloc[-1], 10),
-        common.run_r([package], "", call, 20, d=data),
-    )
+    ours = common.alone(lambda: fit(data).params.iloc[-1], 10)
+    peer = common.run_r([package], "", call, 20, d=data)
     rows = [common.against(f"{name}, by formula", ours, peer)]
     result = fit(data)
     if name in ("aft", "cox", "ordinal"):

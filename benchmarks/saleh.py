@@ -109,10 +109,8 @@ def selection(count):
 def survival(count):
     rng, rows = np.random.default_rng(0), []
     x = np.column_stack([np.ones(50), rng.normal(size=50), np.arange(50) % 2])
-    truth, grid = (
-        {"beta": np.array([0.3, 0.5, 0.2]), "scale": 0.667},
-        (np.arange(2048) + 0.5) / 2048,
-    )
+    truth = {"beta": np.array([0.3, 0.5, 0.2]), "scale": 0.667}
+    grid = (np.arange(2048) + 0.5) / 2048
     times = np.outer(np.exp(x @ truth["beta"]), stats.weibull_min(1.5).ppf(grid))
     for share, published in TABLES_4_1_TO_4_6.items():
         mean = optimize.brentq(
@@ -161,10 +159,8 @@ if __name__ == "__main__":
     quick = common.is_quick(__doc__)
     warnings.simplefilter("ignore", brjax.BrjaxWarning)  # the tables count the failures
     mroz, veteran = map(brjax.datasets.load, ("mroz", "veteran_lung"))
-    wage, work = (
-        "wage ~ exper + I(exper**2) + educ + city",
-        "lfp ~ age + I(age**2) + faminc + kids + educ",
-    )
+    wage = "wage ~ exper + I(exper**2) + educ + city"
+    work = "lfp ~ age + I(age**2) + faminc + kids + educ"
     estimates(
         "Tables 3.5 and 3.6",
         lambda m: brjax.heckit(wage, mroz, selection=work, method=m),

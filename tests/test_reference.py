@@ -51,10 +51,8 @@ def test_agrees_with_the_peer(case, data):
         for name, ends in case["profile_95"].items():
             assert list(intervals.loc[name]) == pytest.approx(ends, abs=1e-4 * (ends[1] - ends[0]))
     for name in (expected := case.get("kenward_roger", {})).get("se", {}):
-        test, values = (
-            result.test(name, kind="kenward_roger"),
-            [expected[k][name] for k in ("se", "df", "p")],
-        )
+        test = result.test(name, kind="kenward_roger")
+        values = [expected[k][name] for k in ("se", "df", "p")]
         assert [test.se, test.df, test.pvalue] == pytest.approx(values, rel=expected["rtol"], abs=0)
     for name, value in case.get("lr_p", {}).items():
         assert result.test(name, kind="lr").pvalue == pytest.approx(value, rel=1e-3)

@@ -65,7 +65,8 @@ def call_compiled(function: Callable[..., T], settings: Any, *arrays: Any) -> T:
     leaves, structure = jax.tree.flatten(settings)
     dynamic = [leaf if isinstance(leaf, jax.Array | np.ndarray) else None for leaf in leaves]
     static = tuple(leaf if a is None else None for leaf, a in zip(leaves, dynamic, strict=True))
-    jitted, arguments = _jitted(not is_tracing()), (function, structure, static, dynamic, arrays)
+    jitted = _jitted(not is_tracing())
+    arguments = (function, structure, static, dynamic, arrays)
     if IN_WORKER.get() and _waits_on_pool(jitted.trace(*arguments).jaxpr):
         with _ONE_AT_A_TIME:
             return jax.block_until_ready(jitted(*arguments))

@@ -89,10 +89,8 @@ def report(problem: Problem, fit: Fit) -> Estimate:
     unknown = fit.unknown_errors
     if problem.cone is not None and problem.cone.idle:
         idle = on_boundary & problem.cone.idle_mask(position)
-        values, unknown = (
-            jnp.where(idle, jnp.nan, values),
-            idle if unknown is None else idle | unknown,
-        )
+        values = jnp.where(idle, jnp.nan, values)
+        unknown = idle if unknown is None else idle | unknown
     cov, se = spread(fit.cov)
     return Estimate(
         params=problem.unravel(values),

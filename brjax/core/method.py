@@ -27,6 +27,9 @@ class Method(eqx.Module):
     _name: ClassVar[str]
     _consistent: ClassVar[bool] = True
 
+    # Equinox would make a pytree of each method that is looked up, which a small fit would feel.
+    __getattribute__ = object.__getattribute__
+
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if "_name" in vars(cls):

@@ -25,12 +25,10 @@ class StrataSpace(Directional):
     """Strata × k × p."""
 
     def _set_up(self, basis: Array, inverse_basis: Array, shift: Array, status: Array) -> None:
-        self.basis, self.inverse_basis, self.shift, self.status = (
-            basis,
-            inverse_basis,
-            shift,
-            status,
-        )
+        self.basis = basis
+        self.inverse_basis = inverse_basis
+        self.shift = shift
+        self.status = status
         strata, own, self.leading = shift.shape
         self.size, self.width = self.leading + strata * own, self.leading + own
 
@@ -92,7 +90,8 @@ class StrataSpace(Directional):
         def within(slopes: Array, local: Array) -> Array:
             heads = -slopes @ cov.corner
             rest = -jnp.sum(cov.slopes * heads[:, None], 2)
-            moved, unmoved = self.combine(heads, rest + local), self.combine(heads, rest)
+            moved = self.combine(heads, rest + local)
+            unmoved = self.combine(heads, rest)
             change = self._values(form, units, *[moved] * 3) - self._values(
                 form, units, *[unmoved] * 3
             )

@@ -111,9 +111,9 @@ class AFTData(RegressionData):
     def explain(self, method: Method, status: Status) -> str:
         if found := name_limits(self.design, self.signs):
             return (
-                "Some group has no events, so maximum-likelihood estimates "
-                f"are infinite ({found}). "
-                "Use method='mean' or 'median', with a `censoring` under which follow-up ends."
+                "Some group has no events, so maximum-likelihood estimates are infinite "
+                f"({found}). Use method='mean' or 'median', with a `censoring` under which "
+                "follow-up ends."
             )
         return status.message
 

@@ -39,7 +39,8 @@ class Block(NamedTuple):
 
     @property
     def parameters(self) -> list[str]:
-        names, pairs = self.effects, zip(*np.tril_indices(len(self.columns)), strict=True)
+        names = self.effects
+        pairs = zip(*np.tril_indices(len(self.columns)), strict=True)
         entries = [
             f"var({names[i]})" if i == j else f"cov({names[j]},{names[i]})" for i, j in pairs
         ]

@@ -67,11 +67,9 @@ class CategoricalData(RegressionData):
         count, self.canonical = len(self.levels), link in (None, "adjacent")
         self.model = Multinomial(count) if link is None else Ordinal(count, link)
         self.design = design = Design(self.formulas.first, self.rows, intercept=link is None)
-        self.y, self.x, self.designs = (
-            labels.codes.astype(float),
-            design.matrix,
-            {"design": design},
-        )
+        self.y = labels.codes.astype(float)
+        self.x = design.matrix
+        self.designs = {"design": design}
         self.title = f"Ordinal regression, {link} link"
         self.auxiliary_names = [f"{a}|{b}" for a, b in pairwise(self.levels)]
         if link is None:
@@ -96,9 +94,8 @@ class CategoricalData(RegressionData):
             return levels
         if not labels.are_numbers:
             raise ValueError(
-                f"The order of {self.response_name!r} is not known from its "
-                f"labels {listing(levels)}. "
-                "Give `order`, lowest first, or make it an ordered category."
+                f"The order of {self.response_name!r} is not known from its labels "
+                f"{listing(levels)}. Give `order`, lowest first, or make it an ordered category."
             )
         return sorted(levels)
 

@@ -64,9 +64,8 @@ class Column:
         elif isinstance(dtype, pd.StringDtype):
             self._labels = _sorted_labels(series)
         if self._labels is not None:
-            self.missing = np.array([*map(_is_blank, self._labels.levels), True])[
-                self._labels.codes
-            ]
+            blank = [*map(_is_blank, self._labels.levels), True]  # the last is for the code −1
+            self.missing = np.array(blank)[self._labels.codes]
         elif dtype in _READY:
             self.missing = np.isnan(series.values)
         else:

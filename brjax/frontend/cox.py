@@ -45,17 +45,13 @@ class CoxData(RegressionData):
         times = response.numbers(self.formulas.first, self.rows.columns)
         response.check_range(self.response_name, times, times >= 0, "a time cannot be negative")
         self.design = Design(self.formulas.first, self.rows, intercept=False)
-        self.y, self.x = (
-            {"time": times, "event": response.events(self.call, self.rows)},
-            self.design.matrix,
-        )
+        self.y = {"time": times, "event": response.events(self.call, self.rows)}
+        self.x = self.design.matrix
         if self.weights is not None:
             self.y, self.x = repeated((self.y, self.x), self.rows)
-        self.model, self.designs, self.auxiliary_names = (
-            Cox(self.call["ties"]),
-            {"design": self.design},
-            [],
-        )
+        self.model = Cox(self.call["ties"])
+        self.designs = {"design": self.design}
+        self.auxiliary_names = []
         self.title = "Cox regression"
 
     def facts(self) -> dict[str, str]:

@@ -66,28 +66,22 @@ class DispersedData(RegressionData):
         self.designs, self.x = {"design": self.design}, {"design": self.design.matrix}
         if link == "log":
             response.check_range(name, y, response.is_count(y), "counts are whole numbers ≥ 0")
-            self.y, self.model, self.auxiliary_names = (
-                np.round(y),
-                NegativeBinomial(),
-                ["dispersion"],
-            )
+            self.y = np.round(y)
+            self.model = NegativeBinomial()
+            self.auxiliary_names = ["dispersion"]
             self.title = "Negative binomial regression"
             self.x |= {key: value for key, value in self.rows.extras.items() if key == "offset"}
             return
         response.check_range(
             name, y, (y > 0) & (y < 1), "a beta response lies strictly between 0 and 1"
         )
-        self.model, self.title, self.auxiliary_names = (
-            Beta(link),
-            f"Beta regression, {link} link",
-            ["precision"],
-        )
+        self.model = Beta(link)
+        self.title = f"Beta regression, {link} link"
+        self.auxiliary_names = ["precision"]
         if "precision" in self.formulas:
             self.designs["precision"] = own = Design(self.formulas["precision"], self.rows)
-            self.x["precision"], self.auxiliary_names = (
-                own.matrix,
-                [f"precision:{n}" for n in own.names],
-            )
+            self.x["precision"] = own.matrix
+            self.auxiliary_names = [f"precision:{n}" for n in own.names]
 
     def explain(self, method: Method, status: Status) -> str:
         found = self.call["link"] == "log" and name_limits(self.design, -1.0 * (self.y == 0))

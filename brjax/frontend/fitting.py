@@ -44,10 +44,8 @@ def run(
     if pad and not jax.tree.leaves(method):
         y, x, weights = padded(model, y, x, weights)
     with jax.enable_x64(True):
-        settings, arrays = (
-            (specialised(model, method, x), method, trees.length(y)),
-            (y, x, weights, np.int64(seed)),
-        )
+        settings = (specialised(model, method, x), method, trees.length(y))
+        arrays = (y, x, weights, np.int64(seed))
         fitted = call_with_fallback(_fit, settings, *arrays)
         return jax.tree.map(np.asarray, fitted)
 

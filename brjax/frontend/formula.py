@@ -129,7 +129,8 @@ def _inspect(factor: Any, columns: Sequence[str]) -> Factor:
         for node in ast.walk(root):
             if not isinstance(node, ast.Name) or node.id in local:
                 continue
-            name, called = aliases.get(node.id, node.id), any(node is call.func for call in calls)
+            name = aliases.get(node.id, node.id)
+            called = any(node is call.func for call in calls)
             if name in columns and not called:
                 found[node.id] = name
             elif name not in TRANSFORMS and not hasattr(builtins, name):

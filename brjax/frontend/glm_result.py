@@ -53,11 +53,9 @@ class GLMResult(Result):
         design, offset, index = self._design.matrix, self._data.offset, self._data.rows.labels
         if data is not None:
             table = Table(data)
-            design, offset, index = (
-                self._design.apply(table),
-                self._data.new_offset(table),
-                table.index,
-            )
+            design = self._design.apply(table)
+            offset = self._data.new_offset(table)
+            index = table.index
         if self._limit is None:
             linear = design @ self.params.to_numpy() + offset
         else:

@@ -43,10 +43,8 @@ def separation(
     The arguments are those of `glm`.
     """
     check_choice("family", family, ("binomial", "poisson"))
-    extras, table = (
-        check_extras(GLM(family), {"trials": trials, "weights": weights}, success),
-        Table(data),
-    )
+    extras = check_extras(GLM(family), {"trials": trials, "weights": weights}, success)
+    table = Table(data)
     named = {key: value for key, value in extras.items() if isinstance(value, str)}
     parsed = Formula(formula, table.names, list(named.values()))
     call = {"family": family, "link": None, "success": success, "columns": named}
@@ -117,7 +115,8 @@ def fit_limit(
             )
             if not estimate.converged:
                 return None
-            finite[kept], cov[np.ix_(kept, kept)] = estimate.params["beta"], estimate.cov
+            finite[kept] = estimate.params["beta"]
+            cov[np.ix_(kept, kept)] = estimate.cov
     infinite = separation.limits != 0
     cov[infinite], cov[:, infinite] = np.nan, np.nan
     cov[infinite, infinite] = np.inf

@@ -62,9 +62,8 @@ def _ignore_unseen(table: Table, selection: Formula, outcomes: dict[str, Formula
     used = {c for formula in (selection, *outcomes.values()) for c in formula.predictors} | set(raw)
     responses = {key: formula.response_factor.columns for key, formula in outcomes.items()}
     for name in {column for own in responses.values() for column in own} - used:
-        seen = np.isin(
-            selected, [key == "outcome" for key, own in responses.items() if name in own]
-        )
+        regimes = [key == "outcome" for key, own in responses.items() if name in own]
+        seen = np.isin(selected, regimes)
         if len(donors := np.flatnonzero(seen & ~table.column(name).missing)):
             series = table.series(name).iloc[np.where(seen, np.arange(len(seen)), donors[0])]
             with suppress(ValueError, TypeError):  # text among the unseen makes text of them all

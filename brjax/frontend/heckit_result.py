@@ -56,10 +56,8 @@ class HeckitData(RegressionData):
         self.title = "Switching regression" if "otherwise" in formulas else "Sample selection model"
 
     def facts(self) -> dict[str, str]:
-        name, count = (
-            self.formulas["selection"].response_name,
-            self.frequencies @ self.y["selected"],
-        )
+        name = self.formulas["selection"].response_name
+        count = self.frequencies @ self.y["selected"]
         return {**super().facts(), "Selected": f"{count:.10g} ({name} = {self.success})"}
 
     def explain(self, method: Method, status: Status) -> str:
@@ -174,7 +172,8 @@ class HeckitResult(RegressionResult):
             raise ValueError("`regime` is 1, or in a switching regression 0 or 1.")
         index, found = jnp.asarray(designs["selection"]) @ params["beta"][0], {}
         for k, key in enumerate(self._data.regimes):
-            sign, linear = 1 if key == "outcome" else -1, designs[key] @ params["beta"][1 + k]
+            sign = 1 if key == "outcome" else -1
+            linear = designs[key] @ params["beta"][1 + k]
             conditional = linear + params["rho"][k] * params["sigma"][k] * mills(index, sign)
             found[sign > 0] = {
                 "selection": ndtr(sign * index),

@@ -34,8 +34,10 @@ class LMMData:
     def __init__(self, call: dict[str, Any], formula: MixedFormula, rows: Rows) -> None:
         self.call, self.rows, self.response_name = call, rows, formula.fixed.response_name
         self.y = response.numbers(formula.fixed, rows.columns)
-        self.design, self.blocks = Design(formula.fixed, rows), Blocks(formula, rows, True)
-        self.x, self.auxiliary_names = self.design.matrix, [*self.blocks.parameters, "residual"]
+        self.design = Design(formula.fixed, rows)
+        self.blocks = Blocks(formula, rows, True)
+        self.x = self.design.matrix
+        self.auxiliary_names = [*self.blocks.parameters, "residual"]
         self.model = LMM(self.blocks.random, call["parameterisation"])
 
 

@@ -28,7 +28,8 @@ class MetaData:
         response.check_range(call["variances"], self.variances, self.variances > 0, requirement)
         self.y = response.numbers(formula, rows.columns)
         self.design = Design(formula, rows)
-        self.model, self.x = Meta(), {"design": self.design.matrix, "variances": self.variances}
+        self.model = Meta()
+        self.x = {"design": self.design.matrix, "variances": self.variances}
         self.auxiliary_names = ["tau2"]
 
 

@@ -89,7 +89,8 @@ class RegressionResult(StandardResult):
         **options: Any,
     ) -> R:
         """`extras` are numeric columns beside the formulas, and `groups` columns of labels."""
-        method, table = resolve(method), data if isinstance(data, Table) else Table(data)
+        method = resolve(method)
+        table = data if isinstance(data, Table) else Table(data)
         extras = {key: value for key, value in extras.items() if value is not None}
         texts = {
             name: text

@@ -63,9 +63,8 @@ def _code_binary(name: str, response: Tidy, success: Any) -> tuple[np.ndarray, A
         chosen = [label for label, key in zip(labels, folded, strict=True) if key in _SUCCESSES]
         # "f" beside "m" or "n" beside "f" is not a no beside a yes.
         if len(set(folded) & _SUCCESSES) <= 1 and len(set(folded) & _FAILURES) <= 1:
-            return np.array([label in chosen for label in labels], float)[codes], chosen[
-                0
-            ] if chosen else "yes"
+            y = np.array([label in chosen for label in labels], float)[codes]
+            return y, chosen[0] if chosen else "yes"
     if len(set(folded)) < len(labels):
         raise ValueError(
             f"The response {name!r} has labels that differ only in case or spaces: "

@@ -182,10 +182,8 @@ class Result(ABC):
         auxiliary = {"estimate": self.auxiliary, "std err": self._auxiliary_errors()}
         if self.estimate.mc_se is not None:
             noise = pd.Series(self._flatten(self.estimate.mc_se), self._all_params.index)
-            coefficients["MC err"], auxiliary["MC err"] = (
-                noise[: len(ends)],
-                noise[len(ends) :].reindex(self.auxiliary.index),
-            )
+            coefficients["MC err"] = noise[: len(ends)]
+            auxiliary["MC err"] = noise[len(ends) :].reindex(self.auxiliary.index)
         title, facts = self._describe()
         facts |= {
             "Observations": f"{self.nobs:.10g}",

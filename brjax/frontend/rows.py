@@ -55,12 +55,7 @@ def select_rows(
     """The rows that are complete and carry weight. `extras` holds column names or vectors."""
     names = list(dict.fromkeys([*formula.response_factor.columns, *formula.predictors]))
     raw = {name: table.column(name) for name in names}
-    beside = {
-        key: table.column(value)
-        if isinstance(value, str)
-        else Column(key, table.vector(value, key))
-        for key, value in extras.items()
-    }
+    beside = {key: table.argument(value, key) for key, value in extras.items()}
     keep, dropped = _complete_rows([*raw.values(), *beside.values()], beside.get("weights"), table)
     columns = {name: column.tidy(keep) for name, column in raw.items()}
     for name in formula.predictors:

@@ -96,7 +96,8 @@ def scan(
     with jax.enable_x64(True):
         parts = [in_pieces(fit, block, 1) for block in np.array_split(np.arange(len(names)), count)]
     result = pd.concat(map(pd.DataFrame, jax.tree.map(np.asarray, parts))).set_axis(names)
-    result["pvalue"], failed = chdtrc(1, result.statistic), result.status != Status.CONVERGED
+    result["pvalue"] = chdtrc(1, result.statistic)
+    failed = result.status != Status.CONVERGED
     result.loc[failed, ["coef", "se", "statistic", "pvalue"]] = np.nan
     if incomplete := int((result.nobs < own.frequencies.sum() - 1e-9).sum()):
         warn(f"{incomplete} candidate(s) have missing values, and are fitted without those rows.")

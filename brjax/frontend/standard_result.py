@@ -26,18 +26,14 @@ class StandardResult(Result):
     def __init__(
         self, data: Any, method: Method, estimate: Estimate, llf: float, notes: list[str]
     ) -> None:
-        self.model, self.y, self.x, self.weights = (
-            data.model,
-            data.y,
-            data.x,
-            data.rows.extras.get("weights"),
-        )
+        self.model = data.model
+        self.y = data.y
+        self.x = data.x
+        self.weights = data.rows.extras.get("weights")
         total = float(len(data.rows) if self.weights is None else self.weights.sum())
-        self.estimate, self.llf, self.nobs = (
-            estimate,
-            llf,
-            int(total) if total.is_integer() else total,
-        )
+        self.estimate = estimate
+        self.llf = llf
+        self.nobs = int(total) if total.is_integer() else total
         self._data, self._design, self._method, self._notes = data, data.design, method, notes
         self._auxiliary_names = data.auxiliary_names
 

@@ -55,9 +55,8 @@ class StrataData(GLMData):
         self.uninformative = (self.limits != 0) | (np.bincount(self.codes, used > 0) < 2)
         if self.uninformative.all():
             raise ValueError(
-                f"No stratum of {listing(call['strata'])} carries "
-                "information: each has one row, only "
-                "zeros, or only successes."
+                f"No stratum of {listing(call['strata'])} carries information: each has one row, "
+                "only zeros, or only successes."
             )
         self.auxiliary_names = ["dispersion"] * self.glm._family.has_dispersion
         self._every_row = (self.y, self.x, self.codes, self.trials > 0 * self.y)
@@ -84,10 +83,9 @@ class StrataData(GLMData):
         constant = weights @ within**2 <= 1e-22 * (weights @ matrix**2)
         if constant.any():
             raise ValueError(
-                f"The column {listing(np.array(self.design.names)[constant])} "
-                "is constant within every "
-                f"stratum of {listing(self.call['strata'])} that is used, so the "
-                "intercepts absorb it. Remove it."
+                f"The column {listing(np.array(self.design.names)[constant])} is constant within "
+                f"every stratum of {listing(self.call['strata'])} that is used, so the intercepts "
+                "absorb it. Remove it."
             )
         check_rank(within, self.design.names, weights)
 
@@ -126,8 +124,8 @@ class StrataResult(StandardResult):
                 places = own.levels.get_indexer(level_index(frame, tuple(names)))
                 if (places < 0).any():
                     raise ValueError(
-                        f"New data have a combination of {listing(names)} "
-                        "that the fit has not seen."
+                        f"New data have a combination of {listing(names)} that the fit has not "
+                        "seen."
                     )
                 rest[keep] = intercepts[places]
             rest += own.new_offset(table)
@@ -172,9 +170,9 @@ class StrataResult(StandardResult):
         return pd.concat(tables, names=["method"])
 
     def _penalised(self) -> ScoreMethod | None:
-        method, canonical = (
-            self._method,
-            self.model.link == {"binomial": "logit", "poisson": "log"}.get(self.model.family),
+        method = self._method
+        canonical = self.model.link == {"binomial": "logit", "poisson": "log"}.get(
+            self.model.family
         )
         if isinstance(method, Mean) and method.information != "doubly_observed" and canonical:
             return Jeffreys()

@@ -40,6 +40,12 @@ class Table:
     def column(self, name: str) -> Column:
         return Column(name, self.series(name))
 
+    def argument(self, value: Any, name: str) -> Column:
+        """An argument that is a column's name, or a vector."""
+        if isinstance(value, str):
+            return self.column(value)
+        return Column(name, self.vector(value, name))
+
     def series(self, name: str) -> pd.Series:
         if name not in self.names:
             raise unknown_name("column", name, self.names)

@@ -71,10 +71,8 @@ class Profile:
             found = jax.tree.map(np.asarray, fit(model, y, x, init=init, weights=weights, key=key))
             if not found.converged:
                 raise FitError(f"There is no maximum-likelihood estimate. {found.message}")
-            self._data, self._on_boundary = (
-                (y, x, weights, found.params),
-                found.status == Status.BOUNDARY,
-            )
+            self._data = (y, x, weights, found.params)
+            self._on_boundary = found.status == Status.BOUNDARY
             self._mask = np.asarray(call_compiled(_mask, (model, as_keys(interest)), *self._data))
         if self._mask.sum() != 1:
             raise ValueError(
@@ -211,8 +209,8 @@ class Profile:
             raise FitError("The adjusted profile score has no root, or its replicates' fits fail.")
         if failed[-1]:
             warn(
-                f"The adjusted profile leaves out {failed[-1]} of "
-                f"{self._replicates} failed replicates."
+                f"The adjusted profile leaves out {failed[-1]} of {self._replicates} failed "
+                "replicates."
             )
         nodes, weights = np.polynomial.legendre.leggauss(6)
 

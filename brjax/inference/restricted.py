@@ -42,10 +42,8 @@ class Restrictor:
     def __init__(
         self, model: AbstractModel, method: ScoreMethod, data: tuple[Any, ...], near: np.ndarray
     ) -> None:
-        self._settings, self._data = (
-            (specialised(model, method, data[1]), method, trees.length(data[0])),
-            data,
-        )
+        self._settings = (specialised(model, method, data[1]), method, trees.length(data[0]))
+        self._data = data
         self.full = self._solve(np.zeros(len(near), bool), np.zeros(len(near)), near)
         # A point far out towards infinity is a poor start; NaN asks for the model's own.
         self._near = self.full.params if self.full.status == 0 else np.full(len(near), np.nan)

@@ -49,7 +49,8 @@ def kenward_roger(found: Sensitivity, contrasts: np.ndarray) -> tuple[float, flo
     projection = basis.T @ np.linalg.solve(basis @ found.cov @ basis.T, basis)
     parts = np.einsum("ab,bci->iac", projection, found.slopes)
     traces = np.trace(parts, axis1=1, axis2=2)
-    a1, a2 = traces @ found.spread @ traces, np.einsum("iab,jba,ij", parts, parts, found.spread)
+    a1 = traces @ found.spread @ traces
+    a2 = np.einsum("iab,jba,ij", parts, parts, found.spread)
     if q == 1:
         return 1.0, 2 / a2
     b = (a1 + 6 * a2) / (2 * q)

@@ -56,7 +56,8 @@ class Grouped(Structure):
     def of(cls, terms: Sequence[layout.Term]) -> "Grouped":
         inner, outer = layout.arrange(terms, MAX_OUTER_EFFECTS)
         design = np.hstack([terms[i].design for i in inner.terms])
-        sizes, (order, present, owners) = tuple(t.size for t in terms), _cut(inner.codes)
+        sizes = tuple(t.size for t in terms)
+        order, present, owners = _cut(inner.codes)
         sets = levels = len(inner.pattern)
         dense = None
         if outer is not None:

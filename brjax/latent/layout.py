@@ -134,7 +134,8 @@ def arrange(terms: Sequence[Term], limit: int = MAX_OUTER_EFFECTS) -> tuple[Inne
     chosen = max(
         map(alike, terms), key=lambda own: sum(terms[i].levels * terms[i].size for i in own)
     )
-    inner, others = _inner(terms, chosen), tuple(i for i in range(len(terms)) if i not in chosen)
+    inner = _inner(terms, chosen)
+    others = tuple(i for i in range(len(terms)) if i not in chosen)
     return inner, _outer(terms, others, inner, limit) if others else None
 
 

@@ -110,7 +110,8 @@ class Marginal(eqx.Module):
             rows = trees.select(structure.spread(accepted), moved, stayed)
             return steps + 1, rows, trees.select(accepted, (abs(decrement),) * 2, (rise / 3, size))
 
-        zeros, ones = (jnp.zeros_like(linear),) * 2, (jnp.ones(structure.sets, linear.dtype),) * 2
+        zeros = (jnp.zeros_like(linear),) * 2
+        ones = (jnp.ones(structure.sets, linear.dtype),) * 2
         _, (here, moves), (_, size) = jax.lax.while_loop(
             lambda state: (state[0] < MAX_STEPS) & jnp.any(state[2][1] > tolerance),
             advance,

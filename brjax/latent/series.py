@@ -75,7 +75,8 @@ class Series(Structure):
         """ρ to each gap, by squaring, which is smooth at ρ = 0. NaN unless |ρ| < 1."""
         powers, square = (self.gaps > 0) * jnp.where(abs(rho) < 1, 1, jnp.nan), rho
         for bit in range(self.bits):
-            powers, square = powers * jnp.where((self.gaps >> bit) & 1, square, 1), square**2
+            powers = powers * jnp.where((self.gaps >> bit) & 1, square, 1)
+            square = square**2
         return powers
 
     def transitions(self, psi: Array) -> tuple[Array, Array]:
@@ -92,7 +93,8 @@ class Series(Structure):
         return self.total(jnp.log1p(self._predicted(psi, weights) * weights))
 
     def solve(self, psi: Array, weights: Array, right: Array) -> Array:
-        correlations, predicted = self.transitions(psi)[0], self._predicted(psi, weights)
+        correlations = self.transitions(psi)[0]
+        predicted = self._predicted(psi, weights)
         kept = 1 / (1 + predicted * weights)
         filtered = _recur(correlations * kept, predicted * kept * right)
         means = correlations * jnp.roll(filtered, 1)
@@ -188,10 +190,8 @@ def complete_series(marginal: Marginal, y: Array) -> Completion:
         correlations, variances = series.transitions(position[marginal.first :])
         before = correlations / variances
         after = jnp.roll(before, -1)
-        spread, parity = (
-            1 / (1 / variances + jnp.roll(correlations, -1) * after),
-            np.arange(len(y)) % 2,
-        )
+        spread = 1 / (1 / variances + jnp.roll(correlations, -1) * after)
+        parity = np.arange(len(y)) % 2
 
         # Sites of one parity are independent given the others.
         def sweep(effects: Array, noise: tuple[Array, Array]) -> tuple[Array, Array]:

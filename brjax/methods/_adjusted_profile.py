@@ -104,17 +104,16 @@ class AdjustedProfile(Method):
 
     def _estimate(self, problem: Problem, start: Array) -> Fit:
         require_likelihood(problem, self._name)
-        partition, start = partition_of(problem, self.interest), near_maximum(problem, start)
+        partition = partition_of(problem, self.interest)
+        start = near_maximum(problem, start)
 
         def simulate(values: Array, near: Array) -> Round:
             found = centred_score(problem, partition, self.replicates, values, near)
             inverse = invert(found.sensitivity)
             cov, step = inverse @ found.variance @ inverse.T, inverse @ found.score
             residual = jnp.where(partition.mask, step, -values)
-            memory, extras = (
-                jax.lax.stop_gradient(found.position),
-                (found.position, cov, found.used),
-            )
+            memory = jax.lax.stop_gradient(found.position)
+            extras = (found.position, cov, found.used)
             return Round(
                 residual, jnp.sqrt(jnp.diagonal(cov)), found.discrete, found.status, memory, extras
             )
@@ -130,10 +129,8 @@ class AdjustedProfile(Method):
         )
         position, own, used = root.round.extras
         reduced = arrow.reduce(Point(problem, position).observed_information)
-        cov, tangents = (
-            partition.covariance(reduced, own * (1 + 1 / used)),
-            partition.tangents(reduced.schur),
-        )
+        cov = partition.covariance(reduced, own * (1 + 1 / used))
+        tangents = partition.tangents(reduced.schur)
         status = first_failure(root.status, require(trees.all_finite(cov), Status.SINGULAR))
         diagnostics = {"failed_replicates": self.replicates - used}
         return Fit(

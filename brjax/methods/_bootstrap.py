@@ -123,7 +123,8 @@ class IterativeBootstrap(_AroundInitial):
         identity = jnp.eye(problem.leading, dtype=problem.dtype)
         chosen, space = identity, problem.space
         if self.interest is not None:
-            mask, basis = problem.select(self.interest, "interest"), space.leading_basis(identity)
+            mask = problem.select(self.interest, "interest")
+            basis = space.leading_basis(identity)
             chosen = (invert(basis) if space.leading else space.to_working(identity)) @ (
                 mask[: len(basis), None] * basis
             )

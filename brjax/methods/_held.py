@@ -25,11 +25,9 @@ def solve_held(
     method: ScoreMethod, problem: Problem, partition: Partition, values: Array, start: Array
 ) -> Solution:
     """The full model's adjustment stays in force. `extras` is the score statistic."""
-    allowed, held, expected = (
-        partition.allowed,
-        partition.held,
-        problem.density.steers_by_expectation,
-    )
+    allowed = partition.allowed
+    held = partition.held
+    expected = problem.density.steers_by_expectation
 
     def equation(position: Array, anchor: Array) -> Evaluation:
         point = Point(problem, position, anchor)
@@ -48,10 +46,8 @@ def solve_held(
                 inner, None if reserve is None else allowed @ reserve @ allowed
             )
         inverse = reduced.inverse(allowed @ corner @ allowed)
-        step, back = (
-            arrow.apply(inverse, force),
-            partition.pad(partition.reach @ partition.gap(position, values)),
-        )
+        step = arrow.apply(inverse, force)
+        back = partition.pad(partition.reach @ partition.gap(position, values))
         projected = full._replace(
             residual=step + back,
             step=step,

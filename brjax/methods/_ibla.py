@@ -62,7 +62,8 @@ class IBLA(Method):
 
         def simulate(position: Array, starts: Array) -> Round:
             drawn, point = simulation.run(position, starts), Point(problem, position)
-            cov, diagnostics = point.inverse_observed, {"failed_replicates": drawn.failed}
+            cov = point.inverse_observed
+            diagnostics = {"failed_replicates": drawn.failed}
             step = cov @ point.score - (drawn.mean - position)
             if problem.cone is not None:
                 # Near the boundary j need not be definite.

@@ -117,7 +117,8 @@ class MCEM(Method):
             )
 
             cov = invert_positive(pooled.complete - pooled.missing).matrix
-            gap, spread = position - pooled.position - cov @ pooled.score, cov @ noise @ cov
+            gap = position - pooled.position - cov @ pooled.score
+            spread = cov @ noise @ cov
             mc_cov, variances = spread + jnp.outer(gap, gap), jnp.diagonal(cov)
             # The pooled moments describe this position only if they were taken near it.
             near = jnp.all((position - pooled.position) ** 2 < variances / 16)
@@ -141,7 +142,8 @@ class MCEM(Method):
             )
 
         mode, zero = completion.mode(start), jnp.zeros((), start.dtype)
-        vector, matrix = jnp.zeros_like(start), jnp.zeros((len(start),) * 2, start.dtype)
+        vector = jnp.zeros_like(start)
+        matrix = jnp.zeros((len(start),) * 2, start.dtype)
         state = _State(
             position=start,
             effects=jnp.broadcast_to(mode, (self.chains, *mode.shape)),
@@ -180,10 +182,8 @@ class MCEM(Method):
             new = (scores.mean(0), flat.T @ flat / len(flat), hessian, rates.mean())
             return effects, jax.tree.map(lambda total, a: total + a / blocks, carried[1], new)
 
-        burn_in, blocks = (
-            jnp.where(state.iterations, _BURN_IN, _FIRST_BURN_IN),
-            state.blocks.astype(jnp.int32),
-        )
+        burn_in = jnp.where(state.iterations, _BURN_IN, _FIRST_BURN_IN)
+        blocks = state.blocks.astype(jnp.int32)
         effects = jax.lax.fori_loop(0, burn_in, lambda i, u: draw(u, i)[0], state.effects)
         matrix = jnp.zeros_like(state.noise)
         totals = (
@@ -195,7 +195,8 @@ class MCEM(Method):
         effects, (by_chain, squares, hessian, rate) = jax.lax.fori_loop(
             0, blocks, block, (effects, totals)
         )
-        mean, noise = by_chain.mean(0), jnp.atleast_2d(jnp.cov(by_chain.T)) / self.chains
+        mean = by_chain.mean(0)
+        noise = jnp.atleast_2d(jnp.cov(by_chain.T)) / self.chains
         moments = _Moments(position, mean, -hessian, squares - jnp.outer(mean, mean) + noise)
         # Short runs of a slow chain are correlated from one iteration to the next.
         return effects, moments, 2 * noise, rate

@@ -141,7 +141,8 @@ class Ordinal(_Categorical):
         """The thresholds act as intercepts, so the working ones belong to the centred design."""
         used = True if weights is None else weights[:, None] > 0
         centre = jax.lax.stop_gradient(jnp.mean(designs[0], 0, where=used))
-        space, count = super()._space([designs[0] - centre, *designs[1:]], weights), len(centre)
+        space = super()._space([designs[0] - centre, *designs[1:]], weights)
+        count = len(centre)
         assert space.basis is not None
         assert space.inverse_basis is not None
         space.basis = space.basis.at[count:, :count].set(centre @ space.basis[:count, :count])

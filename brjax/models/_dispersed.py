@@ -87,7 +87,8 @@ class NegativeBinomial(Regression):
                 1 + jnp.exp(jnp.linalg.norm(position[:-1]) + jnp.nanmean(jnp.asarray(offset)))
             )
 
-        shapes, cone = {"beta": design[0], "dispersion": 0}, Cone(design.shape[1], (1,), unit)
+        shapes = {"beta": design[0], "dispersion": 0}
+        cone = Cone(design.shape[1], (1,), unit)
         return Layout(shapes, [design, None], _NEGATIVE_BINOMIAL, start, x.get("offset"), cone)
 
 

@@ -89,7 +89,8 @@ def reduce(matrix: Any, kind: str = "positive") -> Reduced:
         blocks, regular = jax.vmap(linalg.invert_shifted)(matrix.blocks)
     elif matrix.blocks.shape[1] == 1:
         usable = (matrix.blocks > 0) | (kind == "general")
-        blocks, logs = jnp.where(usable, 1 / matrix.blocks, jnp.nan), jnp.log(abs(matrix.blocks))
+        blocks = jnp.where(usable, 1 / matrix.blocks, jnp.nan)
+        logs = jnp.log(abs(matrix.blocks))
     elif kind == "positive":
         blocks, logs = jax.vmap(linalg.invert_positive)(matrix.blocks)
     else:

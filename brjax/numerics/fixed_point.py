@@ -112,7 +112,8 @@ def find_noisy_root(
         )
         size = _size(current.residual, current.scale)
         improved = ((size < 0.9 * state.best) | (accepted & gained)) & ~rough
-        stale, iterations = jnp.where(improved, 0, state.stale + 1), state.iterations + 1
+        stale = jnp.where(improved, 0, state.stale + 1)
+        iterations = state.iterations + 1
 
         spent = (iterations >= max_iterations) | (stale >= jnp.where(rough, 40, 25))
         goal = jnp.where(current.discrete, max(_DISCRETE_SHARE * error, tolerance), tolerance)

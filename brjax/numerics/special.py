@@ -184,7 +184,8 @@ def log_complement(log_probability: Array) -> Array:
 def log_between(lower: Pair, upper: Pair) -> Array:
     """log(F(b) − F(a)) from the log tails at a and at b, by whichever tail is the smaller."""
     high = lower[1] < upper[0]
-    larger, smaller = jnp.where(high, lower[1], upper[0]), jnp.where(high, upper[1], lower[0])
+    larger = jnp.where(high, lower[1], upper[0])
+    smaller = jnp.where(high, upper[1], lower[0])
     return larger + log_complement(smaller - larger)
 
 

@@ -41,19 +41,15 @@ def exact_study(
     trials = x.get("trials", np.ones(len(y))) if isinstance(x, dict) else np.ones(len(y))
     ys = _data_sets(values, model._codes, trials, *counts)
     fits = jax.tree.map(np.asarray, fit_many(model, ys, x, method=method))
-    estimates, margins = (
-        fits.params["interest"]["beta"],
-        ndtri(1 - alpha / 2) * fits.se["interest"]["beta"],
-    )
+    estimates = fits.params["interest"]["beta"]
+    margins = ndtri(1 - alpha / 2) * fits.se["interest"]["beta"]
     used = np.asarray(fits.converged) & (extremes | (values > values[0]) & (values < values[-1]))
     every = softmax(log_counts[values, None] + values[:, None] * truths, 0)
     mass, errors = every[used] / every[used].sum(0), estimates[used] - truths
     covered = abs(errors) <= margins[used]
     if kind == "lr":
-        covered, margins = (
-            _ratios(model, method, ys[used], x, truths) <= ndtri(alpha / 2) ** 2,
-            margins * np.nan,
-        )
+        covered = _ratios(model, method, ys[used], x, truths) <= ndtri(alpha / 2) ** 2
+        margins = margins * np.nan
     bias = np.sum(mass * errors, 0)
     table = {
         "bias": bias,

@@ -26,7 +26,8 @@ class Study:
     def load(cls, path: str | PathLike[str]) -> "Study":
         """Open the checkpoint of a finished study, without the code that ran it."""
         plan, records = checkpoint.parse(Path(path), b"+" + Path(path).read_bytes())
-        done, total = sum(own.done for own in records), len(records) * plan["replicates"]
+        done = sum(own.done for own in records)
+        total = len(records) * plan["replicates"]
         if done < total:
             raise ValueError(
                 f"{path} holds {done} of {total} data sets. Run the study to finish it."

@@ -57,7 +57,8 @@ def _difference(old: Records, new: Records, blocks: Blocks, methods: list[Method
         for index, method in enumerate(methods if start == 0 else []):
             refit = blocks.fit(method, 0, data)
             for now, then in zip(refit[:2], old.outcomes[:2], strict=True):
-                errors, rows = old.outcomes.errors[index, : len(again)], slice(len(again))
+                errors = old.outcomes.errors[index, : len(again)]
+                rows = slice(len(again))
                 slack = np.nan_to_num(errors) * (1e-4 + 1e3 * precision)
                 if not np.allclose(now[rows], then[index, rows], 1e-6, slack, equal_nan=True):
                     return "the estimates, so the model, covariates or methods"

@@ -81,7 +81,8 @@ class Scenario(eqx.Module):
                 inside = problem.replace(y=y).is_inside(position)
                 status = jnp.where(inside, status, Status.OUT_OF_RANGE.value)
             else:
-                y, status = self.generator(y_key, self.truth, x), require(True, Status.BAD_MASS)
+                y = self.generator(y_key, self.truth, x)
+                status = require(True, Status.BAD_MASS)
                 if inputs.count_units(y, x) != self.units:
                     raise ValueError(f"`generator` must return {self.units} units.")
             return DataSets(y, own_x, status, _signature((y, own_x)))
@@ -112,7 +113,8 @@ class Scenario(eqx.Module):
 
     def block_size(self, methods: list[Method], memory: float) -> tuple[int, int]:
         """Data sets in a block, enough to hide the dispatch; and how many fit in `memory`."""
-        copies, size = max(max(method._copies(), 1) for method in methods), trees.size(self.truth)
+        copies = max(max(method._copies(), 1) for method in methods)
+        size = trees.size(self.truth)
         chunks = []
 
         def measure() -> Any:

@@ -19,10 +19,8 @@ TEACHERS = brjax.datasets.load("teacher_expectancy")
 @pytest.mark.parametrize("method", ["ml", "reml"])
 @pytest.mark.thorough(unless=r"reml")
 def test_small_sample_tests_and_effects_match_lmertest_and_pbkrtest(method):
-    result, peer = (
-        brjax.lmm("distance ~ age * female + (age | subject)", UNBALANCED, method=method),
-        PEERS[method],
-    )
+    result = brjax.lmm("distance ~ age * female + (age | subject)", UNBALANCED, method=method)
+    peer = PEERS[method]
     tests = [result.test(name, "satterthwaite") for name in result.params.index]
     np.testing.assert_allclose([test.df for test in tests], peer["df"], rtol=1e-4)
     np.testing.assert_allclose([test.pvalue for test in tests], peer["p"], rtol=2e-3)

@@ -28,10 +28,8 @@ def test_mean_reduction_adds_a_half_to_each_cell_of_a_sparse_table():
 
 @pytest.mark.parametrize("link", ["logit", "adjacent", *thorough("probit", "cloglog")])
 def test_ordinal_estimates_are_finite_under_separation_and_follow_the_order(link):
-    data, options = (
-        TABLE.assign(n=[5, 3, 0, 0, 0, 6]),
-        {"weights": "n", "link": link, "method": "median"},
-    )
+    data = TABLE.assign(n=[5, 3, 0, 0, 0, 6])
+    options = {"weights": "n", "link": link, "method": "median"}
     result = brjax.ordinal("y ~ x", data, order=list("abc"), **options)
     assert 1 < result.params["x"] < 10
     assert list(result.auxiliary.index) == ["a|b", "b|c"]

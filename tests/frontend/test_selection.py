@@ -12,10 +12,8 @@ from brjax.models import Selection, TwoStep
 from tests.common import flat
 
 MROZ = brjax.datasets.load("mroz")
-WAGE, WORK = (
-    "wage ~ exper + I(exper**2) + educ + city",
-    "lfp ~ age + I(age**2) + faminc + kids + educ",
-)
+WAGE = "wage ~ exper + I(exper**2) + educ + city"
+WORK = "lfp ~ age + I(age**2) + faminc + kids + educ"
 
 
 def test_mroz_warns_of_the_higher_maximum_and_ignores_unseen_outcomes():

@@ -61,10 +61,8 @@ def test_laplace_matches_the_dense_formula(rng, layout):
         }[layout]
         sigma = np.array([[0.4, -0.1], [-0.1, 0.3]])
         parts = [sigma[: z.shape[1], : z.shape[1]] for _, z in random]
-        model, own = (
-            GLMM("poisson", random),
-            {"random": [s[np.tril_indices(len(s))] for s in parts]},
-        )
+        model = GLMM("poisson", random)
+        own = {"random": [s[np.tril_indices(len(s))] for s in parts]}
         cov = sum(
             (g == g[:, None]) * (z @ s @ z.T) for (g, z), s in zip(random, parts, strict=True)
         )

@@ -59,10 +59,8 @@ def test_sample_space_derivatives_are_exact_in_a_location_scale_model(rng):
 
 def test_rstar_gives_nearly_exact_tails_and_is_smooth_at_the_estimate():
     y = np.array([0.3, 1.1, 2.2])
-    profile, rates = (
-        brjax.Profile(EXPONENTIAL, y, interest=0, init=1.0),
-        [0.15, 0.8, 1 / 1.2, 0.84, 2.5],
-    )
+    profile = brjax.Profile(EXPONENTIAL, y, interest=0, init=1.0)
+    rates = [0.15, 0.8, 1 / 1.2, 0.84, 2.5]
     exact = stats.gamma(3).sf(y.sum() * np.array(rates))
     tails = {
         k: stats.norm.cdf([profile.root(rate, k) for rate in rates]) for k in ("profile", "rstar")
@@ -203,12 +201,10 @@ def test_conditional_logistic_regression_matches_clogit():
     data = brjax.datasets.load("veteran_lung").assign(
         s=np.arange(137) // 9, y=lambda d: d.time > 80
     )
-    result, peer = (
-        brjax.glm(
-            "y ~ ps + prior + age", data, family="binomial", strata="s", method="conditional"
-        ),
-        PEERS["clogit"],
+    result = brjax.glm(
+        "y ~ ps + prior + age", data, family="binomial", strata="s", method="conditional"
     )
+    peer = PEERS["clogit"]
     np.testing.assert_allclose([result.params, result.bse], [peer["coef"], peer["se"]], rtol=1e-6)
     assert result.test("prior", "lr").statistic == pytest.approx(peer["ratio"], rel=1e-5)
     with pytest.raises(ValueError, match="'twice' is constant within every stratum"):

@@ -40,10 +40,8 @@ def test_likelihood_and_information_match_the_dense_formulas(rng, layout):
         "same groups": [(a, x[:, :1]), (a, x[:, 1:])],
     }[layout]
     entries = [np.array([1.5, -0.4, 0.7] if z.shape[1] == 2 else [0.8]) for _, z in random]
-    theta, y = (
-        {"beta": np.array([1.0, 2.0]), "random": entries, "residual": 0.5},
-        rng.normal(size=60),
-    )
+    theta = {"beta": np.array([1.0, 2.0]), "random": entries, "residual": 0.5}
+    y = rng.normal(size=60)
     model, v = LMM(random), dense_covariance(random, entries, 0.5)
     problem = model._bind(jnp.asarray(y), jnp.asarray(x), theta, None, 60)
     exact = stats.multivariate_normal(x @ theta["beta"], v).logpdf(y)
@@ -84,10 +82,8 @@ def test_a_balanced_batch_gives_anova_estimates_with_the_boundary_marked(rng, me
 @pytest.mark.parametrize("size", [2, 3])
 @pytest.mark.thorough(unless=r"2")
 def test_singular_estimates_are_the_constrained_maximum(rng, size):
-    groups, x = (
-        rng.integers(0, 9, 50),
-        np.column_stack([np.ones(50), rng.normal(size=(50, size - 1))]),
-    )
+    groups = rng.integers(0, 9, 50)
+    x = np.column_stack([np.ones(50), rng.normal(size=(50, size - 1))])
     ys = rng.normal(size=(200, 50)) + 0.5 * rng.normal(size=(200, 9))[:, groups]
     fits, lower = brjax.fit_many(LMM([(groups, x)]), ys, x), np.tril_indices(size)
     assert fits.converged.all()
@@ -115,15 +111,11 @@ def test_a_users_covariance_function_gets_the_built_in_answer(rng, method):
         z = x["design"] @ jnp.array([[psi[0], 0], [psi[1], psi[2]]])
         return z @ z.T + psi[3] * jnp.eye(5)
 
-    design, observed = (
-        np.stack([np.ones((14, 5)), rng.normal(size=(14, 5))], -1),
-        rng.random((14, 5)) < 0.85,
-    )
+    design = np.stack([np.ones((14, 5)), rng.normal(size=(14, 5))], -1)
+    observed = rng.random((14, 5)) < 0.85
     y = np.sum(design * rng.normal(size=(14, 1, 2)), -1) + 0.4 * rng.normal(size=(14, 5))
-    init, x = (
-        {"beta": np.zeros(2), "psi": np.array([1, 0, 1, 0.2])},
-        {"design": design, "observed": observed},
-    )
+    init = {"beta": np.zeros(2), "psi": np.array([1, 0, 1, 0.2])}
+    x = {"design": design, "observed": observed}
     own = brjax.fit(GaussianClusters(covariance), y, x, init=init, method=method)
     model = LMM([(np.nonzero(observed)[0], design[observed])], "cholesky")
     built_in = brjax.fit(model, y[observed], design[observed], method=method)
@@ -141,10 +133,8 @@ def test_without_a_root_on_its_scale_the_boundary_estimate_is_returned_and_marke
     x = np.column_stack([np.ones(24), np.tile([-1, 0, 1], 8)])
     ys = rng.normal(size=(20, 24))
     curved = brjax.fit_many(LMM([(GROUPS, x)], "correlation"), ys, x, method="mean")
-    plain, marked = (
-        brjax.fit_many(LMM([(GROUPS, x)]), ys, x, method="reml"),
-        curved.diagnostics["on_covariance_scale"],
-    )
+    plain = brjax.fit_many(LMM([(GROUPS, x)]), ys, x, method="reml")
+    marked = curved.diagnostics["on_covariance_scale"]
     assert curved.converged.all()
     assert marked.any()
     assert (curved.status[marked] == Status.BOUNDARY).all()
@@ -217,10 +207,8 @@ def test_reml_of_a_linear_model_is_the_unbiased_variance(rng):
 def test_memory_is_linear_in_nested_clusters_and_the_fit_lowers_for_cuda():
     def traced(clusters):
         rows = np.arange(6 * clusters)
-        model, shapes = (
-            LMM([(rows // 6, None), (rows // 2, None)]),
-            (rows * 1.0, np.ones((len(rows), 1))),
-        )
+        model = LMM([(rows // 6, None), (rows // 2, None)])
+        shapes = (rows * 1.0, np.ones((len(rows), 1)))
         return jax.jit(lambda model, y, x: brjax.fit(model, y, x, method="reml")).trace(
             model, *shapes
         )

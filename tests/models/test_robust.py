@@ -54,10 +54,8 @@ def test_pseudo_values_stay_finite_under_separation_and_can_be_corrected(rng):
 def test_a_wide_batch_matches_single_fits(rng):
     ys, x = logistic_data(rng, 500, 41, replicates=8)
     method = Robust(x_weights="hat", delta=0.01)
-    many, single = (
-        brjax.fit_many(LOGIT, ys, x, method=method),
-        brjax.fit(LOGIT, ys[5], x, method=method),
-    )
+    many = brjax.fit_many(LOGIT, ys, x, method=method)
+    single = brjax.fit(LOGIT, ys[5], x, method=method)
     np.testing.assert_allclose(many.params["beta"][5], single.params["beta"], atol=1e-7)
     np.testing.assert_allclose(many.cov[5], single.cov, atol=1e-7)
 

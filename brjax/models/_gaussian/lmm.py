@@ -65,7 +65,8 @@ class LMM(Model):
         flat, unravel = ravel_pytree(template if init is None else like_template(init, template))
         sizes = tuple(term.size for term in terms)
         cone = Cone(x.shape[1], sizes, _residual, scales.is_curved(self.parameterisation, sizes))
-        linear, marginal = LinearSpace([x.astype(dtype)], None), Marginal(inner, outer, cone)
+        linear = LinearSpace([x.astype(dtype)], None)
+        marginal = Marginal(inner, outer, cone)
         (forward, backward), one = layout.bases(terms), jnp.ones((1, 1), dtype)
         space = WorkingSpace(
             [linear.basis, *forward, one], [linear.inverse_basis, *backward, one], linear.status

@@ -61,11 +61,10 @@ class Marginal:
             return rotated, columns - jnp.sum(inner.rotation[:, :, None] * rotated[inner.codes], 1)
 
         # Apart, so that a batch of responses shares the work on X.
-        (x_rotated, x_rest), (y_rotated, y_rest) = (
-            rotate(design),
-            rotate((y - design @ origin)[:, None]),
-        )
-        rotated, side = jnp.concatenate([x_rotated, y_rotated], -1), (y_rest.T @ x_rest).T
+        x_rotated, x_rest = rotate(design)
+        y_rotated, y_rest = rotate((y - design @ origin)[:, None])
+        rotated = jnp.concatenate([x_rotated, y_rotated], -1)
+        side = (y_rest.T @ x_rest).T
         within = jnp.block([[x_rest.T @ x_rest, side], [side.T, jnp.sum(y_rest**2)[None, None]]])
         if self.pooled:
             products = rotated[:, :, None, :, None] * rotated[:, None, :, None, :]

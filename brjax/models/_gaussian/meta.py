@@ -127,7 +127,8 @@ class MedianPenalised(REML):
     """
 
     def _adjust(self, point: Point) -> Adjusted:
-        restricted, information = super()._adjust(point), point.expected_information[-1, -1]
+        restricted = super()._adjust(point)
+        information = point.expected_information[-1, -1]
         assert restricted.penalty is not None
         corner = jnp.zeros_like(restricted.cov).at[-1, -1].set(1 / information)
         return restricted._replace(

@@ -35,7 +35,8 @@ class FLIC(Method):
     _name: ClassVar[str] = "flic"
 
     def _estimate(self, problem: Problem, start: Array) -> Fit:
-        firth, space = _firth(problem, start, self._name), cast(LinearSpace, problem.space)
+        firth = _firth(problem, start, self._name)
+        space = cast(LinearSpace, problem.space)
         ones = jnp.ones((1, problem.count), problem.dtype)
         along = space.project(ones)
         offset = space.predictors(firth.position)[0] + problem.x.get("offset", 0)
@@ -63,19 +64,16 @@ class FLAC(Method):
     _name: ClassVar[str] = "flac"
 
     def _estimate(self, problem: Problem, start: Array) -> Fit:
-        firth, space, x = (
-            _firth(problem, start, self._name),
-            cast(LinearSpace, problem.space),
-            problem.x,
-        )
+        firth = _firth(problem, start, self._name)
+        space = cast(LinearSpace, problem.space)
+        x = problem.x
         design = jax.vmap(lambda axis: space.predictors(axis)[0], 0, 1)(
             jnp.eye(problem.size, dtype=problem.dtype)
         )
-        ones, offset = jnp.ones_like(problem.y), x.get("offset", 0) * jnp.ones_like(problem.y)
-        weights, trials = (
-            ones if problem.weights is None else problem.weights,
-            x.get("trials", ones),
-        )
+        ones = jnp.ones_like(problem.y)
+        offset = x.get("offset", 0) * jnp.ones_like(problem.y)
+        weights = ones if problem.weights is None else problem.weights
+        trials = x.get("trials", ones)
         success, failure = _LOGIT._family.link.tails(design @ firth.position + offset)
         leverages = (
             trials * success * failure * jnp.sum(design @ cast(Array, firth.cov) * design, 1)
@@ -89,10 +87,8 @@ class FLAC(Method):
         wider = _LOGIT._bind(y, augmented, init, jnp.tile(weights, 2), 2 * problem.count)
         fit = ML()._fit(wider)
         assert fit.cov is not None
-        position, cov = (
-            wider.space.to_reported(fit.position),
-            wider.space.report_covariance(fit.cov),
-        )
+        position = wider.space.to_reported(fit.position)
+        cov = wider.space.report_covariance(fit.cov)
         return Fit(
             position[:-1], cov[:-1, :-1], fit.status, firth.iterations + fit.iterations
         ).unless(firth.status)

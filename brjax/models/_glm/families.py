@@ -117,13 +117,12 @@ class Binomial(Family):
 
         def binomial(u: Array, eta: Eta, x: Columns) -> Array:
             eta, x = jax.lax.stop_gradient((eta, x))
-            (success, failure), trials = self.link.tails(self.predictor(eta, x)), x["trials"]
+            success, failure = self.link.tails(self.predictor(eta, x))
+            trials = x["trials"]
             # The rarer outcome is counted, so that the search is short.
-            flip, rare, usual = (
-                success > failure,
-                jnp.minimum(success, failure),
-                jnp.maximum(success, failure),
-            )
+            flip = success > failure
+            rare = jnp.minimum(success, failure)
+            usual = jnp.maximum(success, failure)
             count = ratio_quantile(
                 lambda k: self.loglik(eta, jnp.where(flip, trials - k, k), x),
                 lambda k: (trials - k) / (k + 1) * (rare / usual),

@@ -78,7 +78,8 @@ class _Mixed(Latent):
         if design.shape[1] > MAX_COEFFICIENTS:
             raise ValueError(f"A GLMM takes at most {MAX_COEFFICIENTS} fixed effects.")
         plain = glm._bind(y, jax.tree.map(lambda a: a.astype(dtype), x), None, None, count)
-        first, (basis, inverse) = plain.size, (plain.space.basis, plain.space.inverse_basis)
+        first = plain.size
+        basis, inverse = (plain.space.basis, plain.space.inverse_basis)
         assert basis is not None
         assert inverse is not None
         template = {**plain.template, **own["template"]}
@@ -156,7 +157,8 @@ class GLMM(_Mixed):
 
     def _specialise(self, x: Any) -> AbstractModel:
         """With the clusters' outcomes listed, if they are few enough."""
-        rows, columns = len(self._terms[0].codes), x if isinstance(x, dict) else {"design": x}
+        rows = len(self._terms[0].codes)
+        columns = x if isinstance(x, dict) else {"design": x}
         trials = np.ones(rows) if columns.get("trials") is None else columns["trials"]
         if self.family != "binomial" or self._structure.outer is not None:
             return self

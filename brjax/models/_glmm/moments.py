@@ -47,13 +47,15 @@ class Moments(Method):
         if binomial and "trials" not in marginal.columns:
             raise ValueError("Binary responses show no excess variance for 'moments'. Use 'pql'.")
         glm = ML()._fit(problem.glm.replace(fallback=False), start[: marginal.first])
-        eta, trials = marginal.predictors(glm.position, 0), marginal.columns.get("trials", 1)
+        eta = marginal.predictors(glm.position, 0)
+        trials = marginal.columns.get("trials", 1)
         mean, slope = jax.jvp(
             lambda at: trials * problem.family.mean(at[None], marginal.columns),
             eta,
             (jnp.ones_like(eta[0]),),
         )
-        residuals, share = problem.arranged - mean, 1 / jnp.maximum(trials, 1) if binomial else 0
+        residuals = problem.arranged - mean
+        share = 1 / jnp.maximum(trials, 1) if binomial else 0
         excess = jnp.sum(residuals**2 - mean * (1 - share * mean)) / jnp.sum(slope**2 * (1 - share))
         adjacent = series.gaps[series.gap_of] == 1
         lagged = jnp.sum(adjacent * residuals * jnp.roll(residuals, 1))
@@ -62,7 +64,8 @@ class Moments(Method):
         kept = jnp.maximum(excess, _LEAST_EXCESS)
         variance, product = kept, lagged
         if problem.model.link == "log":
-            variance, product = jnp.log1p(kept), jnp.log1p(jnp.maximum(lagged, -_MOST_CORRELATION))
+            variance = jnp.log1p(kept)
+            product = jnp.log1p(jnp.maximum(lagged, -_MOST_CORRELATION))
         rho = jnp.clip(product / variance, -_MOST_CORRELATION, _MOST_CORRELATION)
         position = jnp.append(glm.position, jnp.stack([rho, variance]))
 

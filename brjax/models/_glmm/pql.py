@@ -110,8 +110,10 @@ class CorrectedPQL(PQL):
                 "link. Use IterativeBootstrap(initial='pql') to correct other models."
             )
         plain = ML()._fit(mixed.glm.replace(fallback=False))
-        first, factor = super()._estimate(problem, start), _factor(mixed, plain.position)
-        variance, last = factor * first.position[-1], jnp.arange(len(start)) == len(start) - 1
+        first = super()._estimate(problem, start)
+        factor = _factor(mixed, plain.position)
+        variance = factor * first.position[-1]
+        last = jnp.arange(len(start)) == len(start) - 1
 
         def equation(position: Array, _: Array) -> Evaluation:
             force, information = self._field(mixed, position)
@@ -134,7 +136,8 @@ def _factor(problem: GLMMProblem, coefficients: Array) -> Array:
         return jax.jvp(lambda at: problem.weights_at((at,)), (at,), (jnp.ones_like(at),))
 
     (w, slope), (_, curvature) = jax.jvp(with_slope, (linear,), (jnp.ones_like(linear),))
-    c, b = jnp.sum(structure.total(w * squares) ** 2) / 2, (slope * squares) @ marginal.design / 2
+    c = jnp.sum(structure.total(w * squares) ** 2) / 2
+    b = (slope * squares) @ marginal.design / 2
     cov = invert_positive((marginal.design.T * w) @ marginal.design).matrix
     return c / (c + curvature @ squares**2 / 4 - b @ cov @ b)
 

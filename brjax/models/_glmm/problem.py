@@ -146,9 +146,11 @@ class GLMMProblem(Problem):
         return self.outcomes is None
 
     def expected_units(self, units: Units, anchor: Array) -> Units:
-        listed, counts = self._listed, jnp.ones(self.marginal.structure.sets, self.dtype)
+        listed = self._listed
+        counts = jnp.ones(self.marginal.structure.sets, self.dtype)
         if self.outcomes is not None:
-            (ys, first_listing), counts = self.outcomes.responses(self.dtype), self.outcomes.counts
+            ys, first_listing = self.outcomes.responses(self.dtype)
+            counts = self.outcomes.counts
             log_weights = jnp.where(first_listing, self._constants(listed, ys), -jnp.inf)
         elif self._points < _LEAST_DRAWS:
             raise ValueError(

@@ -79,7 +79,8 @@ class Selection(Regression):
         box = Box(first, (1,) * count, lambda at: jnp.ones((), at.dtype), lower=lower, upper=upper)
 
         def start(problem: Any) -> Array:
-            position, margin = second_step(problem, rough_probit(problem)), (upper - lower) / 10
+            position = second_step(problem, rough_probit(problem))
+            margin = (upper - lower) / 10
             inside = jnp.clip(position[box.span], lower + margin, upper - margin)
             return position.at[box.span].set(inside)
 

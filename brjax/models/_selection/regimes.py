@@ -59,14 +59,10 @@ class Regimes:
 
     def rule(self, eta: Array, _: Any) -> tuple[Any, Array]:
         """The trapezoid rule in each regime's outcome, and a point for no outcome."""
-        z, (means, _, sigmas) = (
-            np.linspace(-7, 7, self.nodes, dtype=eta.dtype),
-            eta[1:].reshape(3, -1),
-        )
-        outcomes, selected = (
-            (means[:, None] + sigmas[:, None] * z).ravel(),
-            np.repeat(self.signs > 0, len(z)),
-        )
+        z = np.linspace(-7, 7, self.nodes, dtype=eta.dtype)
+        means, _, sigmas = eta[1:].reshape(3, -1)
+        outcomes = (means[:, None] + sigmas[:, None] * z).ravel()
+        selected = np.repeat(self.signs > 0, len(z))
         unseen = (0, 2 - self.count)
         points = {
             "selected": jnp.pad(selected, unseen).astype(eta.dtype),

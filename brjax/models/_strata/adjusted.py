@@ -66,11 +66,10 @@ class ExactIndirect(AdjustedResponses):
 
     def _estimate(self, problem: Problem, start: Array) -> Fit:
         log_counts, observed, valid = statistic_distribution(problem, self._name)
-        adjusted, space = self._adjusted(problem).replace(fallback=False), cast(Any, problem.space)
-        own, values = (
-            ML()._estimate(adjusted, start),
-            jnp.arange(len(log_counts), dtype=problem.dtype),
-        )
+        adjusted = self._adjusted(problem).replace(fallback=False)
+        space = cast(Any, problem.space)
+        own = ML()._estimate(adjusted, start)
+        values = jnp.arange(len(log_counts), dtype=problem.dtype)
         # Moving the responses this way changes the statistic by 1, and no stratum's total.
         move = space.design[:, 0] * space.basis[0, 0] / problem.count
 

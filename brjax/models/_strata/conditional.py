@@ -54,11 +54,12 @@ class Conditional(ModifiedLikelihood):
         if half * problem.count > _MAX_CELLS:
             raise ValueError(
                 f"The exact conditional likelihood takes {half * problem.count:,} numbers, and the "
-                f"limit is {_MAX_CELLS:,}. For large strata, "
-                "'modified_profile' is all but the same."
+                f"limit is {_MAX_CELLS:,}. For large strata, 'modified_profile' is all but the "
+                "same."
             )
         angles = (2 * np.pi * np.arange(1, half + 1) / (2 * half + 1)).astype(problem.dtype)
-        space, trials = problem.space, problem.x.get("trials", jnp.ones_like(problem.y))[:, None]
+        space = problem.space
+        trials = problem.x.get("trials", jnp.ones_like(problem.y))[:, None]
 
         def modification(point: Point) -> Array:
             eta = space.predictors(point.position)[0] + problem.x.get("offset", 0)

@@ -33,10 +33,8 @@ class RowStrata(StrataSpace):
         self.weights = jnp.ones(len(codes), design.dtype) if weights is None else abs(weights)
         means = jax.lax.stop_gradient(jax.vmap(self.stratum_means, 1, 1)(design))
         centred = design - means[codes]
-        linear, extra = (
-            LinearSpace([centred], weights),
-            [jnp.ones((1, 1), design.dtype)] * dispersed,
-        )
+        linear = LinearSpace([centred], weights)
+        extra = [jnp.ones((1, 1), design.dtype)] * dispersed
         varies = jnp.all(
             jnp.nansum(centred**2, 0) > rank_tolerance(design.dtype) ** 2 * jnp.nansum(design**2, 0)
         )
@@ -144,11 +142,9 @@ class StratifiedGLM(Stratified):
 
 def _find_start(problem: Any) -> Array:
     """Each stratum's own mean, and no effect of the covariates."""
-    space, x, family = (
-        problem.space,
-        problem.x,
-        GLM(problem.model.family, problem.model.link)._family,
-    )
+    space = problem.space
+    x = problem.x
+    family = GLM(problem.model.family, problem.model.link)._family
     means = space.stratum_means(family.guess_mean(problem.y, x)[1])
     intercepts = family.link.predictor(means) - space.stratum_means(x.get("offset", 0 * problem.y))
     head = jnp.zeros(space.leading, problem.dtype)

@@ -113,7 +113,8 @@ class Lifetime:
 
     def rule(self, eta: Array, fixed: Array | None) -> tuple[Any, Array]:
         """Gauss panels for the events, which end at every censoring time, and those times."""
-        censoring, (nodes, weights) = self.mechanism(fixed), trees.cast(_GAUSS, eta.dtype)
+        censoring = self.mechanism(fixed)
+        nodes, weights = trees.cast(_GAUSS, eta.dtype)
         breaks = eta[0] + self.scale(eta) * self.errors(eta).at_hazard(
             jnp.asarray(_BREAKS, eta.dtype)
         )
@@ -180,11 +181,9 @@ class AFT(Regression):
         check_response(y, ("lower", "upper") if interval else ("time", "event"))
         optional = ("scale",) * (self.dist != "exponential") + ("censoring",) * (not interval)
         x = split(x, ("design",), optional)
-        unit, shapes, designs = (
-            self._lifetime(x),
-            dict[str, Any](beta=x["design"][0]),
-            [x["design"]],
-        )
+        unit = self._lifetime(x)
+        shapes = dict[str, Any](beta=x["design"][0])
+        designs = [x["design"]]
         if self.frailty:
             shapes["frailty"], designs = 0, [*designs, None]
         if self.dist != "exponential":

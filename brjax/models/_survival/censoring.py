@@ -48,7 +48,8 @@ def kaplan_meier(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The censoring times' distribution. `sign` is 1 for right censoring, and −1 for left."""
     distinct, places = np.unique(sign * times, return_inverse=True)
-    total, censored = np.bincount(places, weights), np.bincount(places, weights * (1 - events))
+    total = np.bincount(places, weights)
+    censored = np.bincount(places, weights * (1 - events))
     # An event at a censoring time comes first, and so is no longer at risk of being censored.
     at_risk = np.cumsum(total[::-1])[::-1] - (total - censored)
     left = np.cumprod(1 - censored / np.maximum(at_risk, 1e-300))

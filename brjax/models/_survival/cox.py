@@ -83,10 +83,8 @@ def _arranged(design: Array, y: Any, ties: str) -> tuple[Array, dict[str, Array]
         "last": jnp.searchsorted(times, times, "right") - 1,
     }
     if ties == "efron":  # the share of the tied events' hazard that is taken as gone
-        tied, counted = (
-            jax.ops.segment_sum(event, rows["last"], len(event))[rows["last"]],
-            jnp.cumsum(event),
-        )
+        tied = jax.ops.segment_sum(event, rows["last"], len(event))[rows["last"]]
+        counted = jnp.cumsum(event)
         rows["spent"] = event * (counted[rows["last"]] - counted) / jnp.maximum(tied, 1)
     return design, trees.take(rows, None)
 
