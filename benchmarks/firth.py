@@ -1,15 +1,14 @@
-"""Firth logistic regression beside firthmodels, brglm2 and logistf.
-
-The peers run at a tolerance of 1e-6 and brjax at its default. "error" is the largest distance
-of a coefficient from the root found at a tolerance of 1e-11.
-"""
+"""Firth logistic regression beside firthmodels, brglm2 and logistf, which run at 1e-6."""
 
 import common  # isort: skip
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
+import timing
 from firthmodels import FirthLogisticRegression
+from scipy import stats
 
 import brjax
 
@@ -21,93 +20,87 @@ R_CALLS = {
 }
 
 
-def ours(y, x):
-    return brjax.fit(LOGIT, y, x, method="mean").params["beta"]
+def firthmodels(slopes, y):
+    return FirthLogisticRegression(backend="numba", gtol=1e-6, xtol=1e-6).fit(slopes, y)
 
 
-def peer(y, slopes):
-    fit = FirthLogisticRegression(backend="numba", gtol=1e-6, xtol=1e-6).fit(slopes, y)
-    return np.append(fit.intercept_, fit.coef_)
+def peer(x, ys):
+    slopes = x[:, 1:].copy()
+
+    def fit():
+        return [np.append((f := firthmodels(slopes, y)).intercept_, f.coef_) for y in ys]
+
+    fit()  # numba compiles
+    return timing.Python("firthmodels", fit)
 
 
-def rows_of(results, exact):
-    return [
-        {
-            "by": name,
-            "first call, ms": first,
-            "warm, ms": warm,
-            "times faster than firthmodels": results["firthmodels"][1] / warm,
-            "error": np.abs(value - exact[: len(value)]).max(),
-        }
-        for name, (first, warm, value) in results.items()
-    ]
-
-
-def single(rows, columns, calls, with_r):
+def single(rows, columns, target, packages):
     y, x, _ = common.logistic_problem(rows, columns)
-    slopes, on_device = x[:, 1:].copy(), (jnp.asarray(y), jnp.asarray(x))
-    contenders = {
-        "brjax": lambda: ours(*on_device),
-        "brjax, from NumPy arrays": lambda: ours(y, x),
-        "firthmodels": lambda: peer(y, slopes),
-    }
-    if rows == 100:
-        init = jnp.zeros(columns)
-        contenders["brjax, own Model"] = lambda: (
-            brjax.fit(OWN, *on_device, init=init, method="mean").params
-        )
-    results = common.race(contenders, calls)
-    for name in with_r:
-        setup = "x <- as.matrix(x); y <- y[[1]]"
-        if found := common.run_r(
-            [name], setup, R_CALLS[name], calls if rows == 100 else 1, x=x, y=y
-        ):
-            results[name] = (None, *found)
-    exact = brjax.fit(LOGIT, y, x, method=brjax.methods.Mean(tolerance=1e-11)).params["beta"]
-    common.show(f"One fit, {rows:,} x {columns}", rows_of(results, exact))
+    arrays, setup = (jnp.asarray(y), jnp.asarray(x)), "x <- as.matrix(x); y <- y[[1]]"
+    in_r = [timing.R.start(name, name, R_CALLS[name], setup, x=x, y=y) for name in packages]
+
+    def fit():
+        return brjax.fit(LOGIT, *arrays, method="mean")
+
+    name, numba = f"Firth logistic, {rows:,} × {columns}", peer(x, [y])
+    found = timing.compare(
+        name, lambda: fit().params["beta"], numba, *in_r, target=target, within=1e-5
+    )
+    if rows > 100:
+        # One product to whiten, and in each iteration the information and the leverages.
+        products = 1 + 2 * int(fit().iterations)
+        return [*found, timing.share(found[0], products * 2 * rows * columns**2)]
+    init = jnp.zeros(columns)
+    return found + timing.compare(
+        "the same, as a user's own `Model`",
+        lambda: brjax.fit(OWN, *arrays, init=init, method="mean").params,
+        timing.Python("the built-in", lambda: fit().params["beta"]),
+        target=1 / 3,
+    )
 
 
-def fit_batch():
-    ys, x, _ = common.logistic_problem(100, 5, 10_000)
-    return int(brjax.fit_many(LOGIT, ys, x, method="mean").converged.sum())
+def batch_time(count):
+    ys, x, _ = common.logistic_problem(100, 5, count)
+    return timing.warm_time(lambda: brjax.fit_many(LOGIT, ys, x, method="mean"))
 
 
 def batch():
     ys, x, _ = common.logistic_problem(100, 5, 10_000)
-    slopes = x[:, 1:].copy()
-    results = common.race(
-        {
-            "brjax": lambda: brjax.fit_many(LOGIT, ys, x, method="mean").params["beta"],
-            "firthmodels": lambda: np.array([peer(y, slopes) for y in ys[:500]]),
-        },
-        calls=2,
+    return timing.compare(
+        "10,000 Firth logistic, 100 × 5",
+        lambda: brjax.fit_many(LOGIT, ys, x, method="mean").params["beta"],
+        peer(x, ys[:200]),
+        target=60,
+        scale=50,
+        within=1e-5,
     )
-    _, warm, value = results["firthmodels"]
-    results["firthmodels"] = (None, 20 * warm, value)
-    exact = brjax.fit_many(LOGIT, ys, x, method=brjax.methods.Mean(tolerance=1e-11)).params["beta"]
-    common.show("10,000 responses on 100 x 5 (the peer: 20 times 500)", rows_of(results, exact))
-    converged, megabytes = common.in_new_process(fit_batch)
-    print(f"{converged:,} converged; the process peaks at {megabytes:.0f} MB")
 
 
-def formula_calls():
-    data = brjax.datasets.load("endometrial")
-    importing, glm = common.timed(lambda: brjax.glm)
-    first, longer = (
-        common.timed(lambda d=d: glm("HG ~ NV + PI + EH", d, family="binomial", method="mean"))[0]
-        for d in (data[:70], data)
+def scan():
+    y, x, _ = common.logistic_problem(1000, 6)
+    data = pd.DataFrame(x[:, 1:], columns=list("abcde")).assign(y=y)
+    columns = np.random.default_rng(1).binomial(2, 0.1, (1000, 2000)) * 1.0
+
+    def each():
+        fits = (firthmodels(np.column_stack([x[:, 1:], own]), y) for own in columns.T[:100])
+        return stats.norm.isf([fit.lrt(5).lrt_pvalues_[5] / 2 for fit in fits])
+
+    each()
+    return timing.compare(
+        "scan of 2,000 columns",
+        lambda: np.sqrt(brjax.scan("y ~ a + b + c + d + e", data, columns).statistic.to_numpy()),
+        timing.Python("firthmodels", each),
+        target=10,
+        scale=20,
     )
-    return {"importing formulaic": importing, "first call": first, "nine more rows": longer}
 
 
-if __name__ == "__main__":
-    quick = common.is_quick(__doc__)
-    single(100, 5, 200, ["brglm2", "logistf"])
-    batch()
-    if not quick:
-        single(2000, 200, 5, ["brglm2", "logistf"])
-        single(100_000, 50, 2, ["brglm2"])
-    common.show(
-        "brjax.glm in a new process, ms",
-        [common.in_new_process(formula_calls)[0] for _ in range(3)],
-    )
+def measure():
+    return [
+        *single(100, 5, 1, R_CALLS),
+        *batch(),
+        *single(2000, 200, 3, ["brglm2"]),
+        *single(100_000, 50, 3, []),
+        *scan(),
+        timing.growth("Firth fits in a batch", batch_time, 1000, 10_000),
+    ]

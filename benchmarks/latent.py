@@ -2,9 +2,9 @@
 
 import common  # isort: skip
 
-import warnings
 
 import numpy as np
+import timing
 
 import brjax
 from brjax.methods import IBLA, IterativeBootstrap
@@ -34,11 +34,9 @@ CASES = {
 }
 
 
-def grouped(name, quick):
+def grouped(name):
     formula, options, response, family = CASES[name]
-    bundled = name in brjax.datasets.names()
-    data = brjax.datasets.load(name) if bundled else common.outside_data(name)
-    if data is None or (quick and not bundled):
+    if (data := common.data(name)) is None:
         return []
 
     def fit(**more):
@@ -47,27 +45,43 @@ def grouped(name, quick):
     def glmer(nodes):
         offset = f", offset = {options['offset']}" if "offset" in options else ""
         call = f"glmer({response} ~ {formula.split('~')[1]}, d, {family}, nAGQ = {nodes}{offset})"
-        return common.run_r(["lme4"], "", f"VarCorr({call})[[1]][1]", 3, d=data)
+        return timing.R.start("`glmer`", "lme4", f"VarCorr({call})[[1]][1]", d=data)
 
-    peer = glmer(1)
-    rows = [common.against(name, common.alone(lambda: fit().auxiliary.iloc[0], 3), peer)]
-    if not bundled:
+    peer, rows, batched = glmer(1), [], name in ("culcita", "multicenter_trial")
+    for kind, nodes in {"laplace": 1, "quadrature": 25}.items() if batched else [("laplace", 1)]:
+        rows += timing.compare(
+            f"`glmm`, {name}, {kind}",
+            lambda kind=kind: fit(approximation=kind).auxiliary.iloc[0],
+            peer if nodes == 1 else glmer(nodes),
+            target=1,
+            within=5e-3,  # glmer's own error
+            rounds=3,
+        )
+    if not batched:
         return rows
-    for approximation, nodes in {"quadrature": 25, "pirls": 0}.items():
-        ours = common.alone(lambda a=approximation: fit(approximation=a).auxiliary.iloc[0], 3)
-        rows.append(common.against(f"{name}, {approximation}", ours, glmer(nodes)))
     result = fit()
     ys = common.draws(result.model, result.estimate.params, result.x, len(data), BATCH)
     ys[0] = result.y
-    first, warm, found = common.alone(lambda: brjax.fit_many(result.model, ys, result.x), rounds=1)
-    print(f"{name}, {BATCH:,} simulated data sets:\n{found.message}")
-    ours = (first, warm, found.params["random"][0])
-    rows.append(common.against(f"{name}, batch", ours, peer, BATCH))
-    if name == "culcita":
-        ours = common.alone(lambda: fit(method=IBLA(100)).auxiliary.iloc[0])
-        twenty = peer and (20 * peer[0], np.nan)
-        rows.append(common.against("culcita, IBLA(100) against 20 fits", ours, twenty))
-    return rows
+    rows += timing.compare(
+        f"10,000 GLMMs, {name}",
+        lambda: brjax.fit_many(result.model, ys, result.x).params["random"][0],
+        peer,
+        target=100,
+        scale=BATCH,
+        within=5e-3,
+        rounds=2,
+    )
+    if name != "culcita":
+        return rows
+    return rows + timing.compare(
+        "`ibla`, culcita, 100 replicates, against 20 fits",
+        lambda: fit(method=IBLA(100)).llf,
+        peer,
+        target=1,
+        scale=20,
+        within=None,
+        rounds=3,
+    )
 
 
 def harmonics(t):
@@ -89,43 +103,51 @@ def series_design(n):
 
 
 def series():
-    data = polio()
-    ours = common.alone(
-        lambda: brjax.glmm(f"{POLIO} + ar1(t)", data, family="poisson").auxiliary["ar1:var"], 5
-    )
+    data, formula = polio(), f"{POLIO} + ar1(t)"
     call = f"VarCorr(glmmTMB({POLIO} + ar1(f + 0 | g), d, poisson))$cond$g[1]"
-    peer = common.run_r(["glmmTMB"], "d$f <- factor(d$t); d$g <- 1", call, 2, d=data)
-    rows = [common.against("polio, Laplace", ours, peer)]
+    return timing.compare(
+        "`glmm`, polio, AR(1)",
+        lambda: brjax.glmm(formula, data, family="poisson").auxiliary["ar1:var"],
+        timing.R.start("glmmTMB", "glmmTMB", call, "d$f <- factor(d$t); d$g <- 1", d=data),
+        target=10,
+    )
+
+
+def corrected_moments():
     model, x = AR1("poisson", np.arange(250)), series_design(250)
     y = common.draws(model, {"beta": np.eye(6)[0], "rho": 0.5, "var": 2 / 3}, x, 250, 1)[0]
-    method = IterativeBootstrap(1000, "moments")
-    ours = common.alone(lambda: brjax.fit(model, y, x, method=method).se["var"])
-    call = "{glm.fit(x, y, family = poisson()); NaN}"
-    peer = common.run_r([], "x <- as.matrix(x); y <- y[[1]]", call, 300, x=x, y=y)
-    peer = peer and (3000 * peer[0], np.nan)
-    return [*rows, common.against("n = 250, ib from moments against 3,000 glm.fit", ours, peer)]
+    call, setup = "glm.fit(x, y, family = poisson())$rank", "x <- as.matrix(x); y <- y[[1]]"
+    return timing.compare(
+        "`ib` from `moments`, 1,000 replicates, against 3,000 fits",
+        lambda: brjax.fit(model, y, x, method=IterativeBootstrap(1000, "moments")),
+        timing.R.start("`glm.fit`", "stats", call, setup, x=x, y=y),
+        target=1,
+        scale=3000,
+        within=None,
+        rounds=3,
+    )
 
 
-def scaling(kind, size):
-    rng = np.random.default_rng(0)
-    groups = np.repeat(np.arange(size), 1 if kind == "series" else rng.geometric(0.2, size))
-    x = np.column_stack([np.ones(len(groups)), rng.normal(size=len(groups))])
-    model, truth = GLMM("poisson", [(groups, None)]), {"random": [np.array([0.5])]}
-    if kind == "series":
-        model, truth = AR1("poisson", groups), {"rho": 0.5, "var": 0.5}
-    y = common.draws(model, {"beta": np.array([0.5, 0.3]), **truth}, x, len(x), 1)[0]
-    first, warm, found = common.alone(lambda: brjax.fit(model, y, x))
-    return {"first call, ms": first, "warm, ms": warm, "iterations": int(found.iterations)}
+def poisson_time(model, truth, rows):
+    x = np.column_stack([np.ones(rows), np.random.default_rng(0).normal(size=rows)])
+    y = common.draws(model, {"beta": np.array([0.5, 0.3]), **truth}, x, rows, 1)[0]
+    return timing.warm_time(lambda: brjax.fit(model, y, x))
 
 
-if __name__ == "__main__":
-    quick = common.is_quick(__doc__)
-    warnings.simplefilter("ignore", brjax.BrjaxWarning)
-    common.show("Beside glmer", [row for name in CASES for row in grouped(name, quick)])
-    common.show("A latent series", series())
-    rows = []
-    for kind in ("uneven clusters", "series"):
-        for size in (1000, 10_000):
-            found, megabytes = common.in_new_process(scaling, kind, size)
-            rows.append({"of": kind, "size": size, **found, "process, MB": megabytes})
-    common.show("Growth", rows)
+def clusters_time(count):
+    groups = np.repeat(np.arange(count), np.random.default_rng(0).geometric(0.2, count))
+    return poisson_time(GLMM("poisson", [(groups, None)]), {"random": [np.ones(1)]}, len(groups))
+
+
+def series_time(count):
+    return poisson_time(AR1("poisson", np.arange(count)), {"rho": 0.5, "var": 0.5}, count)
+
+
+def measure():
+    return [
+        *(row for name in CASES for row in grouped(name)),
+        *series(),
+        *corrected_moments(),
+        timing.growth("uneven clusters, Poisson", clusters_time, 1000, 10_000),
+        timing.growth("times in a series", series_time, 1000, 10_000),
+    ]

@@ -1,8 +1,9 @@
-"""Linear mixed models beside lmer, and meta-regression beside rma."""
+"""Linear mixed models beside lmer, and meta-regression beside rma, all by REML."""
 
 import common  # isort: skip
 
 import numpy as np
+import timing
 
 import brjax
 from brjax.models import LMM, Meta
@@ -10,67 +11,56 @@ from brjax.models import LMM, Meta
 BATCH = 10_000
 
 
-def dental(rng):
-    data = brjax.datasets.load("dental")
-    fit = brjax.lmm("distance ~ age + (age | subject)", data, method="reml")
-    codes, (a, b, c, residual) = data.subject.factorize()[0], fit.auxiliary
-    effects = rng.multivariate_normal(fit.params, [[a, b], [b, c]], (BATCH, 27))[:, codes]
-    ys = np.sum(effects * fit.x, -1) + residual**0.5 * rng.normal(size=(BATCH, len(data)))
+def dental():
+    data, formula = common.data("dental"), "distance ~ age + (age | subject)"
+    fit = brjax.lmm(formula, data, method="reml")
+    ys = common.draws(fit.model, fit.estimate.params, fit.x, len(data), BATCH)
     ys[0] = fit.y
-    ours = common.race(
-        {"": lambda: brjax.fit_many(fit.model, ys, fit.x, method="reml").params["residual"]}
-    )
-    call = "sigma(lmer(distance ~ age + (age | subject), d))^2"
-    return common.against(
-        "dental, batch", ours[""], common.run_r(["lme4"], "", call, 20, d=data), BATCH
+    return timing.compare(
+        "10,000 linear mixed models, dental",
+        lambda: brjax.fit_many(fit.model, ys, fit.x, method="reml").params["residual"],
+        timing.R.start("`lmer`", "lme4", f"sigma(lmer({formula}, d))^2", d=data),
+        target=100,
+        scale=BATCH,
     )
 
 
-def meta(rng):
+def meta():
+    rng = np.random.default_rng(0)
     x, v = np.column_stack([np.ones(16), np.arange(16) % 2]), rng.uniform(0.002, 0.05, 16)
     ys, given = np.sqrt(v + 0.02) * rng.normal(size=(BATCH, 16)), {"design": x, "variances": v}
-    ours = common.race(
-        {"": lambda: brjax.fit_many(Meta(), ys, given, method="reml").params["tau2"]}
+    call = "rma(y ~ x, v, data = d, control = list(threshold = 1e-8))$tau2"
+    return timing.compare(
+        "10,000 meta-regressions, 16 studies",
+        lambda: brjax.fit_many(Meta(), ys, given, method="reml").params["tau2"],
+        timing.R.start("`rma`", "metafor", call, d={"y": ys[0], "x": x[:, 1], "v": v}),
+        target=300,
+        scale=BATCH,
+        within=1e-6,
     )
-    frame = {"y": ys[0], "x": x[:, 1], "v": v}
-    peer = common.run_r(
-        ["metafor"],
-        "",
-        "rma(y ~ x, v, data = d, control = list(threshold = 1e-8))$tau2",
-        50,
-        d=frame,
-    )
-    return common.against("16 studies, batch", ours[""], peer, BATCH)
 
 
 def schools():
-    data = common.outside_data("scots_schools")
-    if data is None:
-        return {"problem": "Scottish schools: no data"}
+    if (data := common.data("scots_schools")) is None:
+        return []
     formula = "attain ~ verbal * sex + (1 | primary) + (1 | secondary)"
-    ours = common.race({"": lambda: brjax.lmm(formula, data, method="reml").auxiliary.iloc[-1]}, 5)
-    peer = common.run_r(["lme4"], "", f"sigma(lmer({formula}, d))^2", 10, d=data)
-    return common.against("Scottish schools, by formula", ours[""], peer)
+    return timing.compare(
+        "`lmm`, Scottish schools, crossed",
+        lambda: brjax.lmm(formula, data, method="reml").auxiliary.iloc[-1],
+        timing.R.start("`lmer`", "lme4", f"sigma(lmer({formula}, d))^2", d=data),
+        target=1,
+    )
 
 
-def scaling(clusters):
+def slopes_time(clusters):
     rng = np.random.default_rng(0)
     groups = np.repeat(np.arange(clusters), rng.integers(2, 12, clusters))
     x = np.column_stack([np.ones(len(groups)), rng.normal(size=len(groups))])
     y = np.sum(x * rng.normal(size=(clusters, 2))[groups], 1) + rng.normal(size=len(groups))
     model = LMM([(groups, x)])
-    return common.race({"": lambda: brjax.fit(model, y, x, method="reml")}, 3)[""][:2]
+    return timing.warm_time(lambda: brjax.fit(model, y, x, method="reml"))
 
 
-if __name__ == "__main__":
-    common.is_quick(__doc__)
-    rng = np.random.default_rng(0)
-    common.show("REML", [dental(rng), meta(rng), schools()])
-    sizes = {n: common.in_new_process(scaling, n) for n in (1000, 10_000)}
-    common.show(
-        "A random slope over uneven clusters",
-        [
-            {"clusters": n, "first call, ms": first, "warm, ms": warm, "process, MB": megabytes}
-            for n, ((first, warm), megabytes) in sizes.items()
-        ],
-    )
+def measure():
+    growth = timing.growth("uneven clusters, linear with a slope", slopes_time, 1000, 10_000)
+    return [*dental(), *meta(), *schools(), growth]

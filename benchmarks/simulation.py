@@ -1,10 +1,9 @@
-"""The speed and memory of simulation-based estimators and of studies."""
+"""The speed and memory of the iterative bootstrap and of studies."""
 
 import common  # isort: skip
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+import timing
 from obree import TRUTH, covariates
 
 import brjax
@@ -18,33 +17,31 @@ def obree_data():
     return (np.random.default_rng(1).logistic(size=2000) < x @ TRUTH) * 1.0, x
 
 
-def whole_obree():
+def obree_time(replicates):
     y, x = obree_data()
-    first, warm = (common.timed(lambda: brjax.fit(LOGIT, y, x, method="ib")) for _ in range(2))
-    assert warm[1].converged
-    return {
-        "first call, s": first[0] / 1e3,
-        "warm, s": warm[0] / 1e3,
-        "rounds": int(warm[1].iterations),
-    }
+    return timing.warm_time(lambda: brjax.fit(LOGIT, y, x, method=IterativeBootstrap(replicates)))
 
 
 def one_round():
     """The bootstrap is one round from cold starts, with its draws and the fit to the data."""
     y, x = obree_data()
-    first, warm, estimate = common.race(
-        {"": lambda: brjax.fit(LOGIT, y, x, method=Bootstrap(500))}
-    )[""]
-    assert estimate.diagnostics["failed_replicates"] == 0
-    row = {"first call, ms": first, "warm, ms": warm}
-    call = "glm.fit(x, y, family = binomial())$coefficients"
-    if found := common.run_r([], "x <- as.matrix(x); y <- y[[1]]", call, 10, x=x, y=y):
-        batch = brjax.fit_many(LOGIT, np.tile(y, (8, 1)), x).params["beta"][0]
-        row |= {"500 glm.fit, ms": 500 * found[0], "times faster": 500 * found[0] / warm}
-        row["difference"] = np.abs(batch - found[1]).max()
-    common.show("One round of 500 logistic refits, 2,000 x 200", [row])
-    times, megabytes = common.in_new_process(whole_obree)
-    common.show("The whole estimate", [{**times, "peak MB": megabytes}])
+    call, setup = "glm.fit(x, y, family = binomial())$coef", "x <- as.matrix(x); y <- y[[1]]"
+    peer = timing.R.start("`glm.fit`", "stats", call, setup, x=x, y=y)
+    rows = timing.compare(
+        "500 logistic refits, 2,000 × 200",
+        lambda: brjax.fit(LOGIT, y, x, method=Bootstrap(500)),
+        peer,
+        target=100,
+        scale=500,
+        within=None,
+    )
+    # Such refits, on their own: their accuracy, and their iterations of two products each.
+    fitted = brjax.fit(LOGIT, y, x).params
+    ys = np.vstack([y, common.draws(LOGIT, fitted, x, len(y), 49)])
+    refits = brjax.fit_many(LOGIT, ys, x, init=fitted)
+    if peer is not None:
+        np.testing.assert_allclose(refits.params["beta"][0], peer.value, atol=1e-5)
+    return [*rows, timing.share(rows[0], 500 * float(refits.iterations[1:].mean()) * 4 * x.size)]
 
 
 def run_study(replicates):
@@ -52,55 +49,18 @@ def run_study(replicates):
     return brjax.study(LOGIT, beta, x, methods=["mean"], replicates=replicates, seed=0)
 
 
-def time_study(replicates):
-    return [common.timed(lambda: run_study(replicates))[0] for _ in range(2)][1]
+def study_time(replicates):
+    run_study(replicates // 10)
+    return min(timing.timed(lambda: run_study(replicates))[0] for _ in range(2))
 
 
-def studies(sizes):
+def measure():
     ys, x, _ = common.logistic_problem(100, 5, 50_000)
-    results = common.race(
-        {
-            "study": lambda: run_study(50_000),
-            "fit_many": lambda: brjax.fit_many(LOGIT, ys, x, method="mean"),
-        }
-    )
-    times = {f"{name}, ms": result[1] for name, result in results.items()}
-    common.show(
-        "50,000 Firth fits, 100 x 5",
-        [{**times, "ratio": results["study"][1] / results["fit_many"][1]}],
-    )
-    rows = [(size, *common.in_new_process(time_study, size)) for size in sizes]
-    common.show(
-        "A study's growth",
-        [dict(zip(("data sets", "warm, ms", "peak MB"), r, strict=True)) for r in rows],
-    )
-
-
-def acceleration():
-    rate = brjax.Model(
-        lambda t, y, x: jnp.log(t) - t * y, quantile=lambda u, t, x: -jnp.log1p(-u) / t
-    )
-    times = jax.random.exponential(jax.random.key(0), (20, 10))
-    ys, x, _ = common.logistic_problem(100, 10, 20)
-    problems = {
-        "exponential rate, ML": (rate, times, None, 1.0, "ml"),
-        "exponential rate, a fifth of ML": (rate, times, None, 1.0, lambda y, x: 0.2 / y.mean()),
-        "logistic 100 x 10, ML": (LOGIT, ys, x, None, "ml"),
-        "logistic 100 x 10, robust": (LOGIT, ys, x, None, brjax.models.Robust(delta=0.1)),
-    }
-    rows = []
-    for name, (model, ys, x, init, initial) in problems.items():
-        rows.append({"initial estimator": name})
-        for label, on in (("plain", False), ("Anderson", True)):
-            method = IterativeBootstrap(200, initial, consistent=True, accelerate=on)
-            rows[-1][label] = float(
-                brjax.fit_many(model, ys, x, init=init, method=method).iterations.mean()
-            )
-    common.show("Mean rounds of the iterative bootstrap over 20 data sets", rows)
-
-
-if __name__ == "__main__":
-    quick = common.is_quick(__doc__)
-    one_round()
-    studies([10_000, 100_000] if quick else [100_000, 1_000_000])
-    acceleration()
+    alone = timing.Python("`fit_many`", lambda: brjax.fit_many(LOGIT, ys, x, method="mean"))
+    name = "a study of 50,000 Firth fits"
+    return [
+        *one_round(),
+        *timing.compare(name, lambda: run_study(50_000), alone, target=1 / 1.5, within=None),
+        timing.growth("replicates of a whole `ib` at 2,000 × 200", obree_time, 50, 500),
+        timing.growth("data sets in a study", study_time, 100_000, 1_000_000),
+    ]

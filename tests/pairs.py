@@ -1,69 +1,145 @@
-"""Which general method works with which built-in model. The manual's table comes from here.
+"""Which method works with which built-in model. The manual's table comes from here.
 
 `python -m tests.pairs` prints it.
 """
 
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
 import numpy as np
 from scipy.special import expit
 
 from brjax import methods, models
 
-_rng = np.random.default_rng(0)
-_GROUPS = np.arange(96) // 8
-_X = np.column_stack([np.ones(96), _rng.normal(size=96)])
-_Z = np.column_stack([np.ones(96), _rng.normal(size=96)])
-_NOISE, _EFFECTS = _rng.normal(size=(2, 96)), _rng.normal(size=12)[_GROUPS]
-_ETA = 0.5 * _X[:, 1] + 1
-_COUNTS = _rng.poisson(np.exp(_ETA + 0.7 * _EFFECTS)) * 1.0
-_LEVELS = np.digitize(_ETA + _NOISE[0], [0.5, 1.5]) * 1.0
-_TIMES = np.exp(_ETA + _NOISE[0])
-_SURVIVAL = {"time": np.minimum(_TIMES, 8), "event": 1.0 * (_TIMES < 8)}
-_SELECTED = {"selected": 1.0 * (0.5 + 1.5 * _Z[:, 1] + _NOISE[1] > 0), "outcome": _ETA + _NOISE[0]}
 
-METHODS = {
-    **{name: name for name in ("ml", "mean", "median", "jeffreys", "correction", "irbm", "erbm")},
+class Case(NamedTuple):
+    model: Any
+    y: Any
+    x: Any
+    init: Any = None
+    continuous: bool = False
+    """Whether draws move smoothly with the parameters."""
+
+
+def _logistic(p, y):
+    z = (y - p["location"]) / p["scale"]
+    return -jnp.log(p["scale"]) - z - 2 * jnp.logaddexp(0, -z)
+
+
+def _cases():
+    rng, groups = np.random.default_rng(0), np.arange(96) // 8
+    x, z = (np.column_stack([np.ones(96), rng.normal(size=96)]) for _ in range(2))
+    noise, effects = rng.normal(size=(2, 96)), rng.normal(size=12)[groups]
+    eta, trials = 0.5 * x[:, 1] + 1, np.full(96, 4.0)
+    counts = rng.poisson(np.exp(eta + 0.7 * effects)) * 1.0
+    successes = rng.binomial(4, expit(eta - 1 + 0.7 * effects)) * 1.0
+    levels, times = np.digitize(eta + noise[0], [0.5, 1.5]) * 1.0, np.exp(eta + noise[0])
+    survival = {"time": np.minimum(times, 8), "event": 1.0 * (times < 8)}
+    selected = {"selected": 1.0 * (0.5 + 1.5 * z[:, 1] + noise[1] > 0), "outcome": eta + noise[0]}
+    normal = eta + effects + noise[0]
+    litters = rng.binomial(10, expit(eta - 1 + noise[1]))[:24] * 1.0
+    logistic = models.Distribution(
+        _logistic,
+        {"location": "identity", "scale": "log"},
+        quantile=lambda u, p: p["location"] + p["scale"] * jnp.log(u / (1 - u)),
+    )
+    return {
+        "GLM": Case(models.GLM("binomial"), successes, {"design": x, "trials": trials}),
+        "StratifiedGLM": Case(
+            models.StratifiedGLM("binomial", groups),
+            successes,
+            {"design": 1.0 * (x[:, 1:] > 0), "trials": trials},
+        ),
+        "LMM": Case(models.LMM([(groups, None)]), normal, x, continuous=True),
+        "GaussianClusters": Case(
+            models.GaussianClusters(lambda psi, _: psi[0] + psi[1] * jnp.eye(4)),
+            normal.reshape(24, 4),
+            x.reshape(24, 4, 2),
+            {"beta": np.zeros(2), "psi": np.ones(2)},
+            continuous=True,
+        ),
+        "Meta": Case(
+            models.Meta(), normal, {"design": x, "variances": trials / 20}, continuous=True
+        ),
+        "GLMM": Case(
+            models.GLMM("binomial", [(np.arange(24), None)]),
+            litters,
+            {"design": x[:24], "trials": np.full(24, 10.0)},
+        ),
+        "AR1": Case(models.AR1("poisson", np.arange(96)), counts, x),
+        "Selection": Case(models.Selection(), selected, {"selection": z, "outcome": x}),
+        "AFT": Case(models.AFT(), survival, {"design": x, "censoring": 2 * trials}),
+        "Cox": Case(models.Cox(), survival, x[:, 1:]),
+        "Multinomial": Case(models.Multinomial(3), levels, x),
+        "Ordinal": Case(models.Ordinal(3), levels, x[:, 1:]),
+        "NegativeBinomial": Case(models.NegativeBinomial(), counts, x),
+        "Beta": Case(models.Beta(), expit(eta + noise[0] - 1), x, continuous=True),
+        "Distribution": Case(logistic, normal, {"location": x, "scale": x[:, :1]}, continuous=True),
+    }
+
+
+CASES = _cases()
+_EMPIRICAL = {"StratifiedGLM": "each stratum"} | dict.fromkeys(
+    ("LMM", "AR1", "Cox"), "independent units"
+)
+_DRAWING = {"Cox": "no baseline hazard"}
+
+# The models that each general method refuses, and the reason that it gives.
+GENERAL = {
+    **{name: {} for name in ("ml", "mean", "median", "mixed", "jeffreys", "correction")},
+    "irbm": _EMPIRICAL,
+    "erbm": _EMPIRICAL,
+    "bootstrap": _DRAWING,
+    "ib": _DRAWING,
+    "ibla": _DRAWING | {"StratifiedGLM": "each stratum"},
+    "indirect": _DRAWING | {"StratifiedGLM": "each stratum"},
+    "cox_reid": {},
+    "modified_profile": {},
+    "adjusted_profile": _DRAWING,
+}
+# The models that each of the others is for.
+SPECIAL = {
+    "reml": ("LMM", "GaussianClusters", "Meta"),
+    "dl": ("Meta",),
+    **dict.fromkeys(("robust", "flic", "flac"), ("GLM",)),
+    "adjusted_responses": ("GLM", "StratifiedGLM"),
+    **dict.fromkeys(("conditional", "exact_indirect"), ("StratifiedGLM",)),
+    **dict.fromkeys(("pql", "pirls", "mcem", "mcnr"), ("GLMM", "AR1")),
+    "cpql": ("GLMM",),
+    "moments": ("AR1",),
+    "two_step": ("Selection",),
+}
+METHODS = {name: name for name in GENERAL | SPECIAL} | {
     "bootstrap": methods.Bootstrap(40),
     "ib": methods.IterativeBootstrap(40),
     "ibla": methods.IBLA(40),
     "indirect": methods.Indirect(40),
+    "cox_reid": methods.CoxReid(0),
     "modified_profile": methods.ModifiedProfile(0),
+    "adjusted_profile": methods.AdjustedProfile(100, 0),
+    "mcem": methods.MCEM(tolerance=0.2),
+    "mcnr": methods.MCNR(tolerance=0.2),
 }
-_EMPIRICAL = {"irbm": "independent units", "erbm": "independent units"}
-_NO_SAMPLE_SPACE = {"modified_profile": "no sample-space derivatives"}
 
-# The model, its data, and for each method that it refuses, the reason.
-MODELS = {
-    "GLM": (models.GLM("poisson"), _COUNTS, _X, {}),
-    "StratifiedGLM": (
-        models.StratifiedGLM("gaussian", _GROUPS),
-        _ETA + _EFFECTS + _NOISE[0],
-        _X[:, 1:],
-        dict.fromkeys(("irbm", "erbm", "ibla", "indirect"), "each stratum"),
-    ),
-    "LMM": (models.LMM([(_GROUPS, None)]), _ETA + _EFFECTS + _NOISE[0], _X, _EMPIRICAL),
-    "Meta": (models.Meta(), _ETA + _NOISE[0], {"design": _X, "variances": np.full(96, 0.2)}, {}),
-    "GLMM": (models.GLMM("poisson", [(_GROUPS, None)]), _COUNTS, _X, _NO_SAMPLE_SPACE),
-    "AR1": (models.AR1("poisson", np.arange(96)), _COUNTS, _X, _EMPIRICAL | _NO_SAMPLE_SPACE),
-    "Selection": (models.Selection(), _SELECTED, {"selection": _Z, "outcome": _X}, {}),
-    "AFT": (models.AFT(), _SURVIVAL, {"design": _X, "censoring": np.full(96, 8.0)}, {}),
-    "Cox": (
-        models.Cox(),
-        _SURVIVAL,
-        _X[:, 1:],
-        _EMPIRICAL | dict.fromkeys(("bootstrap", "ib", "ibla", "indirect"), "no baseline hazard"),
-    ),
-    "Multinomial": (models.Multinomial(3), _LEVELS, _X, {}),
-    "Ordinal": (models.Ordinal(3), _LEVELS, _X[:, 1:], {}),
-    "NegativeBinomial": (models.NegativeBinomial(), _COUNTS, _X, {}),
-    "Beta": (models.Beta(), expit(_ETA + _NOISE[0] - 1), _X, {}),
-}
+
+def refusal(model, method):
+    """Words from the reason, or None if the pair works."""
+    if method in GENERAL:
+        return GENERAL[method].get(model)
+    return None if model in SPECIAL[method] else "is for"
 
 
 def table():
-    rows = [["model", *(f"`{name}`" for name in METHODS)], ["---"] * (len(METHODS) + 1)]
-    for name, (*_, refused) in MODELS.items():
-        rows.append([f"`{name}`", *("no" if method in refused else "yes" for method in METHODS)])
-    return "\n".join(f"| {' | '.join(row)} |" for row in rows)
+    def names(models):
+        return ", ".join(f"`{model}`" for model in models)
+
+    works = {m: f"all but {names(no)}" if no else "all" for m, no in GENERAL.items()}
+    works |= {method: names(models) for method, models in SPECIAL.items()}
+    rows = [
+        f"| {names(method for method in works if works[method] == text)} | {text} |"
+        for text in dict.fromkeys(works.values())
+    ]
+    return "\n".join(["| methods | built-in models |", "|---|---|", *rows])
 
 
 if __name__ == "__main__":

@@ -115,6 +115,11 @@ def _with_defaults(kind: Callable[[], Method]) -> Method:
     return kind()
 
 
+def only_for(name: str, models: str, alternative: str = "method='mean'") -> ValueError:
+    """The refusal of a method that belongs to one kind of model."""
+    return ValueError(f"method={name!r} is for {models}. Use {alternative} for other models.")
+
+
 def replicate_keys(key: Array, indices: Array) -> Array:
     """A key for each replicate that does not depend on how many there are."""
     return jax.vmap(lambda index: jax.random.fold_in(key, index))(indices)

@@ -146,6 +146,10 @@ class Problem:
         """A status: whether the log-likelihood can be trusted at an estimate."""
         return require(True, Status.COARSE_GRID)
 
+    def skovgaard(self, estimate: Array) -> Callable[[Array], Array] | None:
+        """θ ↦ the slope of K(θ, θ₀) in θ₀ at the estimate, if the density's K holds only nearby."""
+        return None
+
     def draw_chunk(self) -> int:
         """How many data sets to draw together. They share the tables that invert a density."""
         return max(1, _DRAW_ELEMENTS // self.count)

@@ -27,13 +27,11 @@ from brjax.numerics.linalg import invert_general
 class SampleSpace:
     def __init__(self, problem: Problem, estimate: Array) -> None:
         density, space = problem.density, problem.space
-        if density.integrated and not density.can_draw:
-            raise ValueError(
-                "A built-in GLMM has no sample-space derivatives. "
-                "Use the profile likelihood, or 'cox_reid'."
-            )
         self.problem, self.point = problem, Point(problem, estimate)
         self._tangent = density.quantile is not None and density.support in (None, *CONTINUOUS)
+        self._whole = problem.skovgaard(estimate)
+        if self._whole is not None:
+            return
         units = (self.point.observed if self._tangent else self.point.expected).units
         own = space.each(
             lambda eta, d: _direction(density, eta, *d) if self._tangent else eta, *units[:2]
@@ -45,10 +43,14 @@ class SampleSpace:
         return self._tangent or self.point.expectations_hold
 
     def phi(self, position: Array) -> Array:
+        if self._whole is not None:
+            return self._whole(position)
         return self.problem.space.vector(self._form, self._units(position))
 
     def slope(self, position: Array) -> Any:
         """∂φ_s/∂θ_r in row r."""
+        if self._whole is not None:
+            return jax.jacfwd(self._whole)(position).T
 
         def form(eta: Array, datum: Any, r: Array, s: Array) -> Array:
             return jax.jvp(lambda at: self._form(at, datum, s), (eta,), (r,))[1]

@@ -176,11 +176,12 @@ class Profile:
 
     def _rstar(self) -> _Root:
         plain, centre = self._root("profile")
+        model = self._model._specialise(self._data[1])
         ends = centre + _NEAR * self._se * np.array([-1, 1])
 
         def correction(value: float) -> float:
             arrays = (self._mask, self._plain.full.params, self._held(self._plain, value).params)
-            log_u = float(call_compiled(log_departure, (self._model,), self._data, *arrays))
+            log_u = float(call_compiled(log_departure, (model,), self._data, *arrays))
             if not np.isfinite(log_u):
                 raise NoFit
             return (log_u - np.log(abs(r := plain(value)))) / r

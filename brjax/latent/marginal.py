@@ -139,6 +139,9 @@ class Marginal(eqx.Module):
 
         return attach_derivatives([mode], list(map(jnp.asarray, leaves)), rule)[0]
 
+    def by_set_at_mode(self, position: Array, y: Array) -> Array:
+        return self.by_set(position, y, self.find_mode(position, y))
+
     def by_set(self, position: Array, y: Array, mode: Array) -> Array:
         """Each set's marginal log-likelihood, without the terms free of the parameters."""
         structure, psi = self.structure, position[self.first :]

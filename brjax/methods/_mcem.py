@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from brjax.core.estimate import Fit
-from brjax.core.method import Method
+from brjax.core.method import Method, only_for
 from brjax.core.problem import Completion, Problem
 from brjax.methods import _options
 from brjax.numerics import trees
@@ -86,11 +86,10 @@ class MCEM(Method):
         return invert_shifted(latest.complete)[0] @ latest.score
 
     def _estimate(self, problem: Problem, start: Array) -> Fit:
-        if problem.complete is None or problem.weights is not None:
-            raise ValueError(
-                f"method={self._name!r} is for models with random effects, in independent clusters "
-                "or a series, and takes no `weights`."
-            )
+        if problem.complete is None:
+            raise only_for(self._name, "latent models with one grouping or a series", "method='ml'")
+        if problem.weights is not None:
+            raise ValueError(f"method={self._name!r} takes no `weights`. Repeat the units.")
         complete = problem.complete
         run = close(lambda start: self._run(complete(problem), problem.key, start), start)
         state = frozen(run)(frozen(start))

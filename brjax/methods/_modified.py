@@ -162,3 +162,9 @@ class ModifiedProfile(CoxReid):
         rows = space.interest_rows(partition)
         status = first_failure(solution.status, require(space.is_sound, Status.BAD_MASS))
         return lambda p: half(p) - space.log_determinant(p.position, partition, rows), status
+
+    def _estimate(self, problem: Problem, start: Array) -> Fit:
+        fit = super()._estimate(problem, start)
+        if not problem.is_monte_carlo:
+            return fit
+        return fit._replace(mc_cov=self._monte_carlo_covariance(problem, fit.position))

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from brjax.core.method import only_for
 from brjax.core.point import Point
 from brjax.core.unit import Unit
 from brjax.methods._score import Adjusted, ScoreMethod
@@ -24,10 +25,7 @@ class REML(ScoreMethod):
     def _adjust(self, point: Point) -> Adjusted:
         problem, count = point.problem, point.problem.coefficients
         if count is None or not problem.linear_gaussian:
-            raise ValueError(
-                "method='reml' is for the built-in Gaussian models with a linear mean. "
-                "For other models, method='mean' does the same job."
-            )
+            raise only_for(self._name, "the built-in Gaussian models with a linear mean")
         cov = point.inverse_expected.matrix
         information: Any = problem.coefficient_information
         if information(point.position) is not None:

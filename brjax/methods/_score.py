@@ -162,7 +162,10 @@ class ScoreMethod(Method):
     def _monte_carlo_covariance(self, problem: Problem, position: Array) -> Array:
         """How the step from the estimate varies with the draws behind the expectations."""
         keys = replicate_keys(problem.key, 1 + jnp.arange(_MONTE_CARLO_REPEATS))
-        steps = jax.lax.map(
-            lambda key: self._evaluate(Point(problem.replace(key=key), position)).step, keys
-        )
+
+        def step(key: Array) -> Array:
+            redrawn = problem.replace(key=key)
+            return self._bound(redrawn, position)._evaluate(Point(redrawn, position)).step
+
+        steps = jax.lax.map(step, keys)
         return jax.lax.stop_gradient(jnp.atleast_2d(jnp.cov(steps[:, : problem.leading].T)))

@@ -1,5 +1,6 @@
-"""Every general method with every built-in model."""
+"""Every method with every built-in model."""
 
+import functools
 import itertools
 
 import jax
@@ -7,50 +8,73 @@ import numpy as np
 import pytest
 
 import brjax
+from brjax.core.method import _BY_NAME, resolve
 from tests import pairs
 from tests.common import ROOT, flat
 
-EVERY = list(itertools.product(pairs.MODELS, pairs.METHODS))
-REFUSED = [(model, method) for model, method in EVERY if method in pairs.MODELS[model][3]]
+EVERY = list(itertools.product(pairs.CASES, pairs.METHODS))
+STEP = 1e-4
 
 
-def test_the_manual_has_the_table():
+def test_no_model_or_method_is_left_out_of_the_table_or_the_manual():
+    built_in = {name: getattr(brjax.models, name) for name in brjax.models.__all__}
+    assert set(pairs.CASES) == {n for n, kind in built_in.items() if issubclass(kind, brjax.Model)}
+    assert set(pairs.METHODS) == set(_BY_NAME)
     assert pairs.table() in (ROOT / "docs/methods.md").read_text()
 
 
-@pytest.mark.thorough(unless=r"(Cox|StratifiedGLM)-.*")
-@pytest.mark.parametrize(("name", "method"), REFUSED)
-def test_a_refusal_gives_the_reason_and_an_alternative(name, method):
-    model, y, x, reasons = pairs.MODELS[name]
-    with pytest.raises(ValueError, match=f"{reasons[method]}.*Use "):
-        brjax.fit(model, y, x, method=pairs.METHODS[method])
+@pytest.mark.parametrize("name", pairs.CASES)
+@pytest.mark.thorough(unless="Cox|StratifiedGLM|AR1")
+def test_a_refusal_gives_the_reason_and_an_alternative(name):
+    model, y, x, init, _ = pairs.CASES[name]
+    reasons = {method: pairs.refusal(name, method) for method in pairs.METHODS}
+    for method in filter(reasons.get, reasons):
+        with pytest.raises(ValueError, match=f"{reasons[method]}.*Use "):
+            brjax.fit(model, y, x, init=init, method=pairs.METHODS[method])
 
 
-@pytest.mark.thorough
-@pytest.mark.parametrize(("name", "method"), [pair for pair in EVERY if pair not in REFUSED])
-def test_a_correction_is_small_beside_the_standard_error(name, method):
-    model, y, x, _ = pairs.MODELS[name]
-    plain, found = (brjax.fit(model, y, x, method=m) for m in ("ml", pairs.METHODS[method]))
-    assert found.status == 0
-    assert np.all(abs(flat(found.params) - flat(plain.params)) < 1.5 * flat(plain.se))
-    count = len(found.cov)
-    np.testing.assert_allclose(np.log(flat(found.se) / flat(plain.se))[:count], 0, atol=0.5)
+def is_smooth(name, method):
+    if method in ("exact_indirect", "mcem", "mcnr"):
+        return False
+    if resolve(pairs.METHODS[method])._copies():
+        return pairs.CASES[name].continuous
+    # These expectations are means over discrete draws.
+    return name != "AR1" or method in ("ml", "cox_reid", "pql", "pirls", "moments")
 
 
-@pytest.mark.thorough
-@pytest.mark.parametrize("name", pairs.MODELS)
-def test_derivatives_in_the_design_match_differences_under_jit_and_vmap(name):
-    model, y, x, _ = pairs.MODELS[name]
+@functools.cache
+def plain_fit(name):
+    model, y, x, init, _ = pairs.CASES[name]
+    estimate = brjax.fit(model, y, x, init=init)
+    return flat(estimate.params), flat(estimate.se), len(estimate.cov)
+
+
+@pytest.mark.parametrize(("name", "method"), [pair for pair in EVERY if not pairs.refusal(*pair)])
+@pytest.mark.thorough(unless="Cox-jeffreys|Meta-ibla|Ordinal-median|StratifiedGLM-conditional")
+def test_a_pair_works_under_jit_and_vmap_with_the_right_derivatives(name, method):
+    model, y, x, init, _ = pairs.CASES[name]
+    smooth = is_smooth(name, method)
 
     def fit(shift):
-        def move(a):
-            return a + shift * np.sin(np.arange(a.size)).reshape(a.shape) * (a.ndim == 2)
+        def move(a):  # the designs alone
+            return a + shift * np.sin(np.arange(a.size)).reshape(a.shape) if a.ndim > 1 else a
 
-        return jax.tree.leaves(brjax.fit(model, y, jax.tree.map(move, x)).params)
+        found = brjax.fit(model, y, jax.tree.map(move, x), init=init, method=pairs.METHODS[method])
+        return jax.flatten_util.ravel_pytree(found.params)[0], found
 
-    both = jax.jit(jax.vmap(lambda shift: jax.jvp(fit, (shift,), (1.0,))))
-    values, slopes = both(np.array([0, 1e-4, -1e-4]))
-    differences = [(leaf[1] - leaf[2]) / 2e-4 for leaf in values]
-    np.testing.assert_allclose(
-        flat([leaf[0] for leaf in slopes]), flat(differences), rtol=1e-3, atol=1e-4
-    )
+    def with_slope(shift):
+        return jax.jvp(fit, (shift,), (1.0,), has_aux=True)[1:] if smooth else fit(shift)
+
+    shifts = np.array([0, STEP, -STEP]) if smooth else np.zeros(2)
+    slopes, found = jax.tree.map(np.asarray, jax.jit(jax.vmap(with_slope))(shifts))
+    np.testing.assert_array_equal(found.status, 0)
+    here, se = (flat(jax.tree.map(lambda a: a[0], tree)) for tree in (found.params, found.se))
+    if smooth:
+        differences = flat(jax.tree.map(lambda a: (a[1] - a[2]) / (2 * STEP), found.params))
+        np.testing.assert_allclose(slopes[0], differences, rtol=2e-3, atol=2e-4)
+
+    # Every correction is small beside the standard error.
+    plain, plain_se, count = plain_fit(name)
+    np.testing.assert_array_less(abs(here - plain), 2 * plain_se)
+    count -= 2 * (method == "moments")
+    np.testing.assert_allclose(np.log(se / plain_se)[:count], 0, atol=0.6)

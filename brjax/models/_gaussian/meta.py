@@ -12,7 +12,7 @@ from jax.scipy.special import ndtri
 from brjax.core.density import Density
 from brjax.core.estimate import Fit
 from brjax.core.linear_space import LinearSpace
-from brjax.core.method import Method
+from brjax.core.method import Method, only_for
 from brjax.core.model import Model, like_template, working_precision
 from brjax.core.point import Point
 from brjax.core.problem import Problem
@@ -113,7 +113,7 @@ class DerSimonianLaird(Method):
 
     def _estimate(self, problem: Problem, start: Array) -> Fit:
         if not isinstance(problem.model, Meta):
-            raise ValueError("method='dl' is for meta-regression.")
+            raise only_for(self._name, "meta-regression", "method='ml'")
         position = _least_squares(problem, _moment_estimate(problem))
         cov = Point(problem, position).inverse_expected.matrix
         status = require(jnp.all(jnp.isfinite(cov + position)), Status.SINGULAR)

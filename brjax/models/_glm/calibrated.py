@@ -9,7 +9,7 @@ from jax import Array
 
 from brjax.core.estimate import Fit
 from brjax.core.linear_space import LinearSpace
-from brjax.core.method import Method
+from brjax.core.method import Method, only_for
 from brjax.core.point import Point
 from brjax.core.problem import Problem
 from brjax.methods import ML, Mean
@@ -22,7 +22,7 @@ _LOGIT = GLM("binomial")
 def _firth(problem: Any, start: Array, name: str) -> Fit:
     model = problem.model
     if type(model) is not GLM or (model.family, model.link) != ("binomial", "logit"):
-        raise ValueError(f"method={name!r} is for logistic regression.")
+        raise only_for(name, "logistic regression")
     return Mean()._estimate(problem, start)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from brjax.core.estimate import Fit
+from brjax.core.method import only_for
 from brjax.core.point import Point
 from brjax.core.problem import Problem
 from brjax.methods import _options
@@ -70,7 +71,9 @@ class Robust(FirstOrderMethod):
         """The problem with w(x) among each unit's columns."""
         model = problem.model
         if not isinstance(model, GLM) or model.family not in ("binomial", "poisson"):
-            raise ValueError("method='robust' is for the built-in binomial and Poisson GLMs.")
+            raise only_for(
+                self._name, "the built-in binomial and Poisson GLMs", "EstimatingEquations"
+            )
         if self.delta and model.family != "binomial":
             raise ValueError("`delta` is for binomial responses only.")
         self._check_size(problem)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from brjax.core.estimate import Fit
-from brjax.core.method import Method
+from brjax.core.method import Method, only_for
 from brjax.core.problem import Problem
 from brjax.latent.series import Series
 from brjax.methods import ML
@@ -42,7 +42,7 @@ class Moments(Method):
     def _estimate(self, problem: Problem, start: Array) -> Fit:
         series = problem.marginal.structure if isinstance(problem, GLMMProblem) else None
         if not isinstance(problem, GLMMProblem) or not isinstance(series, Series):
-            raise ValueError("method='moments' is for the model with an AR(1) process.")
+            raise only_for(self._name, "the model with an AR(1) process", "method='ml'")
         marginal, binomial = problem.marginal, problem.model.family == "binomial"
         if binomial and "trials" not in marginal.columns:
             raise ValueError("Binary responses show no excess variance for 'moments'. Use 'pql'.")

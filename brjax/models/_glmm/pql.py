@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from brjax.core.estimate import Fit
+from brjax.core.method import only_for
 from brjax.core.point import Point
 from brjax.core.problem import Problem
 from brjax.latent.grouped import Grouped
@@ -105,10 +106,8 @@ class CorrectedPQL(PQL):
             ("poisson", "log"),
         )
         if not (canonical and isinstance(structure, Grouped) and structure.sizes == (1,)):
-            raise ValueError(
-                "method='cpql' is for one random intercept, under the logit or the Poisson log "
-                "link. Use IterativeBootstrap(initial='pql') to correct other models."
-            )
+            models = "one random intercept, under the logit or the Poisson log link"
+            raise only_for(self._name, models, "IterativeBootstrap(initial='pql')")
         plain = ML()._fit(mixed.glm.replace(fallback=False))
         first = super()._estimate(problem, start)
         factor = _factor(mixed, plain.position)

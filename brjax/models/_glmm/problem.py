@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +19,7 @@ from brjax.latent.outcomes import Outcomes
 from brjax.latent.series import GridMarginal
 from brjax.models._glm.families import Family
 from brjax.numerics import trees
-from brjax.numerics.chunks import chunk_size
+from brjax.numerics.chunks import chunk_size, map_chunks
 from brjax.numerics.implicit import frozen
 from brjax.numerics.status import Status, require
 
@@ -146,29 +147,42 @@ class GLMMProblem(Problem):
         return self.outcomes is None
 
     def expected_units(self, units: Units, anchor: Array) -> Units:
+        table = expansion.expand(self._listed, units.eta, *self._responses(anchor), self._together)
+        return units._replace(data=(units.data[0], trees.take(table, None)))
+
+    def skovgaard(self, estimate: Array) -> Callable[[Array], Array]:
+        listed, (ys, log_weights, counts) = self._listed, self._responses(estimate)
+
+        def heights(position: Array) -> Array:
+            return map_chunks(partial(listed.by_set_at_mode, position), ys, self._together)
+
+        slopes = jax.jacfwd(lambda at: jax.nn.softmax(log_weights + heights(at), 0))(estimate)
+        return lambda position: jnp.tensordot(heights(position) * counts, slopes, 2)
+
+    def _responses(self, anchor: Array) -> tuple[Array, Array, Array]:
+        """Those over which expectations run, their log weights, and how often each set counts."""
         listed = self._listed
-        counts = jnp.ones(self.marginal.structure.sets, self.dtype)
         if self.outcomes is not None:
             ys, first_listing = self.outcomes.responses(self.dtype)
-            counts = self.outcomes.counts
             log_weights = jnp.where(first_listing, self._constants(listed, ys), -jnp.inf)
-        elif self._points < _LEAST_DRAWS:
+            return ys, log_weights, self.outcomes.counts
+        if self._points < _LEAST_DRAWS:
             raise ValueError(
                 f"This model is too large for {_LEAST_DRAWS} draws of its expectations: the limit "
                 f"is {MAX_EXPECTATION_CELLS:,} for draws × rows × nodes, and 16 times that for "
                 "draws × clusters × parameters². Use fewer `nodes`, or method='irbm' or 'ib'."
             )
-        else:
-            keys = jax.random.split(jax.random.fold_in(self.key, 0), self._points)
-            anchor, fixed = frozen((anchor, listed))
-            ys = frozen(jax.vmap(lambda key: self.draw(key, anchor)[0])(keys))
-            ys = ys[:, listed.structure.order]
-            log_weights = -jax.vmap(lambda y: fixed.by_set(anchor, y, fixed.find_mode(anchor, y)))(
-                ys
-            )
-        chunk = chunk_size(self._cells(listed) * self.size**2 // 8)
-        table = expansion.expand(listed, units.eta, ys, log_weights, counts, chunk)
-        return units._replace(data=(units.data[0], trees.take(table, None)))
+        keys = jax.random.split(jax.random.fold_in(self.key, 0), self._points)
+        anchor, listed = frozen((anchor, listed))
+        ys = frozen(jax.vmap(lambda key: self.draw(key, anchor)[0])(keys))
+        ys = ys[:, listed.structure.order]
+        log_weights = -jax.vmap(partial(listed.by_set_at_mode, anchor))(ys)
+        return ys, log_weights, jnp.ones(listed.structure.sets, self.dtype)
+
+    @property
+    def _together(self) -> int:
+        """How many of those responses to differentiate at a time."""
+        return chunk_size(self._cells(self._listed) * self.size**2 // 8)
 
     def weights_at(self, eta: tuple[Array, ...]) -> Array:
         """Each row's expected information about its predictor."""

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from brjax.core.method import only_for
 from brjax.core.problem import Problem
 from brjax.latent.series import Series
 from brjax.models._glmm.problem import GLMMProblem
@@ -14,7 +15,7 @@ from brjax.numerics.linalg import invert_positive
 
 def require_glmm(problem: Problem, name: str) -> GLMMProblem:
     if not isinstance(problem, GLMMProblem):
-        raise ValueError(f"method={name!r} is for the built-in GLMMs.")
+        raise only_for(name, "the built-in GLMMs", "method='ml'")
     return problem
 
 

@@ -7,7 +7,7 @@ import equinox as eqx
 from jax import Array
 
 from brjax.core.estimate import Fit
-from brjax.core.method import Method
+from brjax.core.method import Method, only_for
 from brjax.core.point import Point
 from brjax.core.problem import Problem
 from brjax.methods import ERBM, IRBM, ML
@@ -41,7 +41,7 @@ class TwoStep(Method):
 
     def _stacked(self, problem: Problem) -> Problem:
         if not isinstance(problem.model, Selection):
-            raise ValueError("method='two_step' is for the selection model.")
+            raise only_for(self._name, "the selection model", "method='ml'")
         unit = Regimes(len(problem.template["rho"]))
         return problem.replace(density=replace(problem.density, psi=unit.two_step), cone=None)
 

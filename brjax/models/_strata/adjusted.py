@@ -9,7 +9,7 @@ from jax import Array
 from jax.scipy.special import gammaln, logsumexp
 
 from brjax.core.estimate import Fit
-from brjax.core.method import Method
+from brjax.core.method import Method, only_for
 from brjax.core.problem import Problem
 from brjax.methods import ML
 from brjax.methods._options import check_positive
@@ -41,7 +41,7 @@ class AdjustedResponses(Method):
 
     def _adjusted(self, problem: Problem) -> Problem:
         if not isinstance(problem.model, GLM | StratifiedGLM) or problem.model.family != "binomial":
-            raise ValueError(f"method={self._name!r} is for the binomial GLM.")
+            raise only_for(self._name, "the binomial GLM")
         trials = problem.x.get("trials", jnp.ones_like(problem.y)) + 2 * self.delta
         return problem.replace(y=problem.y + self.delta, x={**problem.x, "trials": trials})
 
@@ -116,9 +116,8 @@ def matched_counts(problem: Any, name: str) -> tuple[Array, Array, Array, Array]
         and problem.leading == 1
         and "offset" not in problem.x
     ):
-        raise ValueError(
-            f"{name!r} is for a logistic model with strata, one covariate and no offset."
-        )
+        models = "a logistic model with strata, one covariate and no offset"
+        raise only_for(name, models, "simulation")
     given, total = problem.given_x, problem.space.by_stratum
     exposed = (given["design"] if isinstance(given, dict) else given)[:, 0].astype(problem.dtype)
     trials = problem.x.get("trials", 1)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from brjax.core.method import only_for
 from brjax.core.partition import Partition
 from brjax.core.point import Point
 from brjax.core.problem import Problem
@@ -37,10 +38,8 @@ class Conditional(ModifiedLikelihood):
 
     def _partition(self, problem: Problem) -> Partition:
         if not (isinstance(problem.model, StratifiedGLM) and problem.density.canonical):
-            raise ValueError(
-                "method='conditional' is for a GLM with strata, under the logit or the Poisson log "
-                "link. Use method='modified_profile' for other models."
-            )
+            models = "a GLM with strata, under the logit or the Poisson log link"
+            raise only_for(self._name, models, "method='modified_profile'")
         return partition_of(problem, None)
 
     def _modification(

@@ -1,0 +1,72 @@
+"""The rows of `timing` as tables and a plot."""
+
+import common  # isort: skip
+
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+
+
+def figure(value):
+    return f"{value:,.0f}" if value >= 10 else f"{value:.1f}" if value >= 1 else f"{value:.2f}"
+
+
+def ratio(row):
+    cells = {"Problem": row["problem"], "First, s": figure(row["first"] / 1e3)}
+    cells |= {"Warm, ms": figure(row["warm"]), "Peer": row.get("peer", "not installed")}
+    if "peer" not in row:
+        return cells | {"Peer, ms": "", "Times faster": "", "Target": ""}
+    faster, target = row["theirs"] / row["warm"], row["target"]
+    verdict = "" if target is None else f"{target:.3g}" + ", missed" * (faster < target)
+    return cells | {
+        "Peer, ms": figure(row["theirs"]),
+        "Times faster": figure(faster),
+        "Target": verdict,
+    }
+
+
+def growth(row):
+    return {
+        "Of": row["problem"],
+        "Number": " → ".join(f"{size:,}" for size in row["sizes"]),
+        "Warm, ms": " → ".join(map(figure, row["times"])),
+        "Times longer": figure(row["times"][1] / row["times"][0]),
+        "Process, MB": figure(row["megabytes"]),
+    }
+
+
+def share(row):
+    return {
+        "Problem": row["problem"],
+        "GFLOP/s": figure(row["rate"] / 1e6),
+        "A large product's": figure(row["peak"] / 1e6),
+        "Share": f"{row['rate'] / row['peak']:.0%}",
+    }
+
+
+def first(row):
+    return {"Model": row["problem"], **{f"`{m}`, s": figure(row[m] / 1e3) for m in ("ml", "mean")}}
+
+
+def tables(rows):
+    """A table for each kind of row."""
+    cells = {
+        kind.__name__: [kind(row) for row in rows if row["kind"] == kind.__name__]
+        for kind in (ratio, growth, share, first)
+    }
+    return {kind: common.markdown(own) for kind, own in cells.items() if own}
+
+
+def plot(rows, path):
+    """The problems that are meant to be faster than another package."""
+    chosen = [row for row in rows if row["kind"] == "ratio" and (row.get("target") or 0) > 1]
+    chosen.sort(key=lambda row: row["theirs"] / row["warm"])
+    labels = [f"{row['problem']} ({row['peer']})".replace("`", "") for row in chosen]
+    ratios = [row["theirs"] / row["warm"] for row in chosen]
+    canvas = Figure(figsize=(8, 0.8 + 0.27 * len(chosen)), layout="constrained")
+    ax = canvas.subplots()
+    bars = ax.barh(labels, [value - 1 for value in ratios], left=1, log=True)
+    ax.bar_label(bars, list(map(figure, ratios)), padding=3)
+    ax.set(xlabel="times faster than the peer, warm", xlim=(1, 4 * max(ratios, default=1)))
+    ax.spines[["top", "right"]].set_visible(False)
+    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "brjax"}):
+        canvas.savefig(path, metadata={"Date": None, "Creator": None})
