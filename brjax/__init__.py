@@ -13,19 +13,19 @@ from brjax.latent.model import Latent
 from brjax.numerics.status import Status
 
 if TYPE_CHECKING:
-    from brjax.frontend.aft import aft
-    from brjax.frontend.categorical import multinom, ordinal
-    from brjax.frontend.cox import cox
-    from brjax.frontend.dispersed import betareg, negbin
-    from brjax.frontend.glm import glm
-    from brjax.frontend.glm_separation import separation
-    from brjax.frontend.glmm import glmm
-    from brjax.frontend.heckit import heckit
-    from brjax.frontend.lmm import lmm
-    from brjax.frontend.meta import meta
-    from brjax.frontend.regress import regress
-    from brjax.frontend.result import Result
-    from brjax.frontend.scan import scan
+    from brjax.frontend.fits.aft import aft
+    from brjax.frontend.fits.categorical import multinom, ordinal
+    from brjax.frontend.fits.cox import cox
+    from brjax.frontend.fits.dispersed import betareg, negbin
+    from brjax.frontend.fits.glm import glm
+    from brjax.frontend.fits.glm_separation import separation
+    from brjax.frontend.fits.glmm import glmm
+    from brjax.frontend.fits.heckit import heckit
+    from brjax.frontend.fits.lmm import lmm
+    from brjax.frontend.fits.meta import meta
+    from brjax.frontend.fits.regress import regress
+    from brjax.frontend.fits.scan import scan
+    from brjax.frontend.results.result import Result
     from brjax.inference.likelihoods import Profile
     from brjax.studies.result import Study
     from brjax.studies.study import study
@@ -70,16 +70,16 @@ __all__ = [
 # These bring in pandas, formulaic or SciPy's optimisers, which the array layer does without.
 _LAZY = {
     **{
-        name: f"brjax.frontend.{name}"
+        name: f"brjax.frontend.fits.{name}"
         for name in ("aft", "cox", "glm", "glmm", "heckit", "lmm", "meta", "regress", "scan")
     },
-    "betareg": "brjax.frontend.dispersed",
-    "negbin": "brjax.frontend.dispersed",
-    "multinom": "brjax.frontend.categorical",
-    "ordinal": "brjax.frontend.categorical",
-    "separation": "brjax.frontend.glm_separation",
+    "betareg": "brjax.frontend.fits.dispersed",
+    "negbin": "brjax.frontend.fits.dispersed",
+    "multinom": "brjax.frontend.fits.categorical",
+    "ordinal": "brjax.frontend.fits.categorical",
+    "separation": "brjax.frontend.fits.glm_separation",
     "Profile": "brjax.inference.likelihoods",
-    "Result": "brjax.frontend.result",
+    "Result": "brjax.frontend.results.result",
     "Study": "brjax.studies.result",
     "study": "brjax.studies.study",
 }

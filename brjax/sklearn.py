@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from brjax.core.errors import FitError, warn
+from brjax.core.errors import warn
 from brjax.core.method import Method, resolve
 from brjax.frontend import fitting
 from brjax.methods._score import ScoreMethod
@@ -34,9 +34,7 @@ class _Linear(BaseEstimator):
             method = replace(method, tolerance=1e-10)  # scikit-learn compares fits to 1e-9
         estimate = fitting.run(model, method, y, design[:, kept], weights, self.seed).estimate
         if not estimate.converged:
-            raise FitError(
-                f"method={method._name!r} has no estimate for these data. {estimate.message}"
-            )
+            raise fitting.no_estimate(method, estimate.message)
         for note in fitting.simulation_notes(estimate, method):
             warn(note)
         self.estimate_, found = estimate, np.atleast_2d(estimate.params["beta"])

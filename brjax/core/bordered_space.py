@@ -14,8 +14,6 @@ class BorderedSpace(LinearSpace):
     Under `vmap` the shared designs stay unbatched, so a batch's sums are matrix products.
     """
 
-    tolerance = 1e-5
-
     def __init__(self, shared: LinearSpace, column: Array, weights: Array) -> None:
         self._shared, self._at = shared, shared.blocks[0].stop
         self.width, self.shares = shared.width, weights / weights.sum()

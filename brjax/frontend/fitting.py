@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from brjax.core.compiled import call_with_fallback
+from brjax.core.errors import FitError
 from brjax.core.estimate import Estimate, report
 from brjax.core.inputs import repeated_rows, specialised
 from brjax.core.method import Method
@@ -93,3 +94,7 @@ def _fit(fallback: bool, model: AbstractModel, method: Method, count: int, *arra
 def loglik(model: Any, params: Any, y: Any, x: Any, weights: np.ndarray) -> float:
     with jax.enable_x64(True):
         return float(weights @ jax.vmap(model.loglik, (None, 0, 0))(params, y, x))
+
+
+def no_estimate(method: Method, reason: str) -> FitError:
+    return FitError(f"method={method._name!r} has no estimate for these data. {reason}")

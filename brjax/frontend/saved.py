@@ -15,8 +15,8 @@ import pandas as pd
 
 from brjax.core.estimate import Estimate
 from brjax.core.method import Method, resolve
-from brjax.frontend.columns import Labels
-from brjax.frontend.rows import Rows
+from brjax.frontend.reading.columns import Labels
+from brjax.frontend.reading.rows import Rows
 from brjax.methods._initial import Statistics
 from brjax.models import GLM
 
@@ -32,7 +32,9 @@ _MODULES = {
 def restore(version: int, state: dict[str, Any]) -> Any:
     if version > VERSION:
         raise ValueError(f"This result was saved by a newer brjax (format {version}). Upgrade.")
-    return importlib.import_module(f"brjax.frontend.{_MODULES[state['kind']]}").from_state(state)
+    return importlib.import_module(f"brjax.frontend.fits.{_MODULES[state['kind']]}").from_state(
+        state
+    )
 
 
 def encode_rows(rows: Rows) -> dict[str, Any]:

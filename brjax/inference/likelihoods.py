@@ -78,8 +78,8 @@ class Profile:
             raise ValueError(
                 f"`interest` must be one parameter, but {interest!r} is {self._mask.sum()}."
             )
-        self._index, self._flat = int(self._mask.argmax()), _flatten(found.params)
-        self._se = float(_flatten(found.se)[self._index])
+        self._index, self._flat = int(self._mask.argmax()), trees.flat_on_host(found.params)
+        self._se = float(trees.flat_on_host(found.se)[self._index])
         self._roots: dict[str, _Root] = {}
 
     def root(self, value: float, kind: str = "profile") -> float:
@@ -226,10 +226,6 @@ class Profile:
 def _widened(leaf: Any) -> Any:
     leaf = np.asarray(leaf)
     return leaf.astype(float) if trees.is_float(leaf) else leaf
-
-
-def _flatten(params: Any) -> np.ndarray:
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(params)])
 
 
 def _bind(model: AbstractModel, data: Any) -> Any:

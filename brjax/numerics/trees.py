@@ -4,6 +4,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 T = TypeVar("T")
@@ -47,3 +48,8 @@ def cast(tree: T, dtype: Any) -> T:
 
 def zeros(shapes: T) -> T:
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+
+def flat_on_host(tree: Any) -> np.ndarray:
+    """All the numbers, in `ravel_pytree` order."""
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])

@@ -15,6 +15,7 @@ from brjax.core.method import Method, resolve
 from brjax.core.model import AbstractModel
 from brjax.core.threads import thread_count
 from brjax.methods._options import check_count, check_positive
+from brjax.numerics import trees
 from brjax.numerics.status import Status, has_estimate
 from brjax.studies import runner
 from brjax.studies.devices import Blocks
@@ -75,7 +76,7 @@ def study(
     base = {"model": model, "truth": truth, "x": x, "n": n, "generator": generator, "names": names}
     grid = {_plain(label): _merge(base, own) for label, own in (scenarios or {"": {}}).items()}
     settings = [Scenario(*(own[key] for key in list(base)[:-1])) for own in grid.values()]
-    truths = [_flatten(scenario.truth) for scenario in settings]
+    truths = [trees.flat_on_host(scenario.truth).astype(float) for scenario in settings]
     if (stored := replicates * len(labelled) * sum(map(len, truths))) > MAX_STORED_ESTIMATES:
         raise ValueError(
             f"The study would keep {stored:,} estimates; the limit is {MAX_STORED_ESTIMATES:,}. "
@@ -135,10 +136,6 @@ def _merge(base: dict[str, Any], changes: Any) -> dict[str, Any]:
     if not isinstance(changes, Mapping) or not changes.keys() <= base.keys():
         raise ValueError(f"Each of `scenarios` must be a dict with some of the keys {list(base)}.")
     return {**base, **changes}
-
-
-def _flatten(truth: Any) -> np.ndarray:
-    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(truth)]).astype(float)
 
 
 def _names(truth: Any, given: Sequence[str] | None) -> list[str]:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from scipy.special import digamma
 
 import brjax
 from brjax import BrjaxWarning, FitError
@@ -131,3 +132,16 @@ def test_mended_firth_regressions_predict_the_observed_proportion(method):
     result = brjax.glm("HG ~ NV + PI + EH", ENDOMETRIAL, family="binomial", method=method)
     assert result.predict().mean() == pytest.approx(ENDOMETRIAL.HG.mean(), rel=1e-8)
     assert np.isfinite(flat(result.estimate.se)).all()
+
+
+@pytest.mark.parametrize(("mean", "dispersion"), [(0.01, 1), (3, 50), (30, 0.05), (1e4, 0.5)])
+def test_the_negative_binomials_information_is_the_variance_of_its_score(mean, dispersion):
+    size, counts = 1 / dispersion, np.arange(400_000)
+    mass = stats.nbinom.pmf(counts, size, size / (size + mean))
+    by_size = digamma(counts + size) - digamma(size) - np.log1p(mean / size)
+    score = -(size**2) * (by_size + (mean - counts) / (size + mean))
+    theta = {"beta": np.log([mean]), "dispersion": float(dispersion)}
+    model = brjax.models.NegativeBinomial()
+    found = brjax.derivatives.expected_information(model, theta, np.ones(1), np.ones((1, 1)))
+    expected = np.diag([mean / (1 + dispersion * mean), mass @ score**2])
+    np.testing.assert_allclose(found, expected, rtol=1e-8, atol=1e-10)

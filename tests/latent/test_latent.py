@@ -234,3 +234,25 @@ def test_a_study_takes_its_columns_as_numpy_arrays():
     truth = {"beta": np.array([0.5]), "random": [np.array([1.0])]}
     found = brjax.study(model, truth, x, methods=["ml"], replicates=100, seed=0).estimates["ml"]
     np.testing.assert_allclose(found.mean(), [0.5, 1], atol=0.1)
+
+
+def test_a_glmms_sample_space_derivative_is_skovgaards_sum_over_outcomes():
+    y, outcomes = np.array([0.0, 1, 1, 2, 3, 4, 4, 2]), np.arange(5)
+    x = {"design": np.ones((8, 1)), "trials": np.full(8, 4.0)}
+    model = GLMM("binomial", [(np.arange(8), None)], approximation="quadrature")
+    z, weights = np.polynomial.hermite_e.hermegauss(80)
+
+    def masses(theta):
+        chances = expit(theta[0] + theta[1] ** 0.5 * z)
+        return stats.binom.pmf(outcomes[:, None], 4, chances) @ weights / weights.sum()
+
+    def scores(theta):
+        return np.log([masses(theta + h) / masses(theta - h) for h in 1e-5 * np.eye(2)]) / 2e-5
+
+    fitted = brjax.fit(model, y, x)
+    top, away = flat(fitted.params), np.array([0.7, 2.5])
+    covariance, information = (scores(at) * masses(top) @ scores(top).T for at in (away, top))
+    expected = covariance @ np.linalg.inv(fitted.cov @ information)
+    theta = {"beta": away[:1], "random": [away[1:]]}
+    found = brjax.derivatives.sample_space(model, theta, y, x, estimate=fitted.params)
+    np.testing.assert_allclose(found, expected, rtol=1e-5)

@@ -1,0 +1,1 @@
+"""Each model's function, its arrays and its own kind of result."""

@@ -1,0 +1,223 @@
+"""The result of `brjax.aft`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from scipy.special import ndtri
+
+from brjax.core.estimate import Estimate
+from brjax.core.method import Method
+from brjax.frontend.fits.glm_separation import name_limits
+from brjax.frontend.fits.regression import RegressionData, RegressionResult
+from brjax.frontend.messages import check_alpha, check_choice
+from brjax.frontend.reading import response
+from brjax.frontend.reading.design import Design
+from brjax.models import AFT
+from brjax.models._survival.aft import Lifetime
+from brjax.models._survival.censoring import kaplan_meier
+from brjax.numerics.status import Status
+
+OPEN = 1e300
+"""Stands for infinity in the rows, which hold finite numbers only."""
+_MAX_PREDICTIONS = 2**22
+_KAPLAN_MEIER = "the Kaplan-Meier estimate of its distribution"
+_EXPECTING = ("mean", "median", "mixed", "jeffreys", "correction", "modified_profile")
+
+
+def _with_infinities(values: np.ndarray) -> np.ndarray:
+    return np.where(abs(values) >= OPEN, np.copysign(np.inf, values), values)
+
+
+class AFTData(RegressionData):
+    def build(self) -> None:
+        call = self.call
+        times = _with_infinities(response.numbers(self.formulas.first, self.rows.columns))
+        self.designs = {
+            "design" if k == "formula" else k: Design(f, self.rows)
+            for k, f in self.formulas.items()
+        }
+        self.design, self.x, censoring = self.designs["design"], self.new(None)[0], None
+        if call["censored"] == "interval":
+            self._read_intervals(times)
+        else:
+            censoring = self._read_times(times)
+        self.model = AFT(
+            call["dist"], censored=call["censored"], frailty=call["frailty"], censoring=censoring
+        )
+        scales = (
+            [f"scale:{n}" for n in self.designs["scale"].names]
+            if "scale" in self.designs
+            else ["scale"]
+        )
+        self.auxiliary_names = ["frailty"] * call["frailty"] + scales * (
+            call["dist"] != "exponential"
+        )
+        self.title = f"Accelerated failure time model, {call['dist']}"
+
+    def _read_intervals(self, lower: np.ndarray) -> None:
+        name, upper = self.response_name, _with_infinities(self.rows.extras["upper"])
+        response.check_range(name, lower, lower <= upper, "a lower end cannot exceed the upper")
+        least = -np.inf if self.call["dist"] == "gaussian" else 0
+        lower = np.where(np.isinf(lower), least, lower)
+        response.check_range(
+            name, lower, (lower >= least) & (upper > least), "times must be positive"
+        )
+        self.y, self.mechanism = {"lower": lower, "upper": upper}, ""
+        self.signs = 1.0 * np.isinf(upper) - (lower == least)
+        if np.isinf(upper).all():
+            raise ValueError(
+                f"There are no events: {self.call['columns']['upper']!r} is always open."
+            )
+
+    def _read_times(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """Returns the censoring times' distribution, unless they are fixed."""
+        call, events = self.call, response.events(self.call, self.rows)
+        if call["dist"] != "gaussian":
+            response.check_range(self.response_name, times, times > 0, "times must be positive")
+        sign = -1 if call["censored"] == "left" else 1
+        self.y, self.signs = {"time": times, "event": events}, sign * (1 - events)
+        if "censoring" in self.rows.extras:
+            self.x["censoring"] = fixed = _with_infinities(self.rows.extras["censoring"])
+            agree = np.isclose(times, fixed, atol=0) | (events > 0) & (sign * times < sign * fixed)
+            requirement = (
+                "a censored time equals its fixed `censoring` time, and an event is not beyond it"
+            )
+            response.check_range(self.response_name, times, agree, requirement)
+            self.mechanism = "fixed times"
+            return None
+        if (quantiles := call["quantiles"]) is not None:
+            if call["dist"] != "gaussian" and not np.all(quantiles > 0):
+                raise ValueError("The `censoring` distribution must give positive times.")
+            self.mechanism = "the given distribution"
+            return quantiles, np.full(len(quantiles), 1 / len(quantiles))
+        self.mechanism = _KAPLAN_MEIER
+        limits, masses = kaplan_meier(times, events, self.frequencies, sign)
+        if call.get("follow_up_ends"):
+            limits[-1] = limits[-2]
+            self.mechanism += f", with follow-up ending at {limits[-1]:g}"
+        return limits, masses
+
+    def second_try(self, method: Method) -> dict[str, Any]:
+        """If some are never censored, a group without events has no finite estimate at all."""
+        estimated = self.mechanism == _KAPLAN_MEIER and method._name in _EXPECTING
+        return (
+            {"follow_up_ends": True} if estimated and name_limits(self.design, self.signs) else {}
+        )
+
+    def explain(self, method: Method, status: Status) -> str:
+        if found := name_limits(self.design, self.signs):
+            return (
+                "Some group has no events, so maximum-likelihood estimates are infinite "
+                f"({found}). Use method='mean' or 'median', with a `censoring` under which "
+                "follow-up ends."
+            )
+        return status.message
+
+    def notes(self, method: Method, estimate: Estimate, llf: float) -> list[str]:
+        on_boundary = estimate.status == Status.BOUNDARY
+        return ["The estimate is on the boundary: the frailty variance is zero."] * bool(
+            on_boundary
+        )
+
+
+class AFTResult(RegressionResult):
+    """A `Result` with predicted quantiles and survival curves. `llf` is on the scale of time.
+
+    Their tables have the columns `estimate`, `lower` and `upper`, by the delta method.
+    """
+
+    _kind = "aft"
+    _data_class = AFTData
+
+    def predict(self, data: Any = None, *, which: str = "median") -> pd.Series:
+        """The median time, or with `which="linear"` xβ."""
+        check_choice("which", which, ("median", "linear"))
+        if which == "median":
+            return self.quantiles(data).estimate.droplevel(-1).rename(None)
+        designs, index = self._data.new(data)
+        return pd.Series(designs["design"] @ self.params.to_numpy(), index)
+
+    def quantiles(
+        self, data: Any = None, probabilities: Any = 0.5, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """For each row and probability, the time by which the event has that probability."""
+        levels = pd.Index(np.atleast_1d(np.asarray(probabilities, float)), name="probability")
+        if not np.all((levels > 0) & (levels < 1)):
+            raise ValueError("`probabilities` must lie between 0 and 1.")
+
+        def on_line(unit: Lifetime, eta: Any) -> Array:
+            return eta[0] + unit.scale(eta) * unit.errors(eta).at_hazard(
+                -jnp.log1p(-levels.to_numpy())
+            )
+
+        table = self._table(data, levels, on_line, alpha)
+        return table if self.model.dist == "gaussian" else np.exp(table)
+
+    def survival(self, times: Any, data: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """For each row and time, the probability of no event by then."""
+        levels = pd.Index(np.atleast_1d(np.asarray(times, float)), name="time")
+        if not np.all(np.isfinite(levels) & ((levels >= 0) | (self.model.dist == "gaussian"))):
+            raise ValueError("`times` must be finite, and not negative.")
+
+        def log_hazard(unit: Lifetime, eta: Any) -> Array:
+            at = (
+                levels.to_numpy()
+                if unit.dist == "gaussian"
+                else np.log(np.maximum(levels.to_numpy(), 1e-300))
+            )
+            hazard = -unit.errors(eta).log_tails((at - eta[0]) / unit.scale(eta))[1]
+            return jnp.log(jnp.where(hazard > 1e-100, hazard, 1e-100))
+
+        table = np.exp(-np.exp(self._table(data, levels, log_hazard, alpha)))
+        return table.assign(lower=table.upper, upper=table.lower)
+
+    def plot_survival(self, data: Any, *, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Plot each row's survival curve, labelled by the index of `data`. Returns the axes."""
+        from brjax.frontend.results.plots import plot_survival
+
+        ends = self.quantiles(data, [0.002, 0.98]).estimate
+        least = ends.min() if self.model.dist == "gaussian" else 0
+        curves = self.survival(np.linspace(least, ends.max(), 200), data, alpha=alpha)
+        return plot_survival(curves, self._data.response_name, ax)
+
+    def _table(
+        self, data: Any, levels: pd.Index, function: Callable[..., Array], alpha: float
+    ) -> Any:
+        check_alpha(alpha)
+        designs, index = self._data.new(data)
+        if len(index) * len(levels) * len(self._all_params) > 16 * _MAX_PREDICTIONS:
+            raise ValueError("Rows × times × parameters is too large. Predict for fewer at a time.")
+        unit = Lifetime(
+            self.model.dist, self.model.censored, self.model.frailty, "scale" in designs, None
+        )
+
+        def values(params: Any) -> Array:
+            eta = [(designs["design"] @ params["beta"])[:, None]]
+            eta += [params[name] for name in ("frailty", "scale") if name in params]
+            if "scale" in designs:
+                eta.append((designs["scale"] @ params["log_scale"])[:, None])
+            return function(unit, eta).ravel()
+
+        centre, errors = self._with_error(values)
+        margin = ndtri(1 - alpha / 2) * errors
+        rows = pd.MultiIndex.from_product([index.to_flat_index(), levels])
+        return pd.DataFrame(
+            {"estimate": centre, "lower": centre - margin, "upper": centre + margin}, rows
+        )
+
+    def _lower_bounds(self) -> np.ndarray:
+        return np.where(self._all_params.index == "frailty", 0, -np.inf)
+
+    def _describe(self) -> tuple[str, dict[str, str]]:
+        (title, facts), data, method = super()._describe(), self._data, self._method
+        facts["Censored"] = f"{data.frequencies @ (data.signs != 0):.10g} ({self.model.censored})"
+        if data.mechanism and (method._copies() or method._name in _EXPECTING):
+            facts["Censoring"] = f"by {data.mechanism}"
+        return title, facts
+
+
+from_state = AFTResult._restore

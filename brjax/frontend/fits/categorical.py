@@ -1,0 +1,128 @@
+"""`brjax.multinom` and `brjax.ordinal`."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from brjax.core.method import Method
+from brjax.frontend.fits.regression import RegressionData, RegressionResult
+from brjax.frontend.messages import check_choice, listing
+from brjax.frontend.reading import response
+from brjax.frontend.reading.columns import Labels, check_labels
+from brjax.frontend.reading.design import Design, Designs
+from brjax.models import Multinomial, Ordinal
+
+
+def multinom(
+    formula: str, data: Any, *, method: str | Method = "ml", seed: int = 0, weights: Any = None
+) -> "CategoricalResult":
+    """Fit a multinomial logistic model. The arguments are those of `glm`.
+
+    The response's first level is the baseline, and coefficients are named `level:column`.
+    """
+    return CategoricalResult._fit(
+        {"formula": formula}, data, method, seed, {"weights": weights}, link=None
+    )
+
+
+def ordinal(
+    formula: str,
+    data: Any,
+    *,
+    method: str | Method = "ml",
+    seed: int = 0,
+    link: str = "logit",
+    order: Sequence[Any] | None = None,
+    weights: Any = None,
+) -> "CategoricalResult":
+    """Fit link P(Y ≤ j) = thresholdⱼ − xβ. The other arguments are those of `glm`.
+
+    Args:
+        link: `"logit"`, `"probit"`, `"cloglog"` or `"cauchit"`; or `"adjacent"`, for the model
+            log P(j)/P(j + 1) = thresholdⱼ − xβ.
+        order: The response's levels, lowest first. Numbers and ordered categories need none.
+    """
+    options = {"link": Ordinal(2, link).link, "order": None if order is None else list(order)}
+    return CategoricalResult._fit(
+        {"formula": formula}, data, method, seed, {"weights": weights}, (), **options
+    )
+
+
+class CategoricalData(RegressionData):
+    def build(self) -> None:
+        name, link = self.response_name, self.call["link"]
+        labels = Labels.of(response.read(self.formulas.first, self.rows.columns))
+        check_labels(name, labels.levels)
+        if link is not None:
+            labels = labels.reordered([labels.levels.index(level) for level in self._order(labels)])
+        self.levels = [
+            int(v) if isinstance(v, float) and v.is_integer() else v for v in labels.levels
+        ]
+        if len(self.levels) < 2:
+            raise ValueError(f"The response {name!r} has only the level {listing(self.levels)}.")
+        count, self.canonical = len(self.levels), link in (None, "adjacent")
+        self.model = Multinomial(count) if link is None else Ordinal(count, link)
+        self.design = design = Design(self.formulas.first, self.rows, intercept=link is None)
+        self.y = labels.codes.astype(float)
+        self.x = design.matrix
+        self.designs = {"design": design}
+        self.title = f"Ordinal regression, {link} link"
+        self.auxiliary_names = [f"{a}|{b}" for a, b in pairwise(self.levels)]
+        if link is None:
+            self.title, self.auxiliary_names = "Multinomial logistic regression", []
+            self.design = Designs({str(level): design for level in self.levels[1:]})
+
+    def facts(self) -> dict[str, str]:
+        if self.call["link"] is None:
+            return {"Baseline": str(self.levels[0])}
+        return {"Order": " < ".join(map(str, self.levels))}
+
+    def _order(self, labels: Labels) -> list[Any]:
+        levels, order = labels.levels, self.call["order"]
+        if order is not None:
+            if len(set(order)) < len(order) or not set(levels) <= set(order):
+                raise ValueError(
+                    f"`order` must list each level of {self.response_name!r} "
+                    f"once: {listing(levels, 20)}."
+                )
+            return [level for level in order if level in levels]
+        if labels.ordered:
+            return levels
+        if not labels.are_numbers:
+            raise ValueError(
+                f"The order of {self.response_name!r} is not known from its labels "
+                f"{listing(levels)}. Give `order`, lowest first, or make it an ordered category."
+            )
+        return sorted(levels)
+
+
+class CategoricalResult(RegressionResult):
+    """A `Result` whose predictions have a column for each level."""
+
+    _kind = "categorical"
+    _data_class = CategoricalData
+
+    def predict(self, data: Any = None, *, which: str = "mean") -> Any:
+        """Each level's probability. `which="linear"` gives xβ, for each level but any baseline."""
+        check_choice("which", which, ("mean", "linear"))
+        (designs, index), params = self._data.new(data), self.estimate.params
+        linear, levels = designs["design"] @ params["beta"].T, self._data.levels
+        if which == "linear":
+            return (
+                pd.Series(linear, index)
+                if linear.ndim == 1
+                else pd.DataFrame(linear, index, levels[1:])
+            )
+        if linear.ndim == 1:
+            linear = np.column_stack([linear, np.tile(params["thresholds"], (len(linear), 1))])
+        with jax.enable_x64(True):
+            return pd.DataFrame(
+                np.exp(jax.vmap(self.model._log_probabilities)(linear)), index, levels
+            )
+
+
+from_state = CategoricalResult._restore

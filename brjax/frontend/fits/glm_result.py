@@ -1,0 +1,148 @@
+"""The result of `brjax.glm`."""
+
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from brjax.core.compiled import call_compiled
+from brjax.core.errors import FitError, warn
+from brjax.core.method import Method
+from brjax.core.point import Point
+from brjax.frontend import fitting, saved
+from brjax.frontend.fits import glm_separation
+from brjax.frontend.fits.glm_data import GLMData
+from brjax.frontend.messages import check_choice
+from brjax.frontend.reading.formula import Formula
+from brjax.frontend.reading.table import Table
+from brjax.frontend.results.standard_result import StandardResult, fit_of
+from brjax.inference.restricted import Restrictor
+from brjax.methods import IRBM, ML, Jeffreys, Mean, Mixed
+from brjax.methods._score import ScoreMethod
+from brjax.models import Robust
+from brjax.numerics.status import Status
+
+COVARIANCES = ("model", "sandwich")
+_CANONICAL = (("binomial", "logit"), ("poisson", "log"))
+
+
+class GLMResult(StandardResult):
+    _kind = "glm"
+    _data: GLMData
+
+    def __init__(self, *fit: Any, limit: glm_separation.Limit | None) -> None:
+        super().__init__(*fit)
+        self._limit = limit
+
+    def predict(self, data: Any = None, *, which: str = "mean") -> pd.Series:
+        check_choice("which", which, ("mean", "linear"))
+        design, offset, index = self._design.matrix, self._data.offset, self._data.rows.labels
+        if data is not None:
+            table = Table(data)
+            design = self._design.apply(table)
+            offset = self._data.new_offset(table)
+            index = table.index
+        if self._limit is None:
+            linear = design @ self.params.to_numpy() + offset
+        else:
+            finite, direction, signs = self._limit
+            if data is not None:
+                warn("Under separation, new rows are predicted along one of the ways to infinity.")
+                drift = design @ direction
+                signs = np.sign(drift) * (abs(drift) > 1e-9 * (abs(design) @ abs(direction)))
+            linear = design @ finite + offset + np.where(signs == 0, 0, np.copysign(np.inf, signs))
+        return pd.Series(linear if which == "linear" else self._data.mean(linear), index)
+
+    def _describe(self) -> tuple[str, dict[str, str]]:
+        data, common = self._data, self._facts()
+        facts = {"Formula": common.pop("Formula"), **data.facts(), **common}
+        facts["Covariance"] = data.call["covariance"]
+        return f"GLM, {self.model.family} family, {self.model.link} link", facts
+
+    def _covariance(self, kind: str | None) -> np.ndarray:
+        kind = self._data.call["covariance"] if kind is None else kind
+        check_choice("kind", kind, COVARIANCES)
+        return np.asarray(self.estimate.cov) if kind == "model" else self._sandwich
+
+    @cached_property
+    def _sandwich(self) -> np.ndarray:
+        check_sandwich(self._method)
+        if not self.converged:
+            raise FitError("Infinite estimates have no sandwich covariance. Use method='mean'.")
+        y, x, weights = fitting.padded(self.model, self.y, self.x, self.weights)
+        with jax.enable_x64(True):
+            arrays = (y, x, weights, self.estimate.params)
+            return np.asarray(call_compiled(_sandwich, (self.model,), *arrays))
+
+    def _restrictor(self, kind: str) -> Restrictor:
+        if self._data.call["covariance"] == "sandwich":
+            warn(
+                "Score and likelihood-ratio inference take the family's variance, not the sandwich."
+            )
+        return self._restrictor_of(self._equation(kind), self._arrays())
+
+    def _equation(self, kind: str) -> ScoreMethod:
+        """The method whose adjusted score, or penalised likelihood, goes with this fit."""
+        method = self._method
+        if isinstance(method, Robust) or isinstance(getattr(method, "initial", None), Robust):
+            raise ValueError("The likelihood is not robust: use kind='wald' with a robust fit.")
+        if isinstance(method, ML | Jeffreys | IRBM):
+            return method
+        if kind == "score" and isinstance(method, ScoreMethod):
+            return method
+        if is_firth(self.model, method):
+            return Jeffreys()
+        warn(
+            f"method={method._name!r} maximises no penalised likelihood for this model, so this "
+            "uses the plain likelihood and centres on its maximum. 'jeffreys' has a penalty."
+        )
+        return ML()
+
+    def _limits(self, restrictor: Restrictor) -> np.ndarray:
+        limits = restrictor.full.params
+        if restrictor.full.status == Status.CONVERGED:
+            return limits
+        separation = glm_separation.detect(self._data)
+        if separation is None:
+            raise FitError(Status.DIVERGED.message)
+        return np.where(separation.limits == 0, limits, separation.limits)
+
+    def _arrays(self) -> tuple[Any, ...]:
+        return fitting.padded(self.model, self.y, self.x, self.weights)
+
+    def _state(self) -> dict[str, Any]:
+        return {**super()._state(), "limit": self._limit and tuple(self._limit)}
+
+
+def from_state(state: dict[str, Any]) -> GLMResult:
+    call, rows = state["call"], saved.decode_rows(state["rows"])
+    formula = Formula(call["formula"], list(rows.columns), list(call["columns"].values()))
+    limit = state["limit"] and glm_separation.Limit(*state["limit"])
+    return GLMResult(GLMData(call, formula, rows), *fit_of(state), limit=limit)
+
+
+def check_sandwich(method: Method) -> None:
+    if method._copies() or isinstance(method, Robust):
+        raise ValueError(
+            f"method={method._name!r} has its own covariance, not the score's sandwich."
+        )
+
+
+def _sandwich(model: Any, y: Any, x: Any, weights: Array, params: Any) -> Array:
+    problem = model._bind(y, x, params, weights, len(weights))
+    point = Point(problem, problem.start())
+    bread = point.inverse_expected.matrix
+    return problem.space.report_covariance(bread @ point.score_products @ bread)
+
+
+def is_firth(model: Any, method: Method) -> bool:
+    """Whether the method maximises the Jeffreys-penalised likelihood, under another name."""
+    if (model.family, model.link) not in _CANONICAL:
+        return False
+    if isinstance(method, Mixed):
+        return not method.dispersion
+    # With a canonical link the observed and expected informations are the same.
+    return isinstance(method, Mean) and method.information != "doubly_observed"

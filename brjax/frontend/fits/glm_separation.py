@@ -1,0 +1,138 @@
+"""The maximum-likelihood limit of a separated GLM."""
+
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+import pandas as pd
+
+from brjax.core.estimate import Estimate
+from brjax.frontend import fitting
+from brjax.frontend.fits.glm_data import GLMData, check_extras
+from brjax.frontend.messages import check_choice, listing
+from brjax.frontend.reading.formula import Formula
+from brjax.frontend.reading.rows import select_rows
+from brjax.frontend.reading.table import Table
+from brjax.methods import ML
+from brjax.models import GLM
+from brjax.numerics import trees
+from brjax.numerics.status import Status
+
+
+class Limit(NamedTuple):
+    """The coefficients are `finite + t * direction` as t grows without bound."""
+
+    finite: np.ndarray
+    direction: np.ndarray
+    row_signs: np.ndarray
+    """The way that each row's predictor goes, or 0 if it stays finite."""
+
+
+def separation(
+    formula: str,
+    data: Any,
+    *,
+    family: str = "binomial",
+    trials: Any = None,
+    weights: Any = None,
+    success: Any = None,
+) -> pd.Series:
+    """Which maximum-likelihood estimates of a binomial or log-linear Poisson model are infinite.
+
+    For each coefficient: 0 if it is finite, `inf` or `-inf` if it must go that way, and NaN if the
+    likelihood reaches its supremum either way. It is decided by linear programming, without a fit.
+    The arguments are those of `glm`.
+    """
+    check_choice("family", family, ("binomial", "poisson"))
+    extras = check_extras(GLM(family), {"trials": trials, "weights": weights}, success)
+    table = Table(data)
+    named = {key: value for key, value in extras.items() if isinstance(value, str)}
+    parsed = Formula(formula, table.names, list(named.values()))
+    call = {"family": family, "link": None, "success": success, "columns": named}
+    arrays = GLMData(call, parsed, select_rows(table, parsed, extras))
+    arrays.design.check_rank(arrays.frequencies)
+    found = detect(arrays)
+    return pd.Series(0.0 if found is None else found.limits, arrays.design.names)
+
+
+def detect(data: GLMData) -> Any:
+    """The `Separation` of the rows that carry information, or None."""
+    from brjax.inference.separation import find_separation
+
+    if data.model.family != "binomial" and (data.model.family, data.model.link) != (
+        "poisson",
+        "log",
+    ):
+        return None
+    used = data.frequencies > 0
+    return find_separation(data.design.matrix[used], _signs(data)[used])
+
+
+def name_limits(design: Any, signs: np.ndarray) -> str | None:
+    """The infinite coefficients in words, if there are any. `signs` is as in `find_separation`."""
+    from brjax.inference.separation import find_separation
+
+    found = find_separation(design.matrix, signs)
+    return found and _named(design.names, found.limits)
+
+
+def _named(names: list[str], limits: np.ndarray) -> str:
+    groups = {"+inf": limits > 0, "-inf": limits < 0, "undetermined": np.isnan(limits)}
+    return "; ".join(
+        f"{label} for {listing(np.array(names, object)[mask])}"
+        for label, mask in groups.items()
+        if mask.any()
+    )
+
+
+def describe(data: GLMData, separation: Any) -> str:
+    kind = "Complete" if separation.rows.all() else "Quasi-complete"
+    return (
+        f"{kind} separation: {separation.rows.sum()} row(s) of {data.response_name!r} are "
+        "predicted perfectly, so maximum-likelihood estimates are infinite "
+        f"({_named(data.design.names, separation.limits)}). "
+        "Use method='mean' or method='median' for finite estimates."
+    )
+
+
+def fit_limit(
+    data: GLMData, separation: Any, failed: Estimate
+) -> tuple[fitting.Fitted, Limit] | None:
+    """The finite coefficients are those of the rows that are not separated."""
+    size, kept = len(separation.limits), separation.columns
+    separated = np.zeros(len(data.y), bool)
+    separated[data.frequencies > 0] = separation.rows
+    finite, cov, loglik = np.zeros(size), np.zeros((size, size)), 0.0
+    if (rest := ~separated & (data.frequencies > 0)).any():
+        x = trees.take(data.x if isinstance(data.x, dict) else {"design": data.x}, rest)
+        if len(kept) == 0:
+            loglik = fitting.loglik(
+                data.model, {"beta": finite}, data.y[rest], x, data.frequencies[rest]
+            )
+        else:
+            x["design"] = x["design"][:, kept]
+            estimate, loglik = fitting.run(
+                data.model, ML(), data.y[rest], x, data.frequencies[rest], 0
+            )
+            if not estimate.converged:
+                return None
+            finite[kept] = estimate.params["beta"]
+            cov[np.ix_(kept, kept)] = estimate.cov
+    infinite = separation.limits != 0
+    cov[infinite], cov[:, infinite] = np.nan, np.nan
+    cov[infinite, infinite] = np.inf
+    estimate = Estimate(
+        params={"beta": np.where(infinite, separation.limits, finite)},
+        se={"beta": np.sqrt(np.diagonal(cov))},
+        cov=cast(Any, cov),
+        status=cast(Any, np.asarray(Status.DIVERGED.value, np.int32)),
+        iterations=failed.iterations,
+        mc_se=None,
+        diagnostics={},
+    )
+    limit = Limit(finite, separation.direction, _signs(data) * separated)
+    return fitting.Fitted(estimate, loglik), limit
+
+
+def _signs(data: GLMData) -> np.ndarray:
+    at_top = (data.y == data.trials) & (data.model.family == "binomial")
+    return np.where(data.y == 0, -1.0, at_top * 1.0)

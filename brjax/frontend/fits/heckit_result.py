@@ -1,0 +1,191 @@
+"""The result of `brjax.heckit`."""
+
+from itertools import pairwise
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jax.scipy.special import ndtr
+
+from brjax.core.estimate import Estimate
+from brjax.core.method import Method
+from brjax.frontend import fitting
+from brjax.frontend.fits.glm_separation import name_limits
+from brjax.frontend.fits.regression import RegressionData, RegressionResult
+from brjax.frontend.messages import check_choice
+from brjax.frontend.reading import columns, response
+from brjax.frontend.reading.design import Design, Designs
+from brjax.methods import ML
+from brjax.models._selection.model import LARGEST_CORRELATION, Selection
+from brjax.models._selection.regimes import mills
+from brjax.numerics.status import Status
+
+PREDICTIONS = ("selection", "linear", "conditional", "unconditional")
+_EDGES = np.array([0.5, 0.8, 0.93, 0.98, LARGEST_CORRELATION])
+_INTERVALS = list(pairwise([*-_EDGES[::-1], 0, *_EDGES]))
+
+
+class HeckitData(RegressionData):
+    def build(self) -> None:
+        values, formulas = self.rows.columns, self.formulas
+        selected, self.success = response.binary(formulas["selection"], values)
+        if np.ptp(selected) == 0:
+            raise ValueError(
+                f"{formulas['selection'].response_name!r} must select some rows, and not all."
+            )
+        self.regimes = (
+            {"otherwise": "0", "outcome": "1"} if "otherwise" in formulas else {"outcome": ""}
+        )
+        self.y = {"selected": selected, "outcome": np.zeros(len(selected))}
+        self.designs = {
+            key: Design(formulas[key], self.rows) for key in ("selection", *self.regimes)
+        }
+        for key in self.regimes:
+            seen = selected == (key == "outcome")
+            own = {name: values[name].take(np.flatnonzero(seen)) for name in values}
+            self.y["outcome"][seen] = response.numbers(formulas[key], own)
+            self.designs[key].check_rank(self.frequencies * seen)
+        labels = ["selection", *(f"outcome{suffix}" for suffix in self.regimes.values())]
+        self.design = Designs(dict(zip(labels, self.designs.values(), strict=True)))
+        self.model, self.x = Selection(), self.new(None)[0]
+        self.auxiliary_names = [
+            f"{name}{s}" for name in ("rho", "sigma") for s in self.regimes.values()
+        ]
+        self.title = "Switching regression" if "otherwise" in formulas else "Sample selection model"
+
+    def facts(self) -> dict[str, str]:
+        name = self.formulas["selection"].response_name
+        count = self.frequencies @ self.y["selected"]
+        return {**super().facts(), "Selected": f"{count:.10g} ({name} = {self.success})"}
+
+    def explain(self, method: Method, status: Status) -> str:
+        if found := name_limits(self.designs["selection"], 2 * self.y["selected"] - 1):
+            return f"Selection is predicted perfectly, so its estimates are infinite ({found})."
+        if status == Status.BAD_MASS:
+            return "'rho' is at or near ±1, where the expectations cannot be taken. Try 'irbm'."
+        return status.message
+
+    def notes(self, method: Method, estimate: Estimate, llf: float) -> list[str]:
+        notes, own = [], set(self.formulas["selection"].predictors)
+        if any(own <= set(self.formulas[key].predictors) for key in self.regimes):
+            notes.append(
+                "No selection variable is excluded from the outcome equation, so only the "
+                "normal distribution's shape identifies 'rho'."
+            )
+        if estimate.status == Status.BOUNDARY:
+            largest = abs(estimate.params["rho"]).max()
+            where = "beyond" if largest > 1 else "at"
+            notes.append(
+                f"The correlation 'rho' is {where} the boundary (|rho| = "
+                f"{largest:.3f}). Its interval is not valid."
+            )
+        if isinstance(method, ML) and (higher := self._higher_maximum(method, llf)):
+            notes.append(higher)
+        return notes
+
+    def _higher_maximum(self, method: ML, llf: float) -> str | None:
+        """Maximise within each stretch of each ρ's range."""
+        fits = [
+            fitting.run(self.model._within(regime, ends), method, self.y, self.x, self.weights, 0)
+            for regime in range(len(self.regimes))
+            for ends in _INTERVALS
+        ]
+        higher = [fit for fit in fits if fit.estimate.converged and fit.loglik > llf + 1e-3]
+        if not higher:
+            return None
+        best = max(higher, key=lambda fit: fit.loglik)
+        values = np.append(best.estimate.params["rho"], best.estimate.params["sigma"])
+        pairs = zip(self.auxiliary_names, values, strict=True)
+        where = ", ".join(f"{name} = {value:.3f}" for name, value in pairs)
+        return (
+            "This maximum, reached from the two-step estimate, is only local: there is a higher "
+            f"one at {where}, with log-likelihood {best.loglik:.3f} against {llf:.3f}."
+        )
+
+
+class HeckitResult(RegressionResult):
+    """A `Result` with the selection model's predictions and marginal effects.
+
+    | `which` | is |
+    |---|---|
+    | `"selection"` | the probability of selection |
+    | `"linear"` | xβ, the mean outcome had every row been selected |
+    | `"conditional"` | the mean outcome of the selected, xβ + ρσλ |
+    | `"unconditional"` | the mean of what is seen, taking no outcome as 0 |
+
+    For a switching regression, `regime=0` gives the first three for the rows not selected.
+    """
+
+    _kind = "heckit"
+    _data_class = HeckitData
+
+    def predict(self, data: Any = None, *, which: str = "linear", regime: int = 1) -> pd.Series:
+        designs, index = self._data.new(data)
+        with jax.enable_x64(True):
+            return pd.Series(
+                np.asarray(self._predicted(self.estimate.params, designs, which, regime)), index
+            )
+
+    def marginal_effects(self, which: str = "conditional", *, regime: int = 1) -> pd.DataFrame:
+        """Each variable's average effect on a prediction, with its standard error.
+
+        For a number it is the slope, through every term that has the variable. For a factor, or a
+        variable of zeros and ones, it is the change from the first level.
+        """
+        data, frame, pairs = self._data, self._data.rows.frame, {}
+
+        def designs(name: str, values: Any) -> dict[str, np.ndarray]:
+            return data.new(frame.assign(**{name: values}))[0]
+
+        for name in dict.fromkeys(
+            c for formula in data.formulas.values() for c in formula.predictors
+        ):
+            column = frame[name]
+            grouped = any(name in formula.grouped for formula in data.formulas.values())
+            if columns.is_category(column) or grouped or column.isin([0, 1]).all():
+                base, *others = column.astype("category").cat.categories
+                for level in others:
+                    label = name if len(others) == 1 and level == 1 else f"{name}[T.{level}]"
+                    pairs[label] = designs(name, level), designs(name, base), 1.0
+            else:
+                step = 1e-5 * column.std()
+                pairs[name] = designs(name, column + step), designs(name, column - step), 2 * step
+
+        def effects(params: Any) -> Array:
+            above, below, widths = jax.tree.map(lambda *parts: np.stack(parts), *pairs.values())
+            change = self._predicted(params, above, which, regime) - self._predicted(
+                params, below, which, regime
+            )
+            return change @ data.frequencies / data.frequencies.sum() / widths
+
+        return pd.DataFrame(
+            np.column_stack(self._with_error(effects)), list(pairs), ["effect", "std err"]
+        )
+
+    def _predicted(
+        self, params: Any, designs: dict[str, np.ndarray], which: str, regime: int
+    ) -> Array:
+        check_choice("which", which, PREDICTIONS)
+        if regime not in range(2 - len(self._data.regimes), 2):
+            raise ValueError("`regime` is 1, or in a switching regression 0 or 1.")
+        index, found = jnp.asarray(designs["selection"]) @ params["beta"][0], {}
+        for k, key in enumerate(self._data.regimes):
+            sign = 1 if key == "outcome" else -1
+            linear = designs[key] @ params["beta"][1 + k]
+            conditional = linear + params["rho"][k] * params["sigma"][k] * mills(index, sign)
+            found[sign > 0] = {
+                "selection": ndtr(sign * index),
+                "linear": linear,
+                "conditional": conditional,
+            }
+        if which == "unconditional":
+            return jnp.stack([own["selection"] * own["conditional"] for own in found.values()]).sum(
+                0
+            )
+        return found[regime == 1][which]
+
+
+from_state = HeckitResult._restore

@@ -1,0 +1,194 @@
+"""The result of `brjax.lmm`."""
+
+from functools import cached_property
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from brjax.core.compiled import call_compiled
+from brjax.core.errors import FitError
+from brjax.frontend import fitting, saved
+from brjax.frontend.messages import check_choice
+from brjax.frontend.reading import response
+from brjax.frontend.reading.blocks import Blocks
+from brjax.frontend.reading.design import Design
+from brjax.frontend.reading.mixed_formula import MixedFormula
+from brjax.frontend.reading.rows import Rows
+from brjax.frontend.reading.table import Table
+from brjax.frontend.results.gaussian_result import GaussianResult
+from brjax.frontend.results.standard_result import fit_of
+from brjax.inference import small_sample
+from brjax.latent.scales import is_curved
+from brjax.methods import ML, REML, Jeffreys, Mean
+from brjax.methods._score import ScoreMethod
+from brjax.models import LMM
+from brjax.numerics.cone import pack, semidefinite_factor
+from brjax.numerics.linalg import invert_positive
+from brjax.numerics.status import Status
+
+
+class LMMData:
+    def __init__(self, call: dict[str, Any], formula: MixedFormula, rows: Rows) -> None:
+        self.call, self.rows, self.response_name = call, rows, formula.fixed.response_name
+        self.y = response.numbers(formula.fixed, rows.columns)
+        self.design = Design(formula.fixed, rows)
+        self.blocks = Blocks(formula, rows, True)
+        self.x = self.design.matrix
+        self.auxiliary_names = [*self.blocks.parameters, "residual"]
+        self.model = LMM(self.blocks.random, call["parameterisation"])
+
+
+class LMMResult(GaussianResult):
+    """A `Result` whose `test` and `conf_int` also take `"satterthwaite"` and `"kenward_roger"`."""
+
+    _kind = "lmm"
+    _f_kinds: ClassVar[tuple[str, ...]] = ("satterthwaite", "kenward_roger")
+    _data: LMMData
+
+    @property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """For each grouping, a table of the predicted effects with a row for each level."""
+        return self._data.blocks.frames(self._effects)
+
+    def predict(self, data: Any = None, *, which: str = "mean", random: bool = True) -> pd.Series:
+        """Predictions with the groups' own effects, or with `random=False` for the population.
+
+        A group that the fit has not seen has the effect zero, with a warning.
+        """
+        check_choice("which", which, ("mean", "linear"))
+        table = None if data is None else Table(data)
+        values = (self.x if table is None else self._design.apply(table)) @ self.params.to_numpy()
+        if random:
+            values += self._data.blocks.in_rows(self._effects, table)
+        return pd.Series(values, self._data.rows.labels if table is None else table.index)
+
+    @cached_property
+    def _effects(self) -> list[np.ndarray]:
+        return self._compute(_random_effects, self.estimate.params)
+
+    def _compute(self, function: Any, params: Any, *settings: Any) -> Any:
+        with jax.enable_x64(True):
+            found = call_compiled(function, (self.model, *settings), self.y, self.x, params)
+            return jax.tree.map(np.asarray, found)
+
+    @cached_property
+    def _restricted_params(self) -> Any:
+        if isinstance(self._method, REML):
+            return self.estimate.params
+        estimate = fitting.run(self.model, REML(), self.y, self.x, None, 0, pad=False).estimate
+        if not estimate.converged:
+            raise FitError(f"This test needs the REML fit. {Status(int(estimate.status)).message}")
+        return estimate.params
+
+    @cached_property
+    def _kenward_roger(self) -> tuple[np.ndarray, small_sample.Sensitivity]:
+        params = self._restricted_params
+        return params["beta"], small_sample.Sensitivity(*self._compute(_kenward_roger, params))
+
+    @cached_property
+    def _satterthwaite(self) -> tuple[np.ndarray, small_sample.Sensitivity]:
+        restricted = not isinstance(self._method, ML)
+        params = self._restricted_params if restricted else self.estimate.params
+        return params["beta"], small_sample.Sensitivity(
+            *self._compute(_satterthwaite, params, restricted)
+        )
+
+    def _f_reference(
+        self, kind: str, indices: list[int]
+    ) -> tuple[np.ndarray, np.ndarray, float, float]:
+        beta, found = self._kenward_roger if kind == "kenward_roger" else self._satterthwaite
+        contrasts = self._basis[indices]
+        approximate = (
+            small_sample.kenward_roger if kind == "kenward_roger" else small_sample.satterthwaite
+        )
+        return (
+            beta[indices],
+            contrasts @ found.adjusted @ contrasts.T,
+            *approximate(found, contrasts),
+        )
+
+    @cached_property
+    def _basis(self) -> np.ndarray:
+        """The coefficients in terms of the working ones, in which sensitivities are given."""
+        return self._compute(_basis, self.estimate.params)
+
+    def _penalised(self) -> ScoreMethod | None:
+        if isinstance(self._method, REML | Jeffreys):
+            return self._method
+        sizes = tuple(len(block.columns) for block in self._data.blocks)
+        is_reml = isinstance(self._method, Mean) and self._method.information == "expected"
+        return REML() if is_reml and not is_curved(self.model.parameterisation, sizes) else None
+
+    def _lower_bounds(self) -> np.ndarray:
+        return np.r_[np.full(len(self.params), -np.inf), self._data.blocks.lower_bounds, -np.inf]
+
+    def _describe(self) -> tuple[str, dict[str, str]]:
+        return "Linear mixed model", {
+            **self._facts(),
+            "Parameterisation": self.model.parameterisation,
+            "Groups": self._data.blocks.groups,
+        }
+
+
+def from_state(state: dict[str, Any]) -> LMMResult:
+    call, rows = state["call"], saved.decode_rows(state["rows"])
+    return LMMResult(
+        LMMData(call, MixedFormula(call["formula"], list(rows.columns)), rows), *fit_of(state)
+    )
+
+
+def _random_effects(model: LMM, y: Array, x: Array, params: Any) -> list[Array]:
+    problem = model._bind(y, x, params, None, len(y))
+    return problem.random_effects(problem.start())
+
+
+def _basis(model: LMM, y: Array, x: Array, params: Any) -> Array:
+    space, count = model._bind(y, x, params, None, len(y)).space, x.shape[1]
+    assert space.basis is not None
+    return space.basis[:count, :count]
+
+
+def _kenward_roger(model: LMM, y: Array, x: Array, params: Any) -> tuple[Array, ...]:
+    problem = model._bind(y, x, params, None, len(y))
+    beta, psi = jnp.split(problem.start(), [x.shape[1]])
+
+    def products(psi: Array) -> tuple[Array, Array]:
+        log_determinant, gram = problem.marginal.products(jnp.append(beta, psi), problem.moments)
+        return log_determinant, gram[:-1, :-1]
+
+    return small_sample.kenward_roger_sensitivity(products, psi)
+
+
+def _satterthwaite(
+    model: LMM, restricted: bool, y: Array, x: Array, params: Any
+) -> tuple[Array, ...]:
+    """In Cholesky factors, where the maximum is a stationary point even on the boundary."""
+    problem = model._bind(y, x, params, None, len(y))
+    position, cone = problem.start(), problem.marginal.cone
+    unit = position[-1]
+    factors = [
+        semidefinite_factor(cone_matrix / unit)
+        for cone_matrix in cone.matrices(cone.snap(position))
+    ]
+    entries = [factor[np.tril_indices(len(factor))] for factor in factors]
+    flat, unravel = jax.flatten_util.ravel_pytree((entries, jnp.ones(1)))
+
+    def both(flat: Array) -> tuple[Array, Array]:
+        entries, residual = unravel(flat)
+        lower = [
+            f.at[np.tril_indices(len(f))].set(e) for f, e in zip(factors, entries, strict=True)
+        ]
+        psi = unit * jnp.concatenate([*(pack(factor @ factor.T) for factor in lower), residual])
+        log_determinant, gram = problem.marginal.products(
+            position.at[cone.first :].set(psi), problem.moments
+        )
+        cov, log_information = invert_positive(gram[:-1, :-1])
+        squares = gram[-1, -1] - gram[-1, :-1] @ cov @ gram[-1, :-1]
+        return (log_determinant + squares + restricted * log_information) / 2, cov
+
+    spread = jnp.linalg.pinv(jax.jacfwd(jax.jacfwd(both))(flat)[0], rtol=1e-13, hermitian=True)
+    return both(flat)[1], jax.jacfwd(both)(flat)[1], spread, both(flat)[1]

@@ -1,0 +1,157 @@
+"""The result of `brjax.meta`."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, ndtri, stdtrit
+
+from brjax.frontend import fitting, saved
+from brjax.frontend.messages import check_alpha, check_choice
+from brjax.frontend.reading import response
+from brjax.frontend.reading.design import Design
+from brjax.frontend.reading.formula import Formula
+from brjax.frontend.reading.rows import Rows
+from brjax.frontend.reading.table import Table
+from brjax.frontend.results.gaussian_result import GaussianResult
+from brjax.frontend.results.standard_result import fit_of
+from brjax.methods import IRBM, REML, Jeffreys, Mean, Median, Mixed
+from brjax.methods._score import ScoreMethod
+from brjax.models import Meta
+from brjax.models._gaussian.meta import MedianPenalised
+
+
+class MetaData:
+    def __init__(self, call: dict[str, Any], formula: Formula, rows: Rows) -> None:
+        self.call, self.rows, self.response_name = call, rows, formula.response_name
+        self.variances = rows.extras["variances"]
+        requirement = "a study's variance must be positive"
+        response.check_range(call["variances"], self.variances, self.variances > 0, requirement)
+        self.y = response.numbers(formula, rows.columns)
+        self.design = Design(formula, rows)
+        self.model = Meta()
+        self.x = {"design": self.design.matrix, "variances": self.variances}
+        self.auxiliary_names = ["tau2"]
+
+
+class MetaResult(GaussianResult):
+    """A `Result` whose `test` and `conf_int` also take `kind="knapp_hartung"`."""
+
+    _kind = "meta"
+    _f_kinds: ClassVar[tuple[str, ...]] = ("knapp_hartung",)
+    _data: MetaData
+
+    @property
+    def heterogeneity(self) -> pd.Series:
+        """Cochran's `Q` with its `df` and `pvalue`, and `I2`, a share between 0 and 1.
+
+        I² is τ²/(τ² + v), with this fit's τ² and Higgins and Thompson's (2002) typical variance v.
+        """
+        weights = 1 / self._data.variances
+        basis = np.linalg.qr(self._design.matrix * np.sqrt(weights)[:, None])[0]
+        scaled = self.y * np.sqrt(weights)
+        q, df = np.sum((scaled - basis @ (scaled @ basis)) ** 2), self._residual_df
+        typical = df / (weights @ (1 - np.sum(basis**2, 1)))
+        share = self._tau2 / (self._tau2 + typical)
+        return pd.Series({"Q": q, "df": df, "pvalue": chdtrc(df, q), "I2": share})
+
+    def predict(self, data: Any = None, *, which: str = "mean") -> pd.Series:
+        check_choice("which", which, ("mean", "linear"))
+        design, index = self._rows_of(data)
+        return pd.Series(design @ self.params.to_numpy(), index)
+
+    def prediction_interval(
+        self, data: Any = None, *, alpha: float = 0.05, kind: str = "t"
+    ) -> pd.DataFrame:
+        """Where a new study's true effect lies, for each row: the mean ± q √(τ² + se²).
+
+        q comes from the t distribution with studies − coefficients − 1 degrees of freedom (Higgins,
+        Thompson and Spiegelhalter, 2009), or with `kind="wald"` from the normal.
+        """
+        check_alpha(alpha)
+        check_choice("kind", kind, ("t", "wald"))
+        if kind == "t" and self._residual_df < 2:
+            raise ValueError("A t prediction interval needs two more studies than coefficients.")
+        level = 1 - alpha / 2
+        quantile = stdtrit(self._residual_df - 1, level) if kind == "t" else ndtri(level)
+        design, index = self._rows_of(data)
+        mean = design @ self.params.to_numpy()
+        margin = quantile * np.sqrt(
+            self._tau2 + np.sum(design @ self.cov_params().to_numpy() * design, 1)
+        )
+        return pd.DataFrame({0: mean - margin, 1: mean + margin}, index)
+
+    def forest_plot(self, labels: Any = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Plot each study with its interval, and the pooled or fitted effects. Returns the axes.
+
+        `labels` has an entry for each study used; by default they are the data's index.
+        """
+        from brjax.frontend.results.plots import plot_forest
+
+        check_alpha(alpha)
+        labels = self._data.rows.labels if labels is None else labels
+        if isinstance(labels, str) or len(labels) != self.nobs:
+            raise ValueError(
+                f"`labels` must have an entry for each of the {self.nobs} studies used."
+            )
+        margin, design = ndtri(1 - alpha / 2), self._design.matrix
+        columns = {
+            "estimate": self.y,
+            "margin": margin * np.sqrt(self._data.variances),
+            "weight": 1 / (self._data.variances + self._tau2),
+            "fitted": self.predict().to_numpy(),
+            "fitted_margin": margin
+            * np.sqrt(np.sum(design @ self.cov_params().to_numpy() * design, 1)),
+        }
+        studies = pd.DataFrame(columns, [str(label) for label in labels])
+        return plot_forest(
+            studies, self._design.names == ["Intercept"], self._data.response_name, ax
+        )
+
+    @property
+    def _tau2(self) -> float:
+        return float(self.estimate.params["tau2"])
+
+    @property
+    def _residual_df(self) -> int:
+        return len(self.y) - len(self.params)
+
+    def _rows_of(self, data: Any) -> tuple[np.ndarray, pd.Index]:
+        if data is None:
+            return self._design.matrix, self._data.rows.labels
+        table = Table(data)
+        return self._design.apply(table), table.index
+
+    def _f_reference(
+        self, kind: str, indices: list[int]
+    ) -> tuple[np.ndarray, np.ndarray, float, float]:
+        squares = np.sum(
+            (self.y - self.predict().to_numpy()) ** 2 / (self._data.variances + self._tau2)
+        )
+        cov = self.cov_params().to_numpy()[np.ix_(indices, indices)] * squares / self._residual_df
+        return self.params.to_numpy()[indices], cov, 1.0, self._residual_df
+
+    def _penalised(self) -> ScoreMethod | None:
+        method = self._method
+        if isinstance(method, REML | Jeffreys | IRBM):
+            return method
+        if isinstance(method, Median) or (isinstance(method, Mixed) and method.dispersion is None):
+            return MedianPenalised()
+        return REML() if isinstance(method, Mean) and method.information == "expected" else None
+
+    def _arrays(self) -> tuple[Any, ...]:
+        return fitting.padded(self.model, self.y, self.x, None)
+
+    def _lower_bounds(self) -> np.ndarray:
+        return np.append(np.full(len(self.params), -np.inf), 0)
+
+    def _describe(self) -> tuple[str, dict[str, str]]:
+        q, df, pvalue, share = self.heterogeneity
+        line = f"Q = {q:.2f} on {df:.0f} df (p = {pvalue:.3g}), I² = {100 * share:.1f}%"
+        return "Random-effects meta-regression", {**self._facts(), "Heterogeneity": line}
+
+
+def from_state(state: dict[str, Any]) -> MetaResult:
+    call, rows = state["call"], saved.decode_rows(state["rows"])
+    formula = Formula(call["formula"], list(rows.columns), [call["variances"]])
+    return MetaResult(MetaData(call, formula, rows), *fit_of(state))

@@ -1,0 +1,167 @@
+"""`brjax.scan`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from scipy.special import chdtrc
+
+from brjax.core.bordered_space import BorderedSpace
+from brjax.core.compiled import call_compiled
+from brjax.core.errors import FitError, warn
+from brjax.core.linear_space import LinearSpace
+from brjax.core.method import Method, resolve
+from brjax.core.partition import Partition
+from brjax.core.threads import in_pieces
+from brjax.frontend import fitting
+from brjax.frontend.fits.glm_data import GLMData, check_extras
+from brjax.frontend.fits.glm_result import is_firth
+from brjax.frontend.messages import listing
+from brjax.frontend.reading.formula import Formula
+from brjax.frontend.reading.rows import select_rows
+from brjax.frontend.reading.table import Table
+from brjax.methods import ML, Jeffreys
+from brjax.methods._held import solve_held
+from brjax.models import GLM
+from brjax.numerics.chunks import chunk_size, map_chunks
+from brjax.numerics.status import Status, first_failure
+
+_ROW = " row"
+_BLOCK_CELLS = 2**24
+
+
+def scan(
+    formula: str,
+    data: Any,
+    candidates: Any,
+    *,
+    method: str | Method = "jeffreys",
+    family: str = "binomial",
+    link: str | None = None,
+    trials: Any = None,
+    offset: Any = None,
+    weights: Any = None,
+    success: Any = None,
+) -> pd.DataFrame:
+    """Add each of many columns in turn to a GLM, and test it by the penalised likelihood ratio.
+
+    The table has a row for each candidate: `coef`, `se`, `statistic`, `pvalue`, `nobs` and
+    `status`. A candidate's missing values drop those rows for it alone. One that is constant, or
+    collinear with the formula's terms, has NaN and is counted in a warning. The other arguments are
+    those of `glm`.
+
+    Args:
+        formula: The response and the shared covariates.
+        candidates: Names of numeric columns in `data`; or a table or matrix with the rows of
+            `data`.
+        method: `"jeffreys"` (Firth's regression, under the logit link) or `"ml"`.
+    """
+    model, method, table = GLM(family, link), resolve(method), Table(data)
+    if is_firth(model, method):
+        method = Jeffreys()
+    if not isinstance(method, Jeffreys | ML):
+        raise ValueError(
+            f"A scan needs a likelihood: use method='jeffreys' or 'ml', not {method._name!r}."
+        )
+    extras = check_extras(model, {"trials": trials, "offset": offset, "weights": weights}, success)
+    named = {key: value for key, value in extras.items() if isinstance(value, str)}
+    names, matrix = _read(table, candidates)
+    parsed = Formula(formula, table.names, [*named.values(), *map(str, names)])
+    rows = select_rows(table, parsed, {**extras, _ROW: np.arange(len(table.index))})
+    used = rows.extras.pop(_ROW).astype(int)
+    own = GLMData(
+        {"family": family, "link": link, "success": success, "columns": named}, parsed, rows
+    )
+    null = fitting.run(model, method, own.y, own.x, own.weights, 0).estimate
+    if not null.converged:
+        own.design.check_rank(own.frequencies)
+        raise FitError(f"The model without any candidate has no estimate. {null.message}")
+    x = own.x if isinstance(own.x, dict) else {"design": own.x}
+
+    arrays = (own.y, x, own.weights, null.params)
+    kept = slice(None) if len(used) == len(matrix) else used
+
+    def fit(places: np.ndarray) -> Any:
+        block = np.ascontiguousarray(matrix[kept, places[0] : places[-1] + 1].T, float)
+        if (infinite := places[np.isinf(block).any(1)]).size:
+            raise ValueError(f"The candidate {listing(names[infinite])} has infinite values.")
+        return call_compiled(_fit_each, (model, method), *arrays, block)
+
+    count = min(len(names), -(-len(names) * len(used) // _BLOCK_CELLS))
+    with jax.enable_x64(True):
+        parts = [in_pieces(fit, block, 1) for block in np.array_split(np.arange(len(names)), count)]
+    result = pd.concat(map(pd.DataFrame, jax.tree.map(np.asarray, parts))).set_axis(names)
+    result["pvalue"] = chdtrc(1, result.statistic)
+    failed = result.status != Status.CONVERGED
+    result.loc[failed, ["coef", "se", "statistic", "pvalue"]] = np.nan
+    if incomplete := int((result.nobs < own.frequencies.sum() - 1e-9).sum()):
+        warn(f"{incomplete} candidate(s) have missing values, and are fitted without those rows.")
+    if failed.any():
+        commonest = Status(int(result.status[failed].mode().iloc[0]))
+        warn(
+            f"{failed.sum()} candidate(s) have no fit: {listing(names[failed])}. "
+            f"Most often: {commonest.message}"
+        )
+    return result[["coef", "se", "statistic", "pvalue", "nobs", "status"]]
+
+
+def _read(table: Table, candidates: Any) -> tuple[pd.Index, np.ndarray]:
+    if isinstance(candidates, np.ndarray) and candidates.dtype.kind in "biuf":
+        if candidates.ndim != 2 or len(candidates) != len(table.index) or not candidates.size:
+            raise ValueError(
+                f"`candidates` must have the {len(table.index)} rows of `data`, and columns."
+            )
+        return pd.RangeIndex(candidates.shape[1]), candidates
+    if isinstance(candidates, pd.DataFrame):
+        if not candidates.index.equals(table.index):
+            raise ValueError("The index of `candidates` differs from that of `data`. Align them.")
+        if all(dtype.kind in "biuf" for dtype in candidates.dtypes):
+            return candidates.columns, candidates.to_numpy(float, na_value=np.nan)
+    listed = isinstance(candidates, str | Sequence | pd.Index | np.ndarray)
+    source = table if listed else Table(candidates)
+    names = list(map(str, np.atleast_1d(candidates))) if listed else source.names
+    if len(source.index) != len(table.index) or not names:
+        raise ValueError(
+            f"`candidates` must have the {len(table.index)} rows of `data`, and columns."
+        )
+    matrix = np.full((len(table.index), len(names)), np.nan, order="F")
+    for values, name in zip(matrix.T, names, strict=True):
+        values[:] = source.column(name).numbers()
+    return pd.Index(names), matrix
+
+
+def _fit_each(
+    model: GLM, method: Any, y: Array, x: Any, weights: Any, null: Any, block: Array
+) -> Any:
+    count, last = len(y), x["design"].shape[1]
+    init = {**null, "beta": jnp.append(null["beta"], 0)}
+    padded = {**x, "design": jnp.pad(x["design"], ((0, 0), (0, 1)))}
+    weights = jnp.ones(count) if weights is None else weights
+    frequencies = weights * (x.get("trials", 1) > 0)
+    base = model._bind(y, padded, init, weights, count)
+    designs = [x["design"], *[jnp.ones((count, 1))] * ("dispersion" in init)]
+    shared = LinearSpace(designs, base.weights).for_batches()
+    # A step of 1e-4 standard errors changes a likelihood ratio by 1e-8.
+    rough = replace(method, tolerance=method.tolerance or 1e-4)
+
+    def fit(column: Array) -> dict[str, Array]:
+        counted = ~jnp.isnan(column) * cast(Array, base.weights)
+        space = BorderedSpace(shared, jnp.nan_to_num(column), counted)
+        problem = base.replace(space=space, weights=counted, tidy=True)
+        partition = Partition(problem, np.arange(problem.size) == last)
+        held = solve_held(rough, problem, partition, jnp.zeros(problem.size), problem.start())
+        full = method._solve(problem, method._equation(problem, held.position), held.position)
+        return {
+            "coef": problem.space.to_reported(full.position)[last],
+            "se": jnp.sqrt(problem.space.report_covariance(full.evaluation.extras)[last, last]),
+            "statistic": jnp.maximum(2 * (full.evaluation.value - held.evaluation.value), 0),
+            "nobs": jnp.sum(~jnp.isnan(column) * frequencies),
+            "status": first_failure(problem.space.status, held.status, full.status),
+        }
+
+    return map_chunks(fit, block, chunk_size(count * shared.width))

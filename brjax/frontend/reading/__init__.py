@@ -1,0 +1,1 @@
+"""From a formula and a table to tidy rows and design matrices."""

@@ -1,0 +1,202 @@
+"""Design matrices, by formulaic."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.transforms import TRANSFORMS
+
+from brjax.core.linear_space import rank_tolerance
+from brjax.frontend.messages import listing
+from brjax.frontend.reading.columns import is_category
+from brjax.frontend.reading.formula import Factor, Formula
+from brjax.frontend.reading.recipes import Ingredients
+from brjax.frontend.reading.rows import Rows, new_rows, whole_frequencies
+from brjax.frontend.reading.table import Table
+from brjax.numerics import trees
+from brjax.numerics.implicit import DENSE_LIMIT
+
+MAX_COLUMNS = DENSE_LIMIT - 1
+MAX_CELLS = 2**27
+
+
+class Design:
+    """The right-hand side of a formula on the fitted rows, ready to be applied to new ones."""
+
+    def __init__(self, formula: Formula, rows: Rows, intercept: bool = True) -> None:
+        """Without `intercept` the model has something in its place, and the column is left out."""
+        self._formula, self._rows = formula, rows
+        ingredients = Ingredients(formula, rows)
+        if known := ingredients.recall():
+            self._spec, matrix = known
+        else:
+            self._spec, matrix = self._materialise(rows)
+            ingredients.learn(self._spec, matrix)
+        self.names: list[str] = list(self._spec.column_names)
+        self.terms = {str(term): list(i) for term, i in self._spec.term_indices.items()}
+        self._absorbed = not intercept
+        self._skipped = int(self._absorbed and self.names[:1] == ["Intercept"])
+        if self._skipped:
+            self.names = self.names[1:]
+            self.terms = {t: [i - 1 for i in own] for t, own in self.terms.items() if own != [0]}
+        if not self.names:
+            raise ValueError("The formula has no terms, so there is nothing to estimate.")
+        check_size(len(rows), len(self.names), "formula")
+        self.matrix = self._checked(matrix)
+
+    @cached_property
+    def _frame(self) -> pd.DataFrame:
+        return self._rows.frame[self._formula.predictors]
+
+    def _materialise(self, rows: Rows) -> tuple[Any, np.ndarray]:
+        self._check_levels()
+        terms, frame = self._formula.terms, self._frame
+        matrix = self._evaluate(new_spec(terms), frame)
+        counts = whole_frequencies(rows) if "weights" in rows.extras else None
+        if matrix.model_spec.transform_state and counts is not None:
+            # Centring, polynomials and splines must see each row as often as it counts.
+            check_size(int(counts.sum()), matrix.shape[1], "rows repeated by their weights")
+            copies = frame.loc[frame.index.repeat(counts)].reset_index(drop=True)
+            matrix = self._evaluate(self._evaluate(new_spec(terms), copies).model_spec, frame)
+        return matrix.model_spec, np.asarray(matrix)
+
+    def apply(self, table: Table) -> np.ndarray:
+        """The design of new data, with rows of NaN where values are missing."""
+        check_size(len(table.index), len(self.names), "new data")
+        levels = {f.plain for f in self._formula.factors.values() if f.plain and f.grouped}
+        frame, keep = new_rows(table, self._frame, levels)
+        matrix = np.full((len(keep), len(self.names)), np.nan)
+        if keep.any():
+            matrix[keep] = self._checked(self._evaluate(self._spec, frame))
+        return matrix
+
+    def check_rank(self, weights: np.ndarray) -> None:
+        """Name the first column that earlier ones explain, if there is one."""
+        if self._absorbed:
+            check_rank(
+                np.column_stack([np.ones(len(weights)), self.matrix]),
+                ["Intercept", *self.names],
+                weights,
+            )
+        else:
+            check_rank(self.matrix, self.names, weights)
+
+    def _evaluate(self, spec: Any, frame: pd.DataFrame) -> Any:
+        # Integer powers overflow silently, so integers stay only where they name levels.
+        whole = [c for c in frame if frame[c].dtype == np.int64 and c not in self._formula.grouped]
+        return evaluate(spec, frame.astype(dict.fromkeys(whole, float)) if whole else frame)
+
+    def _checked(self, matrix: Any) -> np.ndarray:
+        values = np.ascontiguousarray(np.asarray(matrix)[:, self._skipped :], dtype=float)
+        bad = np.sum(~np.isfinite(values), 0)
+        for index in np.flatnonzero(bad)[:1]:
+            raise ValueError(
+                f"The design's column {self.names[index]!r} is infinite or undefined in "
+                f"{bad[index]} row(s). Check the values that go into it."
+            )
+        return values
+
+    def _check_levels(self) -> None:
+        """Refuse a factor that cannot vary, and a design too large, before building it."""
+        levels = {name: self._count_levels(f) for name, f in self._formula.factors.items()}
+        if constant := [name for name, count in levels.items() if count == 1]:
+            raise ValueError(f"The factor {listing(constant)} has only one level in the rows used.")
+        widths = {
+            str(term): math.prod((levels[factor.expr] or 2) - 1 for factor in term.factors)
+            for term in self._formula.terms
+        }
+        if widths:
+            widest = max(widths, key=widths.__getitem__)
+            check_size(len(self._frame), sum(widths.values()), f"term {widest!r}")
+
+    def _count_levels(self, factor: Factor) -> int | None:
+        if factor.plain and (factor.grouped or is_category(self._frame[factor.plain])):
+            return self._frame[factor.plain].nunique()
+        if factor.grouping is None:
+            return None
+        code, names = factor.grouping
+        scope = {**TRANSFORMS, **{alias: self._frame[name] for alias, name in names.items()}}
+        try:
+            return pd.Series(eval(code, scope)).nunique()
+        except Exception:  # formulaic will meet the same error, and report it
+            return None
+
+
+class Designs:
+    """Several designs as one, whose coefficients are named `label:column`."""
+
+    def __init__(self, parts: Mapping[str, Design]) -> None:
+        self.parts, self.names, self.terms = parts, list[str](), dict[str, list[int]]()
+        for label, design in parts.items():
+            for term, own in design.terms.items():
+                self.terms[f"{label}:{term}"] = indices = [len(self.names) + i for i in own]
+                self.terms[term] = self.terms.get(term, []) + indices
+            self.names += [f"{label}:{name}" for name in design.names]
+
+    @property
+    def matrix(self) -> np.ndarray:
+        return np.hstack([design.matrix for design in self.parts.values()])
+
+
+def check_rank(matrix: np.ndarray, names: list[str], weights: np.ndarray) -> None:
+    scaled = matrix * np.sqrt(weights)[:, None]
+    lengths = np.linalg.norm(scaled, axis=0)
+    if empty := [name for name, length in zip(names, lengths, strict=True) if length == 0]:
+        raise ValueError(
+            f"The design's column {listing(empty)} is all zeros, as when a combination of "
+            "levels never occurs. Remove the term or merge levels."
+        )
+    factor: Any = np.linalg.qr(scaled / lengths, mode="r")
+    unexplained = np.zeros(len(names))
+    unexplained[: len(factor)] = abs(np.diagonal(factor))
+    for index in np.flatnonzero(unexplained < 10 * rank_tolerance(np.float64))[:1]:
+        loadings = np.linalg.solve(factor[:index, :index], factor[:index, index])
+        partners = [names[j] for j in np.flatnonzero(abs(loadings) > 1e-7)]
+        raise ValueError(
+            f"The design's column {names[index]!r} is collinear with {listing(partners)}. "
+            "Remove one of them or, if they are only nearly so, centre them."
+        )
+
+
+def new_spec(terms: Any) -> Any:
+    """A specification that has seen no data. Evaluating one fixes its transforms' state."""
+    return formulaic.ModelSpec(terms, na_action="ignore", output="numpy")
+
+
+def evaluate(spec: Any, frame: pd.DataFrame) -> Any:
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("error", DataMismatchWarning)
+        try:
+            return spec.get_model_matrix(frame, context={})
+        except (FormulaicError, DataMismatchWarning) as error:
+            raise ValueError(f"Cannot evaluate '{spec.formula}': {error}") from error
+
+
+def repeated(x: Any, rows: Rows) -> Any:
+    """Covariates with each row as often as its weight says, for a study."""
+    counts = whole_frequencies(rows)
+    if counts is None:
+        raise ValueError(
+            "This repeats each row as often as it counts, so `weights` must be whole numbers."
+        )
+    check_size(
+        int(counts.sum()),
+        min(trees.size(x) // len(counts), MAX_COLUMNS),
+        "rows repeated by their weights",
+    )
+    return trees.take(x, np.repeat(np.arange(len(counts)), counts))
+
+
+def check_size(rows: int, columns: int, cause: str) -> None:
+    if columns > MAX_COLUMNS or rows * columns > MAX_CELLS:
+        raise ValueError(
+            f"With the {cause}, the design has {rows:,} rows and at least {columns:,} columns. "
+            f"The limits are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells (1 GiB of memory). "
+            "Is an identifier or a number being used as a factor?"
+        )

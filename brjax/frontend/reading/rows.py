@@ -1,0 +1,121 @@
+"""Choosing the rows that a fit uses, and tidying their columns."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from brjax.core.errors import warn
+from brjax.frontend.messages import listing
+from brjax.frontend.reading.columns import (
+    Column,
+    Labels,
+    Tidy,
+    any_missing,
+    as_frame,
+    as_numbers,
+    check_labels,
+    check_not_numbers,
+    is_category,
+)
+from brjax.frontend.reading.formula import Formula, Formulas
+from brjax.frontend.reading.mixed_formula import MixedFormula
+from brjax.frontend.reading.table import Table
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The tidy data behind a fit."""
+
+    columns: dict[str, Tidy]
+    """Those of the formula."""
+    extras: dict[str, np.ndarray]
+    """Numeric arguments such as `weights`, by argument."""
+    labels: pd.Index
+    dropped: int
+    """For missing values."""
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        return as_frame(self.columns, len(self))
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        return self.extras.get("weights", np.ones(len(self)))
+
+
+def select_rows(
+    table: Table, formula: Formula | Formulas | MixedFormula, extras: dict[str, Any]
+) -> Rows:
+    """The rows that are complete and carry weight. `extras` holds column names or vectors."""
+    names = list(dict.fromkeys([*formula.response_factor.columns, *formula.predictors]))
+    raw = {name: table.column(name) for name in names}
+    beside = {key: table.argument(value, key) for key, value in extras.items()}
+    keep, dropped = _complete_rows([*raw.values(), *beside.values()], beside.get("weights"), table)
+    columns = {name: column.tidy(keep) for name, column in raw.items()}
+    for name in formula.predictors:
+        if isinstance(values := columns[name], Labels):
+            if not raw[name].is_category and name not in formula.grouped:
+                check_not_numbers(name, values.levels, ", or wrap it in C(...) if these are labels")
+            check_labels(name, values.levels)
+    numbers = {key: as_numbers(column.name, column.tidy(keep)) for key, column in beside.items()}
+    if "weights" in numbers and (negative := numbers["weights"][numbers["weights"] < 0]).size:
+        name = beside["weights"].name
+        raise ValueError(f"The weights {name!r} are negative: {listing(negative, 3)}.")
+    return Rows(columns, numbers, table.index if keep.all() else table.index[keep], dropped)
+
+
+def _complete_rows(
+    columns: list[Column], weights: Column | None, table: Table
+) -> tuple[np.ndarray, int]:
+    """The rows to keep, and how many are dropped for a missing value."""
+    counted = np.ones(len(table.index), bool) if weights is None else ~weights.is_zero()
+    incomplete = any_missing(columns, len(counted)) & counted
+    keep, dropped = counted & ~incomplete, int(incomplete.sum())
+    counts = {column.name: np.sum(column.missing & counted) for column in columns if dropped}
+    where = ", ".join(f"{name!r}: {count}" for name, count in counts.items() if count)
+    if not keep.any():
+        reason = f" Values are missing in {where}." if where else ""
+        raise ValueError(f"No rows are left to fit.{reason}")
+    if dropped:
+        warn(f"Dropped {dropped} of {len(keep)} rows with missing values ({where}).")
+    return keep, dropped
+
+
+def new_rows(
+    table: Table, like: pd.DataFrame, grouped: set[str]
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The complete rows of new data, typed as the fitted columns `like` are, and where they are."""
+    raw = {name: table.column(name) for name in like}
+    keep = ~any_missing(raw.values(), len(table.index))
+    if not keep.all():
+        where = listing(name for name, column in raw.items() if column.missing.any())
+        warn(f"{(~keep).sum()} row(s) have missing values in {where}; their predictions are NaN.")
+    tidy = {name: column.tidy(keep) for name, column in raw.items() if keep.any()}
+    frame = as_frame(tidy, keep.sum())
+    for name, values in tidy.items():
+        column, fitted = frame[name], like[name]
+        if is_category(fitted) or name in grouped:
+            seen = set(fitted.unique())
+            if unseen := [label for label in column.unique() if label not in seen]:
+                raise ValueError(
+                    f"Column {name!r} has the level {listing(unseen)}, which the fit has not seen. "
+                    f"Its levels are {listing(sorted(seen, key=str))}."
+                )
+            frame[name] = column.astype(object).astype(fitted.dtype)
+        else:
+            numbers = as_numbers(name, values)
+            exact = np.array_equal(numbers.astype(fitted.dtype), numbers)
+            frame[name] = numbers.astype(fitted.dtype) if exact else numbers
+    return frame, keep
+
+
+def whole_frequencies(rows: Rows) -> np.ndarray | None:
+    """The weights as integers, if they are."""
+    weights = rows.frequencies
+    return weights.astype(np.int64) if np.all(weights == np.round(weights)) else None

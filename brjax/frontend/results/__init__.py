@@ -1,0 +1,1 @@
+"""What every result does: tests, intervals, summaries and plots."""

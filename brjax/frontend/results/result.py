@@ -1,0 +1,327 @@
+"""What the formula layer returns."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from brjax.core.errors import FitError, warn
+from brjax.core.estimate import Estimate
+from brjax.core.method import Method
+from brjax.frontend import saved
+from brjax.frontend.messages import check_alpha, check_choice, listing, unknown_name
+from brjax.frontend.results.summary import Summary, summarise
+from brjax.inference import likelihoods
+from brjax.inference.hypothesis import HypothesisTest, chi_squared_test, wald_statistic
+from brjax.inference.restricted import Restrictor
+from brjax.numerics import trees
+from brjax.numerics.status import Status
+
+
+class Result(ABC):
+    """A fitted model, under statsmodels' names. It can be pickled.
+
+    Attributes:
+        llf: The log-likelihood at the estimate, with all constants and no penalty.
+        nobs: The number of observations, each counted as often as its frequency weight says.
+        model: The array layer's model.
+        estimate: The array layer's `Estimate`, in NumPy arrays.
+        y: The responses, as the array layer takes them.
+        x: The covariates, likewise.
+        weights: The frequencies, likewise, or None.
+    """
+
+    llf: float
+    nobs: float
+    model: Any
+    estimate: Estimate
+    y: Any
+    x: Any
+    weights: np.ndarray | None
+
+    _design: Any
+    _data: Any
+    _method: Method
+    _auxiliary_names: list[str]
+    _notes: list[str]
+    _f_kinds: ClassVar[tuple[str, ...]] = ()
+    """The small-sample tests that the model has."""
+
+    @property
+    def params(self) -> pd.Series:
+        """The regression coefficients."""
+        return self._all_params.iloc[: len(self._design.names)]
+
+    @property
+    def auxiliary(self) -> pd.Series:
+        """The other parameters, on their natural scale."""
+        return self._all_params.iloc[len(self._design.names) :]
+
+    @property
+    def bse(self) -> pd.Series:
+        """The coefficients' standard errors."""
+        return pd.Series(np.sqrt(np.diagonal(self.cov_params())), self._design.names)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided Wald p-values, from the normal distribution."""
+        return 2 * ndtr(-abs(self.params / self.bse))
+
+    @property
+    def converged(self) -> bool:
+        """False if an estimate is infinite. Any other failure raises `FitError` instead."""
+        return bool(self.estimate.converged)
+
+    def cov_params(self, kind: str | None = None) -> pd.DataFrame:
+        """The coefficients' covariance: as fitted, or `"model"` or a GLM's `"sandwich"`."""
+        names = self._design.names
+        return pd.DataFrame(self._covariance(kind)[: len(names), : len(names)], names, names)
+
+    def conf_int(self, alpha: float = 0.05, kind: str = "wald") -> pd.DataFrame:
+        """Intervals of level 1 − alpha, with lower ends in column 0 and upper ends in column 1.
+
+        `kind="profile"` inverts the likelihood-ratio test, and adds the auxiliary parameters. So
+        do the kinds of `brjax.Profile`, such as `"rstar"`, which take one parameter at a time.
+        """
+        check_choice("kind", kind, ("wald", *likelihoods.KINDS, *self._f_kinds))
+        check_alpha(alpha)
+        if (own := self._own_likelihood(kind)) is not None:
+            names = self._all_params.index
+            return pd.DataFrame([self.profile(name).conf_int(alpha, own) for name in names], names)
+        if kind in self._f_kinds:
+            return self._t_intervals(kind, alpha)
+        if kind == "wald":
+            margin = ndtri(1 - alpha / 2) * self.bse
+            return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+        with jax.enable_x64(True):
+            intervals = self._profile_intervals(alpha)
+        if len(lost := intervals.index[intervals.isna().any(axis=1)]):
+            warn(
+                f"The profile of {listing(lost)} cannot be followed to the end of its interval, "
+                "which may be on the edge of the parameter space. That end is NaN."
+            )
+        return intervals
+
+    def test(
+        self, names: str | Sequence[str], kind: str = "wald", *, value: Any = 0.0
+    ) -> HypothesisTest:
+        """Test that one or several parameters equal `value`.
+
+        Args:
+            names: Parameters, or terms of the formula, which stand for all their coefficients.
+            kind: `"wald"`, `"score"` (the method's adjusted score), or `"lr"` (the likelihood
+                ratio, penalised where the method has a penalty). For one parameter, also the
+                kinds of `brjax.Profile`, such as `"rstar"`.
+            value: A number, or one for each parameter.
+        """
+        check_choice("kind", kind, ("wald", "score", "lr", *likelihoods.KINDS[1:], *self._f_kinds))
+        indices, values = self._hypothesis(names, value)
+        if (own := self._own_likelihood(kind)) is not None:
+            if len(indices) > 1:
+                raise ValueError(f"The {own} test takes one parameter at a time. Use kind='wald'.")
+            return self.profile(self._all_params.index[indices[0]]).test(values[0], own)
+        if kind in self._f_kinds:
+            return self._f_test(kind, indices, values)
+        tested = list(self._all_params.index[indices])
+        if kind == "wald":
+            difference = self._all_params.to_numpy()[indices] - values
+            if not np.all(np.isfinite(difference)):
+                raise FitError(f"No Wald test of infinite estimates: use kind='lr' for {tested}.")
+            cov = self._covariance(None)[np.ix_(indices, indices)]
+            return chi_squared_test(kind, tested, wald_statistic(difference, cov))
+        with jax.enable_x64(True):
+            restrictor = self._restrictor(kind)
+            fit = restrictor.fit(indices, values)
+        if not fit.found:
+            raise FitError(
+                f"The fit with {listing(tested)} fixed failed. {Status(fit.status).message}"
+            )
+        ratio = 2 * (restrictor.full.objective - fit.objective)
+        if kind == "lr" and ratio < -1e-6:
+            raise FitError("The restricted fit beats the estimate, which is only a local maximum.")
+        return chi_squared_test(kind, tested, ratio if kind == "lr" else fit.score_statistic)
+
+    def profile(self, name: str) -> likelihoods.Profile:
+        """One parameter's profile likelihoods: `.plot()` draws them together."""
+        known = list(self._all_params.index)
+        if name not in known:
+            raise unknown_name("parameter", name, known)
+        y, x, weights = self._arrays()
+        if weights is not None and np.all((weights == 0) | (weights == 1)):
+            y, x, weights = *trees.take((y, x), weights > 0), None
+        seed = self._data.call["seed"]
+        found = likelihoods.Profile(
+            self.model, y, x, interest=known.index(name), weights=weights, key=seed
+        )
+        found._name = name
+        return found
+
+    @abstractmethod
+    def predict(self, data: Any = None, *, which: str = "mean") -> pd.Series:
+        """Predictions for new data, or by default for the rows that the fit used.
+
+        `which` is `"mean"` (for a binomial model, the probability) or `"linear"`.
+        """
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The fit as text, with `as_html()` for the same as HTML."""
+        ends = self.conf_int(alpha)
+        coefficients = {
+            "coef": self.params,
+            "std err": self.bse,
+            "z": self.params / self.bse,
+            "P>|z|": self.pvalues,
+            f"[{alpha / 2:g}": ends[0],
+            f"{1 - alpha / 2:g}]": ends[1],
+        }
+        auxiliary = {"estimate": self.auxiliary, "std err": self._auxiliary_errors()}
+        if self.estimate.mc_se is not None:
+            noise = pd.Series(self._flatten(self.estimate.mc_se), self._all_params.index)
+            coefficients["MC err"] = noise[: len(ends)]
+            auxiliary["MC err"] = noise[len(ends) :].reindex(self.auxiliary.index)
+        title, facts = self._describe()
+        facts |= {
+            "Observations": f"{self.nobs:.10g}",
+            "Log-likelihood": f"{self.llf:.4f}",
+            "Converged": f"yes, in {self.estimate.iterations} iterations"
+            if self.converged
+            else "no",
+        }
+        tables = [pd.DataFrame(coefficients), pd.DataFrame(auxiliary)]
+        return summarise(title, facts, tables, self._notes)
+
+    def plot(self, *, alpha: float = 0.05, kind: str = "wald", ax: Any = None) -> Any:
+        """Plot the coefficients with the intervals of `conf_int`. Returns the Matplotlib axes."""
+        from brjax.frontend.results.plots import plot_coefficients
+
+        intervals = self.conf_int(alpha, kind).iloc[: len(self.params)]
+        label = f"estimate and {100 * (1 - alpha):g}% {kind.capitalize()} interval"
+        return plot_coefficients(self.params, intervals, label, ax)
+
+    def study(
+        self, *, methods: Any = None, replicates: int = 1000, seed: int = 0, **options: Any
+    ) -> Any:
+        """A simulation study on this design, with the estimates as the truth.
+
+        The arguments are those of `brjax.study`. By default it compares this fit's method with
+        maximum likelihood.
+        """
+        from brjax.studies.study import study
+
+        if not self.converged:
+            raise FitError("A study needs finite estimates. Refit with method='mean' first.")
+        if methods is None:
+            methods = {"ml": "ml", self._method._name: self._method}
+        options = {"names": self._study_names(), **options}
+        with jax.enable_x64(True):
+            truth, x = self.estimate.params, self._study_covariates()
+            return study(
+                self.model, truth, x, methods=methods, replicates=replicates, seed=seed, **options
+            )
+
+    def __repr__(self) -> str:
+        title, facts = self._describe()
+        return f"<Result: {title}, {facts['Formula']!r}, method {self._method._name!r}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return saved.restore, (saved.VERSION, self._state())
+
+    @abstractmethod
+    def _describe(self) -> tuple[str, dict[str, str]]:
+        """The summary's title and first lines."""
+
+    @abstractmethod
+    def _state(self) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def _covariance(self, kind: str | None) -> np.ndarray:
+        """Of all parameters, coefficients first."""
+
+    @abstractmethod
+    def _restrictor(self, kind: str) -> Restrictor:
+        """For a score test or a likelihood ratio."""
+
+    @abstractmethod
+    def _study_covariates(self) -> Any: ...
+
+    def _arrays(self) -> tuple[Any, ...]:
+        """y, x and weights, as compiled programs take them."""
+        return self.y, self.x, self.weights
+
+    @property
+    def _near(self) -> np.ndarray:
+        """The whole estimate, flat."""
+        return trees.flat_on_host(self.estimate.params)
+
+    def _own_likelihood(self, kind: str) -> str | None:
+        """The kind of `Profile` that is asked for, by name or as this fit's own likelihood."""
+        if kind in ("lr", "profile"):
+            kind = self._method._name
+        return kind if kind in likelihoods.KINDS else None
+
+    def _f_test(self, kind: str, indices: list[int], values: np.ndarray) -> HypothesisTest:
+        raise NotImplementedError
+
+    def _t_intervals(self, kind: str, alpha: float) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def _study_names(self) -> list[str]:
+        return list(self._all_params.index)
+
+    def _auxiliary_errors(self) -> pd.Series:
+        errors = pd.Series(np.sqrt(np.diagonal(self._covariance(None))), self._all_params.index)
+        return errors.iloc[len(self.params) :]
+
+    def _lower_bounds(self) -> np.ndarray:
+        """The least values that estimates can take."""
+        return np.full(len(self._all_params), -np.inf)
+
+    def _flatten(self, params: Any) -> np.ndarray:
+        return trees.flat_on_host(params)
+
+    @cached_property
+    def _all_params(self) -> pd.Series:
+        names = [*self._design.names, *self._auxiliary_names]
+        return pd.Series(self._flatten(self.estimate.params), names)
+
+    def _profile_intervals(self, alpha: float) -> pd.DataFrame:
+        from brjax.inference.profile import profile_interval
+
+        restrictor, estimates = self._restrictor("lr"), self._all_params
+        scales = np.sqrt(np.diagonal(self._covariance("model")))
+        # An infinite estimate has no standard error; a unit of the predictor stands in for it.
+        reach = np.pad(
+            abs(self._design.matrix).max(0), (0, len(self._auxiliary_names)), constant_values=1
+        )
+        scales = np.where(
+            np.isfinite(scales) & (scales > 0), scales, 1 / np.where(reach > 0, reach, 1)
+        )
+        limits, least = self._limits(restrictor), self._lower_bounds()
+        ends = [
+            profile_interval(restrictor, i, limits[i], scales[i], alpha, least[i])
+            for i in range(len(scales))
+        ]
+        return pd.DataFrame(ends, estimates.index)
+
+    def _limits(self, restrictor: Restrictor) -> np.ndarray:
+        """Where the profiled likelihood has its supremum."""
+        return restrictor.full.params
+
+    def _hypothesis(self, names: str | Sequence[str], value: Any) -> tuple[list[int], np.ndarray]:
+        known = list(self._all_params.index)
+        indices: list[int] = []
+        for name in [names] if isinstance(names, str) else names:
+            if name not in known and name not in self._design.terms:
+                raise unknown_name("parameter or term", name, [*known, *self._design.terms])
+            indices += [known.index(name)] if name in known else self._design.terms[name]
+        if not indices or len(set(indices)) < len(indices):
+            raise ValueError(f"`names` must give each parameter to test once, not {names!r}.")
+        values = np.asarray(value, float)
+        if values.shape not in ((), (len(indices),)) or not np.all(np.isfinite(values)):
+            raise ValueError(f"`value` must be one finite number, or {len(indices)} of them.")
+        return indices, np.broadcast_to(values, len(indices))

@@ -1,0 +1,48 @@
+"""Input past each stated limit is refused before it is worked on."""
+
+import numpy as np
+import pytest
+
+import brjax
+from brjax import methods, models
+
+ROWS = np.arange(5000)
+ONES = np.ones((5000, 1))
+LOGIT, PAIRS = models.GLM("binomial"), models.StratifiedGLM("binomial", ROWS // 2)
+CROSSED = [(ROWS // 2, None), ((ROWS + 1) // 2, None)]
+SMALL = {"y": ROWS % 2, "x": ROWS % 7, "id": ROWS.astype(str)}
+
+PAST = {
+    "1,999 columns": lambda: brjax.glm("y ~ C(id)", SMALL),
+    "at most 2000 parameters": lambda: brjax.fit(
+        LOGIT, ROWS[:9] % 2, np.ones((9, 2001)), method="mean"
+    ),
+    "limit is 2,000": lambda: brjax.fit(models.Multinomial(40), ROWS[:9], np.ones((9, 60))),
+    "limit is 40": lambda: brjax.multinom("y ~ 1", {"y": ROWS % 41}),
+    "simulated values": lambda: brjax.fit(LOGIT, ROWS % 2, ONES, method=methods.IBLA(30_000)),
+    "limits are 2,000": lambda: models.LMM(CROSSED),
+    "limits are 500": lambda: models.GLMM("poisson", CROSSED),
+    "at most 500 fixed": lambda: brjax.fit(
+        models.GLMM("poisson", [(ROWS[:8] // 2, None)]), ROWS[:8], np.ones((8, 501))
+    ),
+    "up to 3 effects": lambda: brjax.Latent(sum, sum, effects=4, approximation="quadrature"),
+    "at most 200\\.": lambda: brjax.Latent(sum, sum, approximation="quadrature", nodes=201),
+    "8 to 1024": lambda: models.AR1("poisson", ROWS, approximation="quadrature", nodes=1025),
+    "at most 200 columns": lambda: brjax.fit(PAIRS, ROWS % 2, np.ones((5000, 201))),
+    "exact conditional likelihood takes": lambda: brjax.fit(
+        PAIRS, ROWS, {"design": ONES, "trials": np.full(5000, 1e7)}, method="conditional"
+    ),
+    "rows × trials": lambda: brjax.fit(PAIRS, ROWS % 2, ONES, method="exact_indirect"),
+    "would keep": lambda: brjax.study(
+        LOGIT, np.zeros(1), ONES, methods=["ml"], replicates=2**27 + 1, seed=0
+    ),
+    "more than `memory`": lambda: brjax.study(
+        LOGIT, np.zeros(1), ONES, methods=["ib"], replicates=2, seed=0, memory=1e6
+    ),
+}
+
+
+@pytest.mark.parametrize("limit", PAST)
+def test_the_refusal_states_the_limit(limit):
+    with pytest.raises(ValueError, match=limit):
+        PAST[limit]()

@@ -1,0 +1,152 @@
+"""Invariances on random designs. The shapes are fixed, so that each model compiles once."""
+
+import warnings
+
+import formulaic
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.special import expit
+
+import brjax
+from brjax.core import expectations
+from brjax.frontend.reading import recipes
+from brjax.frontend.reading.design import Design
+from brjax.frontend.reading.formula import Formula
+from brjax.frontend.reading.rows import select_rows
+from brjax.frontend.reading.table import Table
+from tests import pairs
+from tests.common import flat
+
+SEEDS = st.integers(0, 2**32 - 1)
+# The function, the response, the rest of the formula, and the options.
+FITS = {
+    "glm": ("glm", "binary", "", {"family": "binomial", "method": "mean"}),
+    "cox": ("cox", "time", "", {"event": "binary", "method": "jeffreys"}),
+    "aft": ("aft", "time", "", {"event": "event"}),
+    "negbin": ("negbin", "count", "", {"method": "mean"}),
+    "betareg": ("betareg", "share", "", {"method": "mean"}),
+    "multinom": ("multinom", "level", "", {"method": "mean"}),
+    "ordinal": ("ordinal", "level", "", {"method": "mean"}),
+    "strata": ("glm", "count", "", {"family": "poisson", "strata": "group", "method": "mean"}),
+    "meta": ("meta", "normal", "", {"variances": "share", "method": "reml"}),
+    "lmm": ("lmm", "normal", " + (1 | group)", {"method": "reml"}),
+    "glmm": ("glmm", "count", " + (1 | group)", {"family": "poisson"}),
+}
+
+
+def random_frame(rng, rows=60):
+    x, group = rng.normal(size=rows), np.arange(rows) % 10
+    eta = rng.normal() * x / 2 + rng.normal(size=10)[group] / 2
+    return pd.DataFrame(
+        {
+            "x": x,
+            "kind": rng.permutation(np.resize(list("abc"), rows)),
+            "group": group,
+            "binary": rng.random(rows) < expit(eta),
+            "event": rng.random(rows) < 0.8,
+            "count": rng.poisson(np.exp(1 + eta)),
+            "time": rng.exponential(np.exp(eta)),
+            "share": expit(eta + rng.normal(size=rows)),
+            "normal": eta + rng.normal(size=rows),
+            "level": rng.permutation(np.arange(rows) % 3),
+        }
+    )
+
+
+def fit(name, data, **more):
+    function, response, rest, options = FITS[name]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The estimate is on the boundary")
+        return getattr(brjax, function)(f"{response} ~ x + kind{rest}", data, **options, **more)
+
+
+@pytest.mark.parametrize("name", FITS)
+@pytest.mark.thorough(unless="glm|cox|lmm")
+@settings(max_examples=10)
+@given(seed=SEEDS, power=st.integers(-6, 6), origin=st.floats(-1e3, 1e3))
+def test_row_order_units_and_labels_do_not_matter(name, seed, power, origin):
+    rng = np.random.default_rng(seed)
+    data = random_frame(rng)
+    other = data.assign(
+        x=10.0**power * (data.x + origin),
+        kind=data.kind.map({"a": "z", "b": "x", "c": "y"}),
+        group=data.group.map(lambda group: f"g{7 * group % 10}"),
+    ).iloc[rng.permutation(len(data))]
+    plain, changed = fit(name, data), fit(name, other)
+    slopes = [label for label in plain.params.index if label.rpartition(":")[2] == "x"]
+    assert changed.llf == pytest.approx(plain.llf, abs=1e-6)
+    np.testing.assert_allclose(changed.params[slopes] * 10.0**power, plain.params[slopes], 0, 1e-6)
+    np.testing.assert_allclose(changed.bse[slopes] * 10.0**power, plain.bse[slopes], 1e-5)
+
+
+@pytest.mark.parametrize("name", [name for name in FITS if name not in ("meta", "lmm", "glmm")])
+@pytest.mark.thorough(unless="glm")
+@settings(max_examples=10)
+@given(seed=SEEDS)
+def test_weights_are_repeated_rows(name, seed):
+    rng = np.random.default_rng(seed)
+    data, counts = random_frame(rng), rng.permutation(np.resize([0, 1, 1, 1, 2], 60))
+    weighted, repeated = (
+        fit(name, data, weights=counts),
+        fit(name, data.loc[data.index.repeat(counts)]),
+    )
+    assert weighted.nobs == repeated.nobs
+    assert weighted.llf == pytest.approx(repeated.llf, abs=1e-6)
+    np.testing.assert_allclose(weighted.params, repeated.params, atol=1e-6)
+    np.testing.assert_allclose(weighted.bse, repeated.bse, rtol=1e-5)
+
+
+@settings(max_examples=40)
+@given(
+    seed=SEEDS,
+    intercept=st.sampled_from(["1", "0"]),
+    terms=st.lists(
+        st.sets(st.sampled_from(["x", "kind", "C(level)", "binary", "count"]), min_size=1),
+        min_size=1,
+        max_size=3,
+    ),
+)
+def test_a_recipe_gives_formulaics_design_on_other_data(seed, intercept, terms):
+    rng = np.random.default_rng(seed)
+    text = " + ".join([intercept, *(":".join(sorted(term)) for term in terms)])
+    for known in (False, True):
+        data = random_frame(rng)
+        formula = Formula(f"normal ~ {text}", list(data), [])
+        rows = select_rows(Table(data), formula, {})
+        assert not known or recipes.Ingredients(formula, rows).recall() is not None
+        design, expected = Design(formula, rows), formulaic.model_matrix(text, data)
+        assert design.names == list(expected.columns)
+        np.testing.assert_allclose(design.matrix, expected.to_numpy(float), rtol=1e-14)
+
+
+def test_tabulated_expectations_are_the_derivatives_of_the_sum(monkeypatch):
+    model, y, x, *_ = pairs.CASES["AFT"]
+    theta = {"beta": np.array([1.0, 0.4]), "scale": 0.8}
+
+    def adjustment():
+        jax.clear_caches()
+        return flat(brjax.derivatives.adjustment(model, theta, y, x, method="median"))
+
+    fast = adjustment()
+    monkeypatch.setattr(expectations, "_TABULATED_PREDICTORS", 0)
+    np.testing.assert_allclose(fast, adjustment(), rtol=1e-9)
+
+
+@pytest.mark.parametrize("method", ["ml", "mean"])
+@pytest.mark.parametrize("name", pairs.CASES)
+@pytest.mark.thorough(unless="Meta-mean|Selection-ml")
+def test_float32_inputs_give_float32_accuracy(name, method):
+    model, y, x, init, _ = pairs.CASES[name]
+    exact = brjax.fit(model, y, x, init=init, method=method)
+    y, x, init = jax.tree.map(np.float32, (y, x, init))
+    single = brjax.fit(model, y, x, init=init, method=method)
+    assert single.converged
+    assert single.cov.dtype == np.float32
+    # Other draws are made in float32.
+    noise = 0 if exact.mc_se is None else 6 * flat(exact.mc_se)
+    distance = abs(flat(single.params) - flat(exact.params))
+    np.testing.assert_array_less(distance, 1e-3 * flat(exact.se) + noise)
