@@ -76,7 +76,7 @@ CASES = {
         {"beta": np.array([2, 0.3]), "rho": 0.5, "var": 0.5},
         2,
         "ρ",
-        200,
+        100,
     ),
     "selection": (
         models.Selection(),

@@ -181,17 +181,6 @@ class EstimatingEquations(AbstractModel):
         )
 
 
-def like_template(init: Any, template: dict[str, Any]) -> Any:
-    """A user's parameters, checked against a built-in model's and given their type."""
-    shapes = [leaf.shape for leaf in jax.tree.leaves(template)]
-    dtype = jax.tree.leaves(template)[0].dtype
-    named = not isinstance(init, dict) or len(init) == 1 or init.keys() == template.keys()
-    if not named or [jnp.shape(leaf) for leaf in jax.tree.leaves(init)] != shapes:
-        expected = jax.tree.map(jnp.shape, template)
-        raise ValueError(f"This model's parameters must have the keys and shapes {expected}.")
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), init)
-
-
 def working_precision(*inputs: Any) -> Any:
     """The widest floating type among the inputs, and at least float32."""
     floats = [leaf for leaf in map(jnp.asarray, jax.tree.leaves(inputs)) if trees.is_float(leaf)]

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from brjax.core import expectations, sampling
 from brjax.core.density import Density
@@ -63,6 +64,16 @@ class Problem:
     linear_gaussian: bool = False
     """Whether the data are normal, with a mean that is linear in the coefficients."""
     complete: Callable[["Problem"], Completion] | None = None
+
+    @classmethod
+    def built_in(
+        cls, template: dict[str, Any], init: Any, own_start: Callable[[Any], Array], **fields: Any
+    ) -> Self:
+        """Of a model that knows its parameters, and without `init` finds its own start."""
+        flat, unravel = ravel_pytree(template if init is None else like_template(init, template))
+        start = own_start if init is None else lambda problem: problem.position(flat)
+        key = jax.random.key(0)
+        return cls(template=template, unravel=unravel, find_start=start, key=key, **fields)
 
     def replace(self, **changes: Any) -> "Problem":
         return replace(self, **changes)
@@ -244,6 +255,17 @@ class Problem:
         if self.y is not None:
             y = _like_observed(y, self.y)
         return y, require(jnp.all(normalised), Status.BAD_MASS)
+
+
+def like_template(init: Any, template: dict[str, Any]) -> Any:
+    """A user's parameters, checked against a built-in model's and given their type."""
+    shapes = [leaf.shape for leaf in jax.tree.leaves(template)]
+    dtype = jax.tree.leaves(template)[0].dtype
+    named = not isinstance(init, dict) or len(init) == 1 or init.keys() == template.keys()
+    if not named or [jnp.shape(leaf) for leaf in jax.tree.leaves(init)] != shapes:
+        expected = jax.tree.map(jnp.shape, template)
+        raise ValueError(f"This model's parameters must have the keys and shapes {expected}.")
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), init)
 
 
 def _like_observed(drawn: Any, observed: Any) -> Any:

@@ -7,11 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from brjax.core.density import Density
 from brjax.core.linear_space import LinearSpace, WideSpace
-from brjax.core.model import Model, like_template, working_precision
+from brjax.core.model import Model, working_precision
 from brjax.core.problem import Problem
 from brjax.numerics import trees
 from brjax.numerics.cone import Cone
@@ -57,9 +56,11 @@ class Regression(Model):
             raise ValueError(
                 f"The model has {trees.size(template):,} parameters; the limit is {DENSE_LIMIT:,}."
             )
-        flat, unravel = ravel_pytree(template if init is None else like_template(init, template))
         designs = [jnp.ones((count, 1), dtype) if d is None else d for d in layout.designs]
-        return Problem(
+        return Problem.built_in(
+            template,
+            init,
+            layout.start,
             model=self,
             density=layout.density,
             space=self._space(designs, weights),
@@ -67,11 +68,7 @@ class Regression(Model):
             x=layout.columns,
             weights=weights,
             count=count,
-            template=template,
-            unravel=unravel,
-            find_start=layout.start if init is None else lambda problem: problem.position(flat),
             given_x=x,
-            key=jax.random.key(0),
             cone=layout.cone,
             coefficients=trees.size(template["beta"]),
         )

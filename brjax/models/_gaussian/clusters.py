@@ -11,6 +11,7 @@ from jax import Array
 from brjax.core.density import Density
 from brjax.core.model import Model
 from brjax.core.problem import Problem
+from brjax.numerics.elimination import eliminate
 from brjax.numerics.linalg import invert_positive
 from brjax.numerics.special import HALF_LOG_2PI
 
@@ -82,4 +83,4 @@ def _expected_loglik(covariance: Covariance, theta: Any, truth: Any, x: Any) -> 
 
 def _simulate(covariance: Covariance, key: Array, theta: Any, x: Any) -> Array:
     mean, matrix, _ = _moments(covariance, theta, x)
-    return mean + jnp.linalg.cholesky(matrix) @ jax.random.normal(key, mean.shape, mean.dtype)
+    return mean + jax.random.normal(key, mean.shape, mean.dtype) @ eliminate(matrix).factor

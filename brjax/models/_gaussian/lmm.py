@@ -4,14 +4,12 @@ from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from brjax.core.density import Density
 from brjax.core.linear_space import LinearSpace
-from brjax.core.model import Model, like_template, working_precision
+from brjax.core.model import Model, working_precision
 from brjax.core.spaces import WorkingSpace
 from brjax.latent import layout, scales
 from brjax.models._gaussian.marginal import Marginal
@@ -62,7 +60,6 @@ class LMM(Model):
             "random": [jnp.zeros(triangle(term.size), dtype) for term in terms],
             "residual": jnp.ones((), dtype),
         }
-        flat, unravel = ravel_pytree(template if init is None else like_template(init, template))
         sizes = tuple(term.size for term in terms)
         cone = Cone(x.shape[1], sizes, _residual, scales.is_curved(self.parameterisation, sizes))
         linear = LinearSpace([x.astype(dtype)], None)
@@ -73,7 +70,10 @@ class LMM(Model):
         )
         design = linear.designs[0]
         y = None if y is None else y.astype(dtype)
-        return MixedProblem(
+        return MixedProblem.built_in(
+            template,
+            init,
+            find_start,
             model=self,
             density=Density(
                 loglik=marginal.loglik,
@@ -87,11 +87,7 @@ class LMM(Model):
             x=design,
             weights=None,
             count=count,
-            template=template,
-            unravel=unravel,
-            find_start=find_start if init is None else lambda problem: problem.position(flat),
             given_x=x,
-            key=jax.random.key(0),
             cone=cone,
             scale=scales.scale_of(self.parameterisation, cone, space),
             coefficients=x.shape[1],

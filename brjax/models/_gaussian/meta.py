@@ -6,14 +6,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 from jax.scipy.special import ndtri
 
 from brjax.core.density import Density
 from brjax.core.estimate import Fit
 from brjax.core.linear_space import LinearSpace
 from brjax.core.method import Method, only_for
-from brjax.core.model import Model, like_template, working_precision
+from brjax.core.model import Model, working_precision
 from brjax.core.point import Point
 from brjax.core.problem import Problem
 from brjax.methods._reml import REML, information_slope
@@ -79,11 +78,13 @@ class Meta(Model):
         y, cast, weights = jax.tree.map(lambda leaf: leaf.astype(dtype), (y, x, weights))
         columns = cast["design"].shape[1]
         template = {"beta": jnp.zeros(columns, dtype), "tau2": jnp.zeros((), dtype)}
-        flat, unravel = ravel_pytree(template if init is None else like_template(init, template))
         least = jnp.where(
             True if weights is None else weights > 0, cast["variances"], jnp.inf
         ).min()
-        return Problem(
+        return Problem.built_in(
+            template,
+            init,
+            _moment_estimate,
             model=self,
             density=_DENSITY,
             space=LinearSpace([cast["design"], jnp.ones((count, 1), dtype)], weights),
@@ -91,11 +92,7 @@ class Meta(Model):
             x=cast["variances"],
             weights=weights,
             count=count,
-            template=template,
-            unravel=unravel,
-            find_start=_moment_estimate if init is None else lambda problem: problem.position(flat),
             given_x=x,
-            key=jax.random.key(0),
             cone=Cone(columns, (1,), lambda _: jax.lax.stop_gradient(least)),
             coefficients=columns,
             linear_gaussian=True,

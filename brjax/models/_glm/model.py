@@ -9,12 +9,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from brjax.core.density import Density
 from brjax.core.large_space import linear_space
-from brjax.core.model import Model, like_template, working_precision
-from brjax.core.problem import Problem
+from brjax.core.model import Model, working_precision
+from brjax.core.problem import Problem, like_template
 from brjax.models._glm.families import FAMILIES, Columns, Family, Gaussian
 from brjax.models._glm.start import find_start
 from brjax.numerics import trees
@@ -70,12 +69,14 @@ class GLM(Model):
         if trees.size(template) > DENSE_LIMIT:
             return self._bind_plainly(y, x, template, weights, count)
 
-        flat, unravel = ravel_pytree(template)
         weights = None if weights is None else weights.astype(dtype)
         if "trials" in columns and weights is not None:
             weights = jnp.where(columns["trials"] == 0, 0, weights)
         designs = [design, jnp.ones((count, 1), dtype)] if family.has_dispersion else [design]
-        return Problem(
+        return Problem.built_in(
+            template,
+            init,
+            partial(find_start, family),
             model=self,
             density=family.density(columns),
             space=linear_space(designs, weights),
@@ -83,11 +84,7 @@ class GLM(Model):
             x=columns,
             weights=weights,
             count=count,
-            template=template,
-            unravel=unravel,
-            find_start=partial(find_start, family) if init is None else lambda p: p.position(flat),
             given_x=x,
-            key=jax.random.key(0),
             coefficients=design.shape[1],
             linear_gaussian=family == Gaussian("identity"),
         )

@@ -9,9 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
-from brjax.core.model import AbstractModel, like_template, working_precision
+from brjax.core.model import AbstractModel, working_precision
 from brjax.core.problem import Completion, Problem
 from brjax.core.spaces import WorkingSpace
 from brjax.latent import layout, scales
@@ -83,7 +82,6 @@ class _Mixed(Latent):
         assert basis is not None
         assert inverse is not None
         template = {**plain.template, **own["template"]}
-        flat, unravel = ravel_pytree(template if init is None else like_template(init, template))
         space = WorkingSpace(
             [basis, *own["bases"][0]], [inverse, *own["bases"][1]], plain.space.status
         )
@@ -93,7 +91,10 @@ class _Mixed(Latent):
         marginal = own["marginal"](
             glm._family.kernel, **arranged, first=first, nodes=self._nodes, irregular=irregular
         )
-        problem = GLMMProblem(
+        problem = GLMMProblem.built_in(
+            template,
+            init,
+            own["start"],
             model=self,
             density=plain.density,
             space=space,
@@ -101,11 +102,7 @@ class _Mixed(Latent):
             x=design,
             weights=None,
             count=count,
-            template=template,
-            unravel=unravel,
-            find_start=own["start"] if init is None else lambda problem: problem.position(flat),
             given_x=x,
-            key=jax.random.key(0),
             coefficients=design.shape[1],
             family=glm._family,
             plain=plain,

@@ -8,11 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import block_diag
 
 from brjax.core.linear_space import LinearSpace, rank_tolerance
-from brjax.core.model import AbstractModel, like_template, working_precision
+from brjax.core.model import AbstractModel, working_precision
 from brjax.core.problem import Problem
 from brjax.core.strata_space import StrataSpace
 from brjax.core.stratified import Stratified
@@ -121,8 +120,10 @@ class StratifiedGLM(Stratified):
         interest = {"beta": jnp.zeros_like(design[0])}
         interest |= {"dispersion": jnp.ones((), dtype)} if family.has_dispersion else {}
         template = {"interest": interest, "nuisance": jnp.zeros(self._strata, dtype)}
-        flat, unravel = ravel_pytree(template if init is None else like_template(init, template))
-        return Problem(
+        return Problem.built_in(
+            template,
+            init,
+            _find_start,
             model=self,
             density=family.density(columns),
             space=RowStrata(
@@ -132,11 +133,7 @@ class StratifiedGLM(Stratified):
             x=columns,
             weights=weights,
             count=count,
-            template=template,
-            unravel=unravel,
-            find_start=_find_start if init is None else lambda problem: problem.position(flat),
             given_x=x,
-            key=jax.random.key(0),
         )
 
 

@@ -7,11 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from brjax.core.density import Density
 from brjax.core.linear_space import LinearSpace
-from brjax.core.model import like_template, working_precision
+from brjax.core.model import working_precision
 from brjax.core.problem import Problem
 from brjax.core.spaces import Units, WorkingSpace
 from brjax.models._regression import Regression, check_response, split
@@ -117,8 +116,10 @@ class Cox(Regression):
         y, design = jax.tree.map(lambda a: a.astype(dtype), (y, split(x, ("design",))["design"]))
         linear = LinearSpace([design - jax.lax.stop_gradient(design.mean(0))], None)
         template = {"beta": jnp.zeros(design.shape[1], dtype)}
-        flat, unravel = ravel_pytree(template if init is None else like_template(init, template))
-        return _CoxProblem(
+        return _CoxProblem.built_in(
+            template,
+            init,
+            lambda _: template["beta"],
             model=self,
             density=_DENSITY,
             space=WorkingSpace([linear.basis], [linear.inverse_basis], linear.status),
@@ -126,9 +127,5 @@ class Cox(Regression):
             x=_arranged(linear.designs[0], y, self.ties),
             weights=None,
             count=count,
-            template=template,
-            unravel=unravel,
-            find_start=lambda problem: problem.position(flat),
             given_x=x,
-            key=jax.random.key(0),
         )
