@@ -26,6 +26,7 @@ nav:
   - studies.md
   - from-r.md
   - speed.md
+  - validity.md
   - reproductions.md
   - architecture.md
   - api.md
