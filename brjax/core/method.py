@@ -62,6 +62,10 @@ class Method(eqx.Module):
     def _uses_expectations(self) -> bool:
         return True
 
+    def _for_replicates(self, problem: Problem) -> "Method":
+        """This method, for fits of which only the estimates are used."""
+        return self
+
     def _chunk(self, problem: Problem) -> int:
         """How many data sets to fit together."""
         expected = problem.expectation_copies if self._uses_expectations() else 1

@@ -1,6 +1,7 @@
 """The initial estimators that simulation corrects."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -90,6 +91,6 @@ def simulation_of(
     return Simulation(
         drawn_from or problem,
         replicates,
-        lambda *batch: initial._fit_many(inner, *batch),
+        partial(initial._for_replicates(inner)._fit_many, inner),
         problem.scale if are_parameters else None,
     )

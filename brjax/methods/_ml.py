@@ -1,5 +1,6 @@
 """Maximum likelihood."""
 
+from dataclasses import replace
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from brjax.core.estimate import Fit
 from brjax.core.point import Point
 from brjax.core.problem import Problem
 from brjax.methods._score import Adjusted
-from brjax.methods._shared_metric import FirstOrderMethod
+from brjax.methods._shared_metric import LOOSEST, FirstOrderMethod
 from brjax.numerics import lbfgs, trees
 from brjax.numerics.implicit import DENSE_LIMIT, close, frozen
 from brjax.numerics.status import Status, first_failure, require
@@ -31,6 +32,12 @@ class ML(FirstOrderMethod):
     def _check_size(self, problem: Problem) -> None:
         if problem.density.psi is not None:
             super()._check_size(problem)
+
+    def _for_replicates(self, problem: Problem) -> "ML":
+        """Newton's last step squares the error, so only the covariance needs a step beyond it."""
+        newton = not problem.density.scoring and problem.density.psi is None
+        exact = newton and problem.leading <= DENSE_LIMIT and problem.dtype == jnp.float64
+        return replace(self, tolerance=self.tolerance or LOOSEST) if exact else self
 
     def _first_order(self, point: Point) -> tuple[Array, Array]:
         return point.score, point.objective

@@ -24,7 +24,7 @@ _LEAST_PARAMETERS = 40
 _LEAST_REPLICATES = 8
 _MAX_ITERATIONS = 60
 _CPU_CHUNK_ELEMENTS = 2**18
-_LOOSEST = 1e-5  # above this, a flight to infinity could pass for a root
+LOOSEST = 1e-5  # above this, a flight to infinity could pass for a root
 
 
 class FirstOrderMethod(ScoreMethod):
@@ -60,7 +60,7 @@ class FirstOrderMethod(ScoreMethod):
         typical = Point(problem.replace(y=trees.take(ys, 0)), jnp.nanmean(starts, 0))
         inverse = frozen(self._steering_inverse(typical))
         tolerance = self.tolerance or problem.space.tolerance
-        limits = Limits.of(problem.dtype, tolerance and min(tolerance, _LOOSEST))
+        limits = Limits.of(problem.dtype, tolerance and min(tolerance, LOOSEST))
 
         def approach(y: Any, start: Array) -> Fit:
             replicate = problem.replace(y=y)

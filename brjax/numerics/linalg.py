@@ -1,10 +1,12 @@
 """Dense linear algebra that signals failure with NaN."""
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpy.lib.introspect import opt_func_info
 
 from brjax.numerics.chunks import sum_row_blocks
 from brjax.numerics.elimination import eliminate, eliminate_general
@@ -107,10 +109,18 @@ def invert(matrix: Array) -> Array:
 def weighted_product(left: Array, weights: Array, right: Array) -> Array:
     """leftᵀ diag(weights) right."""
     weighted = left * weights[:, None]
-    if min(left.shape[1], right.shape[1]) >= _WIDE:
-        # XLA's product is twice as fast when the transpose is done beforehand.
+    if min(left.shape[1], right.shape[1]) >= _WIDE and _has_avx512():
+        # Transposing beforehand selects XLA's kernel for these processors, which is twice as
+        # fast on them and a third slower on others.
         return jax.lax.optimization_barrier(weighted.T) @ right
     return weighted.T @ right
+
+
+@cache
+def _has_avx512() -> bool:
+    loops = opt_func_info("^exp$", "float64").get("exp", {}).values()
+    wide = any(loop["current"].startswith(("X86_V4", "AVX512")) for loop in loops)
+    return wide and jax.default_backend() == "cpu"
 
 
 class Whitening(NamedTuple):

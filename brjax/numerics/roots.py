@@ -10,7 +10,8 @@ from brjax.numerics.implicit import close, differentiable_root, frozen
 from brjax.numerics.scoring import Equation, Limits, Solution, climb
 from brjax.numerics.status import succeeded
 
-_COARSE = 1e-4
+_COARSE = 2.5e-4
+"""On large designs each step is some thirty times shorter than the last."""
 
 
 def find_root(
