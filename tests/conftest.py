@@ -44,6 +44,15 @@ def rng():
     return np.random.default_rng(20)
 
 
+@pytest.fixture
+def optimised(monkeypatch):
+    """For a test that spends longer running than compiling."""
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "0")
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _release_compiled_code():
     """Thousands of compiled programs would exhaust the process's memory mappings."""

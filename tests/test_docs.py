@@ -43,6 +43,7 @@ def run_example(name):
         *thorough(("zero_inflated", "zero:Intercept"), ("extremes", "scale:Intercept")),
     ],
 )
+@pytest.mark.usefixtures("optimised")
 def test_an_examples_study_shows_less_bias(name, parameter):
     rows = re.findall(rf"{parameter} +(-?\d\.\d{{6}}) +\d\.\d{{6}} ", run_example(name))
     before, after = (abs(float(bias)) for bias in rows)

@@ -118,6 +118,7 @@ def test_the_polio_series_in_any_row_order(method, values, errors):
 
 
 @pytest.mark.parametrize("method", ["mcnr", *thorough("mcem")])
+@pytest.mark.usefixtures("optimised")
 def test_the_chains_reach_the_exact_maximum(method):
     estimate = polio(method=method).estimate
     assert np.all(abs(flat(estimate.params) - EXACT) < 3 * flat(estimate.mc_se))

@@ -31,6 +31,7 @@ START = {"mean": 0.0, "var": 1.0}
     ],
 )
 @pytest.mark.thorough(unless=r"Iterative.*|IBLA.*")
+@pytest.mark.usefixtures("optimised")
 def test_the_exponential_rate_reaches_its_limit_within_the_reported_error(kind, factor):
     ys = np.tile(Y, (40, 1))
     estimates = brjax.fit_many(EXPONENTIAL, ys, init=1.0, method=kind(1000), key=3)
@@ -93,6 +94,7 @@ def shrunken(y, x):
     ],
 )
 @pytest.mark.thorough(unless=r"model2.*")
+@pytest.mark.usefixtures("optimised")
 def test_intervals_cover_with_an_inconsistent_estimator_or_few_replicates(model, truth, method):
     table = brjax.study(
         model, truth, n=150, methods={"ib": method}, replicates=1200, seed=1

@@ -20,6 +20,7 @@ def done(path):
     return checkpoint.parse(path, checkpoint.read_bytes(path))[1][0].done if path.exists() else 0
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_killed_study_resumes_to_the_same_result(tmp_path):
     path, options = tmp_path / "study", {"replicates": 6000, "chunk_size": 2}
     code = f"""

@@ -17,6 +17,7 @@ def exponential(**options):
     return brjax.study(EXPONENTIAL, 2.0, **{**defaults, **options})
 
 
+@pytest.mark.usefixtures("optimised")
 def test_every_measure_matches_the_exact_distribution():
     study = exponential(replicates=20_000)
     row, law = study.table(null=1.0).loc["ml", "theta"], stats.invgamma(10, scale=20)
