@@ -138,7 +138,7 @@ def test_tabulated_expectations_are_the_derivatives_of_the_sum(monkeypatch):
 
 @pytest.mark.parametrize("method", ["ml", "mean"])
 @pytest.mark.parametrize("name", pairs.CASES)
-@pytest.mark.thorough(unless="Meta-mean|Selection-ml")
+@pytest.mark.thorough(unless="Meta-mean|NegativeBinomial-ml")
 def test_float32_inputs_give_float32_accuracy(name, method):
     model, y, x, init, _ = pairs.CASES[name]
     exact = brjax.fit(model, y, x, init=init, method=method)

@@ -83,9 +83,8 @@ class NegativeBinomial(Regression):
             return nearest(problem, target + dispersion / 2, dispersion)
 
         def unit(position: Array) -> Array:
-            return 1 / (
-                1 + jnp.exp(jnp.linalg.norm(position[:-1]) + jnp.nanmean(jnp.asarray(offset)))
-            )
+            shift = jnp.nanmean(jnp.asarray(offset, position.dtype))
+            return 1 / (1 + jnp.exp(jnp.linalg.norm(position[:-1]) + shift))
 
         shapes = {"beta": design[0], "dispersion": 0}
         cone = Cone(design.shape[1], (1,), unit)
