@@ -150,3 +150,13 @@ def test_float32_inputs_give_float32_accuracy(name, method):
     noise = 0 if exact.mc_se is None else 6 * flat(exact.mc_se)
     distance = abs(flat(single.params) - flat(exact.params))
     np.testing.assert_array_less(distance, 1e-3 * flat(exact.se) + noise)
+
+
+@pytest.mark.parametrize("method", pairs.METHODS)
+@pytest.mark.thorough(unless="flic")
+def test_every_method_stays_in_float32(method):
+    name = next(name for name in pairs.CASES if not pairs.refusal(name, method))
+    model, y, x, init, _ = pairs.CASES[name]
+    y, x, init = jax.tree.map(np.float32, (y, x, init))
+    found = jax.eval_shape(lambda: brjax.fit(model, y, x, init=init, method=pairs.METHODS[method]))
+    assert {leaf.dtype.name for leaf in jax.tree.leaves((found.params, found.cov))} == {"float32"}

@@ -4,7 +4,6 @@ from typing import Any, ClassVar, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from brjax.core.estimate import Fit
@@ -41,7 +40,9 @@ class FLIC(Method):
         along = space.project(ones)
         offset = space.predictors(firth.position)[0] + problem.x.get("offset", 0)
         x = {**problem.x, "design": ones.T, "offset": offset}
-        shifted = _LOGIT._bind(problem.y, x, np.zeros(1), problem.weights, problem.count)
+        shifted = _LOGIT._bind(
+            problem.y, x, jnp.zeros(1, ones.dtype), problem.weights, problem.count
+        )
         refit = ML()._fit(shifted)
         position = firth.position + along * shifted.space.to_reported(refit.position)[0]
         pull = Point(problem, position).expected_information @ along
