@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.signal import lfilter
 from scipy.special import expit
 
 from brjax import methods, models
@@ -38,6 +39,8 @@ def _cases():
     selected = {"selected": 1.0 * (0.5 + 1.5 * z[:, 1] + noise[1] > 0), "outcome": eta + noise[0]}
     normal = eta + effects + noise[0]
     litters = rng.binomial(10, expit(eta - 1 + noise[1]))[:24] * 1.0
+    # A more persistent or fainter process has no bias-corrected ρ below 1.
+    series = rng.poisson(np.exp(eta + 1 + lfilter([0.7], [1, -0.4], noise[1]))) * 1.0
     logistic = models.Distribution(
         _logistic,
         {"location": "identity", "scale": "log"},
@@ -66,7 +69,7 @@ def _cases():
             litters,
             {"design": x[:24], "trials": np.full(24, 10.0)},
         ),
-        "AR1": Case(models.AR1("poisson", np.arange(96)), counts, x),
+        "AR1": Case(models.AR1("poisson", np.arange(96)), series, x),
         "Selection": Case(models.Selection(), selected, {"selection": z, "outcome": x}),
         "AFT": Case(models.AFT(), survival, {"design": x, "censoring": 2 * trials}),
         "Cox": Case(models.Cox(), survival, x[:, 1:]),
