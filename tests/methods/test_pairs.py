@@ -75,6 +75,7 @@ def test_a_pair_works_under_jit_and_vmap_with_the_right_derivatives(name, method
 
     # Every correction is small beside the standard error.
     plain, plain_se, count = plain_fit(name)
+    if method == "moments":  # its intercept is the marginal mean's, and ψ has no standard errors
+        here[0], count = here[0] - here[-1] / 2, count - 2
     np.testing.assert_array_less(abs(here - plain), 2 * plain_se)
-    count -= 2 * (method == "moments")
     np.testing.assert_allclose(np.log(se / plain_se)[:count], 0, atol=0.6)
