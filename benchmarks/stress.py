@@ -10,7 +10,7 @@ import jax
 import numpy as np
 import pandas as pd
 import timing
-from first_calls import CALLS
+from first_calls import CALLS, available
 from scipy.special import expit
 
 import brjax
@@ -54,7 +54,7 @@ def tenfold(name):
         for k in range(10)
     ]
     once, many = (fit(formula, own, **options) for own in (copies[0], pd.concat(copies)))
-    assert fit(formula, pd.concat(copies), method="mean", **options).converged
+    assert fit(formula, pd.concat(copies), method=available(name, "mean"), **options).converged
     return float(np.max(abs(many.params - once.params) / once.bse))
 
 

@@ -20,11 +20,6 @@ def design(rows, columns=3):
     return np.column_stack([np.ones(rows), RNG.normal(size=(rows, columns - 1))])
 
 
-def cox_draws(x, count):
-    times = RNG.exponential(np.exp(-x @ BETA[1:]), (count, len(x)))
-    return {"time": np.minimum(times, 2), "event": 1.0 * (times < 2)}
-
-
 BETA, GROUPS = np.array([0.5, 1.0, -0.5]), np.arange(48) // 4
 # The model, its covariates, the truth, the flat index and name of the parameter that is shown,
 # and the number of data sets.
@@ -94,7 +89,6 @@ CASES = {
         "scale",
         2000,
     ),
-    "Cox": (models.Cox(), design(30)[:, 1:], {"beta": BETA[1:]}, 0, "slope", 4000),
     "multinomial": (
         models.Multinomial(3),
         design(80),
@@ -133,7 +127,7 @@ CASES = {
 def check(name, share):
     model, x, truth, index, parameter, count = CASES[name]
     count, rows = int(count * share), len(jax.tree.leaves(x)[0])
-    ys = cox_draws(x, count) if name == "Cox" else common.draws(model, truth, x, rows, count)
+    ys = common.draws(model, truth, x, rows, count)
     errors, failed = {}, []
     for method in ("ml", "median", "mean"):
         fits = jax.tree.map(np.asarray, brjax.fit_many(model, ys, x, method=method))
@@ -144,7 +138,7 @@ def check(name, share):
         error = estimates - flat_on_host(truth)
         errors[method] = error[~np.isnan(error[:, index]), index]
         failed.append(count - len(errors[method]))
-    slope = 0 if name in ("Cox", "ordinal", "stratified logistic") else 1
+    slope = 0 if name in ("ordinal", "stratified logistic") else 1
     covered, under = abs(error[:, slope]) < 1.96 * se[:, slope], errors["median"] < 0
     noise = 3 * errors["mean"].std() / count**0.5
     claims = {

@@ -89,7 +89,9 @@ _DRAWING = {"Cox": "no baseline hazard"}
 
 # The models that each general method refuses, and the reason that it gives.
 GENERAL = {
-    **{name: {} for name in ("ml", "mean", "median", "mixed", "jeffreys", "correction")},
+    "ml": {},
+    "jeffreys": {},
+    **{name: {"Cox": "full likelihood"} for name in ("mean", "median", "mixed", "correction")},
     "irbm": _EMPIRICAL,
     "erbm": _EMPIRICAL,
     "bootstrap": _DRAWING,

@@ -140,6 +140,7 @@ def test_tabulated_expectations_are_the_derivatives_of_the_sum(monkeypatch):
 @pytest.mark.parametrize("name", pairs.CASES)
 @pytest.mark.thorough(unless="Meta-mean|NegativeBinomial-ml")
 def test_float32_inputs_give_float32_accuracy(name, method):
+    method = "jeffreys" if pairs.refusal(name, method) else method
     model, y, x, init, _ = pairs.CASES[name]
     exact = brjax.fit(model, y, x, init=init, method=method)
     y, x, init = jax.tree.map(np.float32, (y, x, init))

@@ -48,6 +48,8 @@ class Density:
     """Whether adjusted scores, too, report the observed information, as is the custom."""
     canonical: bool = False
     """Whether η is the canonical parameter of an exponential family."""
+    partial: bool = False
+    """Whether expectations are given risk sets, which are themselves random."""
 
     @property
     def has_exact_expectations(self) -> bool:

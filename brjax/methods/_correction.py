@@ -12,7 +12,7 @@ from brjax.core.method import Method
 from brjax.core.point import Point
 from brjax.core.problem import Problem
 from brjax.methods import _options
-from brjax.methods._mean import Mean, require_likelihood
+from brjax.methods._mean import Mean, require_full_likelihood
 from brjax.methods._ml import ML
 from brjax.methods._score import ScoreMethod
 from brjax.numerics import trees
@@ -77,7 +77,7 @@ class Correction(ExplicitMethod):
     _name: ClassVar[str] = "correction"
 
     def _implicit(self, problem: Problem) -> ScoreMethod:
-        require_likelihood(problem, self._name)
+        require_full_likelihood(problem, self._name)
         return Mean()
 
     def _inverse_information(self, point: Point) -> Array:

@@ -49,6 +49,7 @@ class Mean(ScoreMethod):
         return self.information != "doubly_observed"
 
     def _adjust(self, point: Point) -> Adjusted:
+        require_full_likelihood(point.problem, self._name)
         if self.information == "doubly_observed":
             point.require_independent_units()
             cov = point.inverse_observed
@@ -65,7 +66,7 @@ class Mean(ScoreMethod):
         return Adjusted(adjustment, cov, None, steering, point.expectations_hold)
 
     def _estimate(self, problem: Problem, start: Array) -> Fit:
-        require_likelihood(problem, self._name)
+        require_full_likelihood(problem, self._name)
         if self.information != "expected":
             return from_maximum(super()._estimate, problem, start)
         return super()._estimate(problem, start)
@@ -110,4 +111,13 @@ def require_likelihood(problem: Problem, name: str) -> None:
         raise ValueError(
             f"method={name!r} needs a log-likelihood, and estimating equations have none. "
             "Use method='irbm' or 'erbm'."
+        )
+
+
+def require_full_likelihood(problem: Problem, name: str) -> None:
+    require_likelihood(problem, name)
+    if problem.density.partial:
+        raise ValueError(
+            f"method={name!r} needs a full likelihood: the bias of a partial one depends on the "
+            "baseline hazard and the censoring. Use method='jeffreys' for Firth's penalty."
         )

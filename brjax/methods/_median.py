@@ -10,7 +10,7 @@ from jax import Array
 from brjax.core.point import Point
 from brjax.core.unit import Unit
 from brjax.methods import _options
-from brjax.methods._mean import mean_adjustment, require_likelihood
+from brjax.methods._mean import mean_adjustment, require_full_likelihood
 from brjax.methods._score import Adjusted, ScoreMethod
 
 
@@ -26,7 +26,7 @@ class Median(ScoreMethod):
     _depends_on_scale: ClassVar[bool] = True
 
     def _adjust(self, point: Point) -> Adjusted:
-        require_likelihood(point.problem, self._name)
+        require_full_likelihood(point.problem, self._name)
         return _median_adjusted(point, True)
 
 
@@ -49,7 +49,7 @@ class Mixed(ScoreMethod):
 
     def _adjust(self, point: Point) -> Adjusted:
         problem, keys = point.problem, self.dispersion
-        require_likelihood(problem, self._name)
+        require_full_likelihood(problem, self._name)
         if keys is None and problem.coefficients is not None:
             keys = tuple(range(problem.coefficients, problem.size))
         if keys is None:

@@ -145,9 +145,11 @@ def climb(
             rejections=state.rejections + 1,
         )
         progress = first | (old.size > limits.noise) | (accepted & (new.size < 0.9 * old.size))
+        # Ever longer steps that climb are leaving a saddle, and are no sign of rounding error.
+        leaving = accepted & (new.size > 1.5 * old.size)
         state = trees.select(accepted, moved, stayed)._replace(
             iterations=state.iterations + 1,
-            stale=jnp.where(progress, 0, state.stale + 1),
+            stale=jnp.where(progress, 0, state.stale + ~leaving),
             blocked=~first & (old.size < limits.noise) & (state.blocked | ~valid),
         )
         # A distant root is reached with ever smaller changes in variance; a flight never slows.

@@ -46,3 +46,9 @@ def test_steps_that_are_far_too_short_or_long_still_converge(slope):
     solution = solve(lambda x: -slope * jnp.arctan(x - 2), [0.0], fallback=False)
     assert solution.status == Status.CONVERGED
     assert solution.position[0] == pytest.approx(2, abs=1e-6)
+
+
+def test_leaving_a_saddle_is_not_taken_for_rounding_error():
+    solution = solve(lambda x: jnp.array([-x[0], jnp.sin(x[1])]), [1.0, 1e-7], fallback=False)
+    assert solution.status == Status.CONVERGED
+    assert solution.evaluation.size < 1e-8

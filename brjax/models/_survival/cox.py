@@ -45,6 +45,7 @@ _DENSITY = Density(
     scoring=True,
     verified=True,
     canonical=True,
+    partial=True,
 )
 
 
