@@ -144,7 +144,9 @@ def climb(
             direction=state.direction * jnp.where(valid, shrink, 0.25),
             rejections=state.rejections + 1,
         )
-        progress = first | (old.size > limits.noise) | (accepted & (new.size < 0.9 * old.size))
+        # Slow progress counts while there are iterations to spare.
+        shorter = new.size < jnp.where(2 * state.iterations < max_iterations, 0.99, 0.9) * old.size
+        progress = first | (old.size > limits.noise) | (accepted & shorter)
         # Ever longer steps that climb are leaving a saddle, and are no sign of rounding error.
         leaving = accepted & (new.size > 1.5 * old.size)
         state = trees.select(accepted, moved, stayed)._replace(
