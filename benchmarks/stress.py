@@ -49,6 +49,8 @@ def tenfold(name):
     function, formula, source, options = CALLS[name]
     fit, data = getattr(brjax, function), common.data(source)
     formula, groups = formula.replace("ar1(t)", "ar1(t | copy)"), {"subject", "block", "day"}
+    if function == "cox":  # copies make ties, which move Efron's estimates
+        options = {**options, "ties": "breslow"}
     copies = [
         data.assign(copy=k, **{g: data[g].astype(str) + f"/{k}" for g in groups & set(data)})
         for k in range(10)
