@@ -15,7 +15,7 @@ import brjax
 from brjax.inference.restricted import solve_restricted
 from brjax.methods import ML, REML
 from brjax.models import LMM, Meta
-from brjax.models._gaussian.meta import MedianPenalised
+from brjax.models.gaussian.meta import MedianPenalised
 
 # Bias, percentage of underestimation and mean squared error: the intercept's, then the residual's.
 TABLE_2_3 = {

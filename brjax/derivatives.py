@@ -19,7 +19,7 @@ from brjax.core.model import AbstractModel
 from brjax.core.point import Point
 from brjax.core.sample_space import SampleSpace
 from brjax.core.stratified import Stratified
-from brjax.methods._score import ScoreMethod
+from brjax.methods.score import ScoreMethod
 from brjax.numerics.linalg import invert
 
 __all__ = ["adjustment", "expected_information", "observed_information", "sample_space", "score"]
@@ -121,18 +121,18 @@ def _evaluate(quantity: Any, method: Any, model: Any, count: int, *arrays: Any) 
         raise ValueError("A stratified model's matrices are never formed. Use `fit`, or `Profile`.")
     if method is None and model._has_plain_form:
         # With nothing to invert, whitening gains nothing, and a singular design does no harm.
-        problem = model._bind_plainly(y, x, theta, weights, count)
+        likelihood = model._bind_plainly(y, x, theta, weights, count)
     else:
-        problem = model._bind(y, x, theta, weights, count)
+        likelihood = model._bind(y, x, theta, weights, count)
     if method is not None:
-        method._check_size(problem)
-    point = Point(problem.replace(key=inputs.as_key(key)), problem.position(theta))
+        method._check_size(likelihood)
+    point = Point(likelihood.replace(key=inputs.as_key(key)), likelihood.position(theta))
     return quantity(point, *more) if method is None else quantity(point, method)
 
 
 def _reported(point: Point, derivative: Array) -> Array:
     """A gradient or an information, from working coordinates to the parameters."""
-    space = point.problem.space
+    space = point.likelihood.space
     if derivative.ndim == 1:
         return jax.vjp(space.to_working, derivative)[1](derivative)[0]
     inverse = space.inverse_basis
@@ -140,7 +140,7 @@ def _reported(point: Point, derivative: Array) -> Array:
 
 
 def _score(point: Point) -> Any:
-    return point.problem.unravel(_reported(point, point.score))
+    return point.likelihood.unravel(_reported(point, point.score))
 
 
 def _observed_information(point: Point) -> Array:
@@ -152,7 +152,7 @@ def _expected_information(point: Point) -> Array:
 
 
 def _sample_space(point: Point, estimate: Any) -> Array:
-    space = SampleSpace(point.problem, point.problem.position(estimate))
+    space = SampleSpace(point.likelihood, point.likelihood.position(estimate))
     matrix = (
         space.slope(point.position) @ invert(space.at_estimate) @ space.point.observed_information
     )
@@ -162,4 +162,4 @@ def _sample_space(point: Point, estimate: Any) -> Array:
 def _adjustment(point: Point, method: ScoreMethod) -> Any:
     adjusted = method._adjust(point)
     vector = _reported(point, adjusted.adjustment)
-    return point.problem.unravel(jnp.where(adjusted.expectations_hold, vector, jnp.nan))
+    return point.likelihood.unravel(jnp.where(adjusted.expectations_hold, vector, jnp.nan))

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from brjax.core.errors import warn
 from brjax.core.method import Method, resolve
 from brjax.frontend import fitting
-from brjax.methods._score import ScoreMethod
+from brjax.methods.score import ScoreMethod
 from brjax.models import GLM, Multinomial
 
 __all__ = ["Classifier", "Regressor"]

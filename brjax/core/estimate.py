@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from brjax.core.problem import Problem
+from brjax.core.likelihood import Likelihood
 from brjax.numerics.status import Status, first_failure, has_estimate, succeeded
 
 
@@ -67,33 +67,33 @@ class Fit(NamedTuple):
         return self._replace(status=first_failure(*statuses, self.status))
 
 
-def report(problem: Problem, fit: Fit) -> Estimate:
+def report(likelihood: Likelihood, fit: Fit) -> Estimate:
     def or_nan(values: Array) -> Array:
         return jnp.where(succeeded(fit.status), values, jnp.nan)
 
     def spread(working: Any) -> tuple[Any, Any]:
         if working is None:
             return None, None
-        cov, variances = map(or_nan, problem.space.report_errors(working))
+        cov, variances = map(or_nan, likelihood.space.report_errors(working))
         if unknown is not None:
             cov = jnp.where(unknown | unknown[:, None], jnp.nan, cov)
             variances = jnp.diagonal(cov)
-        return cov, problem.unravel(jnp.sqrt(variances))
+        return cov, likelihood.unravel(jnp.sqrt(variances))
 
     position, status = fit.position, fit.status
-    if problem.cone is not None:
-        on_boundary = succeeded(status) & problem.cone.touches(position)
-        position = problem.cone.snap(position)
+    if likelihood.cone is not None:
+        on_boundary = succeeded(status) & likelihood.cone.touches(position)
+        position = likelihood.cone.snap(position)
         status = jnp.where(on_boundary, Status.BOUNDARY.value, status)
-    values = or_nan(problem.space.to_reported(position))
+    values = or_nan(likelihood.space.to_reported(position))
     unknown = fit.unknown_errors
-    if problem.cone is not None and problem.cone.idle:
-        idle = on_boundary & problem.cone.idle_mask(position)
+    if likelihood.cone is not None and likelihood.cone.idle:
+        idle = on_boundary & likelihood.cone.idle_mask(position)
         values = jnp.where(idle, jnp.nan, values)
         unknown = idle if unknown is None else idle | unknown
     cov, se = spread(fit.cov)
     return Estimate(
-        params=problem.unravel(values),
+        params=likelihood.unravel(values),
         se=se,
         cov=cov,
         status=status,

@@ -98,9 +98,9 @@ def _fit(
     weights: Array | None,
     key: Any,
 ) -> Estimate:
-    problem = model._bind(y, x, init, weights, count)
-    problem = problem.replace(key=inputs.as_key(key), fallback=fallback)
-    return report(problem, method._fit(problem))
+    likelihood = model._bind(y, x, init, weights, count)
+    likelihood = likelihood.replace(key=inputs.as_key(key), fallback=fallback)
+    return report(likelihood, method._fit(likelihood))
 
 
 def _fit_many(
@@ -114,7 +114,7 @@ def _fit_many(
     init: Any,
     key: Any,
 ) -> Estimate:
-    problem = model._bind(trees.take(ys, 0), x, init, None, count).replace(fallback=fallback)
+    likelihood = model._bind(trees.take(ys, 0), x, init, None, count).replace(fallback=fallback)
     keys = replicate_keys(inputs.as_key(key), numbers)
-    fits = method._fit_many(problem, model._cast_response(problem, ys), keys)
-    return jax.vmap(lambda fit: report(problem, fit))(fits)
+    fits = method._fit_many(likelihood, model._cast_response(likelihood, ys), keys)
+    return jax.vmap(lambda fit: report(likelihood, fit))(fits)

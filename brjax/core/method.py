@@ -12,8 +12,8 @@ import jax
 from jax import Array
 
 from brjax.core.estimate import Fit
+from brjax.core.likelihood import Likelihood
 from brjax.core.point import Point
-from brjax.core.problem import Problem
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.implicit import DENSE_LIMIT, isolate_failure
 from brjax.numerics.status import first_failure, succeeded
@@ -35,7 +35,7 @@ class Method(eqx.Module):
         if "_name" in vars(cls):
             _BY_NAME[cls._name] = cls
 
-    def _estimate(self, problem: Problem, start: Array) -> Fit:
+    def _estimate(self, likelihood: Likelihood, start: Array) -> Fit:
         raise NotImplementedError
 
     def _covariance(self, point: Point) -> Array:
@@ -62,40 +62,42 @@ class Method(eqx.Module):
     def _uses_expectations(self) -> bool:
         return True
 
-    def _for_replicates(self, problem: Problem) -> "Method":
+    def _for_replicates(self, likelihood: Likelihood) -> "Method":
         """This method, for fits of which only the estimates are used."""
         return self
 
-    def _chunk(self, problem: Problem) -> int:
+    def _chunk(self, likelihood: Likelihood) -> int:
         """How many data sets to fit together."""
-        expected = problem.expectation_copies if self._uses_expectations() else 1
-        return problem.chunk(max(self._copies(), 1) * expected)
+        expected = likelihood.expectation_copies if self._uses_expectations() else 1
+        return likelihood.chunk(max(self._copies(), 1) * expected)
 
-    def _check_size(self, problem: Problem) -> None:
-        if problem.leading > DENSE_LIMIT:
+    def _check_size(self, likelihood: Likelihood) -> None:
+        if likelihood.leading > DENSE_LIMIT:
             raise ValueError(
                 f"method={self._name!r} inverts the information and takes at most {DENSE_LIMIT} "
-                f"parameters; this model has {problem.size}. Only method='ml' goes further."
+                f"parameters; this model has {likelihood.size}. Only method='ml' goes further."
             )
 
-    def _fit(self, problem: Problem, start: Array | None = None) -> Fit:
+    def _fit(self, likelihood: Likelihood, start: Array | None = None) -> Fit:
         """One fit, from the model's own start unless another is given."""
-        self._check_size(problem)
+        self._check_size(likelihood)
 
         def compute() -> Fit:
-            fit = self._estimate(problem, problem.start() if start is None else start)
-            fit = fit._replace(status=first_failure(fit.status, problem.accuracy(fit.position)))
-            return fit.unless(problem.data_status())
+            fit = self._estimate(likelihood, likelihood.start() if start is None else start)
+            fit = fit._replace(status=first_failure(fit.status, likelihood.accuracy(fit.position)))
+            return fit.unless(likelihood.data_status())
 
         return isolate_failure(compute, lambda fit: succeeded(fit.status))
 
-    def _fit_many(self, problem: Problem, ys: Any, keys: Array, starts: Array | None = None) -> Fit:
+    def _fit_many(
+        self, likelihood: Likelihood, ys: Any, keys: Array, starts: Array | None = None
+    ) -> Fit:
         """A fit to each of many responses."""
-        shared = problem.for_batches()
+        shared = likelihood.for_batches()
         return map_chunks(
             lambda item: self._fit(shared.replace(y=item[0], key=item[1]), item[2]),
             (ys, keys, starts),
-            self._chunk(problem),
+            self._chunk(likelihood),
         )
 
 

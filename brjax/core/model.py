@@ -11,8 +11,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from brjax.core.density import CONTINUOUS, SUPPORTS, Density
+from brjax.core.likelihood import Likelihood
 from brjax.core.point import Point
-from brjax.core.problem import Problem
 from brjax.core.spaces import ParameterSpace
 from brjax.numerics import linalg, trees
 from brjax.numerics.implicit import DENSE_LIMIT
@@ -35,16 +35,16 @@ class AbstractModel(eqx.Module):
     def _density(self, unravel: Callable[[Array], Any]) -> Density:
         raise NotImplementedError
 
-    def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Problem:
+    def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Likelihood:
         """Attach the data. `y` is None when data are only to be drawn."""
-        problem = self._bind_plainly(y, x, init, weights, count)
-        if y is None or not 1 < problem.size <= DENSE_LIMIT or problem.density.loglik is None:
-            return problem
-        return problem.replace(space=_conditioned_space(problem, problem.start()))
+        likelihood = self._bind_plainly(y, x, init, weights, count)
+        if y is None or not 1 < likelihood.size <= DENSE_LIMIT or likelihood.density.loglik is None:
+            return likelihood
+        return likelihood.replace(space=_conditioned_space(likelihood, likelihood.start()))
 
     def _bind_plainly(
         self, y: Any, x: Any, init: Any, weights: Array | None, count: int
-    ) -> Problem:
+    ) -> Likelihood:
         """Attach the data, with the parameters themselves as working coordinates."""
         if init is None:
             raise ValueError(
@@ -56,7 +56,7 @@ class AbstractModel(eqx.Module):
         flat, unravel = ravel_pytree(init)
         if y is not None and self.support is not None:
             y = _check_response(y, self.support, dtype)
-        return Problem(
+        return Likelihood(
             model=self,
             density=self._density(unravel),
             space=ParameterSpace(len(flat)),
@@ -66,14 +66,14 @@ class AbstractModel(eqx.Module):
             count=count,
             template=init,
             unravel=unravel,
-            find_start=lambda problem: problem.space.to_working(flat),
+            find_start=lambda likelihood: likelihood.space.to_working(flat),
             given_x=x,
             key=jax.random.key(0),
         )
 
-    def _cast_response(self, problem: Problem, y: Any) -> Any:
+    def _cast_response(self, likelihood: Likelihood, y: Any) -> Any:
         """Further responses, given the type that `_bind` gave the first."""
-        return jax.tree.map(lambda a, b: a.astype(b.dtype), y, problem.y)
+        return jax.tree.map(lambda a, b: a.astype(b.dtype), y, likelihood.y)
 
 
 class Model(AbstractModel):
@@ -187,12 +187,12 @@ def working_precision(*inputs: Any) -> Any:
     return jnp.promote_types(jnp.result_type(float, *floats), jnp.float32)
 
 
-def _conditioned_space(problem: Problem, init: Array) -> ParameterSpace:
+def _conditioned_space(likelihood: Likelihood, init: Array) -> ParameterSpace:
     """Whiten the parameters if they are nearly confounded, as a year is with its square.
 
     Otherwise leave them: the information at a poor start can be a worse guide than none.
     """
-    information = jax.lax.stop_gradient(Point(problem, init).observed_information)
+    information = jax.lax.stop_gradient(Point(likelihood, init).observed_information)
     white = linalg.whiten_gram(information)
     eps = jnp.finfo(init.dtype).eps
     helps = (white.smallest_pivot < eps**0.25) & (white.smallest_pivot > 256 * eps)

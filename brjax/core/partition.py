@@ -5,17 +5,17 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core.problem import Problem
+from brjax.core.likelihood import Likelihood
 from brjax.numerics import arrow, linalg
 
 
 class Partition:
     """`mask` marks the interest among the leading parameters. Its values need not be known."""
 
-    def __init__(self, problem: Problem, mask: Any) -> None:
-        self.mask, self._size = jnp.asarray(mask)[: problem.leading], problem.size
-        identity = jnp.eye(problem.leading, dtype=problem.dtype)
-        self.rows = self.mask[:, None] * problem.space.leading_basis(identity)
+    def __init__(self, likelihood: Likelihood, mask: Any) -> None:
+        self.mask, self._size = jnp.asarray(mask)[: likelihood.leading], likelihood.size
+        identity = jnp.eye(likelihood.leading, dtype=likelihood.dtype)
+        self.rows = self.mask[:, None] * likelihood.space.leading_basis(identity)
         self.others = identity * ~self.mask
         self.reach = (
             self.rows.T @ linalg.invert_positive(self.rows @ self.rows.T + self.others).matrix

@@ -15,9 +15,9 @@ from jax.scipy.special import ndtr
 
 from brjax.core import expectations
 from brjax.core.density import CONTINUOUS, Density
+from brjax.core.likelihood import Likelihood
 from brjax.core.partition import Partition
 from brjax.core.point import Point
-from brjax.core.problem import Problem
 from brjax.core.spaces import Units
 from brjax.numerics import arrow
 from brjax.numerics.implicit import frozen
@@ -25,11 +25,11 @@ from brjax.numerics.linalg import invert_general
 
 
 class SampleSpace:
-    def __init__(self, problem: Problem, estimate: Array) -> None:
-        density, space = problem.density, problem.space
-        self.problem, self.point = problem, Point(problem, estimate)
+    def __init__(self, likelihood: Likelihood, estimate: Array) -> None:
+        density, space = likelihood.density, likelihood.space
+        self.likelihood, self.point = likelihood, Point(likelihood, estimate)
         self._tangent = density.quantile is not None and density.support in (None, *CONTINUOUS)
-        self._whole = problem.skovgaard(estimate)
+        self._whole = likelihood.skovgaard(estimate)
         if self._whole is not None:
             return
         units = (self.point.observed if self._tangent else self.point.expected).units
@@ -45,7 +45,7 @@ class SampleSpace:
     def phi(self, position: Array) -> Array:
         if self._whole is not None:
             return self._whole(position)
-        return self.problem.space.vector(self._form, self._units(position))
+        return self.likelihood.space.vector(self._form, self._units(position))
 
     def slope(self, position: Array) -> Any:
         """∂φ_s/∂θ_r in row r."""
@@ -55,7 +55,7 @@ class SampleSpace:
         def form(eta: Array, datum: Any, r: Array, s: Array) -> Array:
             return jax.jvp(lambda at: self._form(at, datum, s), (eta,), (r,))[1]
 
-        return self.problem.space.general_matrix(form, self._units(position))
+        return self.likelihood.space.general_matrix(form, self._units(position))
 
     @cached_property
     def at_estimate(self) -> Any:
@@ -80,14 +80,14 @@ class SampleSpace:
         ratio = self.log_determinant(position, partition, rows) - whole.log_determinant
         ratio -= invert_general(whole.schur)[0].log_determinant
         full = arrow.invert_positive(self.point.observed_information).log_determinant
-        nuisance = partition.log_determinant(Point(self.problem, position).observed_information)
+        nuisance = partition.log_determinant(Point(self.likelihood, position).observed_information)
         return ratio + (full - nuisance) / 2
 
     def _units(self, position: Array) -> Units:
-        return self.problem.units(position)._replace(data=self._data)
+        return self.likelihood.units(position)._replace(data=self._data)
 
     def _form(self, eta: Array, datum: Any, s: Array) -> Array:
-        density, (own, (y, x, *rule)) = self.problem.density, datum
+        density, (own, (y, x, *rule)) = self.likelihood.density, datum
         if self._tangent:
             return jax.jvp(lambda at: density.objective(eta, at, x), (y,), (own @ s,))[1]
 

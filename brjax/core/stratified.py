@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from brjax.core.likelihood import Likelihood
 from brjax.core.model import Model
-from brjax.core.problem import Problem
 from brjax.core.strata_space import UnitStrata
 from brjax.numerics import trees
 
@@ -23,7 +23,7 @@ class Stratified(Model):
 
     _has_plain_form: ClassVar[bool] = False
 
-    def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Problem:
+    def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Likelihood:
         if not isinstance(init, dict) or init.keys() != {"interest", "nuisance"}:
             raise ValueError("`init` must be a dict with the keys 'interest' and 'nuisance'.")
         nuisance = init["nuisance"]
@@ -35,9 +35,9 @@ class Stratified(Model):
             raise ValueError(
                 "Each stratum has its own parameters, so repeat it instead of `weights`."
             )
-        problem = self._bind_plainly(y, x, init, None, count)
-        interest, nuisance = problem.template["interest"], problem.template["nuisance"]
+        likelihood = self._bind_plainly(y, x, init, None, count)
+        interest, nuisance = likelihood.template["interest"], likelihood.template["nuisance"]
         unravel = ravel_pytree({"interest": interest, "nuisance": nuisance[0]})[1]
-        identity = jnp.eye(trees.size(interest), dtype=problem.dtype)
-        space = UnitStrata(count, nuisance[0].size, identity, problem.space.status)
-        return problem.replace(density=self._density(unravel), space=space)
+        identity = jnp.eye(trees.size(interest), dtype=likelihood.dtype)
+        space = UnitStrata(count, nuisance[0].size, identity, likelihood.space.status)
+        return likelihood.replace(density=self._density(unravel), space=space)

@@ -85,10 +85,10 @@ def simulation_notes(estimate: Estimate, method: Method) -> list[str]:
 
 def _fit(fallback: bool, model: AbstractModel, method: Method, count: int, *arrays: Any) -> Fitted:
     y, x, weights, seed = arrays
-    problem = model._bind(y, x, None, weights, count)
-    problem = problem.replace(key=jax.random.key(seed), fallback=fallback, tidy=True)
-    fit = method._fit(problem)
-    return Fitted(report(problem, fit), problem.loglik(fit.position))
+    likelihood = model._bind(y, x, None, weights, count)
+    likelihood = likelihood.replace(key=jax.random.key(seed), fallback=fallback, tidy=True)
+    fit = method._fit(likelihood)
+    return Fitted(report(likelihood, fit), likelihood.loglik(fit.position))
 
 
 def loglik(model: Any, params: Any, y: Any, x: Any, weights: np.ndarray) -> float:

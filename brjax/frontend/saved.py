@@ -17,7 +17,7 @@ from brjax.core.estimate import Estimate
 from brjax.core.method import Method, resolve
 from brjax.frontend.reading.columns import Labels
 from brjax.frontend.reading.rows import Rows
-from brjax.methods._initial import Statistics
+from brjax.methods.initial import Statistics
 from brjax.models import GLM
 
 VERSION = 1

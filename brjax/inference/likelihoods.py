@@ -14,15 +14,15 @@ from brjax.core.compiled import call_compiled
 from brjax.core.errors import FitError, warn
 from brjax.core.fit import fit
 from brjax.core.model import AbstractModel
+from brjax.core.options import as_keys, check_count
 from brjax.core.partition import Partition
 from brjax.core.sample_space import SampleSpace
 from brjax.inference.hypothesis import HypothesisTest, chi_squared_test
 from brjax.inference.profile import NoFit, solve_decreasing
 from brjax.inference.restricted import Restricted, Restrictor
 from brjax.methods import ML, CoxReid, ModifiedProfile
-from brjax.methods._adjusted_profile import centred_score
-from brjax.methods._modified import partition_of
-from brjax.methods._options import as_keys, check_count
+from brjax.methods.adjusted_profile import centred_score
+from brjax.methods.modified import partition_of
 from brjax.numerics import trees
 from brjax.numerics.status import Status
 
@@ -240,17 +240,17 @@ def _mask(model: AbstractModel, interest: Any, *data: Any) -> Array:
 def log_departure(
     model: AbstractModel, data: Any, mask: Array, estimate: Array, held: Array
 ) -> Array:
-    problem = _bind(model, data)
-    space = SampleSpace(problem, problem.position(estimate))
-    log_u = space.log_departure(problem.position(held), Partition(problem, mask))
+    likelihood = _bind(model, data)
+    space = SampleSpace(likelihood, likelihood.position(estimate))
+    log_u = space.log_departure(likelihood.position(held), Partition(likelihood, mask))
     return jax.numpy.where(space.is_sound, log_u, np.nan)
 
 
 def _adjusted_score(
     model: AbstractModel, replicates: int, data: Any, mask: Array, held: Array, key: Any
 ) -> tuple[Array, Array, Array]:
-    problem = _bind(model, data).replace(key=inputs.as_key(key))
+    likelihood = _bind(model, data).replace(key=inputs.as_key(key))
     found = centred_score(
-        problem, Partition(problem, mask), replicates, held, problem.position(held)
+        likelihood, Partition(likelihood, mask), replicates, held, likelihood.position(held)
     )
     return found.adjusted @ mask, found.status, found.used

@@ -10,8 +10,8 @@ from brjax.core.inputs import specialised
 from brjax.core.model import AbstractModel
 from brjax.core.partition import Partition
 from brjax.core.point import Point
-from brjax.methods._held import first_guess, solve_held
-from brjax.methods._score import ScoreMethod
+from brjax.methods.held import first_guess, solve_held
+from brjax.methods.score import ScoreMethod
 from brjax.numerics import trees
 from brjax.numerics.status import Status, first_failure, require
 
@@ -77,16 +77,16 @@ def solve_restricted(
 ) -> Restricted:
     """`near` is flat. If it is not finite, the model's own start is used."""
     y, x, weights, fixed, values, near = arrays[:6]
-    problem = model._bind(y, x, arrays[6] if arrays[6:] else None, weights, count).replace(
+    likelihood = model._bind(y, x, arrays[6] if arrays[6:] else None, weights, count).replace(
         fallback=fallback
     )
-    partition = Partition(problem, fixed)
-    near = jnp.where(jnp.all(jnp.isfinite(near)), problem.position(near), problem.start())
-    bound = method._bound(problem, near)
+    partition = Partition(likelihood, fixed)
+    near = jnp.where(jnp.all(jnp.isfinite(near)), likelihood.position(near), likelihood.start())
+    bound = method._bound(likelihood, near)
     solution = solve_held(
-        bound, problem, partition, values, first_guess(problem, partition, values, near)
+        bound, likelihood, partition, values, first_guess(likelihood, partition, values, near)
     )
-    found, params = solution.evaluation, problem.space.to_reported(solution.position)
-    objective = found.value + bound._beyond_value(Point(problem, solution.position))
+    found, params = solution.evaluation, likelihood.space.to_reported(solution.position)
+    objective = found.value + bound._beyond_value(Point(likelihood, solution.position))
     status = first_failure(solution.status, require(jnp.isfinite(objective), Status.SINGULAR))
     return Restricted(params, objective, found.extras, status)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core.problem import Completion
+from brjax.core.likelihood import Completion
 from brjax.numerics import trees
 from brjax.numerics.cone import semidefinite_factor
 from brjax.numerics.linalg import invert_positive, invert_shifted

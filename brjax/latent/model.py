@@ -12,10 +12,10 @@ from jax import Array
 from jax.scipy.special import logsumexp
 
 from brjax.core.density import Density
+from brjax.core.likelihood import Completion, Likelihood
 from brjax.core.model import Model, as_function, as_scalar
-from brjax.core.problem import Completion, Problem
+from brjax.core.options import check_count
 from brjax.latent.clusters import complete_clusters, find_modes
-from brjax.methods._options import check_count
 from brjax.numerics.cone import semidefinite_factor
 from brjax.numerics.implicit import close, differentiable_root, frozen
 from brjax.numerics.linalg import invert_positive
@@ -145,15 +145,17 @@ class Latent(Model):
         unchecked = self.approximation == "laplace"
         return replace(super()._density(unravel), integrated=True, costly=True, verified=unchecked)
 
-    def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Problem:
+    def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Likelihood:
         return super()._bind(y, x, init, weights, count).replace(complete=_complete)
 
 
-def _complete(problem: Problem) -> Completion:
-    integrand = problem.model.loglik
+def _complete(likelihood: Likelihood) -> Completion:
+    integrand = likelihood.model.loglik
 
     def joint(position: Array, effects: Array) -> Array:
-        theta = problem.params(position)
-        return jax.vmap(integrand.joint, (None, 0, 0, 0))(theta, effects, problem.y, problem.x)
+        theta = likelihood.params(position)
+        return jax.vmap(integrand.joint, (None, 0, 0, 0))(
+            theta, effects, likelihood.y, likelihood.x
+        )
 
-    return complete_clusters(joint, jnp.zeros((problem.count, integrand.size), problem.dtype))
+    return complete_clusters(joint, jnp.zeros((likelihood.count, integrand.size), likelihood.dtype))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from brjax.core.problem import Completion
+from brjax.core.likelihood import Completion
 from brjax.latent.marginal import Marginal, Structure, floored_root, variance_floor
 
 _SWEEPS = 4

@@ -1,18 +1,18 @@
 """The estimators. Pass an instance as `method` to set its options."""
 
-from brjax.methods._adjusted_profile import AdjustedProfile
-from brjax.methods._bootstrap import Bootstrap, IterativeBootstrap
-from brjax.methods._correction import Correction
-from brjax.methods._empirical import ERBM, IRBM
-from brjax.methods._ibla import IBLA
-from brjax.methods._indirect import Indirect
-from brjax.methods._jeffreys import Jeffreys
-from brjax.methods._mcem import MCEM, MCNR
-from brjax.methods._mean import Mean
-from brjax.methods._median import Median, Mixed
-from brjax.methods._ml import ML
-from brjax.methods._modified import CoxReid, ModifiedProfile
-from brjax.methods._reml import REML
+from brjax.methods.adjusted_profile import AdjustedProfile
+from brjax.methods.bootstrap import Bootstrap, IterativeBootstrap
+from brjax.methods.correction import Correction
+from brjax.methods.empirical import ERBM, IRBM
+from brjax.methods.ibla import IBLA
+from brjax.methods.indirect import Indirect
+from brjax.methods.jeffreys import Jeffreys
+from brjax.methods.mcem import MCEM, MCNR
+from brjax.methods.mean import Mean
+from brjax.methods.median import Median, Mixed
+from brjax.methods.ml import ML
+from brjax.methods.modified import CoxReid, ModifiedProfile
+from brjax.methods.reml import REML
 
 __all__ = [
     "ERBM",

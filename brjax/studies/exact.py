@@ -14,7 +14,7 @@ from brjax.core.method import Method
 from brjax.inference.restricted import solve_restricted
 from brjax.methods import ML, CoxReid, Jeffreys, Mean
 from brjax.models import AdjustedResponses, Conditional, StratifiedGLM
-from brjax.models._strata.adjusted import matched_counts, statistic_distribution
+from brjax.models.strata.adjusted import matched_counts, statistic_distribution
 
 _NAME = "exact_study"
 
@@ -62,8 +62,8 @@ def exact_study(
 
 
 def _enumerate(model: StratifiedGLM, y: Array, x: Any) -> Any:
-    problem = model._bind(y, x, None, None, len(y))
-    return statistic_distribution(problem, _NAME), matched_counts(problem, _NAME)
+    likelihood = model._bind(y, x, None, None, len(y))
+    return statistic_distribution(likelihood, _NAME), matched_counts(likelihood, _NAME)
 
 
 def _data_sets(

@@ -11,9 +11,9 @@ from jax import Array
 
 from brjax.core import inputs
 from brjax.core.estimate import report
+from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method, replicate_keys
 from brjax.core.model import AbstractModel
-from brjax.core.problem import Problem
 from brjax.numerics import trees
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.status import Status, require
@@ -75,10 +75,10 @@ class Scenario(eqx.Module):
             own_x = self.x(x_key) if callable(self.x) else None
             x = self.x if own_x is None else own_x
             if self.generator is None:
-                problem = shared or self._at_truth(x)
-                position = problem.position(self.truth)
-                y, status = problem.draw(y_key, position)
-                inside = problem.replace(y=y).is_inside(position)
+                likelihood = shared or self._at_truth(x)
+                position = likelihood.position(self.truth)
+                y, status = likelihood.draw(y_key, position)
+                inside = likelihood.replace(y=y).is_inside(position)
                 status = jnp.where(inside, status, Status.OUT_OF_RANGE.value)
             else:
                 y = self.generator(y_key, self.truth, x)
@@ -97,19 +97,19 @@ class Scenario(eqx.Module):
         keys = replicate_keys(jax.random.fold_in(key, 1), indices)
         init = None if self.model._finds_start else self.truth
 
-        def bind(y: Any, x: Any) -> Problem:
+        def bind(y: Any, x: Any) -> Likelihood:
             return self.model._bind(y, x, init, None, self.units).replace(fallback=fallback)
 
         def fit_one(item: tuple[Any, Any, Array]) -> Outcomes:
-            problem = bind(*item[:2]).replace(key=item[2])
-            return _outcomes(problem, method._fit(problem))
+            likelihood = bind(*item[:2]).replace(key=item[2])
+            return _outcomes(likelihood, method._fit(likelihood))
 
         if callable(self.x):
             chunk = method._chunk(bind(first, trees.take(data.x, 0)))
             return map_chunks(fit_one, (data.y, data.x, keys), chunk)
-        problem = bind(first, self.x)
-        fits = method._fit_many(problem, self.model._cast_response(problem, data.y), keys)
-        return jax.vmap(lambda fit: _outcomes(problem, fit))(fits)
+        likelihood = bind(first, self.x)
+        fits = method._fit_many(likelihood, self.model._cast_response(likelihood, data.y), keys)
+        return jax.vmap(lambda fit: _outcomes(likelihood, fit))(fits)
 
     def block_size(self, methods: list[Method], memory: float) -> tuple[int, int]:
         """Data sets in a block, enough to hide the dispatch; and how many fit in `memory`."""
@@ -119,8 +119,8 @@ class Scenario(eqx.Module):
 
         def measure() -> Any:
             x = self.x(jax.random.key(0)) if callable(self.x) else self.x
-            problem = self._at_truth(x)
-            chunks.append(min(method._chunk(problem) for method in methods))
+            likelihood = self._at_truth(x)
+            chunks.append(min(method._chunk(likelihood) for method in methods))
             return x if callable(self.x) else None
 
         own_x = trees.size(jax.eval_shape(measure))
@@ -136,15 +136,17 @@ class Scenario(eqx.Module):
             max(chunks[0], 8 // copies) * (_CHUNKS_IN_BLOCK if copies == 1 else 2), most
         ), most
 
-    def _at_truth(self, x: Any) -> Problem:
+    def _at_truth(self, x: Any) -> Likelihood:
         return self.model._bind(None, jax.tree.map(jnp.asarray, x), self.truth, None, self.units)
 
 
-def _outcomes(problem: Problem, fit: Any) -> Outcomes:
-    estimate = report(problem, fit)
-    estimates = problem.flatten(estimate.params)
+def _outcomes(likelihood: Likelihood, fit: Any) -> Outcomes:
+    estimate = report(likelihood, fit)
+    estimates = likelihood.flatten(estimate.params)
     errors = (
-        jnp.full_like(estimates, jnp.nan) if estimate.se is None else problem.flatten(estimate.se)
+        jnp.full_like(estimates, jnp.nan)
+        if estimate.se is None
+        else likelihood.flatten(estimate.se)
     )
     failed = estimate.diagnostics.get("failed_replicates", jnp.zeros((), jnp.int32))
     return Outcomes(estimates, errors, estimate.status, failed)

@@ -13,8 +13,8 @@ import numpy as np
 from brjax.core.errors import warn
 from brjax.core.method import Method, resolve
 from brjax.core.model import AbstractModel
+from brjax.core.options import check_count, check_positive
 from brjax.core.threads import thread_count
-from brjax.methods._options import check_count, check_positive
 from brjax.numerics import trees
 from brjax.numerics.status import Status, has_estimate
 from brjax.studies import runner

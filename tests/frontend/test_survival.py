@@ -10,8 +10,8 @@ import brjax
 from brjax import BrjaxWarning, FitError, derivatives
 from brjax.methods import IBLA, IterativeBootstrap
 from brjax.models import AFT
-from brjax.models._survival.aft import Lifetime
-from brjax.models._survival.censoring import kaplan_meier
+from brjax.models.survival.aft import Lifetime
+from brjax.models.survival.censoring import kaplan_meier
 from tests.common import PEERS, flat, thorough
 
 VETERAN = brjax.datasets.load("veteran_lung")

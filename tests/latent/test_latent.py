@@ -30,8 +30,8 @@ def normal(theta, u, x):
 
 def loglik_at(model, theta, y, x):
     def evaluate(model):
-        problem = model._bind(jnp.asarray(y), jnp.asarray(x), theta, None, len(y))
-        return problem.loglik(problem.start())
+        likelihood = model._bind(jnp.asarray(y), jnp.asarray(x), theta, None, len(y))
+        return likelihood.loglik(likelihood.start())
 
     return float(jax.jit(evaluate)(model))
 

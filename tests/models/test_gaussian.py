@@ -43,9 +43,9 @@ def test_likelihood_and_information_match_the_dense_formulas(rng, layout):
     theta = {"beta": np.array([1.0, 2.0]), "random": entries, "residual": 0.5}
     y = rng.normal(size=60)
     model, v = LMM(random), dense_covariance(random, entries, 0.5)
-    problem = model._bind(jnp.asarray(y), jnp.asarray(x), theta, None, 60)
+    likelihood = model._bind(jnp.asarray(y), jnp.asarray(x), theta, None, 60)
     exact = stats.multivariate_normal(x @ theta["beta"], v).logpdf(y)
-    assert jax.jit(problem.loglik)(problem.start()) == approx(exact, rel=1e-10)
+    assert jax.jit(likelihood.loglik)(likelihood.start()) == approx(exact, rel=1e-10)
 
     ends = np.cumsum([len(own) for own in entries])
     axes = [np.split(axis, ends) for axis in np.eye(ends[-1] + 1)]
@@ -58,7 +58,7 @@ def test_likelihood_and_information_match_the_dense_formulas(rng, layout):
     )
 
     keys = jax.random.split(jax.random.key(0), 20_000)
-    draws = jax.jit(jax.vmap(lambda key: problem.draw(key, problem.start())[0]))(keys)
+    draws = jax.jit(jax.vmap(lambda key: likelihood.draw(key, likelihood.start())[0]))(keys)
     white = np.linalg.solve(np.linalg.cholesky(v), (draws - x @ theta["beta"]).T)
     np.testing.assert_allclose(white @ white.T / 20_000, np.eye(60), atol=0.04)
 

@@ -17,8 +17,8 @@ from brjax.frontend.messages import check_alpha, check_choice
 from brjax.frontend.reading import response
 from brjax.frontend.reading.design import Design
 from brjax.models import AFT
-from brjax.models._survival.aft import Lifetime
-from brjax.models._survival.censoring import kaplan_meier
+from brjax.models.survival.aft import Lifetime
+from brjax.models.survival.censoring import kaplan_meier
 from brjax.numerics.status import Status
 
 OPEN = 1e300

@@ -16,7 +16,7 @@ from brjax.frontend.reading import response
 from brjax.frontend.reading.design import Design
 from brjax.frontend.reading.table import Table
 from brjax.models import Beta, NegativeBinomial
-from brjax.models._glm.links import PROBABILITY_LINKS
+from brjax.models.glm.links import PROBABILITY_LINKS
 from brjax.numerics.status import Status
 
 

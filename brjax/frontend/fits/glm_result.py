@@ -21,7 +21,7 @@ from brjax.frontend.reading.table import Table
 from brjax.frontend.results.standard_result import StandardResult, fit_of
 from brjax.inference.restricted import Restrictor
 from brjax.methods import IRBM, ML, Jeffreys, Mean, Mixed
-from brjax.methods._score import ScoreMethod
+from brjax.methods.score import ScoreMethod
 from brjax.models import Robust
 from brjax.numerics.status import Status
 
@@ -132,10 +132,10 @@ def check_sandwich(method: Method) -> None:
 
 
 def _sandwich(model: Any, y: Any, x: Any, weights: Array, params: Any) -> Array:
-    problem = model._bind(y, x, params, weights, len(weights))
-    point = Point(problem, problem.start())
+    likelihood = model._bind(y, x, params, weights, len(weights))
+    point = Point(likelihood, likelihood.start())
     bread = point.inverse_expected.matrix
-    return problem.space.report_covariance(bread @ point.score_products @ bread)
+    return likelihood.space.report_covariance(bread @ point.score_products @ bread)
 
 
 def is_firth(model: Any, method: Method) -> bool:

@@ -190,21 +190,21 @@ def from_state(state: dict[str, Any]) -> GLMMResult:
 
 
 def _at_mode(model: Any, y: Array, x: Any, params: Any) -> tuple[Any, ...]:
-    problem = model._bind(y, x, params, None, len(y))
-    position, marginal = problem.start(), problem.marginal
-    mode = marginal.find_mode(position, problem.arranged)
-    _, scores, weights = marginal.slopes(marginal.predictors(position, mode), problem.arranged)
-    return problem, position[marginal.first :], mode, scores, weights
+    likelihood = model._bind(y, x, params, None, len(y))
+    position, marginal = likelihood.start(), likelihood.marginal
+    mode = marginal.find_mode(position, likelihood.arranged)
+    _, scores, weights = marginal.slopes(marginal.predictors(position, mode), likelihood.arranged)
+    return likelihood, position[marginal.first :], mode, scores, weights
 
 
 def _grouped_effects(model: Any, y: Array, x: Any, params: Any) -> list[Array]:
-    problem, psi, _, scores, _ = _at_mode(model, y, x, params)
-    covariances = problem.marginal.structure.matrices(psi)
-    return conditional_effects(problem.in_given_order(scores), model._terms, covariances)
+    likelihood, psi, _, scores, _ = _at_mode(model, y, x, params)
+    covariances = likelihood.marginal.structure.matrices(psi)
+    return conditional_effects(likelihood.in_given_order(scores), model._terms, covariances)
 
 
 def _process(model: Any, y: Array, x: Any, params: Any) -> tuple[Array, Array]:
-    problem, psi, mode, _, weights = _at_mode(model, y, x, params)
-    series = problem.marginal.structure
+    likelihood, psi, mode, _, weights = _at_mode(model, y, x, params)
+    series = likelihood.marginal.structure
     variances = jax.grad(lambda at: jnp.sum(series.log_determinant(psi, at)))(weights)
-    return problem.in_given_order(mode), problem.in_given_order(variances)
+    return likelihood.in_given_order(mode), likelihood.in_given_order(variances)

@@ -19,8 +19,8 @@ from brjax.frontend.messages import check_choice
 from brjax.frontend.reading import columns, response
 from brjax.frontend.reading.design import Design, Designs
 from brjax.methods import ML
-from brjax.models._selection.model import LARGEST_CORRELATION, Selection
-from brjax.models._selection.regimes import mills
+from brjax.models.selection.model import LARGEST_CORRELATION, Selection
+from brjax.models.selection.regimes import mills
 from brjax.numerics.status import Status
 
 PREDICTIONS = ("selection", "linear", "conditional", "unconditional")

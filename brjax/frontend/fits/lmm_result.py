@@ -24,7 +24,7 @@ from brjax.frontend.results.standard_result import fit_of
 from brjax.inference import small_sample
 from brjax.latent.scales import is_curved
 from brjax.methods import ML, REML, Jeffreys, Mean
-from brjax.methods._score import ScoreMethod
+from brjax.methods.score import ScoreMethod
 from brjax.models import LMM
 from brjax.numerics.cone import pack, semidefinite_factor
 from brjax.numerics.linalg import invert_positive
@@ -142,8 +142,8 @@ def from_state(state: dict[str, Any]) -> LMMResult:
 
 
 def _random_effects(model: LMM, y: Array, x: Array, params: Any) -> list[Array]:
-    problem = model._bind(y, x, params, None, len(y))
-    return problem.random_effects(problem.start())
+    likelihood = model._bind(y, x, params, None, len(y))
+    return likelihood.random_effects(likelihood.start())
 
 
 def _basis(model: LMM, y: Array, x: Array, params: Any) -> Array:
@@ -153,11 +153,13 @@ def _basis(model: LMM, y: Array, x: Array, params: Any) -> Array:
 
 
 def _kenward_roger(model: LMM, y: Array, x: Array, params: Any) -> tuple[Array, ...]:
-    problem = model._bind(y, x, params, None, len(y))
-    beta, psi = jnp.split(problem.start(), [x.shape[1]])
+    likelihood = model._bind(y, x, params, None, len(y))
+    beta, psi = jnp.split(likelihood.start(), [x.shape[1]])
 
     def products(psi: Array) -> tuple[Array, Array]:
-        log_determinant, gram = problem.marginal.products(jnp.append(beta, psi), problem.moments)
+        log_determinant, gram = likelihood.marginal.products(
+            jnp.append(beta, psi), likelihood.moments
+        )
         return log_determinant, gram[:-1, :-1]
 
     return small_sample.kenward_roger_sensitivity(products, psi)
@@ -167,8 +169,8 @@ def _satterthwaite(
     model: LMM, restricted: bool, y: Array, x: Array, params: Any
 ) -> tuple[Array, ...]:
     """In Cholesky factors, where the maximum is a stationary point even on the boundary."""
-    problem = model._bind(y, x, params, None, len(y))
-    position, cone = problem.start(), problem.marginal.cone
+    likelihood = model._bind(y, x, params, None, len(y))
+    position, cone = likelihood.start(), likelihood.marginal.cone
     unit = position[-1]
     factors = [
         semidefinite_factor(cone_matrix / unit)
@@ -183,8 +185,8 @@ def _satterthwaite(
             f.at[np.tril_indices(len(f))].set(e) for f, e in zip(factors, entries, strict=True)
         ]
         psi = unit * jnp.concatenate([*(pack(factor @ factor.T) for factor in lower), residual])
-        log_determinant, gram = problem.marginal.products(
-            position.at[cone.first :].set(psi), problem.moments
+        log_determinant, gram = likelihood.marginal.products(
+            position.at[cone.first :].set(psi), likelihood.moments
         )
         cov, log_information = invert_positive(gram[:-1, :-1])
         squares = gram[-1, -1] - gram[-1, :-1] @ cov @ gram[-1, :-1]

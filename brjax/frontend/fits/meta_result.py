@@ -16,9 +16,9 @@ from brjax.frontend.reading.table import Table
 from brjax.frontend.results.gaussian_result import GaussianResult
 from brjax.frontend.results.standard_result import fit_of
 from brjax.methods import IRBM, REML, Jeffreys, Mean, Median, Mixed
-from brjax.methods._score import ScoreMethod
+from brjax.methods.score import ScoreMethod
 from brjax.models import Meta
-from brjax.models._gaussian.meta import MedianPenalised
+from brjax.models.gaussian.meta import MedianPenalised
 
 
 class MetaData:

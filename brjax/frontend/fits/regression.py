@@ -19,7 +19,7 @@ from brjax.frontend.reading.rows import Rows, select_rows
 from brjax.frontend.reading.table import Table
 from brjax.frontend.results.standard_result import StandardResult, fit_of
 from brjax.methods import Jeffreys, Mean
-from brjax.methods._score import ScoreMethod
+from brjax.methods.score import ScoreMethod
 from brjax.numerics.status import Status
 
 R = TypeVar("R", bound="RegressionResult")

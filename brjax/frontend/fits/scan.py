@@ -26,7 +26,7 @@ from brjax.frontend.reading.formula import Formula
 from brjax.frontend.reading.rows import select_rows
 from brjax.frontend.reading.table import Table
 from brjax.methods import ML, Jeffreys
-from brjax.methods._held import solve_held
+from brjax.methods.held import solve_held
 from brjax.models import GLM
 from brjax.numerics.chunks import chunk_size, map_chunks
 from brjax.numerics.status import Status, first_failure
@@ -152,16 +152,18 @@ def _fit_each(
     def fit(column: Array) -> dict[str, Array]:
         counted = ~jnp.isnan(column) * cast(Array, base.weights)
         space = BorderedSpace(shared, jnp.nan_to_num(column), counted)
-        problem = base.replace(space=space, weights=counted, tidy=True)
-        partition = Partition(problem, np.arange(problem.size) == last)
-        held = solve_held(rough, problem, partition, jnp.zeros(problem.size), problem.start())
-        full = method._solve(problem, method._equation(problem, held.position), held.position)
+        likelihood = base.replace(space=space, weights=counted, tidy=True)
+        partition = Partition(likelihood, np.arange(likelihood.size) == last)
+        held = solve_held(
+            rough, likelihood, partition, jnp.zeros(likelihood.size), likelihood.start()
+        )
+        full = method._solve(likelihood, method._equation(likelihood, held.position), held.position)
         return {
-            "coef": problem.space.to_reported(full.position)[last],
-            "se": jnp.sqrt(problem.space.report_covariance(full.evaluation.extras)[last, last]),
+            "coef": likelihood.space.to_reported(full.position)[last],
+            "se": jnp.sqrt(likelihood.space.report_covariance(full.evaluation.extras)[last, last]),
             "statistic": jnp.maximum(2 * (full.evaluation.value - held.evaluation.value), 0),
             "nobs": jnp.sum(~jnp.isnan(column) * frequencies),
-            "status": first_failure(problem.space.status, held.status, full.status),
+            "status": first_failure(likelihood.space.status, held.status, full.status),
         }
 
     return map_chunks(fit, block, chunk_size(count * shared.width))

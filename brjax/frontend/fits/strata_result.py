@@ -18,7 +18,7 @@ from brjax.frontend.reading.rows import Rows, new_rows
 from brjax.frontend.reading.table import Table
 from brjax.frontend.results.standard_result import StandardResult, fit_of
 from brjax.methods import Jeffreys, Mean, Median, Mixed
-from brjax.methods._score import ScoreMethod
+from brjax.methods.score import ScoreMethod
 from brjax.models import AdjustedResponses, Conditional, StratifiedGLM
 from brjax.numerics import trees
 

@@ -14,7 +14,7 @@ from brjax.frontend.reading.design import repeated
 from brjax.frontend.results.result import Result
 from brjax.inference.restricted import Restrictor
 from brjax.methods import IRBM, MCEM, ML, Jeffreys
-from brjax.methods._score import ScoreMethod
+from brjax.methods.score import ScoreMethod
 from brjax.numerics.status import Status
 
 

@@ -1,0 +1,138 @@
+"""The profile score, centred and scaled by simulation."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from brjax.core import options
+from brjax.core.estimate import Fit
+from brjax.core.likelihood import Likelihood
+from brjax.core.method import Method
+from brjax.core.partition import Partition
+from brjax.core.point import Point
+from brjax.methods.held import first_guess, solve_held
+from brjax.methods.mean import near_maximum, require_likelihood
+from brjax.methods.ml import ML
+from brjax.methods.modified import as_interest, partition_of
+from brjax.methods.replicates import Simulation, weights_status
+from brjax.numerics import arrow, trees
+from brjax.numerics.chunks import map_chunks
+from brjax.numerics.fixed_point import Round, find_noisy_root
+from brjax.numerics.linalg import invert, invert_positive
+from brjax.numerics.status import Status, first_failure, require
+
+
+class Centred(NamedTuple):
+    """At one value of the interest. Entries for other parameters are 0, or the identity's."""
+
+    position: Array
+    score: Array
+    """The profile score U, minus its mean."""
+    sensitivity: Array
+    """The slope of that mean in the true interest: U's covariance with the full score."""
+    variance: Array
+    used: Array
+    discrete: Array
+    status: Array
+
+    @property
+    def adjusted(self) -> Array:
+        return self.sensitivity.T @ invert_positive(self.variance).matrix @ self.score
+
+
+def centred_score(
+    likelihood: Likelihood, partition: Partition, replicates: int, values: Array, near: Array
+) -> Centred:
+    plain, count = likelihood.replace(fallback=False).for_batches(), likelihood.leading
+    found = solve_held(ML(), plain, partition, values, first_guess(plain, partition, values, near))
+    here = Point(plain, found.position)
+    reduced = arrow.reduce(here.observed_information)
+    tangents = partition.tangents(reduced.schur)
+
+    def scores(y: Any) -> Fit:
+        replicate = plain.replace(y=y)
+        own = solve_held(ML(), replicate, partition, values, found.position)
+        profile = Point(replicate, own.position).score[:count] @ partition.reach
+        full = reduced.pull(Point(replicate, found.position).score) @ tangents
+        return Fit(jnp.append(profile, full), None, own.status, own.iterations)
+
+    simulation = Simulation(
+        likelihood, replicates, lambda ys, *_: map_chunks(scores, ys, likelihood.chunk()), None
+    )
+    drawn = simulation.run(found.position, jnp.zeros((replicates, 2 * count), likelihood.dtype))
+    return Centred(
+        position=found.position,
+        score=here.score[:count] @ partition.reach - drawn.mean[:count],
+        sensitivity=drawn.cov[:count, count:] + partition.others,
+        variance=drawn.cov[:count, :count] + partition.others,
+        used=drawn.used,
+        discrete=drawn.discrete,
+        status=first_failure(weights_status(likelihood), found.status, drawn.status),
+    )
+
+
+class AdjustedProfile(Method):
+    """`"adjusted_profile"`: the profile score minus its mean (McCullagh and Tibshirani, 1990).
+
+    The mean is over data sets drawn at the constrained maximum. The score is scaled so that its
+    variance is its slope, and its integral is then the adjusted profile likelihood.
+
+    Attributes:
+        replicates: The number of data sets.
+        interest: As in `CoxReid`.
+        tolerance: As in `IterativeBootstrap`, like `max_iterations`.
+    """
+
+    _name: ClassVar[str] = "adjusted_profile"
+    replicates: int = eqx.field(static=True, default=2000)
+    interest: Any = eqx.field(default=None, converter=as_interest)
+    tolerance: float | None = eqx.field(static=True, default=None, kw_only=True)
+    max_iterations: int = eqx.field(static=True, default=100, kw_only=True)
+
+    def __check_init__(self) -> None:
+        options.check_count("replicates", self.replicates, 20)
+        options.check_solver(self.tolerance, self.max_iterations)
+
+    def _copies(self) -> int:
+        return self.replicates
+
+    def _uses_expectations(self) -> bool:
+        return False
+
+    def _estimate(self, likelihood: Likelihood, start: Array) -> Fit:
+        require_likelihood(likelihood, self._name)
+        partition = partition_of(likelihood, self.interest)
+        start = near_maximum(likelihood, start)
+
+        def simulate(values: Array, near: Array) -> Round:
+            found = centred_score(likelihood, partition, self.replicates, values, near)
+            inverse = invert(found.sensitivity)
+            cov, step = inverse @ found.variance @ inverse.T, inverse @ found.score
+            residual = jnp.where(partition.mask, step, -values)
+            memory = jax.lax.stop_gradient(found.position)
+            extras = (found.position, cov, found.used)
+            return Round(
+                residual, jnp.sqrt(jnp.diagonal(cov)), found.discrete, found.status, memory, extras
+            )
+
+        root = find_noisy_root(
+            simulate,
+            partition.rows @ start[: likelihood.leading],
+            start,
+            replicates=self.replicates,
+            tolerance=self.tolerance,
+            max_iterations=self.max_iterations,
+            accelerate=True,
+        )
+        position, own, used = root.round.extras
+        reduced = arrow.reduce(Point(likelihood, position).observed_information)
+        cov = partition.covariance(reduced, own * (1 + 1 / used))
+        tangents = partition.tangents(reduced.schur)
+        status = first_failure(root.status, require(trees.all_finite(cov), Status.SINGULAR))
+        diagnostics = {"failed_replicates": self.replicates - used}
+        return Fit(
+            position, cov, status, root.iterations, tangents @ own @ tangents.T / used, diagnostics
+        )

@@ -1,0 +1,70 @@
+"""Solving a method's equation with the parameters of interest held at given values."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from brjax.core.likelihood import Likelihood
+from brjax.core.partition import Partition
+from brjax.core.point import Point
+from brjax.methods.score import ScoreMethod
+from brjax.numerics import arrow
+from brjax.numerics.linalg import invert_positive, invert_shifted
+from brjax.numerics.scoring import Evaluation, Solution
+
+
+def first_guess(likelihood: Likelihood, partition: Partition, values: Array, near: Array) -> Array:
+    """Along the profile's tangent, which tends to stay in the parameter space."""
+    point = Point(likelihood, near)
+    expected = likelihood.density.steers_by_expectation
+    reduced = arrow.reduce(point.expected_information if expected else point.observed_information)
+    tangent = partition.tangents(reduced.schur) @ partition.gap(near, values)
+    return near + jnp.nan_to_num(reduced.extend(tangent))
+
+
+def solve_held(
+    method: ScoreMethod, likelihood: Likelihood, partition: Partition, values: Array, start: Array
+) -> Solution:
+    """The full model's adjustment stays in force. `extras` is the score statistic."""
+    allowed = partition.allowed
+    held = partition.held
+    expected = likelihood.density.steers_by_expectation
+
+    def equation(position: Array, anchor: Array) -> Evaluation:
+        point = Point(likelihood, position, anchor)
+        full, regular = method._evaluate(point), jnp.ones((), bool)
+        information = point.expected_information if expected else point.observed_information
+        force = partition.free(full.force)
+        # Projecting the information, not its inverse, stays accurate while an estimate diverges.
+        reduced = arrow.reduce(information, "positive" if expected else "shifted")
+        inner = allowed @ reduced.schur @ allowed
+        inner += held @ jnp.diag(abs(jnp.diagonal(reduced.schur)) + 1e-30) @ held
+        if expected:
+            corner = invert_positive(inner).matrix
+        else:
+            reserve = point.reserve(force)
+            corner, regular = invert_shifted(
+                inner, None if reserve is None else allowed @ reserve @ allowed
+            )
+        inverse = reduced.inverse(allowed @ corner @ allowed)
+        step = arrow.apply(inverse, force)
+        back = partition.pad(partition.reach @ partition.gap(position, values))
+        projected = full._replace(
+            residual=step + back,
+            step=step,
+            size=jnp.sqrt(jnp.abs(step @ force)),
+            force=force,
+            variance=reduced.inverse(corner).diagonal(),
+            regular=regular & reduced.regular,
+            extras=full.size**2,
+        )
+        if likelihood.cone is None:
+            return projected
+        # Clipping a covariance matrix can undo the restriction, so the step restores it.
+        back -= inverse @ information @ back
+        force += held @ information @ step + information @ back
+        return likelihood.cone.confine(
+            position, projected._replace(step=step + back, force=force), inverse
+        )
+
+    start += partition.pad(partition.reach @ partition.gap(start, values))
+    return method._solve(likelihood, equation, start)

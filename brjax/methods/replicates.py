@@ -1,0 +1,111 @@
+"""Drawing data sets with common random numbers, and applying an estimator to each."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from brjax.core.estimate import Fit
+from brjax.core.inputs import check_draws
+from brjax.core.likelihood import Likelihood
+from brjax.core.method import replicate_keys
+from brjax.core.scale import Scale
+from brjax.numerics import trees
+from brjax.numerics.chunks import map_chunks
+from brjax.numerics.status import Status, first_failure, require, succeeded
+
+Refit = Callable[[Any, Array, Array], Fit]
+"""`(ys, keys, starts) -> fits`."""
+
+
+class Replicates(NamedTuple):
+    """An estimator's values on the simulated data sets. Failed ones are left out of the moments."""
+
+    fits: Fit
+    mean: Array
+    cov: Array
+    used: Array
+    discrete: Array
+    status: Array
+    starts: Array
+    """Warm starts for the next round."""
+
+    @property
+    def failed(self) -> Array:
+        return len(self.starts) - self.used
+
+
+class Simulation:
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        replicates: int,
+        refit: Refit,
+        scale: Scale | None,
+        rest: Array | None = None,
+    ) -> None:
+        """The mean of the estimates is taken on `scale`. Draws append `rest` to the position."""
+        check_draws(replicates, trees.size(likelihood.y))
+        self.likelihood, self._refit, self._scale = likelihood, refit, scale
+        self._rest, indices = rest, jnp.arange(replicates)
+        self._draw_keys = replicate_keys(jax.random.fold_in(likelihood.key, 1), indices)
+        self._fit_keys = replicate_keys(jax.random.fold_in(likelihood.key, 2), indices)
+
+    def cold_starts(self, start: Array) -> Array:
+        return jnp.broadcast_to(start, (len(self._draw_keys), len(start)))
+
+    def run(self, position: Array, starts: Array) -> Replicates:
+        likelihood = self.likelihood
+        if self._rest is not None:
+            position = jnp.append(position, self._rest)
+        ys, drawn = map_chunks(
+            lambda key: likelihood.draw(key, position), self._draw_keys, likelihood.draw_chunk()
+        )
+        fits = self._refit(ys, self._fit_keys, starts)
+        good = succeeded(fits.status)[:, None]
+        used = good.sum(dtype=jnp.int32)
+        mean = jnp.where(good, fits.position, 0).sum(0) / used
+        centred = jnp.where(good, fits.position - mean, 0)
+        if self._scale is not None:
+            values = jax.vmap(self._scale.forward)(fits.position)
+            mean = self._scale.backward(jnp.where(good, values, 0).sum(0) / used)
+        status = first_failure(
+            require(likelihood.is_inside(position), Status.OUT_OF_RANGE),
+            drawn[0],
+            require((2 * used >= len(good)) & (used > 1), Status.REPLICATES_FAILED),
+        )
+        cov = centred.T @ centred / (used - 1)
+        warm = jnp.where(good, jax.lax.stop_gradient(fits.position), starts)
+        return Replicates(fits, mean, cov, used, _is_discrete(ys), status, warm)
+
+    def jacobian(self, position: Array, steps: Array, centre: Array, starts: Array) -> Array:
+        """The slope of the replicates' mean, which is `centre` at the position.
+
+        Wide differences see the jumps of discrete responses, which autodiff would miss. They are
+        central, or one-sided beside an edge of the parameter space.
+        """
+
+        def moved(move: Array) -> tuple[Array, Array]:
+            replicates = self.run(position + move, starts)
+            inside = succeeded(replicates.status)
+            return jnp.where(inside, replicates.mean, centre), inside
+
+        means, inside = jax.lax.map(moved, jnp.concatenate([jnp.diag(steps), -jnp.diag(steps)]))
+        above, below = jnp.split(means, 2)
+        return (above - below).T / (steps * inside.reshape(2, -1).sum(0))
+
+
+def _is_discrete(ys: Any) -> Array:
+    leaves = [leaf.astype(float) for leaf in jax.tree.leaves(trees.take(ys, slice(2)))]
+    # Large floats are whole for lack of digits, not because they count anything.
+    whole = [jnp.all((leaf == jnp.round(leaf)) & (leaf + 0.125 > leaf)) for leaf in leaves]
+    return jnp.any(jnp.stack(whole))
+
+
+def weights_status(likelihood: Likelihood) -> Array:
+    """A unit is drawn once, so it cannot stand for several. `fit` repeats rows where it can."""
+    weights = likelihood.weights
+    single = weights is None or jnp.all(jnp.minimum(abs(weights), abs(weights - 1)) < 0.01)
+    return require(single, Status.INVALID_DATA)

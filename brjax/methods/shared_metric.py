@@ -1,0 +1,113 @@
+"""Many roots with many parameters, without an information for each.
+
+Replicates drawn at one value have nearly the same information. One inverse steers them all, so an
+iteration of the whole batch is two matrix products. The few that do not converge go to Newton.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from brjax.core.estimate import Fit
+from brjax.core.likelihood import Likelihood
+from brjax.core.point import Point
+from brjax.methods.score import ScoreMethod
+from brjax.numerics import trees
+from brjax.numerics.chunks import map_chunks
+from brjax.numerics.implicit import DENSE_LIMIT, close, differentiable_root, frozen, isolate_failure
+from brjax.numerics.scoring import Evaluation, Limits, climb
+from brjax.numerics.status import succeeded
+
+_LEAST_PARAMETERS = 40
+_LEAST_REPLICATES = 8
+_MAX_ITERATIONS = 60
+_CPU_CHUNK_ELEMENTS = 2**18
+LOOSEST = 1e-5  # above this, a flight to infinity could pass for a root
+
+
+class FirstOrderMethod(ScoreMethod):
+    """An estimator whose equation does not involve the information."""
+
+    def _first_order(self, point: Point) -> tuple[Array, Array | None]:
+        """The equation's value, and the objective whose gradient it is, if there is one."""
+        raise NotImplementedError
+
+    def _shares_metric(self, likelihood: Likelihood) -> bool:
+        return (
+            likelihood.density.scoring and likelihood.is_plain and likelihood.dtype == jnp.float64
+        )
+
+    def _fit_many(
+        self, likelihood: Likelihood, ys: Any, keys: Array, starts: Array | None = None
+    ) -> Fit:
+        large = _LEAST_PARAMETERS <= likelihood.size <= DENSE_LIMIT
+        if not (
+            large and trees.length(ys) >= _LEAST_REPLICATES and self._shares_metric(likelihood)
+        ):
+            return super()._fit_many(likelihood, ys, keys, starts)
+        fits = self._find_roots(likelihood, ys, starts)
+        # A pass of its own, which is compiled away when only the estimates are used.
+        covariances = jax.lax.map(
+            lambda item: isolate_failure(
+                lambda: self._covariance(Point(likelihood.replace(y=item[0]), item[1].position)),
+                lambda _: succeeded(item[1].status),
+            ),
+            (ys, fits),
+        )
+        return fits._replace(cov=covariances)
+
+    def _find_roots(self, likelihood: Likelihood, ys: Any, starts: Array | None) -> Fit:
+        chunk = max(likelihood.chunk(), _CPU_CHUNK_ELEMENTS // likelihood.count, _LEAST_REPLICATES)
+        if starts is None:
+            starts = map_chunks(lambda y: likelihood.replace(y=y).start(), ys, chunk)
+        starts = frozen(starts)
+        typical = Point(likelihood.replace(y=trees.take(ys, 0)), jnp.nanmean(starts, 0))
+        inverse = frozen(self._steering_inverse(typical))
+        tolerance = self.tolerance or likelihood.space.tolerance
+        limits = Limits.of(likelihood.dtype, tolerance and min(tolerance, LOOSEST))
+
+        def approach(y: Any, start: Array) -> Fit:
+            replicate = likelihood.replace(y=y)
+            equation = close(lambda x, _: self._steer(Point(replicate, x), inverse), start, start)
+            solution = climb(frozen(equation), start, limits, _MAX_ITERATIONS)
+            position, _ = differentiable_root(equation, start, solution.position, None)
+            fit = Fit(position, None, solution.status, solution.iterations)
+            return fit.unless(replicate.data_status())
+
+        def newton(y: Any, start: Array, tried: Fit) -> Fit:
+            fit = self._fit(likelihood.replace(y=y), start)
+            return Fit(fit.position, None, fit.status, tried.iterations + fit.iterations)
+
+        fits = map_chunks(
+            lambda item: isolate_failure(
+                lambda: approach(*item), lambda fit: succeeded(fit.status)
+            ),
+            (ys, starts),
+            chunk,
+        )
+        return jax.lax.map(
+            lambda item: jax.lax.cond(succeeded(item[2].status), lambda *a: a[2], newton, *item),
+            (ys, starts, fits),
+        )
+
+    def _steering_inverse(self, point: Point) -> Array:
+        return point.inverse_expected.matrix
+
+    def _steer(self, point: Point, inverse: Array) -> Evaluation:
+        """The step under a given metric. Without an objective, the solver integrates the force."""
+        force, objective = self._first_order(point)
+        step = force @ inverse
+        return Evaluation(
+            residual=force,
+            step=step,
+            size=jnp.sqrt(jnp.sum(step * force)),
+            value=jnp.zeros((), force.dtype) if objective is None else objective,
+            force=force,
+            adjustment=force if objective is None else jnp.zeros_like(force),
+            variance=jnp.diagonal(inverse),
+            regular=jnp.ones((), bool),
+            sound=jnp.ones((), bool),
+            extras=None,
+        )

@@ -1,0 +1,151 @@
+"""Responses that are one of several categories, coded 0, 1, …"""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from brjax.core.density import Density
+from brjax.core.linear_space import LinearSpace
+from brjax.core.options import check_count
+from brjax.models.glm.links import PROBABILITY_LINKS
+from brjax.models.regression import Layout, Regression, average, check_response, nearest, split
+from brjax.numerics.special import log_between
+
+MAX_CATEGORIES = 40
+
+
+class _Categorical(Regression):
+    categories: int = eqx.field(static=True)
+
+    _few_predictors: ClassVar[int] = 2
+
+    def __init__(self, categories: int) -> None:
+        check_count("categories", categories, 2)
+        if categories > MAX_CATEGORIES:
+            raise ValueError(
+                f"The response has {categories} categories; the limit is {MAX_CATEGORIES}."
+            )
+        super().__init__()
+        self.categories = int(categories)
+
+    def _log_probabilities(self, eta: Array) -> Array:
+        raise NotImplementedError
+
+    def _categorical(self, canonical: bool) -> Density:
+        codes = np.arange(self.categories)
+
+        def loglik(eta: Array, y: Array, _: Any) -> Array:
+            return jnp.sum((y == codes) * self._log_probabilities(eta))
+
+        def expected_loglik(eta: Array, eta0: Array, _: Any) -> Array:
+            return jnp.sum(jnp.exp(self._log_probabilities(eta0)) * self._log_probabilities(eta))
+
+        return Density(
+            loglik=loglik,
+            expected_loglik=expected_loglik,
+            support=tuple(range(self.categories)),
+            in_range=lambda y, _: jnp.any(y == codes),
+            scoring=True,
+            verified=True,
+            canonical=canonical,
+        )
+
+    def _shares(self, likelihood: Any) -> Array:
+        shares = (
+            average(likelihood, likelihood.y == np.arange(self.categories)[:, None])
+            + 0.5 / likelihood.count
+        )
+        return shares / shares.sum()
+
+
+def _log_softmax(scores: Array) -> Array:
+    """Relative to the largest score itself, so that a probability near 1 keeps its derivatives."""
+    largest = jnp.arange(len(scores)) == jnp.argmax(scores)
+    scores -= jnp.sum(largest * scores)
+    return scores - jnp.log1p(jnp.sum(~largest * jnp.exp(scores)))
+
+
+class Multinomial(_Categorical):
+    """Baseline-category logits: log P(j)/P(0) = xβⱼ.
+
+    `y` holds codes from 0, and `x` is the design. `"beta"` has a row for each category but the
+    first.
+    """
+
+    def __init__(self, categories: int) -> None:
+        super().__init__(categories)
+
+    def _log_probabilities(self, eta: Array) -> Array:
+        return _log_softmax(jnp.pad(eta, (1, 0)))
+
+    def _layout(self, y: Any, x: Any) -> Layout:
+        check_response(y)
+        design, others = split(x, ("design",))["design"], self.categories - 1
+
+        def start(likelihood: Any) -> Array:
+            shares = self._shares(likelihood)
+            return nearest(likelihood, *jnp.log(shares[1:] / shares[0]))
+
+        shapes = {"beta": np.empty((others, design.shape[1]))}
+        return Layout(shapes, [design] * others, self._categorical(True), start)
+
+
+class Ordinal(_Categorical):
+    """Ordered categories: link P(Y ≤ j) = thresholdⱼ − xβ.
+
+    `y` holds codes from 0, and `x` is a design without an intercept. The parameters are `"beta"`
+    and `"thresholds"`.
+
+    Args:
+        categories: Their number.
+        link: `"logit"`, `"probit"`, `"cloglog"` or `"cauchit"`; or `"adjacent"`, for the model
+            log P(j)/P(j + 1) = thresholdⱼ − xβ.
+    """
+
+    link: str = eqx.field(static=True)
+
+    def __init__(self, categories: int, link: str = "logit") -> None:
+        if link not in (links := [*PROBABILITY_LINKS, "adjacent"]):
+            raise ValueError(f"`link` must be one of {links}, not {link!r}.")
+        super().__init__(categories)
+        self.link = link
+
+    def _log_probabilities(self, eta: Array) -> Array:
+        cuts = eta[1:] - eta[0]
+        if self.link == "adjacent":
+            return _log_softmax(-(np.tri(self.categories, len(cuts), -1, cuts.dtype) @ cuts))
+        lower, upper = PROBABILITY_LINKS[self.link].log_tails(cuts)
+        inner = log_between((lower[:-1], upper[:-1]), (lower[1:], upper[1:]))
+        return jnp.concatenate([lower[:1], inner, upper[-1:]])
+
+    def _layout(self, y: Any, x: Any) -> Layout:
+        check_response(y)
+        design = split(x, ("design",))["design"]
+
+        def start(likelihood: Any) -> Array:
+            shares = self._shares(likelihood)
+            if self.link == "adjacent":
+                return nearest(likelihood, 0, *jnp.log(shares[:-1] / shares[1:]))
+            return nearest(
+                likelihood, 0, *PROBABILITY_LINKS[self.link].predictor(jnp.cumsum(shares)[:-1])
+            )
+
+        shapes = {"beta": design[0], "thresholds": np.empty(self.categories - 1)}
+        density = self._categorical(self.link == "adjacent")
+        return Layout(shapes, [design, *[None] * (self.categories - 1)], density, start)
+
+    def _space(self, designs: list[Array], weights: Array | None) -> LinearSpace:
+        """The thresholds act as intercepts, so the working ones belong to the centred design."""
+        used = True if weights is None else weights[:, None] > 0
+        centre = jax.lax.stop_gradient(jnp.mean(designs[0], 0, where=used))
+        space = super()._space([designs[0] - centre, *designs[1:]], weights)
+        count = len(centre)
+        assert space.basis is not None
+        assert space.inverse_basis is not None
+        space.basis = space.basis.at[count:, :count].set(centre @ space.basis[:count, :count])
+        space.inverse_basis = space.inverse_basis.at[count:, :count].set(-centre)
+        return space

@@ -1,0 +1,146 @@
+"""Negative binomial counts, and beta proportions."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from brjax.core.density import Density
+from brjax.models.glm.links import PROBABILITY_LINKS
+from brjax.models.regression import Layout, Regression, average, check_response, nearest, split
+from brjax.numerics.cone import Cone
+from brjax.numerics.special import expm1_ratio, log1p_ratio, log_gamma, reciprocal_stirling_error
+
+_NODES = 79
+
+
+def _negative_binomial(eta: Array, y: Array, offset: Array | None) -> Array:
+    """Without log y!, and by Stirling's formula, so that it is smooth at a dispersion of zero."""
+    log_mean, a = eta[0] if offset is None else eta[0] + offset, eta[1]
+    rising = y * (log1p_ratio(a * y) - 1) + (y - 0.5) * jnp.log1p(a * y)
+    rising += reciprocal_stirling_error(a / (1 + a * y)) - reciprocal_stirling_error(a)
+    return rising + _linear_part(log_mean, a, y)
+
+
+def _linear_part(log_mean: Array, a: Array, y: Array) -> Array:
+    mean = jnp.exp(log_mean)
+    return y * log_mean - (1 + a * y) * mean * log1p_ratio(a * mean)
+
+
+def _expected_negative_binomial(eta: Array, eta0: Array, offset: Array | None) -> Array:
+    """The mean of Σ log(1 + aj) over j < y, by Frullani's integral of each logarithm.
+
+    That is ∫ e⁻ˢ [μ₀ − (1 − G(1 − w))/w] ds/s, with w = 1 − exp(−as) and G the generating
+    function of y. It holds for counts of any size, where a sum would need ever more terms.
+    """
+    shift = 0 if offset is None else offset
+    a, a0, mean0 = eta[1], eta0[1], jnp.exp(eta0[0] + shift)
+    # The trapezoid rule in t, with s = exp(t − e⁻ᵗ)/reach.
+    reach = jax.lax.stop_gradient((1 + a) * (1 + a * mean0))
+    spacing = (jnp.log(40 * reach) + 3.5) / _NODES
+    t = spacing * np.arange(_NODES + 1, dtype=eta.dtype) - 3.5
+    s = jnp.exp(t - jnp.exp(-t)) / reach
+    w = a * s * expm1_ratio(-a * s)
+    ratio = log1p_ratio(a0 * mean0 * w)
+    integrand = mean0 * (1 - ratio * expm1_ratio(-mean0 * w * ratio))
+    rising = spacing * jnp.sum(jnp.exp(-s) * (1 + jnp.exp(-t)) * integrand)
+    return rising + _linear_part(eta[0] + shift, a, mean0)
+
+
+_NEGATIVE_BINOMIAL = Density(
+    loglik=lambda eta, y, offset: _negative_binomial(eta, y, offset) - gammaln(y + 1),
+    kernel=_negative_binomial,
+    expected_loglik=_expected_negative_binomial,
+    support="counts",
+    costly=True,
+    verified=True,
+)
+
+
+class NegativeBinomial(Regression):
+    """Counts with mean μ = exp(xβ + offset) and variance μ + dispersion · μ².
+
+    `x` is the design, or a dict with `"design"` and `"offset"`. The parameters are `"beta"` and
+    `"dispersion"`. A dispersion of zero, which is the Poisson model, has the status `BOUNDARY`.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def _layout(self, y: Any, x: Any) -> Layout:
+        check_response(y)
+        x = split(x, ("design",), ("offset",))
+        design, offset = x["design"], x.get("offset", 0)
+
+        def start(likelihood: Any) -> Array:
+            target = jnp.log(likelihood.y + 0.5) - offset
+            residuals = target - likelihood.space.predictors(nearest(likelihood, target))[0]
+            dispersion = jnp.clip(average(likelihood, residuals**2) / 2, 1e-6, 2)
+            return nearest(likelihood, target + dispersion / 2, dispersion)
+
+        def unit(position: Array) -> Array:
+            shift = jnp.nanmean(jnp.asarray(offset, position.dtype))
+            return 1 / (1 + jnp.exp(jnp.linalg.norm(position[:-1]) + shift))
+
+        shapes = {"beta": design[0], "dispersion": 0}
+        cone = Cone(design.shape[1], (1,), unit)
+        return Layout(shapes, [design, None], _NEGATIVE_BINOMIAL, start, x.get("offset"), cone)
+
+
+class Beta(Regression):
+    """Proportions with mean μ, where link μ = xβ, and variance μ(1 − μ)/(1 + precision).
+
+    `x` is the design, and the parameters are `"beta"` and `"precision"`. If `x` is a dict with
+    `"design"` and a second design `"precision"`, that has the coefficients `"log_precision"`.
+
+    Args:
+        link: `"logit"`, `"probit"`, `"cloglog"` or `"cauchit"`.
+    """
+
+    link: str = eqx.field(static=True)
+
+    def __init__(self, link: str = "logit") -> None:
+        if link not in PROBABILITY_LINKS:
+            raise ValueError(f"`link` must be one of {list(PROBABILITY_LINKS)}, not {link!r}.")
+        super().__init__()
+        self.link = link
+
+    def _layout(self, y: Any, x: Any) -> Layout:
+        check_response(y)
+        x = split(x, ("design",), ("precision",))
+        link, varying = PROBABILITY_LINKS[self.link], x.get("precision")
+
+        def shapes_at(eta: Array) -> Array:
+            return jnp.stack(link.tails(eta[0])) * (eta[1] if varying is None else jnp.exp(eta[1]))
+
+        def given_logs(eta: Array, logs: Array) -> Array:
+            shapes = shapes_at(eta)
+            return log_gamma(shapes.sum()) + jnp.sum((shapes - 1) * logs - log_gamma(shapes))
+
+        def expected_loglik(eta: Array, eta0: Array, _: Any) -> Array:
+            shapes = shapes_at(eta0)
+            return given_logs(eta, log_gamma(shapes, 1) - log_gamma(shapes.sum(), 1))
+
+        def start(likelihood: Any) -> Array:
+            target = jnp.clip(link.predictor(likelihood.y), -8, 8)
+            mean = link.mean(likelihood.space.predictors(nearest(likelihood, target))[0])
+            ratio = average(likelihood, mean * (1 - mean)) / average(
+                likelihood, (likelihood.y - mean) ** 2
+            )
+            precision = jax.lax.stop_gradient(jnp.maximum(ratio - 1, 0.5))
+            return nearest(likelihood, target, precision if varying is None else jnp.log(precision))
+
+        density = Density(
+            loglik=lambda eta, y, _: given_logs(eta, jnp.stack([jnp.log(y), jnp.log1p(-y)])),
+            expected_loglik=expected_loglik,
+            support="unit",
+            in_range=lambda y, _: (y > 0) & (y < 1),
+            scoring=True,
+            verified=True,
+        )
+        own = {"precision": 0} if varying is None else {"log_precision": varying[0]}
+        return Layout({"beta": x["design"][0], **own}, [x["design"], varying], density, start)

@@ -1,0 +1,72 @@
+"""A linear mixed model bound to data. Its rows are dependent, so the whole data set is one unit."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from brjax.core.likelihood import Likelihood
+from brjax.core.spaces import Units
+from brjax.latent.layout import Term, conditional_effects, draw_effects
+from brjax.models.gaussian.marginal import Marginal, Moments
+from brjax.numerics import trees
+from brjax.numerics.chunks import chunk_size
+from brjax.numerics.cone import pack
+from brjax.numerics.status import Status, first_failure, require
+
+
+@dataclass(frozen=True, kw_only=True)
+class LMMLikelihood(Likelihood):
+    """`x` is the whitened design."""
+
+    marginal: Marginal
+    terms: tuple[Term, ...]
+    moments: Moments
+
+    def replace(self, **changes: Any) -> "LMMLikelihood":
+        if "y" in changes:
+            changes["moments"] = self.marginal.summarise(self.x, changes["y"])
+        return replace(self, **changes)
+
+    def chunk(self, copies: int = 1) -> int:
+        return chunk_size(copies * max(self.count, trees.size(self.moments) * self.size // 4))
+
+    def data_status(self) -> Array:
+        finite = require(jnp.all(jnp.isfinite(self.y)), Status.INVALID_DATA)
+        return first_failure(finite, self.space.status)
+
+    def units(self, position: Array) -> Units:
+        moments = trees.take(self.moments, None)
+        return Units(position, (moments, moments), None)
+
+    def coefficient_information(self, position: Array) -> Array:
+        return self.marginal.products(position, self.moments)[1][:-1, :-1]
+
+    def draw(self, key: Array, position: Array) -> tuple[Array, Array]:
+        keys, cone = jax.random.split(key), self.marginal.cone
+        noise = jnp.sqrt(position[-1]) * jax.random.normal(keys[0], (self.count,), self.dtype)
+        y = self.x @ position[: cone.first] + noise
+        y += draw_effects(keys[1], self.terms, cone.matrices(position))
+        return y, require(True, Status.BAD_MASS)
+
+    def random_effects(self, position: Array) -> list[Array]:
+        """Their conditional means ΣZᵀV⁻¹(y − Xβ), a row for each level."""
+        weighted = -jax.grad(lambda y: self.replace(y=y).loglik(position))(self.y)
+        return conditional_effects(weighted, self.terms, self.marginal.cone.matrices(position))
+
+
+def find_start(likelihood: Likelihood) -> Array:
+    """Least squares, with its residual variance shared out."""
+    assert isinstance(likelihood, LMMLikelihood)
+    moments, inner, rows = likelihood.moments, likelihood.marginal.inner, likelihood.count
+    total = jnp.mean((likelihood.y - likelihood.x @ moments.origin) ** 2)
+    within = moments.within[-1, -1] / max(rows - len(inner.pattern) * inner.factors.shape[1], 1)
+    residual = jnp.where(within > 1e-10 * total, jnp.minimum(within, 0.9 * total), total / 2)
+    share = (total - residual) * rows / len(likelihood.terms)
+    covariances = [
+        pack(jnp.eye(term.size, dtype=total.dtype)) * share / (term.levels * term.size)
+        for term in likelihood.terms
+    ]
+    return jnp.concatenate([moments.origin, *covariances, residual[None]])

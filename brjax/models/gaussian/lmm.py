@@ -1,0 +1,114 @@
+"""The linear mixed model of the array layer."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from brjax.core.density import Density
+from brjax.core.linear_space import LinearSpace
+from brjax.core.model import Model, working_precision
+from brjax.core.spaces import WorkingSpace
+from brjax.latent import layout, scales
+from brjax.models.gaussian.likelihood import LMMLikelihood, find_start
+from brjax.models.gaussian.marginal import Marginal
+from brjax.numerics import trees
+from brjax.numerics.cone import Cone, triangle
+
+
+class LMM(Model):
+    """A linear mixed model, y = Xβ + Σ Z b + ε, with normal random effects b and errors ε.
+
+    `y` is a vector and `x` the fixed effects' design matrix. The parameters are `"beta"`,
+    `"random"` (for each term, its covariance matrix's lower triangle, row by row) and
+    `"residual"` (the variance of ε). An estimate with a singular covariance matrix has the status
+    `BOUNDARY`.
+
+    Args:
+        random: A pair `(groups, design)` for each term: each row's level, and the columns of the
+            effects that vary together over those levels, or None for an intercept. Terms are
+            independent, and may be nested or crossed. They must be concrete arrays.
+        parameterisation: The scale on which bias is reduced: `"covariance"`, `"cholesky"`, or
+            `"correlation"` (variances and correlations). The residual variance is its own scale,
+            and estimates are always variances and covariances.
+    """
+
+    parameterisation: str = eqx.field(static=True)
+    _terms: tuple[layout.Term, ...]
+    _inner: layout.Inner
+    _outer: layout.Outer | None
+    _finds_start: ClassVar[bool] = True
+    _has_plain_form: ClassVar[bool] = False
+
+    def __init__(
+        self, random: Sequence[tuple[Any, Any]], parameterisation: str = "covariance"
+    ) -> None:
+        self.parameterisation = scales.checked(parameterisation)
+        self._terms = layout.make_terms(random)
+        self._inner, self._outer = layout.arrange(self._terms)
+        self.loglik = self.expected_loglik = self.simulate = self.quantile = None
+        self.support = self.nodes = None
+
+    def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> LMMLikelihood:
+        self._check(y, x, weights, count)
+        dtype = working_precision(y, x, init)
+        terms, inner, outer = trees.cast((self._terms, self._inner, self._outer), dtype)
+        template = {
+            "beta": jnp.zeros(x.shape[1], dtype),
+            "random": [jnp.zeros(triangle(term.size), dtype) for term in terms],
+            "residual": jnp.ones((), dtype),
+        }
+        sizes = tuple(term.size for term in terms)
+        cone = Cone(x.shape[1], sizes, _residual, scales.is_curved(self.parameterisation, sizes))
+        linear = LinearSpace([x.astype(dtype)], None)
+        marginal = Marginal(inner, outer, cone)
+        (forward, backward), one = layout.bases(terms), jnp.ones((1, 1), dtype)
+        space = WorkingSpace(
+            [linear.basis, *forward, one], [linear.inverse_basis, *backward, one], linear.status
+        )
+        design = linear.designs[0]
+        y = None if y is None else y.astype(dtype)
+        return LMMLikelihood.built_in(
+            template,
+            init,
+            find_start,
+            model=self,
+            density=Density(
+                loglik=marginal.loglik,
+                expected_loglik=marginal.expected_loglik,
+                scoring=True,
+                verified=True,
+                independent=False,
+            ),
+            space=space,
+            y=y,
+            x=design,
+            weights=None,
+            count=count,
+            given_x=x,
+            cone=cone,
+            scale=scales.scale_of(self.parameterisation, cone, space),
+            coefficients=x.shape[1],
+            linear_gaussian=True,
+            marginal=marginal,
+            terms=terms,
+            moments=marginal.summarise(design, jnp.zeros(count, dtype) if y is None else y),
+        )
+
+    def _check(self, y: Any, x: Any, weights: Array | None, count: int) -> None:
+        if weights is not None:
+            raise ValueError("A mixed model's rows are dependent, so it takes no `weights`.")
+        if not eqx.is_array(x) or x.ndim != 2 or x.shape[1] == 0:
+            raise ValueError("A mixed model's `x` must be the fixed effects' design matrix.")
+        if y is not None and (not eqx.is_array(y) or y.ndim != 1):
+            raise ValueError("A mixed model's `y` must be a vector.")
+        if count != len(self._inner.codes):
+            raise ValueError(
+                f"The data have {count} rows, but `random` has {len(self._inner.codes)}."
+            )
+
+
+def _residual(position: Array) -> Array:
+    return position[-1]

@@ -1,0 +1,152 @@
+"""Random-effects meta-regression, and its moment estimator."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtri
+
+from brjax.core.density import Density
+from brjax.core.estimate import Fit
+from brjax.core.likelihood import Likelihood
+from brjax.core.linear_space import LinearSpace
+from brjax.core.method import Method, only_for
+from brjax.core.model import Model, working_precision
+from brjax.core.point import Point
+from brjax.methods.reml import REML, information_slope
+from brjax.methods.score import Adjusted
+from brjax.numerics.cone import Cone
+from brjax.numerics.special import HALF_LOG_2PI
+from brjax.numerics.status import Status, require
+
+# For one study, `eta` is its mean and τ², and `v` its own variance.
+
+
+def _loglik(eta: Array, y: Array, v: Array) -> Array:
+    return -(jnp.log(v + eta[1]) + (y - eta[0]) ** 2 / (v + eta[1])) / 2 - HALF_LOG_2PI
+
+
+def _expected_loglik(eta: Array, eta0: Array, v: Array) -> Array:
+    return _loglik(eta, eta0[0], v) - (v + eta0[1]) / (v + eta[1]) / 2
+
+
+_DENSITY = Density(
+    loglik=_loglik,
+    expected_loglik=_expected_loglik,
+    quantile=lambda u, eta, v: eta[0] + jnp.sqrt(v + eta[1]) * ndtri(u),
+    in_range=lambda y, v: (v > 0) & jnp.isfinite(y + v),
+    scoring=True,
+    verified=True,
+)
+
+
+def _predictors(theta: Any, x: Any) -> Array:
+    return jnp.stack([x["design"] @ theta["beta"], theta["tau2"]])
+
+
+def _study_loglik(theta: Any, y: Array, x: Any) -> Array:
+    return _loglik(_predictors(theta, x), y, x["variances"])
+
+
+def _study_expected_loglik(theta: Any, theta0: Any, x: Any) -> Array:
+    return _expected_loglik(_predictors(theta, x), _predictors(theta0, x), x["variances"])
+
+
+class Meta(Model):
+    """Random-effects meta-regression: study i is normal with mean xᵢβ and variance vᵢ + τ².
+
+    `x` is `{"design": matrix, "variances": v}`, and the parameters are `"beta"` and `"tau2"`. An
+    estimate of τ² = 0 has the status `BOUNDARY`.
+    """
+
+    _finds_start: ClassVar[bool] = True
+
+    def __init__(self) -> None:
+        super().__init__(_study_loglik, expected_loglik=_study_expected_loglik)
+
+    def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Likelihood:
+        shapes = {key: jnp.ndim(value) for key, value in x.items()} if isinstance(x, dict) else None
+        if shapes != {"design": 2, "variances": 1} or not (
+            y is None or (eqx.is_array(y) and y.ndim == 1)
+        ):
+            raise ValueError(
+                "Meta takes a vector `y` and x={'design': matrix, 'variances': vector}."
+            )
+        dtype = working_precision(y, x, init)
+        y, cast, weights = jax.tree.map(lambda leaf: leaf.astype(dtype), (y, x, weights))
+        columns = cast["design"].shape[1]
+        template = {"beta": jnp.zeros(columns, dtype), "tau2": jnp.zeros((), dtype)}
+        least = jnp.where(
+            True if weights is None else weights > 0, cast["variances"], jnp.inf
+        ).min()
+        return Likelihood.built_in(
+            template,
+            init,
+            _moment_estimate,
+            model=self,
+            density=_DENSITY,
+            space=LinearSpace([cast["design"], jnp.ones((count, 1), dtype)], weights),
+            y=y,
+            x=cast["variances"],
+            weights=weights,
+            count=count,
+            given_x=x,
+            cone=Cone(columns, (1,), lambda _: jax.lax.stop_gradient(least)),
+            coefficients=columns,
+            linear_gaussian=True,
+        )
+
+
+class DerSimonianLaird(Method):
+    """`"dl"`: the τ² at which Cochran's Q equals its mean, or else 0 (DerSimonian and Laird, 1986).
+
+    The coefficients are the weighted least squares at that τ². The covariance is the inverse
+    information, which for τ² itself is a lower bound.
+    """
+
+    _name: ClassVar[str] = "dl"
+
+    def _estimate(self, likelihood: Likelihood, start: Array) -> Fit:
+        if not isinstance(likelihood.model, Meta):
+            raise only_for(self._name, "meta-regression", "method='ml'")
+        position = _least_squares(likelihood, _moment_estimate(likelihood))
+        cov = Point(likelihood, position).inverse_expected.matrix
+        status = require(jnp.all(jnp.isfinite(cov + position)), Status.SINGULAR)
+        return Fit(position, cov, status, jnp.ones((), jnp.int32))
+
+
+class MedianPenalised(REML):
+    """The likelihood that median reduction maximises here (Kyriakou, Kosmidis and Sartori, 2019).
+
+    Its penalty is REML's and −(1/6) log i_ττ.
+    """
+
+    def _adjust(self, point: Point) -> Adjusted:
+        restricted = super()._adjust(point)
+        information = point.expected_information[-1, -1]
+        assert restricted.penalty is not None
+        corner = jnp.zeros_like(restricted.cov).at[-1, -1].set(1 / information)
+        return restricted._replace(
+            adjustment=restricted.adjustment
+            - point.expected.contract(information_slope, corner) / 6,
+            penalty=restricted.penalty - jnp.log(information) / 6,
+        )
+
+
+def _least_squares(likelihood: Likelihood, position: Array) -> Array:
+    """The best coefficients at the position's τ². One scoring step is exact for them."""
+    point = Point(likelihood, position)
+    return position.at[:-1].add(point.inverse_expected.matrix[:-1, :-1] @ point.score[:-1])
+
+
+def _moment_estimate(likelihood: Likelihood) -> Array:
+    """τ², beside the coefficients of the model without it."""
+    origin = jnp.zeros(likelihood.size, likelihood.dtype)
+    position, point = _least_squares(likelihood, origin), Point(likelihood, origin)
+    eta, (y, v), _ = units = likelihood.units(position)
+    squares = point.observed.matrix(lambda unit, r, s: r[0] * s[0] / unit.x**2)
+    slope = units.weigh(1 / v).sum() - jnp.sum(point.inverse_expected.matrix * squares)
+    excess = units.weigh((y - eta[0]) ** 2 / v - 1).sum() + (likelihood.size - 1)
+    return position.at[-1].set(jnp.maximum(excess / slope, 0))

@@ -1,0 +1,259 @@
+"""The log-likelihoods of the GLM families, for one observation.
+
+`eta` holds the linear predictor without its offset and then, if there is one, the dispersion.
+`x` holds the observation's `offset`, `trials` and `var_weights`, where given.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln, ndtri
+
+from brjax.core.density import Density
+from brjax.models.glm.links import LINKS, PROBABILITY_LINKS
+from brjax.numerics.inversion import ratio_quantile
+from brjax.numerics.special import HALF_LOG_2PI, stirling_error
+
+Columns = dict[str, Array]
+Eta = Array | tuple[Array, ...]
+_SLACK = 0.01  # lets finite differences straddle the ends of a range of counts
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    link_name: str
+
+    links: ClassVar[tuple[str, ...]]
+    """The default comes first."""
+    columns: ClassVar[tuple[str, ...]] = ("offset",)
+    support: ClassVar[str]
+    has_dispersion: ClassVar[bool] = False
+
+    @property
+    def link(self) -> Any:
+        return PROBABILITY_LINKS.get(self.link_name) or LINKS[self.link_name]
+
+    def predictor(self, eta: Eta, x: Columns) -> Array:
+        return eta[0] + x["offset"] if "offset" in x else eta[0]
+
+    def mean(self, eta: Eta, x: Columns) -> Array:
+        return self.link.mean(self.predictor(eta, x))
+
+    @abstractmethod
+    def kernel(self, eta: Eta, y: Array, x: Columns) -> Array:
+        """The log-likelihood without `constant`."""
+
+    @abstractmethod
+    def constant(self, y: Array, x: Columns) -> Array: ...
+
+    @abstractmethod
+    def expected_loglik(self, eta: Eta, eta0: Eta, x: Columns) -> Array: ...
+
+    @abstractmethod
+    def in_range(self, y: Array, x: Columns) -> Array: ...
+
+    @abstractmethod
+    def guess_mean(self, y: Array, x: Columns) -> tuple[Array, Array]:
+        """The response on the scale of the mean, and a value near it that the link can take."""
+
+    def loglik(self, eta: Eta, y: Array, x: Columns) -> Array:
+        return self.kernel(eta, y, x) + self.constant(y, x)
+
+    def density(self, columns: Columns) -> Density:
+        def in_range(y: Array, x: Columns) -> Array:
+            return self.in_range(y, x) & jnp.isfinite(sum(x.values(), y))
+
+        return Density(
+            loglik=self.loglik,
+            kernel=self.kernel,
+            expected_loglik=self.expected_loglik,
+            support=self.support,
+            in_range=in_range,
+            # In the Cauchy tails the expected information is far too small a curvature.
+            scoring=self.link_name != "cauchit",
+            verified=True,
+            canonical=self.link_name == self.links[0] and not self.has_dispersion,
+            **self.extras(columns),
+        )
+
+    def extras(self, columns: Columns) -> dict[str, Any]:
+        return {}
+
+
+class Binomial(Family):
+    links = ("logit", "probit", "cloglog", "cauchit")
+    columns = ("offset", "trials")
+    support = "counts"
+
+    def kernel(self, eta: Eta, y: Array, x: Columns) -> Array:
+        log_success, log_failure = self.link.log_tails(self.predictor(eta, x))
+        return y * log_success + (x.get("trials", 1) - y) * log_failure
+
+    def constant(self, y: Array, x: Columns) -> Array:
+        if "trials" not in x:
+            return jnp.where((y < -0.5) | (y > 1.5), -jnp.inf, 0 * y)
+        return gammaln(x["trials"] + 1) - gammaln(y + 1) - gammaln(x["trials"] - y + 1)
+
+    def expected_loglik(self, eta: Eta, eta0: Eta, x: Columns) -> Array:
+        log_success, log_failure = self.link.log_tails(self.predictor(eta, x))
+        success, failure = self.link.tails(self.predictor(eta0, x))
+        return x.get("trials", 1) * (success * log_success + failure * log_failure)
+
+    def in_range(self, y: Array, x: Columns) -> Array:
+        return (y > -_SLACK) & (y < x.get("trials", 1) + _SLACK)
+
+    def guess_mean(self, y: Array, x: Columns) -> tuple[Array, Array]:
+        trials = x.get("trials", 1)
+        near = (y + 0.5) / (trials + 1)
+        return (y / jnp.maximum(trials, 1) if "trials" in x else y), near
+
+    def extras(self, columns: Columns) -> dict[str, Any]:
+        def bernoulli(u: Array, eta: Eta, x: Columns) -> Array:
+            return (u > self.link.tails(self.predictor(eta, x))[1]).astype(eta[0].dtype)
+
+        def binomial(u: Array, eta: Eta, x: Columns) -> Array:
+            eta, x = jax.lax.stop_gradient((eta, x))
+            success, failure = self.link.tails(self.predictor(eta, x))
+            trials = x["trials"]
+            # The rarer outcome is counted, so that the search is short.
+            flip = success > failure
+            rare = jnp.minimum(success, failure)
+            usual = jnp.maximum(success, failure)
+            count = ratio_quantile(
+                lambda k: self.loglik(eta, jnp.where(flip, trials - k, k), x),
+                lambda k: (trials - k) / (k + 1) * (rare / usual),
+                (trials * rare, trials * rare * usual, trials * rare * usual * (usual - rare)),
+                jnp.where(flip, 1 - u, u),
+            )
+            count = jnp.minimum(count, trials)
+            return jnp.where(flip, trials - count, count)
+
+        return {
+            "quantile": binomial if "trials" in columns else bernoulli,
+            "opposite": lambda y, x: x.get("trials", 1) - y,
+        }
+
+
+class Poisson(Family):
+    links = ("log", "sqrt", "identity")
+    support = "counts"
+
+    def kernel(self, eta: Eta, y: Array, x: Columns) -> Array:
+        return y * self.link.log_mean(self.predictor(eta, x)) - self.mean(eta, x)
+
+    def constant(self, y: Array, x: Columns) -> Array:
+        return -gammaln(y + 1)
+
+    def expected_loglik(self, eta: Eta, eta0: Eta, x: Columns) -> Array:
+        return self.kernel(eta, self.mean(eta0, x), x)
+
+    def in_range(self, y: Array, x: Columns) -> Array:
+        return y > -_SLACK
+
+    def guess_mean(self, y: Array, x: Columns) -> tuple[Array, Array]:
+        return y + 0.5, y + 0.5
+
+    def extras(self, columns: Columns) -> dict[str, Any]:
+        def quantile(u: Array, eta: Eta, x: Columns) -> Array:
+            eta, x = jax.lax.stop_gradient((eta, x))
+            mean = self.mean(eta, x)
+            return ratio_quantile(
+                lambda k: self.loglik(eta, k, x), lambda k: mean / (k + 1), (mean,) * 3, u
+            )
+
+        return {"quantile": quantile}
+
+
+class DispersionFamily(Family):
+    """ℓ = normaliser(ν) − ν deviance(y, μ)/2 + constant(y), with ν = weight / dispersion."""
+
+    columns = ("offset", "var_weights")
+    support = "positive"
+    has_dispersion = True
+
+    @abstractmethod
+    def deviance(self, y: Array, predictor: Array) -> Array: ...
+
+    def normaliser(self, precision: Array) -> Array:
+        return jnp.log(precision) / 2 - HALF_LOG_2PI
+
+    def mean_deviance(self, precision: Array) -> Array:
+        return 1 / precision
+
+    def precision(self, eta: Eta, x: Columns) -> Array:
+        return x.get("var_weights", 1) / eta[1]
+
+    def kernel(self, eta: Eta, y: Array, x: Columns) -> Array:
+        precision = self.precision(eta, x)
+        return self.normaliser(precision) - precision * self.deviance(y, self.predictor(eta, x)) / 2
+
+    def expected_loglik(self, eta: Eta, eta0: Eta, x: Columns) -> Array:
+        # E deviance(y, μ) = deviance(μ₀, μ) + E deviance(y, μ₀).
+        spread = self.precision(eta, x) * self.mean_deviance(self.precision(eta0, x))
+        return self.kernel(eta, self.mean(eta0, x), x) - spread / 2
+
+    def in_range(self, y: Array, x: Columns) -> Array:
+        return (y > 0) & (x.get("var_weights", 1) > 0)
+
+    def guess_mean(self, y: Array, x: Columns) -> tuple[Array, Array]:
+        return y, y
+
+
+class Gaussian(DispersionFamily):
+    links = ("identity", "log", "inverse")
+    support = "real"
+
+    def deviance(self, y: Array, predictor: Array) -> Array:
+        return (y - self.link.mean(predictor)) ** 2
+
+    def constant(self, y: Array, x: Columns) -> Array:
+        return jnp.zeros_like(y)
+
+    def in_range(self, y: Array, x: Columns) -> Array:
+        return jnp.asarray(x.get("var_weights", 1) > 0)
+
+    def extras(self, columns: Columns) -> dict[str, Any]:
+        def quantile(u: Array, eta: Eta, x: Columns) -> Array:
+            return self.mean(eta, x) + ndtri(u) / jnp.sqrt(self.precision(eta, x))
+
+        return {"quantile": quantile}
+
+
+class Gamma(DispersionFamily):
+    links = ("inverse", "log", "identity")
+
+    def deviance(self, y: Array, predictor: Array) -> Array:
+        return 2 * (y / self.link.mean(predictor) - 1 - jnp.log(y) + self.link.log_mean(predictor))
+
+    def normaliser(self, precision: Array) -> Array:
+        return super().normaliser(precision) - stirling_error(precision, 0)
+
+    def mean_deviance(self, precision: Array) -> Array:
+        """2 (log ν − digamma ν)."""
+        return 1 / precision - 2 * stirling_error(precision, 1)
+
+    def constant(self, y: Array, x: Columns) -> Array:
+        return -jnp.log(y)
+
+
+class InverseGaussian(DispersionFamily):
+    links = ("inverse_squared", "inverse", "log", "identity")
+
+    def deviance(self, y: Array, predictor: Array) -> Array:
+        return (y * jnp.exp(-self.link.log_mean(predictor)) - 1) ** 2 / y
+
+    def constant(self, y: Array, x: Columns) -> Array:
+        return -1.5 * jnp.log(y)
+
+
+FAMILIES: dict[str, type[Family]] = {
+    "binomial": Binomial,
+    "poisson": Poisson,
+    "gaussian": Gaussian,
+    "gamma": Gamma,
+    "inverse_gaussian": InverseGaussian,
+}

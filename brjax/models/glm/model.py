@@ -1,0 +1,137 @@
+"""The GLM of the array layer."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from brjax.core.density import Density
+from brjax.core.large_space import linear_space
+from brjax.core.likelihood import Likelihood, like_template
+from brjax.core.model import Model, working_precision
+from brjax.models.glm.families import FAMILIES, Columns, Family, Gaussian
+from brjax.models.glm.start import find_start
+from brjax.numerics import trees
+from brjax.numerics.implicit import DENSE_LIMIT
+
+
+class GLM(Model):
+    """A generalised linear model.
+
+    `x` is the design matrix, or a dict with the matrix under `"design"` and any of the vectors
+    `"offset"`, `"trials"` (binomial totals) and `"var_weights"` (precisions, which divide the
+    dispersion). The parameters are `{"beta": coefficients}`, with `"dispersion"` beside them
+    in the last three families.
+
+    | family | links, the default first |
+    |---|---|
+    | `"binomial"` | logit, probit, cloglog, cauchit |
+    | `"poisson"` | log, sqrt, identity |
+    | `"gaussian"` | identity, log, inverse |
+    | `"gamma"` | inverse, log, identity |
+    | `"inverse_gaussian"` | inverse_squared, inverse, log, identity |
+    """
+
+    family: str = eqx.field(static=True)
+    link: str = eqx.field(static=True)
+    _finds_start: ClassVar[bool] = True
+
+    def __init__(self, family: str, link: str | None = None) -> None:
+        if not isinstance(family, str) or family not in FAMILIES:
+            raise ValueError(f"`family` must be one of {list(FAMILIES)}, not {family!r}.")
+        links = FAMILIES[family].links
+        if link is not None and link not in links:
+            raise ValueError(f"`link` must be one of {list(links)} for {family}, not {link!r}.")
+        self.family, self.link = family, link or links[0]
+        self.loglik = jax.tree_util.Partial(_loglik, self._family)
+        self.expected_loglik = jax.tree_util.Partial(_expected_loglik, self._family)
+        self.support = self._family.support
+        self.simulate = self.quantile = self.nodes = None
+
+    @property
+    def _family(self) -> Family:
+        return FAMILIES[self.family](self.link)
+
+    def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Likelihood:
+        family, dtype = self._family, working_precision(y, x, init)
+        design, columns = jax.tree.map(lambda leaf: leaf.astype(dtype), self._check(y, x))
+        template = {"beta": jnp.zeros(design.shape[1], dtype)}
+        if family.has_dispersion:
+            template["dispersion"] = jnp.ones((), dtype)
+        if init is not None:
+            template = like_template(init, template)
+        y = None if y is None else y.astype(dtype)
+        if trees.size(template) > DENSE_LIMIT:
+            return self._bind_plainly(y, x, template, weights, count)
+
+        weights = None if weights is None else weights.astype(dtype)
+        if "trials" in columns and weights is not None:
+            weights = jnp.where(columns["trials"] == 0, 0, weights)
+        designs = [design, jnp.ones((count, 1), dtype)] if family.has_dispersion else [design]
+        return Likelihood.built_in(
+            template,
+            init,
+            partial(find_start, family),
+            model=self,
+            density=family.density(columns),
+            space=linear_space(designs, weights),
+            y=y,
+            x=columns,
+            weights=weights,
+            count=count,
+            given_x=x,
+            coefficients=design.shape[1],
+            linear_gaussian=family == Gaussian("identity"),
+        )
+
+    def _density(self, unravel: Callable[[Array], Any]) -> Density:
+        family = self._family
+        return replace(
+            super()._density(unravel),
+            in_range=lambda y, x: family.in_range(y, _split(x)[1]),
+            verified=True,
+        )
+
+    def _check(self, y: Any, x: Any) -> tuple[Array, Columns]:
+        design, columns = _split(x)
+        if not eqx.is_array(design) or design.ndim != 2 or design.shape[1] == 0:
+            raise ValueError(
+                "A GLM needs a design matrix of units × columns, as `x` or as `x['design']`. "
+                "It adds no intercept: include a column of ones."
+            )
+        for name, column in columns.items():
+            if name not in self._family.columns:
+                accepted = ["design", *self._family.columns]
+                raise ValueError(f"`x` has {name!r}, but the {self.family} GLM takes {accepted}.")
+            if column.ndim != 1:
+                raise ValueError(f"`x[{name!r}]` must have one axis, not shape {column.shape}.")
+        if y is not None and (not eqx.is_array(y) or y.ndim != 1):
+            raise ValueError(
+                "A GLM's `y` must be a vector. Binomial totals go in `x['trials']`; "
+                "for many responses use `fit_many`."
+            )
+        return design, columns
+
+
+def _split(x: Any) -> tuple[Any, Columns]:
+    if not isinstance(x, dict):
+        return x, {}
+    return x.get("design"), {k: v for k, v in x.items() if k != "design" and v is not None}
+
+
+def _predictors(theta: Any, x: Any) -> Array:
+    beta, *dispersion = jax.tree.leaves(theta)
+    return jnp.stack([_split(x)[0] @ beta, *dispersion])
+
+
+def _loglik(family: Family, theta: Any, y: Array, x: Any) -> Array:
+    return family.loglik(_predictors(theta, x), y, _split(x)[1])
+
+
+def _expected_loglik(family: Family, theta: Any, theta0: Any, x: Any) -> Array:
+    return family.expected_loglik(_predictors(theta, x), _predictors(theta0, x), _split(x)[1])

@@ -1,0 +1,40 @@
+"""Starting values for a GLM."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from brjax.core.likelihood import Likelihood
+from brjax.core.linear_space import LinearSpace
+from brjax.models.glm.families import DispersionFamily, Family
+from brjax.models.glm.links import PROBABILITY_LINKS
+
+
+def find_start(family: Family, likelihood: Likelihood) -> Array:
+    """Least squares on the working response; a constant mean where that leaves the link's range."""
+    space, x = likelihood.space, likelihood.x
+    assert isinstance(space, LinearSpace)
+    used = space.shares > 0
+
+    def average(values: Array) -> Array:
+        return jnp.sum(jnp.where(used, values, 0) * space.shares)
+
+    def nearest(predictor: Array) -> Array:
+        target = jnp.where(used, predictor - x.get("offset", 0), 0)
+        if not isinstance(family, DispersionFamily):
+            return space.project(target[None])
+        position = space.project(jnp.stack([target, jnp.zeros_like(target)]))
+        fitted = space.predictors(position)[0] + x.get("offset", 0)
+        dispersion = average(x.get("var_weights", 1) * family.deviance(likelihood.y, fitted))
+        return position.at[-1].set(dispersion)
+
+    response, near = family.guess_mean(likelihood.y, x)
+    predictor = family.link.predictor(near)
+    if family.link_name in PROBABILITY_LINKS:
+        _, slope = jax.jvp(family.link.predictor, (near,), (jnp.ones_like(near),))
+        return nearest(predictor + slope * (response - near))
+    constant = jnp.full_like(near, family.link.predictor(average(near)))
+    start = nearest(jnp.where(jnp.isfinite(predictor), predictor, constant))
+    if family.link_name == "log":
+        return start
+    return jnp.where(likelihood.is_inside(start), start, nearest(constant))

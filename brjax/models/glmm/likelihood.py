@@ -1,0 +1,226 @@
+"""A GLMM bound to data. The whole data set is one unit, whose log-likelihood has an entry a set."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from brjax.core.density import Density
+from brjax.core.likelihood import Likelihood
+from brjax.core.spaces import Units
+from brjax.latent import expansion
+from brjax.latent.grouped import Grouped
+from brjax.latent.marginal import Marginal, Structure
+from brjax.latent.outcomes import Outcomes
+from brjax.latent.series import GridMarginal
+from brjax.models.glm.families import Family
+from brjax.numerics import trees
+from brjax.numerics.chunks import chunk_size, map_chunks
+from brjax.numerics.implicit import frozen
+from brjax.numerics.status import Status, require
+
+MAX_EXPECTATION_CELLS = 2**21
+_LEAST_DRAWS, _MOST_DRAWS = 64, 512
+
+
+class _Observed(NamedTuple):
+    y: Array
+    mode: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class GLMMLikelihood(Likelihood):
+    """`y` is in the given order of rows, and `x` is the whitened design."""
+
+    family: Family
+    plain: Likelihood
+    """The GLM without the effects. Its working coordinates are the leading ones here."""
+    marginal: Marginal
+    outcomes: Outcomes | None
+    draw_effects: Callable[[Array, Array], Array]
+    """`(key, ψ) -> effects`, in the given order of rows."""
+    softening: float = 0.0
+
+    def with_density(self) -> "GLMMLikelihood":
+        marginal = self.marginal
+
+        def kernel(position: Array, data: _Observed, _: Any) -> Array:
+            return marginal.by_set(position, *data)
+
+        def loglik(position: Array, data: _Observed, _: Any) -> Array:
+            return kernel(position, data, None) + self._constants(marginal, data.y)
+
+        density = Density(
+            loglik=loglik,
+            kernel=kernel,
+            expected_loglik=expansion.expected_loglik,
+            opposite=self.plain.density.opposite,
+            independent=marginal.structure.sets > 1,
+            verified=True,
+            integrated=True,
+            costly=True,
+        )
+        return replace(self, density=density)
+
+    @property
+    def glm(self) -> Likelihood:
+        return self.plain.replace(y=self.y)
+
+    @property
+    def arranged(self) -> Array:
+        """The responses in the structure's order."""
+        y, opposite = self.y, self.density.opposite
+        if self.softening and opposite is not None:
+            y = y + self.softening * (opposite(y, self.plain.x) - y)
+        return y[self.marginal.structure.order]
+
+    def for_batches(self) -> "GLMMLikelihood":
+        return replace(self, plain=self.plain.for_batches())
+
+    def softened(self, share: float) -> "GLMMLikelihood":
+        return replace(self, softening=share)
+
+    def units(self, position: Array) -> Units:
+        y = self.arranged
+        data = _Observed(y, self.marginal.find_mode(position, y))
+        return Units(position, (trees.take(data, None), None), None)
+
+    def data_status(self) -> Array:
+        return self.glm.data_status()
+
+    def is_inside(self, position: Array) -> Array:
+        assert self.cone is not None
+        bounded = jnp.all(jnp.where(self.cone.idle_mask(position), abs(position) < 1, True))
+        return (
+            self.glm.is_inside(position[: self.marginal.first])
+            & self.cone.contains(position)
+            & bounded
+        )
+
+    def is_unbounded(self) -> Array | bool:
+        """If no cluster has both outcomes, a random intercept's variance is infinite."""
+        structure, opposite = self.marginal.structure, self.density.opposite
+        if opposite is None or self.softening or not isinstance(structure, Grouped):
+            return False
+        y, z = self.arranged, structure.design[0]
+        counts = jnp.stack([y, opposite(y, self.marginal.columns)]) * structure.present
+        successes, failures = structure.by_level(counts)
+        unmixed = jnp.all(jnp.minimum(successes, failures) < 0.5) & jnp.any(
+            successes + failures > 1.5
+        )
+        return unmixed & (jnp.ptp(z) < 1e-6 * abs(z[0]))
+
+    def accuracy(self, position: Array) -> Array:
+        marginal = self.marginal
+        if not isinstance(marginal, GridMarginal):
+            return super().accuracy(position)
+        position, y = frozen((position, self.arranged))
+        finer = frozen(replace(marginal, nodes=2 * marginal.nodes))
+        change = jnp.sum(finer.by_set(position, y, y) - frozen(marginal).by_set(position, y, y))
+        return require(
+            abs(change) < (1e-6 if self.dtype == jnp.float64 else 1e-2), Status.COARSE_GRID
+        )
+
+    def draw(self, key: Array, position: Array) -> tuple[Array, Array]:
+        keys, first = jax.random.split(key), self.marginal.first
+        offset = self.plain.x.get("offset", 0) + self.draw_effects(keys[0], position[first:])
+        shifted = self.plain.replace(x={**self.plain.x, "offset": offset}, y=None)
+        return shifted.draw(keys[1], position[:first])
+
+    def draw_chunk(self) -> int:
+        return chunk_size(self.count // 4)
+
+    def chunk(self, copies: int = 1) -> int:
+        # Small, since a chunk waits for its slowest fit at each mode, and again at each maximum.
+        return chunk_size(copies * self._cells(self.marginal) * 128)
+
+    @property
+    def expectation_copies(self) -> int:
+        return max(1, self._points * self._cells(self._listed) // self._cells(self.marginal))
+
+    @property
+    def is_monte_carlo(self) -> bool:
+        return self.outcomes is None
+
+    def expected_units(self, units: Units, anchor: Array) -> Units:
+        table = expansion.expand(self._listed, units.eta, *self._responses(anchor), self._together)
+        return units._replace(data=(units.data[0], trees.take(table, None)))
+
+    def skovgaard(self, estimate: Array) -> Callable[[Array], Array]:
+        listed, (ys, log_weights, counts) = self._listed, self._responses(estimate)
+
+        def heights(position: Array) -> Array:
+            return map_chunks(partial(listed.by_set_at_mode, position), ys, self._together)
+
+        slopes = jax.jacfwd(lambda at: jax.nn.softmax(log_weights + heights(at), 0))(estimate)
+        return lambda position: jnp.tensordot(heights(position) * counts, slopes, 2)
+
+    def _responses(self, anchor: Array) -> tuple[Array, Array, Array]:
+        """Those over which expectations run, their log weights, and how often each set counts."""
+        listed = self._listed
+        if self.outcomes is not None:
+            ys, first_listing = self.outcomes.responses(self.dtype)
+            log_weights = jnp.where(first_listing, self._constants(listed, ys), -jnp.inf)
+            return ys, log_weights, self.outcomes.counts
+        if self._points < _LEAST_DRAWS:
+            raise ValueError(
+                f"This model is too large for {_LEAST_DRAWS} draws of its expectations: the limit "
+                f"is {MAX_EXPECTATION_CELLS:,} for draws × rows × nodes, and 16 times that for "
+                "draws × clusters × parameters². Use fewer `nodes`, or method='irbm' or 'ib'."
+            )
+        keys = jax.random.split(jax.random.fold_in(self.key, 0), self._points)
+        anchor, listed = frozen((anchor, listed))
+        ys = frozen(jax.vmap(lambda key: self.draw(key, anchor)[0])(keys))
+        ys = ys[:, listed.structure.order]
+        log_weights = -jax.vmap(partial(listed.by_set_at_mode, anchor))(ys)
+        return ys, log_weights, jnp.ones(listed.structure.sets, self.dtype)
+
+    @property
+    def _together(self) -> int:
+        """How many of those responses to differentiate at a time."""
+        return chunk_size(self._cells(self._listed) * self.size**2 // 8)
+
+    def weights_at(self, eta: tuple[Array, ...]) -> Array:
+        """Each row's expected information about its predictor."""
+        marginal = self.marginal
+        expected = replace(
+            marginal, kernel=lambda at, _, x: self.family.expected_loglik(at, eta, x)
+        )
+        return expected.slopes(eta, eta[0])[2]
+
+    def in_given_order(self, values: Array) -> Array:
+        structure = self.marginal.structure
+        return jnp.zeros(self.count, self.dtype).at[structure.order].add(values * structure.present)
+
+    @property
+    def _listed(self) -> Marginal:
+        """The likelihood of the responses over which expectations run."""
+        if self.outcomes is None:
+            return self.marginal
+        arranged = arrange(self.outcomes.structure, self.x, self.plain.x)
+        return replace(self.marginal, **arranged)
+
+    @property
+    def _points(self) -> int:
+        if self.outcomes is not None:
+            return self.outcomes.most
+        cells = max(self._cells(self.marginal), self.marginal.structure.sets * self.size**2 // 16)
+        return min(_MOST_DRAWS, MAX_EXPECTATION_CELLS // cells)
+
+    def _cells(self, marginal: Marginal) -> int:
+        return len(marginal.design) * self.model._nodes_in_all + marginal.structure.dense_cells
+
+    def _constants(self, marginal: Marginal, y: Array) -> Array:
+        structure = marginal.structure
+        return structure.total(self.family.constant(y, marginal.columns) * structure.present)
+
+
+def arrange(structure: Structure, design: Array, columns: dict[str, Array]) -> dict[str, Any]:
+    """The fields of `Marginal` that hold rows."""
+    rows = structure.order
+    design, columns = jax.tree.map(jnp.asarray, (design, columns))
+    return {"structure": structure, "design": design[rows], "columns": trees.take(columns, rows)}

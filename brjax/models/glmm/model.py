@@ -1,0 +1,298 @@
+"""The GLMMs of the array layer."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from brjax.core.likelihood import Completion, Likelihood
+from brjax.core.model import AbstractModel, working_precision
+from brjax.core.spaces import WorkingSpace
+from brjax.latent import layout, scales
+from brjax.latent.clusters import complete_clusters
+from brjax.latent.grouped import Grouped
+from brjax.latent.marginal import Marginal
+from brjax.latent.model import Latent, check_approximation, count_nodes
+from brjax.latent.outcomes import Outcomes, list_outcomes
+from brjax.latent.series import GridMarginal, Series, complete_series
+from brjax.models.glm.model import GLM
+from brjax.models.glmm import start
+from brjax.models.glmm.likelihood import MAX_EXPECTATION_CELLS, GLMMLikelihood, arrange
+from brjax.numerics import trees
+from brjax.numerics.cone import Cone, triangle
+from brjax.numerics.linalg import invert_positive
+
+MAX_COEFFICIENTS = 500
+MAX_GRID = 1024
+_MAX_GRID_CELLS = 2**24
+_CONCAVE_LINKS = {
+    "binomial": ("logit", "probit", "cloglog"),
+    "poisson": ("log",),
+    "gaussian": ("identity",),
+    "gamma": ("log",),
+}
+_UNBOUNDED_LINKS = ("logit", "probit", "cloglog", "cauchit", "log")
+
+
+class _Mixed(Latent):
+    """A GLM with normal effects on its linear predictor."""
+
+    family: str = eqx.field(static=True)
+    link: str = eqx.field(static=True)
+    _nodes: int = eqx.field(static=True)
+    _structure: Any
+    _finds_start: ClassVar[bool] = True
+    _has_plain_form: ClassVar[bool] = False
+
+    def _set_up(self, family: str, link: str | None, approximation: str) -> None:
+        self.family, self.link, self.approximation = family, GLM(family, link).link, approximation
+        self.loglik = self.expected_loglik = self.simulate = self.quantile = None
+        self.support = self.nodes = None
+        unbounded = self.link in _UNBOUNDED_LINKS or (family, self.link) == ("gaussian", "identity")
+        if approximation == "quadrature" and not unbounded:
+            raise ValueError(
+                f"Under the {self.link} link, normal effects reach impossible means, so there is "
+                "no integral for quadrature. Use the log link, or Laplace's approximation."
+            )
+
+    @property
+    def _glm(self) -> GLM:
+        return GLM(self.family, self.link)
+
+    def _bind_effects(
+        self, y: Any, x: Any, init: Any, weights: Array | None, count: int, **own: Any
+    ) -> GLMMLikelihood:
+        """`own` has what differs between the kinds of effects."""
+        if weights is not None:
+            raise ValueError("A mixed model's rows are dependent, so it takes no `weights`.")
+        if count != own["rows"]:
+            raise ValueError(f"The data have {count} rows, but the effects have {own['rows']}.")
+        glm, dtype = self._glm, own["dtype"]
+        design = glm._check(y, x)[0]
+        if design.shape[1] > MAX_COEFFICIENTS:
+            raise ValueError(f"A GLMM takes at most {MAX_COEFFICIENTS} fixed effects.")
+        plain = glm._bind(y, jax.tree.map(lambda a: a.astype(dtype), x), None, None, count)
+        first = plain.size
+        basis, inverse = (plain.space.basis, plain.space.inverse_basis)
+        assert basis is not None
+        assert inverse is not None
+        template = {**plain.template, **own["template"]}
+        space = WorkingSpace(
+            [basis, *own["bases"][0]], [inverse, *own["bases"][1]], plain.space.status
+        )
+        design = design.astype(dtype) @ basis[: design.shape[1], : design.shape[1]]
+        arranged = arrange(trees.cast(self._structure, dtype), design, plain.x)
+        irregular = self.link not in _CONCAVE_LINKS.get(self.family, ())
+        marginal = own["marginal"](
+            glm._family.kernel, **arranged, first=first, nodes=self._nodes, irregular=irregular
+        )
+        likelihood = GLMMLikelihood.built_in(
+            template,
+            init,
+            own["start"],
+            model=self,
+            density=plain.density,
+            space=space,
+            y=plain.y,
+            x=design,
+            weights=None,
+            count=count,
+            given_x=x,
+            coefficients=design.shape[1],
+            family=glm._family,
+            plain=plain,
+            marginal=marginal,
+            outcomes=trees.cast(own.get("outcomes"), dtype),
+            draw_effects=own["draw"],
+        )
+        return likelihood.with_density()
+
+
+class GLMM(_Mixed):
+    """A generalised linear mixed model: a `GLM` with the random effects of an `LMM`.
+
+    `y` and `x` are as in `GLM`. The parameters are `"beta"`, the family's `"dispersion"` if it has
+    one, and `"random"` as in `LMM`. An estimate with a singular covariance matrix has the status
+    `BOUNDARY`.
+
+    Args:
+        family: As in `GLM`, like `link`.
+        random: As in `LMM`, like `parameterisation`.
+        approximation: As in `Latent`, like `nodes`. Quadrature needs a single grouping.
+    """
+
+    parameterisation: str = eqx.field(static=True)
+    _terms: tuple[layout.Term, ...]
+    _outcomes: Outcomes | None
+
+    def __init__(
+        self,
+        family: str,
+        random: Sequence[tuple[Any, Any]],
+        link: str | None = None,
+        *,
+        approximation: str = "laplace",
+        nodes: int | None = None,
+        parameterisation: str = "covariance",
+    ) -> None:
+        self._set_up(family, link, approximation)
+        self.parameterisation = scales.checked(parameterisation)
+        self._terms, self._outcomes = layout.make_terms(random), None
+        self._structure = Grouped.of(self._terms)
+        if approximation == "quadrature" and self._structure.outer is not None:
+            raise ValueError("Quadrature needs a single grouping. Use Laplace's approximation.")
+        self._nodes = count_nodes(approximation, nodes, len(self._structure.design))
+
+    @property
+    def _nodes_in_all(self) -> int:
+        return self._nodes ** len(self._structure.design)
+
+    def _specialise(self, x: Any) -> AbstractModel:
+        """With the clusters' outcomes listed, if they are few enough."""
+        rows = len(self._terms[0].codes)
+        columns = x if isinstance(x, dict) else {"design": x}
+        trials = np.ones(rows) if columns.get("trials") is None else columns["trials"]
+        if self.family != "binomial" or self._structure.outer is not None:
+            return self
+        if not _is_concrete((self._structure, trials)) or np.shape(trials) != (rows,):
+            return self
+        # Covariates that cannot be seen make every cluster one of a kind.
+        leaves = jax.tree.leaves(x)
+        seen = (
+            leaves and _is_concrete(x) and all(np.ndim(a) <= 2 and len(a) == rows for a in leaves)
+        )
+        covariates = np.column_stack(leaves) if seen else np.arange(rows)
+        structure = jax.tree.map(np.asarray, self._structure)
+        design: Any = columns.get("design") if isinstance(x, dict) else x
+        size = np.shape(design)[-1:] or (0,)
+        limit = MAX_EXPECTATION_CELLS / max(self._nodes_in_all, size[0] ** 2 / 64)
+        outcomes = list_outcomes(structure, np.asarray(trials), covariates, limit)
+        return eqx.tree_at(lambda m: m._outcomes, self, outcomes, is_leaf=lambda a: a is None)
+
+    def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> GLMMLikelihood:
+        dtype, structure = working_precision(y, x, init), self._structure
+        terms = trees.cast(self._terms, dtype)
+        likelihood = self._bind_effects(
+            y,
+            x,
+            init,
+            weights,
+            count,
+            dtype=dtype,
+            rows=len(terms[0].codes),
+            template={"random": [jnp.zeros(triangle(term.size), dtype) for term in terms]},
+            bases=layout.bases(terms),
+            marginal=Marginal,
+            start=start.grouped,
+            outcomes=self._outcomes,
+            draw=lambda key, psi: layout.draw_effects(key, terms, structure.matrices(psi)),
+        )
+        curved = scales.is_curved(self.parameterisation, structure.sizes)
+        cone = Cone(likelihood.marginal.first, structure.sizes, start.unit_of(likelihood), curved)
+        return replace(
+            likelihood,
+            cone=cone,
+            scale=scales.scale_of(self.parameterisation, cone, likelihood.space),
+            complete=_complete_groups if structure.outer is None else None,
+        )
+
+
+class AR1(_Mixed):
+    """A binomial or Poisson `GLM` with a stationary normal AR(1) process on its linear predictor.
+
+    `y` and `x` are as in `GLM`. The parameters are `"beta"`, `"rho"` (the correlation at a distance
+    of 1) and `"var"` (the process's marginal variance). If that is zero, the status is `BOUNDARY`
+    and `"rho"` is NaN.
+
+    Args:
+        family: As in `GLM`, like `link`.
+        times: Each row's time, in any order and with any gaps, but whole numbers apart.
+        series: Each row's series. They are independent, and share the parameters.
+        approximation: `"laplace"`, or `"quadrature"` for a filter on a grid. That is exact to 1e-6
+            in the log-likelihood, or else the status is `COARSE_GRID`.
+        nodes: The size of the grid, by default 64.
+    """
+
+    def __init__(
+        self,
+        family: str,
+        times: Any,
+        series: Any = None,
+        link: str | None = None,
+        *,
+        approximation: str = "laplace",
+        nodes: int | None = None,
+    ) -> None:
+        if family not in ("binomial", "poisson"):
+            raise ValueError(
+                f"An AR(1) process takes `family` binomial or poisson, not {family!r}."
+            )
+        check_approximation(approximation, nodes)
+        self._set_up(family, link, approximation)
+        self._structure = Series.of(times, series)
+        self._nodes = 1 if approximation == "laplace" else int(nodes or 64)
+        cells = self._nodes * (len(self._structure.order) + self._nodes * len(self._structure.gaps))
+        if approximation != "laplace" and (
+            not 8 <= self._nodes <= MAX_GRID or cells > _MAX_GRID_CELLS
+        ):
+            raise ValueError(
+                f"The grid takes from 8 to {MAX_GRID} `nodes`, and at most {_MAX_GRID_CELLS:,} "
+                f"numbers in all; this one has {self._nodes} and {cells:,}."
+            )
+
+    @property
+    def _nodes_in_all(self) -> int:
+        return self._nodes
+
+    def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> GLMMLikelihood:
+        dtype = working_precision(y, x, init)
+        series, identity = trees.cast(self._structure, dtype), jnp.eye(2, dtype=dtype)
+        likelihood = self._bind_effects(
+            y,
+            x,
+            init,
+            weights,
+            count,
+            dtype=dtype,
+            rows=len(series.order),
+            template={"rho": identity[0, 1], "var": identity[0, 0]},
+            bases=([identity], [identity]),
+            marginal=Marginal if self._nodes == 1 else GridMarginal,
+            start=start.series,
+            draw=lambda key, psi: series.draw(key, psi)[jnp.argsort(series.order)],
+        )
+        first = likelihood.marginal.first
+        cone = Cone(first + 1, (1,), start.unit_of(likelihood), idle=(first,))
+        return replace(likelihood, cone=cone, complete=_complete_series)
+
+
+def _is_concrete(tree: Any) -> bool:
+    hidden = jax.core.Tracer | jax.ShapeDtypeStruct
+    return not any(isinstance(leaf, hidden) for leaf in jax.tree.leaves(tree))
+
+
+def _complete_series(likelihood: Likelihood) -> Completion:
+    assert isinstance(likelihood, GLMMLikelihood)
+    return complete_series(likelihood.marginal, likelihood.arranged)
+
+
+def _complete_groups(likelihood: Likelihood) -> Completion:
+    assert isinstance(likelihood, GLMMLikelihood)
+    marginal, structure, y = likelihood.marginal, likelihood.marginal.structure, likelihood.arranged
+    assert isinstance(structure, Grouped)
+
+    def joint(position: Array, effects: Array) -> Array:
+        precision, log_determinant = invert_positive(
+            structure.inner_prior(position[marginal.first :])
+        )
+        rows = jnp.sum(structure.design * structure.to_rows(effects.T), 0)
+        squares = jnp.sum(precision * effects[:, None] * effects[:, :, None], (1, 2))
+        conditional = structure.total(marginal.rows(marginal.predictors(position, rows), y))
+        return conditional - (log_determinant + squares) / 2
+
+    return complete_clusters(joint, jnp.zeros((structure.levels, len(structure.design)), y.dtype))

@@ -1,0 +1,109 @@
+"""What the built-in models with a few linear predictors share."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from brjax.core.density import Density
+from brjax.core.likelihood import Likelihood
+from brjax.core.linear_space import LinearSpace, WideSpace
+from brjax.core.model import Model, working_precision
+from brjax.numerics import trees
+from brjax.numerics.cone import Cone
+from brjax.numerics.implicit import DENSE_LIMIT
+
+
+class Layout(NamedTuple):
+    shapes: dict[str, Any]
+    """The parameters, as any arrays of their shapes. The coefficients are under "beta"."""
+    designs: list[Array | None]
+    """One for each predictor, in the parameters' order. None makes it a single parameter."""
+    density: Density
+    start: Callable[[Any], Array]
+    columns: Any = None
+    """What the density takes as `x`."""
+    cone: Cone | None = None
+
+
+class Regression(Model):
+    _finds_start: ClassVar[bool] = True
+    _has_plain_form: ClassVar[bool] = False
+    _few_predictors: ClassVar[int] = 4
+    """Up to so many, differentiating in the predictors beats doing so in the parameters."""
+
+    def __init__(self) -> None:
+        self.loglik = self.expected_loglik = self.simulate = self.quantile = None
+        self.support = self.nodes = None
+
+    def _layout(self, y: Any, x: Any) -> Layout:
+        """`y` may be None. Both are in the working precision."""
+        raise NotImplementedError
+
+    def _space(self, designs: list[Array], weights: Array | None) -> LinearSpace:
+        few = len(designs) <= self._few_predictors
+        return (LinearSpace if few else WideSpace)(designs, weights)
+
+    def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Likelihood:
+        dtype = working_precision(y, x, init)
+        y, cast, weights = jax.tree.map(lambda a: jnp.asarray(a, dtype), (y, x, weights))
+        layout = self._layout(y, cast)
+        template = jax.tree.map(lambda leaf: jnp.zeros(jnp.shape(leaf), dtype), layout.shapes)
+        if trees.size(template) > DENSE_LIMIT:
+            raise ValueError(
+                f"The model has {trees.size(template):,} parameters; the limit is {DENSE_LIMIT:,}."
+            )
+        designs = [jnp.ones((count, 1), dtype) if d is None else d for d in layout.designs]
+        return Likelihood.built_in(
+            template,
+            init,
+            layout.start,
+            model=self,
+            density=layout.density,
+            space=self._space(designs, weights),
+            y=y,
+            x=layout.columns,
+            weights=weights,
+            count=count,
+            given_x=x,
+            cone=layout.cone,
+            coefficients=trees.size(template["beta"]),
+        )
+
+
+def split(x: Any, matrices: tuple[str, ...], optional: tuple[str, ...] = ()) -> dict[str, Array]:
+    """`x` as a dict that has the `matrices`. A bare matrix stands for the first."""
+    given = (
+        {k: v for k, v in x.items() if v is not None} if isinstance(x, dict) else {matrices[0]: x}
+    )
+    if not set(matrices) <= given.keys() <= {*matrices, *optional}:
+        raise ValueError(f"`x` must have the keys {list(matrices)}, and may have {list(optional)}.")
+    for name in matrices:
+        if not eqx.is_array(given[name]) or given[name].ndim != 2 or given[name].shape[1] == 0:
+            raise ValueError(f"`x[{name!r}]` must be a design matrix of units × columns.")
+    return given
+
+
+def check_response(y: Any, keys: tuple[str, ...] = ()) -> None:
+    """A vector, or a dict of vectors with these keys."""
+    named = isinstance(y, dict) and y.keys() == set(keys) if keys else eqx.is_array(y)
+    if y is not None and not (named and all(leaf.ndim == 1 for leaf in jax.tree.leaves(y))):
+        raise ValueError(
+            f"`y` must be a {f'dict of the vectors {list(keys)}' if keys else 'vector'}."
+        )
+
+
+def average(likelihood: Any, values: Array) -> Array:
+    return jnp.where(likelihood.space.shares > 0, values, 0) @ likelihood.space.shares
+
+
+def nearest(likelihood: Any, *targets: Any) -> Array:
+    """The position whose predictors are nearest the targets. Those left out are zero."""
+    space = likelihood.space
+    rows = [*targets, *[0] * (len(space.blocks) - len(targets))]
+    return space.project(
+        jnp.stack([jnp.where(space.shares > 0, row, 0 * space.shares) for row in rows])
+    )

@@ -1,0 +1,71 @@
+"""The two-step estimator of the selection model."""
+
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import equinox as eqx
+from jax import Array
+
+from brjax.core.estimate import Fit
+from brjax.core.likelihood import Likelihood
+from brjax.core.method import Method, only_for
+from brjax.core.point import Point
+from brjax.methods import ERBM, IRBM, ML
+from brjax.models.glm.model import GLM
+from brjax.models.selection.model import Selection
+from brjax.models.selection.regimes import Regimes
+from brjax.models.selection.steps import second_step
+from brjax.numerics import trees
+from brjax.numerics.status import Status, require
+
+
+class TwoStep(Method):
+    """`"two_step"`: a probit, then least squares with the inverse Mills ratio (Heckman, 1979).
+
+    The covariance of all parameters is the sandwich of both steps' stacked equations. ρ can lie
+    beyond ±1; it is then returned as it is, with the status `BOUNDARY`.
+
+    Attributes:
+        reduction: `"irbm"` or `"erbm"` reduces the bias of the stacked equations.
+    """
+
+    _name: ClassVar[str] = "two_step"
+    reduction: str | None = eqx.field(static=True, default=None)
+
+    def __check_init__(self) -> None:
+        if self.reduction not in (None, "irbm", "erbm"):
+            raise ValueError(f"`reduction` must be None, 'irbm' or 'erbm', not {self.reduction!r}.")
+
+    def _uses_expectations(self) -> bool:
+        return False
+
+    def _stacked(self, likelihood: Likelihood) -> Likelihood:
+        if not isinstance(likelihood.model, Selection):
+            raise only_for(self._name, "the selection model", "method='ml'")
+        unit = Regimes(len(likelihood.template["rho"]))
+        return likelihood.replace(density=replace(likelihood.density, psi=unit.two_step), cone=None)
+
+    def _covariance(self, point: Point) -> Array:
+        return Point(self._stacked(point.likelihood), point.position).sandwich
+
+    def _estimate(self, likelihood: Likelihood, start: Array) -> Fit:
+        stacked, fit = self._stacked(likelihood), _two_steps(likelihood)
+        if self.reduction is not None:
+            reduced = (IRBM if self.reduction == "irbm" else ERBM)()._estimate(
+                stacked, fit.position
+            )
+            return reduced.unless(fit.status)
+        cov = Point(stacked, fit.position).sandwich
+        return fit._replace(cov=cov, status=require(trees.all_finite(cov), Status.SINGULAR)).unless(
+            fit.status
+        )
+
+
+def _two_steps(likelihood: Any) -> Fit:
+    selected, design = likelihood.y["selected"], likelihood.space.designs[0]
+    probit = GLM("binomial", "probit")._bind(
+        selected, design, None, likelihood.weights, likelihood.count
+    )
+    first = ML()._fit(probit)
+    position = second_step(likelihood, probit.space.to_reported(first.position))
+    return Fit(position, None, first.status, first.iterations)

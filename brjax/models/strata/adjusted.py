@@ -1,0 +1,159 @@
+"""Binomial responses moved away from their ends, and exact indirect inference on that estimator."""
+
+from typing import Any, ClassVar, cast
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln, logsumexp
+
+from brjax.core.estimate import Fit
+from brjax.core.likelihood import Likelihood
+from brjax.core.method import Method, only_for
+from brjax.core.options import check_positive
+from brjax.methods import ML
+from brjax.models.glm.model import GLM
+from brjax.models.strata.conditional import seen_trials
+from brjax.models.strata.model import StratifiedGLM
+from brjax.numerics.chunks import map_chunks
+from brjax.numerics.status import Status, first_failure, require, succeeded
+
+_MAX_CELLS = 2**24
+
+
+class AdjustedResponses(Method):
+    """`"adjusted_responses"`: maximum likelihood with δ more successes and failures in every row.
+
+    For binomial GLMs, with or without strata (Saleh, 2020, section 5.3.3). The estimate is always
+    finite. It depends on how trials are grouped into rows.
+    """
+
+    _name: ClassVar[str] = "adjusted_responses"
+    _consistent: ClassVar[bool] = False
+    delta: float = eqx.field(static=True, default=0.5)
+
+    def __check_init__(self) -> None:
+        check_positive("delta", self.delta)
+
+    def _uses_expectations(self) -> bool:
+        return False
+
+    def _adjusted(self, likelihood: Likelihood) -> Likelihood:
+        if (
+            not isinstance(likelihood.model, GLM | StratifiedGLM)
+            or likelihood.model.family != "binomial"
+        ):
+            raise only_for(self._name, "the binomial GLM")
+        trials = likelihood.x.get("trials", jnp.ones_like(likelihood.y)) + 2 * self.delta
+        return likelihood.replace(y=likelihood.y + self.delta, x={**likelihood.x, "trials": trials})
+
+    def _estimate(self, likelihood: Likelihood, start: Array) -> Fit:
+        return ML()._estimate(self._adjusted(likelihood), start)
+
+
+class ExactIndirect(AdjustedResponses):
+    """`"exact_indirect"`: the log odds ratio at which `AdjustedResponses` has its observed mean.
+
+    For a stratified logistic model with one covariate of zeros and ones. The mean is exact, given
+    the strata's totals (Saleh, 2020, equation 5.67). There is no solution if the successes among
+    the ones are as few or as many as the totals allow. The standard error is that of `conditional`
+    at the estimate, and the intercepts stay those of `AdjustedResponses`.
+    """
+
+    _name: ClassVar[str] = "exact_indirect"
+    _consistent: ClassVar[bool] = True
+
+    def _uses_expectations(self) -> bool:
+        return True
+
+    def _estimate(self, likelihood: Likelihood, start: Array) -> Fit:
+        log_counts, observed, valid = statistic_distribution(likelihood, self._name)
+        adjusted = self._adjusted(likelihood).replace(fallback=False)
+        space = cast(Any, likelihood.space)
+        own = ML()._estimate(adjusted, start)
+        values = jnp.arange(len(log_counts), dtype=likelihood.dtype)
+        # Moving the responses this way changes the statistic by 1, and no stratum's total.
+        move = space.design[:, 0] * space.basis[0, 0] / likelihood.count
+
+        def estimate(value: Array) -> tuple[Array, Array]:
+            moved = adjusted.replace(y=adjusted.y + (value - observed) * move)
+            found = ML()._estimate(moved, jax.lax.stop_gradient(own.position))
+            return found.position[0] * space.basis[0, 0], succeeded(found.status)
+
+        possible = jnp.isfinite(log_counts)
+        estimates, solved = map_chunks(
+            estimate, jnp.where(possible, values, observed), likelihood.chunk()
+        )
+
+        def halve(step: Array, ratio: Array) -> Array:
+            mean = jax.nn.softmax(log_counts + ratio * values) @ estimates
+            return (
+                ratio + jnp.where(mean > own.position[0] * space.basis[0, 0], -40, 40) * 0.5**step
+            )
+
+        ratio = jax.lax.scan(
+            lambda r, step: (halve(step, r), None), values[0], jnp.arange(1, 50, dtype=values.dtype)
+        )[0]
+        mass = jax.nn.softmax(log_counts + ratio * values)
+        variance = 1 / (mass @ (values - mass @ values) ** 2 * space.basis**2)
+        position = own.position.at[0].set(ratio / space.basis[0, 0])
+        inside = jnp.any(possible & (values < observed - 0.5)) & jnp.any(
+            possible & (values > observed + 0.5)
+        )
+        status = first_failure(
+            require(valid, Status.INVALID_DATA),
+            own.status,
+            require(solved.all(), Status.REPLICATES_FAILED),
+            require(inside, Status.DIVERGED),
+        )
+        return Fit(position, variance, status, own.iterations)
+
+
+def matched_counts(likelihood: Any, name: str) -> tuple[Array, Array, Array, Array]:
+    """The covariate; and each stratum's trials where it is 1, other trials, and successes."""
+    model = likelihood.model
+    if not (
+        isinstance(model, StratifiedGLM)
+        and model.link == "logit"
+        and likelihood.leading == 1
+        and "offset" not in likelihood.x
+    ):
+        models = "a logistic model with strata, one covariate and no offset"
+        raise only_for(name, models, "simulation")
+    given, total = likelihood.given_x, likelihood.space.by_stratum
+    exposed = (given["design"] if isinstance(given, dict) else given)[:, 0].astype(likelihood.dtype)
+    trials = likelihood.x.get("trials", 1)
+    return exposed, total(trials * exposed), total(trials * (1 - exposed)), total(likelihood.y)
+
+
+def statistic_distribution(likelihood: Any, name: str) -> tuple[Array, Array, Array]:
+    """For T, the successes where the covariate is 1: log cₜ, T, and if the covariate is 0/1.
+
+    Given the strata's totals, P(T = t) is proportional to cₜ exp(ψt).
+    """
+    exposed, ones, zeros, totals = matched_counts(likelihood, name)
+    largest, in_all = seen_trials(likelihood, name)
+    if (in_all + 1) * max(likelihood.count, largest * len(totals) // 16) > _MAX_CELLS:
+        raise ValueError(
+            f"{name!r} takes at most {_MAX_CELLS:,} for rows × trials. Use 'conditional'."
+        )
+    own = jnp.arange(largest + 1)
+
+    def log_choose(n: Array, k: Array) -> Array:
+        k_safe = jnp.clip(k, 0, n)
+        return jnp.where(
+            k == k_safe, gammaln(n + 1) - gammaln(k_safe + 1) - gammaln(n - k_safe + 1), -jnp.inf
+        )
+
+    def convolve(so_far: Array, stratum: Array) -> tuple[Array, None]:
+        before = jnp.arange(in_all + 1)[:, None] - own
+        return logsumexp(jnp.where(before >= 0, so_far[before], -jnp.inf) + stratum, 1), None
+
+    counts = own.astype(likelihood.dtype)
+    strata = log_choose(ones[:, None], counts) + log_choose(
+        zeros[:, None], totals[:, None] - counts
+    )
+    first = jnp.full(in_all + 1, -jnp.inf, likelihood.dtype).at[0].set(0)
+    log_counts = jax.lax.scan(convolve, first, jax.lax.stop_gradient(strata))[0]
+    return log_counts, exposed @ likelihood.y, jnp.all(exposed * (1 - exposed) == 0)

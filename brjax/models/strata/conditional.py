@@ -1,0 +1,74 @@
+"""The likelihood given each stratum's total."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from brjax.core.likelihood import Likelihood
+from brjax.core.method import only_for
+from brjax.core.partition import Partition
+from brjax.core.point import Point
+from brjax.methods.modified import Modification, ModifiedLikelihood, partition_of
+from brjax.models.strata.model import StratifiedGLM
+from brjax.numerics.special import logistic_tails
+from brjax.numerics.status import Status, require
+
+_MAX_CELLS = 2**24
+
+
+def seen_trials(likelihood: Any, name: str) -> tuple[int, int]:
+    if likelihood.model._trials is None or likelihood.weights is not None:
+        raise ValueError(
+            f"method={name!r} takes no `weights`, and needs `trials` that are not traced."
+        )
+    return likelihood.model._trials
+
+
+class Conditional(ModifiedLikelihood):
+    """`"conditional"`: the exact likelihood given each stratum's total, free of its intercept.
+
+    For the logit link, and for Poisson counts under the log link, where it is the profile
+    likelihood. It is the profile likelihood minus the log probability of the totals, which
+    inverting their characteristic function gives to rounding error.
+    """
+
+    _name: ClassVar[str] = "conditional"
+
+    def _partition(self, likelihood: Likelihood) -> Partition:
+        if not (isinstance(likelihood.model, StratifiedGLM) and likelihood.density.canonical):
+            models = "a GLM with strata, under the logit or the Poisson log link"
+            raise only_for(self._name, models, "method='modified_profile'")
+        return partition_of(likelihood, None)
+
+    def _modification(
+        self, likelihood: Any, partition: Partition, start: Array
+    ) -> tuple[Modification, Array]:
+        if likelihood.model.family == "poisson":
+            return lambda point: 0 * point.position[0], require(True, Status.SINGULAR)
+        # A total's distribution is negligible beyond 4.5√trials + 12 of its mean.
+        largest = seen_trials(likelihood, self._name)[0]
+        half = int(min(largest, 4.5 * largest**0.5 + 12)) // 2 + 1
+        if half * likelihood.count > _MAX_CELLS:
+            raise ValueError(
+                f"The exact conditional likelihood takes {half * likelihood.count:,} numbers, and "
+                f"the limit is {_MAX_CELLS:,}. For large strata, 'modified_profile' is all but "
+                "the same."
+            )
+        angles = (2 * np.pi * np.arange(1, half + 1) / (2 * half + 1)).astype(likelihood.dtype)
+        space = likelihood.space
+        trials = likelihood.x.get("trials", jnp.ones_like(likelihood.y))[:, None]
+
+        def modification(point: Point) -> Array:
+            eta = space.predictors(point.position)[0] + likelihood.x.get("offset", 0)
+            success, failure = logistic_tails(eta[:, None])
+            moduli = trials * jnp.log1p(-4 * success * failure * np.sin(angles / 2) ** 2) / 2
+            phases = trials * jnp.arctan2(
+                success * np.sin(angles), failure + success * np.cos(angles)
+            )
+            phases -= likelihood.y[:, None] * angles
+            terms = jnp.exp(space.by_stratum(moduli)) * jnp.cos(space.by_stratum(phases))
+            return -jnp.log((1 + 2 * terms.sum(1)) / (2 * half + 1)).sum()
+
+        return modification, require(True, Status.SINGULAR)
