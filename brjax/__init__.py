@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from brjax import datasets, derivatives, methods, models, moved
+from brjax import compatibility, datasets, derivatives, extend, methods, models
 from brjax.core.errors import BrjaxWarning, FitError
 from brjax.core.estimate import Estimate
 from brjax.core.fit import fit, fit_many
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from brjax.studies.study import study
 
 __version__ = "0.1.0"
-moved.register_former_names()
+compatibility.restore_release_1()
 
 __all__ = [
     "BrjaxWarning",
@@ -50,6 +50,7 @@ __all__ = [
     "cox",
     "datasets",
     "derivatives",
+    "extend",
     "fit",
     "fit_many",
     "glm",

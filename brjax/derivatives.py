@@ -18,8 +18,7 @@ from brjax.core.method import Method, resolve
 from brjax.core.model import AbstractModel
 from brjax.core.point import Point
 from brjax.core.sample_space import SampleSpace
-from brjax.core.stratified import Stratified
-from brjax.methods.score import ScoreMethod
+from brjax.methods.adjusted_score import AdjustedScore
 from brjax.numerics.linalg import invert
 
 __all__ = ["adjustment", "expected_information", "observed_information", "sample_space", "score"]
@@ -58,9 +57,9 @@ def adjustment(
 ) -> Any:
     """The vector A such that the method's estimate solves score + A = 0."""
     method = resolve(method)
-    if not isinstance(method, ScoreMethod) or type(method)._adjust is ScoreMethod._adjust:
+    if not isinstance(method, AdjustedScore):
         raise ValueError(
-            f"method={method._name!r} is not an adjusted score. "
+            f"method={method.name!r} is not an adjusted score. "
             "Use 'mean', 'median', 'mixed', 'jeffreys' or 'irbm'."
         )
     return _derive(_adjustment, method, model, theta, y, x, weights, key)
@@ -117,16 +116,14 @@ def _derive(
 
 def _evaluate(quantity: Any, method: Any, model: Any, count: int, *arrays: Any) -> Any:
     theta, y, x, weights, key, *more = arrays
-    if isinstance(model, Stratified) and quantity not in (_score, _adjustment):
+    # With nothing to invert, whitening gains nothing, and a singular design does no harm.
+    bind = model._bind_plainly if method is None else model._bind
+    likelihood = bind(y, x, theta, weights, count).replace(key=inputs.as_key(key))
+    if likelihood.geometry.shared < likelihood.size and quantity not in (_score, _adjustment):
         raise ValueError("A stratified model's matrices are never formed. Use `fit`, or `Profile`.")
-    if method is None and model._has_plain_form:
-        # With nothing to invert, whitening gains nothing, and a singular design does no harm.
-        likelihood = model._bind_plainly(y, x, theta, weights, count)
-    else:
-        likelihood = model._bind(y, x, theta, weights, count)
     if method is not None:
-        method._check_size(likelihood)
-    point = Point(likelihood.replace(key=inputs.as_key(key)), likelihood.position(theta))
+        method._check_size(likelihood := method._prepare(likelihood))
+    point = Point(likelihood, likelihood.geometry.position(theta), order=2 if method is None else 3)
     return quantity(point, *more) if method is None else quantity(point, method)
 
 
@@ -140,7 +137,7 @@ def _reported(point: Point, derivative: Array) -> Array:
 
 
 def _score(point: Point) -> Any:
-    return point.likelihood.unravel(_reported(point, point.score))
+    return point.likelihood.geometry.unravel(_reported(point, point.score))
 
 
 def _observed_information(point: Point) -> Array:
@@ -148,18 +145,18 @@ def _observed_information(point: Point) -> Array:
 
 
 def _expected_information(point: Point) -> Array:
-    return jnp.where(point.expectations_hold, _reported(point, point.expected_information), jnp.nan)
+    information = _reported(point, point.expected_information)
+    return jnp.where(point.expectations_hold, information, jnp.nan)
 
 
 def _sample_space(point: Point, estimate: Any) -> Array:
-    space = SampleSpace(point.likelihood, point.likelihood.position(estimate))
+    space = SampleSpace(point.likelihood, point.likelihood.geometry.position(estimate))
     matrix = (
         space.slope(point.position) @ invert(space.at_estimate) @ space.point.observed_information
     )
-    return jnp.where(space.is_sound, _reported(point, matrix), jnp.nan)
+    return jnp.where(space.is_accurate, _reported(point, matrix), jnp.nan)
 
 
-def _adjustment(point: Point, method: ScoreMethod) -> Any:
-    adjusted = method._adjust(point)
-    vector = _reported(point, adjusted.adjustment)
-    return point.likelihood.unravel(jnp.where(adjusted.expectations_hold, vector, jnp.nan))
+def _adjustment(point: Point, method: AdjustedScore) -> Any:
+    vector = _reported(point, method._adjust(point).adjustment)
+    return point.likelihood.geometry.unravel(jnp.where(point.expectations_hold, vector, jnp.nan))

@@ -1,6 +1,5 @@
 """Estimators for scikit-learn's pipelines. They need the `sklearn` extra."""
 
-from dataclasses import replace
 from typing import Any, Self
 
 import jax
@@ -30,8 +29,8 @@ class _Linear(BaseEstimator):
         """The coefficients, intercept first, in a row for each predictor."""
         design, kept = self._independent(features, weights)
         method = resolve(self.method)
-        if isinstance(method, ScoreMethod) and method.tolerance is None:
-            method = replace(method, tolerance=1e-10)  # scikit-learn compares fits to 1e-9
+        if isinstance(method, ScoreMethod):
+            method = method._with_tolerance(1e-10)  # scikit-learn compares fits to 1e-9
         estimate = fitting.run(model, method, y, design[:, kept], weights, self.seed).estimate
         if not estimate.converged:
             raise fitting.no_estimate(method, estimate.message)

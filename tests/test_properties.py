@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import brjax
-from brjax.core import expectations
+from brjax.core import table
 from brjax.frontend.reading import recipes
 from brjax.frontend.reading.design import Design
 from brjax.frontend.reading.formula import Formula
@@ -132,7 +132,7 @@ def test_tabulated_expectations_are_the_derivatives_of_the_sum(monkeypatch):
         return flat(brjax.derivatives.adjustment(model, theta, y, x, method="median"))
 
     fast = adjustment()
-    monkeypatch.setattr(expectations, "_TABULATED_PREDICTORS", 0)
+    monkeypatch.setattr(table, "FEW_PREDICTORS", 0)
     np.testing.assert_allclose(fast, adjustment(), rtol=1e-9)
 
 

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jax.extend.core import Primitive, get_opaque_trace_state, subjaxprs
 
+from brjax.core.options import Options, TracedFloat, TracedInt
 from brjax.numerics.status import Status
 
 T = TypeVar("T")
@@ -20,7 +21,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     # The older code generator compiles a third faster, and its code runs nearly as fast.
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
-    # The library's sums make a pass over memory for each operation that they absorb.
+    # Use YNNPACK for matrix products alone. Its sums pass over memory once for each operation.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 
@@ -62,8 +63,9 @@ def _waits_on_pool(closed: Any) -> bool:
 
 def call_compiled(function: Callable[..., T], settings: Any, *arrays: Any) -> T:
     """`function(*settings, *arrays)` under `jit`. Leaves of `settings` need not be arrays."""
+    settings = [s._with_traced_numbers() if isinstance(s, Options) else s for s in settings]
     leaves, structure = jax.tree.flatten(settings)
-    dynamic = [leaf if isinstance(leaf, jax.Array | np.ndarray) else None for leaf in leaves]
+    dynamic = list(map(_as_argument, leaves))
     static = tuple(leaf if a is None else None for leaf, a in zip(leaves, dynamic, strict=True))
     jitted = _jitted(not is_tracing())
     arguments = (function, structure, static, dynamic, arrays)
@@ -71,6 +73,12 @@ def call_compiled(function: Callable[..., T], settings: Any, *arrays: Any) -> T:
         with _ONE_AT_A_TIME:
             return jax.block_until_ready(jitted(*arguments))
     return jitted(*arguments)
+
+
+def _as_argument(leaf: Any) -> Any:
+    if isinstance(leaf, TracedFloat | TracedInt):
+        return leaf + 0  # a plain number, which takes the precision of the arrays that it meets
+    return leaf if isinstance(leaf, jax.Array | np.ndarray) else None
 
 
 def call_with_fallback(

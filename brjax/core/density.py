@@ -2,16 +2,46 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum, IntEnum, auto
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from brjax.numerics import quadrature
+from brjax.numerics import quadrature, special, trees
 
 CONTINUOUS = ("real", "positive", "unit")
 SUPPORTS = ("counts", *CONTINUOUS)
+
+
+class Agreement(Enum):
+    """How far the draws and expectations are known to be those of the log-likelihood."""
+
+    CLAIMED = auto()
+    """They are a user's, so each fit checks them."""
+    EXACT = auto()
+    APPROXIMATE = auto()
+    """The log-likelihood is an approximation, whose score need not have mean zero."""
+
+
+class Convention(Enum):
+    """The information whose inverse is reported as the covariance."""
+
+    EXPECTED = auto()
+    """Where it is exact."""
+    OBSERVED_FOR_ML = auto()
+    OBSERVED = auto()
+
+
+class Steering(IntEnum):
+    """The information that leads to a root in the least time. It changes no result."""
+
+    OBSERVED = auto()
+    EITHER = auto()
+    """The observed for maximum likelihood, and the expected where that may be indefinite."""
+    EXPECTED = auto()
 
 
 @dataclass(frozen=True)
@@ -34,22 +64,11 @@ class Density:
     """Whether (y, x) is a possible unit, where `support` does not say it all."""
     opposite: Callable[[Any, Any], Any] | None = None
     """For binary responses, which can separate: y with successes and failures exchanged."""
-    independent: bool = True
-    """False if the whole data set is a single unit."""
-    scoring: bool = False
-    """Whether the expected information steers maximum likelihood better than the observed."""
-    verified: bool = False
-    """Tests hold `expected_loglik` to `loglik`, so fits need not."""
-    integrated: bool = False
-    """Whether the log-likelihood approximates an integral."""
-    costly: bool = False
-    """Whether expectations cost so much that maximum likelihood should do without them."""
-    observed_errors: bool = False
-    """Whether adjusted scores, too, report the observed information, as is the custom."""
+    agreement: Agreement = Agreement.CLAIMED
+    convention: Convention = Convention.EXPECTED
+    steering: Steering = Steering.EITHER
     canonical: bool = False
     """Whether η is the canonical parameter of an exponential family."""
-    partial: bool = False
-    """Whether expectations are given risk sets, which are themselves random."""
 
     @property
     def has_exact_expectations(self) -> bool:
@@ -58,10 +77,18 @@ class Density:
             for way in (self.expected_loglik, self.rule, self.support, self.quantile)
         )
 
+    def steers_by_expectation(self, least: Steering) -> bool:
+        return self.has_exact_expectations and self.steering >= least
+
     @property
-    def steers_by_expectation(self) -> bool:
-        """Whether the expected information is at hand, and cheap enough to steer by."""
-        return self.has_exact_expectations and not self.costly
+    def reports_expected(self) -> bool:
+        """Whether the covariance of maximum likelihood is the inverse expected information."""
+        return self.convention is Convention.EXPECTED and self.has_exact_expectations
+
+    @property
+    def steps_give_covariance(self) -> bool:
+        """Whether maximum likelihood reports the information that it steers by."""
+        return self.reports_expected == self.steers_by_expectation(Steering.EXPECTED)
 
     @property
     def can_draw(self) -> bool:
@@ -98,18 +125,38 @@ class Density:
             return (y >= 0) & (y <= (1 if self.support == "unit" else jnp.inf))
         return jnp.ones((), bool)
 
-    def from_line(self, z: Array) -> Array:
-        """Map the real line onto a continuous support."""
-        if self.support == "positive":
-            return jnp.exp(z)
-        return jax.nn.sigmoid(z) if self.support == "unit" else z
+    def listed_responses(self, like: Array | None) -> Array:
+        """A finite support, in the type of an observed response if that can hold it."""
+        values = np.asarray(self.support)
+        holds = like is not None and (
+            trees.is_float(like) or np.all(values.astype(like.dtype) == values)
+        )
+        return jnp.asarray(values, like.dtype if like is not None and holds else None)
+
+    def holds_its_responses(self, y: Any, dtype: Any) -> bool:
+        """Whether every possible response can be given the type of `y`."""
+        if isinstance(self.support, tuple):
+            return self.listed_responses(y).dtype == y.dtype
+        return self.support is not None or all(a.dtype == dtype for a in jax.tree.leaves(y))
+
+    def from_line(self, z: Array) -> tuple[Array, Array]:
+        """Map the real line onto a continuous support. Also the logarithm of the slope."""
+        if self.support == "unit":
+            return special.logistic_tails(z)[0], sum(special.log_logistic_tails(z))  # type: ignore[return-value]
+        return (jnp.exp(z), z) if self.support == "positive" else (z, jnp.zeros_like(z))
+
+    def to_line(self, y: Array) -> Array:
+        """The inverse of `from_line`, or 0 where that is not finite."""
+        if self.support != "real":
+            y = jnp.log(y / (1 - y) if self.support == "unit" else y)
+        return jnp.where(jnp.isfinite(y), y, 0)
 
     def on_line(self, eta: Array, x: Any) -> quadrature.LogDensity:
         """The log density of z, where the response is `from_line(z)`."""
 
         def log_density(z: Array) -> Array:
-            y, slope = jax.jvp(self.from_line, (z,), (jnp.ones_like(z),))
-            return self.log_density(eta, y, x) + jnp.log(slope)
+            y, log_slope = self.from_line(z)
+            return self.log_density(eta, y, x) + log_slope
 
         return log_density
 
@@ -124,6 +171,4 @@ class Density:
         if self.support == "counts":
             hint = jnp.nan_to_num(jnp.round(hint))
             return quadrature.locate(self.on_counts(eta, x, y), hint, counts=True)
-        if self.support != "real":
-            hint = jnp.log(hint) - (jnp.log1p(-hint) if self.support == "unit" else 0)
-        return quadrature.locate(self.on_line(eta, x), jnp.where(jnp.isfinite(hint), hint, 0))
+        return quadrature.locate(self.on_line(eta, x), self.to_line(hint))

@@ -3,12 +3,11 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from brjax.core.likelihood import Likelihood
-from brjax.numerics.status import Status, first_failure, has_estimate, succeeded
+from brjax.numerics.status import Status, first_failure, has_estimate, require
+from brjax.numerics.trees import all_finite
 
 
 class Estimate(eqx.Module):
@@ -66,38 +65,8 @@ class Fit(NamedTuple):
         """This fit, with an earlier failure taking the place of its own status."""
         return self._replace(status=first_failure(*statuses, self.status))
 
-
-def report(likelihood: Likelihood, fit: Fit) -> Estimate:
-    def or_nan(values: Array) -> Array:
-        return jnp.where(succeeded(fit.status), values, jnp.nan)
-
-    def spread(working: Any) -> tuple[Any, Any]:
-        if working is None:
-            return None, None
-        cov, variances = map(or_nan, likelihood.space.report_errors(working))
-        if unknown is not None:
-            cov = jnp.where(unknown | unknown[:, None], jnp.nan, cov)
-            variances = jnp.diagonal(cov)
-        return cov, likelihood.unravel(jnp.sqrt(variances))
-
-    position, status = fit.position, fit.status
-    if likelihood.cone is not None:
-        on_boundary = succeeded(status) & likelihood.cone.touches(position)
-        position = likelihood.cone.snap(position)
-        status = jnp.where(on_boundary, Status.BOUNDARY.value, status)
-    values = or_nan(likelihood.space.to_reported(position))
-    unknown = fit.unknown_errors
-    if likelihood.cone is not None and likelihood.cone.idle:
-        idle = on_boundary & likelihood.cone.idle_mask(position)
-        values = jnp.where(idle, jnp.nan, values)
-        unknown = idle if unknown is None else idle | unknown
-    cov, se = spread(fit.cov)
-    return Estimate(
-        params=likelihood.unravel(values),
-        se=se,
-        cov=cov,
-        status=status,
-        iterations=fit.iterations,
-        mc_se=spread(fit.mc_cov)[1],
-        diagnostics=fit.diagnostics or {},
-    )
+    def with_covariance(self, cov: Any, expectations_hold: Array | bool = True) -> "Fit":
+        """With a covariance that was worked out at the estimate, and its checks."""
+        accurate = require(expectations_hold, Status.BAD_MASS)
+        status = first_failure(self.status, accurate, require(all_finite(cov), Status.SINGULAR))
+        return self._replace(cov=cov, status=status)

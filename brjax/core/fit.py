@@ -8,7 +8,7 @@ from jax import Array
 
 from brjax.core import inputs
 from brjax.core.compiled import call_with_fallback
-from brjax.core.estimate import Estimate, report
+from brjax.core.estimate import Estimate
 from brjax.core.method import Method, replicate_keys, resolve
 from brjax.core.model import AbstractModel
 from brjax.core.threads import in_pieces
@@ -37,7 +37,7 @@ def fit(
         y: The responses: a pytree whose leaves' leading axes run over units.
         x: The covariates, likewise.
         init: Starting values, a pytree. Built-in models find their own.
-        method: A method's name, or an instance from `brjax.methods`.
+        method: A method's name, an instance from `brjax.methods`, or an estimator of your own.
         weights: Frequencies, one for each unit. A weight of 2 is the same as repeating the unit.
         key: The random key or seed of methods that simulate; seed 0 by default.
     """
@@ -100,7 +100,7 @@ def _fit(
 ) -> Estimate:
     likelihood = model._bind(y, x, init, weights, count)
     likelihood = likelihood.replace(key=inputs.as_key(key), fallback=fallback)
-    return report(likelihood, method._fit(likelihood))
+    return likelihood.geometry.report(method._fit(likelihood))
 
 
 def _fit_many(
@@ -117,4 +117,4 @@ def _fit_many(
     likelihood = model._bind(trees.take(ys, 0), x, init, None, count).replace(fallback=fallback)
     keys = replicate_keys(inputs.as_key(key), numbers)
     fits = method._fit_many(likelihood, model._cast_response(likelihood, ys), keys)
-    return jax.vmap(lambda fit: report(likelihood, fit))(fits)
+    return jax.vmap(likelihood.geometry.report)(fits)

@@ -20,7 +20,7 @@ def check_model(model: Any) -> None:
 
 
 def specialised(model: AbstractModel, method: Any, x: Any) -> AbstractModel:
-    return model._specialise(x) if method._uses_expectations() else model
+    return model._specialise(x) if method._expected_order() else model
 
 
 def as_arrays(tree: Any, argument: str) -> Any:

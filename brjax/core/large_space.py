@@ -26,18 +26,18 @@ class LargeSpace(LinearSpace):
 
     _singles: list[Array] | None = None
 
-    def _adopt(
+    def _store_designs(
         self, designs: Sequence[Array], whitenings: list[linalg.Whitening]
     ) -> list[linalg.Whitening]:
         self.designs = list(designs)
         self.tolerance = 1e-5 if designs[0].dtype == jnp.float64 else None
-        self._tame = [_is_well_conditioned(whitening) for whitening in whitenings]
+        self._well_conditioned = [_is_well_conditioned(whitening) for whitening in whitenings]
         chosen, self._remaining = [], []
-        for tame, whitening in zip(self._tame, whitenings, strict=True):
+        for well_conditioned, whitening in zip(self._well_conditioned, whitenings, strict=True):
             identity = jnp.eye(len(whitening.basis), dtype=whitening.basis.dtype)
             plain = whitening._replace(basis=identity, inverse=identity)
-            chosen.append(trees.select(tame, plain, whitening))
-            self._remaining.append(jnp.where(tame, whitening.basis, identity))
+            chosen.append(trees.select(well_conditioned, plain, whitening))
+            self._remaining.append(jnp.where(well_conditioned, whitening.basis, identity))
         self._bases = [whitening.basis for whitening in chosen]
         return chosen
 
@@ -58,7 +58,7 @@ class LargeSpace(LinearSpace):
         return jnp.concatenate([basis @ (moments[block] @ basis) for basis, block in parts])
 
     def _whiten(self, a: int, rows: Array) -> Array:
-        return jax.lax.cond(self._tame[a], lambda: rows, lambda: rows @ self._bases[a])
+        return jax.lax.cond(self._well_conditioned[a], lambda: rows, lambda: rows @ self._bases[a])
 
     def _times(self, a: int, coefficients: Array) -> Array:
         raw = coefficients @ self._bases[a].T
@@ -81,7 +81,7 @@ class LargeSpace(LinearSpace):
 
         arrays = (self.designs[a], weights, self.designs[b])
         return jax.lax.cond(
-            self._tame[a] & self._tame[b],
+            self._well_conditioned[a] & self._well_conditioned[b],
             lambda: sum_row_blocks(linalg.weighted_product, *arrays),
             lambda: sum_row_blocks(whitened, *arrays),
         )
@@ -98,7 +98,7 @@ class LargeSpace(LinearSpace):
 
         arrays = (self.designs[a], self.designs[b])
         return jax.lax.cond(
-            self._tame[a] & self._tame[b],
+            self._well_conditioned[a] & self._well_conditioned[b],
             lambda: map_row_blocks(plain, *arrays),
             lambda: map_row_blocks(whitened, *arrays),
         )

@@ -2,21 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
-from brjax.core import expectations, sampling
-from brjax.core.density import Density
-from brjax.core.scale import Scale
+from brjax.core import moments, sampling
+from brjax.core.density import Agreement, Density
+from brjax.core.geometry import Geometry
+from brjax.core.rules import Rule, mass_tolerance, rule_of
 from brjax.core.spaces import Space, Units
+from brjax.core.sums import Observed, ObservedInOnePass
+from brjax.core.table import FEW_PREDICTORS, RuleTable, Table
 from brjax.numerics import trees
 from brjax.numerics.chunks import chunk_size
-from brjax.numerics.cone import Cone
 from brjax.numerics.status import Status, first_failure, require
 
 _DRAW_ELEMENTS = 2**19
@@ -33,197 +34,65 @@ class Completion(NamedTuple):
     """At a position, `(key, effects) -> (effects, acceptance rate)`: a Markov chain's step."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Likelihood:
+    """Of independent units. Subclasses serve models whose rows are dependent."""
+
     model: Any
     """For the estimators that belong to one kind of model."""
     density: Density
-    space: Space
+    geometry: Geometry
     y: Any
     x: Any
     """What `density` takes beside η: for a linear space, not the designs."""
     weights: Array | None
     count: int
     """Of units."""
-    template: Any
-    """A pytree shaped like the parameters."""
-    unravel: Callable[[Array], Any]
-    find_start: Callable[["Likelihood"], Array]
+    find_start: Callable[[Any], Array]
     given_x: Any
     """The caller's `x`, for the caller's own functions."""
-    key: Array
+    key: Any = None
+    """For Monte Carlo expectations and methods that simulate. None stands for seed 0."""
     fallback: bool = False
     """Whether to compile Broyden's method for fits that stall."""
-    tidy: bool = False
-    """Whether the units of weight zero are as sound as the others, as padding is."""
-    cone: Cone | None = None
-    """The parameters that are covariance matrices, whose estimates may be singular."""
-    scale: Scale | None = None
-    coefficients: int | None = None
-    """How many of the leading parameters are regression coefficients, if the rest are not."""
-    linear_gaussian: bool = False
-    """Whether the data are normal, with a mean that is linear in the coefficients."""
-    complete: Callable[["Likelihood"], Completion] | None = None
+    weightless_are_finite: bool = False
+    """Whether units of weight zero are known to have a finite log-likelihood, as padding has."""
+    # What only some models have
+    complete: Callable[[Any], Completion] | None = None
+    """Of this likelihood, for a model with random effects that can be sampled."""
+    restriction: Callable[[Any], tuple[Array, Array]] | None = None
+    """Of a `Point`, for a normal model with a linear mean: log det i_ββ and its gradient."""
 
-    @classmethod
-    def built_in(
-        cls, template: dict[str, Any], init: Any, own_start: Callable[[Any], Array], **fields: Any
-    ) -> Self:
-        """Of a model that knows its parameters, and without `init` finds its own start."""
-        flat, unravel = ravel_pytree(template if init is None else like_template(init, template))
-        start = own_start if init is None else lambda likelihood: likelihood.position(flat)
-        key = jax.random.key(0)
-        return cls(template=template, unravel=unravel, find_start=start, key=key, **fields)
-
-    def replace(self, **changes: Any) -> "Likelihood":
+    def replace(self, **changes: Any) -> Self:
         return replace(self, **changes)
 
-    def for_batches(self) -> "Likelihood":
-        return self.replace(space=self.space.for_batches())
+    def with_density(self, **changes: Any) -> Self:
+        return self.replace(density=replace(self.density, **changes))
+
+    def in_space(self, space: Space) -> Self:
+        return self.replace(geometry=self.geometry.in_space(space))
+
+    @property
+    def space(self) -> Space:
+        return self.geometry.space
 
     @property
     def size(self) -> int:
-        """The number of parameters."""
-        return trees.size(self.template)
-
-    @property
-    def leading(self) -> int:
-        """The number of parameters that are not some stratum's own."""
-        return self.space.leading or self.size
-
-    @property
-    def is_plain(self) -> bool:
-        return self.cone is None and self.space.leading is None
-
-    def require_no_strata(self, subject: str) -> None:
-        if self.space.leading is not None:
-            raise ValueError(
-                f"{subject} cannot be used with a parameter for each stratum. "
-                "Use method='mean', 'median', 'modified_profile' or 'ib'."
-            )
+        return self.geometry.size
 
     @property
     def dtype(self) -> Any:
-        return jax.tree.leaves(self.template)[0].dtype
-
-    def chunk(self, copies: int = 1) -> int:
-        """How many replicates to fit together, if each holds so many copies of the data."""
-        points = 1 if self.density.costly else expectations.rule_size(self.density)
-        return chunk_size(copies * max(self.count * self.space.width * points, self.leading**2))
-
-    @property
-    def expectation_copies(self) -> int:
-        """How many times more memory than `chunk` allows for its expectations take."""
-        return expectations.rule_size(self.density) if self.density.costly else 1
-
-    @property
-    def is_monte_carlo(self) -> bool:
-        """Whether expectations are means over draws."""
-        return expectations.is_monte_carlo(self.density)
-
-    def expected_units(self, units: Units, anchor: Array) -> Units:
-        """The units, with what their expectations need. Draws are made at the anchor."""
-        if self.density.expected_loglik is not None:
-            return units
-        eta = self.units(anchor).eta if self.is_monte_carlo else units.eta
-        keys = jax.random.split(jax.random.fold_in(self.key, 0), self.count)
-        rules = self.space.each(
-            lambda e, d: expectations.make_rule(self.density, e, *d), eta, (*units.data, keys)
-        )
-        rules = self.space.each(
-            lambda e, d: expectations.tabulate(self.density, e, *d),
-            units.eta,
-            (units.data[1], rules),
-        )
-        return units._replace(data=(*units.data, rules))
-
-    def softened(self, share: float) -> "Likelihood":
-        """With a share of the opposite binary response, so that estimates are finite."""
-        density, opposite = self.density, self.density.opposite
-        assert opposite is not None
-
-        # Unlike a fractional y, this suits any way of writing the log-likelihood.
-        def kernel(eta: Array, y: Any, x: Any) -> Array:
-            other = density.objective(eta, opposite(y, x), x)
-            return (1 - share) * density.objective(eta, y, x) + share * other
-
-        return self.replace(density=replace(density, kernel=kernel))
-
-    def is_unbounded(self) -> Array | bool:
-        """Whether the likelihood has no maximum, though its approximation may have one."""
-        return False
-
-    def accuracy(self, position: Array) -> Array:
-        """A status: whether the log-likelihood can be trusted at an estimate."""
-        return require(True, Status.COARSE_GRID)
-
-    def skovgaard(self, estimate: Array) -> Callable[[Array], Array] | None:
-        """θ ↦ the slope of K(θ, θ₀) in θ₀ at the estimate, if the density's K holds only nearby."""
-        return None
-
-    def draw_chunk(self) -> int:
-        """How many data sets to draw together. They share the tables that invert a density."""
-        return max(1, _DRAW_ELEMENTS // self.count)
+        return self.geometry.dtype
 
     def start(self) -> Array:
         return jax.lax.stop_gradient(self.find_start(self))
 
-    def clip(self, position: Array) -> Array:
-        return position if self.cone is None else self.cone.clip(position)
-
-    def to_scale(self, position: Array) -> Array:
-        """Coordinates in which to average and to correct."""
-        return position if self.scale is None else self.scale.forward(position)
-
-    def from_scale(self, values: Array) -> Array:
-        return values if self.scale is None else self.scale.backward(values)
-
-    def coefficient_information(self, position: Array) -> Array | None:
-        """The information's block for `coefficients`, if there is a short cut to it."""
-        return None
-
-    def params(self, position: Array) -> Any:
-        return self.unravel(self.space.to_reported(position))
-
-    def position(self, params: Any) -> Array:
-        """The working coordinates of a pytree, or a flat vector, of parameters."""
-        return self.space.to_working(self.flatten(params))
-
-    def flatten(self, params: Any) -> Array:
-        flat = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(params)])
-        if len(flat) != self.size:
-            raise ValueError(f"The model has {self.size} parameters, but {len(flat)} were given.")
-        return flat.astype(self.dtype)
-
-    def select(self, keys: tuple[str | int, ...], argument: str) -> Any:
-        """A flat mask of the parameters under the given keys, or at the given flat indices."""
-        paths = jax.tree.leaves_with_path(self.template)
-        owners = [{getattr(e, "key", getattr(e, "name", None)) for e in path} for path, _ in paths]
-        names = sorted({str(name) for owner in owners for name in owner if name is not None})
-        for key in keys:
-            if key not in names and (isinstance(key, str) or key not in range(self.size)):
-                raise ValueError(
-                    f"`{argument}` names {key!r}, which is neither a key of the parameters "
-                    f"({names}) nor an index below {self.size}."
-                )
-        named = np.repeat([bool(owner & set(keys)) for owner in owners], [a.size for _, a in paths])
-        named[[key for key in keys if not isinstance(key, str)]] = True
-        return named
-
-    def data_status(self) -> Array:
-        admitted = jax.vmap(self.density.admits)(self.y, self.x)
-        if self.weights is None:
-            valid = jnp.all(admitted)
-        else:
-            # Slightly negative weights pass, so that finite differences can straddle zero.
-            sound = (self.weights > -1e-3) & jnp.isfinite(self.weights)
-            valid = jnp.all(sound & (admitted | (self.weights == 0))) & jnp.any(self.weights > 0)
-        return first_failure(require(valid, Status.INVALID_DATA), self.space.status)
+    # Derivatives
 
     def units(self, position: Array) -> Units:
         """The units at a position. A weightless one that is not finite copies another."""
         eta, data = self.space.predictors(position), (self.y, self.x)
-        if self.weights is not None and not self.tidy:
+        if self.weights is not None and not self.weightless_are_finite:
             finite = self.space.each(lambda e, d: self.density.is_finite(e, *d), eta, data)
             keep, donor = finite | (self.weights != 0), jnp.argmax(self.weights)
             data = trees.select(keep, data, trees.take(data, donor))
@@ -234,21 +103,121 @@ class Likelihood:
     def loglik(self, position: Array) -> Array:
         """With all constants."""
         units = self.units(position)
-        values = self.space.each(lambda e, d: self.density.log_density(e, *d), *units[:2])
-        return units.weigh(values).sum()
+        return self.space.values(lambda e, d: self.density.log_density(e, *d), units).sum()
+
+    def observed(self, position: Array) -> Observed:
+        return Observed(self.density, self.space, self.units(position), position)
+
+    def table(self, units: Units, anchor: Array, order: int, pooled: bool = True) -> Table:
+        """K's derivatives up to `order`. If `pooled`, units that are all alike become one."""
+        space, closed_form, rule = self.space, self.density.expected_loglik, self.rule
+        if closed_form is not None:
+            return Table(space, units, lambda eta, truth, datum: closed_form(eta, truth, datum[1]))
+        if rule is None:
+            raise ValueError(
+                "This method takes expectations under the model. "
+                "Give `Model` one of `support`, `quantile`, `simulate` or `expected_loglik`."
+            )
+        if pooled and self._units_are_alike:
+            weights = jnp.ones(self.count, self.dtype) if units.weights is None else units.weights
+            one = trees.take(units.data, jnp.argmax(weights)[None])
+            units = Units(units.eta, one, weights.sum(keepdims=True))
+        count = trees.length(units.data)
+        eta = self.units(anchor).eta if rule.is_random else units.eta
+        eta = jnp.broadcast_to(eta, (count, len(eta))) if space.eta_axis is None else eta.T
+        keys = jax.random.split(self.subkey(0), count)
+        units = units._replace(data=(*units.data, keys, eta))
+        return RuleTable(space, units, rule, order, self._expand)
+
+    _expand = staticmethod(moments.expand_by_entries)
+
+    @cached_property
+    def rule(self) -> Rule | None:
+        return rule_of(self.density)
+
+    @property
+    def is_monte_carlo(self) -> bool:
+        """Whether expectations are means over draws."""
+        return self.rule is not None and self.rule.is_random
+
+    @property
+    def _units_are_alike(self) -> bool:
+        return not (self.is_monte_carlo or self.space.eta_axis or jax.tree.leaves(self.x))
+
+    def skovgaard(self, estimate: Array) -> Callable[[Array], Array] | None:
+        """θ ↦ the slope of K(θ, θ₀) in θ₀ at the estimate, if the table's K holds only nearby."""
+        return None
+
+    # Checks
+
+    def data_status(self) -> Array:
+        admitted = jax.vmap(self.density.admits)(self.y, self.x)
+        if self.weights is None:
+            valid = jnp.all(admitted)
+        else:
+            # Slightly negative weights pass, so that finite differences can straddle zero.
+            usable = (self.weights > -1e-3) & jnp.isfinite(self.weights)
+            valid = jnp.all(usable & (admitted | (self.weights == 0))) & jnp.any(self.weights > 0)
+        return first_failure(require(valid, Status.INVALID_DATA), self.space.status)
+
+    def estimate_status(self, position: Array) -> Array:
+        """Whether the log-likelihood can be trusted at an estimate."""
+        return require(True, Status.COARSE_GRID)
+
+    def maximum_status(self) -> Array:
+        """Whether the likelihood can have a maximum. Its approximation may have one anyway."""
+        return require(True, Status.DIVERGED)
 
     def is_inside(self, position: Array) -> Array:
         """Whether the position is in the parameter space, as far as the data can tell."""
         units = self.units(position)
         finite = jnp.all(self.space.each(lambda e, d: self.density.is_finite(e, *d), *units[:2]))
-        return finite if self.cone is None else finite & self.cone.contains(position)
+        return finite & self.geometry.contains(position)
+
+    def score_mean_limit(self) -> Array | float | None:
+        """The largest χ² of the score's expectation that is rounding or Monte Carlo error.
+
+        None if there is nothing to check: a sum over all responses shows any fault in its mass.
+        """
+        listed = self.rule is not None and isinstance(self.density.support, tuple)
+        if listed or self.density.agreement is not Agreement.CLAIMED:
+            return None
+        if self.rule is not None and self.rule.is_random:
+            # The statistic is χ²ₚ over the number of draws; this is far in its tail.
+            heaviest = 1 if self.weights is None else self.weights.max()
+            return heaviest * (3 * self.size + 60) / self.rule.size
+        total = self.count if self.weights is None else self.weights.sum()
+        return total * (10 * mass_tolerance(self.dtype)) ** 2
+
+    def require_independent_units(self) -> None:
+        """For sums of products of the units' derivatives."""
+
+    def require_log_likelihood(self, subject: str) -> None:
+        if self.density.psi is not None:
+            raise ValueError(
+                f"{subject} needs a log-likelihood, and estimating equations have none. "
+                "Use method='irbm' or 'erbm'."
+            )
+
+    def require_sampling_distribution(self, subject: str) -> None:
+        """For the bias of an estimator, which a partial likelihood does not determine."""
+        self.require_log_likelihood(subject)
+
+    # Draws
+
+    @property
+    def seed(self) -> Array:
+        return jax.random.key(0) if self.key is None else self.key
+
+    def subkey(self, purpose: int) -> Array:
+        return jax.random.fold_in(self.seed, purpose)
 
     def draw(self, key: Array, position: Array) -> tuple[Any, Array]:
         """New responses at a position, and a status. `y` may be None."""
         noise = sampling.random_inputs(self.density, key, self.count, self.dtype)
-        eta, data, _ = self.units(position)
+        units = self.units(position)
         y, normalised = self.space.each(
-            lambda e, d: sampling.draw_unit(self.density, e, *d), eta, (*data, noise)
+            lambda e, d: sampling.draw_unit(self.density, e, *d), units.eta, (*units.data, noise)
         )
         if self.weights is not None:
             normalised |= self.weights == 0
@@ -256,16 +225,78 @@ class Likelihood:
             y = _like_observed(y, self.y)
         return y, require(jnp.all(normalised), Status.BAD_MASS)
 
+    @property
+    def is_consistent_for_draws(self) -> bool:
+        """Whether estimators from this likelihood are consistent on all that `draw` gives."""
+        density = self.density
+        # A user's own sampler may differ from a log-likelihood that only approximates it.
+        inverted = density.simulate is None and density.quantile is None
+        return density.agreement is Agreement.EXACT or inverted
 
-def like_template(init: Any, template: dict[str, Any]) -> Any:
-    """A user's parameters, checked against a built-in model's and given their type."""
-    shapes = [leaf.shape for leaf in jax.tree.leaves(template)]
-    dtype = jax.tree.leaves(template)[0].dtype
-    named = not isinstance(init, dict) or len(init) == 1 or init.keys() == template.keys()
-    if not named or [jnp.shape(leaf) for leaf in jax.tree.leaves(init)] != shapes:
-        expected = jax.tree.map(jnp.shape, template)
-        raise ValueError(f"This model's parameters must have the keys and shapes {expected}.")
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), init)
+    def softened(self, share: Any) -> Self:
+        """With a share of the opposite binary response, so that estimates are finite."""
+        density, opposite = self.density, self.density.opposite
+        assert opposite is not None
+
+        # Unlike a fractional y, this suits any way of writing the log-likelihood.
+        def kernel(eta: Array, y: Any, x: Any) -> Array:
+            other = density.objective(eta, opposite(y, x), x)
+            return (1 - share) * density.objective(eta, y, x) + share * other
+
+        return self.with_density(kernel=kernel)
+
+    # Batches
+
+    def for_batches(self) -> Self:
+        return self.in_space(self.space.for_batches())
+
+    def chunk(self, copies: int = 1) -> int:
+        """How many replicates to fit together, if each holds so many copies of the data."""
+        return chunk_size(copies * max(self.count * self.space.width, self.geometry.shared**2))
+
+    @property
+    def expectation_copies(self) -> int:
+        """The memory of the expectations, in copies of the data."""
+        if self.rule is None or self._units_are_alike:
+            return 1
+        # Tabulated sums keep few of their points in memory.
+        few = self.space.predictor_count <= FEW_PREDICTORS
+        return max(1, self.rule.size // 64) if few else self.rule.size
+
+    @property
+    def has_cheap_expectations(self) -> bool:
+        """Whether a mean-reduced fit costs little enough to serve as a start."""
+        return True
+
+    def draw_chunk(self) -> int:
+        """How many data sets to draw together. They share the tables that invert a density."""
+        return max(1, _DRAW_ELEMENTS // self.count)
+
+
+@dataclass(frozen=True, kw_only=True)
+class IntegratedLikelihood(Likelihood):
+    """Each unit's log-likelihood approximates an integral over its random effects."""
+
+    _expand = staticmethod(moments.expand_at_once)
+
+    def observed(self, position: Array) -> Observed:
+        return ObservedInOnePass(self.density, self.space, self.units(position), position)
+
+    @property
+    def is_consistent_for_draws(self) -> bool:
+        return False
+
+    @property
+    def has_cheap_expectations(self) -> bool:
+        return False
+
+
+def dependent_rows() -> ValueError:
+    """The refusal of `require_independent_units`."""
+    return ValueError(
+        "This method sums over independent units, and this model's rows are dependent. "
+        "Use method='mean', 'median', 'ib', 'ibla' or 'indirect'."
+    )
 
 
 def _like_observed(drawn: Any, observed: Any) -> Any:

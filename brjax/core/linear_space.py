@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
-from brjax.core.spaces import Directional, Form, Space, Units
+from brjax.core.spaces import Directional, Form, Space, Units, contraction
 from brjax.numerics import linalg
 from brjax.numerics.status import Status, first_failure, require
 
@@ -27,6 +27,8 @@ class LinearSpace(Space):
     eta_axis = 1
     basis: Array
     inverse_basis: Array
+    _row_products: Any = None
+    _transposed: Any = None
 
     def __init__(self, designs: Sequence[Array], weights: Array | None) -> None:
         rows, dtype = len(designs[0]), designs[0].dtype
@@ -46,23 +48,21 @@ class LinearSpace(Space):
         ends = np.cumsum([0] + [design.shape[1] for design in designs])
         self.blocks = [slice(start, end) for start, end in pairwise(ends)]
         self.width = len(designs) ** 2
-        self._row_products: dict[tuple[int, int], Array] = {}
-        self._transposed: dict[tuple[int, int], Array] = {}
-        whitenings = self._adopt(designs, whitenings)
+        whitenings = self._store_designs(designs, whitenings)
         self.basis = block_diag(*(w.basis for w in whitenings))
         self.inverse_basis = block_diag(*(w.inverse for w in whitenings))
 
-    def _adopt(
+    def _store_designs(
         self, designs: Sequence[Array], whitenings: list[linalg.Whitening]
     ) -> list[linalg.Whitening]:
-        """Keep the designs, and say which basis each gets."""
+        """Returns the whitening of the working coordinates for each design."""
         self.designs = [design @ w.basis for design, w in zip(designs, whitenings, strict=True)]
         return whitenings
 
     def for_batches(self) -> "LinearSpace":
         """With the rows' outer products, a batch's informations are one matrix product."""
-        rows, size = len(self.shares), self.blocks[-1].stop
-        if self._row_products or rows * size**2 > TABLE_ELEMENTS:
+        rows, columns = len(self.designs[0]), sum(design.shape[1] for design in self.designs)
+        if self._row_products or rows * columns**2 > TABLE_ELEMENTS:
             return self
         space = copy(self)
         space._row_products = {
@@ -84,14 +84,14 @@ class LinearSpace(Space):
         return jnp.stack([self._times(a, position[block]) for a, block in enumerate(self.blocks)])
 
     def vector(self, form: Form, units: Units) -> Array:
-        return self._pull_back(self._tensor(form, units, 1))
+        return self._pull_back(self._weighted(form, units, 1))
 
     def matrix(self, form: Form, units: Units) -> Array:
-        tensor, k = self._tensor(form, units, 2), range(len(self.blocks))
+        tensor, k = self._weighted(form, units, 2), range(len(self.blocks))
         return jnp.block([[self._gram(a, b, tensor[a, b]) for b in k] for a in k])
 
     def contract(self, form: Form, units: Units, matrix: Array) -> Array:
-        tensor = self._tensor(form, units, 3)
+        tensor = self._weighted(form, units, 3)
         terms = [
             tensor[:, a, b] * self._leverages(a, b, matrix[self.blocks[a], self.blocks[b]])
             for a, b in np.ndindex(tensor.shape[:2])
@@ -99,7 +99,7 @@ class LinearSpace(Space):
         return self._pull_back(sum(terms[1:], terms[0]))
 
     def cubes(self, form: Form, units: Units, directions: Array) -> Array:
-        tensor = self._tensor(form, units, 3)
+        tensor = self._weighted(form, units, 3)
         moves = [self._times(a, directions[block].T) for a, block in enumerate(self.blocks)]
         # All three directions are the same, so the orders of each combination share a product.
         terms = [
@@ -109,18 +109,27 @@ class LinearSpace(Space):
         ]
         return sum(terms[1:], terms[0]).sum(1)
 
-    def _tensor(self, form: Form, units: Units, order: int) -> Array:
-        """The weighted form on all combinations of η's axes: k × … × k × units."""
+    @property
+    def predictor_count(self) -> int:  # type: ignore[override]
+        return len(self.blocks)
+
+    def tensor(self, form: Form, units: Units, order: int) -> Array:
+        if form is contraction:
+            return jnp.moveaxis(units.data, 0, -1)
+        axes = np.eye(len(self.blocks), dtype=units.eta.dtype)
 
         def evaluate(*directions: Any) -> Array:
-            return self.each(lambda eta, d: form(eta, d, *directions), units.eta, units.data)
+            unweighted = units._replace(weights=None)
+            return self.values(lambda eta, d: form(eta, d, *directions), unweighted)
 
-        axes = np.eye(len(self.blocks), dtype=units.eta.dtype)
         if len(axes) == 1:
-            return units.weigh(evaluate(*[axes[0]] * order))[(None,) * order]
+            return evaluate(*[axes[0]] * order)[(None,) * order]
         for slot in reversed(range(order)):
             evaluate = jax.vmap(evaluate, tuple(0 if s == slot else None for s in range(order)))
-        return units.weigh(evaluate(*[axes] * order))
+        return evaluate(*[axes] * order)
+
+    def _weighted(self, form: Form, units: Units, order: int) -> Array:
+        return units.weigh(LinearSpace.tensor(self, form, units, order))
 
     def _times(self, a: int, coefficients: Array) -> Array:
         return coefficients @ self.designs[a].T

@@ -1,46 +1,92 @@
-"""The contract of an estimator, and the table of their names."""
+"""The contract of an estimator, and the table of the built-in ones' names."""
 
 import dataclasses
 import difflib
-from collections.abc import Callable
 from functools import cache
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
+from brjax.core.options import Options
 from brjax.core.point import Point
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.implicit import DENSE_LIMIT, isolate_failure
-from brjax.numerics.status import first_failure, succeeded
+from brjax.numerics.status import Status, code, first_failure, succeeded
 
-_BY_NAME: dict[str, Callable[[], "Method"]] = {}
+M = TypeVar("M", bound=type["Method"])
+BUILT_IN: dict[str, type["Method"]] = {}
 
 
-class Method(eqx.Module):
-    """An estimator. Its options are its fields."""
+class Method(Options):
+    """An estimator. Its options are its fields, and `name` labels its results."""
 
-    _name: ClassVar[str]
+    name: ClassVar[str]
     _consistent: ClassVar[bool] = True
+    _gives_parameters: ClassVar[bool] = True
+    _finite_under_separation: ClassVar[bool] = False
 
-    # Equinox would make a pytree of each method that is looked up, which a small fit would feel.
-    __getattribute__ = object.__getattribute__
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        if "_name" in vars(cls):
-            _BY_NAME[cls._name] = cls
+    # The stages of a fit. A subclass gives `_solve`, and any others that it needs.
 
     def _estimate(self, likelihood: Likelihood, start: Array) -> Fit:
+        likelihood = self._prepare(likelihood)
+        first = self._start(likelihood, start)
+        fit = self._rescue(likelihood, first, self._solve(likelihood, first.position))
+        return self._report(likelihood, fit)
+
+    def _prepare(self, likelihood: Likelihood) -> Likelihood:
+        """Refuse a model that the method does not serve, and give the likelihood to work on."""
+        return likelihood
+
+    def _start(self, likelihood: Likelihood, start: Array) -> Fit:
+        """A preliminary fit to start from."""
+        return Fit(start, None, code(Status.CONVERGED), jnp.zeros((), jnp.int32))
+
+    def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         raise NotImplementedError
+
+    def _rescue(self, likelihood: Likelihood, first: Fit, fit: Fit) -> Fit:
+        """What stands in for a fit that failed, given the preliminary one."""
+        return fit
+
+    def _report(self, likelihood: Likelihood, fit: Fit) -> Fit:
+        """Add what is worked out only at the estimate."""
+        return fit
+
+    # What the method declares
+
+    def _expected_order(self) -> int:
+        """The highest order of K's derivatives in its equation, or 0 if that has no expectation."""
+        return 3
+
+    def _copies(self) -> int:
+        """How many data sets one fit draws. Zero for a method that draws none."""
+        return 0
+
+    def _objective(self, model: Any) -> Any:
+        """The method that maximises the penalised likelihood that goes with this one, if any."""
+        return None
+
+    def _score_equation(self, model: Any) -> Any:
+        """The method whose equation gives this one's score test, if any."""
+        return self._objective(model)
 
     def _covariance(self, point: Point) -> Array:
         """The estimator's asymptotic covariance, were the truth at this point."""
         return point.covariance
+
+    @property
+    def _is_built_in(self) -> bool:
+        return BUILT_IN.get(self.name) is type(self)
+
+    @property
+    def _subject(self) -> str:
+        return f"method={self.name!r}"
 
     def _describe(self) -> str:
         """The name, and the options that differ from their defaults. Checkpoints hold this text."""
@@ -50,31 +96,20 @@ class Method(eqx.Module):
             if isinstance(value, Method):
                 value = value._describe()
             elif not isinstance(value, str | Real | tuple | None):
-                value = "<given>"
+                value = value.item() if eqx.is_array(value) and value.ndim == 0 else "<given>"
             if value != field.default:
                 options.append(f"{field.name}={value}")
-        return f"{self._name}({', '.join(options)})" if options else self._name
+        name = self.name
+        if name in BUILT_IN and not self._is_built_in:
+            name = f"{name} [{type(self).__name__}]"
+        return f"{name}({', '.join(options)})" if options else name
 
-    def _copies(self) -> int:
-        """How many data sets one fit draws. Zero for a method that draws none."""
-        return 0
-
-    def _uses_expectations(self) -> bool:
-        return True
-
-    def _for_replicates(self, likelihood: Likelihood) -> "Method":
-        """This method, for fits of which only the estimates are used."""
-        return self
-
-    def _chunk(self, likelihood: Likelihood) -> int:
-        """How many data sets to fit together."""
-        expected = likelihood.expectation_copies if self._uses_expectations() else 1
-        return likelihood.chunk(max(self._copies(), 1) * expected)
+    # One fit and many
 
     def _check_size(self, likelihood: Likelihood) -> None:
-        if likelihood.leading > DENSE_LIMIT:
+        if likelihood.geometry.shared > DENSE_LIMIT:
             raise ValueError(
-                f"method={self._name!r} inverts the information and takes at most {DENSE_LIMIT} "
+                f"{self._subject} inverts the information and takes at most {DENSE_LIMIT} "
                 f"parameters; this model has {likelihood.size}. Only method='ml' goes further."
             )
 
@@ -84,8 +119,8 @@ class Method(eqx.Module):
 
         def compute() -> Fit:
             fit = self._estimate(likelihood, likelihood.start() if start is None else start)
-            fit = fit._replace(status=first_failure(fit.status, likelihood.accuracy(fit.position)))
-            return fit.unless(likelihood.data_status())
+            status = first_failure(fit.status, likelihood.estimate_status(fit.position))
+            return fit._replace(status=status).unless(likelihood.data_status())
 
         return isolate_failure(compute, lambda fit: succeeded(fit.status))
 
@@ -100,6 +135,21 @@ class Method(eqx.Module):
             self._chunk(likelihood),
         )
 
+    def _for_replicates(self, likelihood: Likelihood) -> "Method":
+        """This method, for fits of which only the estimates are used."""
+        return self
+
+    def _chunk(self, likelihood: Likelihood) -> int:
+        """How many data sets to fit together."""
+        expected = likelihood.expectation_copies if self._expected_order() else 1
+        return likelihood.chunk(max(self._copies(), 1) * expected)
+
+
+def built_in(kind: M) -> M:
+    """Let the method's name stand for it."""
+    BUILT_IN[kind.name] = kind
+    return kind
+
 
 def resolve(method: Any, argument: str = "method") -> Method:
     """The method that a name stands for, with its default options."""
@@ -107,18 +157,19 @@ def resolve(method: Any, argument: str = "method") -> Method:
         return method
     if not isinstance(method, str):
         raise TypeError(
-            f"`{argument}` must be a name or an instance from `brjax.methods`, not {method!r}."
+            f"`{argument}` must be a name, or an instance of a class from `brjax.methods` or of a "
+            f"subclass of `brjax.extend.AdjustedScore`, not {method!r}."
         )
-    if method not in _BY_NAME:
-        near = difflib.get_close_matches(method.lower(), _BY_NAME, 1)
+    if method not in BUILT_IN:
+        near = difflib.get_close_matches(method.lower(), BUILT_IN, 1)
         hint = f" Did you mean {near[0]!r}?" if near else ""
-        raise ValueError(f"Unknown {argument} {method!r}.{hint} Choose from {sorted(_BY_NAME)}.")
-    return _with_defaults(_BY_NAME[method])
+        raise ValueError(f"Unknown {argument} {method!r}.{hint} Choose from {sorted(BUILT_IN)}.")
+    return _with_defaults(method)
 
 
 @cache
-def _with_defaults(kind: Callable[[], Method]) -> Method:
-    return kind()
+def _with_defaults(name: str) -> Method:
+    return BUILT_IN[name]()
 
 
 def only_for(name: str, models: str, alternative: str = "method='mean'") -> ValueError:

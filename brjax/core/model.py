@@ -11,8 +11,10 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from brjax.core.density import CONTINUOUS, SUPPORTS, Density
+from brjax.core.geometry import Geometry
 from brjax.core.likelihood import Likelihood
 from brjax.core.point import Point
+from brjax.core.predictor_space import in_predictors
 from brjax.core.spaces import ParameterSpace
 from brjax.numerics import linalg, trees
 from brjax.numerics.implicit import DENSE_LIMIT
@@ -20,32 +22,50 @@ from brjax.numerics.quadrature import BLOCK_NODES
 
 
 class AbstractModel(eqx.Module):
-    """What `Model` and `EstimatingEquations` share."""
-
-    support: str | tuple[Any, ...] | None = eqx.field(static=True)
+    """What can be bound to data."""
 
     _finds_start: ClassVar[bool] = False
-    _has_plain_form: ClassVar[bool] = True
-    """Whether `loglik` is that of one unit, so that `_bind_plainly` works."""
+
+    def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Likelihood:
+        """Attach the data. `y` is None when data are only to be drawn."""
+        raise NotImplementedError
+
+    def _bind_plainly(self, *data: Any) -> Likelihood:
+        """As `_bind`, but if possible with the parameters themselves as working coordinates."""
+        return self._bind(*data)
 
     def _specialise(self, x: Any) -> "AbstractModel":
         """The model with what the values of `x` tell about its expectations, if they are seen."""
         return self
 
+    def _objectives(self) -> dict[str, Any]:
+        """By a method's name, another that maximises a penalised likelihood with the same root."""
+        return {}
+
+    def _cast_response(self, likelihood: Likelihood, y: Any) -> Any:
+        """Further responses, given the type that `_bind` gave the first."""
+        return jax.tree.map(lambda a, b: a.astype(b.dtype), y, likelihood.y)
+
+
+class UnitModel(AbstractModel):
+    """A model given by functions of the parameters and one unit."""
+
+    support: str | tuple[Any, ...] | None = eqx.field(static=True)
+
+    _likelihood: ClassVar[type[Likelihood]] = Likelihood
+
     def _density(self, unravel: Callable[[Array], Any]) -> Density:
         raise NotImplementedError
 
     def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Likelihood:
-        """Attach the data. `y` is None when data are only to be drawn."""
         likelihood = self._bind_plainly(y, x, init, weights, count)
-        if y is None or not 1 < likelihood.size <= DENSE_LIMIT or likelihood.density.loglik is None:
+        if y is None or likelihood.size > DENSE_LIMIT or likelihood.density.loglik is None:
             return likelihood
-        return likelihood.replace(space=_conditioned_space(likelihood, likelihood.start()))
+        likelihood = self._in_predictors(likelihood)
+        return likelihood if likelihood.size == 1 else _conditioned(likelihood)
 
-    def _bind_plainly(
-        self, y: Any, x: Any, init: Any, weights: Array | None, count: int
-    ) -> Likelihood:
-        """Attach the data, with the parameters themselves as working coordinates."""
+    def _bind_plainly(self, *data: Any) -> Likelihood:
+        y, x, init, weights, count = data
         if init is None:
             raise ValueError(
                 "`init` is required for this model: starting values, shaped as its function "
@@ -56,27 +76,27 @@ class AbstractModel(eqx.Module):
         flat, unravel = ravel_pytree(init)
         if y is not None and self.support is not None:
             y = _check_response(y, self.support, dtype)
-        return Likelihood(
+        return self._likelihood(
             model=self,
             density=self._density(unravel),
-            space=ParameterSpace(len(flat)),
+            geometry=Geometry(ParameterSpace(len(flat)), init),
             y=y,
             x=x,
             weights=None if weights is None else weights.astype(dtype),
             count=count,
-            template=init,
-            unravel=unravel,
             find_start=lambda likelihood: likelihood.space.to_working(flat),
             given_x=x,
-            key=jax.random.key(0),
         )
 
-    def _cast_response(self, likelihood: Likelihood, y: Any) -> Any:
-        """Further responses, given the type that `_bind` gave the first."""
-        return jax.tree.map(lambda a, b: a.astype(b.dtype), y, likelihood.y)
+    def _in_predictors(self, likelihood: Likelihood) -> Likelihood:
+        data = (likelihood.start(), likelihood.y, likelihood.x, likelihood.weights)
+        if (found := in_predictors(likelihood.density, *data)) is None:
+            return likelihood
+        density, space, x = found
+        return likelihood.in_space(space).replace(density=density, x=x)
 
 
-class Model(AbstractModel):
+class Model(UnitModel):
     """A statistical model, given by the log-likelihood of one independent unit.
 
     Maximum likelihood and the empirical methods need `loglik` alone. Other methods take
@@ -144,7 +164,7 @@ class Model(AbstractModel):
         )
 
 
-class EstimatingEquations(AbstractModel):
+class EstimatingEquations(UnitModel):
     """An M-estimator: the root of Σ psi(theta, y, x) over independent units.
 
     `method="ml"` gives the plain root, and `"irbm"` and `"erbm"` reduce its bias.
@@ -181,24 +201,50 @@ class EstimatingEquations(AbstractModel):
         )
 
 
+class BuiltInModel(AbstractModel):
+    """A model that knows its parameters and finds its own start."""
+
+    _finds_start: ClassVar[bool] = True
+
+
+def start_from(init: Any, template: Any, own: Callable[[Any], Array]) -> Callable[[Any], Array]:
+    """A built-in model's `find_start`: the user's `init`, or without one its own."""
+    if init is None:
+        return own
+    checked = like_template(init, template)
+    return lambda likelihood: likelihood.geometry.position(checked)
+
+
+def like_template(init: Any, template: dict[str, Any]) -> Any:
+    """A user's parameters, checked against a built-in model's and given their type."""
+    shapes = [leaf.shape for leaf in jax.tree.leaves(template)]
+    dtype = jax.tree.leaves(template)[0].dtype
+    named = not isinstance(init, dict) or len(init) == 1 or init.keys() == template.keys()
+    if not named or [jnp.shape(leaf) for leaf in jax.tree.leaves(init)] != shapes:
+        expected = jax.tree.map(jnp.shape, template)
+        raise ValueError(f"This model's parameters must have the keys and shapes {expected}.")
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), init)
+
+
 def working_precision(*inputs: Any) -> Any:
     """The widest floating type among the inputs, and at least float32."""
     floats = [leaf for leaf in map(jnp.asarray, jax.tree.leaves(inputs)) if trees.is_float(leaf)]
     return jnp.promote_types(jnp.result_type(float, *floats), jnp.float32)
 
 
-def _conditioned_space(likelihood: Likelihood, init: Array) -> ParameterSpace:
+def _conditioned(likelihood: Any) -> Likelihood:
     """Whiten the parameters if they are nearly confounded, as a year is with its square.
 
     Otherwise leave them: the information at a poor start can be a worse guide than none.
     """
+    init = likelihood.start()
     information = jax.lax.stop_gradient(Point(likelihood, init).observed_information)
     white = linalg.whiten_gram(information)
     eps = jnp.finfo(init.dtype).eps
     helps = (white.smallest_pivot < eps**0.25) & (white.smallest_pivot > 256 * eps)
     identity = jnp.eye(len(init), dtype=init.dtype)
     plain = white._replace(basis=identity, inverse=identity)
-    return ParameterSpace(len(init), trees.select(helps, white, plain))
+    return likelihood.in_space(likelihood.space.whitened(trees.select(helps, white, plain)))
 
 
 def as_function(name: str, function: Any) -> Any:

@@ -5,17 +5,17 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core.likelihood import Likelihood
+from brjax.core.geometry import Geometry
 from brjax.numerics import arrow, linalg
 
 
 class Partition:
-    """`mask` marks the interest among the leading parameters. Its values need not be known."""
+    """`mask` marks the interest among the shared parameters. Its values need not be known."""
 
-    def __init__(self, likelihood: Likelihood, mask: Any) -> None:
-        self.mask, self._size = jnp.asarray(mask)[: likelihood.leading], likelihood.size
-        identity = jnp.eye(likelihood.leading, dtype=likelihood.dtype)
-        self.rows = self.mask[:, None] * likelihood.space.leading_basis(identity)
+    def __init__(self, geometry: Geometry, mask: Any) -> None:
+        self.mask, self._size = jnp.asarray(mask)[: geometry.shared], geometry.size
+        identity = jnp.eye(geometry.shared, dtype=geometry.dtype)
+        self.rows = self.mask[:, None] * geometry.space.shared_basis(identity)
         self.others = identity * ~self.mask
         self.reach = (
             self.rows.T @ linalg.invert_positive(self.rows @ self.rows.T + self.others).matrix
@@ -48,7 +48,7 @@ class Partition:
         return reduced.log_determinant + self.within(reduced.schur).log_determinant
 
     def tangents(self, schur: Array) -> Array:
-        """How the leading parameters move with each of interest, as the others follow it."""
+        """How the shared parameters move with each of interest, as the others follow it."""
         return self.reach - self.within(schur).matrix @ schur @ self.reach
 
     def covariance(self, reduced: arrow.Reduced, of_interest: Array) -> Any:

@@ -2,189 +2,164 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core import expectations
+from brjax.core.density import Convention, Steering
 from brjax.core.likelihood import Likelihood
-from brjax.core.spaces import Form, Units
-from brjax.core.unit import Unit
+from brjax.core.sums import Observed
+from brjax.core.table import Table
 from brjax.numerics import arrow, linalg
-from brjax.numerics.chunks import map_chunks
-
-_DIRECTIONS = 16
-
-UnitForm = Callable[..., Array]
-"""`form(unit, u, v, …)`, linear in each direction."""
-
-
-class Sums:
-    """Sums of forms over the units, in working coordinates. See `Space`."""
-
-    def __init__(self, likelihood: Likelihood, units: Units) -> None:
-        self._problem, self.units = likelihood, units
-
-    def vector(self, form: UnitForm) -> Array:
-        return self._problem.space.vector(self._lift(form), self.units)
-
-    def matrix(self, form: UnitForm) -> Array:
-        return self._problem.space.matrix(self._lift(form), self.units)
-
-    def contract(self, form: UnitForm, matrix: Array) -> Array:
-        return self._problem.space.contract(self._lift(form), self.units, matrix)
-
-    def cubes(self, form: UnitForm, directions: Array) -> Array:
-        return self._problem.space.cubes(self._lift(form), self.units, directions)
-
-    def own_cubes(self, form: UnitForm, cov: Array) -> Array:
-        return self._problem.space.own_cubes(self._lift(form), self.units, cov)
-
-    def _lift(self, form: UnitForm) -> Form:
-        density = self._problem.density
-        return lambda eta, datum, *directions: form(Unit(density, eta, *datum), *directions)
 
 
 class Point:
-    """Monte Carlo expectations use draws made at `anchor`, which defaults to the position."""
+    """Vectors and matrices are in working coordinates.
+
+    `order` is the highest order of the derivatives of K that will be asked for. Monte Carlo
+    expectations use draws made at `anchor`, which defaults to the position.
+    """
 
     def __init__(
-        self, likelihood: Likelihood, position: Array, anchor: Array | None = None
+        self, likelihood: Likelihood, position: Array, anchor: Array | None = None, order: int = 2
     ) -> None:
-        self.likelihood, self.position = likelihood, position
-        self._anchor = position if anchor is None else anchor
+        self.likelihood, self.geometry, self.position = likelihood, likelihood.geometry, position
+        self._anchor, self._order = position if anchor is None else anchor, max(order, 2)
+        self.used_data = self.used_expectations = False
+        """What has been asked for so far, beyond the parameters."""
+
+    def moved(self, position: Array) -> "Point":
+        return Point(self.likelihood, position, self._anchor, self._order)
+
+    def inherit_use(self, other: "Point") -> None:
+        self.used_data |= other.used_data
+        self.used_expectations |= other.used_expectations
+
+    @property
+    def params(self) -> Any:
+        return self.geometry.params(self.position)
+
+    def gradient(self, function: Callable[[Any], Array]) -> Array:
+        """Of a function of the parameters."""
+        return jax.grad(lambda at: function(self.geometry.params(at)))(self.position)
+
+    # From the observed responses
 
     @cached_property
-    def observed(self) -> Sums:
-        """For forms that use `Unit.score` alone."""
-        return Sums(self.likelihood, self.likelihood.units(self.position))
-
-    @cached_property
-    def expected(self) -> Sums:
-        """For forms that use `Unit.expected`."""
-        return Sums(
-            self.likelihood, self.likelihood.expected_units(self.observed.units, self._anchor)
-        )
-
-    def require_independent_units(self) -> None:
-        if not self.likelihood.density.independent:
-            raise ValueError(
-                "This method sums over independent units, and this model's rows are dependent. "
-                "Use method='mean', 'median', 'ib', 'ibla' or 'indirect'."
-            )
+    def observed(self) -> Observed:
+        self.used_data = True
+        return self.likelihood.observed(self.position)
 
     @cached_property
     def objective(self) -> Array:
         """The log-likelihood, up to a constant."""
-        if self.likelihood.density.integrated:
-            return self._first_order[0]
-        return self._total(self.observed.units.eta)
+        return self.observed.objective()
 
     @cached_property
     def score(self) -> Array:
-        if self.likelihood.density.integrated:
-            return self._first_order[1]
-        return self.observed.vector(lambda unit, r: unit.score(r))
+        return self.observed.score()
 
     @cached_property
-    def observed_information(self) -> Array:
-        if not self.likelihood.density.integrated:
-            return -self.observed.matrix(lambda unit, r, s: unit.score(r, s))
-        # An integral is costly to trace and to evaluate, so one pass gives all three.
-        self._first_order, change = jax.linearize(self._value_and_score, self.position)
-        axes = jnp.eye(len(self.position), dtype=self.position.dtype)
-        return -map_chunks(lambda axis: change(axis)[1], axes, _DIRECTIONS)
+    def observed_information(self) -> Any:
+        return self.observed.information()
 
     @cached_property
-    def _first_order(self) -> tuple[Array, Array]:
-        return self._value_and_score(self.position)
-
-    def _value_and_score(self, position: Array) -> tuple[Array, Array]:
-        return jax.value_and_grad(lambda at: self._total(self.likelihood.space.predictors(at)))(
-            position
-        )
-
-    def _total(self, eta: Array) -> Array:
-        likelihood, units = self.likelihood, self.observed.units
-        values = likelihood.space.each(
-            lambda e, d: likelihood.density.objective(e, *d), eta, units.data
-        )
-        return units.weigh(values).sum()
-
-    @cached_property
-    def score_products(self) -> Array:
-        self.require_independent_units()
+    def score_products(self) -> Any:
+        self.likelihood.require_independent_units()
         return self.observed.matrix(lambda unit, r, s: unit.score(r) * unit.score(s))
 
     @cached_property
-    def expected_information(self) -> Array:
-        return self.expected.matrix(lambda unit, r, s: unit.expected([r], [s]))
+    def inverse_observed(self) -> Any:
+        if self.likelihood.density.psi is not None:
+            return linalg.invert(self.observed_information)
+        return arrow.invert_positive(self.observed_information).matrix
+
+    @cached_property
+    def newton_metric(self) -> tuple[Any, Array]:
+        """The inverse observed information, from `invert_shifted`."""
+        information = self.observed_information
+        boundary = self.geometry.boundary_curvature(self.position, self.score)
+        return arrow.invert_shifted(information, boundary)
+
+    @cached_property
+    def sandwich(self) -> Array:
+        self.geometry.require_dense("The empirical methods and the sandwich")
+        return self.inverse_observed @ self.score_products @ self.inverse_observed.T
+
+    # From expectations
+
+    @cached_property
+    def expected(self) -> Table:
+        self.used_expectations = True
+        return self.likelihood.table(self.observed.units, self._anchor, self._order)
+
+    @cached_property
+    def expected_information(self) -> Any:
+        return self.expected.matrix({"r|s": 1})
 
     @cached_property
     def inverse_expected(self) -> linalg.Inverse:
         return arrow.invert_positive(self.expected_information)
 
     @cached_property
-    def inverse_observed(self) -> Array:
-        if self.likelihood.density.psi is not None:
-            return linalg.invert(self.observed_information)
-        return arrow.invert_positive(self.observed_information).matrix
+    def mean_adjustment(self) -> Array:
+        return self.mean_adjustment_under(self.inverse_expected.matrix)
 
-    def reserve(self, force: Array) -> Array | None:
-        """What `invert_shifted` may add to an information near the boundary."""
-        cone = self.likelihood.cone
-        if cone is None:
-            return None
-        return cone.curvature(self.position, force) + jnp.diag(cone.idle_mask(self.position))
+    def mean_adjustment_under(self, inverse: Any) -> Array:
+        """½ Σ inverse[r, s] K_{t|rs}, on the scale on which bias is reduced."""
+        self.likelihood.require_sampling_distribution("The mean-bias adjustment")
+        plain = self.expected.contract({"t|rs": 1}, inverse) / 2
+        return self.geometry.mean_on_scale(plain, self.position, self.expected_information, inverse)
 
-    def invert_on_face(self, information: Array, force: Array) -> Array:
-        """A covariance that takes as known what a force holds on the boundary."""
-        cone, reserve = self.likelihood.cone, self.reserve(force)
-        if cone is not None and reserve is not None:
-            information += jnp.where(cone.touches(self.position), reserve, 0)
-        return arrow.invert_positive(information).matrix
+    def log_determinant_slope(self, inverse: Any) -> Array:
+        """Σ inverse[r, s] ∂i_rs, the gradient of the log determinant of what was inverted."""
+        return self.expected.contract({"rt|s": 1, "r|st": 1}, inverse)
 
     @cached_property
-    def newton_metric(self) -> tuple[Array, Array]:
-        """The inverse observed information, from `invert_shifted`."""
-        return arrow.invert_shifted(self.observed_information, self.reserve(self.score))
+    def restriction(self) -> tuple[Array, Array]:
+        assert self.likelihood.restriction is not None
+        return self.likelihood.restriction(self)
+
+    @property
+    def expectations_hold(self) -> Array:
+        """`check_expectations`, if any have been used."""
+        return self.check_expectations() if self.used_expectations else jnp.ones((), bool)
+
+    def check_expectations(self) -> Array:
+        """Whether they are accurate, and give the score a mean of zero."""
+        holds, limit = self.expected.is_accurate, self.likelihood.score_mean_limit()
+        if limit is None:
+            return holds
+        mean = self.expected.vector({"r|": 1})
+        return holds & ~(mean @ (self.inverse_expected.matrix @ mean) > limit)
+
+    # The model's choices between the two
 
     @cached_property
-    def sandwich(self) -> Array:
-        self.likelihood.require_no_strata("The empirical methods and the sandwich")
-        return self.inverse_observed @ self.score_products @ self.inverse_observed.T
-
-    @cached_property
-    def covariance(self) -> Array:
-        """That of a consistent root of the score, with the expected information if it is exact."""
+    def covariance(self) -> Any:
+        """That of the maximum-likelihood estimator, or of the root of estimating equations."""
         density = self.likelihood.density
         if density.psi is not None:
             return self.sandwich
-        if density.costly:
-            return self.invert_on_face(self.observed_information, self.score)
-        exact = density.has_exact_expectations
-        return self.inverse_expected.matrix if exact else self.inverse_observed
+        if density.reports_expected:
+            return self.inverse_expected.matrix
+        return self.geometry.covariance(self.position, self.observed_information, self.score)
 
-    @cached_property
-    def expectations_hold(self) -> Array:
-        """Whether every unit's mass is 1 and the score has mean zero under the model."""
-        density, dtype = self.likelihood.density, self.position.dtype
-        summed = density.expected_loglik is None and (density.support or density.rule) is not None
-        if density.verified and not summed:
-            return jnp.ones((), bool)
-        holds, weights = jnp.ones((), bool), self.likelihood.weights
-        if summed:
-            errors = self.expected.units.data[2].mass_error
-            errors = errors if weights is None else jnp.where(weights == 0, 0, errors)
-            holds = jnp.all(errors < expectations.mass_tolerance(dtype))
-            if isinstance(density.support, tuple) or density.verified:
-                return holds
-        total = self.likelihood.count if weights is None else weights.sum()
-        limit = total * (10 * expectations.mass_tolerance(dtype)) ** 2
-        if self.likelihood.is_monte_carlo:
-            # The statistic is χ²ₚ over the number of draws; this is far in its tail.
-            heaviest = 1 if weights is None else weights.max()
-            limit = heaviest * (3 * len(self.position) + 60) / expectations.rule_size(density)
-        mean = self.expected.vector(lambda unit, r: unit.expected([r], []))
-        return holds & ~(mean @ (self.inverse_expected.matrix @ mean) > limit)
+    @property
+    def reported_information(self) -> Any:
+        expected = self.likelihood.density.reports_expected
+        return self.expected_information if expected else self.observed_information
+
+    def reported(self, inverse_expected: Any) -> Any:
+        """The covariance of an estimator that uses expectations, by the model's convention."""
+        if self.likelihood.density.convention is not Convention.OBSERVED:
+            return inverse_expected
+        return jnp.where(jnp.isfinite(self.covariance), self.covariance, inverse_expected)
+
+    def steering(self, least: Steering) -> tuple[Any, Array]:
+        """The inverse information for a step, the expected if the model favours it that much."""
+        if self.likelihood.density.steers_by_expectation(least):
+            return self.inverse_expected.matrix, jnp.ones((), bool)
+        return self.newton_metric

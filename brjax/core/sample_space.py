@@ -5,6 +5,7 @@ which θ̂ moves the responses' quantiles (Fraser and Reid, 1995), or failing th
 K(θ, θ₀) in θ₀ at θ̂ (Skovgaard, 1996).
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +14,6 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtr
 
-from brjax.core import expectations
 from brjax.core.density import CONTINUOUS, Density
 from brjax.core.likelihood import Likelihood
 from brjax.core.partition import Partition
@@ -22,6 +22,8 @@ from brjax.core.spaces import Units
 from brjax.numerics import arrow
 from brjax.numerics.implicit import frozen
 from brjax.numerics.linalg import invert_general
+from brjax.numerics.scoring import Solution
+from brjax.numerics.status import Status, first_failure, require
 
 
 class SampleSpace:
@@ -32,20 +34,25 @@ class SampleSpace:
         self._whole = likelihood.skovgaard(estimate)
         if self._whole is not None:
             return
-        units = (self.point.observed if self._tangent else self.point.expected).units
-        own = space.each(
-            lambda eta, d: _direction(density, eta, *d) if self._tangent else eta, *units[:2]
-        )
-        self._data = (own, units.data)
+        if self._tangent:
+            units = self.point.observed.units
+            own = space.each(lambda eta, d: _direction(density, eta, *d), *units[:2])
+        else:
+            self._table = likelihood.table(self.point.observed.units, estimate, 2, pooled=False)
+            units = self._table.function_units
+            own = space.each(lambda eta, _: eta, *units[:2])
+        self._units = units._replace(data=(own, units.data))
 
     @property
-    def is_sound(self) -> Array | bool:
-        return self._tangent or self.point.expectations_hold
+    def is_accurate(self) -> Array | bool:
+        if self._tangent or self._whole is not None:
+            return True
+        return self.point.check_expectations()
 
     def phi(self, position: Array) -> Array:
         if self._whole is not None:
             return self._whole(position)
-        return self.likelihood.space.vector(self._form, self._units(position))
+        return self.likelihood.space.vector(self._form, self._at(position))
 
     def slope(self, position: Array) -> Any:
         """∂φ_s/∂θ_r in row r."""
@@ -55,7 +62,7 @@ class SampleSpace:
         def form(eta: Array, datum: Any, r: Array, s: Array) -> Array:
             return jax.jvp(lambda at: self._form(at, datum, s), (eta,), (r,))[1]
 
-        return self.likelihood.space.general_matrix(form, self._units(position))
+        return self.likelihood.space.general_matrix(form, self._at(position))
 
     @cached_property
     def at_estimate(self) -> Any:
@@ -83,18 +90,28 @@ class SampleSpace:
         nuisance = partition.log_determinant(Point(self.likelihood, position).observed_information)
         return ratio + (full - nuisance) / 2
 
-    def _units(self, position: Array) -> Units:
-        return self.likelihood.units(position)._replace(data=self._data)
+    def _at(self, position: Array) -> Units:
+        return self._units._replace(eta=self.likelihood.units(position).eta)
 
     def _form(self, eta: Array, datum: Any, s: Array) -> Array:
-        density, (own, (y, x, *rule)) = self.likelihood.density, datum
+        own, unit = datum
         if self._tangent:
-            return jax.jvp(lambda at: density.objective(eta, at, x), (y,), (own @ s,))[1]
+            objective, (y, x) = self.likelihood.density.objective, unit
+            return jax.jvp(lambda at: objective(eta, at, x), (y,), (own @ s,))[1]
+        return jax.jvp(lambda truth: self._table.expected_loglik(eta, truth, unit), (own,), (s,))[1]
 
-        def expected(truth: Array) -> Array:
-            return expectations.expected_loglik(density, eta, truth, x, rule[0] if rule else None)
 
-        return jax.jvp(expected, (own,), (s,))[1]
+def nuisance_volume(
+    likelihood: Likelihood, partition: Partition, find_maximum: Callable[[], Solution]
+) -> tuple[Callable[[Array], Array | float], Array]:
+    """log det ℓ_{λ;λ̂} as a function of the position, up to a constant; and a status."""
+    if likelihood.density.canonical:  # it is constant, even where the estimate is infinite
+        return lambda _: 0.0, require(True, Status.SINGULAR)
+    maximum = find_maximum()
+    space = SampleSpace(likelihood, maximum.position)
+    rows = space.interest_rows(partition)
+    status = first_failure(maximum.status, require(space.is_accurate, Status.BAD_MASS))
+    return lambda position: space.log_determinant(position, partition, rows), status
 
 
 def _direction(density: Density, eta: Array, y: Array, x: Any) -> Array:

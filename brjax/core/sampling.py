@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from brjax.core.density import Density
-from brjax.core.expectations import finite_support, mass_tolerance
+from brjax.core.rules import mass_tolerance
 from brjax.numerics import inversion
 
 _CELLS = 128
@@ -32,7 +32,7 @@ def draw_unit(density: Density, eta: Array, y: Any, x: Any, noise: Array) -> tup
     if density.simulate is not None:
         return density.simulate(noise, eta, x), jnp.ones((), bool)
     if isinstance(density.support, tuple):
-        values = finite_support(density, y)
+        values = density.listed_responses(y)
         mass = jnp.exp(jax.vmap(lambda value: density.log_density(eta, value, x))(values))
         cumulative = jnp.cumsum(jnp.nan_to_num(mass))
         total = cumulative[-1]
@@ -44,6 +44,6 @@ def draw_unit(density: Density, eta: Array, y: Any, x: Any, noise: Array) -> tup
     else:
         extent, cells = density.extent(eta, x, y), density.nodes or _CELLS
         z, total = inversion.real_quantile(density.on_line(eta, x), extent, noise, cells)
-        response = density.from_line(z)
+        response = density.from_line(z)[0]
     # Draws feel a missing tail far less than third moments do.
     return response, jnp.abs(total - 1) < min(100 * mass_tolerance(eta.dtype), 5e-3)

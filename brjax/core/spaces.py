@@ -19,6 +19,7 @@ from jax.scipy.linalg import block_diag
 from brjax.numerics import linalg, trees
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.status import Status, require
+from brjax.numerics.vectorised import vectorised
 
 Form = Callable[..., Array]
 
@@ -29,25 +30,36 @@ class Units(NamedTuple):
     eta: Array
     data: Any
     weights: Array | None
+    chunk: int | None = None
+    """How many to take at a time, if not all."""
 
     def weigh(self, values: Array) -> Array:
         """Apply the weights along the last axis."""
         return values if self.weights is None else values * self.weights
 
 
+def contraction(eta: Array, tensor: Array, *directions: Array) -> Array:
+    """The form of units whose data are their derivatives."""
+    for direction in reversed(directions):
+        tensor = jnp.sum(tensor * direction, -1)
+    return tensor
+
+
 class Space(ABC):
+    """Working coordinates, and the sums of forms in them."""
+
     basis: Array | None
     """None stands for the identity."""
     inverse_basis: Array | None
     status: Array
     width: int
     """Array elements that a unit's derivatives occupy, roughly."""
+    predictor_count: int
     eta_axis: int | None
+    vectorises: bool = False
+    """Whether the density is a user's, and gains from `vectorised`."""
     tolerance: float | None = None
     """A looser default for solvers, where each iteration is costly."""
-
-    leading: int | None = None
-    """If each stratum has parameters of its own, the number of the others, which come first."""
 
     def to_reported(self, working: Array) -> Array:
         return working if self.basis is None else self.basis @ working
@@ -63,8 +75,12 @@ class Space(ABC):
         cov = self.report_covariance(working)
         return cov, jnp.diagonal(cov)
 
-    def leading_basis(self, identity: Array) -> Array:
-        return self.to_reported(identity)
+    def shared_basis(self, identity: Array) -> Array:
+        """Of the parameters that are not some stratum's own."""
+        return identity if self.basis is None else self.basis
+
+    def shared_inverse(self, identity: Array) -> Array:
+        return identity if self.inverse_basis is None else self.inverse_basis
 
     def general_matrix(self, form: Form, units: Units) -> Any:
         """`matrix`, for a form that is not symmetric."""
@@ -75,9 +91,36 @@ class Space(ABC):
         columns = self.to_reported(cov).T
         return self.cubes(form, units, columns) / jnp.diagonal(self.to_reported(columns))
 
-    def each(self, function: Callable[[Array, Any], Any], eta: Array, data: Any) -> Any:
-        """`function(eta, datum)` for every unit."""
-        return jax.vmap(function, (self.eta_axis, 0))(eta, data)
+    def each(
+        self,
+        function: Callable[..., Any],
+        eta: Array,
+        data: Any,
+        chunk: int | None = None,
+        *moves: Array,
+    ) -> Any:
+        """`function(eta, datum, *moves)` for every unit. Each move is shaped like `eta`."""
+        if chunk is None:
+            axes = (self.eta_axis, 0, *[self.eta_axis] * len(moves))
+            return jax.vmap(function, axes)(eta, data, *moves)
+
+        # Reverse mode would otherwise keep every chunk's intermediate values.
+        @jax.checkpoint
+        def one(item: tuple[Any, Any]) -> Any:
+            at, *directions = (eta, *moves) if self.eta_axis is None else item[0]
+            return function(at, item[1], *directions)
+
+        own = None if self.eta_axis is None else [array.T for array in (eta, *moves)]
+        return map_chunks(one, (own, data), chunk)
+
+    def values(self, form: Form, units: Units, *moves: Array) -> Array:
+        """The weighted form, for every unit."""
+        form = vectorised(form) if self.vectorises else form
+        return units.weigh(self.each(form, units.eta, units.data, units.chunk, *moves))
+
+    def tensor(self, form: Form, units: Units, order: int) -> Array | None:
+        """The form on all combinations of η's axes, k × … × k × units; None if they are many."""
+        return None
 
     def for_batches(self) -> "Space":
         """The same space, with whatever many replicates can share worked out once."""
@@ -112,6 +155,9 @@ class Directional(Space):
 
     size: int
 
+    def tensor(self, form: Form, units: Units, order: int) -> Any:
+        return None
+
     def vector(self, form: Form, units: Units) -> Array:
         return self._first_slot(form, units)
 
@@ -126,11 +172,7 @@ class Directional(Space):
         return self._map(lambda v: self._total(form, units, v, v, v), directions.T, units)
 
     def _total(self, form: Form, units: Units, *directions: Array) -> Array:
-        return self._values(form, units, *map(self.predictors, directions)).sum()
-
-    def _values(self, form: Form, units: Units, *moves: Array) -> Array:
-        axes = (self.eta_axis, 0, *[self.eta_axis] * len(moves))
-        return units.weigh(jax.vmap(form, axes)(units.eta, units.data, *moves))
+        return self.values(form, units, *map(self.predictors, directions)).sum()
 
     def _first_slot(self, form: Form, units: Units, *others: Array) -> Array:
         return jax.grad(lambda u: self._total(form, units, u, *others))(
@@ -151,10 +193,13 @@ class ParameterSpace(Directional):
     eta_axis = None
 
     def __init__(self, size: int, whitening: linalg.Whitening | None = None) -> None:
-        self.size = self.width = size
+        self.size = self.width = self.predictor_count = size
         self.basis = None if whitening is None else whitening.basis
         self.inverse_basis = None if whitening is None else whitening.inverse
         self.status = require(True, Status.SINGULAR)
+
+    def whitened(self, whitening: linalg.Whitening) -> "ParameterSpace":
+        return ParameterSpace(self.size, whitening)
 
     def predictors(self, position: Array) -> Array:
         return self.to_reported(position)
@@ -166,7 +211,7 @@ class WorkingSpace(ParameterSpace):
     def __init__(self, forward: Sequence[Array], backward: Sequence[Array], status: Array) -> None:
         """The diagonal blocks of the basis, and of its inverse."""
         self.basis, self.inverse_basis = block_diag(*forward), block_diag(*backward)
-        self.size = self.width = len(self.basis)
+        self.size = self.width = self.predictor_count = len(self.basis)
         self.status = status
 
     def predictors(self, position: Array) -> Array:

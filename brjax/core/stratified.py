@@ -1,6 +1,6 @@
 """`Stratified`: a user's model with nuisance parameters for each stratum."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 from brjax.core.likelihood import Likelihood
 from brjax.core.model import Model
-from brjax.core.strata_space import UnitStrata
+from brjax.core.strata_space import Strata, UnitStrata
 from brjax.numerics import trees
 
 
@@ -21,7 +21,8 @@ class Stratified(Model):
     memory are linear in the number of strata.
     """
 
-    _has_plain_form: ClassVar[bool] = False
+    def _bind_plainly(self, *data: Any) -> Likelihood:
+        return self._bind(*data)
 
     def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Likelihood:
         if not isinstance(init, dict) or init.keys() != {"interest", "nuisance"}:
@@ -35,9 +36,13 @@ class Stratified(Model):
             raise ValueError(
                 "Each stratum has its own parameters, so repeat it instead of `weights`."
             )
-        likelihood = self._bind_plainly(y, x, init, None, count)
-        interest, nuisance = likelihood.template["interest"], likelihood.template["nuisance"]
+        likelihood = super()._bind_plainly(y, x, init, None, count)
+        interest, nuisance = (
+            likelihood.geometry.template["interest"],
+            likelihood.geometry.template["nuisance"],
+        )
         unravel = ravel_pytree({"interest": interest, "nuisance": nuisance[0]})[1]
         identity = jnp.eye(trees.size(interest), dtype=likelihood.dtype)
         space = UnitStrata(count, nuisance[0].size, identity, likelihood.space.status)
-        return likelihood.replace(density=self._density(unravel), space=space)
+        geometry = Strata(space, likelihood.geometry.template)
+        return likelihood.replace(density=self._density(unravel), geometry=geometry)

@@ -9,7 +9,7 @@ from jax import Array
 
 from brjax.core.compiled import call_with_fallback
 from brjax.core.errors import FitError
-from brjax.core.estimate import Estimate, report
+from brjax.core.estimate import Estimate
 from brjax.core.inputs import repeated_rows, specialised
 from brjax.core.method import Method
 from brjax.core.model import AbstractModel
@@ -39,10 +39,10 @@ def run(
     if method._copies() and weights is not None:
         rows = repeated_rows(weights, method._copies())
         if rows is None:
-            raise ValueError(f"method={method._name!r} draws each row, so `weights` must be whole.")
+            raise ValueError(f"method={method.name!r} draws each row, so `weights` must be whole.")
         y, x, weights = trees.take(y, rows), trees.take(x, rows), None
     # A user's own function or vector would see the padding.
-    if pad and not jax.tree.leaves(method):
+    if pad and all(np.ndim(leaf) == 0 and not callable(leaf) for leaf in jax.tree.leaves(method)):
         y, x, weights = padded(model, y, x, weights)
     with jax.enable_x64(True):
         settings = (specialised(model, method, x), method, trees.length(y))
@@ -86,9 +86,11 @@ def simulation_notes(estimate: Estimate, method: Method) -> list[str]:
 def _fit(fallback: bool, model: AbstractModel, method: Method, count: int, *arrays: Any) -> Fitted:
     y, x, weights, seed = arrays
     likelihood = model._bind(y, x, None, weights, count)
-    likelihood = likelihood.replace(key=jax.random.key(seed), fallback=fallback, tidy=True)
+    likelihood = likelihood.replace(
+        key=jax.random.key(seed), fallback=fallback, weightless_are_finite=True
+    )
     fit = method._fit(likelihood)
-    return Fitted(report(likelihood, fit), likelihood.loglik(fit.position))
+    return Fitted(likelihood.geometry.report(fit), likelihood.loglik(fit.position))
 
 
 def loglik(model: Any, params: Any, y: Any, x: Any, weights: np.ndarray) -> float:
@@ -97,4 +99,4 @@ def loglik(model: Any, params: Any, y: Any, x: Any, weights: np.ndarray) -> floa
 
 
 def no_estimate(method: Method, reason: str) -> FitError:
-    return FitError(f"method={method._name!r} has no estimate for these data. {reason}")
+    return FitError(f"method={method.name!r} has no estimate for these data. {reason}")

@@ -64,15 +64,17 @@ def encode_estimate(estimate: Estimate) -> dict[str, Any]:
 
 
 def encode_option(value: Any) -> Any:
-    """A method as its name and options. A user's function or model is pickled as it is."""
+    """A method as its name and options. A user's own method, function or model stays as it is."""
     if isinstance(value, Statistics):
         return value.function
     if isinstance(value, GLM):
         return {"glm": (value.family, value.link)}
+    if isinstance(value, Method) and not value._is_built_in:
+        return value
     if not isinstance(value, Method):
         return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, value)
     options = {f.name: encode_option(getattr(value, f.name)) for f in dataclasses.fields(value)}
-    return {"method": value._name, "options": options}
+    return {"method": value.name, "options": options}
 
 
 def decode_option(value: Any) -> Any:

@@ -18,8 +18,8 @@ from brjax.core.options import as_keys, check_count
 from brjax.core.partition import Partition
 from brjax.core.sample_space import SampleSpace
 from brjax.inference.hypothesis import HypothesisTest, chi_squared_test
-from brjax.inference.profile import NoFit, solve_decreasing
-from brjax.inference.restricted import Restricted, Restrictor
+from brjax.inference.profile import LikelihoodRoot, NoFit, solve_decreasing
+from brjax.inference.restricted import Restrictor
 from brjax.methods import ML, CoxReid, ModifiedProfile
 from brjax.methods.adjusted_profile import centred_score
 from brjax.methods.modified import partition_of
@@ -148,31 +148,21 @@ class Profile:
         return self._roots[kind]
 
     @cached_property
-    def _plain(self) -> Restrictor:
-        return Restrictor(self._model, ML(), self._data, self._flat)
+    def _plain(self) -> LikelihoodRoot:
+        return self._maximised(ML(), "profile")
 
-    def _held(self, restrictor: Restrictor, value: float) -> Restricted:
-        found = restrictor.fit([self._index], value)
-        if not found.found:
-            raise NoFit
-        return found
-
-    def _ratio(self, kind: str) -> _Root:
-        restrictor = self._plain
-        if kind != "profile":
-            method = (CoxReid if kind == "cox_reid" else ModifiedProfile)(self._mask)
-            restrictor = Restrictor(self._model, method, self._data, self._flat)
+    def _maximised(self, method: Any, kind: str) -> LikelihoodRoot:
+        restrictor = Restrictor(self._model, method, self._data, self._flat)
         if not restrictor.full.found:
             raise FitError(
                 f"The {kind} likelihood has no maximum. {Status(restrictor.full.status).message}"
             )
-        centre = float(restrictor.full.params[self._index])
+        return LikelihoodRoot(restrictor, self._index)
 
-        def root(value: float) -> float:
-            fall = restrictor.full.objective - self._held(restrictor, value).objective
-            return float(np.sign(centre - value) * np.sqrt(max(2 * fall, 0)))
-
-        return _Root(root, centre)
+    def _ratio(self, kind: str) -> _Root:
+        modified = {"cox_reid": CoxReid, "modified_profile": ModifiedProfile}.get(kind)
+        root = self._plain if modified is None else self._maximised(modified(self._mask), kind)
+        return _Root(root.signed, float(root.maximum[self._index]))
 
     def _rstar(self) -> _Root:
         plain, centre = self._root("profile")
@@ -180,7 +170,7 @@ class Profile:
         ends = centre + _NEAR * self._se * np.array([-1, 1])
 
         def correction(value: float) -> float:
-            arrays = (self._mask, self._plain.full.params, self._held(self._plain, value).params)
+            arrays = (self._mask, self._plain.maximum, self._plain.fit(value).params)
             log_u = float(call_compiled(log_departure, (model,), self._data, *arrays))
             if not np.isfinite(log_u):
                 raise NoFit
@@ -195,7 +185,7 @@ class Profile:
 
     def _adjusted(self) -> _Root:
         def score(value: float) -> float:
-            arrays = (self._mask, self._held(self._plain, value).params, self._key)
+            arrays = (self._mask, self._plain.fit(value).params, self._key)
             found, status, used = call_compiled(
                 _adjusted_score, (self._model, self._replicates), self._data, *arrays
             )
@@ -234,16 +224,18 @@ def _bind(model: AbstractModel, data: Any) -> Any:
 
 
 def _mask(model: AbstractModel, interest: Any, *data: Any) -> Array:
-    return partition_of(_bind(model, data), interest).mask
+    return partition_of(_bind(model, data).geometry, interest).mask
 
 
 def log_departure(
     model: AbstractModel, data: Any, mask: Array, estimate: Array, held: Array
 ) -> Array:
     likelihood = _bind(model, data)
-    space = SampleSpace(likelihood, likelihood.position(estimate))
-    log_u = space.log_departure(likelihood.position(held), Partition(likelihood, mask))
-    return jax.numpy.where(space.is_sound, log_u, np.nan)
+    space = SampleSpace(likelihood, likelihood.geometry.position(estimate))
+    log_u = space.log_departure(
+        likelihood.geometry.position(held), Partition(likelihood.geometry, mask)
+    )
+    return jax.numpy.where(space.is_accurate, log_u, np.nan)
 
 
 def _adjusted_score(
@@ -251,6 +243,10 @@ def _adjusted_score(
 ) -> tuple[Array, Array, Array]:
     likelihood = _bind(model, data).replace(key=inputs.as_key(key))
     found = centred_score(
-        likelihood, Partition(likelihood, mask), replicates, held, likelihood.position(held)
+        likelihood,
+        Partition(likelihood.geometry, mask),
+        replicates,
+        held,
+        likelihood.geometry.position(held),
     )
     return found.adjusted @ mask, found.status, found.used

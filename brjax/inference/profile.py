@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from brjax.inference.restricted import Restrictor
+from brjax.inference.restricted import Restricted, Restrictor
 
 _MAX_PROBES = 80
 
@@ -21,14 +21,15 @@ class NoFit(Exception):
     """The fit at a value failed."""
 
 
-class _Profile:
-    """One parameter's likelihood root, warm-started from the nearest value tried."""
+class LikelihoodRoot:
+    """One parameter's likelihood root. Each fit starts from that at the nearest value tried."""
 
     def __init__(self, restrictor: Restrictor, index: int) -> None:
         self._restrictor, self._index = restrictor, index
+        self.maximum = restrictor.full.params
         self._tried: dict[float, np.ndarray] = {}
 
-    def root(self, value: float) -> float:
+    def fit(self, value: float) -> Restricted:
         nearest = min(self._tried, key=lambda tried: abs(tried - value), default=None)
         near = None if nearest is None else self._tried[nearest]
         fit = self._restrictor.fit([self._index], value, near)
@@ -36,7 +37,14 @@ class _Profile:
             raise NoFit
         if fit.status == 0:
             self._tried[value] = fit.params
-        return float(np.sqrt(max(2 * (self._restrictor.full.objective - fit.objective), 0)))
+        return fit
+
+    def root(self, value: float) -> float:
+        fall = self._restrictor.full.objective - self.fit(value).objective
+        return float(np.sqrt(max(2 * fall, 0)))
+
+    def signed(self, value: float) -> float:
+        return float(np.sign(self.maximum[self._index] - value)) * self.root(value)
 
     def descend(self, inside: float, lowest: float, level: float) -> float | None:
         """Where the root reaches the level on the way down to `lowest`, if it does."""
@@ -101,7 +109,7 @@ def profile_interval(
     """
     if np.isnan(estimate):
         return -np.inf, np.inf
-    profile, level = _Profile(restrictor, index), float(ndtri(1 - alpha / 2))
+    profile, level = LikelihoodRoot(restrictor, index), float(ndtri(1 - alpha / 2))
 
     def end(side: int) -> float:
         if estimate == side * np.inf:
@@ -112,7 +120,7 @@ def profile_interval(
                 candidates = np.sign(estimate) * scale * 2.0 ** np.arange(_MAX_PROBES)
                 inside = next(value for value in candidates if profile.root(value) < level)
             if side < 0 and np.isfinite(least):
-                # A hair above the bound, where the covariances still have room.
+                # Just above the bound, where the covariances still have room.
                 near = least + 1e-6 * scale
                 if inside <= near:
                     return least

@@ -80,13 +80,17 @@ def solve_restricted(
     likelihood = model._bind(y, x, arrays[6] if arrays[6:] else None, weights, count).replace(
         fallback=fallback
     )
-    partition = Partition(likelihood, fixed)
-    near = jnp.where(jnp.all(jnp.isfinite(near)), likelihood.position(near), likelihood.start())
-    bound = method._bound(likelihood, near)
-    solution = solve_held(
-        bound, likelihood, partition, values, first_guess(likelihood, partition, values, near)
+    partition = Partition(likelihood.geometry, fixed)
+    near = jnp.where(
+        jnp.all(jnp.isfinite(near)), likelihood.geometry.position(near), likelihood.start()
     )
-    found, params = solution.evaluation, likelihood.space.to_reported(solution.position)
-    objective = found.value + bound._beyond_value(Point(likelihood, solution.position))
+    method = method._given(likelihood := method._prepare(likelihood), near)
+    start = first_guess(likelihood, partition, values, near)
+    solution = solve_held(method, likelihood, partition, values, start)
+    params, point = (
+        likelihood.space.to_reported(solution.position),
+        Point(likelihood, solution.position),
+    )
+    objective, statistic = method._test_statistics(point, solution.evaluation)
     status = first_failure(solution.status, require(jnp.isfinite(objective), Status.SINGULAR))
-    return Restricted(params, objective, found.extras, status)
+    return Restricted(params, objective, statistic, status)

@@ -1,7 +1,6 @@
 """The effects of independent clusters under any joint density: their modes, and a sampler."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +10,12 @@ from brjax.core.likelihood import Completion
 from brjax.numerics import trees
 from brjax.numerics.cone import semidefinite_factor
 from brjax.numerics.linalg import invert_positive, invert_shifted
+from brjax.numerics.modes import Newton, find_modes
 
 Joint = Callable[[Array], Array]
 """From effects, clusters × q, to each cluster's log density."""
 
-MAX_STEPS = 100
 _PROPOSAL_DF = 5
-
-
-def mode_tolerance(like: Array) -> float:
-    """On the χ² scale. Newton's step from there is exact to rounding."""
-    return 1e-13 if like.dtype == jnp.float64 else 1e-6
 
 
 def slope_and_curvature(joint: Joint, effects: Array) -> tuple[Array, Array]:
@@ -31,33 +25,22 @@ def slope_and_curvature(joint: Joint, effects: Array) -> tuple[Array, Array]:
     return slope, -jax.vmap(lambda a: change(jnp.broadcast_to(a, effects.shape)), out_axes=2)(axes)
 
 
-def find_modes(joint: Joint, start: Array) -> Array:
-    """By Newton's method with step control, without derivatives. NaN where there is none."""
+def cluster_modes(joint: Joint, start: Array) -> Array:
+    """Without derivatives. NaN where there is none."""
 
-    def advance(state: Any) -> Any:
-        steps, effects, move, value, size = state
-        trial = effects + move
-        slope, curvature = slope_and_curvature(joint, trial)
+    def newton(effects: Array, move: Array, _: Array) -> Newton:
+        slope, curvature = slope_and_curvature(joint, effects)
         step = jnp.sum(jax.vmap(invert_shifted)(curvature)[0] * slope[:, None], 2)
-        new = (trial, step, joint(trial), jnp.sum(step * slope, 1))
-        no_worse = new[2] >= value - 1e3 * jnp.finfo(start.dtype).eps * (1 + abs(value))
-        accepted = (steps == 0) | (no_worse & jnp.isfinite(new[3]))
-        return steps + 1, *trees.select(accepted, new, (effects, move / 4, value, size))
+        return Newton(step, jnp.sum(step * slope, 1), jnp.sum(move * slope, 1), joint(effects))
 
-    ones = jnp.ones(len(start), start.dtype)
-    _, effects, move, _, size = jax.lax.while_loop(
-        lambda state: (state[0] < MAX_STEPS) & jnp.any(state[4] > mode_tolerance(start)),
-        advance,
-        (jnp.zeros((), jnp.int32), start, jnp.zeros_like(start), ones, ones),
-    )
-    return jnp.where(size[:, None] <= mode_tolerance(start), effects + move, jnp.nan)
+    return find_modes(newton, start, start[:, 0])[0]
 
 
 def complete_clusters(joint: Callable[[Array, Array], Array], zeros: Array) -> Completion:
     """`joint(position, effects)`, sampled with t proposals around each cluster's Laplace fit."""
 
     def mode(position: Array) -> Array:
-        return find_modes(lambda u: joint(position, u), zeros)
+        return cluster_modes(lambda u: joint(position, u), zeros)
 
     def sampler(position: Array) -> Callable[[Array, Array], tuple[Array, Array]]:
         centre = mode(position)

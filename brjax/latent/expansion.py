@@ -6,10 +6,9 @@ all of them, and the integrals are differentiated only once.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from brjax.core import moments
 from brjax.latent.marginal import Marginal
 from brjax.numerics.chunks import map_chunks
 
@@ -34,21 +33,14 @@ class Expansion(NamedTuple):
 def expand(
     marginal: Marginal, position: Array, ys: Array, log_weights: Array, counts: Array, chunk: int
 ) -> Expansion:
-    def one(y: Array) -> tuple[Array, Array, Array]:
+    def one(y: Array) -> list[Array]:
         mode = marginal.find_mode(position, y)
-
-        def first(at: Array) -> tuple[Array, tuple[Array, Array]]:
-            slopes, values = jax.jacfwd(
-                lambda at: (marginal.by_set(at, y, mode),) * 2, has_aux=True
-            )(at)
-            return slopes, (values, slopes)
-
-        curvatures, lower = jax.jacfwd(first, has_aux=True)(position)
-        return *lower, curvatures
+        found = moments.expand_at_once(lambda at: marginal.by_set(at, y, mode), position, 3)
+        return [derivative.T for derivative in found]
 
     return Expansion(position, log_weights, counts, *map_chunks(one, ys, chunk))
 
 
 def expected_loglik(position: Array, truth: Array, table: Expansion) -> Array:
-    mass = jax.nn.softmax(table.log_weights + table.at(truth), 0)
-    return jnp.sum(mass * table.at(position), 0) @ table.counts
+    heights = table.at(position), table.at(truth)
+    return moments.expected_loglik(*heights, table.log_weights) @ table.counts

@@ -13,8 +13,9 @@ from jax.scipy.linalg import block_diag
 
 from brjax.latent import layout
 from brjax.latent.marginal import Structure, floored_root, variance_floor
+from brjax.latent.woodbury import outer_prior, posterior
 from brjax.numerics.cone import triangle, unpack
-from brjax.numerics.linalg import invert_unit, times
+from brjax.numerics.linalg import times
 
 MAX_OUTER_EFFECTS = 500
 
@@ -149,9 +150,7 @@ class Grouped(Structure):
     def _factorise(self, psi: Array, weights: Array) -> _Factor:
         prior, weighted = self.inner_prior(psi), self.design * weights
         gram = self.by_level(weighted[:, None] * self.design).transpose(2, 0, 1)
-        identity = np.eye(len(prior), dtype=prior.dtype)
-        inverse, logs = jax.vmap(invert_unit)(identity + times(prior, gram))
-        cov = times(inverse, prior)
+        cov, logs = posterior(prior, gram)
         if (outer := self.outer) is None:
             return _Factor(cov, logs)
         local, width = outer.columns % outer.width, outer.width
@@ -167,14 +166,9 @@ class Grouped(Structure):
         else:
             explained = times(coupling.transpose(0, 2, 1), times(cov, coupling))
             explained = segment_sum(explained, outer.sets, self.sets)
-        matrices, slots = self.matrices(psi), zip(outer.slots, outer.terms, strict=True)
-        prior = block_diag(*(jnp.kron(jnp.eye(n, dtype=psi.dtype), matrices[i]) for n, i in slots))
-        product = times if width <= 4 else jnp.matmul
         gram = gram.reshape(self.sets, width, width) - explained
-        inverse, more = jax.vmap(invert_unit)(
-            jnp.eye(width, dtype=psi.dtype) + product(prior, gram)
-        )
-        return _Factor(cov, self._into_sets(logs) + more, coupling, product(inverse, prior))
+        outer_cov, more = posterior(outer_prior(outer, self.matrices(psi)), gram)
+        return _Factor(cov, self._into_sets(logs) + more, coupling, outer_cov)
 
 
 def _cut(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -14,10 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from brjax.latent.clusters import MAX_STEPS, mode_tolerance
-from brjax.numerics import trees
-from brjax.numerics.attach import attach_derivatives
-from brjax.numerics.implicit import frozen
+from brjax.numerics.implicit import frozen, with_derivatives
+from brjax.numerics.modes import Newton, find_modes
 from brjax.numerics.quadrature import hermite_rule
 
 
@@ -90,54 +88,26 @@ class Marginal(eqx.Module):
         """b at its mode, without derivatives; NaN in a set that has none."""
         self, position, y = frozen((self, position, y))
         structure, (linear, *rest) = self.structure, self.predictors(position, 0)
-        tolerance = mode_tolerance(position)
 
-        def advance(state: Any) -> Any:
-            steps, (here, moves), (rise, size) = state
-            effects, dual = here[0] + moves[0], here[1] + moves[1]  # effects = D dual
+        def newton(trial: Any, move: Any, last_decrement: Array) -> Newton:
+            effects, dual = trial  # effects = D dual
             values, scores, weights = self.slopes((linear + effects, *rest), y)
             if self.irregular:
                 # Far from the mode, rows that are not log-concave could turn the step downhill.
-                weights = jnp.where(structure.spread(size < 1e-2), weights, abs(weights))
+                weights = jnp.where(structure.spread(last_decrement < 1e-2), weights, abs(weights))
                 scores += 0 * values
             step = structure.solve(position[self.first :], weights, scores + weights * effects)
             step -= effects
-            decrement, slope = structure.total(jnp.stack([step, moves[0]]) * (scores - dual))
+            decrement, slope = structure.total(jnp.stack([step, move[0]]) * (scores - dual))
             # Slopes alone judge a move, since the values' logarithms would double the work.
-            accepted = (steps == 0) | (jnp.isfinite(decrement) & (slope > -rise / 2 - tolerance))
-            moved = ((effects, dual), (step, scores - weights * step - dual))
-            stayed = (here, (moves[0] / 3, moves[1] / 3))
-            rows = trees.select(structure.spread(accepted), moved, stayed)
-            return steps + 1, rows, trees.select(accepted, (abs(decrement),) * 2, (rise / 3, size))
+            return Newton((step, scores - weights * step - dual), decrement, slope, sets)
 
-        zeros = (jnp.zeros_like(linear),) * 2
-        ones = (jnp.ones(structure.sets, linear.dtype),) * 2
-        _, (here, moves), (_, size) = jax.lax.while_loop(
-            lambda state: (state[0] < MAX_STEPS) & jnp.any(state[2][1] > tolerance),
-            advance,
-            (jnp.zeros((), jnp.int32), (zeros, zeros), ones),
-        )
-        return jnp.where(structure.spread(size <= tolerance), here[0] + moves[0], jnp.nan)
+        start, sets = (jnp.zeros_like(linear),) * 2, jnp.zeros(structure.sets, linear.dtype)
+        return find_modes(newton, start, sets, spread=structure.spread)[0][0]
 
     def follow(self, position: Array, y: Array, mode: Array) -> Array:
         """The mode that `find_mode` gave, differentiable to any order."""
-        leaves, layout = jax.tree.flatten((self, position, y))
-
-        def rule(values: list[Array], inputs: list[Array], changes: Any) -> list[Array]:
-            own, position, y = jax.tree.unflatten(layout, inputs)
-            weights = own.slopes(own.predictors(position, values[0]), y)[2]
-
-            # At the mode, Newton's map moves just as the mode does.
-            def newton(inputs: list[Array]) -> Array:
-                own, position, y = jax.tree.unflatten(layout, inputs)
-                scores = own.slopes(own.predictors(position, values[0]), y)[1]
-                right = scores + weights * values[0]
-                return own.structure.solve(position[own.first :], weights, right)
-
-            change = eqx.filter_jvp(newton, (inputs,), (changes,))[1]
-            return [jnp.zeros_like(values[0]) if change is None else change]
-
-        return attach_derivatives([mode], list(map(jnp.asarray, leaves)), rule)[0]
+        return with_derivatives(mode, (self, position, y), _newton_step)
 
     def by_set_at_mode(self, position: Array, y: Array) -> Array:
         return self.by_set(position, y, self.find_mode(position, y))
@@ -158,6 +128,20 @@ class Marginal(eqx.Module):
         beyond = self.rows((eta[0] + moves, *eta[1:]), y) - values
         beyond -= moves * (scores - weights * moves / 2)
         return laplace + logsumexp(structure.total(beyond) + log_weights[:, None], 0)
+
+
+def _newton_step(mode: Array, inputs: Any) -> Callable[[Any], Array]:
+    marginal, position, y = inputs
+    weights = marginal.slopes(marginal.predictors(position, mode), y)[2]
+
+    def step(moved: Any) -> Array:
+        marginal, position, y = moved
+        scores = marginal.slopes(marginal.predictors(position, mode), y)[1]
+        return marginal.structure.solve(
+            position[marginal.first :], weights, scores + weights * mode
+        )
+
+    return step
 
 
 def floored_root(variance: Array, floor: Array | float) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from brjax.core.density import Density
-from brjax.core.likelihood import Completion, Likelihood
+from brjax.core.density import Agreement, Convention, Density, Steering
+from brjax.core.likelihood import Completion, IntegratedLikelihood, Likelihood
 from brjax.core.model import Model, as_function, as_scalar
 from brjax.core.options import check_count
-from brjax.latent.clusters import complete_clusters, find_modes
+from brjax.latent.clusters import cluster_modes, complete_clusters
 from brjax.numerics.cone import semidefinite_factor
 from brjax.numerics.implicit import close, differentiable_root, frozen
 from brjax.numerics.linalg import invert_positive
@@ -72,7 +72,7 @@ class _Integrand(eqx.Module):
         """The marginal log-likelihood of one unit."""
         zeros = jnp.zeros(self.size, jnp.result_type(float, *jax.tree.leaves(theta)))
         fixed = frozen((theta, y, x))
-        found = find_modes(
+        found = cluster_modes(
             lambda u: frozen(self).joint(fixed[0], u[0], *fixed[1:])[None], zeros[None]
         )
 
@@ -109,6 +109,7 @@ class Latent(Model):
     """
 
     approximation: str = eqx.field(static=True)
+    _likelihood: ClassVar[type[Likelihood]] = IntegratedLikelihood
 
     def __init__(
         self,
@@ -141,9 +142,18 @@ class Latent(Model):
         )
 
     def _density(self, unravel: Callable[[Array], Any]) -> Density:
-        # Laplace's score does not have mean zero, so it would fail the check.
-        unchecked = self.approximation == "laplace"
-        return replace(super()._density(unravel), integrated=True, costly=True, verified=unchecked)
+        return replace(
+            super()._density(unravel),
+            agreement=Agreement.APPROXIMATE
+            if self.approximation == "laplace"
+            else Agreement.CLAIMED,
+            convention=Convention.OBSERVED_FOR_ML,
+            steering=Steering.OBSERVED,
+        )
+
+    def _in_predictors(self, likelihood: Likelihood) -> Likelihood:
+        """The search for the mode hides them."""
+        return likelihood
 
     def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Likelihood:
         return super()._bind(y, x, init, weights, count).replace(complete=_complete)
@@ -153,7 +163,7 @@ def _complete(likelihood: Likelihood) -> Completion:
     integrand = likelihood.model.loglik
 
     def joint(position: Array, effects: Array) -> Array:
-        theta = likelihood.params(position)
+        theta = likelihood.geometry.params(position)
         return jax.vmap(integrand.joint, (None, 0, 0, 0))(
             theta, effects, likelihood.y, likelihood.x
         )

@@ -1,12 +1,13 @@
 """The parameterisations of a covariance matrix on which bias can be reduced."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from brjax.core.scale import Scale
+from brjax.core.boundary import Bounded, Rescaled
 from brjax.core.spaces import Space
 from brjax.numerics.cone import Cone, semidefinite_factor, triangle
 
@@ -22,9 +23,11 @@ def checked(parameterisation: str) -> str:
     return parameterisation
 
 
-def scale_of(parameterisation: str, cone: Cone, space: Space) -> Scale | None:
+def geometry_on(
+    parameterisation: str, space: Space, template: Any, coefficients: int, cone: Cone
+) -> Bounded:
     if not is_curved(parameterisation, cone.sizes):
-        return None
+        return Bounded(space, template, coefficients, cone=cone)
     forward, backward = _MAPS[parameterisation]
 
     def convert(change: Map, flat: Array) -> Array:
@@ -35,7 +38,11 @@ def scale_of(parameterisation: str, cone: Cone, space: Space) -> Scale | None:
             flat, start = flat.at[block].set(change(matrix)[lower]), block.stop
         return flat
 
-    return Scale(
+    return Rescaled(
+        space,
+        template,
+        coefficients,
+        cone=cone,
         forward=lambda position: convert(forward, space.to_reported(position)),
         backward=lambda values: space.to_working(convert(backward, values)),
     )

@@ -12,6 +12,7 @@ from brjax.methods.mean import Mean
 from brjax.methods.median import Median, Mixed
 from brjax.methods.ml import ML
 from brjax.methods.modified import CoxReid, ModifiedProfile
+from brjax.methods.penalised import Penalised
 from brjax.methods.reml import REML
 
 __all__ = [
@@ -33,4 +34,5 @@ __all__ = [
     "Median",
     "Mixed",
     "ModifiedProfile",
+    "Penalised",
 ]

@@ -10,12 +10,11 @@ from jax import Array
 from brjax.core import options
 from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
-from brjax.core.method import Method
+from brjax.core.method import Method, built_in
 from brjax.core.partition import Partition
 from brjax.core.point import Point
 from brjax.methods.held import first_guess, solve_held
-from brjax.methods.mean import near_maximum, require_likelihood
-from brjax.methods.ml import ML
+from brjax.methods.ml import ML, near_maximum
 from brjax.methods.modified import as_interest, partition_of
 from brjax.methods.replicates import Simulation, weights_status
 from brjax.numerics import arrow, trees
@@ -46,7 +45,7 @@ class Centred(NamedTuple):
 def centred_score(
     likelihood: Likelihood, partition: Partition, replicates: int, values: Array, near: Array
 ) -> Centred:
-    plain, count = likelihood.replace(fallback=False).for_batches(), likelihood.leading
+    plain, count = likelihood.replace(fallback=False).for_batches(), likelihood.geometry.shared
     found = solve_held(ML(), plain, partition, values, first_guess(plain, partition, values, near))
     here = Point(plain, found.position)
     reduced = arrow.reduce(here.observed_information)
@@ -60,7 +59,7 @@ def centred_score(
         return Fit(jnp.append(profile, full), None, own.status, own.iterations)
 
     simulation = Simulation(
-        likelihood, replicates, lambda ys, *_: map_chunks(scores, ys, likelihood.chunk()), None
+        likelihood, replicates, lambda ys, *_: map_chunks(scores, ys, likelihood.chunk())
     )
     drawn = simulation.run(found.position, jnp.zeros((replicates, 2 * count), likelihood.dtype))
     return Centred(
@@ -74,6 +73,7 @@ def centred_score(
     )
 
 
+@built_in
 class AdjustedProfile(Method):
     """`"adjusted_profile"`: the profile score minus its mean (McCullagh and Tibshirani, 1990).
 
@@ -86,11 +86,11 @@ class AdjustedProfile(Method):
         tolerance: As in `IterativeBootstrap`, like `max_iterations`.
     """
 
-    _name: ClassVar[str] = "adjusted_profile"
+    name: ClassVar[str] = "adjusted_profile"
     replicates: int = eqx.field(static=True, default=2000)
     interest: Any = eqx.field(default=None, converter=as_interest)
-    tolerance: float | None = eqx.field(static=True, default=None, kw_only=True)
-    max_iterations: int = eqx.field(static=True, default=100, kw_only=True)
+    tolerance: float | None = options.tolerance()
+    max_iterations: int = options.max_iterations(100)
 
     def __check_init__(self) -> None:
         options.check_count("replicates", self.replicates, 20)
@@ -99,13 +99,18 @@ class AdjustedProfile(Method):
     def _copies(self) -> int:
         return self.replicates
 
-    def _uses_expectations(self) -> bool:
-        return False
+    def _expected_order(self) -> int:
+        return 0
 
-    def _estimate(self, likelihood: Likelihood, start: Array) -> Fit:
-        require_likelihood(likelihood, self._name)
-        partition = partition_of(likelihood, self.interest)
-        start = near_maximum(likelihood, start)
+    def _prepare(self, likelihood: Likelihood) -> Likelihood:
+        likelihood.require_log_likelihood(self._subject)
+        return likelihood
+
+    def _start(self, likelihood: Likelihood, start: Array) -> Fit:
+        return near_maximum(likelihood, start)
+
+    def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
+        partition = partition_of(likelihood.geometry, self.interest)
 
         def simulate(values: Array, near: Array) -> Round:
             found = centred_score(likelihood, partition, self.replicates, values, near)
@@ -120,7 +125,7 @@ class AdjustedProfile(Method):
 
         root = find_noisy_root(
             simulate,
-            partition.rows @ start[: likelihood.leading],
+            partition.rows @ start[: likelihood.geometry.shared],
             start,
             replicates=self.replicates,
             tolerance=self.tolerance,

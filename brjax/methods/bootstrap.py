@@ -9,7 +9,7 @@ from jax import Array
 from brjax.core import options
 from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
-from brjax.core.method import Method
+from brjax.core.method import Method, built_in
 from brjax.core.point import Point
 from brjax.methods.initial import Function, as_initial, observe
 from brjax.methods.replicates import weights_status
@@ -32,18 +32,22 @@ class _AroundInitial(Method):
     def _copies(self) -> int:
         return self.replicates * max(self.initial._copies(), 1)
 
-    def _uses_expectations(self) -> bool:
-        return self.initial._uses_expectations()
+    def _expected_order(self) -> int:
+        return self.initial._expected_order()
+
+    @property
+    def _finite_under_separation(self) -> bool:  # type: ignore[override]
+        return self.initial._finite_under_separation
+
+    def _objective(self, model: Any) -> None:
+        """None, unless the initial estimator refuses likelihood inference altogether."""
+        self.initial._objective(model)
 
     def _takes_as_consistent(self, likelihood: Likelihood) -> bool:
-        if likelihood.space.leading is not None:
-            return False
-        if self.consistent is not None:
-            return self.consistent
-        # A user's own sampler may differ from a log-likelihood that only approximates it.
-        density = likelihood.density
-        own_draws = density.verified or (density.simulate is None and density.quantile is None)
-        return self.initial._consistent and own_draws and not density.integrated
+        by_default = self.initial._consistent and likelihood.is_consistent_for_draws
+        # No estimator is consistent in the number of strata that have parameters of their own.
+        has_strata = likelihood.geometry.shared < likelihood.size
+        return not has_strata and options.first_given(self.consistent, by_default)
 
     def _initial_covariance(
         self, likelihood: Likelihood, position: Array, simulated: Array
@@ -53,6 +57,7 @@ class _AroundInitial(Method):
         return self.initial._covariance(Point(likelihood, position))
 
 
+@built_in
 class Bootstrap(_AroundInitial):
     """`"bootstrap"`: 2t − h(t), for an initial estimate t.
 
@@ -60,13 +65,15 @@ class Bootstrap(_AroundInitial):
     1993, chapter 10). The options and the covariance are those of `IterativeBootstrap`.
     """
 
-    _name: ClassVar[str] = "bootstrap"
+    name: ClassVar[str] = "bootstrap"
 
-    def _estimate(self, likelihood: Likelihood, start: Array) -> Fit:
+    def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         observed, rest, simulation = observe(self.initial, likelihood, start, self.replicates)
         drawn = simulation.run(observed.position, simulation.cold_starts(observed.position))
-        corrected = 2 * likelihood.to_scale(observed.position) - likelihood.to_scale(drawn.mean)
-        position = likelihood.clip(likelihood.from_scale(corrected))
+        corrected = 2 * likelihood.geometry.to_scale(
+            observed.position
+        ) - likelihood.geometry.to_scale(drawn.mean)
+        position = likelihood.geometry.clip(likelihood.geometry.from_scale(corrected))
         if self._takes_as_consistent(likelihood):
             cov = self._initial_covariance(likelihood, position, drawn.cov) * (1 + 1 / drawn.used)
         else:
@@ -88,6 +95,7 @@ class Bootstrap(_AroundInitial):
         )
 
 
+@built_in
 class IterativeBootstrap(_AroundInitial):
     """The iterative bootstrap, `"ib"`: solve h(θ) = t, for an initial estimate t.
 
@@ -109,27 +117,25 @@ class IterativeBootstrap(_AroundInitial):
         max_iterations: The most rounds of simulation.
     """
 
-    _name: ClassVar[str] = "ib"
+    name: ClassVar[str] = "ib"
     interest: tuple[str | int, ...] | None = eqx.field(
         static=True, default=None, converter=options.as_keys, kw_only=True
     )
     accelerate: bool = eqx.field(static=True, default=True, kw_only=True)
-    tolerance: float | None = eqx.field(static=True, default=None, kw_only=True)
-    max_iterations: int = eqx.field(static=True, default=100, kw_only=True)
+    tolerance: float | None = options.tolerance()
+    max_iterations: int = options.max_iterations(100)
 
     def __check_init__(self) -> None:
         options.check_solver(self.tolerance, self.max_iterations)
 
-    def _estimate(self, likelihood: Likelihood, start: Array) -> Fit:
+    def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         observed, rest, simulation = observe(self.initial, likelihood, start, self.replicates)
-        identity = jnp.eye(likelihood.leading, dtype=likelihood.dtype)
+        identity = jnp.eye(likelihood.geometry.shared, dtype=likelihood.dtype)
         chosen, space = identity, likelihood.space
         if self.interest is not None:
-            mask = likelihood.select(self.interest, "interest")
-            basis = space.leading_basis(identity)
-            chosen = (invert(basis) if space.leading else space.to_working(identity)) @ (
-                mask[: len(basis), None] * basis
-            )
+            mask = likelihood.geometry.select(self.interest, "interest")
+            basis = space.shared_basis(identity)
+            chosen = space.shared_inverse(identity) @ (mask[: len(basis), None] * basis)
 
         def simulate(position: Array, starts: Array) -> Round:
             drawn = simulation.run(position, starts)
@@ -143,13 +149,13 @@ class IterativeBootstrap(_AroundInitial):
             )
 
         inside = likelihood.is_inside(jnp.append(observed.position, rest))
-        start = jnp.where(inside, observed.position, start[: likelihood.leading])
+        start = jnp.where(inside, observed.position, start[: likelihood.geometry.shared])
         root = find_noisy_root(
             simulate,
             start,
             simulation.cold_starts(start),
             replicates=self.replicates,
-            clip=None if likelihood.cone is None else likelihood.clip,
+            clip=likelihood.geometry.projection,
             tolerance=self.tolerance,
             max_iterations=self.max_iterations,
             accelerate=self.accelerate,

@@ -2,21 +2,19 @@
 
 from typing import ClassVar
 
-import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from brjax.core import options
 from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
-from brjax.core.method import Method
+from brjax.core.method import Method, built_in
 from brjax.core.point import Point
-from brjax.methods.mean import Mean, require_full_likelihood
+from brjax.methods.adjusted_score import AdjustedScore
+from brjax.methods.mean import Mean
 from brjax.methods.ml import ML
-from brjax.methods.score import ScoreMethod
 from brjax.numerics import trees
-from brjax.numerics.status import Status, first_failure, require
+from brjax.numerics.status import Status, require
 
 
 class ExplicitMethod(Method):
@@ -25,62 +23,57 @@ class ExplicitMethod(Method):
     `tolerance` and `max_iterations` govern the plain fit, as in `ML`.
     """
 
-    tolerance: float | None = eqx.field(static=True, default=None, kw_only=True)
-    max_iterations: int = eqx.field(static=True, default=200, kw_only=True)
+    tolerance: float | None = options.tolerance()
+    max_iterations: int = options.max_iterations(200)
 
     def __check_init__(self) -> None:
         options.check_solver(self.tolerance, self.max_iterations)
 
-    def _implicit(self, likelihood: Likelihood) -> ScoreMethod:
+    def _implicit(self, likelihood: Likelihood) -> AdjustedScore:
         raise NotImplementedError
 
     def _inverse_information(self, point: Point) -> Array:
         raise NotImplementedError
 
-    def _estimate(self, likelihood: Likelihood, start: Array) -> Fit:
-        implicit = self._implicit(likelihood)
+    def _covariance_at(self, point: Point) -> Array:
+        raise NotImplementedError
+
+    def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
+        implicit, geometry = self._implicit(likelihood), likelihood.geometry
         plain = ML(tolerance=self.tolerance, max_iterations=self.max_iterations)
-        solution = plain._solve(likelihood, plain._equation(likelihood, start), start)
-        point = Point(likelihood, solution.position)
-        adjusted = implicit._adjust(point)
-        step = self._inverse_information(point) @ adjusted.adjustment
-        here, change = jax.jvp(likelihood.to_scale, (solution.position,), (step,))
-        position = likelihood.clip(likelihood.from_scale(here + change))
-        inside = likelihood.is_inside(position)
-        if likelihood.scale is not None and likelihood.cone is not None:
-            # On such a scale the correction is infinite at the boundary.
-            inside &= ~likelihood.cone.touches(solution.position)
-        corrected = Point(likelihood, position)
-        cov = implicit._reported(corrected, implicit._adjust(corrected).cov)
-        if likelihood.cone is not None:
-            # A correction that is cut short at the boundary may find no definite information there.
-            keep = likelihood.cone.touches(position) & ~trees.all_finite(cov)
-            cov = jnp.where(keep, adjusted.cov, cov)
-        status = first_failure(
-            solution.status,
-            require(adjusted.expectations_hold, Status.BAD_MASS),
-            require(inside, Status.OUT_OF_RANGE),
-            require(trees.all_finite(cov), Status.SINGULAR),
-        )
-        fit = Fit(position, cov, status, solution.iterations)
-        if implicit._uses_expectations() and likelihood.is_monte_carlo:
-            fit = fit._replace(
-                mc_cov=implicit._monte_carlo_covariance(likelihood, solution.position)
-            )
-        return fit
+        maximum = plain._find_root(likelihood, start)
+        point = implicit._point(likelihood, maximum.position)
+        step = self._inverse_information(point) @ implicit.adjustment(point)
+        here, change = jax.jvp(geometry.to_scale, (maximum.position,), (step,))
+        position = geometry.clip(geometry.from_scale(here + change))
+        inside = likelihood.is_inside(position) & geometry.has_finite_bias(maximum.position)
+        cov = self._covariance_at(Point(likelihood, position))
+        # A correction that is cut short at the boundary may find no definite information there.
+        lost = geometry.on_boundary(position) & ~trees.all_finite(cov)
+        cov = trees.select(lost, self._inverse_information(point), cov)
+        fit = Fit(position, None, require(inside, Status.OUT_OF_RANGE), maximum.iterations)
+        fit = fit.with_covariance(cov)
+        if implicit._expected_order() and likelihood.is_monte_carlo:
+            mc_cov = implicit._monte_carlo_covariance(likelihood, maximum.position)
+            fit = fit._replace(mc_cov=mc_cov)
+        return fit.unless(maximum.status, require(point.expectations_hold, Status.BAD_MASS))
 
 
+@built_in
 class Correction(ExplicitMethod):
     """`"correction"`: θ̂ + i⁻¹A at the maximum-likelihood estimate θ̂ (Cox and Snell, 1968).
 
     A is the adjustment of `Mean`. The covariance is i⁻¹ at the corrected estimate.
     """
 
-    _name: ClassVar[str] = "correction"
+    name: ClassVar[str] = "correction"
 
-    def _implicit(self, likelihood: Likelihood) -> ScoreMethod:
-        require_full_likelihood(likelihood, self._name)
+    def _implicit(self, likelihood: Likelihood) -> AdjustedScore:
+        likelihood.require_sampling_distribution(self._subject)
         return Mean()
 
     def _inverse_information(self, point: Point) -> Array:
         return point.inverse_expected.matrix
+
+    def _covariance_at(self, point: Point) -> Array:
+        return point.reported(point.inverse_expected.matrix)

@@ -5,15 +5,16 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
+from brjax.core.method import built_in
 from brjax.core.point import Point
+from brjax.methods.adjusted_score import AdjustedScore, Metric
 from brjax.methods.correction import ExplicitMethod
-from brjax.methods.mean import from_maximum
-from brjax.methods.score import Adjusted, ScoreMethod
+from brjax.methods.ml import FromMaximum
 
 
-class IRBM(ScoreMethod):
+@built_in
+class IRBM(FromMaximum):
     """Implicit reduced-bias M-estimation, `"irbm"` (Kosmidis and Lunardon, 2024).
 
     Solves Σψ + A = 0, with j = −Σ∇ψ, e = Σψψᵀ and
@@ -22,35 +23,46 @@ class IRBM(ScoreMethod):
     for estimating equations.
     """
 
-    _name: ClassVar[str] = "irbm"
+    name: ClassVar[str] = "irbm"
+    _depends_on_scale: ClassVar[bool] = False
+    _finite_under_separation: ClassVar[bool] = False
 
-    def _uses_expectations(self) -> bool:
-        return False
+    def penalty(self, point: Point) -> Array:
+        return -jnp.sum(point.inverse_observed * point.score_products) / 2
 
-    def _adjust(self, point: Point) -> Adjusted:
+    def adjustment(self, point: Point) -> Array:
         inverse, sums = point.inverse_observed, point.observed
         slope = sums.contract(lambda unit, t, r, s: unit.score(t, r) * unit.score(s), inverse)
         curvature = sums.contract(lambda unit, t, r, s: unit.score(t, r, s), point.sandwich)
-        if point.likelihood.density.psi is not None:
-            return Adjusted(-slope - curvature / 2, point.sandwich)
-        return Adjusted(
-            -slope - curvature / 2, inverse, -jnp.sum(inverse * point.score_products) / 2
+        return -slope - curvature / 2
+
+    def _expected_order(self) -> int:
+        return 0
+
+    def _metric(self, point: Point) -> Metric:
+        has_likelihood = point.likelihood.density.psi is None
+        return Metric(
+            point.inverse_observed if has_likelihood else point.sandwich, point.inverse_observed
         )
 
-    def _estimate(self, likelihood: Likelihood, start: Array) -> Fit:
-        return from_maximum(super()._estimate, likelihood, start)
 
-
+@built_in
 class ERBM(ExplicitMethod):
     """Explicit reduced-bias M-estimation, `"erbm"`: θ̂ + j⁻¹A at the plain estimate θ̂.
 
     A and the covariance, taken at the corrected estimate, are those of `IRBM`.
     """
 
-    _name: ClassVar[str] = "erbm"
+    name: ClassVar[str] = "erbm"
 
-    def _implicit(self, likelihood: Likelihood) -> ScoreMethod:
+    def _implicit(self, likelihood: Likelihood) -> AdjustedScore:
         return IRBM()
 
     def _inverse_information(self, point: Point) -> Array:
         return point.inverse_observed
+
+    def _covariance_at(self, point: Point) -> Array:
+        return IRBM()._metric(point).cov
+
+    def _expected_order(self) -> int:
+        return 0

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
+from brjax.core.density import Steering
 from brjax.core.likelihood import Likelihood
 from brjax.core.partition import Partition
 from brjax.core.point import Point
@@ -15,7 +16,7 @@ from brjax.numerics.scoring import Evaluation, Solution
 def first_guess(likelihood: Likelihood, partition: Partition, values: Array, near: Array) -> Array:
     """Along the profile's tangent, which tends to stay in the parameter space."""
     point = Point(likelihood, near)
-    expected = likelihood.density.steers_by_expectation
+    expected = likelihood.density.steers_by_expectation(Steering.EITHER)
     reduced = arrow.reduce(point.expected_information if expected else point.observed_information)
     tangent = partition.tangents(reduced.schur) @ partition.gap(near, values)
     return near + jnp.nan_to_num(reduced.extend(tangent))
@@ -24,16 +25,16 @@ def first_guess(likelihood: Likelihood, partition: Partition, values: Array, nea
 def solve_held(
     method: ScoreMethod, likelihood: Likelihood, partition: Partition, values: Array, start: Array
 ) -> Solution:
-    """The full model's adjustment stays in force. `extras` is the score statistic."""
+    """The full model's adjustment stays in score. `extras` is the score statistic."""
     allowed = partition.allowed
     held = partition.held
-    expected = likelihood.density.steers_by_expectation
+    expected = likelihood.density.steers_by_expectation(Steering.EITHER)
 
     def equation(position: Array, anchor: Array) -> Evaluation:
-        point = Point(likelihood, position, anchor)
-        full, regular = method._evaluate(point), jnp.ones((), bool)
+        point = method._point(likelihood, position, anchor)
+        full, definite = method._evaluate(point)[0], jnp.ones((), bool)
         information = point.expected_information if expected else point.observed_information
-        force = partition.free(full.force)
+        score = partition.free(full.score)
         # Projecting the information, not its inverse, stays accurate while an estimate diverges.
         reduced = arrow.reduce(information, "positive" if expected else "shifted")
         inner = allowed @ reduced.schur @ allowed
@@ -41,30 +42,25 @@ def solve_held(
         if expected:
             corner = invert_positive(inner).matrix
         else:
-            reserve = point.reserve(force)
-            corner, regular = invert_shifted(
-                inner, None if reserve is None else allowed @ reserve @ allowed
+            boundary = likelihood.geometry.boundary_curvature(position, score)
+            corner, definite = invert_shifted(
+                inner, None if boundary is None else allowed @ boundary @ allowed
             )
         inverse = reduced.inverse(allowed @ corner @ allowed)
-        step = arrow.apply(inverse, force)
+        step = arrow.apply(inverse, score)
         back = partition.pad(partition.reach @ partition.gap(position, values))
         projected = full._replace(
             residual=step + back,
             step=step,
-            size=jnp.sqrt(jnp.abs(step @ force)),
-            force=force,
+            size=jnp.sqrt(jnp.abs(step @ score)),
+            score=score,
             variance=reduced.inverse(corner).diagonal(),
-            regular=regular & reduced.regular,
+            definite=definite & reduced.definite,
             extras=full.size**2,
         )
-        if likelihood.cone is None:
-            return projected
-        # Clipping a covariance matrix can undo the restriction, so the step restores it.
-        back -= inverse @ information @ back
-        force += held @ information @ step + information @ back
-        return likelihood.cone.confine(
-            position, projected._replace(step=step + back, force=force), inverse
+        return likelihood.geometry.confine_restricted(
+            position, projected, inverse, information, held, back
         )
 
     start += partition.pad(partition.reach @ partition.gap(start, values))
-    return method._solve(likelihood, equation, start)
+    return method._find_root(likelihood, start, equation)

@@ -11,7 +11,7 @@ from jax.scipy.special import betainc
 from brjax.core import options
 from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
-from brjax.core.method import Method, resolve
+from brjax.core.method import Method, built_in, resolve
 from brjax.core.model import AbstractModel
 from brjax.methods.bootstrap import DIFFERENCE_STEP
 from brjax.methods.initial import Statistics, simulation_of
@@ -40,6 +40,7 @@ def _as_auxiliary(auxiliary: Any) -> AbstractModel | Method:
     return Statistics(auxiliary) if callable(auxiliary) else resolve(auxiliary, "auxiliary")
 
 
+@built_in
 class Indirect(Method):
     """Indirect inference, `"indirect"`: minimise (t − h(θ))ᵀ Ω (t − h(θ)).
 
@@ -60,12 +61,12 @@ class Indirect(Method):
         tolerance: As in `IterativeBootstrap`, like `max_iterations`.
     """
 
-    _name: ClassVar[str] = "indirect"
+    name: ClassVar[str] = "indirect"
     replicates: int = eqx.field(static=True, default=500)
     auxiliary: Any = eqx.field(default="ml", converter=_as_auxiliary)
     auxiliary_init: Any = eqx.field(default=None, kw_only=True)
-    tolerance: float | None = eqx.field(static=True, default=None, kw_only=True)
-    max_iterations: int = eqx.field(static=True, default=100, kw_only=True)
+    tolerance: float | None = options.tolerance()
+    max_iterations: int = options.max_iterations(100)
 
     def __check_init__(self) -> None:
         options.check_count("replicates", self.replicates, 2)
@@ -75,11 +76,11 @@ class Indirect(Method):
         inner = self.auxiliary._copies() if isinstance(self.auxiliary, Method) else 0
         return self.replicates * max(inner, 1)
 
-    def _uses_expectations(self) -> bool:
-        return isinstance(self.auxiliary, Method) and self.auxiliary._uses_expectations()
+    def _expected_order(self) -> int:
+        return self.auxiliary._expected_order() if isinstance(self.auxiliary, Method) else 0
 
-    def _estimate(self, likelihood: Likelihood, start: Array) -> Fit:
-        likelihood.require_no_strata("'indirect'")
+    def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
+        likelihood.geometry.require_dense("'indirect'")
         method, fitted = self._statistics(likelihood, start)
         observed = method._fit(fitted)
         self._check_counts(len(observed.position), likelihood.size)
@@ -126,7 +127,7 @@ class Indirect(Method):
             start,
             memory,
             replicates=self.replicates,
-            clip=None if likelihood.cone is None else likelihood.clip,
+            clip=likelihood.geometry.projection,
             tolerance=self.tolerance,
             max_iterations=self.max_iterations,
             accelerate=False,
@@ -150,7 +151,7 @@ class Indirect(Method):
             return self.auxiliary, likelihood
         init = self.auxiliary_init
         if init is None and not self.auxiliary._finds_start:
-            init = likelihood.params(start)
+            init = likelihood.geometry.params(start)
         fitted = self.auxiliary._bind(
             likelihood.y, likelihood.given_x, init, likelihood.weights, likelihood.count
         )

@@ -1,7 +1,6 @@
 """The initial estimators that simulation corrects."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -19,13 +18,15 @@ class Statistics(Method):
     """A user's function `(y, x) -> pytree`, as an estimator whose position is its flat value."""
 
     function: Callable[[Any, Any], Any]
+    name: ClassVar[str] = "function"
     _consistent: ClassVar[bool] = False
+    _gives_parameters: ClassVar[bool] = False
 
     def _describe(self) -> str:
         return "<function>"
 
-    def _uses_expectations(self) -> bool:
-        return False
+    def _expected_order(self) -> int:
+        return 0
 
     def _check_size(self, likelihood: Likelihood) -> None:
         if likelihood.weights is not None:
@@ -38,7 +39,7 @@ class Statistics(Method):
             likelihood.dtype
         )
 
-    def _estimate(self, likelihood: Likelihood, start: Array) -> Fit:
+    def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         position = self._position(likelihood, self.function(likelihood.y, likelihood.given_x))
         status = require(jnp.all(jnp.isfinite(position)), Status.INVALID_START)
         return Fit(position, None, status, jnp.zeros((), jnp.int32))
@@ -47,15 +48,17 @@ class Statistics(Method):
 class Function(Statistics):
     """A user's function `(y, x) -> params`."""
 
+    _gives_parameters: ClassVar[bool] = True
+
     def _position(self, likelihood: Likelihood, value: Any) -> Array:
-        template = likelihood.template
+        template = likelihood.geometry.template
         if (
             isinstance(value, dict)
             and isinstance(template, dict)
             and value.keys() != template.keys()
         ):
             raise ValueError(f"`initial` returns {sorted(value)}, not the keys {sorted(template)}.")
-        return likelihood.position(value)
+        return likelihood.geometry.position(value)
 
 
 def as_initial(initial: Any) -> Method:
@@ -69,30 +72,37 @@ def observe(
 
     Strata's own parameters are the second part. They are not corrected, and stay as estimated.
     """
-    fit, count = initial._fit(likelihood, start), likelihood.leading
-    rest, inner = fit.position[count:], likelihood.replace(fallback=False).for_batches()
-    if likelihood.space.leading is None:
-        return fit, rest, simulation_of(initial, likelihood, replicates)
-
-    def refit(ys: Any, keys: Array, starts: Array) -> Fit:
-        starts = jnp.hstack([starts, jnp.broadcast_to(rest, (len(starts), len(rest)))])
-        fits = initial._fit_many(inner, ys, keys, starts)
-        return Fit(fits.position[:, :count], None, fits.status, fits.iterations)
-
-    simulation = Simulation(likelihood, replicates, refit, None, rest)
-    return fit._replace(position=fit.position[:count]), rest, simulation
+    fit, count = initial._fit(likelihood, start), likelihood.geometry.shared
+    rest = fit.position[count:]
+    return (
+        fit._replace(position=fit.position[:count]),
+        rest,
+        simulation_of(initial, likelihood, replicates, rest=rest),
+    )
 
 
 def simulation_of(
-    initial: Method, likelihood: Likelihood, replicates: int, drawn_from: Likelihood | None = None
+    initial: Method,
+    likelihood: Likelihood,
+    replicates: int,
+    drawn_from: Likelihood | None = None,
+    rest: Array | None = None,
 ) -> Simulation:
-    """Replicates of the estimator on its likelihood, drawn from that likelihood or another."""
+    """Replicates of the estimator on its likelihood, drawn from that or another.
+
+    `rest` is the end of every position, which stays as it is.
+    """
     # A replicate that stalls is counted as failed; Broyden's method is not worth compiling for it.
     inner = likelihood.replace(fallback=False).for_batches()
-    are_parameters = type(initial) is not Statistics
-    return Simulation(
-        drawn_from or likelihood,
-        replicates,
-        partial(initial._for_replicates(inner)._fit_many, inner),
-        likelihood.scale if are_parameters else None,
+    method, rest = (
+        initial._for_replicates(inner),
+        jnp.zeros(0, inner.dtype) if rest is None else rest,
     )
+
+    def refit(ys: Any, keys: Array, starts: Array) -> Fit:
+        whole = jnp.hstack([starts, jnp.broadcast_to(rest, (len(starts), len(rest)))])
+        fits = method._fit_many(inner, ys, keys, whole)
+        return fits._replace(position=fits.position[:, : starts.shape[1]])
+
+    geometry = likelihood.geometry if initial._gives_parameters else None
+    return Simulation(drawn_from or likelihood, replicates, refit, geometry, rest)

@@ -10,7 +10,8 @@ from jax import Array
 from brjax.core import options
 from brjax.core.estimate import Fit
 from brjax.core.likelihood import Completion, Likelihood
-from brjax.core.method import Method, only_for
+from brjax.core.method import Method, built_in, only_for
+from brjax.methods.ml import ML
 from brjax.numerics import trees
 from brjax.numerics.attach import attach_derivatives
 from brjax.numerics.implicit import close, frozen
@@ -46,6 +47,7 @@ class _State(NamedTuple):
     done: Array
 
 
+@built_in
 class MCEM(Method):
     """Monte Carlo EM, `"mcem"`, for `Latent` models (McCulloch, 1997).
 
@@ -62,13 +64,13 @@ class MCEM(Method):
         max_draws: The most draws in one iteration.
     """
 
-    _name: ClassVar[str] = "mcem"
+    name: ClassVar[str] = "mcem"
     _memory: ClassVar[float] = 0.9
     """The share of its weight that an iteration's moments keep in the next."""
     _growth: ClassVar[float] = 1.15
     chains: int = eqx.field(static=True, default=64, kw_only=True)
-    tolerance: float = eqx.field(static=True, default=0.05, kw_only=True)
-    max_iterations: int = eqx.field(static=True, default=500, kw_only=True)
+    tolerance: float = options.number(0.05, kw_only=True)
+    max_iterations: int = options.max_iterations(500)
     max_draws: int = eqx.field(static=True, default=100_000, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -79,19 +81,22 @@ class MCEM(Method):
     def _copies(self) -> int:
         return self.chains
 
-    def _uses_expectations(self) -> bool:
-        return False
+    def _expected_order(self) -> int:
+        return 0
+
+    def _objective(self, model: Any) -> ML:
+        return ML()
 
     def _step(self, latest: _Moments, pooled: _Moments) -> Array:
         return invert_shifted(latest.complete)[0] @ latest.score
 
-    def _estimate(self, likelihood: Likelihood, start: Array) -> Fit:
+    def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         if likelihood.complete is None:
-            raise only_for(self._name, "latent models with one grouping or a series", "method='ml'")
+            raise only_for(self.name, "latent models with one grouping or a series", "method='ml'")
         if likelihood.weights is not None:
-            raise ValueError(f"method={self._name!r} takes no `weights`. Repeat the units.")
+            raise ValueError(f"method={self.name!r} takes no `weights`. Repeat the units.")
         complete = likelihood.complete
-        run = close(lambda start: self._run(complete(likelihood), likelihood.key, start), start)
+        run = close(lambda start: self._run(complete(likelihood), likelihood.seed, start), start)
         state = frozen(run)(frozen(start))
         cov = invert_positive(state.pooled.complete - state.pooled.missing).matrix
         inputs = [leaf for leaf in jax.tree.leaves(run) if isinstance(leaf, jax.Array)]
@@ -201,13 +206,14 @@ class MCEM(Method):
         return effects, moments, 2 * noise, rate
 
 
+@built_in
 class MCNR(MCEM):
     """Monte Carlo Newton-Raphson, `"mcnr"`: as `MCEM`, stepping by Louis's information I₁ − I₂.
 
     Where that is not safely definite, or its step is very long, a smaller share of I₂ is used.
     """
 
-    _name: ClassVar[str] = "mcnr"
+    name: ClassVar[str] = "mcnr"
     _memory: ClassVar[float] = 0.6
     _growth: ClassVar[float] = 1.6
 

@@ -1,25 +1,22 @@
 """Mean-bias reduction."""
 
-from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
-import jax.numpy as jnp
 from jax import Array
 
-from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
+from brjax.core.method import built_in
 from brjax.core.point import Point
-from brjax.core.unit import Unit
-from brjax.methods.ml import ML
-from brjax.methods.score import Adjusted, ScoreMethod
-from brjax.numerics import trees
-from brjax.numerics.status import succeeded
+from brjax.core.sums import Unit
+from brjax.methods.adjusted_score import Metric
+from brjax.methods.ml import FromMaximum
 
 _INFORMATIONS = ("expected", "observed", "doubly_observed", "observed_step")
 
 
-class Mean(ScoreMethod):
+@built_in
+class Mean(FromMaximum):
     """Mean-bias reduction, `"mean"`: score + A = 0 (Firth, 1993).
 
     With i and j the expected and observed informations, and M_t the sum over units of
@@ -35,8 +32,7 @@ class Mean(ScoreMethod):
     The covariance is j⁻¹ for the two variants that invert j, and i⁻¹ otherwise.
     """
 
-    _name: ClassVar[str] = "mean"
-    _depends_on_scale: ClassVar[bool] = True
+    name: ClassVar[str] = "mean"
     information: str = eqx.field(static=True, default="expected")
 
     def __check_init__(self) -> None:
@@ -45,83 +41,40 @@ class Mean(ScoreMethod):
                 f"`information` must be one of {_INFORMATIONS}, not {self.information!r}."
             )
 
-    def _uses_expectations(self) -> bool:
-        return self.information != "doubly_observed"
-
-    def _adjust(self, point: Point) -> Adjusted:
-        require_full_likelihood(point.likelihood, self._name)
-        if self.information == "doubly_observed":
-            point.require_independent_units()
-            cov = point.inverse_observed
-            return Adjusted(point.observed.contract(_observed_moment, cov) / 2, cov)
-        observed = self.information == "observed"
-        cov = point.inverse_observed if observed else point.inverse_expected.matrix
-        adjustment = mean_adjustment(point, cov)
-        steering = None
-        if (scale := point.likelihood.scale) is not None:
-            adjustment -= point.expected_information @ scale.offset(point.position, cov, False)
-            steering = scale.steering(point.position, cov, False)
+    def adjustment(self, point: Point) -> Array:
+        if self.information == "expected":
+            return point.mean_adjustment
+        if self.information == "observed":
+            return point.mean_adjustment_under(point.inverse_observed)
         if self.information == "observed_step":
-            adjustment = point.observed_information @ (cov @ adjustment)
-        return Adjusted(adjustment, cov, None, steering, point.expectations_hold)
+            step = point.inverse_expected.matrix @ point.mean_adjustment
+            return point.observed_information @ step
+        point.likelihood.require_independent_units()
+        return point.observed.contract(_observed_moment, point.inverse_observed) / 2
 
-    def _estimate(self, likelihood: Likelihood, start: Array) -> Fit:
-        require_full_likelihood(likelihood, self._name)
-        if self.information != "expected":
-            return from_maximum(super()._estimate, likelihood, start)
-        return super()._estimate(likelihood, start)
+    def _expected_order(self) -> int:
+        return 0 if self.information == "doubly_observed" else 3
 
+    @property
+    def _inverts_observed(self) -> bool:  # type: ignore[override]
+        return self.information != "expected"
 
-def mean_adjustment(point: Point, inverse: Array) -> Array:
-    """½ Σ inverse[r, s] K_{t|rs}."""
-    return point.expected.contract(lambda unit, t, r, s: unit.expected([t], [r, s]), inverse) / 2
+    @property
+    def _variant(self) -> str:
+        return self.name if self.information == "expected" else self.information
+
+    def _prepare(self, likelihood: Likelihood) -> Likelihood:
+        likelihood.require_sampling_distribution(self._subject)
+        return likelihood
+
+    def _metric(self, point: Point) -> Metric:
+        if self.information == "doubly_observed":
+            return Metric(point.inverse_observed, point.inverse_observed)
+        if self.information == "observed":
+            cov = point.inverse_observed
+            return Metric(cov, *point.geometry.steering(point.position, cov, False))
+        return super()._metric(point)
 
 
 def _observed_moment(unit: Unit, t: Array, r: Array, s: Array) -> Array:
     return unit.score(t) * (unit.score(r) * unit.score(s) + unit.score(r, s))
-
-
-def near_maximum(likelihood: Likelihood, start: Array) -> Array:
-    """The plain estimate if there is one: far from it, j need not be positive definite."""
-    method = ML(tolerance=1e-2)
-    solution = method._solve(
-        likelihood.replace(fallback=False), method._equation(likelihood, start), start
-    )
-    return jnp.where(succeeded(solution.status), solution.position, start)
-
-
-def from_maximum(
-    estimate: Callable[[Likelihood, Array], Fit], likelihood: Likelihood, start: Array
-) -> Fit:
-    """An adjusted fit that inverts j, from the plain estimate.
-
-    If that is on the boundary, j may be definite nowhere near it. Without a root it then stands.
-    """
-    if likelihood.cone is None:
-        return estimate(likelihood, near_maximum(likelihood, start))
-    plain = ML()._estimate(likelihood.replace(fallback=False), start)
-    fit = estimate(likelihood, jnp.where(succeeded(plain.status), plain.position, start))
-    stands = (
-        ~succeeded(fit.status) & succeeded(plain.status) & likelihood.cone.touches(plain.position)
-    )
-    position, cov, status = trees.select(stands, plain[:3], fit[:3])
-    diagnostics = {**(fit.diagnostics or {}), "unadjusted": stands}
-    mc_cov = None if fit.mc_cov is None else jnp.where(stands, 0, fit.mc_cov)
-    return Fit(position, cov, status, fit.iterations, mc_cov, diagnostics)
-
-
-def require_likelihood(likelihood: Likelihood, name: str) -> None:
-    if likelihood.density.psi is not None:
-        raise ValueError(
-            f"method={name!r} needs a log-likelihood, and estimating equations have none. "
-            "Use method='irbm' or 'erbm'."
-        )
-
-
-def require_full_likelihood(likelihood: Likelihood, name: str) -> None:
-    require_likelihood(likelihood, name)
-    if likelihood.density.partial:
-        raise ValueError(
-            f"method={name!r} needs a full likelihood: the bias of a partial one depends on the "
-            "baseline hazard and the censoring. Use method='jeffreys' for Firth's penalty."
-        )

@@ -1,20 +1,21 @@
 """Median-bias reduction, for all parameters or for the dispersion alone."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jax import Array
 
 from brjax.core import options
+from brjax.core.likelihood import Likelihood
+from brjax.core.method import built_in
 from brjax.core.point import Point
-from brjax.core.unit import Unit
-from brjax.methods.mean import mean_adjustment, require_full_likelihood
-from brjax.methods.score import Adjusted, ScoreMethod
+from brjax.methods.adjusted_score import AdjustedScore
+
+_SKEWNESS = {"t|rs": 1 / 3, "tr|s": 1 / 6}
 
 
-class Median(ScoreMethod):
+@built_in
+class Median(AdjustedScore):
     """Median-bias reduction, `"median"`: score + A − iF = 0.
 
     From Kenne Pagui, Salvan and Sartori (2017). A is the mean-bias adjustment. With v the
@@ -22,15 +23,24 @@ class Median(ScoreMethod):
     half of the time, to third order, and follows any monotone transformation of its parameter.
     """
 
-    _name: ClassVar[str] = "median"
-    _depends_on_scale: ClassVar[bool] = True
+    name: ClassVar[str] = "median"
 
-    def _adjust(self, point: Point) -> Adjusted:
-        require_full_likelihood(point.likelihood, self._name)
-        return _median_adjusted(point, True)
+    def adjustment(self, point: Point) -> Array:
+        # F belongs to the parameters whose bias is reduced: it does not follow a change of basis.
+        cov, chosen = point.inverse_expected.matrix, self._by_median(point)
+        shift = point.geometry.median_shift(point.position, cov, chosen, point.expected, _SKEWNESS)
+        return point.mean_adjustment - point.expected_information @ shift
+
+    def _by_median(self, point: Point) -> Any:
+        return True
+
+    def _prepare(self, likelihood: Likelihood) -> Likelihood:
+        likelihood.require_sampling_distribution(self._subject)
+        return likelihood
 
 
-class Mixed(ScoreMethod):
+@built_in
+class Mixed(Median):
     """`"mixed"`: mean reduction for coefficients, median reduction for dispersion parameters.
 
     From Kosmidis, Kenne Pagui and Sartori (2020).
@@ -41,47 +51,17 @@ class Mixed(ScoreMethod):
             parameters are one array has none.
     """
 
-    _name: ClassVar[str] = "mixed"
-    _depends_on_scale: ClassVar[bool] = True
+    name: ClassVar[str] = "mixed"
     dispersion: tuple[str | int, ...] | None = eqx.field(
         static=True, default=None, converter=options.as_keys
     )
 
-    def _adjust(self, point: Point) -> Adjusted:
-        likelihood, keys = point.likelihood, self.dispersion
-        require_full_likelihood(likelihood, self._name)
-        if keys is None and likelihood.coefficients is not None:
-            keys = tuple(range(likelihood.coefficients, likelihood.size))
-        if keys is None:
-            # Beside any strata's own parameters, a single array has no dispersion to tell apart.
-            arrays = len(jax.tree.leaves(likelihood.template)) - (
-                likelihood.space.leading is not None
-            )
-            keys = () if arrays == 1 else ("dispersion",)
-        return _median_adjusted(point, likelihood.select(keys, "Mixed(dispersion=...)"))
+    def _by_median(self, point: Point) -> Any:
+        keys = options.first_given(self.dispersion, point.geometry.default_dispersion())
+        return point.geometry.select(keys, "Mixed(dispersion=...)")
 
-
-def _median_adjusted(point: Point, chosen: Array | bool) -> Adjusted:
-    space, scale, cov = (
-        point.likelihood.space,
-        point.likelihood.scale,
-        point.inverse_expected.matrix,
-    )
-    # F belongs to the parameters whose bias is reduced: it does not follow a change of basis.
-    steering = None
-    if scale is None:
-        shift = point.expected.own_cubes(_skewness, cov)
-        shift = space.to_working(jnp.where(chosen, shift, 0))
-    else:
-        slope = scale.slope(point.position)
-        columns = cov @ slope.T
-        shift = point.expected.cubes(_skewness, columns) / jnp.diagonal(slope @ columns)
-        shift = scale.to_working(point.position, jnp.where(chosen, shift, 0))
-        shift += scale.offset(point.position, cov, chosen)
-        steering = scale.steering(point.position, cov, chosen)
-    adjustment = mean_adjustment(point, cov) - point.expected_information @ shift
-    return Adjusted(adjustment, cov, None, steering, point.expectations_hold)
-
-
-def _skewness(unit: Unit, r: Array, s: Array, t: Array) -> Array:
-    return unit.expected([r], [s, t]) / 3 + unit.expected([r, s], [t]) / 6
+    @property
+    def _variant(self) -> str | None:
+        if self.dispersion is None:
+            return self.name
+        return None if self.dispersion else "mean"

@@ -1,33 +1,56 @@
 """Maximum likelihood."""
 
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from brjax.core import options
+from brjax.core.density import Convention, Steering
 from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
+from brjax.core.method import built_in
 from brjax.core.point import Point
-from brjax.methods.score import Adjusted
+from brjax.methods.adjusted_score import AdjustedScore, Metric
 from brjax.methods.shared_metric import LOOSEST, FirstOrderMethod
-from brjax.numerics import lbfgs, trees
+from brjax.numerics import lbfgs
 from brjax.numerics.implicit import DENSE_LIMIT, close, frozen
-from brjax.numerics.status import Status, first_failure, require
+from brjax.numerics.scoring import Evaluation, Solution
+from brjax.numerics.status import succeeded
 
 
-class ML(FirstOrderMethod):
+@built_in
+class ML(FirstOrderMethod, AdjustedScore):
     """Maximum likelihood, `"ml"`: score = 0. For estimating equations, their plain root.
 
-    The covariance is the inverse expected information where the model gives it exactly, and the
-    inverse observed information otherwise and where expectations are sums or integrals of a
-    built-in model. Above 2,000 parameters the fit uses L-BFGS and gives no covariance.
+    The estimate needs no expectation. Its covariance is the inverse expected information where the
+    model gives that exactly, and the inverse observed information otherwise and where expectations
+    are sums or integrals of a built-in model. Above 2,000 parameters the fit uses L-BFGS and gives
+    no covariance.
+
+    Attributes:
+        information: `"observed"` reports the inverse observed information for any model.
     """
 
-    _name: ClassVar[str] = "ml"
+    name: ClassVar[str] = "ml"
+    _depends_on_scale: ClassVar[bool] = False
+    _finite_under_separation: ClassVar[bool] = False
+    information: str | None = eqx.field(static=True, default=None, kw_only=True)
 
-    def _uses_expectations(self) -> bool:
-        return False
+    def __check_init__(self) -> None:
+        if self.information not in (None, "observed"):
+            raise ValueError(f"`information` must be None or 'observed', not {self.information!r}.")
+
+    def adjustment(self, point: Point) -> Array:
+        return jnp.zeros_like(point.position)
+
+    def penalty(self, point: Point) -> Array:
+        return jnp.zeros((), point.position.dtype)
+
+    def _expected_order(self) -> int:
+        return 0
 
     def _check_size(self, likelihood: Likelihood) -> None:
         if likelihood.density.psi is not None:
@@ -35,44 +58,77 @@ class ML(FirstOrderMethod):
 
     def _for_replicates(self, likelihood: Likelihood) -> "ML":
         """Newton's last step squares the error, so only the covariance needs a step beyond it."""
-        newton = not likelihood.density.scoring and likelihood.density.psi is None
-        exact = newton and likelihood.leading <= DENSE_LIMIT and likelihood.dtype == jnp.float64
-        return replace(self, tolerance=self.tolerance or LOOSEST) if exact else self
+        density = likelihood.density
+        if density.steering is Steering.EXPECTED or density.psi is not None:
+            return self
+        if likelihood.geometry.shared > DENSE_LIMIT or likelihood.dtype != jnp.float64:
+            return self
+        tolerance = options.first_given(self.tolerance, LOOSEST)
+        return replace(self, tolerance=tolerance, information="observed")
 
     def _first_order(self, point: Point) -> tuple[Array, Array]:
         return point.score, point.objective
 
-    def _adjust(self, point: Point) -> Adjusted:
-        none, density = jnp.zeros_like(point.position), point.likelihood.density
-        if density.psi is not None:
-            return Adjusted(none, point.sandwich)
-        if density.scoring:
-            return Adjusted(none, point.inverse_expected.matrix, none[0])
-        steering = point.newton_metric
-        return Adjusted(
-            none, point.covariance if density.costly else steering[0], none[0], steering
-        )
+    def _prepare(self, likelihood: Likelihood) -> Likelihood:
+        if self.information is None:
+            return likelihood
+        return likelihood.with_density(convention=Convention.OBSERVED)
 
-    def _estimate(self, likelihood: Likelihood, start: Array) -> Fit:
-        if likelihood.leading > DENSE_LIMIT:
-            return self._estimate_large(likelihood, start)
-        fit = super()._estimate(likelihood, start)
-        if likelihood.density.scoring or likelihood.density.psi is not None:
-            return fit
-        if likelihood.density.costly:
-            regular = require(trees.all_finite(fit.cov), Status.SINGULAR)
-            bounded = require(jnp.logical_not(likelihood.is_unbounded()), Status.DIVERGED)
-            return fit._replace(status=first_failure(bounded, fit.status, regular))
-        point, status = Point(likelihood, fit.position), fit.status
-        if likelihood.density.has_exact_expectations:
-            status = first_failure(status, require(point.expectations_hold, Status.BAD_MASS))
-        regular = require(trees.all_finite(point.covariance), Status.SINGULAR)
-        return fit._replace(cov=point.covariance, status=first_failure(status, regular))
+    def _covariance(self, point: Point) -> Any:
+        if self.information is None:
+            return point.covariance
+        return point.geometry.covariance(point.position, point.observed_information, point.score)
 
-    def _estimate_large(self, likelihood: Likelihood, start: Array) -> Fit:
+    def _metric(self, point: Point) -> Metric:
+        inverse, definite = point.steering(Steering.EXPECTED)
+        at_hand = point.likelihood.density.steps_give_covariance
+        return Metric(point.covariance if at_hand else None, inverse, definite)
+
+    def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
+        if likelihood.geometry.shared <= DENSE_LIMIT:
+            return super()._solve(likelihood, start)
         objective = close(lambda position: Point(likelihood, position).objective, start)
         near, iterations = lbfgs.approach_maximum(frozen(objective), start)
-        solution = self._solve(
-            likelihood.replace(fallback=False), lambda x, _: lbfgs.newton_cg(objective, x), near
+        found = self._find_root(
+            likelihood.replace(fallback=False), near, lambda x, _: lbfgs.newton_cg(objective, x)
         )
-        return Fit(solution.position, None, solution.status, iterations + solution.iterations)
+        return Fit(found.position, None, found.status, iterations + found.iterations)
+
+    def _report(self, likelihood: Likelihood, fit: Fit) -> Fit:
+        checked = fit if fit.cov is None else fit.with_covariance(fit.cov)
+        return checked.unless(likelihood.maximum_status())
+
+    def _test_statistics(self, point: Point, found: Evaluation) -> tuple[Array, Array]:
+        if self.information is None and point.likelihood.density.steps_give_covariance:
+            return super()._test_statistics(point, found)
+        return found.value, point.score @ (self._covariance(point) @ point.score)
+
+
+def maximum(likelihood: Likelihood, start: Array, tolerance: Any = None) -> Solution:
+    """As one part of another method."""
+    return ML(tolerance=tolerance)._find_root(likelihood.replace(fallback=False), start)
+
+
+def near_maximum(likelihood: Likelihood, start: Array, tolerance: Any = 1e-2) -> Fit:
+    """A start for a method that inverts j, which far from the maximum may be indefinite."""
+    found = maximum(likelihood, start, tolerance)
+    position = jnp.where(succeeded(found.status), found.position, start)
+    return Fit(position, found.evaluation.extras, found.status, found.iterations)
+
+
+class FromMaximum(AdjustedScore):
+    """An adjusted score that may invert the observed information, and then starts from `ML`."""
+
+    _inverts_observed: ClassVar[bool] = True
+
+    def _start(self, likelihood: Likelihood, start: Array) -> Fit:
+        if not self._inverts_observed:
+            return super()._start(likelihood, start)
+        return near_maximum(likelihood, start, likelihood.geometry.start_tolerance)
+
+    def _rescue(self, likelihood: Likelihood, first: Fit, fit: Fit) -> Fit:
+        def reported(plain: Fit) -> Fit:
+            cov = Point(likelihood, plain.position).covariance if plain.cov is None else plain.cov
+            return ML()._report(likelihood, plain._replace(cov=cov))
+
+        return likelihood.geometry.rescue(fit, first, reported) if self._inverts_observed else fit

@@ -10,17 +10,21 @@ import numpy as np
 from jax import Array
 
 from brjax.core import options
+from brjax.core.density import Steering
 from brjax.core.estimate import Fit
+from brjax.core.geometry import Geometry
 from brjax.core.likelihood import Likelihood
+from brjax.core.method import built_in
 from brjax.core.partition import Partition
 from brjax.core.point import Point
-from brjax.core.sample_space import SampleSpace
-from brjax.methods.mean import near_maximum, require_likelihood
-from brjax.methods.ml import ML
-from brjax.methods.score import Adjusted, ScoreMethod
-from brjax.numerics import arrow, trees
+from brjax.core.sample_space import nuisance_volume
+from brjax.methods.adjusted_score import AdjustedScore, Metric
+from brjax.methods.ml import maximum, near_maximum
+from brjax.methods.score import ScoreMethod
+from brjax.numerics import arrow
 from brjax.numerics.linalg import invert_positive
-from brjax.numerics.status import Status, first_failure, require, succeeded
+from brjax.numerics.scoring import Evaluation
+from brjax.numerics.status import Status, require, succeeded
 
 Modification = Callable[[Point], Array]
 
@@ -31,51 +35,51 @@ def as_interest(interest: Any) -> Any:
     return interest if is_mask else options.as_keys(interest)
 
 
-def partition_of(likelihood: Likelihood, interest: Any) -> Partition:
-    if interest is None and likelihood.space.leading is not None:
-        return Partition(likelihood, np.ones(likelihood.leading, bool))
-    if interest is None:
-        if likelihood.coefficients in (None, likelihood.size):
-            raise ValueError("Name the parameters of interest, as in ModifiedProfile(interest=0).")
-        interest = tuple(range(likelihood.coefficients or 0, likelihood.size))
+def partition_of(geometry: Geometry, interest: Any) -> Partition:
+    interest = geometry.default_interest() if interest is None else interest
     if isinstance(interest, tuple):
-        interest = likelihood.select(interest, "interest")
-        if interest[likelihood.leading :].any():
+        interest = geometry.select(interest, "interest")
+        if interest[geometry.shared :].any():
             raise ValueError("A stratum's own parameter cannot be the `interest`.")
-    return Partition(likelihood, interest)
+    return Partition(geometry, interest)
 
 
-class _AlongProfile(ScoreMethod):
+class _AlongProfile(AdjustedScore):
     """The nuisance score, and the slope of ℓ + M as the nuisance parameters follow the interest."""
 
     modification: Modification
     partition: Partition
     status: Array
 
-    def _uses_expectations(self) -> bool:
-        return False
+    _depends_on_scale: ClassVar[bool] = False
 
-    def _beyond_value(self, point: Point) -> Array:
-        return jnp.where(succeeded(self.status), self.modification(point), jnp.nan)
-
-    def _adjust(self, point: Point) -> Adjusted:
-        likelihood, information = point.likelihood, point.observed_information
-        slope = jax.grad(lambda at: self.modification(Point(likelihood, at)))(point.position)
+    def adjustment(self, point: Point) -> Array:
+        information = point.observed_information
+        slope = jax.grad(lambda at: self.modification(point.moved(at)))(point.position)
         reduced = arrow.reduce(information)
         nuisance = reduced.inverse(self.partition.within(reduced.schur).matrix)
-        # At the root the plain information may be singular, as in Neyman and Scott's example.
-        expected = likelihood.density.steers_by_expectation
-        inverse = (point.inverse_expected if expected else point.newton_metric)[0]
-        return Adjusted(slope - information @ (nuisance @ slope), inverse)
+        return slope - information @ (nuisance @ slope)
+
+    def _expected_order(self) -> int:
+        return 0
+
+    def _metric(self, point: Point) -> Metric:
+        # At the root the observed information may be singular, as in Neyman and Scott's example.
+        inverse, _ = point.steering(Steering.EITHER)
+        return Metric(inverse, inverse)
+
+    def _test_statistics(self, point: Point, found: Evaluation) -> tuple[Array, Array]:
+        modification = jnp.where(succeeded(self.status), self.modification(point), jnp.nan)
+        return found.value + modification, found.extras
 
     def _covariance(self, point: Point) -> Any:
-        def force(position: Array) -> Array:
+        def score(position: Array) -> Array:
             moved = Point(point.likelihood, position)
-            return moved.score + self._adjust(moved).adjustment
+            return moved.score + self.adjustment(moved)
 
         reduced, partition = arrow.reduce(point.observed_information), self.partition
         paths = jax.vmap(reduced.extend)(partition.tangents(reduced.schur).T)
-        changes = jax.vmap(lambda path: jax.jvp(force, (point.position,), (path,))[1])(paths)
+        changes = jax.vmap(lambda path: jax.jvp(score, (point.position,), (path,))[1])(paths)
         cov = invert_positive(partition.others - changes @ paths.T).matrix
         return partition.covariance(reduced, cov)
 
@@ -92,27 +96,30 @@ class ModifiedLikelihood(ScoreMethod):
         """M, and a status."""
         raise NotImplementedError
 
-    def _bound(self, likelihood: Likelihood, start: Array) -> _AlongProfile:
-        require_likelihood(likelihood, self._name)
+    def _given(self, likelihood: Likelihood, start: Array) -> _AlongProfile:
+        likelihood.require_log_likelihood(self._subject)
         partition = self._partition(likelihood)
         modification, status = self._modification(likelihood, partition, start)
-        options: Any = {"tolerance": self.tolerance, "max_iterations": self.max_iterations}
-        return _AlongProfile(modification, partition, status, **options)
+        solver: Any = {"tolerance": self.tolerance, "max_iterations": self.max_iterations}
+        return _AlongProfile(modification, partition, status, **solver)
+
+    def _objective(self, model: Any) -> Any:
+        return self
 
     def _covariance(self, point: Point) -> Array:
-        return self._bound(point.likelihood, point.position)._covariance(point)
+        return self._given(point.likelihood, point.position)._covariance(point)
 
-    def _estimate(self, likelihood: Likelihood, start: Array) -> Fit:
-        start = near_maximum(likelihood, start)
-        bound = self._bound(likelihood, start)
-        fit = bound._estimate(likelihood, start)
-        cov = bound._covariance(Point(likelihood, fit.position))
-        status = first_failure(
-            bound.status, fit.status, require(trees.all_finite(cov), Status.SINGULAR)
-        )
-        return fit._replace(cov=cov, status=status)
+    def _start(self, likelihood: Likelihood, start: Array) -> Fit:
+        return near_maximum(likelihood, start)
+
+    def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
+        along = self._given(likelihood, start)
+        fit = along._estimate(likelihood, start)
+        cov = along._covariance(Point(likelihood, fit.position))
+        return fit.with_covariance(cov).unless(along.status)
 
 
+@built_in
 class CoxReid(ModifiedLikelihood):
     """`"cox_reid"`: the profile likelihood − ½ log det j_λλ (Cox and Reid, 1987).
 
@@ -124,11 +131,14 @@ class CoxReid(ModifiedLikelihood):
             model's parameters that are not regression coefficients.
     """
 
-    _name: ClassVar[str] = "cox_reid"
+    name: ClassVar[str] = "cox_reid"
     interest: Any = eqx.field(default=None, converter=as_interest)
 
+    def _expected_order(self) -> int:
+        return 0
+
     def _partition(self, likelihood: Likelihood) -> Partition:
-        return partition_of(likelihood, self.interest)
+        return partition_of(likelihood.geometry, self.interest)
 
     def _modification(
         self, likelihood: Likelihood, partition: Partition, start: Array
@@ -139,6 +149,7 @@ class CoxReid(ModifiedLikelihood):
         return modification, require(True, Status.SINGULAR)
 
 
+@built_in
 class ModifiedProfile(CoxReid):
     """`"modified_profile"`: the profile likelihood + ½ log det j_λλ − log det ℓ_{λ;λ̂}.
 
@@ -146,25 +157,23 @@ class ModifiedProfile(CoxReid):
     no orthogonality, and does not depend on how λ is parameterised. `interest` is as in `CoxReid`.
     """
 
-    _name: ClassVar[str] = "modified_profile"
+    name: ClassVar[str] = "modified_profile"
+
+    def _expected_order(self) -> int:
+        return 2
 
     def _modification(
         self, likelihood: Likelihood, partition: Partition, start: Array
     ) -> tuple[Modification, Array]:
-        def half(point: Point) -> Array:
-            return partition.log_determinant(point.observed_information) / 2
+        volume, status = nuisance_volume(likelihood, partition, lambda: maximum(likelihood, start))
 
-        if likelihood.density.canonical:  # ℓ_{λ;λ̂} is constant, even where the estimate is infinite
-            return half, require(True, Status.SINGULAR)
-        plain, inner = ML(), likelihood.replace(fallback=False)
-        solution = plain._solve(inner, plain._equation(inner, start), start)
-        space = SampleSpace(likelihood, solution.position)
-        rows = space.interest_rows(partition)
-        status = first_failure(solution.status, require(space.is_sound, Status.BAD_MASS))
-        return lambda p: half(p) - space.log_determinant(p.position, partition, rows), status
+        def modification(point: Point) -> Array:
+            half = partition.log_determinant(point.observed_information) / 2
+            return half - volume(point.position)
 
-    def _estimate(self, likelihood: Likelihood, start: Array) -> Fit:
-        fit = super()._estimate(likelihood, start)
+        return modification, status
+
+    def _report(self, likelihood: Likelihood, fit: Fit) -> Fit:
         if not likelihood.is_monte_carlo:
             return fit
         return fit._replace(mc_cov=self._monte_carlo_covariance(likelihood, fit.position))

@@ -1,44 +1,45 @@
 """Restricted maximum likelihood."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core.method import only_for
+from brjax.core.method import built_in, only_for
 from brjax.core.point import Point
-from brjax.core.unit import Unit
-from brjax.methods.score import Adjusted, ScoreMethod
+from brjax.methods.adjusted_score import AdjustedScore, Metric
 from brjax.numerics.linalg import invert_positive
 
 
-class REML(ScoreMethod):
+@built_in
+class REML(AdjustedScore):
     """`"reml"`: maximise ℓ − ½ log det i_ββ (Patterson and Thompson, 1971).
 
     For the built-in Gaussian models whose mean is linear in β. Where the covariance is linear in
     its parameters too, this is mean reduction.
     """
 
-    _name: ClassVar[str] = "reml"
+    name: ClassVar[str] = "reml"
+    _depends_on_scale: ClassVar[bool] = False
+    _finite_under_separation: ClassVar[bool] = False
 
-    def _adjust(self, point: Point) -> Adjusted:
-        likelihood, count = point.likelihood, point.likelihood.coefficients
-        if count is None or not likelihood.linear_gaussian:
-            raise only_for(self._name, "the built-in Gaussian models with a linear mean")
-        cov = point.inverse_expected.matrix
-        information: Any = likelihood.coefficient_information
-        if information(point.position) is not None:
-            penalty, adjustment = jax.value_and_grad(
-                lambda position: -invert_positive(information(position)).log_determinant / 2
-            )(point.position)
-            return Adjusted(adjustment, cov, penalty)
-        inverse, log_determinant = invert_positive(point.expected_information[:count, :count])
-        padded = jnp.pad(inverse, (0, likelihood.size - count))
-        slope = point.expected.contract(information_slope, padded)
-        return Adjusted(-slope / 2, cov, -log_determinant / 2)
+    def penalty(self, point: Point) -> Array:
+        return -self._restriction(point)[0] / 2
+
+    def adjustment(self, point: Point) -> Array:
+        return -self._restriction(point)[1] / 2
+
+    def _restriction(self, point: Point) -> tuple[Array, Array]:
+        if point.likelihood.restriction is None:
+            raise only_for(self.name, "the built-in Gaussian models with a linear mean")
+        return point.restriction
+
+    def _metric(self, point: Point) -> Metric:
+        return Metric(point.inverse_expected.matrix, point.inverse_expected.matrix)
 
 
-def information_slope(unit: Unit, t: Array, r: Array, s: Array) -> Array:
-    """The derivative of i_rs along t."""
-    return unit.expected([r, t], [s]) + unit.expected([r], [s, t])
+def coefficients_log_determinant(point: Point) -> tuple[Array, Array]:
+    """log det i_ββ and its gradient: the `restriction` of any model with a linear mean."""
+    count = point.geometry.coefficients or 0
+    inverse, value = invert_positive(point.expected_information[:count, :count])
+    return value, point.log_determinant_slope(jnp.pad(inverse, (0, point.geometry.size - count)))

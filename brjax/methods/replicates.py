@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from brjax.core.estimate import Fit
+from brjax.core.geometry import Geometry
 from brjax.core.inputs import check_draws
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import replicate_keys
-from brjax.core.scale import Scale
 from brjax.numerics import trees
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.status import Status, first_failure, require, succeeded
@@ -43,15 +43,15 @@ class Simulation:
         likelihood: Likelihood,
         replicates: int,
         refit: Refit,
-        scale: Scale | None,
+        geometry: Geometry | None = None,
         rest: Array | None = None,
     ) -> None:
-        """The mean of the estimates is taken on `scale`. Draws append `rest` to the position."""
+        """Estimates are averaged on the scale of `geometry`. Draws append `rest` to a position."""
         check_draws(replicates, trees.size(likelihood.y))
-        self.likelihood, self._refit, self._scale = likelihood, refit, scale
+        self.likelihood, self._refit, self._geometry = likelihood, refit, geometry
         self._rest, indices = rest, jnp.arange(replicates)
-        self._draw_keys = replicate_keys(jax.random.fold_in(likelihood.key, 1), indices)
-        self._fit_keys = replicate_keys(jax.random.fold_in(likelihood.key, 2), indices)
+        self._draw_keys = replicate_keys(likelihood.subkey(1), indices)
+        self._fit_keys = replicate_keys(likelihood.subkey(2), indices)
 
     def cold_starts(self, start: Array) -> Array:
         return jnp.broadcast_to(start, (len(self._draw_keys), len(start)))
@@ -68,9 +68,9 @@ class Simulation:
         used = good.sum(dtype=jnp.int32)
         mean = jnp.where(good, fits.position, 0).sum(0) / used
         centred = jnp.where(good, fits.position - mean, 0)
-        if self._scale is not None:
-            values = jax.vmap(self._scale.forward)(fits.position)
-            mean = self._scale.backward(jnp.where(good, values, 0).sum(0) / used)
+        if self._geometry is not None:
+            values = jax.vmap(self._geometry.to_scale)(fits.position)
+            mean = self._geometry.from_scale(jnp.where(good, values, 0).sum(0) / used)
         status = first_failure(
             require(likelihood.is_inside(position), Status.OUT_OF_RANGE),
             drawn[0],

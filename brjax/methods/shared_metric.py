@@ -10,10 +10,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from brjax.core import options
+from brjax.core.density import Steering
 from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
 from brjax.core.point import Point
-from brjax.methods.score import ScoreMethod
+from brjax.methods.score import ScoreMethod, evaluation
 from brjax.numerics import trees
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.implicit import DENSE_LIMIT, close, differentiable_root, frozen, isolate_failure
@@ -24,7 +26,7 @@ _LEAST_PARAMETERS = 40
 _LEAST_REPLICATES = 8
 _MAX_ITERATIONS = 60
 _CPU_CHUNK_ELEMENTS = 2**18
-LOOSEST = 1e-5  # above this, a flight to infinity could pass for a root
+LOOSEST = 1e-5  # above this, an infinite estimate could pass for a root
 
 
 class FirstOrderMethod(ScoreMethod):
@@ -35,9 +37,8 @@ class FirstOrderMethod(ScoreMethod):
         raise NotImplementedError
 
     def _shares_metric(self, likelihood: Likelihood) -> bool:
-        return (
-            likelihood.density.scoring and likelihood.is_plain and likelihood.dtype == jnp.float64
-        )
+        steers = likelihood.density.steers_by_expectation(Steering.EXPECTED)
+        return steers and likelihood.geometry.is_unconstrained and likelihood.dtype == jnp.float64
 
     def _fit_many(
         self, likelihood: Likelihood, ys: Any, keys: Array, starts: Array | None = None
@@ -65,8 +66,10 @@ class FirstOrderMethod(ScoreMethod):
         starts = frozen(starts)
         typical = Point(likelihood.replace(y=trees.take(ys, 0)), jnp.nanmean(starts, 0))
         inverse = frozen(self._steering_inverse(typical))
-        tolerance = self.tolerance or likelihood.space.tolerance
-        limits = Limits.of(likelihood.dtype, tolerance and min(tolerance, LOOSEST))
+        tolerance = options.first_given(self.tolerance, likelihood.space.tolerance)
+        limits = Limits.of(
+            likelihood.dtype, None if tolerance is None else jnp.minimum(tolerance, LOOSEST)
+        )
 
         def approach(y: Any, start: Array) -> Fit:
             replicate = likelihood.replace(y=y)
@@ -96,18 +99,6 @@ class FirstOrderMethod(ScoreMethod):
         return point.inverse_expected.matrix
 
     def _steer(self, point: Point, inverse: Array) -> Evaluation:
-        """The step under a given metric. Without an objective, the solver integrates the force."""
-        force, objective = self._first_order(point)
-        step = force @ inverse
-        return Evaluation(
-            residual=force,
-            step=step,
-            size=jnp.sqrt(jnp.sum(step * force)),
-            value=jnp.zeros((), force.dtype) if objective is None else objective,
-            force=force,
-            adjustment=force if objective is None else jnp.zeros_like(force),
-            variance=jnp.diagonal(inverse),
-            regular=jnp.ones((), bool),
-            sound=jnp.ones((), bool),
-            extras=None,
-        )
+        """The step under a given metric."""
+        score, objective = self._first_order(point)
+        return evaluation(score, score @ inverse, jnp.diagonal(inverse), objective)

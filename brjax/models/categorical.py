@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from brjax.core.density import Density
+from brjax.core.density import Agreement, Density, Steering
 from brjax.core.linear_space import LinearSpace
 from brjax.core.options import check_count
+from brjax.methods.jeffreys import canonical_objectives
 from brjax.models.glm.links import PROBABILITY_LINKS
 from brjax.models.regression import Layout, Regression, average, check_response, nearest, split
 from brjax.numerics.special import log_between
@@ -29,13 +30,19 @@ class _Categorical(Regression):
             raise ValueError(
                 f"The response has {categories} categories; the limit is {MAX_CATEGORIES}."
             )
-        super().__init__()
         self.categories = int(categories)
 
     def _log_probabilities(self, eta: Array) -> Array:
         raise NotImplementedError
 
-    def _categorical(self, canonical: bool) -> Density:
+    @property
+    def _is_canonical(self) -> bool:
+        return True
+
+    def _objectives(self) -> dict[str, Any]:
+        return canonical_objectives() if self._is_canonical else {}
+
+    def _categorical(self) -> Density:
         codes = np.arange(self.categories)
 
         def loglik(eta: Array, y: Array, _: Any) -> Array:
@@ -49,9 +56,9 @@ class _Categorical(Regression):
             expected_loglik=expected_loglik,
             support=tuple(range(self.categories)),
             in_range=lambda y, _: jnp.any(y == codes),
-            scoring=True,
-            verified=True,
-            canonical=canonical,
+            steering=Steering.EXPECTED,
+            agreement=Agreement.EXACT,
+            canonical=self._is_canonical,
         )
 
     def _shares(self, likelihood: Any) -> Array:
@@ -91,7 +98,7 @@ class Multinomial(_Categorical):
             return nearest(likelihood, *jnp.log(shares[1:] / shares[0]))
 
         shapes = {"beta": np.empty((others, design.shape[1]))}
-        return Layout(shapes, [design] * others, self._categorical(True), start)
+        return Layout(shapes, [design] * others, self._categorical(), start)
 
 
 class Ordinal(_Categorical):
@@ -114,6 +121,10 @@ class Ordinal(_Categorical):
         super().__init__(categories)
         self.link = link
 
+    @property
+    def _is_canonical(self) -> bool:
+        return self.link == "adjacent"
+
     def _log_probabilities(self, eta: Array) -> Array:
         cuts = eta[1:] - eta[0]
         if self.link == "adjacent":
@@ -135,7 +146,7 @@ class Ordinal(_Categorical):
             )
 
         shapes = {"beta": design[0], "thresholds": np.empty(self.categories - 1)}
-        density = self._categorical(self.link == "adjacent")
+        density = self._categorical()
         return Layout(shapes, [design, *[None] * (self.categories - 1)], density, start)
 
     def _space(self, designs: list[Array], weights: Array | None) -> LinearSpace:

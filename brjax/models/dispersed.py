@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from brjax.core.density import Density
+from brjax.core.density import Agreement, Convention, Density, Steering
 from brjax.models.glm.links import PROBABILITY_LINKS
 from brjax.models.regression import Layout, Regression, average, check_response, nearest, split
 from brjax.numerics.cone import Cone
@@ -56,8 +56,9 @@ _NEGATIVE_BINOMIAL = Density(
     kernel=_negative_binomial,
     expected_loglik=_expected_negative_binomial,
     support="counts",
-    costly=True,
-    verified=True,
+    convention=Convention.OBSERVED_FOR_ML,
+    steering=Steering.OBSERVED,
+    agreement=Agreement.EXACT,
 )
 
 
@@ -67,9 +68,6 @@ class NegativeBinomial(Regression):
     `x` is the design, or a dict with `"design"` and `"offset"`. The parameters are `"beta"` and
     `"dispersion"`. A dispersion of zero, which is the Poisson model, has the status `BOUNDARY`.
     """
-
-    def __init__(self) -> None:
-        super().__init__()
 
     def _layout(self, y: Any, x: Any) -> Layout:
         check_response(y)
@@ -106,7 +104,6 @@ class Beta(Regression):
     def __init__(self, link: str = "logit") -> None:
         if link not in PROBABILITY_LINKS:
             raise ValueError(f"`link` must be one of {list(PROBABILITY_LINKS)}, not {link!r}.")
-        super().__init__()
         self.link = link
 
     def _layout(self, y: Any, x: Any) -> Layout:
@@ -139,8 +136,8 @@ class Beta(Regression):
             expected_loglik=expected_loglik,
             support="unit",
             in_range=lambda y, _: (y > 0) & (y < 1),
-            scoring=True,
-            verified=True,
+            steering=Steering.EXPECTED,
+            agreement=Agreement.EXACT,
         )
         own = {"precision": 0} if varying is None else {"log_precision": varying[0]}
         return Layout({"beta": x["design"][0], **own}, [x["design"], varying], density, start)

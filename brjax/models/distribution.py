@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from brjax.core.density import Convention, Steering
+from brjax.core.linear_space import LinearSpace
 from brjax.core.model import Model, as_function
 from brjax.models.glm.links import LINKS, PROBABILITY_LINKS
 from brjax.models.regression import Layout, Regression, nearest, split
@@ -33,6 +35,8 @@ class Distribution(Regression):
     """
 
     links: tuple[tuple[str, str], ...] = eqx.field(static=True)
+    support: str | tuple[Any, ...] | None = eqx.field(static=True)
+    nodes: int | None = eqx.field(static=True)
     _functions: dict[str, Any]
     _start: dict[str, Any]
 
@@ -56,7 +60,6 @@ class Distribution(Regression):
             raise ValueError(
                 f"`start` names {sorted(unknown)}, but the parameters are {list(links)}."
             )
-        super().__init__()
         checked = Model(as_function("loglik", loglik), support=support, nodes=nodes)
         self.links, self.support, self.nodes = tuple(links.items()), checked.support, checked.nodes
         self._functions = {"loglik": loglik, "quantile": quantile, "simulate": simulate}
@@ -64,6 +67,11 @@ class Distribution(Regression):
 
     def _parameters(self, eta: Array) -> dict[str, Array]:
         return {name: _LINKS[link].mean(eta[k]) for k, (name, link) in enumerate(self.links)}
+
+    def _space(self, designs: list[Array], weights: Array | None) -> LinearSpace:
+        space = super()._space(designs, weights)
+        space.vectorises = len(designs) <= self._few_predictors
+        return space
 
     def _layout(self, y: Any, x: Any) -> Layout:
         x, own = split(x, tuple(name for name, _ in self.links)), self._functions
@@ -85,5 +93,9 @@ class Distribution(Regression):
             return nearest(likelihood, *targets)
 
         designs: list[Any] = [x[name] for name, _ in self.links]
-        density = replace(model._density(self._parameters), costly=True)
+        density = replace(
+            model._density(self._parameters),
+            convention=Convention.OBSERVED_FOR_ML,
+            steering=Steering.OBSERVED,
+        )
         return Layout({"beta": [design[0] for design in designs]}, designs, density, start)

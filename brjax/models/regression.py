@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from brjax.core.boundary import geometry_of
 from brjax.core.density import Density
 from brjax.core.likelihood import Likelihood
 from brjax.core.linear_space import LinearSpace, WideSpace
-from brjax.core.model import Model, working_precision
+from brjax.core.model import BuiltInModel, start_from, working_precision
 from brjax.numerics import trees
 from brjax.numerics.cone import Cone
 from brjax.numerics.implicit import DENSE_LIMIT
@@ -29,15 +30,9 @@ class Layout(NamedTuple):
     cone: Cone | None = None
 
 
-class Regression(Model):
-    _finds_start: ClassVar[bool] = True
-    _has_plain_form: ClassVar[bool] = False
+class Regression(BuiltInModel):
     _few_predictors: ClassVar[int] = 4
     """Up to so many, differentiating in the predictors beats doing so in the parameters."""
-
-    def __init__(self) -> None:
-        self.loglik = self.expected_loglik = self.simulate = self.quantile = None
-        self.support = self.nodes = None
 
     def _layout(self, y: Any, x: Any) -> Layout:
         """`y` may be None. Both are in the working precision."""
@@ -57,20 +52,17 @@ class Regression(Model):
                 f"The model has {trees.size(template):,} parameters; the limit is {DENSE_LIMIT:,}."
             )
         designs = [jnp.ones((count, 1), dtype) if d is None else d for d in layout.designs]
-        return Likelihood.built_in(
-            template,
-            init,
-            layout.start,
+        space = self._space(designs, weights)
+        return Likelihood(
+            find_start=start_from(init, template, layout.start),
             model=self,
             density=layout.density,
-            space=self._space(designs, weights),
+            geometry=geometry_of(space, template, trees.size(template["beta"]), layout.cone),
             y=y,
             x=layout.columns,
             weights=weights,
             count=count,
             given_x=x,
-            cone=layout.cone,
-            coefficients=trees.size(template["beta"]),
         )
 
 

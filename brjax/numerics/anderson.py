@@ -1,44 +1,38 @@
 """Anderson acceleration of an iteration that converges linearly."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-# With a bounded gain, an iteration that runs off to infinity cannot appear to converge.
-_MAX_GAIN = 30.0
-
 
 class History(NamedTuple):
-    """The last two changes, newest first, in position + step, in step and in force.
+    """Recent moves, newest first, and how each changed the step. Zeros stand for none."""
 
-    The force is the step times a positive definite metric. Zeros stand for no information.
-    """
-
-    targets: tuple[Array, Array]
-    steps: tuple[Array, Array]
-    forces: tuple[Array, Array]
+    moves: tuple[Array, ...]
+    changes: tuple[Array, ...]
 
     @classmethod
-    def empty(cls, like: Array) -> "History":
-        none = (jnp.zeros_like(like), jnp.zeros_like(like))
-        return cls(none, none, none)
+    def empty(cls, like: Array, depth: int) -> "History":
+        return cls(*[(jnp.zeros_like(like),) * depth] * 2)
 
-    def add(self, moved: Array, step_change: Array, force_change: Array) -> "History":
-        return History(
-            (moved + step_change, self.targets[0]),
-            (step_change, self.steps[0]),
-            (force_change, self.forces[0]),
+    def add(self, move: Array, change: Array) -> "History":
+        return History((move, *self.moves[:-1]), (change, *self.changes[:-1]))
+
+    def extrapolate(self, step: Array, weighted_changes: Sequence[Array], weighted: Array) -> Array:
+        """The step from the mixture of recent iterates whose own step is shortest.
+
+        The last two arguments are the changes and the step, times the metric of that length.
+        """
+        # The normal equations, with a ridge that trusts older moves less.
+        rows = [[jnp.sum(c * w) for w in (*weighted_changes, weighted)] for c in self.changes]
+        for k, row in enumerate(rows):
+            row[k] *= 1 + jnp.finfo(step.dtype).eps ** 0.5 * 10.0**k
+        for k in range(len(rows)):
+            pivot = [jnp.where(rows[k][k] > 0, entry / rows[k][k], 0) for entry in rows[k]]
+            rows = [[a - row[k] * b for a, b in zip(row, pivot, strict=True)] for row in rows]
+            rows[k] = pivot
+        return step - sum(
+            row[-1] * (move + change) for row, move, change in zip(rows, *self, strict=True)
         )
-
-    def accelerate(self, step: Array, force: Array) -> Array:
-        """The step to the best mixture of recent iterates, or `step` if that looks unsafe."""
-        (a, b), (c, d) = [[jnp.sum(s * f) for f in self.forces] for s in self.steps]
-        e, g = (jnp.sum(s * force) for s in self.steps)
-        determinant = a * d - b * c
-        both = (a > 0) & (determinant > 1e-4 * jnp.abs(a * d))
-        newer = jnp.where(both, (d * e - b * g) / determinant, jnp.where(a > 0, e / a, 0))
-        older = jnp.where(both, (a * g - c * e) / determinant, 0)
-        mixed = step - newer * self.targets[0] - older * self.targets[1]
-        gain = jnp.sum(mixed * force) / jnp.sum(step * force)
-        return jnp.where(gain > 0.01, mixed / jnp.maximum(gain / _MAX_GAIN, 1), step)

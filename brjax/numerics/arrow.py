@@ -29,6 +29,9 @@ class Arrow(eqx.Module):
     def __neg__(self) -> "Arrow":
         return jax.tree.map(jnp.negative, self)
 
+    def __add__(self, other: "Arrow") -> "Arrow":
+        return jax.tree.map(jnp.add, self, other)
+
     def __matmul__(self, vector: Array) -> Array:
         head, rest = _split(vector, self.side)
         below = self.side @ head + jnp.sum(self.blocks * rest[:, None], 2)
@@ -60,7 +63,7 @@ class Reduced(NamedTuple):
     """Of the strata's blocks."""
     slopes: Array | None = None
     blocks: Array | None = None
-    regular: Any = True
+    definite: Any = True
 
     def inverse(self, corner: Array) -> Any:
         """The whole inverse, given what stands for that of `schur`."""
@@ -84,9 +87,9 @@ def reduce(matrix: Any, kind: str = "positive") -> Reduced:
     """`kind` says how to invert the blocks: as `"positive"`, `"shifted"` or `"general"`."""
     if not isinstance(matrix, Arrow):
         return Reduced(matrix, 0.0)
-    regular, logs = jnp.ones((), bool), jnp.zeros((), matrix.corner.dtype)
+    definite, logs = jnp.ones((), bool), jnp.zeros((), matrix.corner.dtype)
     if kind == "shifted":
-        blocks, regular = jax.vmap(linalg.invert_shifted)(matrix.blocks)
+        blocks, definite = jax.vmap(linalg.invert_shifted)(matrix.blocks)
     elif matrix.blocks.shape[1] == 1:
         usable = (matrix.blocks > 0) | (kind == "general")
         blocks = jnp.where(usable, 1 / matrix.blocks, jnp.nan)
@@ -97,7 +100,7 @@ def reduce(matrix: Any, kind: str = "positive") -> Reduced:
         (blocks, logs), _ = jax.vmap(linalg.invert_general)(matrix.blocks)
     slopes = linalg.times(blocks, matrix.side)
     schur = matrix.corner - jnp.tensordot(matrix.top, slopes, ((0, 1), (0, 1)))
-    return Reduced(schur, logs.sum(), slopes, blocks, regular.all())
+    return Reduced(schur, logs.sum(), slopes, blocks, definite.all())
 
 
 def invert_positive(matrix: Any) -> linalg.Inverse:
@@ -106,10 +109,10 @@ def invert_positive(matrix: Any) -> linalg.Inverse:
     return linalg.Inverse(reduced.inverse(corner), reduced.log_determinant + log_determinant)
 
 
-def invert_shifted(matrix: Any, reserve: Array | None = None) -> tuple[Any, Array]:
+def invert_shifted(matrix: Any, boundary: Array | None = None) -> tuple[Any, Array]:
     reduced = reduce(jax.lax.stop_gradient(matrix), "shifted")
-    corner, regular = linalg.invert_shifted(reduced.schur, reserve)
-    return reduced.inverse(corner), regular & reduced.regular
+    corner, definite = linalg.invert_shifted(reduced.schur, boundary)
+    return reduced.inverse(corner), definite & reduced.definite
 
 
 def apply(inverse: Any, vector: Array) -> Array:

@@ -18,19 +18,19 @@ class Box(Cone):
     _centre: Array | None = None
 
     def shorten(self, position: Array, step: Array, inverse: Array) -> tuple[Array, Array, Array]:
-        """A step also stays near: a correlation's likelihood is flat until it drops."""
+        """A step also stays near: the likelihood can be flat in a correlation until near ±1."""
         near = replace(self, _centre=jax.lax.stop_gradient(position[self.span]))
         return Cone.shorten(near, position, step, inverse)
 
     def snap(self, position: Array) -> Array:
         return position
 
-    def curvature(self, position: Array, force: Array) -> Array:
-        position, force = jax.lax.stop_gradient((position, force))
-        held, push = position[self.span], force[self.span]
-        room = abs(jnp.where(push > 0, self.upper, self.lower) - held) + self._negligible(position)
-        outward = push * (2 * held - self.lower - self.upper) > 0
-        return jnp.diag(jnp.zeros_like(force).at[self.span].set(2 * outward * abs(push) / room))
+    def curvature(self, position: Array, score: Array) -> Array:
+        position, score = jax.lax.stop_gradient((position, score))
+        held, slope = position[self.span], score[self.span]
+        room = abs(jnp.where(slope > 0, self.upper, self.lower) - held) + self._negligible(position)
+        outward = slope * (2 * held - self.lower - self.upper) > 0
+        return jnp.diag(jnp.zeros_like(score).at[self.span].set(2 * outward * abs(slope) / room))
 
     def _project(self, packed: Array) -> Array:
         if (centre := self._centre) is not None:

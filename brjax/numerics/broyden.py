@@ -60,7 +60,7 @@ def rescue(equation: Equation, stalled: Solution, limits: Limits) -> Solution:
     # A step also vanishes, in standard errors, on the way to infinity.
     bounded = jnp.all(found.variance < 1e4 * stalled.evaluation.variance)
     solved = (state.iterations > 0) & (found.size < limits.tolerance) & bounded
-    solved &= found.regular & found.sound
+    solved &= found.definite & found.accurate
     solution = stalled._replace(
         position=stalled.position + scale * state.offset,
         evaluation=found,

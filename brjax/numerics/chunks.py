@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_batching import custom_vmap
 
 from brjax.numerics import trees
 
@@ -39,6 +40,17 @@ def map_chunks(function: Callable[[Any], T], items: Any, chunk: int) -> T:
     items = jax.tree.map(lambda leaf: leaf.reshape(chunks, chunk, *leaf.shape[1:]), items)
     results = jax.lax.map(jax.vmap(function), items)
     return jax.tree.map(lambda a: a.reshape(chunks * chunk, *a.shape[2:])[:count], results)
+
+
+@custom_vmap
+def any_in_batch(condition: Array) -> Array:
+    """`any`, also over the axes of `vmap`. A loop or branch on it stays one for the whole batch."""
+    return jnp.any(condition)
+
+
+@any_in_batch.def_vmap
+def _any_over_axis(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
+    return any_in_batch(condition), False
 
 
 def sum_row_blocks(function: Callable[..., Array], *arrays: Array) -> Array:

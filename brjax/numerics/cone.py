@@ -57,7 +57,7 @@ class Cone:
     unit: Callable[[Array], Array]
     """A variance beside which the matrices' eigenvalues are large or small."""
     margin: bool = False
-    """Whether to keep a hair's breadth inside, for equations that are infinite on the boundary."""
+    """Whether to keep just inside, for equations that are infinite on the boundary."""
     idle: tuple[int, ...] = ()
     """Parameters of order 1 that lose all effect on the boundary, as an autocorrelation does."""
 
@@ -97,21 +97,21 @@ class Cone:
         fixed = fixed.at[self.span].set(jnp.where(jnp.concatenate(tiny), 0, fixed[self.span]))
         return fixed + (position - jax.lax.stop_gradient(position))
 
-    def curvature(self, position: Array, force: Array) -> Array:
-        """What the boundary adds to the information where a force presses against it.
+    def curvature(self, position: Array, score: Array) -> Array:
+        """What the boundary adds to the information where the score points out of the cone.
 
         This is the curvature that Cholesky factors would see. With it, a maximum on the boundary
         has a definite information, which is all but infinite across the boundary.
         """
-        position, force = jax.lax.stop_gradient((position, force))
+        position, score = jax.lax.stop_gradient((position, score))
         parts = []
-        for matrix, pressure in zip(
-            self.matrices(position), self._blocks(-force[self.span]), strict=True
+        for matrix, outward in zip(
+            self.matrices(position), self._blocks(-score[self.span]), strict=True
         ):
             size, identity = len(matrix), np.eye(len(matrix), dtype=matrix.dtype)
             inverse = invert_positive(matrix + self._negligible(position) * identity).matrix
-            axes = unpack(np.eye(len(pressure), dtype=matrix.dtype), size)
-            half = times(times(unpack(_positive_part(pressure, size), size), axes), inverse)
+            axes = unpack(np.eye(len(outward), dtype=matrix.dtype), size)
+            half = times(times(unpack(_positive_part(outward, size), size), axes), inverse)
             parts.append(pack(half + half.transpose(0, 2, 1)))
         return jnp.pad(block_diag(*parts), (self.first, len(position) - self.span.stop))
 
@@ -133,10 +133,10 @@ class Cone:
         """The best feasible step, in the metric whose inverse is given, in place of the free."""
         span, floor, scale = self.span, self._floor(position), self._scale(position, inverse)
         step, multipliers, solved = self.shorten(position, free.step, inverse)
-        force = free.force.at[span].add(multipliers)
+        score = free.score.at[span].add(multipliers)
         # This form of the optimality conditions is the one that can be differentiated.
         inside = position[span] - floor
-        residual = self._project(inside + scale * free.force[span]) - inside
+        residual = self._project(inside + scale * free.score[span]) - inside
         residual = free.residual.at[span].set(residual)
         if self.idle:
             residual += (
@@ -147,9 +147,9 @@ class Cone:
         return free._replace(
             residual=residual,
             step=step,
-            size=jnp.sqrt(jnp.abs(jnp.sum(step * force))),
-            force=force,
-            regular=free.regular & solved,
+            size=jnp.sqrt(jnp.abs(jnp.sum(step * score))),
+            score=score,
+            definite=free.definite & solved,
         )
 
     def _scale(self, position: Array, inverse: Array) -> Array:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from brjax.numerics import trees
+from brjax.numerics.anderson import History
 from brjax.numerics.implicit import close, differentiable_root, frozen
-from brjax.numerics.linalg import invert_positive
 from brjax.numerics.status import Status, code, succeeded
 
 _RUNNING = -1
@@ -46,12 +46,11 @@ class Root(NamedTuple):
 class _State(NamedTuple):
     position: Array
     round: Round
-    moves: Array
-    changes: Array
-    """Recent moves, newest first, and what each did to the residual."""
+    history: History
     damping: Array
     best: Array
-    stale: Array
+    unimproved: Array
+    """Rounds since the residual last fell by a tenth."""
     status: Array
     iterations: Array
 
@@ -74,15 +73,16 @@ def find_noisy_root(
     """
     start, memory = frozen((start, memory))
     simulate = close(simulate if clip is None else _confined(simulate, clip), start, memory)
-    tolerance = tolerance or (1e-7 if start.dtype == jnp.float64 else 1e-3)
+    if tolerance is None:
+        tolerance = 1e-7 if start.dtype == jnp.float64 else 1e-3
     error = replicates**-0.5
 
     def advance(state: _State) -> _State:
         first, old = state.iterations == 0, state.round
-        direction = _anderson(state) if accelerate else old.residual
-        # A rough step function traps any descent. Shrinking plain steps still find its sign change.
-        rough = old.discrete & (state.stale >= _PATIENCE)
-        gain = 2 / (4 + state.stale - _PATIENCE).astype(start.dtype)
+        direction = _accelerated(state) if accelerate else old.residual
+        # Descent stops at the jumps of a step function. Ever shorter plain steps still converge.
+        rough = old.discrete & (state.unimproved >= _PATIENCE)
+        gain = 2 / (4 + state.unimproved - _PATIENCE).astype(start.dtype)
         direction = jnp.where(rough, gain * old.residual, direction)
         if clip is not None:
             direction = clip(state.position + direction) - state.position
@@ -102,40 +102,38 @@ def find_noisy_root(
         )
 
         # A rejected trial still shows how the residual responds, even if against the step.
-        moves, changes = trees.select(
-            valid & ~first,
-            (_push(state.moves, move), _push(state.changes, new.residual - old.residual)),
-            (state.moves, state.changes),
-        )
+        history = state.history.add(move, new.residual - old.residual)
+        history = trees.select(valid & ~first, history, state.history)
         position, current = trees.select(
             accepted, (state.position + move, new), (state.position, old)
         )
         size = _size(current.residual, current.scale)
         improved = ((size < 0.9 * state.best) | (accepted & gained)) & ~rough
-        stale = jnp.where(improved, 0, state.stale + 1)
+        unimproved = jnp.where(improved, 0, state.unimproved + 1)
         iterations = state.iterations + 1
 
-        spent = (iterations >= max_iterations) | (stale >= jnp.where(rough, 40, 25))
-        goal = jnp.where(current.discrete, max(_DISCRETE_SHARE * error, tolerance), tolerance)
-        done = (size < goal) | ((size < error) & ((stale >= _PATIENCE) | spent))
+        spent = (iterations >= max_iterations) | (unimproved >= jnp.where(rough, 40, 25))
+        goal = jnp.where(
+            current.discrete, jnp.maximum(_DISCRETE_SHARE * error, tolerance), tolerance
+        )
+        done = (size < goal) | ((size < error) & ((unimproved >= _PATIENCE) | spent))
         cause = jnp.where(valid, code(Status.STALLED), _why_invalid(new, first))
         status = jnp.where(spent | (first & ~valid), cause, _RUNNING)
         return _State(
             position,
             current,
-            moves,
-            changes,
+            history,
             damping=jnp.where(accepted, jnp.minimum(2 * state.damping, 1), state.damping / 2),
             best=jnp.where(improved, size, state.best),
-            stale=stale,
+            unimproved=unimproved,
             status=jnp.where(done & succeeded(current.status), code(Status.CONVERGED), status),
             iterations=iterations,
         )
 
     zero, one = jnp.zeros((), jnp.int32), jnp.ones((), start.dtype)
-    history = jnp.zeros((min(_DEPTH, len(start)), len(start)), start.dtype)
+    history = History.empty(start, min(_DEPTH, len(start)))
     blank = trees.zeros(jax.eval_shape(simulate, start, memory))._replace(memory=memory)
-    state = _State(start, blank, history, history, one, one * jnp.inf, zero, zero + _RUNNING, zero)
+    state = _State(start, blank, history, one, one * jnp.inf, zero, zero + _RUNNING, zero)
     state = jax.lax.while_loop(lambda state: state.status == _RUNNING, advance, state)
     position, extras = differentiable_root(
         simulate, state.round.memory, state.position, state.round.extras
@@ -166,21 +164,10 @@ def _size(residual: Array, scale: Array) -> Array:
     return jnp.sqrt(jnp.mean((residual / scale) ** 2))
 
 
-def _push(history: Array, newest: Array) -> Array:
-    return jnp.concatenate([newest[None], history[:-1]])
-
-
-def _anderson(state: _State) -> Array:
-    residual, scale = state.round.residual, state.round.scale
-    changes = state.changes / scale
-    lengths = jnp.linalg.norm(changes, axis=1)
-    lengths = jnp.where(lengths > 0, lengths, 1)
-    changes /= lengths[:, None]
-    # Older secants are trusted less, which also settles a rank-deficient history.
-    ridge = jnp.finfo(scale.dtype).eps ** 0.5 * 10.0 ** jnp.arange(len(lengths), dtype=scale.dtype)
-    inverse = invert_positive(changes @ changes.T + jnp.diag(ridge)).matrix
-    mixture = inverse @ (changes @ (residual / scale)) / lengths
-    direction = residual - mixture @ (state.moves + state.changes)
+def _accelerated(state: _State) -> Array:
+    residual, scale, history = state.round.residual, state.round.scale, state.history
+    weighted = [change / scale**2 for change in history.changes]
+    direction = history.extrapolate(residual, weighted, residual / scale**2)
     gain = _size(direction, scale) / _size(residual, scale)
     return jnp.where(
         gain > 1 / _MAX_GAIN**2, direction / jnp.maximum(gain / _MAX_GAIN, 1), residual

@@ -30,6 +30,38 @@ def frozen(tree: T) -> T:
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, tree)
 
 
+def with_derivatives(values: T, inputs: Any, stand_in: Callable[[T, Any], Callable]) -> T:
+    """Values computed under `frozen`, made differentiable to any order in the pytree `inputs`.
+
+    `stand_in(values, inputs)` is a function of the inputs that has, at these inputs, the values'
+    first derivative. For a root it is one step of Newton's method. It may close over no array.
+    """
+    arrays, static = eqx.partition(inputs, eqx.is_array)
+    leaves, layout = jax.tree.flatten(arrays)
+    real, discrete = eqx.partition(values, eqx.is_inexact_array)
+    flat, outputs = jax.tree.flatten(frozen(real))
+
+    def rebuilt(leaves: list[Array]) -> Any:
+        return eqx.combine(jax.tree.unflatten(layout, leaves), static)
+
+    def rule(flat: list[Array], leaves: list[Array], changes: list[Array | None]) -> list[Array]:
+        function = stand_in(jax.tree.unflatten(outputs, flat), rebuilt(leaves))
+        _, slopes = eqx.filter_jvp(
+            lambda at: jax.tree.leaves(eqx.filter(function(rebuilt(at)), eqx.is_inexact_array)),
+            (leaves,),
+            (changes,),
+        )
+        return [jnp.zeros_like(v) if s is None else s for v, s in zip(flat, slopes, strict=True)]
+
+    flat = attach_derivatives(flat, list(map(jnp.asarray, leaves)), rule)
+    return eqx.combine(jax.tree.unflatten(outputs, flat), discrete)
+
+
+def differentiate_as(values: T, function: Callable[..., T], *inputs: Any) -> T:
+    """Values that equal `function(*inputs)`, with that function's derivatives."""
+    return with_derivatives(values, inputs, lambda *_: lambda moved: function(*moved))
+
+
 def differentiable_root(
     equation: Callable[[Array, Any], Any], memory: Any, root: Array, extras: T
 ) -> tuple[Array, T]:
@@ -38,33 +70,16 @@ def differentiable_root(
     `equation` comes from `close`. `equation(root, memory)` has a `residual`, which is zero,
     and `extras`.
     """
-    inputs, structure = jax.tree.flatten((equation, frozen(memory)))
-    is_array = [eqx.is_array(leaf) for leaf in inputs]
-    static = [None if array else leaf for leaf, array in zip(inputs, is_array, strict=True)]
-    moving, fixed = eqx.partition((root, extras), eqx.is_inexact_array)
-    values, outputs = jax.tree.flatten(frozen(moving))
 
-    def evaluate(root: Array, arrays: list[Array]) -> Any:
-        remaining = iter(arrays)
-        leaves = [next(remaining) if a else s for s, a in zip(static, is_array, strict=True)]
-        equation, memory = jax.tree.unflatten(structure, leaves)
-        return equation(root, memory)
+    def newton(root: Array, inputs: Any) -> Callable[[Any], Array]:
+        _, jacobian = jax.linearize(lambda at: inputs[0](at, inputs[1]).residual, root)
+        return lambda moved: -_solve(jacobian, moved[0](root, moved[1]).residual)
 
-    def rule(values: list[Array], arrays: list[Array], changes: list[Array | None]) -> list[Array]:
-        root = values[0]
-        _, pushed = eqx.filter_jvp(lambda a: evaluate(root, a).residual, (arrays,), (changes,))
-        _, jacobian = jax.linearize(lambda x: evaluate(x, arrays).residual, root)
-        moved = jnp.zeros_like(root) if pushed is None else -_solve(jacobian, pushed)
-        _, rest = eqx.filter_jvp(
-            lambda x, a: jax.tree.leaves(eqx.filter(evaluate(x, a).extras, eqx.is_inexact_array)),
-            (root, arrays),
-            (moved, changes),
-        )
-        pairs = zip(values[1:], rest, strict=True)
-        return [moved, *(jnp.zeros_like(value) if t is None else t for value, t in pairs)]
-
-    arrays = [jnp.asarray(leaf) for leaf in inputs if eqx.is_array(leaf)]
-    return eqx.combine(jax.tree.unflatten(outputs, attach_derivatives(values, arrays, rule)), fixed)
+    memory = frozen(memory)
+    root = with_derivatives(root, (equation, memory), newton)
+    if extras is not None:
+        extras = differentiate_as(extras, lambda f, *at: f(*at).extras, equation, root, memory)
+    return root, extras
 
 
 def _solve(jacobian: Callable[[Array], Array], vector: Array) -> Array:

@@ -57,10 +57,10 @@ def newton_cg(objective: Objective, position: Array) -> Evaluation:
         step=step,
         size=jnp.sqrt(jnp.abs(jnp.sum(step * gradient))),
         value=value,
-        force=gradient,
+        score=gradient,
         adjustment=jnp.zeros_like(gradient),
         variance=variance[None],
-        regular=solved & (variance > 0),
-        sound=jnp.ones((), bool),
+        definite=solved & (variance > 0),
+        accurate=jnp.ones((), bool),
         extras=None,
     )

@@ -36,13 +36,14 @@ def _invert_positive_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple
     return inverse, Inverse(-change @ inverse.matrix, jnp.trace(change))
 
 
-def invert_shifted(matrix: Array, reserve: Array | None = None) -> tuple[Array, Array]:
+def invert_shifted(matrix: Array, boundary: Array | None = None) -> tuple[Array, Array]:
     """The inverse after Marquardt's shift to positive definiteness, and whether none was needed.
 
-    A thousandth of `reserve`, a quarter and then all of it are tried first, and count as no shift.
+    `boundary` is the curvature that a boundary of the parameter space adds. A thousandth of it, a
+    quarter and then all of it are tried first, and count as no shift.
     """
-    matrix, reserve = jax.lax.stop_gradient((matrix, reserve))
-    diagonal, free = jnp.abs(jnp.diagonal(matrix)), 0 if reserve is None else 2
+    matrix, boundary = jax.lax.stop_gradient((matrix, boundary))
+    diagonal, free = jnp.abs(jnp.diagonal(matrix)), 0 if boundary is None else 2
     scale = jnp.diag(jnp.where(diagonal > 0, diagonal, 1))
     attempts = (16 + free) * jnp.all(jnp.isfinite(matrix))
 
@@ -50,8 +51,8 @@ def invert_shifted(matrix: Array, reserve: Array | None = None) -> tuple[Array, 
         tried, _ = state
         shift = jnp.where(tried <= free, 0, 2e-4 * 10.0 ** (tried - free)).astype(matrix.dtype)
         shifted = matrix + shift * scale
-        if reserve is not None:
-            shifted += jnp.clip(tried**2, 0.004, 4).astype(matrix.dtype) * reserve / 4
+        if boundary is not None:
+            shifted += jnp.clip(tried**2, 0.004, 4).astype(matrix.dtype) * boundary / 4
         return tried + 1, invert_positive(shifted).matrix
 
     tried, inverse = jax.lax.while_loop(

@@ -9,12 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from brjax.numerics.modes import Newton, find_modes
+from brjax.numerics.vectorised import vectorised
+
 LogDensity = Callable[[Array], Array]
 
 BLOCK_NODES = 16
 _NEGLIGIBLE = 34.0  # the fall in log mass beyond which a tail is left out
 _ZOOM_POINTS = 17
 _BLOCK_LEVELS = 27
+_CLUSTERED = 28
+"""Points that approach an end of the support, each e times nearer than the last."""
+_DISTANCES = 4.0 * 2 ** np.array([0, 0.5, 0.8, 1, 1.3, 1.6, 2, 2.5, 3, 4, 5, 6.5, 8, 11, 16, 30])
+"""At which `locate_quickly` tries each tail, in standard deviations."""
 
 
 class Extent(NamedTuple):
@@ -74,17 +81,77 @@ def locate(log_density: LogDensity, hint: Array, counts: bool = False) -> Extent
     )
 
 
-def sinh_grid(extent: Extent, nodes: int) -> Array:
-    """Equally spaced t such that mode + scale·sinh(t) spans the extent."""
+def locate_quickly(log_density: LogDensity, hint: Array, longest_step: float) -> Extent:
+    """As `locate` for a smooth density with one mode, by Newton's method. NaN if that fails."""
+
+    def newton(at: Array, move: Array, _: Array) -> Newton:
+        one = jnp.ones_like(at)
+        (value, slope), (_, curvature) = jax.jvp(
+            lambda z: jax.jvp(log_density, (z,), (one,)), (at,), (one,)
+        )
+        step = jnp.clip(slope / abs(curvature), -longest_step, longest_step)
+        return Newton(step, step * slope, move * slope, value, abs(curvature))
+
+    mode, at_mode = find_modes(vectorised(newton), hint, hint, tolerance=0.05, max_steps=16)
+    scale = jax.lax.rsqrt(at_mode.curvature)
+    distances = _DISTANCES.astype(hint.dtype)
+    negligible = (26 if hint.dtype == jnp.float64 else 16) + np.log(distances)
+
+    def reach(side: int) -> Array:
+        heights = jax.vmap(vectorised(log_density))(mode + side * scale * distances)
+        matters = at_mode.value - heights < negligible
+        return scale * jnp.where(matters, np.append(distances[1:], distances[-1]), 4).max()
+
+    return Extent(mode, 1.5 * scale, mode - reach(-1), mode + reach(1))
+
+
+def find_ends(log_density: LogDensity, extent: Extent) -> tuple[Extent, Array]:
+    """The extent without what lies beyond the support, and whether it ends there on each side."""
+    peak, outer = log_density(extent.mode), jnp.stack([extent.lower, extent.upper])
+
+    def fall(points: Array) -> Array:
+        return jnp.nan_to_num(peak - jax.vmap(log_density)(points), nan=jnp.inf, neginf=jnp.inf)
+
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        inside = fall(middle) < 500
+        return jnp.where(inside, middle, ends[0]), jnp.where(inside, ends[1], middle)
+
+    start = (jnp.where(fall(outer) < 500, outer, extent.mode), outer)
+    inner, beyond = jax.lax.fori_loop(0, jnp.finfo(outer.dtype).nmant + 4, halve, start)
+    abrupt = (inner != beyond) & (fall(inner + (extent.mode - inner) / 50) < 100)
+    lower, upper = jnp.where(abrupt, inner, outer)
+    return extent._replace(lower=lower, upper=upper), abrupt
+
+
+def sinh_grid(extent: Extent, shares: Array) -> Array:
+    """The t at which mode + scale·sinh(t) has crossed the given shares of the range of t."""
     first, last = (jnp.arcsinh((end - extent.mode) / extent.scale) for end in extent[2:])
-    return first + (last - first) * jnp.linspace(0, 1, nodes, dtype=first.dtype)
+    return first + (last - first) * shares
 
 
-def real_rule(extent: Extent, nodes: int) -> tuple[Array, Array]:
-    """Points and log weights of the trapezoid rule after a sinh map, which tames heavy tails."""
-    t = sinh_grid(extent, nodes)
-    spacing = (t[-1] - t[0]) / (nodes - 1)
-    return extent.mode + extent.scale * jnp.sinh(t), jnp.log(extent.scale * jnp.cosh(t) * spacing)
+def real_rule(extent: Extent, nodes: int, abrupt: Array | None = None) -> tuple[Array, Array]:
+    """Points and log weights of the trapezoid rule after a sinh map, which shortens heavy tails.
+
+    Towards an `abrupt` end the points crowd geometrically, since the integrand may be infinite
+    there.
+    """
+
+    def place(index: Array) -> Array:
+        share = index / (nodes - 1)
+        if abrupt is not None:
+            before, after = abrupt.astype(index.dtype) * min(_CLUSTERED, nodes // 4)
+            index, length = index - before, nodes - 1 - before - after
+            index += abrupt[0] * jax.nn.softplus(-index) - abrupt[1] * jax.nn.softplus(
+                index - length
+            )
+            share = index / length
+        growth = jnp.exp(sinh_grid(extent, share))
+        return extent.mode + extent.scale * (growth - 1 / growth) / 2
+
+    index = np.arange(nodes, dtype=extent.mode.dtype)
+    points, spacings = jax.jvp(place, (index,), (np.ones_like(index),))
+    return points, jnp.log(spacings)
 
 
 def hermite_rule(nodes: int, dimensions: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,7 @@
 """Solving an equation: the iteration, its fallback and its derivatives, put together."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,8 +19,8 @@ def find_root(
     equation: Equation,
     start: Array,
     *,
-    tolerance: float | None,
-    max_iterations: int,
+    tolerance: Any,
+    max_iterations: Any,
     fallback: bool,
     coarse: Equation | None = None,
     clip: Callable[[Array], Array] | None = None,
@@ -36,10 +37,12 @@ def find_root(
         solution = climb(frozen(equation), start, limits, max_iterations, clip=clip)
     else:
         coarse = frozen(close(coarse, start, start))
-        near = climb(coarse, start, limits._replace(tolerance=_COARSE), min(max_iterations, 30))
+        near = climb(
+            coarse, start, limits._replace(tolerance=_COARSE), jnp.minimum(max_iterations, 30)
+        )
         found = succeeded(near.status)
         start = jnp.where(found, near.position, start)
-        solution = climb(frozen(equation), start, limits, max_iterations, steady=found)
+        solution = climb(frozen(equation), start, limits, max_iterations, near_root=found)
         solution = solution._replace(iterations=near.iterations + solution.iterations)
     if fallback:
         solution = broyden.rescue(frozen(equation), solution, limits)

@@ -18,29 +18,33 @@ from brjax.numerics.status import Status, code, succeeded
 _RUNNING = -1
 _MAX_REJECTIONS = 40
 _ANCHOR_SIZE = 0.3
+_DEPTH = 2
+_MAX_GAIN = 30.0
+"""Of an accelerated step over the plain one. Unbounded, a divergent fit could seem to converge."""
 
 
 class Evaluation(NamedTuple):
-    """An equation at one position.
+    """An equation, score + adjustment = 0, at one position.
 
-    The solver climbs the field `force`. That is the gradient of `value` plus `adjustment`,
-    a part that need not be any function's gradient and is integrated along each step.
+    Steps must increase an objective. That is `value`, plus the integral along the step of any part
+    of the equation that is not a gradient.
     """
 
     residual: Array
-    """Zero at the root."""
+    """Zero at the root, and differentiated for the implicit function theorem."""
     step: Array
     size: Array
     """The length of the step in standard errors."""
     value: Array
-    force: Array
+    score: Array
+    """The equation's left side: the gradient of `value`, plus `adjustment`."""
     adjustment: Array
     variance: Array
-    """Watched for drift, which tells a root from a flight to infinity or to an edge."""
-    regular: Array
-    """False if the matrix behind the step had to be shifted."""
-    sound: Array
-    """False if the equation itself cannot be trusted here."""
+    """Of each parameter. These settle at a root, but not if an estimate is infinite."""
+    definite: Array
+    """Whether the information behind the step was positive definite without a shift."""
+    accurate: Array
+    """Whether the expectations in the equation passed their checks."""
     extras: Any
 
 
@@ -54,20 +58,20 @@ class Solution(NamedTuple):
 
 
 Equation = Callable[[Array, Array], Evaluation]
-"""Takes the position and an anchor, which follows the position until that nears the root."""
+"""`(position, anchor)`. Monte Carlo draws are made at the anchor, which stops near the root."""
 
 
 class Limits(NamedTuple):
     """Step sizes, in standard errors."""
 
-    tolerance: float
+    tolerance: Any
     noise: float
     """Good enough when rounding error stops all progress."""
     drift: float
-    """Below this, variances that still move show that there is no root."""
+    """Below this, variances that still change show that there is no root."""
 
     @classmethod
-    def of(cls, dtype: Any, tolerance: float | None) -> "Limits":
+    def of(cls, dtype: Any, tolerance: Any) -> "Limits":
         default = cls(1e-8, 1e-4, 1e-6) if dtype == jnp.float64 else cls(1e-4, 1e-2, 1e-2)
         return default if tolerance is None else default._replace(tolerance=tolerance)
 
@@ -77,17 +81,18 @@ class _State(NamedTuple):
     evaluation: Evaluation
     direction: Array
     history: History
+    score_changes: tuple[Array, ...]
     anchor: Array
-    anchored: Array
+    anchor_is_fixed: Array
     status: Array
     iterations: Array
     rejections: Array
     drift: Array
     """Steps in a row over which a variance grew (positive) or only shrank (negative)."""
-    started_sound: Array
-    stale: Array
-    """Trials in a row that did not reduce a size already down to the noise."""
-    blocked: Array
+    accurate_at_start: Array
+    unimproved: Array
+    """Trials in a row that did not shorten a step already as small as rounding error."""
+    at_edge: Array
     """Whether so small a step has left the parameter space, which puts the root on its edge."""
 
 
@@ -95,50 +100,46 @@ def climb(
     equation: Equation,
     start: Array,
     limits: Limits,
-    max_iterations: int,
-    steady: Array | bool = False,
+    max_iterations: Any,
+    near_root: Array | bool = False,
     clip: Callable[[Array], Array] | None = None,
 ) -> Solution:
-    """Follow the equation's steps to a root. `steady` says that no drift led to `start`."""
+    """Follow the equation's steps to a root. `near_root` says that the variances have settled."""
+    no_history = History.empty(start, _DEPTH), (jnp.zeros_like(start),) * _DEPTH
 
     def advance(state: _State) -> _State:
         first = state.iterations == 0
         trial = state.position + state.direction
-        anchor = jnp.where(state.anchored, state.anchor, trial)
+        anchor = jnp.where(state.anchor_is_fixed, state.anchor, trial)
         old, new = state.evaluation, equation(trial, anchor)
         valid = jnp.isfinite(new.value) & jnp.isfinite(new.size)
         improved, shrink = _judge(old, new, state.direction)
-        # A density can be finite outside its space, as log Γ is below zero. Its curvature tells.
-        leapt = old.regular & ~new.regular & (old.size > 1) & (state.rejections == 0)
-        accepted = first | (valid & improved & ~leapt)
+        # A log-likelihood can be finite outside the parameter space, as log Γ is below zero.
+        # So a long step that makes the information indefinite is shortened once.
+        overshot = old.definite & ~new.definite & (old.size > 1) & (state.rejections == 0)
+        accepted = first | (valid & improved & ~overshot)
 
-        history = state.history.add(state.direction, new.step - old.step, new.force - old.force)
-        slow = ~first & (old.size < 3) & (new.size > 0.02 * old.size)
-        history = trees.select(slow, history, History.empty(start))
-        ratio = new.variance / old.variance
-        drift = jnp.where(
-            jnp.any(ratio > 1.01),
-            jnp.maximum(state.drift, 0) + 1,
-            jnp.where(jnp.any(ratio < 0.99), jnp.minimum(state.drift, 0) - 1, 0),
-        )
-        # Variances that grow until the matrix is singular have not stopped growing.
-        drift = jnp.where(~new.regular & old.regular & (state.drift > 0), state.drift, drift)
-        direction = history.accelerate(new.step, new.force)
+        history = state.history.add(state.direction, new.step - old.step)
+        score_changes = (new.score - old.score, *state.score_changes[:-1])
+        linear = ~first & (old.size < 3) & (new.size > 0.02 * old.size)
+        history, score_changes = trees.select(linear, (history, score_changes), no_history)
+        direction = _accelerated(new, history, score_changes)
         if clip is not None:
             direction = clip(trial + direction) - trial
-            direction = jnp.where(jnp.sum(direction * new.force) > 0, direction, new.step)
+            direction = jnp.where(jnp.sum(direction * new.score) > 0, direction, new.step)
         moved = state._replace(
             position=trial,
             evaluation=new,
             direction=direction,
             history=history,
+            score_changes=score_changes,
             anchor=anchor,
-            anchored=state.anchored | (new.size < _ANCHOR_SIZE),
+            anchor_is_fixed=state.anchor_is_fixed | (new.size < _ANCHOR_SIZE),
             rejections=jnp.zeros_like(state.rejections),
-            started_sound=jnp.where(
-                first, new.sound | ~jnp.isfinite(new.value), state.started_sound
+            accurate_at_start=jnp.where(
+                first, new.accurate | ~jnp.isfinite(new.value), state.accurate_at_start
             ),
-            drift=jnp.where(first, 1 - jnp.int32(steady), drift),
+            drift=jnp.where(first, 1 - jnp.int32(near_root), _drift(state.drift, old, new)),
         )
         stayed = state._replace(
             direction=state.direction * jnp.where(valid, shrink, 0.25),
@@ -147,16 +148,18 @@ def climb(
         # Slow progress counts while there are iterations to spare.
         shorter = new.size < jnp.where(2 * state.iterations < max_iterations, 0.99, 0.9) * old.size
         progress = first | (old.size > limits.noise) | (accepted & shorter)
-        # Ever longer steps that climb are leaving a saddle, and are no sign of rounding error.
+        # Accepted steps that grow are leaving a saddle point, and are no sign of rounding error.
         leaving = accepted & (new.size > 1.5 * old.size)
         state = trees.select(accepted, moved, stayed)._replace(
             iterations=state.iterations + 1,
-            stale=jnp.where(progress, 0, state.stale + ~leaving),
-            blocked=~first & (old.size < limits.noise) & (state.blocked | ~valid),
+            unimproved=jnp.where(progress, 0, state.unimproved + ~leaving),
+            at_edge=~first & (old.size < limits.noise) & (state.at_edge | ~valid),
         )
-        # A distant root is reached with ever smaller changes in variance; a flight never slows.
-        fleeing = accepted & (old.size < limits.drift) & jnp.any(abs(jnp.log(ratio)) > 0.2)
-        status = _verdict(state, valid, fleeing, limits, max_iterations)
+        # Near a finite root the variances converge. Under separation each step multiplies them by
+        # about the same factor, however short it is in standard errors.
+        ratio = new.variance / old.variance
+        diverging = accepted & (old.size < limits.drift) & jnp.any((ratio > 1.22) | (ratio < 0.82))
+        status = _verdict(state, valid, diverging, limits, max_iterations)
         return state._replace(status=jnp.where(first & ~valid, _why_invalid(new), status))
 
     zero = jnp.zeros((), jnp.int32)
@@ -164,40 +167,57 @@ def climb(
         position=start,
         evaluation=trees.zeros(jax.eval_shape(equation, start, start)),
         direction=jnp.zeros_like(start),
-        history=History.empty(start),
+        history=no_history[0],
+        score_changes=no_history[1],
         anchor=start,
-        anchored=jnp.zeros((), bool),
+        anchor_is_fixed=jnp.zeros((), bool),
         status=zero + _RUNNING,
         iterations=zero,
         rejections=zero,
         drift=zero,
-        started_sound=jnp.ones((), bool),
-        stale=zero,
-        blocked=jnp.zeros((), bool),
+        accurate_at_start=jnp.ones((), bool),
+        unimproved=zero,
+        at_edge=jnp.zeros((), bool),
     )
     state = jax.lax.while_loop(lambda state: state.status == _RUNNING, advance, state)
     last_step = jnp.where(state.evaluation.size < limits.tolerance, state.direction, 0)
     position = state.position + jnp.where(succeeded(state.status), last_step, 0)
-    # An unsound equation spoils a root, and explains a failure to find one.
-    trusted = state.evaluation.sound & (succeeded(state.status) | state.started_sound)
+    # Inaccurate expectations invalidate a root, and explain a failure to find one.
+    trusted = state.evaluation.accurate & (succeeded(state.status) | state.accurate_at_start)
     trusted |= state.status == Status.INVALID_START.value
     status = jnp.where(trusted, state.status, code(Status.BAD_MASS))
     return Solution(position, state.evaluation, state.anchor, status, state.iterations)
 
 
+def _accelerated(at: Evaluation, history: History, score_changes: tuple[Array, ...]) -> Array:
+    """Anderson's step in the metric of the information, or the plain one if that looks unsafe."""
+    mixed = history.extrapolate(at.step, score_changes, at.score)
+    gain = jnp.sum(mixed * at.score) / jnp.sum(at.step * at.score)
+    return jnp.where(gain > 0.01, mixed / jnp.maximum(gain / _MAX_GAIN, 1), at.step)
+
+
+def _drift(drift: Array, old: Evaluation, new: Evaluation) -> Array:
+    ratio = new.variance / old.variance
+    shrinking = jnp.where(jnp.any(ratio < 0.99), jnp.minimum(drift, 0) - 1, 0)
+    updated = jnp.where(jnp.any(ratio > 1.01), jnp.maximum(drift, 0) + 1, shrinking)
+    # Variances that grow until the information is singular have not stopped growing.
+    return jnp.where(~new.definite & old.definite & (drift > 0), drift, updated)
+
+
 def _judge(old: Evaluation, new: Evaluation, move: Array) -> tuple[Array, Array]:
-    """Whether a move climbed enough, and if not, the share of it to try next."""
-    predicted = jnp.sum(old.force * move)
+    """Whether a move raised the objective enough, and if not, the share of it to try next."""
+    predicted = jnp.sum(old.score * move)
     before, after = jnp.sum(old.adjustment * move), jnp.sum(new.adjustment * move)
-    # The trapezoid rule flatters a leap, so one that ends further from the root gets the lower end.
+    # The trapezoid rule can overstate the integral along a long move. If the move ends further
+    # from the root, the smaller of the two ends is used instead.
     integral = jnp.where(
         new.size > 1.5 * old.size, jnp.minimum(before, after), (before + after) / 2
     )
     measured = new.value - old.value + integral
-    # Near the root, differences of values are rounding error, but the forces are still exact.
+    # Near the root, differences of values are rounding error, but the scores are still exact.
     noise = 1e-3 + 256 * jnp.finfo(move.dtype).eps * jnp.abs(old.value)
     near = (predicted < noise) & (measured > -10 * noise)
-    gain = jnp.where(near, jnp.sum((old.force + new.force) * move) / 2, measured)
+    gain = jnp.where(near, jnp.sum((old.score + new.score) * move) / 2, measured)
     improved = (gain >= 0.1 * jnp.minimum(predicted, 1)) | (near & (new.size <= old.size))
     return improved, jnp.clip(jnp.nan_to_num(predicted / (2 * (predicted - gain))), 0.1, 0.5)
 
@@ -208,21 +228,21 @@ def _why_invalid(evaluation: Evaluation) -> Array:
 
 
 def _verdict(
-    state: _State, valid: Array, fleeing: Array, limits: Limits, max_iterations: int
+    state: _State, valid: Array, diverging: Array, limits: Limits, max_iterations: Any
 ) -> Array:
-    size, regular, drift = state.evaluation.size, state.evaluation.regular, state.drift
-    small = (size < limits.tolerance) | ((size < limits.noise) & (state.stale >= 4))
+    size, definite, drift = state.evaluation.size, state.evaluation.definite, state.drift
+    small = (size < limits.tolerance) | ((size < limits.noise) & (state.unimproved >= 4))
     settled = small & (drift == 0)
-    spent = (state.iterations >= max_iterations) | (state.rejections >= _MAX_REJECTIONS)
-    adrift = (jnp.abs(drift) >= 4) & (fleeing | spent | (~regular & (size < 1e-2)))
+    exhausted = (state.iterations >= max_iterations) | (state.rejections >= _MAX_REJECTIONS)
+    no_root = (jnp.abs(drift) >= 4) & (diverging | exhausted | (~definite & (size < 1e-2)))
     verdicts = [
-        (settled & state.blocked, Status.OUT_OF_RANGE),
-        (settled & regular, Status.CONVERGED),
-        (adrift & (drift > 0) & ((size < 1) | ~valid), Status.DIVERGED),
-        (adrift & (drift < 0), Status.OUT_OF_RANGE),
-        (settled | (spent & ~regular), Status.SINGULAR),
-        (spent & ~valid, Status.OUT_OF_RANGE),
-        (spent, Status.STALLED),
+        (settled & state.at_edge, Status.OUT_OF_RANGE),
+        (settled & definite, Status.CONVERGED),
+        (no_root & (drift > 0) & ((size < 1) | ~valid), Status.DIVERGED),
+        (no_root & (drift < 0), Status.OUT_OF_RANGE),
+        (settled | (exhausted & ~definite), Status.SINGULAR),
+        (exhausted & ~valid, Status.OUT_OF_RANGE),
+        (exhausted, Status.STALLED),
     ]
     status = jnp.asarray(_RUNNING, jnp.int32)
     for holds, verdict in reversed(verdicts):

@@ -43,7 +43,7 @@ def _elementwise(function: Callable[[Array], Array]) -> Callable[[Array], Array]
     return wraps(function)(lambda x: _tower(derivative, 1, x)[0])
 
 
-def _horner(coefficients: Sequence[float], x: Array) -> Array:
+def horner(coefficients: Sequence[float], x: Array) -> Array:
     """Lowest power first."""
     total = jnp.full_like(x, coefficients[-1])
     for coefficient in reversed(coefficients[:-1]):
@@ -52,20 +52,20 @@ def _horner(coefficients: Sequence[float], x: Array) -> Array:
 
 
 def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
-    """`_horner`, as a `_tower`."""
+    """`horner`, as a `_tower`."""
 
     def derivative(x: Array, order: int) -> Array:
         terms = [math.perm(power, order) * c for power, c in enumerate(coefficients)][order:]
-        return _horner(terms or [0.0], x)
+        return horner(terms or [0.0], x)
 
     return _tower(derivative, 1, x)[0]
 
 
-def _log1p_near(x: Array) -> Array:
+def log1p_near(x: Array) -> Array:
     """log(1 + x) for x from −½ to 1. Unlike the C library's logarithm, this vectorises on a CPU."""
     s = x / (2 + x)
     terms = 16 if x.dtype == jnp.float64 else 7
-    return s * _horner([2 / (2 * k + 1) for k in range(terms)], s * s)
+    return s * horner([2 / (2 * k + 1) for k in range(terms)], s * s)
 
 
 def _fold(x: Array) -> Array:
@@ -92,7 +92,7 @@ def _logistic_tails_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
 @jax.custom_jvp
 def log_logistic_tails(x: Array) -> Pair:
     """log σ(x) and log(1 − σ(x))."""
-    shared = _log1p_near(jnp.exp(-_fold(x)))
+    shared = log1p_near(jnp.exp(-_fold(x)))
     return jnp.where(x > 0, 0, x) - shared, jnp.where(x > 0, -x, 0) - shared
 
 
@@ -117,13 +117,13 @@ def _normal_ratios(x: Array) -> tuple[Array, ...]:
     """
     t = _fold(x)
     inverse = 1 / (t + _PIVOT)
-    second = inverse * _horner(_fraction_series(x.dtype == jnp.float64), 1 - 2 * _PIVOT * inverse)
+    second = inverse * horner(_fraction_series(x.dtype == jnp.float64), 1 - 2 * _PIVOT * inverse)
     first = 1 / (t + 2 * second)
     log_density = -t * t / 2 - HALF_LOG_2PI
     lower = (log_density - jnp.log(t + first), t + first, first, second)
     smaller = jnp.exp(log_density) / (t + first)
     ratio = smaller * (t + first) / (1 - smaller)
-    upper = (_log1p_near(-smaller), ratio, t + ratio, (t + 1 / (t + ratio)) / 2)
+    upper = (log1p_near(-smaller), ratio, t + ratio, (t + 1 / (t + ratio)) / 2)
     return tuple(jnp.where(x > 0, a, b) for a, b in zip(upper, lower, strict=True))
 
 

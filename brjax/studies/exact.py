@@ -12,8 +12,8 @@ from brjax.core.compiled import call_compiled
 from brjax.core.fit import fit_many
 from brjax.core.method import Method
 from brjax.inference.restricted import solve_restricted
-from brjax.methods import ML, CoxReid, Jeffreys, Mean
-from brjax.models import AdjustedResponses, Conditional, StratifiedGLM
+from brjax.methods import ML
+from brjax.models import AdjustedResponses, StratifiedGLM
 from brjax.models.strata.adjusted import matched_counts, statistic_distribution
 
 _NAME = "exact_study"
@@ -30,7 +30,7 @@ def exact_study(
     extremes: bool,
 ) -> pd.DataFrame:
     if method._copies() or getattr(method, "information", "") == "doubly_observed":
-        raise ValueError(f"method={method._name!r} depends on more than the sufficient statistic.")
+        raise ValueError(f"method={method.name!r} depends on more than the sufficient statistic.")
     model = model._specialise(x)  # type: ignore[assignment]
     (log_counts, _, valid), counts = jax.tree.map(
         np.asarray, call_compiled(_enumerate, (model,), y, x)
@@ -86,14 +86,14 @@ def _ratios(
         x = dict(x) if isinstance(x, dict) else {"design": x}
         x["trials"] = x.get("trials", np.ones(ys.shape[1])) + 2 * method.delta
         ys, method = ys + method.delta, ML()
-    method = Jeffreys() if isinstance(method, Mean) else method
-    if not isinstance(method, ML | Jeffreys | CoxReid | Conditional):
-        raise ValueError(f"method={method._name!r} has no likelihood. Use kind='wald'.")
+    name, method = method.name, method._objective(model)
+    if method is None:
+        raise ValueError(f"method={name!r} has no likelihood. Use kind='wald'.")
     objectives, statuses = map(
         np.asarray, call_compiled(_objectives, (model, method), ys, x, truths)
     )
     if statuses.any():
-        raise ValueError(f"A restricted fit of {method._name!r} failed. Use kind='wald'.")
+        raise ValueError(f"A restricted fit of {method.name!r} failed. Use kind='wald'.")
     return 2 * (objectives[:, :1] - objectives[:, 1:])
 
 

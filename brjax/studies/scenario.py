@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from brjax.core import inputs
-from brjax.core.estimate import report
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method, replicate_keys
 from brjax.core.model import AbstractModel
@@ -76,7 +75,7 @@ class Scenario(eqx.Module):
             x = self.x if own_x is None else own_x
             if self.generator is None:
                 likelihood = shared or self._at_truth(x)
-                position = likelihood.position(self.truth)
+                position = likelihood.geometry.position(self.truth)
                 y, status = likelihood.draw(y_key, position)
                 inside = likelihood.replace(y=y).is_inside(position)
                 status = jnp.where(inside, status, Status.OUT_OF_RANGE.value)
@@ -141,12 +140,12 @@ class Scenario(eqx.Module):
 
 
 def _outcomes(likelihood: Likelihood, fit: Any) -> Outcomes:
-    estimate = report(likelihood, fit)
-    estimates = likelihood.flatten(estimate.params)
+    estimate = likelihood.geometry.report(fit)
+    estimates = likelihood.geometry.flatten(estimate.params)
     errors = (
         jnp.full_like(estimates, jnp.nan)
         if estimate.se is None
-        else likelihood.flatten(estimate.se)
+        else likelihood.geometry.flatten(estimate.se)
     )
     failed = estimate.diagnostics.get("failed_replicates", jnp.zeros((), jnp.int32))
     return Outcomes(estimates, errors, estimate.status, failed)

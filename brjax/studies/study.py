@@ -117,7 +117,7 @@ def label_methods(methods: Any) -> dict[Any, Method]:
         methods = [methods]
     if not isinstance(methods, Mapping):
         listed = [resolve(method) for method in methods]
-        methods = {method._name: method for method in listed}
+        methods = {method.name: method for method in listed}
         if len(methods) < len(listed):
             raise ValueError("Two of `methods` have the same name: give a dict with labels.")
     if not methods:

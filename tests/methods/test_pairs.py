@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import brjax
-from brjax.core.method import _BY_NAME, resolve
+from brjax.core.method import BUILT_IN, resolve
 from tests import pairs
 from tests.common import ROOT, flat
 
@@ -19,7 +19,7 @@ STEP = 1e-4
 def test_no_model_or_method_is_left_out_of_the_table_or_the_manual():
     built_in = {name: getattr(brjax.models, name) for name in brjax.models.__all__}
     assert set(pairs.CASES) == {n for n, kind in built_in.items() if issubclass(kind, brjax.Model)}
-    assert set(pairs.METHODS) == set(_BY_NAME)
+    assert set(pairs.METHODS) == set(BUILT_IN)
     assert pairs.table() in (ROOT / "docs/methods.md").read_text()
 
 

@@ -25,7 +25,11 @@ OPEN = 1e300
 """Stands for infinity in the rows, which hold finite numbers only."""
 _MAX_PREDICTIONS = 2**22
 _KAPLAN_MEIER = "the Kaplan-Meier estimate of its distribution"
-_EXPECTING = ("mean", "median", "mixed", "jeffreys", "correction", "modified_profile")
+
+
+def _expects(method: Method) -> bool:
+    """Whether its equation has expectations, which depend on how times are censored."""
+    return bool(method._expected_order()) and not method._copies()
 
 
 def _with_infinities(values: np.ndarray) -> np.ndarray:
@@ -103,7 +107,7 @@ class AFTData(RegressionData):
 
     def second_try(self, method: Method) -> dict[str, Any]:
         """If some are never censored, a group without events has no finite estimate at all."""
-        estimated = self.mechanism == _KAPLAN_MEIER and method._name in _EXPECTING
+        estimated = self.mechanism == _KAPLAN_MEIER and _expects(method)
         return (
             {"follow_up_ends": True} if estimated and name_limits(self.design, self.signs) else {}
         )
@@ -215,7 +219,7 @@ class AFTResult(RegressionResult):
     def _describe(self) -> tuple[str, dict[str, str]]:
         (title, facts), data, method = super()._describe(), self._data, self._method
         facts["Censored"] = f"{data.frequencies @ (data.signs != 0):.10g} ({self.model.censored})"
-        if data.mechanism and (method._copies() or method._name in _EXPECTING):
+        if data.mechanism and (method._copies() or _expects(method)):
             facts["Censoring"] = f"by {data.mechanism}"
         return title, facts
 

@@ -64,7 +64,7 @@ class CategoricalData(RegressionData):
         ]
         if len(self.levels) < 2:
             raise ValueError(f"The response {name!r} has only the level {listing(self.levels)}.")
-        count, self.canonical = len(self.levels), link in (None, "adjacent")
+        count, self.fits_few_rows = len(self.levels), link in (None, "adjacent")
         self.model = Multinomial(count) if link is None else Ordinal(count, link)
         self.design = design = Design(self.formulas.first, self.rows, intercept=link is None)
         self.y = labels.codes.astype(float)

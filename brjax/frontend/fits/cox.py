@@ -39,7 +39,7 @@ def cox(
 
 class CoxData(RegressionData):
     pad: ClassVar[bool] = False
-    canonical = True
+    fits_few_rows = True
 
     def build(self) -> None:
         times = response.numbers(self.formulas.first, self.rows.columns)

@@ -89,7 +89,7 @@ def glm(
         call["strata"] = [strata] if isinstance(strata, str) else list(strata)
         return fit_strata(call, table, extras, method)
     parsed = Formula(formula, table.names, list(named.values()))
-    if method._name == "flic" and "1" not in map(str, parsed.terms):
+    if method.name == "flic" and "1" not in map(str, parsed.terms):
         raise ValueError("method='flic' refits the intercept, so the formula must have one.")
     return _fit(GLMData(call, parsed, select_rows(table, parsed, extras)), method)
 

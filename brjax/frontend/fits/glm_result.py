@@ -20,13 +20,10 @@ from brjax.frontend.reading.formula import Formula
 from brjax.frontend.reading.table import Table
 from brjax.frontend.results.standard_result import StandardResult, fit_of
 from brjax.inference.restricted import Restrictor
-from brjax.methods import IRBM, ML, Jeffreys, Mean, Mixed
-from brjax.methods.score import ScoreMethod
 from brjax.models import Robust
 from brjax.numerics.status import Status
 
 COVARIANCES = ("model", "sandwich")
-_CANONICAL = (("binomial", "logit"), ("poisson", "log"))
 
 
 class GLMResult(StandardResult):
@@ -84,23 +81,6 @@ class GLMResult(StandardResult):
             )
         return self._restrictor_of(self._equation(kind), self._arrays())
 
-    def _equation(self, kind: str) -> ScoreMethod:
-        """The method whose adjusted score, or penalised likelihood, goes with this fit."""
-        method = self._method
-        if isinstance(method, Robust) or isinstance(getattr(method, "initial", None), Robust):
-            raise ValueError("The likelihood is not robust: use kind='wald' with a robust fit.")
-        if isinstance(method, ML | Jeffreys | IRBM):
-            return method
-        if kind == "score" and isinstance(method, ScoreMethod):
-            return method
-        if is_firth(self.model, method):
-            return Jeffreys()
-        warn(
-            f"method={method._name!r} maximises no penalised likelihood for this model, so this "
-            "uses the plain likelihood and centres on its maximum. 'jeffreys' has a penalty."
-        )
-        return ML()
-
     def _limits(self, restrictor: Restrictor) -> np.ndarray:
         limits = restrictor.full.params
         if restrictor.full.status == Status.CONVERGED:
@@ -127,7 +107,7 @@ def from_state(state: dict[str, Any]) -> GLMResult:
 def check_sandwich(method: Method) -> None:
     if method._copies() or isinstance(method, Robust):
         raise ValueError(
-            f"method={method._name!r} has its own covariance, not the score's sandwich."
+            f"method={method.name!r} has its own covariance, not the score's sandwich."
         )
 
 
@@ -136,13 +116,3 @@ def _sandwich(model: Any, y: Any, x: Any, weights: Array, params: Any) -> Array:
     point = Point(likelihood, likelihood.start())
     bread = point.inverse_expected.matrix
     return likelihood.space.report_covariance(bread @ point.score_products @ bread)
-
-
-def is_firth(model: Any, method: Method) -> bool:
-    """Whether the method maximises the Jeffreys-penalised likelihood, under another name."""
-    if (model.family, model.link) not in _CANONICAL:
-        return False
-    if isinstance(method, Mixed):
-        return not method.dispersion
-    # With a canonical link the observed and expected informations are the same.
-    return isinstance(method, Mean) and method.information != "doubly_observed"

@@ -22,9 +22,7 @@ from brjax.frontend.reading.table import Table
 from brjax.frontend.results.gaussian_result import GaussianResult
 from brjax.frontend.results.standard_result import fit_of
 from brjax.inference import small_sample
-from brjax.latent.scales import is_curved
-from brjax.methods import ML, REML, Jeffreys, Mean
-from brjax.methods.score import ScoreMethod
+from brjax.methods import ML, REML
 from brjax.models import LMM
 from brjax.numerics.cone import pack, semidefinite_factor
 from brjax.numerics.linalg import invert_positive
@@ -115,13 +113,6 @@ class LMMResult(GaussianResult):
     def _basis(self) -> np.ndarray:
         """The coefficients in terms of the working ones, in which sensitivities are given."""
         return self._compute(_basis, self.estimate.params)
-
-    def _penalised(self) -> ScoreMethod | None:
-        if isinstance(self._method, REML | Jeffreys):
-            return self._method
-        sizes = tuple(len(block.columns) for block in self._data.blocks)
-        is_reml = isinstance(self._method, Mean) and self._method.information == "expected"
-        return REML() if is_reml and not is_curved(self.model.parameterisation, sizes) else None
 
     def _lower_bounds(self) -> np.ndarray:
         return np.r_[np.full(len(self.params), -np.inf), self._data.blocks.lower_bounds, -np.inf]

@@ -15,10 +15,7 @@ from brjax.frontend.reading.rows import Rows
 from brjax.frontend.reading.table import Table
 from brjax.frontend.results.gaussian_result import GaussianResult
 from brjax.frontend.results.standard_result import fit_of
-from brjax.methods import IRBM, REML, Jeffreys, Mean, Median, Mixed
-from brjax.methods.score import ScoreMethod
 from brjax.models import Meta
-from brjax.models.gaussian.meta import MedianPenalised
 
 
 class MetaData:
@@ -130,14 +127,6 @@ class MetaResult(GaussianResult):
         )
         cov = self.cov_params().to_numpy()[np.ix_(indices, indices)] * squares / self._residual_df
         return self.params.to_numpy()[indices], cov, 1.0, self._residual_df
-
-    def _penalised(self) -> ScoreMethod | None:
-        method = self._method
-        if isinstance(method, REML | Jeffreys | IRBM):
-            return method
-        if isinstance(method, Median) or (isinstance(method, Mixed) and method.dispersion is None):
-            return MedianPenalised()
-        return REML() if isinstance(method, Mean) and method.information == "expected" else None
 
     def _arrays(self) -> tuple[Any, ...]:
         return fitting.padded(self.model, self.y, self.x, None)

@@ -18,8 +18,6 @@ from brjax.frontend.reading.formula import Formulas
 from brjax.frontend.reading.rows import Rows, select_rows
 from brjax.frontend.reading.table import Table
 from brjax.frontend.results.standard_result import StandardResult, fit_of
-from brjax.methods import Jeffreys, Mean
-from brjax.methods.score import ScoreMethod
 from brjax.numerics.status import Status
 
 R = TypeVar("R", bound="RegressionResult")
@@ -38,7 +36,8 @@ class RegressionData:
     """By their keys in `x`."""
     auxiliary_names: list[str]
     title: str
-    canonical = False
+    fits_few_rows = False
+    """Whether a penalty gives an estimate from fewer rows than parameters."""
 
     def __init__(self, call: dict[str, Any], formulas: Formulas, rows: Rows) -> None:
         self.call, self.rows, self.formulas = call, rows, formulas
@@ -108,7 +107,7 @@ class RegressionResult(StandardResult):
         parsed = _parse(call, table.names)
         own = cls._data_class(call, parsed, select_rows(table, parsed, extras))
         needed = len(own.design.names) + len(own.auxiliary_names)
-        if own.frequencies.sum() < needed and not own.canonical:
+        if own.frequencies.sum() < needed and not own.fits_few_rows:
             raise ValueError(
                 f"{len(own.frequencies)} usable row(s) are too few for the "
                 f"model's {needed} parameters."
@@ -140,10 +139,6 @@ class RegressionResult(StandardResult):
         if not self._data.pad:
             return self.y, self.x, None
         return fitting.padded(self.model, self.y, self.x, self.weights)
-
-    def _penalised(self) -> ScoreMethod | None:
-        firth = isinstance(self._method, Mean) and self._method.information != "doubly_observed"
-        return Jeffreys() if firth and self._data.canonical else super()._penalised()
 
     def _describe(self) -> tuple[str, dict[str, str]]:
         facts = self._facts()

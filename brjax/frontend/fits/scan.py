@@ -1,7 +1,6 @@
 """`brjax.scan`."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, cast
 
 import jax
@@ -17,15 +16,15 @@ from brjax.core.errors import FitError, warn
 from brjax.core.linear_space import LinearSpace
 from brjax.core.method import Method, resolve
 from brjax.core.partition import Partition
+from brjax.core.point import Point
 from brjax.core.threads import in_pieces
 from brjax.frontend import fitting
 from brjax.frontend.fits.glm_data import GLMData, check_extras
-from brjax.frontend.fits.glm_result import is_firth
 from brjax.frontend.messages import listing
 from brjax.frontend.reading.formula import Formula
 from brjax.frontend.reading.rows import select_rows
 from brjax.frontend.reading.table import Table
-from brjax.methods import ML, Jeffreys
+from brjax.methods.adjusted_score import AdjustedScore
 from brjax.methods.held import solve_held
 from brjax.models import GLM
 from brjax.numerics.chunks import chunk_size, map_chunks
@@ -59,14 +58,13 @@ def scan(
         formula: The response and the shared covariates.
         candidates: Names of numeric columns in `data`; or a table or matrix with the rows of
             `data`.
-        method: `"jeffreys"` (Firth's regression, under the logit link) or `"ml"`.
+        method: `"jeffreys"` (Firth's regression, under the logit link), `"ml"`, or another
+            with a penalised likelihood.
     """
-    model, method, table = GLM(family, link), resolve(method), Table(data)
-    if is_firth(model, method):
-        method = Jeffreys()
-    if not isinstance(method, Jeffreys | ML):
+    model, given, table = GLM(family, link), resolve(method), Table(data)
+    if not isinstance(method := given._objective(model), AdjustedScore):
         raise ValueError(
-            f"A scan needs a likelihood: use method='jeffreys' or 'ml', not {method._name!r}."
+            f"A scan needs a likelihood: use method='jeffreys' or 'ml', not {given.name!r}."
         )
     extras = check_extras(model, {"trials": trials, "offset": offset, "weights": weights}, success)
     named = {key: value for key, value in extras.items() if isinstance(value, str)}
@@ -147,20 +145,23 @@ def _fit_each(
     designs = [x["design"], *[jnp.ones((count, 1))] * ("dispersion" in init)]
     shared = LinearSpace(designs, base.weights).for_batches()
     # A step of 1e-4 standard errors changes a likelihood ratio by 1e-8.
-    rough = replace(method, tolerance=method.tolerance or 1e-4)
+    rough = method._with_tolerance(1e-4)
 
     def fit(column: Array) -> dict[str, Array]:
         counted = ~jnp.isnan(column) * cast(Array, base.weights)
         space = BorderedSpace(shared, jnp.nan_to_num(column), counted)
-        likelihood = base.replace(space=space, weights=counted, tidy=True)
-        partition = Partition(likelihood, np.arange(likelihood.size) == last)
+        likelihood = base.in_space(space).replace(weights=counted, weightless_are_finite=True)
+        partition = Partition(likelihood.geometry, np.arange(likelihood.size) == last)
         held = solve_held(
             rough, likelihood, partition, jnp.zeros(likelihood.size), likelihood.start()
         )
-        full = method._solve(likelihood, method._equation(likelihood, held.position), held.position)
+        full = method._find_root(likelihood, held.position)
+        cov = full.evaluation.extras
+        if cov is None:
+            cov = method._covariance(Point(likelihood, full.position))
         return {
             "coef": likelihood.space.to_reported(full.position)[last],
-            "se": jnp.sqrt(likelihood.space.report_covariance(full.evaluation.extras)[last, last]),
+            "se": jnp.sqrt(likelihood.space.report_covariance(cov)[last, last]),
             "statistic": jnp.maximum(2 * (full.evaluation.value - held.evaluation.value), 0),
             "nobs": jnp.sum(~jnp.isnan(column) * frequencies),
             "status": first_failure(likelihood.space.status, held.status, full.status),

@@ -40,8 +40,8 @@ def fit_strata(
 
 
 def _explain(method: Method, status: Status) -> str:
-    if status == Status.DIVERGED and method._name == "exact_indirect":
+    if status == Status.DIVERGED and method.name == "exact_indirect":
         return "The sufficient statistic is at its extreme. Use method='adjusted_responses'."
-    if status == Status.INVALID_DATA and method._name == "exact_indirect":
+    if status == Status.INVALID_DATA and method.name == "exact_indirect":
         return "The covariate must hold only zeros and ones."
     return status.message

@@ -17,9 +17,8 @@ from brjax.frontend.reading.formula import Formulas
 from brjax.frontend.reading.rows import Rows, new_rows
 from brjax.frontend.reading.table import Table
 from brjax.frontend.results.standard_result import StandardResult, fit_of
-from brjax.methods import Jeffreys, Mean, Median, Mixed
-from brjax.methods.score import ScoreMethod
-from brjax.models import AdjustedResponses, Conditional, StratifiedGLM
+from brjax.methods import ML
+from brjax.models import StratifiedGLM
 from brjax.numerics import trees
 
 
@@ -27,12 +26,6 @@ def parse(call: dict[str, Any], names: list[str]) -> Formulas:
     return Formulas(
         {"formula": call["formula"]}, names, list(call["columns"].values()), call["strata"]
     )
-
-
-def stays_finite(method: Method) -> bool:
-    """Whether a stratum with only zeros, or only successes, gets a finite intercept."""
-    method = getattr(method, "initial", method)
-    return isinstance(method, Mean | Median | Mixed | Jeffreys | AdjustedResponses)
 
 
 class StrataData(GLMData):
@@ -66,7 +59,7 @@ class StrataData(GLMData):
     def for_method(self, method: Method) -> tuple[np.ndarray, StratifiedGLM, Any, Any]:
         y, x, codes, tried = self._every_row
         kept = (np.bincount(codes, tried, len(self.levels)) > 0) & (
-            (self.limits == 0) | stays_finite(method)
+            (self.limits == 0) | method._finite_under_separation
         )
         y, x, codes = trees.take((y, x, codes), kept[codes] & tried)
         return kept, StratifiedGLM(self.glm.family, codes, self.glm.link), y, x
@@ -168,21 +161,13 @@ class StrataResult(StandardResult):
                 )
         return pd.concat(tables, names=["method"])
 
-    def _penalised(self) -> ScoreMethod | None:
-        method = self._method
-        canonical = self.model.link == {"binomial": "logit", "poisson": "log"}.get(
-            self.model.family
-        )
-        if isinstance(method, Mean) and method.information != "doubly_observed" and canonical:
-            return Jeffreys()
-        if isinstance(method, Conditional | Jeffreys):
-            return method
-        if stays_finite(method) and self._data.limits[self._data.kept].any():
+    def _plain_likelihood(self) -> ML:
+        if self._data.limits[self._data.kept].any():
             raise ValueError(
-                f"method={method._name!r} has no likelihood of its own here. Use kind='wald', or "
-                "refit with 'conditional', 'modified_profile' or 'jeffreys'."
+                f"method={self._method.name!r} has no likelihood of its own here. Use "
+                "kind='wald', or refit with 'conditional', 'modified_profile' or 'jeffreys'."
             )
-        return None
+        return super()._plain_likelihood()
 
     def _flatten(self, params: Any) -> np.ndarray:
         return super()._flatten(params["interest"])

@@ -216,7 +216,7 @@ class Result(ABC):
         if not self.converged:
             raise FitError("A study needs finite estimates. Refit with method='mean' first.")
         if methods is None:
-            methods = {"ml": "ml", self._method._name: self._method}
+            methods = {"ml": "ml", self._method.name: self._method}
         options = {"names": self._study_names(), **options}
         with jax.enable_x64(True):
             truth, x = self.estimate.params, self._study_covariates()
@@ -226,7 +226,7 @@ class Result(ABC):
 
     def __repr__(self) -> str:
         title, facts = self._describe()
-        return f"<Result: {title}, {facts['Formula']!r}, method {self._method._name!r}>"
+        return f"<Result: {title}, {facts['Formula']!r}, method {self._method.name!r}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
         return saved.restore, (saved.VERSION, self._state())
@@ -260,8 +260,8 @@ class Result(ABC):
 
     def _own_likelihood(self, kind: str) -> str | None:
         """The kind of `Profile` that is asked for, by name or as this fit's own likelihood."""
-        if kind in ("lr", "profile"):
-            kind = self._method._name
+        if kind in ("lr", "profile") and self._method._is_built_in:
+            kind = self._method.name
         return kind if kind in likelihoods.KINDS else None
 
     def _f_test(self, kind: str, indices: list[int], values: np.ndarray) -> HypothesisTest:

@@ -13,7 +13,7 @@ from brjax.frontend.messages import check_choice
 from brjax.frontend.reading.design import repeated
 from brjax.frontend.results.result import Result
 from brjax.inference.restricted import Restrictor
-from brjax.methods import IRBM, MCEM, ML, Jeffreys
+from brjax.methods import ML
 from brjax.methods.score import ScoreMethod
 from brjax.numerics.status import Status
 
@@ -37,12 +37,6 @@ class StandardResult(Result):
         self._data, self._design, self._method, self._notes = data, data.design, method, notes
         self._auxiliary_names = data.auxiliary_names
 
-    def _penalised(self) -> ScoreMethod | None:
-        """The method that maximises this fit's penalised likelihood, if it has one."""
-        if isinstance(self._method, MCEM):
-            return ML()
-        return self._method if isinstance(self._method, Jeffreys | IRBM) else None
-
     @property
     def _start(self) -> Any:
         """Given as `init`, it spares compiling the model's search for a start."""
@@ -53,13 +47,19 @@ class StandardResult(Result):
         return np.asarray(self.estimate.cov)
 
     def _restrictor(self, kind: str) -> Restrictor:
-        method = self._method if isinstance(self._method, ML) else self._penalised()
-        if method is None:
-            warn(
-                f"method={self._method._name!r} maximises no penalised likelihood for this model, "
-                "so this uses the plain likelihood and centres on its maximum."
-            )
-        return self._restrictor_of(method or ML(), (*self._arrays(), self._start))
+        return self._restrictor_of(self._equation(kind), (*self._arrays(), self._start))
+
+    def _equation(self, kind: str) -> ScoreMethod:
+        """The method whose adjusted score, or penalised likelihood, goes with this fit."""
+        own = self._method._score_equation if kind == "score" else self._method._objective
+        return own(self.model) or self._plain_likelihood()
+
+    def _plain_likelihood(self) -> ML:
+        warn(
+            f"method={self._method.name!r} maximises no penalised likelihood for this model, so "
+            "this uses the plain likelihood and centres on its maximum. 'jeffreys' has a penalty."
+        )
+        return ML()
 
     def _restrictor_of(self, method: ScoreMethod, arrays: tuple[Any, ...]) -> Restrictor:
         restrictor = Restrictor(self.model, method, arrays, self._near)

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core.density import Density
+from brjax.core.density import Agreement, Density, Steering
 from brjax.core.likelihood import Likelihood
 from brjax.core.model import Model
+from brjax.methods.reml import coefficients_log_determinant
 from brjax.numerics.elimination import eliminate
 from brjax.numerics.linalg import invert_positive
 from brjax.numerics.special import HALF_LOG_2PI
@@ -40,7 +41,9 @@ class GaussianClusters(Model):
         )
 
     def _density(self, unravel: Callable[[Array], Any]) -> Density:
-        return replace(super()._density(unravel), scoring=True, verified=True)
+        return replace(
+            super()._density(unravel), steering=Steering.EXPECTED, agreement=Agreement.EXACT
+        )
 
     def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Likelihood:
         if not isinstance(init, dict) or init.keys() != {"beta", "psi"}:
@@ -51,7 +54,10 @@ class GaussianClusters(Model):
                 "`y` must be clusters × rows, and the design clusters × rows × columns."
             )
         likelihood = super()._bind(y, x, init, weights, count)
-        return likelihood.replace(coefficients=jnp.size(init["beta"]), linear_gaussian=True)
+        return likelihood.replace(
+            geometry=replace(likelihood.geometry, coefficients=jnp.size(init["beta"])),
+            restriction=coefficients_log_determinant,
+        )
 
 
 def _moments(covariance: Covariance, theta: Any, x: Any) -> tuple[Array, Array, Array]:

@@ -1,19 +1,20 @@
 """A linear mixed model bound to data. Its rows are dependent, so the whole data set is one unit."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core.likelihood import Likelihood
+from brjax.core.likelihood import Likelihood, dependent_rows
 from brjax.core.spaces import Units
 from brjax.latent.layout import Term, conditional_effects, draw_effects
 from brjax.models.gaussian.marginal import Marginal, Moments
 from brjax.numerics import trees
 from brjax.numerics.chunks import chunk_size
 from brjax.numerics.cone import pack
+from brjax.numerics.linalg import invert_positive
 from brjax.numerics.status import Status, first_failure, require
 
 
@@ -25,7 +26,7 @@ class LMMLikelihood(Likelihood):
     terms: tuple[Term, ...]
     moments: Moments
 
-    def replace(self, **changes: Any) -> "LMMLikelihood":
+    def replace(self, **changes: Any) -> Self:
         if "y" in changes:
             changes["moments"] = self.marginal.summarise(self.x, changes["y"])
         return replace(self, **changes)
@@ -41,8 +42,8 @@ class LMMLikelihood(Likelihood):
         moments = trees.take(self.moments, None)
         return Units(position, (moments, moments), None)
 
-    def coefficient_information(self, position: Array) -> Array:
-        return self.marginal.products(position, self.moments)[1][:-1, :-1]
+    def require_independent_units(self) -> None:
+        raise dependent_rows()
 
     def draw(self, key: Array, position: Array) -> tuple[Array, Array]:
         keys, cone = jax.random.split(key), self.marginal.cone
@@ -55,6 +56,16 @@ class LMMLikelihood(Likelihood):
         """Their conditional means ΣZᵀV⁻¹(y − Xβ), a row for each level."""
         weighted = -jax.grad(lambda y: self.replace(y=y).loglik(position))(self.y)
         return conditional_effects(weighted, self.terms, self.marginal.cone.matrices(position))
+
+
+def restriction(point: Any) -> tuple[Array, Array]:
+    """log det XᵀV⁻¹X and its gradient, without the third derivatives of K."""
+    marginal, moments = point.likelihood.marginal, point.likelihood.moments
+
+    def log_determinant(position: Array) -> Array:
+        return invert_positive(marginal.products(position, moments)[1][:-1, :-1]).log_determinant
+
+    return jax.value_and_grad(log_determinant)(point.position)
 
 
 def find_start(likelihood: Likelihood) -> Array:

@@ -1,24 +1,25 @@
 """The linear mixed model of the array layer."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core.density import Density
+from brjax.core.density import Agreement, Density, Steering
 from brjax.core.linear_space import LinearSpace
-from brjax.core.model import Model, working_precision
+from brjax.core.model import BuiltInModel, start_from, working_precision
 from brjax.core.spaces import WorkingSpace
 from brjax.latent import layout, scales
-from brjax.models.gaussian.likelihood import LMMLikelihood, find_start
+from brjax.methods.reml import REML
+from brjax.models.gaussian.likelihood import LMMLikelihood, find_start, restriction
 from brjax.models.gaussian.marginal import Marginal
 from brjax.numerics import trees
 from brjax.numerics.cone import Cone, triangle
 
 
-class LMM(Model):
+class LMM(BuiltInModel):
     """A linear mixed model, y = Xβ + Σ Z b + ε, with normal random effects b and errors ε.
 
     `y` is a vector and `x` the fixed effects' design matrix. The parameters are `"beta"`,
@@ -39,8 +40,6 @@ class LMM(Model):
     _terms: tuple[layout.Term, ...]
     _inner: layout.Inner
     _outer: layout.Outer | None
-    _finds_start: ClassVar[bool] = True
-    _has_plain_form: ClassVar[bool] = False
 
     def __init__(
         self, random: Sequence[tuple[Any, Any]], parameterisation: str = "covariance"
@@ -48,8 +47,10 @@ class LMM(Model):
         self.parameterisation = scales.checked(parameterisation)
         self._terms = layout.make_terms(random)
         self._inner, self._outer = layout.arrange(self._terms)
-        self.loglik = self.expected_loglik = self.simulate = self.quantile = None
-        self.support = self.nodes = None
+
+    def _objectives(self) -> dict[str, Any]:
+        curved = scales.is_curved(self.parameterisation, tuple(term.size for term in self._terms))
+        return {} if curved else {"mean": REML()}
 
     def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> LMMLikelihood:
         self._check(y, x, weights, count)
@@ -70,28 +71,22 @@ class LMM(Model):
         )
         design = linear.designs[0]
         y = None if y is None else y.astype(dtype)
-        return LMMLikelihood.built_in(
-            template,
-            init,
-            find_start,
+        return LMMLikelihood(
+            find_start=start_from(init, template, find_start),
             model=self,
             density=Density(
                 loglik=marginal.loglik,
                 expected_loglik=marginal.expected_loglik,
-                scoring=True,
-                verified=True,
-                independent=False,
+                steering=Steering.EXPECTED,
+                agreement=Agreement.EXACT,
             ),
-            space=space,
+            geometry=scales.geometry_on(self.parameterisation, space, template, x.shape[1], cone),
             y=y,
             x=design,
             weights=None,
             count=count,
             given_x=x,
-            cone=cone,
-            scale=scales.scale_of(self.parameterisation, cone, space),
-            coefficients=x.shape[1],
-            linear_gaussian=True,
+            restriction=restriction,
             marginal=marginal,
             terms=terms,
             moments=marginal.summarise(design, jnp.zeros(count, dtype) if y is None else y),

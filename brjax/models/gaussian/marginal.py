@@ -11,8 +11,9 @@ from jax.ops import segment_sum
 from jax.scipy.linalg import block_diag
 
 from brjax.latent.layout import Inner, Outer
+from brjax.latent.woodbury import outer_prior, posterior
 from brjax.numerics.cone import Cone
-from brjax.numerics.linalg import invert_positive, invert_unit, times
+from brjax.numerics.linalg import invert_positive, times
 from brjax.numerics.special import HALF_LOG_2PI
 
 _POOLED_ELEMENTS = 2**22
@@ -103,16 +104,11 @@ class Marginal:
         if (outer := self.outer) is None:
             return log_determinant, gram
 
-        # Woodbury's identity brings in the outer terms, in a form that allows a singular Σ.
         assert moments.crossed is not None
         zz = outer.within / residual + _by_set(outer, times(precision, outer.rotated))
         zw = moments.crossed / residual + _by_set(outer, weighted)
-        parts = zip(outer.slots, outer.terms, strict=True)
-        prior = block_diag(
-            *(jnp.kron(jnp.eye(n, dtype=own.dtype), covariances[i]) for n, i in parts)
-        )
-        inverse, logs = jax.vmap(invert_unit)(jnp.eye(len(prior), dtype=own.dtype) + prior @ zz)
-        explained = jnp.einsum("sqa,sqb->ab", zw, inverse @ (prior @ zw))
+        cov, logs = posterior(outer_prior(outer, covariances), zz)
+        explained = jnp.einsum("sqa,sqb->ab", zw, cov @ zw)
         return log_determinant + logs.sum(), gram - (explained + explained.T) / 2
 
     def loglik(self, position: Array, moments: Moments, _: Moments | None = None) -> Array:

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from brjax.core.density import Density
+from brjax.core.boundary import Bounded
+from brjax.core.density import Agreement, Density, Steering
 from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
 from brjax.core.linear_space import LinearSpace
-from brjax.core.method import Method, only_for
-from brjax.core.model import Model, working_precision
+from brjax.core.method import Method, built_in, only_for
+from brjax.core.model import Model, start_from, working_precision
 from brjax.core.point import Point
-from brjax.methods.reml import REML, information_slope
-from brjax.methods.score import Adjusted
+from brjax.methods.reml import REML, coefficients_log_determinant
 from brjax.numerics.cone import Cone
 from brjax.numerics.special import HALF_LOG_2PI
 from brjax.numerics.status import Status, require
@@ -37,8 +37,8 @@ _DENSITY = Density(
     expected_loglik=_expected_loglik,
     quantile=lambda u, eta, v: eta[0] + jnp.sqrt(v + eta[1]) * ndtri(u),
     in_range=lambda y, v: (v > 0) & jnp.isfinite(y + v),
-    scoring=True,
-    verified=True,
+    steering=Steering.EXPECTED,
+    agreement=Agreement.EXACT,
 )
 
 
@@ -81,24 +81,26 @@ class Meta(Model):
         least = jnp.where(
             True if weights is None else weights > 0, cast["variances"], jnp.inf
         ).min()
-        return Likelihood.built_in(
-            template,
-            init,
-            _moment_estimate,
+        space = LinearSpace([cast["design"], jnp.ones((count, 1), dtype)], weights)
+        cone = Cone(columns, (1,), lambda _: jax.lax.stop_gradient(least))
+        return Likelihood(
+            find_start=start_from(init, template, _moment_estimate),
             model=self,
             density=_DENSITY,
-            space=LinearSpace([cast["design"], jnp.ones((count, 1), dtype)], weights),
+            geometry=Bounded(space, template, columns, cone=cone),
             y=y,
             x=cast["variances"],
             weights=weights,
             count=count,
             given_x=x,
-            cone=Cone(columns, (1,), lambda _: jax.lax.stop_gradient(least)),
-            coefficients=columns,
-            linear_gaussian=True,
+            restriction=coefficients_log_determinant,
         )
 
+    def _objectives(self) -> dict[str, Any]:
+        return {"mean": REML(), "median": MedianPenalised(), "mixed": MedianPenalised()}
 
+
+@built_in
 class DerSimonianLaird(Method):
     """`"dl"`: the τ² at which Cochran's Q equals its mean, or else 0 (DerSimonian and Laird, 1986).
 
@@ -106,11 +108,11 @@ class DerSimonianLaird(Method):
     information, which for τ² itself is a lower bound.
     """
 
-    _name: ClassVar[str] = "dl"
+    name: ClassVar[str] = "dl"
 
-    def _estimate(self, likelihood: Likelihood, start: Array) -> Fit:
+    def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         if not isinstance(likelihood.model, Meta):
-            raise only_for(self._name, "meta-regression", "method='ml'")
+            raise only_for(self.name, "meta-regression", "method='ml'")
         position = _least_squares(likelihood, _moment_estimate(likelihood))
         cov = Point(likelihood, position).inverse_expected.matrix
         status = require(jnp.all(jnp.isfinite(cov + position)), Status.SINGULAR)
@@ -123,16 +125,13 @@ class MedianPenalised(REML):
     Its penalty is REML's and −(1/6) log i_ττ.
     """
 
-    def _adjust(self, point: Point) -> Adjusted:
-        restricted = super()._adjust(point)
-        information = point.expected_information[-1, -1]
-        assert restricted.penalty is not None
-        corner = jnp.zeros_like(restricted.cov).at[-1, -1].set(1 / information)
-        return restricted._replace(
-            adjustment=restricted.adjustment
-            - point.expected.contract(information_slope, corner) / 6,
-            penalty=restricted.penalty - jnp.log(information) / 6,
-        )
+    def penalty(self, point: Point) -> Array:
+        return super().penalty(point) - jnp.log(point.expected_information[-1, -1]) / 6
+
+    def adjustment(self, point: Point) -> Array:
+        information = point.expected_information
+        corner = jnp.zeros_like(information).at[-1, -1].set(1 / information[-1, -1])
+        return super().adjustment(point) - point.log_determinant_slope(corner) / 6
 
 
 def _least_squares(likelihood: Likelihood, position: Array) -> Array:
@@ -145,7 +144,8 @@ def _moment_estimate(likelihood: Likelihood) -> Array:
     """τ², beside the coefficients of the model without it."""
     origin = jnp.zeros(likelihood.size, likelihood.dtype)
     position, point = _least_squares(likelihood, origin), Point(likelihood, origin)
-    eta, (y, v), _ = units = likelihood.units(position)
+    units = likelihood.units(position)
+    eta, (y, v) = units[:2]
     squares = point.observed.matrix(lambda unit, r, s: r[0] * s[0] / unit.x**2)
     slope = units.weigh(1 / v).sum() - jnp.sum(point.inverse_expected.matrix * squares)
     excess = units.weigh((y - eta[0]) ** 2 / v - 1).sum() + (likelihood.size - 1)

@@ -9,7 +9,7 @@ from jax import Array
 from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
 from brjax.core.linear_space import LinearSpace
-from brjax.core.method import Method, only_for
+from brjax.core.method import Method, built_in, only_for
 from brjax.core.point import Point
 from brjax.methods import ML, Mean
 from brjax.models.glm.model import GLM
@@ -25,16 +25,17 @@ def _firth(likelihood: Any, start: Array, name: str) -> Fit:
     return Mean()._estimate(likelihood, start)
 
 
+@built_in
 class FLIC(Method):
     """`"flic"`: Firth's slopes, with the intercept refitted by maximum likelihood.
 
     From Puhr, Heinze, Nold, Lusa and Geroldinger (2017). The design must have an intercept.
     """
 
-    _name: ClassVar[str] = "flic"
+    name: ClassVar[str] = "flic"
 
-    def _estimate(self, likelihood: Likelihood, start: Array) -> Fit:
-        firth = _firth(likelihood, start, self._name)
+    def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
+        firth = _firth(likelihood, start, self.name)
         space = cast(LinearSpace, likelihood.space)
         ones = jnp.ones((1, likelihood.count), likelihood.dtype)
         along = space.project(ones)
@@ -55,6 +56,7 @@ class FLIC(Method):
         return fit.unless(require(spans, Status.SINGULAR), firth.status)
 
 
+@built_in
 class FLAC(Method):
     """`"flac"`: maximum likelihood on Firth's augmented data, with the added rows marked.
 
@@ -62,10 +64,10 @@ class FLAC(Method):
     leverage.
     """
 
-    _name: ClassVar[str] = "flac"
+    name: ClassVar[str] = "flac"
 
-    def _estimate(self, likelihood: Likelihood, start: Array) -> Fit:
-        firth = _firth(likelihood, start, self._name)
+    def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
+        firth = _firth(likelihood, start, self.name)
         space = cast(LinearSpace, likelihood.space)
         x = likelihood.x
         design = jax.vmap(lambda axis: space.predictors(axis)[0], 0, 1)(

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln, ndtri
 
-from brjax.core.density import Density
+from brjax.core.density import Agreement, Density, Steering
 from brjax.models.glm.links import LINKS, PROBABILITY_LINKS
 from brjax.numerics.inversion import ratio_quantile
 from brjax.numerics.special import HALF_LOG_2PI, stirling_error
@@ -36,6 +36,10 @@ class Family(ABC):
     @property
     def link(self) -> Any:
         return PROBABILITY_LINKS.get(self.link_name) or LINKS[self.link_name]
+
+    @property
+    def is_canonical(self) -> bool:
+        return self.link_name == self.links[0] and not self.has_dispersion
 
     def predictor(self, eta: Eta, x: Columns) -> Array:
         return eta[0] + x["offset"] if "offset" in x else eta[0]
@@ -74,9 +78,9 @@ class Family(ABC):
             support=self.support,
             in_range=in_range,
             # In the Cauchy tails the expected information is far too small a curvature.
-            scoring=self.link_name != "cauchit",
-            verified=True,
-            canonical=self.link_name == self.links[0] and not self.has_dispersion,
+            steering=Steering.EITHER if self.link_name == "cauchit" else Steering.EXPECTED,
+            agreement=Agreement.EXACT,
+            canonical=self.is_canonical,
             **self.extras(columns),
         )
 

@@ -10,10 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core.density import Density
+from brjax.core.density import Agreement, Density
+from brjax.core.geometry import Geometry
 from brjax.core.large_space import linear_space
-from brjax.core.likelihood import Likelihood, like_template
-from brjax.core.model import Model, working_precision
+from brjax.core.likelihood import Likelihood
+from brjax.core.model import Model, like_template, start_from, working_precision
+from brjax.methods.jeffreys import Jeffreys, canonical_objectives
+from brjax.methods.reml import coefficients_log_determinant
 from brjax.models.glm.families import FAMILIES, Columns, Family, Gaussian
 from brjax.models.glm.start import find_start
 from brjax.numerics import trees
@@ -73,28 +76,29 @@ class GLM(Model):
         if "trials" in columns and weights is not None:
             weights = jnp.where(columns["trials"] == 0, 0, weights)
         designs = [design, jnp.ones((count, 1), dtype)] if family.has_dispersion else [design]
-        return Likelihood.built_in(
-            template,
-            init,
-            partial(find_start, family),
+        return Likelihood(
+            find_start=start_from(init, template, partial(find_start, family)),
             model=self,
             density=family.density(columns),
-            space=linear_space(designs, weights),
+            geometry=Geometry(linear_space(designs, weights), template, design.shape[1]),
             y=y,
             x=columns,
             weights=weights,
             count=count,
             given_x=x,
-            coefficients=design.shape[1],
-            linear_gaussian=family == Gaussian("identity"),
+            restriction=coefficients_log_determinant if family == Gaussian("identity") else None,
         )
+
+    def _objectives(self) -> dict[str, Any]:
+        # Without a dispersion, "mixed" is mean reduction.
+        return {**canonical_objectives(), "mixed": Jeffreys()} if self._family.is_canonical else {}
 
     def _density(self, unravel: Callable[[Array], Any]) -> Density:
         family = self._family
         return replace(
             super()._density(unravel),
             in_range=lambda y, x: family.in_range(y, _split(x)[1]),
-            verified=True,
+            agreement=Agreement.EXACT,
         )
 
     def _check(self, y: Any, x: Any) -> tuple[Array, Columns]:

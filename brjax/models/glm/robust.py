@@ -11,7 +11,7 @@ from jax import Array
 from brjax.core import options
 from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
-from brjax.core.method import only_for
+from brjax.core.method import built_in, only_for
 from brjax.core.point import Point
 from brjax.methods.shared_metric import FirstOrderMethod
 from brjax.models.glm.huber import HuberScore
@@ -29,6 +29,7 @@ def _as_weights(x_weights: Any) -> Any:
     return weights
 
 
+@built_in
 class Robust(FirstOrderMethod):
     """`"robust"`: solve Σ [ψ(r) − Eψ(r)] w(x) ∇μ/√V = 0 (Cantoni and Ronchetti, 2001).
 
@@ -44,22 +45,21 @@ class Robust(FirstOrderMethod):
             OBREE-R.
     """
 
-    _name: ClassVar[str] = "robust"
-    huber: float = eqx.field(static=True, default=1.345)
+    name: ClassVar[str] = "robust"
+    huber: float = options.number(1.345)
     x_weights: Any = eqx.field(default=None, converter=_as_weights, kw_only=True)
-    delta: float = eqx.field(static=True, default=0.0, kw_only=True)
+    delta: float = options.number(0.0, static_value=0, kw_only=True)
 
     def __check_init__(self) -> None:
         options.check_positive("huber", self.huber)
-        if not 0 <= self.delta < 0.5:
-            raise ValueError(f"`delta` must be at least 0 and below 0.5, not {self.delta!r}.")
+        options.check_below_half("delta", self.delta)
 
     @property
     def _consistent(self) -> bool:  # type: ignore[override]
-        return self.delta == 0
+        return not options.is_traced(self.delta) and self.delta == 0
 
-    def _uses_expectations(self) -> bool:
-        return False
+    def _expected_order(self) -> int:
+        return 0
 
     def _fit(self, likelihood: Likelihood, start: Array | None = None) -> Fit:
         return super()._fit(self._weigh(likelihood), start)
@@ -74,9 +74,9 @@ class Robust(FirstOrderMethod):
         model = likelihood.model
         if not isinstance(model, GLM) or model.family not in ("binomial", "poisson"):
             raise only_for(
-                self._name, "the built-in binomial and Poisson GLMs", "EstimatingEquations"
+                self.name, "the built-in binomial and Poisson GLMs", "EstimatingEquations"
             )
-        if self.delta and model.family != "binomial":
+        if not self._consistent and model.family != "binomial":
             raise ValueError("`delta` is for binomial responses only.")
         self._check_size(likelihood)
         if self.x_weights is None or "x_weights" in likelihood.x:
@@ -115,10 +115,12 @@ class Robust(FirstOrderMethod):
         spread = point.observed.matrix(lambda u, r, s: score.variance(u.eta, u.x) * r[0] * s[0])
         return inverse @ spread @ inverse
 
-    def _evaluate(self, point: Point, cone: Any = None) -> Evaluation:
+    def _evaluate(self, point: Point) -> tuple[Evaluation, Any]:
         inverse = self._steering_inverse(point)
-        return self._steer(point, inverse)._replace(extras=inverse)
+        return self._steer(point, inverse), inverse
 
-    def _estimate(self, likelihood: Likelihood, start: Array) -> Fit:
-        fit = super()._estimate(likelihood, start)
+    def _objective(self, model: Any) -> Any:
+        raise ValueError("The likelihood is not robust: use kind='wald' with a robust fit.")
+
+    def _report(self, likelihood: Likelihood, fit: Fit) -> Fit:
         return fit._replace(cov=self._covariance(Point(likelihood, fit.position)))

@@ -3,15 +3,17 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core.density import Density
-from brjax.core.likelihood import Likelihood
+from brjax.core.boundary import Bounded
+from brjax.core.density import Agreement, Convention, Density, Steering
+from brjax.core.likelihood import IntegratedLikelihood, Likelihood, dependent_rows
 from brjax.core.spaces import Units
+from brjax.core.table import Table
 from brjax.latent import expansion
 from brjax.latent.grouped import Grouped
 from brjax.latent.marginal import Marginal, Structure
@@ -20,6 +22,7 @@ from brjax.latent.series import GridMarginal
 from brjax.models.glm.families import Family
 from brjax.numerics import trees
 from brjax.numerics.chunks import chunk_size, map_chunks
+from brjax.numerics.cone import Cone
 from brjax.numerics.implicit import frozen
 from brjax.numerics.status import Status, require
 
@@ -33,7 +36,7 @@ class _Observed(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class GLMMLikelihood(Likelihood):
+class GLMMLikelihood(IntegratedLikelihood):
     """`y` is in the given order of rows, and `x` is the whitened design."""
 
     family: Family
@@ -43,9 +46,9 @@ class GLMMLikelihood(Likelihood):
     outcomes: Outcomes | None
     draw_effects: Callable[[Array, Array], Array]
     """`(key, ψ) -> effects`, in the given order of rows."""
-    softening: float = 0.0
+    softening: Any = None
 
-    def with_density(self) -> "GLMMLikelihood":
+    def with_marginal_density(self) -> Self:
         marginal = self.marginal
 
         def kernel(position: Array, data: _Observed, _: Any) -> Array:
@@ -59,12 +62,19 @@ class GLMMLikelihood(Likelihood):
             kernel=kernel,
             expected_loglik=expansion.expected_loglik,
             opposite=self.plain.density.opposite,
-            independent=marginal.structure.sets > 1,
-            verified=True,
-            integrated=True,
-            costly=True,
+            agreement=Agreement.APPROXIMATE,
+            convention=Convention.OBSERVED_FOR_ML,
+            steering=Steering.OBSERVED,
         )
         return replace(self, density=density)
+
+    @property
+    def cone(self) -> Cone:
+        return cast(Bounded, self.geometry).cone
+
+    def require_independent_units(self) -> None:
+        if self.marginal.structure.sets == 1:
+            raise dependent_rows()
 
     @property
     def glm(self) -> Likelihood:
@@ -74,14 +84,14 @@ class GLMMLikelihood(Likelihood):
     def arranged(self) -> Array:
         """The responses in the structure's order."""
         y, opposite = self.y, self.density.opposite
-        if self.softening and opposite is not None:
+        if self.softening is not None and opposite is not None:
             y = y + self.softening * (opposite(y, self.plain.x) - y)
         return y[self.marginal.structure.order]
 
-    def for_batches(self) -> "GLMMLikelihood":
+    def for_batches(self) -> Self:
         return replace(self, plain=self.plain.for_batches())
 
-    def softened(self, share: float) -> "GLMMLikelihood":
+    def softened(self, share: Any) -> Self:
         return replace(self, softening=share)
 
     def units(self, position: Array) -> Units:
@@ -93,7 +103,6 @@ class GLMMLikelihood(Likelihood):
         return self.glm.data_status()
 
     def is_inside(self, position: Array) -> Array:
-        assert self.cone is not None
         bounded = jnp.all(jnp.where(self.cone.idle_mask(position), abs(position) < 1, True))
         return (
             self.glm.is_inside(position[: self.marginal.first])
@@ -101,23 +110,23 @@ class GLMMLikelihood(Likelihood):
             & bounded
         )
 
-    def is_unbounded(self) -> Array | bool:
+    def maximum_status(self) -> Array:
         """If no cluster has both outcomes, a random intercept's variance is infinite."""
         structure, opposite = self.marginal.structure, self.density.opposite
-        if opposite is None or self.softening or not isinstance(structure, Grouped):
-            return False
+        if opposite is None or self.softening is not None or not isinstance(structure, Grouped):
+            return super().maximum_status()
         y, z = self.arranged, structure.design[0]
         counts = jnp.stack([y, opposite(y, self.marginal.columns)]) * structure.present
         successes, failures = structure.by_level(counts)
         unmixed = jnp.all(jnp.minimum(successes, failures) < 0.5) & jnp.any(
             successes + failures > 1.5
         )
-        return unmixed & (jnp.ptp(z) < 1e-6 * abs(z[0]))
+        return require(~(unmixed & (jnp.ptp(z) < 1e-6 * abs(z[0]))), Status.DIVERGED)
 
-    def accuracy(self, position: Array) -> Array:
+    def estimate_status(self, position: Array) -> Array:
         marginal = self.marginal
         if not isinstance(marginal, GridMarginal):
-            return super().accuracy(position)
+            return super().estimate_status(position)
         position, y = frozen((position, self.arranged))
         finer = frozen(replace(marginal, nodes=2 * marginal.nodes))
         change = jnp.sum(finer.by_set(position, y, y) - frozen(marginal).by_set(position, y, y))
@@ -146,15 +155,20 @@ class GLMMLikelihood(Likelihood):
     def is_monte_carlo(self) -> bool:
         return self.outcomes is None
 
-    def expected_units(self, units: Units, anchor: Array) -> Units:
-        table = expansion.expand(self._listed, units.eta, *self._responses(anchor), self._together)
-        return units._replace(data=(units.data[0], trees.take(table, None)))
+    def table(self, units: Units, anchor: Array, order: int, pooled: bool = True) -> Table:
+        found = expansion.expand(
+            self._listed, units.eta, *self._responses(anchor), self._responses_in_chunk
+        )
+        units = units._replace(data=trees.take(found, None))
+        return Table(self.space, units, expansion.expected_loglik)
 
     def skovgaard(self, estimate: Array) -> Callable[[Array], Array]:
         listed, (ys, log_weights, counts) = self._listed, self._responses(estimate)
 
         def heights(position: Array) -> Array:
-            return map_chunks(partial(listed.by_set_at_mode, position), ys, self._together)
+            return map_chunks(
+                partial(listed.by_set_at_mode, position), ys, self._responses_in_chunk
+            )
 
         slopes = jax.jacfwd(lambda at: jax.nn.softmax(log_weights + heights(at), 0))(estimate)
         return lambda position: jnp.tensordot(heights(position) * counts, slopes, 2)
@@ -172,7 +186,7 @@ class GLMMLikelihood(Likelihood):
                 f"is {MAX_EXPECTATION_CELLS:,} for draws × rows × nodes, and 16 times that for "
                 "draws × clusters × parameters². Use fewer `nodes`, or method='irbm' or 'ib'."
             )
-        keys = jax.random.split(jax.random.fold_in(self.key, 0), self._points)
+        keys = jax.random.split(self.subkey(0), self._points)
         anchor, listed = frozen((anchor, listed))
         ys = frozen(jax.vmap(lambda key: self.draw(key, anchor)[0])(keys))
         ys = ys[:, listed.structure.order]
@@ -180,7 +194,7 @@ class GLMMLikelihood(Likelihood):
         return ys, log_weights, jnp.ones(listed.structure.sets, self.dtype)
 
     @property
-    def _together(self) -> int:
+    def _responses_in_chunk(self) -> int:
         """How many of those responses to differentiate at a time."""
         return chunk_size(self._cells(self._listed) * self.size**2 // 8)
 

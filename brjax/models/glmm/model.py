@@ -1,8 +1,7 @@
 """The GLMMs of the array layer."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,14 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from brjax.core.boundary import Bounded
+from brjax.core.geometry import Geometry
 from brjax.core.likelihood import Completion, Likelihood
-from brjax.core.model import AbstractModel, working_precision
+from brjax.core.model import AbstractModel, BuiltInModel, start_from, working_precision
 from brjax.core.spaces import WorkingSpace
 from brjax.latent import layout, scales
 from brjax.latent.clusters import complete_clusters
 from brjax.latent.grouped import Grouped
 from brjax.latent.marginal import Marginal
-from brjax.latent.model import Latent, check_approximation, count_nodes
+from brjax.latent.model import check_approximation, count_nodes
 from brjax.latent.outcomes import Outcomes, list_outcomes
 from brjax.latent.series import GridMarginal, Series, complete_series
 from brjax.models.glm.model import GLM
@@ -39,20 +40,17 @@ _CONCAVE_LINKS = {
 _UNBOUNDED_LINKS = ("logit", "probit", "cloglog", "cauchit", "log")
 
 
-class _Mixed(Latent):
+class _Mixed(BuiltInModel):
     """A GLM with normal effects on its linear predictor."""
 
     family: str = eqx.field(static=True)
     link: str = eqx.field(static=True)
+    approximation: str = eqx.field(static=True)
     _nodes: int = eqx.field(static=True)
     _structure: Any
-    _finds_start: ClassVar[bool] = True
-    _has_plain_form: ClassVar[bool] = False
 
     def _set_up(self, family: str, link: str | None, approximation: str) -> None:
         self.family, self.link, self.approximation = family, GLM(family, link).link, approximation
-        self.loglik = self.expected_loglik = self.simulate = self.quantile = None
-        self.support = self.nodes = None
         unbounded = self.link in _UNBOUNDED_LINKS or (family, self.link) == ("gaussian", "identity")
         if approximation == "quadrature" and not unbounded:
             raise ValueError(
@@ -81,7 +79,7 @@ class _Mixed(Latent):
         basis, inverse = (plain.space.basis, plain.space.inverse_basis)
         assert basis is not None
         assert inverse is not None
-        template = {**plain.template, **own["template"]}
+        template = {**plain.geometry.template, **own["template"]}
         space = WorkingSpace(
             [basis, *own["bases"][0]], [inverse, *own["bases"][1]], plain.space.status
         )
@@ -91,26 +89,23 @@ class _Mixed(Latent):
         marginal = own["marginal"](
             glm._family.kernel, **arranged, first=first, nodes=self._nodes, irregular=irregular
         )
-        likelihood = GLMMLikelihood.built_in(
-            template,
-            init,
-            own["start"],
+        likelihood = GLMMLikelihood(
+            find_start=start_from(init, template, own["start"]),
             model=self,
             density=plain.density,
-            space=space,
+            geometry=Geometry(space, template, design.shape[1]),
             y=plain.y,
             x=design,
             weights=None,
             count=count,
             given_x=x,
-            coefficients=design.shape[1],
             family=glm._family,
             plain=plain,
             marginal=marginal,
             outcomes=trees.cast(own.get("outcomes"), dtype),
             draw_effects=own["draw"],
         )
-        return likelihood.with_density()
+        return likelihood.with_marginal_density()
 
 
 class GLMM(_Mixed):
@@ -194,10 +189,10 @@ class GLMM(_Mixed):
         )
         curved = scales.is_curved(self.parameterisation, structure.sizes)
         cone = Cone(likelihood.marginal.first, structure.sizes, start.unit_of(likelihood), curved)
-        return replace(
-            likelihood,
-            cone=cone,
-            scale=scales.scale_of(self.parameterisation, cone, likelihood.space),
+        free = likelihood.geometry
+        parts: Any = (free.space, free.template, free.coefficients, cone)
+        return likelihood.replace(
+            geometry=scales.geometry_on(self.parameterisation, *parts),
             complete=_complete_groups if structure.outer is None else None,
         )
 
@@ -268,7 +263,9 @@ class AR1(_Mixed):
         )
         first = likelihood.marginal.first
         cone = Cone(first + 1, (1,), start.unit_of(likelihood), idle=(first,))
-        return replace(likelihood, cone=cone, complete=_complete_series)
+        free = likelihood.geometry
+        geometry = Bounded(free.space, free.template, free.coefficients, cone=cone)
+        return likelihood.replace(geometry=geometry, complete=_complete_series)
 
 
 def _is_concrete(tree: Any) -> bool:

@@ -8,7 +8,7 @@ from jax import Array
 
 from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
-from brjax.core.method import Method, only_for
+from brjax.core.method import Method, built_in, only_for
 from brjax.latent.series import Series
 from brjax.methods import ML
 from brjax.models.glmm.likelihood import GLMMLikelihood
@@ -18,6 +18,7 @@ from brjax.numerics.status import Status, require
 _LEAST_EXCESS, _MOST_CORRELATION = 1e-3, 0.99
 
 
+@built_in
 class Moments(Method):
     """`"moments"`: the plain GLM, with Zeger's (1988) estimates of the process from its residuals.
 
@@ -30,19 +31,19 @@ class Moments(Method):
     Zeger's sandwich. `IterativeBootstrap(initial="moments")` mends both.
     """
 
-    _name: ClassVar[str] = "moments"
+    name: ClassVar[str] = "moments"
     _consistent: ClassVar[bool] = False
 
-    def _uses_expectations(self) -> bool:
-        return False
+    def _expected_order(self) -> int:
+        return 0
 
     def _chunk(self, likelihood: Likelihood) -> int:
         return likelihood.plain.chunk() if isinstance(likelihood, GLMMLikelihood) else 1
 
-    def _estimate(self, likelihood: Likelihood, start: Array) -> Fit:
+    def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         series = likelihood.marginal.structure if isinstance(likelihood, GLMMLikelihood) else None
         if not isinstance(likelihood, GLMMLikelihood) or not isinstance(series, Series):
-            raise only_for(self._name, "the model with an AR(1) process", "method='ml'")
+            raise only_for(self.name, "the model with an AR(1) process", "method='ml'")
         marginal, binomial = likelihood.marginal, likelihood.model.family == "binomial"
         if binomial and "trials" not in marginal.columns:
             raise ValueError("Binary responses show no excess variance for 'moments'. Use 'pql'.")

@@ -1,6 +1,6 @@
 """The estimators that take a GLMM's coefficients from the joint mode with its effects."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -9,67 +9,56 @@ from jax import Array
 
 from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
-from brjax.core.method import only_for
+from brjax.core.method import built_in, only_for
 from brjax.core.point import Point
 from brjax.latent.grouped import Grouped
 from brjax.methods import ML
-from brjax.methods.score import ScoreMethod
+from brjax.methods.score import ScoreMethod, evaluation
 from brjax.models.glmm.likelihood import GLMMLikelihood
 from brjax.models.glmm.working import Working, require_glmm
 from brjax.numerics.linalg import invert_positive, invert_shifted
-from brjax.numerics.scoring import Equation, Evaluation
+from brjax.numerics.scoring import Evaluation
 from brjax.numerics.status import Status, require
 
 
 class _JointMode(ScoreMethod):
     _consistent: ClassVar[bool] = False
 
-    def _uses_expectations(self) -> bool:
-        return False
+    def _expected_order(self) -> int:
+        return 0
 
-    def _field(self, likelihood: GLMMLikelihood, position: Array) -> tuple[Array, Array]:
+    def _working_score(self, likelihood: GLMMLikelihood, position: Array) -> tuple[Array, Array]:
         """The equation's value, and its information."""
         raise NotImplementedError
 
+    def _prepare(self, likelihood: Likelihood) -> GLMMLikelihood:
+        return require_glmm(likelihood, self.name)
+
     def _covariance(self, point: Point) -> Array:
-        force, information = self._field(require_glmm(point.likelihood, self._name), point.position)
-        return point.invert_on_face(information, force)
+        score, information = self._working_score(self._prepare(point.likelihood), point.position)
+        return point.geometry.covariance(point.position, information, score)
 
-    def _equation(self, likelihood: Likelihood, start: Array) -> Equation:
-        mixed = require_glmm(likelihood, self._name)
-        return lambda position, _: _evaluate(Point(mixed, position), *self._field(mixed, position))
+    def _evaluate(self, point: Point) -> tuple[Evaluation, Any]:
+        mixed = self._prepare(point.likelihood)
+        return _evaluate(mixed, point.position, *self._working_score(mixed, point.position))
 
-    def _estimate(self, likelihood: Likelihood, start: Array) -> Fit:
-        fit, cone = super()._estimate(likelihood, start), likelihood.cone
-        assert cone is not None
+    def _report(self, likelihood: Any, fit: Fit) -> Fit:
         # Simulation averages these estimates, so what has no meaning must not depend on the start.
-        idle = cone.idle_mask(start) & cone.touches(fit.position)
+        idle = likelihood.cone.idle_mask(fit.position) & likelihood.cone.touches(fit.position)
         return fit._replace(position=jnp.where(idle, 0, fit.position))
 
 
-def _evaluate(point: Point, force: Array, information: Array) -> Evaluation:
-    """No function has this force as its gradient, so the solver integrates it."""
-    cone = point.likelihood.cone
-    assert cone is not None
-    idle = jnp.diag(cone.idle_mask(force))
-    inverse, regular = invert_shifted(information + idle)
-    step = jnp.sum(inverse * force, 1)
-    cov = invert_positive(information + idle * cone.touches(point.position)).matrix
-    free = Evaluation(
-        residual=force,
-        step=step,
-        size=jnp.sqrt(abs(step @ force)),
-        value=0 * jnp.sum(force),
-        force=force,
-        adjustment=force,
-        variance=jnp.diagonal(inverse),
-        regular=regular,
-        sound=jnp.ones((), bool),
-        extras=cov,
-    )
-    return cone.confine(point.position, free, inverse)
+def _evaluate(
+    likelihood: GLMMLikelihood, position: Array, score: Array, information: Array
+) -> tuple[Evaluation, Array]:
+    idle = jnp.diag(likelihood.cone.idle_mask(position))
+    inverse, definite = invert_shifted(information + idle)
+    cov = invert_positive(information + idle * likelihood.cone.touches(position)).matrix
+    step, variance = jnp.sum(inverse * score, 1), jnp.diagonal(inverse)
+    return evaluation(score, step, variance, definite=definite, extras=cov), inverse
 
 
+@built_in
 class PQL(_JointMode):
     """Penalised quasi-likelihood, `"pql"` (Breslow and Clayton, 1993).
 
@@ -80,14 +69,15 @@ class PQL(_JointMode):
         restricted: Whether the working model is fitted by REML, or else by maximum likelihood.
     """
 
-    _name: ClassVar[str] = "pql"
+    name: ClassVar[str] = "pql"
     restricted: bool = eqx.field(static=True, default=True)
 
-    def _field(self, likelihood: GLMMLikelihood, position: Array) -> tuple[Array, Array]:
+    def _working_score(self, likelihood: GLMMLikelihood, position: Array) -> tuple[Array, Array]:
         working = Working(likelihood, position)
         return working.score(self.restricted), working.information(self.restricted)
 
 
+@built_in
 class CorrectedPQL(PQL):
     """`"cpql"`: PQL's variance times Lin and Breslow's (1996) factor, with β refitted.
 
@@ -96,10 +86,10 @@ class CorrectedPQL(PQL):
     Bᵀ(XᵀWX)⁻¹B), where C = ½ Σ over clusters of (Σw)² and B = ½ Xᵀw′.
     """
 
-    _name: ClassVar[str] = "cpql"
+    name: ClassVar[str] = "cpql"
 
-    def _estimate(self, likelihood: Likelihood, start: Array) -> Fit:
-        mixed = require_glmm(likelihood, self._name)
+    def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
+        mixed = require_glmm(likelihood, self.name)
         structure = mixed.marginal.structure
         canonical = (mixed.model.family, mixed.model.link) in (
             ("binomial", "logit"),
@@ -107,19 +97,20 @@ class CorrectedPQL(PQL):
         )
         if not (canonical and isinstance(structure, Grouped) and structure.sizes == (1,)):
             models = "one random intercept, under the logit or the Poisson log link"
-            raise only_for(self._name, models, "IterativeBootstrap(initial='pql')")
+            raise only_for(self.name, models, "IterativeBootstrap(initial='pql')")
         plain = ML()._fit(mixed.glm.replace(fallback=False))
-        first = super()._estimate(likelihood, start)
+        first = super()._solve(likelihood, start)
         factor = _factor(mixed, plain.position)
         variance = factor * first.position[-1]
         last = jnp.arange(len(start)) == len(start) - 1
 
         def equation(position: Array, _: Array) -> Evaluation:
-            force, information = self._field(mixed, position)
+            score, information = self._working_score(mixed, position)
             held = information[-1, -1] * (variance - position[-1])
-            return _evaluate(Point(mixed, position), jnp.where(last, held, force), information)
+            free = _evaluate(mixed, position, jnp.where(last, held, score), information)
+            return mixed.geometry.confine(position, *free)
 
-        solution = self._solve(likelihood, equation, first.position.at[-1].set(variance))
+        solution = self._find_root(likelihood, first.position.at[-1].set(variance), equation)
         assert first.cov is not None
         cov = solution.evaluation.extras.at[-1, -1].set(factor**2 * first.cov[-1, -1])
         fit = Fit(solution.position, cov, solution.status, first.iterations + solution.iterations)
@@ -141,15 +132,16 @@ def _factor(likelihood: GLMMLikelihood, coefficients: Array) -> Array:
     return c / (c + curvature @ squares**2 / 4 - b @ cov @ b)
 
 
+@built_in
 class PIRLS(_JointMode):
     """`"pirls"`: the coefficients at the joint mode, and the variances by Laplace's approximation.
 
     This is lme4's `nAGQ=0`. The covariance is that of `PQL(restricted=False)`.
     """
 
-    _name: ClassVar[str] = "pirls"
+    name: ClassVar[str] = "pirls"
 
-    def _field(self, likelihood: GLMMLikelihood, position: Array) -> tuple[Array, Array]:
+    def _working_score(self, likelihood: GLMMLikelihood, position: Array) -> tuple[Array, Array]:
         if likelihood.marginal.nodes > 1:
             raise ValueError("method='pirls' goes with Laplace's approximation, not quadrature.")
         working = Working(likelihood, position)

@@ -15,7 +15,7 @@ from brjax.numerics.cone import pack
 def unit_of(likelihood: GLMMLikelihood) -> Callable[[Array], Array]:
     """The variance of one row's working response, beside which the effects' is large or small."""
 
-    @jax.jit  # a cone asks many times, and this traces it once
+    @jax.jit  # `Cone` calls it many times, and this traces it once
     def unit(position: Array) -> Array:
         weights = likelihood.weights_at(likelihood.marginal.predictors(position, 0))
         variance = jax.lax.stop_gradient(likelihood.count / weights.sum())

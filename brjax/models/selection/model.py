@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from brjax.core.density import Density
+from brjax.core.density import Agreement, Convention, Density, Steering
 from brjax.core.options import check_count
 from brjax.models.regression import Layout, Regression, check_response, split
 from brjax.models.selection.regimes import Regimes
@@ -38,7 +38,6 @@ class Selection(Regression):
 
     def __init__(self, nodes: int = 64) -> None:
         check_count("nodes", nodes, 16)
-        super().__init__()
         self._nodes = int(nodes)
         self._range = LARGEST_CORRELATION * np.array([[-1, -1], [1, 1]])
 
@@ -65,9 +64,9 @@ class Selection(Regression):
                 (abs(abs(y["selected"] - 0.5) - 0.5) < 0.01)
                 & (jnp.isfinite(y["outcome"]) | (y["selected"] < 0.5) & (count == 1))
             ),
-            costly=True,
-            observed_errors=True,
-            verified=True,
+            convention=Convention.OBSERVED,
+            steering=Steering.OBSERVED,
+            agreement=Agreement.EXACT,
         )
         shapes = {
             "beta": [design[0] for design in designs],

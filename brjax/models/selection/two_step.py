@@ -1,14 +1,14 @@
 """The two-step estimator of the selection model."""
 
-from dataclasses import replace
 from typing import Any, ClassVar
 
 import equinox as eqx
 from jax import Array
 
 from brjax.core.estimate import Fit
+from brjax.core.geometry import Geometry
 from brjax.core.likelihood import Likelihood
-from brjax.core.method import Method, only_for
+from brjax.core.method import Method, built_in, only_for
 from brjax.core.point import Point
 from brjax.methods import ERBM, IRBM, ML
 from brjax.models.glm.model import GLM
@@ -19,6 +19,7 @@ from brjax.numerics import trees
 from brjax.numerics.status import Status, require
 
 
+@built_in
 class TwoStep(Method):
     """`"two_step"`: a probit, then least squares with the inverse Mills ratio (Heckman, 1979).
 
@@ -29,26 +30,27 @@ class TwoStep(Method):
         reduction: `"irbm"` or `"erbm"` reduces the bias of the stacked equations.
     """
 
-    _name: ClassVar[str] = "two_step"
+    name: ClassVar[str] = "two_step"
     reduction: str | None = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:
         if self.reduction not in (None, "irbm", "erbm"):
             raise ValueError(f"`reduction` must be None, 'irbm' or 'erbm', not {self.reduction!r}.")
 
-    def _uses_expectations(self) -> bool:
-        return False
+    def _expected_order(self) -> int:
+        return 0
 
     def _stacked(self, likelihood: Likelihood) -> Likelihood:
         if not isinstance(likelihood.model, Selection):
-            raise only_for(self._name, "the selection model", "method='ml'")
-        unit = Regimes(len(likelihood.template["rho"]))
-        return likelihood.replace(density=replace(likelihood.density, psi=unit.two_step), cone=None)
+            raise only_for(self.name, "the selection model", "method='ml'")
+        unit = Regimes(len(likelihood.geometry.template["rho"]))
+        free = Geometry(likelihood.space, likelihood.geometry.template)
+        return likelihood.with_density(psi=unit.two_step).replace(geometry=free)
 
     def _covariance(self, point: Point) -> Array:
         return Point(self._stacked(point.likelihood), point.position).sandwich
 
-    def _estimate(self, likelihood: Likelihood, start: Array) -> Fit:
+    def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         stacked, fit = self._stacked(likelihood), _two_steps(likelihood)
         if self.reduction is not None:
             reduced = (IRBM if self.reduction == "irbm" else ERBM)()._estimate(

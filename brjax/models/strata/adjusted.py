@@ -2,7 +2,6 @@
 
 from typing import Any, ClassVar, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -10,8 +9,8 @@ from jax.scipy.special import gammaln, logsumexp
 
 from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
-from brjax.core.method import Method, only_for
-from brjax.core.options import check_positive
+from brjax.core.method import Method, built_in, only_for
+from brjax.core.options import check_positive, number
 from brjax.methods import ML
 from brjax.models.glm.model import GLM
 from brjax.models.strata.conditional import seen_trials
@@ -22,6 +21,7 @@ from brjax.numerics.status import Status, first_failure, require, succeeded
 _MAX_CELLS = 2**24
 
 
+@built_in
 class AdjustedResponses(Method):
     """`"adjusted_responses"`: maximum likelihood with δ more successes and failures in every row.
 
@@ -29,29 +29,31 @@ class AdjustedResponses(Method):
     finite. It depends on how trials are grouped into rows.
     """
 
-    _name: ClassVar[str] = "adjusted_responses"
+    name: ClassVar[str] = "adjusted_responses"
     _consistent: ClassVar[bool] = False
-    delta: float = eqx.field(static=True, default=0.5)
+    _finite_under_separation: ClassVar[bool] = True
+    delta: float = number(0.5)
 
     def __check_init__(self) -> None:
         check_positive("delta", self.delta)
 
-    def _uses_expectations(self) -> bool:
-        return False
+    def _expected_order(self) -> int:
+        return 0
 
     def _adjusted(self, likelihood: Likelihood) -> Likelihood:
         if (
             not isinstance(likelihood.model, GLM | StratifiedGLM)
             or likelihood.model.family != "binomial"
         ):
-            raise only_for(self._name, "the binomial GLM")
+            raise only_for(self.name, "the binomial GLM")
         trials = likelihood.x.get("trials", jnp.ones_like(likelihood.y)) + 2 * self.delta
         return likelihood.replace(y=likelihood.y + self.delta, x={**likelihood.x, "trials": trials})
 
-    def _estimate(self, likelihood: Likelihood, start: Array) -> Fit:
+    def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         return ML()._estimate(self._adjusted(likelihood), start)
 
 
+@built_in
 class ExactIndirect(AdjustedResponses):
     """`"exact_indirect"`: the log odds ratio at which `AdjustedResponses` has its observed mean.
 
@@ -61,14 +63,14 @@ class ExactIndirect(AdjustedResponses):
     at the estimate, and the intercepts stay those of `AdjustedResponses`.
     """
 
-    _name: ClassVar[str] = "exact_indirect"
+    name: ClassVar[str] = "exact_indirect"
     _consistent: ClassVar[bool] = True
 
-    def _uses_expectations(self) -> bool:
-        return True
+    def _expected_order(self) -> int:
+        return 2
 
-    def _estimate(self, likelihood: Likelihood, start: Array) -> Fit:
-        log_counts, observed, valid = statistic_distribution(likelihood, self._name)
+    def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
+        log_counts, observed, valid = statistic_distribution(likelihood, self.name)
         adjusted = self._adjusted(likelihood).replace(fallback=False)
         space = cast(Any, likelihood.space)
         own = ML()._estimate(adjusted, start)
@@ -116,7 +118,7 @@ def matched_counts(likelihood: Any, name: str) -> tuple[Array, Array, Array, Arr
     if not (
         isinstance(model, StratifiedGLM)
         and model.link == "logit"
-        and likelihood.leading == 1
+        and likelihood.geometry.shared == 1
         and "offset" not in likelihood.x
     ):
         models = "a logistic model with strata, one covariate and no offset"

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from brjax.core.likelihood import Likelihood
-from brjax.core.method import only_for
+from brjax.core.method import built_in, only_for
 from brjax.core.partition import Partition
 from brjax.core.point import Point
 from brjax.methods.modified import Modification, ModifiedLikelihood, partition_of
@@ -26,6 +26,7 @@ def seen_trials(likelihood: Any, name: str) -> tuple[int, int]:
     return likelihood.model._trials
 
 
+@built_in
 class Conditional(ModifiedLikelihood):
     """`"conditional"`: the exact likelihood given each stratum's total, free of its intercept.
 
@@ -34,13 +35,13 @@ class Conditional(ModifiedLikelihood):
     inverting their characteristic function gives to rounding error.
     """
 
-    _name: ClassVar[str] = "conditional"
+    name: ClassVar[str] = "conditional"
 
     def _partition(self, likelihood: Likelihood) -> Partition:
         if not (isinstance(likelihood.model, StratifiedGLM) and likelihood.density.canonical):
             models = "a GLM with strata, under the logit or the Poisson log link"
-            raise only_for(self._name, models, "method='modified_profile'")
-        return partition_of(likelihood, None)
+            raise only_for(self.name, models, "method='modified_profile'")
+        return partition_of(likelihood.geometry, None)
 
     def _modification(
         self, likelihood: Any, partition: Partition, start: Array
@@ -48,7 +49,7 @@ class Conditional(ModifiedLikelihood):
         if likelihood.model.family == "poisson":
             return lambda point: 0 * point.position[0], require(True, Status.SINGULAR)
         # A total's distribution is negligible beyond 4.5√trials + 12 of its mean.
-        largest = seen_trials(likelihood, self._name)[0]
+        largest = seen_trials(likelihood, self.name)[0]
         half = int(min(largest, 4.5 * largest**0.5 + 12)) // 2 + 1
         if half * likelihood.count > _MAX_CELLS:
             raise ValueError(

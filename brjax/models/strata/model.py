@@ -1,7 +1,7 @@
 """The stratified GLM of the array layer."""
 
 from copy import copy
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,9 +12,8 @@ from jax.scipy.linalg import block_diag
 
 from brjax.core.likelihood import Likelihood
 from brjax.core.linear_space import LinearSpace, rank_tolerance
-from brjax.core.model import AbstractModel, working_precision
-from brjax.core.strata_space import StrataSpace
-from brjax.core.stratified import Stratified
+from brjax.core.model import AbstractModel, BuiltInModel, start_from, working_precision
+from brjax.core.strata_space import Strata, StrataSpace
 from brjax.models.glm.families import DispersionFamily
 from brjax.models.glm.model import GLM
 from brjax.numerics.status import Status, first_failure, require
@@ -60,12 +59,12 @@ class RowStrata(StrataSpace):
             head = head[self.codes]
             linear = jnp.sum(self.design * head[:, : self._columns], 1)
         dispersion = jnp.broadcast_to(
-            head[..., self._columns :], (len(linear), self.leading - self._columns)
+            head[..., self._columns :], (len(linear), self.shared - self._columns)
         )
         return jnp.vstack([linear + rest[self.codes, 0], dispersion.T])
 
 
-class StratifiedGLM(Stratified):
+class StratifiedGLM(BuiltInModel):
     """A `GLM` with an intercept for each stratum, at a cost that is linear in their number.
 
     `y` and `x` are as in `GLM`, with a design that has no intercept. The parameters are
@@ -83,7 +82,6 @@ class StratifiedGLM(Stratified):
     _strata: int = eqx.field(static=True)
     _trials: tuple[int, int] | None = eqx.field(static=True)
     """The most trials in one stratum, and the trials in all, if they have been seen."""
-    _finds_start: ClassVar[bool] = True
 
     def __init__(self, family: str, strata: Any, link: str | None = None) -> None:
         self.family, self.link = family, GLM(family, link).link
@@ -92,8 +90,9 @@ class StratifiedGLM(Stratified):
             raise ValueError("`strata` must be a vector without missing values.")
         levels, codes = np.unique(strata, return_inverse=True)
         self._codes, self._strata, self._trials = codes.astype(np.int32), len(levels), None
-        self.loglik = self.expected_loglik = self.simulate = self.quantile = None
-        self.support = self.nodes = None
+
+    def _objectives(self) -> dict[str, Any]:
+        return GLM(self.family, self.link)._objectives()
 
     def _specialise(self, x: Any) -> AbstractModel:
         trials: Any = x.get("trials") if isinstance(x, dict) else None
@@ -120,15 +119,13 @@ class StratifiedGLM(Stratified):
         interest = {"beta": jnp.zeros_like(design[0])}
         interest |= {"dispersion": jnp.ones((), dtype)} if family.has_dispersion else {}
         template = {"interest": interest, "nuisance": jnp.zeros(self._strata, dtype)}
-        return Likelihood.built_in(
-            template,
-            init,
-            _find_start,
+        codes = jnp.asarray(self._codes)
+        space = RowStrata(design, codes, self._strata, weights, family.has_dispersion)
+        return Likelihood(
+            find_start=start_from(init, template, _find_start),
             model=self,
             density=family.density(columns),
-            space=RowStrata(
-                design, jnp.asarray(self._codes), self._strata, weights, family.has_dispersion
-            ),
+            geometry=Strata(space, template),
             y=y,
             x=columns,
             weights=weights,
@@ -146,7 +143,7 @@ def _find_start(likelihood: Any) -> Array:
     intercepts = family.link.predictor(means) - space.stratum_means(
         x.get("offset", 0 * likelihood.y)
     )
-    head = jnp.zeros(space.leading, likelihood.dtype)
+    head = jnp.zeros(space.shared, likelihood.dtype)
     if isinstance(family, DispersionFamily):
         deviances = family.deviance(likelihood.y, intercepts[space.codes] + x.get("offset", 0))
         head = head.at[-1].set(

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from scipy.special import log_ndtr
 
-from brjax.core.density import Density
+from brjax.core.density import Agreement, Convention, Density, Steering
 from brjax.models.regression import Layout, Regression, average, check_response, nearest, split
 from brjax.models.survival.censoring import Censoring
 from brjax.models.survival.errors import DISTRIBUTIONS, Errors
@@ -168,7 +168,6 @@ class AFT(Regression):
             raise ValueError(f"`dist` must be one of {list(DISTRIBUTIONS)}, not {dist!r}.")
         if censored not in CENSORED:
             raise ValueError(f"`censored` must be one of {CENSORED}, not {censored!r}.")
-        super().__init__()
         self.dist, self.censored, self.frailty = dist, censored, bool(frailty)
         self._censoring = None if censoring is None else Censoring.of(*censoring)
 
@@ -212,9 +211,9 @@ class AFT(Regression):
             rule=unit.rule,
             nodes=(len(_BREAKS) + atoms - 1) * len(_GAUSS[0]) + atoms,
             in_range=unit.in_range,
-            costly=True,
-            observed_errors=True,
-            verified=True,
+            convention=Convention.OBSERVED,
+            steering=Steering.OBSERVED,
+            agreement=Agreement.EXACT,
         )
         cone = (
             Cone(x["design"].shape[1], (1,), lambda at: jnp.ones((), at.dtype))

@@ -1,19 +1,20 @@
 """Cox's proportional hazards model."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core.density import Density
-from brjax.core.likelihood import Likelihood
+from brjax.core.density import Agreement, Density, Steering
+from brjax.core.geometry import Geometry
+from brjax.core.likelihood import Likelihood, dependent_rows
 from brjax.core.linear_space import LinearSpace
-from brjax.core.model import working_precision
+from brjax.core.model import BuiltInModel, start_from, working_precision
 from brjax.core.spaces import Units, WorkingSpace
-from brjax.models.regression import Regression, check_response, split
+from brjax.models.regression import check_response, split
 from brjax.numerics import trees
 from brjax.numerics.status import Status, first_failure, require
 
@@ -41,22 +42,20 @@ def _expected_loglik(beta: Array, truth: Array, rows: dict[str, Array]) -> Array
 _DENSITY = Density(
     loglik=lambda beta, rows, _: rows["event"] @ rows["design"] @ beta - _log_risk(beta, rows),
     expected_loglik=_expected_loglik,
-    independent=False,
-    scoring=True,
-    verified=True,
+    steering=Steering.EXPECTED,
+    agreement=Agreement.EXACT,
     canonical=True,
-    partial=True,
 )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _PartialLikelihood(Likelihood):
     """`x` is the centred and whitened design, and the whole data set is one unit."""
 
     def units(self, position: Array) -> Units:
         return Units(position, (self.x[1], self.x[1]), None)
 
-    def replace(self, **changes: Any) -> Likelihood:
+    def replace(self, **changes: Any) -> Self:
         if "y" in changes:
             changes["x"] = _arranged(self.x[0], changes["y"], self.model.ties)
         return super().replace(**changes)
@@ -66,6 +65,15 @@ class _PartialLikelihood(Likelihood):
             jnp.isfinite(self.y["time"]) & (self.y["event"] * (1 - self.y["event"]) == 0)
         )
         return first_failure(require(valid, Status.INVALID_DATA), self.space.status)
+
+    def require_independent_units(self) -> None:
+        raise dependent_rows()
+
+    def require_sampling_distribution(self, subject: str) -> None:
+        raise ValueError(
+            f"{subject} needs a full likelihood: the bias of a partial one depends on the "
+            "baseline hazard and the censoring. Use method='jeffreys' for Firth's penalty."
+        )
 
     def draw(self, key: Array, position: Array) -> tuple[Any, Array]:
         raise ValueError(_NO_DRAWS)
@@ -89,7 +97,7 @@ def _arranged(design: Array, y: Any, ties: str) -> tuple[Array, dict[str, Array]
     return design, trees.take(rows, None)
 
 
-class Cox(Regression):
+class Cox(BuiltInModel):
     """The partial likelihood of a hazard that is a baseline times exp(xβ).
 
     `y` is `{"time": ..., "event": ...}`, and `x` a design without an intercept. `"jeffreys"` is
@@ -104,7 +112,6 @@ class Cox(Regression):
     def __init__(self, ties: str = "efron") -> None:
         if ties not in TIES:
             raise ValueError(f"`ties` must be one of {TIES}, not {ties!r}.")
-        super().__init__()
         self.ties = ties
 
     def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Likelihood:
@@ -117,13 +124,13 @@ class Cox(Regression):
         y, design = jax.tree.map(lambda a: a.astype(dtype), (y, split(x, ("design",))["design"]))
         linear = LinearSpace([design - jax.lax.stop_gradient(design.mean(0))], None)
         template = {"beta": jnp.zeros(design.shape[1], dtype)}
-        return _PartialLikelihood.built_in(
-            template,
-            init,
-            lambda _: template["beta"],
+        return _PartialLikelihood(
+            find_start=start_from(init, template, lambda _: template["beta"]),
             model=self,
             density=_DENSITY,
-            space=WorkingSpace([linear.basis], [linear.inverse_basis], linear.status),
+            geometry=Geometry(
+                WorkingSpace([linear.basis], [linear.inverse_basis], linear.status), template
+            ),
             y=y,
             x=_arranged(linear.designs[0], y, self.ties),
             weights=None,

@@ -1,0 +1,173 @@
+"""The geometries of models with variances or correlations, whose estimates can reach a boundary."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from brjax.core.estimate import Estimate, Fit
+from brjax.core.geometry import Find, Geometry
+from brjax.core.spaces import Space
+from brjax.numerics import arrow, trees
+from brjax.numerics.cone import Cone
+from brjax.numerics.elimination import eliminate
+from brjax.numerics.scoring import Evaluation
+from brjax.numerics.status import Status, succeeded
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bounded(Geometry):
+    cone: Cone
+
+    @property
+    def projection(self) -> Callable[[Array], Array]:
+        return self.clip
+
+    @property
+    def is_unconstrained(self) -> bool:
+        return False
+
+    @property
+    def start_tolerance(self) -> None:
+        """The default, since `rescue` may report that fit."""
+
+    def clip(self, position: Array) -> Array:
+        return self.cone.clip(position)
+
+    def contains(self, position: Array) -> Array:
+        return self.cone.contains(position)
+
+    def on_boundary(self, position: Array) -> Array:
+        return self.cone.touches(position)
+
+    def boundary_curvature(self, position: Array, score: Array) -> Array:
+        return self.cone.curvature(position, score) + jnp.diag(self.cone.idle_mask(position))
+
+    def covariance(self, position: Array, information: Any, score: Array) -> Any:
+        added = jnp.where(self.on_boundary(position), self.boundary_curvature(position, score), 0)
+        return arrow.invert_positive(information + added).matrix
+
+    def step_metric(self, position: Array, information: Any, score: Array) -> Any:
+        inverse = arrow.invert_positive(information).matrix
+        shifted, _ = arrow.invert_shifted(information, self.boundary_curvature(position, score))
+        return jnp.where(jnp.isfinite(inverse), inverse, shifted)
+
+    def shorten(self, position: Array, step: Array, inverse: Any) -> Array:
+        return self.cone.shorten(position, step, inverse)[0]
+
+    def confine(self, position: Array, free: Evaluation, inverse: Any) -> Evaluation:
+        return self.cone.confine(position, free, inverse)
+
+    def confine_restricted(
+        self, position: Array, free: Evaluation, inverse: Any, information: Any, *restriction: Array
+    ) -> Evaluation:
+        # Clipping a covariance matrix can undo the restriction, so the step restores it.
+        fixed, back = restriction
+        back -= inverse @ information @ back
+        score = free.score + fixed @ information @ free.step + information @ back
+        return self.confine(position, free._replace(step=free.step + back, score=score), inverse)
+
+    def rescue(self, fit: Fit, plain: Fit, reported: Callable[[Fit], Fit]) -> Fit:
+        # Near a maximum on the boundary, the observed information may be definite nowhere.
+        plain = reported(plain)
+        kept = ~succeeded(fit.status) & succeeded(plain.status) & self.on_boundary(plain.position)
+        position, cov, status = trees.select(kept, plain[:3], fit[:3])
+        diagnostics = {**(fit.diagnostics or {}), "unadjusted": kept}
+        mc_cov = None if fit.mc_cov is None else jnp.where(kept, 0, fit.mc_cov)
+        return Fit(position, cov, status, fit.iterations, mc_cov, diagnostics)
+
+    def report(self, fit: Fit) -> Estimate:
+        on_boundary = succeeded(fit.status) & self.on_boundary(fit.position)
+        fit = fit._replace(position=self.cone.snap(fit.position))
+        idle = on_boundary & self.cone.idle_mask(fit.position)
+        if self.cone.idle:
+            unknown = fit.unknown_errors
+            fit = fit._replace(unknown_errors=idle if unknown is None else idle | unknown)
+        estimate = super().report(fit)
+        params = self.unravel(jnp.where(idle, jnp.nan, self.flatten(estimate.params)))
+        status = jnp.where(on_boundary, Status.BOUNDARY.value, fit.status)
+        return replace(estimate, params=params, status=status)
+
+
+def geometry_of(space: Space, template: Any, coefficients: int, cone: Cone | None) -> Geometry:
+    if cone is None:
+        return Geometry(space, template, coefficients)
+    return Bounded(space, template, coefficients, cone=cone)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rescaled(Bounded):
+    """Bias is reduced in φ = forward(position), such as a covariance matrix's Cholesky factor."""
+
+    forward: Callable[[Array], Array]
+    backward: Callable[[Array], Array]
+
+    def to_scale(self, position: Array) -> Array:
+        return self.forward(position)
+
+    def from_scale(self, values: Array) -> Array:
+        return self.backward(values)
+
+    def log_jacobian(self, position: Array) -> Array:
+        return jnp.linalg.slogdet(self._slope(position))[1]
+
+    def mean_on_scale(
+        self, adjustment: Array, position: Array, information: Any, cov: Any
+    ) -> Array:
+        return adjustment - information @ self._offset(position, cov, False)
+
+    def median_shift(self, position: Array, cov: Any, chosen: Any, table: Any, terms: Any) -> Array:
+        slope = self._slope(position)
+        columns = cov @ slope.T
+        shift = table.cubes(terms, columns) / jnp.diagonal(slope @ columns)
+        shift = self._to_working(position, jnp.where(chosen, shift, 0))
+        return shift + self._offset(position, cov, chosen) - self._offset(position, cov, False)
+
+    def steering(self, position: Array, cov: Any, by_median: Any) -> tuple[Any, Array]:
+        """Smaller than `cov`, since near the boundary the offset changes very fast."""
+        position, cov = jax.lax.stop_gradient((position, cov))
+        _, factor, inverse_factor, _ = eliminate(cov)
+        change = jax.jacfwd(self._offset)(position, cov, by_median)
+        change = inverse_factor.T @ change @ factor.T
+        squares, vectors = jnp.linalg.eigh(change @ change.T + change.T @ change)
+        half = vectors.T @ factor
+        return half.T @ (half / jnp.sqrt(1 + abs(squares))[:, None]), jnp.ones((), bool)
+
+    def has_finite_bias(self, position: Array) -> Array:
+        return ~self.on_boundary(position)
+
+    def without_scale(self) -> Bounded:
+        return Bounded(self.space, self.template, self.coefficients, cone=self.cone)
+
+    def solve(self, find: Find, start: Array) -> Fit:
+        # The adjustment is infinite where a variance is zero, and may have no root. The root on
+        # the scale of the covariances is a start, and on the boundary also a substitute.
+        plain = find(self.without_scale(), start)
+        assert plain.cov is not None
+        on_boundary = succeeded(plain.status) & self.on_boundary(plain.position)
+        inside = self.cone.inflate(plain.position, plain.cov)
+        fit = find(self, jnp.where(on_boundary, inside, plain.position))
+        rootless = on_boundary & ~succeeded(fit.status)
+        return trees.select(rootless, plain, fit)._replace(
+            iterations=plain.iterations + fit.iterations,
+            diagnostics={"on_covariance_scale": rootless},
+        )
+
+    def _slope(self, position: Array) -> Array:
+        return jax.jacfwd(self.forward)(position)
+
+    def _to_working(self, position: Array, change: Array) -> Array:
+        """A small change in φ, as one in the position."""
+        return jax.jvp(self.backward, (self.forward(position),), (change,))[1]
+
+    def _offset(self, position: Array, cov: Array, by_median: Any) -> Array:
+        """What the curvature of `forward` adds to φ's mean or median bias, as a move."""
+        slope, curvature = self._slope(position), jax.jacfwd(self._slope)(position)
+        columns = slope @ cov
+        along = jnp.einsum("rab,ra,rb->r", curvature, columns, columns)
+        bias = jnp.sum(curvature * cov, (1, 2))
+        bias -= jnp.where(by_median, along / jnp.sum(columns * slope, 1), 0)
+        return self._to_working(position, bias / 2)

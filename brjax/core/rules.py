@@ -1,0 +1,186 @@
+"""The responses over which one unit's expectations are summed, for each way of giving them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtr
+
+from brjax.core.density import Density
+from brjax.numerics import quadrature, trees
+from brjax.numerics.chunks import any_in_batch
+from brjax.numerics.vectorised import vectorised
+
+_QUICK_NODES = 48
+_QUICK_COUNTS = 32
+
+
+def mass_tolerance(dtype: Any) -> float:
+    return 1e-6 if dtype == jnp.float64 else 2e-3
+
+
+class Points(NamedTuple):
+    """Responses yⱼ with weights wⱼ such that E f(y) = Σ wⱼ exp ℓ(yⱼ) f(yⱼ)."""
+
+    responses: Any
+    log_weights: Array
+    outermost: Any = 0
+    """1 for the last points in each tail, whose terms must be negligible."""
+    alternating: Any = 0
+    """±1 along a trapezoid rule, which gives its difference from the rule with half the points."""
+
+
+SumOver = Callable[[Points], Any]
+"""The sums that are wanted, as a pytree with an `error`."""
+
+
+@dataclass(frozen=True)
+class Rule:
+    density: Density
+
+    default_size: ClassVar[int]
+    has_unit_mass: ClassVar[bool] = True
+    """False where the weights divide by the density, so that its constants do not matter."""
+    is_random: ClassVar[bool] = False
+
+    @property
+    def size(self) -> int:
+        return self.density.nodes or self.default_size
+
+    def points(self, eta: Array, y: Any, x: Any, key: Array) -> Points:
+        """An observed `y` lends its type, and guides the search for the mass."""
+        raise NotImplementedError
+
+    def quick_sums(self, sum_over: SumOver, eta: Array, y: Any, x: Any) -> Any:
+        """The sums over far fewer points, which serve for most densities; or None."""
+
+    def _heights(self, eta: Array, responses: Any, x: Any) -> Array:
+        return jax.vmap(self.density.log_density, (None, 0, None))(eta, responses, x)
+
+
+def rule_of(density: Density) -> Rule | None:
+    """None if K is given in closed form, or cannot be had."""
+    if density.expected_loglik is not None:
+        return None
+    ways = [
+        (density.rule, ModelsOwn),
+        (isinstance(density.support, tuple), Listed),
+        (density.support == "counts", Counts),
+        (density.support, Continuous),
+        (density.quantile, Quantiles),
+        (density.simulate, Draws),
+    ]
+    return next((kind(density) for given, kind in ways if given), None)
+
+
+class ModelsOwn(Rule):
+    def points(self, eta: Array, y: Any, x: Any, key: Array) -> Points:
+        assert self.density.rule is not None
+        return Points(*self.density.rule(eta, x))
+
+
+class Listed(Rule):
+    @property
+    def size(self) -> int:
+        return len(self.density.support or ())
+
+    def points(self, eta: Array, y: Any, x: Any, key: Array) -> Points:
+        return Points(self.density.listed_responses(y), jnp.zeros(self.size, eta.dtype))
+
+
+class Counts(Rule):
+    default_size = 384
+
+    def points(self, eta: Array, y: Any, x: Any, key: Array) -> Points:
+        extent = self.density.extent(eta, x, y)
+        counts, log_weights = quadrature.lattice_rule(extent.lower, extent.upper, self.size)
+        return Points(counts.astype(y.dtype), log_weights)
+
+    def quick_sums(self, sum_over: SumOver, eta: Array, y: Any, x: Any) -> Any:
+        """From zero upwards, until the mass is complete. All units then share their log y!."""
+        if self.density.nodes is not None:
+            return None
+        offsets = np.arange(_QUICK_COUNTS)
+
+        def block(first: Array) -> Any:
+            weights = jnp.zeros(_QUICK_COUNTS, eta.dtype)
+            return sum_over(Points((first + offsets).astype(y.dtype), weights, offsets[::-1] < 2))
+
+        def is_incomplete(first: Array, sums: Any) -> Array:
+            small = (first < self.size) & (y < self.size - 100)
+            return (first == 0) | (small & ~(sums.error < mass_tolerance(eta.dtype) / 200))
+
+        def extend(state: tuple[Array, Any]) -> tuple[Array, Any]:
+            first, sums = state
+            longer = sums.extended(block(first))
+            return first + _QUICK_COUNTS, trees.select(is_incomplete(*state), longer, sums)
+
+        zero = jnp.zeros((), jnp.int32)
+        start = zero, trees.zeros(jax.eval_shape(block, zero))
+        return jax.lax.while_loop(lambda s: any_in_batch(is_incomplete(*s)), extend, start)[1]
+
+
+class Continuous(Rule):
+    default_size = 160
+
+    def points(self, eta: Array, y: Any, x: Any, key: Array) -> Points:
+        extent, on_line = self.density.extent(eta, x, y), self.density.on_line(eta, x)
+        extent, abrupt = quadrature.find_ends(vectorised(on_line), extent)
+        return self._mapped(*quadrature.real_rule(extent, self.size, abrupt))
+
+    def quick_sums(self, sum_over: SumOver, eta: Array, y: Any, x: Any) -> Any:
+        if self.density.nodes is not None:
+            return None
+        # On the scale of a logarithm a step of 3 is long. The real line has no such unit.
+        longest = np.inf if self.density.support == "real" else 3.0
+        hint = self.density.to_line(y.astype(eta.dtype))
+        extent = quadrature.locate_quickly(self.density.on_line(eta, x), hint, longest)
+        place = vectorised(lambda at: self._mapped(*quadrature.real_rule(at, _QUICK_NODES)))
+        return sum_over(place(extent))
+
+    def _mapped(self, z: Array, log_weights: Array) -> Points:
+        (responses, log_slopes), index = self.density.from_line(z), np.arange(len(z))
+        return Points(responses, log_weights + log_slopes, _ends(len(z)), 1 - index % 2 * 2)
+
+
+class Quantiles(Rule):
+    """The trapezoid rule in normal scores, or a sum over the integers if responses are counts."""
+
+    default_size = 256
+    has_unit_mass = False
+
+    def points(self, eta: Array, y: Any, x: Any, key: Array) -> Points:
+        assert self.density.quantile is not None
+        z = np.linspace(-1, 1, self.size, dtype=eta.dtype) * (
+            8 if eta.dtype == jnp.float64 else 5.2
+        )
+        values = jax.vmap(self.density.quantile, (0, None, None))(ndtr(z), eta, x)
+        finite = jnp.isfinite(values)
+        ends = [jnp.where(finite, sign * values, jnp.inf).min().astype(z.dtype) for sign in (1, -1)]
+        lattice, lattice_weights = quadrature.lattice_rule(ends[0], -ends[1], self.size)
+        whole = jnp.all(~finite | (values == jnp.round(values))) & (ends[0] + 0.5 > ends[0])
+        return Points(
+            jnp.where(whole, lattice.astype(values.dtype), values),
+            jnp.where(whole, lattice_weights, -(z**2) / 2 - self._heights(eta, values, x)),
+            _ends(self.size) & ~whole,
+        )
+
+
+class Draws(Rule):
+    default_size = 2048
+    has_unit_mass = False
+    is_random = True
+
+    def points(self, eta: Array, y: Any, x: Any, key: Array) -> Points:
+        assert self.density.simulate is not None
+        keys = jax.random.split(key, self.size)
+        draws = jax.vmap(self.density.simulate, (0, None, None))(keys, eta, x)
+        return Points(draws, -self._heights(eta, draws, x))
+
+
+def _ends(size: int) -> np.ndarray:
+    return np.isin(np.arange(size), (0, size - 1))

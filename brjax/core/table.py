@@ -1,0 +1,197 @@
+"""The derivatives of K(η, η₀), the expected log-likelihood, from which all expectations follow.
+
+Terms are written as in a textbook. `{"t|rs": 1}` is K differentiated along t in η, and along r and
+s in η₀, at η₀ = η. Their letters fill a form's slots in the order t, r, s.
+"""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from brjax.core import moments
+from brjax.core.moments import Moments
+from brjax.core.rules import Points, Rule, mass_tolerance
+from brjax.core.spaces import Form, Space, Units, contraction
+from brjax.core.sums import Sums, along
+from brjax.numerics import trees
+from brjax.numerics.chunks import any_in_batch
+from brjax.numerics.implicit import close, differentiate_as, frozen
+from brjax.numerics.vectorised import vectorised
+
+Terms = dict[str, float]
+
+FEW_PREDICTORS = 4
+"""Up to so many, all of a unit's derivatives are worked out and kept."""
+_POINTS_TOGETHER = 2**19
+
+
+class Table(Sums):
+    """Differentiates a function `K(η, η₀, datum)`."""
+
+    def __init__(self, space: Space, units: Units, expected_loglik: Callable[..., Array]) -> None:
+        self.space, self.units, self.expected_loglik = space, units, expected_loglik
+        self._tensors: dict[tuple[int, int], Array | None] = {}
+
+    @property
+    def function_units(self) -> Units:
+        """With the data that `expected_loglik` takes."""
+        return self.units
+
+    @property
+    def is_accurate(self) -> Array:
+        """Whether each unit's rule passed its checks."""
+        return jnp.ones((), bool)
+
+    def form(self, terms: Terms) -> tuple[Form, Units]:
+        parts: list[Any] = [(*name.split("|"), factor) for name, factor in terms.items()]
+        slots = "".join(letter for letter in "trs" if letter in next(iter(terms)))
+        tensors = [self._tensor(len(first), len(second)) for first, second, _ in parts]
+        if tensors[0] is not None:
+            total = sum(
+                factor * jnp.einsum(f"{first}{second}i->i{slots}", tensor)
+                for (first, second, factor), tensor in zip(parts, tensors, strict=True)
+            )
+            return contraction, self.units._replace(data=total, chunk=None)
+
+        def form(eta: Array, datum: Any, *directions: Array) -> Any:
+            named = dict(zip(slots, directions, strict=True))
+            return sum(
+                factor
+                * self._along(len(first), eta, datum, *map(named.__getitem__, first + second))
+                for first, second, factor in parts
+            )
+
+        return form, self.function_units
+
+    def _tensor(self, first: int, second: int) -> Array | None:
+        """Each unit's derivatives of these orders, on the last axis; None if they are too many."""
+        if (first, second) not in self._tensors:
+            found = self.space.tensor(partial(self._along, first), self.units, first + second)
+            self._tensors[first, second] = found
+        return self._tensors[first, second]
+
+    def _along(self, first: int, eta: Array, datum: Any, *directions: Array) -> Array:
+        def in_first(truth: Array) -> Array:
+            return along(lambda at: self.expected_loglik(at, truth, datum), directions[:first])(eta)
+
+        return along(in_first, directions[first:])(eta)
+
+
+class RuleTable(Table):
+    """K as a sum over each unit's points, which are held fixed under differentiation.
+
+    Units are taken a few at a time, so that the points of all are never in memory together.
+    """
+
+    def __init__(
+        self, space: Space, units: Units, rule: Rule, order: int, expand: Callable[..., Any]
+    ) -> None:
+        """Each datum is y, x, a key and the η at which to place the points."""
+        self._rule, self._order, self._expand = rule, order, expand
+        self._size = len(units.eta)
+        chunk = max(1, _POINTS_TOGETHER // rule.size)
+        units = units._replace(chunk=chunk if trees.length(units.data) > chunk else None)
+        super().__init__(space, units, self._sum_over_points)
+
+    @cached_property
+    def function_units(self) -> Units:
+        """With their points, unless those are so many that they are placed chunk by chunk."""
+        units = self.units
+        if units.chunk is not None:
+            return units
+        return units._replace(data=self.space.each(self._place, *units[:2]))
+
+    @property
+    def is_accurate(self) -> Array:
+        errors = self._tabulated[1] if self._size <= FEW_PREDICTORS else self._errors_of_many()
+        weights = self.units.weights
+        errors = errors if weights is None else jnp.where(weights == 0, 0, errors)
+        return jnp.all(errors < mass_tolerance(errors.dtype))
+
+    def _tensor(self, first: int, second: int) -> Array | None:
+        if self._size > FEW_PREDICTORS:
+            return None
+        if first + second > self._order:  # the method did not declare it
+            self._order = first + second
+            vars(self).pop("_tabulated", None)
+        entries, shape = self._tabulated[0][first, second], (self._size,) * (first + second)
+        return jnp.stack([entries[index] for index in np.ndindex(shape)]).reshape(*shape, -1)
+
+    @cached_property
+    def _tabulated(self) -> tuple[Any, Array]:
+        found = self.space.each(self._moments, *self.units[:2], self.units.chunk)
+        return found.derivatives(), self._error(found)
+
+    def _error(self, found: Moments) -> Array:
+        return found.error if self._rule.has_unit_mass else found.error_of_terms
+
+    def _moments(self, eta: Array, datum: Any) -> Moments:
+        """By the rule's quick points, or by its full set for a unit that they do not serve."""
+        rule, size, order, expand = self._rule, self._size, self._order, self._expand
+        y, x, key, anchor = datum
+        place = frozen(close(lambda: rule.points(anchor, y, x, key)))
+        response = trees.zeros(jax.eval_shape(lambda: trees.take(place().responses, 0)))
+        height = close(
+            lambda at, response: rule.density.log_density(at, response, x), eta, response
+        )
+
+        def fast(points: Points) -> Moments:
+            fixed, at = frozen((height, eta))
+            one = vectorised(lambda response: expand(lambda e: fixed(e, response), at, order))
+            return moments.moments_over(points, one, size, order, moments.in_one_pass)
+
+        def differentiable(height: Any, eta: Array, place: Any) -> Moments:
+            def one(response: Any) -> moments.Expansion:
+                return moments.expand_at_once(lambda at: height(at, response), eta, order)
+
+            points = moments.for_differentiation(place(), height, eta)
+            return moments.moments_over(points, one, size, order, moments.separately)
+
+        quick = rule.quick_sums(fast, *frozen((eta, y, x)))
+        if quick is None:
+            return differentiate_as(fast(place()), differentiable, height, eta, place)
+        poor = ~(quick.error < mass_tolerance(eta.dtype) / 10)
+        found = jax.lax.cond(
+            any_in_batch(poor), lambda: trees.select(poor, fast(place()), quick), lambda: quick
+        )
+        return differentiate_as(found, differentiable, height, eta, place)
+
+    def _place(self, eta: Array, datum: Any) -> tuple[Any, Points]:
+        y, x, key, anchor = frozen(datum)
+        points, density = self._rule.points(anchor, y, x, key), self._rule.density
+        return datum[1], moments.for_differentiation(
+            points, lambda at, response: density.log_density(at, response, x), anchor
+        )
+
+    def _points(self, eta: Array, datum: Any) -> tuple[Any, Points]:
+        return datum if self.units.chunk is None else self._place(eta, datum)
+
+    def _sum_over_points(self, eta: Array, truth: Array, datum: Any) -> Array:
+        x, points = self._points(eta, datum)
+        heights = jax.vmap(self._rule.density.log_density, (None, 0, None))
+        at_eta, at_truth = (heights(at, points.responses, x) for at in (eta, truth))
+        return moments.expected_loglik(at_eta, at_truth, points.log_weights)
+
+    def _errors_of_many(self) -> Array:
+        """With many predictors, the checks are on the score in one direction that moves all."""
+
+        def error(eta: Array, datum: Any) -> Array:
+            x, points = self._points(eta, datum)
+            direction = np.sqrt(np.arange(2, len(eta) + 2, dtype=eta.dtype))
+
+            def one(response: Any) -> moments.Expansion:
+                height = partial(self._rule.density.log_density, y=response, x=x)
+                value, slope = jax.jvp(height, (eta,), (direction,))
+                return value, [slope], {(0, 0): jnp.zeros_like(slope)}
+
+            return self._error(
+                moments.moments_over(points, one, 1, self._order, moments.separately)
+            )
+
+        units = frozen(self.function_units)
+        return self.space.each(error, *units[:2], units.chunk)

@@ -1,0 +1,217 @@
+"""The base of every estimator that solves score + adjustment = 0, built in or a user's."""
+
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from brjax.core.density import Steering
+from brjax.core.estimate import Fit
+from brjax.core.geometry import Geometry
+from brjax.core.likelihood import Likelihood
+from brjax.core.point import Point
+from brjax.methods.score import ScoreMethod, evaluation
+from brjax.numerics import arrow
+from brjax.numerics.scoring import Equation, Evaluation
+
+_PAIR = {"adjustment", "penalty"}
+
+
+class Adjusted(NamedTuple):
+    adjustment: Array
+    penalty: Array | None
+    """The function whose gradient is the adjustment, if there is one."""
+
+
+class Metric(NamedTuple):
+    cov: Any
+    """The estimate's covariance, were this the root."""
+    inverse: Any
+    """Turns the adjusted score into a step."""
+    definite: Any = True
+
+
+class AdjustedScore(ScoreMethod):
+    """The base class for an estimator that solves score + adjustment = 0.
+
+    A subclass gives `adjustment(point)`, or `penalty(point)`, or both if the one is the other's
+    gradient. With a penalty it has likelihood-ratio tests and profile intervals. Its fields are its
+    options, as in a dataclass. Floats among them are traced, so a new value compiles nothing.
+
+    | of a `point` | is |
+    |---|---|
+    | `params` | the parameters, shaped like `init` |
+    | `score` | the gradient of the log-likelihood |
+    | `observed_information` | minus its Hessian |
+    | `expected_information` | the covariance of the score under the model |
+    | `score_products` | the sum of the units' scores' outer products |
+    | `mean_adjustment` | the adjustment of `Mean` |
+    | `gradient(f)` | the gradient of a function `f(params)` |
+
+    Vectors and matrices are in the point's own flat coordinates, a linear image of the parameters.
+    Combine them with each other, and bring in `params` through `gradient`. With strata, a matrix
+    supports only `matrix @ vector`.
+
+    The covariance is the inverse expected information if the subclass uses an expectation, and
+    otherwise that of `ML`, at the estimate.
+
+    Attributes:
+        name: Labels the results. It replaces no built-in method, and defaults to the class's name.
+        tolerance: See [Convergence](methods.md#convergence), like `max_iterations`.
+    """
+
+    _finite_under_separation: ClassVar[bool] = True
+    _depends_on_scale: ClassVar[bool] = True
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        own = vars(cls)
+        if not hasattr(cls, "name") or ("name" not in own and own.keys() & _PAIR):
+            cls.name = cls.__name__
+        # One of the pair says nothing of the other that a parent class had.
+        if len(missing := _PAIR - own.keys()) == 1:
+            (other,) = missing
+            setattr(cls, other, getattr(AdjustedScore, other))
+
+    def adjustment(self, point: Point) -> Array:
+        """The vector to add to the score. By default the gradient of `penalty`."""
+        return self._adjust(point).adjustment
+
+    def penalty(self, point: Point) -> Array | None:
+        """The number to add to the log-likelihood. By default there is none."""
+        return None
+
+    def _gives(self, name: str) -> bool:
+        return getattr(type(self), name) is not getattr(AdjustedScore, name)
+
+    def _adjust(self, point: Point) -> Adjusted:
+        dtype = point.position.dtype
+        if self._gives("adjustment"):
+            adjustment, penalty = self.adjustment(point), self.penalty(point)
+            if jnp.shape(adjustment) != point.position.shape:
+                raise ValueError(
+                    f"`adjustment` of {self._subject} must return a vector like `point.score`, "
+                    f"of shape {point.position.shape}. For a function of `point.params`, "
+                    "use `point.gradient`."
+                )
+            penalty = None if penalty is None else self._as_number(penalty, dtype)
+            return Adjusted(jnp.asarray(adjustment, dtype), penalty)
+        if not self._gives("penalty"):
+            raise TypeError(f"{type(self).__name__} must define `adjustment` or `penalty`.")
+
+        def penalty_at(position: Array) -> Array:
+            moved = point.moved(position)
+            value = self._as_number(self.penalty(moved), dtype)
+            point.inherit_use(moved)
+            return value
+
+        return Adjusted(*reversed(jax.value_and_grad(penalty_at)(point.position)))
+
+    def _as_number(self, penalty: Any, dtype: Any) -> Array:
+        if penalty is None or jnp.shape(penalty) != ():
+            raise ValueError(f"`penalty` of {self._subject} must return one number.")
+        return jnp.asarray(penalty, dtype)
+
+    def _metric(self, point: Point) -> Metric:
+        """Called after `_adjust`, on the same point."""
+        if point.used_expectations:
+            cov = point.inverse_expected.matrix
+            return Metric(
+                cov, *point.geometry.steering(point.position, cov, self._by_median(point))
+            )
+        if point.used_data:
+            inverse, definite = point.steering(Steering.EXPECTED)
+        else:
+            # A function of the parameters alone is cheap to differentiate, and may be steep.
+            information = point.observed_information + self._curvature(point)
+            boundary = point.geometry.boundary_curvature(point.position, point.score)
+            inverse, definite = arrow.invert_shifted(information, boundary)
+        return Metric(None, inverse, definite)
+
+    def _curvature(self, point: Point) -> Any:
+        """Minus the adjustment's Jacobian."""
+        return point.geometry.curvature(
+            lambda at: self._adjust(point.moved(at)).adjustment, point.position
+        )
+
+    def _by_median(self, point: Point) -> Any:
+        """Which parameters have their median bias reduced."""
+        return False
+
+    def _evaluate(self, point: Point) -> tuple[Evaluation, Any]:
+        adjustment, penalty = self._adjust(point)
+        cov, inverse, definite = self._metric(point)
+        score = point.score + adjustment
+        step = arrow.apply(inverse, score)
+        found = evaluation(
+            score,
+            step,
+            inverse.diagonal(),
+            point.objective + (0 if penalty is None else penalty),
+            residual=point.geometry.residual(score, step),
+            definite=jnp.asarray(definite),
+            accurate=point.expectations_hold,
+            extras=cov,
+        )
+        return found._replace(adjustment=adjustment) if penalty is None else found, inverse
+
+    def _equation(self, likelihood: Likelihood, start: Array) -> Equation:
+        if likelihood.density.psi is None:
+            return super()._equation(likelihood, start)
+        scale = jnp.diagonal(Point(likelihood, start).score_products)
+        scale = jax.lax.stop_gradient(jnp.where(scale > 0, scale, 1))
+        return lambda position, _: self._evaluate_equations(Point(likelihood, position), scale)
+
+    def _evaluate_equations(self, point: Point, scale: Array) -> Evaluation:
+        """With no objective to climb, descend the equations' sum of squares on a fixed scale."""
+        residual = point.score + self._adjust(point).adjustment
+        step = point.inverse_observed @ residual
+        # An exact fit has no variance; the floor then makes the criterion relative.
+        floor = jnp.finfo(step.dtype).eps * point.position**2 + jnp.finfo(step.dtype).tiny
+        variance = jnp.abs(jnp.diagonal(point.sandwich)) + floor
+        return evaluation(
+            (residual / scale) @ point.observed_information,
+            step,
+            variance,
+            -jnp.sum(residual**2 / scale) / 2,
+            residual=residual,
+            size=jnp.sqrt(jnp.sum(step**2 / variance)),
+            extras=point.sandwich,
+        )
+
+    def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
+        def find(geometry: Geometry, start: Array) -> Fit:
+            # On a curved scale there may be no root, and Broyden's method is not worth compiling.
+            fallback = likelihood.fallback and (geometry.without_scale() is geometry)
+            return self._solve_in(likelihood.replace(geometry=geometry, fallback=fallback), start)
+
+        if not self._depends_on_scale:
+            return self._solve_in(likelihood, start)
+        return likelihood.geometry.solve(find, start)
+
+    def _solve_in(self, likelihood: Likelihood, start: Array) -> Fit:
+        """The root and its covariances, on the scale of the likelihood's geometry."""
+        fit = super()._solve(likelihood, start)
+        point = Point(likelihood, fit.position)
+        if fit.cov is None:
+            return fit.with_covariance(self._covariance(point), point.expectations_hold)
+        if not self._expected_order():
+            return fit
+        fit = fit._replace(cov=point.reported(fit.cov))
+        if likelihood.is_monte_carlo:
+            fit = fit._replace(mc_cov=self._monte_carlo_covariance(likelihood, fit.position))
+        return fit
+
+    def _objective(self, model: Any) -> Any:
+        if self._gives("penalty"):
+            return self
+        return model._objectives().get(self._variant) if self._is_built_in else None
+
+    @property
+    def _variant(self) -> str | None:
+        """The key of this equation in a model's `_objectives`."""
+        return self.name
+
+    def _score_equation(self, model: Any) -> Any:
+        return self._objective(model) or self

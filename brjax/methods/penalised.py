@@ -1,0 +1,52 @@
+"""The likelihood with a user's penalty."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+from jax import Array
+
+from brjax.core.likelihood import Likelihood
+from brjax.core.model import as_function
+from brjax.core.point import Point
+from brjax.methods.adjusted_score import AdjustedScore
+
+
+class Penalised(AdjustedScore):
+    """Maximise ℓ + `penalty(params)`. The estimate is differentiable in what that closes over.
+
+    The covariance is the inverse of the information that `ML` would use, minus the penalty's
+    Hessian. With strata, the penalty may not join two strata's own parameters in one term.
+
+    Args:
+        penalty: `params -> scalar`, twice differentiable. A ridge is `-strength * beta @ beta`.
+    """
+
+    name: ClassVar[str] = "penalised"
+    _depends_on_scale: ClassVar[bool] = False
+    _finite_under_separation: ClassVar[bool] = False
+    function: Callable[[Any], Array]
+
+    def __init__(
+        self,
+        penalty: Callable[[Any], Array],
+        *,
+        tolerance: float | None = None,
+        max_iterations: int = 200,
+    ) -> None:
+        self.function = as_function("penalty", penalty)
+        self.tolerance, self.max_iterations = tolerance, max_iterations
+
+    def penalty(self, point: Point) -> Array:
+        return self.function(point.params)
+
+    def _expected_order(self) -> int:
+        return 0
+
+    def _prepare(self, likelihood: Likelihood) -> Likelihood:
+        likelihood.require_log_likelihood(self._subject)
+        return likelihood
+
+    def _covariance(self, point: Point) -> Any:
+        information = point.reported_information + self._curvature(point)
+        score = point.score + self._adjust(point).adjustment
+        return point.geometry.covariance(point.position, information, score)

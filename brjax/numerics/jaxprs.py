@@ -1,0 +1,71 @@
+"""Reading and replaying traced functions."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+Substitutes = Mapping[str, Callable[..., Any]]
+"""By a primitive's name, `(equation, operands, substitutes, done) -> results` or None."""
+
+
+def variables(atoms: Sequence[Any]) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def needed(jaxpr: Jaxpr, outputs: Sequence[Any], known: Any = ()) -> list[JaxprEqn]:
+    """The equations that lead from the `known` variables to the outputs, in order."""
+    wanted, kept = set(variables(outputs)), []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or any(v in wanted and v not in known for v in equation.outvars):
+            kept.append(equation)
+            wanted.update(variables(equation.invars))
+    return kept[::-1]
+
+
+def replay(
+    closed: ClosedJaxpr,
+    known: Mapping[Any, Any],
+    outputs: Sequence[Any],
+    substitutes: Substitutes,
+    done: dict[Any, Any] | None = None,
+) -> list[Any]:
+    """The outputs, given some variables' values. Repeated operations are done once."""
+    values = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True)) | dict(known)
+    done = {} if done is None else done
+
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else values[atom]
+
+    def identity(atom: Any) -> Any:
+        if isinstance(atom, Literal):
+            return atom.aval, np.asarray(atom.val).tobytes()
+        return id(values[atom])
+
+    for equation in needed(closed.jaxpr, outputs, known):
+        primitive, operands = equation.primitive, list(map(read, equation.invars))
+        key = (primitive, *equation.params.items(), *map(identity, equation.invars))
+        if key not in done or equation.effects:
+            substitute = substitutes.get(primitive.name)
+            results = substitute and substitute(equation, operands, substitutes, done)
+            if results is None:
+                with equation.ctx.manager:
+                    results = primitive.bind(
+                        *operands, **primitive.get_bind_params(equation.params)
+                    )
+                results = results if primitive.multiple_results else [results]
+            done[key] = results, operands  # the operands stay alive, so their ids stay theirs
+        for variable, result in zip(equation.outvars, done[key][0], strict=True):
+            values.setdefault(variable, result)
+    return list(map(read, outputs))
+
+
+def replay_all(closed: ClosedJaxpr, inputs: Sequence[Any], *options: Any) -> list[Any]:
+    known = dict(zip(closed.jaxpr.invars, inputs, strict=True))
+    return replay(closed, known, closed.jaxpr.outvars, *options)
+
+
+def inline(parameter: str) -> Callable[..., list[Any]]:
+    """The substitute for a call, whose body is in the given parameter."""
+    return lambda equation, *rest: replay_all(equation.params[parameter], *rest)

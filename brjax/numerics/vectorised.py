@@ -1,0 +1,112 @@
+"""Evaluating a user's function with logarithms and gamma functions that vectorise on a CPU.
+
+In float64 XLA calls the C library for each logarithm, and takes ten powers for each trigamma.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+
+from brjax.numerics import jaxprs, special
+from brjax.numerics.implicit import differentiate_as, frozen
+
+T = TypeVar("T")
+_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+
+
+def vectorised(function: Callable[..., T]) -> Callable[..., T]:
+    """The same function to rounding error, with the original's derivatives."""
+    if jax.default_backend() != "cpu":
+        return function
+
+    def evaluate(*arguments: Any) -> T:
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        jaxpr, consts, leaves = closed.jaxpr, closed.consts, jax.tree.leaves(arguments)
+        values = jaxprs.replay_all(ClosedJaxpr(jaxpr, frozen(consts)), frozen(leaves), _SUBSTITUTES)
+        values = differentiate_as(
+            list(map(jnp.asarray, values)),
+            lambda consts, leaves: list(
+                map(jnp.asarray, jaxpr_as_fun(ClosedJaxpr(jaxpr, consts))(*leaves))
+            ),
+            consts,
+            leaves,
+        )
+        return jax.tree.unflatten(jax.tree.structure(shapes), values)
+
+    return evaluate
+
+
+def _log(x: Array) -> Array:
+    """From x = m 2ᵉ with m between √½ and √2."""
+    bits = jax.lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - _SQRT_HALF_BITS) >> 52
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), x.dtype)
+    s = (mantissa - 1) / (mantissa + 1)
+    series = s * special.horner([2 / (2 * k + 1) for k in range(10)], s * s)
+    regular = series + exponent.astype(jnp.int32).astype(x.dtype) * math.log(2)
+    edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+    return jnp.where((x > 0) & (x < jnp.inf), regular, edge)
+
+
+def _log1p(x: Array) -> Array:
+    near = (x > -0.5) & (x < 1)
+    return jnp.where(near, special.log1p_near(x), _log(1 + x))
+
+
+def _power(x: Array, y: Array) -> Array:
+    size = jnp.exp(jnp.where((y == 0) | (abs(x) == 1), 0, y * _log(abs(x))))
+    sign = jnp.where(y == jnp.floor(y), jnp.where(y / 2 == jnp.floor(y / 2), 1, -1), jnp.nan)
+    return jnp.where(x < 0, sign * size, size)
+
+
+def _sin_pi(x: Array) -> Array:
+    """sin πx, for |x| ≤ ½."""
+    terms = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
+    return x * special.horner(terms, x * x)
+
+
+def _log_gamma(order: int, x: Array) -> Array:
+    """log |Γ| or one of its first two derivatives, by reflection below zero."""
+    fraction, positive = x - jnp.round(x), x > 0
+    value = vectorised(partial(special.log_gamma, order=order))(jnp.where(positive, x, 1 - x))
+    ratio = math.pi / _sin_pi(fraction)
+    if order == 0:
+        return jnp.where(x == jnp.inf, x, jnp.where(positive, value, _log(abs(ratio)) - value))
+    reflected = value - ratio * _sin_pi(0.5 - abs(fraction)) if order == 1 else ratio**2 - value
+    return jnp.where(positive, value, reflected)
+
+
+def _in_float64(function: Callable[..., Array]) -> Callable[..., Any]:
+    compiled = jax.jit(function)
+
+    def substitute(equation: Any, operands: list[Any], *_: Any) -> list[Array] | None:
+        wide = all(atom.aval.dtype == jnp.float64 for atom in equation.invars)
+        return [compiled(*operands)] if wide else None
+
+    return substitute
+
+
+_trigamma = _in_float64(lambda _, x: _log_gamma(2, x))
+
+
+def _polygamma(equation: Any, *rest: Any) -> list[Array] | None:
+    order = equation.invars[0]
+    return _trigamma(equation, *rest) if isinstance(order, Literal) and order.val == 1 else None
+
+
+_SUBSTITUTES = {
+    "jit": jaxprs.inline("jaxpr"),
+    "custom_jvp_call": jaxprs.inline("call_jaxpr"),
+    "log": _in_float64(_log),
+    "log1p": _in_float64(_log1p),
+    "pow": _in_float64(_power),
+    "lgamma": _in_float64(partial(_log_gamma, 0)),
+    "digamma": _in_float64(partial(_log_gamma, 1)),
+    "polygamma": _polygamma,
+}

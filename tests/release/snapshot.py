@@ -1,0 +1,197 @@
+"""What a release offers and stores. `write(n)` records it as release n.
+
+Call that only on the released commit. The files that it writes never change.
+"""
+
+import enum
+import inspect
+import json
+import pickle
+import pkgutil
+import re
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import brjax
+from brjax import methods, models
+from brjax.datasets import load
+from tests import pairs
+from tests.common import EXPONENTIAL, ROOT, flat, normal_loglik
+
+VALUES = ROOT / "tests/values"
+WITH_LAMBDAS = {"Distribution", "GaussianClusters"}
+
+
+def arguments(function):
+    """Each argument's name, kind and default, in order."""
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        for p in inspect.signature(function).parameters.values()
+        if p.name not in ("self", "cls")
+    ]
+
+
+def interface(path):
+    """The arguments of the functions and classes under a name; None for other attributes."""
+    found = pkgutil.resolve_name(path)
+    if inspect.ismodule(found):
+        parts = (interface(f"{path}.{name}") for name in found.__all__)
+        return {key: value for part in parts for key, value in part.items()}
+    if not inspect.isclass(found):
+        return {path: arguments(found)}
+    if issubclass(found, enum.Enum):
+        return {f"{path}.{member.name}": member.value for member in found}
+    built_by_users = not issubclass(found, brjax.Result | brjax.Study | Exception)
+    entries = {path: arguments(found.__init__) if built_by_users else None}
+    own = [base for base in found.__mro__ if base.__module__.startswith("brjax")]
+    for name in {name for base in own for name in vars(base) if not name.startswith("_")}:
+        member = inspect.getattr_static(found, name)
+        entries[f"{path}.{name}"] = arguments(member) if inspect.isfunction(member) else None
+    return entries
+
+
+def logistic(p, y):
+    z = (y - p["location"]) / p["scale"]
+    return -jnp.log(p["scale"]) - z - 2 * jnp.logaddexp(0, -z)
+
+
+def results():
+    endometrial, veteran, clotting = load("endometrial"), load("veteran_lung"), load("clotting")
+    firth = {"formula": "HG ~ NV + PI + EH", "data": endometrial, "family": "binomial"}
+    counts = {"family": "binomial", "trials": "total"}
+    robust = methods.IterativeBootstrap(30, models.Robust(2, delta=0.01))
+    levels = veteran.query("40 <= ps <= 80 and ps != 75")
+    return {
+        "glm": brjax.glm(**firth, method=methods.Jeffreys(1, tolerance=1e-9)),
+        "glm, separated": brjax.glm(**firth),
+        "glm, simulated": brjax.glm(**firth, method=robust),
+        "strata": brjax.glm(
+            "y ~ treated", load("crying_babies"), **counts, strata="day", method="conditional"
+        ),
+        "lmm": brjax.lmm("distance ~ age + (1 | subject)", load("dental"), method="reml"),
+        "meta": brjax.meta("yi ~ 1", load("teacher_expectancy"), variances="vi", method="median"),
+        "glmm": brjax.glmm("favourable ~ drug + (1 | clinic)", load("multicenter_trial"), **counts),
+        "series": brjax.glmm("cases ~ ar1(t)", load("polio"), family="poisson", method="pql"),
+        "aft": brjax.aft("time ~ ps", veteran, event="status", method="mean"),
+        "cox": brjax.cox("time ~ ps", veteran, event="status", method="jeffreys"),
+        "heckit": brjax.heckit(
+            "wage ~ educ", load("mroz")[::4], selection="lfp ~ age + educ", method="two_step"
+        ),
+        "multinom": brjax.multinom("food ~ size", load("alligators"), weights="count"),
+        "ordinal": brjax.ordinal("ps ~ age", levels, method="mean"),
+        "negbin": brjax.negbin("colonies ~ dose", load("salmonella"), method="mixed"),
+        "betareg": brjax.betareg(
+            "share ~ temp", load("gasoline"), method=methods.Indirect(20, models.Beta())
+        ),
+        "regress": brjax.regress(
+            logistic,
+            {"location": "np.log(time) ~ np.log(conc)", "scale": "~ 1"},
+            clotting,
+            links={"scale": "log"},
+            support="real",
+            method="mean",
+        ),
+    }
+
+
+def report(result):
+    return {
+        "params": result.params.to_dict(),
+        "auxiliary": result.auxiliary.to_dict(),
+        "bse": result.bse.to_dict(),
+        "llf": {"": result.llf},
+        "predict": dict(enumerate(np.asarray(result.predict(), float).ravel()[:5].tolist())),
+    }
+
+
+def study(checkpoint):
+    labelled = {
+        "ml": "ml",
+        "whole": methods.Jeffreys(1),
+        "part": methods.Jeffreys(0.25, max_iterations=50),
+    }
+    options = {"n": 10, "replicates": 30, "seed": 1, "checkpoint": checkpoint}
+    return brjax.study(EXPONENTIAL, 2.0, methods=labelled, **options)
+
+
+def own_models():
+    """Each way of giving expectations, with and without covariates."""
+    _, y, x, *_ = pairs.CASES["Beta"]
+    counts = pairs.CASES["NegativeBinomial"].y
+    line = {"beta": np.zeros(2), "shape": 1.0}
+
+    def weibull(theta, y, x):
+        z = theta["shape"] * (jnp.log(y) - x @ theta["beta"])
+        return jnp.log(theta["shape"] / y) + z - jnp.exp(z)
+
+    def quantile(u, theta, x):
+        return jnp.exp(x @ theta["beta"] + jnp.log(-jnp.log1p(-u)) / theta["shape"])
+
+    def geometric(beta, y, x):
+        return y * (x @ beta) - (y + 1) * jax.nn.softplus(x @ beta)
+
+    def probit(beta, y, x):
+        return jax.scipy.special.log_ndtr((2 * y - 1) * (x @ beta))
+
+    def draw(key, theta, x):
+        return quantile(jax.random.uniform(key), theta, x)
+
+    normal = {"mean": 0.0, "var": 1.0}
+    return {
+        "real": pairs.Case(brjax.Model(normal_loglik, support="real"), y, None, normal),
+        "positive": pairs.Case(brjax.Model(weibull, support="positive"), y, x, line),
+        "quantile": pairs.Case(brjax.Model(weibull, quantile=quantile), y, x, line),
+        "simulate": pairs.Case(brjax.Model(weibull, simulate=draw, nodes=256), y, x, line),
+        "counts": pairs.Case(brjax.Model(geometric, support="counts"), counts, x, np.zeros(2)),
+        "listed": pairs.Case(brjax.Model(probit, support=[0, 1]), 1 * (y > 0.5), x, np.zeros(2)),
+    }
+
+
+CASES = pairs.CASES | own_models()
+FITS = [
+    (name, method)
+    for name in CASES
+    for method in (pairs.METHODS if name in pairs.CASES else ["ml", "mean", "median", "jeffreys"])
+    if not pairs.refusal(name, method)
+]
+
+
+def estimates(name, method):
+    model, y, x, init, _ = CASES[name]
+    found = brjax.fit(model, y, x, init=init, method=pairs.METHODS[method])
+    return {
+        part: [float(f"{v:.10g}") for v in flat(getattr(found, part))] for part in ("params", "se")
+    }
+
+
+def array_layer():
+    """What users may pickle beside results: models, methods and an estimate."""
+    model, y, x, *_ = pairs.CASES["GLM"]
+    return {
+        "models": {name: pairs.CASES[name].model for name in set(pairs.CASES) - WITH_LAMBDAS},
+        "methods": [brjax.core.method.resolve(method) for method in pairs.METHODS.values()],
+        "estimate": jax.tree.map(np.asarray, brjax.fit(model, y, x)),
+        "test": brjax.glm("y ~ 1", {"y": [1, 2, 4]}).test("Intercept"),
+    }
+
+
+def write(release):
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", brjax.BrjaxWarning)
+    stem = VALUES / f"release-{release}"
+    names = {}
+    for path in re.findall(r"^::: (\S+)", (ROOT / "docs/api.md").read_text(), re.M):
+        names |= interface(path)
+    stored = {
+        "results": {kind: (pickle.dumps(r), report(r)) for kind, r in results().items()},
+        "study": pickle.dumps(study(stem.with_suffix(".checkpoint"))),
+        "arrays": pickle.dumps(array_layer()),
+    }
+    stem.with_suffix(".pickle").write_bytes(pickle.dumps(stored))
+    entries = {"interface": names, "estimates": {"-".join(fit): estimates(*fit) for fit in FITS}}
+    for part, content in entries.items():
+        lines = (f"{json.dumps(key)}: {json.dumps(content[key])}" for key in sorted(content))
+        (VALUES / f"{part}-{release}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
