@@ -5,19 +5,13 @@ BRJAX_RELEASE names a checkout of that release. Without it, its rows have no pee
 
 import common  # isort: skip
 
-import json
-import os
-import subprocess
-import sys
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import timing
 from jax.scipy.special import gammaln
-from scipy import special, stats
+from scipy import special
 
 import brjax
 from brjax import models
@@ -81,7 +75,12 @@ def cases():
     regressions = {
         "gamma": (gamma, "log", "positive", rng.gamma(3, mean / 3, shape)),
         "beta": (beta, "logit", "unit", rng.beta(10 * share, 10 * (1 - share), shape)),
-        "log-logistic": (log_logistic, "log", "positive", mean * np.exp(rng.logistic(0, 1 / 3, shape))),
+        "log-logistic": (
+            log_logistic,
+            "log",
+            "positive",
+            mean * np.exp(rng.logistic(0, 1 / 3, shape)),
+        ),
         "Student's t": (student, "identity", "real", eta + rng.standard_t(5, shape)),
         "negative binomial": (
             negative_binomial,
@@ -102,7 +101,9 @@ def cases():
             {"first": link, "other": "log"},
             support=support,
         )
-        found[f"{name} as a `Distribution`"] = Case(model, ys, {"first": x, "other": x[:, :1]}, None)
+        found[f"{name} as a `Distribution`"] = Case(
+            model, ys, {"first": x, "other": x[:, :1]}, None
+        )
 
     ys, x, truth = common.logistic_problem(100, 5, 4000)
     model = brjax.Model(lambda b, y, x: y * (x @ b) - jax.nn.softplus(x @ b), support=[0, 1])

@@ -60,6 +60,8 @@ class Density:
     """`(η, x) -> (responses, log weights)`, `nodes` of them, where no `support` describes y."""
     kernel: Callable[[Array, Any, Any], Array] | None = None
     """The log-likelihood without terms free of η, where that is cheaper."""
+    entrywise: Callable[[Any, Any, Any], Array] | None = None
+    """`loglik` for η as a tuple, whose derivative in one entry then skips the others' terms."""
     in_range: Callable[[Any, Any], Array] | None = None
     """Whether (y, x) is a possible unit, where `support` does not say it all."""
     opposite: Callable[[Any, Any], Any] | None = None
@@ -105,6 +107,11 @@ class Density:
 
     def log_density(self, eta: Array, y: Any, x: Any) -> Array:
         return (self.loglik or self.objective)(eta, y, x)
+
+    def of_entries(self, eta: tuple[Array, ...], y: Any, x: Any) -> Array:
+        if self.entrywise is None:
+            return self.log_density(jnp.stack(eta), y, x)
+        return self.entrywise(eta, y, x)
 
     def is_finite(self, eta: Array, y: Any, x: Any) -> Array:
         if self.psi is None and self.loglik is None:

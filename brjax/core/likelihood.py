@@ -12,12 +12,13 @@ from jax import Array
 from brjax.core import moments, sampling
 from brjax.core.density import Agreement, Density
 from brjax.core.geometry import Geometry
-from brjax.core.rules import Rule, mass_tolerance, rule_of
+from brjax.core.rules import Rule, rule_of
 from brjax.core.spaces import Space, Units
 from brjax.core.sums import Observed, ObservedInOnePass
 from brjax.core.table import FEW_PREDICTORS, RuleTable, Table
 from brjax.numerics import trees
 from brjax.numerics.chunks import chunk_size
+from brjax.numerics.implicit import frozen
 from brjax.numerics.status import Status, first_failure, require
 
 _DRAW_ELEMENTS = 2**19
@@ -57,6 +58,8 @@ class Likelihood:
     """Whether to compile Broyden's method for fits that stall."""
     weightless_are_finite: bool = False
     """Whether units of weight zero are known to have a finite log-likelihood, as padding has."""
+    typical: Any = None
+    """For each unit a response near its mode, to guide its rule in place of the observed one."""
     # What only some models have
     complete: Callable[[Any], Completion] | None = None
     """Of this likelihood, for a model with random effects that can be sampled."""
@@ -118,6 +121,8 @@ class Likelihood:
                 "This method takes expectations under the model. "
                 "Give `Model` one of `support`, `quantile`, `simulate` or `expected_loglik`."
             )
+        if self.typical is not None:
+            units = units._replace(data=(self.typical, units.data[1]))
         if pooled and self._units_are_alike:
             weights = jnp.ones(self.count, self.dtype) if units.weights is None else units.weights
             one = trees.take(units.data, jnp.argmax(weights)[None])
@@ -139,6 +144,18 @@ class Likelihood:
     def is_monte_carlo(self) -> bool:
         """Whether expectations are means over draws."""
         return self.rule is not None and self.rule.is_random
+
+    @property
+    def integrates_each_unit(self) -> bool:
+        """Whether expectations are long sums, each unit's own, and so most of a fit's work."""
+        return self.rule is not None and self.rule.is_searched and not self._units_are_alike
+
+    def guided_by(self, position: Array) -> Self:
+        """With the search for each unit's mass starting from where it lies at this position."""
+        units, rule = frozen(self.units(position)), self.rule
+        assert rule is not None
+        typical = self.space.each(lambda eta, datum: rule.typical(eta, *datum), *units[:2])
+        return self.replace(typical=frozen(typical))
 
     @property
     def _units_are_alike(self) -> bool:
@@ -187,7 +204,7 @@ class Likelihood:
             heaviest = 1 if self.weights is None else self.weights.max()
             return heaviest * (3 * self.size + 60) / self.rule.size
         total = self.count if self.weights is None else self.weights.sum()
-        return total * (10 * mass_tolerance(self.dtype)) ** 2
+        return total * (1e-5 if self.dtype == jnp.float64 else 2e-2) ** 2
 
     def require_independent_units(self) -> None:
         """For sums of products of the units' derivatives."""

@@ -253,12 +253,14 @@ def as_function(name: str, function: Any) -> Any:
     return function
 
 
-def as_scalar(name: str, value: Any, like: Array | None = None) -> Array:
+def as_scalar(name: str, value: Any, like: Any = None) -> Array:
     if jnp.size(value) != 1:
         raise ValueError(
             f"`{name}` must return one number for one unit, but returned shape {jnp.shape(value)}."
         )
-    return jnp.asarray(value, None if like is None else like.dtype).reshape(())
+    return jnp.asarray(
+        value, None if like is None else jnp.result_type(*jax.tree.leaves(like))
+    ).reshape(())
 
 
 def _check_support(support: Any) -> str | tuple[Any, ...] | None:

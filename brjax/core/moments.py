@@ -1,6 +1,7 @@
 """K's derivatives for one unit, from ℓ and its first two derivatives at the points of a rule."""
 
 from collections.abc import Callable
+from functools import partial, reduce
 from itertools import combinations_with_replacement, product
 from typing import Any, NamedTuple
 
@@ -9,27 +10,35 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from brjax.core.rules import Points
+from brjax.core.rules import Points, mass_tolerance, relative_tolerance
 from brjax.numerics import trees
 
-Height = Callable[[Array, Any], Array]
+_UNROLLED = 4
+
+Height = Callable[[Any, Any], Array]
 """`(η, response) -> ℓ`."""
 Expansion = tuple[Array, Any, Any]
 """ℓ; its first derivatives, by index; and its second, by sorted pairs of indices."""
 
 
-def expand_by_entries(function: Callable[[Array], Array], eta: Array, order: int) -> Expansion:
-    """Each entry apart, so that a sum over many points is one loop without temporary arrays."""
-    axes, slopes, curvatures = np.eye(len(eta), dtype=eta.dtype), {}, {}
-    for a, axis in enumerate(axes):
+def expand_by_entries(function: Callable[[Any], Array], eta: Array, order: int) -> Expansion:
+    """Each entry apart, so that a sum over many points is one loop without temporary arrays.
 
-        def first(at: Array, axis: Any = axis) -> tuple[Array, Array]:
-            return jax.jvp(function, (at,), (axis,))
+    The function takes η as a tuple.
+    """
 
+    def along(a: int, inner: Callable[[Any], Any], at: tuple[Array, ...]) -> tuple[Any, Any]:
+        return jax.jvp(
+            lambda v: inner((*at[:a], v, *at[a + 1 :])), (at[a],), (jnp.ones_like(at[a]),)
+        )
+
+    entries, slopes, curvatures = tuple(eta), {}, {}
+    for a in range(len(eta)):
         if order < 3:
-            value, slopes[a] = first(eta)
+            value, slopes[a] = along(a, function, entries)
         for b in range(a, len(eta) if order == 3 else 0):
-            (value, slopes[a]), (_, curvatures[a, b]) = jax.jvp(first, (eta,), (axes[b],))
+            first, second = along(b, partial(along, a, function), entries)
+            (value, slopes[a]), curvatures[a, b] = first, second[1]
     return value, slopes, curvatures
 
 
@@ -63,14 +72,20 @@ class Moments(NamedTuple):
     def extended(self, further: "Moments") -> "Moments":
         return jax.tree.map(jnp.add, self, further)._replace(outermost=further.outermost)
 
-    @property
-    def error(self) -> Array:
-        """For a density of mass 1, on the scale of `mass_tolerance`."""
-        return jnp.maximum(abs(self.scores[()] - 1), self.error_of_terms)
+    def interleaved(self, other: "Moments") -> "Moments":
+        """The trapezoid rule with the points of both."""
+        order = max(map(len, self.scores))
+        highest = [(a,) * order for a in range(len(self.outermost))]
+        halved = [(self.scores[index] - other.scores[index]) / 2 for index in highest]
+        return jax.tree.map(lambda a, b: (a + b) / 2, self, other)._replace(alternating=halved)
 
     @property
-    def error_of_terms(self) -> Array:
-        """A hundredth of the relative error that the checks show in the highest moments."""
+    def mass_error(self) -> Array:
+        return abs(self.scores[()] - 1)
+
+    @property
+    def relative_error(self) -> Array:
+        """Of the highest moments, as far as the checks show it."""
         mass, errors = self.scores[()], []
         for a, (ends, halved) in enumerate(zip(self.outermost, self.alternating, strict=True)):
             size = self.scores[a, a]
@@ -78,7 +93,13 @@ class Moments(NamedTuple):
                 size = size * jnp.sqrt(size / mass) + abs(self.scores[a, a, a])
             # Halving the spacing of the trapezoid rule squares its error.
             errors.append(jnp.where(size == 0, 0, ends / size + (halved / size) ** 2))
-        return sum(errors[1:], errors[0]) / 100
+        return sum(errors[1:], errors[0])
+
+    @property
+    def need_no_refining(self) -> Array:
+        dtype = self.scores[()].dtype
+        precise = self.relative_error < relative_tolerance(dtype) / 10
+        return precise & (self.mass_error < mass_tolerance(dtype))
 
     def derivatives(self) -> dict[tuple[int, int], dict[tuple[int, ...], Array]]:
         """K's at η₀ = η, by their orders in η and η₀, with the weights scaled to sum to 1.
@@ -106,10 +127,38 @@ class Moments(NamedTuple):
 
 
 def moments_over(
-    points: Points, expand: Callable[[Any], Expansion], size: int, order: int, total: Callable
+    points: Points, expand: Callable[[Any], Expansion], size: int, order: int
 ) -> Moments:
-    """`expand(response)` is in `size` predictors, and `total` sums a list of arrays."""
-    heights, slopes, curvatures = jax.vmap(expand, out_axes=-1)(points.responses)
+    """`expand(response)` is in `size` predictors."""
+    terms = _terms(jax.vmap(expand, out_axes=-1)(points.responses), points, size, order)
+    return jax.tree.map(jnp.sum, terms)
+
+
+def moments_in_one_loop(
+    points: Points, expand: Callable[[Any], Expansion], size: int, order: int
+) -> Moments:
+    """The same sums, in a form that XLA compiles to one vectorised loop. Not for differentiating."""
+    count = len(points.log_weights)
+    if count <= _UNROLLED:  # the loop is then over the units
+        points = points._replace(outermost=np.zeros(count), alternating=np.zeros(count))
+        each = [trees.take(points, j) for j in range(count)]
+        return reduce(Moments.extended, [_terms(expand(p.responses), p, size, order) for p in each])
+    found = _terms(jax.vmap(expand, out_axes=-1)(points.responses), points, size, order)
+    terms, layout = jax.tree.flatten(found)
+    zeros = [np.zeros((), term.dtype) for term in terms]
+    totals = jax.lax.reduce(terms, zeros, lambda a, b: list(map(jax.lax.add, a, b)), (0,))
+    return jax.tree.unflatten(layout, totals)
+
+
+def no_moments(size: int, order: int, dtype: Any) -> Moments:
+    """Zeros, for the start of a loop."""
+    flat = (np.zeros((size,) * rank, dtype) for rank in range(3))
+    at = Points(None, np.zeros((), dtype))  # type: ignore[arg-type]
+    return trees.zeros(jax.eval_shape(lambda: _terms(tuple(flat), at, size, order)))
+
+
+def _terms(expansion: Any, points: Points, size: int, order: int) -> Moments:
+    heights, slopes, curvatures = expansion
     # Far in the tails the derivatives overflow before the mass vanishes.
     usable = _has_mass(points.log_weights + heights)
     scores: Any = {(): jnp.where(usable, jnp.exp(points.log_weights + heights), 0)}
@@ -124,22 +173,15 @@ def moments_over(
         mixed |= {(*pair, t): scores[t,] * curvature for t in range(size)}
     highest = [scores[(a,) * order] for a in range(size)]
     outermost, alternating = (jnp.asarray(check, heights.dtype) for check in points[2:])
-    checks = [abs(term) * outermost for term in highest], [term * alternating for term in highest]
-    terms, layout = jax.tree.flatten(Moments(scores, mixed, *checks))
-    return jax.tree.unflatten(layout, total(terms))
+    return Moments(
+        scores,
+        mixed,
+        [abs(term) * outermost for term in highest],
+        [term * alternating for term in highest],
+    )
 
 
-def in_one_pass(terms: list[Array]) -> list[Array]:
-    """Sums that XLA makes one loop, with all that leads to them. Not for differentiating."""
-    zeros = [np.zeros((), term.dtype) for term in terms]
-    return jax.lax.reduce(terms, zeros, lambda a, b: list(map(jnp.add, a, b)), (0,))
-
-
-def separately(terms: list[Array]) -> list[Array]:
-    return [term.sum() for term in terms]
-
-
-def for_differentiation(points: Points, height: Height, eta: Array) -> Points:
+def for_differentiation(points: Points, height: Height, eta: Any) -> Points:
     """Fixed points, with those that have no mass moved to where the derivatives are not NaN."""
     terms = points.log_weights + jax.vmap(height, (None, 0))(eta, points.responses)
     usable = _has_mass(terms)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import jax
@@ -74,13 +75,17 @@ def in_predictors(
     designs, offsets = jax.vmap(affine, out_axes=(1, 0))(x)
     if weights is not None:
         designs = jnp.where((weights[:, None] == 0) & ~jnp.isfinite(designs), 0, designs)
+
+    def loglik(eta: Any, y: Any, x: Any) -> Array:
+        return trace.evaluate("loglik", eta, *x, y)
+
     narrow = replace(
         density,
-        loglik=lambda eta, y, x: trace.evaluate("loglik", eta + x[1], x[0], y),
-        quantile=density.quantile
-        and (lambda u, eta, x: trace.evaluate("quantile", eta + x[1], x[0], u)),
+        loglik=loglik,
+        entrywise=loglik,
+        quantile=density.quantile and (lambda u, eta, x: trace.evaluate("quantile", eta, *x, u)),
         simulate=density.simulate
-        and (lambda key, eta, x: trace.evaluate("simulate", eta + x[1], x[0], key)),
+        and (lambda key, eta, x: trace.evaluate("simulate", eta, *x, key)),
     )
     return narrow, PredictorSpace(list(designs)), (x, offsets)
 
@@ -105,12 +110,13 @@ class _Trace:
         known = {self._theta: theta} | _values(self._x, x)
         return jnp.concatenate([*map(jnp.ravel, jaxprs.replay(self._closed, known, self.cut, {}))])
 
-    def evaluate(self, name: str, eta: Array, x: Any, random: Any) -> Any:
-        ends = np.cumsum([variable.aval.size for variable in self.cut])
-        known = {
-            variable: eta[end - variable.aval.size : end].reshape(variable.aval.shape)
-            for variable, end in zip(self.cut, ends, strict=True)
-        }
+    def evaluate(self, name: str, eta: Any, x: Any, offsets: Array, random: Any) -> Any:
+        entries, known = (eta[a] + offsets[a] for a in range(len(offsets))), {}
+        for variable in self.cut:
+            own = list(islice(entries, variable.aval.size))
+            known[variable] = (own[0] if len(own) == 1 else jnp.stack(own)).reshape(
+                variable.aval.shape
+            )
         known |= _values(self._x, x) | _values(self._randoms[name], random)
         outputs, layout = jax.tree.flatten(self._outputs[name])
         results = jaxprs.replay(self._closed, known, outputs, {})

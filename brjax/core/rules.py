@@ -11,16 +11,22 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 from brjax.core.density import Density
-from brjax.numerics import quadrature, trees
+from brjax.numerics import quadrature, quick_quadrature, trees
 from brjax.numerics.chunks import any_in_batch
+from brjax.numerics.implicit import close, frozen
 from brjax.numerics.vectorised import vectorised
 
-_QUICK_NODES = 48
 _QUICK_COUNTS = 32
 
 
 def mass_tolerance(dtype: Any) -> float:
-    return 1e-6 if dtype == jnp.float64 else 2e-3
+    """In float64 it must admit JAX's beta function, whose logarithm is off by up to 1.2e-6."""
+    return 2e-6 if dtype == jnp.float64 else 2e-3
+
+
+def relative_tolerance(dtype: Any) -> float:
+    """Of a unit's highest moments. An estimate's error is about this times its bias."""
+    return 1e-4 if dtype == jnp.float64 else 1e-2
 
 
 class Points(NamedTuple):
@@ -29,13 +35,13 @@ class Points(NamedTuple):
     responses: Any
     log_weights: Array
     outermost: Any = 0
-    """1 for the last points in each tail, whose terms must be negligible."""
+    """Weights for the last points in each tail, whose terms must be negligible."""
     alternating: Any = 0
     """±1 along a trapezoid rule, which gives its difference from the rule with half the points."""
 
 
 SumOver = Callable[[Points], Any]
-"""The sums that are wanted, as a pytree with an `error`."""
+"""Gives the `Moments` that are wanted."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,8 @@ class Rule:
     has_unit_mass: ClassVar[bool] = True
     """False where the weights divide by the density, so that its constants do not matter."""
     is_random: ClassVar[bool] = False
+    is_searched: ClassVar[bool] = False
+    """Whether the points are placed by a search for the mass."""
 
     @property
     def size(self) -> int:
@@ -55,8 +63,12 @@ class Rule:
         """An observed `y` lends its type, and guides the search for the mass."""
         raise NotImplementedError
 
-    def quick_sums(self, sum_over: SumOver, eta: Array, y: Any, x: Any) -> Any:
+    def quick_sums(self, sum_over: SumOver, zeros: Any, eta: Array, y: Any, x: Any) -> Any:
         """The sums over far fewer points, which serve for most densities; or None."""
+
+    def typical(self, eta: Array, y: Any, x: Any) -> Any:
+        """A response that guides the search for the mass near η at least as well as `y`."""
+        return y
 
     def _heights(self, eta: Array, responses: Any, x: Any) -> Array:
         return jax.vmap(self.density.log_density, (None, 0, None))(eta, responses, x)
@@ -94,53 +106,73 @@ class Listed(Rule):
 
 class Counts(Rule):
     default_size = 384
+    is_searched = True
 
     def points(self, eta: Array, y: Any, x: Any, key: Array) -> Points:
         extent = self.density.extent(eta, x, y)
         counts, log_weights = quadrature.lattice_rule(extent.lower, extent.upper, self.size)
         return Points(counts.astype(y.dtype), log_weights)
 
-    def quick_sums(self, sum_over: SumOver, eta: Array, y: Any, x: Any) -> Any:
+    def quick_sums(self, sum_over: SumOver, zeros: Any, eta: Array, y: Any, x: Any) -> Any:
         """From zero upwards, until the mass is complete. All units then share their log y!."""
         if self.density.nodes is not None:
             return None
         offsets = np.arange(_QUICK_COUNTS)
+        last = 20 * (offsets[::-1] < 2)  # the rest of a slow geometric tail is many such terms
 
         def block(first: Array) -> Any:
             weights = jnp.zeros(_QUICK_COUNTS, eta.dtype)
-            return sum_over(Points((first + offsets).astype(y.dtype), weights, offsets[::-1] < 2))
+            return sum_over(Points((first + offsets).astype(y.dtype), weights, last))
 
         def is_incomplete(first: Array, sums: Any) -> Array:
             small = (first < self.size) & (y < self.size - 100)
-            return (first == 0) | (small & ~(sums.error < mass_tolerance(eta.dtype) / 200))
+            return (first == 0) | (small & ~sums.need_no_refining)
 
         def extend(state: tuple[Array, Any]) -> tuple[Array, Any]:
             first, sums = state
             longer = sums.extended(block(first))
             return first + _QUICK_COUNTS, trees.select(is_incomplete(*state), longer, sums)
 
-        zero = jnp.zeros((), jnp.int32)
-        start = zero, trees.zeros(jax.eval_shape(block, zero))
-        return jax.lax.while_loop(lambda s: any_in_batch(is_incomplete(*s)), extend, start)[1]
+        return _while_any(is_incomplete, extend, zeros)
 
 
 class Continuous(Rule):
     default_size = 160
+    is_searched = True
 
     def points(self, eta: Array, y: Any, x: Any, key: Array) -> Points:
         extent, on_line = self.density.extent(eta, x, y), self.density.on_line(eta, x)
         extent, abrupt = quadrature.find_ends(vectorised(on_line), extent)
         return self._mapped(*quadrature.real_rule(extent, self.size, abrupt))
 
-    def quick_sums(self, sum_over: SumOver, eta: Array, y: Any, x: Any) -> Any:
+    def quick_sums(self, sum_over: SumOver, zeros: Any, eta: Array, y: Any, x: Any) -> Any:
         if self.density.nodes is not None:
             return None
+        placement = quick_quadrature.place(*self._search(eta, y, x))
+
+        def is_coarse(passes: Array, sums: Any) -> Array:
+            return (passes == 0) | ((passes == 1) & ~sums.need_no_refining)
+
+        def refine(state: tuple[Array, Any]) -> tuple[Array, Any]:
+            passes, sums = state
+            further = sum_over(self._mapped(*placement.rule(passes)))
+            finer = trees.select(passes == 0, further, sums.interleaved(further))
+            return passes + 1, trees.select(is_coarse(*state), finer, sums)
+
+        return _while_any(is_coarse, refine, zeros)
+
+    def typical(self, eta: Array, y: Any, x: Any) -> Any:
+        if self.density.nodes is not None:
+            return y
+        log_density, *rest = self._search(eta, y, x)
+        search = frozen(close(log_density, rest[0])), *rest
+        mode = self.density.from_line(quick_quadrature.find_mode(*search)[0])[0]
+        return jnp.where(jnp.isfinite(mode), mode, y)
+
+    def _search(self, eta: Array, y: Array, x: Any) -> tuple[Any, Array, float]:
         # On the scale of a logarithm a step of 3 is long. The real line has no such unit.
         longest = np.inf if self.density.support == "real" else 3.0
-        hint = self.density.to_line(y.astype(eta.dtype))
-        extent = quadrature.locate_quickly(self.density.on_line(eta, x), hint, longest)
-        place = vectorised(lambda at: self._mapped(*quadrature.real_rule(at, _QUICK_NODES)))
-        return sum_over(place(extent))
+        return self.density.on_line(eta, x), self.density.to_line(y.astype(eta.dtype)), longest
 
     def _mapped(self, z: Array, log_weights: Array) -> Points:
         (responses, log_slopes), index = self.density.from_line(z), np.arange(len(z))
@@ -180,6 +212,12 @@ class Draws(Rule):
         keys = jax.random.split(key, self.size)
         draws = jax.vmap(self.density.simulate, (0, None, None))(keys, eta, x)
         return Points(draws, -self._heights(eta, draws, x))
+
+
+def _while_any(condition: Callable[..., Array], advance: Callable[..., Any], sums: Any) -> Any:
+    """The sums after a loop over (counter, sums), whose counter all units and replicates share."""
+    start = jnp.zeros((), jnp.int32), sums
+    return jax.lax.while_loop(lambda state: any_in_batch(condition(*state)), advance, start)[1]
 
 
 def _ends(size: int) -> np.ndarray:

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from brjax.core.density import Density
-from brjax.core.rules import mass_tolerance
 from brjax.numerics import inversion
 
 _CELLS = 128
@@ -46,4 +45,4 @@ def draw_unit(density: Density, eta: Array, y: Any, x: Any, noise: Array) -> tup
         z, total = inversion.real_quantile(density.on_line(eta, x), extent, noise, cells)
         response = density.from_line(z)[0]
     # Draws feel a missing tail far less than third moments do.
-    return response, jnp.abs(total - 1) < min(100 * mass_tolerance(eta.dtype), 5e-3)
+    return response, jnp.abs(total - 1) < (1e-4 if eta.dtype == jnp.float64 else 5e-3)

@@ -15,7 +15,7 @@ from jax import Array
 
 from brjax.core import moments
 from brjax.core.moments import Moments
-from brjax.core.rules import Points, Rule, mass_tolerance
+from brjax.core.rules import Points, Rule, mass_tolerance, relative_tolerance
 from brjax.core.spaces import Form, Space, Units, contraction
 from brjax.core.sums import Sums, along
 from brjax.numerics import trees
@@ -108,10 +108,9 @@ class RuleTable(Table):
 
     @property
     def is_accurate(self) -> Array:
-        errors = self._tabulated[1] if self._size <= FEW_PREDICTORS else self._errors_of_many()
+        passed = self._tabulated[1] if self._size <= FEW_PREDICTORS else self._check_many()
         weights = self.units.weights
-        errors = errors if weights is None else jnp.where(weights == 0, 0, errors)
-        return jnp.all(errors < mass_tolerance(errors.dtype))
+        return jnp.all(passed if weights is None else passed | (weights == 0))
 
     def _tensor(self, first: int, second: int) -> Array | None:
         if self._size > FEW_PREDICTORS:
@@ -125,10 +124,12 @@ class RuleTable(Table):
     @cached_property
     def _tabulated(self) -> tuple[Any, Array]:
         found = self.space.each(self._moments, *self.units[:2], self.units.chunk)
-        return found.derivatives(), self._error(found)
+        return found.derivatives(), self._passes(found)
 
-    def _error(self, found: Moments) -> Array:
-        return found.error if self._rule.has_unit_mass else found.error_of_terms
+    def _passes(self, found: Moments) -> Array:
+        dtype = self.units.eta.dtype
+        has_mass = found.mass_error < mass_tolerance(dtype) if self._rule.has_unit_mass else True
+        return has_mass & (found.relative_error < relative_tolerance(dtype))
 
     def _moments(self, eta: Array, datum: Any) -> Moments:
         """By the rule's quick points, or by its full set for a unit that they do not serve."""
@@ -136,26 +137,28 @@ class RuleTable(Table):
         y, x, key, anchor = datum
         place = frozen(close(lambda: rule.points(anchor, y, x, key)))
         response = trees.zeros(jax.eval_shape(lambda: trees.take(place().responses, 0)))
-        height = close(
-            lambda at, response: rule.density.log_density(at, response, x), eta, response
-        )
+        height = close(lambda at, y: rule.density.of_entries(at, y, x), tuple(eta), response)
 
         def fast(points: Points) -> Moments:
             fixed, at = frozen((height, eta))
-            one = vectorised(lambda response: expand(lambda e: fixed(e, response), at, order))
-            return moments.moments_over(points, one, size, order, moments.in_one_pass)
+            one = vectorised(
+                lambda response: expand(lambda e: fixed(tuple(e), response), at, order)
+            )
+            return moments.moments_in_one_loop(points, one, size, order)
 
         def differentiable(height: Any, eta: Array, place: Any) -> Moments:
             def one(response: Any) -> moments.Expansion:
-                return moments.expand_at_once(lambda at: height(at, response), eta, order)
+                return moments.expand_at_once(lambda at: height(tuple(at), response), eta, order)
 
-            points = moments.for_differentiation(place(), height, eta)
-            return moments.moments_over(points, one, size, order, moments.separately)
+            points = moments.for_differentiation(place(), height, tuple(eta))
+            return moments.moments_over(points, one, size, order)
 
-        quick = rule.quick_sums(fast, *frozen((eta, y, x)))
+        quick = rule.quick_sums(
+            fast, moments.no_moments(size, order, eta.dtype), *frozen((eta, y, x))
+        )
         if quick is None:
             return differentiate_as(fast(place()), differentiable, height, eta, place)
-        poor = ~(quick.error < mass_tolerance(eta.dtype) / 10)
+        poor = ~quick.need_no_refining
         found = jax.lax.cond(
             any_in_batch(poor), lambda: trees.select(poor, fast(place()), quick), lambda: quick
         )
@@ -177,10 +180,10 @@ class RuleTable(Table):
         at_eta, at_truth = (heights(at, points.responses, x) for at in (eta, truth))
         return moments.expected_loglik(at_eta, at_truth, points.log_weights)
 
-    def _errors_of_many(self) -> Array:
+    def _check_many(self) -> Array:
         """With many predictors, the checks are on the score in one direction that moves all."""
 
-        def error(eta: Array, datum: Any) -> Array:
+        def passes(eta: Array, datum: Any) -> Array:
             x, points = self._points(eta, datum)
             direction = np.sqrt(np.arange(2, len(eta) + 2, dtype=eta.dtype))
 
@@ -189,9 +192,7 @@ class RuleTable(Table):
                 value, slope = jax.jvp(height, (eta,), (direction,))
                 return value, [slope], {(0, 0): jnp.zeros_like(slope)}
 
-            return self._error(
-                moments.moments_over(points, one, 1, self._order, moments.separately)
-            )
+            return self._passes(moments.moments_over(points, one, 1, self._order))
 
         units = frozen(self.function_units)
-        return self.space.each(error, *units[:2], units.chunk)
+        return self.space.each(passes, *units[:2], units.chunk)

@@ -13,8 +13,11 @@ from brjax.core.likelihood import Likelihood
 from brjax.core.point import Point
 from brjax.methods.score import ScoreMethod, evaluation
 from brjax.numerics import arrow
+from brjax.numerics.roots import approach
 from brjax.numerics.scoring import Equation, Evaluation
 
+_INTEGRATED = 1e-6
+"""The default tolerance where quadrature is only about so accurate."""
 _PAIR = {"adjustment", "penalty"}
 
 
@@ -192,7 +195,10 @@ class AdjustedScore(ScoreMethod):
 
     def _solve_in(self, likelihood: Likelihood, start: Array) -> Fit:
         """The root and its covariances, on the scale of the likelihood's geometry."""
-        fit = super()._solve(likelihood, start)
+        if self._expected_order() and likelihood.integrates_each_unit:
+            fit = self._solve_from_nearby(likelihood, start)
+        else:
+            fit = super()._solve(likelihood, start)
         point = Point(likelihood, fit.position)
         if fit.cov is None:
             return fit.with_covariance(self._covariance(point), point.expectations_hold)
@@ -202,6 +208,21 @@ class AdjustedScore(ScoreMethod):
         if likelihood.is_monte_carlo:
             fit = fit._replace(mc_cov=self._monte_carlo_covariance(likelihood, fit.position))
         return fit
+
+    def _solve_from_nearby(self, likelihood: Likelihood, start: Array) -> Fit:
+        """Far from the root the adjustment is negligible, so plain Newton steps go first."""
+
+        def newton(position: Array, _: Array) -> Evaluation:
+            point = Point(likelihood, position)
+            inverse, definite = point.newton_metric
+            step, variance = arrow.apply(inverse, point.score), inverse.diagonal()
+            free = evaluation(point.score, step, variance, point.objective, definite=definite)
+            return likelihood.geometry.confine(position, free, inverse)
+
+        near = approach(newton, start, likelihood.geometry.projection)
+        method = self._with_tolerance(_INTEGRATED) if likelihood.dtype == jnp.float64 else self
+        fit = ScoreMethod._solve(method, likelihood.guided_by(near.position), near.position)
+        return fit._replace(iterations=near.iterations + fit.iterations)
 
     def _objective(self, model: Any) -> Any:
         if self._gives("penalty"):

@@ -93,8 +93,10 @@ class Distribution(Regression):
             return nearest(likelihood, *targets)
 
         designs: list[Any] = [x[name] for name, _ in self.links]
+        density = model._density(self._parameters)
         density = replace(
-            model._density(self._parameters),
+            density,
+            entrywise=density.loglik,
             convention=Convention.OBSERVED_FOR_ML,
             steering=Steering.OBSERVED,
         )

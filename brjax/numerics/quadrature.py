@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from brjax.numerics.modes import Newton, find_modes
-from brjax.numerics.vectorised import vectorised
+from brjax.numerics.special import log_logistic_tails, logistic_tails
 
 LogDensity = Callable[[Array], Array]
 
@@ -20,8 +19,6 @@ _ZOOM_POINTS = 17
 _BLOCK_LEVELS = 27
 _CLUSTERED = 28
 """Points that approach an end of the support, each e times nearer than the last."""
-_DISTANCES = 4.0 * 2 ** np.array([0, 0.5, 0.8, 1, 1.3, 1.6, 2, 2.5, 3, 4, 5, 6.5, 8, 11, 16, 30])
-"""At which `locate_quickly` tries each tail, in standard deviations."""
 
 
 class Extent(NamedTuple):
@@ -81,30 +78,6 @@ def locate(log_density: LogDensity, hint: Array, counts: bool = False) -> Extent
     )
 
 
-def locate_quickly(log_density: LogDensity, hint: Array, longest_step: float) -> Extent:
-    """As `locate` for a smooth density with one mode, by Newton's method. NaN if that fails."""
-
-    def newton(at: Array, move: Array, _: Array) -> Newton:
-        one = jnp.ones_like(at)
-        (value, slope), (_, curvature) = jax.jvp(
-            lambda z: jax.jvp(log_density, (z,), (one,)), (at,), (one,)
-        )
-        step = jnp.clip(slope / abs(curvature), -longest_step, longest_step)
-        return Newton(step, step * slope, move * slope, value, abs(curvature))
-
-    mode, at_mode = find_modes(vectorised(newton), hint, hint, tolerance=0.05, max_steps=16)
-    scale = jax.lax.rsqrt(at_mode.curvature)
-    distances = _DISTANCES.astype(hint.dtype)
-    negligible = (26 if hint.dtype == jnp.float64 else 16) + np.log(distances)
-
-    def reach(side: int) -> Array:
-        heights = jax.vmap(vectorised(log_density))(mode + side * scale * distances)
-        matters = at_mode.value - heights < negligible
-        return scale * jnp.where(matters, np.append(distances[1:], distances[-1]), 4).max()
-
-    return Extent(mode, 1.5 * scale, mode - reach(-1), mode + reach(1))
-
-
 def find_ends(log_density: LogDensity, extent: Extent) -> tuple[Extent, Array]:
     """The extent without what lies beyond the support, and whether it ends there on each side."""
     peak, outer = log_density(extent.mode), jnp.stack([extent.lower, extent.upper])
@@ -130,28 +103,24 @@ def sinh_grid(extent: Extent, shares: Array) -> Array:
     return first + (last - first) * shares
 
 
-def real_rule(extent: Extent, nodes: int, abrupt: Array | None = None) -> tuple[Array, Array]:
+def real_rule(extent: Extent, nodes: int, abrupt: Array) -> tuple[Array, Array]:
     """Points and log weights of the trapezoid rule after a sinh map, which shortens heavy tails.
 
-    Towards an `abrupt` end the points crowd geometrically, since the integrand may be infinite
-    there.
+    Towards an `abrupt` end the points crowd geometrically: the integrand may be infinite there.
     """
-
-    def place(index: Array) -> Array:
-        share = index / (nodes - 1)
-        if abrupt is not None:
-            before, after = abrupt.astype(index.dtype) * min(_CLUSTERED, nodes // 4)
-            index, length = index - before, nodes - 1 - before - after
-            index += abrupt[0] * jax.nn.softplus(-index) - abrupt[1] * jax.nn.softplus(
-                index - length
-            )
-            share = index / length
-        growth = jnp.exp(sinh_grid(extent, share))
-        return extent.mode + extent.scale * (growth - 1 / growth) / 2
-
-    index = np.arange(nodes, dtype=extent.mode.dtype)
-    points, spacings = jax.jvp(place, (index,), (np.ones_like(index),))
-    return points, jnp.log(spacings)
+    before, after = abrupt.astype(extent.mode.dtype) * min(_CLUSTERED, nodes // 4)
+    index, length = np.arange(nodes, dtype=before.dtype) - before, nodes - 1 - before - after
+    # The index less a softplus at each abrupt end, and its slope.
+    rising, past = logistic_tails(index), logistic_tails(index - length)
+    bends = log_logistic_tails(index)[0], log_logistic_tails(index - length)[1]
+    shares = (index - abrupt[0] * bends[0] + abrupt[1] * bends[1]) / length
+    slopes = jnp.where(
+        2 * index < length,
+        jnp.where(abrupt[0], rising[0], 1) - abrupt[1] * past[0],
+        jnp.where(abrupt[1], past[1], 1) - abrupt[0] * rising[1],
+    )
+    t, spacings = jax.jvp(lambda at: sinh_grid(extent, at), (shares,), (slopes / length,))
+    return extent.mode + extent.scale * jnp.sinh(t), jnp.log(extent.scale * jnp.cosh(t) * spacings)
 
 
 def hermite_rule(nodes: int, dimensions: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:

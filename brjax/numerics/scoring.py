@@ -70,6 +70,9 @@ class Limits(NamedTuple):
     drift: float
     """Below this, variances that still change show that there is no root."""
 
+    only_approach: bool = False
+    """Whether to stop at the tolerance even while the variances change."""
+
     @classmethod
     def of(cls, dtype: Any, tolerance: Any) -> "Limits":
         default = cls(1e-8, 1e-4, 1e-6) if dtype == jnp.float64 else cls(1e-4, 1e-2, 1e-2)
@@ -232,7 +235,7 @@ def _verdict(
 ) -> Array:
     size, definite, drift = state.evaluation.size, state.evaluation.definite, state.drift
     small = (size < limits.tolerance) | ((size < limits.noise) & (state.unimproved >= 4))
-    settled = small & (drift == 0)
+    settled = small & ((drift == 0) | limits.only_approach)
     exhausted = (state.iterations >= max_iterations) | (state.rejections >= _MAX_REJECTIONS)
     no_root = (jnp.abs(drift) >= 4) & (diverging | exhausted | (~definite & (size < 1e-2)))
     verdicts = [

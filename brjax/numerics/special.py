@@ -207,7 +207,7 @@ def expm1_ratio(x: Array) -> Array:
     return jnp.where(small, _polynomial(terms, jnp.where(small, x, 0)), (jnp.exp(away) - 1) / away)
 
 
-_STIRLING = (
+STIRLING = (
     1 / 12,
     -1 / 360,
     1 / 1260,
@@ -230,7 +230,7 @@ def _stirling_error(x: Array, order: int) -> Array:
     small = x < _STIRLING_FROM
     z = jnp.where(small, x + _STIRLING_FROM, x)
     coefficients = tuple(
-        c * math.prod(-(2 * k + 1 + j) for j in range(order)) for k, c in enumerate(_STIRLING)
+        c * math.prod(-(2 * k + 1 + j) for j in range(order)) for k, c in enumerate(STIRLING)
     )
     series = _polynomial(coefficients, 1 / z**2) / z ** (order + 1)
     # Γ(x + m) = x (x + 1) … (x + m − 1) Γ(x) brings small arguments within the series' reach.
@@ -249,7 +249,7 @@ def reciprocal_stirling_error(a: Array) -> Array:
     small = a < 1 / _STIRLING_FROM
     near = jnp.where(small, a, 0)
     return jnp.where(
-        small, near * _polynomial(_STIRLING, near**2), stirling_error(1 / jnp.where(small, 1, a), 0)
+        small, near * _polynomial(STIRLING, near**2), stirling_error(1 / jnp.where(small, 1, a), 0)
     )
 
 

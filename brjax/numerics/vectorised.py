@@ -17,6 +17,7 @@ from brjax.numerics import jaxprs, special
 from brjax.numerics.implicit import differentiate_as, frozen
 
 T = TypeVar("T")
+_SHIFT = 8
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 
@@ -71,10 +72,39 @@ def _sin_pi(x: Array) -> Array:
     return x * special.horner(terms, x * x)
 
 
+def _log_gamma_above_zero(order: int, x: Array) -> Array:
+    """By Stirling's series at z = x + 8, and Γ(z) = P Γ(x) with P = x (x + 1) … (x + 7)."""
+    small = x < _SHIFT
+    z, product, slope, curvature = jnp.where(small, x + _SHIFT, x), x, 1.0, 0.0
+    for j in range(1, _SHIFT):
+        curvature, slope, product = (
+            curvature * (x + j) + 2 * slope,
+            slope * (x + j) + product,
+            product * (x + j),
+        )  # type: ignore[assignment]
+    r = 1 / z
+    terms = [
+        c * math.prod(range(2 * k + 1, 2 * k + 1 + order)) for k, c in enumerate(special.STIRLING)
+    ]
+    series = special.horner(terms, r * r) * r
+    if order == 0:
+        stirling = (z - 0.5) * _log(z) - z + special.HALF_LOG_2PI + series
+        return stirling - _log(jnp.where(small, product, 1))
+    if order == 1:
+        return _log(z) - r * (0.5 + series) - jnp.where(small, slope / product, 0)
+    shift = (slope * slope - curvature * product) / (product * product)
+    return r + r * r * (0.5 + series) + jnp.where(small, shift, 0)
+
+
 def _log_gamma(order: int, x: Array) -> Array:
+    # Without the barrier, XLA would repeat log y! in the loop over every unit.
+    return jax.lax.optimization_barrier(_reflected_log_gamma(order, x))
+
+
+def _reflected_log_gamma(order: int, x: Array) -> Array:
     """log |Γ| or one of its first two derivatives, by reflection below zero."""
     fraction, positive = x - jnp.round(x), x > 0
-    value = vectorised(partial(special.log_gamma, order=order))(jnp.where(positive, x, 1 - x))
+    value = _log_gamma_above_zero(order, jnp.where(positive, x, 1 - x))
     ratio = math.pi / _sin_pi(fraction)
     if order == 0:
         return jnp.where(x == jnp.inf, x, jnp.where(positive, value, _log(abs(ratio)) - value))
@@ -100,7 +130,27 @@ def _polygamma(equation: Any, *rest: Any) -> list[Array] | None:
     return _trigamma(equation, *rest) if isinstance(order, Literal) and order.val == 1 else None
 
 
+def _reciprocal(x: Array, done: dict[Any, Any]) -> Array:
+    """Derivatives divide by the same few numbers many times, and a product is far faster."""
+    if (key := ("reciprocal", id(x))) not in done:
+        done[key] = 1 / jnp.asarray(x), x
+    return done[key][0]
+
+
+def _divide(equation: Any, operands: list[Any], _: Any, done: dict[Any, Any]) -> Any:
+    if equation.outvars[0].aval.dtype != jnp.float64:
+        return None
+    return [operands[0] * _reciprocal(operands[1], done)]
+
+
+def _integer_power(equation: Any, operands: list[Any], _: Any, done: dict[Any, Any]) -> Any:
+    power = equation.params["y"]
+    return [_reciprocal(operands[0], done) ** -power] if power < 0 else None
+
+
 _SUBSTITUTES = {
+    "div": _divide,
+    "integer_pow": _integer_power,
     "jit": jaxprs.inline("jaxpr"),
     "custom_jvp_call": jaxprs.inline("call_jaxpr"),
     "log": _in_float64(_log),

@@ -207,6 +207,7 @@ class AFT(Regression):
         density = Density(
             loglik=unit.loglik,
             kernel=unit.kernel,
+            entrywise=unit.loglik,
             simulate=unit.simulate,
             rule=unit.rule,
             nodes=(len(_BREAKS) + atoms - 1) * len(_GAUSS[0]) + atoms,

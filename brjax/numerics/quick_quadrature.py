@@ -1,0 +1,68 @@
+"""A short trapezoid rule for a smooth density with one mode. Its user must check its error."""
+
+from functools import cache
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from brjax.numerics.modes import Newton, find_modes
+from brjax.numerics.quadrature import LogDensity
+from brjax.numerics.vectorised import vectorised
+
+_NODES = 48
+_REACHES = np.array([3.5, 5, 8, 11, 16, 32, 256, 2**14, 2**24])
+"""How far the rule may go into a tail, in standard deviations."""
+
+
+class Placement(NamedTuple):
+    mode: Array
+    deviation: Array
+    """From the curvature at the mode."""
+    reaches: Array
+    """The index of the pair of reaches."""
+
+    def rule(self, shifted: Array) -> tuple[Array, Array]:
+        """Points and log weights. The `shifted` ones, if that is 1, lie halfway between."""
+        row = self.reaches + shifted * len(_REACHES) ** 2
+        offsets, log_weights = (jnp.asarray(table, self.mode.dtype)[row] for table in _grids())
+        return self.mode + self.deviation * offsets, log_weights + jnp.log(self.deviation)
+
+
+def find_mode(log_density: LogDensity, hint: Array, longest_step: float) -> tuple[Array, Newton]:
+    """To a fraction of a standard deviation; NaN if a few of Newton's steps do not find it."""
+
+    def newton(at: Array, move: Array, _: Array) -> Newton:
+        one = jnp.ones_like(at)
+        (value, slope), (_, curvature) = jax.jvp(
+            lambda z: jax.jvp(log_density, (z,), (one,)), (at,), (one,)
+        )
+        step = jnp.clip(slope / abs(curvature), -longest_step, longest_step)
+        return Newton(step, step * slope, move * slope, value, abs(curvature))
+
+    return find_modes(vectorised(newton), hint, hint, tolerance=0.1, max_steps=20)
+
+
+def place(log_density: LogDensity, hint: Array, longest_step: float) -> Placement:
+    mode, near = find_mode(log_density, hint, longest_step)
+    deviation, count = jax.lax.rsqrt(near.curvature), len(_REACHES) - 1
+    distances = np.append(-_REACHES[:-1], _REACHES[:-1]).astype(hint.dtype)
+    heights = jax.vmap(vectorised(log_density))(mode + deviation * distances)
+    negligible = (24 if hint.dtype == jnp.float64 else 15) + np.log(abs(distances))
+    matters = (near.value - heights < negligible) & (heights < jnp.inf)
+    # Each tail is taken to fall steadily, so its reach is the count of distances that matter.
+    digits = np.repeat([len(_REACHES), 1], count).astype(hint.dtype)
+    return Placement(mode, deviation, jnp.sum(matters * digits).astype(jnp.int32))
+
+
+@cache
+def _grids() -> tuple[np.ndarray, np.ndarray]:
+    """For each shift and pair of reaches, in standard deviations: 1.5 sinh t, and log weights."""
+    ends = np.arcsinh(_REACHES / 1.5)
+    spacing = (ends[:, None] + ends)[:, :, None] / (_NODES - 1)
+    t = np.stack([spacing * (np.arange(_NODES) + s) - ends[:, None, None] for s in (0, 0.5)])
+    return 1.5 * np.sinh(t).reshape(-1, _NODES), np.log(1.5 * np.cosh(t) * spacing).reshape(
+        -1, _NODES
+    )
