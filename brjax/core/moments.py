@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial, reduce
-from itertools import combinations_with_replacement, product
+from itertools import combinations_with_replacement, product, zip_longest
 from typing import Any, NamedTuple
 
 import jax
@@ -87,13 +87,13 @@ class Moments(NamedTuple):
     def relative_error(self) -> Array:
         """Of the highest moments, as far as the checks show it."""
         mass, errors = self.scores[()], []
-        for a, (ends, halved) in enumerate(zip(self.outermost, self.alternating, strict=True)):
+        for a, (ends, halved) in enumerate(zip_longest(*self[2:], fillvalue=0)):
             size = self.scores[a, a]
             if (a, a, a) in self.scores:
                 size = size * jnp.sqrt(size / mass) + abs(self.scores[a, a, a])
             # Halving the spacing of the trapezoid rule squares its error.
             errors.append(jnp.where(size == 0, 0, ends / size + (halved / size) ** 2))
-        return sum(errors[1:], errors[0])
+        return sum(errors, jnp.zeros_like(mass))
 
     @property
     def need_no_refining(self) -> Array:
@@ -106,8 +106,13 @@ class Moments(NamedTuple):
 
         That makes Monte Carlo informations definite, and gives good steps far from the root.
         """
-        raw, mixed = jax.tree.map(lambda total: total / self.scores[()], self[:2])
-        axes, mean = range(len(self.outermost)), lambda *index: raw[tuple(sorted(index))]
+        share = 1 / self.scores[()]
+        raw, mixed = jax.tree.map(lambda total: total * share, self[:2])
+        axes = [index[0] for index in sorted(raw) if len(index) == 1]
+
+        def mean(*index: int) -> Array:
+            return raw[tuple(sorted(index))]
+
         found: Any = {
             (1, 0): {(a,): mean(a) for a in axes},
             (1, 1): {(a, b): mean(a, b) - mean(a) * mean(b) for a, b in product(axes, axes)},
@@ -140,7 +145,6 @@ def moments_in_one_loop(
     """The same sums, in a form that XLA compiles to one vectorised loop. Not for differentiating."""
     count = len(points.log_weights)
     if count <= _UNROLLED:  # the loop is then over the units
-        points = points._replace(outermost=np.zeros(count), alternating=np.zeros(count))
         each = [trees.take(points, j) for j in range(count)]
         return reduce(Moments.extended, [_terms(expand(p.responses), p, size, order) for p in each])
     found = _terms(jax.vmap(expand, out_axes=-1)(points.responses), points, size, order)
@@ -150,11 +154,10 @@ def moments_in_one_loop(
     return jax.tree.unflatten(layout, totals)
 
 
-def no_moments(size: int, order: int, dtype: Any) -> Moments:
-    """Zeros, for the start of a loop."""
-    flat = (np.zeros((size,) * rank, dtype) for rank in range(3))
-    at = Points(None, np.zeros((), dtype))  # type: ignore[arg-type]
-    return trees.zeros(jax.eval_shape(lambda: _terms(tuple(flat), at, size, order)))
+def no_moments(like: Points, size: int, order: int) -> Moments:
+    """Zeros, for the start of a loop over points with these checks."""
+    flat = tuple(np.zeros((size,) * rank, like.log_weights.dtype) for rank in range(3))
+    return trees.zeros(jax.eval_shape(lambda: moments_over(like, lambda _: flat, size, order)))
 
 
 def _terms(expansion: Any, points: Points, size: int, order: int) -> Moments:
@@ -172,13 +175,11 @@ def _terms(expansion: Any, points: Points, size: int, order: int) -> Moments:
         mixed[pair] = scores[()] * curvature
         mixed |= {(*pair, t): scores[t,] * curvature for t in range(size)}
     highest = [scores[(a,) * order] for a in range(size)]
-    outermost, alternating = (jnp.asarray(check, heights.dtype) for check in points[2:])
-    return Moments(
-        scores,
-        mixed,
-        [abs(term) * outermost for term in highest],
-        [term * alternating for term in highest],
+    outermost, alternating = (
+        [] if check is None else [term * jnp.asarray(check, term.dtype) for term in highest]
+        for check in points[2:]
     )
+    return Moments(scores, mixed, list(map(abs, outermost)), alternating)
 
 
 def for_differentiation(points: Points, height: Height, eta: Any) -> Points:

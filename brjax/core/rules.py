@@ -34,14 +34,17 @@ class Points(NamedTuple):
 
     responses: Any
     log_weights: Array
-    outermost: Any = 0
+    outermost: Any = None
     """Weights for the last points in each tail, whose terms must be negligible."""
-    alternating: Any = 0
+    alternating: Any = None
     """±1 along a trapezoid rule, which gives its difference from the rule with half the points."""
 
 
-SumOver = Callable[[Points], Any]
-"""Gives the `Moments` that are wanted."""
+class Summing(NamedTuple):
+    """Functions of `Points`: the `Moments` that are wanted, and zeros shaped like those."""
+
+    over: Callable[[Points], Any]
+    zeros: Callable[[Points], Any]
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,7 @@ class Rule:
         """An observed `y` lends its type, and guides the search for the mass."""
         raise NotImplementedError
 
-    def quick_sums(self, sum_over: SumOver, zeros: Any, eta: Array, y: Any, x: Any) -> Any:
+    def quick_sums(self, summing: Summing, eta: Array, y: Any, x: Any) -> Any:
         """The sums over far fewer points, which serve for most densities; or None."""
 
     def typical(self, eta: Array, y: Any, x: Any) -> Any:
@@ -111,18 +114,18 @@ class Counts(Rule):
     def points(self, eta: Array, y: Any, x: Any, key: Array) -> Points:
         extent = self.density.extent(eta, x, y)
         counts, log_weights = quadrature.lattice_rule(extent.lower, extent.upper, self.size)
-        return Points(counts.astype(y.dtype), log_weights)
+        return Points(counts.astype(y.dtype), log_weights, np.zeros(self.size))
 
-    def quick_sums(self, sum_over: SumOver, zeros: Any, eta: Array, y: Any, x: Any) -> Any:
+    def quick_sums(self, summing: Summing, eta: Array, y: Any, x: Any) -> Any:
         """From zero upwards, until the mass is complete. All units then share their log y!."""
         if self.density.nodes is not None:
             return None
         offsets = np.arange(_QUICK_COUNTS)
         last = 20 * (offsets[::-1] < 2)  # the rest of a slow geometric tail is many such terms
 
-        def block(first: Array) -> Any:
+        def block(first: Any) -> Points:
             weights = jnp.zeros(_QUICK_COUNTS, eta.dtype)
-            return sum_over(Points((first + offsets).astype(y.dtype), weights, last))
+            return Points((first + offsets).astype(y.dtype), weights, last)
 
         def is_incomplete(first: Array, sums: Any) -> Array:
             small = (first < self.size) & (y < self.size - 100)
@@ -130,10 +133,10 @@ class Counts(Rule):
 
         def extend(state: tuple[Array, Any]) -> tuple[Array, Any]:
             first, sums = state
-            longer = sums.extended(block(first))
+            longer = sums.extended(summing.over(block(first)))
             return first + _QUICK_COUNTS, trees.select(is_incomplete(*state), longer, sums)
 
-        return _while_any(is_incomplete, extend, zeros)
+        return _while_any(is_incomplete, extend, summing.zeros(block(0)))
 
 
 class Continuous(Rule):
@@ -141,11 +144,12 @@ class Continuous(Rule):
     is_searched = True
 
     def points(self, eta: Array, y: Any, x: Any, key: Array) -> Points:
-        extent, on_line = self.density.extent(eta, x, y), self.density.on_line(eta, x)
-        extent, abrupt = quadrature.find_ends(vectorised(on_line), extent)
+        on_line = jax.jit(vectorised(self.density.on_line(eta, x)))  # traced once for all its uses
+        extent = quadrature.locate(on_line, self.density.to_line(y.astype(eta.dtype)))
+        extent, abrupt = quadrature.find_ends(on_line, extent)
         return self._mapped(*quadrature.real_rule(extent, self.size, abrupt))
 
-    def quick_sums(self, sum_over: SumOver, zeros: Any, eta: Array, y: Any, x: Any) -> Any:
+    def quick_sums(self, summing: Summing, eta: Array, y: Any, x: Any) -> Any:
         if self.density.nodes is not None:
             return None
         placement = quick_quadrature.place(*self._search(eta, y, x))
@@ -155,11 +159,11 @@ class Continuous(Rule):
 
         def refine(state: tuple[Array, Any]) -> tuple[Array, Any]:
             passes, sums = state
-            further = sum_over(self._mapped(*placement.rule(passes)))
+            further = summing.over(self._mapped(*placement.rule(passes)))
             finer = trees.select(passes == 0, further, sums.interleaved(further))
             return passes + 1, trees.select(is_coarse(*state), finer, sums)
 
-        return _while_any(is_coarse, refine, zeros)
+        return _while_any(is_coarse, refine, summing.zeros(self._mapped(*placement.rule(0))))
 
     def typical(self, eta: Array, y: Any, x: Any) -> Any:
         if self.density.nodes is not None:

@@ -15,7 +15,7 @@ from jax import Array
 
 from brjax.core import moments
 from brjax.core.moments import Moments
-from brjax.core.rules import Points, Rule, mass_tolerance, relative_tolerance
+from brjax.core.rules import Points, Rule, Summing, mass_tolerance, relative_tolerance
 from brjax.core.spaces import Form, Space, Units, contraction
 from brjax.core.sums import Sums, along
 from brjax.numerics import trees
@@ -153,9 +153,8 @@ class RuleTable(Table):
             points = moments.for_differentiation(place(), height, tuple(eta))
             return moments.moments_over(points, one, size, order)
 
-        quick = rule.quick_sums(
-            fast, moments.no_moments(size, order, eta.dtype), *frozen((eta, y, x))
-        )
+        summing = Summing(fast, partial(moments.no_moments, size=size, order=order))
+        quick = rule.quick_sums(summing, *frozen((eta, y, x)))
         if quick is None:
             return differentiate_as(fast(place()), differentiable, height, eta, place)
         poor = ~quick.need_no_refining

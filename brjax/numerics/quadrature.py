@@ -80,20 +80,25 @@ def locate(log_density: LogDensity, hint: Array, counts: bool = False) -> Extent
 
 def find_ends(log_density: LogDensity, extent: Extent) -> tuple[Extent, Array]:
     """The extent without what lies beyond the support, and whether it ends there on each side."""
-    peak, outer = log_density(extent.mode), jnp.stack([extent.lower, extent.upper])
+    outer = jnp.stack([extent.lower, extent.upper])[:, None]
+    eighths = np.arange(1, 9, dtype=outer.dtype) / 8
+
+    peak = log_density(extent.mode)
 
     def fall(points: Array) -> Array:
-        return jnp.nan_to_num(peak - jax.vmap(log_density)(points), nan=jnp.inf, neginf=jnp.inf)
+        heights = jax.vmap(log_density)(points.ravel())
+        return jnp.where(jnp.isfinite(heights), peak - heights, jnp.inf)
 
-    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
-        inside = fall(middle) < 500
-        return jnp.where(inside, middle, ends[0]), jnp.where(inside, ends[1], middle)
+    def narrow(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        inner, width = state
+        inside = fall(inner + width * eighths).reshape(2, -1) < 500
+        passed = jnp.where(inside, eighths, 0).max(1, keepdims=True)
+        return inner + width * passed, jnp.where(passed == 1, 0, width / 8)
 
-    start = (jnp.where(fall(outer) < 500, outer, extent.mode), outer)
-    inner, beyond = jax.lax.fori_loop(0, jnp.finfo(outer.dtype).nmant + 4, halve, start)
-    abrupt = (inner != beyond) & (fall(inner + (extent.mode - inner) / 50) < 100)
-    lower, upper = jnp.where(abrupt, inner, outer)
+    start = (jnp.full_like(outer, extent.mode), outer - extent.mode)
+    inner, _ = jax.lax.fori_loop(0, jnp.finfo(outer.dtype).nmant // 3 + 1, narrow, start)
+    abrupt = (fall(outer) >= 500) & (fall(inner + (extent.mode - inner) / 50) < 100)
+    lower, upper = jnp.where(abrupt, inner[:, 0], outer[:, 0])
     return extent._replace(lower=lower, upper=upper), abrupt
 
 

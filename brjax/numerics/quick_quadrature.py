@@ -24,7 +24,7 @@ class Placement(NamedTuple):
     reaches: Array
     """The index of the pair of reaches."""
 
-    def rule(self, shifted: Array) -> tuple[Array, Array]:
+    def rule(self, shifted: Array | int) -> tuple[Array, Array]:
         """Points and log weights. The `shifted` ones, if that is 1, lie halfway between."""
         row = self.reaches + shifted * len(_REACHES) ** 2
         offsets, log_weights = (jnp.asarray(table, self.mode.dtype)[row] for table in _grids())

@@ -56,8 +56,12 @@ def _log(x: Array) -> Array:
 
 
 def _log1p(x: Array) -> Array:
-    near = (x > -0.5) & (x < 1)
-    return jnp.where(near, special.log1p_near(x), _log(1 + x))
+    """log u, corrected for the rounding of u = 1 + x."""
+    u = 1 + x
+    moderate = (u > 0) & (u < 1e16)
+    # Without the choice, XLA would simplify (1 + x) − 1 to x.
+    rounding, plain = x - (jnp.where(moderate, u, 1) - 1), _log(u)
+    return jnp.where(moderate, u * plain + rounding, plain) / jnp.where(moderate, u, 1)
 
 
 def _power(x: Array, y: Array) -> Array:
@@ -97,11 +101,6 @@ def _log_gamma_above_zero(order: int, x: Array) -> Array:
 
 
 def _log_gamma(order: int, x: Array) -> Array:
-    # Without the barrier, XLA would repeat log y! in the loop over every unit.
-    return jax.lax.optimization_barrier(_reflected_log_gamma(order, x))
-
-
-def _reflected_log_gamma(order: int, x: Array) -> Array:
     """log |Γ| or one of its first two derivatives, by reflection below zero."""
     fraction, positive = x - jnp.round(x), x > 0
     value = _log_gamma_above_zero(order, jnp.where(positive, x, 1 - x))
@@ -110,6 +109,16 @@ def _reflected_log_gamma(order: int, x: Array) -> Array:
         return jnp.where(x == jnp.inf, x, jnp.where(positive, value, _log(abs(ratio)) - value))
     reflected = value - ratio * _sin_pi(0.5 - abs(fraction)) if order == 1 else ratio**2 - value
     return jnp.where(positive, value, reflected)
+
+
+def _kept(function: Callable[..., Array]) -> Callable[..., Array]:
+    """Ending in a division. XLA keeps such a result, but repeats sums and products at each use."""
+
+    def divided(*operands: Array) -> Array:
+        value = function(*operands)
+        return value / jnp.where(value == value, 1, value)
+
+    return divided
 
 
 def _in_float64(function: Callable[..., Array]) -> Callable[..., Any]:
@@ -122,7 +131,7 @@ def _in_float64(function: Callable[..., Array]) -> Callable[..., Any]:
     return substitute
 
 
-_trigamma = _in_float64(lambda _, x: _log_gamma(2, x))
+_trigamma = _in_float64(_kept(lambda _, x: _log_gamma(2, x)))
 
 
 def _polygamma(equation: Any, *rest: Any) -> list[Array] | None:
@@ -153,10 +162,10 @@ _SUBSTITUTES = {
     "integer_pow": _integer_power,
     "jit": jaxprs.inline("jaxpr"),
     "custom_jvp_call": jaxprs.inline("call_jaxpr"),
-    "log": _in_float64(_log),
+    "log": _in_float64(_kept(_log)),
     "log1p": _in_float64(_log1p),
     "pow": _in_float64(_power),
-    "lgamma": _in_float64(partial(_log_gamma, 0)),
-    "digamma": _in_float64(partial(_log_gamma, 1)),
+    "lgamma": _in_float64(_kept(partial(_log_gamma, 0))),
+    "digamma": _in_float64(_kept(partial(_log_gamma, 1))),
     "polygamma": _polygamma,
 }
