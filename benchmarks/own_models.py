@@ -1,6 +1,6 @@
 """Batches of models written from their densities, beside the built-in ones and release 1.
 
-BRJAX_RELEASE names a checkout of that release. Without it, its rows have no peer.
+BRJAX_RELEASE names a checkout of that release. Without it, those rows have no peer.
 """
 
 import common  # isort: skip
@@ -17,7 +17,8 @@ import brjax
 from brjax import models
 
 
-def gamma(mean, shape, y):
+def gamma(mean, dispersion, y):
+    shape = 1 / dispersion
     return shape * jnp.log(shape * y / mean) - shape * y / mean - gammaln(shape) - jnp.log(y)
 
 
@@ -120,3 +121,109 @@ def cases():
     for name, (loglik, support, ys, init) in samples.items():
         found[name] = Case(brjax.Model(loglik, support=support), ys, None, np.array(init))
     return found
+
+
+def serve(name, count):
+    """In a checkout of the release: time a batch whenever a line comes in."""
+    case = cases()[name]
+    while True:
+        milliseconds, (values, _) = timing.timed(lambda: case.fit(count))
+        print(json.dumps([milliseconds, values.tolist()]), flush=True)
+        if not sys.stdin.readline():
+            return
+
+
+class Release:
+    """A contender in a process that imports release 1."""
+
+    name = "release 1"
+
+    def __init__(self, name, count):
+        paths = os.pathsep.join([os.environ["BRJAX_RELEASE"], str(Path(__file__).parent)])
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-c", f"import own_models; own_models.serve({name!r}, {count})"],
+            env=os.environ | {"PYTHONPATH": paths},
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+        self.first, self.value = json.loads(self._process.stdout.readline())
+
+    def time(self, calls):
+        print(file=self._process.stdin, flush=True)
+        return json.loads(self._process.stdout.readline())[0]
+
+
+def agree(name, found, expected):
+    """To 1e-4 standard errors, wherever the peer has an estimate."""
+    values, errors = found
+    expected = np.reshape(expected, (-1, values.shape[1]))
+    distances = abs(values[: len(expected)] - expected) / errors[: len(expected)]
+    assert np.all((distances < 1e-4) | np.isnan(expected)), name
+
+
+def beside_release(name, case, target):
+    # The fewest replicates that the release spreads over its threads.
+    count, theirs = len(case.ys), 320
+    peer = Release(name, theirs) if "BRJAX_RELEASE" in os.environ else None
+    label = f"{count:,} own {name}, {50 if case.x is None else '50 × 4'}"
+    options = {"target": target, "scale": count / theirs, "within": None, "rounds": 3}
+    rows = timing.compare(label, lambda: case.fit(count), peer, **options)
+    if peer is not None:
+        agree(name, case.fit(count), peer.value)
+    return rows
+
+
+def beside_built_in(name, case, built_in, slower, *peers):
+    count, theirs = len(case.ys), case._replace(model=built_in, init=None)
+    peer = timing.Python("the built-in", lambda: theirs.fit(count)[0])
+    label = f"{count:,} own {name}, {' × '.join(map(str, case.x.shape))}"
+    rows = timing.compare(label, lambda: case.fit(count), peer, target=1 / slower, within=None)
+    agree(name, case.fit(count), peer.value)
+    for peer in filter(None, peers):
+        agree(name, case.fit(count), peer.value)
+        options = {"target": 10, "scale": count / 20, "within": None}
+        rows += timing.compare(label, lambda: case.fit(count), peer, **options)
+    return rows
+
+
+def brglm2(case):
+    fit = (
+        "brglmFit(x, y, family = Gamma('log'), control = brglmControl(type = 'AS_mean', "
+        "epsilon = 1e-6))[c('coefficients', 'dispersion')]"
+    )
+    call, setup = f"sapply(ys, function(y) unlist({fit}))", "x <- as.matrix(x)"
+    return timing.R.start("brglm2", "brglm2", call, setup, x=case.x, ys=case.ys[:20].T)
+
+
+def measure():
+    every = cases()
+    case = every.pop("gamma")
+    rows = beside_built_in("gamma", case, models.GLM("gamma", "log"), 8, brglm2(case))
+    rows += timing.compare(
+        "the same by `median`",
+        lambda: case.fit(len(case.ys), "median"),
+        timing.Python("`mean`", lambda: case.fit(len(case.ys))),
+        target=1 / 2,
+        within=None,
+    )
+    discrete = {
+        "logistic": models.GLM("binomial"),
+        "Poisson": models.GLM("poisson"),
+        "negative binomial": models.NegativeBinomial(),
+    }
+    for name, built_in in discrete.items():
+        case = every.pop(name)
+        case = case._replace(ys=case.ys[:400]) if name == "negative binomial" else case
+        rows += beside_built_in(name, case, built_in, 2)
+    del every["negative binomial as a `Distribution`"]
+    for name, case in every.items():
+        rows += beside_release(name, case, 50 if case.x is None else 20)
+    return rows
+
+
+if __name__ == "__main__":
+    table = report.tables(measure())["ratio"]
+    print(table)
+    where = f"Measured on {machine()}, with JAX {jax.__version__}."
+    common.publish("speed.md", "own models", f"{table}\n\n{where}")

@@ -14,7 +14,7 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", sorted(PAGES), ids=lambda path: path.name)
-@pytest.mark.thorough(unless=r"README.md|glm.md")
+@pytest.mark.thorough(unless=r"README.md|glm.md|architecture.md")
 def test_a_page_runs_and_prints_no_nan(page):
     output = output_of(
         python("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)))
@@ -28,8 +28,8 @@ def test_the_tour_reports_separation_and_less_bias():
     output = output_of(python(code, JAX_DISABLE_MOST_OPTIMIZATIONS="0", XLA_FLAGS=""))
     assert "Quasi-complete separation" in output
     rows = re.findall(r"^ *(ml|mean)((?: +[-\d.,]+){6})$", output, re.M)
-    intercept_bias = {name: abs(float(values.split()[0])) for name, values in rows}
-    assert intercept_bias["mean"] < intercept_bias["ml"] / 4
+    shape_bias = {name: abs(float(values.split()[0])) for name, values in rows}
+    assert shape_bias["mean"] < shape_bias["ml"] / 10
 
 
 def run_example(name):

@@ -113,7 +113,8 @@ class Model(UnitModel):
         quantile: `(u, theta, x) -> y`, the inverse distribution function of a scalar response.
         expected_loglik: `(theta, theta0, x) -> scalar`, the mean of `loglik(theta, y, x)` when
             `y` is drawn at `theta0`.
-        nodes: Points or draws for each unit's expectations; rounded up to a multiple of 16.
+        nodes: A fixed number of points or draws for each unit's expectations; rounded up to a
+            multiple of 16. By default a `support` gets as many as it needs.
     """
 
     loglik: Callable[..., Array] | None

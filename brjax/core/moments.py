@@ -142,7 +142,7 @@ def moments_over(
 def moments_in_one_loop(
     points: Points, expand: Callable[[Any], Expansion], size: int, order: int
 ) -> Moments:
-    """The same sums, in a form that XLA compiles to one vectorised loop. Not for differentiating."""
+    """The same sums, which XLA compiles to one vectorised loop. Not for differentiating."""
     count = len(points.log_weights)
     if count <= _UNROLLED:  # the loop is then over the units
         each = [trees.take(points, j) for j in range(count)]

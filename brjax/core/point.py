@@ -29,6 +29,8 @@ class Point:
         self._anchor, self._order = position if anchor is None else anchor, max(order, 2)
         self.used_data = self.used_expectations = False
         """What has been asked for so far, beyond the parameters."""
+        self.penalty_curvature: Any = None
+        """What the method's penalty adds to an information for its steps, if that matters."""
 
     def moved(self, position: Array) -> "Point":
         return Point(self.likelihood, position, self._anchor, self._order)

@@ -79,11 +79,16 @@ class AdjustedScore(ScoreMethod):
 
     def adjustment(self, point: Point) -> Array:
         """The vector to add to the score. By default the gradient of `penalty`."""
-        return self._adjust(point).adjustment
+        return self._from_penalty(point).adjustment
 
     def penalty(self, point: Point) -> Array | None:
         """The number to add to the log-likelihood. By default there is none."""
         return None
+
+    @property
+    def _consistent(self) -> bool:  # type: ignore[override]
+        """A user's adjustment may be large, so that simulation must find how the estimate moves."""
+        return self._is_built_in
 
     def _gives(self, name: str) -> bool:
         return getattr(type(self), name) is not getattr(AdjustedScore, name)
@@ -100,12 +105,15 @@ class AdjustedScore(ScoreMethod):
                 )
             penalty = None if penalty is None else self._as_number(penalty, dtype)
             return Adjusted(jnp.asarray(adjustment, dtype), penalty)
+        return self._from_penalty(point)
+
+    def _from_penalty(self, point: Point) -> Adjusted:
         if not self._gives("penalty"):
             raise TypeError(f"{type(self).__name__} must define `adjustment` or `penalty`.")
 
         def penalty_at(position: Array) -> Array:
             moved = point.moved(position)
-            value = self._as_number(self.penalty(moved), dtype)
+            value = self._as_number(self.penalty(moved), position.dtype)
             point.inherit_use(moved)
             return value
 
@@ -127,7 +135,8 @@ class AdjustedScore(ScoreMethod):
             inverse, definite = point.steering(Steering.EXPECTED)
         else:
             # A function of the parameters alone is cheap to differentiate, and may be steep.
-            information = point.observed_information + self._curvature(point)
+            point.penalty_curvature = self._curvature(point)
+            information = point.observed_information + point.penalty_curvature
             boundary = point.geometry.boundary_curvature(point.position, point.score)
             inverse, definite = arrow.invert_shifted(information, boundary)
         return Metric(None, inverse, definite)

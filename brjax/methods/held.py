@@ -34,6 +34,8 @@ def solve_held(
         point = method._point(likelihood, position, anchor)
         full, definite = method._evaluate(point)[0], jnp.ones((), bool)
         information = point.expected_information if expected else point.observed_information
+        if point.penalty_curvature is not None:
+            information += point.penalty_curvature
         score = partition.free(full.score)
         # Projecting the information, not its inverse, stays accurate while an estimate diverges.
         reduced = arrow.reduce(information, "positive" if expected else "shifted")

@@ -53,7 +53,7 @@ class ML(FirstOrderMethod, AdjustedScore):
         return 0
 
     def _check_size(self, likelihood: Likelihood) -> None:
-        if likelihood.density.psi is not None:
+        if likelihood.density.psi is not None or not self._is_built_in:
             super()._check_size(likelihood)
 
     def _for_replicates(self, likelihood: Likelihood) -> "ML":

@@ -37,7 +37,7 @@ class FirstOrderMethod(ScoreMethod):
         raise NotImplementedError
 
     def _shares_metric(self, likelihood: Likelihood) -> bool:
-        steers = likelihood.density.steers_by_expectation(Steering.EXPECTED)
+        steers = self._is_built_in and likelihood.density.steers_by_expectation(Steering.EXPECTED)
         return steers and likelihood.geometry.is_unconstrained and likelihood.dtype == jnp.float64
 
     def _fit_many(

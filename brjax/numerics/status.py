@@ -65,7 +65,8 @@ _MESSAGES = {
     Status.BAD_MASS: (
         "The density does not have mass 1 over its `support`, or it disagrees with `quantile`, "
         "`simulate` or `expected_loglik`. Keep every constant in `loglik`; if the density is "
-        "right, the rule is too coarse for it: raise `nodes`."
+        "right, the rule is too coarse for it (raise `nodes`), or the score's moments are "
+        "infinite (use method='ib')."
     ),
     Status.REPLICATES_FAILED: (
         "The initial estimator failed on more than half of the simulated data sets. "
