@@ -5,12 +5,20 @@ BRJAX_RELEASE names a checkout of that release. Without it, those rows have no p
 
 import common  # isort: skip
 
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import report
+import timing
 from jax.scipy.special import gammaln
+from run import machine
 from scipy import special
 
 import brjax

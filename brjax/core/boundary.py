@@ -139,17 +139,16 @@ class Rescaled(Bounded):
     def has_finite_bias(self, position: Array) -> Array:
         return ~self.on_boundary(position)
 
-    def without_scale(self) -> Bounded:
-        return Bounded(self.space, self.template, self.coefficients, cone=self.cone)
-
     def solve(self, find: Find, start: Array) -> Fit:
         # The adjustment is infinite where a variance is zero, and may have no root. The root on
         # the scale of the covariances is a start, and on the boundary also a substitute.
-        plain = find(self.without_scale(), start)
+        plain = find(
+            Bounded(self.space, self.template, self.coefficients, cone=self.cone), start, True
+        )
         assert plain.cov is not None
         on_boundary = succeeded(plain.status) & self.on_boundary(plain.position)
         inside = self.cone.inflate(plain.position, plain.cov)
-        fit = find(self, jnp.where(on_boundary, inside, plain.position))
+        fit = find(self, jnp.where(on_boundary, inside, plain.position), False)
         rootless = on_boundary & ~succeeded(fit.status)
         return trees.select(rootless, plain, fit)._replace(
             iterations=plain.iterations + fit.iterations,

@@ -20,8 +20,8 @@ from brjax.numerics import arrow, trees
 from brjax.numerics.scoring import Evaluation
 from brjax.numerics.status import succeeded
 
-Find = Callable[["Geometry", Array], Fit]
-"""Solves a method's equation in a geometry, from a start."""
+Find = Callable[["Geometry", Array, bool], Fit]
+"""Solves a method's equation, given a geometry, a start, and whether to expect a root."""
 
 
 @dataclass(frozen=True)
@@ -172,9 +172,6 @@ class Geometry:
     def has_finite_bias(self, position: Array) -> Array:
         return jnp.ones((), bool)
 
-    def without_scale(self) -> "Geometry":
-        return self
-
     # Solving and reporting
 
     @property
@@ -190,13 +187,17 @@ class Geometry:
     def allows_broyden(self) -> bool:
         return True
 
+    def allows_consistency(self) -> bool:
+        """Whether the number of parameters stays fixed as the sample grows."""
+        return True
+
     def residual(self, score: Array, step: Array) -> Array:
         """The form of an equation to differentiate at its root."""
         return score
 
     def solve(self, find: Find, start: Array) -> Fit:
         """The root of an equation that depends on the scale."""
-        return find(self, start)
+        return find(self, start, True)
 
     def rescue(self, fit: Fit, plain: Fit, reported: Callable[[Fit], Fit]) -> Fit:
         """An adjusted fit, or if it has no root a maximum on the boundary, `reported(plain)`."""

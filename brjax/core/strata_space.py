@@ -144,6 +144,9 @@ class Strata(Geometry):
     def allows_broyden(self) -> bool:
         return False
 
+    def allows_consistency(self) -> bool:
+        return False
+
     def default_dispersion(self) -> tuple[str | int, ...]:
         return Geometry(self.space, self.template["interest"]).default_dispersion()
 

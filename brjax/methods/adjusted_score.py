@@ -193,9 +193,8 @@ class AdjustedScore(ScoreMethod):
         )
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
-        def find(geometry: Geometry, start: Array) -> Fit:
-            # On a curved scale there may be no root, and Broyden's method is not worth compiling.
-            fallback = likelihood.fallback and (geometry.without_scale() is geometry)
+        def find(geometry: Geometry, start: Array, expects_root: bool) -> Fit:
+            fallback = likelihood.fallback and expects_root
             return self._solve_in(likelihood.replace(geometry=geometry, fallback=fallback), start)
 
         if not self._depends_on_scale:

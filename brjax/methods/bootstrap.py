@@ -45,9 +45,8 @@ class _AroundInitial(Method):
 
     def _takes_as_consistent(self, likelihood: Likelihood) -> bool:
         by_default = self.initial._consistent and likelihood.is_consistent_for_draws
-        # No estimator is consistent in the number of strata that have parameters of their own.
-        has_strata = likelihood.geometry.shared < likelihood.size
-        return not has_strata and options.first_given(self.consistent, by_default)
+        chosen = options.first_given(self.consistent, by_default)
+        return chosen and likelihood.geometry.allows_consistency()
 
     def _initial_covariance(
         self, likelihood: Likelihood, position: Array, simulated: Array
