@@ -21,7 +21,7 @@ from brjax.datasets import load
 from tests import pairs
 from tests.common import EXPONENTIAL, ROOT, flat, normal_loglik
 
-VALUES = ROOT / "tests/values"
+VALUES = ROOT / "tests/values/release"
 WITH_LAMBDAS = {"Distribution", "GaussianClusters"}
 
 
