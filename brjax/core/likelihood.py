@@ -17,7 +17,7 @@ from brjax.core.spaces import Space, Units
 from brjax.core.sums import Observed, ObservedInOnePass
 from brjax.core.table import FEW_PREDICTORS, RuleTable, Table
 from brjax.numerics import trees
-from brjax.numerics.chunks import chunk_size
+from brjax.numerics.chunks import chunk_size, map_chunks
 from brjax.numerics.implicit import frozen
 from brjax.numerics.status import Status, first_failure, require
 
@@ -190,6 +190,20 @@ class Likelihood:
         units = self.units(position)
         finite = jnp.all(self.space.each(lambda e, d: self.density.is_finite(e, *d), *units[:2]))
         return finite & self.geometry.contains(position)
+
+    def sign_check(self, start: Array) -> Callable[[Array], Array]:
+        """Whether each parameter that cannot be zero has the sign that it has at the start.
+
+        Many densities are even in a scale parameter, and a long step can pass over its zero.
+        """
+        first = self.space.to_reported(start)
+
+        def can_vanish(index: Array) -> Array:
+            return self.is_inside(self.space.to_working(first.at[index].set(0)))
+
+        shared = jnp.arange(self.geometry.shared)
+        signs = jnp.where(map_chunks(can_vanish, shared, self.chunk()), 0, first[: len(shared)])
+        return lambda at: jnp.all(frozen(signs) * self.space.to_reported(at)[: len(shared)] >= 0)
 
     def score_mean_limit(self) -> Array | float | None:
         """The largest χ² of the score's expectation that is rounding or Monte Carlo error.

@@ -163,14 +163,18 @@ def no_moments(like: Points, size: int, order: int) -> Moments:
 def _terms(expansion: Any, points: Points, size: int, order: int) -> Moments:
     heights, slopes, curvatures = expansion
     # Far in the tails the derivatives overflow before the mass vanishes.
-    usable = _has_mass(points.log_weights + heights)
-    scores: Any = {(): jnp.where(usable, jnp.exp(points.log_weights + heights), 0)}
+    log_mass = points.log_weights + heights
+    pairs = list(combinations_with_replacement(range(size), 2)) if order == 3 else []
+    total = sum(slopes[a] for a in range(size)) + sum(curvatures[pair] for pair in pairs)
+    visible = log_mass > 0.8 * np.log(jnp.finfo(log_mass.dtype).eps)
+    usable = _has_mass(log_mass) & (visible | jnp.isfinite(total))
+    scores: Any = {(): jnp.where(usable, jnp.exp(log_mass), 0)}
     slopes = [jnp.where(usable, slopes[a], 0) for a in range(size)]
     for count in range(1, order + 1):
         for index in combinations_with_replacement(range(size), count):
             scores[index] = scores[index[:-1]] * slopes[index[-1]]
     mixed: Any = {}
-    for pair in combinations_with_replacement(range(size), 2) if order == 3 else ():
+    for pair in pairs:
         curvature = jnp.where(usable, curvatures[pair], 0)
         mixed[pair] = scores[()] * curvature
         mixed |= {(*pair, t): scores[t,] * curvature for t in range(size)}

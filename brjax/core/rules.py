@@ -1,7 +1,9 @@
 """The responses over which one unit's expectations are summed, for each way of giving them."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -17,6 +19,7 @@ from brjax.numerics.implicit import close, frozen
 from brjax.numerics.vectorised import vectorised
 
 _QUICK_COUNTS = 32
+_SHIFTS = (0, 0.5, 0.25, 0.75)
 
 
 def mass_tolerance(dtype: Any) -> float:
@@ -62,9 +65,19 @@ class Rule:
     def size(self) -> int:
         return self.density.nodes or self.default_size
 
-    def points(self, eta: Array, y: Any, x: Any, key: Array) -> Points:
-        """An observed `y` lends its type, and guides the search for the mass."""
+    def locate(self, eta: Array, y: Any, x: Any, key: Array) -> Any:
+        """What `points` needs. An observed `y` lends its type, and guides any search."""
         raise NotImplementedError
+
+    def points(self, located: Any) -> Points:
+        return located
+
+    def finest_points(self, located: Any) -> Points:
+        """All that `sums` may come to use."""
+        return located
+
+    def sums(self, summing: Summing, located: Any) -> Any:
+        return summing.over(located)
 
     def quick_sums(self, summing: Summing, eta: Array, y: Any, x: Any) -> Any:
         """The sums over far fewer points, which serve for most densities; or None."""
@@ -93,7 +106,7 @@ def rule_of(density: Density) -> Rule | None:
 
 
 class ModelsOwn(Rule):
-    def points(self, eta: Array, y: Any, x: Any, key: Array) -> Points:
+    def locate(self, eta: Array, y: Any, x: Any, key: Array) -> Any:
         assert self.density.rule is not None
         return Points(*self.density.rule(eta, x))
 
@@ -103,7 +116,7 @@ class Listed(Rule):
     def size(self) -> int:
         return len(self.density.support or ())
 
-    def points(self, eta: Array, y: Any, x: Any, key: Array) -> Points:
+    def locate(self, eta: Array, y: Any, x: Any, key: Array) -> Any:
         return Points(self.density.listed_responses(y), jnp.zeros(self.size, eta.dtype))
 
 
@@ -111,7 +124,7 @@ class Counts(Rule):
     default_size = 384
     is_searched = True
 
-    def points(self, eta: Array, y: Any, x: Any, key: Array) -> Points:
+    def locate(self, eta: Array, y: Any, x: Any, key: Array) -> Any:
         extent = self.density.extent(eta, x, y)
         counts, log_weights = quadrature.lattice_rule(extent.lower, extent.upper, self.size)
         return Points(counts.astype(y.dtype), log_weights, np.zeros(self.size))
@@ -143,27 +156,31 @@ class Continuous(Rule):
     default_size = 160
     is_searched = True
 
-    def points(self, eta: Array, y: Any, x: Any, key: Array) -> Points:
+    def locate(self, eta: Array, y: Any, x: Any, key: Array) -> Any:
         on_line = jax.jit(vectorised(self.density.on_line(eta, x)))  # traced once for all its uses
         extent = quadrature.locate(on_line, self.density.to_line(y.astype(eta.dtype)))
-        extent, abrupt = quadrature.find_ends(on_line, extent)
-        return self._mapped(*quadrature.real_rule(extent, self.size, abrupt))
+        return quadrature.find_ends(on_line, extent)
+
+    def points(self, located: Any, interleaving: Any = 0) -> Points:
+        shift = jnp.asarray(_SHIFTS, located[0].mode.dtype)[interleaving]
+        return self._mapped(*quadrature.real_rule(*located, self.size, shift))
+
+    def finest_points(self, located: Any) -> Points:
+        every = jax.vmap(lambda j: self.points(located, j)[:2])(np.arange(self._passes))
+        return Points(every[0].ravel(), every[1].ravel() - math.log(self._passes))
+
+    def sums(self, summing: Summing, located: Any) -> Any:
+        return _refined(summing, partial(self.points, located), self._passes)
+
+    @property
+    def _passes(self) -> int:
+        return len(_SHIFTS) if self.density.nodes is None else 1
 
     def quick_sums(self, summing: Summing, eta: Array, y: Any, x: Any) -> Any:
         if self.density.nodes is not None:
             return None
         placement = quick_quadrature.place(*self._search(eta, y, x))
-
-        def is_coarse(passes: Array, sums: Any) -> Array:
-            return (passes == 0) | ((passes == 1) & ~sums.need_no_refining)
-
-        def refine(state: tuple[Array, Any]) -> tuple[Array, Any]:
-            passes, sums = state
-            further = summing.over(self._mapped(*placement.rule(passes)))
-            finer = trees.select(passes == 0, further, sums.interleaved(further))
-            return passes + 1, trees.select(is_coarse(*state), finer, sums)
-
-        return _while_any(is_coarse, refine, summing.zeros(self._mapped(*placement.rule(0))))
+        return _refined(summing, lambda j: self._mapped(*placement.rule(j)), 2)
 
     def typical(self, eta: Array, y: Any, x: Any) -> Any:
         if self.density.nodes is not None:
@@ -189,7 +206,7 @@ class Quantiles(Rule):
     default_size = 256
     has_unit_mass = False
 
-    def points(self, eta: Array, y: Any, x: Any, key: Array) -> Points:
+    def locate(self, eta: Array, y: Any, x: Any, key: Array) -> Any:
         assert self.density.quantile is not None
         z = np.linspace(-1, 1, self.size, dtype=eta.dtype) * (
             8 if eta.dtype == jnp.float64 else 5.2
@@ -211,11 +228,30 @@ class Draws(Rule):
     has_unit_mass = False
     is_random = True
 
-    def points(self, eta: Array, y: Any, x: Any, key: Array) -> Points:
+    def locate(self, eta: Array, y: Any, x: Any, key: Array) -> Any:
         assert self.density.simulate is not None
         keys = jax.random.split(key, self.size)
         draws = jax.vmap(self.density.simulate, (0, None, None))(keys, eta, x)
         return Points(draws, -self._heights(eta, draws, x))
+
+
+def _refined(summing: Summing, points: Callable[[Any], Points], most: int) -> Any:
+    """Halve the trapezoid rule's spacing until its sums pass. `points(j)` has the j-th shift."""
+
+    def is_coarse(passes: Array, state: Any) -> Array:
+        return (passes == 0) | ((passes < most) & ~state[0].need_no_refining)
+
+    def refine(loop: tuple[Array, Any]) -> tuple[Array, Any]:
+        passes, (sums, previous) = loop
+        new = between = summing.over(points(passes))
+        if most > 2:  # the second halving takes two passes
+            between = trees.select(passes == 3, previous.interleaved(new), new)
+        finer = trees.select(passes == 0, new, sums.interleaved(between))
+        sums = trees.select(is_coarse(*loop) & (passes != 2), finer, sums)
+        return passes + 1, (sums, new if most > 2 else None)
+
+    zeros = summing.zeros(points(0))
+    return _while_any(is_coarse, refine, (zeros, zeros if most > 2 else None))[0]
 
 
 def _while_any(condition: Callable[..., Array], advance: Callable[..., Any], sums: Any) -> Any:

@@ -135,8 +135,10 @@ class RuleTable(Table):
         """By the rule's quick points, or by its full set for a unit that they do not serve."""
         rule, size, order, expand = self._rule, self._size, self._order, self._expand
         y, x, key, anchor = datum
-        place = frozen(close(lambda: rule.points(anchor, y, x, key)))
-        response = trees.zeros(jax.eval_shape(lambda: trees.take(place().responses, 0)))
+        place = frozen(close(lambda: rule.locate(anchor, y, x, key)))
+        response = trees.zeros(
+            jax.eval_shape(lambda: trees.take(rule.points(place()).responses, 0))
+        )
         height = close(lambda at, y: rule.density.of_entries(at, y, x), tuple(eta), response)
 
         def fast(points: Points) -> Moments:
@@ -146,26 +148,32 @@ class RuleTable(Table):
             )
             return moments.moments_in_one_loop(points, one, size, order)
 
-        def differentiable(height: Any, eta: Array, place: Any) -> Moments:
+        def differentiable(height: Any, eta: Array, place: Any) -> Any:
             def one(response: Any) -> moments.Expansion:
                 return moments.expand_at_once(lambda at: height(tuple(at), response), eta, order)
 
-            points = moments.for_differentiation(place(), height, tuple(eta))
-            return moments.moments_over(points, one, size, order)
+            points = moments.for_differentiation(rule.finest_points(place()), height, tuple(eta))
+            return moments.moments_over(points, one, size, order)[:2]
 
         summing = Summing(fast, partial(moments.no_moments, size=size, order=order))
         quick = rule.quick_sums(summing, *frozen((eta, y, x)))
         if quick is None:
-            return differentiate_as(fast(place()), differentiable, height, eta, place)
-        poor = ~quick.need_no_refining
-        found = jax.lax.cond(
-            any_in_batch(poor), lambda: trees.select(poor, fast(place()), quick), lambda: quick
-        )
-        return differentiate_as(found, differentiable, height, eta, place)
+            found = rule.sums(summing, place())
+        else:
+            poor = ~quick.need_no_refining
+            found = jax.lax.cond(
+                any_in_batch(poor),
+                lambda: trees.select(poor, rule.sums(summing, place()), quick),
+                lambda: quick,
+            )
+        return Moments(*differentiate_as(found[:2], differentiable, height, eta, place), *found[2:])
 
     def _place(self, eta: Array, datum: Any) -> tuple[Any, Points]:
         y, x, key, anchor = frozen(datum)
-        points, density = self._rule.points(anchor, y, x, key), self._rule.density
+        points, density = (
+            self._rule.points(self._rule.locate(anchor, y, x, key)),
+            self._rule.density,
+        )
         return datum[1], moments.for_differentiation(
             points, lambda at, response: density.log_density(at, response, x), anchor
         )

@@ -219,12 +219,14 @@ class AdjustedScore(ScoreMethod):
 
     def _solve_from_nearby(self, likelihood: Likelihood, start: Array) -> Fit:
         """Far from the root the adjustment is negligible, so plain Newton steps go first."""
+        keeps_signs = likelihood.sign_check(start)
 
         def newton(position: Array, _: Array) -> Evaluation:
             point = Point(likelihood, position)
             inverse, definite = point.newton_metric
             step, variance = arrow.apply(inverse, point.score), inverse.diagonal()
-            free = evaluation(point.score, step, variance, point.objective, definite=definite)
+            value = jnp.where(keeps_signs(position), point.objective, jnp.nan)
+            free = evaluation(point.score, step, variance, value, definite=definite)
             return likelihood.geometry.confine(position, free, inverse)
 
         near = approach(newton, start, likelihood.geometry.projection)

@@ -79,7 +79,7 @@ def real_quantile(
 
     The density is a quartic in each cell of a sinh grid, through five Gauss points.
     """
-    edges = sinh_grid(extent, jnp.linspace(0, 1, cells + 1, dtype=extent.mode.dtype))
+    edges = sinh_grid(extent, cells + 1)
     width = (edges[-1] - edges[0]) / cells
     gauss = (np.polynomial.legendre.leggauss(5)[0] + 1) / 2
     t = (edges[:-1, None] + width * gauss.astype(edges.dtype)).ravel()

@@ -17,6 +17,7 @@ BLOCK_NODES = 16
 _NEGLIGIBLE = 34.0  # the fall in log mass beyond which a tail is left out
 _ZOOM_POINTS = 17
 _BLOCK_LEVELS = 27
+_BEND = 6.0
 _CLUSTERED = 28
 """Points that approach an end of the support, each e times nearer than the last."""
 
@@ -102,19 +103,30 @@ def find_ends(log_density: LogDensity, extent: Extent) -> tuple[Extent, Array]:
     return extent._replace(lower=lower, upper=upper), abrupt
 
 
-def sinh_grid(extent: Extent, shares: Array) -> Array:
-    """The t at which mode + scale·sinh(t) has crossed the given shares of the range of t."""
+def sinh_grid(extent: Extent, nodes: int) -> Array:
+    """Equally spaced t such that mode + scale·sinh(t) spans the extent."""
     first, last = (jnp.arcsinh((end - extent.mode) / extent.scale) for end in extent[2:])
-    return first + (last - first) * shares
+    return first + (last - first) * jnp.linspace(0, 1, nodes, dtype=first.dtype)
 
 
-def real_rule(extent: Extent, nodes: int, abrupt: Array) -> tuple[Array, Array]:
+def double_sinh(first: Any, last: Any, shares: Any, numpy: Any = jnp) -> tuple[Any, Any]:
+    """t from `first` to `last`, and its slope in the share. It moves faster in heavy tails."""
+    first, last = numpy.arcsinh(first / _BEND), numpy.arcsinh(last / _BEND)
+    growth = numpy.exp(first + (last - first) * shares)
+    return _BEND * (growth - 1 / growth) / 2, _BEND * (growth + 1 / growth) / 2 * (last - first)
+
+
+def real_rule(extent: Extent, abrupt: Array, nodes: int, shift: Any) -> tuple[Array, Array]:
     """Points and log weights of the trapezoid rule after a sinh map, which shortens heavy tails.
 
     Towards an `abrupt` end the points crowd geometrically: the integrand may be infinite there.
+    All points move on by the share `shift` of their spacing.
     """
     before, after = abrupt.astype(extent.mode.dtype) * min(_CLUSTERED, nodes // 4)
-    index, length = np.arange(nodes, dtype=before.dtype) - before, nodes - 1 - before - after
+    index, length = (
+        np.arange(nodes, dtype=before.dtype) + shift - before,
+        nodes - 1 - before - after,
+    )
     # The index less a softplus at each abrupt end, and its slope.
     rising, past = logistic_tails(index), logistic_tails(index - length)
     bends = log_logistic_tails(index)[0], log_logistic_tails(index - length)[1]
@@ -124,8 +136,10 @@ def real_rule(extent: Extent, nodes: int, abrupt: Array) -> tuple[Array, Array]:
         jnp.where(abrupt[0], rising[0], 1) - abrupt[1] * past[0],
         jnp.where(abrupt[1], past[1], 1) - abrupt[0] * rising[1],
     )
-    t, spacings = jax.jvp(lambda at: sinh_grid(extent, at), (shares,), (slopes / length,))
-    return extent.mode + extent.scale * jnp.sinh(t), jnp.log(extent.scale * jnp.cosh(t) * spacings)
+    first, last = (jnp.arcsinh((end - extent.mode) / extent.scale) for end in extent[2:])
+    t, stretch = double_sinh(first, last, shares)
+    spacings = extent.scale * jnp.cosh(t) * stretch * slopes / length
+    return extent.mode + extent.scale * jnp.sinh(t), jnp.log(spacings)
 
 
 def hermite_rule(nodes: int, dimensions: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from brjax.numerics.modes import Newton, find_modes
-from brjax.numerics.quadrature import LogDensity
+from brjax.numerics.quadrature import LogDensity, double_sinh
 from brjax.numerics.vectorised import vectorised
 
 _NODES = 48
@@ -61,8 +61,7 @@ def place(log_density: LogDensity, hint: Array, longest_step: float) -> Placemen
 def _grids() -> tuple[np.ndarray, np.ndarray]:
     """For each shift and pair of reaches, in standard deviations: 1.5 sinh t, and log weights."""
     ends = np.arcsinh(_REACHES / 1.5)
-    spacing = (ends[:, None] + ends)[:, :, None] / (_NODES - 1)
-    t = np.stack([spacing * (np.arange(_NODES) + s) - ends[:, None, None] for s in (0, 0.5)])
-    return 1.5 * np.sinh(t).reshape(-1, _NODES), np.log(1.5 * np.cosh(t) * spacing).reshape(
-        -1, _NODES
-    )
+    shares = (np.arange(_NODES) + np.reshape([0, 0.5], (2, 1, 1, 1))) / (_NODES - 1)
+    t, stretch = double_sinh(-ends[:, None, None], ends[:, None], shares, np)
+    log_weights = np.log(1.5 * np.cosh(t) * stretch / (_NODES - 1))
+    return 1.5 * np.sinh(t).reshape(-1, _NODES), log_weights.reshape(-1, _NODES)

@@ -11,13 +11,14 @@ from brjax.numerics.implicit import close, differentiable_root, frozen
 from brjax.numerics.scoring import Equation, Limits, Solution, climb
 from brjax.numerics.status import succeeded
 
-_APPROACH = 1.0
+_APPROACH = 2.5
+"""In standard errors. Nearer than this, an adjustment could decide which root is reached."""
 _COARSE = 2.5e-4
 """On large designs each step is some thirty times shorter than the last."""
 
 
 def approach(equation: Equation, start: Array, clip: Callable[[Array], Array] | None) -> Solution:
-    """To within about a standard error of the root, or else the start. Without derivatives."""
+    """To near the root, or else the start. Without derivatives."""
     start = frozen(start)
     limits = Limits.of(start.dtype, _APPROACH)._replace(only_approach=True)
     near = climb(frozen(close(equation, start, start)), start, limits, 30, clip=clip)

@@ -71,7 +71,7 @@ class Limits(NamedTuple):
     """Below this, variances that still change show that there is no root."""
 
     only_approach: bool = False
-    """Whether to stop at the tolerance even while the variances change."""
+    """Whether to stop once a step within the tolerance is accepted, whatever the variances do."""
 
     @classmethod
     def of(cls, dtype: Any, tolerance: Any) -> "Limits":
@@ -163,6 +163,12 @@ def climb(
         ratio = new.variance / old.variance
         diverging = accepted & (old.size < limits.drift) & jnp.any((ratio > 1.22) | (ratio < 0.82))
         status = _verdict(state, valid, diverging, limits, max_iterations)
+        if limits.only_approach:
+            near = accepted & ~first & old.definite & (old.size < limits.tolerance)
+            unfinished = jnp.where(
+                state.iterations < max_iterations, _RUNNING, Status.STALLED.value
+            )
+            status = jnp.where(near, code(Status.CONVERGED), unfinished).astype(status.dtype)
         return state._replace(status=jnp.where(first & ~valid, _why_invalid(new), status))
 
     zero = jnp.zeros((), jnp.int32)
@@ -183,7 +189,8 @@ def climb(
         at_edge=jnp.zeros((), bool),
     )
     state = jax.lax.while_loop(lambda state: state.status == _RUNNING, advance, state)
-    last_step = jnp.where(state.evaluation.size < limits.tolerance, state.direction, 0)
+    is_short = (state.evaluation.size < limits.tolerance) & (not limits.only_approach)
+    last_step = jnp.where(is_short, state.direction, 0)
     position = state.position + jnp.where(succeeded(state.status), last_step, 0)
     # Inaccurate expectations invalidate a root, and explain a failure to find one.
     trusted = state.evaluation.accurate & (succeeded(state.status) | state.accurate_at_start)
@@ -235,7 +242,7 @@ def _verdict(
 ) -> Array:
     size, definite, drift = state.evaluation.size, state.evaluation.definite, state.drift
     small = (size < limits.tolerance) | ((size < limits.noise) & (state.unimproved >= 4))
-    settled = small & ((drift == 0) | limits.only_approach)
+    settled = small & (drift == 0)
     exhausted = (state.iterations >= max_iterations) | (state.rejections >= _MAX_REJECTIONS)
     no_root = (jnp.abs(drift) >= 4) & (diverging | exhausted | (~definite & (size < 1e-2)))
     verdicts = [

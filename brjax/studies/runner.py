@@ -59,8 +59,12 @@ def _difference(old: Records, new: Records, blocks: Blocks, methods: list[Method
             for now, then in zip(refit[:2], old.outcomes[:2], strict=True):
                 errors = old.outcomes.errors[index, : len(again)]
                 rows = slice(len(again))
-                slack = np.nan_to_num(errors) * (1e-4 + 1e3 * precision)
-                if not np.allclose(now[rows], then[index, rows], 1e-6, slack, equal_nan=True):
+                # Iterations on discrete draws stop anywhere within their Monte Carlo error, and
+                # another release may mend a few fits. Another model would change nearly all.
+                noise = method._copies() ** -0.5 / 4 if method._copies() else 0
+                slack = np.nan_to_num(errors) * (1e-4 + 1e3 * precision + noise)
+                same = np.isclose(now[rows], then[index, rows], 1e-6, slack, equal_nan=True)
+                if same.all(1).mean() < 0.75:
                     return "the estimates, so the model, covariates or methods"
     return None
 

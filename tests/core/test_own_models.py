@@ -96,6 +96,34 @@ def test_a_truncated_density_is_integrated_to_its_end():
     assert found[0, 0] == approx(1 / 4 - 1 / (4 * np.sinh(1) ** 2))
 
 
+def test_heavy_tails_and_steep_walls_are_refined_until_they_are_right():
+    """The Fréchet law has both. Its logarithm is Gumbel, and the Cauchy scale has A = −1/(2σ)."""
+
+    def frechet(t, y, x):
+        return gumbel(t, jnp.log(y + 2), x) - jnp.log(y + 2)
+
+    def gumbel(t, y, x):
+        return -jnp.log(t[1]) - (y - t[0]) / t[1] - jnp.exp((t[0] - y) / t[1])
+
+    hard, easy = (
+        derivatives.adjustment(Model(f, support="real"), np.array([0.5, 0.7]), np.ones(1))
+        for f in (frechet, gumbel)
+    )
+    np.testing.assert_allclose(hard, easy, 1e-4)
+    cauchy = Model(lambda t, y, x: jstats.cauchy.logpdf(y, 0, t), support="real")
+    found = derivatives.adjustment(cauchy, 2.0, np.ones(1))
+    assert found == pytest.approx(-1 / 4, rel=1e-4)
+
+
+def test_a_scale_parameter_keeps_its_sign(rng):
+    """JAX's normal density is even in the scale. Mean reduction divides by n − p − ½."""
+    x = logistic_data(rng, 12, 2)[1]
+    ys = x @ [1, 0.5] + rng.normal(size=(60, 12)) * np.geomspace(1e-3, 1, 60)[:, None]
+    model = Model(lambda t, y, x: jstats.norm.logpdf(y, x @ t[:2], t[2]), support="real")
+    found = brjax.fit_many(model, ys, x, init=np.array([0, 0, 1.0]), method="mean")
+    np.testing.assert_allclose(found.params[:, 2] ** 2, np.linalg.lstsq(x, ys.T)[1] / 9.5, 1e-5)
+
+
 def test_a_second_mode_is_not_lost():
     def mixture(share, y, x):
         return jnp.log(share * jstats.norm.pdf(y) + (1 - share) * jstats.norm.pdf(y, 12, 2))
@@ -115,7 +143,8 @@ def predictors_of(loglik, theta, x):
 
 WAYS = {
     "repeated": (1, lambda t, y, x: y * (x @ t) - jnp.exp(x @ t)),
-    "negated": (1, lambda t, y, x: y * jax.nn.log_sigmoid(x @ t) + jnp.sin(-jnp.sum(t * x))),
+    "negated": (1, lambda t, y, x: y * jax.nn.log_sigmoid(x @ t) + jax.nn.log_sigmoid(-(x @ t))),
+    "summed": (1, lambda t, y, x: y * jnp.sin(jnp.sum(t * x))),
     "by terms": (1, lambda t, y, x: jnp.cos(y - (sum(t[j] * x[j] for j in range(6)) + x[0] ** 2))),
     "scale": (2, lambda t, y, x: jstats.t.logpdf(y, 4, x[:5] @ t[:5], t[5])),
     "shared": (2, lambda t, y, x: jnp.sin(x @ t) * jnp.cos(x @ t + t[0]) * y),
@@ -142,6 +171,7 @@ def weibull(theta, y, x):
 
 
 @pytest.mark.parametrize("few", [4, 0], ids=["tabulated", "directional"])
+@pytest.mark.thorough(unless="tabulated")
 def test_predictors_tables_and_chunks_change_no_estimate_or_derivative(rng, monkeypatch, few):
     y, weights = rng.weibull(2, 12), rng.integers(0, 3, 12) * 1.0
     x = {"design": logistic_data(rng, 12, 2)[1], "offset": rng.normal(size=12) / 5}
@@ -179,7 +209,7 @@ def test_ml_takes_expectations_only_for_its_standard_errors():
     """The support is wrong, so any expectation fails the mass check."""
     model, y = Model(lambda t, y, x: -((y - t) ** 2) / 2, support="real"), np.array([1.0, 3])
     found = brjax.fit(model, y, init=0.0, method=methods.ML(information="observed"))
-    assert (found.params, found.se) == approx((2, 0.5**0.5))
+    np.testing.assert_allclose([found.params, found.se], [2, 0.5**0.5])
 
 
 @pytest.mark.parametrize(

@@ -91,7 +91,7 @@ def test_an_adjustment_without_expectations_needs_no_support():
             return point.gradient(lambda rate: 2 * jnp.log(rate) - rate)
 
     found = brjax.fit(brjax.Model(exponential_loglik), np.array([1.0, 2]), init=1.0, method=Prior())
-    assert (found.params, found.se) == approx((1, 0.5**0.5))
+    np.testing.assert_allclose([found.params, found.se], [1, 0.5**0.5])
 
 
 @pytest.mark.parametrize("strength", [0.3, 1e5])
@@ -196,7 +196,10 @@ FORMULAS = {
     ),
     "aft": lambda **o: brjax.aft("time ~ ps", load("veteran_lung"), event="status", **o),
     "heckit": lambda **o: brjax.heckit(
-        "wage ~ educ", load("mroz"), selection="lfp ~ age + kids + educ", **o
+        "wage ~ exper + educ",
+        load("mroz"),
+        selection="lfp ~ age + faminc + kids + educ + exper",
+        **o,
     ),
     "multinom": lambda **o: brjax.multinom("food ~ size", load("alligators"), weights="count", **o),
     "ordinal": lambda **o: brjax.ordinal("ps ~ age", load("veteran_lung").query("50<=ps<=70"), **o),

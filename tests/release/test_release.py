@@ -80,5 +80,9 @@ def test_released_models_methods_and_estimates_open():
 def test_an_estimate_is_the_released_one(name, method):
     found, released = snapshot.estimates(name, method), ESTIMATES[f"{name}-{method}"]
     errors = np.nan_to_num(released["se"], nan=1)
+    # On discrete draws, rounding error decides where within a tenth of its Monte Carlo error an
+    # iteration stops.
+    discrete = method in ("ib", "ibla") and not snapshot.CASES[name].continuous
+    tolerance = 0.1 / 40**0.5 if discrete else 1e-5
     for part in ("params", "se"):
-        np.testing.assert_allclose(found[part] / errors, released[part] / errors, 0, 1e-5)
+        np.testing.assert_allclose(found[part] / errors, released[part] / errors, 0, tolerance)

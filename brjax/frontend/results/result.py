@@ -260,8 +260,8 @@ class Result(ABC):
 
     def _own_likelihood(self, kind: str) -> str | None:
         """The kind of `Profile` that is asked for, by name or as this fit's own likelihood."""
-        if kind in ("lr", "profile") and self._method._is_built_in:
-            kind = self._method.name
+        if kind in ("lr", "profile"):
+            kind = self._method.name if self._method._is_built_in else "own"
         return kind if kind in likelihoods.KINDS else None
 
     def _f_test(self, kind: str, indices: list[int], values: np.ndarray) -> HypothesisTest:
