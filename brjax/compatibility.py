@@ -19,4 +19,4 @@ def restore_release_1() -> None:
     # `isinstance` holds without inheritance.
     kinds = {BuiltInModel: Model, GLMM: Latent, AR1: Latent, StratifiedGLM: Stratified}
     for kind, parent in kinds.items():
-        ABCMeta.register(parent, kind)
+        ABCMeta.register(parent, kind)  # type: ignore[arg-type]

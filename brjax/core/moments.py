@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial, reduce
-from itertools import combinations_with_replacement, product, zip_longest
+from itertools import combinations_with_replacement, product
 from typing import Any, NamedTuple
 
 import jax
@@ -66,7 +66,7 @@ class Moments(NamedTuple):
     curvatures: dict[tuple[int, ...], Array]
     """Of ℓ_ab, and under (a, b, t) of ℓ_ab ℓ_t."""
     outermost: list[Array]
-    alternating: list[Array]
+    waves: list[tuple[Array, Array]]
     """The checks of `Points`, on each score's highest power."""
 
     def extended(self, further: "Moments") -> "Moments":
@@ -77,7 +77,8 @@ class Moments(NamedTuple):
         order = max(map(len, self.scores))
         highest = [(a,) * order for a in range(len(self.outermost))]
         halved = [(self.scores[index] - other.scores[index]) / 2 for index in highest]
-        return jax.tree.map(lambda a, b: (a + b) / 2, self, other)._replace(alternating=halved)
+        waves = [(error, jnp.zeros_like(error)) for error in halved]
+        return jax.tree.map(lambda a, b: (a + b) / 2, self, other)._replace(waves=waves)
 
     @property
     def mass_error(self) -> Array:
@@ -87,12 +88,14 @@ class Moments(NamedTuple):
     def relative_error(self) -> Array:
         """Of the highest moments, as far as the checks show it."""
         mass, errors = self.scores[()], []
-        for a, (ends, halved) in enumerate(zip_longest(*self[2:], fillvalue=0)):
+        for a, ends in enumerate(self.outermost):
             size = self.scores[a, a]
             if (a, a, a) in self.scores:
                 size = size * jnp.sqrt(size / mass) + abs(self.scores[a, a, a])
             # Halving the spacing of the trapezoid rule squares its error.
-            errors.append(jnp.where(size == 0, 0, ends / size + (halved / size) ** 2))
+            waves = self.waves[a] if self.waves else ()
+            error = ends / size + sum((wave / size) ** 2 for wave in waves)
+            errors.append(jnp.where(size == 0, 0, error))
         return sum(errors, jnp.zeros_like(mass))
 
     @property
@@ -156,7 +159,7 @@ def moments_in_one_loop(
 
 def no_moments(like: Points, size: int, order: int) -> Moments:
     """Zeros, for the start of a loop over points with these checks."""
-    flat = tuple(np.zeros((size,) * rank, like.log_weights.dtype) for rank in range(3))
+    flat: Any = tuple(np.zeros((size,) * rank, like.log_weights.dtype) for rank in range(3))
     return trees.zeros(jax.eval_shape(lambda: moments_over(like, lambda _: flat, size, order)))
 
 
@@ -179,11 +182,14 @@ def _terms(expansion: Any, points: Points, size: int, order: int) -> Moments:
         mixed[pair] = scores[()] * curvature
         mixed |= {(*pair, t): scores[t,] * curvature for t in range(size)}
     highest = [scores[(a,) * order] for a in range(size)]
-    outermost, alternating = (
-        [] if check is None else [term * jnp.asarray(check, term.dtype) for term in highest]
-        for check in points[2:]
+
+    def weighted(check: Any, term: Array) -> Any:
+        return jax.tree.map(lambda weights: term * jnp.asarray(weights, term.dtype), check)
+
+    outermost, waves = (
+        [] if check is None else [weighted(check, term) for term in highest] for check in points[2:]
     )
-    return Moments(scores, mixed, list(map(abs, outermost)), alternating)
+    return Moments(scores, mixed, list(map(abs, outermost)), waves)
 
 
 def for_differentiation(points: Points, height: Height, eta: Any) -> Points:

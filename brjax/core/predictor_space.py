@@ -77,15 +77,14 @@ def in_predictors(
         designs = jnp.where((weights[:, None] == 0) & ~jnp.isfinite(designs), 0, designs)
 
     def loglik(eta: Any, y: Any, x: Any) -> Array:
-        return trace.evaluate("loglik", eta, *x, y)
+        return trace.evaluate("loglik", eta, x, y)
 
     narrow = replace(
         density,
         loglik=loglik,
         entrywise=loglik,
-        quantile=density.quantile and (lambda u, eta, x: trace.evaluate("quantile", eta, *x, u)),
-        simulate=density.simulate
-        and (lambda key, eta, x: trace.evaluate("simulate", eta, *x, key)),
+        quantile=density.quantile and (lambda u, eta, x: trace.evaluate("quantile", eta, x, u)),
+        simulate=density.simulate and (lambda key, eta, x: trace.evaluate("simulate", eta, x, key)),
     )
     return narrow, PredictorSpace(list(designs)), (x, offsets)
 
@@ -110,7 +109,8 @@ class _Trace:
         known = {self._theta: theta} | _values(self._x, x)
         return jnp.concatenate([*map(jnp.ravel, jaxprs.replay(self._closed, known, self.cut, {}))])
 
-    def evaluate(self, name: str, eta: Any, x: Any, offsets: Array, random: Any) -> Any:
+    def evaluate(self, name: str, eta: Any, covariates: Any, random: Any) -> Any:
+        x, offsets = covariates
         entries, known = (eta[a] + offsets[a] for a in range(len(offsets))), {}
         for variable in self.cut:
             own = list(islice(entries, variable.aval.size))

@@ -39,8 +39,8 @@ class Points(NamedTuple):
     log_weights: Array
     outermost: Any = None
     """Weights for the last points in each tail, whose terms must be negligible."""
-    alternating: Any = None
-    """±1 along a trapezoid rule, which gives its difference from the rule with half the points."""
+    waves: Any = None
+    """A cosine and a sine along a trapezoid rule. They give the error with half the points."""
 
 
 class Summing(NamedTuple):
@@ -163,7 +163,7 @@ class Continuous(Rule):
 
     def points(self, located: Any, interleaving: Any = 0) -> Points:
         shift = jnp.asarray(_SHIFTS, located[0].mode.dtype)[interleaving]
-        return self._mapped(*quadrature.real_rule(*located, self.size, shift))
+        return self._mapped(*quadrature.real_rule(located[0], located[1], self.size, shift))
 
     def finest_points(self, located: Any) -> Points:
         every = jax.vmap(lambda j: self.points(located, j)[:2])(np.arange(self._passes))
@@ -185,9 +185,9 @@ class Continuous(Rule):
     def typical(self, eta: Array, y: Any, x: Any) -> Any:
         if self.density.nodes is not None:
             return y
-        log_density, *rest = self._search(eta, y, x)
-        search = frozen(close(log_density, rest[0])), *rest
-        mode = self.density.from_line(quick_quadrature.find_mode(*search)[0])[0]
+        log_density, hint, longest = self._search(eta, y, x)
+        on_line, _ = quick_quadrature.find_mode(frozen(close(log_density, hint)), hint, longest)
+        mode = self.density.from_line(on_line)[0]
         return jnp.where(jnp.isfinite(mode), mode, y)
 
     def _search(self, eta: Array, y: Array, x: Any) -> tuple[Any, Array, float]:
@@ -196,8 +196,11 @@ class Continuous(Rule):
         return self.density.on_line(eta, x), self.density.to_line(y.astype(eta.dtype)), longest
 
     def _mapped(self, z: Array, log_weights: Array) -> Points:
-        (responses, log_slopes), index = self.density.from_line(z), np.arange(len(z))
-        return Points(responses, log_weights + log_slopes, _ends(len(z)), 1 - index % 2 * 2)
+        responses, log_slopes = self.density.from_line(z)
+        # At a frequency of exactly ½ the sine vanishes, and symmetry can cancel the cosine.
+        angles = 2 * np.pi * 0.45 * np.arange(len(z))
+        waves = np.cos(angles), np.sin(angles)
+        return Points(responses, log_weights + log_slopes, _ends(len(z)), waves)
 
 
 class Quantiles(Rule):

@@ -79,13 +79,15 @@ def _sin_pi(x: Array) -> Array:
 def _log_gamma_above_zero(order: int, x: Array) -> Array:
     """By Stirling's series at z = x + 8, and Γ(z) = P Γ(x) with P = x (x + 1) … (x + 7)."""
     small = x < _SHIFT
-    z, product, slope, curvature = jnp.where(small, x + _SHIFT, x), x, 1.0, 0.0
+    z, product = jnp.where(small, x + _SHIFT, x), x
+    slope: Any = 1.0
+    curvature: Any = 0.0
     for j in range(1, _SHIFT):
         curvature, slope, product = (
             curvature * (x + j) + 2 * slope,
             slope * (x + j) + product,
             product * (x + j),
-        )  # type: ignore[assignment]
+        )
     r = 1 / z
     terms = [
         c * math.prod(range(2 * k + 1, 2 * k + 1 + order)) for k, c in enumerate(special.STIRLING)

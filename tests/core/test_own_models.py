@@ -48,6 +48,14 @@ def test_a_gamma_regression_is_the_built_in_one_at_every_shape(rng, method):
     within(found, brjax.fit_many(models.GLM("gamma", "log"), ys, x, method=method))
 
 
+def test_the_tuned_path_lowers_for_cuda():
+    model, init = Model(gamma, support="positive"), {"beta": np.zeros(3), "dispersion": 1.0}
+    fit = jax.jit(lambda ys, x: brjax.fit_many(model, ys, x, init=init, method="mean"))
+    text = fit.trace(np.ones((4, 25)), np.ones((25, 3))).lower(lowering_platforms=("cuda",))
+    assert "callback" not in text.as_text()
+    assert "lapack" not in text.as_text()
+
+
 def test_a_poisson_regression_is_the_built_in_one_at_every_mean(rng):
     x = logistic_data(rng, 25, 3)[1]
     ys = rng.poisson(np.exp(x @ [0, 0.5, -0.5] + np.log([0.05, 3, 100, 2e4])[:, None]))
@@ -111,8 +119,10 @@ def test_heavy_tails_and_steep_walls_are_refined_until_they_are_right():
     )
     np.testing.assert_allclose(hard, easy, 1e-4)
     cauchy = Model(lambda t, y, x: jstats.cauchy.logpdf(y, 0, t), support="real")
-    found = derivatives.adjustment(cauchy, 2.0, np.ones(1))
-    assert found == pytest.approx(-1 / 4, rel=1e-4)
+    # The observation guides the rule. At 0 its points are symmetric, like the density.
+    ys = np.append(0, np.linspace(-5, 5, 200))[:, None]
+    found = jax.vmap(lambda y: derivatives.adjustment(cauchy, 2.0, y))(ys)
+    np.testing.assert_allclose(found, -1 / 4, 1e-5)
 
 
 def test_a_scale_parameter_keeps_its_sign(rng):

@@ -11,7 +11,7 @@ from brjax.models.glm.links import PROBABILITY_LINKS
 
 
 def find_start(family: Family, likelihood: Likelihood) -> Array:
-    """Least squares on the working response; a constant mean where that leaves the link's range."""
+    """Least squares on the working response; a constant mean where that is invalid or worse."""
     space, x = likelihood.space, likelihood.x
     assert isinstance(space, LinearSpace)
     used = space.shares > 0
@@ -35,6 +35,8 @@ def find_start(family: Family, likelihood: Likelihood) -> Array:
         return nearest(predictor + slope * (response - near))
     constant = jnp.full_like(near, family.link.predictor(average(near)))
     start = nearest(jnp.where(jnp.isfinite(predictor), predictor, constant))
-    if family.link_name == "log":
-        return start
-    return jnp.where(likelihood.is_inside(start), start, nearest(constant))
+    flat = nearest(constant)
+    usable = True if family.link_name == "log" else likelihood.is_inside(start)
+    if isinstance(family, DispersionFamily):  # a few responses near zero can spoil least squares
+        usable &= ~(flat[-1] < start[-1])
+    return jnp.where(usable, start, flat)
