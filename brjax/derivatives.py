@@ -14,6 +14,7 @@ from jax import Array
 from brjax.core import inputs
 from brjax.core.compiled import call_compiled
 from brjax.core.fit import fit
+from brjax.core.keys import as_key, key_argument
 from brjax.core.method import Method, resolve
 from brjax.core.model import AbstractModel
 from brjax.core.point import Point
@@ -111,14 +112,14 @@ def _derive(
     theta, y = inputs.as_arrays(theta, "theta"), inputs.as_arrays(y, "y")
     x, weights = inputs.as_arrays(x, "x"), inputs.as_arrays(weights, "weights")
     settings = (quantity, method, model._specialise(x), inputs.count_units(y, x, weights))
-    return call_compiled(_evaluate, settings, theta, y, x, weights, key, *more)
+    return call_compiled(_evaluate, settings, theta, y, x, weights, key_argument(key), *more)
 
 
 def _evaluate(quantity: Any, method: Any, model: Any, count: int, *arrays: Any) -> Any:
     theta, y, x, weights, key, *more = arrays
     # With nothing to invert, whitening gains nothing, and a singular design does no harm.
     bind = model._bind_plainly if method is None else model._bind
-    likelihood = bind(y, x, theta, weights, count).replace(key=inputs.as_key(key))
+    likelihood = bind(y, x, theta, weights, count).replace(key=as_key(key))
     if likelihood.geometry.shared < likelihood.size and quantity not in (_score, _adjustment):
         raise ValueError("A stratified model's matrices are never formed. Use `fit`, or `Profile`.")
     if method is not None:

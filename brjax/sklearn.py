@@ -14,6 +14,7 @@ from brjax.core.method import Method, resolve
 from brjax.frontend import fitting
 from brjax.methods.score import ScoreMethod
 from brjax.models import GLM, Multinomial
+from brjax.numerics.settings import float64
 
 __all__ = ["Classifier", "Regressor"]
 
@@ -148,7 +149,7 @@ class Regressor(RegressorMixin, _Linear):
 
     def predict(self, X: Any) -> np.ndarray:
         linear = self._linear(X)
-        with jax.enable_x64(True):
+        with float64():
             return np.array(
                 GLM(self.family, self.link)._family.link.mean(jax.numpy.asarray(linear))
             )

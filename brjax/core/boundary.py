@@ -6,16 +6,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from brjax.core.estimate import Estimate, Fit
 from brjax.core.geometry import Find, Geometry
 from brjax.core.spaces import Space
 from brjax.numerics import arrow, trees
-from brjax.numerics.cone import Cone
+from brjax.numerics.cone import Cone, pack, triangle
 from brjax.numerics.elimination import eliminate
 from brjax.numerics.scoring import Evaluation
 from brjax.numerics.status import Status, succeeded
+
+_UNEQUAL = 3.5
+"""Two groups can make two maxima once the ratio of their precisions exceeds 2 + √3."""
+_RIVAL_RATIO, _RIVAL_SCALES = 8, 7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +41,26 @@ class Bounded(Geometry):
 
     def clip(self, position: Array) -> Array:
         return self.cone.clip(position)
+
+    def can_clip(self, position: Array) -> Array:
+        return self.contains(position) | self.cone.has_regular_boundary
+
+    def has_finite_bias(self, position: Array) -> Array:
+        return ~self.on_boundary(position) | self.cone.has_regular_boundary
+
+    def rival_starts(self, start: Array, precisions: list[Array]) -> tuple[Array, Array]:
+        """Groups of very unequal precision can each make a maximum, at their own scale."""
+        starts, used, steps = [], [], np.arange(_RIVAL_SCALES, dtype=start.dtype)
+        first = self.cone.first
+        for size, own in zip(self.cone.sizes, precisions, strict=True):
+            least = jnp.maximum(jnp.where(own > 0, own, jnp.inf).min(), 1e-6 * own.max())
+            variances = jnp.append(0, 2 / least / _RIVAL_RATIO**steps)
+            needed = jnp.append(True, _RIVAL_RATIO**steps <= own.max() / least)
+            matrices = variances[:, None] * pack(np.eye(size, dtype=start.dtype))
+            span = slice(first, first := first + triangle(size))
+            starts.append(jnp.tile(start, (len(variances), 1)).at[:, span].set(matrices))
+            used.append(needed & (own.max() > _UNEQUAL * least))
+        return jax.vmap(self.clip)(jnp.concatenate(starts)), jnp.concatenate(used)
 
     def contains(self, position: Array) -> Array:
         return self.cone.contains(position)

@@ -2,7 +2,7 @@
 
 import gc
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache, lru_cache
@@ -12,10 +12,15 @@ import jax
 import numpy as np
 from jax.extend.core import Primitive, get_opaque_trace_state, subjaxprs
 
+from brjax.core.errors import Caveats
 from brjax.core.options import Options, TracedFloat, TracedInt
+from brjax.numerics.settings import tracing
 from brjax.numerics.status import Status
 
 T = TypeVar("T")
+
+KEPT_PROGRAMS = 40
+"""Each takes 10 to 30 MB."""
 
 _CPU_OPTIONS: dict[str, Any] = {
     # The older code generator compiles a third faster, and its code runs nearly as fast.
@@ -48,7 +53,7 @@ _WAITING = {
 }
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=8)
 def _waits_on_pool(closed: Any) -> bool:
     """Batched LAPACK calls and FFTs wait for XLA's threads while holding one. Two can deadlock."""
     waiting, seen = [closed.jaxpr], set()
@@ -67,12 +72,15 @@ def call_compiled(function: Callable[..., T], settings: Any, *arrays: Any) -> T:
     leaves, structure = jax.tree.flatten(settings)
     dynamic = list(map(_as_argument, leaves))
     static = tuple(leaf if a is None else None for leaf, a in zip(leaves, dynamic, strict=True))
-    jitted = _jitted(not is_tracing())
-    arguments = (function, structure, static, dynamic, arrays)
-    if IN_WORKER.get() and _waits_on_pool(jitted.trace(*arguments).jaxpr):
+    shapes = tuple(getattr(leaf, "shape", ()) for leaf in jax.tree.leaves((dynamic, arrays)))
+    program = _program(function, structure, static, shapes, not is_tracing())
+    if IN_WORKER.get() and _waits_on_pool(program.trace(dynamic, arrays).jaxpr):
         with _ONE_AT_A_TIME:
-            return jax.block_until_ready(jitted(*arguments))
-    return jitted(*arguments)
+            result, caveats = jax.block_until_ready(program(dynamic, arrays))
+    else:
+        result, caveats = program(dynamic, arrays)
+    caveats.issue()
+    return result
 
 
 def _as_argument(leaf: Any) -> Any:
@@ -82,16 +90,19 @@ def _as_argument(leaf: Any) -> Any:
 
 
 def call_with_fallback(
-    function: Callable[..., Any], settings: tuple[Any, ...], *arrays: Any
+    function: Callable[..., Any],
+    settings: tuple[Any, ...],
+    *arrays: Any,
+    after: Collection[Status] = (Status.STALLED,),
 ) -> Any:
     """`function(fallback, *settings, *arrays)`, whose result has a `status`.
 
     Broyden's method doubles the compilation time and is seldom needed. So it is left out until
-    a fit stalls, unless the caller is tracing and the outcome cannot be seen.
+    a fit has a status in `after`, unless the caller is tracing and the outcome cannot be seen.
     """
     if not is_tracing():
         result = call_compiled(function, (False, *settings), *arrays)
-        if not _stalled(result.status):
+        if not _has_any(result.status, after):
             return result
     return call_compiled(function, (True, *settings), *arrays)
 
@@ -100,23 +111,36 @@ def is_tracing() -> bool:
     return get_opaque_trace_state() != _UNTRACED
 
 
+@lru_cache(maxsize=KEPT_PROGRAMS)
+def _program(function: Any, structure: Any, static: Any, shapes: Any, outermost: bool) -> Any:
+    """A function of its own for each of the `shapes`, so that JAX frees its code with it."""
+
+    def call(dynamic: Any, arrays: Any) -> tuple[Any, Caveats]:
+        leaves = [s if d is None else d for s, d in zip(static, dynamic, strict=True)]
+        with tracing(), _collector_paused(), Caveats.collected() as caveats:
+            result = function(*jax.tree.unflatten(structure, leaves), *arrays)
+        return result, Caveats(tuple(dict.fromkeys(caveats)))
+
+    # Only an outermost `jit` may set compiler options.
+    on_cpu = outermost and jax.default_backend() == "cpu"
+    return jax.jit(call, compiler_options=_accepted_options() if on_cpu else None)
+
+
 @cache
-def _jitted(outermost: bool) -> Any:
-    """Only an outermost `jit` may set compiler options."""
-    options = _CPU_OPTIONS if outermost and jax.default_backend() == "cpu" else None
-    if options:
+def _accepted_options() -> dict[str, Any]:
+    """XLA's options come and go."""
+    lowered = jax.jit(lambda: None).lower()
+
+    def accepts(options: dict[str, Any]) -> bool:
         try:
-            jax.jit(lambda: None).lower().compile(options)
-        except jax.errors.JaxRuntimeError:  # XLA's options come and go
-            options = None
-    return jax.jit(_call, static_argnums=(0, 1, 2), compiler_options=options)
+            lowered.compile(options)
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
 
-
-def _call(function: Any, structure: Any, static: Any, dynamic: Any, arrays: Any) -> Any:
-    leaves = [s if d is None else d for s, d in zip(static, dynamic, strict=True)]
-    # Accelerators otherwise round the factors of float32 products to ten bits.
-    with jax.default_matmul_precision("highest"), _collector_paused():
-        return function(*jax.tree.unflatten(structure, leaves), *arrays)
+    if accepts(_CPU_OPTIONS):
+        return _CPU_OPTIONS
+    return {name: value for name, value in _CPU_OPTIONS.items() if accepts({name: value})}
 
 
 @contextmanager
@@ -131,7 +155,8 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-def _stalled(status: jax.Array) -> bool:
+def _has_any(status: jax.Array, wanted: Collection[Status]) -> bool:
     if not (status.is_fully_addressable or status.is_fully_replicated):
-        return bool((status == Status.STALLED.value).any())
-    return Status.STALLED.value in np.asarray(status)
+        return any((status == code.value).any() for code in wanted)
+    found = np.asarray(status)
+    return any(code.value in found for code in wanted)

@@ -14,6 +14,8 @@ from brjax.numerics import quadrature, special, trees
 
 CONTINUOUS = ("real", "positive", "unit")
 SUPPORTS = ("counts", *CONTINUOUS)
+EXPECTED_INFORMATION = "expected information"
+OBSERVED_INFORMATION = "observed information"
 
 
 class Agreement(Enum):
@@ -55,6 +57,8 @@ class Density:
     simulate: Callable[[Array, Array, Any], Any] | None = None
     quantile: Callable[[Array, Array, Any], Array] | None = None
     expected_loglik: Callable[[Array, Array, Any], Array] | None = None
+    expected_terms: int = 1
+    """The length of any sum inside `expected_loglik`. It sizes batches, and changes no result."""
     nodes: int | None = None
     rule: Callable[[Array, Any], tuple[Any, Array]] | None = None
     """`(η, x) -> (responses, log weights)`, `nodes` of them, where no `support` describes y."""
@@ -69,6 +73,8 @@ class Density:
     agreement: Agreement = Agreement.CLAIMED
     convention: Convention = Convention.EXPECTED
     steering: Steering = Steering.EITHER
+    is_generative: bool = True
+    """False if draws and expectations need more than was given, such as how times are censored."""
     canonical: bool = False
     """Whether η is the canonical parameter of an exponential family."""
 
@@ -86,6 +92,19 @@ class Density:
     def reports_expected(self) -> bool:
         """Whether the covariance of maximum likelihood is the inverse expected information."""
         return self.convention is Convention.EXPECTED and self.has_exact_expectations
+
+    @property
+    def covariance_name(self) -> str:
+        """That of maximum likelihood, or of the root of estimating equations."""
+        if self.psi is not None:
+            return "sandwich"
+        return EXPECTED_INFORMATION if self.reports_expected else OBSERVED_INFORMATION
+
+    @property
+    def adjusted_covariance_name(self) -> str:
+        """That of an estimator that uses expectations."""
+        observed = self.convention is Convention.OBSERVED
+        return OBSERVED_INFORMATION if observed else EXPECTED_INFORMATION
 
     @property
     def steps_give_covariance(self) -> bool:

@@ -6,7 +6,8 @@ import equinox as eqx
 import numpy as np
 from jax import Array
 
-from brjax.numerics.status import Status, first_failure, has_estimate, require
+from brjax.core import advice
+from brjax.numerics.status import Status, explain, first_failure, has_estimate, require
 from brjax.numerics.trees import all_finite
 
 
@@ -33,6 +34,7 @@ class Estimate(eqx.Module):
     iterations: Array
     mc_se: Any
     diagnostics: dict[str, Array]
+    _remedies: Array | None = eqx.field(default=None, repr=False)
 
     @property
     def converged(self) -> Array:
@@ -43,10 +45,15 @@ class Estimate(eqx.Module):
     def message(self) -> str:
         """The status in words; for a batch, a line with a count for each status that occurs."""
         if np.ndim(self.status) == 0:
-            return Status(int(self.status)).message
+            return self._explain(int(self.status))
         found = zip(*np.unique(np.asarray(self.status), return_counts=True), strict=True)
         total = np.size(self.status)
-        return "\n".join(f"{count} of {total}: {Status(code).message}" for code, count in found)
+        return "\n".join(f"{count} of {total}: {self._explain(code)}" for code, count in found)
+
+    def _explain(self, status: int) -> str:
+        if self._remedies is None or np.size(self._remedies) == 0:
+            return Status(status).message
+        return explain(status, advice.decode(int(np.ravel(self._remedies)[0])))
 
 
 class Fit(NamedTuple):

@@ -9,10 +9,13 @@ from jax import Array
 from brjax.core import inputs
 from brjax.core.compiled import call_with_fallback
 from brjax.core.estimate import Estimate
-from brjax.core.method import Method, replicate_keys, resolve
+from brjax.core.keys import as_key, key_argument, replicate_keys
+from brjax.core.method import Method, resolve
 from brjax.core.model import AbstractModel
+from brjax.core.smoothness import SUSPECT
 from brjax.core.threads import in_pieces
 from brjax.numerics import trees
+from brjax.numerics.status import Status
 
 _LARGE_DESIGN = 2**16
 
@@ -46,10 +49,19 @@ def fit(
     init, weights = inputs.as_arrays(init, "init"), inputs.as_arrays(weights, "weights")
     count = inputs.count_units(y, x, weights)
     method = resolve(method)
-    if method._copies() and (rows := inputs.repeated_rows(weights, method._copies())) is not None:
-        y, x, weights, count = trees.take(y, rows), trees.take(x, rows), None, len(rows)
+    rows = inputs.repeated_rows(weights, method._copies()) if method._copies() else None
+    if rows is not None and (repeated := model._for_rows(rows)) is not None:
+        model, (y, x), weights, count = repeated, trees.take((y, x), rows), None, len(rows)
     model = inputs.specialised(model, method, x)
-    return call_with_fallback(_fit, (model, method, count), y, x, init, weights, key)
+    arrays = y, x, init, weights, key_argument(key)
+    return call_with_fallback(_fit, (model, method, count), *arrays, after=retried(model, method))
+
+
+def retried(model: AbstractModel, method: Method) -> tuple[Status, ...]:
+    """The failures of a single fit that the fallback may mend or explain."""
+    if not model._is_users or method._copies():
+        return (Status.STALLED,)
+    return (*SUSPECT, Status.DIVERGED) if method._expected_order() else SUSPECT
 
 
 def fit_many(
@@ -72,7 +84,7 @@ def fit_many(
     count = inputs.count_units(ys, x, batched=True)
     if len({len(leaf) for leaf in jax.tree.leaves(ys)}) > 1:
         raise ValueError("The leaves of `ys` have different numbers of replicates.")
-    init = inputs.as_arrays(init, "init")
+    init, key = inputs.as_arrays(init, "init"), key_argument(key)
     method = resolve(method)
     model = inputs.specialised(model, method, x)
 
@@ -99,8 +111,8 @@ def _fit(
     key: Any,
 ) -> Estimate:
     likelihood = model._bind(y, x, init, weights, count)
-    likelihood = likelihood.replace(key=inputs.as_key(key), fallback=fallback)
-    return likelihood.geometry.report(method._fit(likelihood))
+    likelihood = likelihood.replace(key=as_key(key), fallback=fallback)
+    return method._published(likelihood, method._fit(likelihood), "init")
 
 
 def _fit_many(
@@ -115,6 +127,6 @@ def _fit_many(
     key: Any,
 ) -> Estimate:
     likelihood = model._bind(trees.take(ys, 0), x, init, None, count).replace(fallback=fallback)
-    keys = replicate_keys(inputs.as_key(key), numbers)
+    keys = replicate_keys(as_key(key), numbers)
     fits = method._fit_many(likelihood, model._cast_response(likelihood, ys), keys)
-    return jax.vmap(likelihood.geometry.report)(fits)
+    return jax.vmap(lambda fit: method._published(likelihood, fit, "init"))(fits)

@@ -110,6 +110,14 @@ class Geometry:
         """The nearest position in the parameter space."""
         return position
 
+    def can_clip(self, position: Array) -> Array:
+        """Whether `clip` makes a valid estimate of this one."""
+        return jnp.ones((), bool)
+
+    def rival_starts(self, start: Array, precisions: list[Array]) -> tuple[Array, Array]:
+        """Starts that may lead to other maxima, and a mask of those worth trying."""
+        raise NotImplementedError
+
     def contains(self, position: Array) -> Array:
         return jnp.ones((), bool)
 

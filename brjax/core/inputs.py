@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from brjax.core.model import AbstractModel
 
@@ -81,12 +80,3 @@ def check_draws(replicates: int, values: int) -> None:
             f"{replicates:,} replicates of {values:,} values each exceed the limit of "
             f"{MAX_DRAWN_VALUES:,} simulated values. Lower `replicates`."
         )
-
-
-def as_key(key: Any) -> Array:
-    """A typed key, from a typed or raw key, a seed, or None for seed 0."""
-    if key is None:
-        return jax.random.key(0)
-    if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
-        return key
-    return jax.random.key(key) if np.ndim(key) == 0 else jax.random.wrap_key_data(key)

@@ -10,15 +10,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from brjax.core import moments, sampling
+from brjax.core.advice import Refusal, passes
 from brjax.core.density import Agreement, Density
+from brjax.core.errors import warn
 from brjax.core.geometry import Geometry
+from brjax.core.keys import as_key
 from brjax.core.rules import Rule, rule_of
 from brjax.core.spaces import Space, Units
 from brjax.core.sums import Observed, ObservedInOnePass
-from brjax.core.table import FEW_PREDICTORS, RuleTable, Table
+from brjax.core.table import FEW_PREDICTORS, RuleTable, Table, in_chunks
 from brjax.numerics import trees
 from brjax.numerics.chunks import chunk_size, map_chunks
-from brjax.numerics.implicit import frozen
+from brjax.numerics.implicit import DENSE_LIMIT, frozen
 from brjax.numerics.status import Status, first_failure, require
 
 _DRAW_ELEMENTS = 2**19
@@ -56,8 +59,12 @@ class Likelihood:
     """For Monte Carlo expectations and methods that simulate. None stands for seed 0."""
     fallback: bool = False
     """Whether to compile Broyden's method for fits that stall."""
+    expects_failures: bool = False
+    """Whether to compile a second try for a user's model, and the search for a kink."""
     weightless_are_finite: bool = False
     """Whether units of weight zero are known to have a finite log-likelihood, as padding has."""
+    is_preliminary: bool = False
+    """Whether only the estimate is used, as of an initial estimator."""
     typical: Any = None
     """For each unit a response near its mode, to guide its rule in place of the observed one."""
     # What only some models have
@@ -65,6 +72,9 @@ class Likelihood:
     """Of this likelihood, for a model with random effects that can be sampled."""
     restriction: Callable[[Any], tuple[Array, Array]] | None = None
     """Of a `Point`, for a normal model with a linear mean: log det i_ββ and its gradient."""
+
+    precisions: Callable[[Any, Array], list[Array]] | None = None
+    """At a position, for each covariance matrix, what each group tells about its own effect."""
 
     def replace(self, **changes: Any) -> Self:
         return replace(self, **changes)
@@ -86,6 +96,11 @@ class Likelihood:
     @property
     def dtype(self) -> Any:
         return self.geometry.dtype
+
+    @property
+    def handles_failures(self) -> bool:
+        """A single fit leaves that to the program that it runs after a failure."""
+        return (self.expects_failures or self.fallback) and not self.is_preliminary
 
     def start(self) -> Array:
         return jax.lax.stop_gradient(self.find_start(self))
@@ -115,6 +130,8 @@ class Likelihood:
         """K's derivatives up to `order`. If `pooled`, units that are all alike become one."""
         space, closed_form, rule = self.space, self.density.expected_loglik, self.rule
         if closed_form is not None:
+            terms = self.density.expected_terms
+            units = in_chunks(units, terms) if terms > 1 else units
             return Table(space, units, lambda eta, truth, datum: closed_form(eta, truth, datum[1]))
         if rule is None:
             raise ValueError(
@@ -225,20 +242,66 @@ class Likelihood:
 
     def require_log_likelihood(self, subject: str) -> None:
         if self.density.psi is not None:
-            raise ValueError(
-                f"{subject} needs a log-likelihood, and estimating equations have none. "
-                "Use method='irbm' or 'erbm'."
-            )
+            reason = f"{subject} needs a log-likelihood, and estimating equations have none."
+            raise Refusal(reason, "irbm")
 
     def require_sampling_distribution(self, subject: str) -> None:
         """For the bias of an estimator, which a partial likelihood does not determine."""
         self.require_log_likelihood(subject)
 
+    @property
+    def independent_units(self) -> int:
+        return self.count
+
+    def replication_status(self, subject: str) -> Array:
+        """For what rests on the spread of the units' scores, which sum to zero at the estimate."""
+        units = self.independent_units
+        if units == 1:
+            raise Refusal(
+                f"{subject} here needs several independent units, and the data are one. The first "
+                "axis of `y` must run over the units.",
+                "mean",
+                "ib",
+            )
+        if units <= self.size:
+            warn(
+                f"{subject} here rests on the spread of the scores of independent units, and "
+                f"{units} units are too few to show that for {self.size} parameters."
+            )
+        return require(self.weights is None or (self.weights > 1e-3).sum() > 1, Status.SINGULAR)
+
+    def accepted_methods(self) -> set[str]:
+        """Those of `advice.REMEDIES` that this model does not refuse."""
+        density, small = self.density, self.geometry.shared <= DENSE_LIMIT
+        expects = density.loglik is not None and self.has_expectations
+        corrects = expects and passes(self.require_sampling_distribution, "")
+        solves = (density.loglik or density.psi) is not None
+        empirical = passes(self.require_independent_units) and self.independent_units > 1
+        accepts = {
+            "mean": corrects,
+            "median": corrects,
+            "jeffreys": expects,
+            "irbm": solves and empirical and passes(self.geometry.require_dense, ""),
+            "ib": self.can_draw,
+            "penalised": density.loglik is not None,
+        }
+        found = {name for name, accepted in accepts.items() if accepted and small}
+        return found | {"ml"} if solves else found
+
+    @property
+    def has_expectations(self) -> bool:
+        given = self.density.expected_loglik is not None or self.rule is not None
+        return given and self.density.is_generative
+
     # Draws
 
     @property
+    def can_draw(self) -> bool:
+        return self.density.can_draw and self.density.is_generative
+
+    @property
     def seed(self) -> Array:
-        return jax.random.key(0) if self.key is None else self.key
+        return as_key(self.key)
 
     def subkey(self, purpose: int) -> Array:
         return jax.random.fold_in(self.seed, purpose)
@@ -289,7 +352,7 @@ class Likelihood:
     def expectation_copies(self) -> int:
         """The memory of the expectations, in copies of the data."""
         if self.rule is None or self._units_are_alike:
-            return 1
+            return self.density.expected_terms
         # Tabulated sums keep few of their points in memory.
         few = self.space.predictor_count <= FEW_PREDICTORS
         return max(1, self.rule.size // 64) if few else self.rule.size
@@ -322,12 +385,10 @@ class IntegratedLikelihood(Likelihood):
         return False
 
 
-def dependent_rows() -> ValueError:
+def dependent_rows() -> Refusal:
     """The refusal of `require_independent_units`."""
-    return ValueError(
-        "This method sums over independent units, and this model's rows are dependent. "
-        "Use method='mean', 'median', 'ib', 'ibla' or 'indirect'."
-    )
+    reason = "This method sums over independent units, and this model's rows are dependent."
+    return Refusal(reason, "mean", "median", "ib")
 
 
 def _like_observed(drawn: Any, observed: Any) -> Any:

@@ -7,14 +7,15 @@ from numbers import Real
 from typing import Any, ClassVar, TypeVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core.estimate import Fit
+from brjax.core import advice
+from brjax.core.estimate import Estimate, Fit
 from brjax.core.likelihood import Likelihood
 from brjax.core.options import Options
 from brjax.core.point import Point
+from brjax.core.smoothness import diagnosed
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.implicit import DENSE_LIMIT, isolate_failure
 from brjax.numerics.status import Status, code, first_failure, succeeded
@@ -80,6 +81,14 @@ class Method(Options):
         """The estimator's asymptotic covariance, were the truth at this point."""
         return point.covariance
 
+    def _covariance_name(self, likelihood: Likelihood) -> str:
+        """What the reported covariance is, in words."""
+        return likelihood.density.covariance_name
+
+    def _is_empirical(self, likelihood: Likelihood) -> bool:
+        """Whether the estimate or its covariance rests on the spread of the units' scores."""
+        return False
+
     @property
     def _is_built_in(self) -> bool:
         return BUILT_IN.get(self.name) is type(self)
@@ -119,16 +128,34 @@ class Method(Options):
 
         def compute() -> Fit:
             fit = self._estimate(likelihood, likelihood.start() if start is None else start)
-            status = first_failure(fit.status, likelihood.estimate_status(fit.position))
+            status = first_failure(
+                diagnosed(likelihood, fit), likelihood.estimate_status(fit.position)
+            )
+            if self._is_empirical(likelihood):
+                status = first_failure(likelihood.replication_status(self._subject), status)
             return fit._replace(status=status).unless(likelihood.data_status())
 
-        return isolate_failure(compute, lambda fit: succeeded(fit.status))
+        try:
+            return isolate_failure(compute, lambda fit: succeeded(fit.status))
+        except advice.Refusal as refusal:
+            raise refusal.with_advice(likelihood.accepted_methods()) from None
+
+    def _remedies(self, likelihood: Likelihood) -> set[str]:
+        """What may be suggested if this method fails."""
+        alike = {"mean", "median", "jeffreys"} if self._finite_under_separation else set()
+        return likelihood.accepted_methods() - alike - {self.name}
+
+    def _published(self, likelihood: Likelihood, fit: Fit, *remedies: str) -> Estimate:
+        """`remedies` are the caller's own."""
+        estimate = likelihood.geometry.report(fit)
+        bits = advice.encode({*self._remedies(likelihood), *remedies})
+        return dataclasses.replace(estimate, _remedies=jnp.asarray(bits, jnp.int32))
 
     def _fit_many(
         self, likelihood: Likelihood, ys: Any, keys: Array, starts: Array | None = None
     ) -> Fit:
         """A fit to each of many responses."""
-        shared = likelihood.for_batches()
+        shared = likelihood.for_batches().replace(expects_failures=True)
         return map_chunks(
             lambda item: self._fit(shared.replace(y=item[0], key=item[1]), item[2]),
             (ys, keys, starts),
@@ -170,13 +197,3 @@ def resolve(method: Any, argument: str = "method") -> Method:
 @cache
 def _with_defaults(name: str) -> Method:
     return BUILT_IN[name]()
-
-
-def only_for(name: str, models: str, alternative: str = "method='mean'") -> ValueError:
-    """The refusal of a method that belongs to one kind of model."""
-    return ValueError(f"method={name!r} is for {models}. Use {alternative} for other models.")
-
-
-def replicate_keys(key: Array, indices: Array) -> Array:
-    """A key for each replicate that does not depend on how many there are."""
-    return jax.vmap(lambda index: jax.random.fold_in(key, index))(indices)

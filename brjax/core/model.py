@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 from brjax.core.density import CONTINUOUS, SUPPORTS, Density
 from brjax.core.geometry import Geometry
+from brjax.core.keys import checked_sampler
 from brjax.core.likelihood import Likelihood
 from brjax.core.point import Point
 from brjax.core.predictor_space import in_predictors
@@ -26,6 +27,11 @@ class AbstractModel(eqx.Module):
 
     _finds_start: ClassVar[bool] = False
 
+    @property
+    def _is_users(self) -> bool:
+        """Whether a user wrote its log-likelihood."""
+        return not self._finds_start
+
     def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Likelihood:
         """Attach the data. `y` is None when data are only to be drawn."""
         raise NotImplementedError
@@ -36,6 +42,10 @@ class AbstractModel(eqx.Module):
 
     def _specialise(self, x: Any) -> "AbstractModel":
         """The model with what the values of `x` tell about its expectations, if they are seen."""
+        return self
+
+    def _for_rows(self, rows: np.ndarray) -> "AbstractModel | None":
+        """The model of these rows of its data, repeats included. None if it takes no weights."""
         return self
 
     def _objectives(self) -> dict[str, Any]:
@@ -145,7 +155,8 @@ class Model(UnitModel):
 
     def _density(self, unravel: Callable[[Array], Any]) -> Density:
         loglik, expected = self.loglik, self.expected_loglik
-        simulate, quantile = self.simulate, self.quantile
+        simulate = self.simulate and checked_sampler("simulate", self.simulate)
+        quantile = self.quantile and checked_sampler("quantile", self.quantile)
         binary = self.support in ((0, 1), (1, 0))
         return Density(
             loglik=loglik
@@ -196,7 +207,7 @@ class EstimatingEquations(UnitModel):
                 )
             return values.astype(eta.dtype)
 
-        simulate = self.simulate
+        simulate = self.simulate and checked_sampler("simulate", self.simulate)
         return Density(
             psi=psi, simulate=simulate and (lambda key, eta, x: simulate(key, unravel(eta), x))
         )

@@ -10,12 +10,16 @@ from brjax.numerics import arrow, linalg
 
 
 class Partition:
-    """`mask` marks the interest among the shared parameters. Its values need not be known."""
+    """`mask` marks the interest among the shared parameters. Its values need not be known.
 
-    def __init__(self, geometry: Geometry, mask: Any) -> None:
+    With `combinations`, a square matrix, it marks their rows' products with the parameters.
+    """
+
+    def __init__(self, geometry: Geometry, mask: Any, combinations: Array | None = None) -> None:
         self.mask, self._size = jnp.asarray(mask)[: geometry.shared], geometry.size
         identity = jnp.eye(geometry.shared, dtype=geometry.dtype)
-        self.rows = self.mask[:, None] * geometry.space.shared_basis(identity)
+        basis = geometry.space.shared_basis(identity)
+        self.rows = self.mask[:, None] * (basis if combinations is None else combinations @ basis)
         self.others = identity * ~self.mask
         self.reach = (
             self.rows.T @ linalg.invert_positive(self.rows @ self.rows.T + self.others).matrix

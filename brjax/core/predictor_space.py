@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from brjax.core.density import Density
+from brjax.core.keys import NotRandom, as_key
 from brjax.core.linear_space import LinearSpace
 from brjax.core.spaces import Form, Units
 from brjax.core.table import FEW_PREDICTORS
@@ -62,8 +63,11 @@ def in_predictors(
         "quantile": density.quantile and (lambda theta, x, u: density.quantile(u, theta, x)),  # type: ignore[misc]
         "simulate": density.simulate and (lambda theta, x, key: density.simulate(key, theta, x)),  # type: ignore[misc]
     }
-    randoms = {"loglik": trees.take(y, 0), "quantile": theta[0], "simulate": jax.random.key(0)}
-    trace = _Trace(functions, theta, trees.take(x, 0), randoms)
+    randoms = {"loglik": trees.take(y, 0), "quantile": theta[0], "simulate": as_key()}
+    try:
+        trace = _Trace(functions, theta, trees.take(x, 0), randoms)
+    except NotRandom:  # it is raised again if the method draws
+        return None
     count = sum(variable.aval.size for variable in trace.cut)
     elements = count * trees.length(x) * len(theta)
     if not 0 < count <= FEW_PREDICTORS or elements > max(_DESIGN_ELEMENTS, 8 * trees.size(x)):

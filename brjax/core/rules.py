@@ -13,12 +13,13 @@ from jax import Array
 from jax.scipy.special import ndtr
 
 from brjax.core.density import Density
-from brjax.numerics import quadrature, quick_quadrature, trees
+from brjax.numerics import piecewise, quadrature, quick_quadrature, trees
 from brjax.numerics.chunks import any_in_batch
 from brjax.numerics.implicit import close, frozen
 from brjax.numerics.vectorised import vectorised
 
 _QUICK_COUNTS = 32
+_LEAST_PANELS = 16
 _SHIFTS = (0, 0.5, 0.25, 0.75)
 
 
@@ -204,26 +205,44 @@ class Continuous(Rule):
 
 
 class Quantiles(Rule):
-    """The trapezoid rule in normal scores, or a sum over the integers if responses are counts."""
+    """The trapezoid rule in normal scores, or a sum over the integers if responses are counts.
+
+    If there are atoms or kinks, Gauss's rule on panels that end at them.
+    """
 
     default_size = 256
     has_unit_mass = False
 
     def locate(self, eta: Array, y: Any, x: Any, key: Array) -> Any:
-        assert self.density.quantile is not None
-        z = np.linspace(-1, 1, self.size, dtype=eta.dtype) * (
-            8 if eta.dtype == jnp.float64 else 5.2
-        )
-        values = jax.vmap(self.density.quantile, (0, None, None))(ndtr(z), eta, x)
+        reach = 8 if eta.dtype == jnp.float64 else 5.2
+        z: Any = np.linspace(-reach, reach, self.size, dtype=eta.dtype)
+        values = jax.vmap(partial(self._response, eta, x))(z)
         finite = jnp.isfinite(values)
         ends = [jnp.where(finite, sign * values, jnp.inf).min().astype(z.dtype) for sign in (1, -1)]
         lattice, lattice_weights = quadrature.lattice_rule(ends[0], -ends[1], self.size)
         whole = jnp.all(~finite | (values == jnp.round(values))) & (ends[0] + 0.5 > ends[0])
+        log_weights = -(z**2) / 2
+        if (panels := self.size // piecewise.PANEL_NODES) >= _LEAST_PANELS:
+            even = jnp.linspace(-reach, reach, panels - panels // 4 + 1, dtype=eta.dtype)
+            integrand = partial(self._integrand, eta, x)
+            edges, is_rough = piecewise.split_panels(integrand, even, panels // 4, ~whole)
+            z, widths = trees.select(is_rough, piecewise.gauss_rule(edges), (z, 0 * z))
+            values, log_weights = jax.vmap(partial(self._response, eta, x))(z), widths - z**2 / 2
         return Points(
             jnp.where(whole, lattice.astype(values.dtype), values),
-            jnp.where(whole, lattice_weights, -(z**2) / 2 - self._heights(eta, values, x)),
+            jnp.where(whole, lattice_weights, log_weights - self._heights(eta, values, x)),
             _ends(self.size) & ~whole,
         )
+
+    def _response(self, eta: Array, x: Any, normal_score: Array) -> Array:
+        assert self.density.quantile is not None
+        return self.density.quantile(ndtr(normal_score), eta, x)
+
+    def _integrand(self, eta: Array, x: Any, normal_score: Array) -> Array:
+        """ℓ and its slope in one direction, which show the jumps and kinks of all derivatives."""
+        y, direction = self._response(eta, x, normal_score), generic_direction(eta)
+        terms = jax.jvp(lambda at: self.density.log_density(at, y, x), (eta,), (direction,))
+        return jnp.stack(terms) * jnp.exp(-(normal_score**2) / 2)
 
 
 class Draws(Rule):
@@ -261,6 +280,11 @@ def _while_any(condition: Callable[..., Array], advance: Callable[..., Any], sum
     """The sums after a loop over (counter, sums), whose counter all units and replicates share."""
     start = jnp.zeros((), jnp.int32), sums
     return jax.lax.while_loop(lambda state: any_in_batch(condition(*state)), advance, start)[1]
+
+
+def generic_direction(eta: Array) -> np.ndarray:
+    """One that moves every predictor, and in which no two changes cancel."""
+    return np.sqrt(np.arange(2, len(eta) + 2, dtype=eta.dtype))
 
 
 def _ends(size: int) -> np.ndarray:

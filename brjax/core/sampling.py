@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from brjax.core.density import Density
-from brjax.numerics import inversion
+from brjax.numerics import inversion, quadrature
 
 _CELLS = 128
 
@@ -42,6 +42,8 @@ def draw_unit(density: Density, eta: Array, y: Any, x: Any, noise: Array) -> tup
         response = response if y is None else response.astype(y.dtype)
     else:
         extent, cells = density.extent(eta, x, y), density.nodes or _CELLS
+        fixed = jax.lax.stop_gradient((eta, x))
+        extent, _ = quadrature.find_ends(density.on_line(*fixed), extent)
         z, total = inversion.real_quantile(density.on_line(eta, x), extent, noise, cells)
         response = density.from_line(z)[0]
     # Draws feel a missing tail far less than third moments do.

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from brjax.core.advice import Refusal
 from brjax.core.geometry import Geometry
 from brjax.core.spaces import Directional, Form, Units
 from brjax.numerics.arrow import Arrow, ArrowInverse
@@ -154,10 +155,8 @@ class Strata(Geometry):
         return tuple(range(self.shared))
 
     def require_dense(self, subject: str) -> None:
-        raise ValueError(
-            f"{subject} cannot be used with a parameter for each stratum. "
-            "Use method='mean', 'median', 'modified_profile' or 'ib'."
-        )
+        reason = f"{subject} cannot be used with a parameter for each stratum."
+        raise Refusal(reason, "mean", "median")
 
     def curvature(self, gradient: Callable[[Array], Array], position: Array) -> Arrow:
         return self.space.curvature(gradient, position)

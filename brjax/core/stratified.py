@@ -21,6 +21,9 @@ class Stratified(Model):
     memory are linear in the number of strata.
     """
 
+    def _for_rows(self, rows: Any) -> None:
+        return None
+
     def _bind_plainly(self, *data: Any) -> Likelihood:
         return self._bind(*data)
 

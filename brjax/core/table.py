@@ -14,8 +14,16 @@ import numpy as np
 from jax import Array
 
 from brjax.core import moments
+from brjax.core.density import Agreement
 from brjax.core.moments import Moments
-from brjax.core.rules import Points, Rule, Summing, mass_tolerance, relative_tolerance
+from brjax.core.rules import (
+    Points,
+    Rule,
+    Summing,
+    generic_direction,
+    mass_tolerance,
+    relative_tolerance,
+)
 from brjax.core.spaces import Form, Space, Units, contraction
 from brjax.core.sums import Sums, along
 from brjax.numerics import trees
@@ -28,6 +36,11 @@ Terms = dict[str, float]
 FEW_PREDICTORS = 4
 """Up to so many, all of a unit's derivatives are worked out and kept."""
 _POINTS_TOGETHER = 2**19
+
+
+def in_chunks(units: Units, points_each: int) -> Units:
+    chunk = max(1, _POINTS_TOGETHER // points_each)
+    return units._replace(chunk=chunk if trees.length(units.data) > chunk else None)
 
 
 class Table(Sums):
@@ -94,9 +107,7 @@ class RuleTable(Table):
         """Each datum is y, x, a key and the η at which to place the points."""
         self._rule, self._order, self._expand = rule, order, expand
         self._size = len(units.eta)
-        chunk = max(1, _POINTS_TOGETHER // rule.size)
-        units = units._replace(chunk=chunk if trees.length(units.data) > chunk else None)
-        super().__init__(space, units, self._sum_over_points)
+        super().__init__(space, in_chunks(units, rule.size), self._sum_over_points)
 
     @cached_property
     def function_units(self) -> Units:
@@ -108,9 +119,33 @@ class RuleTable(Table):
 
     @property
     def is_accurate(self) -> Array:
-        passed = self._tabulated[1] if self._size <= FEW_PREDICTORS else self._check_many()
-        weights = self.units.weights
-        return jnp.all(passed if weights is None else passed | (weights == 0))
+        found = self._tabulated[1] if self._size <= FEW_PREDICTORS else self._along_one_direction()
+        dtype, weights = self.units.eta.dtype, self.units.weights
+        passed = found.relative_error < relative_tolerance(dtype)
+        if self._rule.has_unit_mass:
+            passed &= found.mass_error < mass_tolerance(dtype)
+        return jnp.all(passed if weights is None else passed | (weights == 0)) & self._is_regular(
+            found
+        )
+
+    def _is_regular(self, found: Moments) -> Array | bool:
+        """Whether E ℓ″ = −E ℓ′². A kink in the parameters breaks it, as may a moving support."""
+        if not found.curvatures or self._rule.density.agreement is not Agreement.CLAIMED:
+            return True
+        weights = 1 if self.units.weights is None else self.units.weights
+        axes = [index[0] for index in found.scores if len(index) == 1]
+        squares, curvatures = (
+            jnp.stack(
+                [jnp.where(weights == 0, 0, weights * sums[a, a] / found.scores[()]) for a in axes]
+            ).sum(1)
+            for sums in found[:2]
+        )
+        if self._rule.is_random:  # draws can show only a gross failure
+            return ~jnp.any(abs(curvatures) < squares / 10)
+        tolerance = 10 * relative_tolerance(squares.dtype)
+        return ~jnp.any(
+            abs(squares + curvatures) > tolerance * squares + jnp.finfo(squares.dtype).eps
+        )
 
     def _tensor(self, first: int, second: int) -> Array | None:
         if self._size > FEW_PREDICTORS:
@@ -122,14 +157,9 @@ class RuleTable(Table):
         return jnp.stack([entries[index] for index in np.ndindex(shape)]).reshape(*shape, -1)
 
     @cached_property
-    def _tabulated(self) -> tuple[Any, Array]:
+    def _tabulated(self) -> tuple[Any, Moments]:
         found = self.space.each(self._moments, *self.units[:2], self.units.chunk)
-        return found.derivatives(), self._passes(found)
-
-    def _passes(self, found: Moments) -> Array:
-        dtype = self.units.eta.dtype
-        has_mass = found.mass_error < mass_tolerance(dtype) if self._rule.has_unit_mass else True
-        return has_mass & (found.relative_error < relative_tolerance(dtype))
+        return found.derivatives(), found
 
     def _moments(self, eta: Array, datum: Any) -> Moments:
         """By the rule's quick points, or by its full set for a unit that they do not serve."""
@@ -187,19 +217,21 @@ class RuleTable(Table):
         at_eta, at_truth = (heights(at, points.responses, x) for at in (eta, truth))
         return moments.expected_loglik(at_eta, at_truth, points.log_weights)
 
-    def _check_many(self) -> Array:
-        """With many predictors, the checks are on the score in one direction that moves all."""
+    def _along_one_direction(self) -> Moments:
+        """With many predictors, the checks are on the derivatives in one direction."""
 
-        def passes(eta: Array, datum: Any) -> Array:
-            x, points = self._points(eta, datum)
-            direction = np.sqrt(np.arange(2, len(eta) + 2, dtype=eta.dtype))
+        def of_unit(eta: Array, datum: Any) -> Moments:
+            (x, points), direction = self._points(eta, datum), generic_direction(eta)
 
             def one(response: Any) -> moments.Expansion:
                 height = partial(self._rule.density.log_density, y=response, x=x)
-                value, slope = jax.jvp(height, (eta,), (direction,))
-                return value, [slope], {(0, 0): jnp.zeros_like(slope)}
+                return moments.expand_by_entries(
+                    lambda move: height(eta + move[0] * direction),
+                    jnp.zeros_like(eta[:1]),
+                    self._order,
+                )
 
-            return self._passes(moments.moments_over(points, one, 1, self._order))
+            return moments.moments_over(points, one, 1, self._order)
 
         units = frozen(self.function_units)
-        return self.space.each(passes, *units[:2], units.chunk)
+        return self.space.each(of_unit, *units[:2], units.chunk)

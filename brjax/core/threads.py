@@ -4,6 +4,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
 from typing import Any, TypeVar
 
 import jax
@@ -15,6 +16,13 @@ from brjax.numerics import trees
 T = TypeVar("T")
 _PIECES_A_THREAD = 8
 _LEAST_PIECE = 64
+_INHERITED: dict[str, Any] = {
+    "jax_enable_x64": jax.enable_x64,
+    "jax_default_device": jax.default_device,
+    "jax_default_prng_impl": jax.default_prng_impl,
+    "jax_numpy_dtype_promotion": jax.numpy_dtype_promotion,
+    "jax_numpy_rank_promotion": jax.numpy_rank_promotion,
+}
 
 
 def thread_count() -> int:
@@ -26,19 +34,28 @@ def thread_count() -> int:
 
 def map_threads(function: Callable[[Any], T], items: Iterable[Any], threads: int) -> Iterator[T]:
     """`map`, in order. The first item runs alone, so that its program is compiled only once."""
-    items, wide = iter(items), jax.dtypes.canonicalize_dtype(float) == "float64"
+    items, settings = iter(items), dict(jax.config.values)
+
+    def in_worker(work: Callable[[], Any]) -> Any:
+        IN_WORKER.set(True)
+        with ExitStack() as stack:
+            for name, setting in _INHERITED.items():
+                stack.enter_context(setting(settings[name]))
+            return work()
 
     def run(item: Any) -> T:
-        IN_WORKER.set(True)
-        with jax.enable_x64(wide):  # the setting belongs to a thread
-            return jax.block_until_ready(function(item))
+        return in_worker(lambda: jax.block_until_ready(function(item)))
 
-    for item in items:
-        yield jax.block_until_ready(function(item))
-        if threads > 1:
-            break
     pool, waiting = ThreadPoolExecutor(threads), deque[Future[T]]()
     try:
+        # Any other setting that is local to the caller's thread keeps all the work there.
+        shared = (
+            threads > 1 and pool.submit(in_worker, lambda: jax.config.values).result() == settings
+        )
+        for item in items:
+            yield jax.block_until_ready(function(item))
+            if shared:
+                break
         for item in items:
             waiting.append(pool.submit(run, item))
             if len(waiting) > 2 * threads:

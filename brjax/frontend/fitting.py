@@ -8,13 +8,17 @@ import numpy as np
 from jax import Array
 
 from brjax.core.compiled import call_with_fallback
-from brjax.core.errors import FitError
+from brjax.core.errors import FitError, warn
 from brjax.core.estimate import Estimate
+from brjax.core.fit import retried
 from brjax.core.inputs import repeated_rows, specialised
+from brjax.core.keys import as_key, key_argument
 from brjax.core.method import Method
 from brjax.core.model import AbstractModel
+from brjax.core.progress import elapsed_time
 from brjax.frontend import padding
 from brjax.numerics import trees
+from brjax.numerics.settings import float64
 
 
 class Fitted(NamedTuple):
@@ -36,6 +40,8 @@ def run(
     pad: bool = True,
 ) -> Fitted:
     """The fit, in NumPy arrays."""
+    if weights is not None:
+        _check_frequencies(weights[weights > 0])
     if method._copies() and weights is not None:
         rows = repeated_rows(weights, method._copies())
         if rows is None:
@@ -43,24 +49,27 @@ def run(
         y, x, weights = trees.take(y, rows), trees.take(x, rows), None
     # A user's own function or vector would see the padding.
     if pad and all(np.ndim(leaf) == 0 and not callable(leaf) for leaf in jax.tree.leaves(method)):
-        y, x, weights = padded(model, y, x, weights)
-    with jax.enable_x64(True):
+        y, x, weights = padding.pad(y, x, weights)
+    with float64(), elapsed_time(f"Fitting by {method.name!r}"):
         settings = (specialised(model, method, x), method, trees.length(y))
-        arrays = (y, x, weights, np.int64(seed))
-        fitted = call_with_fallback(_fit, settings, *arrays)
+        arrays = (y, x, weights, key_argument(seed))
+        fitted = call_with_fallback(_fit, settings, *arrays, after=retried(model, method))
         return jax.tree.map(np.asarray, fitted)
+
+
+def _check_frequencies(weights: np.ndarray) -> None:
+    if len(weights) > 1 and (weights.mean() < 0.25 or np.isclose(weights.sum(), 1)):
+        warn(
+            f"The weights are frequencies, and those of {len(weights)} rows sum to only "
+            f"{weights.sum():.3g}. Standard errors and bias adjustments are those of so small a "
+            "sample. If they are relative weights, scale them to a mean of 1."
+        )
 
 
 def as_seed(seed: Any) -> int:
     if not isinstance(seed, Integral):
         raise TypeError(f"`seed` must be an integer, not {seed!r}.")
     return int(seed)
-
-
-def padded(model: AbstractModel, y: Any, x: Any, weights: np.ndarray | None) -> tuple[Any, ...]:
-    weights = np.ones(trees.length(y)) if weights is None else weights
-    (y, x), weights = padding.pad((y, x), weights, jax.tree.structure(model))
-    return y, x, weights
 
 
 def simulation_notes(estimate: Estimate, method: Method) -> list[str]:
@@ -86,15 +95,13 @@ def simulation_notes(estimate: Estimate, method: Method) -> list[str]:
 def _fit(fallback: bool, model: AbstractModel, method: Method, count: int, *arrays: Any) -> Fitted:
     y, x, weights, seed = arrays
     likelihood = model._bind(y, x, None, weights, count)
-    likelihood = likelihood.replace(
-        key=jax.random.key(seed), fallback=fallback, weightless_are_finite=True
-    )
+    likelihood = likelihood.replace(key=as_key(seed), fallback=fallback, weightless_are_finite=True)
     fit = method._fit(likelihood)
-    return Fitted(likelihood.geometry.report(fit), likelihood.loglik(fit.position))
+    return Fitted(method._published(likelihood, fit), likelihood.loglik(fit.position))
 
 
 def loglik(model: Any, params: Any, y: Any, x: Any, weights: np.ndarray) -> float:
-    with jax.enable_x64(True):
+    with float64():
         return float(weights @ jax.vmap(model.loglik, (None, 0, 0))(params, y, x))
 
 

@@ -16,11 +16,13 @@ import pandas as pd
 from brjax.core.estimate import Estimate
 from brjax.core.method import Method, resolve
 from brjax.frontend.reading.columns import Labels
+from brjax.frontend.reading.formula import AS_IN_FORMAT_1
 from brjax.frontend.reading.rows import Rows
 from brjax.methods.initial import Statistics
 from brjax.models import GLM
 
-VERSION = 1
+VERSION = 2
+"""Format 1 has the same state, but its formulas are evaluated as formulaic does it."""
 _MODULES = {
     **{
         kind: f"{kind}_result" for kind in ("aft", "glm", "glmm", "heckit", "lmm", "meta", "strata")
@@ -32,9 +34,14 @@ _MODULES = {
 def restore(version: int, state: dict[str, Any]) -> Any:
     if version > VERSION:
         raise ValueError(f"This result was saved by a newer brjax (format {version}). Upgrade.")
-    return importlib.import_module(f"brjax.frontend.fits.{_MODULES[state['kind']]}").from_state(
-        state
-    )
+    module = importlib.import_module(f"brjax.frontend.fits.{_MODULES[state['kind']]}")
+    token = AS_IN_FORMAT_1.set(version == 1)
+    try:
+        result = module.from_state(state)
+    finally:
+        AS_IN_FORMAT_1.reset(token)
+    result._format = version
+    return result
 
 
 def encode_rows(rows: Rows) -> dict[str, Any]:
@@ -60,7 +67,8 @@ def decode_rows(state: dict[str, Any]) -> Rows:
 
 
 def encode_estimate(estimate: Estimate) -> dict[str, Any]:
-    return {field.name: getattr(estimate, field.name) for field in dataclasses.fields(estimate)}
+    names = [field.name for field in dataclasses.fields(estimate)]
+    return {name: getattr(estimate, name) for name in names if not name.startswith("_")}
 
 
 def encode_option(value: Any) -> Any:

@@ -1,6 +1,7 @@
 """`Profile`: tests, intervals and curves for one parameter, in the presence of the others."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from brjax.core import inputs
 from brjax.core.compiled import call_compiled
 from brjax.core.errors import FitError, warn
 from brjax.core.fit import fit
+from brjax.core.keys import as_key, key_argument
 from brjax.core.model import AbstractModel
 from brjax.core.options import as_keys, check_count
 from brjax.core.partition import Partition
@@ -24,10 +26,12 @@ from brjax.methods import ML, CoxReid, ModifiedProfile
 from brjax.methods.adjusted_profile import centred_score
 from brjax.methods.modified import partition_of
 from brjax.numerics import trees
-from brjax.numerics.status import Status
+from brjax.numerics.settings import float64
+from brjax.numerics.status import Status, explain
 
 CURVES = ("profile", "cox_reid", "modified_profile", "adjusted_profile")
 KINDS = (*CURVES, "rstar")
+_FAR = 1e4
 _NEAR = 0.05
 """Within so many standard errors of the estimate, r* is 0/0 and its correction is interpolated."""
 
@@ -66,12 +70,14 @@ class Profile:
         check_count("replicates", replicates, 20)
         given = inputs.as_arrays((y, x, weights, init), "the data")
         y, x, weights, init = jax.tree.map(_widened, given)
-        self._model, self._replicates, self._key, self._name = model, replicates, key, str(interest)
-        with jax.enable_x64(True):
+        self._model, self._replicates, self._name = model, replicates, str(interest)
+        self._key = key_argument(key)
+        with float64():
             found = jax.tree.map(np.asarray, fit(model, y, x, init=init, weights=weights, key=key))
-            if not found.converged:
+            self._is_infinite = found.status == Status.DIVERGED
+            if not (found.converged or self._is_infinite):
                 raise FitError(f"There is no maximum-likelihood estimate. {found.message}")
-            self._data = (y, x, weights, found.params)
+            self._data = (y, x, weights, init if self._is_infinite else found.params)
             self._on_boundary = found.status == Status.BOUNDARY
             self._mask = np.asarray(call_compiled(_mask, (model, as_keys(interest)), *self._data))
         if self._mask.sum() != 1:
@@ -80,11 +86,14 @@ class Profile:
             )
         self._index, self._flat = int(self._mask.argmax()), trees.flat_on_host(found.params)
         self._se = float(trees.flat_on_host(found.se)[self._index])
+        if self._is_infinite:  # the likelihood's supremum is then that at the last iterate
+            with float64():
+                self._se = max(abs(self._plain.maximum[self._index]), 1) / 8
         self._roots: dict[str, _Root] = {}
 
     def root(self, value: float, kind: str = "profile") -> float:
         """The signed root of the likelihood ratio: standard normal if `value` is the truth."""
-        with jax.enable_x64(True):
+        with float64():
             try:
                 return self._root(kind).at(float(value))
             except NoFit:
@@ -95,15 +104,16 @@ class Profile:
         return chi_squared_test(kind, [self._name], self.root(value, kind) ** 2)
 
     def conf_int(self, alpha: float = 0.05, kind: str = "profile") -> tuple[float, float]:
-        """The interval of level 1 − alpha. An end that cannot be reached is NaN, with a warning."""
+        """The interval of level 1 − alpha. An end that cannot be reached is NaN, with a warning.
+
+        If the estimate is infinite, so is that end.
+        """
         if not 0 < alpha < 1:
             raise ValueError(f"`alpha` must lie between 0 and 1, not {alpha!r}.")
         level = float(ndtri(1 - alpha / 2))
-        with jax.enable_x64(True):
+        with float64():
             root = self._root(kind)
-            lower, upper = (
-                solve_decreasing(root.at, z, root.centre, self._se) for z in (level, -level)
-            )
+            lower, upper = self._end(root, level), self._end(root, -level)
         if np.isnan([lower, upper]).any():
             warn(f"The {kind} interval of {self._name!r} runs out of the parameter space: NaN.")
         return lower, upper
@@ -118,7 +128,7 @@ class Profile:
             except NoFit:
                 return np.nan
 
-        with jax.enable_x64(True):
+        with float64():
             roots = {kind: self._root(kind) for kind in kinds}
             if values is None:
                 ends = [
@@ -137,11 +147,19 @@ class Profile:
 
         return plot_curves(self.curves(kinds=kinds), -(ndtri(alpha / 2) ** 2) / 2, ax)
 
+    def _end(self, root: _Root, level: float) -> float:
+        """Where the signed root has the level."""
+        if self._is_infinite:
+            with suppress(NoFit):
+                if abs(root.at(root.centre - np.sign(level) * _FAR * self._se)) < abs(level):
+                    return float(-np.sign(level) * np.inf)
+        return solve_decreasing(root.at, level, root.centre, self._se)
+
     def _root(self, kind: str) -> _Root:
         if kind not in KINDS:
             raise ValueError(f"`kind` must be one of {KINDS}, not {kind!r}.")
-        if kind != "profile" and self._on_boundary:
-            raise FitError(f"kind={kind!r} needs an estimate that is not on the boundary.")
+        if kind != "profile" and (self._on_boundary or self._is_infinite):
+            raise FitError(f"kind={kind!r} needs a finite estimate that is not on the boundary.")
         if kind not in self._roots:
             special = {"rstar": self._rstar, "adjusted_profile": self._adjusted}
             self._roots[kind] = special[kind]() if kind in special else self._ratio(kind)
@@ -155,7 +173,7 @@ class Profile:
         restrictor = Restrictor(self._model, method, self._data, self._flat)
         if not restrictor.full.found:
             raise FitError(
-                f"The {kind} likelihood has no maximum. {Status(restrictor.full.status).message}"
+                f"The {kind} likelihood has no maximum. {explain(restrictor.full.status, ())}"
             )
         return LikelihoodRoot(restrictor, self._index)
 
@@ -241,7 +259,7 @@ def log_departure(
 def _adjusted_score(
     model: AbstractModel, replicates: int, data: Any, mask: Array, held: Array, key: Any
 ) -> tuple[Array, Array, Array]:
-    likelihood = _bind(model, data).replace(key=inputs.as_key(key))
+    likelihood = _bind(model, data).replace(key=as_key(key))
     found = centred_score(
         likelihood,
         Partition(likelihood.geometry, mask),

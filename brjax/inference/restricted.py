@@ -48,16 +48,25 @@ class Restrictor:
         # A point far out towards infinity is a poor start; NaN asks for the model's own.
         self._near = self.full.params if self.full.status == 0 else np.full(len(near), np.nan)
 
-    def fit(self, indices: list[int], values: Any, near: np.ndarray | None = None) -> Restricted:
-        """Hold the parameters at the flat `indices` at `values`."""
+    def fit(
+        self,
+        indices: list[int],
+        values: Any,
+        near: np.ndarray | None = None,
+        combinations: np.ndarray | None = None,
+    ) -> Restricted:
+        """Hold the parameters, or their `combinations`, at the flat `indices` at `values`."""
         near = self._near if near is None else near
         fixed, goal = np.zeros(len(near), bool), np.zeros(len(near))
         fixed[indices], goal[indices] = True, values
         # If the first guess leaves the parameter space, approach the goal in stages.
         share = 1.0
         for _ in range(_MAX_STAGES):
-            stage = goal if share == 1 else near + share * (goal - near)
-            result = self._solve(fixed, stage, near)
+            now = near.copy()
+            if combinations is not None:
+                now[: len(combinations)] = combinations @ near[: len(combinations)]
+            stage = goal if share == 1 else now + share * (goal - now)
+            result = self._solve(fixed, stage, near, combinations)
             if (result.found and share == 1) or np.isnan(near).any():
                 return result
             if result.found:
@@ -66,8 +75,10 @@ class Restrictor:
                 break
         return result._replace(status=result.status if not result.found else Status.OUT_OF_RANGE)
 
-    def _solve(self, fixed: np.ndarray, values: np.ndarray, near: np.ndarray) -> Restricted:
-        arrays = (*self._data[:3], fixed, values, np.asarray(near), *self._data[3:])
+    def _solve(
+        self, fixed: np.ndarray, values: np.ndarray, near: np.ndarray, combinations: Any = None
+    ) -> Restricted:
+        arrays = (*self._data[:3], (fixed, combinations), values, np.asarray(near), *self._data[3:])
         result = call_with_fallback(solve_restricted, self._settings, *arrays)
         return Restricted(*map(np.asarray, result))
 
@@ -80,7 +91,7 @@ def solve_restricted(
     likelihood = model._bind(y, x, arrays[6] if arrays[6:] else None, weights, count).replace(
         fallback=fallback
     )
-    partition = Partition(likelihood.geometry, fixed)
+    partition = Partition(likelihood.geometry, *fixed)
     near = jnp.where(
         jnp.all(jnp.isfinite(near)), likelihood.geometry.position(near), likelihood.start()
     )

@@ -33,6 +33,10 @@ class Term(eqx.Module):
     def size(self) -> int:
         return self.design.shape[1]
 
+    def precisions(self, weights: Array) -> Array:
+        """Each level's mean information about its effects, given each row's."""
+        return jax.ops.segment_sum(weights * jnp.mean(self.design**2, 1), self.codes, self.levels)
+
 
 class Inner(eqx.Module):
     terms: tuple[int, ...] = eqx.field(static=True)

@@ -109,6 +109,9 @@ class AdjustedProfile(Method):
     def _start(self, likelihood: Likelihood, start: Array) -> Fit:
         return near_maximum(likelihood, start)
 
+    def _covariance_name(self, likelihood: Likelihood) -> str:
+        return "curvature of the adjusted profile likelihood"
+
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         partition = partition_of(likelihood.geometry, self.interest)
 

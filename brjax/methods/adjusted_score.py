@@ -1,5 +1,6 @@
 """The base of every estimator that solves score + adjustment = 0, built in or a user's."""
 
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -10,14 +11,21 @@ from brjax.core.density import Steering
 from brjax.core.estimate import Fit
 from brjax.core.geometry import Geometry
 from brjax.core.likelihood import Likelihood
+from brjax.core.method import resolve
 from brjax.core.point import Point
 from brjax.methods.score import ScoreMethod, evaluation
 from brjax.numerics import arrow
+from brjax.numerics.implicit import frozen
+from brjax.numerics.restarts import Rivals
 from brjax.numerics.roots import approach
-from brjax.numerics.scoring import Equation, Evaluation
+from brjax.numerics.scoring import Equation, Evaluation, Solution
+from brjax.numerics.status import Status, succeeded
 
 _INTEGRATED = 1e-6
 """The default tolerance where quadrature is only about so accurate."""
+_NEARBY = 2.5
+"""In standard errors. Nearer than this, an adjustment could decide which root is reached."""
+_AT_MAXIMUM = 0.1
 _PAIR = {"adjustment", "penalty"}
 
 
@@ -89,6 +97,18 @@ class AdjustedScore(ScoreMethod):
     def _consistent(self) -> bool:  # type: ignore[override]
         """A user's adjustment may be large, so that simulation must find how the estimate moves."""
         return self._is_built_in
+
+    def _is_empirical(self, likelihood: Likelihood) -> bool:
+        return likelihood.density.psi is not None and not likelihood.is_preliminary
+
+    def _covariance_name(self, likelihood: Likelihood) -> str:
+        likelihood = self._prepare(likelihood)
+        point = self._point(likelihood, jnp.zeros(likelihood.size, likelihood.dtype))
+        if self._expected_order() and not self._is_built_in:
+            self._adjust(point)
+        expects = self._expected_order() and (self._is_built_in or point.used_expectations)
+        density = likelihood.density
+        return density.adjusted_covariance_name if expects else density.covariance_name
 
     def _gives(self, name: str) -> bool:
         return getattr(type(self), name) is not getattr(AdjustedScore, name)
@@ -193,9 +213,21 @@ class AdjustedScore(ScoreMethod):
         )
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
+        if (
+            self._expected_order()
+            and likelihood.precisions
+            and not likelihood.has_cheap_expectations
+        ):
+            start, likelihood = (
+                self._highest_maximum(likelihood, start),
+                likelihood.replace(precisions=None),
+            )
+
         def find(geometry: Geometry, start: Array, expects_root: bool) -> Fit:
-            fallback = likelihood.fallback and expects_root
-            return self._solve_in(likelihood.replace(geometry=geometry, fallback=fallback), start)
+            own = (
+                likelihood if expects_root else likelihood.replace(fallback=False, precisions=None)
+            )
+            return self._solve_in(own.replace(geometry=geometry), start)
 
         if not self._depends_on_scale:
             return self._solve_in(likelihood, start)
@@ -214,11 +246,43 @@ class AdjustedScore(ScoreMethod):
             return fit
         fit = fit._replace(cov=point.reported(fit.cov))
         if likelihood.is_monte_carlo:
-            fit = fit._replace(mc_cov=self._monte_carlo_covariance(likelihood, fit.position))
+            mc_cov = self._monte_carlo_covariance(likelihood, fit.position, fit.cov)
+            fit = fit._replace(mc_cov=mc_cov)
         return fit
 
-    def _solve_from_nearby(self, likelihood: Likelihood, start: Array) -> Fit:
-        """Far from the root the adjustment is negligible, so plain Newton steps go first."""
+    def _other_starts(self, likelihood: Likelihood, start: Array) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        if likelihood.precisions is not None:
+            starts = likelihood.geometry.rival_starts(
+                start, likelihood.precisions(likelihood, start)
+            )
+            found["rivals"] = Rivals(*frozen(starts), partial(self._height, likelihood))
+        # A user's start may be one from which the adjustment leads away from the root.
+        direct = self._expected_order() and not likelihood.integrates_each_unit
+        if direct and likelihood.handles_failures and likelihood.model._is_users:
+            found["other_start"] = lambda: self._approach(likelihood, start, _AT_MAXIMUM).position
+        return found
+
+    def _highest_maximum(self, likelihood: Likelihood, start: Array) -> Array:
+        """Of the plain likelihood, where the adjustment costs too much to try several starts."""
+        plain = resolve("ml")
+        assert isinstance(plain, ScoreMethod)
+        found = plain._with_tolerance(_AT_MAXIMUM)._find_root(
+            likelihood.replace(fallback=False), start
+        )
+        return frozen(jnp.where(succeeded(found.status), found.position, start))
+
+    def _height(self, likelihood: Likelihood, root: Solution) -> Array:
+        """By which roots are compared: the method's penalised likelihood, or else the plain one."""
+        height, objective = root.evaluation.value, self._objective(likelihood.model)
+        if objective is not None and objective is not self:
+            point = Point(likelihood, root.position)
+            height = point.objective + objective.penalty(point)
+        infinite = (root.status == Status.DIVERGED.value) & (not self._finite_under_separation)
+        return frozen(jnp.where(succeeded(root.status) | infinite, height, -jnp.inf))
+
+    def _approach(self, likelihood: Likelihood, start: Array, tolerance: float) -> Solution:
+        """Towards the maximum of the plain likelihood, without expectations."""
         keeps_signs = likelihood.sign_check(start)
 
         def newton(position: Array, _: Array) -> Evaluation:
@@ -229,7 +293,11 @@ class AdjustedScore(ScoreMethod):
             free = evaluation(point.score, step, variance, value, definite=definite)
             return likelihood.geometry.confine(position, free, inverse)
 
-        near = approach(newton, start, likelihood.geometry.projection)
+        return approach(newton, start, likelihood.geometry.projection, tolerance)
+
+    def _solve_from_nearby(self, likelihood: Likelihood, start: Array) -> Fit:
+        """Far from the root the adjustment is negligible, so plain Newton steps go first."""
+        near = self._approach(likelihood, start, _NEARBY)
         method = self._with_tolerance(_INTEGRATED) if likelihood.dtype == jnp.float64 else self
         fit = ScoreMethod._solve(method, likelihood.guided_by(near.position), near.position)
         return fit._replace(iterations=near.iterations + fit.iterations)

@@ -7,11 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from brjax.core import options
+from brjax.core.errors import warn
 from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method, built_in
 from brjax.core.point import Point
 from brjax.methods.initial import Function, as_initial, observe
+from brjax.methods.ml import ML
 from brjax.methods.replicates import weights_status
 from brjax.numerics.fixed_point import Round, find_noisy_root
 from brjax.numerics.linalg import invert
@@ -43,6 +45,26 @@ class _AroundInitial(Method):
         """None, unless the initial estimator refuses likelihood inference altogether."""
         self.initial._objective(model)
 
+    def _prepare(self, likelihood: Likelihood) -> Likelihood:
+        if not likelihood.geometry.allows_consistency():
+            warn(
+                f"{self._subject} simulates at each stratum's fitted parameters, which stay "
+                "noisy however many strata there are. Some bias remains, and intervals are too "
+                "short, unless the initial estimator's distribution is free of them. It is not in "
+                "a dynamic panel or for binary data. Compare method='modified_profile'."
+            )
+        return likelihood
+
+    def _is_empirical(self, likelihood: Likelihood) -> bool:
+        return self._takes_as_consistent(likelihood) and self.initial._is_empirical(likelihood)
+
+    def _covariance_name(self, likelihood: Likelihood) -> str:
+        if self._takes_as_consistent(likelihood) and not isinstance(self.initial, Function):
+            # That of `initial._covariance`, which most methods share with maximum likelihood.
+            own = type(self.initial)._covariance is not Method._covariance
+            return (self.initial if own else ML())._covariance_name(likelihood)
+        return "simulated"
+
     def _takes_as_consistent(self, likelihood: Likelihood) -> bool:
         by_default = self.initial._consistent and likelihood.is_consistent_for_draws
         chosen = options.first_given(self.consistent, by_default)
@@ -69,10 +91,9 @@ class Bootstrap(_AroundInitial):
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         observed, rest, simulation = observe(self.initial, likelihood, start, self.replicates)
         drawn = simulation.run(observed.position, simulation.cold_starts(observed.position))
-        corrected = 2 * likelihood.geometry.to_scale(
-            observed.position
-        ) - likelihood.geometry.to_scale(drawn.mean)
-        position = likelihood.geometry.clip(likelihood.geometry.from_scale(corrected))
+        geometry = likelihood.geometry
+        corrected = 2 * geometry.to_scale(observed.position) - geometry.to_scale(drawn.mean)
+        position = geometry.clip(free := geometry.from_scale(corrected))
         if self._takes_as_consistent(likelihood):
             cov = self._initial_covariance(likelihood, position, drawn.cov) * (1 + 1 / drawn.used)
         else:
@@ -85,7 +106,7 @@ class Bootstrap(_AroundInitial):
             weights_status(likelihood),
             observed.status,
             drawn.status,
-            require(likelihood.is_inside(position), Status.OUT_OF_RANGE),
+            require(likelihood.is_inside(position) & geometry.can_clip(free), Status.OUT_OF_RANGE),
             require(jnp.all(jnp.isfinite(cov)), Status.SINGULAR),
         )
         diagnostics = {"failed_replicates": drawn.failed}

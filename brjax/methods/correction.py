@@ -32,6 +32,12 @@ class ExplicitMethod(Method):
     def _implicit(self, likelihood: Likelihood) -> AdjustedScore:
         raise NotImplementedError
 
+    def _is_empirical(self, likelihood: Likelihood) -> bool:
+        return self._implicit(likelihood)._is_empirical(likelihood)
+
+    def _covariance_name(self, likelihood: Likelihood) -> str:
+        return self._implicit(likelihood)._covariance_name(likelihood)
+
     def _inverse_information(self, point: Point) -> Array:
         raise NotImplementedError
 
@@ -45,8 +51,9 @@ class ExplicitMethod(Method):
         point = implicit._point(likelihood, maximum.position)
         step = self._inverse_information(point) @ implicit.adjustment(point)
         here, change = jax.jvp(geometry.to_scale, (maximum.position,), (step,))
-        position = geometry.clip(geometry.from_scale(here + change))
-        inside = likelihood.is_inside(position) & geometry.has_finite_bias(maximum.position)
+        position = geometry.clip(free := geometry.from_scale(here + change))
+        inside = likelihood.is_inside(position) & geometry.can_clip(free)
+        inside &= geometry.has_finite_bias(maximum.position)
         cov = self._covariance_at(Point(likelihood, position))
         # A correction that is cut short at the boundary may find no definite information there.
         lost = geometry.on_boundary(position) & ~trees.all_finite(cov)

@@ -5,6 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from brjax.core.density import OBSERVED_INFORMATION
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import built_in
 from brjax.core.point import Point
@@ -38,6 +39,12 @@ class IRBM(FromMaximum):
 
     def _expected_order(self) -> int:
         return 0
+
+    def _is_empirical(self, likelihood: Likelihood) -> bool:
+        return True
+
+    def _covariance_name(self, likelihood: Likelihood) -> str:
+        return OBSERVED_INFORMATION if likelihood.density.psi is None else "sandwich"
 
     def _metric(self, point: Point) -> Metric:
         has_likelihood = point.likelihood.density.psi is None

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from brjax.core import options
+from brjax.core.density import OBSERVED_INFORMATION
 from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method, built_in
@@ -16,9 +17,8 @@ from brjax.methods.mean import Mean
 from brjax.methods.ml import ML, near_maximum
 from brjax.methods.replicates import weights_status
 from brjax.numerics.fixed_point import Round, find_noisy_root
+from brjax.numerics.implicit import frozen
 from brjax.numerics.status import Status, first_failure, require, succeeded
-
-_SEPARATED_INFLATION = 1e4
 
 
 @built_in
@@ -53,6 +53,9 @@ class IBLA(Method):
     def _expected_order(self) -> int:
         return 0
 
+    def _covariance_name(self, likelihood: Likelihood) -> str:
+        return OBSERVED_INFORMATION
+
     def _prepare(self, likelihood: Likelihood) -> Likelihood:
         likelihood.require_log_likelihood(self._subject)
         likelihood.geometry.require_dense("'ibla'")
@@ -77,11 +80,6 @@ class IBLA(Method):
             step = geometry.shorten(position, inverse @ score - (drawn.mean - position), inverse)
             cov = geometry.covariance(position, information, score)
             diagnostics = {"failed_replicates": drawn.failed}
-            if binary:
-                assert drawn.fits.cov is not None
-                inflation = jnp.diagonal(drawn.fits.cov, axis1=1, axis2=2) / jnp.diagonal(cov)
-                separated = succeeded(drawn.fits.status) & (inflation.max(1) > _SEPARATED_INFLATION)
-                diagnostics["separated_replicates"] = separated.sum(dtype=jnp.int32)
             return Round(
                 residual=step,
                 scale=jnp.sqrt(jnp.diagonal(drawn.cov)),
@@ -103,6 +101,14 @@ class IBLA(Method):
             accelerate=self.accelerate,
         )
         cov, mc_cov, diagnostics = root.round.extras
+        if binary:
+            plain, estimate = (
+                simulation_of(ML(), likelihood, self.replicates),
+                frozen(root.position),
+            )
+            statuses = plain.run(estimate, plain.cold_starts(estimate)).fits.status
+            separated = jnp.sum(statuses == Status.DIVERGED.value, dtype=jnp.int32)
+            diagnostics = {**diagnostics, "separated_replicates": separated}
         regular = require(jnp.all(jnp.isfinite(cov)), Status.SINGULAR)
         status = first_failure(weights_status(likelihood), root.status, regular)
         return Fit(root.position, cov, status, root.iterations, mc_cov, diagnostics)

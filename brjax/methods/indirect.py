@@ -72,6 +72,9 @@ class Indirect(Method):
         options.check_count("replicates", self.replicates, 2)
         options.check_solver(self.tolerance, self.max_iterations)
 
+    def _covariance_name(self, likelihood: Likelihood) -> str:
+        return "simulated"
+
     def _copies(self) -> int:
         inner = self.auxiliary._copies() if isinstance(self.auxiliary, Method) else 0
         return self.replicates * max(inner, 1)
@@ -82,7 +85,7 @@ class Indirect(Method):
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         likelihood.geometry.require_dense("'indirect'")
         method, fitted = self._statistics(likelihood, start)
-        observed = method._fit(fitted)
+        observed = method._fit(fitted.replace(is_preliminary=True))
         self._check_counts(len(observed.position), likelihood.size)
         simulation = simulation_of(method, fitted, self.replicates, drawn_from=likelihood)
         if fitted is likelihood and not isinstance(method, Statistics):

@@ -72,7 +72,8 @@ def observe(
 
     Strata's own parameters are the second part. They are not corrected, and stay as estimated.
     """
-    fit, count = initial._fit(likelihood, start), likelihood.geometry.shared
+    fit = initial._fit(likelihood.replace(is_preliminary=True), start)
+    count = likelihood.geometry.shared
     rest = fit.position[count:]
     return (
         fit._replace(position=fit.position[:count]),
@@ -93,7 +94,7 @@ def simulation_of(
     `rest` is the end of every position, which stays as it is.
     """
     # A replicate that stalls is counted as failed; Broyden's method is not worth compiling for it.
-    inner = likelihood.replace(fallback=False).for_batches()
+    inner = likelihood.replace(fallback=False, is_preliminary=True).for_batches()
     method, rest = (
         initial._for_replicates(inner),
         jnp.zeros(0, inner.dtype) if rest is None else rest,

@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from brjax.core import options
+from brjax.core.advice import only_for
+from brjax.core.density import OBSERVED_INFORMATION
 from brjax.core.estimate import Fit
 from brjax.core.likelihood import Completion, Likelihood
-from brjax.core.method import Method, built_in, only_for
+from brjax.core.method import Method, built_in
 from brjax.methods.ml import ML
 from brjax.numerics import trees
 from brjax.numerics.attach import attach_derivatives
@@ -90,9 +92,12 @@ class MCEM(Method):
     def _step(self, latest: _Moments, pooled: _Moments) -> Array:
         return invert_shifted(latest.complete)[0] @ latest.score
 
+    def _covariance_name(self, likelihood: Likelihood) -> str:
+        return f"{OBSERVED_INFORMATION}, by Louis's method"
+
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         if likelihood.complete is None:
-            raise only_for(self.name, "latent models with one grouping or a series", "method='ml'")
+            raise only_for(self.name, "latent models with one grouping or a series", "ml")
         if likelihood.weights is not None:
             raise ValueError(f"method={self.name!r} takes no `weights`. Repeat the units.")
         complete = likelihood.complete

@@ -5,6 +5,7 @@ from typing import ClassVar
 import equinox as eqx
 from jax import Array
 
+from brjax.core.density import OBSERVED_INFORMATION
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import built_in
 from brjax.core.point import Point
@@ -54,6 +55,14 @@ class Mean(FromMaximum):
 
     def _expected_order(self) -> int:
         return 0 if self.information == "doubly_observed" else 3
+
+    def _is_empirical(self, likelihood: Likelihood) -> bool:
+        return self.information == "doubly_observed"
+
+    def _covariance_name(self, likelihood: Likelihood) -> str:
+        if self.information in ("observed", "doubly_observed"):
+            return OBSERVED_INFORMATION
+        return likelihood.density.adjusted_covariance_name
 
     @property
     def _inverts_observed(self) -> bool:  # type: ignore[override]

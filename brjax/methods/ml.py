@@ -126,6 +126,9 @@ class FromMaximum(AdjustedScore):
             return super()._start(likelihood, start)
         return near_maximum(likelihood, start, likelihood.geometry.start_tolerance)
 
+    def _other_starts(self, likelihood: Likelihood, start: Array) -> dict[str, Any]:
+        return {} if self._inverts_observed else super()._other_starts(likelihood, start)
+
     def _rescue(self, likelihood: Likelihood, first: Fit, fit: Fit) -> Fit:
         def reported(plain: Fit) -> Fit:
             cov = Point(likelihood, plain.position).covariance if plain.cov is None else plain.cov

@@ -106,6 +106,9 @@ class ModifiedLikelihood(ScoreMethod):
     def _objective(self, model: Any) -> Any:
         return self
 
+    def _covariance_name(self, likelihood: Likelihood) -> str:
+        return "curvature of the modified likelihood"
+
     def _covariance(self, point: Point) -> Array:
         return self._given(point.likelihood, point.position)._covariance(point)
 

@@ -46,6 +46,9 @@ class Penalised(AdjustedScore):
         likelihood.require_log_likelihood(self._subject)
         return likelihood
 
+    def _covariance_name(self, likelihood: Likelihood) -> str:
+        return f"{likelihood.density.covariance_name}, with the penalty's curvature"
+
     def _covariance(self, point: Point) -> Any:
         information = point.reported_information + self._curvature(point)
         score = point.score + self._adjust(point).adjustment

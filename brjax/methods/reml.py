@@ -5,7 +5,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core.method import built_in, only_for
+from brjax.core.advice import only_for
+from brjax.core.method import built_in
 from brjax.core.point import Point
 from brjax.methods.adjusted_score import AdjustedScore, Metric
 from brjax.numerics.linalg import invert_positive

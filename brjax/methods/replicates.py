@@ -10,8 +10,8 @@ from jax import Array
 from brjax.core.estimate import Fit
 from brjax.core.geometry import Geometry
 from brjax.core.inputs import check_draws
+from brjax.core.keys import replicate_keys
 from brjax.core.likelihood import Likelihood
-from brjax.core.method import replicate_keys
 from brjax.numerics import trees
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.status import Status, first_failure, require, succeeded
@@ -107,5 +107,9 @@ def _is_discrete(ys: Any) -> Array:
 def weights_status(likelihood: Likelihood) -> Array:
     """A unit is drawn once, so it cannot stand for several. `fit` repeats rows where it can."""
     weights = likelihood.weights
-    single = weights is None or jnp.all(jnp.minimum(abs(weights), abs(weights - 1)) < 0.01)
+    if weights is None:
+        return require(True, Status.INVALID_DATA)
+    # A little slack lets finite differences straddle 0 and 1.
+    slack = jnp.minimum(abs(weights), abs(weights - 1))
+    single = (slack.max() < 0.01) & (slack.sum() < 0.01 * jnp.round(weights).sum())
     return require(single, Status.INVALID_DATA)

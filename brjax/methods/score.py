@@ -6,17 +6,23 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from brjax.core import options
 from brjax.core.estimate import Fit
+from brjax.core.keys import replicate_keys
 from brjax.core.likelihood import Likelihood
-from brjax.core.method import Method, replicate_keys
+from brjax.core.method import Method
 from brjax.core.point import Point
+from brjax.numerics.implicit import frozen
+from brjax.numerics.linalg import invert
 from brjax.numerics.roots import find_root
 from brjax.numerics.scoring import Equation, Evaluation, Solution
 
 _MONTE_CARLO_REPEATS = 16
+_WIDTH = 0.05
+"""Of finite differences, in standard errors."""
 
 
 class ScoreMethod(Method):
@@ -63,6 +69,7 @@ class ScoreMethod(Method):
         coarse: Equation | None = None,
     ) -> Solution:
         """Of the method's own equation, unless another is given."""
+        starts = self._other_starts(likelihood, start) if equation is None else {}
         return find_root(
             equation or self._equation(likelihood, start),
             start,
@@ -71,7 +78,12 @@ class ScoreMethod(Method):
             fallback=likelihood.fallback and likelihood.geometry.allows_broyden(),
             coarse=coarse,
             clip=likelihood.geometry.projection,
+            **starts,
         )
+
+    def _other_starts(self, likelihood: Likelihood, start: Array) -> dict[str, Any]:
+        """`rivals` and `other_start`, for `find_root`."""
+        return {}
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         space = likelihood.space.coarse()
@@ -87,16 +99,34 @@ class ScoreMethod(Method):
         """The objective and the score statistic, from the last evaluation of a restricted fit."""
         return found.value, found.extras
 
-    def _monte_carlo_covariance(self, likelihood: Likelihood, position: Array) -> Array:
-        """How the step from the estimate varies with the draws behind the expectations."""
-        keys = replicate_keys(likelihood.seed, 1 + jnp.arange(_MONTE_CARLO_REPEATS))
+    def _monte_carlo_covariance(
+        self, likelihood: Likelihood, position: Array, cov: Any = None
+    ) -> Array:
+        """How the step from the estimate varies with the draws behind the expectations.
 
-        def step(key: Array) -> Array:
-            redrawn = likelihood.replace(key=key)
-            return self._given(redrawn, position)._evaluate(self._point(redrawn, position))[0].step
+        With the estimate's `cov`, how the root varies: an adjustment can flatten the equation.
+        """
+        geometry, repeats = likelihood.geometry, _MONTE_CARLO_REPEATS
+        # The adjustment changes slowly with regression coefficients.
+        steep = np.arange(geometry.coefficients or 0, 0 if cov is None else geometry.shared)[-16:]
+        widths = 0 if cov is None else _WIDTH * jnp.sqrt(cov.diagonal()[steep])
+        moves = jnp.zeros((repeats + len(steep), len(position)), position.dtype)
+        moves = moves.at[repeats + np.arange(len(steep)), steep].set(widths)
+        keys = replicate_keys(likelihood.seed, 1 + jnp.pad(jnp.arange(repeats), (0, len(steep))))
 
-        steps = jax.lax.map(step, keys)[:, : likelihood.geometry.shared]
-        return jax.lax.stop_gradient(jnp.atleast_2d(jnp.cov(steps.T)))
+        def step(item: tuple[Array, Array]) -> Array:
+            redrawn, at = likelihood.replace(key=item[0]), position + item[1]
+            return self._given(redrawn, at)._evaluate(self._point(redrawn, at))[0].step
+
+        steps = frozen(jax.lax.map(step, (keys, moves))[:, : geometry.shared])
+        spread = jnp.atleast_2d(jnp.cov(steps[:repeats].T))
+        if not len(steep):
+            return spread
+        identity = jnp.eye(geometry.shared, dtype=position.dtype)
+        slope = identity.at[:, steep].set((steps[0] - steps[repeats:]).T / frozen(widths))
+        usable = jnp.all(jnp.isfinite(slope), 0) & ~geometry.on_boundary(position)
+        response = invert(jnp.where(usable, slope, identity))
+        return response @ spread @ response.T
 
 
 def evaluation(

@@ -55,6 +55,7 @@ _NEGATIVE_BINOMIAL = Density(
     loglik=lambda eta, y, offset: _negative_binomial(eta, y, offset) - gammaln(y + 1),
     kernel=_negative_binomial,
     expected_loglik=_expected_negative_binomial,
+    expected_terms=_NODES,
     support="counts",
     convention=Convention.OBSERVED_FOR_ML,
     steering=Steering.OBSERVED,

@@ -65,6 +65,10 @@ class Distribution(Regression):
         self._functions = {"loglik": loglik, "quantile": quantile, "simulate": simulate}
         self._start = {name: np.asarray(value, float) for name, value in (start or {}).items()}
 
+    @property
+    def _is_users(self) -> bool:
+        return True
+
     def _parameters(self, eta: Array) -> dict[str, Array]:
         return {name: _LINKS[link].mean(eta[k]) for k, (name, link) in enumerate(self.links)}
 

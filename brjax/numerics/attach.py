@@ -14,6 +14,8 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from brjax.numerics.settings import tracing
+
 Rule = Callable[[list[Array], list[Array], list[Array | None]], list[Array]]
 """`(values, inputs, changes in the inputs) -> changes in the values`. None stands for zero."""
 
@@ -34,7 +36,8 @@ def _jvp(primals: Any, tangents: Any, *, count: int, rule: Rule) -> tuple[Any, A
     inputs = list(primals[count:])
     values = attach_derivatives(list(primals[:count]), inputs, rule)
     changes = [None if isinstance(t, ad.Zero) else t for t in tangents[count:]]
-    return values, rule(values, inputs, changes)
+    with tracing():
+        return values, rule(values, inputs, changes)
 
 
 def _batch(arguments: Any, axes: Any, *, count: int, rule: Rule) -> tuple[Any, Any]:

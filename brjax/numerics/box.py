@@ -1,6 +1,7 @@
 """Keeping correlations within their bounds while a solver moves them."""
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ class Box(Cone):
     lower: Array | float = -1.0
     upper: Array | float = 1.0
     _centre: Array | None = None
+    has_regular_boundary: ClassVar[bool] = False
 
     def shorten(self, position: Array, step: Array, inverse: Array) -> tuple[Array, Array, Array]:
         """A step also stays near: the likelihood can be flat in a correlation until near ±1."""

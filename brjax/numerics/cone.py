@@ -6,7 +6,7 @@ Lengths of packed vectors are then Frobenius norms.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -60,6 +60,8 @@ class Cone:
     """Whether to keep just inside, for equations that are infinite on the boundary."""
     idle: tuple[int, ...] = ()
     """Parameters of order 1 that lose all effect on the boundary, as an autocorrelation does."""
+    has_regular_boundary: ClassVar[bool] = True
+    """Whether the model is an ordinary one there, as it is when a variance is zero."""
 
     @property
     def span(self) -> slice:

@@ -13,6 +13,7 @@ from brjax.numerics import trees
 from brjax.numerics.attach import attach_derivatives
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.linalg import invert
+from brjax.numerics.settings import tracing
 
 T = TypeVar("T")
 
@@ -107,6 +108,7 @@ def isolate_failure(compute: Callable[[], T], succeeded: Callable[[T], Array]) -
         return closed()
 
     @run.def_jvp
+    @tracing()
     def run_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[T, T]:
         moving = jax.tree.map(lambda t: t is not None, tangents[0], is_leaf=lambda t: t is None)
         varied, fixed = eqx.partition(primals[0], moving, is_leaf=lambda leaf: leaf is None)

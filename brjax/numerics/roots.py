@@ -3,24 +3,25 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.numerics import broyden
+from brjax.numerics import broyden, restarts, trees
 from brjax.numerics.implicit import close, differentiable_root, frozen
 from brjax.numerics.scoring import Equation, Limits, Solution, climb
 from brjax.numerics.status import succeeded
 
-_APPROACH = 2.5
-"""In standard errors. Nearer than this, an adjustment could decide which root is reached."""
 _COARSE = 2.5e-4
 """On large designs each step is some thirty times shorter than the last."""
 
 
-def approach(equation: Equation, start: Array, clip: Callable[[Array], Array] | None) -> Solution:
+def approach(
+    equation: Equation, start: Array, clip: Callable[[Array], Array] | None, tolerance: float
+) -> Solution:
     """To near the root, or else the start. Without derivatives."""
     start = frozen(start)
-    limits = Limits.of(start.dtype, _APPROACH)._replace(only_approach=True)
+    limits = Limits.of(start.dtype, tolerance)._replace(only_approach=True)
     near = climb(frozen(close(equation, start, start)), start, limits, 30, clip=clip)
     return near._replace(position=jnp.where(succeeded(near.status), near.position, start))
 
@@ -34,17 +35,33 @@ def find_root(
     fallback: bool,
     coarse: Equation | None = None,
     clip: Callable[[Array], Array] | None = None,
+    rivals: restarts.Rivals | None = None,
+    other_start: Callable[[], Array] | None = None,
 ) -> Solution:
     """The root near `start`. Its position and extras are differentiable to any order.
 
     A `coarse` copy of the equation brings the start so near that one exact step finishes.
-    `clip` takes a position to the nearest feasible one.
+    `clip` takes a position to the nearest feasible one. `other_start` is for a second try.
     """
     start = frozen(start if clip is None else clip(start))
     equation = close(equation, start, start)
     limits = Limits.of(start.dtype, tolerance)
+
+    def solve(start: Array, tolerance: Any) -> Solution:
+        own = limits._replace(tolerance=tolerance)
+        return climb(frozen(equation), start, own, max_iterations, clip=clip)
+
     if coarse is None:
-        solution = climb(frozen(equation), start, limits, max_iterations, clip=clip)
+        solver: restarts.Solver = solve
+        zero = jnp.zeros((), jnp.int32)
+        nothing = Solution(
+            start, trees.zeros(jax.eval_shape(equation, start, start)), start, zero, zero
+        )
+        if rivals is not None:
+            solver = restarts.highest(solver, rivals, nothing)
+        if other_start is not None:
+            solver = restarts.with_second_try(solver, frozen(close(other_start)), nothing)
+        solution = solver(start, limits.tolerance)
     else:
         coarse = frozen(close(coarse, start, start))
         near = climb(

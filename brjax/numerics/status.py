@@ -1,5 +1,6 @@
 """How a computation ended."""
 
+from collections.abc import Collection
 from enum import IntEnum
 from typing import Any
 
@@ -22,14 +23,15 @@ class Status(IntEnum):
     REPLICATES_FAILED = 8
     BOUNDARY = 9
     COARSE_GRID = 10
+    NOT_SMOOTH = 11
 
     @property
     def message(self) -> str:
-        """The cause and the remedy, in words."""
-        return _MESSAGES[self]
+        """The cause and the usual remedy. `Estimate.message` fits that to the model and method."""
+        return explain(self, ("mean", "median", "ib", "init"))
 
 
-_MESSAGES = {
+_CAUSES = {
     Status.BOUNDARY: (
         "The fit converged on the boundary: a variance is zero, or a correlation has reached "
         "its limit. The estimate is valid, but Wald intervals for those parameters are not."
@@ -39,40 +41,66 @@ _MESSAGES = {
     ),
     Status.CONVERGED: "The fit converged.",
     Status.DIVERGED: (
-        "An estimate is infinite: the fit keeps improving as it grows, as under separation. "
-        "Use method='mean' or method='median', which separation leaves finite."
+        "An estimate is infinite: the fit keeps improving as it grows, as under separation."
     ),
     Status.OUT_OF_RANGE: (
-        "The estimate lies on or beyond the edge of the parameter space. "
-        "Try another link, parameterisation or method."
+        "The estimate lies on or beyond the edge of the parameter space, or the equation has no "
+        "root inside it. Try another link, parameterisation or method."
     ),
     Status.SINGULAR: (
         "The information is not positive definite, so the data do not identify every parameter. "
-        "Remove redundant parameters or collinear columns, or try another `init`."
+        "Remove redundant parameters or collinear columns."
     ),
     Status.STALLED: (
         "No root of the estimating equation was found. There may be none: "
-        "try another `init`, a higher `max_iterations` or another method."
+        "try a higher `max_iterations` or another method."
     ),
     Status.INVALID_START: (
-        "The model is not finite at the starting values. "
-        "Check the data for NaN and infinity, and give an `init` inside the parameter space."
+        "The model is not finite at the starting values. Check the data for NaN and infinity."
     ),
     Status.INVALID_DATA: (
-        "The data are outside the model's range, or a weight is negative or not finite. "
-        "Methods that simulate take only weights of 0 and 1: repeat the rows instead."
+        "The data are outside the model's range, or a weight is negative or not finite. Methods "
+        "that simulate need whole-number weights, and under `jit` only 0 and 1: repeat the rows."
     ),
     Status.BAD_MASS: (
-        "The density does not have mass 1 over its `support`, or it disagrees with `quantile`, "
-        "`simulate` or `expected_loglik`. Keep every constant in `loglik`; if the density is "
-        "right, the rule is too coarse for it (raise `nodes`), or the score's moments are "
-        "infinite (use method='ib')."
+        "The expectations failed their checks. Either the density does not have mass 1 over its "
+        "`support` (keep every constant in `loglik`), or it disagrees with `quantile`, `simulate` "
+        "or `expected_loglik`, or the rule is too coarse (raise `nodes`; for atoms and kinks give "
+        "`quantile` and no `support`), or the model is not regular: the score's moments are "
+        "infinite, or the support depends on a parameter."
     ),
     Status.REPLICATES_FAILED: (
-        "The initial estimator failed on more than half of the simulated data sets. "
-        "Use one that always exists, such as initial='mean'."
+        "The initial estimator failed on more than half of the simulated data sets."
+    ),
+    Status.NOT_SMOOTH: (
+        "The log-likelihood is not smooth in the parameters: it has a kink or a jump, as from "
+        "`abs` or `maximum`, and this method needs its derivatives. Smooth it, as with "
+        "sqrt(r**2 + 1e-4) for abs(r)."
     ),
 }
+_OWN_ESTIMATOR = (
+    "Or write any estimator as a function f(y, x), and use methods.IterativeBootstrap(initial=f)."
+)
+# For each status, the first of these remedies that applies is given.
+_REMEDIES = {
+    Status.DIVERGED: {
+        "mean": "Use method='mean' or method='median', which separation leaves finite.",
+        "jeffreys": "Use method='jeffreys', which separation leaves finite.",
+        "penalised": "Simplify the model, or bound that parameter with methods.Penalised.",
+    },
+    Status.SINGULAR: {"init": "Or try another `init`."},
+    Status.STALLED: {"init": "Or try another `init`."},
+    Status.INVALID_START: {"init": "Give an `init` inside the parameter space."},
+    Status.BAD_MASS: {"ib": _OWN_ESTIMATOR},
+    Status.NOT_SMOOTH: {"ib": _OWN_ESTIMATOR},
+    Status.REPLICATES_FAILED: {"mean": "Use one that always exists, such as initial='mean'."},
+}
+
+
+def explain(status: int, remedies: Collection[str]) -> str:
+    """The cause, and the best of the `remedies` for it."""
+    fitting = [text for name, text in _REMEDIES.get(Status(status), {}).items() if name in remedies]
+    return " ".join([_CAUSES[Status(status)], *fitting[:1]])
 
 
 def code(status: Status) -> Array:

@@ -4,6 +4,8 @@ import hashlib
 import io
 import json
 import os
+import secrets
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +13,7 @@ import numpy as np
 
 from brjax.studies.records import Records
 
-VERSION = 1
+VERSION = 2
 _MAGIC = b"brjax-study"
 
 
@@ -49,10 +51,20 @@ def write(path: Path, plan: dict[str, Any], records: list[Records]) -> None:
     payload = io.BytesIO()
     np.savez(payload, plan=json.dumps(plan), **arrays)
     digest = hashlib.sha256(payload.getbuffer()).hexdigest()
-    partial = path.with_name(path.name + ".partial")
-    with partial.open("wb") as file:
-        file.write(_MAGIC + f" {VERSION} {digest}\n".encode())
-        file.write(payload.getbuffer())
-        file.flush()
-        os.fsync(file.fileno())
-    partial.replace(path)
+    # A name of its own, since another process may be running the same study.
+    partial = path.with_name(f"{path.name}.{secrets.token_hex(4)}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(_MAGIC + f" {VERSION} {digest}\n".encode())
+            file.write(payload.getbuffer())
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def prepare(path: Path) -> None:
+    """Make the folder. One that cannot be written should fail now, not after the first hour."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    tempfile.TemporaryFile(dir=path.parent).close()

@@ -10,6 +10,7 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from brjax.core.compiled import call_compiled, call_with_fallback
+from brjax.core.keys import as_key, key_argument
 from brjax.core.method import Method
 from brjax.numerics import trees
 from brjax.studies.scenario import DataSets, Outcomes, Scenario
@@ -23,7 +24,7 @@ class Blocks:
     def __init__(self, scenario: Scenario, seed: int, per_device: int, threads: int) -> None:
         self.size, self.threads = per_device * jax.device_count(), threads
         self._settings = (jax.tree.map(_on_host, scenario), per_device)
-        self._key = np.asarray(jax.random.key_data(jax.random.key(seed)))
+        self._key = np.asarray(jax.random.key_data(as_key(key_argument(seed))))
         self._first = jax.tree.map(np.asarray, call_compiled(_first, self._settings[:1], self._key))
 
     def draw(self, start: int) -> DataSets:
@@ -53,12 +54,12 @@ def _on_host(leaf: Any) -> Any:
 
 
 def _first(scenario: Scenario, key: Array) -> Any:
-    return trees.take(scenario.draw(jax.random.wrap_key_data(key), jnp.zeros(1, jnp.int32)).y, 0)
+    return trees.take(scenario.draw(as_key(key), jnp.zeros(1, jnp.int32)).y, 0)
 
 
 def _draw(scenario: Scenario, per_device: int, key: Array, start: Array) -> DataSets:
     def draw(indices: Array) -> Any:
-        data = scenario.draw(jax.random.wrap_key_data(key), indices)
+        data = scenario.draw(as_key(key), indices)
         return data[:2], data[2:]
 
     sharded, gathered = _on_devices(draw, _indices(start, per_device))
@@ -71,9 +72,7 @@ def _fit(
     key, start, data, first = arrays
 
     def fit(indices: Array, data: DataSets) -> Any:
-        return None, scenario.fit(
-            fallback, method, jax.random.wrap_key_data(key), indices, data, first
-        )
+        return None, scenario.fit(fallback, method, as_key(key), indices, data, first)
 
     return _on_devices(fit, _indices(start, per_device), data)[1]
 

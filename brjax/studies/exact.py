@@ -102,7 +102,7 @@ def _objectives(model: StratifiedGLM, method: Any, ys: Array, x: Any, truths: Ar
     first = np.arange(1 + model._strata) == 0
 
     def solve(y: Array, held: Array, value: Array) -> Any:
-        arrays = (y, x, None, first & held, first * value, jax.numpy.full(len(first), np.nan))
+        arrays = (y, x, None, (first & held,), first * value, jax.numpy.full(len(first), np.nan))
         found = solve_restricted(False, model, method, len(y), *arrays)
         return found.objective, found.status
 

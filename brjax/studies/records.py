@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from brjax.studies.scenario import Outcomes
+from brjax.numerics.status import Status, has_estimate
+from brjax.studies.scenario import CAVEATS, Outcomes
 
 
 @dataclass
@@ -26,6 +27,7 @@ class Records:
             np.zeros(values),
             np.zeros(counts, np.int8),
             np.zeros(counts, np.int32),
+            np.zeros(counts, np.int8),
         )
         return cls(truth, np.zeros(replicates), outcomes, 0)
 
@@ -38,6 +40,14 @@ class Records:
                 stored[method, rows] = new[:count]
         self.done += count
 
+    def count(self, method: int, *caveats: str) -> float:
+        """The estimates with any of these caveats. NaN if that was not recorded and may matter."""
+        status, bits = self.outcomes.status[method], self.outcomes.caveats[method]
+        if np.any((bits < 0) & (status == Status.BOUNDARY)):
+            return np.nan
+        wanted = sum(2 ** list(CAVEATS).index(name) for name in caveats)
+        return int(np.sum(has_estimate(status) & (bits > 0) & (bits & wanted > 0)))
+
     def arrays(self) -> dict[str, np.ndarray]:
         """The part that is done, by name."""
         outcomes = {name: array[:, : self.done] for name, array in self.outcomes._asdict().items()}
@@ -45,6 +55,7 @@ class Records:
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray], replicates: int) -> "Records":
+        arrays = {"caveats": np.full_like(arrays["status"], -1), **arrays}
         outcomes = Outcomes(*(arrays[name] for name in Outcomes._fields))
         records = cls.empty(arrays["truth"], len(outcomes.status), replicates)
         records.append(

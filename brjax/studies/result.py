@@ -64,6 +64,7 @@ class Study:
         | `failed` | the number of data sets without an estimate |
         | `boundary` | the number with an estimate on the boundary, which count as successes |
         | `failed_replicates` | simulated data sets that failed inside the successful fits |
+        | `unadjusted` | the number whose equation had no root, so that a plainer estimate stands |
         """
         if not 0 < alpha < 1:
             raise ValueError(f"`alpha` must lie between 0 and 1, not {alpha!r}.")
@@ -71,7 +72,7 @@ class Study:
         for key, names, records, method in self._cells():
             if np.shape(null) not in ((), (len(names),)):
                 raise ValueError(f"`null` must be one number, or {len(names)} of them.")
-            estimates, errors, status, inner = (array[method] for array in records.outcomes)
+            estimates, errors, status, inner = (array[method] for array in records.outcomes[:4])
             good = has_estimate(status)
             columns: dict[str, Any] = {"truth": records.truth}
             found = measure_defined(estimates[good], errors[good], records.truth, alpha, null)
@@ -83,6 +84,7 @@ class Study:
                 columns[name], columns[f"{name}_mcse"] = value, mcse
             columns["boundary"] = int(np.sum(status == Status.BOUNDARY))
             columns["failed_replicates"] = int(inner[good].sum())
+            columns["unadjusted"] = records.count(method, "unadjusted", "on_covariance_scale")
             parts[key] = pd.DataFrame(columns, names)
         return pd.concat(parts, names=[*self._levels(), "parameter"])
 

@@ -1,6 +1,5 @@
 """Running a study block by block, with progress and checkpoints."""
 
-import sys
 import time
 from functools import partial
 from pathlib import Path
@@ -9,15 +8,16 @@ from typing import Any
 import jax
 import numpy as np
 
+from brjax.core.errors import warn
 from brjax.core.method import Method
+from brjax.core.progress import QUIET_SECONDS, is_watched
 from brjax.core.threads import map_threads
-from brjax.numerics.status import Status
+from brjax.numerics.status import Status, explain
 from brjax.studies import checkpoint
 from brjax.studies.devices import Blocks, share_from_first_host
 from brjax.studies.records import Records
 
 _SAVE_SECONDS = 1.0
-_QUIET_SECONDS = 3.0
 
 
 def resume(
@@ -80,8 +80,8 @@ def run(
     """Fill in the records."""
     saver = _Saver(path if jax.process_index() == 0 else None, plan, records)
     total, done = len(records) * plan["replicates"], sum(own.done for own in records)
-    if done == 0:
-        saver.save()  # a path that cannot be written should fail now, not after the first hour
+    if done < total:
+        saver.start()
     with _progress_bar(total, done, progress) as bar:
         try:
             for own, block in zip(records, blocks, strict=True):
@@ -95,7 +95,7 @@ def run(
                     saver.save_when_due()
         finally:
             if sum(own.done for own in records) > done:
-                saver.save()
+                saver.save_last()
 
 
 def _run_block(block: Blocks, methods: list[Method], start: int) -> tuple[np.ndarray, list[Any]]:
@@ -109,10 +109,32 @@ class _Saver:
 
     def __init__(self, path: Path | None, plan: dict[str, Any], records: list[Records]) -> None:
         self._path, self._plan, self._records, self._due = path, plan, records, 0.0
+        self._has_warned = False
+
+    def start(self) -> None:
+        if self._path is not None:
+            checkpoint.prepare(self._path)
+            self.save()
 
     def save(self) -> None:
-        if self._path is not None:
-            checkpoint.write(self._path, self._plan, self._records)
+        if (error := self._try()) and not self._has_warned:
+            self._has_warned = True
+            warn(f"The checkpoint {self._path} was not saved ({error}). The study goes on.")
+
+    def save_last(self) -> None:
+        for pause in (0, 0.1, 0.5):  # on Windows a reader holds the file
+            time.sleep(pause)
+            if not (error := self._try()):
+                return
+        warn(f"The checkpoint {self._path} lacks the study's last results ({error}).")
+
+    def _try(self) -> OSError | None:
+        try:
+            if self._path is not None:
+                checkpoint.write(self._path, self._plan, self._records)
+        except OSError as error:
+            return error
+        return None
 
     def save_when_due(self) -> None:
         if (began := time.monotonic()) >= self._due:
@@ -124,13 +146,12 @@ def _check_draws(status: np.ndarray) -> None:
     if np.any(status == Status.OUT_OF_RANGE):
         raise ValueError("The model is not finite at `truth`. Check it, and `x` for NaN.")
     if np.any(status != Status.CONVERGED):
-        raise ValueError(f"Cannot draw data at `truth`. {Status.BAD_MASS.message}")
+        raise ValueError(f"Cannot draw data at `truth`. {explain(Status.BAD_MASS, ())}")
 
 
 def _progress_bar(total: int, done: int, progress: bool | None) -> Any:
     from tqdm import tqdm
 
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    shown = (watched if progress is None else progress) and jax.process_index() == 0
-    delay = 0 if progress else _QUIET_SECONDS
+    shown = (is_watched() if progress is None else progress) and jax.process_index() == 0
+    delay = 0 if progress else QUIET_SECONDS
     return tqdm(total=total, initial=done, unit=" data sets", disable=not shown, delay=delay)

@@ -10,14 +10,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from brjax.core import inputs
+from brjax.core.keys import as_key, check_random, checked_sampler, replicate_keys
 from brjax.core.likelihood import Likelihood
-from brjax.core.method import Method, replicate_keys
+from brjax.core.method import Method
 from brjax.core.model import AbstractModel
 from brjax.numerics import trees
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.status import Status, require
 
 _CHUNKS_IN_BLOCK = 16
+CAVEATS = {
+    "unadjusted": "had no root, and gave the plain estimate",
+    "on_covariance_scale": "had no root on its scale, and gave that on the covariances' scale",
+    "separated_replicates": "met separated replicates, so that the estimate depends on `c`",
+    "clipped": "moved a moment estimate to the edge of its range",
+}
+"""The diagnostics of which a single fit warns."""
 
 
 class DataSets(NamedTuple):
@@ -34,6 +42,8 @@ class Outcomes(NamedTuple):
     errors: Any
     status: Any
     failed_replicates: Any
+    caveats: Any
+    """A bit for each of `CAVEATS`. In format 1 they are all unknown, which is −1."""
 
 
 class Scenario(eqx.Module):
@@ -54,7 +64,7 @@ class Scenario(eqx.Module):
         if not leaves or not all(jnp.isfinite(leaf).all() for leaf in leaves):
             raise ValueError("`truth` must hold the parameters' finite true values.")
         self.x = x if callable(x) else inputs.as_arrays(x, "x")
-        key = jax.random.key(0)
+        key = as_key()
         sized = jax.eval_shape(x, key) if callable(x) else self.x
         self.model = model._specialise(sized)
         if sized is None and n is None and generator is not None:
@@ -64,6 +74,28 @@ class Scenario(eqx.Module):
         self.units = n if sized is None else inputs.count_units(sized, sized)
         if n is not None and n != self.units:
             raise ValueError(f"`n` is {n}, but `x` has {self.units} units.")
+        self._check_randomness(key)
+
+    def _check_randomness(self, key: Array) -> None:
+        if callable(self.x):
+            check_random("x", self.x, key)
+        if (generator := self.generator) is None:
+            return
+
+        def draw(key: Array) -> Any:
+            x = self.x(key) if callable(self.x) else self.x
+            return generator(key, self.truth, x)
+
+        jax.eval_shape(checked_sampler("generator", draw), key)
+
+    def remedies(self, method: Method) -> set[str]:
+        """What may be suggested for fits that failed."""
+        found: set[str] = set()
+        jax.eval_shape(lambda: found.update(method._remedies(self._at_truth(self._any_x()))))
+        return found
+
+    def _any_x(self) -> Any:
+        return self.x(as_key()) if callable(self.x) else self.x
 
     def draw(self, key: Array, indices: Array) -> DataSets:
         """The data sets with the given numbers. Each depends on its number and the key alone."""
@@ -100,14 +132,15 @@ class Scenario(eqx.Module):
             return self.model._bind(y, x, init, None, self.units).replace(fallback=fallback)
 
         def fit_one(item: tuple[Any, Any, Array]) -> Outcomes:
-            likelihood = bind(*item[:2]).replace(key=item[2])
+            likelihood = bind(*item[:2]).replace(key=item[2], expects_failures=True)
             return _outcomes(likelihood, method._fit(likelihood))
 
         if callable(self.x):
             chunk = method._chunk(bind(first, trees.take(data.x, 0)))
             return map_chunks(fit_one, (data.y, data.x, keys), chunk)
         likelihood = bind(first, self.x)
-        fits = method._fit_many(likelihood, self.model._cast_response(likelihood, data.y), keys)
+        ys = self.model._cast_response(likelihood, data.y)
+        fits = method._fit_many(likelihood, ys, keys)
         return jax.vmap(lambda fit: _outcomes(likelihood, fit))(fits)
 
     def block_size(self, methods: list[Method], memory: float) -> tuple[int, int]:
@@ -117,8 +150,7 @@ class Scenario(eqx.Module):
         chunks = []
 
         def measure() -> Any:
-            x = self.x(jax.random.key(0)) if callable(self.x) else self.x
-            likelihood = self._at_truth(x)
+            likelihood = self._at_truth(x := self._any_x())
             chunks.append(min(method._chunk(likelihood) for method in methods))
             return x if callable(self.x) else None
 
@@ -148,7 +180,9 @@ def _outcomes(likelihood: Likelihood, fit: Any) -> Outcomes:
         else likelihood.geometry.flatten(estimate.se)
     )
     failed = estimate.diagnostics.get("failed_replicates", jnp.zeros((), jnp.int32))
-    return Outcomes(estimates, errors, estimate.status, failed)
+    flags = [estimate.diagnostics.get(name, 0) > 0 for name in CAVEATS]
+    caveats = jnp.asarray(sum(flag * 2**place for place, flag in enumerate(flags)), jnp.int8)
+    return Outcomes(estimates, errors, estimate.status, failed, caveats)
 
 
 def _signature(data: Any) -> Array:

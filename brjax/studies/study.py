@@ -16,12 +16,12 @@ from brjax.core.model import AbstractModel
 from brjax.core.options import check_count, check_positive
 from brjax.core.threads import thread_count
 from brjax.numerics import trees
-from brjax.numerics.status import Status, has_estimate
+from brjax.numerics.status import explain, has_estimate
 from brjax.studies import runner
 from brjax.studies.devices import Blocks
 from brjax.studies.records import Records
 from brjax.studies.result import Study
-from brjax.studies.scenario import Scenario
+from brjax.studies.scenario import CAVEATS, Scenario
 
 MAX_STORED_ESTIMATES = 2**27
 
@@ -108,7 +108,7 @@ def study(
     if path is not None:
         records = runner.resume(path, plan, records, blocks, estimators)
     runner.run(path, plan, records, blocks, estimators, progress)
-    _report_failures(plan, records)
+    _report_failures(plan, records, settings, estimators)
     return Study(plan, records)
 
 
@@ -150,12 +150,18 @@ def _names(truth: Any, given: Sequence[str] | None) -> list[str]:
     return names if given is None else [str(name) for name in given]
 
 
-def _report_failures(plan: dict[str, Any], records: list[Records]) -> None:
-    for index, label in enumerate(plan["labels"]):
+def _report_failures(
+    plan: dict[str, Any], records: list[Records], settings: list[Scenario], methods: list[Method]
+) -> None:
+    for index, (label, method) in enumerate(zip(plan["labels"], methods, strict=True)):
         status = np.concatenate([own.outcomes.status[index] for own in records])
         if len(failed := status[~has_estimate(status)]):
-            commonest = Status(int(np.bincount(failed).argmax()))
+            remedies = set.intersection(*(scenario.remedies(method) for scenario in settings))
+            commonest = explain(int(np.bincount(failed).argmax()), remedies)
             warn(
                 f"Method {label!r} failed on {len(failed)} of {len(status)} data sets, which its "
-                f"measures leave out. Most often: {commonest.message}"
+                f"measures leave out. Most often: {commonest}"
             )
+        for name, text in CAVEATS.items():
+            if count := int(np.nansum([own.count(index, name) for own in records])):
+                warn(f"On {count} of {len(status)} data sets, method {label!r} {text}.")

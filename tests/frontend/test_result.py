@@ -156,8 +156,7 @@ def test_the_array_layer_reproduces_the_result():
     np.testing.assert_allclose(again.params["beta"], result.params, atol=1e-8)
 
 
-def test_a_few_more_rows_do_not_recompile(caplog, monkeypatch):
-    monkeypatch.setattr("brjax.frontend.padding._used", {})
+def test_a_few_more_rows_do_not_recompile(caplog):
     for rows in (30, 128, 1024):
         data = ENDOMETRIAL.sample(rows + 9, replace=True, random_state=0)
         endometrial("mean", "HG ~ EH", data[:rows])

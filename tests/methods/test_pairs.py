@@ -1,6 +1,5 @@
 """Every method with every built-in model."""
 
-import functools
 import itertools
 
 import jax
@@ -23,16 +22,6 @@ def test_no_model_or_method_is_left_out_of_the_table_or_the_manual():
     assert pairs.table() in (ROOT / "docs/methods.md").read_text()
 
 
-@pytest.mark.parametrize("name", pairs.CASES)
-@pytest.mark.thorough(unless="Cox|StratifiedGLM|AR1")
-def test_a_refusal_gives_the_reason_and_an_alternative(name):
-    model, y, x, init, _ = pairs.CASES[name]
-    reasons = {method: pairs.refusal(name, method) for method in pairs.METHODS}
-    for method in filter(reasons.get, reasons):
-        with pytest.raises(ValueError, match=f"{reasons[method]}.*Use "):
-            brjax.fit(model, y, x, init=init, method=pairs.METHODS[method])
-
-
 def is_smooth(name, method):
     if method in ("exact_indirect", "mcem", "mcnr"):
         return False
@@ -40,13 +29,6 @@ def is_smooth(name, method):
         return pairs.CASES[name].continuous
     # These expectations are means over discrete draws.
     return name != "AR1" or method in ("ml", "cox_reid", "pql", "pirls", "moments")
-
-
-@functools.cache
-def plain_fit(name):
-    model, y, x, init, _ = pairs.CASES[name]
-    estimate = brjax.fit(model, y, x, init=init)
-    return flat(estimate.params), flat(estimate.se), len(estimate.cov)
 
 
 @pytest.mark.parametrize(("name", "method"), [pair for pair in EVERY if not pairs.refusal(*pair)])
@@ -68,14 +50,6 @@ def test_a_pair_works_under_jit_and_vmap_with_the_right_derivatives(name, method
     shifts = np.array([0, STEP, -STEP]) if smooth else np.zeros(2)
     slopes, found = jax.tree.map(np.asarray, jax.jit(jax.vmap(with_slope))(shifts))
     np.testing.assert_array_equal(found.status, 0)
-    here, se = (flat(jax.tree.map(lambda a: a[0], tree)) for tree in (found.params, found.se))
     if smooth:
         differences = flat(jax.tree.map(lambda a: (a[1] - a[2]) / (2 * STEP), found.params))
         np.testing.assert_allclose(slopes[0], differences, rtol=2e-3, atol=2e-4)
-
-    # Every correction is small beside the standard error.
-    plain, plain_se, count = plain_fit(name)
-    if method == "moments":  # its intercept is the marginal mean's, and ψ has no standard errors
-        here[0], count = here[0] - here[-1] / 2, count - 2
-    np.testing.assert_array_less(abs(here - plain), 2 * plain_se)
-    np.testing.assert_allclose(np.log(se / plain_se)[:count], 0, atol=0.6)

@@ -112,14 +112,35 @@ class AFTData(RegressionData):
             {"follow_up_ends": True} if estimated and name_limits(self.design, self.signs) else {}
         )
 
-    def explain(self, method: Method, status: Status) -> str:
+    def explain(self, method: Method, estimate: Estimate) -> str:
         if found := name_limits(self.design, self.signs):
-            return (
-                "Some group has no events, so maximum-likelihood estimates are infinite "
-                f"({found}). Use method='mean' or 'median', with a `censoring` under which "
-                "follow-up ends."
+            cause = (
+                f"Some group has no events, so maximum-likelihood estimates are infinite ({found})."
             )
-        return status.message
+            if self.call["censored"] == "interval":
+                return f"{cause} Merge that group with another, or use methods.Penalised."
+            methods = (
+                "Use" if method._finite_under_separation else "Use method='mean' or 'median', with"
+            )
+            return f"{cause} {methods} a `censoring` under which follow-up ends."
+        if self._fits_events_exactly():
+            return (
+                "The terms can fit every event's time exactly without contradicting a censored "
+                "one, as when the only event is at the longest time. So the likelihood grows "
+                "without bound as the scale goes to 0. Use dist='exponential', which fixes it."
+            )
+        return estimate.message
+
+    def _fits_events_exactly(self) -> bool:
+        from scipy.optimize import linprog
+
+        if self.call["dist"] == "exponential" or "time" not in self.y:
+            return False
+        times = self.y["time"] if self.call["dist"] == "gaussian" else np.log(self.y["time"])
+        design, signs, seen = self.design.matrix, self.signs, self.signs == 0
+        beyond = -signs[~seen, None] * design[~seen], -signs[~seen] * times[~seen]
+        cost = np.zeros(design.shape[1])
+        return linprog(cost, *beyond, design[seen], times[seen], (None, None)).success
 
     def notes(self, method: Method, estimate: Estimate, llf: float) -> list[str]:
         on_boundary = estimate.status == Status.BOUNDARY

@@ -15,6 +15,7 @@ from brjax.frontend.reading import response
 from brjax.frontend.reading.columns import Labels, check_labels
 from brjax.frontend.reading.design import Design, Designs
 from brjax.models import Multinomial, Ordinal
+from brjax.numerics.settings import float64
 
 
 def multinom(
@@ -119,7 +120,7 @@ class CategoricalResult(RegressionResult):
             )
         if linear.ndim == 1:
             linear = np.column_stack([linear, np.tile(params["thresholds"], (len(linear), 1))])
-        with jax.enable_x64(True):
+        with float64():
             return pd.DataFrame(
                 np.exp(jax.vmap(self.model._log_probabilities)(linear)), index, levels
             )

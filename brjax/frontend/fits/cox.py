@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from brjax.core.estimate import Estimate
 from brjax.core.method import Method
 from brjax.frontend.fits.regression import RegressionData, RegressionResult
 from brjax.frontend.messages import check_choice
@@ -57,13 +58,11 @@ class CoxData(RegressionData):
     def facts(self) -> dict[str, str]:
         return {"Ties": self.model.ties, "Events": f"{self.y['event'].sum():.0f}"}
 
-    def explain(self, method: Method, status: Status) -> str:
-        if status != Status.DIVERGED:
-            return status.message
-        return (
-            "The partial likelihood is monotone, as when a group has no events, so an estimate is "
-            "infinite. Use method='jeffreys'."
-        )
+    def explain(self, method: Method, estimate: Estimate) -> str:
+        if estimate.status != Status.DIVERGED:
+            return estimate.message
+        cause = "The partial likelihood is monotone, as when a group has no events."
+        return f"{cause} {estimate.message}"
 
 
 class CoxResult(RegressionResult):

@@ -17,6 +17,7 @@ from brjax.frontend.reading.design import Design
 from brjax.frontend.reading.table import Table
 from brjax.models import Beta, NegativeBinomial
 from brjax.models.glm.links import PROBABILITY_LINKS
+from brjax.numerics.settings import float64
 from brjax.numerics.status import Status
 
 
@@ -83,10 +84,10 @@ class DispersedData(RegressionData):
             self.x["precision"] = own.matrix
             self.auxiliary_names = [f"precision:{n}" for n in own.names]
 
-    def explain(self, method: Method, status: Status) -> str:
+    def explain(self, method: Method, estimate: Estimate) -> str:
         found = self.call["link"] == "log" and name_limits(self.design, -1.0 * (self.y == 0))
-        if not found:
-            return status.message
+        if not found or method._finite_under_separation:
+            return estimate.message
         return f"Some group has only zeros, so estimates are infinite ({found}). Use method='mean'."
 
     def notes(self, method: Method, estimate: Estimate, llf: float) -> list[str]:
@@ -108,7 +109,7 @@ class DispersedResult(RegressionResult):
         linear = designs["design"] @ self.params.to_numpy() + offset
         if which == "linear" or own.call["link"] == "log":
             return pd.Series(linear if which == "linear" else np.exp(linear), index)
-        with jax.enable_x64(True):
+        with float64():
             return pd.Series(
                 np.asarray(PROBABILITY_LINKS[own.call["link"]].mean(jax.numpy.asarray(linear))),
                 index,

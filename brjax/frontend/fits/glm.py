@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
 
 from brjax.core.errors import warn
+from brjax.core.estimate import Estimate
 from brjax.core.method import Method, resolve
 from brjax.frontend import fitting
 from brjax.frontend.fits import glm_separation
@@ -19,6 +19,7 @@ from brjax.frontend.reading.table import Table
 from brjax.frontend.results.result import Result
 from brjax.methods import ML
 from brjax.models import GLM
+from brjax.numerics.settings import float64
 from brjax.numerics.status import Status
 
 
@@ -103,9 +104,9 @@ def _fit(data: GLMData, method: Method) -> GLMResult:
     limit, notes = None, fitting.simulation_notes(fitted.estimate, method)
     if not fitted.estimate.converged:
         data.design.check_rank(data.frequencies)
-        separation = glm_separation.detect(data)
+        separation = None if method._finite_under_separation else glm_separation.detect(data)
         if separation is None:
-            raise fitting.no_estimate(method, _explain(data, Status(int(fitted.status))))
+            raise fitting.no_estimate(method, _explain(data, fitted.estimate))
         notes = [glm_separation.describe(data, separation)]
         found = isinstance(method, ML) and glm_separation.fit_limit(
             data, separation, fitted.estimate
@@ -118,16 +119,16 @@ def _fit(data: GLMData, method: Method) -> GLMResult:
     return GLMResult(data, method, fitted.estimate, float(fitted.loglik), notes, limit=limit)
 
 
-def _explain(data: GLMData, status: Status) -> str:
+def _explain(data: GLMData, estimate: Estimate) -> str:
     if data.model._family.has_dispersion and _fits_exactly(data):
         return f"The terms fit {data.response_name!r} exactly, which leaves no dispersion."
-    if status == Status.INVALID_START:
+    if estimate.status == Status.INVALID_START:
         return f"No start gives valid means under the {data.model.link} link. Add an intercept."
-    return status.message
+    return estimate.message
 
 
 def _fits_exactly(data: GLMData) -> bool:
-    with jax.enable_x64(True), np.errstate(all="ignore"):
+    with float64(), np.errstate(all="ignore"):
         target = np.asarray(data.model._family.link.predictor(data.y)) - data.offset
         basis, _ = np.linalg.qr(data.design.matrix)
         return bool(

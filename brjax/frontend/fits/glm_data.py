@@ -13,6 +13,7 @@ from brjax.frontend.reading.formula import Formula
 from brjax.frontend.reading.rows import Rows
 from brjax.frontend.reading.table import Table
 from brjax.models import GLM
+from brjax.numerics.settings import float64
 
 _OTHER_CODINGS = ". Give `trials` for counts of successes, or `success` for another coding"
 
@@ -70,7 +71,7 @@ class GLMData:
 
     def mean(self, linear: np.ndarray) -> np.ndarray:
         link, family = self.glm._family.link, self.glm.family
-        with jax.enable_x64(True):
+        with float64():
             mean = np.asarray(link.mean(jax.numpy.asarray(linear)))
             positive = family not in ("binomial", "gaussian")
             invalid = np.isnan(link.log_mean(linear)) & ~np.isnan(linear) if positive else False

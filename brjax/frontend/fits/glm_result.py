@@ -3,7 +3,6 @@
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -12,7 +11,7 @@ from brjax.core.compiled import call_compiled
 from brjax.core.errors import FitError, warn
 from brjax.core.method import Method
 from brjax.core.point import Point
-from brjax.frontend import fitting, saved
+from brjax.frontend import padding, saved
 from brjax.frontend.fits import glm_separation
 from brjax.frontend.fits.glm_data import GLMData
 from brjax.frontend.messages import check_choice
@@ -21,6 +20,7 @@ from brjax.frontend.reading.table import Table
 from brjax.frontend.results.standard_result import StandardResult, fit_of
 from brjax.inference.restricted import Restrictor
 from brjax.models import Robust
+from brjax.numerics.settings import float64
 from brjax.numerics.status import Status
 
 COVARIANCES = ("model", "sandwich")
@@ -33,6 +33,10 @@ class GLMResult(StandardResult):
     def __init__(self, *fit: Any, limit: glm_separation.Limit | None) -> None:
         super().__init__(*fit)
         self._limit = limit
+
+    @cached_property
+    def cov_type(self) -> str:
+        return "sandwich" if self._data.call["covariance"] == "sandwich" else super().cov_type
 
     def predict(self, data: Any = None, *, which: str = "mean") -> pd.Series:
         check_choice("which", which, ("mean", "linear"))
@@ -56,7 +60,6 @@ class GLMResult(StandardResult):
     def _describe(self) -> tuple[str, dict[str, str]]:
         data, common = self._data, self._facts()
         facts = {"Formula": common.pop("Formula"), **data.facts(), **common}
-        facts["Covariance"] = data.call["covariance"]
         return f"GLM, {self.model.family} family, {self.model.link} link", facts
 
     def _covariance(self, kind: str | None) -> np.ndarray:
@@ -69,8 +72,8 @@ class GLMResult(StandardResult):
         check_sandwich(self._method)
         if not self.converged:
             raise FitError("Infinite estimates have no sandwich covariance. Use method='mean'.")
-        y, x, weights = fitting.padded(self.model, self.y, self.x, self.weights)
-        with jax.enable_x64(True):
+        y, x, weights = padding.pad(self.y, self.x, self.weights)
+        with float64():
             arrays = (y, x, weights, self.estimate.params)
             return np.asarray(call_compiled(_sandwich, (self.model,), *arrays))
 
@@ -91,7 +94,7 @@ class GLMResult(StandardResult):
         return np.where(separation.limits == 0, limits, separation.limits)
 
     def _arrays(self) -> tuple[Any, ...]:
-        return fitting.padded(self.model, self.y, self.x, self.weights)
+        return padding.pad(self.y, self.x, self.weights)
 
     def _state(self) -> dict[str, Any]:
         return {**super()._state(), "limit": self._limit and tuple(self._limit)}

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from brjax.core.errors import warn
+from brjax.core.estimate import Estimate
 from brjax.core.method import Method, resolve
 from brjax.frontend import fitting
 from brjax.frontend.fits import glm_separation
@@ -81,7 +82,7 @@ def glmm(
             break
         call = {**call, "nodes": finer}
     if not estimate.converged:
-        reason = _explain(arrays, Status(int(estimate.status)))
+        reason = _explain(arrays, method, estimate)
         raise fitting.no_estimate(method, reason)
     notes = fitting.simulation_notes(estimate, method)
     if parsed.series is None:
@@ -111,19 +112,20 @@ def _on_joint_mode(method: Method) -> Method:
     )
 
 
-def _explain(data: GLMMData, status: Status) -> str:
+def _explain(data: GLMMData, method: Method, estimate: Estimate) -> str:
     data.design.check_rank(data.frequencies)
-    if (separation := glm_separation.detect(data)) is not None:
+    separation = None if method._finite_under_separation else glm_separation.detect(data)
+    if separation is not None:
         return glm_separation.describe(data, separation)
-    if status == Status.DIVERGED:
+    if estimate.status == Status.DIVERGED:
         ends = np.all((data.y == 0) | (data.y == data.trials))
         cause = ", as when most groups have all successes or all failures" if ends else ""
         return f"A variance is infinite: the fit keeps improving as it grows{cause}."
-    if status == Status.SINGULAR:
+    if estimate.status == Status.SINGULAR:
         return (
             f"The data cannot identify all of {listing(data.auxiliary_names, 12)}. "
             "Remove a random effect, or a grouping that repeats another."
         )
-    if status == Status.OUT_OF_RANGE and data.series is not None:
+    if estimate.status == Status.OUT_OF_RANGE and data.series is not None:
         return "The correlation 'ar1:rho' runs to 1 or −1. Try a random intercept, or a trend."
-    return status.message
+    return estimate.message

@@ -20,6 +20,7 @@ from brjax.frontend.reading.rows import new_rows
 from brjax.frontend.reading.table import Table
 from brjax.frontend.results.standard_result import StandardResult, fit_of
 from brjax.latent.layout import conditional_effects
+from brjax.numerics.settings import float64
 
 
 class GLMMResult(StandardResult):
@@ -76,7 +77,7 @@ class GLMMResult(StandardResult):
     @cached_property
     def _effects(self) -> Any:
         function = _grouped_effects if self._data.series is None else _process
-        with jax.enable_x64(True):
+        with float64():
             found = call_compiled(function, (self.model,), self.y, self.x, self._start)
             return jax.tree.map(np.asarray, found)
 

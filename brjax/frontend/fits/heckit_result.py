@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from jax.scipy.special import ndtr
+from scipy.special import log_ndtr
 
 from brjax.core.estimate import Estimate
 from brjax.core.method import Method
@@ -21,9 +22,11 @@ from brjax.frontend.reading.design import Design, Designs
 from brjax.methods import ML
 from brjax.models.selection.model import LARGEST_CORRELATION, Selection
 from brjax.models.selection.regimes import mills
+from brjax.numerics.settings import float64
 from brjax.numerics.status import Status
 
 PREDICTIONS = ("selection", "linear", "conditional", "unconditional")
+_WEAK_ERROR = 0.25
 _EDGES = np.array([0.5, 0.8, 0.93, 0.98, LARGEST_CORRELATION])
 _INTERVALS = list(pairwise([*-_EDGES[::-1], 0, *_EDGES]))
 
@@ -61,12 +64,12 @@ class HeckitData(RegressionData):
         count = self.frequencies @ self.y["selected"]
         return {**super().facts(), "Selected": f"{count:.10g} ({name} = {self.success})"}
 
-    def explain(self, method: Method, status: Status) -> str:
+    def explain(self, method: Method, estimate: Estimate) -> str:
         if found := name_limits(self.designs["selection"], 2 * self.y["selected"] - 1):
             return f"Selection is predicted perfectly, so its estimates are infinite ({found})."
-        if status == Status.BAD_MASS:
+        if estimate.status == Status.BAD_MASS:
             return "'rho' is at or near ±1, where the expectations cannot be taken. Try 'irbm'."
-        return status.message
+        return estimate.message
 
     def notes(self, method: Method, estimate: Estimate, llf: float) -> list[str]:
         notes, own = [], set(self.formulas["selection"].predictors)
@@ -82,9 +85,27 @@ class HeckitData(RegressionData):
                 f"The correlation 'rho' is {where} the boundary (|rho| = "
                 f"{largest:.3f}). Its interval is not valid."
             )
+        if estimate.status == Status.CONVERGED and self._identifies_rho_weakly(estimate):
+            notes.append(
+                "The data say little about 'rho', so Wald intervals cover too seldom, for the "
+                "outcome's coefficients too. Use conf_int(kind='profile') after method='ml'."
+            )
         if isinstance(method, ML) and (higher := self._higher_maximum(method, llf)):
             notes.append(higher)
         return notes
+
+    def _identifies_rho_weakly(self, estimate: Estimate) -> bool:
+        """By its standard error were it 0, which unlike the fitted one does not shrink near ±1."""
+        index = self.x["selection"] @ estimate.params["beta"][0]
+        for key in self.regimes:
+            sign = 1 if key == "outcome" else -1
+            roots = np.sqrt(self.frequencies * (self.y["selected"] == (sign > 0)))
+            ratio = roots * np.exp(-(index**2) / 2 - log_ndtr(sign * index)) / np.sqrt(2 * np.pi)
+            design = roots[:, None] * self.x[key]
+            unexplained = ratio - design @ np.linalg.lstsq(design, ratio)[0]
+            if np.linalg.norm(unexplained) < 1 / _WEAK_ERROR:
+                return True
+        return False
 
     def _higher_maximum(self, method: ML, llf: float) -> str | None:
         """Maximise within each stretch of each ρ's range."""
@@ -124,7 +145,7 @@ class HeckitResult(RegressionResult):
 
     def predict(self, data: Any = None, *, which: str = "linear", regime: int = 1) -> pd.Series:
         designs, index = self._data.new(data)
-        with jax.enable_x64(True):
+        with float64():
             return pd.Series(
                 np.asarray(self._predicted(self.estimate.params, designs, which, regime)), index
             )

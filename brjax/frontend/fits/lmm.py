@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from brjax.core.errors import warn
+from brjax.core.estimate import Estimate
 from brjax.core.method import Method, resolve
 from brjax.frontend import fitting
 from brjax.frontend.fits.lmm_result import LMMData, LMMResult
@@ -45,7 +46,7 @@ def lmm(
     estimate, loglik = fitting.run(arrays.model, method, arrays.y, arrays.x, None, seed, pad=False)
     if not estimate.converged:
         arrays.design.check_rank(np.ones(len(arrays.y)))
-        reason = _explain(arrays, Status(int(estimate.status)))
+        reason = _explain(arrays, estimate)
         raise fitting.no_estimate(method, reason)
     notes = fitting.simulation_notes(estimate, method)
     notes += arrays.blocks.boundary_notes(estimate, parameterisation)
@@ -54,15 +55,15 @@ def lmm(
     return LMMResult(arrays, method, estimate, float(loglik), notes)
 
 
-def _explain(data: LMMData, status: Status) -> str:
-    if status == Status.SINGULAR:
+def _explain(data: LMMData, estimate: Estimate) -> str:
+    if estimate.status == Status.SINGULAR:
         return (
             f"The data cannot identify all of {listing(data.auxiliary_names, 12)}. "
             "Remove a random effect, or a grouping that repeats another."
         )
-    if status in (Status.OUT_OF_RANGE, Status.INVALID_START):
+    if estimate.status in (Status.OUT_OF_RANGE, Status.INVALID_START):
         return (
             f"Either the effects fit {data.response_name!r} so well that the residual variance is "
-            "zero, or the correction leaves the parameter space. Try 'reml' or a simpler model."
+            "zero, or the correction leaves the parameter space. Try a simpler model."
         )
-    return status.message
+    return estimate.message

@@ -26,7 +26,7 @@ from brjax.methods import ML, REML
 from brjax.models import LMM
 from brjax.numerics.cone import pack, semidefinite_factor
 from brjax.numerics.linalg import invert_positive
-from brjax.numerics.status import Status
+from brjax.numerics.settings import float64
 
 
 class LMMData:
@@ -69,7 +69,7 @@ class LMMResult(GaussianResult):
         return self._compute(_random_effects, self.estimate.params)
 
     def _compute(self, function: Any, params: Any, *settings: Any) -> Any:
-        with jax.enable_x64(True):
+        with float64():
             found = call_compiled(function, (self.model, *settings), self.y, self.x, params)
             return jax.tree.map(np.asarray, found)
 
@@ -79,7 +79,7 @@ class LMMResult(GaussianResult):
             return self.estimate.params
         estimate = fitting.run(self.model, REML(), self.y, self.x, None, 0, pad=False).estimate
         if not estimate.converged:
-            raise FitError(f"This test needs the REML fit. {Status(int(estimate.status)).message}")
+            raise FitError(f"This test needs the REML fit. {estimate.message}")
         return estimate.params
 
     @cached_property
@@ -96,17 +96,17 @@ class LMMResult(GaussianResult):
         )
 
     def _f_reference(
-        self, kind: str, indices: list[int]
+        self, kind: str, contrasts: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, float, float]:
         beta, found = self._kenward_roger if kind == "kenward_roger" else self._satterthwaite
-        contrasts = self._basis[indices]
+        working = contrasts @ self._basis
         approximate = (
             small_sample.kenward_roger if kind == "kenward_roger" else small_sample.satterthwaite
         )
         return (
-            beta[indices],
-            contrasts @ found.adjusted @ contrasts.T,
-            *approximate(found, contrasts),
+            contrasts @ beta,
+            working @ found.adjusted @ working.T,
+            *approximate(found, working),
         )
 
     @cached_property

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtri, stdtrit
 
-from brjax.frontend import fitting, saved
+from brjax.frontend import padding, saved
 from brjax.frontend.messages import check_alpha, check_choice
 from brjax.frontend.reading import response
 from brjax.frontend.reading.design import Design
@@ -120,16 +120,16 @@ class MetaResult(GaussianResult):
         return self._design.apply(table), table.index
 
     def _f_reference(
-        self, kind: str, indices: list[int]
+        self, kind: str, contrasts: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, float, float]:
         squares = np.sum(
             (self.y - self.predict().to_numpy()) ** 2 / (self._data.variances + self._tau2)
         )
-        cov = self.cov_params().to_numpy()[np.ix_(indices, indices)] * squares / self._residual_df
-        return self.params.to_numpy()[indices], cov, 1.0, self._residual_df
+        cov = contrasts @ self.cov_params().to_numpy() @ contrasts.T * squares / self._residual_df
+        return contrasts @ self.params.to_numpy(), cov, 1.0, self._residual_df
 
     def _arrays(self) -> tuple[Any, ...]:
-        return fitting.padded(self.model, self.y, self.x, None)
+        return padding.pad(self.y, self.x, None)
 
     def _lower_bounds(self) -> np.ndarray:
         return np.append(np.full(len(self.params), -np.inf), 0)

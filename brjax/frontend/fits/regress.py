@@ -7,12 +7,14 @@ import jax
 import numpy as np
 import pandas as pd
 
+from brjax.core.estimate import Estimate
 from brjax.core.method import Method
 from brjax.frontend.fits.regression import RegressionData, RegressionResult
 from brjax.frontend.messages import check_choice
 from brjax.frontend.reading import response
 from brjax.frontend.reading.design import Design, Designs
 from brjax.models import Distribution
+from brjax.numerics.settings import float64
 from brjax.numerics.status import Status
 
 
@@ -77,10 +79,11 @@ class DistributionData(RegressionData):
         texts = self.call["formulas"]
         return {f"{name} ({link})": texts[name] for name, link in self.model.links}
 
-    def explain(self, method: Method, status: Status) -> str:
-        if status == Status.INVALID_START:
+    def explain(self, method: Method, estimate: Estimate) -> str:
+        if estimate.status == Status.INVALID_START:
             return "The log-likelihood is not finite at the start. Give `start`, or `links`."
-        return status.message.replace("`init`", "`start`")
+        searched = estimate.status in (Status.SINGULAR, Status.STALLED)
+        return estimate.message + " Or try another `start`." * searched
 
 
 class DistributionResult(RegressionResult):
@@ -96,7 +99,7 @@ class DistributionResult(RegressionResult):
         linear = [
             x @ beta for x, beta in zip(designs.values(), self.estimate.params["beta"], strict=True)
         ]
-        with jax.enable_x64(True):
+        with float64():
             found = (
                 self.model._parameters(jax.numpy.asarray(linear)).values()
                 if which == "mean"

@@ -12,13 +12,13 @@ from jax.flatten_util import ravel_pytree
 from brjax.core.errors import warn
 from brjax.core.estimate import Estimate
 from brjax.core.method import Method, resolve
-from brjax.frontend import fitting, saved
+from brjax.frontend import fitting, padding, saved
 from brjax.frontend.reading.design import Design
 from brjax.frontend.reading.formula import Formulas
 from brjax.frontend.reading.rows import Rows, select_rows
 from brjax.frontend.reading.table import Table
 from brjax.frontend.results.standard_result import StandardResult, fit_of
-from brjax.numerics.status import Status
+from brjax.numerics.settings import float64
 
 R = TypeVar("R", bound="RegressionResult")
 
@@ -53,9 +53,9 @@ class RegressionData:
         """For the summary."""
         return {name.capitalize(): text for name, text in list(self.call["formulas"].items())[1:]}
 
-    def explain(self, method: Method, status: Status) -> str:
+    def explain(self, method: Method, estimate: Estimate) -> str:
         """Why a fit failed."""
-        return status.message
+        return estimate.message
 
     def second_try(self, method: Method) -> dict[str, Any]:
         """After a failure, changes to `call` that may mend it."""
@@ -120,7 +120,7 @@ class RegressionResult(StandardResult):
         if not estimate.converged:
             for design in own.designs.values():
                 design.check_rank(own.frequencies)
-            reason = own.explain(method, Status(int(estimate.status)))
+            reason = own.explain(method, estimate)
             raise fitting.no_estimate(method, reason)
         notes = [
             *fitting.simulation_notes(estimate, method),
@@ -138,7 +138,7 @@ class RegressionResult(StandardResult):
     def _arrays(self) -> tuple[Any, ...]:
         if not self._data.pad:
             return self.y, self.x, None
-        return fitting.padded(self.model, self.y, self.x, self.weights)
+        return padding.pad(self.y, self.x, self.weights)
 
     def _describe(self) -> tuple[str, dict[str, str]]:
         facts = self._facts()
@@ -146,7 +146,7 @@ class RegressionResult(StandardResult):
 
     def _with_error(self, function: Callable[[Any], Array]) -> tuple[np.ndarray, np.ndarray]:
         """A function of the parameters, and its standard errors by the delta method."""
-        with jax.enable_x64(True):
+        with float64():
             flat, unravel = ravel_pytree(self.estimate.params)
             both = jax.jacfwd(lambda at: (function(unravel(at)),) * 2, has_aux=True)
             slopes, values = map(np.asarray, both(flat))

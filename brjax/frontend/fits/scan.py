@@ -28,7 +28,8 @@ from brjax.methods.adjusted_score import AdjustedScore
 from brjax.methods.held import solve_held
 from brjax.models import GLM
 from brjax.numerics.chunks import chunk_size, map_chunks
-from brjax.numerics.status import Status, first_failure
+from brjax.numerics.settings import float64
+from brjax.numerics.status import Status, explain, first_failure
 
 _ROW = " row"
 _BLOCK_CELLS = 2**24
@@ -75,10 +76,12 @@ def scan(
     own = GLMData(
         {"family": family, "link": link, "success": success, "columns": named}, parsed, rows
     )
+    remedies = () if method._finite_under_separation else ("jeffreys",)
     null = fitting.run(model, method, own.y, own.x, own.weights, 0).estimate
     if not null.converged:
         own.design.check_rank(own.frequencies)
-        raise FitError(f"The model without any candidate has no estimate. {null.message}")
+        reason = explain(int(null.status), remedies)
+        raise FitError(f"The model without any candidate has no estimate. {reason}")
     x = own.x if isinstance(own.x, dict) else {"design": own.x}
 
     arrays = (own.y, x, own.weights, null.params)
@@ -91,7 +94,7 @@ def scan(
         return call_compiled(_fit_each, (model, method), *arrays, block)
 
     count = min(len(names), -(-len(names) * len(used) // _BLOCK_CELLS))
-    with jax.enable_x64(True):
+    with float64():
         parts = [in_pieces(fit, block, 1) for block in np.array_split(np.arange(len(names)), count)]
     result = pd.concat(map(pd.DataFrame, jax.tree.map(np.asarray, parts))).set_axis(names)
     result["pvalue"] = chdtrc(1, result.statistic)
@@ -100,10 +103,10 @@ def scan(
     if incomplete := int((result.nobs < own.frequencies.sum() - 1e-9).sum()):
         warn(f"{incomplete} candidate(s) have missing values, and are fitted without those rows.")
     if failed.any():
-        commonest = Status(int(result.status[failed].mode().iloc[0]))
+        commonest = explain(int(result.status[failed].mode().iloc[0]), remedies)
         warn(
             f"{failed.sum()} candidate(s) have no fit: {listing(names[failed])}. "
-            f"Most often: {commonest.message}"
+            f"Most often: {commonest}"
         )
     return result[["coef", "se", "statistic", "pvalue", "nobs", "status"]]
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from brjax.core.errors import warn
+from brjax.core.estimate import Estimate
 from brjax.core.method import Method
 from brjax.frontend import fitting
 from brjax.frontend.fits.strata_result import StrataData, StrataResult, parse
@@ -25,7 +26,7 @@ def fit_strata(
         data.model, method, data.y, data.x, None, call["seed"], pad=False
     )
     if not estimate.converged:
-        raise fitting.no_estimate(method, _explain(method, Status(int(estimate.status))))
+        raise fitting.no_estimate(method, _explain(method, estimate))
     notes = fitting.simulation_notes(estimate, method)
     if count := int(np.sum(data.uninformative)):
         dropped = len(data.levels) - data.model._strata
@@ -39,9 +40,9 @@ def fit_strata(
     return StrataResult(data, method, estimate, float(loglik), notes)
 
 
-def _explain(method: Method, status: Status) -> str:
-    if status == Status.DIVERGED and method.name == "exact_indirect":
+def _explain(method: Method, estimate: Estimate) -> str:
+    if estimate.status == Status.DIVERGED and method.name == "exact_indirect":
         return "The sufficient statistic is at its extreme. Use method='adjusted_responses'."
-    if status == Status.INVALID_DATA and method.name == "exact_indirect":
+    if estimate.status == Status.INVALID_DATA and method.name == "exact_indirect":
         return "The covariate must hold only zeros and ones."
-    return status.message
+    return estimate.message

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -20,6 +19,7 @@ from brjax.frontend.results.standard_result import StandardResult, fit_of
 from brjax.methods import ML
 from brjax.models import StratifiedGLM
 from brjax.numerics import trees
+from brjax.numerics.settings import float64
 
 
 def parse(call: dict[str, Any], names: list[str]) -> Formulas:
@@ -155,7 +155,7 @@ class StrataResult(StandardResult):
         truths = np.atleast_1d(np.asarray(self.params.iloc[0] if truth is None else truth, float))
         tables = {}
         for label, method in label_methods(methods or [self._method]).items():
-            with jax.enable_x64(True):
+            with float64():
                 tables[label] = exact_study(
                     *self._data.for_method(method)[1:], method, truths, alpha, kind, extremes
                 )

@@ -73,8 +73,34 @@ class Design:
         frame, keep = new_rows(table, self._frame, levels)
         matrix = np.full((len(keep), len(self.names)), np.nan)
         if keep.any():
+            if self._uses_other_rows and not frame.equals(self._frame):
+                raise ValueError(
+                    f"The term {listing(self._uses_other_rows)} depends on the other rows, so it "
+                    "has no value for new ones. Use center(x) or scale(x), which keep the fit's "
+                    "own mean, or add a column to the data."
+                )
             matrix[keep] = self._checked(self._evaluate(self._spec, frame))
         return matrix
+
+    @cached_property
+    def _uses_other_rows(self) -> list[str]:
+        """The terms that change when a fitted row is built alone."""
+        computed = [
+            self.matrix[:, own[0]]
+            for term in self._formula.terms
+            if (own := self.terms.get(str(term))) and not all(map(self._is_plain, term.factors))
+        ]
+        picked = [row for column in computed for row in (column.argmin(), column.argmax())]
+        differs, sizes = np.zeros(len(self.names), bool), abs(self.matrix).max(0)
+        for row in set(picked):
+            try:
+                alone = self._evaluate(self._spec, self._frame.iloc[[row]].reset_index(drop=True))
+            except ValueError:
+                return [str(self._spec.formula)]
+            differs |= ~(
+                abs(np.asarray(alone)[0, self._skipped :] - self.matrix[row]) <= 1e-9 * sizes
+            )
+        return [term for term, own in self.terms.items() if differs[own].any()]
 
     def check_rank(self, weights: np.ndarray) -> None:
         """Name the first column that earlier ones explain, if there is one."""
@@ -87,10 +113,15 @@ class Design:
         else:
             check_rank(self.matrix, self.names, weights)
 
+    def _is_plain(self, factor: Any) -> bool:
+        found = self._formula.factors[factor.expr]
+        return found.plain is not None or not found.columns
+
     def _evaluate(self, spec: Any, frame: pd.DataFrame) -> Any:
         # Integer powers overflow silently, so integers stay only where they name levels.
         whole = [c for c in frame if frame[c].dtype == np.int64 and c not in self._formula.grouped]
-        return evaluate(spec, frame.astype(dict.fromkeys(whole, float)) if whole else frame)
+        frame = frame.astype(dict.fromkeys(whole, float)) if whole else frame
+        return evaluate(self._formula, spec, frame)
 
     def _checked(self, matrix: Any) -> np.ndarray:
         values = np.ascontiguousarray(np.asarray(matrix)[:, self._skipped :], dtype=float)
@@ -120,8 +151,8 @@ class Design:
             return self._frame[factor.plain].nunique()
         if factor.grouping is None:
             return None
-        code, names = factor.grouping
-        scope = {**TRANSFORMS, **{alias: self._frame[name] for alias, name in names.items()}}
+        code, names, functions = factor.grouping
+        scope = TRANSFORMS | functions | {alias: self._frame[n] for alias, n in names.items()}
         try:
             return pd.Series(eval(code, scope)).nunique()
         except Exception:  # formulaic will meet the same error, and report it
@@ -169,11 +200,11 @@ def new_spec(terms: Any) -> Any:
     return formulaic.ModelSpec(terms, na_action="ignore", output="numpy")
 
 
-def evaluate(spec: Any, frame: pd.DataFrame) -> Any:
+def evaluate(formula: Formula, spec: Any, frame: pd.DataFrame) -> Any:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("error", DataMismatchWarning)
         try:
-            return spec.get_model_matrix(frame, context={})
+            return formula.materialiser(frame, context={}).get_model_matrix(spec)
         except (FormulaicError, DataMismatchWarning) as error:
             raise ValueError(f"Cannot evaluate '{spec.formula}': {error}") from error
 

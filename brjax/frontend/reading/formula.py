@@ -4,14 +4,20 @@ import ast
 import builtins
 import re
 from collections.abc import Mapping, Sequence
+from contextvars import ContextVar
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import formulaic
 from formulaic.errors import FormulaicError
+from formulaic.materializers import PandasMaterializer
 from formulaic.transforms import TRANSFORMS
 
 from brjax.frontend.messages import unknown_name
+from brjax.frontend.reading.expressions import Materialiser, Rewriting
+
+AS_IN_FORMAT_1 = ContextVar("as_in_format_1", default=False)
+"""While a result of that format is opened: its estimates belong to formulaic's own reading."""
 
 
 class Factor(NamedTuple):
@@ -20,8 +26,8 @@ class Factor(NamedTuple):
     """The columns inside `C(...)`."""
     plain: str | None
     """The column, if the factor is just that or `C` of just that."""
-    grouping: tuple[Any, dict[str, str]] | None
-    """For `C` of an expression: its code, and the columns behind the names in it."""
+    grouping: tuple[str, dict[str, str], dict[str, Any]] | None
+    """For `C` of an expression: its code, and the columns and functions behind its names."""
 
 
 class Formula:
@@ -33,6 +39,7 @@ class Formula:
         parsed = _parse(text, tuple(columns), tuple(reserved))
         self.response, self.terms, self.response_factor, self.factors, self.key = parsed
         self.response_name = self.response[0].factors[0].expr
+        self.materialiser = PandasMaterializer if AS_IN_FORMAT_1.get() else Materialiser
 
     @property
     def predictors(self) -> list[str]:
@@ -144,8 +151,9 @@ def _inspect(factor: Any, columns: Sequence[str]) -> Factor:
         return Factor(names, grouped, None, None)
     if isinstance(groupings[0], ast.Name) and grouped:
         return Factor(names, grouped, grouped[0], None)
-    code = compile(ast.Expression(groupings[0]), "<formula>", "eval")
-    return Factor(names, grouped, None, (code, used(groupings[0])))
+    inside, rewriting = used(groupings[0]), Rewriting()
+    code = ast.unparse(rewriting.visit(groupings[0]))
+    return Factor(names, grouped, None, (code, inside, rewriting.scope))
 
 
 def _unknown_function(name: str) -> ValueError:

@@ -23,7 +23,7 @@ def read(formula: Formula, values: Mapping[str, Tidy]) -> Tidy:
     first = next(iter(values.values()))
     frame = columns.as_frame(used, len(first.codes if isinstance(first, Labels) else first))
     whole = {column: float for column in frame if frame[column].dtype == np.int64}
-    found = np.asarray(evaluate(new_spec(formula.response), frame.astype(whole)), float)
+    found = np.asarray(evaluate(formula, new_spec(formula.response), frame.astype(whole)), float)
     if found.shape[1] != 1 or not np.all(np.isfinite(found)):
         raise ValueError(f"The response {name!r} must give one finite number for each row.")
     return found[:, 0]

@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from brjax.core.errors import FitError
+from brjax.frontend.results.restrictions import Hypothesis
 from brjax.frontend.results.standard_result import StandardResult
 from brjax.inference.hypothesis import HypothesisTest, f_test, wald_statistic
 
@@ -14,23 +15,25 @@ from brjax.inference.hypothesis import HypothesisTest, f_test, wald_statistic
 class GaussianResult(StandardResult):
     @abstractmethod
     def _f_reference(
-        self, kind: str, indices: list[int]
+        self, kind: str, contrasts: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, float, float]:
-        """The estimates, their covariance, the F statistic's factor and its denominator's df."""
+        """The contrasts, their covariance, the F statistic's factor and its denominator's df."""
 
-    def _f_test(self, kind: str, indices: list[int], values: np.ndarray) -> HypothesisTest:
-        if max(indices) >= len(self.params):
+    def _f_test(self, kind: str, tested: Hypothesis) -> HypothesisTest:
+        if tested.involved[len(self.params) :].any():
             raise ValueError(f"kind={kind!r} tests coefficients. For a variance, use kind='lr'.")
-        estimates, cov, factor, df = self._f_reference(kind, indices)
+        estimates, cov, factor, df = self._f_reference(kind, tested.matrix[:, : len(self.params)])
         if not (df > 0 and factor > 0):
             raise FitError(f"The {kind} approximation breaks down: there are too few groups.")
-        statistic = factor * wald_statistic(estimates - values, cov) / len(indices)
-        se = float(np.sqrt(cov[0, 0])) if len(indices) == 1 else None
-        return f_test(kind, list(self.params.index[indices]), statistic, df, se)
+        statistic = factor * wald_statistic(estimates - tested.values, cov) / len(cov)
+        se = float(np.sqrt(cov[0, 0])) if len(cov) == 1 else None
+        return f_test(kind, tested.labels, statistic, df, se)
 
     def _t_intervals(self, kind: str, alpha: float) -> pd.DataFrame:
         def interval(index: int) -> np.ndarray:
-            (estimate,), ((variance,),), _, df = self._f_reference(kind, [index])
+            (estimate,), ((variance,),), _, df = self._f_reference(
+                kind, np.eye(len(self.params))[[index]]
+            )
             return estimate + np.array([-1, 1]) * stdtrit(df, 1 - alpha / 2) * np.sqrt(variance)
 
         return pd.DataFrame([interval(i) for i in range(len(self.params))], self.params.index)

@@ -1,7 +1,6 @@
 """What the formula layer returns."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -15,19 +14,23 @@ from brjax.core.estimate import Estimate
 from brjax.core.method import Method
 from brjax.frontend import saved
 from brjax.frontend.messages import check_alpha, check_choice, listing, unknown_name
+from brjax.frontend.results.restrictions import Hypothesis, read_hypothesis
 from brjax.frontend.results.summary import Summary, summarise
 from brjax.inference import likelihoods
 from brjax.inference.hypothesis import HypothesisTest, chi_squared_test, wald_statistic
 from brjax.inference.restricted import Restrictor
+from brjax.methods import REML
 from brjax.numerics import trees
-from brjax.numerics.status import Status
+from brjax.numerics.settings import float64
+from brjax.numerics.status import explain
 
 
 class Result(ABC):
     """A fitted model, under statsmodels' names. It can be pickled.
 
     Attributes:
-        llf: The log-likelihood at the estimate, with all constants and no penalty.
+        llf: The log-likelihood at the estimate, with all constants and no penalty. After `reml`
+            too it is the full likelihood: see `restricted_llf`.
         nobs: The number of observations, each counted as often as its frequency weight says.
         model: The array layer's model.
         estimate: The array layer's `Estimate`, in NumPy arrays.
@@ -49,6 +52,7 @@ class Result(ABC):
     _method: Method
     _auxiliary_names: list[str]
     _notes: list[str]
+    _format = saved.VERSION
     _f_kinds: ClassVar[tuple[str, ...]] = ()
     """The small-sample tests that the model has."""
 
@@ -77,6 +81,26 @@ class Result(ABC):
         """False if an estimate is infinite. Any other failure raises `FitError` instead."""
         return bool(self.estimate.converged)
 
+    @property
+    def restricted_llf(self) -> float | None:
+        """After `reml`, what it maximises: `llf` − ½ log det(XᵀV⁻¹X/2π), as in lme4. Else None."""
+        if not isinstance(self._method, REML):
+            return None
+        return float(self.llf + np.linalg.slogdet(2 * np.pi * self.cov_params("model"))[1] / 2)
+
+    @cached_property
+    def cov_type(self) -> str:
+        """What the standard errors come from, such as `"expected information"`."""
+        names = []
+
+        def name(y: Any, x: Any) -> None:
+            likelihood = self.model._bind(y, x, None, None, trees.length(y))
+            names.append(self._method._covariance_name(likelihood))
+
+        with float64():
+            jax.eval_shape(name, self.y, self.x)
+        return names[0]
+
     def cov_params(self, kind: str | None = None) -> pd.DataFrame:
         """The coefficients' covariance: as fitted, or `"model"` or a GLM's `"sandwich"`."""
         names = self._design.names
@@ -98,7 +122,7 @@ class Result(ABC):
         if kind == "wald":
             margin = ndtri(1 - alpha / 2) * self.bse
             return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
-        with jax.enable_x64(True):
+        with float64():
             intervals = self._profile_intervals(alpha)
         if len(lost := intervals.index[intervals.isna().any(axis=1)]):
             warn(
@@ -107,44 +131,46 @@ class Result(ABC):
             )
         return intervals
 
-    def test(
-        self, names: str | Sequence[str], kind: str = "wald", *, value: Any = 0.0
-    ) -> HypothesisTest:
+    def test(self, names: Any, kind: str = "wald", *, value: Any = 0.0) -> HypothesisTest:
         """Test that one or several parameters equal `value`.
 
         Args:
             names: Parameters, or terms of the formula, which stand for all their coefficients.
+                Or a matrix of contrasts, with a row for each: its columns are the coefficients,
+                all the parameters, or in a data frame those that it names.
             kind: `"wald"`, `"score"` (the method's adjusted score), or `"lr"` (the likelihood
                 ratio, penalised where the method has a penalty). For one parameter, also the
                 kinds of `brjax.Profile`, such as `"rstar"`.
-            value: A number, or one for each parameter.
+            value: A number, or one for each parameter or contrast.
         """
         check_choice("kind", kind, ("wald", "score", "lr", *likelihoods.KINDS[1:], *self._f_kinds))
-        indices, values = self._hypothesis(names, value)
+        tested = read_hypothesis(names, value, list(self._all_params.index), self._design)
+        labels = tested.labels
         if (own := self._own_likelihood(kind)) is not None:
-            if len(indices) > 1:
+            if tested.indices is None or len(labels) > 1:
                 raise ValueError(f"The {own} test takes one parameter at a time. Use kind='wald'.")
-            return self.profile(self._all_params.index[indices[0]]).test(values[0], own)
+            return self.profile(labels[0]).test(tested.values[0], own)
         if kind in self._f_kinds:
-            return self._f_test(kind, indices, values)
-        tested = list(self._all_params.index[indices])
+            return self._f_test(kind, tested)
         if kind == "wald":
-            difference = self._all_params.to_numpy()[indices] - values
-            if not np.all(np.isfinite(difference)):
-                raise FitError(f"No Wald test of infinite estimates: use kind='lr' for {tested}.")
-            cov = self._covariance(None)[np.ix_(indices, indices)]
-            return chi_squared_test(kind, tested, wald_statistic(difference, cov))
-        with jax.enable_x64(True):
+            used = tested.involved
+            estimates, matrix = self._all_params.to_numpy()[used], tested.matrix[:, used]
+            if not np.all(np.isfinite(estimates)):
+                raise FitError(f"No Wald test of infinite estimates: use kind='lr' for {labels}.")
+            cov = matrix @ self._covariance(None)[np.ix_(used, used)] @ matrix.T
+            statistic = wald_statistic(matrix @ estimates - tested.values, cov)
+            return chi_squared_test(kind, labels, statistic)
+        with float64():
             restrictor = self._restrictor(kind)
-            fit = restrictor.fit(indices, values)
+            fit = restrictor.fit(**tested.held())
         if not fit.found:
             raise FitError(
-                f"The fit with {listing(tested)} fixed failed. {Status(fit.status).message}"
+                f"The fit with {listing(labels)} fixed failed. {explain(fit.status, ())}"
             )
         ratio = 2 * (restrictor.full.objective - fit.objective)
         if kind == "lr" and ratio < -1e-6:
             raise FitError("The restricted fit beats the estimate, which is only a local maximum.")
-        return chi_squared_test(kind, tested, ratio if kind == "lr" else fit.score_statistic)
+        return chi_squared_test(kind, labels, ratio if kind == "lr" else fit.score_statistic)
 
     def profile(self, name: str) -> likelihoods.Profile:
         """One parameter's profile likelihoods: `.plot()` draws them together."""
@@ -187,7 +213,12 @@ class Result(ABC):
         title, facts = self._describe()
         facts |= {
             "Observations": f"{self.nobs:.10g}",
+            "Covariance": self.cov_type,
             "Log-likelihood": f"{self.llf:.4f}",
+        }
+        if (restricted := self.restricted_llf) is not None:
+            facts["Log-likelihood"] += f" (full); {restricted:.4f} (restricted)"
+        facts |= {
             "Converged": f"yes, in {self.estimate.iterations} iterations"
             if self.converged
             else "no",
@@ -218,7 +249,7 @@ class Result(ABC):
         if methods is None:
             methods = {"ml": "ml", self._method.name: self._method}
         options = {"names": self._study_names(), **options}
-        with jax.enable_x64(True):
+        with float64():
             truth, x = self.estimate.params, self._study_covariates()
             return study(
                 self.model, truth, x, methods=methods, replicates=replicates, seed=seed, **options
@@ -229,7 +260,7 @@ class Result(ABC):
         return f"<Result: {title}, {facts['Formula']!r}, method {self._method.name!r}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return saved.restore, (saved.VERSION, self._state())
+        return saved.restore, (self._format, self._state())
 
     @abstractmethod
     def _describe(self) -> tuple[str, dict[str, str]]:
@@ -264,7 +295,7 @@ class Result(ABC):
             kind = self._method.name if self._method._is_built_in else "own"
         return kind if kind in likelihoods.KINDS else None
 
-    def _f_test(self, kind: str, indices: list[int], values: np.ndarray) -> HypothesisTest:
+    def _f_test(self, kind: str, tested: Hypothesis) -> HypothesisTest:
         raise NotImplementedError
 
     def _t_intervals(self, kind: str, alpha: float) -> pd.DataFrame:
@@ -311,17 +342,3 @@ class Result(ABC):
     def _limits(self, restrictor: Restrictor) -> np.ndarray:
         """Where the profiled likelihood has its supremum."""
         return restrictor.full.params
-
-    def _hypothesis(self, names: str | Sequence[str], value: Any) -> tuple[list[int], np.ndarray]:
-        known = list(self._all_params.index)
-        indices: list[int] = []
-        for name in [names] if isinstance(names, str) else names:
-            if name not in known and name not in self._design.terms:
-                raise unknown_name("parameter or term", name, [*known, *self._design.terms])
-            indices += [known.index(name)] if name in known else self._design.terms[name]
-        if not indices or len(set(indices)) < len(indices):
-            raise ValueError(f"`names` must give each parameter to test once, not {names!r}.")
-        values = np.asarray(value, float)
-        if values.shape not in ((), (len(indices),)) or not np.all(np.isfinite(values)):
-            raise ValueError(f"`value` must be one finite number, or {len(indices)} of them.")
-        return indices, np.broadcast_to(values, len(indices))

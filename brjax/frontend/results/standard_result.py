@@ -15,7 +15,7 @@ from brjax.frontend.results.result import Result
 from brjax.inference.restricted import Restrictor
 from brjax.methods import ML
 from brjax.methods.score import ScoreMethod
-from brjax.numerics.status import Status
+from brjax.numerics.status import explain
 
 
 class StandardResult(Result):
@@ -64,9 +64,7 @@ class StandardResult(Result):
     def _restrictor_of(self, method: ScoreMethod, arrays: tuple[Any, ...]) -> Restrictor:
         restrictor = Restrictor(self.model, method, arrays, self._near)
         if not restrictor.full.found:
-            raise FitError(
-                f"The likelihood has no maximum. {Status(restrictor.full.status).message}"
-            )
+            raise FitError(f"The likelihood has no maximum. {explain(restrictor.full.status, ())}")
         return restrictor
 
     def _study_covariates(self) -> Any:

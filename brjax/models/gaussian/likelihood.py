@@ -45,6 +45,10 @@ class LMMLikelihood(Likelihood):
     def require_independent_units(self) -> None:
         raise dependent_rows()
 
+    @property
+    def can_draw(self) -> bool:
+        return True
+
     def draw(self, key: Array, position: Array) -> tuple[Array, Array]:
         keys, cone = jax.random.split(key), self.marginal.cone
         noise = jnp.sqrt(position[-1]) * jax.random.normal(keys[0], (self.count,), self.dtype)
@@ -66,6 +70,10 @@ def restriction(point: Any) -> tuple[Array, Array]:
         return invert_positive(marginal.products(position, moments)[1][:-1, :-1]).log_determinant
 
     return jax.value_and_grad(log_determinant)(point.position)
+
+
+def precisions(likelihood: LMMLikelihood, position: Array) -> list[Array]:
+    return [term.precisions(1 / position[-1]) for term in likelihood.terms]
 
 
 def find_start(likelihood: Likelihood) -> Array:

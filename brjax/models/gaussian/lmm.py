@@ -13,7 +13,7 @@ from brjax.core.model import BuiltInModel, start_from, working_precision
 from brjax.core.spaces import WorkingSpace
 from brjax.latent import layout, scales
 from brjax.methods.reml import REML
-from brjax.models.gaussian.likelihood import LMMLikelihood, find_start, restriction
+from brjax.models.gaussian.likelihood import LMMLikelihood, find_start, precisions, restriction
 from brjax.models.gaussian.marginal import Marginal
 from brjax.numerics import trees
 from brjax.numerics.cone import Cone, triangle
@@ -47,6 +47,9 @@ class LMM(BuiltInModel):
         self.parameterisation = scales.checked(parameterisation)
         self._terms = layout.make_terms(random)
         self._inner, self._outer = layout.arrange(self._terms)
+
+    def _for_rows(self, rows: Any) -> None:
+        return None
 
     def _objectives(self) -> dict[str, Any]:
         curved = scales.is_curved(self.parameterisation, tuple(term.size for term in self._terms))
@@ -87,6 +90,7 @@ class LMM(BuiltInModel):
             count=count,
             given_x=x,
             restriction=restriction,
+            precisions=precisions,
             marginal=marginal,
             terms=terms,
             moments=marginal.summarise(design, jnp.zeros(count, dtype) if y is None else y),

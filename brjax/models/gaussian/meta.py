@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
+from brjax.core.advice import only_for
 from brjax.core.boundary import Bounded
 from brjax.core.density import Agreement, Density, Steering
 from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
 from brjax.core.linear_space import LinearSpace
-from brjax.core.method import Method, built_in, only_for
+from brjax.core.method import Method, built_in
 from brjax.core.model import Model, start_from, working_precision
 from brjax.core.point import Point
 from brjax.methods.reml import REML, coefficients_log_determinant
@@ -94,6 +95,7 @@ class Meta(Model):
             count=count,
             given_x=x,
             restriction=coefficients_log_determinant,
+            precisions=_precisions,
         )
 
     def _objectives(self) -> dict[str, Any]:
@@ -112,7 +114,7 @@ class DerSimonianLaird(Method):
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         if not isinstance(likelihood.model, Meta):
-            raise only_for(self.name, "meta-regression", "method='ml'")
+            raise only_for(self.name, "meta-regression", "ml")
         position = _least_squares(likelihood, _moment_estimate(likelihood))
         cov = Point(likelihood, position).inverse_expected.matrix
         status = require(jnp.all(jnp.isfinite(cov + position)), Status.SINGULAR)
@@ -132,6 +134,11 @@ class MedianPenalised(REML):
         information = point.expected_information
         corner = jnp.zeros_like(information).at[-1, -1].set(1 / information[-1, -1])
         return super().adjustment(point) - point.log_determinant_slope(corner) / 6
+
+
+def _precisions(likelihood: Likelihood, _: Array) -> list[Array]:
+    used = True if likelihood.weights is None else likelihood.weights > 0
+    return [jnp.where(used, 1 / likelihood.x, 0)]
 
 
 def _least_squares(likelihood: Likelihood, position: Array) -> Array:

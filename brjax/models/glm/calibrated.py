@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from brjax.core.advice import only_for
 from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
 from brjax.core.linear_space import LinearSpace
-from brjax.core.method import Method, built_in, only_for
+from brjax.core.method import Method, built_in
 from brjax.core.point import Point
 from brjax.methods import ML, Mean
 from brjax.models.glm.model import GLM
@@ -33,6 +34,9 @@ class FLIC(Method):
     """
 
     name: ClassVar[str] = "flic"
+
+    def _covariance_name(self, likelihood: Likelihood) -> str:
+        return "expected information, and the refitted intercept's own"
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         firth = _firth(likelihood, start, self.name)
@@ -65,6 +69,9 @@ class FLAC(Method):
     """
 
     name: ClassVar[str] = "flac"
+
+    def _covariance_name(self, likelihood: Likelihood) -> str:
+        return "expected information of the augmented data"
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         firth = _firth(likelihood, start, self.name)

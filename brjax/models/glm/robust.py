@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array
 
 from brjax.core import options
+from brjax.core.advice import only_for
 from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
-from brjax.core.method import built_in, only_for
+from brjax.core.method import built_in
 from brjax.core.point import Point
 from brjax.methods.shared_metric import FirstOrderMethod
 from brjax.models.glm.huber import HuberScore
@@ -73,9 +74,7 @@ class Robust(FirstOrderMethod):
         """The likelihood with w(x) among each unit's columns."""
         model = likelihood.model
         if not isinstance(model, GLM) or model.family not in ("binomial", "poisson"):
-            raise only_for(
-                self.name, "the built-in binomial and Poisson GLMs", "EstimatingEquations"
-            )
+            raise only_for(self.name, "the built-in binomial and Poisson GLMs", "irbm")
         if not self._consistent and model.family != "binomial":
             raise ValueError("`delta` is for binomial responses only.")
         self._check_size(likelihood)
@@ -108,6 +107,9 @@ class Robust(FirstOrderMethod):
         score = self._score(point)
         slope = point.observed.matrix(lambda u, r, s: score.slope(u.eta, u.x) * r[0] * s[0])
         return invert_positive(slope).matrix
+
+    def _covariance_name(self, likelihood: Likelihood) -> str:
+        return "sandwich of expectations"
 
     def _covariance(self, point: Point) -> Array:
         point = Point(self._weigh(point.likelihood), point.position)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from brjax.core.advice import Refusal
 from brjax.core.boundary import Bounded
 from brjax.core.density import Agreement, Convention, Density, Steering
 from brjax.core.likelihood import IntegratedLikelihood, Likelihood, dependent_rows
@@ -77,6 +78,14 @@ class GLMMLikelihood(IntegratedLikelihood):
             raise dependent_rows()
 
     @property
+    def independent_units(self) -> int:
+        return self.marginal.structure.sets
+
+    @property
+    def has_expectations(self) -> bool:
+        return self._points >= _LEAST_DRAWS or self.outcomes is not None
+
+    @property
     def glm(self) -> Likelihood:
         return self.plain.replace(y=self.y)
 
@@ -134,6 +143,10 @@ class GLMMLikelihood(IntegratedLikelihood):
             abs(change) < (1e-6 if self.dtype == jnp.float64 else 1e-2), Status.COARSE_GRID
         )
 
+    @property
+    def can_draw(self) -> bool:
+        return True
+
     def draw(self, key: Array, position: Array) -> tuple[Array, Array]:
         keys, first = jax.random.split(key), self.marginal.first
         offset = self.plain.x.get("offset", 0) + self.draw_effects(keys[0], position[first:])
@@ -181,10 +194,12 @@ class GLMMLikelihood(IntegratedLikelihood):
             log_weights = jnp.where(first_listing, self._constants(listed, ys), -jnp.inf)
             return ys, log_weights, self.outcomes.counts
         if self._points < _LEAST_DRAWS:
-            raise ValueError(
+            raise Refusal(
                 f"This model is too large for {_LEAST_DRAWS} draws of its expectations: the limit "
                 f"is {MAX_EXPECTATION_CELLS:,} for draws × rows × nodes, and 16 times that for "
-                "draws × clusters × parameters². Use fewer `nodes`, or method='irbm' or 'ib'."
+                "draws × clusters × parameters².",
+                "irbm",
+                "ib",
             )
         keys = jax.random.split(self.subkey(0), self._points)
         anchor, listed = frozen((anchor, listed))

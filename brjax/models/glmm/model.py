@@ -58,6 +58,9 @@ class _Mixed(BuiltInModel):
                 "no integral for quadrature. Use the log link, or Laplace's approximation."
             )
 
+    def _for_rows(self, rows: Any) -> None:
+        return None
+
     @property
     def _glm(self) -> GLM:
         return GLM(self.family, self.link)
@@ -194,6 +197,7 @@ class GLMM(_Mixed):
         return likelihood.replace(
             geometry=scales.geometry_on(self.parameterisation, *parts),
             complete=_complete_groups if structure.outer is None else None,
+            precisions=start.precisions,
         )
 
 

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from brjax.core.advice import only_for
 from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
-from brjax.core.method import Method, built_in, only_for
+from brjax.core.method import Method, built_in
 from brjax.latent.series import Series
 from brjax.methods import ML
 from brjax.models.glmm.likelihood import GLMMLikelihood
@@ -40,10 +41,13 @@ class Moments(Method):
     def _chunk(self, likelihood: Likelihood) -> int:
         return likelihood.plain.chunk() if isinstance(likelihood, GLMMLikelihood) else 1
 
+    def _covariance_name(self, likelihood: Likelihood) -> str:
+        return "sandwich"
+
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         series = likelihood.marginal.structure if isinstance(likelihood, GLMMLikelihood) else None
         if not isinstance(likelihood, GLMMLikelihood) or not isinstance(series, Series):
-            raise only_for(self.name, "the model with an AR(1) process", "method='ml'")
+            raise only_for(self.name, "the model with an AR(1) process", "ml")
         marginal, binomial = likelihood.marginal, likelihood.model.family == "binomial"
         if binomial and "trials" not in marginal.columns:
             raise ValueError("Binary responses show no excess variance for 'moments'. Use 'pql'.")

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from brjax.core.advice import only_for
 from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
-from brjax.core.method import built_in, only_for
+from brjax.core.method import built_in
 from brjax.core.point import Point
 from brjax.latent.grouped import Grouped
 from brjax.methods import ML
@@ -33,6 +34,9 @@ class _JointMode(ScoreMethod):
 
     def _prepare(self, likelihood: Likelihood) -> GLMMLikelihood:
         return require_glmm(likelihood, self.name)
+
+    def _covariance_name(self, likelihood: Likelihood) -> str:
+        return "information of the working linear mixed model"
 
     def _covariance(self, point: Point) -> Array:
         score, information = self._working_score(self._prepare(point.likelihood), point.position)
@@ -97,7 +101,7 @@ class CorrectedPQL(PQL):
         )
         if not (canonical and isinstance(structure, Grouped) and structure.sizes == (1,)):
             models = "one random intercept, under the logit or the Poisson log link"
-            raise only_for(self.name, models, "IterativeBootstrap(initial='pql')")
+            raise only_for(self.name, models, "ib")
         plain = ML()._fit(mixed.glm.replace(fallback=False))
         first = super()._solve(likelihood, start)
         factor = _factor(mixed, plain.position)

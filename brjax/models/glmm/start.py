@@ -9,6 +9,7 @@ from jax import Array
 from brjax.core.likelihood import Likelihood
 from brjax.latent.grouped import Grouped
 from brjax.models.glmm.likelihood import GLMMLikelihood
+from brjax.numerics import trees
 from brjax.numerics.cone import pack
 
 
@@ -37,6 +38,12 @@ def grouped(likelihood: Likelihood) -> Array:
         position = position.at[-1].multiply(jnp.maximum(within / (within + between), 1e-6))
     effects = sum(term.levels * term.size for term in likelihood.model._terms)
     return jnp.append(position, 0.8 * identities * between / effects)
+
+
+def precisions(likelihood: GLMMLikelihood, position: Array) -> list[Array]:
+    weights = likelihood.weights_at(likelihood.marginal.predictors(position, 0))
+    terms = trees.cast(likelihood.model._terms, position.dtype)
+    return [term.precisions(likelihood.in_given_order(weights)) for term in terms]
 
 
 def series(likelihood: Likelihood) -> Array:

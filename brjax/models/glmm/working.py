@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from brjax.core.advice import only_for
 from brjax.core.likelihood import Likelihood
-from brjax.core.method import only_for
 from brjax.latent.series import Series
 from brjax.models.glmm.likelihood import GLMMLikelihood
 from brjax.numerics.linalg import invert_positive
@@ -15,7 +15,7 @@ from brjax.numerics.linalg import invert_positive
 
 def require_glmm(likelihood: Likelihood, name: str) -> GLMMLikelihood:
     if not isinstance(likelihood, GLMMLikelihood):
-        raise only_for(name, "the built-in GLMMs", "method='ml'")
+        raise only_for(name, "the built-in GLMMs", "ml")
     return likelihood
 
 

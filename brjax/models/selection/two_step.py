@@ -5,10 +5,11 @@ from typing import Any, ClassVar
 import equinox as eqx
 from jax import Array
 
+from brjax.core.advice import only_for
 from brjax.core.estimate import Fit
 from brjax.core.geometry import Geometry
 from brjax.core.likelihood import Likelihood
-from brjax.core.method import Method, built_in, only_for
+from brjax.core.method import Method, built_in
 from brjax.core.point import Point
 from brjax.methods import ERBM, IRBM, ML
 from brjax.models.glm.model import GLM
@@ -42,10 +43,13 @@ class TwoStep(Method):
 
     def _stacked(self, likelihood: Likelihood) -> Likelihood:
         if not isinstance(likelihood.model, Selection):
-            raise only_for(self.name, "the selection model", "method='ml'")
+            raise only_for(self.name, "the selection model", "ml")
         unit = Regimes(len(likelihood.geometry.template["rho"]))
         free = Geometry(likelihood.space, likelihood.geometry.template)
         return likelihood.with_density(psi=unit.two_step).replace(geometry=free)
+
+    def _covariance_name(self, likelihood: Likelihood) -> str:
+        return "sandwich of both steps"
 
     def _covariance(self, point: Point) -> Array:
         return Point(self._stacked(point.likelihood), point.position).sandwich

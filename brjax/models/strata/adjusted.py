@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln, logsumexp
 
+from brjax.core.advice import only_for
 from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
-from brjax.core.method import Method, built_in, only_for
+from brjax.core.method import Method, built_in
 from brjax.core.options import check_positive, number
 from brjax.methods import ML
 from brjax.models.glm.model import GLM
@@ -49,6 +50,9 @@ class AdjustedResponses(Method):
         trials = likelihood.x.get("trials", jnp.ones_like(likelihood.y)) + 2 * self.delta
         return likelihood.replace(y=likelihood.y + self.delta, x={**likelihood.x, "trials": trials})
 
+    def _covariance_name(self, likelihood: Likelihood) -> str:
+        return "expected information of the adjusted responses"
+
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         return ML()._estimate(self._adjusted(likelihood), start)
 
@@ -68,6 +72,9 @@ class ExactIndirect(AdjustedResponses):
 
     def _expected_order(self) -> int:
         return 2
+
+    def _covariance_name(self, likelihood: Likelihood) -> str:
+        return "information of the conditional likelihood"
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         log_counts, observed, valid = statistic_distribution(likelihood, self.name)
@@ -122,7 +129,7 @@ def matched_counts(likelihood: Any, name: str) -> tuple[Array, Array, Array, Arr
         and "offset" not in likelihood.x
     ):
         models = "a logistic model with strata, one covariate and no offset"
-        raise only_for(name, models, "simulation")
+        raise only_for(name, models, "ib")
     given, total = likelihood.given_x, likelihood.space.by_stratum
     exposed = (given["design"] if isinstance(given, dict) else given)[:, 0].astype(likelihood.dtype)
     trials = likelihood.x.get("trials", 1)

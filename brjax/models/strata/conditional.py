@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from brjax.core.advice import only_for
 from brjax.core.likelihood import Likelihood
-from brjax.core.method import built_in, only_for
+from brjax.core.method import built_in
 from brjax.core.partition import Partition
 from brjax.core.point import Point
 from brjax.methods.modified import Modification, ModifiedLikelihood, partition_of
@@ -40,7 +41,7 @@ class Conditional(ModifiedLikelihood):
     def _partition(self, likelihood: Likelihood) -> Partition:
         if not (isinstance(likelihood.model, StratifiedGLM) and likelihood.density.canonical):
             models = "a GLM with strata, under the logit or the Poisson log link"
-            raise only_for(self.name, models, "method='modified_profile'")
+            raise only_for(self.name, models)
         return partition_of(likelihood.geometry, None)
 
     def _modification(

@@ -91,6 +91,9 @@ class StratifiedGLM(BuiltInModel):
         levels, codes = np.unique(strata, return_inverse=True)
         self._codes, self._strata, self._trials = codes.astype(np.int32), len(levels), None
 
+    def _for_rows(self, rows: np.ndarray) -> AbstractModel:
+        return eqx.tree_at(lambda model: model._codes, self, self._codes[rows])
+
     def _objectives(self) -> dict[str, Any]:
         return GLM(self.family, self.link)._objectives()
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from scipy.special import log_ndtr
 
+from brjax.core.advice import Refusal
 from brjax.core.density import Agreement, Convention, Density, Steering
 from brjax.models.regression import Layout, Regression, average, check_response, nearest, split
 from brjax.models.survival.censoring import Censoring
@@ -90,10 +91,10 @@ class Lifetime:
                 fixed[None], jnp.ones(1, fixed.dtype), fixed[None], jnp.ones(1, fixed.dtype)
             )
         if self.censored == "interval":
-            raise ValueError(
-                "This method needs to know how times are censored, which intervals do not show. "
-                "Use method='ml', 'irbm' or 'erbm'."
+            reason = (
+                "This method needs to know how times are censored, which intervals do not show."
             )
+            raise Refusal(reason, "ml", "irbm")
         if self.censoring is None:
             raise ValueError(
                 "This method needs to know how times are censored. Give the model a `censoring` "
@@ -212,6 +213,7 @@ class AFT(Regression):
             rule=unit.rule,
             nodes=(len(_BREAKS) + atoms - 1) * len(_GAUSS[0]) + atoms,
             in_range=unit.in_range,
+            is_generative="censoring" in x or (unit.censoring is not None and not interval),
             convention=Convention.OBSERVED,
             steering=Steering.OBSERVED,
             agreement=Agreement.EXACT,

@@ -1,0 +1,165 @@
+"""How often each built-in model fails on small, hard data sets, and whether it missed a root.
+
+It writes its table in the manual.
+"""
+
+import common  # isort: skip
+
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from scipy import optimize
+
+import brjax
+from brjax import derivatives, models
+from brjax.numerics import trees
+
+RNG = np.random.default_rng(0)
+STARTS = 6
+REDUCTIONS = ("ml", "mean", "median")
+
+
+def design(rows):
+    return np.column_stack([np.ones(rows), np.linspace(-1, 1, rows), np.arange(rows) % 2])
+
+
+def log_logistic(p, y):
+    z = p["shape"] * jnp.log(y / p["median"])
+    return jnp.log(p["shape"] / y) + z - 2 * jnp.logaddexp(0, z)
+
+
+BETA, GROUPS, X = np.array([0.0, 1, -0.5]), np.arange(16) // 4, design(16)
+SLOPES = [(np.arange(24) // 4, np.column_stack([np.ones(24), np.arange(24) % 4 - 1.5]))]
+WITH_SLOPES = {"beta": BETA, "random": [np.array([0.5, 0, 0.1])], "residual": 1.0}
+LIFETIMES = models.AFT(), {"design": X, "censoring": np.full(16, 0.7)}, {"beta": BETA, "scale": 0.7}
+# The model, its covariates and the truth.
+CASES = {
+    "logistic": (models.GLM("binomial"), X, {"beta": 2 * BETA}),
+    "Poisson": (models.GLM("poisson"), X, {"beta": BETA - [1, 0, 0]}),
+    "gamma": (models.GLM("gamma", "log"), X[::2, :2], {"beta": BETA[:2], "dispersion": 3.0}),
+    "stratified logistic": (
+        models.StratifiedGLM("binomial", GROUPS),
+        X[:, 2:],
+        {"interest": {"beta": np.ones(1)}, "nuisance": np.linspace(-1, 0, 4)},
+    ),
+    "linear mixed": (models.LMM(SLOPES), design(24), WITH_SLOPES),
+    "linear mixed, Cholesky": (models.LMM(SLOPES, "cholesky"), design(24), WITH_SLOPES),
+    "Gaussian clusters": (
+        models.GaussianClusters(lambda psi, _: psi[0] + psi[1] * jnp.eye(4)),
+        X.reshape(4, 4, 3),
+        {"beta": BETA, "psi": np.array([0.5, 1])},
+    ),
+    "meta-analysis": (
+        models.Meta(),
+        {"design": np.ones((5, 1)), "variances": np.geomspace(0.01, 1, 5)},
+        {"beta": np.zeros(1), "tau2": 0.1},
+    ),
+    "binary GLMM": (
+        models.GLMM("binomial", [(np.arange(24) // 3, None)]),
+        np.column_stack([np.ones(24), np.arange(24) % 3 - 1]),
+        {"beta": BETA[:2], "random": [np.ones(1)]},
+    ),
+    "AR(1) counts": (
+        models.AR1("poisson", np.arange(16)),
+        X[:, :1],
+        {"beta": np.array([1.5]), "rho": 0.4, "var": 0.5},
+    ),
+    "selection": (
+        models.Selection(),
+        {"selection": design(40), "outcome": design(40)[:, ::2]},
+        {"beta": [np.array([0.5, 2, 0.5]), BETA[:2]], "rho": np.array([0.5]), "sigma": np.ones(1)},
+    ),
+    "Weibull": LIFETIMES,
+    "Cox": (models.Cox(), X[:, 1:], {"beta": -BETA[1:]}),
+    "multinomial": (models.Multinomial(3), X, {"beta": np.array([BETA, -BETA])}),
+    "ordinal": (
+        models.Ordinal(3),
+        X[:, 1:],
+        {"beta": 2 * BETA[1:], "thresholds": np.array([-1.0, 1])},
+    ),
+    "negative binomial": (
+        models.NegativeBinomial(),
+        X,
+        {"beta": BETA - [0.5, 0, 0], "dispersion": 1.0},
+    ),
+    "beta": (models.Beta(), X[::2, :2], {"beta": BETA[:2], "precision": 2.0}),
+    "log-logistic `Distribution`": (
+        models.Distribution(log_logistic, {"median": "log", "shape": "log"}, support="positive"),
+        {"median": X[::2, :2], "shape": X[::2, :1]},
+        {"beta": [BETA[:2], np.zeros(1)]},
+    ),
+}
+
+
+def searcher(model, x, truth, method):
+    """y ↦ a root that MINPACK finds from the truth and from starts around it, or None."""
+    centre, unravel = ravel_pytree(jax.tree.map(jnp.asarray, truth))
+
+    @jax.jit
+    def equation(theta, y):
+        params = unravel(theta)
+        score = ravel_pytree(derivatives.score(model, params, y, x))[0]
+        if method == "ml":
+            information = derivatives.observed_information(model, params, y, x)
+        else:
+            score += ravel_pytree(derivatives.adjustment(model, params, y, x, method=method))[0]
+            information = derivatives.expected_information(model, params, y, x)
+        likelihood = model._bind(y, x, params, None, trees.length(y))
+        valid = likelihood.is_inside(likelihood.start()) & (
+            jnp.linalg.eigvalsh(information)[0] > 1e-9
+        )
+        return score, jnp.linalg.solve(information, score), valid
+
+    def search(y):
+        for attempt in range(STARTS):
+            noise = RNG.normal(size=(2, len(centre))) * (attempt > 0)
+            start = centre * np.exp(noise[0] / 2) + noise[1] * (centre == 0)
+            found = optimize.root(
+                lambda at: np.nan_to_num(equation(at, y)[0], nan=1e6),
+                start,
+                options={"maxfev": 120},
+            ).x
+            _, step, valid = equation(found, y)
+            # On the way to infinity the score vanishes too, but Newton's step does not.
+            if valid and abs(step).max() < 1e-6:
+                return found
+        return None
+
+    return search
+
+
+def count_failures(name, method, count):
+    """The failed fits, and those among them that have a root."""
+    model, x, truth = CASES[name]
+    drawn_from = LIFETIMES if name == "Cox" else CASES[name]
+    ys = common.draws(drawn_from[0], drawn_from[2], drawn_from[1], trees.length(x), count)
+    fits = brjax.fit_many(model, ys, x, init=None if model._finds_start else truth, method=method)
+    failed, search = np.flatnonzero(~fits.converged), searcher(model, x, truth, method)
+    missed = {i: root for i in failed if (root := search(trees.take(ys, i))) is not None}
+    statuses = {brjax.Status(s).name: n for s, n in enumerate(np.bincount(fits.status)) if n}
+    print(name, method, statuses, len(missed), time.strftime("%X"), flush=True)
+    for i in list(missed)[:3]:
+        print("   ", i, fits.status[i], fits.iterations[i], missed[i].round(3), flush=True)
+    return len(failed), len(missed)
+
+
+def row(name, count):
+    methods = ("ml", "jeffreys") if name == "Cox" else REDUCTIONS
+    cells = ["{:,} ({})".format(*count_failures(name, method, count)) for method in methods]
+    jax.clear_caches()
+    rows = len(jax.tree.leaves(CASES[name][1])[0])
+    return {"Model": f"{name}, {rows} units"} | dict(
+        zip((f"`{method}`" for method in REDUCTIONS), [*cells, ""], strict=False)
+    )
+
+
+if __name__ == "__main__":
+    quick = common.is_quick(__doc__)
+    table = common.markdown([row(name, 100 if quick else 2000) for name in CASES])
+    print(table, file=sys.stdout)
+    if not quick:
+        common.publish("validity.md", "failures", table)
