@@ -5,7 +5,6 @@ It writes its table in the manual.
 
 import common  # isort: skip
 
-import sys
 import time
 
 import jax
@@ -93,6 +92,14 @@ CASES = {
         {"beta": [BETA[:2], np.zeros(1)]},
     ),
 }
+# `derivatives` forms no matrices for strata.
+PLAIN = {
+    "stratified logistic": (
+        models.GLM("binomial"),
+        np.column_stack([X[:, 2], np.eye(4)[GROUPS]]),
+        {"beta": np.append(1, np.linspace(-1, 0, 4))},
+    )
+}
 
 
 def searcher(model, x, truth, method):
@@ -138,9 +145,12 @@ def count_failures(name, method, count):
     drawn_from = LIFETIMES if name == "Cox" else CASES[name]
     ys = common.draws(drawn_from[0], drawn_from[2], drawn_from[1], trees.length(x), count)
     fits = brjax.fit_many(model, ys, x, init=None if model._finds_start else truth, method=method)
-    failed, search = np.flatnonzero(~fits.converged), searcher(model, x, truth, method)
+    failed, search = (
+        np.flatnonzero(~fits.converged),
+        searcher(*PLAIN.get(name, CASES[name]), method),
+    )
     missed = {i: root for i in failed if (root := search(trees.take(ys, i))) is not None}
-    statuses = {brjax.Status(s).name: n for s, n in enumerate(np.bincount(fits.status)) if n}
+    statuses = {brjax.Status(s).name: int(n) for s, n in enumerate(np.bincount(fits.status)) if n}
     print(name, method, statuses, len(missed), time.strftime("%X"), flush=True)
     for i in list(missed)[:3]:
         print("   ", i, fits.status[i], fits.iterations[i], missed[i].round(3), flush=True)
@@ -160,6 +170,6 @@ def row(name, count):
 if __name__ == "__main__":
     quick = common.is_quick(__doc__)
     table = common.markdown([row(name, 100 if quick else 2000) for name in CASES])
-    print(table, file=sys.stdout)
+    print(table)
     if not quick:
         common.publish("validity.md", "failures", table)

@@ -1,6 +1,7 @@
 """What to suggest after a refusal or a failure: only what the model at hand accepts."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 REMEDIES = ("ml", "mean", "median", "jeffreys", "irbm", "ib", "penalised", "init")
@@ -8,17 +9,24 @@ REMEDIES = ("ml", "mean", "median", "jeffreys", "irbm", "ib", "penalised", "init
 
 
 class Refusal(ValueError):
-    """A method does not serve a model. `Method` adds those of `instead` that do."""
+    """A method does not serve a model. `on_refusal` adds those of `instead` that do."""
 
     def __init__(self, reason: str, *instead: str) -> None:
         super().__init__(reason)
         self.instead = instead
 
-    def with_advice(self, accepted: Collection[str]) -> ValueError:
-        names = [name for name in self.instead if name in accepted]
-        names = names or [name for name in ("jeffreys", "ml") if name in accepted]
+
+@contextmanager
+def on_refusal(accepted: Callable[[], Collection[str]]) -> Iterator[None]:
+    """End a refusal with the methods to use."""
+    try:
+        yield
+    except Refusal as refusal:
+        known = accepted()
+        names = [name for name in refusal.instead if name in known]
+        names = names or [name for name in ("jeffreys", "ml") if name in known]
         choices = " or ".join(f"method={name!r}" for name in names)
-        return ValueError(f"{self} Use {choices}." if names else str(self))
+        raise ValueError(f"{refusal} Use {choices}." if names else str(refusal)) from None
 
 
 def only_for(name: str, models: str, *instead: str) -> Refusal:

@@ -166,7 +166,7 @@ class Rescaled(Bounded):
 
     def solve(self, find: Find, start: Array) -> Fit:
         # The adjustment is infinite where a variance is zero, and may have no root. The root on
-        # the scale of the covariances is a start, and on the boundary also a substitute.
+        # the scale of the covariances is a start, and then also a substitute.
         plain = find(
             Bounded(self.space, self.template, self.coefficients, cone=self.cone), start, True
         )
@@ -174,10 +174,17 @@ class Rescaled(Bounded):
         on_boundary = succeeded(plain.status) & self.on_boundary(plain.position)
         inside = self.cone.inflate(plain.position, plain.cov)
         fit = find(self, jnp.where(on_boundary, inside, plain.position), False)
-        rootless = on_boundary & ~succeeded(fit.status)
+        rootless = succeeded(plain.status) & ~succeeded(fit.status)
         return trees.select(rootless, plain, fit)._replace(
             iterations=plain.iterations + fit.iterations,
             diagnostics={"on_covariance_scale": rootless},
+        )
+
+    def report(self, fit: Fit) -> Estimate:
+        estimate = super().report(fit)
+        substituted = succeeded(fit.status) & estimate.diagnostics.get("on_covariance_scale", False)
+        return replace(
+            estimate, status=jnp.where(substituted, Status.BOUNDARY.value, estimate.status)
         )
 
     def _slope(self, position: Array) -> Array:

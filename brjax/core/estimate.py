@@ -51,6 +51,13 @@ class Estimate(eqx.Module):
         return "\n".join(f"{count} of {total}: {self._explain(code)}" for code, count in found)
 
     def _explain(self, status: int) -> str:
+        substituted = np.asarray(self.diagnostics.get("on_covariance_scale", False))
+        if status == Status.BOUNDARY and substituted.any():
+            return (
+                "The estimate is on the boundary, or no root was found short of it on the chosen "
+                "scale. Where `diagnostics['on_covariance_scale']` is true, it is the estimate of "
+                "parameterisation='covariance'."
+            )
         if self._remedies is None or np.size(self._remedies) == 0:
             return Status(status).message
         return explain(status, advice.decode(int(np.ravel(self._remedies)[0])))

@@ -59,9 +59,7 @@ def fit(
 
 def retried(model: AbstractModel, method: Method) -> tuple[Status, ...]:
     """The failures of a single fit that the fallback may mend or explain."""
-    if not model._is_users or method._copies():
-        return (Status.STALLED,)
-    return (*SUSPECT, Status.DIVERGED) if method._expected_order() else SUSPECT
+    return SUSPECT if model._is_users and not method._copies() else (Status.STALLED,)
 
 
 def fit_many(

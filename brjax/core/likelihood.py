@@ -353,6 +353,8 @@ class Likelihood:
         """The memory of the expectations, in copies of the data."""
         if self.rule is None or self._units_are_alike:
             return self.density.expected_terms
+        if self.rule.is_random and self.y is not None:
+            return max(1, self.rule.size * trees.size(self.y) // self.count // 4)
         # Tabulated sums keep few of their points in memory.
         few = self.space.predictor_count <= FEW_PREDICTORS
         return max(1, self.rule.size // 64) if few else self.rule.size

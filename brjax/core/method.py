@@ -135,10 +135,8 @@ class Method(Options):
                 status = first_failure(likelihood.replication_status(self._subject), status)
             return fit._replace(status=status).unless(likelihood.data_status())
 
-        try:
+        with advice.on_refusal(likelihood.accepted_methods):
             return isolate_failure(compute, lambda fit: succeeded(fit.status))
-        except advice.Refusal as refusal:
-            raise refusal.with_advice(likelihood.accepted_methods()) from None
 
     def _remedies(self, likelihood: Likelihood) -> set[str]:
         """What may be suggested if this method fails."""

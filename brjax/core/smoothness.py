@@ -16,7 +16,9 @@ from brjax.numerics.implicit import DENSE_LIMIT, close, frozen
 from brjax.numerics.piecewise import sharpest_bend
 from brjax.numerics.status import Status, code
 
-SUSPECT = (Status.SINGULAR, Status.STALLED, Status.OUT_OF_RANGE, Status.BAD_MASS)
+SUSPECT = (Status.SINGULAR, Status.STALLED, Status.OUT_OF_RANGE, Status.BAD_MASS, Status.DIVERGED)
+_STRETCHES = ((-0.25, 0.27), (-1, 1.1), (1, 4), (-4, -1))
+"""Of the line, in standard errors. Each is searched alone, since another may hold a pole."""
 
 
 def diagnosed(likelihood: Likelihood, fit: Fit) -> Array:
@@ -39,6 +41,7 @@ def _has_kink(likelihood: Likelihood, position: Array) -> Array:
     sums = likelihood.observed(position)
     squares = sums.matrix(lambda unit, r, s: unit.score(r) * unit.score(s)).diagonal()
     errors = jnp.where(squares > 0, jax.lax.rsqrt(squares), jnp.maximum(abs(position), 1) / 10)
+    errors = jnp.minimum(errors, jnp.maximum(abs(position), 1))
     shares = generic_direction(position)
     direction = errors * shares / np.linalg.norm(shares)
 
@@ -46,10 +49,10 @@ def _has_kink(likelihood: Likelihood, position: Array) -> Array:
         moved = position + distance * direction
         return jnp.stack(jax.jvp(likelihood.loglik, (moved,), (direction,)))
 
-    def jumps(reach: Array) -> Array:
-        _, first, last = sharpest_bend(value_and_slope, -reach, 1.1 * reach)
+    def jumps(ends: Array) -> Array:
+        _, first, last = sharpest_bend(value_and_slope, *ends)
         noise = 1e-3 + 256 * jnp.finfo(position.dtype).eps * (len(position) + likelihood.count)
         # At a pole the differences grow, and on a steep smooth curve they vanish.
         return (last > noise) & (last < 4 * first) & (last > first / 1000)
 
-    return jnp.any(jax.vmap(jumps)(jnp.array([1, 0.25], position.dtype)))
+    return jnp.any(jax.vmap(jumps)(jnp.array(_STRETCHES, position.dtype)))

@@ -264,13 +264,16 @@ class AdjustedScore(ScoreMethod):
         return found
 
     def _highest_maximum(self, likelihood: Likelihood, start: Array) -> Array:
-        """Of the plain likelihood, where the adjustment costs too much to try several starts."""
+        """Of the plain likelihood, where the adjustment costs too much to try several starts.
+
+        With one maximum, the start is kept: near separation it is the better one.
+        """
         plain = resolve("ml")
-        assert isinstance(plain, ScoreMethod)
-        found = plain._with_tolerance(_AT_MAXIMUM)._find_root(
-            likelihood.replace(fallback=False), start
-        )
-        return frozen(jnp.where(succeeded(found.status), found.position, start))
+        assert isinstance(plain, AdjustedScore)
+        likelihood = likelihood.replace(fallback=False)
+        found = plain._with_tolerance(_AT_MAXIMUM)._find_root(likelihood, start)
+        may_have_two = plain._other_starts(likelihood, start)["rivals"].used.any()
+        return frozen(jnp.where(may_have_two & succeeded(found.status), found.position, start))
 
     def _height(self, likelihood: Likelihood, root: Solution) -> Array:
         """By which roots are compared: the method's penalised likelihood, or else the plain one."""

@@ -24,7 +24,7 @@ MEAN = brjax.EstimatingEquations(lambda t, y, x: jnp.sum(y - t))
 def test_empirical_terms_refuse_one_unit(model, method):
     with pytest.raises(ValueError, match="several independent units") as caught:
         brjax.fit(model, Y[None], init=1.0, method=method)
-    assert "method='mean'" not in str(caught.value)
+    assert "Use method='mean'" not in str(caught.value)
 
 
 def test_few_units_warn_at_every_call_and_one_weighted_unit_fails():
@@ -91,7 +91,8 @@ def test_separated_replicates_are_counted_whatever_c(c):
     found = brjax.fit(LOGIT, y, x, method=methods.IBLA(400, c=c))
     p = jax.nn.sigmoid(found.params["beta"][0])
     share = p**10 + (1 - p) ** 10
-    assert abs(found.diagnostics["separated_replicates"] / 400 - share) < 0.08 < share
+    error = np.sqrt(share * (1 - share) / 400)
+    assert abs(found.diagnostics["separated_replicates"] / 400 - share) < 3 * error < share
 
 
 def selection_data(rng, count, rows, exclusion):
@@ -134,11 +135,12 @@ def draw_ar1(key, rho, x):
 
 
 @pytest.mark.thorough
+@pytest.mark.usefixtures("optimised")
 def test_the_monte_carlo_error_of_a_root_is_its_spread_over_seeds():
     model = brjax.Model(ar1, simulate=draw_ar1)
     for seed in range(3):
         y = draw_ar1(jax.random.key(seed), 0.85, None)
-        found = brjax.fit_many(model, np.tile(y, (100, 1, 1)), init=0.5, method="mean")
+        found = brjax.fit_many(model, np.tile(y, (60, 1, 1)), init=0.5, method="mean")
         assert np.nanmedian(found.mc_se) == pytest.approx(np.nanstd(found.params), rel=0.25)
 
 

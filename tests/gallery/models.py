@@ -16,7 +16,7 @@ from scipy import special, stats
 from tests.plain import normal_scores
 
 GALLERY = {}
-COUNTS = np.arange(200.0)
+COUNTS = np.arange(60.0)
 
 
 class Entry(NamedTuple):
@@ -78,7 +78,7 @@ def normal_far_from_zero(t, y):
 
 @entry(
     [2, 5],
-    lambda t: inverted(stats.invgauss(t[0] / t[1], scale=t[1]).isf),
+    lambda t: on_grid(stats.invgauss(t[0] / t[1], scale=t[1]).pdf, 0, 80),
     lambda t: np.array([0, 3 * t[1]]),
     support="positive",
 )

@@ -16,14 +16,18 @@ from tests.plain import Expectations
 
 @functools.cache
 def sample(name):
-    """Data, the score, and the maximum by SciPy."""
+    """Data, the score, and the maximum."""
     loglik, truth, law, _, _, rows = GALLERY[name]
     ys, probabilities = law(truth)
     rng = np.random.default_rng(3)
     y = ys[rng.choice(len(ys), rows, p=probabilities / probabilities.sum())]
     score = jax.jit(jax.grad(lambda t: jax.vmap(loglik, (None, 0))(t, y).sum()))
     errors = np.sqrt(np.diagonal(expectations(name, truth).inverse))
-    found = optimize.root(lambda z: errors * score(truth + errors * z), 0 * truth, method="lm")
+    found = optimize.least_squares(
+        lambda z: errors * score(truth + errors * z),
+        0 * truth,
+        lambda z: errors[:, None] * jax.jacfwd(score)(truth + errors * z) * errors,
+    )
     return y, score, truth + errors * found.x
 
 

@@ -138,8 +138,11 @@ class Blocks(list[Block]):
             elif np.linalg.eigvalsh(matrix / deviations / deviations[:, None])[0] < 1e-5:
                 findings.append(f"the effects over {block.label!r} are perfectly correlated")
         found = "; ".join(findings) or "a covariance matrix is singular"
-        notes = [f"The estimate is on the boundary: {found}."]
-        if estimate.diagnostics.get("on_covariance_scale", False):
+        substituted = estimate.diagnostics.get("on_covariance_scale", False)
+        notes = (
+            [f"The estimate is on the boundary: {found}."] if findings or not substituted else []
+        )
+        if substituted:
             notes.append(
                 f"No root was found on the {parameterisation} scale, so this is the "
                 "estimate of parameterisation='covariance'."

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from brjax.core import options
-from brjax.core.advice import only_for
+from brjax.core.advice import on_refusal, only_for
 from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import built_in
@@ -74,7 +74,8 @@ class Robust(FirstOrderMethod):
         """The likelihood with w(x) among each unit's columns."""
         model = likelihood.model
         if not isinstance(model, GLM) or model.family not in ("binomial", "poisson"):
-            raise only_for(self.name, "the built-in binomial and Poisson GLMs", "irbm")
+            with on_refusal(likelihood.accepted_methods):
+                raise only_for(self.name, "the built-in binomial and Poisson GLMs", "irbm")
         if not self._consistent and model.family != "binomial":
             raise ValueError("`delta` is for binomial responses only.")
         self._check_size(likelihood)
