@@ -7,6 +7,12 @@ from typing import Any
 REMEDIES = ("ml", "mean", "median", "jeffreys", "irbm", "ib", "penalised", "init")
 """Methods' names, and the argument that the formula layer lacks."""
 
+DEPENDS_ON_STRATA = (
+    "simulated at each stratum's fitted parameters, on which the initial estimator's bias depends, "
+    "as in a dynamic panel. They stay noisy however many strata there are, so some bias remains "
+    "and intervals cover too seldom"
+)
+
 
 class Refusal(ValueError):
     """A method does not serve a model. `on_refusal` adds those of `instead` that do."""

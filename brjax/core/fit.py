@@ -7,7 +7,9 @@ import numpy as np
 from jax import Array
 
 from brjax.core import inputs
+from brjax.core.advice import DEPENDS_ON_STRATA
 from brjax.core.compiled import call_with_fallback
+from brjax.core.errors import warn
 from brjax.core.estimate import Estimate
 from brjax.core.keys import as_key, key_argument, replicate_keys
 from brjax.core.method import Method, resolve
@@ -54,7 +56,8 @@ def fit(
         model, (y, x), weights, count = repeated, trees.take((y, x), rows), None, len(rows)
     model = inputs.specialised(model, method, x)
     arrays = y, x, init, weights, key_argument(key)
-    return call_with_fallback(_fit, (model, method, count), *arrays, after=retried(model, method))
+    found = call_with_fallback(_fit, (model, method, count), *arrays, after=retried(model, method))
+    return _with_warning(found)
 
 
 def retried(model: AbstractModel, method: Method) -> tuple[Status, ...]:
@@ -93,8 +96,15 @@ def fit_many(
     traced = any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves((ys, x, init, key)))
     # A large design's matrix products keep the cores busy as it is.
     if traced or trees.size(x) > _LARGE_DESIGN:
-        return fit_piece(batch)
-    return in_pieces(fit_piece, batch, max(method._copies(), 1))
+        return _with_warning(fit_piece(batch))
+    return _with_warning(in_pieces(fit_piece, batch, max(method._copies(), 1)))
+
+
+def _with_warning(estimate: Estimate) -> Estimate:
+    depends = estimate.diagnostics.get("depends_on_strata", False)
+    if not isinstance(depends, jax.core.Tracer) and np.any(depends):
+        warn(f"The method {DEPENDS_ON_STRATA}.")
+    return estimate
 
 
 def _fit(

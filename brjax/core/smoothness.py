@@ -50,9 +50,11 @@ def _has_kink(likelihood: Likelihood, position: Array) -> Array:
         return jnp.stack(jax.jvp(likelihood.loglik, (moved,), (direction,)))
 
     def jumps(ends: Array) -> Array:
-        _, first, last = sharpest_bend(value_and_slope, *ends)
+        _, first, last = sharpest_bend(value_and_slope, ends[0], ends[1], likelihood.chunk())
         noise = 1e-3 + 256 * jnp.finfo(position.dtype).eps * (len(position) + likelihood.count)
         # At a pole the differences grow, and on a steep smooth curve they vanish.
         return (last > noise) & (last < 4 * first) & (last > first / 1000)
 
-    return jnp.any(jax.vmap(jumps)(jnp.array(_STRETCHES, position.dtype)))
+    # Beside a pole the line is so short that rounding error makes steps in it.
+    is_resolved = jnp.all(errors > jnp.finfo(position.dtype).eps ** 0.6 * abs(position))
+    return is_resolved & jnp.any(jax.lax.map(jumps, jnp.array(_STRETCHES, position.dtype)))

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from brjax.core.advice import DEPENDS_ON_STRATA
 from brjax.core.compiled import call_with_fallback
 from brjax.core.errors import FitError, warn
 from brjax.core.estimate import Estimate
@@ -85,6 +86,8 @@ def simulation_notes(estimate: Estimate, method: Method) -> list[str]:
             f"{separated} of {total} simulated data sets were separated, so the estimate depends "
             "on the constant `c` that adjusts their responses. Compare it with method='mean'."
         )
+    if estimate.diagnostics.get("depends_on_strata", False):
+        notes.append(f"The method {DEPENDS_ON_STRATA}.")
     if estimate.diagnostics.get("unadjusted", False):
         notes.append("The adjusted equation has no root here, so this is the plain estimate.")
     if estimate.diagnostics.get("clipped", False):

@@ -16,10 +16,11 @@ from brjax.core.point import Point
 from brjax.methods.score import ScoreMethod, evaluation
 from brjax.numerics import arrow
 from brjax.numerics.implicit import frozen
+from brjax.numerics.redraws import spread_of_roots
 from brjax.numerics.restarts import Rivals
 from brjax.numerics.roots import approach
 from brjax.numerics.scoring import Equation, Evaluation, Solution
-from brjax.numerics.status import Status, succeeded
+from brjax.numerics.status import Status, first_failure, require, succeeded
 
 _INTEGRATED = 1e-6
 """The default tolerance where quadrature is only about so accurate."""
@@ -244,10 +245,14 @@ class AdjustedScore(ScoreMethod):
             return fit.with_covariance(self._covariance(point), point.expectations_hold)
         if not self._expected_order():
             return fit
-        fit = fit._replace(cov=point.reported(fit.cov))
+        fit = fit._replace(cov=(cov := point.reported(fit.cov)))
         if likelihood.is_monte_carlo:
-            mc_cov = self._monte_carlo_covariance(likelihood, fit.position, fit.cov)
-            fit = fit._replace(mc_cov=mc_cov)
+            geometry, (step, keys) = likelihood.geometry, self._redrawn(likelihood, fit.position)
+            errors = jnp.sqrt(cov.diagonal()[: geometry.shared])
+            follow = succeeded(fit.status) & ~geometry.on_boundary(fit.position)
+            mc_cov, has_root = spread_of_roots(step, keys, errors, follow)
+            status = first_failure(fit.status, require(has_root | ~follow, Status.STALLED))
+            fit = fit._replace(mc_cov=mc_cov, status=status)
         return fit
 
     def _other_starts(self, likelihood: Likelihood, start: Array) -> dict[str, Any]:

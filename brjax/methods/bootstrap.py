@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from brjax.core import options
-from brjax.core.errors import warn
 from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method, built_in
@@ -44,16 +43,6 @@ class _AroundInitial(Method):
     def _objective(self, model: Any) -> None:
         """None, unless the initial estimator refuses likelihood inference altogether."""
         self.initial._objective(model)
-
-    def _prepare(self, likelihood: Likelihood) -> Likelihood:
-        if not likelihood.geometry.allows_consistency():
-            warn(
-                f"{self._subject} simulates at each stratum's fitted parameters, which stay "
-                "noisy however many strata there are. Some bias remains, and intervals are too "
-                "short, unless the initial estimator's distribution is free of them. It is not in "
-                "a dynamic panel or for binary data. Compare method='modified_profile'."
-            )
-        return likelihood
 
     def _is_empirical(self, likelihood: Likelihood) -> bool:
         return self._takes_as_consistent(likelihood) and self.initial._is_empirical(likelihood)
@@ -110,6 +99,7 @@ class Bootstrap(_AroundInitial):
             require(jnp.all(jnp.isfinite(cov)), Status.SINGULAR),
         )
         diagnostics = {"failed_replicates": drawn.failed}
+        diagnostics |= simulation.dependence_on_strata(observed.position)
         return Fit(
             position, cov, status, jnp.ones((), jnp.int32), drawn.cov / drawn.used, diagnostics
         )
@@ -196,6 +186,7 @@ class IterativeBootstrap(_AroundInitial):
             require(jnp.all(jnp.isfinite(cov)), Status.SINGULAR),
         )
         diagnostics = {"failed_replicates": self.replicates - used}
+        diagnostics |= simulation.dependence_on_strata(root.position)
         return Fit(
             jnp.append(root.position, rest), cov, status, root.iterations, mc_cov, diagnostics
         )

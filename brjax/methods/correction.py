@@ -14,7 +14,7 @@ from brjax.methods.adjusted_score import AdjustedScore
 from brjax.methods.mean import Mean
 from brjax.methods.ml import ML
 from brjax.numerics import trees
-from brjax.numerics.status import Status, require
+from brjax.numerics.status import Status, require, succeeded
 
 
 class ExplicitMethod(Method):
@@ -58,6 +58,9 @@ class ExplicitMethod(Method):
         # A correction that is cut short at the boundary may find no definite information there.
         lost = geometry.on_boundary(position) & ~trees.all_finite(cov)
         cov = trees.select(lost, self._inverse_information(point), cov)
+        # After a failure the position is where the plain fit ended, so that it can be diagnosed.
+        usable = succeeded(maximum.status) & trees.all_finite(position)
+        position = jnp.where(usable, position, maximum.position)
         fit = Fit(position, None, require(inside, Status.OUT_OF_RANGE), maximum.iterations)
         fit = fit.with_covariance(cov)
         if implicit._expected_order() and likelihood.is_monte_carlo:

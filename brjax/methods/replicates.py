@@ -1,6 +1,7 @@
 """Drawing data sets with common random numbers, and applying an estimator to each."""
 
 from collections.abc import Callable
+from copy import copy
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from brjax.core.keys import replicate_keys
 from brjax.core.likelihood import Likelihood
 from brjax.numerics import trees
 from brjax.numerics.chunks import map_chunks
+from brjax.numerics.implicit import frozen
 from brjax.numerics.status import Status, first_failure, require, succeeded
 
 Refit = Callable[[Any, Array, Array], Fit]
@@ -79,6 +81,24 @@ class Simulation:
         cov = centred.T @ centred / (used - 1)
         warm = jnp.where(good, jax.lax.stop_gradient(fits.position), starts)
         return Replicates(fits, mean, cov, used, _is_discrete(ys), status, warm)
+
+    def dependence_on_strata(self, position: Array) -> dict[str, Array]:
+        """Whether the estimates change when the strata exchange their own parameters."""
+        if self._rest is None or not len(self._rest):
+            return {}
+        position, rest = frozen((position, self._rest))
+        strata = len(self.likelihood.geometry.template["nuisance"])
+
+        def estimates(rest: Array) -> Array:
+            other = copy(self)
+            other._rest = rest
+            fits = other.run(position, self.cold_starts(position)).fits
+            return jnp.where(succeeded(fits.status)[:, None], fits.position, jnp.nan)
+
+        own, exchanged = frozen(
+            jax.lax.map(estimates, jnp.stack([rest, jnp.roll(rest, len(rest) // strata)]))
+        )
+        return {"depends_on_strata": jnp.any(abs(own - exchanged) > 0.02 * jnp.nanstd(own, 0))}
 
     def jacobian(self, position: Array, steps: Array, centre: Array, starts: Array) -> Array:
         """The slope of the replicates' mean, which is `centre` at the position.

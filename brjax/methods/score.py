@@ -4,9 +4,7 @@ from copy import copy
 from dataclasses import KW_ONLY
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from brjax.core import options
@@ -15,14 +13,11 @@ from brjax.core.keys import replicate_keys
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method
 from brjax.core.point import Point
-from brjax.numerics.implicit import frozen
-from brjax.numerics.linalg import invert
+from brjax.numerics import redraws
 from brjax.numerics.roots import find_root
 from brjax.numerics.scoring import Equation, Evaluation, Solution
 
 _MONTE_CARLO_REPEATS = 16
-_WIDTH = 0.05
-"""Of finite differences, in standard errors."""
 
 
 class ScoreMethod(Method):
@@ -99,34 +94,22 @@ class ScoreMethod(Method):
         """The objective and the score statistic, from the last evaluation of a restricted fit."""
         return found.value, found.extras
 
-    def _monte_carlo_covariance(
-        self, likelihood: Likelihood, position: Array, cov: Any = None
-    ) -> Array:
-        """How the step from the estimate varies with the draws behind the expectations.
+    def _monte_carlo_covariance(self, likelihood: Likelihood, position: Array) -> Array:
+        """How the step from the estimate varies with the draws behind the expectations."""
+        return redraws.spread_of_steps(*self._redrawn(likelihood, position))
 
-        With the estimate's `cov`, how the root varies: an adjustment can flatten the equation.
-        """
-        geometry, repeats = likelihood.geometry, _MONTE_CARLO_REPEATS
-        # The adjustment changes slowly with regression coefficients.
-        steep = np.arange(geometry.coefficients or 0, 0 if cov is None else geometry.shared)[-16:]
-        widths = 0 if cov is None else _WIDTH * jnp.sqrt(cov.diagonal()[steep])
-        moves = jnp.zeros((repeats + len(steep), len(position)), position.dtype)
-        moves = moves.at[repeats + np.arange(len(steep)), steep].set(widths)
-        keys = replicate_keys(likelihood.seed, 1 + jnp.pad(jnp.arange(repeats), (0, len(steep))))
+    def _redrawn(self, likelihood: Likelihood, position: Array) -> tuple[redraws.Step, Array]:
+        """The step as a function of a key and of a move from the position; and new keys."""
+        geometry = likelihood.geometry
 
-        def step(item: tuple[Array, Array]) -> Array:
-            redrawn, at = likelihood.replace(key=item[0]), position + item[1]
-            return self._given(redrawn, at)._evaluate(self._point(redrawn, at))[0].step
+        def step(key: Array, move: Array | None) -> Array:
+            redrawn, at = likelihood.replace(key=key), position
+            if move is not None:
+                at = geometry.clip(position.at[: geometry.shared].add(move))
+            found, _ = self._given(redrawn, at)._evaluate(self._point(redrawn, at, position))
+            return found.step[: geometry.shared]
 
-        steps = frozen(jax.lax.map(step, (keys, moves))[:, : geometry.shared])
-        spread = jnp.atleast_2d(jnp.cov(steps[:repeats].T))
-        if not len(steep):
-            return spread
-        identity = jnp.eye(geometry.shared, dtype=position.dtype)
-        slope = identity.at[:, steep].set((steps[0] - steps[repeats:]).T / frozen(widths))
-        usable = jnp.all(jnp.isfinite(slope), 0) & ~geometry.on_boundary(position)
-        response = invert(jnp.where(usable, slope, identity))
-        return response @ spread @ response.T
+        return step, replicate_keys(likelihood.seed, 1 + jnp.arange(_MONTE_CARLO_REPEATS))
 
 
 def evaluation(

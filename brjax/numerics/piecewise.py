@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from brjax.numerics.chunks import any_in_batch
+from brjax.numerics.chunks import any_in_batch, map_chunks
 
 PANEL_NODES = 8
 _GRID = np.linspace(0, 1, 17)
@@ -19,7 +19,9 @@ Function = Callable[[Array], Array]
 """Of a number, and gives a vector whose entries are of comparable size."""
 
 
-def sharpest_bend(function: Function, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
+def sharpest_bend(
+    function: Function, lower: Array, upper: Array, chunk: int = len(_GRID)
+) -> tuple[Array, Array, Array]:
     """Where in the interval the function is least smooth, to rounding error; and how much.
 
     That is its second difference there on the first grid, and on the last. Only a jump keeps it.
@@ -27,7 +29,7 @@ def sharpest_bend(function: Function, lower: Array, upper: Array) -> tuple[Array
 
     def zoom(ends: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
         points = ends[0] + (ends[1] - ends[0]) * _GRID.astype(lower.dtype)
-        second = jnp.diff(jax.vmap(function)(points), 2, axis=0)
+        second = jnp.diff(map_chunks(function, points, chunk), 2, axis=0)
         second = jnp.where(jnp.isfinite(second), second, 0)
         bends = abs(second - second.mean(0)).max(1)
         return (points[jnp.argmax(bends)], points[jnp.argmax(bends) + 2]), bends.max()

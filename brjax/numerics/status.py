@@ -73,9 +73,9 @@ _CAUSES = {
         "The initial estimator failed on more than half of the simulated data sets."
     ),
     Status.NOT_SMOOTH: (
-        "The log-likelihood is not smooth in the parameters: it has a kink or a jump, as from "
-        "`abs` or `maximum`, and this method needs its derivatives. Smooth it, as with "
-        "sqrt(r**2 + 1e-4) for abs(r)."
+        "The log-likelihood is not smooth in the parameters, and this method needs its "
+        "derivatives. It has a kink, as from `abs` or `maximum`, or a jump, as where the support "
+        "depends on a parameter. A kink can be smoothed, with sqrt(r**2 + 1e-4) for abs(r)."
     ),
 }
 _OWN_ESTIMATOR = (

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from brjax.core import inputs
+from brjax.core.advice import DEPENDS_ON_STRATA
 from brjax.core.keys import as_key, check_random, checked_sampler, replicate_keys
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method
@@ -24,6 +25,7 @@ CAVEATS = {
     "on_covariance_scale": "had no root on its scale, and gave that on the covariances' scale",
     "separated_replicates": "met separated replicates, so that the estimate depends on `c`",
     "clipped": "moved a moment estimate to the edge of its range",
+    "depends_on_strata": DEPENDS_ON_STRATA,
 }
 """The diagnostics of which a single fit warns."""
 
@@ -43,7 +45,7 @@ class Outcomes(NamedTuple):
     status: Any
     failed_replicates: Any
     caveats: Any
-    """A bit for each of `CAVEATS`. In format 1 they are all unknown, which is −1."""
+    """A bit for each of `CAVEATS`. Release 1 stored none: they are then unknown, which is −1."""
 
 
 class Scenario(eqx.Module):

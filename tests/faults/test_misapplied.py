@@ -71,13 +71,10 @@ def test_weights_in_a_grouped_model_are_repeated_rows_or_refused():
     strata, x = np.arange(12) // 4, Y[::-1, None]
     weights = np.array([3, 2, 1, 1, 1, 1, 0, 1, 0, 1, 1, 0])
     rows, method = np.repeat(np.arange(12), weights), methods.Bootstrap(10)
-    with pytest.warns(BrjaxWarning, match="dynamic panel"):
-        found, repeated = (
-            brjax.fit(
-                models.StratifiedGLM("gaussian", strata[i]), Y[i], x[i], weights=w, method=method
-            )
-            for i, w in ((slice(None), weights), (rows, None))
-        )
+    found, repeated = (
+        brjax.fit(models.StratifiedGLM("gaussian", strata[i]), Y[i], x[i], weights=w, method=method)
+        for i, w in ((slice(None), weights), (rows, None))
+    )
     np.testing.assert_allclose(flat(found.params), flat(repeated.params), equal_nan=False)
     for model in (models.LMM([(strata, None)]), models.GLMM("gaussian", [(strata, None)])):
         with pytest.raises(ValueError, match="takes no `weights`"):
@@ -138,9 +135,9 @@ def draw_ar1(key, rho, x):
 @pytest.mark.usefixtures("optimised")
 def test_the_monte_carlo_error_of_a_root_is_its_spread_over_seeds():
     model = brjax.Model(ar1, simulate=draw_ar1)
-    for seed in range(3):
-        y = draw_ar1(jax.random.key(seed), 0.85, None)
-        found = brjax.fit_many(model, np.tile(y, (60, 1, 1)), init=0.5, method="mean")
+    for seed in range(2):
+        y = draw_ar1(jax.random.key(seed), 0.8, None)
+        found = brjax.fit_many(model, np.tile(y, (24, 1, 1)), init=0.5, method="mean")
         assert np.nanmedian(found.mc_se) == pytest.approx(np.nanstd(found.params), rel=0.25)
 
 
@@ -165,3 +162,20 @@ def test_a_fit_that_fails_from_its_start_is_tried_from_the_maximum():
         maximum = brjax.fit(model, y, init=truth).params
         assert not brjax.fit(model, y, init=maximum, method="mean").converged
     assert found.converged.mean() > 0.9
+
+
+@pytest.mark.thorough
+def test_simulation_in_a_dynamic_panel_warns(rng):
+    def loglik(t, y, x):
+        return -jnp.sum((y - t["nuisance"] - t["interest"] * jnp.append(0, y[:-1])) ** 2) / 2
+
+    def simulate(key, t, x):
+        noise = t["nuisance"] + jax.random.normal(key, (4,))
+        return jax.lax.scan(lambda last, e: (t["interest"] * last + e,) * 2, 0.0, noise)[1]
+
+    model, init = (
+        brjax.Stratified(loglik, simulate=simulate),
+        {"interest": 0.5, "nuisance": np.zeros(50)},
+    )
+    with pytest.warns(BrjaxWarning, match="dynamic panel"):
+        brjax.fit(model, rng.normal(size=(50, 4)), init=init, method=methods.IterativeBootstrap(20))

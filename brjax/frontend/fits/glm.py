@@ -102,6 +102,10 @@ def _fit(data: GLMData, method: Method) -> GLMResult:
         raise ValueError(f"{rows} usable row(s) are too few for the model's {needed} parameters.")
     fitted = fitting.run(data.model, method, data.y, data.x, data.weights, data.call["seed"])
     limit, notes = None, fitting.simulation_notes(fitted.estimate, method)
+    if _has_no_dispersion(data, fitted.estimate):
+        data.design.check_rank(data.frequencies)
+        reason = f"The terms fit {data.response_name!r} exactly, which leaves no dispersion."
+        raise fitting.no_estimate(method, reason)
     if not fitted.estimate.converged:
         data.design.check_rank(data.frequencies)
         separation = None if method._finite_under_separation else glm_separation.detect(data)
@@ -120,14 +124,17 @@ def _fit(data: GLMData, method: Method) -> GLMResult:
 
 
 def _explain(data: GLMData, estimate: Estimate) -> str:
-    if data.model._family.has_dispersion and _fits_exactly(data):
-        return f"The terms fit {data.response_name!r} exactly, which leaves no dispersion."
     if estimate.status == Status.INVALID_START:
         return f"No start gives valid means under the {data.model.link} link. Add an intercept."
     return estimate.message
 
 
-def _fits_exactly(data: GLMData) -> bool:
+def _has_no_dispersion(data: GLMData, estimate: Estimate) -> bool:
+    """Rounding error can pass for one, and the fit then converges."""
+    if not data.model._family.has_dispersion:
+        return False
+    if np.max(estimate.se["beta"]) > 1e-9 * np.max(abs(estimate.params["beta"])):
+        return False
     with float64(), np.errstate(all="ignore"):
         target = np.asarray(data.model._family.link.predictor(data.y)) - data.offset
         basis, _ = np.linalg.qr(data.design.matrix)

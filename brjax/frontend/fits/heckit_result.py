@@ -26,7 +26,7 @@ from brjax.numerics.settings import float64
 from brjax.numerics.status import Status
 
 PREDICTIONS = ("selection", "linear", "conditional", "unconditional")
-_WEAK_ERROR = 0.25
+_WEAK_ERROR = 0.5
 _EDGES = np.array([0.5, 0.8, 0.93, 0.98, LARGEST_CORRELATION])
 _INTERVALS = list(pairwise([*-_EDGES[::-1], 0, *_EDGES]))
 
