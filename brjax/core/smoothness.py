@@ -25,7 +25,8 @@ def diagnosed(likelihood: Likelihood, fit: Fit) -> Array:
     """The fit's status, or `NOT_SMOOTH` if that explains its failure."""
     density = likelihood.density
     is_users = density.agreement is Agreement.CLAIMED and density.loglik is not None
-    if not is_users or not likelihood.handles_failures or likelihood.size > DENSE_LIMIT:
+    is_dense = likelihood.geometry.shared == likelihood.size <= DENSE_LIMIT
+    if not (is_users and is_dense and likelihood.handles_failures):
         return fit.status
     suspect = jnp.any(fit.status == np.array(SUSPECT, np.int32))
     search = frozen(close(lambda: _has_kink(likelihood, fit.position)))

@@ -181,7 +181,7 @@ def weibull(theta, y, x):
 
 
 @pytest.mark.parametrize("few", [4, 0], ids=["tabulated", "directional"])
-@pytest.mark.thorough(unless="tabulated")
+@pytest.mark.thorough
 def test_predictors_tables_and_chunks_change_no_estimate_or_derivative(rng, monkeypatch, few):
     y, weights = rng.weibull(2, 12), rng.integers(0, 3, 12) * 1.0
     x = {"design": logistic_data(rng, 12, 2)[1], "offset": rng.normal(size=12) / 5}
