@@ -144,7 +144,7 @@ def serve(name, count):
 class Release:
     """A contender in a process that imports release 1."""
 
-    name = "release 1"
+    name, compiles = "release 1", True
 
     def __init__(self, name, count):
         paths = os.pathsep.join([os.environ["BRJAX_RELEASE"], str(Path(__file__).parent)])
@@ -175,7 +175,7 @@ def beside_release(name, case, target):
     count, theirs = len(case.ys), 320
     peer = Release(name, theirs) if "BRJAX_RELEASE" in os.environ else None
     label = f"{count:,} own {name}, {50 if case.x is None else '50 × 4'}"
-    options = {"target": target, "scale": count / theirs, "within": None, "rounds": 3}
+    options = {"target": target, "scale": count / theirs, "within": None, "rounds": 2}
     rows = timing.compare(label, lambda: case.fit(count), peer, **options)
     if peer is not None:
         agree(name, case.fit(count), peer.value)
@@ -184,7 +184,7 @@ def beside_release(name, case, target):
 
 def beside_built_in(name, case, built_in, slower, *peers):
     count, theirs = len(case.ys), case._replace(model=built_in, init=None)
-    peer = timing.Python("the built-in", lambda: theirs.fit(count)[0])
+    peer = timing.Python("the built-in", lambda: theirs.fit(count)[0], True)
     label = f"{count:,} own {name}, {' × '.join(map(str, case.x.shape))}"
     rows = timing.compare(label, lambda: case.fit(count), peer, target=1 / slower, within=None)
     agree(name, case.fit(count), peer.value)
@@ -211,7 +211,7 @@ def measure():
     rows += timing.compare(
         "the same by `median`",
         lambda: case.fit(len(case.ys), "median"),
-        timing.Python("`mean`", lambda: case.fit(len(case.ys))),
+        timing.Python("`mean`", lambda: case.fit(len(case.ys)), True),
         target=1 / 2,
         within=None,
     )

@@ -28,8 +28,8 @@ def timed(function):
 class Python:
     """A contender in this process."""
 
-    def __init__(self, name, function):
-        self.name, self.function = name, function
+    def __init__(self, name, function, compiles=False):
+        self.name, self.function, self.compiles = name, function, compiles
         self.first, self.value = timed(function)
 
     def time(self, calls):
@@ -38,6 +38,8 @@ class Python:
 
 class R:
     """A contender in an R process, which stays open so that it can take turns."""
+
+    compiles = False
 
     @classmethod
     def start(cls, name, package, call, setup="", **frames):
@@ -76,7 +78,7 @@ def race(contenders, rounds=5):
     times = [[] for _ in contenders]
     for _ in range(rounds):
         for own, contender in zip(times, contenders, strict=True):
-            if contender.first > 30_000:
+            if contender.first > 30_000 and not contender.compiles:
                 own.append(contender.first)  # too slow to repeat
                 continue
             time.sleep(0.1)  # lets the last contender's idle threads stop spinning
@@ -91,7 +93,7 @@ def compare(problem, function, *peers, target=None, scale=1, within=1e-4, rounds
     The leading values must be `within` this of the peer's, or None if they are not meant to be.
     The target applies to the first peer.
     """
-    ours, present = Python("brjax", function), [peer for peer in peers if peer is not None]
+    ours, present = Python("brjax", function, True), [peer for peer in peers if peer is not None]
     warm, *theirs = race([ours, *present], rounds)
     row = {"kind": "ratio", "problem": problem, "first": ours.first, "warm": warm}
     for peer in present if within else ():
@@ -107,7 +109,7 @@ def compare(problem, function, *peers, target=None, scale=1, within=1e-4, rounds
 
 
 def warm_time(function):
-    return race([Python("brjax", function)], 3)[0]
+    return race([Python("brjax", function, True)], 3)[0]
 
 
 def growth(problem, function, small, large):
