@@ -65,6 +65,8 @@ class Likelihood:
     """Whether units of weight zero are known to have a finite log-likelihood, as padding has."""
     is_preliminary: bool = False
     """Whether only the estimate is used, as of an initial estimator."""
+    spare_start: Array | None = None
+    """For a second try, if a method has left the model's start for one that may serve worse."""
     typical: Any = None
     """For each unit a response near its mode, to guide its rule in place of the observed one."""
     # What only some models have

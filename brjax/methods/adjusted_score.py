@@ -214,21 +214,15 @@ class AdjustedScore(ScoreMethod):
         )
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
-        if (
-            self._expected_order()
-            and likelihood.precisions
-            and not likelihood.has_cheap_expectations
-        ):
-            start, likelihood = (
-                self._highest_maximum(likelihood, start),
-                likelihood.replace(precisions=None),
-            )
+        is_costly = self._expected_order() and not likelihood.has_cheap_expectations
+        if is_costly and likelihood.precisions is not None:
+            highest = self._highest_maximum(likelihood, start)
+            start, likelihood = highest, likelihood.replace(precisions=None, spare_start=start)
 
         def find(geometry: Geometry, start: Array, expects_root: bool) -> Fit:
-            own = (
-                likelihood if expects_root else likelihood.replace(fallback=False, precisions=None)
-            )
-            return self._solve_in(own.replace(geometry=geometry), start)
+            own = likelihood.replace(geometry=geometry)
+            once = own.replace(fallback=False, precisions=None, spare_start=None)
+            return self._solve_in(own if expects_root else once, start)
 
         if not self._depends_on_scale:
             return self._solve_in(likelihood, start)
@@ -262,6 +256,8 @@ class AdjustedScore(ScoreMethod):
                 start, likelihood.precisions(likelihood, start)
             )
             found["rivals"] = Rivals(*frozen(starts), partial(self._height, likelihood))
+        if likelihood.spare_start is not None:
+            found["other_start"] = lambda: likelihood.spare_start
         # A user's start may be one from which the adjustment leads away from the root.
         direct = self._expected_order() and not likelihood.integrates_each_unit
         if direct and likelihood.handles_failures and likelihood.model._is_users:

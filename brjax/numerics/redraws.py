@@ -33,7 +33,7 @@ def spread_of_roots(step: Step, keys: Array, errors: Array, follow: Array) -> tu
     def length(move: Array) -> Array:
         return jnp.max(abs(move) / errors)
 
-    def solve(state: tuple[Array, Array], key: Array) -> tuple[Any, tuple[Array, Array]]:
+    def solve(state: tuple[Array, Array], key: Array) -> Any:
         done, is_flat = state
         iterates = follow & (is_flat | (done < _TRIAL_KEYS))
 
@@ -52,7 +52,8 @@ def spread_of_roots(step: Step, keys: Array, errors: Array, follow: Array) -> tu
         is_flat |= ~(length(move - first) <= 0.15 * length(move))
         return (done + 1, is_flat), (move, ~is_unsettled(end) & jnp.all(jnp.isfinite(move)))
 
-    _, (moves, found) = jax.lax.scan(solve, (jnp.zeros((), jnp.int32), jnp.zeros((), bool)), keys)
+    roots: Any = jax.lax.scan(solve, (jnp.zeros((), jnp.int32), jnp.zeros((), bool)), keys)[1]
+    moves, found = roots
     centred = moves - jnp.mean(moves, 0, where=found[:, None])
     centred = jnp.where(found[:, None], centred, 0)
     return centred.T @ centred / (found.sum() - 1), 2 * found.sum() >= len(keys)
