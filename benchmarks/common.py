@@ -7,6 +7,8 @@ os.environ.pop("OPENBLAS_CORETYPE", None)
 os.environ.pop("OPENBLAS_L2_SIZE", None)
 # Several processes share a GPU.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+# A first call is one that finds nothing stored.
+os.environ.setdefault("BRJAX_CACHE_DIR", "off")
 
 import argparse
 from pathlib import Path

@@ -39,6 +39,14 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [item for item in items if item not in left_out]
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _folder_of_programs(tmp_path_factory):
+    """Empty at the start of a run, and shared by its workers."""
+    base = tmp_path_factory.getbasetemp()
+    shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+    os.environ["BRJAX_CACHE_DIR"] = str(shared / "programs")
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(20)

@@ -1,19 +1,21 @@
 """Compiling once for each model and method, with little cost at each call."""
 
-import gc
 import threading
-from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextvars import ContextVar
-from functools import cache, lru_cache
-from typing import Any, TypeVar
+from functools import lru_cache
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import Primitive, get_opaque_trace_state, subjaxprs
+from jax.extend.backend import register_backend_cache
+from jax.extend.core import get_opaque_trace_state
 
+from brjax.core.captured import captured_values
 from brjax.core.errors import Caveats
+from brjax.core.fingerprints import describe
 from brjax.core.options import Options, TracedFloat, TracedInt
+from brjax.core.programs import Program, compiler_options
 from brjax.numerics.settings import tracing
 from brjax.numerics.status import Status
 
@@ -22,13 +24,7 @@ T = TypeVar("T")
 KEPT_PROGRAMS = 40
 """Each takes 10 to 30 MB."""
 
-_CPU_OPTIONS: dict[str, Any] = {
-    # The older code generator compiles a third faster, and its code runs nearly as fast.
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_prefer_vector_width": 512,
-    # Use YNNPACK for matrix products alone. Its sums pass over memory once for each operation.
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
-}
+_DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
 
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
@@ -37,50 +33,90 @@ with jax.core.eval_context():
 IN_WORKER = ContextVar("in_worker", default=False)
 """Whether other threads may be running programs too."""
 _ONE_AT_A_TIME = threading.Lock()
-_WAITING = {
-    primitive.name
-    for primitive in vars(jax.lax.linalg).values()
-    if isinstance(primitive, Primitive)
-} | {
-    "fft",
-    "ffi_call",
-    "pure_callback",
-    "io_callback",
-    "geqrf",
-    "geqp3",
-    "ormqr",
-    "tridiagonal_solve",
-}
+"""Batched LAPACK calls and FFTs wait for XLA's threads while holding one. Two can deadlock."""
 
 
-@lru_cache(maxsize=8)
-def _waits_on_pool(closed: Any) -> bool:
-    """Batched LAPACK calls and FFTs wait for XLA's threads while holding one. Two can deadlock."""
-    waiting, seen = [closed.jaxpr], set()
-    while waiting:
-        if id(jaxpr := waiting.pop()) not in seen:
-            seen.add(id(jaxpr))
-            if any(equation.primitive.name in _WAITING for equation in jaxpr.eqns):
-                return True
-            waiting += subjaxprs(jaxpr)
-    return False
+class _Call(NamedTuple):
+    """All that a program depends on."""
+
+    function: Callable[..., Any]
+    structure: Any
+    """Of the settings and the arrays."""
+    static: tuple[Any, ...]
+    """The leaves, with None for each that is an argument."""
+    types: tuple[Any, ...]
+    """Of the arguments."""
+    captured: tuple[Any, ...]
+
+    def tree(self, arguments: Iterable[Any]) -> Any:
+        given = iter(arguments)
+        leaves = [next(given) if leaf is None else leaf for leaf in self.static]
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def new_function(self) -> Callable[..., tuple[Any, Caveats]]:
+        """One for each program, so that JAX frees the code with it."""
+
+        def program(*arguments: Any) -> tuple[Any, Caveats]:
+            settings, arrays = self.tree(arguments)
+            with tracing(), Caveats.collected() as caveats:
+                result = self.function(*settings, *arrays)
+            return result, Caveats(tuple(dict.fromkeys(caveats)))
+
+        return program
 
 
-def call_compiled(function: Callable[..., T], settings: Any, *arrays: Any) -> T:
-    """`function(*settings, *arrays)` under `jit`. Leaves of `settings` need not be arrays."""
+def call_compiled(
+    function: Callable[..., T], settings: Any, *arrays: Any, single: bool = False
+) -> T:
+    """`function(*settings, *arrays)`, compiled. Leaves of `settings` need not be arrays.
+
+    `single` says that this call may be the only one, so that optimising may not repay.
+    """
     settings = [s._with_traced_numbers() if isinstance(s, Options) else s for s in settings]
-    leaves, structure = jax.tree.flatten(settings)
-    dynamic = list(map(_as_argument, leaves))
-    static = tuple(leaf if a is None else None for leaf, a in zip(leaves, dynamic, strict=True))
-    shapes = tuple(getattr(leaf, "shape", ()) for leaf in jax.tree.leaves((dynamic, arrays)))
-    program = _program(function, structure, static, shapes, not is_tracing())
-    if IN_WORKER.get() and _waits_on_pool(program.trace(dynamic, arrays).jaxpr):
-        with _ONE_AT_A_TIME:
-            result, caveats = jax.block_until_ready(program(dynamic, arrays))
+    (own, first), (others, second) = jax.tree.flatten(settings), jax.tree.flatten(arrays)
+    dynamic = [*map(_as_argument, own), *others]
+    static = tuple(s if d is None else None for s, d in zip(own + others, dynamic, strict=True))
+    arguments = [leaf for leaf in dynamic if leaf is not None]
+    structure, types = jax.tree_util.treedef_tuple([first, second]), tuple(map(_type, arguments))
+    call = _Call(function, structure, static, types, captured_values(_code(settings, static)))
+    config = None if is_tracing() else jax.config.values
+    if config is None or not _runs_on_first_device(arguments, config):
+        program, is_alone = _jitted(call, not is_tracing()), IN_WORKER.get()
     else:
-        result, caveats = program(dynamic, arrays)
+        program = _program(call, single, tuple(config.values()))
+        is_alone = IN_WORKER.get() and program.calls_libraries(*arguments)
+    if is_alone:
+        with _ONE_AT_A_TIME:
+            result, caveats = jax.block_until_ready(program(*arguments))
+    else:
+        result, caveats = program(*arguments)
     caveats.issue()
     return result
+
+
+def _type(leaf: Any) -> tuple[Any, ...]:
+    if isinstance(leaf, jax.Array | np.ndarray | np.generic):
+        return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
+    return (type(leaf),)
+
+
+def _code(settings: list[Any], static: tuple[Any, ...]) -> Iterator[Any]:
+    """The functions among the settings, and the methods of a user's classes."""
+    yield from filter(callable, static)
+    for kind in map(type, settings):
+        if issubclass(kind, Options) and not kind.__module__.startswith("brjax."):
+            yield from (getattr(value, "method", value) for value in vars(kind).values())
+
+
+def _runs_on_first_device(arguments: list[Any], config: dict[str, Any]) -> bool:
+    """Anything else is left to `jit`, as are JAX's aids to debugging."""
+    if any(map(config.get, _DEBUGGING)) or jax.process_count() > 1:
+        return False
+    if config["jax_default_device"] not in (None, jax.devices()[0]):
+        return False
+    placed = [a.devices() for a in arguments if isinstance(a, jax.Array) and a.committed]
+    on_first = all(devices == {jax.devices()[0]} for devices in placed)
+    return on_first and jax.sharding.get_abstract_mesh().empty
 
 
 def _as_argument(leaf: Any) -> Any:
@@ -94,6 +130,7 @@ def call_with_fallback(
     settings: tuple[Any, ...],
     *arrays: Any,
     after: Collection[Status] = (Status.STALLED,),
+    single: bool = False,
 ) -> Any:
     """`function(fallback, *settings, *arrays)`, whose result has a `status`.
 
@@ -101,10 +138,10 @@ def call_with_fallback(
     a fit has a status in `after`, unless the caller is tracing and the outcome cannot be seen.
     """
     if not is_tracing():
-        result = call_compiled(function, (False, *settings), *arrays)
+        result = call_compiled(function, (False, *settings), *arrays, single=single)
         if not _has_any(result.status, after):
             return result
-    return call_compiled(function, (True, *settings), *arrays)
+    return call_compiled(function, (True, *settings), *arrays, single=single)
 
 
 def is_tracing() -> bool:
@@ -112,47 +149,19 @@ def is_tracing() -> bool:
 
 
 @lru_cache(maxsize=KEPT_PROGRAMS)
-def _program(function: Any, structure: Any, static: Any, shapes: Any, outermost: bool) -> Any:
-    """A function of its own for each of the `shapes`, so that JAX frees its code with it."""
+def _program(call: _Call, single: bool, jax_settings: Any) -> Program:
+    description = describe((call.function, call.tree(map(repr, call.types))))
+    return Program(call.new_function(), description, single)
 
-    def call(dynamic: Any, arrays: Any) -> tuple[Any, Caveats]:
-        leaves = [s if d is None else d for s, d in zip(static, dynamic, strict=True)]
-        with tracing(), _collector_paused(), Caveats.collected() as caveats:
-            result = function(*jax.tree.unflatten(structure, leaves), *arrays)
-        return result, Caveats(tuple(dict.fromkeys(caveats)))
 
+register_backend_cache(_program, "brjax's programs")  # for `jax.clear_caches`
+
+
+@lru_cache(maxsize=KEPT_PROGRAMS)
+def _jitted(call: _Call, outermost: bool) -> Any:
     # Only an outermost `jit` may set compiler options.
-    on_cpu = outermost and jax.default_backend() == "cpu"
-    return jax.jit(call, compiler_options=_accepted_options() if on_cpu else None)
-
-
-@cache
-def _accepted_options() -> dict[str, Any]:
-    """XLA's options come and go."""
-    lowered = jax.jit(lambda: None).lower()
-
-    def accepts(options: dict[str, Any]) -> bool:
-        try:
-            lowered.compile(options)
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-    if accepts(_CPU_OPTIONS):
-        return _CPU_OPTIONS
-    return {name: value for name, value in _CPU_OPTIONS.items() if accepts({name: value})}
-
-
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Tracing makes many objects and no garbage, and collections would take a sixth of its time."""
-    running = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if running:
-            gc.enable()
+    options = compiler_options() if outermost else None
+    return jax.jit(call.new_function(), compiler_options=options)
 
 
 def _has_any(status: jax.Array, wanted: Collection[Status]) -> bool:

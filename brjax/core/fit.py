@@ -56,13 +56,16 @@ def fit(
         model, (y, x), weights, count = repeated, trees.take((y, x), rows), None, len(rows)
     model = inputs.specialised(model, method, x)
     arrays = y, x, init, weights, key_argument(key)
-    found = call_with_fallback(_fit, (model, method, count), *arrays, after=retried(model, method))
-    return _with_warning(found)
+    return _with_warning(call_single(_fit, model, method, count, *arrays))
 
 
-def retried(model: AbstractModel, method: Method) -> tuple[Status, ...]:
-    """The failures of a single fit that the fallback may mend or explain."""
-    return SUSPECT if model._is_users and not method._copies() else (Status.STALLED,)
+def call_single(function: Any, model: AbstractModel, method: Method, count: int, *data: Any) -> Any:
+    """`call_with_fallback` for one fit."""
+    draws = bool(method._copies())
+    # The failures that the fallback may mend or explain.
+    after = SUSPECT if model._is_users and not draws else (Status.STALLED,)
+    settings = (model, method, count)
+    return call_with_fallback(function, settings, *data, after=after, single=not draws)
 
 
 def fit_many(

@@ -85,6 +85,11 @@ class Method(Options):
         """What the reported covariance is, in words."""
         return likelihood.density.covariance_name
 
+    @property
+    def _uses_loglik_alone(self) -> bool:
+        """Whether it needs only the whole data's log-likelihood and its derivatives."""
+        return False
+
     def _is_empirical(self, likelihood: Likelihood) -> bool:
         """Whether the estimate or its covariance rests on the spread of the units' scores."""
         return False

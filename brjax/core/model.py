@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from brjax.core import padding
 from brjax.core.density import CONTINUOUS, SUPPORTS, Density
 from brjax.core.geometry import Geometry
 from brjax.core.keys import checked_sampler
@@ -47,6 +48,10 @@ class AbstractModel(eqx.Module):
     def _for_rows(self, rows: np.ndarray) -> "AbstractModel | None":
         """The model of these rows of its data, repeats included. None if it takes no weights."""
         return self
+
+    def _padded(self, method: Any, y: Any, x: Any, weights: Any) -> tuple[Any, ...]:
+        """The model, `y`, `x` and weights of the same fit, in sizes that other data share."""
+        return self, *padding.pad(y, x, weights)
 
     def _objectives(self) -> dict[str, Any]:
         """By a method's name, another that maximises a penalised likelihood with the same root."""

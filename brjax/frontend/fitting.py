@@ -1,5 +1,6 @@
 """Running the array layer for a formula: in float64, padded, and with its status in words."""
 
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -8,23 +9,30 @@ import numpy as np
 from jax import Array
 
 from brjax.core.advice import DEPENDS_ON_STRATA
-from brjax.core.compiled import call_with_fallback
 from brjax.core.errors import FitError, warn
 from brjax.core.estimate import Estimate
-from brjax.core.fit import retried
+from brjax.core.fit import call_single
 from brjax.core.inputs import repeated_rows, specialised
 from brjax.core.keys import as_key, key_argument
 from brjax.core.method import Method
 from brjax.core.model import AbstractModel
 from brjax.core.progress import elapsed_time
-from brjax.frontend import padding
 from brjax.numerics import trees
 from brjax.numerics.settings import float64
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class _Text:
+    """A compiled program can return it."""
+
+    text: str
 
 
 class Fitted(NamedTuple):
     estimate: Estimate
     loglik: Any
+    cov_type: _Text | None = None
 
     @property
     def status(self) -> Array:
@@ -38,7 +46,6 @@ def run(
     x: Any,
     weights: np.ndarray | None,
     seed: int,
-    pad: bool = True,
 ) -> Fitted:
     """The fit, in NumPy arrays."""
     if weights is not None:
@@ -49,12 +56,12 @@ def run(
             raise ValueError(f"method={method.name!r} draws each row, so `weights` must be whole.")
         y, x, weights = trees.take(y, rows), trees.take(x, rows), None
     # A user's own function or vector would see the padding.
-    if pad and all(np.ndim(leaf) == 0 and not callable(leaf) for leaf in jax.tree.leaves(method)):
-        y, x, weights = padding.pad(y, x, weights)
+    if all(np.ndim(leaf) == 0 and not callable(leaf) for leaf in jax.tree.leaves(method)):
+        model, y, x, weights = model._padded(method, y, x, weights)
     with float64(), elapsed_time(f"Fitting by {method.name!r}"):
         settings = (specialised(model, method, x), method, trees.length(y))
         arrays = (y, x, weights, key_argument(seed))
-        fitted = call_with_fallback(_fit, settings, *arrays, after=retried(model, method))
+        fitted = call_single(_fit, *settings, *arrays)
         return jax.tree.map(np.asarray, fitted)
 
 
@@ -100,7 +107,8 @@ def _fit(fallback: bool, model: AbstractModel, method: Method, count: int, *arra
     likelihood = model._bind(y, x, None, weights, count)
     likelihood = likelihood.replace(key=as_key(seed), fallback=fallback, weightless_are_finite=True)
     fit = method._fit(likelihood)
-    return Fitted(method._published(likelihood, fit), likelihood.loglik(fit.position))
+    cov_type = _Text(method._covariance_name(likelihood))
+    return Fitted(method._published(likelihood, fit), likelihood.loglik(fit.position), cov_type)
 
 
 def loglik(model: Any, params: Any, y: Any, x: Any, weights: np.ndarray) -> float:

@@ -6,7 +6,7 @@ name: neither may move.
 """
 
 import dataclasses
-import importlib
+import pkgutil
 from typing import Any
 
 import jax
@@ -23,23 +23,51 @@ from brjax.models import GLM
 
 VERSION = 2
 """Format 1 has the same state, but its formulas are evaluated as formulaic does it."""
-_MODULES = {
-    **{
-        kind: f"{kind}_result" for kind in ("aft", "glm", "glmm", "heckit", "lmm", "meta", "strata")
-    },
-    **{kind: kind for kind in ("categorical", "cox", "dispersed", "regress")},
+_RESULTS = {
+    "aft": "aft_result.AFTResult",
+    "categorical": "categorical.CategoricalResult",
+    "cox": "cox.CoxResult",
+    "dispersed": "dispersed.DispersedResult",
+    "glm": "glm_result.GLMResult",
+    "glmm": "glmm_result.GLMMResult",
+    "heckit": "heckit_result.HeckitResult",
+    "lmm": "lmm_result.LMMResult",
+    "meta": "meta_result.MetaResult",
+    "own": "own.OwnResult",
+    "regress": "regress.DistributionResult",
+    "strata": "strata_result.StrataResult",
 }
+
+
+def state_of(result: Any) -> dict[str, Any]:
+    spec = result._data
+    return {
+        "kind": result._kind,
+        "call": spec.call,
+        "rows": encode_rows(spec.rows),
+        "method": encode_option(spec.method),
+        "estimate": encode_estimate(result.estimate),
+        "llf": result.llf,
+        "notes": result._notes,
+        **spec.state(),
+    }
 
 
 def restore(version: int, state: dict[str, Any]) -> Any:
     if version > VERSION:
         raise ValueError(f"This result was saved by a newer brjax (format {version}). Upgrade.")
-    module = importlib.import_module(f"brjax.frontend.fits.{_MODULES[state['kind']]}")
+    # Format 1 has no `columns` for a model that takes none.
+    call, rows = {"columns": {}, **state["call"]}, decode_rows(state["rows"])
     token = AS_IN_FORMAT_1.set(version == 1)
     try:
-        result = module.from_state(state)
+        kind = pkgutil.resolve_name(f"brjax.frontend.fits.{_RESULTS[state['kind']]}")
+        formulas = kind._spec_class.parse(call, list(rows.columns))
+        kind = kind._for_formulas(formulas)
+        spec = kind._spec_class(call, formulas, rows, decode_option(state["method"]))
     finally:
         AS_IN_FORMAT_1.reset(token)
+    spec.restore(state)
+    result = kind(spec, Estimate(**state["estimate"]), state["llf"], state["notes"])
     result._format = version
     return result
 

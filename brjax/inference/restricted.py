@@ -79,7 +79,7 @@ class Restrictor:
         self, fixed: np.ndarray, values: np.ndarray, near: np.ndarray, combinations: Any = None
     ) -> Restricted:
         arrays = (*self._data[:3], (fixed, combinations), values, np.asarray(near), *self._data[3:])
-        result = call_with_fallback(solve_restricted, self._settings, *arrays)
+        result = call_with_fallback(solve_restricted, self._settings, *arrays, single=True)
         return Restricted(*map(np.asarray, result))
 
 

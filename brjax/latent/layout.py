@@ -33,6 +33,11 @@ class Term(eqx.Module):
     def size(self) -> int:
         return self.design.shape[1]
 
+    @property
+    def effects(self) -> Array:
+        """Levels times size, without any that are padding."""
+        return jnp.sum(self.design**2)
+
     def precisions(self, weights: Array) -> Array:
         """Each level's mean information about its effects, given each row's."""
         return jax.ops.segment_sum(weights * jnp.mean(self.design**2, 1), self.codes, self.levels)
@@ -48,6 +53,8 @@ class Inner(eqx.Module):
     pattern: Any
     """Which of them each level has."""
     counts: Any
+    rows: Any = None
+    """How many are not padding, if any are."""
 
 
 class Outer(eqx.Module):

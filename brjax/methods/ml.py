@@ -52,6 +52,10 @@ class ML(FirstOrderMethod, AdjustedScore):
     def _expected_order(self) -> int:
         return 0
 
+    @property
+    def _uses_loglik_alone(self) -> bool:
+        return self._is_built_in
+
     def _check_size(self, likelihood: Likelihood) -> None:
         if likelihood.density.psi is not None or not self._is_built_in:
             super()._check_size(likelihood)

@@ -1,10 +1,13 @@
 """Reading and replaying traced functions."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+
+_LOOP_LENGTH = 4
+"""A guess, for loops that run until they converge."""
 
 Substitutes = Mapping[str, Callable[..., Any]]
 """By a primitive's name, `(equation, operands, substitutes, done) -> results` or None."""
@@ -69,3 +72,38 @@ def replay_all(closed: ClosedJaxpr, inputs: Sequence[Any], *options: Any) -> lis
 def inline(parameter: str) -> Callable[..., list[Any]]:
     """The substitute for a call, whose body is in the given parameter."""
     return lambda equation, *rest: replay_all(equation.params[parameter], *rest)
+
+
+class Survey(NamedTuple):
+    """Of a jaxpr and all that it calls."""
+
+    primitives: frozenset[str]
+    equations: int
+    elements: float
+    """How many numbers a call computes, roughly."""
+    holds_arrays: bool
+    """Whether it has constant arrays beside those of its own `constvars`."""
+
+
+def survey(jaxpr: Jaxpr) -> Survey:
+    primitives, elements, equations, holds_arrays = set(), dict[Jaxpr, float](), 0, False
+
+    def visit(jaxpr: Jaxpr) -> float:
+        nonlocal equations, holds_arrays
+        if jaxpr in elements:
+            return elements[jaxpr]
+        total, equations = 0.0, equations + len(jaxpr.eqns)
+        for equation in jaxpr.eqns:
+            primitives.add(name := equation.primitive.name)
+            total += sum(getattr(variable.aval, "size", 0) for variable in equation.outvars)
+            constants: list[Any] = [a for a in equation.invars if isinstance(a, Literal)]
+            repeats = _LOOP_LENGTH if name == "while" else equation.params.get("length", 1)
+            for inner in jaxprs_in_params(equation.params):
+                total += repeats * visit(inner)
+                constants += inner.constvars
+            holds_arrays |= any(atom.aval.size > 1 for atom in constants)
+        elements[jaxpr] = total
+        return total
+
+    total = visit(jaxpr)
+    return Survey(frozenset(primitives), equations, total, holds_arrays)

@@ -14,7 +14,7 @@ import pytest
 import brjax
 import brjax.sklearn
 from brjax import BrjaxWarning, methods
-from brjax.core import compiled, progress, threads
+from brjax.core import compiled, programs, progress, threads
 from brjax.studies import checkpoint
 from tests.common import EXPONENTIAL, LOGISTIC, LOGIT, logistic_data
 
@@ -24,12 +24,12 @@ Y = np.linspace(0.2, 2, 8)
 
 def test_an_option_that_xla_refuses_does_not_cost_the_others(monkeypatch):
     known = {"xla_cpu_enable_fast_math": False}
-    monkeypatch.setattr(compiled, "_CPU_OPTIONS", {"xla_no_such_option": True, **known})
-    assert compiled._accepted_options.__wrapped__() == known
+    monkeypatch.setattr(programs, "_CPU_OPTIONS", {"xla_no_such_option": True, **known})
+    assert programs._accepted_options.__wrapped__() == known
 
 
 def test_this_jax_takes_the_option_on_which_large_glmms_depend():
-    assert "xla_cpu_experimental_ynn_fusion_type" in compiled._accepted_options()
+    assert "xla_cpu_experimental_ynn_fusion_type" in programs._accepted_options()
 
 
 @pytest.mark.parametrize("model", [LOGIT, LOGISTIC], ids=["built-in", "own"])
@@ -94,7 +94,7 @@ def test_weights_that_sum_to_one_warn():
 
 
 def test_padding_does_not_depend_on_earlier_calls():
-    from brjax.frontend.padding import pad
+    from brjax.core.padding import pad
 
     rows = [*range(1, 3000, 7), 10**5, 10**6]
     sizes = {count: len(pad(np.ones(count), None, None)[2]) for count in rows}

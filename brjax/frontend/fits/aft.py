@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from brjax.core.method import Method
+from brjax.frontend import pipeline
 from brjax.frontend.fits.aft_result import OPEN, AFTResult
 from brjax.frontend.reading.formula import Formula
 from brjax.frontend.reading.table import Table
@@ -75,8 +76,8 @@ def aft(
         )
         extras["censoring"] = given.replace([np.inf, -np.inf], [OPEN, -OPEN]).to_numpy()
     options = {"dist": dist, "censored": censored, "frailty": bool(frailty), "quantiles": quantiles}
-    return AFTResult._fit(
-        {"formula": formula, "scale": scale}, table, method, seed, extras, (), **options
+    return pipeline.fit(
+        AFTResult, {"formula": formula, "scale": scale}, table, method, seed, extras, **options
     )
 
 

@@ -12,10 +12,11 @@ from scipy.special import ndtri
 from brjax.core.estimate import Estimate
 from brjax.core.method import Method
 from brjax.frontend.fits.glm_separation import name_limits
-from brjax.frontend.fits.regression import RegressionData, RegressionResult
 from brjax.frontend.messages import check_alpha, check_choice
 from brjax.frontend.reading import response
 from brjax.frontend.reading.design import Design
+from brjax.frontend.results.result import Result
+from brjax.frontend.spec import Spec
 from brjax.models import AFT
 from brjax.models.survival.aft import Lifetime
 from brjax.models.survival.censoring import kaplan_meier
@@ -36,7 +37,7 @@ def _with_infinities(values: np.ndarray) -> np.ndarray:
     return np.where(abs(values) >= OPEN, np.copysign(np.inf, values), values)
 
 
-class AFTData(RegressionData):
+class AFTSpec(Spec):
     def build(self) -> None:
         call = self.call
         times = _with_infinities(response.numbers(self.formulas.first, self.rows.columns))
@@ -105,14 +106,14 @@ class AFTData(RegressionData):
             self.mechanism += f", with follow-up ending at {limits[-1]:g}"
         return limits, masses
 
-    def second_try(self, method: Method) -> dict[str, Any]:
+    def second_try(self, failed: Estimate) -> dict[str, Any]:
         """If some are never censored, a group without events has no finite estimate at all."""
-        estimated = self.mechanism == _KAPLAN_MEIER and _expects(method)
+        estimated = self.mechanism == _KAPLAN_MEIER and _expects(self.method)
         return (
             {"follow_up_ends": True} if estimated and name_limits(self.design, self.signs) else {}
         )
 
-    def explain(self, method: Method, estimate: Estimate) -> str:
+    def explain(self, failed: Estimate) -> str:
         if found := name_limits(self.design, self.signs):
             cause = (
                 f"Some group has no events, so maximum-likelihood estimates are infinite ({found})."
@@ -120,7 +121,9 @@ class AFTData(RegressionData):
             if self.call["censored"] == "interval":
                 return f"{cause} Merge that group with another, or use methods.Penalised."
             methods = (
-                "Use" if method._finite_under_separation else "Use method='mean' or 'median', with"
+                "Use"
+                if self.method._finite_under_separation
+                else "Use method='mean' or 'median', with"
             )
             return f"{cause} {methods} a `censoring` under which follow-up ends."
         if self._fits_events_exactly():
@@ -129,7 +132,7 @@ class AFTData(RegressionData):
                 "one, as when the only event is at the longest time. So the likelihood grows "
                 "without bound as the scale goes to 0. Use dist='exponential', which fixes it."
             )
-        return estimate.message
+        return failed.message
 
     def _fits_events_exactly(self) -> bool:
         from scipy.optimize import linprog
@@ -142,21 +145,24 @@ class AFTData(RegressionData):
         cost = np.zeros(design.shape[1])
         return linprog(cost, *beyond, design[seen], times[seen], (None, None)).success
 
-    def notes(self, method: Method, estimate: Estimate, llf: float) -> list[str]:
+    def notes(self, estimate: Estimate, llf: float) -> list[str]:
         on_boundary = estimate.status == Status.BOUNDARY
         return ["The estimate is on the boundary: the frailty variance is zero."] * bool(
             on_boundary
         )
 
+    def lower_bounds(self) -> Any:
+        return [0 if name == "frailty" else -np.inf for name in self.auxiliary_names]
 
-class AFTResult(RegressionResult):
+
+class AFTResult(Result):
     """A `Result` with predicted quantiles and survival curves. `llf` is on the scale of time.
 
     Their tables have the columns `estimate`, `lower` and `upper`, by the delta method.
     """
 
     _kind = "aft"
-    _data_class = AFTData
+    _spec_class = AFTSpec
 
     def predict(self, data: Any = None, *, which: str = "median") -> pd.Series:
         """The median time, or with `which="linear"` xβ."""
@@ -234,15 +240,9 @@ class AFTResult(RegressionResult):
             {"estimate": centre, "lower": centre - margin, "upper": centre + margin}, rows
         )
 
-    def _lower_bounds(self) -> np.ndarray:
-        return np.where(self._all_params.index == "frailty", 0, -np.inf)
-
     def _describe(self) -> tuple[str, dict[str, str]]:
         (title, facts), data, method = super()._describe(), self._data, self._method
         facts["Censored"] = f"{data.frequencies @ (data.signs != 0):.10g} ({self.model.censored})"
         if data.mechanism and (method._copies() or _expects(method)):
             facts["Censoring"] = f"by {data.mechanism}"
         return title, facts
-
-
-from_state = AFTResult._restore

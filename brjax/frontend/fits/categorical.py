@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 
 from brjax.core.method import Method
-from brjax.frontend.fits.regression import RegressionData, RegressionResult
+from brjax.frontend import pipeline
 from brjax.frontend.messages import check_choice, listing
 from brjax.frontend.reading import response
 from brjax.frontend.reading.columns import Labels, check_labels
 from brjax.frontend.reading.design import Design, Designs
+from brjax.frontend.results.result import Result
+from brjax.frontend.spec import Spec
 from brjax.models import Multinomial, Ordinal
 from brjax.numerics.settings import float64
 
@@ -25,8 +27,8 @@ def multinom(
 
     The response's first level is the baseline, and coefficients are named `level:column`.
     """
-    return CategoricalResult._fit(
-        {"formula": formula}, data, method, seed, {"weights": weights}, link=None
+    return pipeline.fit(
+        CategoricalResult, {"formula": formula}, data, method, seed, {"weights": weights}, link=None
     )
 
 
@@ -48,12 +50,12 @@ def ordinal(
         order: The response's levels, lowest first. Numbers and ordered categories need none.
     """
     options = {"link": Ordinal(2, link).link, "order": None if order is None else list(order)}
-    return CategoricalResult._fit(
-        {"formula": formula}, data, method, seed, {"weights": weights}, (), **options
+    return pipeline.fit(
+        CategoricalResult, {"formula": formula}, data, method, seed, {"weights": weights}, **options
     )
 
 
-class CategoricalData(RegressionData):
+class CategoricalSpec(Spec):
     def build(self) -> None:
         name, link = self.response_name, self.call["link"]
         labels = Labels.of(response.read(self.formulas.first, self.rows.columns))
@@ -101,11 +103,11 @@ class CategoricalData(RegressionData):
         return sorted(levels)
 
 
-class CategoricalResult(RegressionResult):
+class CategoricalResult(Result):
     """A `Result` whose predictions have a column for each level."""
 
     _kind = "categorical"
-    _data_class = CategoricalData
+    _spec_class = CategoricalSpec
 
     def predict(self, data: Any = None, *, which: str = "mean") -> Any:
         """Each level's probability. `which="linear"` gives xβ, for each level but any baseline."""
@@ -124,6 +126,3 @@ class CategoricalResult(RegressionResult):
             return pd.DataFrame(
                 np.exp(jax.vmap(self.model._log_probabilities)(linear)), index, levels
             )
-
-
-from_state = CategoricalResult._restore

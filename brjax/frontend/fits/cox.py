@@ -7,10 +7,12 @@ import pandas as pd
 
 from brjax.core.estimate import Estimate
 from brjax.core.method import Method
-from brjax.frontend.fits.regression import RegressionData, RegressionResult
+from brjax.frontend import pipeline
 from brjax.frontend.messages import check_choice
 from brjax.frontend.reading import response
 from brjax.frontend.reading.design import Design, repeated
+from brjax.frontend.results.result import Result
+from brjax.frontend.spec import Spec
 from brjax.models import Cox
 from brjax.numerics.status import Status
 
@@ -33,13 +35,19 @@ def cox(
         event: A column or vector: 1 or true for an event, and 0 or false for a censored time.
         ties: `"efron"` or `"breslow"`.
     """
-    return CoxResult._fit(
-        {"formula": formula}, data, method, seed, {"event": event, "weights": weights}, ties=ties
+    return pipeline.fit(
+        CoxResult,
+        {"formula": formula},
+        data,
+        method,
+        seed,
+        {"event": event, "weights": weights},
+        ties=ties,
     )
 
 
-class CoxData(RegressionData):
-    pad: ClassVar[bool] = False
+class CoxSpec(Spec):
+    takes_weights: ClassVar[bool] = False
     fits_few_rows = True
 
     def build(self) -> None:
@@ -48,32 +56,27 @@ class CoxData(RegressionData):
         self.design = Design(self.formulas.first, self.rows, intercept=False)
         self.y = {"time": times, "event": response.events(self.call, self.rows)}
         self.x = self.design.matrix
-        if self.weights is not None:
+        if "weights" in self.rows.extras:
             self.y, self.x = repeated((self.y, self.x), self.rows)
         self.model = Cox(self.call["ties"])
-        self.designs = {"design": self.design}
         self.auxiliary_names = []
         self.title = "Cox regression"
 
     def facts(self) -> dict[str, str]:
         return {"Ties": self.model.ties, "Events": f"{self.y['event'].sum():.0f}"}
 
-    def explain(self, method: Method, estimate: Estimate) -> str:
-        if estimate.status != Status.DIVERGED:
-            return estimate.message
+    def explain(self, failed: Estimate) -> str:
+        if failed.status != Status.DIVERGED:
+            return failed.message
         cause = "The partial likelihood is monotone, as when a group has no events."
-        return f"{cause} {estimate.message}"
+        return f"{cause} {failed.message}"
 
 
-class CoxResult(RegressionResult):
+class CoxResult(Result):
     """A `Result` whose `llf` is the partial log-likelihood."""
 
     _kind = "cox"
-    _data_class = CoxData
-
-    def __init__(self, *fit: Any) -> None:
-        super().__init__(*fit)
-        self.weights = None  # `y` and `x` have the rows repeated
+    _spec_class = CoxSpec
 
     def predict(self, data: Any = None, *, which: str = "mean") -> pd.Series:
         """The hazard ratio exp(xβ), or with `which="linear"` its logarithm. x is not centred."""
@@ -81,6 +84,3 @@ class CoxResult(RegressionResult):
         designs, index = self._data.new(data)
         linear = designs["design"] @ self.params.to_numpy()
         return pd.Series(linear if which == "linear" else np.exp(linear), index)
-
-
-from_state = CoxResult._restore

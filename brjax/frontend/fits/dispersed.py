@@ -8,13 +8,15 @@ import pandas as pd
 
 from brjax.core.estimate import Estimate
 from brjax.core.method import Method
-from brjax.frontend.fits.glm_data import new_offset
+from brjax.frontend import pipeline
+from brjax.frontend.fits.family_spec import new_offset
 from brjax.frontend.fits.glm_separation import name_limits
-from brjax.frontend.fits.regression import RegressionData, RegressionResult
 from brjax.frontend.messages import check_choice
 from brjax.frontend.reading import response
 from brjax.frontend.reading.design import Design
 from brjax.frontend.reading.table import Table
+from brjax.frontend.results.result import Result
+from brjax.frontend.spec import Spec
 from brjax.models import Beta, NegativeBinomial
 from brjax.models.glm.links import PROBABILITY_LINKS
 from brjax.numerics.settings import float64
@@ -32,7 +34,9 @@ def negbin(
 ) -> "DispersedResult":
     """Fit counts with a log link and variance μ + dispersion · μ². See `glm` for the arguments."""
     extras = {"offset": offset, "weights": weights}
-    return DispersedResult._fit({"formula": formula}, data, method, seed, extras, link="log")
+    return pipeline.fit(
+        DispersedResult, {"formula": formula}, data, method, seed, extras, link="log"
+    )
 
 
 def betareg(
@@ -54,12 +58,12 @@ def betareg(
             itself.
     """
     formulas = {"formula": formula, "precision": precision}
-    return DispersedResult._fit(
-        formulas, data, method, seed, {"weights": weights}, link=Beta(link).link
+    return pipeline.fit(
+        DispersedResult, formulas, data, method, seed, {"weights": weights}, link=Beta(link).link
     )
 
 
-class DispersedData(RegressionData):
+class DispersedSpec(Spec):
     def build(self) -> None:
         name, link = self.response_name, self.call["link"]
         self.y = y = response.numbers(self.formulas.first, self.rows.columns)
@@ -84,21 +88,24 @@ class DispersedData(RegressionData):
             self.x["precision"] = own.matrix
             self.auxiliary_names = [f"precision:{n}" for n in own.names]
 
-    def explain(self, method: Method, estimate: Estimate) -> str:
+    def explain(self, failed: Estimate) -> str:
         found = self.call["link"] == "log" and name_limits(self.design, -1.0 * (self.y == 0))
-        if not found or method._finite_under_separation:
-            return estimate.message
+        if not found or self.method._finite_under_separation:
+            return failed.message
         return f"Some group has only zeros, so estimates are infinite ({found}). Use method='mean'."
 
-    def notes(self, method: Method, estimate: Estimate, llf: float) -> list[str]:
+    def notes(self, estimate: Estimate, llf: float) -> list[str]:
         if estimate.status != Status.BOUNDARY:
             return []
         return ["The estimate is on the boundary: the dispersion is zero, as in a Poisson model."]
 
+    def lower_bounds(self) -> Any:
+        return [0 if name == "dispersion" else -np.inf for name in self.auxiliary_names]
 
-class DispersedResult(RegressionResult):
+
+class DispersedResult(Result):
     _kind = "dispersed"
-    _data_class = DispersedData
+    _spec_class = DispersedSpec
 
     def predict(self, data: Any = None, *, which: str = "mean") -> pd.Series:
         check_choice("which", which, ("mean", "linear"))
@@ -114,9 +121,3 @@ class DispersedResult(RegressionResult):
                 np.asarray(PROBABILITY_LINKS[own.call["link"]].mean(jax.numpy.asarray(linear))),
                 index,
             )
-
-    def _lower_bounds(self) -> np.ndarray:
-        return np.where(self._all_params.index == "dispersion", 0, -np.inf)
-
-
-from_state = DispersedResult._restore

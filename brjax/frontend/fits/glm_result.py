@@ -11,13 +11,11 @@ from brjax.core.compiled import call_compiled
 from brjax.core.errors import FitError, warn
 from brjax.core.method import Method
 from brjax.core.point import Point
-from brjax.frontend import padding, saved
 from brjax.frontend.fits import glm_separation
-from brjax.frontend.fits.glm_data import GLMData
+from brjax.frontend.fits.glm_spec import GLMSpec
 from brjax.frontend.messages import check_choice
-from brjax.frontend.reading.formula import Formula
 from brjax.frontend.reading.table import Table
-from brjax.frontend.results.standard_result import StandardResult, fit_of
+from brjax.frontend.results.result import Result
 from brjax.inference.restricted import Restrictor
 from brjax.models import Robust
 from brjax.numerics.settings import float64
@@ -26,13 +24,10 @@ from brjax.numerics.status import Status
 COVARIANCES = ("model", "sandwich")
 
 
-class GLMResult(StandardResult):
+class GLMResult(Result):
     _kind = "glm"
-    _data: GLMData
-
-    def __init__(self, *fit: Any, limit: glm_separation.Limit | None) -> None:
-        super().__init__(*fit)
-        self._limit = limit
+    _spec_class = GLMSpec
+    _data: GLMSpec
 
     @cached_property
     def cov_type(self) -> str:
@@ -46,21 +41,16 @@ class GLMResult(StandardResult):
             design = self._design.apply(table)
             offset = self._data.new_offset(table)
             index = table.index
-        if self._limit is None:
+        if self._data.way_to_infinity is None:
             linear = design @ self.params.to_numpy() + offset
         else:
-            finite, direction, signs = self._limit
+            finite, direction, signs = self._data.way_to_infinity
             if data is not None:
                 warn("Under separation, new rows are predicted along one of the ways to infinity.")
                 drift = design @ direction
                 signs = np.sign(drift) * (abs(drift) > 1e-9 * (abs(design) @ abs(direction)))
             linear = design @ finite + offset + np.where(signs == 0, 0, np.copysign(np.inf, signs))
         return pd.Series(linear if which == "linear" else self._data.mean(linear), index)
-
-    def _describe(self) -> tuple[str, dict[str, str]]:
-        data, common = self._data, self._facts()
-        facts = {"Formula": common.pop("Formula"), **data.facts(), **common}
-        return f"GLM, {self.model.family} family, {self.model.link} link", facts
 
     def _covariance(self, kind: str | None) -> np.ndarray:
         kind = self._data.call["covariance"] if kind is None else kind
@@ -72,17 +62,21 @@ class GLMResult(StandardResult):
         check_sandwich(self._method)
         if not self.converged:
             raise FitError("Infinite estimates have no sandwich covariance. Use method='mean'.")
-        y, x, weights = padding.pad(self.y, self.x, self.weights)
+        y, x, weights = self._arrays()
         with float64():
             arrays = (y, x, weights, self.estimate.params)
-            return np.asarray(call_compiled(_sandwich, (self.model,), *arrays))
+            return np.asarray(call_compiled(_sandwich, (self.model,), *arrays, single=True))
 
     def _restrictor(self, kind: str) -> Restrictor:
         if self._data.call["covariance"] == "sandwich":
             warn(
                 "Score and likelihood-ratio inference take the family's variance, not the sandwich."
             )
-        return self._restrictor_of(self._equation(kind), self._arrays())
+        return super()._restrictor(kind)
+
+    @property
+    def _start(self) -> None:
+        """The estimate may be infinite, and the model's own start costs little."""
 
     def _limits(self, restrictor: Restrictor) -> np.ndarray:
         limits = restrictor.full.params
@@ -92,19 +86,6 @@ class GLMResult(StandardResult):
         if separation is None:
             raise FitError(Status.DIVERGED.message)
         return np.where(separation.limits == 0, limits, separation.limits)
-
-    def _arrays(self) -> tuple[Any, ...]:
-        return padding.pad(self.y, self.x, self.weights)
-
-    def _state(self) -> dict[str, Any]:
-        return {**super()._state(), "limit": self._limit and tuple(self._limit)}
-
-
-def from_state(state: dict[str, Any]) -> GLMResult:
-    call, rows = state["call"], saved.decode_rows(state["rows"])
-    formula = Formula(call["formula"], list(rows.columns), list(call["columns"].values()))
-    limit = state["limit"] and glm_separation.Limit(*state["limit"])
-    return GLMResult(GLMData(call, formula, rows), *fit_of(state), limit=limit)
 
 
 def check_sandwich(method: Method) -> None:

@@ -6,12 +6,9 @@ import numpy as np
 import pandas as pd
 
 from brjax.core.estimate import Estimate
-from brjax.frontend import fitting
-from brjax.frontend.fits.glm_data import GLMData, check_extras
+from brjax.frontend import fitting, pipeline
+from brjax.frontend.fits.family_spec import FamilySpec, check_extras
 from brjax.frontend.messages import check_choice, listing
-from brjax.frontend.reading.formula import Formula
-from brjax.frontend.reading.rows import select_rows
-from brjax.frontend.reading.table import Table
 from brjax.methods import ML
 from brjax.models import GLM
 from brjax.numerics import trees
@@ -44,17 +41,14 @@ def separation(
     """
     check_choice("family", family, ("binomial", "poisson"))
     extras = check_extras(GLM(family), {"trials": trials, "weights": weights}, success)
-    table = Table(data)
-    named = {key: value for key, value in extras.items() if isinstance(value, str)}
-    parsed = Formula(formula, table.names, list(named.values()))
-    call = {"family": family, "link": None, "success": success, "columns": named}
-    arrays = GLMData(call, parsed, select_rows(table, parsed, extras))
-    arrays.design.check_rank(arrays.frequencies)
+    options = {"family": family, "link": None, "success": success}
+    arrays = pipeline.read(FamilySpec, {"formula": formula}, data, "ml", 0, extras, **options)
+    arrays.check_rank()
     found = detect(arrays)
     return pd.Series(0.0 if found is None else found.limits, arrays.design.names)
 
 
-def detect(data: GLMData) -> Any:
+def detect(data: FamilySpec) -> Any:
     """The `Separation` of the rows that carry information, or None."""
     from brjax.inference.separation import find_separation
 
@@ -84,7 +78,7 @@ def _named(names: list[str], limits: np.ndarray) -> str:
     )
 
 
-def describe(data: GLMData, separation: Any) -> str:
+def describe(data: FamilySpec, separation: Any) -> str:
     kind = "Complete" if separation.rows.all() else "Quasi-complete"
     return (
         f"{kind} separation: {separation.rows.sum()} row(s) of {data.response_name!r} are "
@@ -95,7 +89,7 @@ def describe(data: GLMData, separation: Any) -> str:
 
 
 def fit_limit(
-    data: GLMData, separation: Any, failed: Estimate
+    data: FamilySpec, separation: Any, failed: Estimate
 ) -> tuple[fitting.Fitted, Limit] | None:
     """The finite coefficients are those of the rows that are not separated."""
     size, kept = len(separation.limits), separation.columns
@@ -110,7 +104,7 @@ def fit_limit(
             )
         else:
             x["design"] = x["design"][:, kept]
-            estimate, loglik = fitting.run(
+            estimate, loglik, _ = fitting.run(
                 data.model, ML(), data.y[rest], x, data.frequencies[rest], 0
             )
             if not estimate.converged:
@@ -133,6 +127,6 @@ def fit_limit(
     return fitting.Fitted(estimate, loglik), limit
 
 
-def _signs(data: GLMData) -> np.ndarray:
+def _signs(data: FamilySpec) -> np.ndarray:
     at_top = (data.y == data.trials) & (data.model.family == "binomial")
     return np.where(data.y == 0, -1.0, at_top * 1.0)

@@ -1,7 +1,7 @@
 """The results of `brjax.glmm`."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,23 +11,27 @@ from jax import Array
 from scipy.special import ndtri
 
 from brjax.core.compiled import call_compiled
-from brjax.frontend import saved
-from brjax.frontend.fits.glmm_data import GLMMData
+from brjax.frontend.fits.glmm_spec import GLMMSpec, SeriesSpec
 from brjax.frontend.messages import check_alpha, check_choice
 from brjax.frontend.reading.blocks import find_levels
 from brjax.frontend.reading.mixed_formula import MixedFormula
 from brjax.frontend.reading.rows import new_rows
 from brjax.frontend.reading.table import Table
-from brjax.frontend.results.standard_result import StandardResult, fit_of
+from brjax.frontend.results.result import Result
 from brjax.latent.layout import conditional_effects
 from brjax.numerics.settings import float64
 
 
-class GLMMResult(StandardResult):
+class GLMMResult(Result):
     """A `Result` with predicted random effects."""
 
     _kind = "glmm"
-    _data: GLMMData
+    _spec_class: ClassVar[type[GLMMSpec]] = GLMMSpec
+    _data: GLMMSpec
+
+    @classmethod
+    def _for_formulas(cls, formulas: MixedFormula) -> Any:
+        return GLMMResult if formulas.series is None else SeriesResult
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
@@ -76,34 +80,17 @@ class GLMMResult(StandardResult):
 
     @cached_property
     def _effects(self) -> Any:
-        function = _grouped_effects if self._data.series is None else _process
+        function = _grouped_effects if self._data.formulas.series is None else _process
         with float64():
-            found = call_compiled(function, (self.model,), self.y, self.x, self._start)
+            found = call_compiled(function, (self.model,), self.y, self.x, self._start, single=True)
             return jax.tree.map(np.asarray, found)
-
-    def _lower_bounds(self) -> np.ndarray:
-        bounds = self._data.blocks.lower_bounds if self._data.series is None else [0]
-        return np.append(np.full(len(self._all_params) - len(bounds), -np.inf), bounds)
-
-    def _describe(self) -> tuple[str, dict[str, str]]:
-        data, model = self._data, self.model
-        nodes = f", {model._nodes} nodes" if model.approximation == "quadrature" else ""
-        facts = {
-            **self._facts(),
-            **data.facts(),
-            "Approximation": data.call["approximation"] + nodes,
-        }
-        if data.series is None:
-            facts |= {"Parameterisation": model.parameterisation, "Groups": data.blocks.groups}
-        else:
-            facts["Series"] = str(data.codes.max() + 1)
-        if "acceptance_rate" in (found := self.estimate.diagnostics):
-            facts["Sampler"] = f"{found['draws']:,} draws, {found['acceptance_rate']:.0%} accepted"
-        return f"GLMM, {model.family} family, {model.link} link", facts
 
 
 class SeriesResult(GLMMResult):
     """The result for `ar1(...)`. Predictions at new times interpolate or forecast the process."""
+
+    _spec_class = SeriesSpec
+    _data: SeriesSpec
 
     @property
     def auxiliary(self) -> pd.Series:
@@ -125,12 +112,11 @@ class SeriesResult(GLMMResult):
 
         check_alpha(alpha)
         data, table = self._data, self.random_effects["ar1"]
-        assert data.series is not None
         table = table.assign(
             margin=ndtri(1 - alpha / 2) * table.sd, time=data.times, series=data.codes
         )
         label = f"latent process and {100 * (1 - alpha):g}% band"
-        return plot_process(table.sort_values("time"), data.series.time, label, ax)
+        return plot_process(table.sort_values("time"), data.formulas.series.time, label, ax)
 
     def _auxiliary_errors(self) -> pd.Series:
         rho, variance, _ = self.auxiliary
@@ -145,8 +131,7 @@ class SeriesResult(GLMMResult):
         data, fitted = self._data, self._effects[0]
         if table is None:
             return fitted
-        assert data.series is not None
-        (name, groups), codes = data.series, np.zeros(len(table.index), int)
+        (name, groups), codes = data.formulas.series, np.zeros(len(table.index), int)
         if data.levels is not None:
             codes = find_levels(groups, data.levels, table)
         frame, keep = new_rows(table, pd.DataFrame({name: data.times}), set())
@@ -177,17 +162,6 @@ def _bridge(old: pd.DataFrame, new: pd.DataFrame, rho: float) -> np.ndarray:
     (a, before), (b, after) = sides
     means = (a * (1 - b**2) * before + b * (1 - a**2) * after) / (1 - (a * b) ** 2)
     return means[np.argsort(new.index)]
-
-
-def result_class(data: GLMMData) -> type[GLMMResult]:
-    return GLMMResult if data.series is None else SeriesResult
-
-
-def from_state(state: dict[str, Any]) -> GLMMResult:
-    call, rows = state["call"], saved.decode_rows(state["rows"])
-    formula = MixedFormula(call["formula"], list(rows.columns), list(call["columns"].values()))
-    data = GLMMData(call, formula, rows)
-    return result_class(data)(data, *fit_of(state))
 
 
 def _at_mode(model: Any, y: Array, x: Any, params: Any) -> tuple[Any, ...]:

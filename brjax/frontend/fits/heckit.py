@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from brjax.core.method import Method
+from brjax.frontend import pipeline
 from brjax.frontend.fits.heckit_result import HeckitResult
 from brjax.frontend.reading import response
 from brjax.frontend.reading.columns import any_missing, is_category
@@ -46,8 +47,8 @@ def heckit(
     table = Table(data)
     outcomes = {key: Formula(text, table.names, []) for key, text in texts.items()}
     _ignore_unseen(table, Formula(selection, table.names, []), outcomes)
-    return HeckitResult._fit(
-        {**texts, "selection": selection}, table, method, seed, {"weights": weights}
+    return pipeline.fit(
+        HeckitResult, {**texts, "selection": selection}, table, method, seed, {"weights": weights}
     )
 
 

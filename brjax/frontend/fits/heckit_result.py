@@ -12,13 +12,13 @@ from jax.scipy.special import ndtr
 from scipy.special import log_ndtr
 
 from brjax.core.estimate import Estimate
-from brjax.core.method import Method
 from brjax.frontend import fitting
 from brjax.frontend.fits.glm_separation import name_limits
-from brjax.frontend.fits.regression import RegressionData, RegressionResult
 from brjax.frontend.messages import check_choice
 from brjax.frontend.reading import columns, response
 from brjax.frontend.reading.design import Design, Designs
+from brjax.frontend.results.result import Result
+from brjax.frontend.spec import Spec
 from brjax.methods import ML
 from brjax.models.selection.model import LARGEST_CORRELATION, Selection
 from brjax.models.selection.regimes import mills
@@ -31,7 +31,7 @@ _EDGES = np.array([0.5, 0.8, 0.93, 0.98, LARGEST_CORRELATION])
 _INTERVALS = list(pairwise([*-_EDGES[::-1], 0, *_EDGES]))
 
 
-class HeckitData(RegressionData):
+class HeckitSpec(Spec):
     def build(self) -> None:
         values, formulas = self.rows.columns, self.formulas
         selected, self.success = response.binary(formulas["selection"], values)
@@ -64,14 +64,14 @@ class HeckitData(RegressionData):
         count = self.frequencies @ self.y["selected"]
         return {**super().facts(), "Selected": f"{count:.10g} ({name} = {self.success})"}
 
-    def explain(self, method: Method, estimate: Estimate) -> str:
+    def explain(self, failed: Estimate) -> str:
         if found := name_limits(self.designs["selection"], 2 * self.y["selected"] - 1):
             return f"Selection is predicted perfectly, so its estimates are infinite ({found})."
-        if estimate.status == Status.BAD_MASS:
+        if failed.status == Status.BAD_MASS:
             return "'rho' is at or near ±1, where the expectations cannot be taken. Try 'irbm'."
-        return estimate.message
+        return failed.message
 
-    def notes(self, method: Method, estimate: Estimate, llf: float) -> list[str]:
+    def notes(self, estimate: Estimate, llf: float) -> list[str]:
         notes, own = [], set(self.formulas["selection"].predictors)
         if any(own <= set(self.formulas[key].predictors) for key in self.regimes):
             notes.append(
@@ -90,7 +90,7 @@ class HeckitData(RegressionData):
                 "The data say little about 'rho', so Wald intervals cover too seldom, for the "
                 "outcome's coefficients too. Use conf_int(kind='profile') after method='ml'."
             )
-        if isinstance(method, ML) and (higher := self._higher_maximum(method, llf)):
+        if isinstance(self.method, ML) and (higher := self._higher_maximum(self.method, llf)):
             notes.append(higher)
         return notes
 
@@ -127,7 +127,7 @@ class HeckitData(RegressionData):
         )
 
 
-class HeckitResult(RegressionResult):
+class HeckitResult(Result):
     """A `Result` with the selection model's predictions and marginal effects.
 
     | `which` | is |
@@ -141,7 +141,7 @@ class HeckitResult(RegressionResult):
     """
 
     _kind = "heckit"
-    _data_class = HeckitData
+    _spec_class = HeckitSpec
 
     def predict(self, data: Any = None, *, which: str = "linear", regime: int = 1) -> pd.Series:
         designs, index = self._data.new(data)
@@ -207,6 +207,3 @@ class HeckitResult(RegressionResult):
                 0
             )
         return found[regime == 1][which]
-
-
-from_state = HeckitResult._restore

@@ -11,33 +11,68 @@ from jax import Array
 
 from brjax.core.compiled import call_compiled
 from brjax.core.errors import FitError
-from brjax.frontend import fitting, saved
-from brjax.frontend.messages import check_choice
+from brjax.core.estimate import Estimate
+from brjax.frontend import fitting
+from brjax.frontend.messages import check_choice, listing
 from brjax.frontend.reading import response
 from brjax.frontend.reading.blocks import Blocks
 from brjax.frontend.reading.design import Design
 from brjax.frontend.reading.mixed_formula import MixedFormula
-from brjax.frontend.reading.rows import Rows
 from brjax.frontend.reading.table import Table
 from brjax.frontend.results.gaussian_result import GaussianResult
-from brjax.frontend.results.standard_result import fit_of
+from brjax.frontend.spec import Spec
 from brjax.inference import small_sample
 from brjax.methods import ML, REML
 from brjax.models import LMM
 from brjax.numerics.cone import pack, semidefinite_factor
 from brjax.numerics.linalg import invert_positive
 from brjax.numerics.settings import float64
+from brjax.numerics.status import Status
 
 
-class LMMData:
-    def __init__(self, call: dict[str, Any], formula: MixedFormula, rows: Rows) -> None:
-        self.call, self.rows, self.response_name = call, rows, formula.fixed.response_name
-        self.y = response.numbers(formula.fixed, rows.columns)
-        self.design = Design(formula.fixed, rows)
-        self.blocks = Blocks(formula, rows, True)
+class LMMSpec(Spec):
+    title = "Linear mixed model"
+    takes_weights: ClassVar[bool] = False
+
+    @classmethod
+    def parse(cls, call: dict[str, Any], columns: list[str]) -> MixedFormula:
+        formula = MixedFormula(call["formula"], columns)
+        if formula.series is not None:
+            raise ValueError("ar1(...) is for `glmm`. For a normal response, see GaussianClusters.")
+        return formula
+
+    def build(self) -> None:
+        self.y = response.numbers(self.formulas.first, self.rows.columns)
+        self.design = Design(self.formulas.first, self.rows)
+        self.blocks = Blocks(self.formulas, self.rows, True)
         self.x = self.design.matrix
         self.auxiliary_names = [*self.blocks.parameters, "residual"]
-        self.model = LMM(self.blocks.random, call["parameterisation"])
+        self.model = LMM(self.blocks.random, self.call["parameterisation"])
+
+    def check(self) -> None:
+        self.blocks.check_identified(self.design, 1)
+
+    def explain(self, failed: Estimate) -> str:
+        if failed.status == Status.SINGULAR:
+            return (
+                f"The data cannot identify all of {listing(self.auxiliary_names, 12)}. "
+                "Remove a random effect, or a grouping that repeats another."
+            )
+        if failed.status in (Status.OUT_OF_RANGE, Status.INVALID_START):
+            return (
+                f"Either the effects fit {self.response_name!r} so well that the residual variance "
+                "is zero, or the correction leaves the parameter space. Try a simpler model."
+            )
+        return failed.message
+
+    def notes(self, estimate: Estimate, llf: float) -> list[str]:
+        return self.blocks.boundary_notes(estimate, self.model.parameterisation)
+
+    def facts(self) -> dict[str, str]:
+        return {"Parameterisation": self.model.parameterisation, "Groups": self.blocks.groups}
+
+    def lower_bounds(self) -> Any:
+        return np.append(self.blocks.lower_bounds, -np.inf)
 
 
 class LMMResult(GaussianResult):
@@ -45,7 +80,8 @@ class LMMResult(GaussianResult):
 
     _kind = "lmm"
     _f_kinds: ClassVar[tuple[str, ...]] = ("satterthwaite", "kenward_roger")
-    _data: LMMData
+    _spec_class = LMMSpec
+    _data: LMMSpec
 
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
@@ -70,14 +106,16 @@ class LMMResult(GaussianResult):
 
     def _compute(self, function: Any, params: Any, *settings: Any) -> Any:
         with float64():
-            found = call_compiled(function, (self.model, *settings), self.y, self.x, params)
+            found = call_compiled(
+                function, (self.model, *settings), self.y, self.x, params, single=True
+            )
             return jax.tree.map(np.asarray, found)
 
     @cached_property
     def _restricted_params(self) -> Any:
         if isinstance(self._method, REML):
             return self.estimate.params
-        estimate = fitting.run(self.model, REML(), self.y, self.x, None, 0, pad=False).estimate
+        estimate = fitting.run(self.model, REML(), self.y, self.x, None, 0).estimate
         if not estimate.converged:
             raise FitError(f"This test needs the REML fit. {estimate.message}")
         return estimate.params
@@ -113,23 +151,6 @@ class LMMResult(GaussianResult):
     def _basis(self) -> np.ndarray:
         """The coefficients in terms of the working ones, in which sensitivities are given."""
         return self._compute(_basis, self.estimate.params)
-
-    def _lower_bounds(self) -> np.ndarray:
-        return np.r_[np.full(len(self.params), -np.inf), self._data.blocks.lower_bounds, -np.inf]
-
-    def _describe(self) -> tuple[str, dict[str, str]]:
-        return "Linear mixed model", {
-            **self._facts(),
-            "Parameterisation": self.model.parameterisation,
-            "Groups": self._data.blocks.groups,
-        }
-
-
-def from_state(state: dict[str, Any]) -> LMMResult:
-    call, rows = state["call"], saved.decode_rows(state["rows"])
-    return LMMResult(
-        LMMData(call, MixedFormula(call["formula"], list(rows.columns)), rows), *fit_of(state)
-    )
 
 
 def _random_effects(model: LMM, y: Array, x: Array, params: Any) -> list[Array]:

@@ -2,16 +2,9 @@
 
 from typing import Any
 
-import numpy as np
-
-from brjax.core.errors import warn
-from brjax.core.method import Method, resolve
-from brjax.frontend import fitting
-from brjax.frontend.fits.meta_result import MetaData, MetaResult
-from brjax.frontend.reading.formula import Formula
-from brjax.frontend.reading.rows import select_rows
-from brjax.frontend.reading.table import Table
-from brjax.numerics.status import Status
+from brjax.core.method import Method
+from brjax.frontend import pipeline
+from brjax.frontend.fits.meta_result import MetaResult
 
 
 def meta(
@@ -27,23 +20,8 @@ def meta(
         method: `"dl"`, `"ml"`, `"reml"`, `"mean"`, `"median"`, or any other method.
         seed: For methods that simulate.
     """
-    method, table = resolve(method), Table(data)
+    if variances is None:
+        raise TypeError("`variances` must be a column's name or a vector.")
     label = variances if isinstance(variances, str) else "variances"
-    parsed = Formula(formula, table.names, [label])
-    call = {"formula": formula, "variances": label, "seed": fitting.as_seed(seed)}
-    arrays = MetaData(call, parsed, select_rows(table, parsed, {"variances": variances}))
-    studies, columns = arrays.design.matrix.shape
-    if studies <= columns:
-        raise ValueError(
-            f"{studies} studies are too few to identify {columns} coefficient(s) and 'tau2'."
-        )
-    estimate, loglik = fitting.run(arrays.model, method, arrays.y, arrays.x, None, seed)
-    if not estimate.converged:
-        arrays.design.check_rank(np.ones(studies))
-        raise fitting.no_estimate(method, estimate.message)
-    notes = fitting.simulation_notes(estimate, method)
-    if estimate.status == Status.BOUNDARY:
-        notes.append("The estimate is on the boundary: the between-study variance 'tau2' is zero.")
-    for note in notes:
-        warn(note)
-    return MetaResult(arrays, method, estimate, float(loglik), notes)
+    arguments = ({"formula": formula}, data, method, seed, {"variances": variances})
+    return pipeline.fit(MetaResult, *arguments, variances=label)

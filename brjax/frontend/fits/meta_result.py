@@ -6,29 +6,48 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtri, stdtrit
 
-from brjax.frontend import padding, saved
+from brjax.core.estimate import Estimate
 from brjax.frontend.messages import check_alpha, check_choice
 from brjax.frontend.reading import response
 from brjax.frontend.reading.design import Design
-from brjax.frontend.reading.formula import Formula
-from brjax.frontend.reading.rows import Rows
+from brjax.frontend.reading.formula import Formulas
 from brjax.frontend.reading.table import Table
 from brjax.frontend.results.gaussian_result import GaussianResult
-from brjax.frontend.results.standard_result import fit_of
+from brjax.frontend.spec import Spec
 from brjax.models import Meta
+from brjax.numerics.status import Status
 
 
-class MetaData:
-    def __init__(self, call: dict[str, Any], formula: Formula, rows: Rows) -> None:
-        self.call, self.rows, self.response_name = call, rows, formula.response_name
-        self.variances = rows.extras["variances"]
+class MetaSpec(Spec):
+    title = "Random-effects meta-regression"
+
+    @classmethod
+    def parse(cls, call: dict[str, Any], columns: list[str]) -> Formulas:
+        return Formulas({"formula": call["formula"]}, columns, [call["variances"]])
+
+    def build(self) -> None:
+        self.variances = variances = self.rows.extras["variances"]
         requirement = "a study's variance must be positive"
-        response.check_range(call["variances"], self.variances, self.variances > 0, requirement)
-        self.y = response.numbers(formula, rows.columns)
-        self.design = Design(formula, rows)
-        self.model = Meta()
-        self.x = {"design": self.design.matrix, "variances": self.variances}
+        response.check_range(self.call["variances"], variances, variances > 0, requirement)
+        self.y = response.numbers(self.formulas.first, self.rows.columns)
+        self.design = Design(self.formulas.first, self.rows)
+        self.model, self.x = Meta(), {"design": self.design.matrix, "variances": variances}
         self.auxiliary_names = ["tau2"]
+
+    def check(self) -> None:
+        studies, columns = self.design.matrix.shape
+        if studies <= columns:
+            raise ValueError(
+                f"{studies} studies are too few to identify {columns} coefficient(s) and 'tau2'."
+            )
+
+    def notes(self, estimate: Estimate, llf: float) -> list[str]:
+        if estimate.status != Status.BOUNDARY:
+            return []
+        return ["The estimate is on the boundary: the between-study variance 'tau2' is zero."]
+
+    def lower_bounds(self) -> Any:
+        return [0]
 
 
 class MetaResult(GaussianResult):
@@ -36,7 +55,8 @@ class MetaResult(GaussianResult):
 
     _kind = "meta"
     _f_kinds: ClassVar[tuple[str, ...]] = ("knapp_hartung",)
-    _data: MetaData
+    _spec_class = MetaSpec
+    _data: MetaSpec
 
     @property
     def heterogeneity(self) -> pd.Series:
@@ -128,19 +148,8 @@ class MetaResult(GaussianResult):
         cov = contrasts @ self.cov_params().to_numpy() @ contrasts.T * squares / self._residual_df
         return contrasts @ self.params.to_numpy(), cov, 1.0, self._residual_df
 
-    def _arrays(self) -> tuple[Any, ...]:
-        return padding.pad(self.y, self.x, None)
-
-    def _lower_bounds(self) -> np.ndarray:
-        return np.append(np.full(len(self.params), -np.inf), 0)
-
     def _describe(self) -> tuple[str, dict[str, str]]:
         q, df, pvalue, share = self.heterogeneity
         line = f"Q = {q:.2f} on {df:.0f} df (p = {pvalue:.3g}), I² = {100 * share:.1f}%"
-        return "Random-effects meta-regression", {**self._facts(), "Heterogeneity": line}
-
-
-def from_state(state: dict[str, Any]) -> MetaResult:
-    call, rows = state["call"], saved.decode_rows(state["rows"])
-    formula = Formula(call["formula"], list(rows.columns), [call["variances"]])
-    return MetaResult(MetaData(call, formula, rows), *fit_of(state))
+        title, facts = super()._describe()
+        return title, facts | {"Heterogeneity": line}

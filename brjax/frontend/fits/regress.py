@@ -9,10 +9,12 @@ import pandas as pd
 
 from brjax.core.estimate import Estimate
 from brjax.core.method import Method
-from brjax.frontend.fits.regression import RegressionData, RegressionResult
+from brjax.frontend import pipeline
 from brjax.frontend.messages import check_choice
 from brjax.frontend.reading import response
 from brjax.frontend.reading.design import Design, Designs
+from brjax.frontend.results.result import Result
+from brjax.frontend.spec import Spec
 from brjax.models import Distribution
 from brjax.numerics.settings import float64
 from brjax.numerics.status import Status
@@ -58,19 +60,16 @@ def regress(
         "start": dict(start or {}),
         "nodes": nodes,
     }
-    return DistributionResult._fit(
-        formulas, data, method, seed, {"weights": weights}, distribution=options
+    return pipeline.fit(
+        DistributionResult, formulas, data, method, seed, {"weights": weights}, distribution=options
     )
 
 
-class DistributionData(RegressionData):
+class DistributionSpec(Spec):
     def build(self) -> None:
         name, self.model = self.response_name, Distribution(**self.call["distribution"])
         self.y = y = response.numbers(self.formulas.first, self.rows.columns)
-        support = self.model.support
-        ranges = {"counts": response.is_count(y), "positive": y > 0, "unit": (y > 0) & (y < 1)}
-        allowed = np.isin(y, support) if isinstance(support, tuple) else ranges.get(support, y == y)
-        response.check_range(name, y, allowed, f"the support is {support!r}")
+        response.check_support(name, y, self.model.support)
         self.designs = {key: Design(formula, self.rows) for key, formula in self.formulas.items()}
         self.design, self.x = Designs(self.designs), self.new(None)[0]
         self.title, self.auxiliary_names = "Distributional regression", []
@@ -79,18 +78,18 @@ class DistributionData(RegressionData):
         texts = self.call["formulas"]
         return {f"{name} ({link})": texts[name] for name, link in self.model.links}
 
-    def explain(self, method: Method, estimate: Estimate) -> str:
-        if estimate.status == Status.INVALID_START:
+    def explain(self, failed: Estimate) -> str:
+        if failed.status == Status.INVALID_START:
             return "The log-likelihood is not finite at the start. Give `start`, or `links`."
-        searched = estimate.status in (Status.SINGULAR, Status.STALLED)
-        return estimate.message + " Or try another `start`." * searched
+        searched = failed.status in (Status.SINGULAR, Status.STALLED)
+        return failed.message + " Or try another `start`." * searched
 
 
-class DistributionResult(RegressionResult):
+class DistributionResult(Result):
     """A `Result` whose predictions have a column for each of the distribution's parameters."""
 
     _kind = "regress"
-    _data_class = DistributionData
+    _spec_class = DistributionSpec
 
     def predict(self, data: Any = None, *, which: str = "mean") -> Any:
         """The parameters in each row, or with `which="linear"` their linear predictors."""
@@ -106,6 +105,3 @@ class DistributionResult(RegressionResult):
                 else linear
             )
         return pd.DataFrame(np.column_stack(list(found)), index, list(designs))
-
-
-from_state = DistributionResult._restore

@@ -19,9 +19,9 @@ from brjax.core.partition import Partition
 from brjax.core.point import Point
 from brjax.core.threads import in_pieces
 from brjax.frontend import fitting
-from brjax.frontend.fits.glm_data import GLMData, check_extras
+from brjax.frontend.fits.family_spec import FamilySpec, check_extras
 from brjax.frontend.messages import listing
-from brjax.frontend.reading.formula import Formula
+from brjax.frontend.reading.formula import Formulas
 from brjax.frontend.reading.rows import select_rows
 from brjax.frontend.reading.table import Table
 from brjax.methods.adjusted_score import AdjustedScore
@@ -70,11 +70,11 @@ def scan(
     extras = check_extras(model, {"trials": trials, "offset": offset, "weights": weights}, success)
     named = {key: value for key, value in extras.items() if isinstance(value, str)}
     names, matrix = _read(table, candidates)
-    parsed = Formula(formula, table.names, [*named.values(), *map(str, names)])
+    parsed = Formulas({"formula": formula}, table.names, [*named.values(), *map(str, names)])
     rows = select_rows(table, parsed, {**extras, _ROW: np.arange(len(table.index))})
     used = rows.extras.pop(_ROW).astype(int)
-    own = GLMData(
-        {"family": family, "link": link, "success": success, "columns": named}, parsed, rows
+    own = FamilySpec(
+        {"family": family, "link": link, "success": success, "columns": named}, parsed, rows, method
     )
     remedies = () if method._finite_under_separation else ("jeffreys",)
     null = fitting.run(model, method, own.y, own.x, own.weights, 0).estimate

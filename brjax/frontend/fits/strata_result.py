@@ -1,4 +1,4 @@
-"""The data and the result of `brjax.glm` with `strata`."""
+"""The result of `brjax.glm` with `strata`."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,82 +7,17 @@ import numpy as np
 import pandas as pd
 
 from brjax.core.method import Method
-from brjax.frontend import saved
-from brjax.frontend.fits.glm_data import GLMData
+from brjax.frontend.fits.strata_spec import StrataSpec
 from brjax.frontend.messages import check_alpha, check_choice, listing
 from brjax.frontend.reading.blocks import level_index
-from brjax.frontend.reading.design import check_rank, repeated
-from brjax.frontend.reading.formula import Formulas
-from brjax.frontend.reading.rows import Rows, new_rows
+from brjax.frontend.reading.rows import new_rows
 from brjax.frontend.reading.table import Table
-from brjax.frontend.results.standard_result import StandardResult, fit_of
+from brjax.frontend.results.result import Result
 from brjax.methods import ML
-from brjax.models import StratifiedGLM
-from brjax.numerics import trees
 from brjax.numerics.settings import float64
 
 
-def parse(call: dict[str, Any], names: list[str]) -> Formulas:
-    return Formulas(
-        {"formula": call["formula"]}, names, list(call["columns"].values()), call["strata"]
-    )
-
-
-class StrataData(GLMData):
-    """`y` and `x` have rows repeated by their weights, and only the strata that are `kept`."""
-
-    def __init__(
-        self, call: dict[str, Any], formulas: Formulas, rows: Rows, method: Method
-    ) -> None:
-        super().__init__(call, formulas.first, rows)
-        self.codes, self.levels = level_index(rows.frame, tuple(call["strata"])).factorize(
-            sort=True
-        )
-        used, counted = self.frequencies, self.glm.family in ("binomial", "poisson")
-        none, every = (
-            np.bincount(self.codes, used * a) == 0 for a in (self.y, self.trials - self.y)
-        )
-        self.limits = np.where(
-            counted & none, -np.inf, np.where((self.glm.family == "binomial") & every, np.inf, 0)
-        )
-        self.uninformative = (self.limits != 0) | (np.bincount(self.codes, used > 0) < 2)
-        if self.uninformative.all():
-            raise ValueError(
-                f"No stratum of {listing(call['strata'])} carries information: each has one row, "
-                "only zeros, or only successes."
-            )
-        self._every_row = (self.y, self.x, self.codes, self.trials > 0 * self.y)
-        if self.weights is not None:
-            self._every_row = repeated(self._every_row, rows)
-        self.kept, self.model, self.y, self.x = self.for_method(method)
-
-    def for_method(self, method: Method) -> tuple[np.ndarray, StratifiedGLM, Any, Any]:
-        y, x, codes, tried = self._every_row
-        kept = (np.bincount(codes, tried, len(self.levels)) > 0) & (
-            (self.limits == 0) | method._finite_under_separation
-        )
-        y, x, codes = trees.take((y, x, codes), kept[codes] & tried)
-        return kept, StratifiedGLM(self.glm.family, codes, self.glm.link), y, x
-
-    def check_variation(self) -> None:
-        weights, matrix = self.frequencies * self.kept[self.codes], self.design.matrix
-        sums = np.zeros((len(self.levels), matrix.shape[1]))
-        np.add.at(sums, self.codes, matrix * weights[:, None])
-        within = (
-            matrix
-            - (sums / np.maximum(np.bincount(self.codes, weights), 1e-300)[:, None])[self.codes]
-        )
-        constant = weights @ within**2 <= 1e-22 * (weights @ matrix**2)
-        if constant.any():
-            raise ValueError(
-                f"The column {listing(np.array(self.design.names)[constant])} is constant within "
-                f"every stratum of {listing(self.call['strata'])} that is used, so the intercepts "
-                "absorb it. Remove it."
-            )
-        check_rank(within, self.design.names, weights)
-
-
-class StrataResult(StandardResult):
+class StrataResult(Result):
     """A `Result` whose `params` leave out the strata's intercepts.
 
     Strata with only zeros or only successes have infinite intercepts under maximum likelihood and
@@ -90,11 +25,8 @@ class StrataResult(StandardResult):
     """
 
     _kind = "strata"
-    _data: StrataData
-
-    def __init__(self, *fit: Any) -> None:
-        super().__init__(*fit)
-        self.weights = None  # `y` and `x` have the rows repeated
+    _spec_class = StrataSpec
+    _data: StrataSpec
 
     @property
     def intercepts(self) -> pd.Series:
@@ -172,23 +104,8 @@ class StrataResult(StandardResult):
     def _flatten(self, params: Any) -> np.ndarray:
         return super()._flatten(params["interest"])
 
-    def _study_covariates(self) -> Any:
-        return self.x
-
     def _study_names(self) -> list[str]:
         return [
             *self._all_params.index,
             *(f"stratum[{s}]" for s in self._data.levels[self._data.kept]),
         ]
-
-    def _describe(self) -> tuple[str, dict[str, str]]:
-        data = self._data
-        counts = f"{len(data.levels)}; {data.uninformative.sum()} uninformative"
-        strata = f"{', '.join(data.call['strata'])} ({counts})"
-        title = f"Stratified GLM, {self.model.family} family, {self.model.link} link"
-        return title, {**self._facts(), **data.facts(), "Strata": strata}
-
-
-def from_state(state: dict[str, Any]) -> StrataResult:
-    call, rows, fit = state["call"], saved.decode_rows(state["rows"]), fit_of(state)
-    return StrataResult(StrataData(call, parse(call, list(rows.columns)), rows, fit[0]), *fit)

@@ -56,11 +56,11 @@ class MixedFormula:
         terms: list[Any] = [*self.random, *processes]
         groups = [column for term in terms for column in term.groups]
         times = [term.time for term in processes]
-        self.fixed = Formula(
+        self.first = Formula(
             f"{sides[0]} ~ {' '.join(fixed).strip() or '1'}", columns, [*groups, *reserved]
         )
-        formulas = [self.fixed, *(term.effects for term in self.random)]
-        self.response_factor = self.fixed.response_factor
+        formulas = [self.first, *(term.effects for term in self.random)]
+        self.response_factor = self.first.response_factor
         self.predictors = list(
             dict.fromkeys([*(c for f in formulas for c in f.predictors), *groups, *times])
         )

@@ -91,3 +91,10 @@ def check_range(name: str, values: np.ndarray, allowed: np.ndarray, requirement:
 def is_count(values: np.ndarray) -> np.ndarray:
     """Up to rounding, as when a proportion is multiplied by its total."""
     return (values > -1e-9) & (abs(values - np.round(values)) < 1e-9 * np.maximum(values, 1))
+
+
+def check_support(name: str, y: np.ndarray, support: Any) -> None:
+    """`support` is as in `brjax.Model`."""
+    ranges = {"counts": is_count(y), "positive": y > 0, "unit": (y > 0) & (y < 1)}
+    allowed = np.isin(y, support) if isinstance(support, tuple) else ranges.get(support, y == y)
+    check_range(name, y, allowed, f"the support is {support!r}")

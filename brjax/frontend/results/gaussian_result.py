@@ -8,11 +8,11 @@ from scipy.special import stdtrit
 
 from brjax.core.errors import FitError
 from brjax.frontend.results.restrictions import Hypothesis
-from brjax.frontend.results.standard_result import StandardResult
+from brjax.frontend.results.result import Result
 from brjax.inference.hypothesis import HypothesisTest, f_test, wald_statistic
 
 
-class GaussianResult(StandardResult):
+class GaussianResult(Result):
     @abstractmethod
     def _f_reference(
         self, kind: str, contrasts: np.ndarray

@@ -1,25 +1,30 @@
 """What the formula layer returns."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
 import pandas as pd
+from jax import Array
+from jax.flatten_util import ravel_pytree
 from scipy.special import ndtr, ndtri
 
+from brjax.core import padding
 from brjax.core.errors import FitError, warn
 from brjax.core.estimate import Estimate
-from brjax.core.method import Method
 from brjax.frontend import saved
 from brjax.frontend.messages import check_alpha, check_choice, listing, unknown_name
+from brjax.frontend.reading.design import repeated
 from brjax.frontend.results.restrictions import Hypothesis, read_hypothesis
 from brjax.frontend.results.summary import Summary, summarise
+from brjax.frontend.spec import Spec
 from brjax.inference import likelihoods
 from brjax.inference.hypothesis import HypothesisTest, chi_squared_test, wald_statistic
 from brjax.inference.restricted import Restrictor
-from brjax.methods import REML
+from brjax.methods import ML, REML
 from brjax.numerics import trees
 from brjax.numerics.settings import float64
 from brjax.numerics.status import explain
@@ -47,14 +52,22 @@ class Result(ABC):
     x: Any
     weights: np.ndarray | None
 
-    _design: Any
-    _data: Any
-    _method: Method
-    _auxiliary_names: list[str]
-    _notes: list[str]
+    _kind: ClassVar[str]
+    """Its name in saved states."""
+    _spec_class: ClassVar[type[Spec]]
     _format = saved.VERSION
+    _fitted_cov_type: str | None = None
     _f_kinds: ClassVar[tuple[str, ...]] = ()
     """The small-sample tests that the model has."""
+
+    def __init__(self, spec: Spec, estimate: Estimate, llf: float, notes: list[str]) -> None:
+        self.model, self.y, self.x, self.weights = spec.model, spec.y, spec.x, spec.weights
+        self.estimate, self.llf = estimate, llf
+        total = float(spec.frequencies.sum())
+        self.nobs = int(total) if total.is_integer() else total
+        self._data: Any = spec
+        self._design, self._method, self._notes = spec.design, spec.method, notes
+        self._auxiliary_names = spec.auxiliary_names
 
     @property
     def params(self) -> pd.Series:
@@ -97,6 +110,8 @@ class Result(ABC):
             likelihood = self.model._bind(y, x, None, None, trees.length(y))
             names.append(self._method._covariance_name(likelihood))
 
+        if self._fitted_cov_type is not None:
+            return self._fitted_cov_type
         with float64():
             jax.eval_shape(name, self.y, self.x)
         return names[0]
@@ -260,29 +275,64 @@ class Result(ABC):
         return f"<Result: {title}, {facts['Formula']!r}, method {self._method.name!r}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return saved.restore, (self._format, self._state())
+        return saved.restore, (self._format, saved.state_of(self))
 
-    @abstractmethod
+    @classmethod
+    def _for_formulas(cls, formulas: Any) -> type[Self]:
+        """A subclass, if the formulas call for one."""
+        return cls
+
     def _describe(self) -> tuple[str, dict[str, str]]:
         """The summary's title and first lines."""
+        spec = self._data
+        facts = {"Formula": spec.call["formula"], **spec.facts(), "Method": spec.method._describe()}
+        if spec.rows.dropped:
+            facts["Dropped"] = f"{spec.rows.dropped} row(s) with missing values"
+        if "acceptance_rate" in (found := self.estimate.diagnostics):
+            facts["Sampler"] = f"{found['draws']:,} draws, {found['acceptance_rate']:.0%} accepted"
+        return spec.title, facts
 
-    @abstractmethod
-    def _state(self) -> dict[str, Any]: ...
-
-    @abstractmethod
     def _covariance(self, kind: str | None) -> np.ndarray:
         """Of all parameters, coefficients first."""
+        check_choice("kind", kind or "model", ("model",))
+        return np.asarray(self.estimate.cov)
 
-    @abstractmethod
+    def _with_error(self, function: Callable[[Any], Array]) -> tuple[np.ndarray, np.ndarray]:
+        """A function of the parameters, and its standard errors by the delta method."""
+        with float64():
+            flat, unravel = ravel_pytree(self.estimate.params)
+            both = jax.jacfwd(lambda at: (function(unravel(at)),) * 2, has_aux=True)
+            slopes, values = map(np.asarray, both(flat))
+        return values, np.sqrt(np.sum(slopes @ self._covariance(None) * slopes, -1))
+
     def _restrictor(self, kind: str) -> Restrictor:
-        """For a score test or a likelihood ratio."""
+        """For a score test or a likelihood ratio, by the method that goes with this fit."""
+        own = self._method._score_equation if kind == "score" else self._method._objective
+        method, arrays = own(self.model) or self._plain_likelihood(), (*self._arrays(), self._start)
+        restrictor = Restrictor(self.model, method, arrays, self._near)
+        if not restrictor.full.found:
+            raise FitError(f"The likelihood has no maximum. {explain(restrictor.full.status, ())}")
+        return restrictor
 
-    @abstractmethod
-    def _study_covariates(self) -> Any: ...
+    def _plain_likelihood(self) -> ML:
+        warn(
+            f"method={self._method.name!r} maximises no penalised likelihood for this model, so "
+            "this uses the plain likelihood and centres on its maximum. 'jeffreys' has a penalty."
+        )
+        return ML()
+
+    def _study_covariates(self) -> Any:
+        return repeated(self.x, self._data.rows) if self.weights is not None else self.x
 
     def _arrays(self) -> tuple[Any, ...]:
         """y, x and weights, as compiled programs take them."""
-        return self.y, self.x, self.weights
+        arrays = self.y, self.x, self.weights
+        return padding.pad(*arrays) if self._data.takes_weights else arrays
+
+    @property
+    def _start(self) -> Any:
+        """Given as `init`, it spares compiling the model's search for a start."""
+        return jax.tree.map(np.nan_to_num, self.estimate.params)
 
     @property
     def _near(self) -> np.ndarray:
@@ -308,10 +358,6 @@ class Result(ABC):
         errors = pd.Series(np.sqrt(np.diagonal(self._covariance(None))), self._all_params.index)
         return errors.iloc[len(self.params) :]
 
-    def _lower_bounds(self) -> np.ndarray:
-        """The least values that estimates can take."""
-        return np.full(len(self._all_params), -np.inf)
-
     def _flatten(self, params: Any) -> np.ndarray:
         return trees.flat_on_host(params)
 
@@ -332,7 +378,8 @@ class Result(ABC):
         scales = np.where(
             np.isfinite(scales) & (scales > 0), scales, 1 / np.where(reach > 0, reach, 1)
         )
-        limits, least = self._limits(restrictor), self._lower_bounds()
+        limits = self._limits(restrictor)
+        least = np.append(np.full(len(self.params), -np.inf), self._data.lower_bounds())
         ends = [
             profile_interval(restrictor, i, limits[i], scales[i], alpha, least[i])
             for i in range(len(scales))

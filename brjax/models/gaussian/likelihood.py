@@ -79,13 +79,15 @@ def precisions(likelihood: LMMLikelihood, position: Array) -> list[Array]:
 def find_start(likelihood: Likelihood) -> Array:
     """Least squares, with its residual variance shared out."""
     assert isinstance(likelihood, LMMLikelihood)
-    moments, inner, rows = likelihood.moments, likelihood.marginal.inner, likelihood.count
-    total = jnp.mean((likelihood.y - likelihood.x @ moments.origin) ** 2)
-    within = moments.within[-1, -1] / max(rows - len(inner.pattern) * inner.factors.shape[1], 1)
+    moments, inner, rows = likelihood.moments, likelihood.marginal.inner, likelihood.marginal.rows
+    total = jnp.sum((likelihood.y - likelihood.x @ moments.origin) ** 2) / rows
+    within = moments.within[-1, -1] / jnp.maximum(
+        rows - inner.counts.sum() * inner.factors.shape[1], 1
+    )
     residual = jnp.where(within > 1e-10 * total, jnp.minimum(within, 0.9 * total), total / 2)
     share = (total - residual) * rows / len(likelihood.terms)
     covariances = [
-        pack(jnp.eye(term.size, dtype=total.dtype)) * share / (term.levels * term.size)
+        pack(jnp.eye(term.size, dtype=total.dtype)) * share / term.effects
         for term in likelihood.terms
     ]
     return jnp.concatenate([moments.origin, *covariances, residual[None]])

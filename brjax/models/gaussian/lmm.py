@@ -1,17 +1,19 @@
 """The linear mixed model of the array layer."""
 
 from collections.abc import Sequence
+from copy import copy
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from brjax.core import padding
 from brjax.core.density import Agreement, Density, Steering
 from brjax.core.linear_space import LinearSpace
 from brjax.core.model import BuiltInModel, start_from, working_precision
 from brjax.core.spaces import WorkingSpace
-from brjax.latent import layout, scales
+from brjax.latent import layout, padded, scales
 from brjax.methods.reml import REML
 from brjax.models.gaussian.likelihood import LMMLikelihood, find_start, precisions, restriction
 from brjax.models.gaussian.marginal import Marginal
@@ -50,6 +52,17 @@ class LMM(BuiltInModel):
 
     def _for_rows(self, rows: Any) -> None:
         return None
+
+    def _padded(self, method: Any, y: Any, x: Any, weights: Any) -> tuple[Any, ...]:
+        if method._copies():
+            return self, y, x, weights
+        model, size = copy(self), padding.padded_rows(len(y))
+        vars(model).update(
+            _terms=tuple(padded.term(term, size) for term in self._terms),
+            _inner=padded.inner(self._inner, size),
+            _outer=self._outer and padded.outer(self._outer, self._terms, size),
+        )
+        return model, padding.with_zeros(y, size), padding.with_zeros(x, size), weights
 
     def _objectives(self) -> dict[str, Any]:
         curved = scales.is_curved(self.parameterisation, tuple(term.size for term in self._terms))

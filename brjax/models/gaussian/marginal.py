@@ -1,7 +1,7 @@
 """The likelihood of a linear mixed model, V = σ²I + ZΣZᵀ, in the dimension of its effects."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,8 +41,8 @@ class Marginal:
     cone: Cone
 
     @property
-    def rows(self) -> int:
-        return len(self.inner.codes)
+    def rows(self) -> Any:
+        return len(self.inner.codes) if self.inner.rows is None else self.inner.rows
 
     @property
     def pooled(self) -> bool:
@@ -94,7 +94,7 @@ class Marginal:
             spread + residual * np.eye(size, dtype=own.dtype)
         )
         log_determinant = jnp.sum(inner.counts * logs)
-        log_determinant += (self.rows - len(inner.pattern) * size) * jnp.log(residual)
+        log_determinant += (self.rows - inner.counts.sum() * size) * jnp.log(residual)
         if self.pooled:
             between = jnp.sum(precision[..., None, None] * moments.rotated, (0, 1, 2))
             return log_determinant, moments.within / residual + between

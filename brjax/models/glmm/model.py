@@ -1,6 +1,7 @@
 """The GLMMs of the array layer."""
 
 from collections.abc import Sequence
+from copy import copy
 from typing import Any
 
 import equinox as eqx
@@ -9,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from brjax.core import padding
 from brjax.core.boundary import Bounded
 from brjax.core.geometry import Geometry
 from brjax.core.likelihood import Completion, Likelihood
 from brjax.core.model import AbstractModel, BuiltInModel, start_from, working_precision
 from brjax.core.spaces import WorkingSpace
-from brjax.latent import layout, scales
+from brjax.latent import layout, padded, scales
 from brjax.latent.clusters import complete_clusters
 from brjax.latent.grouped import Grouped
 from brjax.latent.marginal import Marginal
@@ -48,6 +50,8 @@ class _Mixed(BuiltInModel):
     approximation: str = eqx.field(static=True)
     _nodes: int = eqx.field(static=True)
     _structure: Any
+    _row_weights: Any = eqx.field(default=None, kw_only=True)
+    """0 for each row that is padding, if any is."""
 
     def _set_up(self, family: str, link: str | None, approximation: str) -> None:
         self.family, self.link, self.approximation = family, GLM(family, link).link, approximation
@@ -60,6 +64,9 @@ class _Mixed(BuiltInModel):
 
     def _for_rows(self, rows: Any) -> None:
         return None
+
+    def _padded(self, method: Any, y: Any, x: Any, weights: Any) -> tuple[Any, ...]:
+        return self, y, x, weights
 
     @property
     def _glm(self) -> GLM:
@@ -77,7 +84,9 @@ class _Mixed(BuiltInModel):
         design = glm._check(y, x)[0]
         if design.shape[1] > MAX_COEFFICIENTS:
             raise ValueError(f"A GLMM takes at most {MAX_COEFFICIENTS} fixed effects.")
-        plain = glm._bind(y, jax.tree.map(lambda a: a.astype(dtype), x), None, None, count)
+        plain = glm._bind(
+            y, jax.tree.map(lambda a: a.astype(dtype), x), None, self._row_weights, count
+        )
         first = plain.size
         basis, inverse = (plain.space.basis, plain.space.inverse_basis)
         assert basis is not None
@@ -149,6 +158,19 @@ class GLMM(_Mixed):
     @property
     def _nodes_in_all(self) -> int:
         return self._nodes ** len(self._structure.design)
+
+    def _padded(self, method: Any, y: Any, x: Any, weights: Any) -> tuple[Any, ...]:
+        """Draws, listed outcomes and sums over clusters would all see the padding."""
+        if not method._uses_loglik_alone:
+            return self, y, x, weights
+        model, structure = copy(self), padded.grouped(self._structure, len(y))
+        size = len(structure.order)
+        vars(model).update(
+            _structure=structure,
+            _terms=tuple(padded.term(term, size) for term in self._terms),
+            _row_weights=padding.with_zeros(np.ones(len(y)), size),
+        )
+        return model, *jax.tree.map(lambda a: padding.with_copies(a, size), (y, x)), weights
 
     def _specialise(self, x: Any) -> AbstractModel:
         """With the clusters' outcomes listed, if they are few enough."""

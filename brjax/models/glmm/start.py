@@ -19,7 +19,9 @@ def unit_of(likelihood: GLMMLikelihood) -> Callable[[Array], Array]:
     @jax.jit  # `Cone` calls it many times, and this traces it once
     def unit(position: Array) -> Array:
         weights = likelihood.weights_at(likelihood.marginal.predictors(position, 0))
-        variance = jax.lax.stop_gradient(likelihood.count / weights.sum())
+        variance = jax.lax.stop_gradient(
+            likelihood.marginal.structure.present.sum() / weights.sum()
+        )
         # A probability's or a count's information vanishes under separation.
         return variance if likelihood.family.has_dispersion else jnp.minimum(variance, 100)
 
@@ -36,7 +38,7 @@ def grouped(likelihood: Likelihood) -> Array:
     between, within = (jnp.sum(structure.present * a**2) for a in (fitted, residuals - fitted))
     if likelihood.family.has_dispersion:
         position = position.at[-1].multiply(jnp.maximum(within / (within + between), 1e-6))
-    effects = sum(term.levels * term.size for term in likelihood.model._terms)
+    effects = sum(term.effects for term in trees.cast(likelihood.model._terms, position.dtype))
     return jnp.append(position, 0.8 * identities * between / effects)
 
 

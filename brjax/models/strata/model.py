@@ -91,6 +91,10 @@ class StratifiedGLM(BuiltInModel):
         levels, codes = np.unique(strata, return_inverse=True)
         self._codes, self._strata, self._trials = codes.astype(np.int32), len(levels), None
 
+    def _padded(self, method: Any, y: Any, x: Any, weights: Any) -> tuple[Any, ...]:
+        """A stratum that was only padding would have a parameter without information."""
+        return self, y, x, weights
+
     def _for_rows(self, rows: np.ndarray) -> AbstractModel:
         return eqx.tree_at(lambda model: model._codes, self, self._codes[rows])
 

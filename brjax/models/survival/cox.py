@@ -6,8 +6,10 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from brjax.core import padding
 from brjax.core.density import Agreement, Density, Steering
 from brjax.core.geometry import Geometry
 from brjax.core.likelihood import Likelihood, dependent_rows
@@ -113,6 +115,12 @@ class Cox(BuiltInModel):
         if ties not in TIES:
             raise ValueError(f"`ties` must be one of {TIES}, not {ties!r}.")
         self.ties = ties
+
+    def _padded(self, method: Any, y: Any, x: Any, weights: Any) -> tuple[Any, ...]:
+        """Only the times' order counts, and a row censored before all others is in no risk set."""
+        size, ranks = padding.padded_rows(len(x)), np.unique(y["time"], return_inverse=True)[1]
+        y = jax.tree.map(lambda a: padding.with_zeros(a, size), {**y, "time": 1.0 + ranks})
+        return self, y, padding.with_copies(x, size), weights
 
     def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Likelihood:
         if y is None or weights is not None:

@@ -1,6 +1,5 @@
-"""A GLM's formula and rows, as the arrays that the array layer takes."""
+"""What the formula layers of the models with a GLM's family share."""
 
-from functools import cached_property
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ from brjax.frontend.reading.design import Design
 from brjax.frontend.reading.formula import Formula
 from brjax.frontend.reading.rows import Rows
 from brjax.frontend.reading.table import Table
+from brjax.frontend.spec import Spec
 from brjax.models import GLM
 from brjax.numerics.settings import float64
 
@@ -31,26 +31,26 @@ def check_extras(model: GLM, given: dict[str, Any], success: Any) -> dict[str, A
 
 
 def new_offset(call: dict[str, Any], rows: Rows, table: Table) -> Any:
-    if "offset" not in rows.extras:
-        return 0.0
-    name = call["columns"].get("offset", "offset")
+    return new_column(call, "offset", table) if "offset" in rows.extras else 0.0
+
+
+def new_column(call: dict[str, Any], key: str, table: Table) -> np.ndarray:
+    name = call["columns"].get(key, key)
     if name not in table.names:
-        raise ValueError(f"The fit has an offset, so new data need it in a column {name!r}.")
+        used = "an offset" if key == "offset" else repr(key)
+        raise ValueError(f"The fit has {used}, so new data need it in a column {name!r}.")
     column = table.column(name)
     if count := column.missing.sum():
-        warn(f"{count} row(s) have no offset {name!r}; their predictions are NaN.")
+        warn(f"{count} row(s) have no {key} {name!r}; their predictions are NaN.")
     return column.numbers()
 
 
-class GLMData:
-    """`call` holds the arguments of `glm`; its `columns` are those given as column names."""
-
-    def __init__(self, call: dict[str, Any], formula: Formula, rows: Rows) -> None:
-        self.call, self.rows, self.response_name = call, rows, formula.response_name
-        self.glm = GLM(call["family"], call["link"])
-        self.model: Any = self.glm
-        self.weights = rows.extras.get("weights")
-        self.success, self.auxiliary_names = None, ["dispersion"] * self.glm._family.has_dispersion
+class FamilySpec(Spec):
+    def build(self) -> None:
+        call, formula, rows = self.call, self.formulas.first, self.rows
+        self.model = self.glm = GLM(call["family"], call["link"])
+        self.success = None
+        self.auxiliary_names = ["dispersion"] if self.glm._family.has_dispersion else []
         extras = {key: values for key, values in rows.extras.items() if key != "weights"}
         if "trials" in extras:
             trials = extras["trials"]
@@ -63,11 +63,7 @@ class GLMData:
         self.design = Design(formula, rows, intercept="strata" not in call)
         self.x = {"design": self.design.matrix, **extras} if extras else self.design.matrix
         self.trials, self.offset = extras.get("trials", 1.0), extras.get("offset", 0.0)
-
-    @cached_property
-    def frequencies(self) -> np.ndarray:
-        """Of the rows that carry information."""
-        return (self.trials > 0) * (np.ones(len(self.y)) if self.weights is None else self.weights)
+        self.frequencies = (self.trials > 0) * rows.frequencies  # of the rows with information
 
     def mean(self, linear: np.ndarray) -> np.ndarray:
         link, family = self.glm._family.link, self.glm.family
@@ -84,7 +80,6 @@ class GLMData:
         return new_offset(self.call, self.rows, table)
 
     def facts(self) -> dict[str, str]:
-        """For the summary."""
         facts: dict[str, str] = (
             {} if self.success is None else {"Success": f"{self.response_name} = {self.success}"}
         )

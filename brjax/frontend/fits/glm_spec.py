@@ -1,0 +1,66 @@
+"""The formula layer of a GLM."""
+
+from typing import Any
+
+import numpy as np
+
+from brjax.core.estimate import Estimate
+from brjax.frontend import fitting
+from brjax.frontend.fits import glm_separation
+from brjax.frontend.fits.family_spec import FamilySpec
+from brjax.frontend.spec import too_few_rows
+from brjax.methods import ML
+from brjax.numerics.settings import float64
+from brjax.numerics.status import Status
+
+
+class GLMSpec(FamilySpec):
+    way_to_infinity: glm_separation.Limit | None = None
+
+    def build(self) -> None:
+        if self.method.name == "flic" and "1" not in map(str, self.formulas.first.terms):
+            raise ValueError("method='flic' refits the intercept, so the formula must have one.")
+        super().build()
+        self.title = f"GLM, {self.glm.family} family, {self.glm.link} link"
+
+    def check(self) -> None:
+        rows, columns = self.design.matrix.shape
+        needed = columns + len(self.auxiliary_names)
+        if (self.frequencies > 0).sum() < columns or max(rows, self.frequencies.sum()) < needed:
+            raise too_few_rows(rows, needed)
+
+    def check_estimate(self, estimate: Estimate) -> None:
+        """Rounding error can pass for a dispersion, and the fit then converges."""
+        if not self.glm._family.has_dispersion:
+            return
+        if np.max(estimate.se["beta"]) > 1e-9 * np.max(abs(estimate.params["beta"])):
+            return
+        with float64(), np.errstate(all="ignore"):
+            target = np.asarray(self.glm._family.link.predictor(self.y)) - self.offset
+            basis, _ = np.linalg.qr(self.design.matrix)
+            left = np.linalg.norm(target - basis @ (target @ basis))
+        if left <= 1e-11 * np.linalg.norm(target):
+            self.check_rank()
+            self.fail(f"The terms fit {self.response_name!r} exactly, which leaves no dispersion.")
+
+    def limit(self, failed: Estimate) -> tuple[fitting.Fitted, list[str]]:
+        separation = None if self.method._finite_under_separation else glm_separation.detect(self)
+        if separation is None:
+            self.fail(self.explain(failed))
+        note = glm_separation.describe(self, separation)
+        found = isinstance(self.method, ML) and glm_separation.fit_limit(self, separation, failed)
+        if not found:
+            self.fail(note)
+        fitted, self.way_to_infinity = found
+        return fitted, [note]
+
+    def explain(self, failed: Estimate) -> str:
+        if failed.status == Status.INVALID_START:
+            return f"No start gives valid means under the {self.glm.link} link. Add an intercept."
+        return failed.message
+
+    def state(self) -> dict[str, Any]:
+        return {"limit": self.way_to_infinity and tuple(self.way_to_infinity)}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.way_to_infinity = state["limit"] and glm_separation.Limit(*state["limit"])

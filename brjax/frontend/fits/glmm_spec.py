@@ -1,0 +1,117 @@
+"""The formula layers of GLMMs: with grouped effects, and with a latent series."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from brjax.core.estimate import Estimate
+from brjax.frontend.fits import glm_separation
+from brjax.frontend.fits.family_spec import FamilySpec
+from brjax.frontend.messages import listing
+from brjax.frontend.reading.blocks import Blocks, level_index
+from brjax.frontend.reading.columns import as_numbers
+from brjax.frontend.reading.mixed_formula import MixedFormula
+from brjax.models import AR1, GLMM
+from brjax.numerics.status import Status
+
+_FINEST_AUTOMATIC_GRID = 512
+
+
+class GLMMSpec(FamilySpec):
+    takes_weights: ClassVar[bool] = False
+
+    @classmethod
+    def parse(cls, call: dict[str, Any], columns: list[str]) -> MixedFormula:
+        return MixedFormula(call["formula"], columns, list(call["columns"].values()))
+
+    def build(self) -> None:
+        super().build()
+        call, dispersed = self.call, self.glm._family.has_dispersion
+        binary = call["family"] == "binomial" and np.max(self.trials) <= 1
+        self.blocks = Blocks(self.formulas, self.rows, dispersed or bool(binary))
+        self.title = f"GLMM, {self.glm.family} family, {self.glm.link} link"
+        approximation = "laplace" if call["approximation"] == "pirls" else call["approximation"]
+        self._build_effects(link=call["link"], approximation=approximation, nodes=call["nodes"])
+
+    def _build_effects(self, **options: Any) -> None:
+        self.auxiliary_names += self.blocks.parameters
+        options["parameterisation"] = self.call["parameterisation"]
+        self.model = GLMM(self.glm.family, self.blocks.random, **options)
+
+    def check(self) -> None:
+        others = len(self.auxiliary_names) - len(self.blocks.parameters)
+        self.blocks.check_identified(self.design, others)
+
+    def explain(self, failed: Estimate) -> str:
+        separation = None if self.method._finite_under_separation else glm_separation.detect(self)
+        if separation is not None:
+            return glm_separation.describe(self, separation)
+        if failed.status == Status.DIVERGED:
+            ends = np.all((self.y == 0) | (self.y == self.trials))
+            cause = ", as when most groups have all successes or all failures" if ends else ""
+            return f"A variance is infinite: the fit keeps improving as it grows{cause}."
+        if failed.status == Status.SINGULAR:
+            return (
+                f"The data cannot identify all of {listing(self.auxiliary_names, 12)}. "
+                "Remove a random effect, or a grouping that repeats another."
+            )
+        return failed.message
+
+    def notes(self, estimate: Estimate, llf: float) -> list[str]:
+        notes = self.blocks.boundary_notes(estimate, self.call["parameterisation"])
+        if self.glm.family == "binomial" and np.median(self.blocks.variances(estimate, None)) > 100:
+            notes.append(
+                "The effects' standard deviation exceeds 10 on the scale of the link. Most groups "
+                "then have one outcome only, and the approximation to the likelihood is poor."
+            )
+        return notes
+
+    def facts(self) -> dict[str, str]:
+        nodes = f", {self.model._nodes} nodes" if self.model.approximation == "quadrature" else ""
+        approximation = {"Approximation": self.call["approximation"] + nodes}
+        return super().facts() | approximation | self._facts_of_effects()
+
+    def _facts_of_effects(self) -> dict[str, str]:
+        return {"Parameterisation": self.model.parameterisation, "Groups": self.blocks.groups}
+
+    def lower_bounds(self) -> Any:
+        dispersion = [-np.inf] if self.glm._family.has_dispersion else []
+        return np.append(dispersion, self.blocks.lower_bounds)
+
+
+class SeriesSpec(GLMMSpec):
+    def _build_effects(self, **options: Any) -> None:
+        if self.call["parameterisation"] != "covariance":
+            raise ValueError("With ar1(...), bias is reduced on ρ and the variance only.")
+        self.auxiliary_names, (time, groups) = ["ar1:rho", "ar1:var"], self.formulas.series
+        self.times = as_numbers(time, self.rows.columns[time])
+        self.codes, self.levels, labels = np.zeros(len(self.y), int), None, None
+        if groups:
+            self.codes, self.levels = level_index(self.rows.frame, groups).factorize(sort=True)
+            labels = np.array([str(level) for level in self.levels])[self.codes]
+        try:
+            self.model = AR1(self.glm.family, self.times, labels, **options)
+        except ValueError as error:
+            raise ValueError(f"In ar1 over {time!r}: {error}") from None
+
+    def second_try(self, failed: Estimate) -> dict[str, Any]:
+        finer = 2 * self.model._nodes
+        refines = failed.status == Status.COARSE_GRID and self.call["refines_grid"]
+        return {"nodes": finer} if refines and finer <= _FINEST_AUTOMATIC_GRID else {}
+
+    def explain(self, failed: Estimate) -> str:
+        reason = super().explain(failed)
+        if failed.status == Status.OUT_OF_RANGE and reason == failed.message:
+            return "The correlation 'ar1:rho' runs to 1 or −1. Try a random intercept, or a trend."
+        return reason
+
+    def notes(self, estimate: Estimate, llf: float) -> list[str]:
+        if estimate.status != Status.BOUNDARY:
+            return []
+        return ["The estimate is on the boundary: 'ar1:var' is zero, so ρ has no meaning."]
+
+    def _facts_of_effects(self) -> dict[str, str]:
+        return {"Series": str(self.codes.max() + 1)}
+
+    def lower_bounds(self) -> Any:
+        return [-np.inf, 0]

@@ -1,0 +1,152 @@
+"""`brjax.extend.FormulaModel`."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from brjax.core.estimate import Estimate
+from brjax.core.inputs import check_model
+from brjax.core.likelihood import Likelihood
+from brjax.core.method import Method
+from brjax.core.model import AbstractModel
+from brjax.frontend import pipeline
+from brjax.frontend.fits.family_spec import new_column
+from brjax.frontend.messages import check_choice, listing
+from brjax.frontend.reading import response
+from brjax.frontend.reading.design import Design, Designs
+from brjax.frontend.reading.table import Table
+from brjax.frontend.results.result import Result
+from brjax.frontend.spec import Spec
+from brjax.numerics.settings import float64
+from brjax.numerics.status import Status
+
+
+@dataclass(frozen=True)
+class FormulaModel:
+    """Your own model, with formulas, data frames and a `Result` like a built-in model's.
+
+    The model's functions get `theta = {"beta": ..., "other": {name: scalar}}`. With one formula,
+    `theta["beta"]` is a vector and `x["design"]` is its row of the design. With a dict of
+    formulas, each has its vector `theta["beta"][name]` and its row `x[name]`. A result can be
+    pickled if the functions can, as those defined at the top of a module can.
+
+    Attributes:
+        model: A `Model`, `EstimatingEquations` or `Latent` with one number as a unit's response.
+        title: Of the summary.
+        other: The parameters without a formula, with their starting values.
+        start: `(y, x) -> theta`, a JAX function of all the rows. By default the coefficients
+            start at zero.
+        mean: `(theta, x) -> scalar`, for `predict`.
+    """
+
+    model: AbstractModel
+    _: KW_ONLY
+    title: str = "Regression"
+    other: Mapping[str, float] = field(default_factory=dict)
+    start: Callable[[Any, Any], Any] | None = None
+    mean: Callable[[Any, Any], Array] | None = None
+
+    def __post_init__(self) -> None:
+        check_model(self.model)
+
+    def fit(
+        self,
+        formula: str | Mapping[str, str],
+        data: Any,
+        *,
+        method: str | Method = "ml",
+        seed: int = 0,
+        columns: Mapping[str, Any] | None = None,
+        weights: Any = None,
+    ) -> Result:
+        """Fit the model. The other arguments are those of `glm`.
+
+        Args:
+            formula: `"y ~ x"`, or a dict such as `{"mean": "y ~ x", "zero": "~ z"}`.
+            columns: Further numbers for each row, such as `{"exposure": "hours"}`: each a column's
+                name or a vector. They are in `x` under their keys.
+        """
+        formulas = formula if isinstance(formula, Mapping) else {"design": formula}
+        if not formulas:
+            raise ValueError("`formula` must be text, or a dict with at least one formula.")
+        if taken := set(columns or {}) & {*formulas, "weights"}:
+            raise ValueError(f"`columns` cannot have the key {listing(taken)}, which is in use.")
+        extras = {**(columns or {}), "weights": weights}
+        options = {"own": dict(vars(self)), "is_single": formulas is not formula}
+        return pipeline.fit(OwnResult, formulas, data, method, seed, extras, **options)
+
+
+class _Started(AbstractModel):
+    """A user's model that needs no `init`."""
+
+    model: AbstractModel
+    init: Any
+
+    def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Likelihood:
+        return self.model._bind(y, x, self.init if init is None else init, weights, count)
+
+    def _bind_plainly(self, *data: Any) -> Likelihood:
+        y, x, init, *rest = data
+        return self.model._bind_plainly(y, x, self.init if init is None else init, *rest)
+
+
+class OwnSpec(Spec):
+    def build(self) -> None:
+        own, single = FormulaModel(**self.call["own"]), self.call["is_single"]
+        self.y = response.numbers(self.formulas.first, self.rows.columns)
+        response.check_support(self.response_name, self.y, getattr(own.model, "support", None))
+        # JAX flattens a dict in the order of its keys.
+        self.designs = {key: Design(self.formulas[key], self.rows) for key in sorted(self.formulas)}
+        self.design = self.designs["design"] if single else Designs(self.designs)
+        self.columns = {key: v for key, v in self.rows.extras.items() if key != "weights"}
+        self.x = self.new(None)[0] | self.columns
+        self.title, self.mean, self.auxiliary_names = own.title, own.mean, sorted(own.other)
+        zeros = {key: np.zeros(len(design.names)) for key, design in self.designs.items()}
+        other = {name: np.asarray(value, float) for name, value in own.other.items()}
+        if vectors := [name for name, value in other.items() if value.ndim]:
+            raise ValueError(f"Each of `other` must be one number, and {listing(vectors)} is not.")
+        init = {"beta": zeros["design"] if single else zeros, "other": other}
+        self.model = _Started(own.model, init if own.start is None else self._start(own, init))
+
+    def _start(self, own: FormulaModel, like: Any) -> Any:
+        assert own.start is not None
+        with float64():
+            init = jax.tree.map(lambda leaf: np.asarray(leaf, float), own.start(self.y, self.x))
+        init = {"other": {}, **init} if isinstance(init, dict) else init
+        shapes = [jax.tree.map(np.shape, tree) for tree in (init, like)]
+        if shapes[0] != shapes[1]:
+            raise ValueError(f"`start` must return the shapes {shapes[1]}, not {shapes[0]}.")
+        return init
+
+    def explain(self, failed: Estimate) -> str:
+        if failed.status == Status.INVALID_START:
+            return "The log-likelihood is not finite at the start. Change `other`, or give `start`."
+        return failed.message
+
+
+class OwnResult(Result):
+    _kind = "own"
+    _spec_class = OwnSpec
+    _data: OwnSpec
+
+    def predict(self, data: Any = None, *, which: str = "mean") -> Any:
+        """The model's `mean`, or with `which="linear"` each formula's linear predictor."""
+        check_choice("which", which, ("mean", "linear"))
+        spec, params = self._data, self.estimate.params
+        x, index = spec.new(data)
+        if which == "linear" and spec.call["is_single"]:
+            return pd.Series(x["design"] @ params["beta"], index)
+        if which == "linear":
+            return pd.DataFrame({key: x[key] @ params["beta"][key] for key in x}, index)
+        if spec.mean is None:
+            raise ValueError("Give the `FormulaModel` a `mean`, or use which='linear'.")
+        table = None if data is None else Table(data)
+        for key, fitted in spec.columns.items():
+            x[key] = fitted if table is None else new_column(spec.call, key, table)
+        with float64():
+            return pd.Series(np.asarray(jax.vmap(spec.mean, (None, 0))(params, x)), index)

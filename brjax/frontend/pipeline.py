@@ -1,0 +1,64 @@
+"""From formulas and a table to a result, for every model."""
+
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+from brjax.core.errors import warn
+from brjax.core.method import resolve
+from brjax.frontend import fitting
+from brjax.frontend.reading.rows import select_rows
+from brjax.frontend.reading.table import Table
+from brjax.frontend.results.result import Result
+from brjax.frontend.spec import Spec
+
+R = TypeVar("R", bound=Result)
+S = TypeVar("S", bound=Spec)
+
+
+def read(
+    kind: type[S],
+    formulas: Mapping[str, Any],
+    data: Any,
+    method: Any,
+    seed: int,
+    extras: dict[str, Any],
+    **options: Any,
+) -> S:
+    """`extras` are numeric columns beside the formulas, by name or as vectors. None is left out."""
+    method, table = resolve(method), data if isinstance(data, Table) else Table(data)
+    extras = {key: value for key, value in extras.items() if value is not None}
+    first, *_ = formulas
+    texts = {name: text for name, text in formulas.items() if name == first or text is not None}
+    call = {
+        "formula": texts[first],
+        "formulas": texts,
+        "columns": {key: value for key, value in extras.items() if isinstance(value, str)},
+        "seed": fitting.as_seed(seed),
+        **options,
+    }
+    parsed = kind.parse(call, table.names)
+    return kind(call, parsed, select_rows(table, parsed, extras), method)
+
+
+def fit(result: type[R], *arguments: Any, **options: Any) -> R:
+    """The arguments are those of `read`."""
+    spec = read(result._spec_class, *arguments, **options)
+    while True:
+        spec.check()
+        arrays = (spec.y, spec.x, spec.weights, spec.call["seed"])
+        fitted = fitting.run(spec.model, spec.method, *arrays)
+        if fitted.estimate.converged or not (changes := spec.second_try(fitted.estimate)):
+            break
+        spec = type(spec)(spec.call | changes, spec.formulas, spec.rows, spec.method)
+    spec.check_estimate(fitted.estimate)
+    if fitted.estimate.converged:
+        notes = fitting.simulation_notes(fitted.estimate, spec.method)
+        notes += spec.notes(fitted.estimate, float(fitted.loglik))
+    else:
+        spec.check_rank()
+        fitted, notes = spec.limit(fitted.estimate)
+    for note in notes:
+        warn(note)
+    found = result(spec, fitted.estimate, float(fitted.loglik), notes)
+    found._fitted_cov_type = None if fitted.cov_type is None else fitted.cov_type.text
+    return found

@@ -1,0 +1,115 @@
+"""A model's formula layer: what `pipeline` needs to know of it."""
+
+from typing import Any, ClassVar, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from brjax.core.estimate import Estimate
+from brjax.core.method import Method
+from brjax.frontend import fitting
+from brjax.frontend.reading.design import Design
+from brjax.frontend.reading.formula import Formulas
+from brjax.frontend.reading.rows import Rows
+from brjax.frontend.reading.table import Table
+
+
+class Spec:
+    """A subclass gives `build`, which sets the attributes without a default below.
+
+    `call` holds the user's arguments as plain values. It is saved with the rows, and the two
+    rebuild everything else. Its `columns` are the arguments that were given as columns' names.
+    """
+
+    model: Any
+    y: Any
+    x: Any
+    design: Any
+    """Of the coefficients."""
+    auxiliary_names: list[str]
+    title: str
+    takes_weights: ClassVar[bool] = True
+    """Otherwise there are none, or `y` and `x` have the rows repeated."""
+    fits_few_rows = False
+    """Whether a penalty gives an estimate from fewer rows than parameters."""
+
+    def __init__(self, call: dict[str, Any], formulas: Any, rows: Rows, method: Method) -> None:
+        self.call, self.formulas, self.rows, self.method = call, formulas, rows, method
+        self.response_name = formulas.first.response_name
+        self.weights = rows.extras.get("weights") if self.takes_weights else None
+        self.frequencies = rows.frequencies
+        self.designs: dict[str, Design] = {}
+        """By their keys in `x`. By default just `design`."""
+        self.build()
+        self.designs = self.designs or {"design": self.design}
+
+    @classmethod
+    def parse(cls, call: dict[str, Any], columns: list[str]) -> Any:
+        """The formulas, given the names of the data's columns."""
+        texts = call.get("formulas", {"formula": call["formula"]})
+        return Formulas(texts, columns, list(call["columns"].values()), call.get("strata", ()))
+
+    def build(self) -> None:
+        raise NotImplementedError
+
+    # The steps of a fit, in order
+
+    def check(self) -> None:
+        """Refuse data that cannot give an estimate."""
+        needed = len(self.design.names) + len(self.auxiliary_names)
+        if self.frequencies.sum() < needed and not self.fits_few_rows:
+            raise too_few_rows(len(self.frequencies), needed)
+
+    def second_try(self, failed: Estimate) -> dict[str, Any]:
+        """Changes to `call` that may mend a failure."""
+        return {}
+
+    def check_estimate(self, estimate: Estimate) -> None:
+        """Refuse one that is only rounding error."""
+
+    def check_rank(self) -> None:
+        for design in self.designs.values():
+            design.check_rank(self.frequencies)
+
+    def limit(self, failed: Estimate) -> tuple[fitting.Fitted, list[str]]:
+        """Infinite estimates with their notes, for a model that reports them."""
+        self.fail(self.explain(failed))
+
+    def explain(self, failed: Estimate) -> str:
+        return failed.message
+
+    def notes(self, estimate: Estimate, llf: float) -> list[str]:
+        """What the user must know about an estimate."""
+        return []
+
+    def fail(self, reason: str) -> NoReturn:
+        raise fitting.no_estimate(self.method, reason)
+
+    # For the result
+
+    def facts(self) -> dict[str, str]:
+        """For the summary."""
+        others = list(self.call.get("formulas", {}).items())[1:]
+        return {name.capitalize(): text for name, text in others}
+
+    def lower_bounds(self) -> Any:
+        """The least values that the auxiliary parameters' estimates can take."""
+        return np.full(len(self.auxiliary_names), -np.inf)
+
+    def new(self, data: Any) -> tuple[dict[str, np.ndarray], pd.Index]:
+        """The designs of new data, or of the fitted rows."""
+        if data is None:
+            return {key: design.matrix for key, design in self.designs.items()}, self.rows.labels
+        table = Table(data)
+        return {key: design.apply(table) for key, design in self.designs.items()}, table.index
+
+    def state(self) -> dict[str, Any]:
+        """What to save beside the call, the rows and the estimate."""
+        return {}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Take that back."""
+
+
+def too_few_rows(rows: int, needed: int) -> ValueError:
+    return ValueError(f"{rows} usable row(s) are too few for the model's {needed} parameters.")
