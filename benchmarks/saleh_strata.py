@@ -165,7 +165,7 @@ def rstar(count):
             for fixed in (mask & False, mask)
         )
         r = jnp.sign(full.params[0] - 2) * jnp.sqrt(2 * (top.objective - held.objective))
-        log_u = log_departure(model, (y, None, None, truth), mask, top.params, held.params)
+        log_u = log_departure(model, None, (y, None, None, truth), mask, top.params, held.params)
         return {
             "Wald": (full.params[0] - 2) / full.se[0],
             "r": r,

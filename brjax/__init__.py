@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any
 from brjax import compatibility, datasets, derivatives, extend, methods, models
 from brjax.core.errors import BrjaxWarning, FitError
 from brjax.core.estimate import Estimate
-from brjax.core.fit import fit, fit_many
+from brjax.core.fit import fit
+from brjax.core.fit_many import fit_many
 from brjax.core.model import EstimatingEquations, Model
+from brjax.core.sequential import Sequential
 from brjax.core.stratified import Stratified
 from brjax.latent.model import Latent
 from brjax.numerics.status import Status
@@ -42,6 +44,7 @@ __all__ = [
     "Model",
     "Profile",
     "Result",
+    "Sequential",
     "Status",
     "Stratified",
     "Study",

@@ -39,8 +39,15 @@ class Bounded(Geometry):
     def start_tolerance(self) -> None:
         """The default, since `rescue` may report that fit."""
 
+    @property
+    def unbounded(self) -> np.ndarray:
+        return ~np.isin(np.arange(self.size), np.arange(self.size)[self.cone.span])
+
     def clip(self, position: Array) -> Array:
         return self.cone.clip(position)
+
+    def snapped(self, position: Array) -> Array:
+        return self.cone.snap(position)
 
     def can_clip(self, position: Array) -> Array:
         return self.contains(position) | self.cone.has_regular_boundary
@@ -106,7 +113,7 @@ class Bounded(Geometry):
 
     def report(self, fit: Fit) -> Estimate:
         on_boundary = succeeded(fit.status) & self.on_boundary(fit.position)
-        fit = fit._replace(position=self.cone.snap(fit.position))
+        fit = fit._replace(position=self.snapped(fit.position))
         idle = on_boundary & self.cone.idle_mask(fit.position)
         if self.cone.idle:
             unknown = fit.unknown_errors

@@ -13,9 +13,10 @@ from jax.extend.core import get_opaque_trace_state
 
 from brjax.core.captured import captured_values
 from brjax.core.errors import Caveats
-from brjax.core.fingerprints import describe
+from brjax.core.fingerprints import describe, jax_settings
+from brjax.core.mistakes import Mistake
 from brjax.core.options import Options, TracedFloat, TracedInt
-from brjax.core.programs import Program, compiler_options
+from brjax.core.programs import Program, compiler_options, memory_of
 from brjax.numerics.settings import tracing
 from brjax.numerics.status import Status
 
@@ -58,8 +59,11 @@ class _Call(NamedTuple):
 
         def program(*arguments: Any) -> tuple[Any, Caveats]:
             settings, arrays = self.tree(arguments)
-            with tracing(), Caveats.collected() as caveats:
-                result = self.function(*settings, *arrays)
+            try:
+                with tracing(), Caveats.collected() as caveats:
+                    result = self.function(*settings, *arrays)
+            except Mistake as mistake:  # its message says where, so the frames would only hide it
+                raise mistake.with_traceback(None) from None
             return result, Caveats(tuple(dict.fromkeys(caveats)))
 
         return program
@@ -72,18 +76,12 @@ def call_compiled(
 
     `single` says that this call may be the only one, so that optimising may not repay.
     """
-    settings = [s._with_traced_numbers() if isinstance(s, Options) else s for s in settings]
-    (own, first), (others, second) = jax.tree.flatten(settings), jax.tree.flatten(arrays)
-    dynamic = [*map(_as_argument, own), *others]
-    static = tuple(s if d is None else None for s, d in zip(own + others, dynamic, strict=True))
-    arguments = [leaf for leaf in dynamic if leaf is not None]
-    structure, types = jax.tree_util.treedef_tuple([first, second]), tuple(map(_type, arguments))
-    call = _Call(function, structure, static, types, captured_values(_code(settings, static)))
+    call, arguments = _split(function, settings, arrays)
     config = None if is_tracing() else jax.config.values
     if config is None or not _runs_on_first_device(arguments, config):
         program, is_alone = _jitted(call, not is_tracing()), IN_WORKER.get()
     else:
-        program = _program(call, single, tuple(config.values()))
+        program = _program(call, single, jax_settings())
         is_alone = IN_WORKER.get() and program.calls_libraries(*arguments)
     if is_alone:
         with _ONE_AT_A_TIME:
@@ -92,6 +90,28 @@ def call_compiled(
         result, caveats = program(*arguments)
     caveats.issue()
     return result
+
+
+def planned_memory(function: Callable[..., Any], settings: Any, *arrays: Any) -> int:
+    """The bytes that `call_compiled` would need, by the compiler's account. Nothing is run."""
+    (call, arguments), config = _split(function, settings, arrays), jax.config.values
+    if _runs_on_first_device(arguments, config):
+        return _program(call, False, jax_settings()).memory(*arguments)
+    if config["jax_disable_jit"]:
+        return 0
+    return memory_of(_jitted(call, True).lower(*arguments).compile())
+
+
+def _split(function: Callable[..., Any], settings: Any, arrays: Any) -> tuple[_Call, list[Any]]:
+    """What the program depends on, and its arguments."""
+    settings = [s._with_traced_numbers() if isinstance(s, Options) else s for s in settings]
+    (own, first), (others, second) = jax.tree.flatten(settings), jax.tree.flatten(arrays)
+    dynamic = [*map(_as_argument, own), *others]
+    static = tuple(s if d is None else None for s, d in zip(own + others, dynamic, strict=True))
+    arguments = [leaf for leaf in dynamic if leaf is not None]
+    structure, types = jax.tree_util.treedef_tuple([first, second]), tuple(map(_type, arguments))
+    captured = captured_values(_code(settings, static))
+    return _Call(function, structure, static, types, captured), arguments
 
 
 def _type(leaf: Any) -> tuple[Any, ...]:
@@ -149,7 +169,7 @@ def is_tracing() -> bool:
 
 
 @lru_cache(maxsize=KEPT_PROGRAMS)
-def _program(call: _Call, single: bool, jax_settings: Any) -> Program:
+def _program(call: _Call, single: bool, settings_of_jax: Any) -> Program:
     description = describe((call.function, call.tree(map(repr, call.types))))
     return Program(call.new_function(), description, single)
 

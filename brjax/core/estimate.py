@@ -1,12 +1,26 @@
 """What a fit returns."""
 
+from collections.abc import Callable
+from contextlib import nullcontext
+from copy import copy
+from dataclasses import replace
+from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from brjax.core import advice
+from brjax.core.delta import delta_method
+from brjax.core.errors import warn
+from brjax.core.estimate_tables import summary_of
+from brjax.core.options import check_alpha, is_traced
+from brjax.core.summary import Summary
+from brjax.numerics.implicit import DENSE_LIMIT
+from brjax.numerics.settings import float64
 from brjax.numerics.status import Status, explain, first_failure, has_estimate, require
 from brjax.numerics.trees import all_finite
 
@@ -35,6 +49,7 @@ class Estimate(eqx.Module):
     mc_se: Any
     diagnostics: dict[str, Array]
     _remedies: Array | None = eqx.field(default=None, repr=False)
+    _mc_cov: Array | None = eqx.field(default=None, repr=False)
 
     @property
     def converged(self) -> Array:
@@ -50,7 +65,84 @@ class Estimate(eqx.Module):
         total = np.size(self.status)
         return "\n".join(f"{count} of {total}: {self._explain(code)}" for code, count in found)
 
+    def conf_int(self, alpha: float = 0.05) -> tuple[Any, Any]:
+        """Wald's intervals of level 1 − alpha: the lower and upper ends, shaped like `params`."""
+        check_alpha(alpha)
+        self._require_errors()
+        ndtri = jax.scipy.special.ndtri if is_traced(alpha) else NormalDist().inv_cdf
+        z = -ndtri(alpha / 2)
+        return (
+            jax.tree.map(lambda value, se: value - z * se, self.params, self.se),
+            jax.tree.map(lambda value, se: value + z * se, self.params, self.se),
+        )
+
+    def derive(self, f: Callable[[Any], Any], correct: bool = False) -> "Estimate":
+        """The estimate of `f(params)`, any pytree, with its errors by the delta method.
+
+        A curved function of an unbiased estimate is biased. `correct` subtracts ½ tr(cov ∇²f),
+        which keeps the bias of a mean-reduced estimate reduced. It does not remove that of `ml`.
+        """
+        self._require_errors()
+
+        def one(params: Any, cov: Array, mc_cov: Array | None, converged: Array) -> Any:
+            *found, uses_strata = delta_method(f, params, cov, mc_cov, correct)
+            return jax.tree.map(lambda a: jnp.where(converged, a, jnp.nan), found), uses_strata
+
+        for _ in np.shape(self.status):
+            one = jax.vmap(one)
+        on_host = isinstance(self.cov, np.ndarray)
+        with float64() if on_host and self.cov.dtype == np.float64 else nullcontext():  # type: ignore[union-attr]
+            found, uses_strata = one(self.params, self.cov, self._mc_cov, self.converged)
+            params, se, cov, mc_se, mc_cov = (
+                jax.tree.map(np.asarray, found) if on_host and not is_traced(uses_strata) else found
+            )
+            if not is_traced(uses_strata) and np.any(uses_strata & self.converged):
+                warn(
+                    "`f` uses a stratum's own parameter, which `cov` leaves out: its error is NaN."
+                )
+        return replace(self, params=params, se=se, cov=cov, mc_se=mc_se, _mc_cov=mc_cov)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """A table, with `as_html()`. That of a batch describes the spread of its estimates."""
+        check_alpha(alpha)
+        return summary_of(self, alpha)
+
+    def __repr__(self) -> str:
+        if not all(map(_is_concrete, jax.tree.leaves(self))) or not _is_concrete(self.status):
+            return eqx.tree_pformat(self)
+        shown = {"params": self.params, "se": self.se, "mc_se": self.mc_se}
+        with np.printoptions(precision=5, threshold=24, edgeitems=3):
+            parts = [
+                f"    {name}={jax.tree.map(_Shown, tree)},"
+                for name, tree in shown.items()
+                if tree is not None
+            ]
+        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        names = {code.value: code.name for code in Status}
+        statuses = [
+            (f"{count} " if np.ndim(self.status) else "") + names.get(code, str(code))
+            for code, count in zip(codes.tolist(), counts, strict=True)
+        ]
+        return "\n".join(["Estimate(", *parts, f"    status={', '.join(statuses)},", ")"])
+
+    def _require_errors(self) -> None:
+        if self.cov is None:
+            raise ValueError(
+                f"This estimate has no covariance: it has over {DENSE_LIMIT} parameters, or its "
+                "method gives none."
+            )
+
+    def _with_cause(self, status: int, cause: str) -> "Estimate":
+        """The cause is no field, so that all estimates keep one pytree structure."""
+        explained = copy(self)
+        object.__setattr__(explained, "_causes", {**vars(self).get("_causes", {}), status: cause})
+        return explained
+
     def _explain(self, status: int) -> str:
+        if cause := vars(self).get("_causes", {}).get(status):
+            return cause
+        if has_estimate(status) and "ignores_dependence" in self.diagnostics:
+            return f"{Status(status).message} {advice.IGNORES_DEPENDENCE}"
         substituted = np.asarray(self.diagnostics.get("on_covariance_scale", False))
         if status == Status.BOUNDARY and substituted.any():
             return (
@@ -61,6 +153,20 @@ class Estimate(eqx.Module):
         if self._remedies is None or np.size(self._remedies) == 0:
             return Status(status).message
         return explain(status, advice.decode(int(np.ravel(self._remedies)[0])))
+
+
+class _Shown:
+    """An array that prints as its values alone."""
+
+    def __init__(self, values: Any) -> None:
+        self._values = np.asarray(values)
+
+    def __repr__(self) -> str:
+        return " ".join(np.array2string(self._values, separator=", ").split())
+
+
+def _is_concrete(leaf: Any) -> bool:
+    return eqx.is_array(leaf) and not is_traced(leaf)
 
 
 class Fit(NamedTuple):

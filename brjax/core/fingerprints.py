@@ -18,6 +18,7 @@ import numpy as np
 from numpy._core._multiarray_umath import __cpu_features__  # type: ignore[import-not-found]
 
 _OWN_PACKAGES = ("brjax", "builtins", "copyreg", "numpy")
+_LOGGING = {"jax_log_compiles", "jax_explain_cache_misses"}
 
 
 def source_digest() -> str:
@@ -39,10 +40,15 @@ def store_key(program: bytes) -> str:
         sys.modules["brjax"].__version__,
         [sys.version, *(package.__version__ for package in (jax, jaxlib, eqx, np))],
         (device.device_kind, device.client.platform_version, jax.device_count(), _processor()),
-        sorted(jax.config.values.items()),
+        sorted(jax_settings()),
         sorted(item for item in os.environ.items() if item[0] in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")),
     )
     return hashlib.sha256(repr(surroundings).encode() + program).hexdigest()
+
+
+def jax_settings() -> tuple[tuple[str, Any], ...]:
+    """All but those that only log."""
+    return tuple(item for item in jax.config.values.items() if item[0] not in _LOGGING)
 
 
 @cache
@@ -59,10 +65,16 @@ def _processor() -> tuple[Any, ...]:
 
 class _OwnPickler(pickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
+        if type(value) is jax.tree_util.Partial:
+            return _partial, (value.func, value.args, value.keywords)
         named = value if isinstance(value, type | FunctionType) else type(value)
         if str(named.__module__).partition(".")[0] not in _OWN_PACKAGES:
             raise pickle.PicklingError
         return NotImplemented
+
+
+def _partial(function: Any, arguments: Any, keywords: Any) -> Any:
+    return jax.tree_util.Partial(function, *arguments, **keywords)
 
 
 def describe(value: Any) -> bytes | None:

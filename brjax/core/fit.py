@@ -1,4 +1,4 @@
-"""The array layer's verbs."""
+"""`brjax.fit`."""
 
 from typing import Any
 
@@ -9,17 +9,15 @@ from jax import Array
 from brjax.core import inputs
 from brjax.core.advice import DEPENDS_ON_STRATA
 from brjax.core.compiled import call_with_fallback
+from brjax.core.diagnosis import with_causes
 from brjax.core.errors import warn
 from brjax.core.estimate import Estimate
-from brjax.core.keys import as_key, key_argument, replicate_keys
+from brjax.core.keys import as_key, key_argument
 from brjax.core.method import Method, resolve
 from brjax.core.model import AbstractModel
 from brjax.core.smoothness import SUSPECT
-from brjax.core.threads import in_pieces
 from brjax.numerics import trees
 from brjax.numerics.status import Status
-
-_LARGE_DESIGN = 2**16
 
 
 def fit(
@@ -56,7 +54,8 @@ def fit(
         model, (y, x), weights, count = repeated, trees.take((y, x), rows), None, len(rows)
     model = inputs.specialised(model, method, x)
     arrays = y, x, init, weights, key_argument(key)
-    return _with_warning(call_single(_fit, model, method, count, *arrays))
+    estimate = with_warning(call_single(_fit, model, method, count, *arrays))
+    return with_causes(estimate, model, lambda _: arrays)
 
 
 def call_single(function: Any, model: AbstractModel, method: Method, count: int, *data: Any) -> Any:
@@ -68,42 +67,7 @@ def call_single(function: Any, model: AbstractModel, method: Method, count: int,
     return call_with_fallback(function, settings, *data, after=after, single=not draws)
 
 
-def fit_many(
-    model: AbstractModel,
-    ys: Any,
-    x: Any = None,
-    *,
-    init: Any = None,
-    method: str | Method = "ml",
-    key: Any = None,
-) -> Estimate:
-    """Fit many responses on one design: the answers of `vmap(fit)`, faster and in less memory.
-
-    The leading axis of `ys` runs over replicates, and so does that of each field of the result.
-    Replicate i uses the key `jax.random.fold_in(key, i)`. The other arguments are
-    those of `fit`.
-    """
-    inputs.check_model(model)
-    ys, x = inputs.as_arrays(ys, "ys"), inputs.as_arrays(x, "x")
-    count = inputs.count_units(ys, x, batched=True)
-    if len({len(leaf) for leaf in jax.tree.leaves(ys)}) > 1:
-        raise ValueError("The leaves of `ys` have different numbers of replicates.")
-    init, key = inputs.as_arrays(init, "init"), key_argument(key)
-    method = resolve(method)
-    model = inputs.specialised(model, method, x)
-
-    def fit_piece(piece: tuple[Any, Any]) -> Estimate:
-        return call_with_fallback(_fit_many, (model, method, count), *piece, x, init, key)
-
-    batch = (ys, np.arange(trees.length(ys), dtype=np.uint32))
-    traced = any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves((ys, x, init, key)))
-    # A large design's matrix products keep the cores busy as it is.
-    if traced or trees.size(x) > _LARGE_DESIGN:
-        return _with_warning(fit_piece(batch))
-    return _with_warning(in_pieces(fit_piece, batch, max(method._copies(), 1)))
-
-
-def _with_warning(estimate: Estimate) -> Estimate:
+def with_warning(estimate: Estimate) -> Estimate:
     depends = estimate.diagnostics.get("depends_on_strata", False)
     if not isinstance(depends, jax.core.Tracer) and np.any(depends):
         warn(f"The method {DEPENDS_ON_STRATA}.")
@@ -124,20 +88,3 @@ def _fit(
     likelihood = model._bind(y, x, init, weights, count)
     likelihood = likelihood.replace(key=as_key(key), fallback=fallback)
     return method._published(likelihood, method._fit(likelihood), "init")
-
-
-def _fit_many(
-    fallback: bool,
-    model: AbstractModel,
-    method: Method,
-    count: int,
-    ys: Any,
-    numbers: Array,
-    x: Any,
-    init: Any,
-    key: Any,
-) -> Estimate:
-    likelihood = model._bind(trees.take(ys, 0), x, init, None, count).replace(fallback=fallback)
-    keys = replicate_keys(as_key(key), numbers)
-    fits = method._fit_many(likelihood, model._cast_response(likelihood, ys), keys)
-    return jax.vmap(lambda fit: method._published(likelihood, fit, "init"))(fits)

@@ -106,8 +106,17 @@ class Geometry:
         """`clip`, for solvers, or None if it changes nothing."""
         return None
 
+    @property
+    def unbounded(self) -> np.ndarray:
+        """A mask of the coordinates that have no boundary."""
+        return np.ones(self.size, bool)
+
     def clip(self, position: Array) -> Array:
         """The nearest position in the parameter space."""
+        return position
+
+    def snapped(self, position: Array) -> Array:
+        """Exactly on the boundary, if it is all but there."""
         return position
 
     def can_clip(self, position: Array) -> Array:
@@ -226,8 +235,9 @@ class Geometry:
 
         cov, se = spread(fit.cov)
         params = self.unravel(or_nan(self.space.to_reported(fit.position)))
-        mc_se = spread(fit.mc_cov)[1]
-        return Estimate(params, se, cov, fit.status, fit.iterations, mc_se, fit.diagnostics or {})
+        mc_cov, mc_se = spread(fit.mc_cov)
+        found = fit.status, fit.iterations, mc_se, fit.diagnostics or {}
+        return Estimate(params, se, cov, *found, _mc_cov=mc_cov)
 
     def in_space(self, space: Space) -> "Geometry":
         return replace(self, space=space)

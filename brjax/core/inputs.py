@@ -43,21 +43,25 @@ def as_arrays(tree: Any, argument: str) -> Any:
     return jax.tree.map(convert, tree, is_leaf=is_numbers)
 
 
-def count_units(y: Any, x: Any, weights: Any = None, *, batched: bool = False) -> int:
-    """The common length of the unit axes."""
-    name = "ys" if batched else "y"
+def count_units(y: Any, x: Any, weights: Any = None) -> int:
     if not jax.tree.leaves(y):
-        raise ValueError(f"`{name}` holds no data.")
+        raise ValueError("`y` holds no data.")
     if weights is not None and np.ndim(weights) != 1:
         raise ValueError(f"`weights` must have one axis, not shape {np.shape(weights)}.")
+    return common_length({"y": y, "x": x, "weights": weights}, {})
+
+
+def common_length(single: dict[str, Any], batched: dict[str, Any]) -> int:
+    """Of the arguments' axes over the units. In the `batched` ones that is the second."""
     lengths = {}
-    for argument, tree, axis in ((name, y, int(batched)), ("x", x, 0), ("weights", weights, 0)):
-        for path, leaf in jax.tree.leaves_with_path(tree):
-            label, shape = argument + jax.tree_util.keystr(path), np.shape(leaf)
-            if len(shape) <= axis or 0 in shape[: axis + 1]:
-                axes = "replicates and then units" if axis else "units"
-                raise ValueError(f"`{label}` has shape {shape}, but must run over {axes}.")
-            lengths[label] = shape[axis]
+    for axis, arguments in ((1, batched), (0, single)):
+        for argument, tree in arguments.items():
+            for path, leaf in jax.tree.leaves_with_path(tree):
+                label, shape = argument + jax.tree_util.keystr(path), np.shape(leaf)
+                if len(shape) <= axis or 0 in shape[: axis + 1]:
+                    axes = "replicates and then units" if axis else "units"
+                    raise ValueError(f"`{label}` has shape {shape}, but must run over {axes}.")
+                lengths[label] = shape[axis]
     if len(set(lengths.values())) > 1:
         raise ValueError(f"The numbers of units differ: {lengths}.")
     return next(iter(lengths.values()))

@@ -125,6 +125,21 @@ class Likelihood:
         units = self.units(position)
         return self.space.values(lambda e, d: self.density.log_density(e, *d), units).sum()
 
+    def logliks(self, position: Array) -> Array:
+        """Each unit's, without its weight."""
+        return self.space.each(
+            lambda e, d: self.density.log_density(e, *d), *self.units(position)[:2]
+        )
+
+    def masses(self, position: Array) -> Array | None:
+        """Of each unit's density over its support, if that is given."""
+        if self.density.support is None:
+            return None
+        units = in_chunks(self.units(position), 1024)
+        return self.space.each(
+            lambda e, d: sampling.mass(self.density, e, *d), *units[:2], units.chunk
+        )
+
     def observed(self, position: Array) -> Observed:
         return Observed(self.density, self.space, self.units(position), position)
 
@@ -168,6 +183,18 @@ class Likelihood:
     def integrates_each_unit(self) -> bool:
         """Whether expectations are long sums, each unit's own, and so most of a fit's work."""
         return self.rule is not None and self.rule.is_searched and not self._units_are_alike
+
+    start_distance = 2.5
+    """If so, plain Newton steps go first, until they are this near the maximum in standard errors.
+    Nearer, an adjustment could decide which root is reached."""
+
+    def with_fewer_draws(self) -> tuple["Likelihood", float]:
+        """One that shows the Monte Carlo error at less cost, and its share of the draws."""
+        return self, 1.0
+
+    def empirical_diagnostics(self) -> dict[str, Array]:
+        """What to report of an estimate that rests on the units' scores."""
+        return {}
 
     def guided_by(self, position: Array) -> Self:
         """With the search for each unit's mass starting from where it lies at this position."""
@@ -318,7 +345,7 @@ class Likelihood:
         if self.weights is not None:
             normalised |= self.weights == 0
         if self.y is not None:
-            y = _like_observed(y, self.y)
+            y = like_observed(y, self.y)
         return y, require(jnp.all(normalised), Status.BAD_MASS)
 
     @property
@@ -395,7 +422,7 @@ def dependent_rows() -> Refusal:
     return Refusal(reason, "mean", "median", "ib")
 
 
-def _like_observed(drawn: Any, observed: Any) -> Any:
+def like_observed(drawn: Any, observed: Any) -> Any:
     shapes = [jax.tree.map(jnp.shape, tree) for tree in (drawn, observed)]
     if shapes[0] != shapes[1]:
         raise ValueError(f"The model draws data of shape {shapes[0]}, but `y` has {shapes[1]}.")

@@ -11,10 +11,12 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from brjax.core import padding
+from brjax.core.bounds import Bound, read_bounds, within
 from brjax.core.density import CONTINUOUS, SUPPORTS, Density
 from brjax.core.geometry import Geometry
 from brjax.core.keys import checked_sampler
 from brjax.core.likelihood import Likelihood
+from brjax.core.mistakes import guarded, returning_number
 from brjax.core.point import Point
 from brjax.core.predictor_space import in_predictors
 from brjax.core.spaces import ParameterSpace
@@ -66,6 +68,7 @@ class UnitModel(AbstractModel):
     """A model given by functions of the parameters and one unit."""
 
     support: str | tuple[Any, ...] | None = eqx.field(static=True)
+    _bounds: tuple[Bound, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
 
     _likelihood: ClassVar[type[Likelihood]] = Likelihood
 
@@ -94,7 +97,7 @@ class UnitModel(AbstractModel):
         return self._likelihood(
             model=self,
             density=self._density(unravel),
-            geometry=Geometry(ParameterSpace(len(flat)), init),
+            geometry=within(self._bounds, Geometry(ParameterSpace(len(flat)), init), flat),
             y=y,
             x=x,
             weights=None if weights is None else weights.astype(dtype),
@@ -130,6 +133,9 @@ class Model(UnitModel):
             `y` is drawn at `theta0`.
         nodes: A fixed number of points or draws for each unit's expectations; rounded up to a
             multiple of 16. By default a `support` gets as many as it needs.
+        bounds: Limits that an estimate may reach, with the status `BOUNDARY`, such as
+            `{"tau2": (0, None)}`. A key is a parameter's, or a flat index. One pair alone is for
+            all parameters.
     """
 
     loglik: Callable[..., Array] | None
@@ -147,7 +153,9 @@ class Model(UnitModel):
         quantile: Callable[..., Array] | None = None,
         expected_loglik: Callable[..., Array] | None = None,
         nodes: int | None = None,
+        bounds: Any = None,
     ) -> None:
+        self._bounds = read_bounds(bounds)
         samples_only = loglik is None and support is None and (simulate or quantile) is not None
         self.loglik = None if samples_only else as_function("loglik", loglik)
         self.support = _check_support(support)
@@ -158,8 +166,28 @@ class Model(UnitModel):
             raise ValueError(f"`nodes` must be a positive integer, not {nodes!r}.")
         self.nodes = None if nodes is None else -(-int(nodes) // BLOCK_NODES) * BLOCK_NODES
 
+    @staticmethod
+    def from_distribution(
+        distribution: Callable[[Any, Any], Any], *, support: Any = None, bounds: Any = None
+    ) -> "Model":
+        """A model from an object with `log_prob` and `sample`, such as a NumPyro distribution.
+
+        Its `support` and `icdf`, where it has them, give exact expectations and smooth draws.
+        Otherwise, and for a vector response, expectations are means over draws.
+
+        Args:
+            distribution: `(theta, x) -> object`, the distribution of one unit's response.
+            support: As in `Model`, in place of the object's own. So is `bounds`.
+        """
+        from brjax.core.distributions import FromDistribution
+
+        return FromDistribution(distribution, support=support, bounds=bounds)
+
     def _density(self, unravel: Callable[[Array], Any]) -> Density:
-        loglik, expected = self.loglik, self.expected_loglik
+        loglik = self.loglik and returning_number("loglik", self.loglik, "theta", "y", "x")
+        expected = self.expected_loglik and returning_number(
+            "expected_loglik", self.expected_loglik, "theta", "theta0", "x"
+        )
         simulate = self.simulate and checked_sampler("simulate", self.simulate)
         quantile = self.quantile and checked_sampler("quantile", self.quantile)
         binary = self.support in ((0, 1), (1, 0))
@@ -204,7 +232,9 @@ class EstimatingEquations(UnitModel):
 
     def _density(self, unravel: Callable[[Array], Any]) -> Density:
         def psi(eta: Array, y: Any, x: Any) -> Array:
-            values = ravel_pytree(self.psi(unravel(eta), y, x))[0]
+            values = ravel_pytree(guarded("psi", self.psi, "theta", "y", "x")(unravel(eta), y, x))[
+                0
+            ]
             if len(values) != len(eta):
                 raise ValueError(
                     f"`psi` returns {len(values)} equations for {len(eta)} parameters; "
@@ -256,10 +286,10 @@ def _conditioned(likelihood: Any) -> Likelihood:
     """
     init = likelihood.start()
     information = jax.lax.stop_gradient(Point(likelihood, init).observed_information)
-    white = linalg.whiten_gram(information)
+    identity, free = jnp.eye(len(init), dtype=init.dtype), likelihood.geometry.unbounded
+    white = linalg.whiten_gram(jnp.where(free & free[:, None], information, identity))
     eps = jnp.finfo(init.dtype).eps
     helps = (white.smallest_pivot < eps**0.25) & (white.smallest_pivot > 256 * eps)
-    identity = jnp.eye(len(init), dtype=init.dtype)
     plain = white._replace(basis=identity, inverse=identity)
     return likelihood.in_space(likelihood.space.whitened(trees.select(helps, white, plain)))
 

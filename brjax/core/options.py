@@ -78,6 +78,11 @@ def check_positive(name: str, value: Any) -> None:
         raise ValueError(f"`{name}` must be a positive number, not {value!r}.")
 
 
+def check_alpha(alpha: Any) -> None:
+    if not _holds(alpha, lambda number: 0 < number < 1):
+        raise ValueError(f"`alpha` must lie between 0 and 1, not {alpha!r}.")
+
+
 def check_below_half(name: str, value: Any) -> None:
     if not _holds(value, lambda number: 0 <= number < 0.5):
         raise ValueError(f"`{name}` must be at least 0 and below 0.5, not {value!r}.")

@@ -28,6 +28,7 @@ _CPU_OPTIONS: dict[str, Any] = {
 _QUICK_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 0,
     "xla_llvm_disable_expensive_passes": True,
+    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
 }
 _QUICK_ELEMENTS = 30_000
 """For each equation. With fewer to compute, optimising takes longer than it saves in one call."""
@@ -37,7 +38,16 @@ _REPAID = 0.25
 _CALLBACKS = {"pure_callback", "io_callback", "debug_callback", "debug_print"}
 _LIBRARY_CALLS = {
     *(found.name for found in vars(jax.lax.linalg).values() if isinstance(found, Primitive)),
-    *("fft", "ffi_call", "geqrf", "geqp3", "ormqr", "tridiagonal_solve"),
+    *(
+        "pure_callback",
+        "io_callback",
+        "fft",
+        "ffi_call",
+        "geqrf",
+        "geqp3",
+        "ormqr",
+        "tridiagonal_solve",
+    ),
 }
 
 
@@ -51,6 +61,8 @@ class _Executable(NamedTuple):
     calls_libraries: bool
     seconds: float
     """That it took to make."""
+    memory: int
+    """The bytes of its arguments, temporary arrays and results."""
 
 
 class Program:
@@ -80,6 +92,9 @@ class Program:
     def calls_libraries(self, *leaves: Any) -> bool:
         return self._ready(leaves).calls_libraries
 
+    def memory(self, *leaves: Any) -> int:
+        return self._ready(leaves).memory
+
     def _ready(self, leaves: tuple[Any, ...]) -> _Executable:
         with self._lock:
             found = self._executable
@@ -107,11 +122,18 @@ class Program:
         is_quick = may_be_quick and contents.elements < _QUICK_ELEMENTS * contents.equations
         compiled = lowered.compile(compiler_options() | (_QUICK_OPTIONS if is_quick else {}))
         seconds = time.perf_counter() - began
-        calls_libraries = bool(contents.primitives & (_LIBRARY_CALLS | _CALLBACKS))
-        found = _Executable(compiled, constants, outputs, is_quick, calls_libraries, seconds)
+        calls_libraries = bool(contents.primitives & _LIBRARY_CALLS)
+        facts = is_quick, calls_libraries, seconds, memory_of(compiled)
+        found = _Executable(compiled, constants, outputs, *facts)
         if key:
             _save(key, found if self._description else found._replace(outputs=None))
         return found
+
+
+def memory_of(compiled: Any) -> int:
+    found = compiled.memory_analysis()
+    parts = ("argument", "temp", "output")
+    return sum(getattr(found, f"{part}_size_in_bytes", 0) for part in parts)
 
 
 @contextmanager
@@ -133,7 +155,7 @@ def _without_constants(closed: Any, leaves: tuple[Any, ...]) -> tuple[Any, list[
     def program(*arrays: Any) -> Any:
         return jax.core.eval_jaxpr(closed.jaxpr, arrays[:count], *arrays[count:])
 
-    constants = list(map(jax.numpy.asarray, closed.consts))
+    constants = jax.device_put(list(closed.consts))
     # The text would not say which arguments were dropped.
     return jax.jit(program, keep_unused=True).lower(*constants, *leaves), constants
 
@@ -147,7 +169,7 @@ def _save(key: str, found: _Executable) -> None:
         code, _, results = serialize_executable.serialize(found.compiled)
         # A tree's structure cannot be pickled, but a tree of that structure can.
         like = found.outputs and jax.tree.unflatten(found.outputs, [0] * results.num_leaves)
-        entry = code, results.num_leaves, like, found.calls_libraries, found.seconds
+        entry = code, results.num_leaves, like, found.calls_libraries, found.seconds, found.memory
         store.write(_name(key, found.is_quick), pickle.dumps(entry))
 
 
@@ -155,7 +177,7 @@ def _load(key: str, may_be_quick: bool, arguments: int) -> _Executable | None:
     for is_quick in (False, True) if may_be_quick else (False,):
         if (entry := store.read(_name(key, is_quick))) is None:
             continue
-        code, count, like, calls_libraries, seconds = pickle.loads(entry)
+        code, count, like, calls_libraries, *costs = pickle.loads(entry)
         if calls_libraries:  # JAX links LAPACK when it first lowers a call to it
             jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
         takes, gives = map(jax.tree.structure, [((0,) * arguments, {}), [0] * count])
@@ -164,7 +186,7 @@ def _load(key: str, may_be_quick: bool, arguments: int) -> _Executable | None:
                 code, takes, gives, execution_devices=jax.devices()[:1]
             )
             outputs = jax.tree.structure(like)
-            return _Executable(compiled, [], outputs, is_quick, calls_libraries, seconds)
+            return _Executable(compiled, [], outputs, is_quick, calls_libraries, *costs)
     return None
 
 

@@ -79,15 +79,21 @@ class SampleSpace:
         inverse, slope = self.point.inverse_observed, self.at_estimate.T
         return jax.vmap(lambda row: slope @ (inverse @ partition.pad(row)))(partition.rows)
 
-    def log_departure(self, position: Array, partition: Partition) -> Array:
-        """log |u| in r* = r + log(u/r)/r, at the constrained maximum for one interest parameter."""
+    def log_departure(self, position: Array, partition: Partition, curvature: Any = None) -> Array:
+        """log |u| in r* = r + log(u/r)/r, at the constrained maximum for one interest parameter.
+
+        `curvature` is what a nonlinear constraint adds to the information there.
+        """
         change = self.phi(self.point.position) - self.phi(position)
         rows = partition.mask[:, None] * change / jnp.linalg.norm(partition.reach)
         whole = arrow.reduce(self.at_estimate, "general")
         ratio = self.log_determinant(position, partition, rows) - whole.log_determinant
         ratio -= invert_general(whole.schur)[0].log_determinant
         full = arrow.invert_positive(self.point.observed_information).log_determinant
-        nuisance = partition.log_determinant(Point(self.likelihood, position).observed_information)
+        information = Point(self.likelihood, position).observed_information
+        nuisance = partition.log_determinant(
+            information if curvature is None else information + curvature
+        )
         return ratio + (full - nuisance) / 2
 
     def _at(self, position: Array) -> Units:

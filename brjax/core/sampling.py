@@ -1,13 +1,20 @@
 """Drawing responses, by inversion where possible so that common random numbers work."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from brjax.core.density import Density
-from brjax.numerics import inversion, quadrature
+from brjax.core.density import CONTINUOUS, Density
+from brjax.core.keys import as_key
+from brjax.core.rules import rule_of
+from brjax.numerics import inversion, quadrature, quick_quadrature, trees
+from brjax.numerics.chunks import any_in_batch
+from brjax.numerics.vectorised import vectorised
 
 _CELLS = 128
 
@@ -24,6 +31,53 @@ def random_inputs(density: Density, key: Array, units: int, dtype: Any) -> Array
     return jax.random.uniform(key, (units,), dtype, minval=jnp.finfo(dtype).eps / 4)
 
 
+def mass(density: Density, eta: Array, y: Any, x: Any) -> Array:
+    """Of a density over its `support`. An observed `y` guides the search for it."""
+    rule = rule_of(replace(density, expected_loglik=None))
+    assert rule is not None
+    points = rule.finest_points(rule.locate(eta, y, x, as_key()))
+    heights = jax.vmap(density.log_density, (None, 0, None))(eta, points.responses, x)
+    return jnp.nansum(jnp.exp(points.log_weights + heights))
+
+
+def quick_draw(density: Density, eta: Array, y: Any, x: Any, noise: Array) -> tuple[Any, Array]:
+    """As `draw_unit`, but a continuous response may be one of a quadrature rule's points.
+
+    Such draws give the means of smooth functions, and are found a hundred times faster.
+    """
+    if density.quantile or density.simulate or density.support not in CONTINUOUS:
+        return draw_unit(density, eta, y, x, noise)
+    on_line = density.on_line(eta, x)
+    longest = np.inf if density.support == "real" else 3.0
+    z, log_weights = quick_quadrature.place(on_line, density.to_line(y), longest).rule(0)
+    masses = jnp.nan_to_num(jnp.exp(log_weights + jax.vmap(vectorised(on_line))(z)))
+    point, total = inversion.listed_quantile(z, masses, noise)
+    quick = density.from_line(point)[0], abs(total - 1) < _mass_tolerance(eta.dtype)
+    return _unless_poor(quick, lambda: draw_unit(density, eta, y, x, noise))
+
+
+def _unless_poor(quick: tuple[Any, Array], careful: Callable[[], Any]) -> tuple[Any, Array]:
+    return jax.lax.cond(
+        any_in_batch(~quick[1]), lambda: trees.select(quick[1], quick, careful()), lambda: quick
+    )
+
+
+def small_count(density: Density, eta: Array, y: Any, x: Any, noise: Array) -> tuple[Any, Array]:
+    """`draw_unit` for counts, without a search for their mass if it lies near zero."""
+    eta, x = jax.lax.stop_gradient((eta, x))
+    count, total = inversion.small_count_quantile(density.on_counts(eta, x, y), noise)
+    quick = (
+        count.astype((eta if y is None else y).dtype),
+        abs(total - 1) < _mass_tolerance(eta.dtype),
+    )
+    return _unless_poor(quick, lambda: draw_unit(density, eta, y, x, noise))
+
+
+def _mass_tolerance(dtype: Any) -> float:
+    """Draws feel a missing tail far less than third moments do."""
+    return 1e-4 if dtype == jnp.float64 else 5e-3
+
+
 def draw_unit(density: Density, eta: Array, y: Any, x: Any, noise: Array) -> tuple[Any, Array]:
     """A response, and whether the density had mass 1. An observed `y` lends its type."""
     if density.quantile is not None:
@@ -32,10 +86,8 @@ def draw_unit(density: Density, eta: Array, y: Any, x: Any, noise: Array) -> tup
         return density.simulate(noise, eta, x), jnp.ones((), bool)
     if isinstance(density.support, tuple):
         values = density.listed_responses(y)
-        mass = jnp.exp(jax.vmap(lambda value: density.log_density(eta, value, x))(values))
-        cumulative = jnp.cumsum(jnp.nan_to_num(mass))
-        total = cumulative[-1]
-        response = values[jnp.sum(cumulative[:-1] < noise * total)]
+        masses = jnp.exp(jax.vmap(lambda value: density.log_density(eta, value, x))(values))
+        response, total = inversion.listed_quantile(values, jnp.nan_to_num(masses), noise)
     elif density.support == "counts":
         extent = density.extent(eta, x, y)
         response, total = inversion.count_quantile(density.on_counts(eta, x, y), extent, noise)
@@ -46,5 +98,4 @@ def draw_unit(density: Density, eta: Array, y: Any, x: Any, noise: Array) -> tup
         extent, _ = quadrature.find_ends(density.on_line(*fixed), extent)
         z, total = inversion.real_quantile(density.on_line(eta, x), extent, noise, cells)
         response = density.from_line(z)[0]
-    # Draws feel a missing tail far less than third moments do.
-    return response, jnp.abs(total - 1) < (1e-4 if eta.dtype == jnp.float64 else 5e-3)
+    return response, jnp.abs(total - 1) < _mass_tolerance(eta.dtype)

@@ -35,6 +35,8 @@ class Stratified(Model):
             raise ValueError(
                 f"`init['nuisance']` must be an array with a row for each of the {count} strata."
             )
+        if self._bounds:
+            raise ValueError("A `Stratified` model takes no `bounds`. Transform the parameter.")
         if weights is not None:
             raise ValueError(
                 "Each stratum has its own parameters, so repeat it instead of `weights`."

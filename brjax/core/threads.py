@@ -66,16 +66,32 @@ def map_threads(function: Callable[[Any], T], items: Iterable[Any], threads: int
         pool.shutdown(cancel_futures=True)
 
 
-def in_pieces(function: Callable[[Any], T], batch: Any, work_each: int) -> T:
-    """`function(batch)` for a function that treats each entry of the leading axis alone.
-
-    `work_each` is the number of fits behind an entry.
-    """
-    count, threads = trees.length(batch), thread_count()
+def piece_size(count: int, work_each: int) -> int:
+    """How many entries to give a thread at a time. `work_each` is the number of fits behind one."""
+    threads = thread_count()
     pieces = min(_PIECES_A_THREAD * threads + 1, count * work_each // _LEAST_PIECE, count)
-    if threads == 1 or pieces < 5:
+    return count if threads == 1 or pieces < 5 else -(-count // pieces)
+
+
+def size_within(memory: float, needed: Callable[[int], int], size: int) -> int:
+    """A number of entries up to `size` for which the bytes `needed` are within `memory`, or 1.
+
+    Each trial compiles a program, so few are made.
+    """
+    tried = {size: needed(size)}
+    while size > 1 and tried[size] > memory:
+        (larger, more), *_ = tried.items()
+        each = tried[size] / size if size == larger else (more - tried[size]) / (larger - size)
+        size = max(1, min(size // 2, int(size - (tried[size] - 0.8 * memory) / max(each, 1))))
+        tried[size] = needed(size)
+    return size
+
+
+def in_pieces(function: Callable[[Any], T], batch: Any, size: int, threads: int) -> T:
+    """`function(batch)` for a function that treats each entry of the leading axis alone."""
+    if (count := trees.length(batch)) <= size:
         return function(batch)
-    size, batch = -(-count // pieces), jax.tree.map(np.asarray, batch)
+    batch = jax.tree.map(np.asarray, batch)
     # The last piece overlaps the one before, so that all have one shape.
     starts = [*range(0, count - size, size), count - size]
     parts = list(

@@ -23,8 +23,3 @@ def unknown_name(kind: str, name: Any, known: Iterable[str]) -> ValueError:
 def check_choice(argument: str, value: Any, choices: tuple[str, ...]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"`{argument}` must be one of {listing(choices, 20)}, not {value!r}.")
-
-
-def check_alpha(alpha: float) -> None:
-    if not 0 < alpha < 1:
-        raise ValueError(f"`alpha` must lie between 0 and 1, not {alpha!r}.")

@@ -1,37 +1,44 @@
 """`Profile`: tests, intervals and curves for one parameter, in the presence of the others."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from functools import cached_property
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 from scipy.special import ndtri
 
 from brjax.core import inputs
-from brjax.core.compiled import call_compiled
+from brjax.core.compiled import call_compiled, is_tracing
 from brjax.core.errors import FitError, warn
 from brjax.core.fit import fit
 from brjax.core.keys import as_key, key_argument
-from brjax.core.model import AbstractModel
-from brjax.core.options import as_keys, check_count
+from brjax.core.likelihood import Likelihood
+from brjax.core.method import Method, resolve
+from brjax.core.mistakes import returning_number
+from brjax.core.model import AbstractModel, as_scalar
+from brjax.core.options import as_keys, check_alpha, check_count, is_traced
 from brjax.core.partition import Partition
+from brjax.core.point import Point
 from brjax.core.sample_space import SampleSpace
 from brjax.inference.hypothesis import HypothesisTest, chi_squared_test
 from brjax.inference.profile import LikelihoodRoot, NoFit, solve_decreasing
+from brjax.inference.profile_search import ProfilePoint, search_profile
 from brjax.inference.restricted import Restrictor
 from brjax.methods import ML, CoxReid, ModifiedProfile
 from brjax.methods.adjusted_profile import centred_score
 from brjax.methods.modified import partition_of
 from brjax.numerics import trees
+from brjax.numerics.implicit import close
 from brjax.numerics.settings import float64
 from brjax.numerics.status import Status, explain
 
 CURVES = ("profile", "cox_reid", "modified_profile", "adjusted_profile")
 KINDS = (*CURVES, "rstar")
-_FAR = 1e4
 _NEAR = 0.05
 """Within so many standard errors of the estimate, r* is 0/0 and its correction is interpolated."""
 
@@ -44,14 +51,20 @@ class _Root(NamedTuple):
 
 
 class Profile:
-    """Likelihood inference on one parameter, with all others as nuisance. It computes in float64.
+    """Likelihood inference on one quantity, with all else as nuisance.
 
     `kind` is `"profile"`, `"cox_reid"`, `"modified_profile"` or `"adjusted_profile"` (see the
     methods of those names), or for tests and intervals `"rstar"`: the modified likelihood root
     r + log(u/r)/r of Barndorff-Nielsen (1986), with u from `brjax.derivatives.sample_space`.
 
+    It computes in float64. Under `jit` and `vmap` it has the kind `"profile"`, in its inputs'
+    precision, and a failure gives NaN in place of an error or a warning.
+
     Args:
-        interest: The parameter's key or flat index. The other arguments are those of `fit`.
+        interest: A parameter's key or flat index, or a function `params -> scalar`, which has the
+            kinds `"profile"` and `"rstar"`. The arguments not listed are those of `fit`.
+        method: One that maximises a penalised likelihood, such as `"jeffreys"`. That likelihood is
+            then profiled, and `"profile"` is the only kind.
         replicates: For the adjusted profile.
     """
 
@@ -61,38 +74,46 @@ class Profile:
         y: Any,
         x: Any = None,
         *,
-        interest: str | int,
+        interest: str | int | Callable[[Any], Array],
         init: Any = None,
         weights: Any = None,
         key: Any = None,
         replicates: int = 2000,
+        method: str | Method = "ml",
     ) -> None:
         check_count("replicates", replicates, 20)
+        inputs.check_model(model)
+        self._method = _with_objective(resolve(method), model)
+        self._function = interest if callable(interest) else None
+        self._name = getattr(interest, "__name__", str(interest)).replace("<lambda>", "interest")
+        self._replicates, self._key, self._is_traced = replicates, key_argument(key), is_tracing()
         given = inputs.as_arrays((y, x, weights, init), "the data")
-        y, x, weights, init = jax.tree.map(_widened, given)
-        self._model, self._replicates, self._name = model, replicates, str(interest)
-        self._key = key_argument(key)
-        with float64():
-            found = jax.tree.map(np.asarray, fit(model, y, x, init=init, weights=weights, key=key))
-            self._is_infinite = found.status == Status.DIVERGED
-            if not (found.converged or self._is_infinite):
-                raise FitError(f"There is no maximum-likelihood estimate. {found.message}")
-            self._data = (y, x, weights, init if self._is_infinite else found.params)
-            self._on_boundary = found.status == Status.BOUNDARY
-            self._mask = np.asarray(call_compiled(_mask, (model, as_keys(interest)), *self._data))
-        if self._mask.sum() != 1:
-            raise ValueError(
-                f"`interest` must be one parameter, but {interest!r} is {self._mask.sum()}."
-            )
-        self._index, self._flat = int(self._mask.argmax()), trees.flat_on_host(found.params)
-        self._se = float(trees.flat_on_host(found.se)[self._index])
-        if self._is_infinite:  # the likelihood's supremum is then that at the last iterate
-            with float64():
-                self._se = max(abs(self._plain.maximum[self._index]), 1) / 8
+        y, x, weights, init = given if self._is_traced else jax.tree.map(_widened, given)
+        self._model = inputs.specialised(model, self._method, x)
         self._roots: dict[str, _Root] = {}
+        with self._precision():
+            found = fit(model, y, x, init=init, method=self._method, weights=weights, key=key)
+            self._data, self._near = (y, x, weights, init), ravel_pytree(found.params)[0]
+            self._is_infinite = found.status == Status.DIVERGED.value
+            self._has_maximum = found.converged | self._is_infinite
+            keys = None if self._function else as_keys(interest)
+            self._mask = call_compiled(_mask, (model, keys), *self._data, single=True)
+            if self._is_traced:
+                return
+            if not self._has_maximum:
+                raise FitError(f"The likelihood has no maximum. {found.message}")
+            self._is_interior = found.status == Status.CONVERGED.value
+            self._mask, self._near = np.asarray(self._mask), np.asarray(self._near)
+            self._top = self._search(0.0, is_root=True)
+        if np.isnan(self._top.value):
+            raise FitError(f"{self._name!r} is not finite at the estimate, or has no derivative.")
+        self._se = float(self._top.scale)
 
     def root(self, value: float, kind: str = "profile") -> float:
         """The signed root of the likelihood ratio: standard normal if `value` is the truth."""
+        self._check_kind(kind)
+        if self._is_traced:
+            return self._search(value, is_root=False).root  # type: ignore[return-value]
         with float64():
             try:
                 return self._root(kind).at(float(value))
@@ -101,19 +122,26 @@ class Profile:
 
     def test(self, value: float, kind: str = "profile") -> HypothesisTest:
         """A two-sided test, whose statistic is the square of `root`."""
-        return chi_squared_test(kind, [self._name], self.root(value, kind) ** 2)
+        root = self.root(value, kind)
+        if self._is_traced:
+            pvalue: Any = 2 * jax.scipy.special.ndtr(-abs(root))
+            return HypothesisTest(kind, (self._name,), root**2, 1, pvalue)
+        return chi_squared_test(kind, [self._name], root**2)
 
     def conf_int(self, alpha: float = 0.05, kind: str = "profile") -> tuple[float, float]:
-        """The interval of level 1 − alpha. An end that cannot be reached is NaN, with a warning.
+        """The interval of level 1 − alpha.
 
-        If the estimate is infinite, so is that end.
+        Where the likelihood never falls far enough, the end is infinite, or is a limit of the
+        model. An end that cannot be found is NaN, with a warning.
         """
-        if not 0 < alpha < 1:
-            raise ValueError(f"`alpha` must lie between 0 and 1, not {alpha!r}.")
+        check_alpha(alpha)
+        self._check_kind(kind)
+        if self._is_traced:
+            levels = jax.scipy.special.ndtri(alpha / 2) * np.array([-1, 1], self._near.dtype)
+            return tuple(jax.lax.map(lambda z: self._search(z, is_root=True).value, levels))  # type: ignore[return-value]
         level = float(ndtri(1 - alpha / 2))
         with float64():
-            root = self._root(kind)
-            lower, upper = self._end(root, level), self._end(root, -level)
+            lower, upper = self._end(kind, level), self._end(kind, -level)
         if np.isnan([lower, upper]).any():
             warn(f"The {kind} interval of {self._name!r} runs out of the parameter space: NaN.")
         return lower, upper
@@ -128,14 +156,14 @@ class Profile:
             except NoFit:
                 return np.nan
 
+        if self._is_traced:
+            raise TypeError("`curves` returns a data frame. Under `jit` or `vmap`, use `root`.")
+        if kinds is CURVES:
+            kinds = [kind for kind in CURVES if kind in self._kinds]
         with float64():
             roots = {kind: self._root(kind) for kind in kinds}
             if values is None:
-                ends = [
-                    solve_decreasing(root.at, z, root.centre, self._se)
-                    for root in roots.values()
-                    for z in (2.5, 0, -2.5)
-                ]
+                ends = [self._end(kind, z) for kind in roots for z in (2.5, 0, -2.5)]
                 ends = [end for end in ends if np.isfinite(end)]
                 values = np.linspace(min(ends), max(ends), 31)
             table = {kind: [height(root, float(v)) for v in values] for kind, root in roots.items()}
@@ -147,63 +175,89 @@ class Profile:
 
         return plot_curves(self.curves(kinds=kinds), -(ndtri(alpha / 2) ** 2) / 2, ax)
 
-    def _end(self, root: _Root, level: float) -> float:
+    def _precision(self) -> Any:
+        return nullcontext() if self._is_traced else float64()
+
+    @property
+    def _kinds(self) -> tuple[str, ...]:
+        if self._is_traced or not isinstance(self._method, ML):
+            return ("profile",)
+        return KINDS if self._function is None else ("profile", "rstar")
+
+    def _check_kind(self, kind: str) -> None:
+        if kind not in self._kinds:
+            limited = (
+                " A function of the parameters, a penalised method, `jit` and `vmap` have fewer."
+            )
+            raise ValueError(
+                f"`kind` must be one of {self._kinds}, not {kind!r}." + limited * (kind in KINDS)
+            )
+
+    def _search(self, target: Any, is_root: bool) -> ProfilePoint:
+        settings = (self._model, self._method, self._function)
+        target = target if is_traced(target) else np.asarray(target, float)
+        arrays = (self._data, self._mask, self._near, self._key, target, np.asarray(is_root))
+        found = call_compiled(_profile_point, settings, *arrays, single=True)
+        if not self._is_traced:
+            return jax.tree.map(np.asarray, found)
+        return jax.tree.map(lambda a: jnp.where(self._has_maximum, a, jnp.nan), found)
+
+    def _held(self, value: float) -> ProfilePoint:
+        if np.isnan((found := self._search(value, is_root=False)).root):
+            raise NoFit
+        return found
+
+    def _end(self, kind: str, level: float) -> float:
         """Where the signed root has the level."""
-        if self._is_infinite:
-            with suppress(NoFit):
-                if abs(root.at(root.centre - np.sign(level) * _FAR * self._se)) < abs(level):
-                    return float(-np.sign(level) * np.inf)
+        if kind == "profile":
+            return float(self._search(level, is_root=True).value)
+        root = self._root(kind)
         return solve_decreasing(root.at, level, root.centre, self._se)
 
     def _root(self, kind: str) -> _Root:
-        if kind not in KINDS:
-            raise ValueError(f"`kind` must be one of {KINDS}, not {kind!r}.")
-        if kind != "profile" and (self._on_boundary or self._is_infinite):
+        self._check_kind(kind)
+        if kind == "profile":
+            return _Root(lambda value: float(self._held(value).root), float(self._top.estimate))
+        if not self._is_interior:
             raise FitError(f"kind={kind!r} needs a finite estimate that is not on the boundary.")
         if kind not in self._roots:
             special = {"rstar": self._rstar, "adjusted_profile": self._adjusted}
-            self._roots[kind] = special[kind]() if kind in special else self._ratio(kind)
+            self._roots[kind] = special[kind]() if kind in special else self._modified(kind)
         return self._roots[kind]
 
-    @cached_property
-    def _plain(self) -> LikelihoodRoot:
-        return self._maximised(ML(), "profile")
-
-    def _maximised(self, method: Any, kind: str) -> LikelihoodRoot:
-        restrictor = Restrictor(self._model, method, self._data, self._flat)
+    def _modified(self, kind: str) -> _Root:
+        method = {"cox_reid": CoxReid, "modified_profile": ModifiedProfile}[kind](self._mask)
+        restrictor = Restrictor(self._model, method, self._data, self._near)
         if not restrictor.full.found:
             raise FitError(
                 f"The {kind} likelihood has no maximum. {explain(restrictor.full.status, ())}"
             )
-        return LikelihoodRoot(restrictor, self._index)
-
-    def _ratio(self, kind: str) -> _Root:
-        modified = {"cox_reid": CoxReid, "modified_profile": ModifiedProfile}.get(kind)
-        root = self._plain if modified is None else self._maximised(modified(self._mask), kind)
-        return _Root(root.signed, float(root.maximum[self._index]))
+        root = LikelihoodRoot(restrictor, index := int(self._mask.argmax()))
+        return _Root(root.signed, float(root.maximum[index]))
 
     def _rstar(self) -> _Root:
-        plain, centre = self._root("profile")
-        model = self._model._specialise(self._data[1])
+        centre, model = float(self._top.estimate), self._model._specialise(self._data[1])
         ends = centre + _NEAR * self._se * np.array([-1, 1])
 
-        def correction(value: float) -> float:
-            arrays = (self._mask, self._plain.maximum, self._plain.fit(value).params)
-            log_u = float(call_compiled(log_departure, (model,), self._data, *arrays))
+        def correction(held: ProfilePoint) -> float:
+            arrays = (self._data, self._mask, self._near, held.params)
+            log_u = call_compiled(log_departure, (model, self._function), *arrays, single=True)
             if not np.isfinite(log_u):
                 raise NoFit
-            return (log_u - np.log(abs(r := plain(value)))) / r
+            return float((log_u - np.log(abs(held.root))) / held.root)
 
         def root(value: float) -> float:
+            held = self._held(value)
             if ends[0] < value < ends[1]:
-                return plain(value) + float(np.interp(value, ends, [*map(correction, ends)]))
-            return plain(value) + correction(value)
+                at_ends = [correction(self._held(end)) for end in ends]
+                return float(held.root + np.interp(value, ends, at_ends))
+            return float(held.root) + correction(held)
 
         return _Root(root, centre)
 
     def _adjusted(self) -> _Root:
         def score(value: float) -> float:
-            arrays = (self._mask, self._plain.fit(value).params, self._key)
+            arrays = (self._mask, self._held(value).params, self._key)
             found, status, used = call_compiled(
                 _adjusted_score, (self._model, self._replicates), self._data, *arrays
             )
@@ -213,7 +267,7 @@ class Profile:
             return float(found)
 
         failed: list[int] = []
-        centre = solve_decreasing(score, 0, self._flat[self._index], self._se)
+        centre = solve_decreasing(score, 0, float(self._top.estimate), self._se)
         if np.isnan(centre):
             raise FitError("The adjusted profile score has no root, or its replicates' fits fail.")
         if failed[-1]:
@@ -241,19 +295,73 @@ def _bind(model: AbstractModel, data: Any) -> Any:
     return model._bind(y, x, params, weights, trees.length(y))
 
 
+def _with_objective(method: Method, model: AbstractModel) -> Any:
+    found = method._objective(model)
+    if found is None or found.name in KINDS:
+        raise ValueError(
+            f"{method._subject} maximises no penalised likelihood for this model. Use 'ml', "
+            "'jeffreys' or `methods.Penalised`; modified likelihoods are chosen by `kind`."
+        )
+    return found
+
+
 def _mask(model: AbstractModel, interest: Any, *data: Any) -> Array:
-    return partition_of(_bind(model, data).geometry, interest).mask
+    """For a function of the parameters, it marks the first."""
+    geometry = _bind(model, data).geometry
+    if interest is not None and (count := geometry.select(interest, "interest").sum()) != 1:
+        raise ValueError(
+            f"`interest` must be one parameter, but {', '.join(map(repr, interest))} is {count}."
+        )
+    return partition_of(geometry, interest or (0,)).mask
+
+
+def _of_position(likelihood: Likelihood, function: Any, mask: Array) -> Callable[[Array], Array]:
+    if function is None:
+        return lambda at: jnp.where(mask, likelihood.space.to_reported(at)[: len(mask)], 0).sum()
+    function = returning_number("interest", function, "params")
+    return lambda at: as_scalar("interest", function(likelihood.geometry.params(at)), at)
+
+
+def _profile_point(model: AbstractModel, method: Any, function: Any, *arrays: Any) -> ProfilePoint:
+    def search(data: Any, mask: Array, near: Array, key: Any, *goal: Array) -> ProfilePoint:
+        likelihood = method._prepare(_bind(model, data).replace(key=as_key(key), fallback=False))
+        # An infinite estimate is NaN.
+        near = jnp.where(
+            jnp.isnan(near).any(), likelihood.start(), likelihood.geometry.position(near)
+        )
+        interest = _of_position(likelihood, function, mask)
+        return search_profile(likelihood, method._given(likelihood, near), interest, near, *goal)
+
+    return _without_derivatives(close(search, *arrays), *arrays)
+
+
+@eqx.filter_custom_jvp
+def _without_derivatives(search: Callable[..., ProfilePoint], *arrays: Any) -> ProfilePoint:
+    return search(*arrays)
+
+
+@_without_derivatives.def_jvp
+def _refuse_derivatives(primals: Any, tangents: Any) -> Any:
+    raise TypeError("A `Profile` has no derivatives. `Estimate.conf_int` has.")
 
 
 def log_departure(
-    model: AbstractModel, data: Any, mask: Array, estimate: Array, held: Array
+    model: AbstractModel, function: Any, data: Any, mask: Array, estimate: Array, held: Array
 ) -> Array:
     likelihood = _bind(model, data)
-    space = SampleSpace(likelihood, likelihood.geometry.position(estimate))
-    log_u = space.log_departure(
-        likelihood.geometry.position(held), Partition(likelihood.geometry, mask)
-    )
-    return jax.numpy.where(space.is_accurate, log_u, np.nan)
+    geometry = likelihood.geometry
+    space, position = SampleSpace(likelihood, geometry.position(estimate)), geometry.position(held)
+    if function is None:
+        log_u = space.log_departure(position, Partition(geometry, mask))
+    else:
+        geometry.require_dense("r* for a function of the parameters")
+        slope_at = jax.grad(_of_position(likelihood, function, mask))
+        slope = slope_at(position)
+        multiplier = (Point(likelihood, position).score @ slope) / (slope @ slope)
+        row = jax.vjp(likelihood.space.to_working, slope)[1](slope)[0]
+        tangent = Partition(geometry, mask, jnp.outer(mask, row))
+        log_u = space.log_departure(position, tangent, multiplier * jax.jacfwd(slope_at)(position))
+    return jnp.where(space.is_accurate, log_u, jnp.nan)
 
 
 def _adjusted_score(

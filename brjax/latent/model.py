@@ -106,6 +106,7 @@ class Latent(Model):
             quadrature, and all constants in both functions.
         simulate: `(key, theta, x) -> y`, a draw of one unit with new effects.
         draws: How many of those give each unit's expectations, if there is no `support`.
+        bounds: As in `Model`.
     """
 
     approximation: str = eqx.field(static=True)
@@ -122,6 +123,7 @@ class Latent(Model):
         support: Any = None,
         simulate: Callable[..., Any] | None = None,
         draws: int = 512,
+        bounds: Any = None,
     ) -> None:
         check_count("effects", 1 if effects is None else effects, 1)
         check_count("draws", draws, 16)
@@ -138,7 +140,11 @@ class Latent(Model):
             )
         self.approximation = approximation
         super().__init__(
-            integrand, support=support, simulate=simulate, nodes=draws if support is None else None
+            integrand,
+            support=support,
+            simulate=simulate,
+            nodes=draws if support is None else None,
+            bounds=bounds,
         )
 
     def _density(self, unravel: Callable[[Array], Any]) -> Density:

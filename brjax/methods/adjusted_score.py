@@ -24,8 +24,6 @@ from brjax.numerics.status import Status, first_failure, require, succeeded
 
 _INTEGRATED = 1e-6
 """The default tolerance where quadrature is only about so accurate."""
-_NEARBY = 2.5
-"""In standard errors. Nearer than this, an adjustment could decide which root is reached."""
 _AT_MAXIMUM = 0.1
 _PAIR = {"adjustment", "penalty"}
 
@@ -241,12 +239,13 @@ class AdjustedScore(ScoreMethod):
             return fit
         fit = fit._replace(cov=(cov := point.reported(fit.cov)))
         if likelihood.is_monte_carlo:
-            geometry, (step, keys) = likelihood.geometry, self._redrawn(likelihood, fit.position)
+            geometry, (fewer, share) = likelihood.geometry, likelihood.with_fewer_draws()
+            step, keys = self._redrawn(fewer, fit.position)
             errors = jnp.sqrt(cov.diagonal()[: geometry.shared])
             follow = succeeded(fit.status) & ~geometry.on_boundary(fit.position)
             mc_cov, has_root = spread_of_roots(step, keys, errors, follow)
             status = first_failure(fit.status, require(has_root | ~follow, Status.STALLED))
-            fit = fit._replace(mc_cov=mc_cov, status=status)
+            fit = fit._replace(mc_cov=share * mc_cov, status=status)
         return fit
 
     def _other_starts(self, likelihood: Likelihood, start: Array) -> dict[str, Any]:
@@ -301,7 +300,7 @@ class AdjustedScore(ScoreMethod):
 
     def _solve_from_nearby(self, likelihood: Likelihood, start: Array) -> Fit:
         """Far from the root the adjustment is negligible, so plain Newton steps go first."""
-        near = self._approach(likelihood, start, _NEARBY)
+        near = self._approach(likelihood, start, likelihood.start_distance)
         method = self._with_tolerance(_INTEGRATED) if likelihood.dtype == jnp.float64 else self
         fit = ScoreMethod._solve(method, likelihood.guided_by(near.position), near.position)
         return fit._replace(iterations=near.iterations + fit.iterations)

@@ -96,7 +96,8 @@ class ScoreMethod(Method):
 
     def _monte_carlo_covariance(self, likelihood: Likelihood, position: Array) -> Array:
         """How the step from the estimate varies with the draws behind the expectations."""
-        return redraws.spread_of_steps(*self._redrawn(likelihood, position))
+        fewer, share = likelihood.with_fewer_draws()
+        return share * redraws.spread_of_steps(*self._redrawn(fewer, position))
 
     def _redrawn(self, likelihood: Likelihood, position: Array) -> tuple[redraws.Step, Array]:
         """The step as a function of a key and of a move from the position; and new keys."""

@@ -128,7 +128,7 @@ class Cone:
         span, inverse = self.span, jax.lax.stop_gradient(inverse)
         target = jax.lax.stop_gradient(position + step)[span] - self._floor(position)
         scale = self._scale(position, inverse)
-        multipliers, solved = self._multipliers(target, inverse[span, span], scale)
+        multipliers, solved = self._multipliers(target, inverse[span][:, span], scale)
         return step + jnp.sum(inverse[:, span] * multipliers, 1), multipliers, solved
 
     def confine(self, position: Array, free: Evaluation, inverse: Array) -> Evaluation:

@@ -11,10 +11,37 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
+from brjax.numerics.chunks import any_in_batch
 from brjax.numerics.quadrature import Extent, LogDensity, sinh_grid
 
 _STRIDE = 16
+_SMALL = 512
 _WIDEST = 2**23
+
+
+def listed_quantile(values: Array, masses: Array, u: Array) -> tuple[Array, Array]:
+    """The first value whose share of the cumulative mass reaches `u`, and the total mass."""
+    cumulative = jnp.cumsum(masses)
+    return values[jnp.sum(cumulative[:-1] < u * cumulative[-1])], cumulative[-1]
+
+
+def small_count_quantile(log_mass: LogDensity, u: Array) -> tuple[Array, Array]:
+    """As `count_quantile`, summing from zero until the mass is complete, or else giving up."""
+    complete = 1 - jnp.finfo(u.dtype).eps ** 0.6
+
+    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        first, total, count = state
+        for step in range(4):
+            total += jnp.nan_to_num(jnp.exp(log_mass(first + step)), posinf=0)
+            count += total < jnp.minimum(u, complete)
+        return first + 4, total, count
+
+    def is_incomplete(state: tuple[Array, Array, Array]) -> Array:
+        return (state[0] < _SMALL) & any_in_batch(state[1] < complete)
+
+    zero = jnp.zeros((), u.dtype)
+    _, total, count = jax.lax.while_loop(is_incomplete, advance, (zero, zero, zero))
+    return count, jnp.where(count < _SMALL, total, 0)
 
 
 def count_quantile(log_mass: LogDensity, extent: Extent, u: Array) -> tuple[Array, Array]:

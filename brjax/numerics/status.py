@@ -33,7 +33,7 @@ class Status(IntEnum):
 
 _CAUSES = {
     Status.BOUNDARY: (
-        "The fit converged on the boundary: a variance is zero, or a correlation has reached "
+        "The fit converged on the boundary: a variance is zero, or another parameter has reached "
         "its limit. The estimate is valid, but Wald intervals for those parameters are not."
     ),
     Status.COARSE_GRID: (

@@ -50,6 +50,16 @@ def zeros(shapes: T) -> T:
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
 
+def names(tree: Any, batch_axes: int = 0) -> list[str]:
+    """Of all the numbers, by their paths and in `ravel_pytree` order."""
+    return [
+        (jax.tree_util.keystr(path, simple=True, separator=".") or "theta")
+        + (str(list(index)) if index else "")
+        for path, leaf in jax.tree.leaves_with_path(tree)
+        for index in np.ndindex(np.shape(leaf)[batch_axes:])
+    ]
+
+
 def flat_on_host(tree: Any) -> np.ndarray:
     """All the numbers, in `ravel_pytree` order."""
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])

@@ -9,7 +9,7 @@ from jax import Array
 from scipy.special import ndtri, softmax
 
 from brjax.core.compiled import call_compiled
-from brjax.core.fit import fit_many
+from brjax.core.fit_many import fit_many
 from brjax.core.method import Method
 from brjax.inference.restricted import solve_restricted
 from brjax.methods import ML

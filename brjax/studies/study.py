@@ -139,12 +139,7 @@ def _merge(base: dict[str, Any], changes: Any) -> dict[str, Any]:
 
 
 def _names(truth: Any, given: Sequence[str] | None) -> list[str]:
-    names = [
-        (jax.tree_util.keystr(path, simple=True, separator=".") or "theta")
-        + (str(list(index)) if index else "")
-        for path, leaf in jax.tree.leaves_with_path(truth)
-        for index in np.ndindex(leaf.shape)
-    ]
+    names = trees.names(truth)
     if given is not None and len(given) != len(names):
         raise ValueError(f"`names` has {len(given)} entries for {len(names)} parameters.")
     return names if given is None else [str(name) for name in given]

@@ -229,7 +229,7 @@ def test_threads_return_a_batch_in_order_and_take_turns_at_lapack():
             threads.map_threads(lambda a: compiled.call_compiled(note, (), a), [batch] * 4, 2)
         )
 
-    np.testing.assert_array_equal(threads.in_pieces(lambda a: 2 * a, batch, 1), 2 * batch)
+    np.testing.assert_array_equal(threads.in_pieces(lambda a: 2 * a, batch, 60, 2), 2 * batch)
     run(jnp.sin)
     assert held == [False] * 4
     run(lambda a: jax.lax.map(jnp.linalg.eigvalsh, a.reshape(-1, 1, 1)))

@@ -80,7 +80,7 @@ def test_a_caret_inside_a_function_is_refused_with_the_remedy(terms):
 def test_a_result_of_format_1_keeps_the_design_that_it_was_fitted_on():
     """Its state is that of a fit to `a | b`, under the formula that then meant so."""
     result = brjax.glm("y ~ I(a | b)", DATA)
-    state = result._state()
+    state = saved.state_of(result)
     opened = saved.restore(1, {**state, "call": {**state["call"], "formula": "y ~ I(a + b)"}})
     for old in (opened, pickle.loads(pickle.dumps(opened))):
         np.testing.assert_allclose(old.predict(DATA), result.predict())

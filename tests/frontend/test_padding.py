@@ -38,7 +38,7 @@ def assert_same_as_unpadded(result, method):
         np.testing.assert_allclose(found, expected, rtol=1e-6)
     likelihood = result.model._bind(result.y, result.x, plain.params, None, int(result.nobs))
     loglik = jax.jit(lambda: likelihood.loglik(likelihood.start()))()
-    assert result.llf == pytest.approx(loglik, abs=1e-8)
+    assert result.llf == pytest.approx(float(loglik), abs=1e-8)
 
 
 @pytest.mark.parametrize("method", ["reml", "median"])

@@ -17,7 +17,7 @@ from brjax.core.linear_space import LinearSpace
 from brjax.core.method import Method, resolve
 from brjax.core.partition import Partition
 from brjax.core.point import Point
-from brjax.core.threads import in_pieces
+from brjax.core.threads import in_pieces, piece_size, thread_count
 from brjax.frontend import fitting
 from brjax.frontend.fits.family_spec import FamilySpec, check_extras
 from brjax.frontend.messages import listing
@@ -95,7 +95,8 @@ def scan(
 
     count = min(len(names), -(-len(names) * len(used) // _BLOCK_CELLS))
     with float64():
-        parts = [in_pieces(fit, block, 1) for block in np.array_split(np.arange(len(names)), count)]
+        blocks = np.array_split(np.arange(len(names)), count)
+        parts = [in_pieces(fit, b, piece_size(len(b), 1), thread_count()) for b in blocks]
     result = pd.concat(map(pd.DataFrame, jax.tree.map(np.asarray, parts))).set_axis(names)
     result["pvalue"] = chdtrc(1, result.statistic)
     failed = result.status != Status.CONVERGED

@@ -15,11 +15,12 @@ from scipy.special import ndtr, ndtri
 from brjax.core import padding
 from brjax.core.errors import FitError, warn
 from brjax.core.estimate import Estimate
+from brjax.core.options import check_alpha
+from brjax.core.summary import Figures, Summary, summarise
 from brjax.frontend import saved
-from brjax.frontend.messages import check_alpha, check_choice, listing, unknown_name
+from brjax.frontend.messages import check_choice, listing, unknown_name
 from brjax.frontend.reading.design import repeated
 from brjax.frontend.results.restrictions import Hypothesis, read_hypothesis
-from brjax.frontend.results.summary import Summary, summarise
 from brjax.frontend.spec import Spec
 from brjax.inference import likelihoods
 from brjax.inference.hypothesis import HypothesisTest, chi_squared_test, wald_statistic
@@ -238,7 +239,8 @@ class Result(ABC):
             if self.converged
             else "no",
         }
-        tables = [pd.DataFrame(coefficients), pd.DataFrame(auxiliary)]
+        frames = map(pd.DataFrame, (coefficients, auxiliary))
+        tables = [Figures(frame.index, dict(frame.items())) for frame in frames]
         return summarise(title, facts, tables, self._notes)
 
     def plot(self, *, alpha: float = 0.05, kind: str = "wald", ax: Any = None) -> Any:

@@ -1,9 +1,9 @@
 """A result as a table of text or HTML."""
 
 import html
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 
 class Summary(str):
@@ -24,10 +24,17 @@ class Summary(str):
         return str(self)
 
 
+class Figures(NamedTuple):
+    """A table of numbers."""
+
+    rows: Any
+    columns: dict[str, Any]
+
+
 def summarise(
-    title: str, facts: dict[str, str], tables: list[pd.DataFrame], notes: list[str]
+    title: str, facts: dict[str, str], tables: list[Figures], notes: list[str]
 ) -> Summary:
-    grids = [_cells(table) for table in tables if len(table)]
+    grids = [_cells(table) for table in tables if len(table.rows)]
     width = max(map(len, facts)) + 2
     blocks = [
         [title, *(f"{key + ':':<{width}}{_one_line(value)}" for key, value in facts.items())],
@@ -46,8 +53,8 @@ def summarise(
     return summary
 
 
-def _cells(table: pd.DataFrame) -> list[list[str]]:
-    rows = zip(table.index, table.to_numpy(float), strict=True)
+def _cells(table: Figures) -> list[list[str]]:
+    rows = zip(table.rows, np.array(list(table.columns.values()), float).T, strict=True)
     return [["", *table.columns], *([_one_line(name), *map(_number, row)] for name, row in rows)]
 
 
