@@ -15,6 +15,7 @@ nav:
   - index.md
   - methods.md
   - models.md
+  - series.md
   - glm.md
   - mixed.md
   - glmm.md
@@ -25,6 +26,7 @@ nav:
   - simulation.md
   - studies.md
   - from-r.md
+  - stored.md
   - speed.md
   - validity.md
   - reproductions.md

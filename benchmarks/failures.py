@@ -16,9 +16,10 @@ from scipy import optimize
 import brjax
 from brjax import derivatives, models
 from brjax.numerics import trees
+from brjax.numerics.status import has_estimate
 
 RNG = np.random.default_rng(0)
-STARTS = 6
+STARTS, BLOCK, SECONDS = 6, 20, 30
 REDUCTIONS = ("ml", "mean", "median")
 
 
@@ -139,27 +140,46 @@ def searcher(model, x, truth, method):
     return search
 
 
-def count_failures(name, method, count):
-    """The failed fits, and those among them that have a root."""
+def fit_in_blocks(name, method, count):
+    """The responses and their statuses, for as many of `count` as `SECONDS` allow."""
     model, x, truth = CASES[name]
     drawn_from = LIFETIMES if name == "Cox" else CASES[name]
     ys = common.draws(drawn_from[0], drawn_from[2], drawn_from[1], trees.length(x), count)
-    fits = brjax.fit_many(model, ys, x, init=None if model._finds_start else truth, method=method)
-    failed, search = (
-        np.flatnonzero(~fits.converged),
-        searcher(*PLAIN.get(name, CASES[name]), method),
+    init, statuses, spent = None if model._finds_start else truth, [], 0
+    for first in range(0, count, BLOCK):
+        began, block = time.perf_counter(), trees.take(ys, slice(first, first + BLOCK))
+        statuses.append(
+            np.asarray(brjax.fit_many(model, block, x, init=init, method=method).status)
+        )
+        if (spent := spent + (first > 0) * (time.perf_counter() - began)) > SECONDS:
+            break
+    return ys, np.concatenate(statuses)
+
+
+def cell(name, method, count):
+    """The failed fits, and those among them that have a root."""
+    ys, status = fit_in_blocks(name, method, count)
+    failed, missed, searched = np.flatnonzero(~has_estimate(status)), [], 0
+    search, began = searcher(*PLAIN.get(name, CASES[name]), method), None
+    for i in failed:
+        if search(trees.take(ys, i)) is not None:
+            missed.append(int(i))
+        searched, began = searched + 1, began or time.perf_counter()
+        if time.perf_counter() - began > SECONDS:
+            break
+    statuses = {brjax.Status(s).name: int(n) for s, n in enumerate(np.bincount(status)) if n}
+    print(
+        name, method, statuses, f"with roots, of {searched}: {missed}", status[missed], flush=True
     )
-    missed = {i: root for i in failed if (root := search(trees.take(ys, i))) is not None}
-    statuses = {brjax.Status(s).name: int(n) for s, n in enumerate(np.bincount(fits.status)) if n}
-    print(name, method, statuses, len(missed), time.strftime("%X"), flush=True)
-    for i in list(missed)[:3]:
-        print("   ", i, fits.status[i], fits.iterations[i], missed[i].round(3), flush=True)
-    return len(failed), len(missed)
+    text = f"{len(failed):,}" + f" of {len(status):,}" * (len(status) < count)
+    return text + (f" ({len(missed)}" + f" of {searched}" * (searched < len(failed)) + ")") * bool(
+        searched
+    )
 
 
 def row(name, count):
     methods = ("ml", "jeffreys") if name == "Cox" else REDUCTIONS
-    cells = ["{:,} ({})".format(*count_failures(name, method, count)) for method in methods]
+    cells = [cell(name, method, count) for method in methods]
     jax.clear_caches()
     rows = len(jax.tree.leaves(CASES[name][1])[0])
     return {"Model": f"{name}, {rows} units"} | dict(

@@ -1,8 +1,20 @@
-"""The first fit of each model through the formula layer, in a new process, beyond imports."""
+"""The first fit of each model through the formula layer, in a new process; and a whole script.
+
+BRJAX_RELEASE names a checkout of release 1, to compare with. It writes its tables in the manual.
+"""
 
 import common  # isort: skip
 
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import report
 import timing
+from run import machine
 
 import brjax
 
@@ -34,17 +46,63 @@ def available(name, method):
     return "jeffreys" if (name, method) == ("`cox`", "mean") else method
 
 
-def first(name, method):
-    function, formula, source, options = CALLS[name]
-    fit, data = getattr(brjax, function), common.data(source)
-    return timing.timed(lambda: fit(formula, data, method=available(name, method), **options).llf)[
-        0
-    ]
+FIRST = """
+import sys, time, warnings, brjax
+warnings.simplefilter("ignore")
+function, formula, source, options, method = eval(sys.argv[1])
+fit, data, began = getattr(brjax, function), brjax.datasets.load(source), time.perf_counter()
+fit(formula, data, method=method, **options).summary()
+print(time.perf_counter() - began)
+"""
+SCRIPTS = {
+    "brjax": "import brjax, pandas; data = pandas.read_csv({path!r});"
+    "print(brjax.glmm({formula!r}, data, family='binomial').summary())",
+    "lme4": "library(lme4); summary(glmer({formula}, read.csv({path!r}), binomial))",
+    "glmmTMB": "library(glmmTMB); summary(glmmTMB({formula}, read.csv({path!r}), binomial))",
+}
+COMPARED = ("`glm`", "`lmm`", "`glmm`", "`aft`", "`negbin`")
 
 
-def measure():
-    return [
-        {"kind": "first", "problem": name}
-        | {method: timing.in_new_process(first, name, method)[0] for method in ("ml", "mean")}
-        for name in CALLS
-    ]
+def first(name, method, **environment):
+    """Seconds for the fit and its summary, beyond imports."""
+    command = [sys.executable, "-P", "-c", FIRST, repr((*CALLS[name], available(name, method)))]
+    return float(subprocess.check_output(command, env=os.environ | environment))
+
+
+def row(name, folder):
+    """Where there is a release to compare with, the least of two turns."""
+    release = os.environ.get("BRJAX_RELEASE") if name in COMPARED else None
+    turns = []
+    for turn in range(2 if release else 1):
+        own = {"BRJAX_CACHE_DIR": f"{folder}/{turn}"}
+        theirs = first(name, "ml", PYTHONPATH=release) if release else 0
+        turns.append([first(name, "ml", **own), first(name, "ml", **own), theirs])
+    new, stored, theirs = map(min, zip(*turns, strict=True))
+    figures = {"`ml`": new, "`mean`": first(name, "mean"), "`ml`, stored": stored}
+    cells = {label: report.figure(seconds) for label, seconds in figures.items()}
+    print(name, figures, theirs, flush=True)
+    return {"Model": name, **cells, "`ml`, release 1": report.figure(theirs) if release else ""}
+
+
+def whole_scripts(folder):
+    """The median of five turns, with brjax's programs stored."""
+    path = Path(brjax.__file__).parent / "datasets/data/culcita.csv"
+    names = list(SCRIPTS) if shutil.which("Rscript") else ["brjax"]
+
+    def run(name):
+        start = [sys.executable, "-c"] if name == "brjax" else ["Rscript", "-e"]
+        code = SCRIPTS[name].format(path=str(path), formula=CALLS["`glmm`"][1])
+        environment = os.environ | {"BRJAX_CACHE_DIR": folder}
+        return subprocess.check_output([*start, code], env=environment, stderr=subprocess.DEVNULL)
+
+    times = timing.race([timing.Python(name, lambda name=name: run(name)) for name in names])
+    return {f"{name}, s": report.figure(ms / 1e3) for name, ms in zip(names, times, strict=True)}
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        table = common.markdown([row(name, folder) for name in CALLS])
+        script = common.markdown([whole_scripts(folder)])
+    where = f"Measured on {machine()}."
+    common.publish("speed.md", "first", f"{table}\n\n{where}")
+    common.publish("speed.md", "script", script)

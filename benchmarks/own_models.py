@@ -19,7 +19,7 @@ import report
 import timing
 from jax.scipy.special import gammaln
 from run import machine
-from scipy import special
+from scipy import optimize, special
 
 import brjax
 from brjax import models
@@ -177,9 +177,36 @@ def beside_release(name, case, target):
     label = f"{count:,} own {name}, {50 if case.x is None else '50 × 4'}"
     options = {"target": target, "scale": count / theirs, "within": None, "rounds": 2}
     rows = timing.compare(label, lambda: case.fit(count), peer, **options)
-    if peer is not None:
+    if name == "generalised Pareto":  # release 1's quadrature was wrong for it
+        agree(name, case.fit(count), pareto_by_formula(case.ys[:theirs], case.fit(count)[0]))
+    elif peer is not None:
         agree(name, case.fit(count), peer.value)
     return rows
+
+
+def pareto_by_formula(ys, starts):
+    """The roots of score = i · bias, with the bias of Giles, Feng and Godwin (2016)."""
+    score = jax.jit(jax.grad(lambda theta, y: pareto(theta, y, None).sum()))
+
+    def equation(theta, y):
+        scale, shape = theta
+        cov = (1 + shape) * np.array([[2 * scale**2, -scale], [-scale, 1 + shape]]) / len(y)
+        bias = [scale * (3 + 5 * shape + 4 * shape**2), -(1 + shape) * (3 + shape)]
+        return cov @ score(theta, y) - np.array(bias) / (len(y) * (1 + 3 * shape))
+
+    return [optimize.fsolve(equation, start, y) for start, y in zip(starts, ys, strict=False)]
+
+
+def with_own_designs():
+    ys, x, _ = common.logistic_problem(100, 5, 10_000)
+    model, xs = models.GLM("binomial"), np.tile(x, (len(ys), 1, 1))
+
+    def fit(**design):
+        return brjax.fit_many(model, ys, method="mean", **design).params["beta"]
+
+    peer = timing.Python("one shared design", lambda: fit(x=x), True)
+    label = "10,000 built-in logistic, each with its own 100 × 5 design"
+    return timing.compare(label, lambda: fit(xs=xs), peer, target=1 / 3, within=1e-6)
 
 
 def beside_built_in(name, case, built_in, slower, *peers):
@@ -225,6 +252,7 @@ def measure():
         case = case._replace(ys=case.ys[:400]) if name == "negative binomial" else case
         rows += beside_built_in(name, case, built_in, 2)
     del every["negative binomial as a `Distribution`"]
+    rows += with_own_designs()
     for name, case in every.items():
         rows += beside_release(name, case, 50 if case.x is None else 20)
     return rows

@@ -43,15 +43,11 @@ def share(row):
     }
 
 
-def first(row):
-    return {"Model": row["problem"], **{f"`{m}`, s": figure(row[m] / 1e3) for m in ("ml", "mean")}}
-
-
 def tables(rows):
     """A table for each kind of row."""
     cells = {
         kind.__name__: [kind(row) for row in rows if row["kind"] == kind.__name__]
-        for kind in (ratio, growth, share, first)
+        for kind in (ratio, growth, share)
     }
     return {kind: common.markdown(own) for kind, own in cells.items() if own}
 

@@ -13,7 +13,7 @@ import jax
 import report
 import timing
 
-SUITES = ("firth", "simulation", "mixed", "latent", "regressions", "first_calls")
+SUITES = ("firth", "simulation", "mixed", "latent", "regressions")
 KEPT = Path(__file__).with_name(".results.json")
 
 

@@ -83,24 +83,24 @@ def cases(rows):
 
 
 def measure(name, method):
-    """For each size, the seconds beyond compiling and the process's peak memory so far."""
+    """For each size, the processor seconds beyond compiling and the process's peak memory so far."""
     resource.setrlimit(resource.RLIMIT_DATA, (CAP, CAP))
     compiled = [0.0]
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, *_, **__: (
-            event.endswith("backend_compile_duration") and compiled.append(time.perf_counter())
+            event.endswith("backend_compile_duration") and compiled.append(time.process_time())
         )
     )
     cells = []
     for rows in SIZES:
         model, y, x, init = cases(rows)[name]()
-        began = time.perf_counter()
+        began = time.process_time()
         try:
             found = jax.block_until_ready(brjax.fit(model, y, x, init=init, method=method))
         except ValueError:
-            cells.append(f"refused in {time.perf_counter() - began:.0f} s")
+            cells.append(f"refused in {time.process_time() - began:.0f} s")
             continue
-        seconds = time.perf_counter() - compiled[-1]
+        seconds = time.process_time() - compiled[-1]
         assert found.converged, found.message
         cells.append(f"{seconds:.2g} s, {timing.peak_megabytes() / 1024:.1f} GB")
     return cells

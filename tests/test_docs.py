@@ -2,8 +2,11 @@
 
 import re
 
+import numpy as np
 import pytest
+from scipy import stats
 
+import brjax
 from tests.common import ROOT, output_of, python, thorough
 
 PAGES = [
@@ -48,6 +51,35 @@ def test_an_examples_study_shows_less_bias(name, parameter):
     rows = re.findall(rf"{parameter} +(-?\d\.\d{{6}}) +\d\.\d{{6}} ", run_example(name))
     before, after = (abs(float(bias)) for bias in rows)
     assert after < before / 2
+
+
+@pytest.mark.thorough
+def test_return_levels_are_scipys_and_lie_in_their_skewed_intervals(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    row = re.search(r"^10\.0 (.*)", run_example("return_levels"), re.M)
+    level, _, _, lower, upper = map(float, row[1].split())
+    maxima = brjax.datasets.load("polio").groupby("year")["cases"].max()
+    assert level == pytest.approx(stats.genextreme.ppf(0.9, *stats.genextreme.fit(maxima)), 1e-3)
+    assert 0 < level - lower < upper - level
+    assert (tmp_path / "return_levels.png").exists()
+
+
+@pytest.mark.thorough
+def test_the_count_series_starts_from_a_glm_on_the_lags(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    plain, reduced = map(float, re.findall(r"^feedback +(\S+)", run_example("count_series"), re.M))
+    data = brjax.datasets.load("polio")
+    data = data.assign(last=np.log1p(data.cases.shift()), angle=2 * np.pi * data.month / 12)[1:]
+    glm = brjax.glm("cases ~ last + np.cos(angle) + np.sin(angle)", data, family="poisson")
+    assert plain == pytest.approx(glm.params["last"], abs=1e-4)
+    assert 0.005 < reduced - plain < 0.05
+
+
+@pytest.mark.thorough
+def test_tuning_a_penalty_lowers_the_held_out_loss(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    first, last = map(float, re.findall(r"loss (\S+)", run_example("tuned_penalty")))
+    assert last < first - 0.005
 
 
 def test_a_network_learns_through_the_fit():

@@ -1,5 +1,6 @@
 """Accelerated failure time models."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import log_ndtr
 
 from brjax.core.advice import Refusal
 from brjax.core.density import Agreement, Convention, Density, Steering
@@ -21,7 +21,7 @@ from brjax.numerics.special import log_between
 
 CENSORED = ("right", "left", "interval")
 # Cumulative hazards at equally spaced normal scores: the ends of the quadrature's panels.
-_BREAKS = -log_ndtr(-np.linspace(-7, 7, 15))
+_BREAKS = -np.log([math.erfc(z / 2**0.5) / 2 for z in range(-7, 8)])
 _GAUSS = np.polynomial.legendre.leggauss(6)
 
 
