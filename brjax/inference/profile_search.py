@@ -126,7 +126,12 @@ def search_profile(
         fit = _Fit(state.centre, moved, maximum.objective - objective, position, value)
         # A fit above the maximum shows that this was only a local one.
         usable = (succeeded(found.status) | is_infinite) & jnp.isfinite(moved) & (fit.fall > -0.01)
-        start = jnp.where(succeeded(found.status), position, state.start)
+        # Where the profile has turned upwards, a long stride may have passed over a deep minimum.
+        has_turned = (moved > state.centre + 1e-4) & (
+            state.last.distance < state.last.centre + 1e-4
+        )
+        usable &= ~(has_turned & (moved - state.last.distance > 0.1))
+        start = jnp.where(usable & succeeded(found.status), position, state.start)
         state = state._replace(maximum=maximum, start=start, fits=state.fits + 1)
         state = trees.select(
             usable, _after_fit(state, fit, miss, is_root, tight), _after_failure(state)
