@@ -83,7 +83,7 @@ def cases(rows):
 
 
 def measure(name, method):
-    """For each size, the processor seconds beyond compiling and the process's peak memory so far."""
+    """For each size, the processor seconds beyond compiling and the peak memory so far."""
     resource.setrlimit(resource.RLIMIT_DATA, (CAP, CAP))
     compiled = [0.0]
     jax.monitoring.register_event_duration_secs_listener(

@@ -26,11 +26,14 @@ def read_bounds(bounds: Any) -> tuple[Bound, ...]:
     return tuple(_read_pair(key, pair) for key, pair in pairs)
 
 
+_is_none = np.vectorize(lambda end: end is None, otypes=[bool])
+
+
 def _read_pair(key: Any, pair: Any) -> Bound:
     label = "`bounds`" if key is None else f"`bounds[{key!r}]`"
     try:
         given = zip(pair, (-np.inf, np.inf), strict=True)
-        ends = [np.where(np.equal(end, None), absent, end).astype(float) for end, absent in given]
+        ends = [np.where(_is_none(end), absent, end).astype(float) for end, absent in given]
         lower, upper = (tuple(end.ravel().tolist()) for end in np.broadcast_arrays(*ends))
     except (TypeError, ValueError):
         raise ValueError(

@@ -60,5 +60,5 @@ def delta_method(
             return errors, None
         return errors, jnp.where(unknown | unknown[:, None], jnp.nan, half @ slopes.T)
 
-    monte_carlo = (None, None) if mc_cov is None else spread(mc_cov)
-    return Derived(unravel_values(values), *spread(cov), *monte_carlo, uses_strata.any())
+    mc_se, mc_cov = (None, None) if mc_cov is None else spread(mc_cov)
+    return Derived(unravel_values(values), *spread(cov), mc_se, mc_cov, uses_strata.any())

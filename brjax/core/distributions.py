@@ -129,7 +129,7 @@ def _is_fixed(support: Any) -> bool:
 
 def _listed(distribution: Any) -> Any:
     support = _support(distribution)
-    if not _is_discrete(distribution) or getattr(support, "event_dim", 0):
+    if not _is_discrete(distribution) or getattr(support, "event_dim", 0) > 0:
         return None
     if "boolean" in type(support).__name__.lower():
         return [0, 1]

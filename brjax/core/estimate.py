@@ -84,7 +84,7 @@ class Estimate(eqx.Module):
         """
         self._require_errors()
 
-        def one(params: Any, cov: Array, mc_cov: Array | None, converged: Array) -> Any:
+        def one(params: Any, cov: Any, mc_cov: Array | None, converged: Array) -> Any:
             *found, uses_strata = delta_method(f, params, cov, mc_cov, correct)
             return jax.tree.map(lambda a: jnp.where(converged, a, jnp.nan), found), uses_strata
 

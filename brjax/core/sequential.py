@@ -109,7 +109,8 @@ class Sequential(Model):
             convention=Convention.OBSERVED_FOR_ML,
             steering=Steering.OBSERVED,
         )
-        return _SeriesLikelihood(**vars(steps) | {"density": whole}, recursion=recursion)
+        parts: dict[str, Any] = vars(steps) | {"density": whole}
+        return _SeriesLikelihood(**parts, recursion=recursion)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -93,7 +93,8 @@ class Profile:
         self._roots: dict[str, _Root] = {}
         with self._precision():
             found = fit(model, y, x, init=init, method=self._method, weights=weights, key=key)
-            self._data, self._near = (y, x, weights, init), ravel_pytree(found.params)[0]
+            self._data = y, x, weights, init
+            self._near: Any = ravel_pytree(found.params)[0]
             self._is_infinite = found.status == Status.DIVERGED.value
             self._has_maximum = found.converged | self._is_infinite
             keys = None if self._function else as_keys(interest)
@@ -138,7 +139,7 @@ class Profile:
         self._check_kind(kind)
         if self._is_traced:
             levels = jax.scipy.special.ndtri(alpha / 2) * np.array([-1, 1], self._near.dtype)
-            return tuple(jax.lax.map(lambda z: self._search(z, is_root=True).value, levels))  # type: ignore[return-value]
+            return tuple(jax.lax.map(lambda z: self._search(z, is_root=True).value, levels))
         level = float(ndtri(1 - alpha / 2))
         with float64():
             lower, upper = self._end(kind, level), self._end(kind, -level)

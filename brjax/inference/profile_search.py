@@ -202,7 +202,8 @@ def _after_fit(
         (is_open & is_flat, _UNBOUNDED),
         (outside - inside.centre < tight / 100, _FAILED),
     ]
-    outcome = jnp.select(*map(list, zip(*verdicts, strict=True)), _RUNNING).astype(jnp.int32)
+    conditions, outcomes = zip(*verdicts, strict=True)
+    outcome = jnp.select(conditions, outcomes, _RUNNING).astype(jnp.int32)
     return state._replace(centre=centre, inside=inside, last=fit, outside=outside, outcome=outcome)
 
 
