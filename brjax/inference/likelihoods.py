@@ -98,7 +98,7 @@ class Profile:
             self._is_infinite = found.status == Status.DIVERGED.value
             self._has_maximum = found.converged | self._is_infinite
             keys = None if self._function else as_keys(interest)
-            self._mask = call_compiled(_mask, (model, keys), *self._data, single=True)
+            self._mask: Any = call_compiled(_mask, (model, keys), *self._data, single=True)
             if self._is_traced:
                 return
             if not self._has_maximum:
