@@ -6,6 +6,9 @@ It writes its table in the manual.
 import common  # isort: skip
 
 import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +21,6 @@ from brjax import derivatives, models
 from brjax.numerics import trees
 from brjax.numerics.status import has_estimate
 
-RNG = np.random.default_rng(0)
 STARTS, BLOCK, SECONDS = 6, 20, 30
 REDUCTIONS = ("ml", "mean", "median")
 
@@ -123,8 +125,9 @@ def searcher(model, x, truth, method):
         return score, jnp.linalg.solve(information, score), valid
 
     def search(y):
+        rng = np.random.default_rng(0)
         for attempt in range(STARTS):
-            noise = RNG.normal(size=(2, len(centre))) * (attempt > 0)
+            noise = rng.normal(size=(2, len(centre))) * (attempt > 0)
             start = centre * np.exp(noise[0] / 2) + noise[1] * (centre == 0)
             found = optimize.root(
                 lambda at: np.nan_to_num(equation(at, y)[0], nan=1e6),
@@ -189,7 +192,8 @@ def row(name, count):
 
 if __name__ == "__main__":
     quick = common.is_quick(__doc__)
-    table = common.markdown([row(name, 100 if quick else 2000) for name in CASES])
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        table = common.markdown(list(pool.map(partial(row, count=100 if quick else 2000), CASES)))
     print(table)
     if not quick:
         common.publish("validity.md", "failures", table)

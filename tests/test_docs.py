@@ -17,7 +17,7 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", sorted(PAGES), ids=lambda path: path.name)
-@pytest.mark.thorough(unless=r"README.md|glm.md|architecture.md")
+@pytest.mark.thorough(unless="architecture.md|README.md")
 def test_a_page_runs_and_prints_no_nan(page):
     output = output_of(
         python("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)))
@@ -26,6 +26,7 @@ def test_a_page_runs_and_prints_no_nan(page):
     assert not re.search(r"\bnan\b", output, re.I)
 
 
+@pytest.mark.thorough
 def test_the_tour_reports_separation_and_less_bias():
     code = (ROOT / "examples/tour.py").read_text()
     output = output_of(python(code, JAX_DISABLE_MOST_OPTIMIZATIONS="0", XLA_FLAGS=""))
@@ -47,6 +48,7 @@ def run_example(name):
     ],
 )
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.thorough
 def test_an_examples_study_shows_less_bias(name, parameter):
     rows = re.findall(rf"{parameter} +(-?\d\.\d{{6}}) +\d\.\d{{6}} ", run_example(name))
     before, after = (abs(float(bias)) for bias in rows)
@@ -82,11 +84,13 @@ def test_tuning_a_penalty_lowers_the_held_out_loss(tmp_path, monkeypatch):
     assert last < first - 0.005
 
 
+@pytest.mark.thorough
 def test_a_network_learns_through_the_fit():
     first, *_, last = map(float, re.findall(r"loss (\S+)", run_example("network")))
     assert last < first / 3
 
 
+@pytest.mark.thorough
 def test_influence_predicts_the_change_on_deletion():
     pairs = re.findall(r"influence (\S+), change on deletion (\S+)", run_example("influence"))
     assert len(pairs) == 3

@@ -65,9 +65,9 @@ def fit(name, data, **more):
 
 
 @pytest.mark.parametrize("name", FITS)
-@pytest.mark.thorough(unless="glm|cox|lmm")
 @settings(max_examples=10)
 @given(seed=SEEDS, power=st.integers(-6, 6), origin=st.floats(-1e3, 1e3))
+@pytest.mark.thorough(unless="glm")
 def test_row_order_units_and_labels_do_not_matter(name, seed, power, origin):
     rng = np.random.default_rng(seed)
     data = random_frame(rng)
@@ -138,7 +138,7 @@ def test_tabulated_expectations_are_the_derivatives_of_the_sum(monkeypatch):
 
 @pytest.mark.parametrize("method", ["ml", "mean"])
 @pytest.mark.parametrize("name", pairs.CASES)
-@pytest.mark.thorough(unless="Meta-mean|NegativeBinomial-ml")
+@pytest.mark.thorough
 def test_float32_inputs_give_float32_accuracy(name, method):
     method = "jeffreys" if pairs.refusal(name, method) else method
     model, y, x, init, _ = pairs.CASES[name]

@@ -24,6 +24,7 @@ NORMAL_EXTRAS = {
 
 
 @pytest.mark.parametrize("way", NORMAL_EXTRAS)
+@pytest.mark.thorough(unless="expected_loglik")
 def test_mean_reduction_gives_the_unbiased_variance_of_a_narrow_distant_normal(rng, way):
     y = 5000 + 0.1 * rng.normal(size=12)
     estimate = brjax.fit(
@@ -121,6 +122,7 @@ WRONG = {
 
 
 @pytest.mark.parametrize("fault", WRONG)
+@pytest.mark.thorough(unless="short list")
 def test_a_wrong_mass_gives_a_status_and_no_number(fault):
     estimate = brjax.fit(WRONG[fault], np.array([2, 3, 5, 4]), init=0.5, method="mean")
     assert estimate.status == Status.BAD_MASS
@@ -129,6 +131,7 @@ def test_a_wrong_mass_gives_a_status_and_no_number(fault):
 
 
 @pytest.mark.parametrize("method", ["ml", "correction", "ib"])
+@pytest.mark.thorough
 def test_every_use_of_the_support_checks_the_mass(method):
     estimate = brjax.fit(WRONG["no constant"], np.array([2.0, 3, 5]), init=0.5, method=method)
     assert estimate.status == Status.BAD_MASS

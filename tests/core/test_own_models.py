@@ -37,7 +37,7 @@ def within(found, expected, errors=1e-5):
 
 
 @pytest.mark.parametrize("method", ["mean", "median"])
-@pytest.mark.thorough(unless="median")
+@pytest.mark.thorough
 def test_a_gamma_regression_is_the_built_in_one_at_every_shape(rng, method):
     """The short rule serves the large shapes, and must be refined or replaced for the small."""
     x = logistic_data(rng, 25, 3)[1]
@@ -65,6 +65,7 @@ def test_a_poisson_regression_is_the_built_in_one_at_every_mean(rng):
     within(found, brjax.fit_many(models.GLM("poisson"), ys, x, method="mean"))
 
 
+@pytest.mark.thorough
 def test_jaxs_own_beta_density_passes_the_mass_check(rng):
     x = logistic_data(rng, 25, 2)[1]
     mean = special.expit(x @ [0.8, 0.7])
@@ -79,6 +80,7 @@ def pareto(theta, y, x):
 
 
 @pytest.mark.parametrize("shape", [0.5, 0.05, -0.1, -0.25, -0.29, -0.325, -0.4])
+@pytest.mark.thorough(unless="0.05|-.*")
 def test_the_generalised_pareto_bias_is_the_closed_form_or_missing(shape):
     """Giles, Feng and Godwin (2016). The third moments are infinite below a shape of −1/3."""
     model, theta, y = Model(pareto, support="positive"), np.array([shape, 2.0]), np.ones(1)
@@ -104,6 +106,7 @@ def test_a_truncated_density_is_integrated_to_its_end():
     assert found[0, 0] == approx(1 / 4 - 1 / (4 * np.sinh(1) ** 2))
 
 
+@pytest.mark.thorough
 def test_heavy_tails_and_steep_walls_are_refined_until_they_are_right():
     """The Fréchet law has both. Its logarithm is Gumbel, and the Cauchy scale has A = −1/(2σ)."""
 
@@ -125,6 +128,7 @@ def test_heavy_tails_and_steep_walls_are_refined_until_they_are_right():
     np.testing.assert_allclose(found, -1 / 4, 1e-5)
 
 
+@pytest.mark.thorough
 def test_a_scale_parameter_keeps_its_sign(rng):
     """JAX's normal density is even in the scale. Mean reduction divides by n − p − ½."""
     x = logistic_data(rng, 12, 2)[1]
@@ -134,6 +138,7 @@ def test_a_scale_parameter_keeps_its_sign(rng):
     np.testing.assert_allclose(found.params[:, 2] ** 2, np.linalg.lstsq(x, ys.T)[1] / 9.5, 1e-5)
 
 
+@pytest.mark.thorough
 def test_a_second_mode_is_not_lost():
     def mixture(share, y, x):
         return jnp.log(share * jstats.norm.pdf(y) + (1 - share) * jstats.norm.pdf(y, 12, 2))
@@ -200,6 +205,7 @@ def test_predictors_tables_and_chunks_change_no_estimate_or_derivative(rng, monk
 
 
 @pytest.mark.parametrize("kind", ["aft", "wide"])
+@pytest.mark.thorough
 def test_the_memory_of_expectations_does_not_grow_with_rows_times_points(kind):
     def bytes_for(rows):
         y, x = jnp.ones(rows), jnp.ones((rows, 5))

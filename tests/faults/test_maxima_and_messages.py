@@ -92,7 +92,7 @@ def test_a_linear_mixed_model_with_very_unequal_groups_reaches_the_higher_maximu
 
 
 @pytest.mark.parametrize("name", pairs.CASES)
-@pytest.mark.thorough(unless="Cox|StratifiedGLM|AR1")
+@pytest.mark.thorough(unless="StratifiedGLM")
 def test_a_refusal_gives_the_reason_and_advises_only_what_the_model_accepts(name):
     model, y, x, init, _ = pairs.CASES[name]
     reasons = {method: pairs.refusal(name, method) for method in pairs.METHODS}
@@ -104,6 +104,7 @@ def test_a_refusal_gives_the_reason_and_advises_only_what_the_model_accepts(name
         assert not any(map(reasons.__getitem__, advised))
 
 
+@pytest.mark.thorough
 def test_an_infinite_estimate_gets_advice_that_fits_the_model_and_the_method():
     y, x = np.array([0.0, 0, 1, 1]), np.array([[-2.0], [-1], [1], [2]])
 
@@ -125,6 +126,7 @@ def test_an_infinite_estimate_gets_advice_that_fits_the_model_and_the_method():
     assert advised == [["mean"], ["jeffreys"], ["Penalised"], ["Penalised"]]
 
 
+@pytest.mark.thorough
 def test_a_profile_is_half_open_where_the_estimate_is_infinite(rng):
     y = abs(rng.normal(size=15))
     model = brjax.Model(lambda slant, y, x: jstats.norm.logcdf(slant * y))
@@ -133,6 +135,7 @@ def test_a_profile_is_half_open_where_the_estimate_is_infinite(rng):
     assert -2 * stats.norm.logcdf(lower * y).sum() == pytest.approx(stats.chi2.ppf(0.95, 1), 1e-5)
 
 
+@pytest.mark.thorough
 def test_one_event_at_the_longest_time_is_explained():
     data = {"time": [1.0, 2, 3, 4, 9], "event": [0, 0, 0, 0, 1]}
     with pytest.raises(FitError, match=r"scale goes to 0.*dist='exponential'"):

@@ -60,6 +60,7 @@ def test_a_study_refuses_draws_from_numpy():
         brjax.study(EXPONENTIAL, 1.0, lambda key: np.random.default_rng().random(5), **options)
 
 
+@pytest.mark.thorough
 def test_small_weights_do_not_count_as_zero():
     y, method = np.resize(Y, 200), methods.Bootstrap(10, "ml")
     for weights in (np.full(200, 1 / 200), np.append(np.ones(2), np.full(198, 1 / 200))):
@@ -67,6 +68,7 @@ def test_small_weights_do_not_count_as_zero():
         assert "whole-number weights" in found.message
 
 
+@pytest.mark.thorough
 def test_weights_in_a_grouped_model_are_repeated_rows_or_refused():
     strata, x = np.arange(12) // 4, Y[::-1, None]
     weights = np.array([3, 2, 1, 1, 1, 1, 0, 1, 0, 1, 1, 0])
@@ -82,6 +84,7 @@ def test_weights_in_a_grouped_model_are_repeated_rows_or_refused():
 
 
 @pytest.mark.parametrize("c", [1e-2, *thorough(1e-4, 1e-8)])
+@pytest.mark.thorough
 def test_separated_replicates_are_counted_whatever_c(c):
     """With one probability p, a data set is separated if all its responses are alike."""
     y, x = np.eye(10)[0], np.ones((10, 1))
@@ -110,6 +113,7 @@ def test_a_step_that_takes_rho_out_of_range_gives_no_estimate(rng, method):
     assert not (found.status == Status.BOUNDARY).any()
 
 
+@pytest.mark.thorough
 def test_a_weakly_identified_rho_points_to_the_profile(rng):
     y, z = selection_data(rng, 1, 200, 0.2)
     data = pd.DataFrame({"s": y["selected"][0], "y": y["outcome"][0], "x": z[:, 1], "z": z[:, 2]})

@@ -33,6 +33,7 @@ def test_this_jax_takes_the_option_on_which_large_glmms_depend():
 
 
 @pytest.mark.parametrize("model", [LOGIT, LOGISTIC], ids=["built-in", "own"])
+@pytest.mark.thorough(unless="built-in")
 def test_every_matrix_product_of_a_derivative_is_at_full_precision(rng, model):
     y, x = logistic_data(rng, 20, 3)
 
@@ -61,6 +62,7 @@ def test_workers_have_the_callers_settings(setting):
         assert list(found) == [[jax.config.values]] * 6
 
 
+@pytest.mark.thorough
 def test_any_key_or_seed_gives_answers_that_do_not_depend_on_the_batch():
     method = methods.Bootstrap(10, lambda y, x: 1 / y.mean())
 
@@ -124,6 +126,7 @@ def study(path):
     )
 
 
+@pytest.mark.thorough
 def test_a_checkpoint_makes_its_folder_and_outlives_a_failed_rename(tmp_path, monkeypatch):
     path, rename, calls = tmp_path / "new" / "folder" / "study", Path.replace, []
 

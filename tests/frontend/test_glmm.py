@@ -30,10 +30,12 @@ def polio(data=POLIO, term="ar1(t)", **options):
 
 
 @pytest.mark.parametrize(("method", "sigma"), [("cpql", 1.4420), *thorough(("pql", 1.4257))])
+@pytest.mark.thorough
 def test_pql_and_its_correction_on_the_multicenter_trial(method, sigma):
     assert trial(method=method).auxiliary.iloc[0] ** 0.5 == pytest.approx(sigma, abs=1e-4)
 
 
+@pytest.mark.thorough
 def test_effects_predictions_and_likelihood_ratios():
     result = trial()
     variance, effects = result.auxiliary.iloc[0], result.random_effects["clinic"]["Intercept"]
@@ -110,6 +112,7 @@ def test_simulation_methods_settle_on_rough_equations():
     ],
     ids=["pql", "moments", "pql-ml"],
 )
+@pytest.mark.thorough(unless="moments")
 def test_the_polio_series_in_any_row_order(method, values, errors):
     result = polio(POLIO.sample(frac=1, random_state=0), method=method)
     np.testing.assert_allclose(flat(result.estimate.params), values, atol=1e-5)
@@ -119,12 +122,14 @@ def test_the_polio_series_in_any_row_order(method, values, errors):
 
 @pytest.mark.parametrize("method", ["mcnr", *thorough("mcem")])
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.thorough
 def test_the_chains_reach_the_exact_maximum(method):
     estimate = polio(method=method).estimate
     assert np.all(abs(flat(estimate.params) - EXACT) < 3 * flat(estimate.mc_se))
     np.testing.assert_allclose(flat(estimate.se)[:3], [0.280, 2.879, 0.145], rtol=0.15)
 
 
+@pytest.mark.thorough
 def test_the_process_is_named_plotted_and_forecast():
     kept = POLIO[POLIO.t % 10 != 5]
     result = brjax.glmm("cases ~ ar1(t)", kept, family="poisson")

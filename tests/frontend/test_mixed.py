@@ -17,7 +17,7 @@ TEACHERS = brjax.datasets.load("teacher_expectancy")
 
 @pytest.mark.filterwarnings("ignore:The estimate is on the boundary")
 @pytest.mark.parametrize("method", ["ml", "reml"])
-@pytest.mark.thorough(unless=r"reml")
+@pytest.mark.thorough
 def test_small_sample_tests_and_effects_match_lmertest_and_pbkrtest(method):
     result = brjax.lmm("distance ~ age * female + (age | subject)", UNBALANCED, method=method)
     peer = PEERS[method]
@@ -35,12 +35,14 @@ def test_small_sample_tests_and_effects_match_lmertest_and_pbkrtest(method):
     assert result.test("age", "kenward_roger", value=end).pvalue == pytest.approx(0.05)
 
 
+@pytest.mark.thorough
 def test_profile_intervals_match_lme4():
     intervals = brjax.lmm("distance ~ age + (1 | subject)", UNBALANCED).conf_int(kind="profile")
     peer = np.array(PEERS["reml"]["profile"])
     np.testing.assert_allclose(intervals, [*peer[2:], *peer[:2] ** 2], rtol=1e-4)
 
 
+@pytest.mark.thorough
 def test_likelihood_ratios_are_differences_of_fits():
     full = brjax.lmm("distance ~ age + female + (age | subject)", DENTAL)
     for name, formula in {
@@ -53,6 +55,7 @@ def test_likelihood_ratios_are_differences_of_fits():
         )
 
 
+@pytest.mark.thorough
 def test_the_ways_of_writing_a_model_agree():
     bars = brjax.lmm("distance ~ age + (age || subject)", UNBALANCED, method="reml")
     np.testing.assert_allclose(bars.auxiliary, PEERS["uncorrelated"], rtol=1e-4)
@@ -71,6 +74,7 @@ def test_the_ways_of_writing_a_model_agree():
     pd.testing.assert_series_equal(nested.predict(pastes), nested.predict())
 
 
+@pytest.mark.thorough
 def test_units_and_origins_do_not_matter():
     formula = "distance ~ age + (age | subject)"
     plain = brjax.lmm(formula, DENTAL, method="reml")
@@ -80,6 +84,7 @@ def test_units_and_origins_do_not_matter():
     )
 
 
+@pytest.mark.thorough
 def test_predictions_for_known_and_new_groups():
     result = brjax.lmm("distance ~ age + (1 | subject)", DENTAL)
     new = pd.DataFrame({"age": [9, 9], "subject": ["M01", "nobody"]})
@@ -91,6 +96,7 @@ def test_predictions_for_known_and_new_groups():
     np.testing.assert_allclose(own - population, [gap * between / (between + residual / 4), 0])
 
 
+@pytest.mark.thorough
 def test_a_boundary_is_an_estimate_that_says_so():
     with pytest.warns(BrjaxWarning, match="'Intercept' over 'batch' is zero"):
         result = brjax.lmm("y ~ (1 | batch)", brjax.datasets.load("dyestuff2"))
@@ -145,6 +151,7 @@ def test_meta_regression_matches_metafor():
     assert widths[0] / widths[1] == pytest.approx(2.119905 / 1.959964)
 
 
+@pytest.mark.thorough
 def test_the_median_penalty_peaks_at_the_median_estimate():
     result = brjax.meta("yi ~ 1", TEACHERS, variances="vi", method="median")
     assert result.test("tau2", "lr", value=result.auxiliary["tau2"]).statistic == pytest.approx(

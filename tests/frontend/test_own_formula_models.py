@@ -44,6 +44,7 @@ def test_it_gives_what_the_built_in_model_gives_and_can_be_saved():
     assert own.test("type", "lr").statistic == pytest.approx(theirs.test("type", "lr").statistic)
 
 
+@pytest.mark.thorough
 def test_several_formulas_keep_their_names():
     formulas = {"slopes": "incidents ~ 0 + log_service", "levels": "~ type"}
     own, theirs = PARTS.fit(formulas, SHIPS), brjax.glm("incidents ~ type + log_service", SHIPS)

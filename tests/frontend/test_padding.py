@@ -43,7 +43,7 @@ def assert_same_as_unpadded(result, method):
 
 @pytest.mark.parametrize("method", ["reml", "median"])
 @pytest.mark.parametrize("effects", EFFECTS)
-@pytest.mark.thorough(unless="crossed-reml")
+@pytest.mark.thorough
 def test_a_linear_mixed_model(effects, method, data):
     assert_same_as_unpadded(brjax.lmm(f"y ~ x + {EFFECTS[effects]}", data, method=method), method)
 

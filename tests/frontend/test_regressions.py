@@ -17,6 +17,7 @@ ENDOMETRIAL = brjax.datasets.load("endometrial")
 TABLE = pd.DataFrame({"y": list("abcabc"), "x": [0, 0, 0, 1, 1, 1], "n": [5, 3, 0, 0, 2, 6]})
 
 
+@pytest.mark.thorough
 def test_mean_reduction_adds_a_half_to_each_cell_of_a_sparse_table():
     with pytest.raises(FitError, match="infinite"):
         brjax.multinom("y ~ x", TABLE, weights="n")
@@ -28,6 +29,7 @@ def test_mean_reduction_adds_a_half_to_each_cell_of_a_sparse_table():
 
 
 @pytest.mark.parametrize("link", ["logit", "adjacent", *thorough("probit", "cloglog")])
+@pytest.mark.thorough(unless="adjacent")
 def test_ordinal_estimates_are_finite_under_separation_and_follow_the_order(link):
     data = TABLE.assign(n=[5, 3, 0, 0, 0, 6])
     options = {"weights": "n", "link": link, "method": "median"}
@@ -51,6 +53,7 @@ def test_adjacent_categories_fit_the_margins_whatever_the_origin(rng):
     assert (fitted @ fitted.columns - data.y) @ (data.x - 1.7e9) == pytest.approx(0, abs=1e-3)
 
 
+@pytest.mark.thorough
 def test_the_negative_binomial_is_scipys_and_reaches_the_poisson(rng):
     y = rng.negative_binomial(2, 0.01, 30)
     result = brjax.negbin("y ~ 1", {"y": y}, offset=np.ones(30))
@@ -63,6 +66,7 @@ def test_the_negative_binomial_is_scipys_and_reaches_the_poisson(rng):
     assert result.bse.iloc[0] == pytest.approx(135**-0.5, rel=1e-5)
 
 
+@pytest.mark.thorough
 def test_a_beta_regression_with_a_precision_formula_fits_each_group(rng):
     y = rng.beta([2, 30], [5, 4], (25, 2))
     result = brjax.betareg("y ~ g", {"y": y.ravel(), "g": [0, 1] * 25}, precision="~ g")
@@ -78,6 +82,7 @@ def normal(p, y):
     return -jnp.log(2 * jnp.pi * p["var"]) / 2 - (y - p["mean"]) ** 2 / (2 * p["var"])
 
 
+@pytest.mark.thorough
 def test_a_users_normal_distribution_gets_the_unbiased_variance():
     options = {"support": "real", "start": {"var": 1.0}, "method": "mean"}
     result = brjax.regress(normal, {"mean": "EH ~ PI", "var": "~ 1"}, ENDOMETRIAL, **options)
@@ -89,6 +94,7 @@ def test_a_users_normal_distribution_gets_the_unbiased_variance():
     assert pickle.loads(pickle.dumps(result)).summary() == result.summary()
 
 
+@pytest.mark.thorough
 def test_a_scan_gives_each_columns_own_fit(rng):
     columns = pd.DataFrame(rng.binomial(2, 0.1, (79, 2)), columns=["plain", "gaps"]).assign(
         same=1, NV=ENDOMETRIAL.NV
@@ -108,6 +114,7 @@ def test_a_scan_gives_each_columns_own_fit(rng):
         )
 
 
+@pytest.mark.thorough
 def test_a_scan_with_a_dispersion_and_weights_gives_each_columns_own_fit(rng):
     data = pd.DataFrame({"y": rng.gamma(3, size=40), "x": rng.normal(size=40)})
     data = data.assign(w=np.arange(40) % 3, z=1e4 + rng.normal(size=40), sum=data.x + 1)
@@ -128,6 +135,7 @@ def test_the_separation_check_gives_directions():
 
 
 @pytest.mark.parametrize("method", ["flic", "flac"])
+@pytest.mark.thorough(unless="flac")
 def test_mended_firth_regressions_predict_the_observed_proportion(method):
     result = brjax.glm("HG ~ NV + PI + EH", ENDOMETRIAL, family="binomial", method=method)
     assert result.predict().mean() == pytest.approx(ENDOMETRIAL.HG.mean(), rel=1e-8)

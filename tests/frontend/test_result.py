@@ -43,6 +43,7 @@ def test_separation_under_ml_is_named_and_the_finite_estimates_are_the_published
 
 
 @pytest.mark.parametrize("method", ["correction", "erbm", "bootstrap"])
+@pytest.mark.thorough(unless="correction|erbm")
 def test_methods_built_on_ml_refuse_separated_data(method):
     with pytest.raises(FitError, match=r"separation.*'NV'"):
         endometrial(method)
@@ -69,6 +70,7 @@ def awkward_frames():
 
 
 @pytest.mark.parametrize("name", awkward_frames())
+@pytest.mark.thorough(unless="constant")
 def test_reduction_is_finite_where_ml_is_not(name):
     formula, data = awkward_frames()[name]
     mean = endometrial("mean", formula, data)
@@ -112,6 +114,7 @@ def test_gaussian_profile_intervals_match_their_closed_forms():
     assert ratio[0] > 1 > ratio[1]
 
 
+@pytest.mark.thorough
 def test_a_restriction_far_from_the_estimate_finds_valid_means():
     result = brjax.glm("time ~ log_conc", CLOTTING, family="gamma")
 
@@ -156,6 +159,7 @@ def test_the_array_layer_reproduces_the_result():
     np.testing.assert_allclose(again.params["beta"], result.params, atol=1e-8)
 
 
+@pytest.mark.thorough
 def test_a_few_more_rows_do_not_recompile(caplog):
     for rows in (30, 128, 1024):
         data = ENDOMETRIAL.sample(rows + 9, replace=True, random_state=0)
@@ -210,6 +214,7 @@ def test_results_survive_pickling_now_and_from_format_1():
     )
 
 
+@pytest.mark.thorough
 def test_a_result_runs_a_study_at_its_estimates():
     result = brjax.glm("np.log(time) ~ log_conc + lot", CLOTTING, method="mean")
     table = result.study(replicates=2000, seed=1).table().xs("dispersion", level="parameter")

@@ -16,6 +16,7 @@ WAGE = "wage ~ exper + I(exper**2) + educ + city"
 WORK = "lfp ~ age + I(age**2) + faminc + kids + educ"
 
 
+@pytest.mark.thorough
 def test_mroz_warns_of_the_higher_maximum_and_ignores_unseen_outcomes():
     junk = MROZ.wage.astype(str).where(MROZ.lfp == 1, pd.Series(["n/a", None, "-inf"] * 251))
     with pytest.warns(BrjaxWarning, match=r"rho = 0.993, sigma = 4.213.*-1479.654"):
@@ -45,6 +46,7 @@ def switching_data(rng, rows):
     return pd.DataFrame({"s": selected, "y": y, "x": x, "z": z})
 
 
+@pytest.mark.thorough
 def test_the_two_step_switching_regression_is_two_selection_models(rng):
     data = switching_data(rng, 3000)
     both = brjax.heckit(["y ~ x", "y ~ x"], data, selection="s ~ z + x", method="two_step")

@@ -27,6 +27,7 @@ def assert_matches(result, peer):
     assert result.llf == pytest.approx(peer["llf"], abs=1e-6)
 
 
+@pytest.mark.thorough
 def test_tobit_intervals_and_varying_scales_match_survreg():
     mroz = brjax.datasets.load("mroz")
     assert_matches(
@@ -46,6 +47,7 @@ def test_tobit_intervals_and_varying_scales_match_survreg():
     np.testing.assert_allclose(np.exp(result.auxiliary), PEERS["scales"]["scale"], rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_quantiles_and_survival_curves():
     result = weibull(VETERAN.assign(status=VETERAN.status == 1))
     found = result.quantiles({"ps": [50]}, 0.9).iloc[0]
@@ -58,6 +60,7 @@ def test_quantiles_and_survival_curves():
     assert ax.get_legend().get_texts()[0].get_text() == r"$\a$"
 
 
+@pytest.mark.thorough
 def test_a_gamma_frailty_gives_burrs_distribution(rng):
     times = stats.burr12(2, 1.5).rvs(200, random_state=rng)
     c, d, _, scale = stats.burr12.fit(
@@ -96,6 +99,7 @@ def test_kaplan_meier_counts_events_first():
     )
 
 
+@pytest.mark.thorough
 def test_a_group_without_events_is_named_and_mean_reduction_is_finite():
     data = VETERAN[:60].assign(group=(VETERAN.status == 0) * 1)
     with pytest.raises(FitError, match=r"no events.*\+inf for 'group'"):
@@ -117,6 +121,7 @@ def test_simulation_agrees_with_the_adjusted_score(method):
 
 
 @pytest.mark.parametrize("dist", ["weibull", "lognormal", "loglogistic"])
+@pytest.mark.thorough(unless="loglogistic")
 def test_three_derivatives_of_censored_times_match_mpmath(dist):
     survival = {
         "weibull": lambda z: mp.exp(-mp.exp(z)),
@@ -162,6 +167,7 @@ def test_cox_matches_coxph(ties):
     )
 
 
+@pytest.mark.thorough
 def test_firths_cox_model_matches_firthmodels_where_the_likelihood_is_monotone():
     data = VETERAN[:40].assign(group=(VETERAN.status == 0) & (VETERAN.age > 50))
     options = {"formula": "time ~ ps + group", "data": data, "event": "status", "ties": "breslow"}

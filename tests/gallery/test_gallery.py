@@ -47,9 +47,7 @@ def test_the_plain_formula_gives_the_published_bias(name):
 
 @pytest.mark.parametrize("method", ["mean", "median", "correction"])
 @pytest.mark.parametrize("name", GALLERY)
-@pytest.mark.thorough(
-    unless="censored_exponential-mean|binary_pair-median|zero_inflated_p.*-correction"
-)
+@pytest.mark.thorough(unless="censored_exponential-mean|binary_pair-median")
 def test_a_users_model_gets_the_right_value(name, method):
     case, (y, score, maximum) = GALLERY[name], sample(name)
     model = brjax.Model(lambda t, y, x: case.loglik(t, y), **case.extras)
@@ -111,7 +109,7 @@ IRREGULAR = {
 
 @pytest.mark.parametrize("method", ["mean", "median", "correction"])
 @pytest.mark.parametrize("name", IRREGULAR)
-@pytest.mark.thorough(unless="uniform-mean")
+@pytest.mark.thorough
 def test_an_irregular_model_gets_a_status_that_says_so(name, method):
     model, init, *_ = IRREGULAR[name]
     found = brjax.fit(model, Y, init=np.array(init, float), method=method)
@@ -121,7 +119,7 @@ def test_an_irregular_model_gets_a_status_that_says_so(name, method):
 
 
 @pytest.mark.parametrize("name", IRREGULAR)
-@pytest.mark.thorough(unless="uniform")
+@pytest.mark.thorough
 def test_the_advice_for_an_irregular_model_works(name):
     model, init, estimator, unbiased = IRREGULAR[name]
     method = methods.IterativeBootstrap(2000, estimator)

@@ -149,8 +149,8 @@ CHECKED = [
 
 
 @pytest.mark.parametrize(("name", "method"), CHECKED)
-@pytest.mark.thorough(unless="Cox-jeffreys|GLM-(median|erbm|cox_reid)")
 @pytest.mark.filterwarnings("ignore:.*dynamic panel")
+@pytest.mark.thorough(unless="GLM-median|GLM-erbm")
 def test_an_estimate_solves_its_equation(name, method):
     equations = equations_of(name)
     found = equations.fit(pairs.METHODS[method])

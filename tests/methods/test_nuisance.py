@@ -32,6 +32,7 @@ NORMAL = brjax.Model(normal_loglik, quantile=lambda u, t, x: t["mean"] + t["var"
 UNINFORMATIVE = "ignore:.*strata carry no information"
 
 
+@pytest.mark.thorough
 def test_sample_space_derivatives_are_exact_in_an_exponential_family(rng):
     """ℓ = θᵀκ′(θ̂) − κ(θ), so the derivative is the information at θ̂, whatever θ is."""
     y, x = logistic_data(rng, 30, 3)
@@ -41,6 +42,7 @@ def test_sample_space_derivatives_are_exact_in_an_exponential_family(rng):
     )
 
 
+@pytest.mark.thorough
 def test_sample_space_derivatives_are_exact_in_a_location_scale_model(rng):
     def loglik(t, y, x):
         return -jnp.log(t[1]) - jnp.log1p(((y - t[0]) / t[1]) ** 2)
@@ -140,6 +142,7 @@ UNBIASED = M * (gamma(M) / gamma(M + 0.5)) ** 2
         "adjusted_profile",
     ],
 )
+@pytest.mark.thorough(unless="ml|correction|mean")
 def test_matched_gamma_pairs_have_salehs_closed_forms(rng, method, factor):
     y = rng.gamma(M, size=(12, 2)) * [0.5, 2]
     products, init = y.prod(1), {"interest": 1.0, "nuisance": np.ones(12)}
@@ -163,6 +166,7 @@ def test_matched_gamma_pairs_have_salehs_closed_forms(rng, method, factor):
         *thorough(("poisson", "correction"), ("gaussian", "median")),
     ],
 )
+@pytest.mark.thorough
 def test_strata_are_the_same_as_dummy_variables(rng, family, method):
     codes, x = rng.permutation(np.arange(40) % 6), rng.normal(3, size=(40, 2))
     y = {"binomial": rng.random(40) < 0.5, "poisson": rng.poisson(3, 40)}.get(
@@ -179,6 +183,7 @@ def test_strata_are_the_same_as_dummy_variables(rng, family, method):
         )
 
 
+@pytest.mark.thorough
 def test_many_strata_take_linear_memory_and_have_derivatives(rng):
     codes, x = np.arange(4000) // 2, rng.normal(size=(4000, 1))
     model, y = StratifiedGLM("gaussian", codes), rng.normal(size=4000)
@@ -197,6 +202,7 @@ def test_many_strata_take_linear_memory_and_have_derivatives(rng):
 
 
 @pytest.mark.filterwarnings(UNINFORMATIVE)
+@pytest.mark.thorough
 def test_conditional_logistic_regression_matches_clogit():
     data = brjax.datasets.load("veteran_lung").assign(
         s=np.arange(137) // 9, y=lambda d: d.time > 80
@@ -234,11 +240,13 @@ def test_uninformative_strata_are_counted_and_predicted():
     [(AdjustedResponses(0.05), (1.174, 0.656)), (ExactIndirect(0.05), (1.157, 0.669))],
     ids=["adjusted", "indirect"],
 )
+@pytest.mark.thorough(unless="adjusted")
 def test_adjusted_responses_reproduce_salehs_table_5_21(method, published):
     result = babies(method)
     assert (result.params.iloc[0], result.bse.iloc[0]) == pytest.approx(published, abs=6e-4)
 
 
+@pytest.mark.thorough
 def test_an_exact_study_matches_the_binomial_distribution():
     """With one success in each pair, T is binomial and the estimate is 2 logit(T/q)."""
     data = {

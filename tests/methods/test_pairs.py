@@ -32,7 +32,7 @@ def is_smooth(name, method):
 
 
 @pytest.mark.parametrize(("name", "method"), [pair for pair in EVERY if not pairs.refusal(*pair)])
-@pytest.mark.thorough(unless="Cox-jeffreys|Meta-ibla|Ordinal-median|StratifiedGLM-conditional")
+@pytest.mark.thorough(unless="Cox-jeffreys")
 def test_a_pair_works_under_jit_and_vmap_with_the_right_derivatives(name, method):
     model, y, x, init, _ = pairs.CASES[name]
     smooth = is_smooth(name, method)

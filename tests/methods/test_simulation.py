@@ -30,8 +30,8 @@ START = {"mean": 0.0, "var": 1.0}
         (IBLA, (N - 2) / (N - 1)),
     ],
 )
-@pytest.mark.thorough(unless=r"Iterative.*|IBLA.*")
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.thorough(unless="IBLA.*")
 def test_the_exponential_rate_reaches_its_limit_within_the_reported_error(kind, factor):
     ys = np.tile(Y, (40, 1))
     estimates = brjax.fit_many(EXPONENTIAL, ys, init=1.0, method=kind(1000), key=3)
@@ -93,8 +93,8 @@ def shrunken(y, x):
         (EXPONENTIAL, 2.0, IterativeBootstrap(4, consistent=True)),
     ],
 )
-@pytest.mark.thorough(unless=r"model2.*")
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.thorough
 def test_intervals_cover_with_an_inconsistent_estimator_or_few_replicates(model, truth, method):
     table = brjax.study(
         model, truth, n=150, methods={"ib": method}, replicates=1200, seed=1
@@ -103,6 +103,7 @@ def test_intervals_cover_with_an_inconsistent_estimator_or_few_replicates(model,
     np.testing.assert_allclose(table.mean_se, table.variance**0.5, rtol=0.07)
 
 
+@pytest.mark.thorough
 def test_an_approximate_likelihood_is_not_taken_as_consistent():
     models = [
         Model(
@@ -133,6 +134,7 @@ def test_a_model_needs_no_likelihood_to_be_corrected():
     assert estimate.params == approx(Y.max() * (N + 1) / N, abs=3.5 * estimate.mc_se)
 
 
+@pytest.mark.thorough
 def test_failed_replicates_are_counted_and_too_many_are_a_failure(rng):
     y, x = logistic_data(rng, 14, 2)
     y = 1.0 * ((x[:, 1] > 0) != (np.arange(14) < 2))
@@ -178,6 +180,7 @@ def test_the_specification_test_holds_its_level_and_has_power(rng):
     assert wrong.diagnostics["specification_pvalue"] < 1e-4
 
 
+@pytest.mark.thorough
 def test_an_auxiliary_model_acts_as_its_estimates_do():
     by_model = Indirect(300, NORMAL, auxiliary_init=START)
     by_function = Indirect(300, lambda y, x: (y.mean(), y.var()))
@@ -209,6 +212,7 @@ def test_impossible_requests_are_refused(method, message):
         brjax.fit(NORMAL, Y, init=START, method=method)
 
 
+@pytest.mark.thorough
 def test_weights_that_cannot_be_drawn_are_a_status():
     estimate = brjax.fit(EXPONENTIAL, Y, init=1.0, weights=Y, method=Bootstrap(10))
     assert estimate.status == Status.INVALID_DATA

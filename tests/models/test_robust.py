@@ -12,6 +12,7 @@ from tests.common import LOGIT, logistic_data
 @pytest.mark.parametrize(
     ("family", "trials"), [("binomial", 1), ("binomial", 7), ("poisson", None)]
 )
+@pytest.mark.thorough(unless="binomial-1")
 def test_equation_and_covariance_match_sums_over_all_outcomes(rng, family, trials):
     design = logistic_data(rng, 60, 3)[1]
     x = {"design": design, "trials": np.full(60, 7)} if trials == 7 else design

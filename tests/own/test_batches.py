@@ -20,6 +20,7 @@ def test_each_replicate_is_fitted_on_its_own_design_and_weights(rng):
         assert firth_logit_step(np.asarray(fits.params["beta"][i]), ys[i, rows], xs[i, rows]) < 1e-6
 
 
+@pytest.mark.thorough
 def test_one_response_serves_a_bootstrap_and_one_vector_of_weights_serves_all(rng):
     y, weights = rng.exponential(size=9), rng.multinomial(9, np.full(9, 1 / 9), 5)
     fits = brjax.fit_many(EXPONENTIAL, y, weights=weights, init=1.0)

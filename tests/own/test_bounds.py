@@ -28,7 +28,7 @@ METHODS = ["ml", "mean", "median", "jeffreys", "correction", "irbm", "erbm"]
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.thorough(unless="ml|median")
+@pytest.mark.thorough(unless="ml")
 def test_a_variance_reaches_zero_as_the_built_in_one_does(method):
     ys, x = np.stack([SPREAD, SPREAD / 20]), {"design": np.ones((8, 1)), "variances": VARIANCES}
     found = brjax.fit_many(META, ys, VARIANCES, init=INIT, method=method)
@@ -46,6 +46,7 @@ def test_a_method_that_simulates_keeps_within_the_bounds(method):
     assert (found.status, found.params["tau2"]) == (Status.BOUNDARY, 0)
 
 
+@pytest.mark.thorough
 def test_several_bounds_give_bounded_least_squares_and_its_derivative(rng):
     x = rng.normal(size=(30, 5)) + np.array([0, 0, 0, 1e5, 1e5])
     y = x[:, :3] @ [-1, 0.5, 2] + rng.normal(size=30)
@@ -66,6 +67,7 @@ def test_several_bounds_give_bounded_least_squares_and_its_derivative(rng):
     )
 
 
+@pytest.mark.thorough
 def test_a_share_whose_logarithm_is_taken_can_be_zero():
     def inflated(theta, y, x):
         count = jnp.log1p(-theta["zero"]) + poisson_loglik(theta["log_rate"], y, x)

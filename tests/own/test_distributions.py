@@ -36,7 +36,7 @@ REGRESSIONS = {
 
 
 @pytest.mark.parametrize("name", REGRESSIONS)
-@pytest.mark.thorough(unless="bernoulli|binomial")
+@pytest.mark.thorough(unless="bernoulli")
 def test_a_discrete_regression_agrees_with_the_built_in_model(name):
     make, built_in, y, x = REGRESSIONS[name]
     expected = brjax.fit(built_in, y, x, method="mean")
@@ -56,7 +56,7 @@ def test_a_discrete_regression_agrees_with_the_built_in_model(name):
     ],
     ids=["exponential", "gamma", "normal", "pareto"],
 )
-@pytest.mark.thorough(unless="gamma")
+@pytest.mark.thorough
 def test_a_continuous_distribution_gives_the_unbiased_estimate(make, expected):
     found = brjax.fit(from_distribution(make), Y, init=1.0, method="mean")
     assert found.mc_se is None
@@ -71,6 +71,7 @@ def test_a_vector_response_takes_its_expectations_from_draws():
     assert found.params == pytest.approx(19 / (y @ [1, 2]).sum(), abs=4 * float(found.mc_se))
 
 
+@pytest.mark.thorough
 def test_any_object_with_log_prob_and_sample_can_be_studied():
     class Exponential:
         def __init__(self, rate, x):

@@ -51,6 +51,7 @@ def test_the_delta_method_and_walds_interval_also_under_jit(normal):
         normal.conf_int(95)
 
 
+@pytest.mark.thorough
 def test_a_batch_is_derived_fit_by_fit_and_its_corrected_function_is_unbiased(rng):
     ys = rng.exponential(size=(40_000, 20))
     ys[3, 0] = np.nan
@@ -68,6 +69,7 @@ def test_a_batch_is_derived_fit_by_fit_and_its_corrected_function_is_unbiased(rn
     assert "39999 CONVERGED, 1 INVALID_START" in repr(fits)
 
 
+@pytest.mark.thorough
 def test_the_monte_carlo_error_follows_the_function():
     found = brjax.fit(EXPONENTIAL, Y, init=1.0, method=brjax.methods.Bootstrap(50))
     assert found.derive(jnp.log).mc_se == pytest.approx(float(found.mc_se / found.params))

@@ -55,7 +55,7 @@ def test_a_start_at_which_the_log_likelihood_is_nan():
     ],
     ids=["term", "constant"],
 )
-@pytest.mark.thorough(unless="term")
+@pytest.mark.thorough
 def test_a_density_that_does_not_integrate_to_one(missing, words):
     model = brjax.Model(lambda p, y, x: normal_loglik(p, y, x) + missing(p), support="real")
     found = brjax.fit(model, Y, init={"mean": 0.0, "var": 2.0}, method="mean")

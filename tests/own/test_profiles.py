@@ -70,6 +70,7 @@ def test_rstar_of_a_quantile_is_near_the_exact_noncentral_t_test():
         assert errors[1] < min(0.04, errors[0] / 4)
 
 
+@pytest.mark.thorough
 def test_a_penalised_method_profiles_its_own_likelihood():
     x, y = np.ones((6, 1)), np.zeros(6)
     profile = brjax.Profile(
@@ -82,6 +83,7 @@ def test_a_penalised_method_profiles_its_own_likelihood():
         brjax.Profile(EXPONENTIAL, Y, interest=0, init=1.0, method="median")
 
 
+@pytest.mark.thorough
 def test_under_separation_the_interval_is_half_open():
     x, y = np.ones((6, 1)), np.zeros(6)
     upper = 1 - np.exp(-CUT / 6)

@@ -36,7 +36,7 @@ GARCH = brjax.Sequential(
 
 
 @pytest.mark.parametrize("method", ["ml", "irbm", "erbm"])
-@pytest.mark.thorough(unless="irbm")
+@pytest.mark.thorough
 def test_a_method_without_expectations_takes_the_times_as_units(method):
     found = brjax.fit(AR, Y, init=INIT, method=method)
     expected = brjax.fit(brjax.Model(ar_loglik), Y, LAGS, init=INIT, method=method)
@@ -45,6 +45,7 @@ def test_a_method_without_expectations_takes_the_times_as_units(method):
     assert ("dependence between times" in found.message) == (method != "ml")
 
 
+@pytest.mark.thorough
 def test_an_autoregression_has_kendalls_bias():
     model = brjax.Sequential(ar_loglik, state=0.0, quantile=ar_quantile, draws=8192)
     for rho in (-0.3, 0.6):

@@ -21,6 +21,7 @@ def done(path):
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.thorough
 def test_a_killed_study_resumes_to_the_same_result(tmp_path):
     path, options = tmp_path / "study", {"replicates": 6000, "chunk_size": 2}
     code = f"""
@@ -61,6 +62,7 @@ run(sys.argv[1], **{options})
         },
     ],
 )
+@pytest.mark.thorough(unless="change[1-5]")
 def test_a_different_study_is_refused_and_the_file_untouched(tmp_path, change):
     run(path := tmp_path / "study")
     before = path.read_bytes()

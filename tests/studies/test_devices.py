@@ -33,6 +33,7 @@ def test_several_devices_give_the_same_results(tmp_path):
     assert_like_one_device(tmp_path / "study")
 
 
+@pytest.mark.thorough
 def test_two_processes_share_a_study_and_resume_it_without_sharing_files(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -18,6 +18,7 @@ def exponential(**options):
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.thorough
 def test_every_measure_matches_the_exact_distribution():
     study = exponential(replicates=20_000)
     row, law = study.table(null=1.0).loc["ml", "theta"], stats.invgamma(10, scale=20)
@@ -48,6 +49,7 @@ def test_monte_carlo_errors_are_the_spread_of_the_measures(rng):
         assert mcse.mean() == pytest.approx(values.std(), rel=0.07), name
 
 
+@pytest.mark.thorough
 def test_results_depend_on_neither_chunk_size_nor_the_number_of_replicates():
     methods = {"ib": IterativeBootstrap(20)}
     whole = exponential(methods=methods, replicates=30).estimates
@@ -78,6 +80,7 @@ def test_failures_are_counted_warned_of_and_plotted():
     )
 
 
+@pytest.mark.thorough
 def test_a_grid_of_scenarios_with_a_contaminating_generator():
     def contaminated(key, truth, x):
         return truth["mean"] + jax.random.normal(key, (20,)) + 10 * (jnp.arange(20) < 2)
@@ -105,6 +108,7 @@ def test_covariates_can_be_drawn_anew_for_each_data_set():
     assert row.variance == pytest.approx(1 / (12 - 2), abs=3.5 * row.variance_mcse)
 
 
+@pytest.mark.thorough
 def test_the_bar_shows_the_time_left_only_when_wanted(capsys):
     exponential()
     assert capsys.readouterr().err == ""
