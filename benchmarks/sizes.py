@@ -6,6 +6,8 @@ It writes its table in the manual.
 import common  # isort: skip
 
 import resource
+import signal
+import subprocess
 import time
 
 import jax
@@ -18,7 +20,7 @@ from scipy.special import expit
 import brjax
 from brjax import models
 
-CAP = 4 * 2**30
+CAP, SECONDS = 4 * 2**30, 120
 SIZES = (10**4, 10**5, 10**6)
 
 
@@ -82,32 +84,37 @@ def cases(rows):
     }
 
 
-def measure(name, method):
-    """For each size, the processor seconds beyond compiling and the peak memory so far."""
+def measure(name, method, rows):
+    """The processor seconds beyond compiling, and the peak memory."""
     resource.setrlimit(resource.RLIMIT_DATA, (CAP, CAP))
+    resource.setrlimit(resource.RLIMIT_CPU, (SECONDS, SECONDS))
     compiled = [0.0]
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, *_, **__: (
             event.endswith("backend_compile_duration") and compiled.append(time.process_time())
         )
     )
-    cells = []
-    for rows in SIZES:
-        model, y, x, init = cases(rows)[name]()
-        began = time.process_time()
-        try:
-            found = jax.block_until_ready(brjax.fit(model, y, x, init=init, method=method))
-        except ValueError:
-            cells.append(f"refused in {time.process_time() - began:.0f} s")
-            continue
-        seconds = time.process_time() - compiled[-1]
-        assert found.converged, found.message
-        cells.append(f"{seconds:.2g} s, {timing.peak_megabytes() / 1024:.1f} GB")
-    return cells
+    model, y, x, init = cases(rows)[name]()
+    began = time.process_time()
+    try:
+        found = jax.block_until_ready(brjax.fit(model, y, x, init=init, method=method))
+    except ValueError:
+        return f"refused in {time.process_time() - began:.0f} s"
+    seconds = time.process_time() - compiled[-1]
+    if not found.converged:
+        return f"`{brjax.Status(int(found.status)).name}`"
+    return f"{float(f'{seconds:.2g}'):g} s, {timing.peak_megabytes() / 1024:.1f} GB"
+
+
+def cell(*case):
+    try:
+        return timing.in_new_process(measure, *case)[0]
+    except subprocess.CalledProcessError as error:
+        return f"over {SECONDS} s" if error.returncode == -signal.SIGKILL else "failed"
 
 
 def row(name, method):
-    cells = timing.in_new_process(measure, name, method)[0]
+    cells = [cell(name, method, rows) for rows in SIZES]
     print(name, method, *cells, sep=" | ", flush=True)
     sizes = {f"{rows:,} rows": cell for rows, cell in zip(SIZES, cells, strict=True)}
     return {"Model": f"`{name}`", "Method": f"`{method}`", **sizes}
