@@ -17,7 +17,7 @@ import jaxlib
 import numpy as np
 from numpy._core._multiarray_umath import __cpu_features__  # type: ignore[import-not-found]
 
-_OWN_PACKAGES = ("brjax", "builtins", "copyreg", "numpy")
+_OWN_PACKAGES = ("brjax", "builtins", "copyreg", "equinox", "numpy")
 _LOGGING = {"jax_log_compiles", "jax_explain_cache_misses"}
 
 

@@ -4,6 +4,7 @@ import errno
 import os
 import stat
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +12,7 @@ import pytest
 
 import brjax
 from brjax.core import compiled, fingerprints, programs, store
+from tests import pairs
 from tests.common import LOGIT, logistic_data, output_of, python
 
 Y = np.linspace(0.2, 2, 8)
@@ -185,8 +187,15 @@ def test_only_brjaxs_own_code_is_described_by_its_name():
     powers = [brjax.methods.Jeffreys(power) for power in (0.5, 0.5, 1.0)]
     first, same, other = (fingerprints.describe((LOGIT, method)) for method in powers)
     assert first == same != other
-    for code in (doubled, lambda a: a, jnp.exp):
+    for code in (doubled, lambda a: a, jnp.exp, eqx.Partial(doubled)):
         assert fingerprints.describe(brjax.methods.Penalised(code)) is None
+
+
+@pytest.mark.parametrize("name", sorted(set(pairs.CASES) - {"Distribution", "GaussianClusters"}))
+def test_a_built_in_models_program_is_found_without_tracing(name):
+    settings = pairs.CASES[name].model, *map(brjax.core.method.resolve, pairs.METHODS.values())
+    call, _ = compiled._split(brjax.fit, settings, ())
+    assert compiled._program(call, True, ())._description is not None
 
 
 @pytest.mark.thorough
