@@ -125,6 +125,26 @@ METHODS = {name: name for name in GENERAL | SPECIAL} | {
     "mcem": methods.MCEM(tolerance=0.2),
     "mcnr": methods.MCNR(tolerance=0.2),
 }
+# The pairs that the tests run without `--thorough`.
+QUICK = {
+    "GLM": "median correction irbm erbm bootstrap ib indirect cox_reid modified_profile "
+    "adjusted_profile robust flic flac adjusted_responses",
+    "StratifiedGLM": "conditional exact_indirect modified_profile adjusted_responses",
+    "LMM": "correction reml",
+    "GaussianClusters": "ibla cox_reid",
+    "Meta": "bootstrap adjusted_profile reml dl",
+    "GLMM": "pql pirls mcem mcnr cpql",
+    "AR1": "pql pirls mcem mcnr moments",
+    "Selection": "ml two_step",
+    "AFT": "median mixed",
+    "Cox": "ml jeffreys",
+    "Multinomial": "ib indirect",
+    "Ordinal": "mean mixed",
+    "NegativeBinomial": "ml mean",
+    "Beta": "irbm jeffreys",
+    "Distribution": "erbm ibla",
+}
+QUICK = [(model, method) for model, names in QUICK.items() for method in names.split()]
 
 
 def refusal(model, method):

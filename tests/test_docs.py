@@ -7,23 +7,21 @@ import pytest
 from scipy import stats
 
 import brjax
+from tests import manual
 from tests.common import ROOT, output_of, python, thorough
 
-PAGES = [
-    path
-    for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
-    if "```python" in path.read_text()
-]
+PAGES = ["README.md", *sorted(f"docs/{path.name}" for path in (ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("page", sorted(PAGES), ids=lambda path: path.name)
-@pytest.mark.thorough(unless="architecture.md|README.md")
-def test_a_page_runs_and_prints_no_nan(page):
-    output = output_of(
-        python("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)))
-    )
-    assert output
-    assert not re.search(r"\bnan\b", output, re.I)
+def test_every_example_in_the_manual_has_a_check():
+    counts = {page: len(manual.examples(page)) for page in PAGES if manual.examples(page)}
+    assert counts == {page: len(checks) for page, checks in manual.CHECKS.items()}
+
+
+@pytest.mark.parametrize("page", manual.CHECKS)
+@pytest.mark.thorough(unless="docs/architecture.md|README.md")
+def test_a_pages_examples_give_the_right_values(page):
+    output_of(python(f"from tests import manual; manual.run({page!r})"))
 
 
 @pytest.mark.thorough

@@ -22,6 +22,12 @@ def test_no_model_or_method_is_left_out_of_the_table_or_the_manual():
     assert pairs.table() in (ROOT / "docs/methods.md").read_text()
 
 
+@pytest.mark.parametrize("name", [*pairs.CASES, *pairs.METHODS])
+def test_each_model_and_method_is_in_two_quick_pairs_or_in_its_only_one(name):
+    possible = {pair for pair in EVERY if name in pair and not pairs.refusal(*pair)}
+    assert len(possible.intersection(pairs.QUICK)) >= min(2, len(possible))
+
+
 def is_smooth(name, method):
     if method in ("exact_indirect", "mcem", "mcnr"):
         return False

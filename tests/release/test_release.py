@@ -76,7 +76,10 @@ def test_released_models_methods_and_estimates_open():
 
 
 @pytest.mark.parametrize(("name", "method"), snapshot.FITS)
-@pytest.mark.thorough(unless="(real|positive|listed)-ml|(quantile|counts)-median")
+@pytest.mark.filterwarnings("ignore:.*dynamic panel")
+@pytest.mark.thorough(
+    unless="|".join([*map("-".join, pairs.QUICK), "(real|listed)-ml|(quantile|counts)-median"])
+)
 def test_an_estimate_is_the_released_one(name, method):
     found, released = snapshot.estimates(name, method), ESTIMATES[f"{name}-{method}"]
     errors = np.nan_to_num(released["se"], nan=1)

@@ -1,0 +1,316 @@
+"""The right values for each example in the manual, from R's packages or from plain formulas.
+
+A check takes, by name, the variables that its example defines and the text that it printed.
+"""
+
+import contextlib
+import inspect
+import io
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.testing import assert_allclose
+from scipy import optimize, special, stats
+
+from tests.common import ROOT, flat
+from tests.plain_models import gauss
+
+CHECKS = {}
+
+
+def example(page):
+    """Check the page's next example."""
+    return CHECKS.setdefault(page, []).append
+
+
+def examples(page):
+    return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.S)
+
+
+def run(page):
+    variables = {"__name__": "__main__"}
+    for code, check in zip(examples(page), CHECKS[page], strict=True):
+        with contextlib.redirect_stdout(io.StringIO()) as output:
+            exec(code, variables)
+        variables["printed"] = output.getvalue()
+        assert not re.search(r"\bnan\b", output.getvalue(), re.I)
+        check(*(variables[name] for name in inspect.signature(check).parameters))
+
+
+def shows(printed, *values, rtol=1e-4):
+    numbers = np.array(re.findall(r"-?\d+\.\d*(?:e[-+]\d+)?", printed), float)
+    for value in flat(values):
+        assert np.isclose(numbers, value, rtol, 0).any(), f"{value} is not in\n{printed}"
+
+
+def maximum(function, start):
+    options = {"xatol": 1e-8, "fatol": 1e-12, "maxiter": 10_000, "maxfev": 10_000}
+    found = optimize.minimize(lambda t: -function(t), start, method="Nelder-Mead", options=options)
+    assert found.success
+    return found.x
+
+
+@example("README.md")
+def firth_logistic(printed):
+    shows(printed, 3.77456, 2.92927, -2.60416)  # brglm2
+
+
+@example("README.md")
+def exponential_rate(printed, y):
+    shows(printed, np.array([5, 4, 5 - 1 / 3]) / float(y.sum()))
+
+
+@example("docs/architecture.md")
+def share_of_the_adjustment(printed, x, y):
+    none, half, whole = (float(line.split()[1]) for line in printed.splitlines())
+    x, y = np.asarray(x), np.asarray(y)
+    best = maximum(lambda t: stats.gumbel_r.logpdf(y, x @ t[:2], t[2]).sum(), [0, 0, 1])
+    assert_allclose(none, best[2], 1e-5)
+    assert 1.01 * none < half < whole / 1.01
+
+
+@example("docs/censored.md")
+def weibull_quantiles(printed, result):
+    location = result.params @ np.array([1, 60, 1])
+    shows(printed, np.exp(location) * (-np.log([0.75, 0.5])) ** result.auxiliary.iloc[0])
+
+
+@example("docs/censored.md")
+def penalised_partial_likelihood(printed, veteran, result):
+    x, time = veteran[["ps", "trt"]].to_numpy(float), veteran.time.to_numpy()
+    dead = veteran.status.to_numpy() > 0
+    tied = dead & (time == time[dead, None])
+    efron = (time >= time[dead, None]) - tied * (np.tril(tied[:, dead], -1).sum(1) / tied.sum(1))[
+        :, None
+    ]
+
+    def partial(beta):
+        return jnp.sum(x[dead] @ beta - jnp.log(efron @ jnp.exp(x @ beta)))
+
+    @jax.jit
+    def penalised(beta):
+        return partial(beta) + jnp.linalg.slogdet(jax.hessian(partial)(beta))[1] / 2
+
+    top = penalised(maximum(penalised, [0, 0]))
+    for end in result.conf_int(kind="profile").loc["trt"]:
+        shows(printed, end)
+        (other,) = maximum(lambda t, end=end: penalised(np.append(t, end)), [0])
+        assert_allclose(2 * (top - penalised(np.array([other, end]))), 3.841459, 1e-4)
+
+
+@example("docs/censored.md")
+def two_steps(printed):
+    shows(printed, -3.307448, 0.533840)  # R's probit and least squares
+
+
+@example("docs/glm.md")
+def predictions_and_intervals(printed):
+    shows(printed, special.expit(3.774560 + np.array([0, 2.929273]) - 15 * 0.0347518 - 3.906246))
+    shows(printed, 0.60973, 7.85463, -4.36518, -1.23272)  # logistf
+
+
+@example("docs/glmm.md")
+def marginal_probabilities(printed, result):
+    z, weights = gauss(-8, 8, 16)
+    effects = np.sqrt(result.auxiliary.iloc[0]) * z[:, None]
+    shows(
+        printed,
+        weights * stats.norm.pdf(z) @ special.expit(np.cumsum(result.params.values) + effects),
+    )
+
+
+@example("docs/glmm.md")
+def latent_series(printed):
+    shows(printed, 0.663655, 0.567817, rtol=1e-3)  # glmmTMB
+
+
+@example("docs/glmm.md")
+def heavy_tailed_effects(printed, years):
+    z, weights = gauss(-20, 20, 40)
+
+    def loglik(t):
+        given = stats.poisson.logpmf(years[..., None], np.exp(t[0] + t[1] * z)).sum(1)
+        return np.log(np.exp(given) @ (weights * stats.t.pdf(z, 5))).sum()
+
+    shows(printed, maximum(loglik, [0, 0.5]), rtol=1e-3)
+
+
+@example("docs/methods.md")
+def penalties(printed, data):
+    x, y = data.assign(one=1.0)[["one", "NV", "PI", "EH"]].to_numpy(), data.HG.to_numpy()
+
+    def ridge(beta):
+        return y @ x @ beta - np.logaddexp(0, x @ beta).sum() - beta[1:] @ beta[1:] / 20
+
+    shows(printed, maximum(ridge, [3, 2, 0, -2])[1], 3.643012)  # the last from brglm2
+
+
+@example("docs/mixed.md")
+def growth_curves(printed):
+    shows(printed, 17.63521, -2.145523, 0.1118433, -0.3705666, rtol=2e-3)  # lme4
+
+
+@example("docs/mixed.md")
+def median_heterogeneity(printed, studies):
+    y, v = studies.yi.to_numpy(), studies.vi.to_numpy()
+
+    def equation(tau2):  # Kyriakou, Kosmidis and Sartori (2019)
+        w = 1 / (v + tau2)
+        score = (np.sum((w * (y - w @ y / w.sum())) ** 2) - w.sum() + w @ w / w.sum()) / 2
+        return score + np.sum(w**3) / (3 * w @ w)
+
+    tau2, w = optimize.brentq(equation, 0, 1), 1 / v
+    shows(printed, tau2 / (tau2 + (len(w) - 1) / (w.sum() - w @ w / w.sum())))  # I²
+
+
+def gev(t, y):
+    return stats.genextreme.logpdf(y, -t[2], t[0], t[1])
+
+
+@example("docs/models.md")
+def annual_maxima(printed, y):
+    shows(printed, maximum(lambda t: gev(t, y).sum(), [3, 2, 0.1]), rtol=1e-3)
+
+
+@example("docs/models.md")
+def return_level(printed, y):
+    best = maximum(lambda t: gev(t, y).sum(), [3, 2, 0.1])
+    shows(printed, stats.genextreme.ppf(0.9, -best[2], *best[:2]))
+    for end in map(float, printed.splitlines()[1].split()):
+
+        def loglik(t, end=end):
+            return gev([t[0], (end - t[0]) / stats.genextreme.ppf(0.9, -t[1]), t[1]], y).sum()
+
+        fall = gev(best, y).sum() - loglik(maximum(loglik, best[::2]))
+        assert_allclose(2 * fall, 3.841459, 1e-4)
+
+
+@example("docs/models.md")
+def ratio_of_means(printed, y):
+    x = np.linspace(2, 1, 14)  # Kosmidis and Lunardon (2024) solve this case
+    shows(printed, (y.sum() + x @ y / x.sum()) / (x.sum() + x @ x / x.sum()))
+
+
+@example("docs/models.md")
+def resampled_ratios(fits, counts, y):
+    assert_allclose(fits.params, counts @ y / (counts @ np.linspace(2, 1, 14)), 1e-6)
+
+
+@example("docs/models.md")
+def influence_of_a_year(influence, y):
+    weights = 1 + np.outer([0.01, -0.01], y == y.max())
+    up, down = (maximum(lambda t, w=w: w @ gev(t, y), [3, 2, 0.1])[2] for w in weights)
+    assert_allclose(influence[y == y.max()].sum(), (up - down) / 0.02, 2e-3)
+
+
+@example("docs/nuisance.md")
+def gamma_dispersion(printed, result, data):
+    """The fitted means do not depend on φ, and the modification is ½ log φ for each coefficient."""
+    means = np.asarray(result.predict(data))
+
+    def modified(phi):
+        return stats.gamma.logpdf(data.time, 1 / phi, scale=means * phi).sum() + 1.5 * np.log(phi)
+
+    (best,) = maximum(lambda t: modified(t[0]), [0.02])
+    for bracket in ((1e-3, best), (best, 1)):
+        shows(printed, optimize.brentq(lambda t: modified(best) - modified(t) - 1.920729, *bracket))
+
+
+@example("docs/nuisance.md")
+def conditional_odds_ratio(printed, babies):
+    total, successes = (babies.pivot_table(c, "day", "treated").T.values for c in ("total", "y"))
+
+    def loglik(t):
+        law = stats.nchypergeom_fisher(total.sum(0), total[1], successes.sum(0), np.exp(t[0]))
+        return law.logpmf(successes[1]).sum()
+
+    shows(printed, maximum(loglik, [1]))
+
+
+@example("docs/regressions.md")
+def four_regressions(printed, load):
+    shows(printed, 1.449670, -0.2955694, -3.111802, -0.1808676, 1 / 20.50508)  # brglm2 and MASS
+    data = load("gasoline")
+    x = np.column_stack([np.ones(len(data)), data.temp / 100])
+
+    def loglik(t):
+        mean, precision = special.expit(x @ t[:2]), np.exp(x @ t[2:])
+        return stats.beta.logpdf(data.share, mean * precision, (1 - mean) * precision).sum()
+
+    shows(printed, maximum(loglik, [-4, 1, 3, 0])[2:] / [1, 100], rtol=1e-3)
+
+
+@example("docs/regressions.md")
+def scanned_columns(printed):
+    assert re.search(r"NV +inf", printed)
+    shows(printed, 2.847357, -0.01725995)  # brglm2
+
+
+@example("docs/regressions.md")
+def location_and_scale(printed, data):
+    """Each group has a location and a scale of its own."""
+    low, high = (np.array(stats.logistic.fit(group)) for _, group in data.groupby("HG").EH)
+    shows(printed, low[0], high[0] - low[0], np.log([low[1], high[1] / low[1]]), rtol=2e-3)
+
+
+@example("docs/regressions.md")
+def cross_validation(printed, data):
+    from sklearn.model_selection import StratifiedKFold
+
+    x, y = data.assign(one=1.0)[["one", "NV", "PI", "EH"]].to_numpy(), data.HG.to_numpy()
+
+    def accuracy(train, test):
+        def penalised(beta):
+            p = special.expit(x[train] @ beta)
+            information = x[train].T * p * (1 - p) @ x[train]
+            return stats.bernoulli.logpmf(y[train], p).sum() + np.linalg.slogdet(information)[1] / 2
+
+        return np.mean((x[test] @ maximum(penalised, [3, 2, 0, -2]) > 0) == y[test])
+
+    shows(printed, [accuracy(*fold) for fold in StratifiedKFold().split(x, y)])
+
+
+@example("docs/series.md")
+def autoregression(printed, y):
+    rho = np.polyfit(y[:-1], y[1:], 1)[0]
+    shows(printed, rho, rho + (1 + 3 * rho) / 60, rtol=0.02)
+
+
+@example("docs/series.md")
+def long_garch_series(study):
+    table = study.table()
+    assert np.all(abs(table.bias) < 0.03)
+    assert not table.failed.any()
+
+
+@example("docs/simulation.md")
+def corrected_median(estimate, y):
+    """E 1 / median = rate × a constant of the sample size."""
+    factor = np.mean(1 / np.median(np.random.default_rng(0).exponential(size=(200_000, 30)), 1))
+    assert abs(estimate.params - 1 / np.median(y) / factor) < 3 * estimate.mc_se
+
+
+@example("docs/simulation.md")
+def sufficient_statistic(estimate, y):
+    assert abs(estimate.params - 1 / y.mean()) < estimate.se / 2
+    assert estimate.diagnostics["specification_pvalue"] > 0.01
+
+
+@example("docs/studies.md")
+def first_order_bias(study, x, truth):
+    x, table = np.asarray(x), study.table().reset_index()
+    mean = np.exp(x @ truth["beta"])
+    inverse = np.linalg.inv(x.T * mean @ x)
+    bias = -inverse @ x.T @ (mean * np.sum(x @ inverse * x, 1)) / 2  # Cordeiro and McCullagh (1991)
+    for method, expected in (("ml", bias), ("mean", 0)):
+        rows = table[table.method == method]
+        assert np.all(abs(rows.bias - expected) < 3 * rows.bias_mcse)
+
+
+@example("docs/studies.md")
+def one_outlier(study):
+    table = study.table().reset_index().query("scenario == 'one outlier'")
+    worst = table.bias.abs().groupby(table.method).max()
+    assert worst["robust"] < worst["ml"] / 3
