@@ -116,7 +116,7 @@ class AdjustedScore(ScoreMethod):
         dtype = point.position.dtype
         if self._gives("adjustment"):
             adjustment, penalty = self.adjustment(point), self.penalty(point)
-            if jnp.shape(adjustment) != point.position.shape:
+            if jax.tree.map(jnp.shape, adjustment) != point.position.shape:
                 raise ValueError(
                     f"`adjustment` of {self._subject} must return a vector like `point.score`, "
                     f"of shape {point.position.shape}. For a function of `point.params`, "

@@ -119,7 +119,9 @@ def climb(
         improved, shrink = _judge(old, new, state.direction)
         # A log-likelihood can be finite outside the parameter space, as log Γ is below zero.
         # So a long step that makes the information indefinite is shortened once.
-        overshot = old.definite & ~new.definite & (old.size > 1) & (state.rejections == 0)
+        overshot = (
+            old.definite & jnp.logical_not(new.definite) & (old.size > 1) & (state.rejections == 0)
+        )
         accepted = first | (valid & improved & ~overshot)
 
         history = state.history.add(state.direction, new.step - old.step)
@@ -211,7 +213,7 @@ def _drift(drift: Array, old: Evaluation, new: Evaluation) -> Array:
     shrinking = jnp.where(jnp.any(ratio < 0.99), jnp.minimum(drift, 0) - 1, 0)
     updated = jnp.where(jnp.any(ratio > 1.01), jnp.maximum(drift, 0) + 1, shrinking)
     # Variances that grow until the information is singular have not stopped growing.
-    return jnp.where(~new.definite & old.definite & (drift > 0), drift, updated)
+    return jnp.where(jnp.logical_not(new.definite) & old.definite & (drift > 0), drift, updated)
 
 
 def _judge(old: Evaluation, new: Evaluation, move: Array) -> tuple[Array, Array]:

@@ -93,7 +93,7 @@ def zero_inflated(rate, y, x):
         ),
     ],
 )
-@pytest.mark.thorough(unless=r"geometric.*|<lambda>.*|<lambda>.*")
+@pytest.mark.thorough(unless="geometric.*|<lambda>-positive.*|.*1e-30")
 def test_the_rule_finds_the_mass(loglik, support, theta, y, information):
     found = derivatives.expected_information(Model(loglik, support=support), theta, np.array([y]))
     assert found[0, 0] == pytest.approx(information, rel=2e-6, abs=0)

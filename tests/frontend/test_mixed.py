@@ -184,6 +184,7 @@ def saved_results():
     ]
 
 
+@pytest.mark.thorough
 def test_results_survive_pickling_now_and_from_format_1():
     stored = pickle.loads((ROOT / "tests/values/mixed-1.pickle").read_bytes())
     for result, old in zip(saved_results(), stored, strict=True):

@@ -199,6 +199,7 @@ def saved_results():
     ]
 
 
+@pytest.mark.thorough
 def test_results_survive_pickling_now_and_from_format_1():
     results = saved_results()
     stored = pickle.loads((ROOT / "tests/values/results-1.pickle").read_bytes())

@@ -31,6 +31,7 @@ def quartile_fall(value, y):
     return held.fun + stats.norm.logpdf(y, y.mean(), y.std()).sum()
 
 
+@pytest.mark.thorough
 def test_a_quantile_has_the_interval_of_the_reparameterised_model_also_in_a_batch(rng):
     model, ys = (
         brjax.Model(normal_loglik),

@@ -89,6 +89,7 @@ def test_a_damaged_file_is_refused_and_untouched(tmp_path, damage, message):
     assert path.read_bytes() == before
 
 
+@pytest.mark.thorough
 def test_format_1_opens_and_resumes(tmp_path):
     path = shutil.copy(ROOT / "tests/values/study-1.checkpoint", tmp_path)
     pickled = pickle.loads((ROOT / "tests/values/study-1.pickle").read_bytes())

@@ -59,6 +59,7 @@ def test_results_depend_on_neither_chunk_size_nor_the_number_of_replicates():
     assert not np.allclose(exponential(methods=methods, replicates=30, seed=1).estimates, whole)
 
 
+@pytest.mark.thorough
 def test_each_data_set_has_its_own_simulation():
     methods = {"ml": "ml", "ib": IterativeBootstrap(20)}
     estimates = exponential(methods=methods, replicates=30).estimates.to_numpy()

@@ -68,7 +68,7 @@ class Lifetime:
             return jnp.where(exact, errors.log_density(z), tail) - exact * jnp.log(scale)
         below, above = jnp.isfinite(lower), jnp.isfinite(upper)
         a = (jnp.where(below, lower, jnp.where(above, upper, 0)) - eta[0]) / scale
-        closed = below & above & ~exact
+        closed = below & above & jnp.logical_not(exact)
         b = (jnp.where(closed, upper, 0) - eta[0]) / scale
         ends = errors.log_tails(jnp.where(closed, a, 0)), errors.log_tails(jnp.where(closed, b, 1))
         tails = errors.log_tails(a)
