@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from brjax.frontend.fits.scan import scan
     from brjax.frontend.results.result import Result
     from brjax.inference.likelihoods import Profile
+    from brjax.studies.grid import grid
     from brjax.studies.result import Study
     from brjax.studies.study import study
 
@@ -58,6 +59,7 @@ __all__ = [
     "fit_many",
     "glm",
     "glmm",
+    "grid",
     "heckit",
     "lmm",
     "meta",
@@ -86,6 +88,7 @@ _LAZY = {
     "Profile": "brjax.inference.likelihoods",
     "Result": "brjax.frontend.results.result",
     "Study": "brjax.studies.result",
+    "grid": "brjax.studies.grid",
     "study": "brjax.studies.study",
 }
 

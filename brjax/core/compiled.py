@@ -17,7 +17,7 @@ from brjax.core.fingerprints import describe, jax_settings
 from brjax.core.mistakes import Mistake
 from brjax.core.options import Options, TracedFloat, TracedInt
 from brjax.core.programs import Program, compiler_options, memory_of
-from brjax.numerics.settings import tracing
+from brjax.numerics.settings import platform, tracing
 from brjax.numerics.status import Status
 
 T = TypeVar("T")
@@ -79,7 +79,7 @@ def call_compiled(
     call, arguments = _split(function, settings, arrays)
     config = None if is_tracing() else jax.config.values
     if config is None or not _runs_on_first_device(arguments, config):
-        program, is_alone = _jitted(call, not is_tracing()), IN_WORKER.get()
+        program, is_alone = _jitted(call, None if config is None else platform()), IN_WORKER.get()
     else:
         program = _program(call, single, jax_settings())
         is_alone = IN_WORKER.get() and program.calls_libraries(*arguments)
@@ -99,7 +99,7 @@ def planned_memory(function: Callable[..., Any], settings: Any, *arrays: Any) ->
         return _program(call, False, jax_settings()).memory(*arguments)
     if config["jax_disable_jit"]:
         return 0
-    return memory_of(_jitted(call, True).lower(*arguments).compile())
+    return memory_of(_jitted(call, platform()).lower(*arguments).compile())
 
 
 def _split(function: Callable[..., Any], settings: Any, arrays: Any) -> tuple[_Call, list[Any]]:
@@ -178,9 +178,9 @@ register_backend_cache(_program, "brjax's programs")  # for `jax.clear_caches`
 
 
 @lru_cache(maxsize=KEPT_PROGRAMS)
-def _jitted(call: _Call, outermost: bool) -> Any:
-    # Only an outermost `jit` may set compiler options.
-    options = compiler_options() if outermost else None
+def _jitted(call: _Call, compiled_for: str | None) -> Any:
+    """Under a trace there is no platform: only an outermost `jit` may set compiler options."""
+    options = compiler_options() if compiled_for else None
     return jax.jit(call.new_function(), compiler_options=options)
 
 

@@ -61,6 +61,8 @@ class Likelihood:
     """Whether to compile Broyden's method for fits that stall."""
     expects_failures: bool = False
     """Whether to compile a second try for a user's model, and the search for a kink."""
+    may_interrupt: Array | None = None
+    """Whether a slow fit in a batch may stop, to be solved later. See `numerics/gathering.py`."""
     weightless_are_finite: bool = False
     """Whether units of weight zero are known to have a finite log-likelihood, as padding has."""
     is_preliminary: bool = False

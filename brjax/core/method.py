@@ -17,6 +17,7 @@ from brjax.core.options import Options
 from brjax.core.point import Point
 from brjax.core.smoothness import diagnosed
 from brjax.numerics.chunks import map_chunks
+from brjax.numerics.gathering import map_gathering
 from brjax.numerics.implicit import DENSE_LIMIT, isolate_failure
 from brjax.numerics.status import Status, code, first_failure, succeeded
 
@@ -31,6 +32,8 @@ class Method(Options):
     _consistent: ClassVar[bool] = True
     _gives_parameters: ClassVar[bool] = True
     _finite_under_separation: ClassVar[bool] = False
+    _is_interruptible: ClassVar[bool] = False
+    """Whether its `iterations` count every solve that `Likelihood.may_interrupt` can stop."""
 
     # The stages of a fit. A subclass gives `_solve`, and any others that it needs.
 
@@ -161,11 +164,13 @@ class Method(Options):
     ) -> Fit:
         """A fit to each of many responses."""
         shared = likelihood.for_batches().replace(expects_failures=True)
-        return map_chunks(
-            lambda item: self._fit(shared.replace(y=item[0], key=item[1]), item[2]),
-            (ys, keys, starts),
-            self._chunk(likelihood),
-        )
+
+        def fit(item: tuple[Any, Array, Array | None], may_interrupt: Array | None = None) -> Fit:
+            own = shared.replace(y=item[0], key=item[1], may_interrupt=may_interrupt)
+            return self._fit(own, item[2])
+
+        each = map_chunks if likelihood.may_interrupt is None else map_gathering
+        return each(fit, (ys, keys, starts), self._chunk(likelihood))
 
     def _for_replicates(self, likelihood: Likelihood) -> "Method":
         """This method, for fits of which only the estimates are used."""

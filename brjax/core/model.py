@@ -29,6 +29,8 @@ class AbstractModel(eqx.Module):
     """What can be bound to data."""
 
     _finds_start: ClassVar[bool] = False
+    _f_kinds: ClassVar[tuple[str, ...]] = ()
+    """The small-sample tests that its coefficients have."""
 
     @property
     def _is_users(self) -> bool:

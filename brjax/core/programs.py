@@ -17,6 +17,7 @@ from jax.extend.core import Primitive, jaxpr_as_fun
 from brjax.core import fingerprints, store
 from brjax.core.progress import elapsed_time
 from brjax.numerics.jaxprs import survey
+from brjax.numerics.settings import platform
 
 _CPU_OPTIONS: dict[str, Any] = {
     # The older code generator compiles a third faster, and its code runs nearly as fast.
@@ -76,7 +77,7 @@ class Program:
         self, function: Callable[..., Any], description: bytes | None, may_be_quick: bool
     ) -> None:
         self._function, self._description = function, description
-        self._may_be_quick = may_be_quick and jax.default_backend() == "cpu"
+        self._may_be_quick = may_be_quick and platform() == "cpu"
         self._executable: _Executable | None = None
         self._lock, self._seconds_run = threading.Lock(), 0.0
 
@@ -195,7 +196,7 @@ def _name(key: str, is_quick: bool) -> str:
 
 
 def compiler_options() -> dict[str, Any]:
-    return _accepted_options() if jax.default_backend() == "cpu" else {}
+    return _accepted_options() if platform() == "cpu" else {}
 
 
 @cache

@@ -12,6 +12,7 @@ import numpy as np
 
 from brjax.core.compiled import IN_WORKER, is_tracing
 from brjax.numerics import trees
+from brjax.numerics.settings import devices, platform
 
 T = TypeVar("T")
 _PIECES_A_THREAD = 8
@@ -27,7 +28,7 @@ _INHERITED: dict[str, Any] = {
 
 def thread_count() -> int:
     """One, unless there is a single CPU device and nothing is being traced."""
-    if is_tracing() or jax.default_backend() != "cpu" or jax.device_count() > 1:
+    if is_tracing() or platform() != "cpu" or len(devices()) > 1:
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 

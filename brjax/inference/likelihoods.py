@@ -23,8 +23,7 @@ from brjax.core.mistakes import returning_number
 from brjax.core.model import AbstractModel, as_scalar
 from brjax.core.options import as_keys, check_alpha, check_count, is_traced
 from brjax.core.partition import Partition
-from brjax.core.point import Point
-from brjax.core.sample_space import SampleSpace
+from brjax.inference.departure import log_departure
 from brjax.inference.hypothesis import HypothesisTest, chi_squared_test
 from brjax.inference.profile import LikelihoodRoot, NoFit, solve_decreasing
 from brjax.inference.profile_search import ProfilePoint, search_profile
@@ -242,7 +241,7 @@ class Profile:
 
         def correction(held: ProfilePoint) -> float:
             arrays = (self._data, self._mask, self._near, held.params)
-            log_u = call_compiled(log_departure, (model, self._function), *arrays, single=True)
+            log_u = call_compiled(_log_departure, (model, self._function), *arrays, single=True)
             if not np.isfinite(log_u):
                 raise NoFit
             return float((log_u - np.log(abs(held.root))) / held.root)
@@ -346,23 +345,13 @@ def _refuse_derivatives(primals: Any, tangents: Any) -> Any:
     raise TypeError("A `Profile` has no derivatives. `Estimate.conf_int` has.")
 
 
-def log_departure(
+def _log_departure(
     model: AbstractModel, function: Any, data: Any, mask: Array, estimate: Array, held: Array
 ) -> Array:
     likelihood = _bind(model, data)
-    geometry = likelihood.geometry
-    space, position = SampleSpace(likelihood, geometry.position(estimate)), geometry.position(held)
-    if function is None:
-        log_u = space.log_departure(position, Partition(geometry, mask))
-    else:
-        geometry.require_dense("r* for a function of the parameters")
-        slope_at = jax.grad(_of_position(likelihood, function, mask))
-        slope = slope_at(position)
-        multiplier = (Point(likelihood, position).score @ slope) / (slope @ slope)
-        row = jax.vjp(likelihood.space.to_working, slope)[1](slope)[0]
-        tangent = Partition(geometry, mask, jnp.outer(mask, row))
-        log_u = space.log_departure(position, tangent, multiplier * jax.jacfwd(slope_at)(position))
-    return jnp.where(space.is_accurate, log_u, jnp.nan)
+    interest = None if function is None else _of_position(likelihood, function, mask)
+    positions = map(likelihood.geometry.position, (estimate, held))
+    return log_departure(likelihood, interest, mask, *positions)
 
 
 def _adjusted_score(

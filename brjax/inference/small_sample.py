@@ -1,45 +1,77 @@
 """F tests of a Gaussian model's coefficients that allow for its estimated variances."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
+from brjax.models.gaussian.likelihood import LMMLikelihood
+from brjax.numerics.cone import pack, semidefinite_factor
 from brjax.numerics.linalg import invert_positive
 
 
 class Sensitivity(NamedTuple):
     """How the coefficients' covariance Φ depends on the variance parameters ψ."""
 
-    cov: np.ndarray
-    slopes: np.ndarray
+    cov: Any
+    slopes: Any
     """∂Φ/∂ψ, with ψ on the last axis."""
-    spread: np.ndarray
+    spread: Any
     """The covariance of the estimate of ψ."""
-    adjusted: np.ndarray
+    adjusted: Any
     """The covariance that the test uses."""
 
 
-def kenward_roger_sensitivity(
-    products: Callable[[Array], tuple[Array, Array]], psi: Array
-) -> tuple[Array, ...]:
-    """`products(ψ)` gives log det V and XᵀV⁻¹X, for V linear in ψ.
+def kenward_roger_sensitivity(likelihood: LMMLikelihood, position: Array) -> Sensitivity:
+    """In the variances and covariances, in which V is linear.
 
     Kenward and Roger's (1997) sums of P and Q matrices are then the second derivatives of Φ, and
     the restricted information is minus half the Hessian of log det V + log det XᵀV⁻¹X.
     """
+    beta, psi = jnp.split(position, [likelihood.marginal.cone.first])
 
     def both(psi: Array) -> tuple[Array, Array]:
-        log_determinant, information = products(psi)
-        inverse = invert_positive(information)
+        at = jnp.append(beta, psi)
+        log_determinant, gram = likelihood.marginal.products(at, likelihood.moments)
+        inverse = invert_positive(gram[:-1, :-1])
         return log_determinant + inverse.log_determinant, inverse.matrix
 
     hessian, curvature = jax.jacfwd(jax.jacfwd(both))(psi)
     spread, cov = invert_positive(-hessian / 2).matrix, both(psi)[1]
-    return cov, jax.jacfwd(both)(psi)[1], spread, cov - jnp.sum(curvature * spread, (2, 3))
+    adjusted = cov - jnp.sum(curvature * spread, (2, 3))
+    return Sensitivity(cov, jax.jacfwd(both)(psi)[1], spread, adjusted)
+
+
+def satterthwaite_sensitivity(
+    likelihood: LMMLikelihood, position: Array, restricted: bool
+) -> Sensitivity:
+    """In Cholesky factors, where the maximum is a stationary point even on the boundary."""
+    cone, unit = likelihood.marginal.cone, position[-1]
+    factors = [
+        semidefinite_factor(cone_matrix / unit)
+        for cone_matrix in cone.matrices(cone.snap(position))
+    ]
+    entries = [factor[np.tril_indices(len(factor))] for factor in factors]
+    flat, unravel = ravel_pytree((entries, jnp.ones(1, position.dtype)))
+
+    def both(flat: Array) -> tuple[Array, Array]:
+        entries, residual = unravel(flat)
+        lower = [
+            f.at[np.tril_indices(len(f))].set(e) for f, e in zip(factors, entries, strict=True)
+        ]
+        psi = unit * jnp.concatenate([*(pack(factor @ factor.T) for factor in lower), residual])
+        log_determinant, gram = likelihood.marginal.products(
+            position.at[cone.first :].set(psi), likelihood.moments
+        )
+        cov, log_information = invert_positive(gram[:-1, :-1])
+        squares = gram[-1, -1] - gram[-1, :-1] @ cov @ gram[-1, :-1]
+        return (log_determinant + squares + restricted * log_information) / 2, cov
+
+    spread = jnp.linalg.pinv(jax.jacfwd(jax.jacfwd(both))(flat)[0], rtol=1e-13, hermitian=True)
+    return Sensitivity(both(flat)[1], jax.jacfwd(both)(flat)[1], spread, both(flat)[1])
 
 
 def kenward_roger(found: Sensitivity, contrasts: np.ndarray) -> tuple[float, float]:

@@ -4,6 +4,7 @@ from brjax.methods.adjusted_profile import AdjustedProfile
 from brjax.methods.bootstrap import Bootstrap, IterativeBootstrap
 from brjax.methods.correction import Correction
 from brjax.methods.empirical import ERBM, IRBM
+from brjax.methods.external import External
 from brjax.methods.ibla import IBLA
 from brjax.methods.indirect import Indirect
 from brjax.methods.jeffreys import Jeffreys
@@ -27,6 +28,7 @@ __all__ = [
     "Bootstrap",
     "Correction",
     "CoxReid",
+    "External",
     "Indirect",
     "IterativeBootstrap",
     "Jeffreys",

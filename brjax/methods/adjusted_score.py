@@ -73,6 +73,7 @@ class AdjustedScore(ScoreMethod):
 
     _finite_under_separation: ClassVar[bool] = True
     _depends_on_scale: ClassVar[bool] = True
+    _is_interruptible: ClassVar[bool] = True
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

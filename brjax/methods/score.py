@@ -62,6 +62,7 @@ class ScoreMethod(Method):
         start: Array,
         equation: Equation | None = None,
         coarse: Equation | None = None,
+        may_interrupt: Array | None = None,
     ) -> Solution:
         """Of the method's own equation, unless another is given."""
         starts = self._other_starts(likelihood, start) if equation is None else {}
@@ -73,6 +74,7 @@ class ScoreMethod(Method):
             fallback=likelihood.fallback and likelihood.geometry.allows_broyden(),
             coarse=coarse,
             clip=likelihood.geometry.projection,
+            may_interrupt=may_interrupt,
             **starts,
         )
 
@@ -83,7 +85,7 @@ class ScoreMethod(Method):
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         space = likelihood.space.coarse()
         coarse = None if space is None else self._equation(likelihood.in_space(space), start)
-        found = self._find_root(likelihood, start, coarse=coarse)
+        found = self._find_root(likelihood, start, None, coarse, likelihood.may_interrupt)
         return Fit(found.position, found.evaluation.extras, found.status, found.iterations)
 
     def _given(self, likelihood: Likelihood, start: Array) -> "ScoreMethod":

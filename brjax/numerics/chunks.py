@@ -9,6 +9,7 @@ from jax import Array
 from jax.custom_batching import custom_vmap
 
 from brjax.numerics import trees
+from brjax.numerics.settings import platform
 
 T = TypeVar("T")
 
@@ -19,7 +20,7 @@ _BLOCK_ELEMENTS = 2**18
 
 def chunk_size(elements_each: int) -> int:
     """How many items to process together when each works on so many array elements."""
-    budget = _CPU_ELEMENTS if jax.default_backend() == "cpu" else _ACCELERATOR_ELEMENTS
+    budget = _CPU_ELEMENTS if platform() == "cpu" else _ACCELERATOR_ELEMENTS
     return max(1, budget // max(elements_each, 32))
 
 
@@ -40,6 +41,17 @@ def map_chunks(function: Callable[[Any], T], items: Any, chunk: int) -> T:
     items = jax.tree.map(lambda leaf: leaf.reshape(chunks, chunk, *leaf.shape[1:]), items)
     results = jax.lax.map(jax.vmap(function), items)
     return jax.tree.map(lambda a: a.reshape(chunks * chunk, *a.shape[2:])[:count], results)
+
+
+@custom_vmap
+def mean_in_batch(value: Array) -> Array:
+    """Of a number, over the axes of `vmap`."""
+    return value
+
+
+@mean_in_batch.def_vmap
+def _mean_over_axis(size: int, batched: Any, values: Array) -> tuple[Array, bool]:
+    return mean_in_batch(values.mean()), False
 
 
 @custom_vmap
@@ -76,7 +88,7 @@ def _row_blocks(arrays: tuple[Array, ...]) -> tuple[int, Callable[[Array], Any],
     """The number of whole blocks, a function that cuts one out, and the rows left over."""
     count = len(arrays[0])
     rows = max(_BLOCK_ELEMENTS * count // max(array.size for array in arrays), 2048)
-    blocks = (count - 1) // rows if jax.default_backend() == "cpu" else 0
+    blocks = (count - 1) // rows if platform() == "cpu" else 0
 
     def block(index: Array) -> list[Array]:
         return [jax.lax.dynamic_slice_in_dim(array, index * rows, rows) for array in arrays]

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from brjax.numerics.settings import platform
+
 _PANEL = 24
 _CPU_LIMIT = 600
 
@@ -29,7 +31,7 @@ def eliminate(matrix: Array) -> Elimination:
     size = len(matrix)
     if size <= _PANEL:
         return _by_rows(matrix)
-    if size <= _CPU_LIMIT and jax.default_backend() == "cpu":
+    if size <= _CPU_LIMIT and platform() == "cpu":
         return _by_panels(matrix)
     factor = jnp.linalg.cholesky(matrix).T
     half = solve_triangular(factor, jnp.eye(size, dtype=matrix.dtype))

@@ -10,6 +10,7 @@ from numpy.lib.introspect import opt_func_info
 
 from brjax.numerics.chunks import sum_row_blocks
 from brjax.numerics.elimination import eliminate, eliminate_general
+from brjax.numerics.settings import platform
 
 _WIDE = 32
 _PIVOT_ULPS = 64
@@ -121,7 +122,7 @@ def weighted_product(left: Array, weights: Array, right: Array) -> Array:
 def _has_avx512() -> bool:
     loops = opt_func_info("^exp$", "float64").get("exp", {}).values()
     wide = any(loop["current"].startswith(("X86_V4", "AVX512")) for loop in loops)
-    return wide and jax.default_backend() == "cpu"
+    return wide and platform() == "cpu"
 
 
 class Whitening(NamedTuple):

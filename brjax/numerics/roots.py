@@ -37,6 +37,7 @@ def find_root(
     clip: Callable[[Array], Array] | None = None,
     rivals: restarts.Rivals | None = None,
     other_start: Callable[[], Array] | None = None,
+    may_interrupt: Array | None = None,
 ) -> Solution:
     """The root near `start`. Its position and extras are differentiable to any order.
 
@@ -49,7 +50,9 @@ def find_root(
 
     def solve(start: Array, tolerance: Any) -> Solution:
         own = limits._replace(tolerance=tolerance)
-        return climb(frozen(equation), start, own, max_iterations, clip=clip)
+        return climb(
+            frozen(equation), start, own, max_iterations, clip=clip, may_interrupt=may_interrupt
+        )
 
     if coarse is None:
         solver: restarts.Solver = solve

@@ -13,6 +13,7 @@ from jax import Array
 
 from brjax.numerics import trees
 from brjax.numerics.anderson import History
+from brjax.numerics.chunks import mean_in_batch
 from brjax.numerics.status import Status, code, succeeded
 
 _RUNNING = -1
@@ -21,6 +22,10 @@ _ANCHOR_SIZE = 0.3
 _DEPTH = 2
 _MAX_GAIN = 30.0
 """Of an accelerated step over the plain one. Unbounded, a divergent fit could seem to converge."""
+_SLOW = 1.25
+"""A fit is slow once it has taken so many times the mean iterations of its batch."""
+_INTERRUPTED = -(2**20)
+"""As `iterations`. The sum over a fit's solves stays negative, whichever of them is reported."""
 
 
 class Evaluation(NamedTuple):
@@ -106,8 +111,12 @@ def climb(
     max_iterations: Any,
     near_root: Array | bool = False,
     clip: Callable[[Array], Array] | None = None,
+    may_interrupt: Array | None = None,
 ) -> Solution:
-    """Follow the equation's steps to a root. `near_root` says that the variances have settled."""
+    """Follow the equation's steps to a root. `near_root` says that the variances have settled.
+
+    `may_interrupt` lets a slow fit under `vmap` end with negative `iterations`.
+    """
     no_history = History.empty(start, _DEPTH), (jnp.zeros_like(start),) * _DEPTH
 
     def advance(state: _State) -> _State:
@@ -190,7 +199,18 @@ def climb(
         unimproved=zero,
         at_edge=jnp.zeros((), bool),
     )
-    state = jax.lax.while_loop(lambda state: state.status == _RUNNING, advance, state)
+
+    def goes_on(state: _State) -> Array:
+        if may_interrupt is None:
+            return state.status == _RUNNING
+        is_slow = state.iterations > _SLOW * mean_in_batch(state.iterations.astype(start.dtype))
+        return (state.status == _RUNNING) & ~(may_interrupt & is_slow)
+
+    state = jax.lax.while_loop(goes_on, advance, state)
+    if may_interrupt is not None:
+        # This status starts no second try and no search for the cause.
+        stopped = state._replace(status=code(Status.INVALID_START), iterations=zero + _INTERRUPTED)
+        state = trees.select(state.status == _RUNNING, stopped, state)
     is_short = (state.evaluation.size < limits.tolerance) & (not limits.only_approach)
     last_step = jnp.where(is_short, state.direction, 0)
     position = state.position + jnp.where(succeeded(state.status), last_step, 0)

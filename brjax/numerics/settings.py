@@ -1,9 +1,21 @@
-"""The settings of JAX under which brjax computes, whatever the caller's are."""
+"""The settings of JAX under which brjax computes, and the devices on which it does."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import jax
+
+
+def platform() -> str:
+    """Where programs run, such as `"cpu"` or `"gpu"`."""
+    return jax.default_backend() if jax.default_device.value is None else devices()[0].platform
+
+
+def devices() -> list[Any]:
+    """All of them, or those that `jax.default_device` names."""
+    chosen = jax.default_device.value
+    return jax.devices(chosen) if chosen is None or isinstance(chosen, str) else [chosen]
 
 
 @contextmanager

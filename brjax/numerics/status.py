@@ -24,6 +24,7 @@ class Status(IntEnum):
     BOUNDARY = 9
     COARSE_GRID = 10
     NOT_SMOOTH = 11
+    FUNCTION_FAILED = 12
 
     @property
     def message(self) -> str:
@@ -77,6 +78,7 @@ _CAUSES = {
         "derivatives. It has a kink, as from `abs` or `maximum`, or a jump, as where the support "
         "depends on a parameter. A kink can be smoothed, with sqrt(r**2 + 1e-4) for abs(r)."
     ),
+    Status.FUNCTION_FAILED: "The function raised an exception, or its estimate is not finite.",
 }
 _OWN_ESTIMATOR = (
     "Or write any estimator as a function f(y, x), and use methods.IterativeBootstrap(initial=f)."

@@ -15,6 +15,7 @@ from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 
 from brjax.numerics import jaxprs, special
 from brjax.numerics.implicit import differentiate_as, frozen
+from brjax.numerics.settings import platform
 
 T = TypeVar("T")
 _SHIFT = 8
@@ -23,7 +24,7 @@ _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 
 def vectorised(function: Callable[..., T]) -> Callable[..., T]:
     """The same function to rounding error, with the original's derivatives."""
-    if jax.default_backend() != "cpu":
+    if platform() != "cpu":
         return function
 
     def evaluate(*arguments: Any) -> T:

@@ -13,7 +13,7 @@ import numpy as np
 
 from brjax.studies.records import Records
 
-VERSION = 1
+VERSION = 2
 _MAGIC = b"brjax-study"
 
 
@@ -38,7 +38,20 @@ def parse(path: Path, marked: bytes) -> tuple[dict[str, Any], list[Records]]:
             {name.partition(".")[2]: archive[name] for name in archive if name.startswith(f"{i}.")}
             for i in range(len(plan["scenarios"]))
         ]
-    return plan, [Records.from_arrays(arrays, plan["replicates"]) for arrays in groups]
+    return restored(plan, groups)
+
+
+def restored(
+    plan: dict[str, Any], groups: list[dict[str, np.ndarray]]
+) -> tuple[dict[str, Any], list[Records]]:
+    """From the content of a file or a pickle in any format. Format 1 has no factors or tests."""
+    absent = {
+        "factors": None,
+        "tests": [[] for _ in groups],
+        "null": [[0.0] * len(names) for names in plan["names"]],
+        "plain": [[[] for _ in plan["labels"]] for _ in groups],
+    }
+    return absent | plan, [Records.from_arrays(arrays, plan["replicates"]) for arrays in groups]
 
 
 def write(path: Path, plan: dict[str, Any], records: list[Records]) -> None:

@@ -1,7 +1,7 @@
 """Spreading a block of data sets over every device of every host."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,31 +9,73 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from brjax.core.compiled import call_compiled, call_with_fallback
-from brjax.core.keys import as_key, key_argument
-from brjax.core.method import Method
+from brjax.core.compiled import call_compiled, planned_memory
+from brjax.core.keys import as_key, key_argument, replicate_keys
 from brjax.numerics import trees
-from brjax.studies.scenario import DataSets, Outcomes, Scenario
+from brjax.numerics.settings import devices, platform
+from brjax.studies.scenario import DataSets, Scenario
 
 _AXIS = "replicates"
+_RERUN_ON_CPU, _RERUN_ON_ACCELERATOR = 1, 256
+
+
+class Work(NamedTuple):
+    """`function(scenario, *settings, keys, data, first, *arrays)`, for each of some data sets.
+
+    `first` is the study's first response, so that every block is set up alike.
+    """
+
+    function: Callable[..., Any]
+    settings: tuple[Any, ...]
 
 
 class Blocks:
     """Runs a scenario's data sets `size` at a time. Every host receives every result."""
 
-    def __init__(self, scenario: Scenario, seed: int, per_device: int, threads: int) -> None:
-        self.size, self.threads = per_device * jax.device_count(), threads
-        self._settings = (jax.tree.map(_on_host, scenario), per_device)
+    def __init__(self, scenario: Scenario, seed: int, replicates: int, per_device: int) -> None:
+        self.scenario, self.replicates = jax.tree.map(_for_any_device, scenario), replicates
+        self.size, self._per_device = per_device * len(devices()), per_device
         self._key = np.asarray(jax.random.key_data(as_key(key_argument(seed))))
-        self._first = jax.tree.map(np.asarray, call_compiled(_first, self._settings[:1], self._key))
+        self._first = jax.tree.map(np.asarray, call_compiled(_first, (self.scenario,), self._key))
 
     def draw(self, start: int) -> DataSets:
-        return call_compiled(_draw, self._settings, self._key, np.int32(start))
+        return call_compiled(_draw, (self.scenario, self._per_device), self._key, np.int32(start))
 
-    def fit(self, method: Method, start: int, data: DataSets) -> Outcomes:
-        arrays = (self._key, np.int32(start), data, self._first)
-        outcomes = call_with_fallback(_fit, (*self._settings, method), *arrays)
-        return Outcomes(*map(np.asarray, outcomes))
+    def run(self, work: Work, start: int, data: DataSets, *arrays: Any) -> Any:
+        """`arrays` have a row for each data set."""
+        settings, given = self._call(work, start, data, arrays)
+        return jax.tree.map(np.array, call_compiled(_run, settings, *given))
+
+    def rerun(self, work: Work, indices: np.ndarray) -> Any:
+        """On the data sets with these numbers alone."""
+        size = _RERUN_ON_CPU if platform() == "cpu" else _RERUN_ON_ACCELERATOR
+        size, settings = min(size, self._per_device), (self.scenario, work.function, *work.settings)
+        padded = np.resize(indices.astype(np.int32), (-(-len(indices) // size), size))
+        parts = [call_compiled(_rerun, settings, self._key, own, self._first) for own in padded]
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(indices)], *parts)
+
+    def memory(self, works: list[tuple[Work, tuple[Any, ...]]]) -> int:
+        """The most bytes that a device needs for a block, by the compiler's account.
+
+        Each work comes with examples of its `arrays`.
+        """
+        drawing = planned_memory(_draw, (self.scenario, self._per_device), self._key, np.int32(0))
+        data = self.draw(0)
+        calls = [self._call(work, 0, data, arrays) for work, arrays in works]
+        return max([drawing, *(planned_memory(_run, own, *given) for own, given in calls)])
+
+    def on_host(self, data: DataSets) -> DataSets:
+        if jax.process_count() == 1:
+            return jax.tree.map(np.asarray, data)
+        from jax.experimental.multihost_utils import process_allgather
+
+        return process_allgather(data, tiled=True)
+
+    def _call(
+        self, work: Work, start: int, data: DataSets, arrays: tuple[Any, ...]
+    ) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        settings = self.scenario, work.function, *work.settings
+        return settings, (self._key, np.int32(start), self._first, data, arrays)
 
 
 def share_from_first_host(read: Callable[[], bytes]) -> bytes:
@@ -48,7 +90,7 @@ def share_from_first_host(read: Callable[[], bytes]) -> bytes:
     return np.asarray(broadcast_one_to_all(padded), np.uint8).tobytes() if len(padded) else b""
 
 
-def _on_host(leaf: Any) -> Any:
+def _for_any_device(leaf: Any) -> Any:
     """NumPy arrays go to every device, where a JAX array would be tied to one."""
     return np.asarray(leaf) if isinstance(leaf, jax.Array) and jax.device_count() > 1 else leaf
 
@@ -62,35 +104,42 @@ def _draw(scenario: Scenario, per_device: int, key: Array, start: Array) -> Data
         data = scenario.draw(as_key(key), indices)
         return data[:2], data[2:]
 
-    sharded, gathered = _on_devices(draw, _indices(start, per_device))
+    indices = start + jnp.arange(per_device * len(devices()), dtype=jnp.int32)
+    sharded, gathered = _on_devices(draw, indices)
     return DataSets(*sharded, *gathered)
 
 
-def _fit(
-    fallback: bool, scenario: Scenario, per_device: int, method: Method, *arrays: Any
-) -> Outcomes:
-    key, start, data, first = arrays
+def _run(scenario: Scenario, function: Callable[..., Any], *given: Any) -> Any:
+    *settings, key, start, first, data, arrays = given
 
-    def fit(indices: Array, data: DataSets) -> Any:
-        return None, scenario.fit(fallback, method, as_key(key), indices, data, first)
+    def run(indices: Array, data: DataSets, arrays: Any) -> Any:
+        return None, function(scenario, *settings, _keys(key, indices), data, first, *arrays)
 
-    return _on_devices(fit, _indices(start, per_device), data)[1]
+    indices = start + jnp.arange(len(data.status), dtype=jnp.int32)
+    return _on_devices(run, indices, data, arrays)[1]
 
 
-def _indices(start: Array, per_device: int) -> Array:
-    return start + jnp.arange(per_device * jax.device_count(), dtype=jnp.int32)
+def _rerun(scenario: Scenario, function: Callable[..., Any], *given: Any) -> Any:
+    *settings, key, indices, first = given
+    data = scenario.draw(as_key(key), indices)
+    return function(scenario, *settings, _keys(key, indices), data, first)
+
+
+def _keys(key: Array, indices: Array) -> Array:
+    """For the methods that simulate."""
+    return replicate_keys(jax.random.fold_in(as_key(key), 1), indices)
 
 
 def _on_devices(function: Callable[..., tuple[Any, Any]], *arrays: Any) -> tuple[Any, Any]:
     """Split the leading axis. The function's first result stays sharded; its second is gathered."""
-    if jax.device_count() == 1:
+    if len(devices()) == 1:
         return function(*arrays)
 
     def local(*arrays: Any) -> tuple[Any, Any]:
         sharded, gathered = function(*arrays)
         return sharded, jax.lax.all_gather(gathered, _AXIS, tiled=True)
 
-    split, mesh = PartitionSpec(_AXIS), Mesh(np.array(jax.devices()), (_AXIS,))
+    split, mesh = PartitionSpec(_AXIS), Mesh(np.array(devices()), (_AXIS,))
     specs = (split, PartitionSpec())
     return jax.shard_map(local, mesh=mesh, in_specs=split, out_specs=specs, check_vma=False)(
         *arrays

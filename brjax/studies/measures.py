@@ -69,3 +69,11 @@ def measure(
             "interval_length": mean(2 * margin),
             "rejection": share(abs(estimates - null) > margin, margin),
         }
+
+
+def share_known(events: np.ndarray, values: np.ndarray) -> Measure:
+    """The share of events in each column, over the rows whose values are not NaN."""
+    counts = np.sum(~np.isnan(values), 0)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        rate = events.sum(0) / counts
+        return rate, np.sqrt(rate * (1 - rate) / counts)

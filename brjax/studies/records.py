@@ -5,22 +5,24 @@ from typing import Any
 
 import numpy as np
 
+from brjax.numerics import trees
 from brjax.numerics.status import Status, has_estimate
-from brjax.studies.scenario import CAVEATS, Outcomes
+from brjax.studies.outcomes import CAVEATS, Outcomes
 
 
 @dataclass
 class Records:
-    """One scenario's results. The first `done` data sets are filled in."""
+    """One scenario's results."""
 
     truth: np.ndarray
     signatures: np.ndarray
     outcomes: Outcomes
-    """With the axes method, data set and, where it applies, parameter."""
-    done: int
+    """With the axes method, data set and, where it applies, parameter or test."""
+    counts: np.ndarray
+    """For each method, how many of the first data sets are filled in."""
 
     @classmethod
-    def empty(cls, truth: np.ndarray, methods: int, replicates: int) -> "Records":
+    def empty(cls, truth: np.ndarray, methods: int, replicates: int, tests: int) -> "Records":
         values, counts = (methods, replicates, len(truth)), (methods, replicates)
         outcomes = Outcomes(
             np.zeros(values),
@@ -28,37 +30,60 @@ class Records:
             np.zeros(counts, np.int8),
             np.zeros(counts, np.int32),
             np.zeros(counts, np.int8),
+            np.zeros((*counts, tests, 2)),
         )
-        return cls(truth, np.zeros(replicates), outcomes, 0)
+        return cls(truth, np.zeros(replicates), outcomes, np.zeros(methods, int))
 
-    def append(self, signatures: Any, block: list[Outcomes]) -> None:
-        count = min(len(signatures), len(self.signatures) - self.done)
-        rows = slice(self.done, self.done + count)
-        self.signatures[rows] = signatures[:count]
+    @property
+    def done(self) -> int:
+        """How many data sets every method has fitted."""
+        return int(self.counts.min())
+
+    def of_method(self, method: int) -> Outcomes:
+        return trees.take(self.outcomes, (method, slice(self.counts[method])))
+
+    def fill(self, start: int, signatures: Any, block: list[Outcomes | None]) -> None:
+        """Add data sets from `start` on. What a method already has is kept."""
+        end = min(start + len(signatures), len(self.signatures))
+        self.signatures[start:end] = signatures[: end - start]
         for method, outcomes in enumerate(block):
+            if outcomes is None:
+                continue
+            first, last = self.counts[method], min(start + len(outcomes.status), end)
             for stored, new in zip(self.outcomes, outcomes, strict=True):
-                stored[method, rows] = new[:count]
-        self.done += count
+                stored[method, first:last] = new[first - start : last - start]
+            self.counts[method] = max(first, last)
+
+    def has_caveat(self, method: int, *caveats: str) -> np.ndarray:
+        """One for an estimate with any of them. NaN if that was not recorded and may matter."""
+        status, bits = self.outcomes.status[method], self.outcomes.caveats[method]
+        wanted = sum(2 ** list(CAVEATS).index(name) for name in caveats)
+        found = has_estimate(status) & (bits > 0) & (bits & wanted > 0)
+        return np.where((bits < 0) & (status == Status.BOUNDARY), np.nan, found)
 
     def count(self, method: int, *caveats: str) -> float:
-        """The estimates with any of these caveats. NaN if that was not recorded and may matter."""
-        status, bits = self.outcomes.status[method], self.outcomes.caveats[method]
-        if np.any((bits < 0) & (status == Status.BOUNDARY)):
-            return np.nan
-        wanted = sum(2 ** list(CAVEATS).index(name) for name in caveats)
-        return int(np.sum(has_estimate(status) & (bits > 0) & (bits & wanted > 0)))
+        total = self.has_caveat(method, *caveats).sum()
+        return total if np.isnan(total) else int(total)
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """The part that is done, by name."""
-        outcomes = {name: array[:, : self.done] for name, array in self.outcomes._asdict().items()}
-        return {"truth": self.truth, "signatures": self.signatures[: self.done], **outcomes}
+        """The part that is filled in, by name."""
+        rows = slice(self.counts.max())
+        outcomes = {name: array[:, rows] for name, array in self.outcomes._asdict().items()}
+        signatures = self.signatures[rows]
+        return {"truth": self.truth, "signatures": signatures, "counts": self.counts, **outcomes}
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray], replicates: int) -> "Records":
-        arrays = {"caveats": np.full_like(arrays["status"], -1), **arrays}
+        """Also from those of format 1, which lack some."""
+        methods, done = arrays["status"].shape
+        arrays = {
+            "caveats": np.full_like(arrays["status"], -1),
+            "pvalues": np.zeros((methods, done, 0, 2)),
+            "counts": np.full(methods, done),
+            **arrays,
+        }
         outcomes = Outcomes(*(arrays[name] for name in Outcomes._fields))
-        records = cls.empty(arrays["truth"], len(outcomes.status), replicates)
-        records.append(
-            arrays["signatures"], [Outcomes(*own) for own in zip(*outcomes, strict=True)]
-        )
+        records = cls.empty(arrays["truth"], methods, replicates, outcomes.pvalues.shape[2])
+        block = [trees.take(outcomes, (k, slice(n))) for k, n in enumerate(arrays["counts"])]
+        records.fill(0, arrays["signatures"], [*block])
         return records

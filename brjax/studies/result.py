@@ -1,5 +1,6 @@
 """What a study returns."""
 
+from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -7,16 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from brjax.numerics.status import Status, has_estimate
+from brjax.core.options import check_alpha
+from brjax.frontend.messages import check_choice
 from brjax.studies import checkpoint
-from brjax.studies.measures import measure_defined
 from brjax.studies.records import Records
+from brjax.studies.tables import Part, latex_table
 
 
 class Study:
     """The results of `brjax.study`.
 
-    Tables are labelled by method and parameter, and before them by scenario if there is a grid.
+    Tables are labelled by method and parameter, and before them by scenario or by a grid's factors.
     """
 
     def __init__(self, plan: dict[str, Any], records: list[Records]) -> None:
@@ -49,7 +51,7 @@ class Study:
         """Each fit's `Status`, as an integer."""
         return self._by_data_set("status")
 
-    def table(self, alpha: float = 0.05, null: Any = 0.0) -> pd.DataFrame:
+    def table(self, alpha: float = 0.05, null: Any = None, interval: str = "wald") -> pd.DataFrame:
         """Performance over the fits that succeeded, each measure with its `*_mcse`.
 
         | column | meaning |
@@ -59,40 +61,87 @@ class Study:
         | `variance`, `rmse` | their variance, and their root mean squared error |
         | `underestimation` | the share below the truth |
         | `mean_se` | the mean standard error |
-        | `coverage`, `interval_length` | of Wald intervals of level 1 − `alpha` |
-        | `rejection` | the share of Wald tests that reject `null`, a number or one a parameter |
+        | `coverage`, `interval_length` | of the intervals of level 1 − `alpha` |
+        | `rejection` | the share of tests that reject `null` |
         | `failed` | the number of data sets without an estimate |
         | `boundary` | the number with an estimate on the boundary, which count as successes |
         | `failed_replicates` | simulated data sets that failed inside the successful fits |
         | `unadjusted` | the number whose equation had no root, so that a plainer estimate stands |
+
+        Args:
+            alpha: The tests' level.
+            null: For Wald's tests: a number, one for each row, or a dict by name. By default the
+                study's.
+            interval: `"wald"`, or one of the study's `intervals`. For those the table has the rows
+                of `interest`, and no lengths. `failed_tests` counts the estimates that lack a
+                p-value at the truth or at `null`. `plain_likelihood` marks a method that has no
+                likelihood of its own for this kind.
         """
-        if not 0 < alpha < 1:
-            raise ValueError(f"`alpha` must lie between 0 and 1, not {alpha!r}.")
-        parts = {}
-        for key, names, records, method in self._cells():
-            if np.shape(null) not in ((), (len(names),)):
-                raise ValueError(f"`null` must be one number, or {len(names)} of them.")
-            estimates, errors, status, inner = (array[method] for array in records.outcomes[:4])
-            good = has_estimate(status)
-            columns: dict[str, Any] = {"truth": records.truth}
-            found = measure_defined(estimates[good], errors[good], records.truth, alpha, null)
-            failed = int(np.sum(~good))
-            for name, (value, mcse) in {
-                **found,
-                "failed": (failed, (failed * good.mean()) ** 0.5),
-            }.items():
-                columns[name], columns[f"{name}_mcse"] = value, mcse
-            columns["boundary"] = int(np.sum(status == Status.BOUNDARY))
-            columns["failed_replicates"] = int(inner[good].sum())
-            columns["unadjusted"] = records.count(method, "unadjusted", "on_covariance_scale")
-            parts[key] = pd.DataFrame(columns, names)
-        return pd.concat(parts, names=[*self._levels(), "parameter"])
+        check_alpha(alpha)
+        parts = {part.key: part.table(alpha, null, interval) for part in self._parts(interval)}
+        return self._joined(parts)
 
-    def plot(self, alpha: float = 0.05) -> Any:
-        """Plot bias and coverage with their Monte Carlo errors. Returns the Matplotlib figure."""
-        from brjax.studies.plots import plot_study
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each scenario, method, data set and parameter.
 
-        return plot_study(self.table(alpha), alpha)
+        Beside the labels it has `truth`, `estimate`, `se`, `status` and `unadjusted`. Each kind in
+        `intervals` adds p-values at the truth and at `null`, such as `profile_p_truth` and
+        `profile_p_null`. A factor with the name of one of these gets the prefix `scenario_`.
+        """
+        frame = self._joined({part.key: part.long_frame() for part in self._parts()})
+        names = [f"scenario_{name}" if name in frame else name for name in frame.index.names]
+        return frame.reset_index(names=names)
+
+    def to_latex(
+        self,
+        measures: Sequence[str] = ("bias", "rmse", "coverage"),
+        *,
+        digits: int = 3,
+        **options: Any,
+    ) -> str:
+        """A `tabular` of some measures, with Monte Carlo errors in brackets. It needs booktabs.
+
+        Any counts of failed or unadjusted fits are added. `options` are those of `table`.
+        """
+        return latex_table(self.table(**options), measures, digits)
+
+    def plot(
+        self,
+        alpha: float = 0.05,
+        *,
+        kind: str = "points",
+        measure: str | None = None,
+        parameter: str | None = None,
+        x: str | None = None,
+        col: str | None = None,
+        interval: str = "wald",
+    ) -> Any:
+        """Plot the performance, with two Monte Carlo errors. Returns the Matplotlib figure.
+
+        Args:
+            alpha: The tests' level.
+            kind: `"points"`, for the bias and coverage of every row; `"lines"`, for a measure over
+                a factor, with a curve for each method; or `"zipper"`, for each data set's Wald
+                interval, ranked by how far it is from the truth.
+            measure: For lines, a column of `table`. By default the bias.
+            parameter: The only one to show. By default each has a row of panels.
+            x: For lines, the factor along the horizontal axis. By default the first.
+            col: The factor that gives the columns of panels. Any others give their rows.
+            interval: As for `table`.
+        """
+        from brjax.studies import plots
+
+        check_choice("kind", kind, ("points", "lines", "zipper"))
+        table = plots.only(self.table(alpha, interval=interval), parameter)
+        if kind == "lines":
+            return plots.plot_lines(table, alpha, measure or "bias", x, col)
+        if measure is not None or x is not None:
+            raise ValueError("`measure` and `x` are for kind='lines'.")
+        if kind == "points":
+            return plots.plot_study(table, alpha)
+        check_choice("interval", interval, ("wald",))
+        frame = self._joined({part.key: part.long_frame() for part in self._parts()})
+        return plots.plot_zipper(plots.only(frame, parameter), table, alpha, col)
 
     def __repr__(self) -> str:
         return f"<Study: {self._plan['replicates']} data sets, methods {self._plan['labels']}>"
@@ -102,24 +151,32 @@ class Study:
         return _restore, (checkpoint.VERSION, self._plan, [own.arrays() for own in self._records])
 
     def _levels(self) -> list[str]:
-        return ["scenario", "method"] if self._plan["grid"] else ["method"]
-
-    def _cells(self) -> list[tuple[Any, list[str], Records, int]]:
         plan = self._plan
-        return [
-            ((scenario, label) if plan["grid"] else label, names, records, method)
-            for scenario, names, records in zip(
-                plan["scenarios"], plan["names"], self._records, strict=True
+        return [*(plan["factors"] or (["scenario"] if plan["grid"] else [])), "method"]
+
+    def _parts(self, interval: str = "wald") -> list[Part]:
+        plan = self._plan
+        kinds = dict.fromkeys(kind for tests in plan["tests"] for kind, _ in tests)
+        if interval != "wald" and interval not in kinds:
+            raise ValueError(
+                f"`interval` must be one of {['wald', *kinds]}, not {interval!r}. The study's "
+                "`intervals` decide which there are."
             )
-            for method, label in enumerate(plan["labels"])
+        return [
+            Part(plan, records, scenario, method)
+            for scenario, records in enumerate(self._records)
+            for method in range(len(plan["labels"]))
         ]
+
+    def _joined(self, parts: dict[Any, pd.DataFrame]) -> pd.DataFrame:
+        return pd.concat(parts, names=self._levels())
 
     def _by_data_set(self, field: str) -> pd.DataFrame:
         parts = {}
-        for key, names, records, method in self._cells():
-            values = getattr(records.outcomes, field)[method]
-            parts[key] = (
-                pd.Series(values) if values.ndim == 1 else pd.DataFrame(values, columns=names)
+        for part in self._parts():
+            values = getattr(part.outcomes, field)
+            parts[part.key] = (
+                pd.Series(values) if values.ndim == 1 else pd.DataFrame(values, columns=part.names)
             )
         levels = self._levels() + ([] if field == "status" else ["parameter"])
         return pd.concat(parts, axis=1, names=levels).rename_axis("replicate")
@@ -128,4 +185,4 @@ class Study:
 def _restore(version: int, plan: dict[str, Any], groups: list[dict[str, np.ndarray]]) -> Study:
     if version > checkpoint.VERSION:
         raise ValueError(f"This study was saved by a newer brjax (format {version}). Upgrade.")
-    return Study(plan, [Records.from_arrays(arrays, plan["replicates"]) for arrays in groups])
+    return Study(*checkpoint.restored(plan, groups))

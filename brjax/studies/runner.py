@@ -1,107 +1,50 @@
 """Running a study block by block, with progress and checkpoints."""
 
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
-import numpy as np
 
 from brjax.core.errors import warn
-from brjax.core.method import Method
 from brjax.core.progress import QUIET_SECONDS, is_watched
 from brjax.core.threads import map_threads
-from brjax.numerics.status import Status, explain
 from brjax.studies import checkpoint
-from brjax.studies.devices import Blocks, share_from_first_host
+from brjax.studies.cell import Cell
 from brjax.studies.records import Records
 
 _SAVE_SECONDS = 1.0
-
-
-def resume(
-    path: Path,
-    plan: dict[str, Any],
-    fresh: list[Records],
-    blocks: list[Blocks],
-    methods: list[Method],
-) -> list[Records]:
-    """The records in the checkpoint, if there is one and it belongs to this study."""
-    content = share_from_first_host(lambda: checkpoint.read_bytes(path))
-    if not content:
-        return fresh
-    stored_plan, stored = checkpoint.parse(path, content)
-    difference = next((key for key in plan if stored_plan[key] != plan[key]), None)
-    for old, new, own in zip(stored, fresh, blocks, strict=False):
-        difference = difference or _difference(old, new, own, methods)
-    if difference:
-        raise ValueError(
-            f"The checkpoint {path} is from a different study (it differs in: {difference}). "
-            "It is left untouched: remove it or choose another path."
-        )
-    return stored
-
-
-def _difference(old: Records, new: Records, blocks: Blocks, methods: list[Method]) -> str | None:
-    """Functions cannot be compared, so compare what they do: all draws and the first fits."""
-    if not np.array_equal(old.truth, new.truth):
-        return "truth"
-    for start in range(0, old.done, blocks.size):
-        data = blocks.draw(start)
-        signatures = old.signatures[start : min(start + blocks.size, old.done)]
-        precision = float(np.finfo(data.signature.dtype).eps) ** 0.7
-        again = np.asarray(data.signature)[: len(signatures)]
-        if not np.allclose(again, signatures, precision, precision * abs(signatures).max()):
-            return "the data sets drawn"
-        for index, method in enumerate(methods if start == 0 else []):
-            refit = blocks.fit(method, 0, data)
-            for now, then in zip(refit[:2], old.outcomes[:2], strict=True):
-                errors = old.outcomes.errors[index, : len(again)]
-                rows = slice(len(again))
-                # Iterations on discrete draws stop anywhere within their Monte Carlo error, and
-                # another release may mend a few fits. Another model would change nearly all.
-                noise = method._copies() ** -0.5 / 4 if method._copies() else 0
-                slack = np.nan_to_num(errors) * (1e-4 + 1e3 * precision + noise)
-                same = np.isclose(now[rows], then[index, rows], 1e-6, slack, equal_nan=True)
-                if same.all(1).mean() < 0.75:
-                    return "the estimates, so the model, covariates or methods"
-    return None
 
 
 def run(
     path: Path | None,
     plan: dict[str, Any],
     records: list[Records],
-    blocks: list[Blocks],
-    methods: list[Method],
+    cells: list[Cell],
     progress: bool | None,
 ) -> None:
     """Fill in the records."""
     saver = _Saver(path if jax.process_index() == 0 else None, plan, records)
-    total, done = len(records) * plan["replicates"], sum(own.done for own in records)
-    if done < total:
-        saver.start()
-    with _progress_bar(total, done, progress) as bar:
+    replicates, done = plan["replicates"], sum(own.done for own in records)
+    unfinished = [(r, cell) for r, cell in zip(records, cells, strict=True) if r.done < replicates]
+    if not unfinished:
+        return
+    saver.start()
+    with _progress_bar(len(records) * replicates, done, progress) as advance:
         try:
-            for own, block in zip(records, blocks, strict=True):
-                starts = range(own.done, plan["replicates"], block.size)
-                for found in map_threads(
-                    partial(_run_block, block, methods), starts, block.threads
-                ):
-                    start = own.done
-                    own.append(*found)
-                    bar.update(own.done - start)
+            for own, cell in unfinished:
+                starts = range(own.done, replicates, cell.blocks.size)
+                blocks = map_threads(partial(cell.run, own.counts.copy()), starts, cell.threads)
+                for start, found in zip(starts, blocks, strict=True):
+                    own.fill(start, *found)
+                    advance(own.done - start)
                     saver.save_when_due()
         finally:
             if sum(own.done for own in records) > done:
                 saver.save_last()
-
-
-def _run_block(block: Blocks, methods: list[Method], start: int) -> tuple[np.ndarray, list[Any]]:
-    data = block.draw(start)
-    _check_draws(np.asarray(data.status))
-    return np.asarray(data.signature), [block.fit(method, start, data) for method in methods]
 
 
 class _Saver:
@@ -142,16 +85,13 @@ class _Saver:
             self._due = time.monotonic() + max(_SAVE_SECONDS, 20 * (time.monotonic() - began))
 
 
-def _check_draws(status: np.ndarray) -> None:
-    if np.any(status == Status.OUT_OF_RANGE):
-        raise ValueError("The model is not finite at `truth`. Check it, and `x` for NaN.")
-    if np.any(status != Status.CONVERGED):
-        raise ValueError(f"Cannot draw data at `truth`. {explain(Status.BAD_MASS, ())}")
-
-
-def _progress_bar(total: int, done: int, progress: bool | None) -> Any:
+@contextmanager
+def _progress_bar(total: int, done: int, progress: bool | None) -> Iterator[Callable[[int], Any]]:
+    if not (is_watched() if progress is None else progress) or jax.process_index() > 0:
+        yield lambda count: None
+        return
     from tqdm import tqdm
 
-    shown = (is_watched() if progress is None else progress) and jax.process_index() == 0
     delay = 0 if progress else QUIET_SECONDS
-    return tqdm(total=total, initial=done, unit=" data sets", disable=not shown, delay=delay)
+    with tqdm(total=total, initial=done, unit=" data sets", delay=delay) as bar:
+        yield bar.update

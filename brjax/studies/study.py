@@ -1,27 +1,29 @@
 """`brjax.study`."""
 
 import json
-import math
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 
-from brjax.core.errors import warn
-from brjax.core.method import Method, resolve
+from brjax.core.method import Method
 from brjax.core.model import AbstractModel
 from brjax.core.options import check_count, check_positive
-from brjax.core.threads import thread_count
 from brjax.numerics import trees
-from brjax.numerics.status import explain, has_estimate
 from brjax.studies import runner
-from brjax.studies.devices import Blocks
+from brjax.studies.cell import Cell, Settings
+from brjax.studies.estimands import Estimands
+from brjax.studies.estimators import estimators_of
+from brjax.studies.grid import as_label
+from brjax.studies.hypotheses import tests_of
 from brjax.studies.records import Records
+from brjax.studies.reports import report
 from brjax.studies.result import Study
-from brjax.studies.scenario import CAVEATS, Scenario
+from brjax.studies.resuming import resume
+from brjax.studies.scenario import Scenario
 
 MAX_STORED_ESTIMATES = 2**27
 
@@ -32,13 +34,17 @@ def study(
     x: Any = None,
     *,
     n: int | None = None,
-    methods: Mapping[str, str | Method] | Sequence[str],
+    methods: Mapping[str, str | Method | Callable[..., Any]] | Sequence[str],
     replicates: int,
     seed: int,
     checkpoint: str | PathLike[str] | None = None,
     generator: Callable[..., Any] | None = None,
     scenarios: Mapping[Any, Mapping[str, Any]] | None = None,
     names: Sequence[str] | None = None,
+    estimands: Mapping[str, Callable[[Any], Any]] | None = None,
+    intervals: Sequence[str] = (),
+    interest: str | int | Sequence[str | int] | None = None,
+    null: Any = 0.0,
     chunk_size: int | None = None,
     memory: float = 2**30,
     progress: bool | None = None,
@@ -53,17 +59,27 @@ def study(
         truth: The true parameters.
         x: The covariates, or a JAX function `key -> x` that draws new ones for each data set.
         n: The number of units, if there is no `x`.
-        methods: A dict from labels to methods, or a list of methods' names.
+        methods: A dict from labels to methods, or a list of methods' names. A method may also be a
+            JAX function `(y, x) -> params` or `Estimate`, or a `methods.External`.
         replicates: The number of data sets.
         seed: Decides all random numbers.
-        checkpoint: A file that keeps the progress. The same call resumes from it.
+        checkpoint: A file that keeps the progress. The same call resumes from it, and one with
+            more replicates, methods or scenarios adds to it.
         generator: A JAX function `(key, truth, x) -> y` that draws a whole data set in place of
             the model, as for contamination.
         scenarios: A dict from labels to dicts, each replacing some of `model`, `truth`, `x`, `n`,
-            `generator` and `names`. A label is text or a number.
+            `generator` and `names`. A label is text or a number. Or a `brjax.grid`.
         names: The parameters' names, in `ravel_pytree` order.
+        estimands: A dict from names to JAX functions of the parameters, shaped like `truth`. Each
+            gives rows beside the parameters', with errors by the delta method.
+        intervals: Kinds of intervals and tests beyond Wald's: `"profile"`, `"score"`, `"rstar"`,
+            `"cox_reid"`, `"modified_profile"`; for an LMM `"satterthwaite"` and `"kenward_roger"`;
+            for meta-analysis `"knapp_hartung"`.
+        interest: The rows that get them, by name, key or position. By default all that can.
+        null: What tests are to reject: a number, a dict by name, or one for each of `interest`.
         chunk_size: Data sets for each device at a time. By default chosen from their size.
-        memory: The bytes of working memory that this choice may plan on, for each device.
+        memory: The bytes of working memory for each device, by the compiler's account of
+            the programs. It has no effect with `chunk_size`.
         progress: Whether to show a bar. By default only for long work in a terminal or notebook.
     """
     check_count("replicates", replicates, 1)
@@ -71,92 +87,91 @@ def study(
     check_positive("memory", memory)
     if chunk_size is not None:
         check_count("chunk_size", chunk_size, 1)
-    labelled = label_methods(methods)
-    estimators = list(labelled.values())
+    estimators = estimators_of(methods)
+    settings = Settings(list(estimators.values()), int(seed), int(replicates), chunk_size, memory)
     base = {"model": model, "truth": truth, "x": x, "n": n, "generator": generator, "names": names}
-    grid = {_plain(label): _merge(base, own) for label, own in (scenarios or {"": {}}).items()}
-    settings = [Scenario(*(own[key] for key in list(base)[:-1])) for own in grid.values()]
-    truths = [trees.flat_on_host(scenario.truth).astype(float) for scenario in settings]
-    if (stored := replicates * len(labelled) * sum(map(len, truths))) > MAX_STORED_ESTIMATES:
+    factors, grid = _read_scenarios(scenarios, base)
+    functions, cells, rows, truths = Estimands(estimands), [], [], []
+    for own in grid.values():
+        scenario = Scenario(
+            own["model"], own["truth"], own["x"], own["n"], own["generator"], functions
+        )
+        rows.append(_names(scenario, own["names"]))
+        truths.append(_true_values(scenario, rows[-1]))
+        tests = tests_of(scenario, rows[-1], intervals, interest, null)
+        cells.append(Cell(scenario, tests, settings))
+    _check_storage(settings, cells)
+    plan = {
+        "seed": settings.seed,
+        "replicates": settings.replicates,
+        "labels": list(estimators),
+        "methods": [estimator.description for estimator in settings.estimators],
+        "grid": bool(scenarios),
+        "factors": factors,
+        "scenarios": list(grid),
+        "names": rows,
+        "tests": [cell.tests.listed() for cell in cells],
+        "null": [cell.tests.null.tolist() for cell in cells],
+        "plain": [
+            [cell.tests.plain_kinds(own.method, cell.scenario) for own in settings.estimators]
+            for cell in cells
+        ],
+    }
+    plan = json.loads(json.dumps(plan))
+    records = [
+        Records.empty(values, len(estimators), replicates, len(tests))
+        for values, tests in zip(truths, plan["tests"], strict=True)
+    ]
+    path = None if checkpoint is None else Path(checkpoint)
+    if path is not None:
+        resume(path, plan, records, cells, settings.estimators)
+    runner.run(path, plan, records, cells, progress)
+    for index, estimator in enumerate(settings.estimators):
+        report(plan, records, [cell.scenario for cell in cells], index, estimator)
+    return Study(plan, records)
+
+
+def _read_scenarios(
+    scenarios: Any, base: dict[str, Any]
+) -> tuple[tuple[str, ...] | None, dict[Any, dict[str, Any]]]:
+    """The names of a grid's factors, and each scenario's settings under its label."""
+    if scenarios is not None and not isinstance(scenarios, Mapping):
+        raise TypeError("`scenarios` must be a dict from labels to dicts, or a `brjax.grid`.")
+    factors, found = getattr(scenarios or None, "factors", None), {}
+    for label, changes in (scenarios or {"": {}}).items():
+        if not isinstance(changes, Mapping) or not changes.keys() <= base.keys():
+            raise ValueError(
+                f"Each of `scenarios` must be a dict with some of the keys {list(base)}; "
+                f"that labelled {label!r} is not."
+            )
+        found[tuple(map(as_label, label)) if factors else as_label(label)] = {**base, **changes}
+    return factors, found
+
+
+def _names(scenario: Scenario, given: Sequence[str] | None) -> list[str]:
+    names = trees.names(scenario.truth)
+    if given is not None and len(given) != len(names):
+        raise ValueError(f"`names` has {len(given)} entries for {len(names)} parameters.")
+    names = names if given is None else [str(name) for name in given]
+    derived = scenario.estimands.names(scenario.truth)
+    if repeated := [name for name in derived if name in names]:
+        raise ValueError(f"`estimands` has {repeated[0]!r}, which is the name of a parameter.")
+    return names + derived
+
+
+def _true_values(scenario: Scenario, names: list[str]) -> np.ndarray:
+    values = trees.flat_on_host(scenario.truth).astype(float)
+    if len(names) > len(values):
+        values = np.append(values, scenario.quantities(jnp.asarray(values))[len(values) :])
+    if len(infinite := np.flatnonzero(~np.isfinite(values))):
+        raise ValueError(f"The estimand {names[infinite[0]]!r} is not finite at `truth`.")
+    return values
+
+
+def _check_storage(settings: Settings, cells: list[Cell]) -> None:
+    each = sum(len(cell.tests.null) + len(cell.tests.listed()) for cell in cells)
+    if (stored := settings.replicates * len(settings.estimators) * each) > MAX_STORED_ESTIMATES:
         raise ValueError(
             f"The study would keep {stored:,} estimates; the limit is {MAX_STORED_ESTIMATES:,}. "
             "Lower `replicates`, or split it into studies with different seeds."
         )
-    plan = {
-        "seed": int(seed),
-        "replicates": int(replicates),
-        "labels": list(labelled),
-        "methods": [method._describe() for method in estimators],
-        "grid": bool(scenarios),
-        "scenarios": list(grid),
-        "names": [
-            _names(s.truth, own["names"]) for s, own in zip(settings, grid.values(), strict=True)
-        ],
-    }
-    plan = json.loads(json.dumps(plan))
-
-    share = -(-replicates // jax.device_count())
-    blocks = []
-    for scenario in settings:
-        size, most = (
-            (chunk_size, math.inf) if chunk_size else scenario.block_size(estimators, memory)
-        )
-        size = -(-share // -(-share // min(size, share)))  # even blocks
-        blocks.append(Blocks(scenario, seed, size, int(min(thread_count(), most / size))))
-    records = [Records.empty(flat, len(labelled), replicates) for flat in truths]
-    path = None if checkpoint is None else Path(checkpoint)
-    if path is not None:
-        records = runner.resume(path, plan, records, blocks, estimators)
-    runner.run(path, plan, records, blocks, estimators, progress)
-    _report_failures(plan, records, settings, estimators)
-    return Study(plan, records)
-
-
-def label_methods(methods: Any) -> dict[Any, Method]:
-    if isinstance(methods, str | Method):
-        methods = [methods]
-    if not isinstance(methods, Mapping):
-        listed = [resolve(method) for method in methods]
-        methods = {method.name: method for method in listed}
-        if len(methods) < len(listed):
-            raise ValueError("Two of `methods` have the same name: give a dict with labels.")
-    if not methods:
-        raise ValueError("`methods` is empty.")
-    return {_plain(label): resolve(method) for label, method in methods.items()}
-
-
-def _plain(label: Any) -> str | int | float:
-    label = label.item() if isinstance(label, np.generic) else label
-    if not isinstance(label, str | int | float):
-        raise TypeError(f"A label must be text or a number, not {label!r}.")
-    return label
-
-
-def _merge(base: dict[str, Any], changes: Any) -> dict[str, Any]:
-    if not isinstance(changes, Mapping) or not changes.keys() <= base.keys():
-        raise ValueError(f"Each of `scenarios` must be a dict with some of the keys {list(base)}.")
-    return {**base, **changes}
-
-
-def _names(truth: Any, given: Sequence[str] | None) -> list[str]:
-    names = trees.names(truth)
-    if given is not None and len(given) != len(names):
-        raise ValueError(f"`names` has {len(given)} entries for {len(names)} parameters.")
-    return names if given is None else [str(name) for name in given]
-
-
-def _report_failures(
-    plan: dict[str, Any], records: list[Records], settings: list[Scenario], methods: list[Method]
-) -> None:
-    for index, (label, method) in enumerate(zip(plan["labels"], methods, strict=True)):
-        status = np.concatenate([own.outcomes.status[index] for own in records])
-        if len(failed := status[~has_estimate(status)]):
-            remedies = set.intersection(*(scenario.remedies(method) for scenario in settings))
-            commonest = explain(int(np.bincount(failed).argmax()), remedies)
-            warn(
-                f"Method {label!r} failed on {len(failed)} of {len(status)} data sets, which its "
-                f"measures leave out. Most often: {commonest}"
-            )
-        for name, text in CAVEATS.items():
-            if count := int(np.nansum([own.count(index, name) for own in records])):
-                warn(f"On {count} of {len(status)} data sets, method {label!r} {text}.")

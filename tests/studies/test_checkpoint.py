@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import brjax
-from brjax.methods import Jeffreys
+from brjax.methods import External, Jeffreys
 from brjax.studies import checkpoint
 from tests.common import EXPONENTIAL, ROOT, exponential_loglik, exponential_quantile, python
 
@@ -52,7 +52,7 @@ run(sys.argv[1], **{options})
         {"seed": 1},
         {"truth": 2.001},
         {"n": 11},
-        {"replicates": 41},
+        {"estimands": {"mean": lambda rate: 1 / rate}},
         {"methods": {"a": "ml", "b": Jeffreys(0.6)}},
         {"model": brjax.Model(exponential_loglik, quantile=lambda u, t, x: u / t)},
         {
@@ -78,7 +78,7 @@ def test_a_different_study_is_refused_and_the_file_untouched(tmp_path, change):
         (lambda content: content[:900] + bytes([content[900] ^ 1]) + content[901:], "damaged"),
         (lambda content: b"", "not a study checkpoint"),
         (lambda content: b"my notes\n", "not a study checkpoint"),
-        (lambda content: content.replace(b"study 1 ", b"study 99 ", 1), "newer brjax"),
+        (lambda content: content.replace(b"study 2 ", b"study 99 ", 1), "newer brjax"),
     ],
 )
 def test_a_damaged_file_is_refused_and_untouched(tmp_path, damage, message):
@@ -95,3 +95,53 @@ def test_format_1_opens_and_resumes(tmp_path):
     pickled = pickle.loads((ROOT / "tests/values/study-1.pickle").read_bytes())
     for study in (brjax.Study.load(path), run(path, chunk_size=7), pickled):
         pd.testing.assert_frame_equal(study.table(), run().table())
+    pd.testing.assert_frame_equal(run(path, replicates=50).table(), run(replicates=50).table())
+
+
+def test_a_checkpoint_grows_and_fits_nothing_twice(tmp_path):
+    fitted = []
+
+    def rate(y, x):
+        fitted.append(y.sum())
+        return 1 / y.mean(), None
+
+    def grown(path, sizes, replicates, **methods):
+        grid = brjax.grid(lambda n: {"n": n}, n=sizes)
+        methods["a"] = External(rate)
+        return run(path, methods=methods, scenarios=grid, replicates=replicates, chunk_size=20)
+
+    grown(path := tmp_path / "study", [10], 30)
+    study = grown(path, [5, 10], 50, b="ml")
+    # The first two data sets are fitted again, to recognise the function.
+    assert (len(fitted), len(set(fitted))) == (102, 100)
+    pd.testing.assert_frame_equal(study.table(), grown(None, [5, 10], 50, b="ml").table())
+    pd.testing.assert_frame_equal(brjax.Study.load(path).to_frame(), study.to_frame())
+
+    before = path.read_bytes()
+    part = grown(path, [10], 30).estimates[10]["a"]
+    pd.testing.assert_frame_equal(part, study.estimates[10]["a"][:30])
+    with pytest.raises(ValueError, match="add some and drop others"):
+        grown(path, [10], 60)
+    assert path.read_bytes() == before
+
+
+@pytest.mark.thorough
+def test_an_interrupted_growth_resumes(tmp_path):
+    calls = []
+
+    def interrupted(y, x):
+        calls.append(y)
+        if len(calls) == 25:
+            raise KeyboardInterrupt
+        return 1 / y.mean(), None
+
+    options = {"intervals": ["profile"], "null": 1.0, "chunk_size": 7}
+    run(path := tmp_path / "study", **options)
+    options["methods"] = {"c": External(interrupted), "a": "ml", "b": "jeffreys"}
+    with pytest.raises(KeyboardInterrupt):
+        run(path, **options)
+    assert done(path) == 21
+    with pytest.warns(brjax.BrjaxWarning, match="only Wald"):
+        pd.testing.assert_frame_equal(*(run(own, **options).to_frame() for own in (path, None)))
+    with pytest.raises(ValueError, match="differs in: null"):
+        run(path, **options | {"null": 3.0})

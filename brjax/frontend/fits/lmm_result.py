@@ -4,7 +4,6 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -24,8 +23,6 @@ from brjax.frontend.spec import Spec
 from brjax.inference import small_sample
 from brjax.methods import ML, REML
 from brjax.models import LMM
-from brjax.numerics.cone import pack, semidefinite_factor
-from brjax.numerics.linalg import invert_positive
 from brjax.numerics.settings import float64
 from brjax.numerics.status import Status
 
@@ -79,7 +76,6 @@ class LMMResult(GaussianResult):
     """A `Result` whose `test` and `conf_int` also take `"satterthwaite"` and `"kenward_roger"`."""
 
     _kind = "lmm"
-    _f_kinds: ClassVar[tuple[str, ...]] = ("satterthwaite", "kenward_roger")
     _spec_class = LMMSpec
     _data: LMMSpec
 
@@ -123,15 +119,13 @@ class LMMResult(GaussianResult):
     @cached_property
     def _kenward_roger(self) -> tuple[np.ndarray, small_sample.Sensitivity]:
         params = self._restricted_params
-        return params["beta"], small_sample.Sensitivity(*self._compute(_kenward_roger, params))
+        return params["beta"], self._compute(_kenward_roger, params)
 
     @cached_property
     def _satterthwaite(self) -> tuple[np.ndarray, small_sample.Sensitivity]:
         restricted = not isinstance(self._method, ML)
         params = self._restricted_params if restricted else self.estimate.params
-        return params["beta"], small_sample.Sensitivity(
-            *self._compute(_satterthwaite, params, restricted)
-        )
+        return params["beta"], self._compute(_satterthwaite, params, restricted)
 
     def _f_reference(
         self, kind: str, contrasts: np.ndarray
@@ -164,45 +158,13 @@ def _basis(model: LMM, y: Array, x: Array, params: Any) -> Array:
     return space.basis[:count, :count]
 
 
-def _kenward_roger(model: LMM, y: Array, x: Array, params: Any) -> tuple[Array, ...]:
+def _kenward_roger(model: LMM, y: Array, x: Array, params: Any) -> small_sample.Sensitivity:
     likelihood = model._bind(y, x, params, None, len(y))
-    beta, psi = jnp.split(likelihood.start(), [x.shape[1]])
-
-    def products(psi: Array) -> tuple[Array, Array]:
-        log_determinant, gram = likelihood.marginal.products(
-            jnp.append(beta, psi), likelihood.moments
-        )
-        return log_determinant, gram[:-1, :-1]
-
-    return small_sample.kenward_roger_sensitivity(products, psi)
+    return small_sample.kenward_roger_sensitivity(likelihood, likelihood.start())
 
 
 def _satterthwaite(
     model: LMM, restricted: bool, y: Array, x: Array, params: Any
-) -> tuple[Array, ...]:
-    """In Cholesky factors, where the maximum is a stationary point even on the boundary."""
+) -> small_sample.Sensitivity:
     likelihood = model._bind(y, x, params, None, len(y))
-    position, cone = likelihood.start(), likelihood.marginal.cone
-    unit = position[-1]
-    factors = [
-        semidefinite_factor(cone_matrix / unit)
-        for cone_matrix in cone.matrices(cone.snap(position))
-    ]
-    entries = [factor[np.tril_indices(len(factor))] for factor in factors]
-    flat, unravel = jax.flatten_util.ravel_pytree((entries, jnp.ones(1)))
-
-    def both(flat: Array) -> tuple[Array, Array]:
-        entries, residual = unravel(flat)
-        lower = [
-            f.at[np.tril_indices(len(f))].set(e) for f, e in zip(factors, entries, strict=True)
-        ]
-        psi = unit * jnp.concatenate([*(pack(factor @ factor.T) for factor in lower), residual])
-        log_determinant, gram = likelihood.marginal.products(
-            position.at[cone.first :].set(psi), likelihood.moments
-        )
-        cov, log_information = invert_positive(gram[:-1, :-1])
-        squares = gram[-1, -1] - gram[-1, :-1] @ cov @ gram[-1, :-1]
-        return (log_determinant + squares + restricted * log_information) / 2, cov
-
-    spread = jnp.linalg.pinv(jax.jacfwd(jax.jacfwd(both))(flat)[0], rtol=1e-13, hermitian=True)
-    return both(flat)[1], jax.jacfwd(both)(flat)[1], spread, both(flat)[1]
+    return small_sample.satterthwaite_sensitivity(likelihood, likelihood.start(), restricted)

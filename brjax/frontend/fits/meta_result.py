@@ -1,6 +1,6 @@
 """The result of `brjax.meta`."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -55,7 +55,6 @@ class MetaResult(GaussianResult):
     """A `Result` whose `test` and `conf_int` also take `kind="knapp_hartung"`."""
 
     _kind = "meta"
-    _f_kinds: ClassVar[tuple[str, ...]] = ("knapp_hartung",)
     _spec_class = MetaSpec
     _data: MetaSpec
 

@@ -80,14 +80,14 @@ class StrataResult(Result):
             extremes: Whether to keep the statistic's least and greatest values, where a method has
                 an estimate there.
         """
+        from brjax.studies.estimators import labelled
         from brjax.studies.exact import exact_study
-        from brjax.studies.study import label_methods
 
         check_alpha(alpha)
         check_choice("kind", kind, ("wald", "lr"))
         truths = np.atleast_1d(np.asarray(self.params.iloc[0] if truth is None else truth, float))
         tables = {}
-        for label, method in label_methods(methods or [self._method]).items():
+        for label, method in labelled(methods or [self._method]).items():
             with float64():
                 tables[label] = exact_study(
                     *self._data.for_method(method)[1:], method, truths, alpha, kind, extremes

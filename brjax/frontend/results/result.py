@@ -58,8 +58,6 @@ class Result(ABC):
     _spec_class: ClassVar[type[Spec]]
     _format = saved.VERSION
     _fitted_cov_type: str | None = None
-    _f_kinds: ClassVar[tuple[str, ...]] = ()
-    """The small-sample tests that the model has."""
 
     def __init__(self, spec: Spec, estimate: Estimate, llf: float, notes: list[str]) -> None:
         self.model, self.y, self.x, self.weights = spec.model, spec.y, spec.x, spec.weights
@@ -346,6 +344,10 @@ class Result(ABC):
         if kind in ("lr", "profile"):
             kind = self._method.name if self._method._is_built_in else "own"
         return kind if kind in likelihoods.KINDS else None
+
+    @property
+    def _f_kinds(self) -> tuple[str, ...]:
+        return self.model._f_kinds
 
     def _f_test(self, kind: str, tested: Hypothesis) -> HypothesisTest:
         raise NotImplementedError

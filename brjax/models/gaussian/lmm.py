@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from copy import copy
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -42,6 +42,8 @@ class LMM(BuiltInModel):
     _terms: tuple[layout.Term, ...]
     _inner: layout.Inner
     _outer: layout.Outer | None
+
+    _f_kinds: ClassVar[tuple[str, ...]] = ("satterthwaite", "kenward_roger")
 
     def __init__(
         self, random: Sequence[tuple[Any, Any]], parameterisation: str = "covariance"

@@ -63,6 +63,7 @@ class Meta(Model):
     """
 
     _finds_start: ClassVar[bool] = True
+    _f_kinds: ClassVar[tuple[str, ...]] = ("knapp_hartung",)
 
     def __init__(self) -> None:
         super().__init__(_study_loglik, expected_loglik=_study_expected_loglik)

@@ -1,0 +1,159 @@
+"""Each kind of test beyond Wald's, as a JAX function of one data set. Intervals invert them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import chdtrc, fdtrc
+
+from brjax.core.method import Method
+from brjax.core.point import Point
+from brjax.inference import small_sample
+from brjax.inference.departure import log_departure
+from brjax.inference.held_fits import held_fits
+from brjax.methods import ML, REML, CoxReid, ModifiedProfile
+from brjax.numerics.status import succeeded
+
+MODIFIED = {"cox_reid": CoxReid, "modified_profile": ModifiedProfile}
+KINDS = ("profile", "score", "rstar", *MODIFIED)
+"""Of every model with a likelihood. A model's `_f_kinds` are its others."""
+_NEAR = 0.05
+"""Below this r* is 0/0, and r stands for it: neither rejects."""
+
+
+class Hypotheses(NamedTuple):
+    """Entries of a vector of quantities, each to be tested at its truth and at a null value."""
+
+    quantities: Callable[[Array], Array]
+    """Of the flat parameters, which are its first entries."""
+    indices: tuple[int, ...]
+    truth: Array
+    """A position."""
+    nulls: Array
+
+
+class Statistics(NamedTuple):
+    """F with one degree of freedom in its numerator, or χ² if `df` is infinite."""
+
+    values: Any
+    """With a row for each hypothesis: at the truth, and at the null value."""
+    df: Any
+
+    def pvalues(self) -> np.ndarray:
+        values, df = np.asarray(self.values, float), np.asarray(self.df, float)[..., None]
+        return np.where(np.isinf(df), chdtrc(1, values), fdtrc(1, df, values))
+
+
+def method_behind(kind: str, method: Method, model: Any) -> tuple[str, Method | None]:
+    """The kind that `Result` gives after this method, and the method whose fits it takes.
+
+    That is None if the method has no likelihood or equation of its own for this kind.
+    """
+    if kind == "profile" and method._is_built_in and method.name in MODIFIED:
+        kind = method.name
+    if kind in ("profile", "score"):
+        return kind, (method._score_equation if kind == "score" else method._objective)(model)
+    return kind, ML() if kind in KINDS else method
+
+
+def statistics(
+    kind: str, method: Any, likelihood: Any, estimate: Array, tested: Hypotheses
+) -> Statistics:
+    """`estimate` is a position, and NaN if the fit failed."""
+    if kind not in KINDS:
+        return _t_statistics(kind, method, likelihood, estimate, tested)
+    geometry = likelihood.geometry
+    has_functions = max(tested.indices) >= geometry.size
+    if kind in MODIFIED and has_functions:
+        raise ValueError(
+            f"The {kind} likelihood is of a parameter. Leave estimands out of `interest`."
+        )
+
+    def test(item: tuple[Array, Array]) -> Array:
+        index, null = item
+        mask = jnp.arange(geometry.shared) == (0 if has_functions else index)
+        own = MODIFIED[kind](mask) if kind in MODIFIED else method
+        prepared = own._prepare(likelihood)
+
+        def interest(params: Array) -> Array:
+            return _entry(tested.quantities, params, index)
+
+        equation = own._given(prepared, estimate)
+        held = held_fits(
+            prepared, equation, interest, estimate, tested.truth, null, by_score=kind == "score"
+        )
+        if kind != "rstar":
+            return held.statistic[1:]
+
+        def of_position(position: Array) -> Array:
+            return interest(geometry.space.to_reported(position))
+
+        function, maximum = of_position if has_functions else None, held.position[0]
+        log_u = jax.lax.map(
+            lambda at: log_departure(likelihood, function, mask, maximum, at), held.position[1:]
+        )
+        root = jnp.sqrt(held.statistic[1:])
+        modified = jnp.where(root < _NEAR, root, root + (log_u - jnp.log(root)) / root)
+        return jnp.where(geometry.on_boundary(maximum), jnp.nan, modified**2)
+
+    values = jax.lax.map(test, (jnp.array(tested.indices), tested.nulls))
+    return Statistics(values, jnp.full(len(values), jnp.inf))
+
+
+def _entry(function: Callable[[Array], Array], params: Array, index: Array) -> Array:
+    """One entry, whose gradient stays finite where that of another entry is not."""
+
+    @jax.custom_jvp
+    def entry(params: Array, index: Array) -> Array:
+        return function(params)[index]
+
+    @entry.defjvp
+    def entry_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        return entry(*primals), jax.jacfwd(function)(primals[0])[primals[1]] @ tangents[0]
+
+    return (
+        entry(params, index)
+        if len(jax.eval_shape(function, params)) > len(params)
+        else params[index]
+    )
+
+
+def _t_statistics(
+    kind: str, method: Method, likelihood: Any, estimate: Array, tested: Hypotheses
+) -> Statistics:
+    """Of coefficients, or by the delta method of functions of them."""
+    count = likelihood.geometry.coefficients
+
+    def values_at(position: Array) -> Array:
+        return tested.quantities(likelihood.space.to_reported(position))[np.array(tested.indices)]
+
+    if kind == "kenward_roger" or (kind == "satterthwaite" and not isinstance(method, ML)):
+        fit = REML()._fit(likelihood, estimate)
+        estimate = jnp.where(
+            succeeded(fit.status), likelihood.geometry.snapped(fit.position), jnp.nan
+        )
+    rows = jax.jacfwd(values_at)(estimate)[:, :count]
+
+    def variances(cov: Array) -> Array:
+        return jnp.einsum("ka,ab...,kb->k...", rows, cov, rows)
+
+    if kind == "knapp_hartung":
+        (mean, tau2), df = likelihood.units(estimate).eta, likelihood.count - count
+        squares = jnp.sum((likelihood.y - mean) ** 2 / (likelihood.x + tau2))
+        cov = Point(likelihood, estimate).covariance[:count, :count] * squares / df
+    else:
+        found = (
+            small_sample.kenward_roger_sensitivity(likelihood, estimate)
+            if kind == "kenward_roger"
+            else small_sample.satterthwaite_sensitivity(
+                likelihood, estimate, not isinstance(method, ML)
+            )
+        )
+        gradients, cov = variances(found.slopes), found.adjusted
+        df = 2 * variances(found.cov) ** 2 / jnp.sum(gradients @ found.spread * gradients, 1)
+    hypotheses = jnp.column_stack([values_at(tested.truth), tested.nulls])
+    values = (values_at(estimate)[:, None] - hypotheses) ** 2 / variances(cov)[:, None]
+    return Statistics(values, jnp.broadcast_to(df, len(values)))

@@ -1,0 +1,57 @@
+"""Solving a batch without making every fit wait for the slowest.
+
+A chunk's slow fits are interrupted. Those of all chunks are then gathered and solved again from
+their starts, so no result depends on the other fits in its batch.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from brjax.numerics import trees
+from brjax.numerics.chunks import map_chunks
+from brjax.numerics.implicit import close
+
+T = TypeVar("T")
+
+_LEAST_CHUNKS = 8
+_LEAST_CHUNK = 32
+_WORTH_GATHERING = 4
+
+
+def map_gathering(function: Callable[[Any, Array | None], T], items: Any, chunk: int) -> T:
+    """`map_chunks` for `function(item, may_interrupt)`. It has no reverse-mode derivative.
+
+    A result's `iterations` must be negative if it was interrupted.
+    """
+    count = trees.length(items)
+    chunk = min(chunk, max(-(-count // _LEAST_CHUNKS), _LEAST_CHUNK))
+    if chunk < _WORTH_GATHERING or count <= chunk:
+        return map_chunks(lambda item: function(item, None), items, chunk)
+    chunks = -(-count // chunk)
+    chunk = -(-count // chunks)
+    example = trees.take(items, slice(chunk)), jnp.ones((), bool)
+    solve = close(jax.vmap(function, (0, None)), *example)
+
+    # One loop serves both passes, so that the solver is compiled once.
+    def advance(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        done, results = state
+
+        def interrupted() -> Array:
+            rows = jnp.flatnonzero(results.iterations < 0, size=chunk, fill_value=-1)
+            return jnp.where(rows < 0, rows[0], rows).astype(done.dtype)
+
+        following = jnp.minimum(done * chunk + jnp.arange(chunk, dtype=done.dtype), count - 1)
+        rows = jax.lax.cond(done < chunks, lambda: following, interrupted)
+        found = solve(trees.take(items, rows), done < chunks)
+        return done + 1, jax.tree.map(lambda old, new: old.at[rows].set(new), results, found)
+
+    def is_unfinished(state: tuple[Array, Any]) -> Array:
+        return (state[0] < chunks) | jnp.any(state[1].iterations < 0)
+
+    shapes = jax.eval_shape(lambda: solve(*example))
+    empty = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape[1:]), leaf.dtype), shapes)
+    return jax.lax.while_loop(is_unfinished, advance, (jnp.zeros((), jnp.int32), empty))[1]

@@ -1,0 +1,245 @@
+"""The three sorts of `methods`: brjax's own, JAX functions, and other Python functions."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from brjax.core.compiled import call_compiled
+from brjax.core.estimate import Estimate
+from brjax.core.likelihood import Likelihood
+from brjax.core.method import Method, resolve
+from brjax.core.mistakes import Mistake, guarded
+from brjax.methods import External
+from brjax.numerics import trees
+from brjax.numerics.chunks import map_chunks
+from brjax.numerics.gathering import map_gathering
+from brjax.numerics.status import Status, explain, has_estimate, require
+from brjax.studies.devices import Blocks, Work
+from brjax.studies.grid import Label, as_label
+from brjax.studies.outcomes import Outcomes
+from brjax.studies.scenario import DataSets, Scenario
+
+
+class Estimator:
+    """One of a study's `methods`."""
+
+    method: Method | None = None
+    """What decides its tests beyond Wald's. Without one it has none."""
+    work: Work | None = None
+    """Its compiled program."""
+    description: str
+    """Checkpoints hold this text."""
+    copies = 1
+    """How many data sets one fit works on."""
+    is_thread_safe = True
+
+    def fit(self, blocks: Blocks, start: int, data: DataSets) -> Outcomes:
+        assert self.work is not None
+        return blocks.run(self.work, start, data)
+
+    def chunk(self, likelihood: Likelihood) -> int:
+        """How many data sets it fits together."""
+        return likelihood.chunk()
+
+    def explain(self, status: int, scenarios: list[Scenario]) -> str:
+        return explain(status, ())
+
+    def refits_agree(self, blocks: Blocks, data: DataSets, stored: Outcomes) -> bool:
+        """Whether it gives the stored estimates of the first data sets again."""
+        return _agree(self.fit(blocks, 0, data), stored, self.copies)
+
+
+class _OwnMethod(Estimator):
+    method: Method
+
+    def __init__(self, method: Method) -> None:
+        self.method, self.work = method, Work(_fit_by_method, (False, method))
+        self.description, self.copies = method._describe(), max(method._copies(), 1)
+
+    def fit(self, blocks: Blocks, start: int, data: DataSets) -> Outcomes:
+        outcomes = super().fit(blocks, start, data)
+        if len(stalled := np.flatnonzero(outcomes.status == Status.STALLED)):
+            again = blocks.rerun(Work(_fit_by_method, (True, self.method)), start + stalled)
+            for old, new in zip(*map(jax.tree.leaves, (outcomes, again)), strict=True):
+                old[stalled] = new
+        return outcomes
+
+    def chunk(self, likelihood: Likelihood) -> int:
+        return self.method._chunk(likelihood)
+
+    def explain(self, status: int, scenarios: list[Scenario]) -> str:
+        remedies = (scenario.inspect(self.method._remedies) for scenario in scenarios)
+        return explain(status, set.intersection(*remedies))
+
+
+class _JaxFunction(Estimator):
+    description = "function"
+
+    def __init__(self, label: Label, function: Callable[[Any, Any], Any]) -> None:
+        self.work = Work(_fit_by_function, (f"methods[{label!r}]", function))
+
+
+class _PythonFunction(Estimator):
+    description, is_thread_safe = "external", False
+
+    def __init__(self, label: Label, method: External) -> None:
+        self._name, self._function = f"methods[{label!r}]", method.function
+        self._first_error: str | None = None
+
+    def fit(self, blocks: Blocks, start: int, data: DataSets) -> Outcomes:
+        return self._fit_rows(blocks, data, min(blocks.size, blocks.replicates - start))
+
+    def explain(self, status: int, scenarios: list[Scenario]) -> str:
+        first = f" The first exception was {self._first_error}" if self._first_error else ""
+        return explain(status, ()) + first
+
+    def refits_agree(self, blocks: Blocks, data: DataSets, stored: Outcomes) -> bool:
+        # It may be slow, and it may draw random numbers of its own.
+        stored = trees.take(stored, slice(2))
+        first = self._fit_rows(blocks, data, count := len(stored.status))
+        return _agree(first, stored, 1) or not _agree(
+            first, trees.take(self._fit_rows(blocks, data, count), slice(count)), 1
+        )
+
+    def _fit_rows(self, blocks: Blocks, data: DataSets, count: int) -> Outcomes:
+        scenario, data = blocks.scenario, blocks.on_host(data)
+        found = np.full((2, blocks.size, trees.size(scenario.truth)), np.nan)
+        for row in range(count):
+            one = trees.take(data, row)
+            try:
+                # Copies, which the function may change.
+                result = self._function(*jax.tree.map(np.array, (one.y, scenario.own_x(one))))
+            except Exception as error:
+                self._first_error = self._first_error or f"{type(error).__name__}: {error}"
+            else:
+                found[:, row] = self._read(result, scenario.truth)
+        return jax.tree.map(np.array, call_compiled(_complete, (scenario,), *found))
+
+    def _read(self, result: Any, truth: Any) -> list[np.ndarray]:
+        if not isinstance(result, tuple) or len(result) != 2:
+            raise TypeError(
+                f"`{self._name}` must return a pair (params, se), in which se may be None."
+            )
+        params, errors = (
+            jax.tree.map(lambda leaf: np.asarray(leaf, float), part) for part in result
+        )
+        errors = jax.tree.map(lambda leaf: leaf * np.nan, params) if errors is None else errors
+        return [trees.flat_on_host(_checked(self._name, part, truth)) for part in (params, errors)]
+
+
+def labelled(methods: Any, read: Callable[[Any], Any] = resolve) -> dict[Label, Any]:
+    """A dict of methods, each passed through `read`, from a dict, a list or a single one."""
+    if isinstance(methods, str | Method) or callable(methods):
+        methods = [methods]
+    if not isinstance(methods, Mapping):
+        listed = [read(method) for method in methods]
+        methods = {getattr(m, "name", getattr(m, "__name__", "function")): m for m in listed}
+        if len(methods) < len(listed):
+            raise ValueError("Two of `methods` have the same name: give a dict with labels.")
+    if not methods:
+        raise ValueError("`methods` is empty.")
+    return {as_label(label): read(method) for label, method in methods.items()}
+
+
+def estimators_of(methods: Any) -> dict[Label, Estimator]:
+    def read(method: Any) -> Any:
+        return method if callable(method) and not isinstance(method, type) else resolve(method)
+
+    def wrap(label: Label, method: Any) -> Estimator:
+        if isinstance(method, External):
+            return _PythonFunction(label, method)
+        return _OwnMethod(method) if isinstance(method, Method) else _JaxFunction(label, method)
+
+    return {label: wrap(label, method) for label, method in labelled(methods, read).items()}
+
+
+class _Counted(NamedTuple):
+    outcomes: Outcomes
+    iterations: Array
+
+
+def _fit_by_method(
+    scenario: Scenario, fallback: bool, method: Method, keys: Array, data: DataSets, first: Any
+) -> Outcomes:
+    may_interrupt = jnp.ones((), bool) if method._is_interruptible and not fallback else None
+
+    def bind(y: Any, x: Any, may_interrupt: Array | None) -> Likelihood:
+        return scenario.bind(y, x).replace(fallback=fallback, may_interrupt=may_interrupt)
+
+    def fit_one(item: tuple[Any, Any, Array], may_interrupt: Array | None = None) -> _Counted:
+        likelihood = bind(*item[:2], may_interrupt).replace(key=item[2], expects_failures=True)
+        fit = method._fit(likelihood)
+        return _Counted(scenario.outcomes(likelihood.geometry.report(fit)), fit.iterations)
+
+    likelihood = bind(first, scenario.own_x(trees.take(data, 0)), may_interrupt)
+    if callable(scenario.x):
+        each = map_chunks if may_interrupt is None else map_gathering
+        return each(fit_one, (data.y, data.x, keys), method._chunk(likelihood)).outcomes
+    fits = method._fit_many(likelihood, scenario.model._cast_response(likelihood, data.y), keys)
+    return jax.vmap(lambda fit: scenario.outcomes(likelihood.geometry.report(fit)))(fits)
+
+
+def _fit_by_function(
+    scenario: Scenario, name: str, function: Any, keys: Array, data: DataSets, first: Any
+) -> Outcomes:
+    def fit_one(one: DataSets) -> Outcomes:
+        try:
+            found = guarded(name, function, "y", "x")(one.y, scenario.own_x(one))
+        except Mistake as mistake:
+            hint = "A function that is not written in JAX goes in `brjax.methods.External`."
+            raise Mistake(f"{mistake}\n{hint}") from None
+        if isinstance(found, Estimate):
+            _checked(name, found.params, scenario.truth)
+            return scenario.outcomes(found)
+        flat = ravel_pytree(_checked(name, found, scenario.truth))[0].astype(float)
+        return _plain_outcomes(scenario, flat, flat * jnp.nan)
+
+    chunk = scenario.bind(first, scenario.own_x(trees.take(data, 0))).chunk()
+    return map_chunks(fit_one, data, chunk)
+
+
+def _complete(scenario: Scenario, estimates: Array, errors: Array) -> Outcomes:
+    return jax.vmap(lambda *pair: _plain_outcomes(scenario, *pair))(estimates, errors)
+
+
+def _plain_outcomes(scenario: Scenario, params: Array, errors: Array) -> Outcomes:
+    status = require(trees.all_finite(params), Status.FUNCTION_FAILED)
+    params, errors = jnp.where(has_estimate(status), jnp.stack([params, errors]), jnp.nan)
+    errors = jnp.where(errors >= 0, errors, jnp.nan)
+    return scenario.outcomes(Estimate(params, errors, None, status, status, None, {}))
+
+
+def _checked(name: str, params: Any, truth: Any) -> Any:
+    """With other keys than those of `truth`, its numbers could be taken in the wrong order."""
+
+    def keys(tree: Any) -> list[str]:
+        paths = [path for path, _ in jax.tree.leaves_with_path(tree)]
+        return sorted({str(e.key) for path in paths for e in path if hasattr(e, "key")})
+
+    count = sum(map(np.size, jax.tree.leaves(params)))
+    if count != trees.size(truth):
+        raise ValueError(
+            f"`{name}` returned {count} numbers for the {trees.size(truth)} parameters in `truth`."
+        )
+    if keys(params) and keys(truth) and keys(params) != keys(truth):
+        raise ValueError(f"`{name}` returned the keys {keys(params)}; `truth` has {keys(truth)}.")
+    return params
+
+
+def _agree(now: Outcomes, then: Outcomes, copies: int) -> bool:
+    # Iterations on discrete draws stop anywhere within their Monte Carlo error, and another
+    # release may mend a few fits. Another model would change nearly all.
+    count = min(len(now.status), len(then.status))
+    now, then = trees.take((now, then), slice(count))
+    precision = float(np.finfo(now.estimates.dtype).eps) ** 0.7
+    noise = copies**-0.5 / 4 if copies > 1 else 0
+    slack = np.nan_to_num(then.errors) * (1e-4 + 1e3 * precision + noise)
+    return all(
+        np.isclose(new, old, max(1e-6, 10 * precision), slack, equal_nan=True).all(1).mean() >= 0.75
+        for new, old in zip(now[:2], then[:2], strict=True)
+    )
