@@ -61,7 +61,7 @@ def test_a_curved_estimand_and_the_modified_likelihoods_of_a_normal_sample():
     modified = run(methods=["ml"], intervals=["cox_reid"], interest="var")
     for k, y in enumerate(samples[:4]):
         init = {"mean": 1.0, "var": 2.0}
-        own = brjax.profile(NORMAL, y, init=init, interest=ratio["ratio"])
+        own = brjax.Profile(NORMAL, y, init=init, interest=ratio["ratio"])
         for kind in ("profile", "rstar"):
             expected = [own.test(value, kind).pvalue for value in (0.5**0.5, 1.5)]
             np.testing.assert_allclose(pvalues(study, "ml", "ratio", kind)[k], expected, atol=1e-5)
@@ -105,15 +105,14 @@ def _logistic(y=None, method="mean"):
     ),
 )
 def test_pvalues_are_those_of_single_fits(fit, method, kind):
-    samples, first = [], fit(method=method)
-    size = len(first._study_names())
-    first.study(
-        methods=[External(lambda y, x: samples.append(y) or ([1] * size, None))], replicates=8
-    )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", BrjaxWarning)
+        samples, first = [], fit(method=method)
+        ones = [1] * len(first._study_names())
+        first.study(methods=[External(lambda y, x: samples.append(y) or (ones, None))], replicates=8)
         study = first.study(methods=[method], replicates=8, intervals=[kind], interest="age")
-        expected = [fit(y, method).test("age", kind=kind).pvalue for y in samples]
+        test = "lr" if kind == "profile" else kind
+        expected = [fit(y, method).test("age", kind=test).pvalue for y in samples]
     np.testing.assert_allclose(pvalues(study, method, "age", kind)[:, 1], expected, atol=2e-6)
     is_plain = (fit, method, kind) == (_logistic, "median", "profile")
     assert study.table(interval=kind).plain_likelihood.item() == is_plain
