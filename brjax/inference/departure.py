@@ -11,6 +11,9 @@ from brjax.core.partition import Partition
 from brjax.core.point import Point
 from brjax.core.sample_space import SampleSpace
 
+NEAR = 0.05
+"""Within this many standard errors of the maximum, r* is nearly 0/0 and is interpolated."""
+
 
 def log_departure(
     likelihood: Likelihood,

@@ -23,7 +23,7 @@ _DECISIVE = 40.0
 
 
 class Held(NamedTuple):
-    """With a row each for the free fit, the fit at the truth, and that at the null value."""
+    """With a row each for the free fit, the truth, the null value, and any offsets."""
 
     value: Array
     statistic: Array
@@ -49,13 +49,14 @@ def held_fits(
     estimate: Array,
     truth: Array,
     null: Array,
+    offsets: Array,
     *,
     by_score: bool,
 ) -> Held:
     """Likelihood-ratio or score statistics for a function of the flat parameters.
 
     Each stage holds the function's tangent fixed, so one stage serves a linear function.
-    `estimate` and `truth` are positions.
+    `estimate` and `truth` are positions. `offsets` give more values, as distances from the maximum.
     """
     geometry, space = likelihood.geometry, likelihood.space
     first = np.arange(geometry.shared) == 0
@@ -64,11 +65,12 @@ def held_fits(
     def value_at(position: Array) -> Array:
         return interest(space.to_reported(position))
 
-    goals = jnp.stack([value_at(estimate), value_at(truth), null])
+    goals = jnp.append(jnp.stack([value_at(estimate), value_at(truth), null]), offsets)
     tolerance = precision * jnp.nansum(abs(goals))
 
     def advance(state: _Search) -> _Search:
-        is_free, goal, params = state.row == 0, goals[state.row], space.to_reported(state.position)
+        is_free, params = state.row == 0, space.to_reported(state.position)
+        goal = goals[state.row] + jnp.where(state.row > 2, state.held.value[0], 0)
         here, slope = jax.value_and_grad(interest)(params)
         slope, gap = jnp.where(is_free, 0, slope[: len(first)]), jnp.where(is_free, 0, goal - here)
         partition = Partition(geometry, first & ~is_free, jnp.outer(first, slope))

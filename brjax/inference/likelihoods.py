@@ -23,7 +23,7 @@ from brjax.core.mistakes import returning_number
 from brjax.core.model import AbstractModel, as_scalar
 from brjax.core.options import as_keys, check_alpha, check_count, is_traced
 from brjax.core.partition import Partition
-from brjax.inference.departure import log_departure
+from brjax.inference.departure import NEAR, log_departure
 from brjax.inference.hypothesis import HypothesisTest, chi_squared_test
 from brjax.inference.profile import LikelihoodRoot, NoFit, solve_decreasing
 from brjax.inference.profile_search import ProfilePoint, search_profile
@@ -38,8 +38,6 @@ from brjax.numerics.status import Status, explain
 
 CURVES = ("profile", "cox_reid", "modified_profile", "adjusted_profile")
 KINDS = (*CURVES, "rstar")
-_NEAR = 0.05
-"""Within so many standard errors of the estimate, r* is 0/0 and its correction is interpolated."""
 
 
 class _Root(NamedTuple):
@@ -237,7 +235,7 @@ class Profile:
 
     def _rstar(self) -> _Root:
         centre, model = float(self._top.estimate), self._model._specialise(self._data[1])
-        ends = centre + _NEAR * self._se * np.array([-1, 1])
+        ends = centre + NEAR * self._se * np.array([-1, 1])
 
         def correction(held: ProfilePoint) -> float:
             arrays = (self._data, self._mask, self._near, held.params)

@@ -12,16 +12,14 @@ from scipy.special import chdtrc, fdtrc
 from brjax.core.method import Method
 from brjax.core.point import Point
 from brjax.inference import small_sample
-from brjax.inference.departure import log_departure
-from brjax.inference.held_fits import held_fits
+from brjax.inference.departure import NEAR, log_departure
+from brjax.inference.held_fits import Held, held_fits
 from brjax.methods import ML, REML, CoxReid, ModifiedProfile
 from brjax.numerics.status import succeeded
 
 MODIFIED = {"cox_reid": CoxReid, "modified_profile": ModifiedProfile}
 KINDS = ("profile", "score", "rstar", *MODIFIED)
 """Of every model with a likelihood. A model's `_f_kinds` are its others."""
-_NEAR = 0.05
-"""Below this r* is 0/0, and r stands for it: neither rejects."""
 
 
 class Hypotheses(NamedTuple):
@@ -81,26 +79,37 @@ def statistics(
         def interest(params: Array) -> Array:
             return _entry(tested.quantities, params, index)
 
-        equation = own._given(prepared, estimate)
-        held = held_fits(
-            prepared, equation, interest, estimate, tested.truth, null, by_score=kind == "score"
-        )
-        if kind != "rstar":
-            return held.statistic[1:]
-
         def of_position(position: Array) -> Array:
             return interest(geometry.space.to_reported(position))
 
-        function, maximum = of_position if has_functions else None, held.position[0]
-        log_u = jax.lax.map(
-            lambda at: log_departure(likelihood, function, mask, maximum, at), held.position[1:]
-        )
-        root = jnp.sqrt(held.statistic[1:])
-        modified = jnp.where(root < _NEAR, root, root + (log_u - jnp.log(root)) / root)
-        return jnp.where(geometry.on_boundary(maximum), jnp.nan, modified**2)
+        offsets = _beside(likelihood, of_position, estimate) if kind == "rstar" else jnp.zeros(0)
+        equation, values = own._given(prepared, estimate), (tested.truth, null, offsets)
+        held = held_fits(prepared, equation, interest, estimate, *values, by_score=kind == "score")
+        if kind != "rstar":
+            return held.statistic[1:]
+        return _modified_roots(likelihood, of_position if has_functions else None, mask, held) ** 2
 
     values = jax.lax.map(test, (jnp.array(tested.indices), tested.nulls))
     return Statistics(values, jnp.full(len(values), jnp.inf))
+
+
+def _beside(likelihood: Any, interest: Callable[[Array], Array], estimate: Array) -> Array:
+    cov = Point(likelihood, estimate).covariance
+    slope = jax.grad(interest)(estimate)[: len(cov)]
+    return jnp.sqrt(slope @ cov @ slope) * jnp.array([-NEAR, NEAR])
+
+
+def _modified_roots(likelihood: Any, interest: Any, mask: Array, held: Held) -> Array:
+    """r* at the truth and the null value. Beside the maximum, r* − r is interpolated."""
+    maximum, values = held.position[0], held.value[1:]
+    log_u = jax.lax.map(
+        lambda at: log_departure(likelihood, interest, mask, maximum, at), held.position[1:]
+    )
+    root = jnp.sign(held.value[0] - values) * jnp.sqrt(held.statistic[1:])
+    shift = (log_u - jnp.log(abs(root))) / root
+    is_near = (values[:2] > values[2]) & (values[:2] < values[3])
+    shift = jnp.where(is_near, jnp.interp(values[:2], values[2:], shift[2:]), shift[:2])
+    return jnp.where(likelihood.geometry.on_boundary(maximum), jnp.nan, root[:2] + shift)
 
 
 def _entry(function: Callable[[Array], Array], params: Array, index: Array) -> Array:

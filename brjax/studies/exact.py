@@ -1,5 +1,7 @@
 """Studies of the binomial matched-pairs model by enumeration of its sufficient statistic."""
 
+from collections.abc import Callable
+from functools import partial, singledispatch
 from typing import Any
 
 import jax
@@ -14,9 +16,16 @@ from brjax.core.method import Method
 from brjax.inference.restricted import solve_restricted
 from brjax.methods import ML
 from brjax.models import AdjustedResponses, StratifiedGLM
-from brjax.models.strata.adjusted import matched_counts, statistic_distribution
+from brjax.models.strata.adjusted import (
+    ExactIndirect,
+    matched_counts,
+    ratio_with_mean,
+    statistic_distribution,
+)
 
 _NAME = "exact_study"
+
+_NEGLIGIBLE, _TOLERANCE, _MAX_STEPS = 1e-20, 1e-6, 30
 
 
 def exact_study(
@@ -32,24 +41,28 @@ def exact_study(
     if method._copies() or getattr(method, "information", "") == "doubly_observed":
         raise ValueError(f"method={method.name!r} depends on more than the sufficient statistic.")
     model = model._specialise(x)  # type: ignore[assignment]
-    (log_counts, _, valid), counts = jax.tree.map(
-        np.asarray, call_compiled(_enumerate, (model,), y, x)
-    )
+    counts = jax.tree.map(np.asarray, call_compiled(_counts, (model,), y, x))
+    shares = np.clip(counts[1], 0, counts[3]).astype(int)
+    most = int(shares.max()), int(shares.sum())
+    log_counts, _, valid = map(np.asarray, call_compiled(_enumerate, (model, most), y, x))
     if not valid:
         raise ValueError("An exact study needs a covariate of zeros and ones.")
     values = np.flatnonzero(np.isfinite(log_counts))
+    every = softmax(log_counts[values, None] + values[:, None] * truths, 0)
+    allowed = extremes | (values > values[0]) & (values < values[-1])
+    # The values that are too improbable to change a sum need no fit.
+    matters = (every >= _NEGLIGIBLE * every[allowed].max(0, initial=0)).any(1)
     trials = x.get("trials", np.ones(len(y))) if isinstance(x, dict) else np.ones(len(y))
     ys = _data_sets(values, model._codes, trials, *counts)
-    fits = jax.tree.map(np.asarray, fit_many(model, ys, x, method=method))
-    estimates = fits.params["interest"]["beta"]
-    margins = ndtri(1 - alpha / 2) * fits.se["interest"]["beta"]
-    used = np.asarray(fits.converged) & (extremes | (values > values[0]) & (values < values[-1]))
-    every = softmax(log_counts[values, None] + values[:, None] * truths, 0)
+    estimates, se, converged = _fits(method, model, ys, x, log_counts, matters)
+    ys, every, margins = ys[matters], every[matters], ndtri(1 - alpha / 2) * se
+    used = converged & allowed[matters]
     mass, errors = every[used] / every[used].sum(0), estimates[used] - truths
     covered = abs(errors) <= margins[used]
     if kind == "lr":
-        covered = _ratios(model, method, ys[used], x, truths) <= ndtri(alpha / 2) ** 2
-        margins = margins * np.nan
+        ratios, level = partial(_ratios, model, method, ys[used], x), ndtri(alpha / 2) ** 2
+        covered = ratios(np.tile(truths, (used.sum(), 1))) <= level
+        margins[used] = _half_lengths(ratios, estimates[used], margins[used], level)
     bias = np.sum(mass * errors, 0)
     table = {
         "bias": bias,
@@ -61,9 +74,12 @@ def exact_study(
     return pd.DataFrame(table, pd.Index(truths, name="truth"))
 
 
-def _enumerate(model: StratifiedGLM, y: Array, x: Any) -> Any:
-    likelihood = model._bind(y, x, None, None, len(y))
-    return statistic_distribution(likelihood, _NAME), matched_counts(likelihood, _NAME)
+def _counts(model: StratifiedGLM, y: Array, x: Any) -> Any:
+    return matched_counts(model._bind(y, x, None, None, len(y)), _NAME)
+
+
+def _enumerate(model: StratifiedGLM, most: tuple[int, int], y: Array, x: Any) -> Any:
+    return statistic_distribution(model._bind(y, x, None, None, len(y)), _NAME, most)
 
 
 def _data_sets(
@@ -79,9 +95,54 @@ def _data_sets(
     return np.clip(quota - before, 0, trials)
 
 
+@singledispatch
+def _fits(
+    method: Method, model: StratifiedGLM, ys: Any, x: Any, log_counts: np.ndarray, wanted: Any
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Estimates, standard errors and successes, at the wanted values of the statistic."""
+    fits = jax.tree.map(np.asarray, fit_many(model, ys[wanted], x, method=method))
+    return fits.params["interest"]["beta"], fits.se["interest"]["beta"], fits.converged
+
+
+@_fits.register(ExactIndirect)
+def _indirect_fits(
+    method: ExactIndirect, model: StratifiedGLM, ys: Any, x: Any, log_counts: Any, wanted: Any
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """One table of initial estimates serves every value."""
+    initial, _, solved = _fits(AdjustedResponses(method.delta), model, ys, x, None, slice(None))
+    values, inside = np.flatnonzero(np.isfinite(log_counts)), np.pad(solved[1:-1], 1)
+    arrays = (log_counts[values], 1.0 * values, initial[:, 0], initial[wanted])
+    ratios, variances = map(np.asarray, call_compiled(_ratios_with_means, (), *arrays))
+    return ratios[:, None], variances[:, None] ** 0.5, inside[wanted] & solved.all()
+
+
+def _ratios_with_means(log_counts: Array, values: Array, initial: Array, targets: Array) -> Any:
+    return jax.vmap(partial(ratio_with_mean, log_counts, values, initial))(targets[:, 0])
+
+
+def _half_lengths(
+    ratios: Callable[[np.ndarray], np.ndarray],
+    estimates: np.ndarray,
+    margins: np.ndarray,
+    level: float,
+) -> np.ndarray:
+    """From Wald's limits, by the secant method in the logs of the distance and of the ratio."""
+    distances, slopes, last = np.log(np.tile(margins, 2)), np.full((len(margins), 2), 2.0), None
+    for _ in range(_MAX_STEPS):
+        gaps = np.log(ratios(estimates + np.exp(distances) * [-1, 1]) / level)
+        if not (moving := abs(gaps) > _TOLERANCE).any():
+            break
+        if last is not None:
+            np.divide(gaps - last[1], distances - last[0], out=slopes, where=moving & last[2])
+        last = distances, gaps, moving
+        distances = distances - moving * gaps / np.maximum(slopes, 0.5)
+    return np.where(abs(gaps) <= _TOLERANCE, np.exp(distances), np.nan).mean(1, keepdims=True)
+
+
 def _ratios(
     model: StratifiedGLM, method: Any, ys: np.ndarray, x: Any, truths: np.ndarray
 ) -> np.ndarray:
+    """`truths` has a row for each data set."""
     if type(method) is AdjustedResponses:
         x = dict(x) if isinstance(x, dict) else {"design": x}
         x["trials"] = x.get("trials", np.ones(ys.shape[1])) + 2 * method.delta
@@ -106,5 +167,8 @@ def _objectives(model: StratifiedGLM, method: Any, ys: Array, x: Any, truths: Ar
         found = solve_restricted(False, model, method, len(y), *arrays)
         return found.objective, found.status
 
-    held, values = jax.numpy.arange(1 + len(truths)) > 0, jax.numpy.append(0, truths)
-    return jax.lax.map(lambda y: jax.vmap(solve, (None, 0, 0))(y, held, values), ys)
+    values = jax.numpy.pad(truths, ((0, 0), (1, 0)))
+    held = jax.numpy.arange(values.shape[1]) > 0
+    return jax.lax.map(
+        lambda own: jax.vmap(solve, (None, 0, 0))(own[0], held, own[1]), (ys, values)
+    )

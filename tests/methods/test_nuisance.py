@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from jax.scipy.special import ndtri
 from scipy import optimize, stats
-from scipy.special import expit, gamma
+from scipy.special import expit, gamma, logit
 
 import brjax
 from brjax import BrjaxWarning, derivatives
@@ -260,3 +260,18 @@ def test_an_exact_study_matches_the_binomial_distribution():
     assert table.bias == pytest.approx(mass @ (2 * np.log(t / (30 - t))) / mass.sum() - 1)
     assert table.excluded == pytest.approx(1 - mass.sum())
     assert (table.variance, table.coverage) == pytest.approx((0.787, 0.578), abs=6e-4)
+
+    def excess(ratio, t):  # the profile likelihood of these pairs is a squared binomial one
+        return 4 * np.diff(stats.binom.logpmf(t, 30, [expit(ratio / 2), t / 30]))[0] - 3.841459
+
+    ends = [[optimize.brentq(excess, 2 * logit(k / 30), far, (k,)) for far in (-40, 40)] for k in t]
+    assert table.interval_length == pytest.approx(mass @ np.diff(ends)[:, 0] / mass.sum(), 1e-5)
+
+
+@pytest.mark.thorough
+def test_an_exact_study_of_indirect_inference_matches_the_thesis():
+    data = brjax.datasets.load("crying_babies")
+    fit = brjax.glm("y ~ treated", data, family="binomial", trials="total", strata="day")
+    table = fit.exact_study([-2, 0, 2], methods={"": brjax.models.ExactIndirect(0.05)})
+    published = [[0.014, 0.343], [0.008, 0.297], [-0.234, 0.334]]  # Saleh (2020), table 5.22
+    np.testing.assert_allclose(table[["bias", "variance"]], published, atol=6e-4)

@@ -110,18 +110,18 @@ def test_a_checkpoint_grows_and_fits_nothing_twice(tmp_path):
         methods["a"] = External(rate)
         return run(path, methods=methods, scenarios=grid, replicates=replicates, chunk_size=20)
 
-    grown(path := tmp_path / "study", [10], 30)
-    study = grown(path, [5, 10], 50, b="ml")
+    grown(path := tmp_path / "study", [10], 40)
+    study = grown(path, [5, 10], 60, b="ml")
     # The first two data sets are fitted again, to recognise the function.
-    assert (len(fitted), len(set(fitted))) == (102, 100)
-    pd.testing.assert_frame_equal(study.table(), grown(None, [5, 10], 50, b="ml").table())
+    assert (len(fitted), len(set(fitted))) == (122, 120)
+    pd.testing.assert_frame_equal(study.table(), grown(None, [5, 10], 60, b="ml").table())
     pd.testing.assert_frame_equal(brjax.Study.load(path).to_frame(), study.to_frame())
 
     before = path.read_bytes()
     part = grown(path, [10], 30).estimates[10]["a"]
     pd.testing.assert_frame_equal(part, study.estimates[10]["a"][:30])
     with pytest.raises(ValueError, match="add some and drop others"):
-        grown(path, [10], 60)
+        grown(path, [10], 80)
     assert path.read_bytes() == before
 
 

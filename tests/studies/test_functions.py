@@ -113,7 +113,7 @@ def test_lines_and_zippers_show_the_tables_figures(gridded):
     table = gridded.table()
     figure = gridded.plot(kind="lines", measure="rmse", parameter="var", x="n", col="truth")
     figure.canvas.draw()
-    assert figure.axes[1].get_title() == f"truth = {ODD}"
+    assert figure.axes[1].get_title() == f"var, truth = {ODD}"
     expected = [[n, table.rmse[n, ODD, ODD, "var"]] for n in (4, 8)]
     np.testing.assert_allclose(figure.axes[1].containers[0][0].get_xydata(), expected)
 

@@ -109,7 +109,9 @@ def test_pvalues_are_those_of_single_fits(fit, method, kind):
         warnings.simplefilter("always", BrjaxWarning)
         samples, first = [], fit(method=method)
         ones = [1] * len(first._study_names())
-        first.study(methods=[External(lambda y, x: samples.append(y) or (ones, None))], replicates=8)
+        first.study(
+            methods=[External(lambda y, x: samples.append(y) or (ones, None))], replicates=8
+        )
         study = first.study(methods=[method], replicates=8, intervals=[kind], interest="age")
         test = "lr" if kind == "profile" else kind
         expected = [fit(y, method).test("age", kind=test).pvalue for y in samples]

@@ -76,11 +76,14 @@ def test_only_the_fits_that_stall_take_the_fallback(monkeypatch, rng):
 
     monkeypatch.setattr(devices.Blocks, "rerun", recording)
     x, truth, ys = logistic_data(rng, 12, 4)[1], np.array([0, 2.0, -2, 1]), []
-    model = brjax.models.GLM("binomial", "cauchit")
+    model, hurried = (
+        brjax.models.GLM("binomial"),
+        {"median": brjax.methods.Median(max_iterations=20)},
+    )
     keep = brjax.methods.External(lambda y, x: ys.append(y) or (truth, None))
-    study = brjax.study(model, truth, x, methods=["median", keep], replicates=400, seed=0)
-    assert 0 < len(stalled) < 100
-    alone = brjax.fit_many(model, np.array(ys), x, method="median")
+    study = brjax.study(model, truth, x, methods={**hurried, "": keep}, replicates=400, seed=0)
+    assert 0 < len(stalled) < 400
+    alone = brjax.fit_many(model, np.array(ys), x, method=hurried["median"])
     np.testing.assert_array_equal(study.status["median"], alone.status)
     assert (study.status["median"][stalled] == Status.CONVERGED).any()
     np.testing.assert_allclose(study.estimates["median"], alone.params["beta"], atol=1e-5)

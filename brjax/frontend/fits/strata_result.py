@@ -68,15 +68,14 @@ class StrataResult(Result):
     ) -> pd.DataFrame:
         """Exact bias, variance, coverage and interval length, given the strata's totals.
 
-        For a logistic model with one covariate of zeros and ones. Every value of the sufficient
-        statistic is fitted, so there is no Monte Carlo error. `excluded` is the probability of the
+        For a logistic model with one covariate of zeros and ones. It sums over the values of the
+        sufficient statistic, so there is no Monte Carlo error. `excluded` is the probability of the
         values that are left out.
 
         Args:
             truth: One or more log odds ratios; by default the estimate.
             methods: As in `brjax.study`; by default this fit's.
-            kind: Of the intervals: `"wald"`, or `"lr"` for the method's own likelihood ratio, which
-                gives no length.
+            kind: Of the intervals: `"wald"`, or `"lr"` for the method's own likelihood ratio.
             extremes: Whether to keep the statistic's least and greatest values, where a method has
                 an estimate there.
         """

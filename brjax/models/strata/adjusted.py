@@ -95,17 +95,9 @@ class ExactIndirect(AdjustedResponses):
             estimate, jnp.where(possible, values, observed), likelihood.chunk()
         )
 
-        def halve(step: Array, ratio: Array) -> Array:
-            mean = jax.nn.softmax(log_counts + ratio * values) @ estimates
-            return (
-                ratio + jnp.where(mean > own.position[0] * space.basis[0, 0], -40, 40) * 0.5**step
-            )
-
-        ratio = jax.lax.scan(
-            lambda r, step: (halve(step, r), None), values[0], jnp.arange(1, 50, dtype=values.dtype)
-        )[0]
-        mass = jax.nn.softmax(log_counts + ratio * values)
-        variance = 1 / (mass @ (values - mass @ values) ** 2 * space.basis**2)
+        target = own.position[0] * space.basis[0, 0]
+        ratio, variance = ratio_with_mean(log_counts, values, estimates, target)
+        variance /= space.basis**2
         position = own.position.at[0].set(ratio / space.basis[0, 0])
         inside = jnp.any(possible & (values < observed - 0.5)) & jnp.any(
             possible & (values > observed + 0.5)
@@ -117,6 +109,20 @@ class ExactIndirect(AdjustedResponses):
             require(inside, Status.DIVERGED),
         )
         return Fit(position, variance, status, own.iterations)
+
+
+def ratio_with_mean(
+    log_counts: Array, values: Array, estimates: Array, target: Array
+) -> tuple[Array, Array]:
+    """The log odds ratio at which the estimates' mean is `target`, and the inverse information."""
+
+    def halve(ratio: Array, step: Array) -> tuple[Array, None]:
+        mean = jax.nn.softmax(log_counts + ratio * values) @ estimates
+        return ratio + jnp.where(mean > target, -40, 40) * 0.5**step, None
+
+    ratio = jax.lax.scan(halve, jnp.zeros_like(target), jnp.arange(1, 50, dtype=target.dtype))[0]
+    mass = jax.nn.softmax(log_counts + ratio * values)
+    return ratio, 1 / (mass @ (values - mass @ values) ** 2)
 
 
 def matched_counts(likelihood: Any, name: str) -> tuple[Array, Array, Array, Array]:
@@ -136,13 +142,16 @@ def matched_counts(likelihood: Any, name: str) -> tuple[Array, Array, Array, Arr
     return exposed, total(trials * exposed), total(trials * (1 - exposed)), total(likelihood.y)
 
 
-def statistic_distribution(likelihood: Any, name: str) -> tuple[Array, Array, Array]:
+def statistic_distribution(
+    likelihood: Any, name: str, most: tuple[int, int] | None = None
+) -> tuple[Array, Array, Array]:
     """For T, the successes where the covariate is 1: log cₜ, T, and if the covariate is 0/1.
 
-    Given the strata's totals, P(T = t) is proportional to cₜ exp(ψt).
+    Given the strata's totals, P(T = t) is proportional to cₜ exp(ψt). `most` bounds one
+    stratum's share of T, and T; by default the trials do.
     """
     exposed, ones, zeros, totals = matched_counts(likelihood, name)
-    largest, in_all = seen_trials(likelihood, name)
+    largest, in_all = most or seen_trials(likelihood, name)
     if (in_all + 1) * max(likelihood.count, largest * len(totals) // 16) > _MAX_CELLS:
         raise ValueError(
             f"{name!r} takes at most {_MAX_CELLS:,} for rows × trials. Use 'conditional'."
