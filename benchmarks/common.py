@@ -61,32 +61,6 @@ def draws(model, truth, x, rows, count):
     return jax.tree.map(np.array, jax.jit(draw)(jax.random.split(jax.random.key(0), count)))
 
 
-def beside(study, label, parameter, truth, published, transform=None, **labels):
-    """A row of published measures and ours. `published` maps measures to their values."""
-    estimates = study.estimates[label][parameter].to_numpy()
-    kept = ~np.isnan(estimates)
-    values = estimates[kept] if transform is None else transform(estimates[kept])
-    margins = 1.959964 * study.standard_errors[label][parameter].to_numpy()[kept]
-    error = values - truth
-    ours = {
-        "mean": values,
-        "bias": error,
-        "mse": error**2,
-        "under": error < 0,
-        "coverage": abs(error) <= margins,
-        "rejection": abs(error) > margins,
-    }
-    row = {**labels, "method": label, "parameter": parameter}
-    for measure, value in published.items():
-        row |= {measure: value, f"our {measure}": mean_with_error(ours[measure])}
-    return {**row, "failed": int((~kept).sum())}
-
-
-def show(title, rows):
-    table = pd.DataFrame(rows).to_string(index=False, na_rep="", float_format="{:.4g}".format)
-    print(f"\n{title}\n{table}", flush=True)
-
-
 def markdown(rows):
     def line(cells):
         return f"| {' | '.join(map(str, cells))} |"

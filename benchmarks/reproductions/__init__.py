@@ -1,0 +1,1 @@
+"""The papers' experiments. `benchmarks/reproduce.py` runs them."""

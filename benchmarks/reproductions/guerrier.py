@@ -1,0 +1,77 @@
+"""Guerrier, Karemera, Orso and Victoria-Feser (2020): OBREE. The paper's results are plots."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import brjax
+from brjax.methods import IterativeBootstrap
+from brjax.models import GLM, GLMM, Robust
+from reproductions.experiments import measured, reproduces, simulate
+
+SLOPES, MEASURES = [5.0, 5, -7, -7], ["bias", "mse"]
+SYMBOLS = ["β₁ = 5", "β₂ = 5", "β₃ = −7", "β₄ = −7", "β₅ = 0"]
+
+
+def obree(replicates, initial):
+    # Only estimates are compared, so the rounds behind exact standard errors are spared.
+    return IterativeBootstrap(replicates, initial, consistent=True)
+
+
+def clean(key, truth, x):
+    return (jax.random.logistic(key, (len(x),)) < x @ truth).astype(float)
+
+
+def contaminated(key, truth, x):
+    """The 1% of responses with the highest probabilities change places with the lowest 1%."""
+    y, order, count = clean(key, truth, x), jnp.argsort(x @ truth), len(x) // 100
+    ends = jnp.concatenate([order[:count], order[-count:]])
+    return y.at[ends].set(y[ends[::-1]])
+
+
+@reproduces("logistic")
+def logistic():
+    yield "logistic"
+    methods = {
+        "ml": ("ml", 100),
+        "mean": ("mean", 100),
+        "robust": (Robust(x_weights="hat"), 16),
+        "OBREE from ml": (obree(20, "ml"), 8),
+        "OBREE from robust": (obree(20, Robust(x_weights="hat", delta=0.01)), 8),
+    }
+    names = [*SYMBOLS, *map(str, range(6, 201))]
+    for n, centre in ((2000, 0.0), (3000, 0.6)):
+        # The paper's 4/√n is a variance: only then has its second setting 750 events.
+        x = centre + (4 / n**0.5) ** 0.5 * np.random.default_rng(0).normal(size=(n, 200))
+        cells = {f"n {n}, {draw.__name__}": {"generator": draw} for draw in (clean, contaminated)}
+        study = partial(brjax.study, GLM("binomial"), np.pad(SLOPES, (0, 196)), x, names=names)
+        frame = simulate(f"OBREE {n}", study, methods, {s: s for s in SYMBOLS}, scenarios=cells)
+        yield from measured(frame, only=MEASURES)
+
+
+def on_pseudo_values(model, y, x):
+    return brjax.fit(model, 0.01 + 0.98 * y, x, method="pirls")
+
+
+@reproduces("random intercept")
+def random_intercept():
+    yield "random intercept"
+    # Here 4/√n is a standard deviation: as a variance it nearly separates the data.
+    x = np.column_stack(
+        [np.ones(250), 4 / 250**0.5 * np.random.default_rng(0).normal(size=(250, 30))]
+    )
+    truth = {"beta": np.pad(SLOPES, (1, 26)), "random": [np.array([1.5])]}
+    methods = {name: (name, 200) for name in ("ml", "pql", "pirls")}
+    symbols = {f"beta[{k}]": s for k, s in enumerate(SYMBOLS, 1)} | {"random.0[0]": "σ² = 1.5"}
+    for clusters in (5, 50):
+        model = GLMM("binomial", [(np.arange(250) % clusters, None)])
+        methods["OBREE"] = (
+            IterativeBootstrap(50, partial(on_pseudo_values, model), consistent=False),
+            8,
+        )
+        study = partial(brjax.study, model, truth, x)
+        yield from measured(
+            simulate(f"{clusters} clusters", study, methods, symbols), only=MEASURES
+        )
