@@ -37,6 +37,14 @@ def logistic_problem(rows, columns, replicates=None):
     return (rng.random(shape) < 1 / (1 + np.exp(-x @ beta))).astype(float), x, beta
 
 
+def obree_problem(rows, centre):
+    """Guerrier and others' logistic design. Their 4/√n is a variance: only then has their second
+    setting 750 events."""
+    x = centre + (4 / rows**0.5) ** 0.5 * np.random.default_rng(0).normal(size=(rows, 200))
+    beta = np.pad([5.0, 5, -7, -7], (0, 196))
+    return (np.random.default_rng(1).logistic(size=rows) < x @ beta) * 1.0, x, beta
+
+
 def with_error(value, error):
     return f"{value:.3f} ± {error:.3f}"
 

@@ -4,7 +4,6 @@ import common  # isort: skip
 
 import numpy as np
 import timing
-from obree import TRUTH, covariates
 
 import brjax
 from brjax.methods import Bootstrap, IterativeBootstrap
@@ -12,19 +11,14 @@ from brjax.methods import Bootstrap, IterativeBootstrap
 LOGIT = brjax.models.GLM("binomial")
 
 
-def obree_data():
-    x = covariates(2000, 0.0)
-    return (np.random.default_rng(1).logistic(size=2000) < x @ TRUTH) * 1.0, x
-
-
 def obree_time(replicates):
-    y, x = obree_data()
+    y, x, _ = common.obree_problem(2000, 0.0)
     return timing.warm_time(lambda: brjax.fit(LOGIT, y, x, method=IterativeBootstrap(replicates)))
 
 
 def one_round():
     """The bootstrap is one round from cold starts, with its draws and the fit to the data."""
-    y, x = obree_data()
+    y, x, _ = common.obree_problem(2000, 0.0)
     call, setup = "glm.fit(x, y, family = binomial())$coef", "x <- as.matrix(x); y <- y[[1]]"
     peer = timing.R.start("`glm.fit`", "stats", call, setup, x=x, y=y)
     rows = timing.compare(

@@ -310,7 +310,25 @@ def first_order_bias(study, x, truth):
 
 
 @example("docs/studies.md")
+def profile_tests_of_a_ratio(study, x):
+    frame, t = study.to_frame(), np.asarray(x)[:, 1]
+    beta = frame[frame.parameter != "ratio"].estimate.to_numpy().reshape(-1, 2)
+    mean = np.exp(beta[:, :1] + beta[:, 1:] * t)  # it has the data's sufficient statistics
+    ratio = 2 * np.sum(mean * np.log(mean / mean.mean(1, keepdims=True)), 1)
+    assert_allclose(frame.profile_p_null.dropna(), stats.chi2.sf(ratio, 1), atol=1e-6)
+
+
+@example("docs/studies.md")
 def one_outlier(study):
     table = study.table().reset_index().query("scenario == 'one outlier'")
     worst = table.bias.abs().groupby(table.method).max()
     assert worst["robust"] < worst["ml"] / 3
+
+
+@example("docs/studies.md")
+def log_of_a_poisson_mean(study, printed):
+    for (n, rate, *_), row in study.table().iterrows():
+        total = np.arange(1, 400)
+        bias = stats.poisson(n * rate).pmf(total) @ np.log(total / (n * rate))
+        assert abs(row.bias - bias) < 3 * row.bias_mcse
+        assert f"{row.coverage:.3f} ({row.coverage_mcse:.3f})" in printed

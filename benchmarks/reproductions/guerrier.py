@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import common
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,7 @@ from brjax.methods import IterativeBootstrap
 from brjax.models import GLM, GLMM, Robust
 from reproductions.experiments import measured, reproduces, simulate
 
-SLOPES, MEASURES = [5.0, 5, -7, -7], ["bias", "mse"]
+MEASURES = ["bias", "mse"]
 SYMBOLS = ["β₁ = 5", "β₂ = 5", "β₃ = −7", "β₄ = −7", "β₅ = 0"]
 
 
@@ -43,16 +44,16 @@ def logistic():
     }
     names = [*SYMBOLS, *map(str, range(6, 201))]
     for n, centre in ((2000, 0.0), (3000, 0.6)):
-        # The paper's 4/√n is a variance: only then has its second setting 750 events.
-        x = centre + (4 / n**0.5) ** 0.5 * np.random.default_rng(0).normal(size=(n, 200))
+        _, x, truth = common.obree_problem(n, centre)
         cells = {f"n {n}, {draw.__name__}": {"generator": draw} for draw in (clean, contaminated)}
-        study = partial(brjax.study, GLM("binomial"), np.pad(SLOPES, (0, 196)), x, names=names)
+        study = partial(brjax.study, GLM("binomial"), truth, x, names=names)
         frame = simulate(f"OBREE {n}", study, methods, {s: s for s in SYMBOLS}, scenarios=cells)
         yield from measured(frame, only=MEASURES)
 
 
 def on_pseudo_values(model, y, x):
-    return brjax.fit(model, 0.01 + 0.98 * y, x, method="pirls")
+    found = brjax.fit(model, 0.01 + 0.98 * y, x, method="pirls")
+    return jax.tree.map(lambda values: jnp.where(found.converged, values, jnp.nan), found.params)
 
 
 @reproduces("random intercept")
@@ -62,7 +63,7 @@ def random_intercept():
     x = np.column_stack(
         [np.ones(250), 4 / 250**0.5 * np.random.default_rng(0).normal(size=(250, 30))]
     )
-    truth = {"beta": np.pad(SLOPES, (1, 26)), "random": [np.array([1.5])]}
+    truth = {"beta": np.pad([5.0, 5, -7, -7], (1, 26)), "random": [np.array([1.5])]}
     methods = {name: (name, 200) for name in ("ml", "pql", "pirls")}
     symbols = {f"beta[{k}]": s for k, s in enumerate(SYMBOLS, 1)} | {"random.0[0]": "σ² = 1.5"}
     for clusters in (5, 50):
