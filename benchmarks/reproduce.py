@@ -9,9 +9,11 @@ import common  # isort: skip
 import argparse
 import multiprocessing
 import os
+import sys
 import time
+import traceback
 import warnings
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, as_completed
 
 import pandas as pd
 from reproductions import claassen, guerrier, kyriakou, nelson, page, saleh  # noqa: F401
@@ -62,8 +64,11 @@ def main():
     # Compiling uses one core, and a new process for each experiment frees the compiled programs.
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(WORKERS, context, max_tasks_per_child=1) as pool:
-        for done in [pool.submit(run, name) for name in names]:
-            done.result()
+        runs = [pool.submit(run, name) for name in names]
+        for error in filter(None, (done.exception() for done in as_completed(runs))):
+            traceback.print_exception(error)
+    if any(done.exception() for done in runs):
+        sys.exit(1)
     if not only:
         tables, seconds = compare(names)
         timing = f"The experiments took {seconds / 60:.0f} minutes in all, compiling included."

@@ -35,12 +35,14 @@ def contaminated(key, truth, x):
 @reproduces("logistic")
 def logistic():
     yield "logistic"
+    pseudo_robust = Robust(x_weights="hat", delta=0.01)
     methods = {
         "ml": ("ml", 100),
         "mean": ("mean", 100),
-        "robust": (Robust(x_weights="hat"), 16),
-        "OBREE from ml": (obree(20, "ml"), 8),
-        "OBREE from robust": (obree(20, Robust(x_weights="hat", delta=0.01)), 8),
+        "robust": (Robust(x_weights="hat"), 10),
+        "robust, δ = 0.01": (pseudo_robust, 40),
+        "OBREE from ml": (obree(50, "ml"), 20),
+        "OBREE from robust": (obree(50, pseudo_robust), 10),
     }
     names = [*SYMBOLS, *map(str, range(6, 201))]
     for n, centre in ((2000, 0.0), (3000, 0.6)):
@@ -64,14 +66,11 @@ def random_intercept():
         [np.ones(250), 4 / 250**0.5 * np.random.default_rng(0).normal(size=(250, 30))]
     )
     truth = {"beta": np.pad([5.0, 5, -7, -7], (1, 26)), "random": [np.array([1.5])]}
-    methods = {name: (name, 200) for name in ("ml", "pql", "pirls")}
+    methods = {name: (name, 1000) for name in ("ml", "pql", "pirls")}
     symbols = {f"beta[{k}]": s for k, s in enumerate(SYMBOLS, 1)} | {"random.0[0]": "σ² = 1.5"}
     for clusters in (5, 50):
         model = GLMM("binomial", [(np.arange(250) % clusters, None)])
-        methods["OBREE"] = (
-            IterativeBootstrap(50, partial(on_pseudo_values, model), consistent=False),
-            8,
-        )
+        methods["OBREE"] = obree(50, partial(on_pseudo_values, model)), 30
         study = partial(brjax.study, model, truth, x)
         yield from measured(
             simulate(f"{clusters} clusters", study, methods, symbols), only=MEASURES

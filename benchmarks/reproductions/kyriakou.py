@@ -153,8 +153,9 @@ def meta_analysis():
         }
 
     for size in (5, 10, 15, 50, 200):
+        count = min(SETS // 4, 100_000 // size)
         truths = {f"ψ {k / 100:g}": (0.5, k / 100) for k in range(11)}
-        frame = meta_study("coverage", size, truths, 2000, ["β", "ψ"])
+        frame = meta_study("coverage", size, truths, count, ["β", "ψ"])
         yield "6.11, coverage"
         yield from measured(frame, tests, ["bias", "under", "ratio coverage", "one-sided coverage"])
         if size <= 15:
@@ -163,7 +164,7 @@ def meta_analysis():
                 for tau2 in (0.0, 0.025, 0.05)
                 for shift in (0.75, 1.5, 2.25)
             }
-            frame = meta_study("power", size, truths, 2000, ["β", "ψ"]).query("parameter == 'β'")
+            frame = meta_study("power", size, truths, count, ["β", "ψ"]).query("parameter == 'β'")
             yield "6.11, power"
             yield from measured(frame, tests, ["power"])
 
@@ -194,7 +195,7 @@ def logistic_study(name, truth, x, methods):
 def logistic():
     for n in (60, 120, 240):
         x = np.column_stack([np.ones(n), np.random.default_rng(0).normal(size=n)])
-        methods = simulating(multiples(n, 4), 200_000, 40_000)
+        methods = simulating(multiples(n, 4), 12_000_000 // n, 2_400_000 // n)
         yield from logistic_study(f"n = {n}", [1, 1.5], x, methods)
 
 
@@ -252,7 +253,7 @@ def glmm_example(setting, name, formula, sizes, fits, **options):
 
 @reproduces("5.4", "5.5", data_sets=behind)
 def multicentre():
-    formula, fits = "favourable ~ drug + (1 | clinic)", (SETS, 100_000, 10_000)
+    formula, fits = "favourable ~ drug + (1 | clinic)", (SETS, 60_000, 10_000)
     return glmm_example(
         "multicentre", "multicenter_trial", formula, (64, 128), fits, trials="total"
     )
@@ -261,4 +262,4 @@ def multicentre():
 @reproduces("5.6", "5.7", data_sets=behind)
 def culcita():
     formula = "predation ~ C(treatment, levels=['none', 'crabs', 'shrimp', 'both']) + (1 | block)"
-    return glmm_example("culcita", "culcita", formula, (50, 100), (2000, 20_000, 4000))
+    return glmm_example("culcita", "culcita", formula, (50, 100), (SETS, 10_000, 1600))

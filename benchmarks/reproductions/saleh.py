@@ -33,9 +33,9 @@ def selection():
     betas = [np.array([0.01, 0.7]), np.array([0.03, 0.9])]
     truth = {"beta": betas, "rho": np.array([0.2]), "sigma": np.ones(1)}
     methods = {name: (name, 3000) for name in ("ml", "two_step", "irbm", "erbm")}
-    methods["ib"] = IterativeBootstrap(50), 16
     names = ["β₁", "β₂", "γ₁", "γ₂", "ρ", "σ"]
     for n in (50, 100, 150, 300):
+        methods["ib"] = IterativeBootstrap(50), 9000 // n
         first, second = np.dstack([np.ones((2, n)), np.random.default_rng(0).uniform(size=(2, n))])
         x = {"selection": first, "outcome": second}
         study = partial(brjax.study, Selection(), truth, x, names=names)
@@ -64,7 +64,7 @@ def wages():
 def survival():
     truth, names = {"beta": np.array([0.3, 0.5, 0.2]), "scale": 0.667}, [*numbered("β", 3), "σ"]
     methods = {name: (name, 5000) for name in ("ml", "irbm", "erbm")}
-    methods["ib"] = IterativeBootstrap(100), 100
+    methods["ib"] = IterativeBootstrap(100), 500
     grid = (np.arange(2048) + 0.5) / 2048
     for n in (50, 100, 150):
         x = np.column_stack([np.ones(n), np.random.default_rng(0).normal(size=n), np.arange(n) % 2])
@@ -119,11 +119,13 @@ def behind(figures):
 
 @reproduces("5.2", "5.3", "5.4", "5.5", data_sets=behind)
 def gamma_pairs():
-    methods = {name: (name, 10_000) for name in ("ml", "modified_profile", "correction", "mean")}
-    methods["observed_step"] = Mean("observed_step"), 10_000
-    methods["adjusted_profile"] = AdjustedProfile(100), 100
+    plain = {name: name for name in ("modified_profile", "correction", "mean")}
+    plain["observed_step"] = Mean("observed_step")
     kinds = {"ml": "profile"} | {kind: kind for kind in ("modified_profile", "adjusted_profile")}
     for q in (4, 8, 16, 32, 64, 128):
+        methods = {label: (method, 40_000 // q) for label, method in plain.items()}
+        methods["ml"] = "ml", min(10_000, 160_000 // q)
+        methods["adjusted_profile"] = AdjustedProfile(20), 4000 // q
         truth = {"interest": 1.0, "nuisance": np.linspace(1, 5, q)}
         cells = {f"m {m}, q {q}": {"x": np.full(q, float(m))} for m in (1, 2, 3, 4, 5, 8)}
         study = partial(brjax.study, GAMMA_PAIRS, truth, scenarios=cells)
