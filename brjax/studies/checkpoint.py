@@ -45,7 +45,7 @@ def restored(
     plan: dict[str, Any], groups: list[dict[str, np.ndarray]]
 ) -> tuple[dict[str, Any], list[Records]]:
     """From the content of a file or a pickle in any format. Format 1 has no factors or tests."""
-    absent = {
+    absent: dict[str, Any] = {
         "factors": None,
         "tests": [[] for _ in groups],
         "null": [[0.0] * len(names) for names in plan["names"]],

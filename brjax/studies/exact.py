@@ -97,7 +97,7 @@ def _data_sets(
 
 @singledispatch
 def _fits(
-    method: Method, model: StratifiedGLM, ys: Any, x: Any, log_counts: np.ndarray, wanted: Any
+    method: Method, model: StratifiedGLM, ys: Any, x: Any, log_counts: Any, wanted: Any
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Estimates, standard errors and successes, at the wanted values of the statistic."""
     fits = jax.tree.map(np.asarray, fit_many(model, ys[wanted], x, method=method))
