@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from brjax.core.messages import check_choice
 from brjax.core.options import check_alpha
-from brjax.frontend.messages import check_choice
 from brjax.studies import checkpoint
 from brjax.studies.records import Records
 from brjax.studies.tables import Part, latex_table

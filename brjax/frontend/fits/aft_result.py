@@ -10,10 +10,10 @@ from jax import Array
 from scipy.special import ndtri
 
 from brjax.core.estimate import Estimate
+from brjax.core.messages import check_choice
 from brjax.core.method import Method
 from brjax.core.options import check_alpha
 from brjax.frontend.fits.glm_separation import name_limits
-from brjax.frontend.messages import check_choice
 from brjax.frontend.reading import response
 from brjax.frontend.reading.design import Design
 from brjax.frontend.results.result import Result

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 import pandas as pd
 
+from brjax.core.messages import check_choice, listing
 from brjax.core.method import Method
 from brjax.frontend import pipeline
-from brjax.frontend.messages import check_choice, listing
 from brjax.frontend.reading import response
 from brjax.frontend.reading.columns import Labels, check_labels
 from brjax.frontend.reading.design import Design, Designs

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from brjax.core.estimate import Estimate
+from brjax.core.messages import check_choice
 from brjax.core.method import Method
 from brjax.frontend import pipeline
-from brjax.frontend.messages import check_choice
 from brjax.frontend.reading import response
 from brjax.frontend.reading.design import Design, repeated
 from brjax.frontend.results.result import Result

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from brjax.core.estimate import Estimate
+from brjax.core.messages import check_choice
 from brjax.core.method import Method
 from brjax.frontend import pipeline
 from brjax.frontend.fits.family_spec import new_offset
 from brjax.frontend.fits.glm_separation import name_limits
-from brjax.frontend.messages import check_choice
 from brjax.frontend.reading import response
 from brjax.frontend.reading.design import Design
 from brjax.frontend.reading.table import Table

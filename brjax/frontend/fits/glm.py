@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
+from brjax.core.messages import check_choice
 from brjax.core.method import Method, resolve
 from brjax.frontend import pipeline
 from brjax.frontend.fits.family_spec import check_extras
 from brjax.frontend.fits.glm_result import COVARIANCES, GLMResult, check_sandwich
 from brjax.frontend.fits.strata_result import StrataResult
-from brjax.frontend.messages import check_choice
 from brjax.frontend.results.result import Result
 from brjax.models import GLM
 

@@ -9,11 +9,11 @@ from jax import Array
 
 from brjax.core.compiled import call_compiled
 from brjax.core.errors import FitError, warn
+from brjax.core.messages import check_choice
 from brjax.core.method import Method
 from brjax.core.point import Point
 from brjax.frontend.fits import glm_separation
 from brjax.frontend.fits.glm_spec import GLMSpec
-from brjax.frontend.messages import check_choice
 from brjax.frontend.reading.table import Table
 from brjax.frontend.results.result import Result
 from brjax.inference.restricted import Restrictor

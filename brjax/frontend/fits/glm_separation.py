@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from brjax.core.estimate import Estimate
+from brjax.core.messages import check_choice, listing
 from brjax.frontend import fitting, pipeline
 from brjax.frontend.fits.family_spec import FamilySpec, check_extras
-from brjax.frontend.messages import check_choice, listing
 from brjax.methods import ML
 from brjax.models import GLM
 from brjax.numerics import trees

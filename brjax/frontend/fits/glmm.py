@@ -3,11 +3,11 @@
 import dataclasses
 from typing import Any
 
+from brjax.core.messages import check_choice
 from brjax.core.method import Method, resolve
 from brjax.frontend import pipeline
 from brjax.frontend.fits.family_spec import check_extras
 from brjax.frontend.fits.glmm_result import GLMMResult
-from brjax.frontend.messages import check_choice
 from brjax.frontend.reading.mixed_formula import MixedFormula
 from brjax.frontend.reading.table import Table
 from brjax.methods import ML

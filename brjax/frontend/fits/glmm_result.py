@@ -11,9 +11,9 @@ from jax import Array
 from scipy.special import ndtri
 
 from brjax.core.compiled import call_compiled
+from brjax.core.messages import check_choice
 from brjax.core.options import check_alpha
 from brjax.frontend.fits.glmm_spec import GLMMSpec, SeriesSpec
-from brjax.frontend.messages import check_choice
 from brjax.frontend.reading.blocks import find_levels
 from brjax.frontend.reading.mixed_formula import MixedFormula
 from brjax.frontend.reading.rows import new_rows

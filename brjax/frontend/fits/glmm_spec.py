@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from brjax.core.estimate import Estimate
+from brjax.core.messages import listing
 from brjax.frontend.fits import glm_separation
 from brjax.frontend.fits.family_spec import FamilySpec
-from brjax.frontend.messages import listing
 from brjax.frontend.reading.blocks import Blocks, level_index
 from brjax.frontend.reading.columns import as_numbers
 from brjax.frontend.reading.mixed_formula import MixedFormula

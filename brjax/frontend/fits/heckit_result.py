@@ -12,9 +12,9 @@ from jax.scipy.special import ndtr
 from scipy.special import log_ndtr
 
 from brjax.core.estimate import Estimate
+from brjax.core.messages import check_choice
 from brjax.frontend import fitting
 from brjax.frontend.fits.glm_separation import name_limits
-from brjax.frontend.messages import check_choice
 from brjax.frontend.reading import columns, response
 from brjax.frontend.reading.design import Design, Designs
 from brjax.frontend.results.result import Result

@@ -11,8 +11,8 @@ from jax import Array
 from brjax.core.compiled import call_compiled
 from brjax.core.errors import FitError
 from brjax.core.estimate import Estimate
+from brjax.core.messages import check_choice, listing
 from brjax.frontend import fitting
-from brjax.frontend.messages import check_choice, listing
 from brjax.frontend.reading import response
 from brjax.frontend.reading.blocks import Blocks
 from brjax.frontend.reading.design import Design

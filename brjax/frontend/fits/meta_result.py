@@ -7,8 +7,8 @@ import pandas as pd
 from scipy.special import chdtrc, ndtri, stdtrit
 
 from brjax.core.estimate import Estimate
+from brjax.core.messages import check_choice
 from brjax.core.options import check_alpha
-from brjax.frontend.messages import check_choice
 from brjax.frontend.reading import response
 from brjax.frontend.reading.design import Design
 from brjax.frontend.reading.formula import Formulas

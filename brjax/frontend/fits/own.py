@@ -12,11 +12,11 @@ from jax import Array
 from brjax.core.estimate import Estimate
 from brjax.core.inputs import check_model
 from brjax.core.likelihood import Likelihood
+from brjax.core.messages import check_choice, listing
 from brjax.core.method import Method
 from brjax.core.model import AbstractModel
 from brjax.frontend import pipeline
 from brjax.frontend.fits.family_spec import new_column
-from brjax.frontend.messages import check_choice, listing
 from brjax.frontend.reading import response
 from brjax.frontend.reading.design import Design, Designs
 from brjax.frontend.reading.table import Table

@@ -14,13 +14,13 @@ from brjax.core.bordered_space import BorderedSpace
 from brjax.core.compiled import call_compiled
 from brjax.core.errors import FitError, warn
 from brjax.core.linear_space import LinearSpace
+from brjax.core.messages import listing
 from brjax.core.method import Method, resolve
 from brjax.core.partition import Partition
 from brjax.core.point import Point
 from brjax.core.threads import in_pieces, piece_size, thread_count
 from brjax.frontend import fitting
 from brjax.frontend.fits.family_spec import FamilySpec, check_extras
-from brjax.frontend.messages import listing
 from brjax.frontend.reading.formula import Formulas
 from brjax.frontend.reading.rows import select_rows
 from brjax.frontend.reading.table import Table

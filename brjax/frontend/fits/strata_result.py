@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from brjax.core.messages import check_choice, listing
 from brjax.core.method import Method
 from brjax.core.options import check_alpha
 from brjax.frontend.fits.strata_spec import StrataSpec
-from brjax.frontend.messages import check_choice, listing
 from brjax.frontend.reading.blocks import level_index
 from brjax.frontend.reading.rows import new_rows
 from brjax.frontend.reading.table import Table

@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 import numpy as np
 
 from brjax.core.estimate import Estimate
+from brjax.core.messages import listing
 from brjax.core.method import Method
 from brjax.frontend.fits.family_spec import FamilySpec
-from brjax.frontend.messages import listing
 from brjax.frontend.reading.blocks import level_index
 from brjax.frontend.reading.design import check_rank, repeated
 from brjax.models import StratifiedGLM

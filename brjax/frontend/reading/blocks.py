@@ -7,7 +7,7 @@ import pandas as pd
 
 from brjax.core.errors import warn
 from brjax.core.estimate import Estimate
-from brjax.frontend.messages import listing
+from brjax.core.messages import listing
 from brjax.frontend.reading import columns
 from brjax.frontend.reading.design import Design
 from brjax.frontend.reading.mixed_formula import MixedFormula

@@ -11,7 +11,7 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 
 from brjax.core.errors import warn
-from brjax.frontend.messages import listing
+from brjax.core.messages import listing
 
 _NUMBER = re.compile(r"[\s<>≤≥=~(+−–$€£¥-]*(\d[\d\s.,'_]*|[.,]\d+)([eE][+-]?\d+)?[\s%$€£)]*")
 _PLACEHOLDERS = {"na", "n/a", "#n/a", "<na>", "nan", "null", "missing", "?", ".", "-", "--"}

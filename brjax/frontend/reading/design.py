@@ -13,7 +13,7 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.transforms import TRANSFORMS
 
 from brjax.core.linear_space import rank_tolerance
-from brjax.frontend.messages import listing
+from brjax.core.messages import listing
 from brjax.frontend.reading.columns import is_category
 from brjax.frontend.reading.formula import Factor, Formula
 from brjax.frontend.reading.recipes import Ingredients

@@ -13,7 +13,7 @@ from formulaic.errors import FormulaicError
 from formulaic.materializers import PandasMaterializer
 from formulaic.transforms import TRANSFORMS
 
-from brjax.frontend.messages import unknown_name
+from brjax.core.messages import unknown_name
 from brjax.frontend.reading.expressions import Materialiser, Rewriting
 
 AS_IN_FORMAT_1 = ContextVar("as_in_format_1", default=False)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from brjax.core.errors import warn
-from brjax.frontend.messages import listing
+from brjax.core.messages import listing
 from brjax.frontend.reading.columns import (
     Column,
     Labels,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from brjax.frontend.messages import unknown_name
+from brjax.core.messages import unknown_name
 from brjax.frontend.reading.columns import Column
 
 

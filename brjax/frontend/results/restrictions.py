@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import null_space
 
-from brjax.frontend.messages import unknown_name
+from brjax.core.messages import unknown_name
 
 
 class Hypothesis(NamedTuple):

@@ -15,10 +15,10 @@ from scipy.special import ndtr, ndtri
 from brjax.core import padding
 from brjax.core.errors import FitError, warn
 from brjax.core.estimate import Estimate
+from brjax.core.messages import check_choice, listing, unknown_name
 from brjax.core.options import check_alpha
 from brjax.core.summary import Figures, Summary, summarise
 from brjax.frontend import saved
-from brjax.frontend.messages import check_choice, listing, unknown_name
 from brjax.frontend.reading.design import repeated
 from brjax.frontend.results.restrictions import Hypothesis, read_hypothesis
 from brjax.frontend.spec import Spec
