@@ -27,7 +27,9 @@ if TYPE_CHECKING:
     from brjax.frontend.fits.meta import meta
     from brjax.frontend.fits.regress import regress
     from brjax.frontend.fits.scan import scan
+    from brjax.frontend.results.comparison import compare
     from brjax.frontend.results.result import Result
+    from brjax.frontend.results.tables import to_latex
     from brjax.inference.likelihoods import Profile
     from brjax.studies.grid import grid
     from brjax.studies.result import Study
@@ -51,6 +53,7 @@ __all__ = [
     "Study",
     "aft",
     "betareg",
+    "compare",
     "cox",
     "datasets",
     "derivatives",
@@ -72,6 +75,7 @@ __all__ = [
     "scan",
     "separation",
     "study",
+    "to_latex",
 ]
 
 # These bring in pandas, formulaic or SciPy's optimisers, which the array layer does without.
@@ -85,6 +89,8 @@ _LAZY = {
     "multinom": "brjax.frontend.fits.categorical",
     "ordinal": "brjax.frontend.fits.categorical",
     "separation": "brjax.frontend.fits.glm_separation",
+    "compare": "brjax.frontend.results.comparison",
+    "to_latex": "brjax.frontend.results.tables",
     "Profile": "brjax.inference.likelihoods",
     "Result": "brjax.frontend.results.result",
     "Study": "brjax.studies.result",

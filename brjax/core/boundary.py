@@ -151,6 +151,9 @@ class Rescaled(Bounded):
     ) -> Array:
         return adjustment - information @ self._offset(position, cov, False)
 
+    def bias_from_scale(self, position: Array, cov: Array) -> Array:
+        return -self._offset(position, self.space.to_working(self.space.to_working(cov).T), False)
+
     def median_shift(self, position: Array, cov: Any, chosen: Any, table: Any, terms: Any) -> Array:
         slope = self._slope(position)
         columns = cov @ slope.T

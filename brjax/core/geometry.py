@@ -115,6 +115,10 @@ class Geometry:
         """The nearest position in the parameter space."""
         return position
 
+    def usable_start(self, start: Array, allowed: Array | None = None) -> Array:
+        """One from which a solver can move. `allowed` projects on the changes that may be made."""
+        return start
+
     def snapped(self, position: Array) -> Array:
         """Exactly on the boundary, if it is all but there."""
         return position
@@ -132,6 +136,13 @@ class Geometry:
 
     def on_boundary(self, position: Array) -> Array:
         return jnp.zeros((), bool)
+
+    def has_finite_information(self, position: Array) -> Array:
+        return jnp.ones((), bool)
+
+    def added_curvature(self, position: Array, of_adjustment: Callable[[], Array]) -> Array | None:
+        """If steps must be Newton's, what they add to the observed information."""
+        return None
 
     def boundary_curvature(self, position: Array, score: Array) -> Array | None:
         """What the boundary adds to an information, where the score points across it."""
@@ -177,6 +188,10 @@ class Geometry:
     ) -> Array:
         """The mean-bias adjustment of the working coordinates, made that of the scale."""
         return adjustment
+
+    def bias_from_scale(self, position: Array, cov: Array) -> Array:
+        """That of an estimate with this reported covariance, which has none on the scale."""
+        return jnp.zeros_like(position)
 
     def median_shift(self, position: Array, cov: Any, chosen: Any, table: Any, terms: Any) -> Array:
         """F of median reduction for the chosen parameters, from a `Table` and its terms."""

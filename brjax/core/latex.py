@@ -7,6 +7,7 @@ from typing import Any
 _ESCAPES = str.maketrans(
     {character: rf"\{character}" for character in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"−": "$-$", "²": "$^2$", "ρ": r"$\rho$", "χ": r"$\chi$", "±": r"$\pm$"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
 )
 
@@ -21,6 +22,11 @@ def number(value: float, digits: int) -> str:
     if not math.isfinite(value):
         return "--" if math.isnan(value) else r"$-\infty$" if value < 0 else r"$\infty$"
     return f"{value:z.{digits}f}".replace("-", "$-$")
+
+
+def pvalue(value: float, digits: int) -> str:
+    least = 10.0**-digits
+    return f"$<${number(least, digits)}" if value < least else number(value, digits)
 
 
 def tabular(

@@ -32,6 +32,9 @@ class Method(Options):
     _consistent: ClassVar[bool] = True
     _gives_parameters: ClassVar[bool] = True
     _finite_under_separation: ClassVar[bool] = False
+    _removes_mean_bias: ClassVar[bool] = False
+    _shares_sandwich: ClassVar[bool] = True
+    """Whether it is so near a root of the score that the score's sandwich is its covariance."""
     _is_interruptible: ClassVar[bool] = False
     """Whether its `iterations` count every solve that `Likelihood.may_interrupt` can stop."""
 
@@ -84,6 +87,12 @@ class Method(Options):
         """The estimator's asymptotic covariance, were the truth at this point."""
         return point.covariance
 
+    def _bias(self, likelihood: Likelihood, position: Array, cov: Array) -> Array:
+        """To first order, were the truth at this position. `cov` is the estimate's, as reported."""
+        if not (self._removes_mean_bias and self._is_built_in):
+            raise advice.Refusal(f"The bias of {self._subject} is not known.", "mean")
+        return likelihood.geometry.bias_from_scale(position, cov)
+
     def _covariance_name(self, likelihood: Likelihood) -> str:
         """What the reported covariance is, in words."""
         return likelihood.density.covariance_name
@@ -135,7 +144,8 @@ class Method(Options):
         self._check_size(likelihood)
 
         def compute() -> Fit:
-            fit = self._estimate(likelihood, likelihood.start() if start is None else start)
+            first = likelihood.start() if start is None else start
+            fit = self._estimate(likelihood, likelihood.geometry.usable_start(first))
             status = first_failure(
                 diagnosed(likelihood, fit), likelihood.estimate_status(fit.position)
             )

@@ -1,21 +1,28 @@
-"""A result as a table of text or HTML."""
+"""A result as a table of text, HTML or LaTeX."""
 
 import html
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from brjax.core import latex
+
 
 class Summary(str):
     """Text to print, which a notebook shows as a table."""
 
     _html: str
+    _latex: str
 
     def as_text(self) -> str:
         return str(self)
 
     def as_html(self) -> str:
         return self._html
+
+    def as_latex(self) -> str:
+        """It needs the package booktabs."""
+        return self._latex
 
     def _repr_html_(self) -> str:
         return self._html
@@ -50,6 +57,13 @@ def summarise(
     ]
     # The classes keep MathJax from reading dollar signs in labels as mathematics.
     summary._html = '<div class="tex2jax_ignore mathjax_ignore">' + "\n".join(parts) + "</div>"
+    paragraphs = [
+        rf"\textbf{{{latex.escape(title)}}}",
+        _latex_facts(facts),
+        *map(_latex_table, grids),
+        *map(latex.escape, notes),
+    ]
+    summary._latex = "\n\n".join(paragraphs)
     return summary
 
 
@@ -76,6 +90,17 @@ def _aligned(grid: list[list[str]]) -> list[str]:
 
 def _escape(text: str) -> str:
     return html.escape(text).replace("$", "<span>$</span>")
+
+
+def _latex_facts(facts: dict[str, str]) -> str:
+    lines = [" & ".join(map(latex.escape, fact)) + r" \\" for fact in facts.items()]
+    return "\n".join([r"\begin{tabular}{ll}", *lines, r"\end{tabular}"])
+
+
+def _latex_table(grid: list[list[str]]) -> str:
+    (_, *names), *columns = zip(*grid, strict=True)
+    cells = {heading: [cell.replace("-", "$-$") for cell in own] for heading, *own in columns}
+    return latex.tabular([""], [(name,) for name in names], cells)
 
 
 def _html_table(grid: list[list[str]], header: bool) -> str:

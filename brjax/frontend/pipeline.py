@@ -3,16 +3,23 @@
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
+import numpy as np
+import pandas as pd
+
 from brjax.core.errors import warn
 from brjax.core.method import resolve
 from brjax.frontend import fitting
+from brjax.frontend.reading.columns import Column, Labels, check_labels
 from brjax.frontend.reading.rows import select_rows
 from brjax.frontend.reading.table import Table
 from brjax.frontend.results.result import Result
+from brjax.frontend.results.sandwich import check_request
 from brjax.frontend.spec import Spec
 
 R = TypeVar("R", bound=Result)
 S = TypeVar("S", bound=Spec)
+
+_CLUSTERS = "_clusters"
 
 
 def read(
@@ -22,10 +29,14 @@ def read(
     method: Any,
     seed: int,
     extras: dict[str, Any],
+    covariance: str = "model",
+    groups: Any = None,
     **options: Any,
 ) -> S:
     """`extras` are numeric columns beside the formulas, by name or as vectors. None is left out."""
-    method, table = resolve(method), data if isinstance(data, Table) else Table(data)
+    method, table = resolve(method), Table.of(data)
+    check_request(covariance, groups is not None, method, kind.takes_weights)
+    extras = {**extras, _CLUSTERS: groups}
     extras = {key: value for key, value in extras.items() if value is not None}
     first, *_ = formulas
     texts = {name: text for name, text in formulas.items() if name == first or text is not None}
@@ -34,10 +45,18 @@ def read(
         "formulas": texts,
         "columns": {key: value for key, value in extras.items() if isinstance(value, str)},
         "seed": fitting.as_seed(seed),
+        "covariance": covariance,
         **options,
     }
+    if groups is not None:
+        extras[_CLUSTERS] = _numbered(table.argument(groups, "groups"))
     parsed = kind.parse(call, table.names)
-    return kind(call, parsed, select_rows(table, parsed, extras), method)
+    rows = select_rows(table, parsed, extras)
+    if groups is not None:
+        call["clusters"] = Labels.of(rows.extras.pop(_CLUSTERS)).codes
+        if not call["clusters"].any():
+            raise ValueError("`groups` has only one level in the rows used.")
+    return kind(call, parsed, rows, method)
 
 
 def fit(result: type[R], *arguments: Any, **options: Any) -> R:
@@ -62,3 +81,13 @@ def fit(result: type[R], *arguments: Any, **options: Any) -> R:
     found = result(spec, fitted.estimate, float(fitted.loglik), notes)
     found._fitted_cov_type = None if fitted.cov_type is None else fitted.cov_type.text
     return found
+
+
+def _numbered(column: Column) -> Column:
+    """With a number for each label."""
+    codes = np.full(len(column.missing), np.nan)
+    if not column.missing.all():
+        labels = Labels.of(column.tidy(~column.missing))
+        check_labels(column.name, labels.levels)
+        codes[~column.missing] = labels.codes
+    return Column(column.name, pd.Series(codes))

@@ -34,6 +34,7 @@ _RESULTS = {
     "lmm": "lmm_result.LMMResult",
     "meta": "meta_result.MetaResult",
     "own": "own.OwnResult",
+    "quasi": "quasi.QuasiResult",
     "regress": "regress.DistributionResult",
     "strata": "strata_result.StrataResult",
 }

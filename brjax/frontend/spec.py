@@ -5,11 +5,12 @@ from typing import Any, ClassVar, NoReturn
 import numpy as np
 import pandas as pd
 
+from brjax.core.errors import warn
 from brjax.core.estimate import Estimate
 from brjax.core.method import Method
 from brjax.frontend import fitting
-from brjax.frontend.reading.design import Design
-from brjax.frontend.reading.formula import Formulas
+from brjax.frontend.reading.design import Design, repeated
+from brjax.frontend.reading.formula import Formula, Formulas
 from brjax.frontend.reading.rows import Rows
 from brjax.frontend.reading.table import Table
 
@@ -30,6 +31,10 @@ class Spec:
     title: str
     takes_weights: ClassVar[bool] = True
     """Otherwise there are none, or `y` and `x` have the rows repeated."""
+    units: np.ndarray | None = None
+    """The row that each entry of `y` comes from, if rows are repeated or left out."""
+    predicts_from: tuple[str, ...] = ("offset",)
+    """The columns beside the formulas that a prediction needs, where the fit has them."""
     fits_few_rows = False
     """Whether a penalty gives an estimate from fewer rows than parameters."""
 
@@ -42,6 +47,9 @@ class Spec:
         """By their keys in `x`. By default just `design`."""
         self.build()
         self.designs = self.designs or {"design": self.design}
+        self.responses = self.y
+        """Like `y`, with an entry for each row."""
+        self.arrange()
 
     @classmethod
     def parse(cls, call: dict[str, Any], columns: list[str]) -> Any:
@@ -51,6 +59,12 @@ class Spec:
 
     def build(self) -> None:
         raise NotImplementedError
+
+    def arrange(self) -> None:
+        """Turn `y` and `x` into the model's units: rows are repeated if it takes no weights."""
+        if "weights" in self.rows.extras and not self.takes_weights:
+            arrays = np.arange(len(self.rows)), self.y, self.x
+            self.units, self.y, self.x = repeated(arrays, self.rows)
 
     # The steps of a fit, in order
 
@@ -92,16 +106,41 @@ class Spec:
         others = list(self.call.get("formulas", {}).items())[1:]
         return {name.capitalize(): text for name, text in others}
 
+    def column_facts(self) -> dict[str, str]:
+        columns = self.call["columns"]
+        return {key.capitalize(): columns.get(key, "given as a vector") for key in self.rows.extras}
+
+    @property
+    def fixed_formulas(self) -> list[Formula]:
+        """Those with coefficients, in the user's order."""
+        return list(self.formulas.values())
+
     def lower_bounds(self) -> Any:
         """The least values that the auxiliary parameters' estimates can take."""
         return np.full(len(self.auxiliary_names), -np.inf)
 
-    def new(self, data: Any) -> tuple[dict[str, np.ndarray], pd.Index]:
-        """The designs of new data, or of the fitted rows."""
+    def new_designs(self, data: Any) -> tuple[dict[str, np.ndarray], pd.Index]:
+        """Of new data, or of the fitted rows."""
         if data is None:
             return {key: design.matrix for key, design in self.designs.items()}, self.rows.labels
-        table = Table(data)
+        table = Table.of(data)
         return {key: design.apply(table) for key, design in self.designs.items()}, table.index
+
+    def new(self, data: Any) -> tuple[dict[str, np.ndarray], pd.Index]:
+        """With the columns that it `predicts_from`."""
+        table = None if data is None else Table.of(data)
+        inputs, index = self.new_designs(table)
+        for key in self.rows.extras.keys() & self.predicts_from:
+            inputs[key] = self.rows.extras[key] if table is None else self._new_column(key, table)
+        return inputs, index
+
+    def as_responses(self, ys: Any) -> Any:
+        """Simulated values of `y`, in the user's terms."""
+        return ys
+
+    def ranked(self, ys: Any) -> np.ndarray:
+        """The number in each response that a quantile residual ranks; NaN if it is not seen."""
+        return ys
 
     def state(self) -> dict[str, Any]:
         """What to save beside the call, the rows and the estimate."""
@@ -109,6 +148,16 @@ class Spec:
 
     def restore(self, state: dict[str, Any]) -> None:
         """Take that back."""
+
+    def _new_column(self, key: str, table: Table) -> np.ndarray:
+        name = self.call["columns"].get(key, key)
+        if name not in table.names:
+            used = "an offset" if key == "offset" else repr(key)
+            raise ValueError(f"The fit has {used}, so new data need it in a column {name!r}.")
+        column = table.column(name)
+        if count := column.missing.sum():
+            warn(f"{count} row(s) have no {key} {name!r}; their predictions are NaN.")
+        return column.numbers()
 
 
 def too_few_rows(rows: int, needed: int) -> ValueError:

@@ -13,8 +13,8 @@ class HypothesisTest:
     Attributes:
         kind: The kind of test.
         names: The parameters tested.
-        statistic: χ² under the hypothesis for the Wald, score and likelihood-ratio tests, and
-            otherwise F, with `len(names)` degrees of freedom in its numerator.
+        statistic: χ² under the hypothesis for the Wald, score and likelihood-ratio tests; for the
+            bootstrap the likelihood ratio; otherwise F, whose numerator has `len(names)` df.
         df: The degrees of freedom of χ², or of F's denominator.
         pvalue: The probability of a larger statistic under the hypothesis.
         se: For an F test of one coefficient, the standard error that it uses.

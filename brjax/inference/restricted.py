@@ -36,12 +36,19 @@ class Restricted(NamedTuple):
 class Restrictor:
     """Solves a method's equation under restrictions. The full model's adjustment stays in force.
 
-    `data` is y, x and the weights, and then `init` if the model needs it.
+    `data` is y, x and the weights, and then `init` if the model needs it. A quasi-likelihood's
+    `dispersion` divides the objective and the score statistic.
     """
 
     def __init__(
-        self, model: AbstractModel, method: ScoreMethod, data: tuple[Any, ...], near: np.ndarray
+        self,
+        model: AbstractModel,
+        method: ScoreMethod,
+        data: tuple[Any, ...],
+        near: np.ndarray,
+        dispersion: float = 1.0,
     ) -> None:
+        self.method, self._dispersion = method, dispersion
         self._settings = (specialised(model, method, data[1]), method, trees.length(data[0]))
         self._data = data
         self.full = self._solve(np.zeros(len(near), bool), np.zeros(len(near)), near)
@@ -80,7 +87,10 @@ class Restrictor:
     ) -> Restricted:
         arrays = (*self._data[:3], (fixed, combinations), values, np.asarray(near), *self._data[3:])
         result = call_with_fallback(solve_restricted, self._settings, *arrays, single=True)
-        return Restricted(*map(np.asarray, result))
+        params, objective, statistic, status = map(np.asarray, result)
+        return Restricted(
+            params, objective / self._dispersion, statistic / self._dispersion, status
+        )
 
 
 def solve_restricted(

@@ -24,15 +24,21 @@ def checked(parameterisation: str) -> str:
 
 
 def geometry_on(
-    parameterisation: str, space: Space, template: Any, coefficients: int, cone: Cone
+    parameterisation: str,
+    space: Space,
+    template: Any,
+    coefficients: int,
+    cone: Cone,
+    plain: int = 0,
 ) -> Bounded:
+    """The cone's first `plain` entries keep their own scale."""
     if not is_curved(parameterisation, cone.sizes):
         return Bounded(space, template, coefficients, cone=cone)
     forward, backward = _MAPS[parameterisation]
 
     def convert(change: Map, flat: Array) -> Array:
-        start = cone.first
-        for size in cone.sizes:
+        start = cone.first + plain
+        for size in cone.sizes[plain:]:
             block, lower = slice(start, start + triangle(size)), np.tril_indices(size)
             matrix = jnp.zeros((size, size), flat.dtype).at[lower].set(flat[block])
             flat, start = flat.at[block].set(change(matrix)[lower]), block.stop

@@ -110,6 +110,16 @@ class AdjustedScore(ScoreMethod):
         density = likelihood.density
         return density.adjusted_covariance_name if expects else density.covariance_name
 
+    def _bias(self, likelihood: Likelihood, position: Array, cov: Array) -> Array:
+        """i⁻¹ times what the adjustment has beyond that of mean reduction."""
+        bias = likelihood.geometry.bias_from_scale(position, cov)
+        if self._removes_mean_bias and self._is_built_in:
+            return bias
+        point = Point(self._prepare(likelihood), position, order=3)
+        excess = self._adjust(point).adjustment - point.mean_adjustment
+        bias += arrow.apply(point.inverse_expected.matrix, excess)
+        return jnp.where(point.expectations_hold, bias, jnp.nan)
+
     def _gives(self, name: str) -> bool:
         return getattr(type(self), name) is not getattr(AdjustedScore, name)
 
@@ -174,6 +184,10 @@ class AdjustedScore(ScoreMethod):
     def _evaluate(self, point: Point) -> tuple[Evaluation, Any]:
         adjustment, penalty = self._adjust(point)
         cov, inverse, definite = self._metric(point)
+        added = point.geometry.added_curvature(point.position, partial(self._curvature, point))
+        if added is not None:
+            point.penalty_curvature = added
+            inverse, definite = arrow.invert_shifted(point.observed_information + added)
         score = point.score + adjustment
         step = arrow.apply(inverse, score)
         found = evaluation(

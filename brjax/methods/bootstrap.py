@@ -76,6 +76,7 @@ class Bootstrap(_AroundInitial):
     """
 
     name: ClassVar[str] = "bootstrap"
+    _removes_mean_bias: ClassVar[bool] = True
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         observed, rest, simulation = observe(self.initial, likelihood, start, self.replicates)
@@ -128,6 +129,7 @@ class IterativeBootstrap(_AroundInitial):
     """
 
     name: ClassVar[str] = "ib"
+    _removes_mean_bias: ClassVar[bool] = True
     interest: tuple[str | int, ...] | None = eqx.field(
         static=True, default=None, converter=options.as_keys, kw_only=True
     )

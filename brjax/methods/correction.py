@@ -78,6 +78,7 @@ class Correction(ExplicitMethod):
     """
 
     name: ClassVar[str] = "correction"
+    _removes_mean_bias: ClassVar[bool] = True
 
     def _implicit(self, likelihood: Likelihood) -> AdjustedScore:
         likelihood.require_sampling_distribution(self._subject)

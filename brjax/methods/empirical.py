@@ -25,6 +25,7 @@ class IRBM(FromMaximum):
     """
 
     name: ClassVar[str] = "irbm"
+    _removes_mean_bias: ClassVar[bool] = True
     _depends_on_scale: ClassVar[bool] = False
     _finite_under_separation: ClassVar[bool] = False
 
@@ -61,6 +62,7 @@ class ERBM(ExplicitMethod):
     """
 
     name: ClassVar[str] = "erbm"
+    _removes_mean_bias: ClassVar[bool] = True
 
     def _implicit(self, likelihood: Likelihood) -> AdjustedScore:
         return IRBM()

@@ -65,4 +65,4 @@ def solve_held(
         )
 
     start += partition.pad(partition.reach @ partition.gap(start, values))
-    return method._find_root(likelihood, start, equation)
+    return method._find_root(likelihood, likelihood.geometry.usable_start(start, allowed), equation)

@@ -3,13 +3,17 @@
 from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from brjax.core import options
+from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import built_in
 from brjax.core.point import Point
 from brjax.methods.adjusted_score import AdjustedScore
+from brjax.numerics.scoring import Evaluation
+from brjax.numerics.status import Status, first_failure, require
 
 
 @built_in
@@ -36,6 +40,14 @@ class Jeffreys(AdjustedScore):
     def _prepare(self, likelihood: Likelihood) -> Likelihood:
         likelihood.require_log_likelihood(self._subject)
         return likelihood
+
+    def _report(self, likelihood: Likelihood, fit: Fit) -> Fit:
+        finite = likelihood.geometry.has_finite_information(fit.position)
+        return fit._replace(status=first_failure(fit.status, require(finite, Status.OUT_OF_RANGE)))
+
+    def _test_statistics(self, point: Point, found: Evaluation) -> tuple[Array, Array]:
+        finite = point.geometry.has_finite_information(point.position)
+        return jnp.where(finite, found.value, jnp.inf), found.extras
 
 
 def canonical_objectives() -> dict[str, Any]:

@@ -34,6 +34,7 @@ class Mean(FromMaximum):
     """
 
     name: ClassVar[str] = "mean"
+    _removes_mean_bias: ClassVar[bool] = True
     information: str = eqx.field(static=True, default="expected")
 
     def __check_init__(self) -> None:

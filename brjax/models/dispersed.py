@@ -18,7 +18,7 @@ from brjax.numerics.special import expm1_ratio, log1p_ratio, log_gamma, reciproc
 _NODES = 79
 
 
-def _negative_binomial(eta: Array, y: Array, offset: Array | None) -> Array:
+def negative_binomial(eta: Any, y: Array, offset: Array | None) -> Array:
     """Without log y!, and by Stirling's formula, so that it is smooth at a dispersion of zero."""
     log_mean, a = eta[0] if offset is None else eta[0] + offset, eta[1]
     rising = y * (log1p_ratio(a * y) - 1) + (y - 0.5) * jnp.log1p(a * y)
@@ -31,7 +31,7 @@ def _linear_part(log_mean: Array, a: Array, y: Array) -> Array:
     return y * log_mean - (1 + a * y) * mean * log1p_ratio(a * mean)
 
 
-def _expected_negative_binomial(eta: Array, eta0: Array, offset: Array | None) -> Array:
+def expected_negative_binomial(eta: Array, eta0: Array, offset: Array | None) -> Array:
     """The mean of Σ log(1 + aj) over j < y, by Frullani's integral of each logarithm.
 
     That is ∫ e⁻ˢ [μ₀ − (1 − G(1 − w))/w] ds/s, with w = 1 − exp(−as) and G the generating
@@ -52,9 +52,9 @@ def _expected_negative_binomial(eta: Array, eta0: Array, offset: Array | None) -
 
 
 _NEGATIVE_BINOMIAL = Density(
-    loglik=lambda eta, y, offset: _negative_binomial(eta, y, offset) - gammaln(y + 1),
-    kernel=_negative_binomial,
-    expected_loglik=_expected_negative_binomial,
+    loglik=lambda eta, y, offset: negative_binomial(eta, y, offset) - gammaln(y + 1),
+    kernel=negative_binomial,
+    expected_loglik=expected_negative_binomial,
     expected_terms=_NODES,
     support="counts",
     convention=Convention.OBSERVED_FOR_ML,

@@ -29,6 +29,8 @@ def aft(
     frailty: bool = False,
     censoring: Any = None,
     weights: Any = None,
+    covariance: str = "model",
+    groups: Any = None,
 ) -> AFTResult:
     """Fit an accelerated failure time model. The other arguments are those of `glm`.
 
@@ -76,9 +78,9 @@ def aft(
         )
         extras["censoring"] = given.replace([np.inf, -np.inf], [OPEN, -OPEN]).to_numpy()
     options = {"dist": dist, "censored": censored, "frailty": bool(frailty), "quantiles": quantiles}
-    return pipeline.fit(
-        AFTResult, {"formula": formula, "scale": scale}, table, method, seed, extras, **options
-    )
+    formulas = {"formula": formula, "scale": scale}
+    arguments = (formulas, table, method, seed, extras, covariance, groups)
+    return pipeline.fit(AFTResult, *arguments, **options)
 
 
 def _mark_open_ends(table: Table, formula: Formula, upper: str) -> None:

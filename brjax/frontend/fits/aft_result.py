@@ -1,7 +1,8 @@
 """The result of `brjax.aft`."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +17,7 @@ from brjax.core.options import check_alpha
 from brjax.frontend.fits.glm_separation import name_limits
 from brjax.frontend.reading import response
 from brjax.frontend.reading.design import Design
+from brjax.frontend.results.predictions import Inputs, Predictor
 from brjax.frontend.results.result import Result
 from brjax.frontend.spec import Spec
 from brjax.models import AFT
@@ -36,6 +38,11 @@ def _expects(method: Method) -> bool:
 
 def _with_infinities(values: np.ndarray) -> np.ndarray:
     return np.where(abs(values) >= OPEN, np.copysign(np.inf, values), values)
+
+
+def _quantiles(probabilities: np.ndarray, unit: Lifetime, eta: Any) -> Array:
+    """On the scale of the predictor."""
+    return eta[0] + unit.scale(eta) * unit.errors(eta).at_hazard(-jnp.log1p(-probabilities))
 
 
 class AFTSpec(Spec):
@@ -152,6 +159,11 @@ class AFTSpec(Spec):
             on_boundary
         )
 
+    def ranked(self, ys: Any) -> np.ndarray:
+        if "time" not in ys:
+            raise ValueError("Interval-censored times have no known way of being censored to draw.")
+        return ys["time"]
+
     def lower_bounds(self) -> Any:
         return [0 if name == "frailty" else -np.inf for name in self.auxiliary_names]
 
@@ -164,14 +176,13 @@ class AFTResult(Result):
 
     _kind = "aft"
     _spec_class = AFTSpec
+    _which_for_effects: ClassVar[str] = "median"
 
-    def predict(self, data: Any = None, *, which: str = "median") -> pd.Series:
-        """The median time, or with `which="linear"` xβ."""
-        check_choice("which", which, ("median", "linear"))
-        if which == "median":
-            return self.quantiles(data).estimate.droplevel(-1).rename(None)
-        designs, index = self._data.new(data)
-        return pd.Series(designs["design"] @ self.params.to_numpy(), index)
+    def predict(
+        self, data: Any = None, *, which: str = "median", interval: float | None = None
+    ) -> Any:
+        """The median time, or with `which="linear"` xβ. Marginal effects are on the median."""
+        return super().predict(data, which=which, interval=interval)
 
     def quantiles(
         self, data: Any = None, probabilities: Any = 0.5, *, alpha: float = 0.05
@@ -180,13 +191,7 @@ class AFTResult(Result):
         levels = pd.Index(np.atleast_1d(np.asarray(probabilities, float)), name="probability")
         if not np.all((levels > 0) & (levels < 1)):
             raise ValueError("`probabilities` must lie between 0 and 1.")
-
-        def on_line(unit: Lifetime, eta: Any) -> Array:
-            return eta[0] + unit.scale(eta) * unit.errors(eta).at_hazard(
-                -jnp.log1p(-levels.to_numpy())
-            )
-
-        table = self._table(data, levels, on_line, alpha)
+        table = self._table(data, levels, partial(_quantiles, levels.to_numpy()), alpha)
         return table if self.model.dist == "gaussian" else np.exp(table)
 
     def survival(self, times: Any, data: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
@@ -223,23 +228,30 @@ class AFTResult(Result):
         designs, index = self._data.new(data)
         if len(index) * len(levels) * len(self._all_params) > 16 * _MAX_PREDICTIONS:
             raise ValueError("Rows × times × parameters is too large. Predict for fewer at a time.")
-        unit = Lifetime(
-            self.model.dist, self.model.censored, self.model.frailty, "scale" in designs, None
-        )
-
-        def values(params: Any) -> Array:
-            eta = [(designs["design"] @ params["beta"])[:, None]]
-            eta += [params[name] for name in ("frailty", "scale") if name in params]
-            if "scale" in designs:
-                eta.append((designs["scale"] @ params["log_scale"])[:, None])
-            return function(unit, eta).ravel()
-
-        centre, errors = self._with_error(values)
+        centre, errors = self._with_error(lambda at: function(*self._in_rows(at, designs)).ravel())
         margin = ndtri(1 - alpha / 2) * errors
         rows = pd.MultiIndex.from_product([index.to_flat_index(), levels])
         return pd.DataFrame(
             {"estimate": centre, "lower": centre - margin, "upper": centre + margin}, rows
         )
+
+    def _in_rows(self, params: Any, designs: Inputs) -> tuple[Lifetime, list[Array]]:
+        """The distribution, and its predictors as columns."""
+        model = self.model
+        eta = [(designs["design"] @ params["beta"])[:, None]]
+        eta += [params[name] for name in ("frailty", "scale") if name in params]
+        if "scale" in designs:
+            eta.append((designs["scale"] @ params["log_scale"])[:, None])
+        return Lifetime(model.dist, model.censored, model.frailty, "scale" in designs, None), eta
+
+    def _predictor(self, which: str) -> Predictor:
+        check_choice("which", which, ("median", "linear"))
+        if which == "linear":
+            return super()._predictor(which)
+        median = Predictor(
+            self._data.new, lambda *at: _quantiles(np.array([0.5]), *self._in_rows(*at))[:, 0]
+        )
+        return median if self.model.dist == "gaussian" else median._replace(inverse_link=jnp.exp)
 
     def _describe(self) -> tuple[str, dict[str, str]]:
         (title, facts), data, method = super()._describe(), self._data, self._method

@@ -5,8 +5,10 @@ from itertools import pairwise
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
 
 from brjax.core.messages import check_choice, listing
 from brjax.core.method import Method
@@ -14,22 +16,29 @@ from brjax.frontend import pipeline
 from brjax.frontend.reading import response
 from brjax.frontend.reading.columns import Labels, check_labels
 from brjax.frontend.reading.design import Design, Designs
+from brjax.frontend.results import residuals
+from brjax.frontend.results.predictions import Inputs, Predictor
 from brjax.frontend.results.result import Result
 from brjax.frontend.spec import Spec
 from brjax.models import Multinomial, Ordinal
-from brjax.numerics.settings import float64
 
 
 def multinom(
-    formula: str, data: Any, *, method: str | Method = "ml", seed: int = 0, weights: Any = None
+    formula: str,
+    data: Any,
+    *,
+    method: str | Method = "ml",
+    seed: int = 0,
+    weights: Any = None,
+    covariance: str = "model",
+    groups: Any = None,
 ) -> "CategoricalResult":
     """Fit a multinomial logistic model. The arguments are those of `glm`.
 
     The response's first level is the baseline, and coefficients are named `level:column`.
     """
-    return pipeline.fit(
-        CategoricalResult, {"formula": formula}, data, method, seed, {"weights": weights}, link=None
-    )
+    arguments = ({"formula": formula}, data, method, seed, {"weights": weights}, covariance, groups)
+    return pipeline.fit(CategoricalResult, *arguments, link=None)
 
 
 def ordinal(
@@ -41,6 +50,8 @@ def ordinal(
     link: str = "logit",
     order: Sequence[Any] | None = None,
     weights: Any = None,
+    covariance: str = "model",
+    groups: Any = None,
 ) -> "CategoricalResult":
     """Fit link P(Y ≤ j) = thresholdⱼ − xβ. The other arguments are those of `glm`.
 
@@ -50,9 +61,8 @@ def ordinal(
         order: The response's levels, lowest first. Numbers and ordered categories need none.
     """
     options = {"link": Ordinal(2, link).link, "order": None if order is None else list(order)}
-    return pipeline.fit(
-        CategoricalResult, {"formula": formula}, data, method, seed, {"weights": weights}, **options
-    )
+    arguments = ({"formula": formula}, data, method, seed, {"weights": weights}, covariance, groups)
+    return pipeline.fit(CategoricalResult, *arguments, **options)
 
 
 class CategoricalSpec(Spec):
@@ -84,6 +94,9 @@ class CategoricalSpec(Spec):
             return {"Baseline": str(self.levels[0])}
         return {"Order": " < ".join(map(str, self.levels))}
 
+    def as_responses(self, ys: np.ndarray) -> np.ndarray:
+        return np.asarray(pd.Index(self.levels))[ys.astype(int)]
+
     def _order(self, labels: Labels) -> list[Any]:
         levels, order = labels.levels, self.call["order"]
         if order is not None:
@@ -104,25 +117,37 @@ class CategoricalSpec(Spec):
 
 
 class CategoricalResult(Result):
-    """A `Result` whose predictions have a column for each level."""
+    """A `Result` whose predictions have a column for each level: its probability.
+
+    `which="linear"` gives xβ, for each level but any baseline.
+    """
 
     _kind = "categorical"
     _spec_class = CategoricalSpec
 
-    def predict(self, data: Any = None, *, which: str = "mean") -> Any:
-        """Each level's probability. `which="linear"` gives xβ, for each level but any baseline."""
+    def _predictor(self, which: str) -> Predictor:
         check_choice("which", which, ("mean", "linear"))
-        (designs, index), params = self._data.new(data), self.estimate.params
-        linear, levels = designs["design"] @ params["beta"].T, self._data.levels
+        levels, is_ordinal = self._data.levels, self._data.call["link"] is not None
+
+        def linear(params: Any, inputs: Inputs) -> Array:
+            return inputs["design"] @ params["beta"].T
+
+        def log_odds(params: Any, inputs: Inputs) -> Array:
+            eta = linear(params, inputs)
+            if is_ordinal:
+                eta = jnp.column_stack([eta, jnp.tile(params["thresholds"], (len(eta), 1))])
+            logs = jax.vmap(self.model._log_probabilities)(eta)
+            # For all but the likeliest level, 1 − p loses no digits.
+            is_top = jnp.arange(len(levels)) == jnp.argmax(logs, 1)[:, None]
+            others = jnp.where(is_top, -jnp.inf, logs)
+            rest = jax.nn.logsumexp(others, 1, keepdims=True)
+            return logs - jnp.where(is_top, rest, jnp.log1p(-jnp.exp(others)))
+
         if which == "linear":
-            return (
-                pd.Series(linear, index)
-                if linear.ndim == 1
-                else pd.DataFrame(linear, index, levels[1:])
-            )
-        if linear.ndim == 1:
-            linear = np.column_stack([linear, np.tile(params["thresholds"], (len(linear), 1))])
-        with float64():
-            return pd.DataFrame(
-                np.exp(jax.vmap(self.model._log_probabilities)(linear)), index, levels
-            )
+            return Predictor(self._data.new, linear, columns=None if is_ordinal else levels[1:])
+        return Predictor(self._data.new, log_odds, jax.nn.sigmoid, levels)
+
+    def _fitted(self) -> residuals.Fitted:
+        probabilities = self.predict()
+        indicators = np.eye(probabilities.shape[1])[self.y.astype(int)]
+        return residuals.Fitted(indicators, probabilities, probabilities * (1 - probabilities))

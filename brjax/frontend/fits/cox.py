@@ -1,16 +1,18 @@
 """`brjax.cox`."""
 
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import Any, ClassVar, NoReturn
 
+import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 
 from brjax.core.estimate import Estimate
-from brjax.core.messages import check_choice
 from brjax.core.method import Method
 from brjax.frontend import pipeline
 from brjax.frontend.reading import response
-from brjax.frontend.reading.design import Design, repeated
+from brjax.frontend.reading.blocks import level_index
+from brjax.frontend.reading.design import Design, check_rank_within
+from brjax.frontend.results.predictions import Predictor
 from brjax.frontend.results.result import Result
 from brjax.frontend.spec import Spec
 from brjax.models import Cox
@@ -26,6 +28,7 @@ def cox(
     event: Any = None,
     ties: str = "efron",
     weights: Any = None,
+    strata: str | Sequence[str] | None = None,
 ) -> "CoxResult":
     """Fit Cox's proportional hazards model. The other arguments are those of `glm`.
 
@@ -34,16 +37,12 @@ def cox(
         method: `"ml"`, or `"jeffreys"` for Firth's penalty, which keeps estimates finite.
         event: A column or vector: 1 or true for an event, and 0 or false for a censored time.
         ties: `"efron"` or `"breslow"`.
+        strata: A column, or several, whose levels each get a baseline hazard of their own.
     """
-    return pipeline.fit(
-        CoxResult,
-        {"formula": formula},
-        data,
-        method,
-        seed,
-        {"event": event, "weights": weights},
-        ties=ties,
-    )
+    extras, options = {"event": event, "weights": weights}, dict[str, Any](ties=ties)
+    if strata is not None:
+        options["strata"] = [strata] if isinstance(strata, str) else list(strata)
+    return pipeline.fit(CoxResult, {"formula": formula}, data, method, seed, extras, **options)
 
 
 class CoxSpec(Spec):
@@ -56,14 +55,25 @@ class CoxSpec(Spec):
         self.design = Design(self.formulas.first, self.rows, intercept=False)
         self.y = {"time": times, "event": response.events(self.call, self.rows)}
         self.x = self.design.matrix
-        if "weights" in self.rows.extras:
-            self.y, self.x = repeated((self.y, self.x), self.rows)
+        self.codes = None
+        if "strata" in self.call:
+            self.codes = level_index(self.rows.frame, tuple(self.call["strata"])).factorize()[0]
+            self.x = {"design": self.x, "strata": self.codes}
         self.model = Cox(self.call["ties"])
         self.auxiliary_names = []
         self.title = "Cox regression"
 
+    def check(self) -> None:
+        if self.codes is not None:
+            has_events = np.bincount(self.codes, self.responses["event"])[self.codes] > 0
+            weights = self.frequencies * has_events
+            check_rank_within(self.design, self.codes, weights, self.call["strata"])
+
     def facts(self) -> dict[str, str]:
-        return {"Ties": self.model.ties, "Events": f"{self.y['event'].sum():.0f}"}
+        facts = {"Ties": self.model.ties, "Events": f"{self.y['event'].sum():.0f}"}
+        if self.codes is not None:
+            facts["Strata"] = f"{', '.join(self.call['strata'])} ({self.codes.max() + 1})"
+        return facts
 
     def explain(self, failed: Estimate) -> str:
         if failed.status != Status.DIVERGED:
@@ -73,14 +83,32 @@ class CoxSpec(Spec):
 
 
 class CoxResult(Result):
-    """A `Result` whose `llf` is the partial log-likelihood."""
+    """A `Result` whose `llf` is the partial log-likelihood.
+
+    It predicts the hazard ratio exp(xβ), or with `which="linear"` its logarithm. x is not centred,
+    so marginal effects are those on the logarithm.
+    """
 
     _kind = "cox"
     _spec_class = CoxSpec
+    _which_for_effects: ClassVar[str] = "linear"
 
-    def predict(self, data: Any = None, *, which: str = "mean") -> pd.Series:
-        """The hazard ratio exp(xβ), or with `which="linear"` its logarithm. x is not centred."""
-        check_choice("which", which, ("mean", "linear"))
-        designs, index = self._data.new(data)
-        linear = designs["design"] @ self.params.to_numpy()
-        return pd.Series(linear if which == "linear" else np.exp(linear), index)
+    def _mean_from(self, linear: Predictor) -> Predictor:
+        return linear._replace(inverse_link=jnp.exp)
+
+    def _require_generative(self) -> NoReturn:
+        raise ValueError(
+            "Cox's model leaves the baseline hazard open, so it has no residuals, simulations or "
+            "known bias. `aft` has them."
+        )
+
+    def _fitted(self) -> NoReturn:
+        self._require_generative()
+
+    @property
+    def _bias(self) -> NoReturn:  # type: ignore[override]
+        self._require_generative()
+
+    @property
+    def _sample_size(self) -> float:
+        return float(self.y["event"].sum())

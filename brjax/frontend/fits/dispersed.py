@@ -2,24 +2,20 @@
 
 from typing import Any
 
-import jax
 import numpy as np
-import pandas as pd
 
 from brjax.core.estimate import Estimate
-from brjax.core.messages import check_choice
 from brjax.core.method import Method
 from brjax.frontend import pipeline
-from brjax.frontend.fits.family_spec import new_offset
 from brjax.frontend.fits.glm_separation import name_limits
 from brjax.frontend.reading import response
 from brjax.frontend.reading.design import Design
-from brjax.frontend.reading.table import Table
+from brjax.frontend.results import residuals
+from brjax.frontend.results.predictions import Predictor
 from brjax.frontend.results.result import Result
 from brjax.frontend.spec import Spec
 from brjax.models import Beta, NegativeBinomial
-from brjax.models.glm.links import PROBABILITY_LINKS
-from brjax.numerics.settings import float64
+from brjax.models.glm.links import LINKS, PROBABILITY_LINKS
 from brjax.numerics.status import Status
 
 
@@ -31,12 +27,13 @@ def negbin(
     seed: int = 0,
     offset: Any = None,
     weights: Any = None,
+    covariance: str = "model",
+    groups: Any = None,
 ) -> "DispersedResult":
     """Fit counts with a log link and variance μ + dispersion · μ². See `glm` for the arguments."""
     extras = {"offset": offset, "weights": weights}
-    return pipeline.fit(
-        DispersedResult, {"formula": formula}, data, method, seed, extras, link="log"
-    )
+    arguments = ({"formula": formula}, data, method, seed, extras, covariance, groups)
+    return pipeline.fit(DispersedResult, *arguments, link="log")
 
 
 def betareg(
@@ -48,6 +45,8 @@ def betareg(
     link: str = "logit",
     precision: str | None = None,
     weights: Any = None,
+    covariance: str = "model",
+    groups: Any = None,
 ) -> "DispersedResult":
     """Fit proportions strictly between 0 and 1. The other arguments are those of `glm`.
 
@@ -58,9 +57,8 @@ def betareg(
             itself.
     """
     formulas = {"formula": formula, "precision": precision}
-    return pipeline.fit(
-        DispersedResult, formulas, data, method, seed, {"weights": weights}, link=Beta(link).link
-    )
+    arguments = (formulas, data, method, seed, {"weights": weights}, covariance, groups)
+    return pipeline.fit(DispersedResult, *arguments, link=Beta(link).link)
 
 
 class DispersedSpec(Spec):
@@ -107,17 +105,15 @@ class DispersedResult(Result):
     _kind = "dispersed"
     _spec_class = DispersedSpec
 
-    def predict(self, data: Any = None, *, which: str = "mean") -> pd.Series:
-        check_choice("which", which, ("mean", "linear"))
-        (designs, index), own = self._data.new(data), self._data
-        offset = (
-            self.x.get("offset", 0) if data is None else new_offset(own.call, own.rows, Table(data))
-        )
-        linear = designs["design"] @ self.params.to_numpy() + offset
-        if which == "linear" or own.call["link"] == "log":
-            return pd.Series(linear if which == "linear" else np.exp(linear), index)
-        with float64():
-            return pd.Series(
-                np.asarray(PROBABILITY_LINKS[own.call["link"]].mean(jax.numpy.asarray(linear))),
-                index,
-            )
+    def _mean_from(self, linear: Predictor) -> Predictor:
+        link = (LINKS | PROBABILITY_LINKS)[self._data.call["link"]]
+        return linear._replace(inverse_link=link.mean)
+
+    def _fitted(self) -> residuals.Fitted:
+        mean, params = self.predict().to_numpy(), self.estimate.params
+        if "dispersion" in params:
+            return residuals.negative_binomial(self.y, mean, float(params["dispersion"]))
+        precision = params.get("precision")
+        if precision is None:
+            precision = np.exp(self.x["precision"] @ params["log_precision"])
+        return residuals.Fitted(self.y, mean, mean * (1 - mean) / (1 + precision))

@@ -1,19 +1,18 @@
 """What the formula layers of the models with a GLM's family share."""
 
-from typing import Any
+from typing import Any, ClassVar
 
-import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from brjax.core.errors import warn
 from brjax.frontend.reading import response
 from brjax.frontend.reading.design import Design
 from brjax.frontend.reading.formula import Formula
-from brjax.frontend.reading.rows import Rows
-from brjax.frontend.reading.table import Table
+from brjax.frontend.results import residuals
+from brjax.frontend.results.predictions import Predictor
 from brjax.frontend.spec import Spec
 from brjax.models import GLM
-from brjax.numerics.settings import float64
 
 _OTHER_CODINGS = ". Give `trials` for counts of successes, or `success` for another coding"
 
@@ -30,25 +29,12 @@ def check_extras(model: GLM, given: dict[str, Any], success: Any) -> dict[str, A
     return extras
 
 
-def new_offset(call: dict[str, Any], rows: Rows, table: Table) -> Any:
-    return new_column(call, "offset", table) if "offset" in rows.extras else 0.0
-
-
-def new_column(call: dict[str, Any], key: str, table: Table) -> np.ndarray:
-    name = call["columns"].get(key, key)
-    if name not in table.names:
-        used = "an offset" if key == "offset" else repr(key)
-        raise ValueError(f"The fit has {used}, so new data need it in a column {name!r}.")
-    column = table.column(name)
-    if count := column.missing.sum():
-        warn(f"{count} row(s) have no {key} {name!r}; their predictions are NaN.")
-    return column.numbers()
-
-
 class FamilySpec(Spec):
+    glm_class: ClassVar[type[GLM]] = GLM
+
     def build(self) -> None:
         call, formula, rows = self.call, self.formulas.first, self.rows
-        self.model = self.glm = GLM(call["family"], call["link"])
+        self.model = self.glm = self.glm_class(call["family"], call["link"])
         self.success = None
         self.auxiliary_names = ["dispersion"] if self.glm._family.has_dispersion else []
         extras = {key: values for key, values in rows.extras.items() if key != "weights"}
@@ -65,28 +51,30 @@ class FamilySpec(Spec):
         self.trials, self.offset = extras.get("trials", 1.0), extras.get("offset", 0.0)
         self.frequencies = (self.trials > 0) * rows.frequencies  # of the rows with information
 
-    def mean(self, linear: np.ndarray) -> np.ndarray:
-        link, family = self.glm._family.link, self.glm.family
-        with float64():
-            mean = np.asarray(link.mean(jax.numpy.asarray(linear)))
-            positive = family not in ("binomial", "gaussian")
-            invalid = np.isnan(link.log_mean(linear)) & ~np.isnan(linear) if positive else False
-        if np.any(invalid):
-            warn(f"{np.sum(invalid)} prediction(s) are outside the {family} family's range: NaN.")
-        limits = np.where(linear > 0, 1 if family == "binomial" else np.inf, 0)
-        return np.where(invalid, np.nan, np.where(np.isinf(linear), limits, mean))
+    def mean(self, linear: Any) -> Array:
+        """NaN outside the family's range, and the limit where the predictor is infinite."""
+        family = self.glm._family
+        lower, upper = family.predictor_range
+        mean = jnp.where((linear < lower) | (linear > upper), jnp.nan, family.link.mean(linear))
+        limits = jnp.where(linear > 0, 1 if self.glm.family == "binomial" else jnp.inf, 0)
+        return jnp.where(jnp.isinf(linear), limits, mean)
 
-    def new_offset(self, table: Table) -> Any:
-        return new_offset(self.call, self.rows, table)
+    def mean_from(self, linear: Predictor) -> Predictor:
+        family = self.glm._family
+        poles = (0.0,) if family.link_name == "inverse" else ()
+        edges = tuple(end for end in {*family.predictor_range, *poles} if np.isfinite(end))
+        return linear._replace(inverse_link=self.mean, edges=edges)
+
+    def fitted(self, mean: np.ndarray) -> residuals.Fitted:
+        y = self.responses / np.where(self.trials > 0, self.trials, np.nan)
+        weights = self.trials * self.rows.extras.get("var_weights", 1)
+        return residuals.in_family(self.glm.family, y, mean, weights)
 
     def facts(self) -> dict[str, str]:
         facts: dict[str, str] = (
             {} if self.success is None else {"Success": f"{self.response_name} = {self.success}"}
         )
-        columns = self.call["columns"]
-        return facts | {
-            k.capitalize(): columns.get(k, "given as a vector") for k in self.rows.extras
-        }
+        return facts | self.column_facts()
 
     def _check(self, key: str, values: np.ndarray, allowed: np.ndarray, requirement: str) -> None:
         response.check_range(self.call["columns"].get(key, key), values, allowed, requirement)
@@ -102,8 +90,8 @@ class FamilySpec(Spec):
         if family == "binomial":
             allowed = response.is_count(y) & (np.round(y) <= trials)
             response.check_range(name, y, allowed, "successes are whole numbers up to `trials`")
-        elif family == "poisson":
+        elif self.glm._family.support == "counts":
             response.check_range(name, y, response.is_count(y), "counts are whole numbers ≥ 0")
         elif family != "gaussian":
             response.check_range(name, y, y > 0, f"a response of the {family} family is positive")
-        return np.round(y) if family in ("binomial", "poisson") else y
+        return np.round(y) if self.glm._family.support == "counts" else y

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-from brjax.core.messages import check_choice
-from brjax.core.method import Method, resolve
+from brjax.core.method import Method
 from brjax.frontend import pipeline
+from brjax.frontend.fits import quasi
 from brjax.frontend.fits.family_spec import check_extras
-from brjax.frontend.fits.glm_result import COVARIANCES, GLMResult, check_sandwich
+from brjax.frontend.fits.glm_result import GLMResult
 from brjax.frontend.fits.strata_result import StrataResult
 from brjax.frontend.results.result import Result
 from brjax.models import GLM
@@ -27,6 +27,7 @@ def glm(
     var_weights: Any = None,
     success: Any = None,
     covariance: str = "model",
+    groups: Any = None,
     strata: str | Sequence[str] | None = None,
 ) -> Result:
     """Fit a generalised linear model.
@@ -39,7 +40,8 @@ def glm(
         data: A pandas, Polars or Arrow table, or a dict of columns.
         method: A method's name, or an instance from `brjax.methods`.
         seed: For methods that simulate.
-        family: `"binomial"`, `"poisson"`, `"gaussian"`, `"gamma"` or `"inverse_gaussian"`.
+        family: `"binomial"`, `"poisson"`, `"gaussian"`, `"gamma"` or `"inverse_gaussian"`; or
+            `"quasibinomial"` or `"quasipoisson"`, whose errors are scaled by Pearson's dispersion.
         link: See `brjax.models.GLM`. By default the canonical link.
         trials: Binomial totals; the response then counts successes.
         offset: Added to the linear predictor.
@@ -47,8 +49,10 @@ def glm(
         var_weights: Precisions: the dispersion is divided by them.
         success: The level of a binary response that counts as success. By default 1, true or yes,
             and otherwise the second level.
-        covariance: `"model"`, or `"sandwich"` for standard errors that hold when the variance is
-            not the family's.
+        covariance: `"model"`; `"sandwich"` or its small-sample form `"hc3"`, for standard errors
+            that hold when the variance is not the family's; or `"cluster"`, for errors that hold
+            when the rows of each of the `groups` are dependent.
+        groups: A column or vector of labels.
         strata: A column, or several, whose levels each get an intercept of their own, at a cost
             that is linear in their number. See `StrataResult`.
 
@@ -56,18 +60,15 @@ def glm(
         ValueError: The arguments or the data are at fault; the message names the column.
         FitError: The method has no estimate for these data.
     """
-    model, method = GLM(family, link), resolve(method)
+    is_quasi = isinstance(family, str) and family in quasi.FAMILIES
+    model = GLM(quasi.FAMILIES[family] if is_quasi else family, link)
     given = {"trials": trials, "offset": offset, "weights": weights, "var_weights": var_weights}
     extras = check_extras(model, given, success)
-    check_choice("covariance", covariance, COVARIANCES)
-    if covariance == "sandwich":
-        check_sandwich(method)
-
-    options = {"family": family, "link": model.link, "success": success, "covariance": covariance}
-    arguments = ({"formula": formula}, data, method, seed, extras)
+    options = {"family": model.family, "link": model.link, "success": success}
+    arguments = ({"formula": formula}, data, method, seed, extras, covariance, groups)
     if strata is None:
-        return pipeline.fit(GLMResult, *arguments, **options)
-    if covariance != "model":
-        raise ValueError("With `strata` the rows' scores are dependent, so there is no sandwich.")
+        return pipeline.fit(quasi.QuasiResult if is_quasi else GLMResult, *arguments, **options)
+    if is_quasi:
+        raise ValueError("A quasi family takes no `strata`. Put the factor in the formula.")
     columns = [strata] if isinstance(strata, str) else list(strata)
     return pipeline.fit(StrataResult, *arguments, **options, strata=columns)

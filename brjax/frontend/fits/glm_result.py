@@ -1,78 +1,63 @@
 """The result of `brjax.glm`."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from jax import Array
 
-from brjax.core.compiled import call_compiled
 from brjax.core.errors import FitError, warn
-from brjax.core.messages import check_choice
-from brjax.core.method import Method
-from brjax.core.point import Point
 from brjax.frontend.fits import glm_separation
+from brjax.frontend.fits.family_spec import FamilySpec
 from brjax.frontend.fits.glm_spec import GLMSpec
-from brjax.frontend.reading.table import Table
+from brjax.frontend.results import residuals
+from brjax.frontend.results.predictions import Inputs, Predictor, linear_predictor
 from brjax.frontend.results.result import Result
 from brjax.inference.restricted import Restrictor
-from brjax.models import Robust
-from brjax.numerics.settings import float64
 from brjax.numerics.status import Status
 
-COVARIANCES = ("model", "sandwich")
+
+class FamilyResult(Result):
+    """A `Result` with a GLM's deviance."""
+
+    _data: FamilySpec
+
+    @property
+    def deviance(self) -> float:
+        """The sum of the squared deviance residuals, at this fit's own estimate."""
+        return self._sum_of_squares("deviance")
+
+    def _sum_of_squares(self, kind: str) -> float:
+        return float(np.nansum(self._data.frequencies * self.residuals(kind) ** 2))
+
+    def _mean_from(self, linear: Predictor) -> Predictor:
+        return self._data.mean_from(linear)
+
+    def _fitted(self) -> residuals.Fitted:
+        return self._data.fitted(self.predict().to_numpy())
 
 
-class GLMResult(Result):
+class GLMResult(FamilyResult):
     _kind = "glm"
     _spec_class = GLMSpec
     _data: GLMSpec
 
-    @cached_property
-    def cov_type(self) -> str:
-        return "sandwich" if self._data.call["covariance"] == "sandwich" else super().cov_type
+    def _predictor(self, which: str) -> Predictor:
+        predictor, limit = super()._predictor(which), self._data.way_to_infinity
+        if limit is None:
+            return predictor
 
-    def predict(self, data: Any = None, *, which: str = "mean") -> pd.Series:
-        check_choice("which", which, ("mean", "linear"))
-        design, offset, index = self._design.matrix, self._data.offset, self._data.rows.labels
-        if data is not None:
-            table = Table(data)
-            design = self._design.apply(table)
-            offset = self._data.new_offset(table)
-            index = table.index
-        if self._data.way_to_infinity is None:
-            linear = design @ self.params.to_numpy() + offset
-        else:
-            finite, direction, signs = self._data.way_to_infinity
+        def read(data: Any) -> tuple[Inputs, Any]:
+            (inputs, index), signs = self._data.new(data), limit.row_signs
             if data is not None:
                 warn("Under separation, new rows are predicted along one of the ways to infinity.")
+                design, direction = inputs["design"], limit.direction
                 drift = design @ direction
                 signs = np.sign(drift) * (abs(drift) > 1e-9 * (abs(design) @ abs(direction)))
-            linear = design @ finite + offset + np.where(signs == 0, 0, np.copysign(np.inf, signs))
-        return pd.Series(linear if which == "linear" else self._data.mean(linear), index)
+            return inputs | {"limit": np.where(signs == 0, 0, np.copysign(np.inf, signs))}, index
 
-    def _covariance(self, kind: str | None) -> np.ndarray:
-        kind = self._data.call["covariance"] if kind is None else kind
-        check_choice("kind", kind, COVARIANCES)
-        return np.asarray(self.estimate.cov) if kind == "model" else self._sandwich
+        def linear(_: Any, inputs: Inputs) -> np.ndarray:
+            return linear_predictor({"beta": limit.finite}, inputs) + inputs["limit"]
 
-    @cached_property
-    def _sandwich(self) -> np.ndarray:
-        check_sandwich(self._method)
-        if not self.converged:
-            raise FitError("Infinite estimates have no sandwich covariance. Use method='mean'.")
-        y, x, weights = self._arrays()
-        with float64():
-            arrays = (y, x, weights, self.estimate.params)
-            return np.asarray(call_compiled(_sandwich, (self.model,), *arrays, single=True))
-
-    def _restrictor(self, kind: str) -> Restrictor:
-        if self._data.call["covariance"] == "sandwich":
-            warn(
-                "Score and likelihood-ratio inference take the family's variance, not the sandwich."
-            )
-        return super()._restrictor(kind)
+        return predictor._replace(read=read, linear=linear)
 
     @property
     def _start(self) -> None:
@@ -86,17 +71,3 @@ class GLMResult(Result):
         if separation is None:
             raise FitError(Status.DIVERGED.message)
         return np.where(separation.limits == 0, limits, separation.limits)
-
-
-def check_sandwich(method: Method) -> None:
-    if method._copies() or isinstance(method, Robust):
-        raise ValueError(
-            f"method={method.name!r} has its own covariance, not the score's sandwich."
-        )
-
-
-def _sandwich(model: Any, y: Any, x: Any, weights: Array, params: Any) -> Array:
-    likelihood = model._bind(y, x, params, weights, len(weights))
-    point = Point(likelihood, likelihood.start())
-    bread = point.inverse_expected.matrix
-    return likelihood.space.report_covariance(bread @ point.score_products @ bread)

@@ -52,10 +52,8 @@ def detect(data: FamilySpec) -> Any:
     """The `Separation` of the rows that carry information, or None."""
     from brjax.inference.separation import find_separation
 
-    if data.model.family != "binomial" and (data.model.family, data.model.link) != (
-        "poisson",
-        "log",
-    ):
+    family = data.glm._family
+    if family.support != "counts" or np.isfinite(family.predictor_range[0]):
         return None
     used = data.frequencies > 0
     return find_separation(data.design.matrix[used], _signs(data)[used])
@@ -128,5 +126,5 @@ def fit_limit(
 
 
 def _signs(data: FamilySpec) -> np.ndarray:
-    at_top = (data.y == data.trials) & (data.model.family == "binomial")
-    return np.where(data.y == 0, -1.0, at_top * 1.0)
+    has_top = data.glm.family == "binomial" and np.isinf(data.glm._family.predictor_range[1])
+    return np.where(data.responses == 0, -1.0, 1.0 * ((data.responses == data.trials) & has_top))

@@ -54,6 +54,15 @@ class GLMSpec(FamilySpec):
         fitted, self.way_to_infinity = found
         return fitted, [note]
 
+    def notes(self, estimate: Estimate, llf: float) -> list[str]:
+        if estimate.status != Status.BOUNDARY:
+            return []
+        ends = "1" if self.glm.link == "log" else "0 or 1"
+        return [
+            f"The estimate is on the boundary: a fitted probability is {ends}. Wald's errors take "
+            "it as known, so use conf_int(kind='profile') after method='ml'."
+        ]
+
     def explain(self, failed: Estimate) -> str:
         if failed.status == Status.INVALID_START:
             return f"No start gives valid means under the {self.glm.link} link. Add an intercept."

@@ -11,7 +11,8 @@ from brjax.frontend.fits.glmm_result import GLMMResult
 from brjax.frontend.reading.mixed_formula import MixedFormula
 from brjax.frontend.reading.table import Table
 from brjax.methods import ML
-from brjax.models import GLM, PIRLS
+from brjax.models import PIRLS
+from brjax.models.glmm.families import GivenEffects
 
 
 def glmm(
@@ -24,6 +25,7 @@ def glmm(
     link: str | None = None,
     trials: Any = None,
     offset: Any = None,
+    weights: Any = None,
     var_weights: Any = None,
     success: Any = None,
     approximation: str = "laplace",
@@ -35,15 +37,16 @@ def glmm(
     Args:
         formula: As in `lmm`. In place of random effects it may have `ar1(time)` or
             `ar1(time | series)`, for a latent autoregressive process.
+        family: One with a distribution, or `"negbin"`: variance μ + dispersion · μ².
         approximation: `"laplace"`; `"quadrature"`, which is adaptive Gauss-Hermite for one grouping
             with up to three effects, and the grid filter for `ar1`; or `"pirls"` (lme4's `nAGQ=0`).
         nodes: For quadrature. By default 25, 11 or 7 in each dimension, and a grid that is doubled
             until it is exact.
     """
-    glm, table = GLM(family, link), Table(data)
+    glm, table = GivenEffects(family, link), Table(data)
     check_choice("approximation", approximation, ("laplace", "quadrature", "pirls"))
     method = _on_joint_mode(resolve(method)) if approximation == "pirls" else resolve(method)
-    given = {"trials": trials, "offset": offset, "var_weights": var_weights}
+    given = {"trials": trials, "offset": offset, "weights": weights, "var_weights": var_weights}
     extras = check_extras(glm, given, success)
     named = [value for value in extras.values() if isinstance(value, str)]
     kind = GLMMResult._for_formulas(MixedFormula(formula, table.names, named))

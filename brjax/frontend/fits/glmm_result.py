@@ -1,7 +1,7 @@
 """The results of `brjax.glmm`."""
 
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -14,70 +14,82 @@ from brjax.core.compiled import call_compiled
 from brjax.core.messages import check_choice
 from brjax.core.options import check_alpha
 from brjax.frontend.fits.glmm_spec import GLMMSpec, SeriesSpec
-from brjax.frontend.reading.blocks import find_levels
+from brjax.frontend.fits.mixed_result import MixedResult
+from brjax.frontend.reading.blocks import find_levels, variances_in
 from brjax.frontend.reading.mixed_formula import MixedFormula
 from brjax.frontend.reading.rows import new_rows
 from brjax.frontend.reading.table import Table
-from brjax.frontend.results.result import Result
+from brjax.frontend.results import residuals
+from brjax.frontend.results.predictions import Inputs, Predictor, linear_predictor
 from brjax.latent.layout import conditional_effects
+from brjax.latent.marginal import floored_root
+from brjax.numerics.chunks import map_chunks
 from brjax.numerics.settings import float64
 
 
-class GLMMResult(Result):
-    """A `Result` with predicted random effects."""
-
+class GLMMResult(MixedResult):
     _kind = "glmm"
     _spec_class: ClassVar[type[GLMMSpec]] = GLMMSpec
+    _which_for_effects: ClassVar[str] = "marginal"
     _data: GLMMSpec
 
     @classmethod
     def _for_formulas(cls, formulas: MixedFormula) -> Any:
         return GLMMResult if formulas.series is None else SeriesResult
 
-    @property
-    def random_effects(self) -> dict[str, pd.DataFrame]:
-        """For each grouping, the effects' conditional modes, with a row for each level."""
-        return self._data.blocks.frames(self._effects)
-
-    def predict(self, data: Any = None, *, which: str = "mean", random: bool = True) -> pd.Series:
-        """Predictions given the groups' own effects, or with `random=False` given effects of zero.
-
-        `which="marginal"` is the mean over the effects' distribution: that of the population, or
-        of a new group. Otherwise a new group has the effect zero, with a warning.
-        """
+    def _predictor(self, which: str) -> Predictor:
         check_choice("which", which, ("mean", "linear", "marginal"))
-        own, table = self._data, None if data is None else Table(data)
-        design, offset, index = own.design.matrix, own.offset, own.rows.labels
-        if table is not None:
-            design, offset, index = own.design.apply(table), own.new_offset(table), table.index
-        linear = design @ self.params.to_numpy() + offset
-        if which == "marginal":
-            return pd.Series(self._average(linear, self._variances(table)), index)
-        if random:
-            linear += self._effects_in(table)
-        return pd.Series(linear if which == "linear" else own.mean(linear), index)
+        if which != "marginal":
+            return super()._predictor(which)
+        spec = self._data
+        if self.model.family != "binomial" and self.model.link not in ("identity", "log"):
+            raise ValueError(
+                f"Under the {self.model.link} link, the mean over normal effects does not exist."
+            )
 
-    def _average(self, linear: np.ndarray, variances: Any) -> np.ndarray:
-        link = self.model.link
-        if link in ("identity", "log"):
-            return self._data.mean(linear + (link == "log") * variances / 2)
+        def read(data: Any) -> tuple[Inputs, pd.Index]:
+            table = None if data is None else Table.of(data)
+            inputs, index = spec.new(table)
+            return {**inputs, "random": spec.blocks.designs(table)}, index
+
+        return spec.mean_from(Predictor(read, self._link_of_average))
+
+    def _link_of_average(self, params: Any, inputs: Inputs) -> Any:
+        """Of the mean over the effects."""
+        linear, link = linear_predictor(params, inputs), self._data.glm._family.link
+        variances = self._variances(params, inputs["random"]) + 0 * linear
         if self.model.family != "binomial":
-            raise ValueError(f"Under the {link} link, the mean over normal effects does not exist.")
+            return linear + (self.model.link == "log") * variances / 2
         # The trapezoid rule, fine enough for a link that is steep beside the effects' spread.
-        deviations = np.sqrt(variances) * np.ones_like(linear)
-        z = np.linspace(-8, 8, 64 * (1 + int(np.nanmax(deviations, initial=0))))
+        fitted = self._variances(self.estimate.params, self._data.blocks.designs(None))
+        z = np.linspace(-8, 8, 128 * (1 + int(np.sqrt(np.max(fitted)))))
         weights = np.exp(-(z**2) / 2) / np.exp(-(z**2) / 2).sum()
-        parts = np.array_split(np.arange(len(linear)), 1 + len(linear) * len(z) // 2**22)
-        means = [
-            self._data.mean(linear[i, None] + deviations[i, None] * z) @ weights for i in parts
-        ]
-        return np.concatenate(means)
 
-    def _effects_in(self, table: Table | None) -> np.ndarray:
-        return self._data.blocks.in_rows(self._effects, table)
+        def average(row: tuple[Array, Array]) -> Array:
+            return link.mean(row[0] + floored_root(row[1], 1e-12) * z) @ weights
 
-    def _variances(self, table: Table | None) -> Any:
-        return self._data.blocks.variances(self.estimate, table)
+        rows = jnp.asarray(linear), jnp.asarray(variances)
+        return link.predictor(map_chunks(average, rows, 2**18 // len(z) + 1))
+
+    def _variances(self, params: Any, designs: list[Any]) -> Any:
+        return variances_in(designs, params["random"])
+
+    def _mean_from(self, linear: Predictor) -> Predictor:
+        return self._data.mean_from(linear)
+
+    def _fitted(self) -> residuals.Fitted:
+        mean, spec = self.predict().to_numpy(), self._data
+        if self.model.family == "negbin":
+            return residuals.negative_binomial(spec.responses, mean, self.auxiliary["dispersion"])
+        return spec.fitted(mean)
+
+    @property
+    def _informations(self) -> np.ndarray:
+        linear, spec = self.predict(which="linear").to_numpy(), self._data
+        with float64():
+            slopes = np.asarray(jax.jvp(spec.mean, (linear,), (np.ones_like(linear),))[1])
+        scale = self.auxiliary["dispersion"] if spec.glm._family.support != "counts" else 1
+        return np.nan_to_num(slopes**2 / self._fitted().variance / scale)
 
     @cached_property
     def _effects(self) -> Any:
@@ -125,8 +137,14 @@ class SeriesResult(GLMMResult):
         variances = np.sum(slopes @ self._covariance(None)[-2:, -2:] * slopes, 1)
         return pd.Series(np.sqrt(variances), self.auxiliary.index)
 
-    def _variances(self, table: Table | None) -> Any:
-        return self.estimate.params["var"]
+    def _variances(self, params: Any, designs: list[Any]) -> Any:
+        return params["var"]
+
+    def _errors_of_effects(self, table: Table | None) -> NoReturn:
+        raise ValueError(
+            "With ar1(...), an `interval` needs random=False or which='marginal'. "
+            "`random_effects` has the errors of the process itself."
+        )
 
     def _effects_in(self, table: Table | None) -> np.ndarray:
         data, fitted = self._data, self._effects[0]

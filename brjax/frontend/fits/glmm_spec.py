@@ -8,21 +8,18 @@ from brjax.core.estimate import Estimate
 from brjax.core.messages import listing
 from brjax.frontend.fits import glm_separation
 from brjax.frontend.fits.family_spec import FamilySpec
+from brjax.frontend.fits.mixed_spec import MixedSpec
 from brjax.frontend.reading.blocks import Blocks, level_index
 from brjax.frontend.reading.columns import as_numbers
-from brjax.frontend.reading.mixed_formula import MixedFormula
-from brjax.models import AR1, GLMM
+from brjax.models import AR1, GLM, GLMM
+from brjax.models.glmm.families import GivenEffects
 from brjax.numerics.status import Status
 
 _FINEST_AUTOMATIC_GRID = 512
 
 
-class GLMMSpec(FamilySpec):
-    takes_weights: ClassVar[bool] = False
-
-    @classmethod
-    def parse(cls, call: dict[str, Any], columns: list[str]) -> MixedFormula:
-        return MixedFormula(call["formula"], columns, list(call["columns"].values()))
+class GLMMSpec(MixedSpec, FamilySpec):
+    glm_class: ClassVar[type[GLM]] = GivenEffects
 
     def build(self) -> None:
         super().build()
@@ -30,24 +27,23 @@ class GLMMSpec(FamilySpec):
         binary = call["family"] == "binomial" and np.max(self.trials) <= 1
         self.blocks = Blocks(self.formulas, self.rows, dispersed or bool(binary))
         self.title = f"GLMM, {self.glm.family} family, {self.glm.link} link"
-        approximation = "laplace" if call["approximation"] == "pirls" else call["approximation"]
-        self._build_effects(link=call["link"], approximation=approximation, nodes=call["nodes"])
-
-    def _build_effects(self, **options: Any) -> None:
         self.auxiliary_names += self.blocks.parameters
-        options["parameterisation"] = self.call["parameterisation"]
-        self.model = GLMM(self.glm.family, self.blocks.random, **options)
 
-    def check(self) -> None:
-        others = len(self.auxiliary_names) - len(self.blocks.parameters)
-        self.blocks.check_identified(self.design, others)
+    @property
+    def _options(self) -> dict[str, Any]:
+        options = {key: self.call[key] for key in ("link", "approximation", "nodes")}
+        return options | {"approximation": "laplace"} if "pirls" in options.values() else options
+
+    def _model_of(self, units: Any) -> Any:
+        random, scale = self.blocks.random(units), self.call["parameterisation"]
+        return GLMM(self.glm.family, random, **self._options, parameterisation=scale)
 
     def explain(self, failed: Estimate) -> str:
         separation = None if self.method._finite_under_separation else glm_separation.detect(self)
         if separation is not None:
             return glm_separation.describe(self, separation)
         if failed.status == Status.DIVERGED:
-            ends = np.all((self.y == 0) | (self.y == self.trials))
+            ends = np.all((self.responses == 0) | (self.responses == self.trials))
             cause = ", as when most groups have all successes or all failures" if ends else ""
             return f"A variance is infinite: the fit keeps improving as it grows{cause}."
         if failed.status == Status.SINGULAR:
@@ -59,7 +55,8 @@ class GLMMSpec(FamilySpec):
 
     def notes(self, estimate: Estimate, llf: float) -> list[str]:
         notes = self.blocks.boundary_notes(estimate, self.call["parameterisation"])
-        if self.glm.family == "binomial" and np.median(self.blocks.variances(estimate, None)) > 100:
+        variances = self.blocks.variances(estimate.params, None)
+        if self.glm.family == "binomial" and np.median(variances) > 100:
             notes.append(
                 "The effects' standard deviation exceeds 10 on the scale of the link. Most groups "
                 "then have one outcome only, and the approximation to the likelihood is poor."
@@ -75,24 +72,34 @@ class GLMMSpec(FamilySpec):
         return {"Parameterisation": self.model.parameterisation, "Groups": self.blocks.groups}
 
     def lower_bounds(self) -> Any:
-        dispersion = [-np.inf] if self.glm._family.has_dispersion else []
+        family = self.glm._family
+        dispersion = [0 if family.dispersion_can_vanish else -np.inf] * family.has_dispersion
         return np.append(dispersion, self.blocks.lower_bounds)
 
 
 class SeriesSpec(GLMMSpec):
-    def _build_effects(self, **options: Any) -> None:
+    def build(self) -> None:
+        super().build()
         if self.call["parameterisation"] != "covariance":
             raise ValueError("With ar1(...), bias is reduced on ρ and the variance only.")
         self.auxiliary_names, (time, groups) = ["ar1:rho", "ar1:var"], self.formulas.series
         self.times = as_numbers(time, self.rows.columns[time])
-        self.codes, self.levels, labels = np.zeros(len(self.y), int), None, None
+        self.codes, self.levels = np.zeros(len(self.y), int), None
         if groups:
             self.codes, self.levels = level_index(self.rows.frame, groups).factorize(sort=True)
-            labels = np.array([str(level) for level in self.levels])[self.codes]
+
+    def _model_of(self, units: Any) -> Any:
+        if self.units is not None:
+            raise ValueError("With ar1(...) a time has one row, so there are no `weights`.")
+        labels = None if self.levels is None else np.array(list(map(str, self.levels)))[self.codes]
         try:
-            self.model = AR1(self.glm.family, self.times, labels, **options)
+            return AR1(self.glm.family, self.times, labels, **self._options)
         except ValueError as error:
-            raise ValueError(f"In ar1 over {time!r}: {error}") from None
+            raise ValueError(f"In ar1 over {self.formulas.series.time!r}: {error}") from None
+
+    @property
+    def groupings(self) -> list[np.ndarray]:
+        raise ValueError("A latent process has no between-within df. Use kind='bootstrap'.")
 
     def second_try(self, failed: Estimate) -> dict[str, Any]:
         finer = 2 * self.model._nodes

@@ -24,6 +24,8 @@ def heckit(
     method: str | Method = "ml",
     seed: int = 0,
     weights: Any = None,
+    covariance: str = "model",
+    groups: Any = None,
 ) -> HeckitResult:
     """Fit Heckman's sample selection model. The other arguments are those of `glm`.
 
@@ -47,9 +49,8 @@ def heckit(
     table = Table(data)
     outcomes = {key: Formula(text, table.names, []) for key, text in texts.items()}
     _ignore_unseen(table, Formula(selection, table.names, []), outcomes)
-    return pipeline.fit(
-        HeckitResult, {**texts, "selection": selection}, table, method, seed, {"weights": weights}
-    )
+    formulas, extras = {**texts, "selection": selection}, {"weights": weights}
+    return pipeline.fit(HeckitResult, formulas, table, method, seed, extras, covariance, groups)
 
 
 def _ignore_unseen(table: Table, selection: Formula, outcomes: dict[str, Formula]) -> None:

@@ -3,7 +3,6 @@
 from itertools import pairwise
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -15,14 +14,15 @@ from brjax.core.estimate import Estimate
 from brjax.core.messages import check_choice
 from brjax.frontend import fitting
 from brjax.frontend.fits.glm_separation import name_limits
-from brjax.frontend.reading import columns, response
+from brjax.frontend.reading import response
 from brjax.frontend.reading.design import Design, Designs
+from brjax.frontend.results import effects, residuals
+from brjax.frontend.results.predictions import Predictor, predictions
 from brjax.frontend.results.result import Result
 from brjax.frontend.spec import Spec
 from brjax.methods import ML
 from brjax.models.selection.model import LARGEST_CORRELATION, Selection
 from brjax.models.selection.regimes import mills
-from brjax.numerics.settings import float64
 from brjax.numerics.status import Status
 
 PREDICTIONS = ("selection", "linear", "conditional", "unconditional")
@@ -63,6 +63,12 @@ class HeckitSpec(Spec):
         name = self.formulas["selection"].response_name
         count = self.frequencies @ self.y["selected"]
         return {**super().facts(), "Selected": f"{count:.10g} ({name} = {self.success})"}
+
+    def as_responses(self, ys: Any) -> Any:
+        return {"selected": ys["selected"], "outcome": self.ranked(ys)}
+
+    def ranked(self, ys: Any) -> np.ndarray:
+        return np.where((ys["selected"] > 0) | (len(self.regimes) == 2), ys["outcome"], np.nan)
 
     def explain(self, failed: Estimate) -> str:
         if found := name_limits(self.designs["selection"], 2 * self.y["selected"] - 1):
@@ -143,55 +149,44 @@ class HeckitResult(Result):
     _kind = "heckit"
     _spec_class = HeckitSpec
 
-    def predict(self, data: Any = None, *, which: str = "linear", regime: int = 1) -> pd.Series:
-        designs, index = self._data.new(data)
-        with float64():
-            return pd.Series(
-                np.asarray(self._predicted(self.estimate.params, designs, which, regime)), index
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        which: str = "linear",
+        regime: int = 1,
+        interval: float | None = None,
+    ) -> Any:
+        return predictions(self, self._predictor(which, regime), data, interval)
+
+    def marginal_effects(  # type: ignore[override]
+        self, which: str = "conditional", *, regime: int = 1
+    ) -> pd.DataFrame:
+        """As for any result, but in the columns `effect` and `std err`."""
+        table = effects.marginal_effects(self, self._predictor(which, regime), 0.05)
+        return table[["estimate", "se"]].set_axis(["effect", "std err"], axis=1)
+
+    def _predictor(self, which: str, regime: int = 1) -> Predictor:
+        check_choice("which", which, PREDICTIONS)
+        if regime not in range(2 - len(self._data.regimes), 2):
+            raise ValueError("`regime` is 1, or in a switching regression 0 or 1.")
+        if which == "selection":
+            sign = 2 * regime - 1
+            return Predictor(
+                self._data.new, lambda params, x: sign * x["selection"] @ params["beta"][0], ndtr
             )
+        return Predictor(self._data.new, lambda *at: self._predicted(*at, which, regime))
 
-    def marginal_effects(self, which: str = "conditional", *, regime: int = 1) -> pd.DataFrame:
-        """Each variable's average effect on a prediction, with its standard error.
-
-        For a number it is the slope, through every term that has the variable. For a factor, or a
-        variable of zeros and ones, it is the change from the first level.
-        """
-        data, frame, pairs = self._data, self._data.rows.frame, {}
-
-        def designs(name: str, values: Any) -> dict[str, np.ndarray]:
-            return data.new(frame.assign(**{name: values}))[0]
-
-        for name in dict.fromkeys(
-            c for formula in data.formulas.values() for c in formula.predictors
-        ):
-            column = frame[name]
-            grouped = any(name in formula.grouped for formula in data.formulas.values())
-            if columns.is_category(column) or grouped or column.isin([0, 1]).all():
-                base, *others = column.astype("category").cat.categories
-                for level in others:
-                    label = name if len(others) == 1 and level == 1 else f"{name}[T.{level}]"
-                    pairs[label] = designs(name, level), designs(name, base), 1.0
-            else:
-                step = 1e-5 * column.std()
-                pairs[name] = designs(name, column + step), designs(name, column - step), 2 * step
-
-        def effects(params: Any) -> Array:
-            above, below, widths = jax.tree.map(lambda *parts: np.stack(parts), *pairs.values())
-            change = self._predicted(params, above, which, regime) - self._predicted(
-                params, below, which, regime
-            )
-            return change @ data.frequencies / data.frequencies.sum() / widths
-
-        return pd.DataFrame(
-            np.column_stack(self._with_error(effects)), list(pairs), ["effect", "std err"]
-        )
+    def _fitted(self) -> residuals.Fitted:
+        """The outcome where it is seen, given that."""
+        selected, mean = self.y["selected"] > 0, self.predict(which="conditional").to_numpy()
+        if len(self._data.regimes) == 2:
+            mean = np.where(selected, mean, self.predict(which="conditional", regime=0))
+        return residuals.Fitted(self._data.ranked(self.y), mean)
 
     def _predicted(
         self, params: Any, designs: dict[str, np.ndarray], which: str, regime: int
     ) -> Array:
-        check_choice("which", which, PREDICTIONS)
-        if regime not in range(2 - len(self._data.regimes), 2):
-            raise ValueError("`regime` is 1, or in a switching regression 0 or 1.")
         index, found = jnp.asarray(designs["selection"]) @ params["beta"][0], {}
         for k, key in enumerate(self._data.regimes):
             sign = 1 if key == "outcome" else -1

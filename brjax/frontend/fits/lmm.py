@@ -14,6 +14,8 @@ def lmm(
     method: str | Method = "ml",
     seed: int = 0,
     parameterisation: str = "covariance",
+    weights: Any = None,
+    var_weights: Any = None,
 ) -> LMMResult:
     """Fit a linear mixed model.
 
@@ -26,6 +28,9 @@ def lmm(
         seed: For methods that simulate.
         parameterisation: The scale on which bias is reduced: `"covariance"`, `"cholesky"` or
             `"correlation"`. The result always reports variances and covariances.
+        weights: Whole frequencies: the same as repeating rows within their groups.
+        var_weights: Precisions: the residual variance is divided by them, as by lme4's `weights`.
     """
     options = {"parameterisation": parameterisation}
-    return pipeline.fit(LMMResult, {"formula": formula}, data, method, seed, {}, **options)
+    extras = {"weights": weights, "var_weights": var_weights}
+    return pipeline.fit(LMMResult, {"formula": formula}, data, method, seed, extras, **options)

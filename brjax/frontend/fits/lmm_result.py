@@ -1,39 +1,38 @@
 """The result of `brjax.lmm`."""
 
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import numpy as np
-import pandas as pd
 from jax import Array
 
 from brjax.core.compiled import call_compiled
 from brjax.core.errors import FitError
 from brjax.core.estimate import Estimate
-from brjax.core.messages import check_choice, listing
+from brjax.core.messages import listing
 from brjax.frontend import fitting
+from brjax.frontend.fits.mixed_result import MixedResult
+from brjax.frontend.fits.mixed_spec import MixedSpec
 from brjax.frontend.reading import response
 from brjax.frontend.reading.blocks import Blocks
 from brjax.frontend.reading.design import Design
 from brjax.frontend.reading.mixed_formula import MixedFormula
-from brjax.frontend.reading.table import Table
-from brjax.frontend.results.gaussian_result import GaussianResult
-from brjax.frontend.spec import Spec
+from brjax.frontend.results import residuals
 from brjax.inference import small_sample
 from brjax.methods import ML, REML
 from brjax.models import LMM
+from brjax.numerics import trees
 from brjax.numerics.settings import float64
 from brjax.numerics.status import Status
 
 
-class LMMSpec(Spec):
+class LMMSpec(MixedSpec):
     title = "Linear mixed model"
-    takes_weights: ClassVar[bool] = False
 
     @classmethod
     def parse(cls, call: dict[str, Any], columns: list[str]) -> MixedFormula:
-        formula = MixedFormula(call["formula"], columns)
+        formula = super().parse(call, columns)
         if formula.series is not None:
             raise ValueError("ar1(...) is for `glmm`. For a normal response, see GaussianClusters.")
         return formula
@@ -44,10 +43,13 @@ class LMMSpec(Spec):
         self.blocks = Blocks(self.formulas, self.rows, True)
         self.x = self.design.matrix
         self.auxiliary_names = [*self.blocks.parameters, "residual"]
-        self.model = LMM(self.blocks.random, self.call["parameterisation"])
+        if (precisions := self.rows.extras.get("var_weights")) is not None:
+            name = self.call["columns"].get("var_weights", "var_weights")
+            response.check_range(name, precisions, precisions > 0, "precisions must be positive")
 
-    def check(self) -> None:
-        self.blocks.check_identified(self.design, 1)
+    def _model_of(self, units: Any) -> LMM:
+        precisions = trees.take(self.rows.extras.get("var_weights"), units)
+        return LMM(self.blocks.random(units), self.call["parameterisation"], var_weights=precisions)
 
     def explain(self, failed: Estimate) -> str:
         if failed.status == Status.SINGULAR:
@@ -66,35 +68,29 @@ class LMMSpec(Spec):
         return self.blocks.boundary_notes(estimate, self.model.parameterisation)
 
     def facts(self) -> dict[str, str]:
-        return {"Parameterisation": self.model.parameterisation, "Groups": self.blocks.groups}
+        own = {"Parameterisation": self.model.parameterisation, "Groups": self.blocks.groups}
+        return self.column_facts() | own
 
     def lower_bounds(self) -> Any:
         return np.append(self.blocks.lower_bounds, -np.inf)
 
 
-class LMMResult(GaussianResult):
+class LMMResult(MixedResult):
     """A `Result` whose `test` and `conf_int` also take `"satterthwaite"` and `"kenward_roger"`."""
 
     _kind = "lmm"
     _spec_class = LMMSpec
     _data: LMMSpec
 
+    def _fitted(self) -> residuals.Fitted:
+        precisions = self._data.rows.extras.get("var_weights", 1)
+        return residuals.in_family(
+            "gaussian", self._data.responses, self.predict().to_numpy(), precisions
+        )
+
     @property
-    def random_effects(self) -> dict[str, pd.DataFrame]:
-        """For each grouping, a table of the predicted effects with a row for each level."""
-        return self._data.blocks.frames(self._effects)
-
-    def predict(self, data: Any = None, *, which: str = "mean", random: bool = True) -> pd.Series:
-        """Predictions with the groups' own effects, or with `random=False` for the population.
-
-        A group that the fit has not seen has the effect zero, with a warning.
-        """
-        check_choice("which", which, ("mean", "linear"))
-        table = None if data is None else Table(data)
-        values = (self.x if table is None else self._design.apply(table)) @ self.params.to_numpy()
-        if random:
-            values += self._data.blocks.in_rows(self._effects, table)
-        return pd.Series(values, self._data.rows.labels if table is None else table.index)
+    def _informations(self) -> np.ndarray:
+        return self._data.rows.extras.get("var_weights", 1) / self.estimate.params["residual"]
 
     @cached_property
     def _effects(self) -> list[np.ndarray]:
@@ -130,6 +126,8 @@ class LMMResult(GaussianResult):
     def _f_reference(
         self, kind: str, contrasts: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, float, float]:
+        if kind == "between_within":
+            return super()._f_reference(kind, contrasts)
         beta, found = self._kenward_roger if kind == "kenward_roger" else self._satterthwaite
         working = contrasts @ self._basis
         approximate = (

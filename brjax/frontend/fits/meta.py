@@ -8,7 +8,14 @@ from brjax.frontend.fits.meta_result import MetaResult
 
 
 def meta(
-    formula: str, data: Any, *, variances: Any, method: str | Method = "ml", seed: int = 0
+    formula: str,
+    data: Any,
+    *,
+    variances: Any,
+    method: str | Method = "ml",
+    seed: int = 0,
+    covariance: str = "model",
+    groups: Any = None,
 ) -> MetaResult:
     """Fit a random-effects meta-analysis (`"y ~ 1"`) or meta-regression.
 
@@ -19,9 +26,18 @@ def meta(
             vector.
         method: `"dl"`, `"ml"`, `"reml"`, `"mean"`, `"median"`, or any other method.
         seed: For methods that simulate.
+        covariance: As in `glm`, like `groups`.
     """
     if variances is None:
         raise TypeError("`variances` must be a column's name or a vector.")
     label = variances if isinstance(variances, str) else "variances"
-    arguments = ({"formula": formula}, data, method, seed, {"variances": variances})
+    arguments = (
+        {"formula": formula},
+        data,
+        method,
+        seed,
+        {"variances": variances},
+        covariance,
+        groups,
+    )
     return pipeline.fit(MetaResult, *arguments, variances=label)

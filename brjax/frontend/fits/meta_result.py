@@ -12,8 +12,8 @@ from brjax.core.options import check_alpha
 from brjax.frontend.reading import response
 from brjax.frontend.reading.design import Design
 from brjax.frontend.reading.formula import Formulas
-from brjax.frontend.reading.table import Table
-from brjax.frontend.results.gaussian_result import GaussianResult
+from brjax.frontend.results import residuals
+from brjax.frontend.results.f_tests import FTestResult
 from brjax.frontend.spec import Spec
 from brjax.models import Meta
 from brjax.numerics.status import Status
@@ -24,7 +24,9 @@ class MetaSpec(Spec):
 
     @classmethod
     def parse(cls, call: dict[str, Any], columns: list[str]) -> Formulas:
-        return Formulas({"formula": call["formula"]}, columns, [call["variances"]])
+        return Formulas(
+            {"formula": call["formula"]}, columns, [call["variances"], *call["columns"].values()]
+        )
 
     def build(self) -> None:
         self.variances = variances = self.rows.extras["variances"]
@@ -51,7 +53,7 @@ class MetaSpec(Spec):
         return [0]
 
 
-class MetaResult(GaussianResult):
+class MetaResult(FTestResult):
     """A `Result` whose `test` and `conf_int` also take `kind="knapp_hartung"`."""
 
     _kind = "meta"
@@ -72,11 +74,6 @@ class MetaResult(GaussianResult):
         share = self._tau2 / (self._tau2 + typical)
         return pd.Series({"Q": q, "df": df, "pvalue": chdtrc(df, q), "I2": share})
 
-    def predict(self, data: Any = None, *, which: str = "mean") -> pd.Series:
-        check_choice("which", which, ("mean", "linear"))
-        design, index = self._rows_of(data)
-        return pd.Series(design @ self.params.to_numpy(), index)
-
     def prediction_interval(
         self, data: Any = None, *, alpha: float = 0.05, kind: str = "t"
     ) -> pd.DataFrame:
@@ -91,7 +88,8 @@ class MetaResult(GaussianResult):
             raise ValueError("A t prediction interval needs two more studies than coefficients.")
         level = 1 - alpha / 2
         quantile = stdtrit(self._residual_df - 1, level) if kind == "t" else ndtri(level)
-        design, index = self._rows_of(data)
+        inputs, index = self._data.new(data)
+        design = inputs["design"]
         mean = design @ self.params.to_numpy()
         margin = quantile * np.sqrt(
             self._tau2 + np.sum(design @ self.cov_params().to_numpy() * design, 1)
@@ -133,11 +131,9 @@ class MetaResult(GaussianResult):
     def _residual_df(self) -> int:
         return len(self.y) - len(self.params)
 
-    def _rows_of(self, data: Any) -> tuple[np.ndarray, pd.Index]:
-        if data is None:
-            return self._design.matrix, self._data.rows.labels
-        table = Table(data)
-        return self._design.apply(table), table.index
+    def _fitted(self) -> residuals.Fitted:
+        precisions = 1 / (self._data.variances + self._tau2)
+        return residuals.in_family("gaussian", self.y, self.predict().to_numpy(), precisions)
 
     def _f_reference(
         self, kind: str, contrasts: np.ndarray
@@ -145,7 +141,8 @@ class MetaResult(GaussianResult):
         squares = np.sum(
             (self.y - self.predict().to_numpy()) ** 2 / (self._data.variances + self._tau2)
         )
-        cov = contrasts @ self.cov_params().to_numpy() @ contrasts.T * squares / self._residual_df
+        cov = contrasts @ self.cov_params("model").to_numpy() @ contrasts.T
+        cov *= squares / self._residual_df
         return contrasts @ self.params.to_numpy(), cov, 1.0, self._residual_df
 
     def _describe(self) -> tuple[str, dict[str, str]]:

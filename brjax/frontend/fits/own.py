@@ -5,8 +5,8 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array
 
 from brjax.core.estimate import Estimate
@@ -16,10 +16,10 @@ from brjax.core.messages import check_choice, listing
 from brjax.core.method import Method
 from brjax.core.model import AbstractModel
 from brjax.frontend import pipeline
-from brjax.frontend.fits.family_spec import new_column
 from brjax.frontend.reading import response
 from brjax.frontend.reading.design import Design, Designs
-from brjax.frontend.reading.table import Table
+from brjax.frontend.results import residuals
+from brjax.frontend.results.predictions import Inputs, Predictor, linear_predictor
 from brjax.frontend.results.result import Result
 from brjax.frontend.spec import Spec
 from brjax.numerics.settings import float64
@@ -63,6 +63,8 @@ class FormulaModel:
         seed: int = 0,
         columns: Mapping[str, Any] | None = None,
         weights: Any = None,
+        covariance: str = "model",
+        groups: Any = None,
     ) -> Result:
         """Fit the model. The other arguments are those of `glm`.
 
@@ -78,7 +80,8 @@ class FormulaModel:
             raise ValueError(f"`columns` cannot have the key {listing(taken)}, which is in use.")
         extras = {**(columns or {}), "weights": weights}
         options = {"own": dict(vars(self)), "is_single": formulas is not formula}
-        return pipeline.fit(OwnResult, formulas, data, method, seed, extras, **options)
+        arguments = (formulas, data, method, seed, extras, covariance, groups)
+        return pipeline.fit(OwnResult, *arguments, **options)
 
 
 class _Started(AbstractModel):
@@ -103,8 +106,8 @@ class OwnSpec(Spec):
         # JAX flattens a dict in the order of its keys.
         self.designs = {key: Design(self.formulas[key], self.rows) for key in sorted(self.formulas)}
         self.design = self.designs["design"] if single else Designs(self.designs)
-        self.columns = {key: v for key, v in self.rows.extras.items() if key != "weights"}
-        self.x = self.new(None)[0] | self.columns
+        self.predicts_from = tuple(key for key in self.rows.extras if key != "weights")
+        self.x = self.new(None)[0]
         self.title, self.mean, self.auxiliary_names = own.title, own.mean, sorted(own.other)
         zeros = {key: np.zeros(len(design.names)) for key, design in self.designs.items()}
         other = {name: np.asarray(value, float) for name, value in own.other.items()}
@@ -130,23 +133,26 @@ class OwnSpec(Spec):
 
 
 class OwnResult(Result):
+    """It predicts the model's `mean`, or with `which="linear"` each formula's predictor."""
+
     _kind = "own"
     _spec_class = OwnSpec
     _data: OwnSpec
 
-    def predict(self, data: Any = None, *, which: str = "mean") -> Any:
-        """The model's `mean`, or with `which="linear"` each formula's linear predictor."""
+    def _predictor(self, which: str) -> Predictor:
         check_choice("which", which, ("mean", "linear"))
-        spec, params = self._data, self.estimate.params
-        x, index = spec.new(data)
-        if which == "linear" and spec.call["is_single"]:
-            return pd.Series(x["design"] @ params["beta"], index)
-        if which == "linear":
-            return pd.DataFrame({key: x[key] @ params["beta"][key] for key in x}, index)
-        if spec.mean is None:
+        spec, keys = self._data, list(self._data.designs)
+        if which == "mean" and spec.mean is None:
             raise ValueError("Give the `FormulaModel` a `mean`, or use which='linear'.")
-        table = None if data is None else Table(data)
-        for key, fitted in spec.columns.items():
-            x[key] = fitted if table is None else new_column(spec.call, key, table)
-        with float64():
-            return pd.Series(np.asarray(jax.vmap(spec.mean, (None, 0))(params, x)), index)
+        if which == "mean":
+            return Predictor(spec.new, jax.vmap(spec.mean, (None, 0)))
+
+        def each(params: Any, x: Inputs) -> Array:
+            return jnp.column_stack([x[key] @ params["beta"][key] for key in keys])
+
+        if spec.call["is_single"]:
+            return Predictor(spec.new_designs, linear_predictor)
+        return Predictor(spec.new_designs, each, columns=keys)
+
+    def _fitted(self) -> residuals.Fitted | None:
+        return self._data.mean and residuals.Fitted(self.y, self.predict().to_numpy())

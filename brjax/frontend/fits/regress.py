@@ -3,20 +3,18 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import jax
-import numpy as np
-import pandas as pd
+import jax.numpy as jnp
+from jax import Array
 
 from brjax.core.estimate import Estimate
-from brjax.core.messages import check_choice
 from brjax.core.method import Method
 from brjax.frontend import pipeline
 from brjax.frontend.reading import response
 from brjax.frontend.reading.design import Design, Designs
+from brjax.frontend.results.predictions import Inputs, Predictor
 from brjax.frontend.results.result import Result
 from brjax.frontend.spec import Spec
 from brjax.models import Distribution
-from brjax.numerics.settings import float64
 from brjax.numerics.status import Status
 
 
@@ -34,6 +32,8 @@ def regress(
     start: Mapping[str, float] | None = None,
     nodes: int | None = None,
     weights: Any = None,
+    covariance: str = "model",
+    groups: Any = None,
 ) -> "DistributionResult":
     """Fit your own distribution, with a formula for each of its parameters.
 
@@ -60,9 +60,8 @@ def regress(
         "start": dict(start or {}),
         "nodes": nodes,
     }
-    return pipeline.fit(
-        DistributionResult, formulas, data, method, seed, {"weights": weights}, distribution=options
-    )
+    arguments = (formulas, data, method, seed, {"weights": weights}, covariance, groups)
+    return pipeline.fit(DistributionResult, *arguments, distribution=options)
 
 
 class DistributionSpec(Spec):
@@ -86,22 +85,25 @@ class DistributionSpec(Spec):
 
 
 class DistributionResult(Result):
-    """A `Result` whose predictions have a column for each of the distribution's parameters."""
+    """A `Result` whose predictions have a column for each of the distribution's parameters.
+
+    `which="linear"` gives their linear predictors.
+    """
 
     _kind = "regress"
     _spec_class = DistributionSpec
 
-    def predict(self, data: Any = None, *, which: str = "mean") -> Any:
-        """The parameters in each row, or with `which="linear"` their linear predictors."""
-        check_choice("which", which, ("mean", "linear"))
-        designs, index = self._data.new(data)
-        linear = [
-            x @ beta for x, beta in zip(designs.values(), self.estimate.params["beta"], strict=True)
-        ]
-        with float64():
-            found = (
-                self.model._parameters(jax.numpy.asarray(linear)).values()
-                if which == "mean"
-                else linear
-            )
-        return pd.DataFrame(np.column_stack(list(found)), index, list(designs))
+    def _predictor(self, which: str) -> Predictor:
+        names = list(self._data.designs)
+
+        def linear(params: Any, inputs: Inputs) -> Array:
+            pairs = zip(names, params["beta"], strict=True)
+            return jnp.column_stack([inputs[name] @ beta for name, beta in pairs])
+
+        return super()._predictor(which)._replace(linear=linear, columns=names)
+
+    def _mean_from(self, linear: Predictor) -> Predictor:
+        def parameters(eta: Array) -> Array:
+            return jnp.column_stack(list(self.model._parameters(eta.T).values()))
+
+        return linear._replace(inverse_link=parameters)

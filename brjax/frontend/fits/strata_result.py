@@ -1,7 +1,7 @@
 """The result of `brjax.glm` with `strata`."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -9,16 +9,17 @@ import pandas as pd
 from brjax.core.messages import check_choice, listing
 from brjax.core.method import Method
 from brjax.core.options import check_alpha
+from brjax.frontend.fits.glm_result import FamilyResult
 from brjax.frontend.fits.strata_spec import StrataSpec
 from brjax.frontend.reading.blocks import level_index
 from brjax.frontend.reading.rows import new_rows
 from brjax.frontend.reading.table import Table
-from brjax.frontend.results.result import Result
+from brjax.frontend.results.predictions import Inputs, Predictor, linear_predictor
 from brjax.methods import ML
 from brjax.numerics.settings import float64
 
 
-class StrataResult(Result):
+class StrataResult(FamilyResult):
     """A `Result` whose `params` leave out the strata's intercepts.
 
     Strata with only zeros or only successes have infinite intercepts under maximum likelihood and
@@ -36,26 +37,16 @@ class StrataResult(Result):
         values[self._data.kept] = self.estimate.params["nuisance"]
         return pd.Series(values, self._data.levels.set_names(self._data.call["strata"]))
 
-    def predict(self, data: Any = None, *, which: str = "mean") -> pd.Series:
+    def predict(
+        self, data: Any = None, *, which: str = "mean", interval: float | None = None
+    ) -> pd.Series:
         """Predictions with each row's own intercept, so only for the fitted strata."""
-        check_choice("which", which, ("mean", "linear"))
-        own, intercepts = self._data, self.intercepts.to_numpy()
-        design, rest, index = own.design.matrix, own.offset + intercepts[own.codes], own.rows.labels
-        if data is not None:
-            table, names = Table(data), own.call["strata"]
-            frame, keep = new_rows(table, own.rows.frame[names], set(names))
-            design, rest, index = own.design.apply(table), np.full(len(keep), np.nan), table.index
-            if keep.any():
-                places = own.levels.get_indexer(level_index(frame, tuple(names)))
-                if (places < 0).any():
-                    raise ValueError(
-                        f"New data have a combination of {listing(names)} that the fit has not "
-                        "seen."
-                    )
-                rest[keep] = intercepts[places]
-            rest += own.new_offset(table)
-        linear = design @ self.params.to_numpy() + rest
-        return pd.Series(linear if which == "linear" else own.mean(linear), index)
+        if interval is not None:
+            _refuse("interval")
+        return super().predict(data, which=which)
+
+    def marginal_effects(self, *, alpha: float = 0.05) -> NoReturn:
+        _refuse("marginal effect")
 
     def exact_study(
         self,
@@ -93,6 +84,35 @@ class StrataResult(Result):
                 )
         return pd.concat(tables, names=["method"])
 
+    def _predictor(self, which: str) -> Predictor:
+        def read(data: Any) -> tuple[Inputs, pd.Index]:
+            inputs, index = self._data.new(data)
+            return inputs | {"intercepts": self._intercepts_in(data)}, index
+
+        def linear(params: Any, inputs: Inputs) -> np.ndarray:
+            return linear_predictor(params["interest"], inputs) + inputs["intercepts"]
+
+        return super()._predictor(which)._replace(read=read, linear=linear)
+
+    def _intercepts_in(self, data: Any) -> np.ndarray:
+        own, intercepts, names = self._data, self.intercepts.to_numpy(), self._data.call["strata"]
+        if data is None:
+            return intercepts[own.codes]
+        frame, keep = new_rows(Table(data), own.rows.frame[names], set(names))
+        found = np.full(len(keep), np.nan)
+        if keep.any():
+            places = own.levels.get_indexer(level_index(frame, tuple(names)))
+            if (places < 0).any():
+                raise ValueError(
+                    f"New data have a combination of {listing(names)} that the fit has not seen."
+                )
+            found[keep] = intercepts[places]
+        return found
+
+    @property
+    def _parameter_count(self) -> int:
+        return len(self._all_params) + len(np.unique(self._data.codes[self._data.frequencies > 0]))
+
     def _plain_likelihood(self) -> ML:
         if self._data.limits[self._data.kept].any():
             raise ValueError(
@@ -109,3 +129,10 @@ class StrataResult(Result):
             *self._all_params.index,
             *(f"stratum[{s}]" for s in self._data.levels[self._data.kept]),
         ]
+
+
+def _refuse(subject: str) -> NoReturn:
+    raise ValueError(
+        f"Each stratum's intercept rests on a few rows, so a prediction has no valid {subject}. "
+        "Use `contrast` or `derive` for the coefficients."
+    )

@@ -9,7 +9,7 @@ from brjax.core.messages import listing
 from brjax.core.method import Method
 from brjax.frontend.fits.family_spec import FamilySpec
 from brjax.frontend.reading.blocks import level_index
-from brjax.frontend.reading.design import check_rank, repeated
+from brjax.frontend.reading.design import check_rank_within
 from brjax.models import StratifiedGLM
 from brjax.numerics import trees
 from brjax.numerics.status import Status
@@ -40,13 +40,17 @@ class StrataSpec(FamilySpec):
                 f"No stratum of {listing(call['strata'])} carries information: each has one row, "
                 "only zeros, or only successes."
             )
-        self._every_row = (self.y, self.x, self.codes, self.trials > 0 * self.y)
-        if "weights" in rows.extras:
-            self._every_row = repeated(self._every_row, rows)
+
+    def arrange(self) -> None:
+        super().arrange()
+        units = np.arange(len(self.rows)) if self.units is None else self.units
+        self._every_unit = (self.y, self.x, units)
         self.kept, self.model, self.y, self.x = self.for_method(self.method)
+        self.units = units[self.kept[self.codes[units]] & (self.frequencies[units] > 0)]
 
     def for_method(self, method: Method) -> tuple[np.ndarray, StratifiedGLM, Any, Any]:
-        y, x, codes, tried = self._every_row
+        y, x, units = self._every_unit
+        codes, tried = self.codes[units], self.frequencies[units] > 0
         kept = (np.bincount(codes, tried, len(self.levels)) > 0) & (
             (self.limits == 0) | method._finite_under_separation
         )
@@ -54,21 +58,8 @@ class StrataSpec(FamilySpec):
         return kept, StratifiedGLM(self.glm.family, codes, self.glm.link), y, x
 
     def check(self) -> None:
-        weights, matrix = self.frequencies * self.kept[self.codes], self.design.matrix
-        sums = np.zeros((len(self.levels), matrix.shape[1]))
-        np.add.at(sums, self.codes, matrix * weights[:, None])
-        within = (
-            matrix
-            - (sums / np.maximum(np.bincount(self.codes, weights), 1e-300)[:, None])[self.codes]
-        )
-        constant = weights @ within**2 <= 1e-22 * (weights @ matrix**2)
-        if constant.any():
-            raise ValueError(
-                f"The column {listing(np.array(self.design.names)[constant])} is constant within "
-                f"every stratum of {listing(self.call['strata'])} that is used, so the intercepts "
-                "absorb it. Remove it."
-            )
-        check_rank(within, self.design.names, weights)
+        weights = self.frequencies * self.kept[self.codes]
+        check_rank_within(self.design, self.codes, weights, self.call["strata"])
 
     def explain(self, failed: Estimate) -> str:
         if failed.status == Status.DIVERGED and self.method.name == "exact_indirect":

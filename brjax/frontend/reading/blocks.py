@@ -1,6 +1,6 @@
 """A formula's random-effects terms on the fitted rows, and on new ones."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -60,7 +60,7 @@ class Blocks(list[Block]):
             self += [Block(term.groups, levels, codes, design, own) for own in sets]
             if len(levels) < 2:
                 raise ValueError(f"The grouping factor {self[-1].label!r} has only one level.")
-            if residual and len(levels) == len(codes):
+            if residual and len(levels) == rows.frequencies.sum():
                 raise ValueError(
                     f"The grouping factor {self[-1].label!r} has a level for every row, so the "
                     "data cannot identify its variance."
@@ -73,9 +73,9 @@ class Blocks(list[Block]):
                 "apart. Write (0 + x | g) for a slope without an intercept."
             )
 
-    @property
-    def random(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        return [(block.codes, block.matrix) for block in self]
+    def random(self, units: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+        """As the array layer takes them, for these rows."""
+        return [(block.codes[units], block.matrix[units]) for block in self]
 
     @property
     def groups(self) -> str:
@@ -87,11 +87,11 @@ class Blocks(list[Block]):
         pairs = [np.tril_indices(len(block.columns)) for block in self]
         return np.concatenate([np.where(i == j, 0, -np.inf) for i, j in pairs])
 
-    def check_identified(self, design: Design, others: int) -> None:
+    def check_identified(self, design: Design, others: int, count: float) -> None:
         """Refuse what the fixed effects leave no room for, where ML would quietly give zero."""
         rows, width = design.matrix.shape
-        if rows < (needed := width + len(self.parameters) + others):
-            raise ValueError(f"{rows} rows cannot identify the model's {needed} parameters.")
+        if count < (needed := width + len(self.parameters) + others):
+            raise ValueError(f"{count:g} rows cannot identify the model's {needed} parameters.")
         for block in (block for block in self if len(block.levels) <= width):
             design.check_rank(np.ones(rows))
             basis = np.linalg.qr(design.matrix)[0]
@@ -115,19 +115,36 @@ class Blocks(list[Block]):
         """The effects' sum in each fitted row, or in each row of new data."""
         parts = [
             design * (own[block.codes] if table is None else _look_up(block, own, table))
-            for block, own, design in zip(self, effects, self._designs(table), strict=True)
+            for block, own, design in zip(self, effects, self.designs(table), strict=True)
         ]
         return np.hstack(parts).sum(1)
 
-    def variances(self, estimate: Estimate, table: Table | None) -> np.ndarray:
+    def variances(self, params: Any, table: Table | None) -> np.ndarray:
         """The variance of that sum over groups."""
-        pairs = zip(self._designs(table), self._matrices(estimate), strict=True)
-        return np.hstack([design @ matrix * design for design, matrix in pairs]).sum(1)
+        return variances_in(self.designs(table), params["random"])
+
+    def standardised(self, estimate: Estimate, table: Table | None) -> Any:
+        """The sparse design of independent standard effects. A new level's row is zero."""
+        from scipy import sparse
+
+        parts = []
+        for block, design, cov in zip(
+            self, self.designs(table), self._matrices(estimate), strict=True
+        ):
+            codes = block.codes if table is None else find_levels(block.groups, block.levels, table)
+            variances, axes = np.linalg.eigh(cov)
+            values = design @ (axes * np.sqrt(np.maximum(variances, 0))) * (codes >= 0)[:, None]
+            rows, columns = np.indices(values.shape)
+            places = rows.ravel(), (np.maximum(codes, 0)[:, None] * len(cov) + columns).ravel()
+            shape = len(codes), len(block.levels) * len(cov)
+            parts.append(sparse.coo_array((values.ravel(), places), shape))
+        return sparse.hstack(parts, "csr")
 
     def boundary_notes(self, estimate: Estimate, parameterisation: str) -> list[str]:
         if estimate.status != Status.BOUNDARY:
             return []
-        findings = []
+        is_poisson = estimate.params.get("dispersion") == 0
+        findings = ["the dispersion is zero, as in a Poisson model"] if is_poisson else []
         for block, matrix in zip(self, self._matrices(estimate), strict=True):
             deviations = np.sqrt(abs(np.diagonal(matrix)))
             if not deviations.all():
@@ -149,7 +166,7 @@ class Blocks(list[Block]):
             )
         return notes
 
-    def _designs(self, table: Table | None) -> list[np.ndarray]:
+    def designs(self, table: Table | None) -> list[np.ndarray]:
         return [b.matrix if table is None else b.design.apply(table)[:, b.columns] for b in self]
 
     def _matrices(self, estimate: Estimate) -> list[np.ndarray]:
@@ -158,6 +175,15 @@ class Blocks(list[Block]):
             lower = np.tril_indices(len(matrix))
             matrix[lower] = matrix[lower[::-1]] = entries
         return matrices
+
+
+def variances_in(designs: list[Any], triangles: list[Any]) -> Any:
+    """zᵀΣz in each row, summed over the blocks, from the lower triangles of Σ."""
+    total = 0
+    for design, entries in zip(designs, triangles, strict=True):
+        i, j = np.tril_indices(design.shape[1])
+        total += (design[:, i] * design[:, j]) @ (entries * np.where(i == j, 1, 2))
+    return total
 
 
 def find_levels(groups: tuple[str, ...], fitted: pd.Index, table: Table) -> np.ndarray:

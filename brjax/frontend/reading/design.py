@@ -31,7 +31,7 @@ class Design:
 
     def __init__(self, formula: Formula, rows: Rows, intercept: bool = True) -> None:
         """Without `intercept` the model has something in its place, and the column is left out."""
-        self._formula, self._rows = formula, rows
+        self.formula, self._rows = formula, rows
         ingredients = Ingredients(formula, rows)
         if known := ingredients.recall():
             self._spec, matrix = known
@@ -50,13 +50,17 @@ class Design:
         check_size(len(rows), len(self.names), "formula")
         self.matrix = self._checked(matrix)
 
+    @property
+    def droppable(self) -> list[str]:
+        return [term for term in self.terms if term != "1"]
+
     @cached_property
     def _frame(self) -> pd.DataFrame:
-        return self._rows.frame[self._formula.predictors]
+        return self._rows.frame[self.formula.predictors]
 
     def _materialise(self, rows: Rows) -> tuple[Any, np.ndarray]:
         self._check_levels()
-        terms, frame = self._formula.terms, self._frame
+        terms, frame = self.formula.terms, self._frame
         matrix = self._evaluate(new_spec(terms), frame)
         counts = whole_frequencies(rows) if "weights" in rows.extras else None
         if matrix.model_spec.transform_state and counts is not None:
@@ -69,7 +73,7 @@ class Design:
     def apply(self, table: Table) -> np.ndarray:
         """The design of new data, with rows of NaN where values are missing."""
         check_size(len(table.index), len(self.names), "new data")
-        levels = {f.plain for f in self._formula.factors.values() if f.plain and f.grouped}
+        levels = {f.plain for f in self.formula.factors.values() if f.plain and f.grouped}
         frame, keep = new_rows(table, self._frame, levels)
         matrix = np.full((len(keep), len(self.names)), np.nan)
         if keep.any():
@@ -87,7 +91,7 @@ class Design:
         """The terms that change when a fitted row is built alone."""
         computed = [
             self.matrix[:, own[0]]
-            for term in self._formula.terms
+            for term in self.formula.terms
             if (own := self.terms.get(str(term))) and not all(map(self._is_plain, term.factors))
         ]
         picked = [row for column in computed for row in (column.argmin(), column.argmax())]
@@ -114,14 +118,14 @@ class Design:
             check_rank(self.matrix, self.names, weights)
 
     def _is_plain(self, factor: Any) -> bool:
-        found = self._formula.factors[factor.expr]
+        found = self.formula.factors[factor.expr]
         return found.plain is not None or not found.columns
 
     def _evaluate(self, spec: Any, frame: pd.DataFrame) -> Any:
         # Integer powers overflow silently, so integers stay only where they name levels.
-        whole = [c for c in frame if frame[c].dtype == np.int64 and c not in self._formula.grouped]
+        whole = [c for c in frame if frame[c].dtype == np.int64 and c not in self.formula.grouped]
         frame = frame.astype(dict.fromkeys(whole, float)) if whole else frame
-        return evaluate(self._formula, spec, frame)
+        return evaluate(self.formula, spec, frame)
 
     def _checked(self, matrix: Any) -> np.ndarray:
         values = np.ascontiguousarray(np.asarray(matrix)[:, self._skipped :], dtype=float)
@@ -135,12 +139,12 @@ class Design:
 
     def _check_levels(self) -> None:
         """Refuse a factor that cannot vary, and a design too large, before building it."""
-        levels = {name: self._count_levels(f) for name, f in self._formula.factors.items()}
+        levels = {name: self._count_levels(f) for name, f in self.formula.factors.items()}
         if constant := [name for name, count in levels.items() if count == 1]:
             raise ValueError(f"The factor {listing(constant)} has only one level in the rows used.")
         widths = {
             str(term): math.prod((levels[factor.expr] or 2) - 1 for factor in term.factors)
-            for term in self._formula.terms
+            for term in self.formula.terms
         }
         if widths:
             widest = max(widths, key=widths.__getitem__)
@@ -171,6 +175,14 @@ class Designs:
             self.names += [f"{label}:{name}" for name in design.names]
 
     @property
+    def droppable(self) -> list[str]:
+        """A design that serves every label loses a term for all of them at once."""
+        first, *others = self.parts.values()
+        if others and all(design is first for design in others):
+            return first.droppable
+        return [f"{label}:{term}" for label, own in self.parts.items() for term in own.droppable]
+
+    @property
     def matrix(self) -> np.ndarray:
         return np.hstack([design.matrix for design in self.parts.values()])
 
@@ -193,6 +205,24 @@ def check_rank(matrix: np.ndarray, names: list[str], weights: np.ndarray) -> Non
             f"The design's column {names[index]!r} is collinear with {listing(partners)}. "
             "Remove one of them or, if they are only nearly so, centre them."
         )
+
+
+def check_rank_within(
+    design: Design, codes: np.ndarray, weights: np.ndarray, strata: list[str]
+) -> None:
+    """For a model in which each stratum has a baseline of its own."""
+    sums = np.zeros((codes.max() + 1, len(design.names)))
+    np.add.at(sums, codes, design.matrix * weights[:, None])
+    within = (
+        design.matrix - (sums / np.maximum(np.bincount(codes, weights), 1e-300)[:, None])[codes]
+    )
+    constant = weights @ within**2 <= 1e-22 * (weights @ design.matrix**2)
+    if constant.any():
+        raise ValueError(
+            f"The column {listing(np.array(design.names)[constant])} is constant within every "
+            f"stratum of {listing(strata)} that is used, so the strata absorb it. Remove it."
+        )
+    check_rank(within, design.names, weights)
 
 
 def new_spec(terms: Any) -> Any:

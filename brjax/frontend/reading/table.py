@@ -37,13 +37,17 @@ class Table:
             self._read = lambda position: _from_narwhals(frame[:, position])
             self.names, self.index = frame.columns, pd.RangeIndex(len(frame))
 
+    @staticmethod
+    def of(data: Any) -> "Table":
+        return data if isinstance(data, Table) else Table(data)
+
     def column(self, name: str) -> Column:
         return Column(name, self.series(name))
 
     def argument(self, value: Any, name: str) -> Column:
         """An argument that is a column's name, or a vector."""
-        if isinstance(value, str):
-            return self.column(value)
+        if isinstance(value, str | Column):
+            return self.column(value) if isinstance(value, str) else value
         return Column(name, self.vector(value, name))
 
     def series(self, name: str) -> pd.Series:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import betaincinv, ndtri
 
 from brjax.inference.plots import AS_TEXT, pyplot
 
@@ -90,3 +91,22 @@ def plot_forest(studies: pd.DataFrame, pooled: bool, label: str, ax: Any) -> Any
     ax.set_ylim(len(names) - 0.5, -0.5)
     ax.set_xlabel(label, **AS_TEXT)
     return ax
+
+
+def plot_diagnostics(residuals: np.ndarray, expected: np.ndarray, name: str, axes: Any) -> Any:
+    """Quantile residuals against the normal's quantiles, and against the expected response."""
+    if axes is None:
+        _, axes = pyplot().subplots(1, 2, figsize=(8, 3.6), layout="constrained")
+    seen = ~np.isnan(residuals)
+    residuals, expected, (left, right) = residuals[seen], expected[seen], axes
+    ranks = np.arange(1, len(residuals) + 1)
+    lower, middle, upper = ndtri(betaincinv(ranks, ranks[::-1], [[0.025], [0.5], [0.975]]))
+    left.fill_between(middle, lower, upper, color="0.9", linewidth=0)
+    left.plot(middle, middle, color="0.6", linewidth=0.8)
+    left.plot(middle, np.sort(residuals), ".")
+    left.set(xlabel="normal quantile, with a pointwise 95% band", ylabel="quantile residual")
+    for level in ndtri([0.025, 0.5, 0.975]):
+        right.axhline(level, color="0.6", linewidth=0.8, linestyle="--" if level else "-")
+    right.plot(expected, residuals, ".")
+    right.set_xlabel(f"mean simulated {name}", **AS_TEXT)
+    return axes

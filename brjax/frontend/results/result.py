@@ -1,7 +1,6 @@
 """What the formula layer returns."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -9,29 +8,32 @@ import jax
 import numpy as np
 import pandas as pd
 from jax import Array
-from jax.flatten_util import ravel_pytree
 from scipy.special import ndtr, ndtri
 
 from brjax.core import padding
+from brjax.core.delta import delta_method
 from brjax.core.errors import FitError, warn
 from brjax.core.estimate import Estimate
 from brjax.core.messages import check_choice, listing, unknown_name
 from brjax.core.options import check_alpha
-from brjax.core.summary import Figures, Summary, summarise
+from brjax.core.summary import Summary
 from brjax.frontend import saved
 from brjax.frontend.reading.design import repeated
+from brjax.frontend.results import derived, effects, residuals, sandwich, simulation, tables
+from brjax.frontend.results.contrasts import read_contrast
+from brjax.frontend.results.predictions import Predictor, linear_predictor, predictions
 from brjax.frontend.results.restrictions import Hypothesis, read_hypothesis
 from brjax.frontend.spec import Spec
 from brjax.inference import likelihoods
 from brjax.inference.hypothesis import HypothesisTest, chi_squared_test, wald_statistic
-from brjax.inference.restricted import Restrictor
+from brjax.inference.restricted import Restricted, Restrictor
 from brjax.methods import ML, REML
 from brjax.numerics import trees
 from brjax.numerics.settings import float64
 from brjax.numerics.status import explain
 
 
-class Result(ABC):
+class Result:
     """A fitted model, under statsmodels' names. It can be pickled.
 
     Attributes:
@@ -58,6 +60,9 @@ class Result(ABC):
     _spec_class: ClassVar[type[Spec]]
     _format = saved.VERSION
     _fitted_cov_type: str | None = None
+    _which_for_effects: ClassVar[str] = "mean"
+    _dispersion = 1.0
+    """Of a quasi-likelihood, which divides the log-likelihood."""
 
     def __init__(self, spec: Spec, estimate: Estimate, llf: float, notes: list[str]) -> None:
         self.model, self.y, self.x, self.weights = spec.model, spec.y, spec.x, spec.weights
@@ -67,6 +72,8 @@ class Result(ABC):
         self._data: Any = spec
         self._design, self._method, self._notes = spec.design, spec.method, notes
         self._auxiliary_names = spec.auxiliary_names
+        self._covariance_kind: str = spec.call.get("covariance", "model")
+        self._sandwiches: dict[str, np.ndarray] = {}
 
     @property
     def params(self) -> pd.Series:
@@ -84,9 +91,14 @@ class Result(ABC):
         return pd.Series(np.sqrt(np.diagonal(self.cov_params())), self._design.names)
 
     @property
+    def tvalues(self) -> pd.Series:
+        """The coefficients over their standard errors."""
+        return self.params / self.bse
+
+    @property
     def pvalues(self) -> pd.Series:
         """Two-sided Wald p-values, from the normal distribution."""
-        return 2 * ndtr(-abs(self.params / self.bse))
+        return 2 * ndtr(-abs(self.tvalues))
 
     @property
     def converged(self) -> bool:
@@ -100,6 +112,30 @@ class Result(ABC):
             return None
         return float(self.llf + np.linalg.slogdet(2 * np.pi * self.cov_params("model"))[1] / 2)
 
+    @property
+    def aic(self) -> float:
+        """−2 `llf` + 2k, where k counts the auxiliary parameters too.
+
+        Like `llf`, it is at this fit's own estimate and has no penalty. So it is least after `ml`,
+        and compares only fits by one method.
+        """
+        return -2 * self.llf + 2 * self._parameter_count
+
+    @property
+    def bic(self) -> float:
+        """−2 `llf` + k log `nobs`, as `aic` is. Cox's model counts the events in place of `nobs`."""
+        return -2 * self.llf + float(np.log(self._sample_size)) * self._parameter_count
+
+    @property
+    def df_resid(self) -> float:
+        """`nobs` less the number of coefficients, strata's intercepts included."""
+        return self.nobs - self._parameter_count + len(self._auxiliary_names)
+
+    @property
+    def fittedvalues(self) -> Any:
+        """`predict()`."""
+        return self.predict()
+
     @cached_property
     def cov_type(self) -> str:
         """What the standard errors come from, such as `"expected information"`."""
@@ -109,6 +145,8 @@ class Result(ABC):
             likelihood = self.model._bind(y, x, None, None, trees.length(y))
             names.append(self._method._covariance_name(likelihood))
 
+        if self._covariance_kind != "model":
+            return self._covariance_kind
         if self._fitted_cov_type is not None:
             return self._fitted_cov_type
         with float64():
@@ -116,18 +154,26 @@ class Result(ABC):
         return names[0]
 
     def cov_params(self, kind: str | None = None) -> pd.DataFrame:
-        """The coefficients' covariance: as fitted, or `"model"` or a GLM's `"sandwich"`."""
+        """The coefficients' covariance: as fitted, or of a kind that `covariance=` takes."""
         names = self._design.names
         return pd.DataFrame(self._covariance(kind)[: len(names), : len(names)], names, names)
 
-    def conf_int(self, alpha: float = 0.05, kind: str = "wald") -> pd.DataFrame:
+    def conf_int(
+        self, alpha: float = 0.05, kind: str = "wald", *, replicates: int = 1000, seed: int = 0
+    ) -> pd.DataFrame:
         """Intervals of level 1 − alpha, with lower ends in column 0 and upper ends in column 1.
 
         `kind="profile"` inverts the likelihood-ratio test, and adds the auxiliary parameters. So
-        do the kinds of `brjax.Profile`, such as `"rstar"`, which take one parameter at a time.
+        do the kinds of `brjax.Profile`, such as `"rstar"`, which take one parameter at a time, and
+        `"bootstrap"`: the percentiles of this method's estimates from `replicates` data sets that
+        are drawn from the fit.
         """
-        check_choice("kind", kind, ("wald", *likelihoods.KINDS, *self._f_kinds))
+        check_choice("kind", kind, ("wald", *likelihoods.KINDS, "bootstrap", *self._f_kinds))
         check_alpha(alpha)
+        if kind == "bootstrap":
+            from brjax.frontend.results.bootstrap import percentile_intervals
+
+            return percentile_intervals(self, alpha, replicates, seed)
         if (own := self._own_likelihood(kind)) is not None:
             names = self._all_params.index
             return pd.DataFrame([self.profile(name).conf_int(alpha, own) for name in names], names)
@@ -145,7 +191,15 @@ class Result(ABC):
             )
         return intervals
 
-    def test(self, names: Any, kind: str = "wald", *, value: Any = 0.0) -> HypothesisTest:
+    def test(
+        self,
+        names: Any,
+        kind: str = "wald",
+        *,
+        value: Any = 0.0,
+        replicates: int = 1000,
+        seed: int = 0,
+    ) -> HypothesisTest:
         """Test that one or several parameters equal `value`.
 
         Args:
@@ -154,12 +208,19 @@ class Result(ABC):
                 all the parameters, or in a data frame those that it names.
             kind: `"wald"`, `"score"` (the method's adjusted score), or `"lr"` (the likelihood
                 ratio, penalised where the method has a penalty). For one parameter, also the
-                kinds of `brjax.Profile`, such as `"rstar"`.
+                kinds of `brjax.Profile`, such as `"rstar"`. `"bootstrap"` refers the likelihood
+                ratio to those of data sets drawn from the restricted fit.
             value: A number, or one for each parameter or contrast.
+            replicates: How many data sets the bootstrap draws, from `seed`.
         """
-        check_choice("kind", kind, ("wald", "score", "lr", *likelihoods.KINDS[1:], *self._f_kinds))
+        kinds = ("wald", "score", "lr", *likelihoods.KINDS[1:], "bootstrap", *self._f_kinds)
+        check_choice("kind", kind, kinds)
         tested = read_hypothesis(names, value, list(self._all_params.index), self._design)
         labels = tested.labels
+        if kind == "bootstrap":
+            from brjax.frontend.results.bootstrap import ratio_test
+
+            return ratio_test(self, tested, replicates, seed)
         if (own := self._own_likelihood(kind)) is not None:
             if tested.indices is None or len(labels) > 1:
                 raise ValueError(f"The {own} test takes one parameter at a time. Use kind='wald'.")
@@ -171,26 +232,67 @@ class Result(ABC):
             estimates, matrix = self._all_params.to_numpy()[used], tested.matrix[:, used]
             if not np.all(np.isfinite(estimates)):
                 raise FitError(f"No Wald test of infinite estimates: use kind='lr' for {labels}.")
+            if (
+                self._covariance_kind == "cluster"
+                and len(labels) > self._data.call["clusters"].max()
+            ):
+                raise ValueError(f"A test of {len(labels)} values needs more clusters than that.")
             cov = matrix @ self._covariance(None)[np.ix_(used, used)] @ matrix.T
             statistic = wald_statistic(matrix @ estimates - tested.values, cov)
             return chi_squared_test(kind, labels, statistic)
         with float64():
-            restrictor = self._restrictor(kind)
-            fit = restrictor.fit(**tested.held())
-        if not fit.found:
-            raise FitError(
-                f"The fit with {listing(labels)} fixed failed. {explain(fit.status, ())}"
-            )
-        ratio = 2 * (restrictor.full.objective - fit.objective)
-        if kind == "lr" and ratio < -1e-6:
-            raise FitError("The restricted fit beats the estimate, which is only a local maximum.")
-        return chi_squared_test(kind, labels, ratio if kind == "lr" else fit.score_statistic)
+            _, statistic = self._restricted(self._restrictor(kind), tested, kind)
+        return chi_squared_test(kind, labels, statistic)
+
+    def anova(self, kind: str = "lr", *, replicates: int = 1000, seed: int = 0) -> pd.DataFrame:
+        """`test` of each term but the intercept, with all the others kept.
+
+        The columns are `statistic`, `df` and `pvalue`, and for an F test `df_denominator`. Beside
+        an interaction, a main effect is tested where the other variable's columns are zero.
+        """
+        from brjax.frontend.results.comparison import anova
+
+        return anova(self, kind, replicates=replicates, seed=seed)
+
+    def derive(
+        self, f: Callable[[Mapping[str, Array]], Any], correct: bool = False, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """A function of the parameters, by the delta method, in the columns of `to_frame`.
+
+        Args:
+            f: A JAX function of a dict from the names in `params` and `auxiliary` to their values.
+                It returns a number, an array or a dict of them.
+            correct: Whether to subtract the first-order bias of the result: that which `f`'s
+                curvature causes, and that of the estimates themselves.
+        """
+        check_alpha(alpha)
+        return derived.derive(self, f, correct, alpha)
+
+    def contrast(self, text: str | Sequence[str], *, alpha: float = 0.05) -> pd.DataFrame:
+        """Linear combinations such as `"a - (b + c)/2"`, in the columns of `to_frame`.
+
+        The text is parsed, and never run as code.
+        """
+        check_alpha(alpha)
+        texts, names = [text] if isinstance(text, str) else list(text), list(self._all_params.index)
+        weights = np.reshape([read_contrast(own, names) for own in texts], (-1, len(names) + 1))
+        matrix, estimates, cov = (
+            weights[:, :-1],
+            self._all_params.to_numpy(),
+            self._covariance(None),
+        )
+        if not np.isfinite(estimates[used := matrix.any(0)]).all():
+            raise FitError("A contrast needs finite estimates. Refit with method='mean'.")
+        matrix, cov = matrix[:, used], cov[np.ix_(used, used)]
+        errors = np.sqrt(np.sum(matrix @ cov * matrix, 1))
+        return derived.wald_frame(matrix @ estimates[used] + weights[:, -1], errors, alpha, texts)
 
     def profile(self, name: str) -> likelihoods.Profile:
         """One parameter's profile likelihoods: `.plot()` draws them together."""
         known = list(self._all_params.index)
         if name not in known:
             raise unknown_name("parameter", name, known)
+        self._warn_of_covariance()
         y, x, weights = self._arrays()
         if weights is not None and np.all((weights == 0) | (weights == 1)):
             y, x, weights = *trees.take((y, x), weights > 0), None
@@ -201,45 +303,71 @@ class Result(ABC):
         found._name = name
         return found
 
-    @abstractmethod
-    def predict(self, data: Any = None, *, which: str = "mean") -> pd.Series:
+    def predict(
+        self, data: Any = None, *, which: str = "mean", interval: float | None = None
+    ) -> Any:
         """Predictions for new data, or by default for the rows that the fit used.
 
-        `which` is `"mean"` (for a binomial model, the probability) or `"linear"`.
+        Args:
+            which: `"mean"` (for a binomial model, the probability) or `"linear"`.
+            interval: A level such as 0.95, for a frame with the columns of `to_frame`. The
+                interval is for the prediction's true value, not for a new response. It is Wald's on
+                the scale of the link, where `pvalue` tests for zero.
         """
+        return predictions(self, self._predictor(which), data, interval)
+
+    def marginal_effects(self, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Each variable's effect on the mean, averaged over the rows, in `to_frame`'s columns.
+
+        For a number it is the slope, through every term that has the variable. For a factor, or a
+        variable of zeros and ones, it is the change from the first level.
+        """
+        check_alpha(alpha)
+        return effects.marginal_effects(self, self._predictor(self._which_for_effects), alpha)
+
+    def residuals(self, kind: str = "response", *, replicates: int = 1000, seed: int = 0) -> Any:
+        """One for each row, whatever its frequency.
+
+        Args:
+            kind: `"response"`, on the scale of the mean; `"pearson"` or `"deviance"`, which as in R
+                are not divided by a GLM's dispersion; or `"quantile"`, from the response's rank
+                among `replicates` simulated ones. Those are standard normal if the model is right.
+        """
+        check_choice("kind", kind, residuals.KINDS)
+        labels = self._data.rows.labels
+        if kind == "quantile":
+            return pd.Series(simulation.quantile_residuals(self, replicates, seed).values, labels)
+        values = (fitted := self._fitted()) and fitted.residuals(kind)
+        if values is None:
+            raise ValueError(
+                f"This model has no {kind} residuals: its response has no mean, variance function "
+                "or saturated fit to give them. Use kind='quantile'."
+            )
+        return values if isinstance(values, pd.DataFrame) else pd.Series(values, labels)
+
+    def simulate(self, replicates: int = 1, seed: int = 0) -> pd.DataFrame:
+        """New responses for the fitted rows, a column for each replicate.
+
+        Random effects are drawn afresh. A response in parts, such as `"time"` and `"event"`, has
+        those as a first level of columns.
+        """
+        return simulation.simulate(self, replicates, seed)
+
+    def plot_diagnostics(self, *, replicates: int = 1000, seed: int = 0, axes: Any = None) -> Any:
+        """Plot the quantile residuals against the normal and the mean. Returns the two axes."""
+        from brjax.frontend.results.plots import plot_diagnostics
+
+        found = simulation.quantile_residuals(self, replicates, seed)
+        return plot_diagnostics(*found, self._data.response_name, axes)
+
+    def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Each coefficient's `estimate`, `se`, Wald's `lower` and `upper` ends, and `pvalue`."""
+        check_alpha(alpha)
+        return derived.wald_frame(self.params, self.bse, alpha, self.params.index)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The fit as text, with `as_html()` for the same as HTML."""
-        ends = self.conf_int(alpha)
-        coefficients = {
-            "coef": self.params,
-            "std err": self.bse,
-            "z": self.params / self.bse,
-            "P>|z|": self.pvalues,
-            f"[{alpha / 2:g}": ends[0],
-            f"{1 - alpha / 2:g}]": ends[1],
-        }
-        auxiliary = {"estimate": self.auxiliary, "std err": self._auxiliary_errors()}
-        if self.estimate.mc_se is not None:
-            noise = pd.Series(self._flatten(self.estimate.mc_se), self._all_params.index)
-            coefficients["MC err"] = noise[: len(ends)]
-            auxiliary["MC err"] = noise[len(ends) :].reindex(self.auxiliary.index)
-        title, facts = self._describe()
-        facts |= {
-            "Observations": f"{self.nobs:.10g}",
-            "Covariance": self.cov_type,
-            "Log-likelihood": f"{self.llf:.4f}",
-        }
-        if (restricted := self.restricted_llf) is not None:
-            facts["Log-likelihood"] += f" (full); {restricted:.4f} (restricted)"
-        facts |= {
-            "Converged": f"yes, in {self.estimate.iterations} iterations"
-            if self.converged
-            else "no",
-        }
-        frames = map(pd.DataFrame, (coefficients, auxiliary))
-        tables = [Figures(frame.index, dict(frame.items())) for frame in frames]
-        return summarise(title, facts, tables, self._notes)
+        """The fit as text, with `as_html()` and `as_latex()`."""
+        return tables.summary_of(self, alpha)
 
     def plot(self, *, alpha: float = 0.05, kind: str = "wald", ax: Any = None) -> Any:
         """Plot the coefficients with the intervals of `conf_int`. Returns the Matplotlib axes."""
@@ -259,8 +387,7 @@ class Result(ABC):
         """
         from brjax.studies.study import study
 
-        if not self.converged:
-            raise FitError("A study needs finite estimates. Refit with method='mean' first.")
+        self._require_finite("A study")
         if methods is None:
             methods = {"ml": "ml", self._method.name: self._method}
         options = {"names": self._study_names(), **options}
@@ -286,33 +413,91 @@ class Result(ABC):
         """The summary's title and first lines."""
         spec = self._data
         facts = {"Formula": spec.call["formula"], **spec.facts(), "Method": spec.method._describe()}
+        if "clusters" in spec.call:
+            facts["Clusters"] = str(spec.call["clusters"].max() + 1)
         if spec.rows.dropped:
             facts["Dropped"] = f"{spec.rows.dropped} row(s) with missing values"
         if "acceptance_rate" in (found := self.estimate.diagnostics):
             facts["Sampler"] = f"{found['draws']:,} draws, {found['acceptance_rate']:.0%} accepted"
         return spec.title, facts
 
+    def _likelihood_facts(self) -> dict[str, str]:
+        llf, criteria = f"{self.llf:.4f}", f"{self.aic:.4f}, {self.bic:.4f}"
+        if (restricted := self.restricted_llf) is not None:
+            llf += f" (full); {restricted:.4f} (restricted)"
+        if type(self._method) is not ML:
+            criteria += " (at this estimate, without a penalty)"
+        return {"Log-likelihood": llf, "AIC, BIC": criteria}
+
     def _covariance(self, kind: str | None) -> np.ndarray:
         """Of all parameters, coefficients first."""
-        check_choice("kind", kind or "model", ("model",))
-        return np.asarray(self.estimate.cov)
+        kind = kind or self._covariance_kind
+        check_choice("kind", kind, sandwich.KINDS)
+        if kind == "model":
+            return np.asarray(self.estimate.cov) * self._dispersion
+        if kind not in self._sandwiches:
+            self._sandwiches[kind] = sandwich.covariance(self, kind)
+        return self._sandwiches[kind]
 
     def _with_error(self, function: Callable[[Any], Array]) -> tuple[np.ndarray, np.ndarray]:
         """A function of the parameters, and its standard errors by the delta method."""
         with float64():
-            flat, unravel = ravel_pytree(self.estimate.params)
-            both = jax.jacfwd(lambda at: (function(unravel(at)),) * 2, has_aux=True)
-            slopes, values = map(np.asarray, both(flat))
-        return values, np.sqrt(np.sum(slopes @ self._covariance(None) * slopes, -1))
+            cov = derived.finite_or_nan(self._covariance(None))
+            found = delta_method(function, self._finite_params, cov, None, False)
+            return np.asarray(found.values), np.asarray(found.se)
+
+    def _predictor(self, which: str) -> Predictor:
+        check_choice("which", which, ("mean", "linear"))
+        linear = Predictor(self._data.new, linear_predictor)
+        return linear if which == "linear" else self._mean_from(linear)
+
+    def _mean_from(self, linear: Predictor) -> Predictor:
+        return linear
+
+    def _fitted(self) -> residuals.Fitted | None:
+        """What residuals are made from, if the response has a mean."""
+        return None
+
+    @cached_property
+    def _bias(self) -> np.ndarray:
+        return derived.first_order_bias(self)
+
+    def _require_finite(self, subject: str) -> None:
+        if not self.converged:
+            raise FitError(f"{subject} needs finite estimates. Refit with method='mean' first.")
+
+    def _require_generative(self) -> None:
+        """Refuse, for a model that does not say how its responses are distributed."""
 
     def _restrictor(self, kind: str) -> Restrictor:
         """For a score test or a likelihood ratio, by the method that goes with this fit."""
+        self._warn_of_covariance()
         own = self._method._score_equation if kind == "score" else self._method._objective
         method, arrays = own(self.model) or self._plain_likelihood(), (*self._arrays(), self._start)
-        restrictor = Restrictor(self.model, method, arrays, self._near)
+        restrictor = Restrictor(self.model, method, arrays, self._near, self._dispersion)
         if not restrictor.full.found:
             raise FitError(f"The likelihood has no maximum. {explain(restrictor.full.status, ())}")
         return restrictor
+
+    def _restricted(
+        self, restrictor: Restrictor, tested: Hypothesis, kind: str
+    ) -> tuple[Restricted, float]:
+        """The fit under a hypothesis, and the score statistic or the likelihood ratio."""
+        fit = restrictor.fit(**tested.held())
+        if not fit.found:
+            raise FitError(
+                f"The fit with {listing(tested.labels)} fixed failed. {explain(fit.status, ())}"
+            )
+        ratio = 2 * (restrictor.full.objective - fit.objective)
+        if kind == "lr" and ratio < -1e-6:
+            raise FitError("The restricted fit beats the estimate, which is only a local maximum.")
+        return fit, ratio if kind == "lr" else fit.score_statistic
+
+    def _warn_of_covariance(self) -> None:
+        if self._covariance_kind != "model":
+            warn(
+                "Score and likelihood-ratio inference take the model's variance, not the sandwich."
+            )
 
     def _plain_likelihood(self) -> ML:
         warn(
@@ -330,9 +515,22 @@ class Result(ABC):
         return padding.pad(*arrays) if self._data.takes_weights else arrays
 
     @property
+    def _finite_params(self) -> Any:
+        """With zero for an estimate that is infinite or has no meaning."""
+        return jax.tree.map(lambda a: np.where(np.isfinite(a), a, 0), self.estimate.params)
+
+    @property
     def _start(self) -> Any:
         """Given as `init`, it spares compiling the model's search for a start."""
-        return jax.tree.map(np.nan_to_num, self.estimate.params)
+        return self._finite_params
+
+    @property
+    def _parameter_count(self) -> int:
+        return trees.size(self.estimate.params)
+
+    @property
+    def _sample_size(self) -> float:
+        return self.nobs
 
     @property
     def _near(self) -> np.ndarray:

@@ -20,15 +20,16 @@ from brjax.numerics.status import Status, first_failure, require
 
 @dataclass(frozen=True, kw_only=True)
 class LMMLikelihood(Likelihood):
-    """`x` is the whitened design."""
+    """`x` is the whitened design. Its rows, and those of the terms, are multiplied by `roots`."""
 
     marginal: Marginal
     terms: tuple[Term, ...]
+    roots: Array
     moments: Moments
 
     def replace(self, **changes: Any) -> Self:
         if "y" in changes:
-            changes["moments"] = self.marginal.summarise(self.x, changes["y"])
+            changes["moments"] = self.marginal.summarise(self.x, changes["y"] * self.roots)
         return replace(self, **changes)
 
     def chunk(self, copies: int = 1) -> int:
@@ -54,11 +55,11 @@ class LMMLikelihood(Likelihood):
         noise = jnp.sqrt(position[-1]) * jax.random.normal(keys[0], (self.count,), self.dtype)
         y = self.x @ position[: cone.first] + noise
         y += draw_effects(keys[1], self.terms, cone.matrices(position))
-        return y, require(True, Status.BAD_MASS)
+        return y / self.roots, require(True, Status.BAD_MASS)
 
     def random_effects(self, position: Array) -> list[Array]:
         """Their conditional means ΣZᵀV⁻¹(y − Xβ), a row for each level."""
-        weighted = -jax.grad(lambda y: self.replace(y=y).loglik(position))(self.y)
+        weighted = -jax.grad(lambda y: self.replace(y=y).loglik(position))(self.y) / self.roots
         return conditional_effects(weighted, self.terms, self.marginal.cone.matrices(position))
 
 
@@ -80,7 +81,7 @@ def find_start(likelihood: Likelihood) -> Array:
     """Least squares, with its residual variance shared out."""
     assert isinstance(likelihood, LMMLikelihood)
     moments, inner, rows = likelihood.moments, likelihood.marginal.inner, likelihood.marginal.rows
-    total = jnp.sum((likelihood.y - likelihood.x @ moments.origin) ** 2) / rows
+    total = jnp.sum((likelihood.y * likelihood.roots - likelihood.x @ moments.origin) ** 2) / rows
     within = moments.within[-1, -1] / jnp.maximum(
         rows - inner.counts.sum() * inner.factors.shape[1], 1
     )

@@ -5,7 +5,9 @@ from copy import copy
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from brjax.core import padding
@@ -36,19 +38,35 @@ class LMM(BuiltInModel):
         parameterisation: The scale on which bias is reduced: `"covariance"`, `"cholesky"`, or
             `"correlation"` (variances and correlations). The residual variance is its own scale,
             and estimates are always variances and covariances.
+        var_weights: Each row's precision, which divides the residual variance. Concrete too.
     """
 
     parameterisation: str = eqx.field(static=True)
     _terms: tuple[layout.Term, ...]
     _inner: layout.Inner
     _outer: layout.Outer | None
+    _roots: Any = eqx.field(default=None, kw_only=True)
+    """Of the precisions. Rows are multiplied by them, which makes their variances equal."""
 
     _f_kinds: ClassVar[tuple[str, ...]] = ("satterthwaite", "kenward_roger")
 
     def __init__(
-        self, random: Sequence[tuple[Any, Any]], parameterisation: str = "covariance"
+        self,
+        random: Sequence[tuple[Any, Any]],
+        parameterisation: str = "covariance",
+        *,
+        var_weights: Any = None,
     ) -> None:
-        self.parameterisation = scales.checked(parameterisation)
+        self.parameterisation, self._roots = scales.checked(parameterisation), None
+        if var_weights is not None:
+            given, rows = np.asarray(var_weights, float), len(layout.make_terms(random)[0].codes)
+            if given.shape != (rows,) or not np.all(np.isfinite(given) & (given > 0)):
+                raise ValueError(f"`var_weights` must be {rows} positive numbers.")
+            self._roots = roots = np.sqrt(given)
+            random = [
+                (groups, roots[:, None] * np.reshape(1 + 0 * roots if z is None else z, (rows, -1)))
+                for groups, z in random
+            ]
         self._terms = layout.make_terms(random)
         self._inner, self._outer = layout.arrange(self._terms)
 
@@ -63,6 +81,7 @@ class LMM(BuiltInModel):
             _terms=tuple(padded.term(term, size) for term in self._terms),
             _inner=padded.inner(self._inner, size),
             _outer=self._outer and padded.outer(self._outer, self._terms, size),
+            _roots=jax.tree.map(lambda a: np.append(a, np.ones(size - len(a))), self._roots),
         )
         return model, padding.with_zeros(y, size), padding.with_zeros(x, size), weights
 
@@ -81,7 +100,8 @@ class LMM(BuiltInModel):
         }
         sizes = tuple(term.size for term in terms)
         cone = Cone(x.shape[1], sizes, _residual, scales.is_curved(self.parameterisation, sizes))
-        linear = LinearSpace([x.astype(dtype)], None)
+        roots = jnp.ones(count, dtype) if self._roots is None else jnp.asarray(self._roots, dtype)
+        linear = LinearSpace([x.astype(dtype) * roots[:, None]], None)
         marginal = Marginal(inner, outer, cone)
         (forward, backward), one = layout.bases(terms), jnp.ones((1, 1), dtype)
         space = WorkingSpace(
@@ -93,7 +113,7 @@ class LMM(BuiltInModel):
             find_start=start_from(init, template, find_start),
             model=self,
             density=Density(
-                loglik=marginal.loglik,
+                loglik=lambda *at: marginal.loglik(*at) + jnp.log(roots).sum(),
                 expected_loglik=marginal.expected_loglik,
                 steering=Steering.EXPECTED,
                 agreement=Agreement.EXACT,
@@ -108,7 +128,8 @@ class LMM(BuiltInModel):
             precisions=precisions,
             marginal=marginal,
             terms=terms,
-            moments=marginal.summarise(design, jnp.zeros(count, dtype) if y is None else y),
+            roots=roots,
+            moments=marginal.summarise(design, jnp.zeros(count, dtype) if y is None else y * roots),
         )
 
     def _check(self, y: Any, x: Any, weights: Array | None, count: int) -> None:

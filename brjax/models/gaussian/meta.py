@@ -112,6 +112,7 @@ class DerSimonianLaird(Method):
     """
 
     name: ClassVar[str] = "dl"
+    _shares_sandwich: ClassVar[bool] = False
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         if not isinstance(likelihood.model, Meta):

@@ -6,6 +6,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from math import inf
 from typing import Any, ClassVar
 
 import jax
@@ -14,7 +15,7 @@ from jax import Array
 from jax.scipy.special import gammaln, ndtri
 
 from brjax.core.density import Agreement, Density, Steering
-from brjax.models.glm.links import LINKS, PROBABILITY_LINKS
+from brjax.models.glm.links import LIMITED_LINKS, LINKS, PROBABILITY_LINKS
 from brjax.numerics.inversion import ratio_quantile
 from brjax.numerics.special import HALF_LOG_2PI, stirling_error
 
@@ -32,10 +33,28 @@ class Family(ABC):
     columns: ClassVar[tuple[str, ...]] = ("offset",)
     support: ClassVar[str]
     has_dispersion: ClassVar[bool] = False
+    dispersion_can_vanish: ClassVar[bool] = False
 
     @property
     def link(self) -> Any:
-        return PROBABILITY_LINKS.get(self.link_name) or LINKS[self.link_name]
+        return LINKS[self.link_name]
+
+    @property
+    def predictor_range(self) -> tuple[float, float]:
+        """Where the link gives a mean that the family can have."""
+        return -inf if self.link_name == "log" or self.support == "real" else 0, inf
+
+    @property
+    def can_reach_range(self) -> bool:
+        """Whether estimates are sought on the ends of that range too."""
+        return False
+
+    def require_any_predictor(self, subject: str) -> None:
+        if self.can_reach_range:
+            raise ValueError(
+                f"Under the {self.link_name} link, {subject} reach probabilities outside 0 to 1. "
+                f"`link` must be one of {list(PROBABILITY_LINKS)}."
+            )
 
     @property
     def is_canonical(self) -> bool:
@@ -64,6 +83,10 @@ class Family(ABC):
     def guess_mean(self, y: Array, x: Columns) -> tuple[Array, Array]:
         """The response on the scale of the mean, and a value near it that the link can take."""
 
+    def guess_dispersion(self, y: Array, predictor: Array, x: Columns) -> Array:
+        """Each row's, for a family that has one."""
+        raise NotImplementedError
+
     def loglik(self, eta: Eta, y: Array, x: Columns) -> Array:
         return self.kernel(eta, y, x) + self.constant(y, x)
 
@@ -77,8 +100,7 @@ class Family(ABC):
             expected_loglik=self.expected_loglik,
             support=self.support,
             in_range=in_range,
-            # In the Cauchy tails the expected information is far too small a curvature.
-            steering=Steering.EITHER if self.link_name == "cauchit" else Steering.EXPECTED,
+            steering=self._steering,
             agreement=Agreement.EXACT,
             canonical=self.is_canonical,
             **self.extras(columns),
@@ -87,11 +109,30 @@ class Family(ABC):
     def extras(self, columns: Columns) -> dict[str, Any]:
         return {}
 
+    @property
+    def _steering(self) -> Steering:
+        """The expected information is infinite where μ is 1, and far too small in Cauchy tails."""
+        if self.can_reach_range:
+            return Steering.OBSERVED
+        return Steering.EITHER if self.link_name == "cauchit" else Steering.EXPECTED
+
 
 class Binomial(Family):
-    links = ("logit", "probit", "cloglog", "cauchit")
+    links = ("logit", "probit", "cloglog", "cauchit", "log", "identity")
     columns = ("offset", "trials")
     support = "counts"
+
+    @property
+    def link(self) -> Any:
+        return (PROBABILITY_LINKS | LIMITED_LINKS)[self.link_name]
+
+    @property
+    def predictor_range(self) -> tuple[float, float]:
+        return {"log": (-inf, 0), "identity": (0, 1)}.get(self.link_name, (-inf, inf))
+
+    @property
+    def can_reach_range(self) -> bool:
+        return self.link_name in LIMITED_LINKS
 
     def kernel(self, eta: Eta, y: Array, x: Columns) -> Array:
         log_success, log_failure = self.link.log_tails(self.predictor(eta, x))
@@ -181,6 +222,9 @@ class DispersionFamily(Family):
 
     @abstractmethod
     def deviance(self, y: Array, predictor: Array) -> Array: ...
+
+    def guess_dispersion(self, y: Array, predictor: Array, x: Columns) -> Array:
+        return x.get("var_weights", 1) * self.deviance(y, predictor)
 
     def normaliser(self, precision: Array) -> Array:
         return jnp.log(precision) / 2 - HALF_LOG_2PI

@@ -53,6 +53,14 @@ PROBABILITY_LINKS = {
     ),
 }
 
+LIMITED_LINKS = {
+    "log": _from_logs(jnp.log, lambda eta: (eta, jnp.log(-jnp.expm1(eta)))),
+    "identity": ProbabilityLink(
+        lambda mu: mu, lambda eta: (eta, 1 - eta), lambda eta: (jnp.log(eta), jnp.log1p(-eta))
+    ),
+}
+"""Those that give a probability for only some predictors."""
+
 LINKS = {
     "identity": Link(lambda mu: mu, lambda eta: eta, jnp.log),
     "log": Link(jnp.log, jnp.exp, lambda eta: eta),

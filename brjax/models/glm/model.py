@@ -14,6 +14,8 @@ from brjax.core.density import Agreement, Density
 from brjax.core.geometry import Geometry
 from brjax.core.large_space import linear_space
 from brjax.core.likelihood import Likelihood
+from brjax.core.limited_predictor import LimitedPredictor
+from brjax.core.linear_space import LinearSpace
 from brjax.core.model import Model, like_template, start_from, working_precision
 from brjax.methods.jeffreys import Jeffreys, canonical_objectives
 from brjax.methods.reml import coefficients_log_determinant
@@ -33,21 +35,25 @@ class GLM(Model):
 
     | family | links, the default first |
     |---|---|
-    | `"binomial"` | logit, probit, cloglog, cauchit |
+    | `"binomial"` | logit, probit, cloglog, cauchit, log, identity |
     | `"poisson"` | log, sqrt, identity |
     | `"gaussian"` | identity, log, inverse |
     | `"gamma"` | inverse, log, identity |
     | `"inverse_gaussian"` | inverse_squared, inverse, log, identity |
+
+    Under the binomial log and identity links, an estimate with a fitted probability of 0 or 1 has
+    the status `BOUNDARY`. It stays 1e-8 inside (1e-4 in float32).
     """
 
     family: str = eqx.field(static=True)
     link: str = eqx.field(static=True)
     _finds_start: ClassVar[bool] = True
+    _families: ClassVar[dict[str, type[Family]]] = FAMILIES
 
     def __init__(self, family: str, link: str | None = None) -> None:
-        if not isinstance(family, str) or family not in FAMILIES:
-            raise ValueError(f"`family` must be one of {list(FAMILIES)}, not {family!r}.")
-        links = FAMILIES[family].links
+        if not isinstance(family, str) or family not in self._families:
+            raise ValueError(f"`family` must be one of {list(self._families)}, not {family!r}.")
+        links = self._families[family].links
         if link is not None and link not in links:
             raise ValueError(f"`link` must be one of {list(links)} for {family}, not {link!r}.")
         self.family, self.link = family, link or links[0]
@@ -58,7 +64,7 @@ class GLM(Model):
 
     @property
     def _family(self) -> Family:
-        return FAMILIES[self.family](self.link)
+        return self._families[self.family](self.link)
 
     def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Likelihood:
         family, dtype = self._family, working_precision(y, x, init)
@@ -76,11 +82,15 @@ class GLM(Model):
         if "trials" in columns and weights is not None:
             weights = jnp.where(columns["trials"] == 0, 0, weights)
         designs = [design, jnp.ones((count, 1), dtype)] if family.has_dispersion else [design]
+        if family.can_reach_range:
+            geometry = _limited(family, LinearSpace(designs, weights), template, columns, weights)
+        else:
+            geometry = Geometry(linear_space(designs, weights), template, design.shape[1])
         return Likelihood(
             find_start=start_from(init, template, partial(find_start, family)),
             model=self,
             density=family.density(columns),
-            geometry=Geometry(linear_space(designs, weights), template, design.shape[1]),
+            geometry=geometry,
             y=y,
             x=columns,
             weights=weights,
@@ -120,6 +130,23 @@ class GLM(Model):
                 "for many responses use `fit_many`."
             )
         return design, columns
+
+
+def _limited(
+    family: Family, space: LinearSpace, template: Any, columns: Columns, weights: Array | None
+) -> Geometry:
+    design = space.designs[0]
+    ones = jnp.ones_like(design[:, 0])
+    return LimitedPredictor(
+        space,
+        template,
+        design.shape[1],
+        design=design,
+        offset=columns.get("offset", 0 * ones),
+        ends=family.predictor_range,
+        weights=columns.get("trials", ones) * (1 if weights is None else weights),
+        mean=family.link.mean,
+    )
 
 
 def _split(x: Any) -> tuple[Any, Columns]:

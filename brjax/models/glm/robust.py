@@ -47,6 +47,7 @@ class Robust(FirstOrderMethod):
     """
 
     name: ClassVar[str] = "robust"
+    _shares_sandwich: ClassVar[bool] = False
     huber: float = options.number(1.345)
     x_weights: Any = eqx.field(default=None, converter=_as_weights, kw_only=True)
     delta: float = options.number(0.0, static_value=0, kw_only=True)

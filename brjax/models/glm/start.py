@@ -6,7 +6,7 @@ from jax import Array
 
 from brjax.core.likelihood import Likelihood
 from brjax.core.linear_space import LinearSpace
-from brjax.models.glm.families import DispersionFamily, Family
+from brjax.models.glm.families import Family
 from brjax.models.glm.links import PROBABILITY_LINKS
 
 
@@ -21,11 +21,11 @@ def find_start(family: Family, likelihood: Likelihood) -> Array:
 
     def nearest(predictor: Array) -> Array:
         target = jnp.where(used, predictor - x.get("offset", 0), 0)
-        if not isinstance(family, DispersionFamily):
+        if not family.has_dispersion:
             return space.project(target[None])
         position = space.project(jnp.stack([target, jnp.zeros_like(target)]))
         fitted = space.predictors(position)[0] + x.get("offset", 0)
-        dispersion = average(x.get("var_weights", 1) * family.deviance(likelihood.y, fitted))
+        dispersion = average(family.guess_dispersion(likelihood.y, fitted, x))
         return position.at[-1].set(dispersion)
 
     response, near = family.guess_mean(likelihood.y, x)
@@ -34,9 +34,11 @@ def find_start(family: Family, likelihood: Likelihood) -> Array:
         _, slope = jax.jvp(family.link.predictor, (near,), (jnp.ones_like(near),))
         return nearest(predictor + slope * (response - near))
     constant = jnp.full_like(near, family.link.predictor(average(near)))
+    if family.can_reach_range:
+        return nearest(constant)
     start = nearest(jnp.where(jnp.isfinite(predictor), predictor, constant))
     flat = nearest(constant)
     usable = True if family.link_name == "log" else likelihood.is_inside(start)
-    if isinstance(family, DispersionFamily):  # a few responses near zero can spoil least squares
+    if family.has_dispersion:  # a few responses near zero can spoil least squares
         usable &= ~(flat[-1] < start[-1])
     return jnp.where(usable, start, flat)

@@ -25,6 +25,7 @@ from brjax.latent.outcomes import Outcomes, list_outcomes
 from brjax.latent.series import GridMarginal, Series, complete_series
 from brjax.models.glm.model import GLM
 from brjax.models.glmm import start
+from brjax.models.glmm.families import GivenEffects
 from brjax.models.glmm.likelihood import MAX_EXPECTATION_CELLS, GLMMLikelihood, arrange
 from brjax.numerics import trees
 from brjax.numerics.cone import Cone, triangle
@@ -36,6 +37,7 @@ _MAX_GRID_CELLS = 2**24
 _CONCAVE_LINKS = {
     "binomial": ("logit", "probit", "cloglog"),
     "poisson": ("log",),
+    "negbin": ("log",),
     "gaussian": ("identity",),
     "gamma": ("log",),
 }
@@ -54,7 +56,11 @@ class _Mixed(BuiltInModel):
     """0 for each row that is padding, if any is."""
 
     def _set_up(self, family: str, link: str | None, approximation: str) -> None:
-        self.family, self.link, self.approximation = family, GLM(family, link).link, approximation
+        self.family, self.link, self.approximation = (
+            family,
+            GivenEffects(family, link).link,
+            approximation,
+        )
         unbounded = self.link in _UNBOUNDED_LINKS or (family, self.link) == ("gaussian", "identity")
         if approximation == "quadrature" and not unbounded:
             raise ValueError(
@@ -70,7 +76,7 @@ class _Mixed(BuiltInModel):
 
     @property
     def _glm(self) -> GLM:
-        return GLM(self.family, self.link)
+        return GivenEffects(self.family, self.link)
 
     def _bind_effects(
         self, y: Any, x: Any, init: Any, weights: Array | None, count: int, **own: Any
@@ -128,7 +134,7 @@ class GLMM(_Mixed):
     `BOUNDARY`.
 
     Args:
-        family: As in `GLM`, like `link`.
+        family: As in `GLM`, like `link`; or `"negbin"`, with the variance μ + dispersion · μ².
         random: As in `LMM`, like `parameterisation`.
         approximation: As in `Latent`, like `nodes`. Quadrature needs a single grouping.
     """
@@ -213,9 +219,12 @@ class GLMM(_Mixed):
             draw=lambda key, psi: layout.draw_effects(key, terms, structure.matrices(psi)),
         )
         curved = scales.is_curved(self.parameterisation, structure.sizes)
-        cone = Cone(likelihood.marginal.first, structure.sizes, start.unit_of(likelihood), curved)
+        # A dispersion that can be zero is held to that as a variance is.
+        leading = int(likelihood.family.dispersion_can_vanish)
+        first, sizes = likelihood.marginal.first - leading, (1,) * leading + structure.sizes
+        cone = Cone(first, sizes, start.unit_of(likelihood), curved)
         free = likelihood.geometry
-        parts: Any = (free.space, free.template, free.coefficients, cone)
+        parts: Any = (free.space, free.template, free.coefficients, cone, leading)
         return likelihood.replace(
             geometry=scales.geometry_on(self.parameterisation, *parts),
             complete=_complete_groups if structure.outer is None else None,

@@ -23,7 +23,7 @@ def unit_of(likelihood: GLMMLikelihood) -> Callable[[Array], Array]:
             likelihood.marginal.structure.present.sum() / weights.sum()
         )
         # A probability's or a count's information vanishes under separation.
-        return variance if likelihood.family.has_dispersion else jnp.minimum(variance, 100)
+        return jnp.minimum(variance, 100) if likelihood.family.support == "counts" else variance
 
     return unit
 
@@ -45,7 +45,8 @@ def grouped(likelihood: Likelihood) -> Array:
 def precisions(likelihood: GLMMLikelihood, position: Array) -> list[Array]:
     weights = likelihood.weights_at(likelihood.marginal.predictors(position, 0))
     terms = trees.cast(likelihood.model._terms, position.dtype)
-    return [term.precisions(likelihood.in_given_order(weights)) for term in terms]
+    of_dispersion = [jnp.ones(1, position.dtype)] * likelihood.family.dispersion_can_vanish
+    return of_dispersion + [term.precisions(likelihood.in_given_order(weights)) for term in terms]
 
 
 def series(likelihood: Likelihood) -> Array:

@@ -27,12 +27,13 @@ class Working:
 
     def __init__(self, likelihood: GLMMLikelihood, position: Array) -> None:
         self._marginal = marginal = likelihood.marginal
-        self._rows, self.count = likelihood.count, marginal.design.shape[1]
+        self._likelihood, self.count = likelihood, marginal.design.shape[1]
         self.variances, y = position[self.count :], likelihood.arranged
         self.mode = marginal.find_mode(position, y)
         effects = marginal.follow(position, y, self.mode)
         eta = marginal.predictors(position, effects)
         scores, self._weights = marginal.slopes(eta, y)[1], likelihood.weights_at(eta)
+        self._predictor = eta[0]
         self._right = scores + self._weights * effects  # W (z − Xβ)
 
     def products(self, variances: Array) -> tuple[Array, Array]:
@@ -42,9 +43,13 @@ class Working:
         weights, right = self._weights, self._right
         log_determinant = squares = jnp.zeros((), psi.dtype)
         if marginal.first > self.count:
-            ratio = self.variances[0] / variances[0]
+            moved, present = (
+                self._likelihood.weights_at((self._predictor, variances[0])),
+                weights > 0,
+            )
+            ratio = jnp.where(present, moved / jnp.where(present, weights, 1), 1)
             weights, right = ratio * weights, ratio * right
-            log_determinant = self._rows * jnp.log(variances[0])
+            log_determinant = -jnp.log(ratio).sum()
             squares = jnp.sum(right**2 / jnp.where(weights > 0, weights, 1))
         weighted = jnp.vstack([design.T * weights, right])
         solved = jax.vmap(lambda column: structure.solve(psi, weights, column))(weighted)

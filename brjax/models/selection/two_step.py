@@ -32,6 +32,7 @@ class TwoStep(Method):
     """
 
     name: ClassVar[str] = "two_step"
+    _shares_sandwich: ClassVar[bool] = False
     reduction: str | None = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:

@@ -85,6 +85,7 @@ class StratifiedGLM(BuiltInModel):
 
     def __init__(self, family: str, strata: Any, link: str | None = None) -> None:
         self.family, self.link = family, GLM(family, link).link
+        GLM(family, link)._family.require_any_predictor("the strata's intercepts")
         strata = np.asarray(strata)
         if strata.ndim != 1 or np.any(strata != strata):
             raise ValueError("`strata` must be a vector without missing values.")

@@ -26,13 +26,28 @@ TIES = ("efron", "breslow")
 def _log_risk(beta: Array, rows: dict[str, Array]) -> Array:
     """The sum over events of the log of their risk sets' total hazard. Rows go back in time."""
     eta = rows["design"] @ beta
-    top = jax.lax.stop_gradient(eta.max())
-    hazards = jnp.exp(eta - top)
-    risks = jnp.cumsum(hazards)[rows["last"]]
+    if "strata" in rows:
+        top = jax.ops.segment_max(jax.lax.stop_gradient(eta), rows["strata"], len(eta))
+        hazards = jnp.exp(eta - (top := top[rows["strata"]]))
+        risks = _cumsum_within(hazards, rows["strata"])[rows["last"]]
+    else:
+        hazards = jnp.exp(eta - (top := jax.lax.stop_gradient(eta.max())))
+        risks = jnp.cumsum(hazards)[rows["last"]]
     if "spent" in rows:
         tied = jax.ops.segment_sum(hazards * rows["event"], rows["last"], len(eta))
         risks -= rows["spent"] * tied[rows["last"]]
     return rows["event"] @ (jnp.log(jnp.where(rows["event"] > 0, risks, 1)) + top)
+
+
+def _cumsum_within(values: Array, strata: Array) -> Array:
+    """By doubling, since differences of one long cumulative sum would lose the small sums."""
+    places = jnp.arange(len(values))
+
+    def double(sums: Array, distance: Array) -> tuple[Array, None]:
+        is_same = (places >= distance) & (jnp.roll(strata, distance) == strata)
+        return sums + jnp.where(is_same, jnp.roll(sums, distance), 0), None
+
+    return jax.lax.scan(double, values, 2 ** jnp.arange(len(values).bit_length()))[0]
 
 
 def _expected_loglik(beta: Array, truth: Array, rows: dict[str, Array]) -> Array:
@@ -52,7 +67,7 @@ _DENSITY = Density(
 
 @dataclass(frozen=True, kw_only=True)
 class _PartialLikelihood(Likelihood):
-    """`x` is the centred and whitened design, and the whole data set is one unit."""
+    """`x` has the whitened design, and then the rows in order. The whole data set is one unit."""
 
     def units(self, position: Array) -> Units:
         return Units(position, (self.x[1], self.x[1]), None)
@@ -84,25 +99,25 @@ class _PartialLikelihood(Likelihood):
 _NO_DRAWS = "Cox's model has no baseline hazard to draw from. Use method='jeffreys', or `aft`."
 
 
-def _arranged(design: Array, y: Any, ties: str) -> tuple[Array, dict[str, Array]]:
-    order = jnp.argsort(-y["time"])
-    times, event = -y["time"][order], y["event"][order]
-    rows = {
-        "design": design[order],
-        "event": event,
-        "last": jnp.searchsorted(times, times, "right") - 1,
-    }
+def _arranged(x: dict[str, Array], y: Any, ties: str) -> tuple[Any, dict[str, Array]]:
+    keys = [-y["time"], *([x["strata"]] if "strata" in x else [])]
+    order = jnp.lexsort(keys)
+    event, places = y["event"][order], jnp.arange(len(order))
+    ends_tie = jnp.any(jnp.stack([key[order] != jnp.roll(key[order], -1) for key in keys]), 0)
+    last = jax.lax.cummin(jnp.where(ends_tie, places, places[-1]), reverse=True)
+    rows = {**trees.take(x, order), "event": event, "last": last}
     if ties == "efron":  # the share of the tied events' hazard that is taken as gone
         tied = jax.ops.segment_sum(event, rows["last"], len(event))[rows["last"]]
         counted = jnp.cumsum(event)
         rows["spent"] = event * (counted[rows["last"]] - counted) / jnp.maximum(tied, 1)
-    return design, trees.take(rows, None)
+    return x, trees.take(rows, None)
 
 
 class Cox(BuiltInModel):
     """The partial likelihood of a hazard that is a baseline times exp(xβ).
 
-    `y` is `{"time": ..., "event": ...}`, and `x` a design without an intercept. `"jeffreys"` is
+    `y` is `{"time": ..., "event": ...}`, and `x` a design without an intercept. If `x` is a dict
+    with `"design"` and the numbers `"strata"`, each of those has its own baseline. `"jeffreys"` is
     Firth's penalty (Heinze and Schemper, 2001).
 
     Args:
@@ -118,9 +133,12 @@ class Cox(BuiltInModel):
 
     def _padded(self, method: Any, y: Any, x: Any, weights: Any) -> tuple[Any, ...]:
         """Only the times' order counts, and a row censored before all others is in no risk set."""
-        size, ranks = padding.padded_rows(len(x)), np.unique(y["time"], return_inverse=True)[1]
+        size, ranks = (
+            padding.padded_rows(trees.length(x)),
+            np.unique(y["time"], return_inverse=True)[1],
+        )
         y = jax.tree.map(lambda a: padding.with_zeros(a, size), {**y, "time": 1.0 + ranks})
-        return self, y, padding.with_copies(x, size), weights
+        return self, y, jax.tree.map(lambda a: padding.with_copies(a, size), x), weights
 
     def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Likelihood:
         if y is None or weights is not None:
@@ -129,8 +147,14 @@ class Cox(BuiltInModel):
             )
         check_response(y, ("time", "event"))
         dtype = working_precision(y, x, init)
-        y, design = jax.tree.map(lambda a: a.astype(dtype), (y, split(x, ("design",))["design"]))
-        linear = LinearSpace([design - jax.lax.stop_gradient(design.mean(0))], None)
+        columns = split(x, ("design",), ("strata",))
+        y, design = jax.tree.map(lambda a: a.astype(dtype), (y, columns.pop("design")))
+        centre = design.mean(0)
+        if "strata" in columns:
+            _, codes, sizes = jnp.unique(columns["strata"], False, True, True, size=count)
+            columns["strata"] = codes
+            centre = jax.ops.segment_sum(design, codes, count)[codes] / sizes[codes, None]
+        linear = LinearSpace([design - jax.lax.stop_gradient(centre)], None)
         template = {"beta": jnp.zeros(design.shape[1], dtype)}
         return _PartialLikelihood(
             find_start=start_from(init, template, lambda _: template["beta"]),
@@ -140,7 +164,7 @@ class Cox(BuiltInModel):
                 WorkingSpace([linear.basis], [linear.inverse_basis], linear.status), template
             ),
             y=y,
-            x=_arranged(linear.designs[0], y, self.ties),
+            x=_arranged({"design": linear.designs[0], **columns}, y, self.ties),
             weights=None,
             count=count,
             given_x=x,

@@ -1,23 +1,21 @@
-"""The F tests that the results of `lmm` and `meta` share."""
-
-from abc import abstractmethod
+"""The t and F tests that the results of `lmm`, `glmm` and `meta` share."""
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from brjax.core.errors import FitError
+from brjax.core.errors import FitError, warn
 from brjax.frontend.results.restrictions import Hypothesis
 from brjax.frontend.results.result import Result
 from brjax.inference.hypothesis import HypothesisTest, f_test, wald_statistic
 
 
-class GaussianResult(Result):
-    @abstractmethod
+class FTestResult(Result):
     def _f_reference(
         self, kind: str, contrasts: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, float, float]:
         """The contrasts, their covariance, the F statistic's factor and its denominator's df."""
+        raise NotImplementedError
 
     def _f_test(self, kind: str, tested: Hypothesis) -> HypothesisTest:
         if tested.involved[len(self.params) :].any():
@@ -31,9 +29,10 @@ class GaussianResult(Result):
 
     def _t_intervals(self, kind: str, alpha: float) -> pd.DataFrame:
         def interval(index: int) -> np.ndarray:
-            (estimate,), ((variance,),), _, df = self._f_reference(
-                kind, np.eye(len(self.params))[[index]]
-            )
+            contrast = np.eye(len(self.params))[[index]]
+            (estimate,), ((variance,),), _, df = self._f_reference(kind, contrast)
+            if not df > 0:
+                warn(f"{self.params.index[index]!r} has no degrees of freedom: its ends are NaN.")
             return estimate + np.array([-1, 1]) * stdtrit(df, 1 - alpha / 2) * np.sqrt(variance)
 
         return pd.DataFrame([interval(i) for i in range(len(self.params))], self.params.index)

@@ -1,0 +1,106 @@
+"""What the results of `lmm` and `glmm` share."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from brjax.core.errors import warn
+from brjax.frontend.fits.mixed_spec import MixedSpec
+from brjax.frontend.reading.table import Table
+from brjax.frontend.results.f_tests import FTestResult
+from brjax.frontend.results.predictions import Inputs, linear_predictor, predictions
+from brjax.inference.between_within import degrees_of_freedom
+
+_MAX_SOLVED_CELLS = 2**31
+_CELLS_TOGETHER = 2**22
+
+
+class MixedResult(FTestResult):
+    """A `Result` with predicted random effects, and with `kind="between_within"`.
+
+    Residuals are given those effects, but for the quantile residuals. Marginal effects are the
+    population's.
+    """
+
+    _data: MixedSpec
+    _effects: Any
+    _informations: Any
+    """Each row's about its predictor."""
+
+    @property
+    def random_effects(self) -> dict[str, pd.DataFrame]:
+        """For each grouping, the effects' conditional modes, with a row for each level."""
+        return self._data.blocks.frames(self._effects)
+
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        which: str = "mean",
+        random: bool = True,
+        interval: float | None = None,
+    ) -> Any:
+        """Predictions given the groups' own effects, or with `random=False` given effects of zero.
+
+        A group that the fit has not seen has the effect zero, with a warning. In a GLMM,
+        `which="marginal"` is the mean over the effects' distribution: that of the population. An
+        `interval` has the error of the predicted effects too, but takes their variances as known.
+        """
+        predictor, beta = self._predictor(which), self.params.to_numpy()
+
+        def read(data: Any) -> tuple[Inputs, pd.Index]:
+            table = None if data is None else Table.of(data)
+            inputs, index = self._data.new(table)
+            inputs["offset"] = inputs.get("offset", 0) + self._effects_in(table)
+            return inputs | ({} if interval is None else self._errors_of_effects(table)), index
+
+        def linear(params: Any, inputs: Inputs) -> Any:
+            moved = 0 if interval is None else inputs["shift"] @ (params["beta"] - beta)
+            return linear_predictor(params, inputs) + moved
+
+        if random and which != "marginal":
+            predictor = predictor._replace(read=read, linear=linear)
+        return predictions(self, predictor, data, interval)
+
+    def _effects_in(self, table: Table | None) -> np.ndarray:
+        return self._data.blocks.in_rows(self._effects, table)
+
+    def _errors_of_effects(self, table: Table | None) -> Inputs:
+        """How the rows' effects move with the coefficients, and their variance given the data."""
+        from scipy import sparse
+        from scipy.sparse.linalg import splu
+
+        spec, blocks = self._data, self._data.blocks
+        fitted, rows = (blocks.standardised(self.estimate, own) for own in (None, table))
+        count, effects = rows.shape
+        if count * effects > _MAX_SOLVED_CELLS:
+            raise ValueError(
+                f"Intervals take at most {_MAX_SOLVED_CELLS:,} rows × random effects. Predict for "
+                "fewer rows at a time, or with random=False."
+            )
+        weighted = fitted.T @ sparse.diags_array(spec.rows.frequencies * self._informations)
+        solve = splu(sparse.csc_array(weighted @ fitted + sparse.eye_array(effects))).solve
+        variances = blocks.variances(self.estimate.params, table)
+        for part in np.array_split(np.arange(count), 1 + count * effects // _CELLS_TOGETHER):
+            dense = rows[part].toarray().T
+            variances[part] -= np.sum(dense * (dense - solve(dense)), 0)
+        shift = -(rows @ solve(weighted @ spec.design.matrix))
+        return {"shift": shift, "variance": np.maximum(variances, 0)}
+
+    @property
+    def _f_kinds(self) -> tuple[str, ...]:
+        return *super()._f_kinds, "between_within"
+
+    def _f_reference(
+        self, kind: str, contrasts: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, float, float]:
+        spec = self._data
+        df = degrees_of_freedom(spec.design.matrix, spec.groupings, self.nobs, contrasts)
+        if any(block.effects != ["Intercept"] for block in spec.blocks):
+            warn(
+                "Between-within degrees of freedom are too many for a variable with a random "
+                "slope. kind='bootstrap' allows for it."
+            )
+        cov = contrasts @ self.cov_params().to_numpy() @ contrasts.T
+        return contrasts @ self.params.to_numpy(), cov, 1.0, df

@@ -1,0 +1,159 @@
+"""Tests of whole terms, and of one fit within another."""
+
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jax import Array
+from scipy.linalg import null_space
+
+from brjax.core.compiled import call_compiled
+from brjax.core.errors import FitError, warn
+from brjax.core.messages import listing
+from brjax.core.model import AbstractModel
+from brjax.frontend.results.result import Result
+from brjax.inference.hypothesis import HypothesisTest, chi_squared_test
+from brjax.methods import ML
+from brjax.numerics import trees
+from brjax.numerics.settings import float64
+
+_SAME_PARAMETER = {"residual": "dispersion"}
+"""In `lmm`, and in `glm`."""
+
+
+def anova(result: Result, kind: str, **options: Any) -> pd.DataFrame:
+    design = result._design
+    tests = {
+        term: result.test([design.names[i] for i in design.terms[term]], kind, **options)
+        for term in design.droppable
+    }
+    if not tests:
+        raise ValueError("The formula has no term but the intercept, so there is none to drop.")
+    return pd.DataFrame([_row(result, test) for test in tests.values()], list(tests))
+
+
+def compare(
+    smaller: Result, larger: Result, kind: str = "lr", *, replicates: int = 1000, seed: int = 0
+) -> pd.Series:
+    """Test a fit against a larger one that contains it: the `statistic`, its `df` and `pvalue`.
+
+    After maximum likelihood the statistic is twice the difference of the `llf`. After any other
+    method, the larger fit's penalty stays in force while its extra parameters are held, since the
+    penalties of two different models cannot be compared. The other arguments are those of
+    `Result.test`.
+
+    Raises:
+        ValueError: The fits differ in their rows or their method, or are not nested.
+    """
+    _check_comparable(smaller, larger)
+    embedding, point = _embedding(smaller, larger)
+    names, is_absent = larger._all_params.index, ~embedding.any(1)
+    if is_absent.sum() == len(names) - embedding.shape[1]:
+        tested, values = list(names[is_absent]), point[is_absent]
+    else:
+        tested = null_space(embedding.T).T
+        tested[abs(tested) < 1e-13] = 0
+        values = tested @ point
+    least = np.append(np.full(len(larger.params), -np.inf), larger._data.lower_bounds())
+    if kind != "bootstrap" and len(on_edge := names[is_absent & (point == least)]):
+        warn(
+            f"The smaller fit puts {listing(on_edge)} on the boundary, so the χ² p-value is too "
+            "large: for one variance, twice too large. kind='bootstrap' allows for that."
+        )
+    if kind == "lr" and type(larger._method) is ML and np.isfinite(larger.llf - smaller.llf):
+        if larger.llf < smaller.llf - 1e-6:
+            raise FitError("The smaller fit beats the larger, which is only a local maximum.")
+        larger._warn_of_covariance()
+        test = chi_squared_test(kind, list(map(str, values)), 2 * (larger.llf - smaller.llf))
+    else:
+        test = larger.test(tested, kind, value=values, replicates=replicates, seed=seed)
+    return pd.Series(_row(larger, test))
+
+
+def _row(result: Result, test: HypothesisTest) -> dict[str, float]:
+    denominator = {"df_denominator": test.df} if test.kind in result._f_kinds else {}
+    return {
+        "statistic": test.statistic,
+        "df": len(test.names),
+        **denominator,
+        "pvalue": test.pvalue,
+    }
+
+
+def _check_comparable(smaller: Result, larger: Result) -> None:
+    if not (isinstance(smaller, Result) and isinstance(larger, Result)):
+        raise TypeError("`compare` takes two results of formula functions such as `glm`.")
+    one, other = smaller._data, larger._data
+    if len(one.rows) != len(other.rows) or smaller.nobs != larger.nobs:
+        raise ValueError(
+            f"The fits are to different rows: {smaller.nobs:g} and {larger.nobs:g} observations. "
+            "If values are missing, fit both to the rows that are complete for the larger."
+        )
+    first, second = (trees.flat_on_host((s.responses, s.frequencies)) for s in (one, other))
+    if not (one.rows.labels.equals(other.rows.labels) and np.array_equal(first, second)):
+        raise ValueError("The fits are to different rows: their labels or their responses differ.")
+    if (method := smaller._method._describe()) != (own := larger._method._describe()):
+        raise ValueError(f"The fits must share a method, but have {method!r} and {own!r}.")
+    if len(smaller._all_params) >= len(larger._all_params):
+        raise ValueError(
+            f"The first fit must be nested in the second, but has {len(smaller._all_params)} "
+            f"parameters against {len(larger._all_params)}."
+        )
+
+
+def _embedding(smaller: Result, larger: Result) -> tuple[np.ndarray, np.ndarray]:
+    """How the larger model's parameters move with the smaller's, and one point that both have.
+
+    That the two log-likelihoods agree there shows that the links, offsets and groups do.
+    """
+    small, large = (
+        np.array([_SAME_PARAMETER.get(name, name) for name in fit.auxiliary.index], object)[
+            : len(fit._auxiliary_names)
+        ]
+        for fit in (smaller, larger)
+    )
+    auxiliary, coefficients = 1.0 * (large[:, None] == small), _coefficients(smaller, larger)
+    embedding = np.block(
+        [
+            [coefficients, np.zeros((len(coefficients), len(small)))],
+            [np.zeros((len(large), coefficients.shape[1])), auxiliary],
+        ]
+    )
+    own = trees.flat_on_host(smaller._finite_params)
+    size, height = embedding.shape[1], _loglik_at(smaller, own)
+    is_absent = np.append(np.zeros(len(coefficients), bool), ~auxiliary.any(1))
+    # A parameter that the smaller model lacks is zero, unless it is a scale.
+    for absent in (0, 1) if np.linalg.matrix_rank(embedding) == size else ():
+        point = np.where(is_absent, absent, embedding @ own[:size])
+        if np.isclose(_loglik_at(larger, np.append(point, own[size:])), height, 1e-8, 1e-6):
+            return embedding, point
+    raise ValueError(
+        "The first fit is not nested in the second: no values of the second's parameters give the "
+        "first's likelihood. Compare such fits by `aic`."
+    )
+
+
+def _coefficients(smaller: Result, larger: Result) -> np.ndarray:
+    """By name if that serves, and otherwise by regressing the one design on the other."""
+    small, large = smaller._design, larger._design
+    by_name = 1.0 * (np.array(large.names, object)[:, None] == np.array(small.names, object))
+    if np.allclose(large.matrix @ by_name, small.matrix, 1e-10, 0):
+        return by_name
+    lengths = np.linalg.norm(large.matrix, axis=0)
+    found = np.linalg.lstsq(large.matrix / lengths, small.matrix)[0]
+    found[abs(found) < 1e-10 * abs(found).max(0)] = 0
+    return found / lengths[:, None]
+
+
+def _loglik_at(result: Result, flat: np.ndarray) -> float:
+    if len(flat) != trees.size(result.estimate.params):
+        return np.nan
+    with float64():
+        arrays = *result._arrays(), result._finite_params, flat
+        return float(call_compiled(_loglik, (result.model,), *arrays, single=True))
+
+
+def _loglik(model: AbstractModel, y: Any, x: Any, weights: Any, init: Any, flat: Array) -> Array:
+    likelihood = model._bind(y, x, init, weights, len(jax.tree.leaves(y)[0]))
+    return likelihood.loglik(likelihood.geometry.position(flat))

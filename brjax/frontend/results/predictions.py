@@ -1,0 +1,94 @@
+"""Predictions, and their intervals by the delta method."""
+
+from collections.abc import Callable, Sequence
+from numbers import Real
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from brjax.core.errors import warn
+from brjax.frontend.reading.design import MAX_CELLS
+from brjax.frontend.results.derived import wald_frame
+from brjax.numerics.settings import float64
+
+if TYPE_CHECKING:
+    from brjax.frontend.results.result import Result
+
+Inputs = dict[str, Any]
+"""Designs and other arrays, each with a row for every row of the data."""
+
+
+def _unchanged(values: Any) -> Any:
+    return values
+
+
+class Predictor(NamedTuple):
+    """One kind of prediction, as a function that JAX can differentiate."""
+
+    read: Callable[[Any], tuple[Inputs, pd.Index]]
+    """From new data, or from None for the fitted rows."""
+    linear: Callable[[Any, Inputs], Any]
+    """`(params, inputs)`: the prediction on the scale on which its interval is symmetric."""
+    inverse_link: Callable[[Any], Any] = _unchanged
+    columns: Sequence[Any] | None = None
+    """If a row has several predictions."""
+    edges: tuple[float, ...] = ()
+    """The values of `linear` that no interval crosses, as `inverse_link` ends there."""
+
+
+def linear_predictor(params: Any, inputs: Inputs) -> Any:
+    return inputs["design"] @ params["beta"] + inputs.get("offset", 0)
+
+
+def predictions(result: "Result", predictor: Predictor, data: Any, interval: float | None) -> Any:
+    inputs, index = predictor.read(data)
+    if interval is not None:
+        return _with_intervals(result, predictor, inputs, index, interval)
+    with float64():
+        values = _on_response_scale(predictor, predictor.linear(result.estimate.params, inputs))
+    if predictor.columns is None:
+        return pd.Series(values, index)
+    return pd.DataFrame(values, index, predictor.columns)
+
+
+def check_slopes_fit(result: "Result", predictions: int) -> None:
+    if predictions * len(result._all_params) > MAX_CELLS:
+        raise ValueError(
+            f"Errors for {predictions:,} predictions from {len(result._all_params):,} parameters "
+            f"pass the limit of {MAX_CELLS:,} cells. Predict for fewer rows at a time."
+        )
+
+
+def _with_intervals(
+    result: "Result", predictor: Predictor, inputs: Inputs, index: pd.Index, level: Any
+) -> pd.DataFrame:
+    """`inputs["variance"]` is any error of `linear` that does not come from the parameters."""
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise ValueError(f"`interval` is a level between 0 and 1, such as 0.95, not {level!r}.")
+    result._require_finite("An interval")
+    check_slopes_fit(result, len(index) * len(predictor.columns or [0]))
+    linear, errors = result._with_error(lambda params: predictor.linear(params, inputs))
+    errors = np.sqrt(errors**2 + inputs.get("variance", 0))
+    if predictor.columns is not None:
+        index = pd.MultiIndex.from_product([index.to_flat_index(), predictor.columns])
+    table = wald_frame(linear.ravel(), errors.ravel(), 1 - float(level), index)
+    ends = table[["lower", "upper"]].to_numpy().T.reshape(2, *linear.shape)
+    for edge in predictor.edges:
+        above, below = np.maximum(ends, edge + 1e-100), np.minimum(ends, edge - 1e-100)
+        ends = np.where(linear > edge, above, below)
+    with float64():
+        values = _on_response_scale(predictor, linear)
+        slopes = jax.jvp(predictor.inverse_link, (jnp.asarray(linear),), (jnp.asarray(errors),))[1]
+        lower, upper = np.sort([predictor.inverse_link(end) for end in ends], 0)
+    found = {"estimate": values, "se": abs(np.asarray(slopes)), "lower": lower, "upper": upper}
+    return table.assign(**{key: column.ravel() for key, column in found.items()})
+
+
+def _on_response_scale(predictor: Predictor, linear: Any) -> np.ndarray:
+    values = np.array(predictor.inverse_link(linear))
+    if count := np.sum(np.isnan(values) & ~np.isnan(linear)):
+        warn(f"{count} prediction(s) are outside the response's range: NaN.")
+    return values
