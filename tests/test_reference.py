@@ -22,6 +22,7 @@ def all_cases():
         bundled = [case for case, _ in cases]
         outside = read_cases(Path(folder) / "reference")
         assert outside, f"no cases in {folder}/reference"
+        outside += read_cases(Path(folder) / "wanted")
         cases += [(case, Path(folder) / "data") for case in outside if case not in bundled]
     return [pytest.param(case, data, id=case["id"]) for case, data in cases]
 

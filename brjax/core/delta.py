@@ -23,7 +23,7 @@ class Derived(NamedTuple):
 
 
 def delta_method(
-    function: Callable[[Any], Any], params: Any, cov: Array, mc_cov: Array | None, correct: bool
+    function: Callable[[Any], Any], params: Any, cov: Any, mc_cov: Array | None, correct: bool
 ) -> Derived:
     """`cov` may be that of the first parameters alone. What depends on the rest has no error."""
     flat, unravel = ravel_pytree(params)

@@ -147,7 +147,7 @@ class CategoricalResult(Result):
             return Predictor(self._data.new, linear, columns=None if is_ordinal else levels[1:])
         return Predictor(self._data.new, log_odds, jax.nn.sigmoid, levels)
 
-    def _fitted(self) -> residuals.Fitted:
+    def _moments(self) -> residuals.Moments:
         probabilities = self.predict()
         indicators = np.eye(probabilities.shape[1])[self.y.astype(int)]
-        return residuals.Fitted(indicators, probabilities, probabilities * (1 - probabilities))
+        return residuals.Moments(indicators, probabilities, probabilities * (1 - probabilities))

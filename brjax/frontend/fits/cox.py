@@ -102,11 +102,11 @@ class CoxResult(Result):
             "known bias. `aft` has them."
         )
 
-    def _fitted(self) -> NoReturn:
+    def _moments(self) -> NoReturn:
         self._require_generative()
 
     @property
-    def _bias(self) -> NoReturn:  # type: ignore[override]
+    def _bias(self) -> NoReturn:
         self._require_generative()
 
     @property

@@ -31,8 +31,8 @@ class FamilyResult(Result):
     def _mean_from(self, linear: Predictor) -> Predictor:
         return self._data.mean_from(linear)
 
-    def _fitted(self) -> residuals.Fitted:
-        return self._data.fitted(self.predict().to_numpy())
+    def _moments(self) -> residuals.Moments:
+        return self._data.moments(self.predict().to_numpy())
 
 
 class GLMResult(FamilyResult):

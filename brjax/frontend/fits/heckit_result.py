@@ -175,14 +175,16 @@ class HeckitResult(Result):
             return Predictor(
                 self._data.new, lambda params, x: sign * x["selection"] @ params["beta"][0], ndtr
             )
-        return Predictor(self._data.new, lambda *at: self._predicted(*at, which, regime))
+        return Predictor(
+            self._data.new, lambda params, x: self._predicted(params, x, which, regime)
+        )
 
-    def _fitted(self) -> residuals.Fitted:
+    def _moments(self) -> residuals.Moments:
         """The outcome where it is seen, given that."""
         selected, mean = self.y["selected"] > 0, self.predict(which="conditional").to_numpy()
         if len(self._data.regimes) == 2:
             mean = np.where(selected, mean, self.predict(which="conditional", regime=0))
-        return residuals.Fitted(self._data.ranked(self.y), mean)
+        return residuals.Moments(self._data.ranked(self.y), mean)
 
     def _predicted(
         self, params: Any, designs: dict[str, np.ndarray], which: str, regime: int

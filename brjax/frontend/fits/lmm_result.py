@@ -82,7 +82,7 @@ class LMMResult(MixedResult):
     _spec_class = LMMSpec
     _data: LMMSpec
 
-    def _fitted(self) -> residuals.Fitted:
+    def _moments(self) -> residuals.Moments:
         precisions = self._data.rows.extras.get("var_weights", 1)
         return residuals.in_family(
             "gaussian", self._data.responses, self.predict().to_numpy(), precisions

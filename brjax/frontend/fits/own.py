@@ -142,9 +142,9 @@ class OwnResult(Result):
     def _predictor(self, which: str) -> Predictor:
         check_choice("which", which, ("mean", "linear"))
         spec, keys = self._data, list(self._data.designs)
-        if which == "mean" and spec.mean is None:
-            raise ValueError("Give the `FormulaModel` a `mean`, or use which='linear'.")
         if which == "mean":
+            if spec.mean is None:
+                raise ValueError("Give the `FormulaModel` a `mean`, or use which='linear'.")
             return Predictor(spec.new, jax.vmap(spec.mean, (None, 0)))
 
         def each(params: Any, x: Inputs) -> Array:
@@ -154,5 +154,5 @@ class OwnResult(Result):
             return Predictor(spec.new_designs, linear_predictor)
         return Predictor(spec.new_designs, each, columns=keys)
 
-    def _fitted(self) -> residuals.Fitted | None:
-        return self._data.mean and residuals.Fitted(self.y, self.predict().to_numpy())
+    def _moments(self) -> residuals.Moments | None:
+        return self._data.mean and residuals.Moments(self.y, self.predict().to_numpy())

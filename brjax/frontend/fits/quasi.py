@@ -84,7 +84,7 @@ class QuasiResult(GLMResult):
         return self._sum_of_squares("pearson") / self.df_resid
 
     @property
-    def _bias(self) -> NoReturn:  # type: ignore[override]
+    def _bias(self) -> NoReturn:
         _refuse("known bias")
 
     def _require_generative(self) -> NoReturn:

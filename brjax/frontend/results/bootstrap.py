@@ -84,7 +84,7 @@ def _data_sets(result: "Result", params: Any, count: int, seed: int) -> tuple[An
     return draw(result.model, y, x, params, np.arange(count), seed), x
 
 
-def _report_failures(kept: np.ndarray, statuses: np.ndarray) -> None:
+def _report_failures(kept: Any, statuses: np.ndarray) -> None:
     if kept.all():
         return
     codes, counts = np.unique(statuses[~kept], return_counts=True)

@@ -19,9 +19,10 @@ from brjax.core.options import check_alpha
 from brjax.core.summary import Summary
 from brjax.frontend import saved
 from brjax.frontend.reading.design import repeated
-from brjax.frontend.results import derived, effects, residuals, sandwich, simulation, tables
+from brjax.frontend.results import derived, effects, sandwich, simulation, tables
 from brjax.frontend.results.contrasts import read_contrast
 from brjax.frontend.results.predictions import Predictor, linear_predictor, predictions
+from brjax.frontend.results.residuals import RESIDUALS, Moments
 from brjax.frontend.results.restrictions import Hypothesis, read_hypothesis
 from brjax.frontend.spec import Spec
 from brjax.inference import likelihoods
@@ -123,7 +124,7 @@ class Result:
 
     @property
     def bic(self) -> float:
-        """−2 `llf` + k log `nobs`, as `aic` is. Cox's model counts the events in place of `nobs`."""
+        """−2 `llf` + k log `nobs`, as `aic` is. For Cox's model the count is of the events."""
         return -2 * self.llf + float(np.log(self._sample_size)) * self._parameter_count
 
     @property
@@ -333,11 +334,11 @@ class Result:
                 are not divided by a GLM's dispersion; or `"quantile"`, from the response's rank
                 among `replicates` simulated ones. Those are standard normal if the model is right.
         """
-        check_choice("kind", kind, residuals.KINDS)
+        check_choice("kind", kind, RESIDUALS)
         labels = self._data.rows.labels
         if kind == "quantile":
             return pd.Series(simulation.quantile_residuals(self, replicates, seed).values, labels)
-        values = (fitted := self._fitted()) and fitted.residuals(kind)
+        values = (moments := self._moments()) and moments.residuals(kind)
         if values is None:
             raise ValueError(
                 f"This model has no {kind} residuals: its response has no mean, variance function "
@@ -454,7 +455,7 @@ class Result:
     def _mean_from(self, linear: Predictor) -> Predictor:
         return linear
 
-    def _fitted(self) -> residuals.Fitted | None:
+    def _moments(self) -> Moments | None:
         """What residuals are made from, if the response has a mean."""
         return None
 

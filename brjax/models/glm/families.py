@@ -184,7 +184,7 @@ class Binomial(Family):
 
 
 class Poisson(Family):
-    links = ("log", "sqrt", "identity")
+    links: ClassVar[tuple[str, ...]] = ("log", "sqrt", "identity")
     support = "counts"
 
     def kernel(self, eta: Eta, y: Array, x: Columns) -> Array:

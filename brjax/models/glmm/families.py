@@ -40,5 +40,6 @@ class GivenEffects(GLM):
 
     _families: ClassVar[dict[str, type[Family]]] = {**FAMILIES, "negbin": NegativeBinomial}
 
-    def __check_init__(self) -> None:
+    def __init__(self, family: str, link: str | None = None) -> None:
+        super().__init__(family, link)
         self._family.require_any_predictor("random effects")
