@@ -13,6 +13,7 @@ from brjax.frontend.reading.design import Design, repeated
 from brjax.frontend.reading.formula import Formula, Formulas
 from brjax.frontend.reading.rows import Rows
 from brjax.frontend.reading.table import Table
+from brjax.inference.profile import Edge
 
 
 class Spec:
@@ -118,6 +119,10 @@ class Spec:
     def lower_bounds(self) -> Any:
         """The least values that the auxiliary parameters' estimates can take."""
         return np.full(len(self.auxiliary_names), -np.inf)
+
+    def edges(self, index: int) -> dict[int, Edge]:
+        """Of a coefficient's range, under −1 and 1, where it has them."""
+        return {}
 
     def new_designs(self, data: Any) -> tuple[dict[str, np.ndarray], pd.Index]:
         """Of new data, or of the fitted rows."""

@@ -1,7 +1,7 @@
 """Profile-likelihood intervals."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -99,13 +99,27 @@ def solve_decreasing(
         return np.nan
 
 
+class Edge(NamedTuple):
+    """Where a coefficient's range ends, and a value just inside that."""
+
+    limit: float
+    inside: float
+
+
 def profile_interval(
-    restrictor: Restrictor, index: int, estimate: float, scale: float, alpha: float, least: float
+    restrictor: Restrictor,
+    index: int,
+    estimate: float,
+    scale: float,
+    alpha: float,
+    least: float,
+    edges: dict[int, Edge],
 ) -> tuple[float, float]:
     """The interval for the parameter at a flat index. An end that cannot be found is NaN.
 
     `scale` is about a standard error. An infinite estimate is its own end of the interval, and one
-    that is NaN because it can diverge either way has no finite end.
+    that is NaN because it can diverge either way has no finite end. `least` is a variance's lower
+    bound, and `edges` has a coefficient's under −1 and 1.
     """
     if np.isnan(estimate):
         return -np.inf, np.inf
@@ -125,6 +139,10 @@ def profile_interval(
                 if inside <= near:
                     return least
                 return profile.descend(inside, near, level) or least
+            if (edge := edges.get(side)) and (
+                side * (edge.inside - inside) <= 0 or profile.root(edge.inside) < level
+            ):
+                return edge.limit
             return profile.crossing(inside, side * level * scale, level)
         except (NoFit, StopIteration):
             return np.nan

@@ -9,6 +9,7 @@ from brjax.frontend import fitting
 from brjax.frontend.fits import glm_separation
 from brjax.frontend.fits.family_spec import FamilySpec
 from brjax.frontend.spec import too_few_rows
+from brjax.inference.profile import Edge
 from brjax.methods import ML
 from brjax.numerics.settings import float64
 from brjax.numerics.status import Status
@@ -67,6 +68,23 @@ class GLMSpec(FamilySpec):
         if failed.status == Status.INVALID_START:
             return f"No start gives valid means under the {self.glm.link} link. Add an intercept."
         return failed.message
+
+    def edges(self, index: int) -> dict[int, Edge]:
+        if not self.glm._family.can_reach_range:
+            return {}
+        from scipy.optimize import LinearConstraint, milp
+
+        (lower, upper), used = self.glm._family.predictor_range, self.frequencies > 0
+        design, offset = self.design.matrix[used], (self.offset + 0 * self.y)[used]
+
+        def extreme(side: int, margin: float) -> float:
+            cost = -side * np.eye(design.shape[1])[index]
+            rows = LinearConstraint(design, lower + margin - offset, upper - margin - offset)
+            found = milp(cost, bounds=(-np.inf, np.inf), constraints=rows)
+            return found.x[index] + 0.0 if found.success else np.nan
+
+        edges = {side: Edge(extreme(side, 0), extreme(side, 1e-6)) for side in (-1, 1)}
+        return {side: edge for side, edge in edges.items() if np.isfinite(edge).all()}
 
     def state(self) -> dict[str, Any]:
         return {"limit": self.way_to_infinity and tuple(self.way_to_infinity)}

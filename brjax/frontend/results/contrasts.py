@@ -20,9 +20,9 @@ def read_contrast(text: str, names: list[str]) -> np.ndarray:
     pieces[1::2] = [f" _{names.index(name)} " for name in pieces[1::2]]
     left, equals, right = "".join(pieces).replace("−", "-").partition("=")
     try:
-        tree = ast.parse(f"({left}) - ({right if equals else 0})", mode="eval")
+        sides = [ast.parse(own.strip(), mode="eval") for own in (left, right if equals else "0")]
         with np.errstate(all="raise"):
-            weights = _linear(tree.body, np.eye(len(names) + 1))
+            weights = np.subtract(*(_linear(side.body, np.eye(len(names) + 1)) for side in sides))
     except (SyntaxError, ValueError, ArithmeticError, RecursionError):
         raise ValueError(
             f"Cannot read the contrast {text!r}. It is a sum of parameters times numbers, such as "
@@ -43,7 +43,7 @@ def _linear(node: ast.expr, axes: np.ndarray) -> np.ndarray:
             return _linear(node.operand, axes) * (-1 if isinstance(sign, ast.USub) else 1)
         case ast.BinOp():
             left, right = _linear(node.left, axes), _linear(node.right, axes)
-            match node.op, left[:-1].any(), right[:-1].any():
+            match node.op, any(left[:-1]), any(right[:-1]):
                 case ast.Add(), _, _:
                     return left + right
                 case ast.Sub(), _, _:

@@ -22,6 +22,7 @@ from brjax.frontend.reading.design import repeated
 from brjax.frontend.results import derived, effects, sandwich, simulation, tables
 from brjax.frontend.results.contrasts import read_contrast
 from brjax.frontend.results.predictions import Predictor, linear_predictor, predictions
+from brjax.frontend.results.profiles import profile_intervals
 from brjax.frontend.results.residuals import RESIDUALS, Moments
 from brjax.frontend.results.restrictions import Hypothesis, read_hypothesis
 from brjax.frontend.spec import Spec
@@ -183,14 +184,7 @@ class Result:
         if kind == "wald":
             margin = ndtri(1 - alpha / 2) * self.bse
             return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
-        with float64():
-            intervals = self._profile_intervals(alpha)
-        if len(lost := intervals.index[intervals.isna().any(axis=1)]):
-            warn(
-                f"The profile of {listing(lost)} cannot be followed to the end of its interval, "
-                "which may be on the edge of the parameter space. That end is NaN."
-            )
-        return intervals
+        return profile_intervals(self, alpha)
 
     def test(
         self,
@@ -568,26 +562,6 @@ class Result:
     def _all_params(self) -> pd.Series:
         names = [*self._design.names, *self._auxiliary_names]
         return pd.Series(self._flatten(self.estimate.params), names)
-
-    def _profile_intervals(self, alpha: float) -> pd.DataFrame:
-        from brjax.inference.profile import profile_interval
-
-        restrictor, estimates = self._restrictor("lr"), self._all_params
-        scales = np.sqrt(np.diagonal(self._covariance("model")))
-        # An infinite estimate has no standard error; a unit of the predictor stands in for it.
-        reach = np.pad(
-            abs(self._design.matrix).max(0), (0, len(self._auxiliary_names)), constant_values=1
-        )
-        scales = np.where(
-            np.isfinite(scales) & (scales > 0), scales, 1 / np.where(reach > 0, reach, 1)
-        )
-        limits = self._limits(restrictor)
-        least = np.append(np.full(len(self.params), -np.inf), self._data.lower_bounds())
-        ends = [
-            profile_interval(restrictor, i, limits[i], scales[i], alpha, least[i])
-            for i in range(len(scales))
-        ]
-        return pd.DataFrame(ends, estimates.index)
 
     def _limits(self, restrictor: Restrictor) -> np.ndarray:
         """Where the profiled likelihood has its supremum."""

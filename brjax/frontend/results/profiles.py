@@ -1,0 +1,36 @@
+"""Profile intervals for all of a result's parameters."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from brjax.core.errors import warn
+from brjax.core.messages import listing
+from brjax.inference.profile import profile_interval
+from brjax.numerics.settings import float64
+
+if TYPE_CHECKING:
+    from brjax.frontend.results.result import Result
+
+
+def profile_intervals(result: "Result", alpha: float) -> pd.DataFrame:
+    spec, scales = result._data, np.sqrt(np.diagonal(result._covariance("model")))
+    # An infinite estimate has no standard error; a unit of the predictor stands in for it.
+    reach = np.append(abs(spec.design.matrix).max(0), np.ones(len(spec.auxiliary_names)))
+    scales = np.where(np.isfinite(scales) & (scales > 0), scales, 1 / np.where(reach > 0, reach, 1))
+    least = np.append(np.full(len(result.params), -np.inf), spec.lower_bounds())
+    with float64():
+        restrictor = result._restrictor("lr")
+        limits = result._limits(restrictor)
+        ends = [
+            profile_interval(restrictor, i, limits[i], scales[i], alpha, least[i], spec.edges(i))
+            for i in range(len(scales))
+        ]
+    intervals = pd.DataFrame(ends, result._all_params.index)
+    if len(lost := intervals.index[intervals.isna().any(axis=1)]):
+        warn(
+            f"The profile of {listing(lost)} cannot be followed to the end of its interval, "
+            "which may be on the edge of the parameter space. That end is NaN."
+        )
+    return intervals
