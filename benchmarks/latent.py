@@ -72,7 +72,17 @@ def grouped(name):
         rounds=2,
     )
     if name != "culcita":
-        return rows
+        setup = f"m <- glmer({response} ~ {formula.split('~')[1]}, d, {family})"
+        refits = "bootMer(m, fixef, 100, seed = 1)$t0"
+        return rows + timing.compare(
+            f"a bootstrap of 1,000 refits, {name}",
+            lambda: (result.params, result.conf_int(kind="bootstrap"))[0].to_numpy(),
+            timing.R.start("`bootMer`", "lme4", refits, setup, d=data),
+            target=100,
+            scale=10,
+            within=5e-3,
+            rounds=2,
+        )
     return rows + timing.compare(
         "`ibla`, culcita, 100 replicates, against 20 fits",
         lambda: fit(method=IBLA(100)).llf,

@@ -62,6 +62,22 @@ def exponential_rate(printed, y):
     shows(printed, np.array([5, 4, 5 - 1 / 3]) / float(y.sum()))
 
 
+@example("docs/results.md")
+def report(table, effects, result, data):
+    assert_allclose(np.log(table.loc["NV"][:3]), [2.92927, 0.60973, 7.85463], 1e-4)  # logistf
+    risks = [
+        special.expit(np.c_[np.ones(79), data.assign(NV=nv).iloc[:, :3]] @ result.params)
+        for nv in (0, 1)
+    ]
+    assert_allclose(effects.estimate["NV"], np.mean(risks[1] - risks[0]))
+
+
+@example("docs/results.md")
+def corrected_odds_ratio(printed, result):
+    b, se = result.params, result.bse
+    shows(printed, b.NV - 2 * b.EH, np.exp(10 * b.PI) * (1 - 50 * se.PI**2))
+
+
 @example("docs/architecture.md")
 def share_of_the_adjustment(printed, x, y):
     none, half, whole = (float(line.split()[1]) for line in printed.splitlines())
