@@ -12,6 +12,7 @@ from jax import Array
 from brjax.core.estimate import Estimate, Fit
 from brjax.core.geometry import Geometry
 from brjax.numerics import polytope
+from brjax.numerics.linalg import invert_positive
 from brjax.numerics.scoring import Evaluation
 from brjax.numerics.status import Status, succeeded
 
@@ -29,7 +30,6 @@ class LimitedPredictor(Geometry):
     ends: tuple[float, float]
     weights: Array
     """Each row's size. Those of size zero have no limits."""
-    mean: Callable[[Array], Array]
 
     @property
     def projection(self) -> Callable[[Array], Array]:
@@ -74,9 +74,7 @@ class LimitedPredictor(Geometry):
         """Under the log link a success adds nothing to the observed information."""
         curvature = jax.lax.stop_gradient(of_adjustment())
         values, axes = jnp.linalg.eigh((curvature + curvature.T) / 2)
-        means = self.mean(self.design @ position + self.offset)
-        weights = _LEAST_WEIGHT * jnp.where(self.weights > 0, self.weights * means, 0)
-        return (axes * jnp.maximum(values, 0)) @ axes.T + (self.design.T * weights) @ self.design
+        return (axes * jnp.maximum(values, 0)) @ axes.T + _LEAST_WEIGHT * self._gram(position)
 
     def shorten(self, position: Array, step: Array, inverse: Any) -> Array:
         return self._shortened(position, step, inverse).step
@@ -89,6 +87,7 @@ class LimitedPredictor(Geometry):
             step=step,
             size=jnp.sqrt(jnp.abs(step @ score)),
             score=score,
+            variance=jnp.diagonal(invert_positive(self._gram(position)).matrix),
             definite=free.definite & is_feasible,
         )
 
@@ -109,6 +108,12 @@ class LimitedPredictor(Geometry):
     @property
     def _margin(self) -> float:
         return 1e-8 if self.dtype == jnp.float64 else 1e-4
+
+    def _gram(self, position: Array) -> Array:
+        """An information that is regular at the ends, and vanishes as a predictor goes to −∞."""
+        predictor = jax.lax.stop_gradient(self.design @ position + self.offset)
+        weights = jnp.where(self.weights > 0, self.weights * jnp.exp(jnp.minimum(predictor, 0)), 0)
+        return (self.design.T * weights) @ self.design
 
     def _shortened(self, position: Array, step: Array, inverse: Array) -> polytope.Shortened:
         return polytope.shorten(step, inverse, *self._inequalities(position), self._margin / 100)

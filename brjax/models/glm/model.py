@@ -145,7 +145,6 @@ def _limited(
         offset=columns.get("offset", 0 * ones),
         ends=family.predictor_range,
         weights=columns.get("trials", ones) * (1 if weights is None else weights),
-        mean=family.link.mean,
     )
 
 
