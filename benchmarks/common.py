@@ -83,3 +83,12 @@ def publish(page, name, text):
     path = Path(__file__).parent.parent / "docs" / page
     before, _, after = path.read_text().split(marker := f"<!-- {name} -->")
     path.write_text(f"{before}{marker}\n\n{text}\n\n{marker}{after}")
+
+
+def save_figure(figure, name):
+    """For the manual, in the same bytes each time."""
+    from matplotlib import rc_context
+
+    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "brjax"}):
+        path = Path(__file__).parent.parent / "docs" / name
+        figure.savefig(path, metadata={"Date": None, "Creator": None})

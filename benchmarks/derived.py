@@ -71,9 +71,8 @@ def rows(label, problem, count):
 def draw_figure():
     exec(re.findall(r"```python\n(.*?)```", (DOCS / "results.md").read_text(), re.S)[0], {})
     plt.gcf().set_size_inches(6, 3.6)
-    with plt.rc_context({"svg.fonttype": "none", "svg.hashsalt": "brjax"}):
-        metadata = {"Date": None, "Creator": None}
-        plt.savefig(DOCS / "results.svg", metadata=metadata, bbox_inches="tight")
+    plt.tight_layout()
+    common.save_figure(plt.gcf(), "results.svg")
 
 
 if __name__ == "__main__":

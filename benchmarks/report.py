@@ -2,7 +2,6 @@
 
 import common  # isort: skip
 
-from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 
@@ -52,7 +51,7 @@ def tables(rows):
     return {kind: common.markdown(own) for kind, own in cells.items() if own}
 
 
-def plot(rows, path):
+def plot(rows, name):
     """The problems that are meant to be faster than another package."""
     chosen = [row for row in rows if row["kind"] == "ratio" and (row.get("target") or 0) > 1]
     chosen.sort(key=lambda row: row["theirs"] / row["warm"])
@@ -64,5 +63,4 @@ def plot(rows, path):
     ax.bar_label(bars, list(map(figure, ratios)), padding=3)
     ax.set(xlabel="times faster than the peer, warm", xlim=(1, 4 * max(ratios, default=1)))
     ax.spines[["top", "right"]].set_visible(False)
-    with rc_context({"svg.fonttype": "none", "svg.hashsalt": "brjax"}):
-        canvas.savefig(path, metadata={"Date": None, "Creator": None})
+    common.save_figure(canvas, name)

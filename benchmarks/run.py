@@ -47,4 +47,4 @@ if __name__ == "__main__":
         common.publish(
             "speed.md", "machine", f"Measured on {machine()}, with JAX {jax.__version__}."
         )
-        report.plot(rows, Path(__file__).parent.parent / "docs/speed.svg")
+        report.plot(rows, "speed.svg")

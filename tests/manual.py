@@ -53,13 +53,17 @@ def maximum(function, start):
 
 
 @example("README.md")
-def firth_logistic(printed):
-    shows(printed, 3.77456, 2.92927, -2.60416)  # brglm2
+def gumbel_maxima(printed, y, study):
+    # Cox and Snell's correction has the closed form (−0.3698, 0.7716) scale/n.
+    location, scale = stats.gumbel_r.fit(y)
+    shows(printed, location - 0.3698 * scale / 14, scale * (1 + 0.7716 / 14), rtol=0.01)
+    plain, reduced = study.table().bias.xs("scale", level="parameter")
+    assert abs(reduced) < abs(plain) / 4
 
 
 @example("README.md")
-def exponential_rate(printed, y):
-    shows(printed, np.array([5, 4, 5 - 1 / 3]) / float(y.sum()))
+def firth_logistic(printed):
+    shows(printed, 3.77456, 2.92927, -2.60416)  # brglm2
 
 
 @example("docs/results.md")

@@ -147,7 +147,7 @@ class CategoricalResult(Result):
             return Predictor(self._data.new, linear, columns=None if is_ordinal else levels[1:])
         return Predictor(self._data.new, log_odds, jax.nn.sigmoid, levels)
 
-    def _moments(self) -> residuals.Moments:
+    def _fitted_rows(self) -> residuals.FittedRows:
         probabilities = self.predict()
         indicators = np.eye(probabilities.shape[1])[self.y.astype(int)]
-        return residuals.Moments(indicators, probabilities, probabilities * (1 - probabilities))
+        return residuals.FittedRows(indicators, probabilities, probabilities * (1 - probabilities))

@@ -102,7 +102,7 @@ class CoxResult(Result):
             "known bias. `aft` has them."
         )
 
-    def _moments(self) -> NoReturn:
+    def _fitted_rows(self) -> NoReturn:
         self._require_generative()
 
     @property

@@ -109,11 +109,11 @@ class DispersedResult(Result):
         link = (LINKS | PROBABILITY_LINKS)[self._data.call["link"]]
         return linear._replace(inverse_link=link.mean)
 
-    def _moments(self) -> residuals.Moments:
+    def _fitted_rows(self) -> residuals.FittedRows:
         mean, params = self.predict().to_numpy(), self.estimate.params
         if "dispersion" in params:
             return residuals.negative_binomial(self.y, mean, float(params["dispersion"]))
         precision = params.get("precision")
         if precision is None:
             precision = np.exp(self.x["precision"] @ params["log_precision"])
-        return residuals.Moments(self.y, mean, mean * (1 - mean) / (1 + precision))
+        return residuals.FittedRows(self.y, mean, mean * (1 - mean) / (1 + precision))

@@ -65,7 +65,7 @@ class FamilySpec(Spec):
         edges = tuple(end for end in {*family.predictor_range, *poles} if np.isfinite(end))
         return linear._replace(inverse_link=self.mean, edges=edges)
 
-    def moments(self, mean: np.ndarray) -> residuals.Moments:
+    def fitted_rows(self, mean: np.ndarray) -> residuals.FittedRows:
         y = self.responses / np.where(self.trials > 0, self.trials, np.nan)
         weights = self.trials * self.rows.extras.get("var_weights", 1)
         return residuals.in_family(self.glm.family, y, mean, weights)

@@ -31,8 +31,8 @@ class FamilyResult(Result):
     def _mean_from(self, linear: Predictor) -> Predictor:
         return self._data.mean_from(linear)
 
-    def _moments(self) -> residuals.Moments:
-        return self._data.moments(self.predict().to_numpy())
+    def _fitted_rows(self) -> residuals.FittedRows:
+        return self._data.fitted_rows(self.predict().to_numpy())
 
 
 class GLMResult(FamilyResult):

@@ -77,11 +77,11 @@ class GLMMResult(MixedResult):
     def _mean_from(self, linear: Predictor) -> Predictor:
         return self._data.mean_from(linear)
 
-    def _moments(self) -> residuals.Moments:
+    def _fitted_rows(self) -> residuals.FittedRows:
         mean, spec = self.predict().to_numpy(), self._data
         if self.model.family == "negbin":
             return residuals.negative_binomial(spec.responses, mean, self.auxiliary["dispersion"])
-        return spec.moments(mean)
+        return spec.fitted_rows(mean)
 
     @property
     def _informations(self) -> np.ndarray:
@@ -89,7 +89,7 @@ class GLMMResult(MixedResult):
         with float64():
             slopes = np.asarray(jax.jvp(spec.mean, (linear,), (np.ones_like(linear),))[1])
         scale = self.auxiliary["dispersion"] if spec.glm._family.support != "counts" else 1
-        return np.nan_to_num(slopes**2 / self._moments().variance / scale)
+        return np.nan_to_num(slopes**2 / self._fitted_rows().variance / scale)
 
     @cached_property
     def _effects(self) -> Any:

@@ -179,12 +179,12 @@ class HeckitResult(Result):
             self._data.new, lambda params, x: self._predicted(params, x, which, regime)
         )
 
-    def _moments(self) -> residuals.Moments:
+    def _fitted_rows(self) -> residuals.FittedRows:
         """The outcome where it is seen, given that."""
         selected, mean = self.y["selected"] > 0, self.predict(which="conditional").to_numpy()
         if len(self._data.regimes) == 2:
             mean = np.where(selected, mean, self.predict(which="conditional", regime=0))
-        return residuals.Moments(self._data.ranked(self.y), mean)
+        return residuals.FittedRows(self._data.ranked(self.y), mean)
 
     def _predicted(
         self, params: Any, designs: dict[str, np.ndarray], which: str, regime: int

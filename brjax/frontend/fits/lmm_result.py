@@ -82,7 +82,7 @@ class LMMResult(MixedResult):
     _spec_class = LMMSpec
     _data: LMMSpec
 
-    def _moments(self) -> residuals.Moments:
+    def _fitted_rows(self) -> residuals.FittedRows:
         precisions = self._data.rows.extras.get("var_weights", 1)
         return residuals.in_family(
             "gaussian", self._data.responses, self.predict().to_numpy(), precisions

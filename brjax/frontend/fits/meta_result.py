@@ -131,7 +131,7 @@ class MetaResult(FTestResult):
     def _residual_df(self) -> int:
         return len(self.y) - len(self.params)
 
-    def _moments(self) -> residuals.Moments:
+    def _fitted_rows(self) -> residuals.FittedRows:
         precisions = 1 / (self._data.variances + self._tau2)
         return residuals.in_family("gaussian", self.y, self.predict().to_numpy(), precisions)
 

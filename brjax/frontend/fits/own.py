@@ -154,5 +154,5 @@ class OwnResult(Result):
             return Predictor(spec.new_designs, linear_predictor)
         return Predictor(spec.new_designs, each, columns=keys)
 
-    def _moments(self) -> residuals.Moments | None:
-        return self._data.mean and residuals.Moments(self.y, self.predict().to_numpy())
+    def _fitted_rows(self) -> residuals.FittedRows | None:
+        return self._data.mean and residuals.FittedRows(self.y, self.predict().to_numpy())

@@ -8,7 +8,7 @@ from scipy.special import rel_entr
 RESIDUALS = ("response", "pearson", "deviance", "quantile")
 
 
-class Moments(NamedTuple):
+class FittedRows(NamedTuple):
     """For each row. Neither the variance nor the deviance has a GLM's dispersion in it."""
 
     response: Any
@@ -28,7 +28,7 @@ class Moments(NamedTuple):
         return difference
 
 
-def in_family(family: str, y: Any, mean: Any, weights: Any = 1.0) -> Moments:
+def in_family(family: str, y: Any, mean: Any, weights: Any = 1.0) -> FittedRows:
     """`y` is on the scale of the mean, and `weights` are the trials or the precisions."""
     if family == "binomial":
         variance, deviance = mean * (1 - mean), 2 * (rel_entr(y, mean) + rel_entr(1 - y, 1 - mean))
@@ -40,12 +40,12 @@ def in_family(family: str, y: Any, mean: Any, weights: Any = 1.0) -> Moments:
         power = {"gaussian": 0, "inverse_gaussian": 1}[family]
         variance, deviance = mean ** (3 * power), (y - mean) ** 2 / (y * mean**2) ** power
     with np.errstate(divide="ignore", invalid="ignore"):
-        return Moments(y, mean, variance / weights, deviance * weights)
+        return FittedRows(y, mean, variance / weights, deviance * weights)
 
 
-def negative_binomial(y: Any, mean: Any, dispersion: float) -> Moments:
+def negative_binomial(y: Any, mean: Any, dispersion: float) -> FittedRows:
     variance = mean + dispersion * mean**2
     excess = y - mean
     if dispersion > 0:
         excess = (y + 1 / dispersion) * np.log1p(dispersion * excess / (1 + dispersion * mean))
-    return Moments(y, mean, variance, 2 * (rel_entr(y, mean) - excess))
+    return FittedRows(y, mean, variance, 2 * (rel_entr(y, mean) - excess))

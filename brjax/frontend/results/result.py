@@ -23,7 +23,7 @@ from brjax.frontend.results import derived, effects, sandwich, simulation, table
 from brjax.frontend.results.contrasts import read_contrast
 from brjax.frontend.results.predictions import Predictor, linear_predictor, predictions
 from brjax.frontend.results.profiles import profile_intervals
-from brjax.frontend.results.residuals import RESIDUALS, Moments
+from brjax.frontend.results.residuals import RESIDUALS, FittedRows
 from brjax.frontend.results.restrictions import Hypothesis, read_hypothesis
 from brjax.frontend.spec import Spec
 from brjax.inference import likelihoods
@@ -332,7 +332,7 @@ class Result:
         labels = self._data.rows.labels
         if kind == "quantile":
             return pd.Series(simulation.quantile_residuals(self, replicates, seed).values, labels)
-        values = (moments := self._moments()) and moments.residuals(kind)
+        values = (rows := self._fitted_rows()) and rows.residuals(kind)
         if values is None:
             raise ValueError(
                 f"This model has no {kind} residuals: its response has no mean, variance function "
@@ -449,7 +449,7 @@ class Result:
     def _mean_from(self, linear: Predictor) -> Predictor:
         return linear
 
-    def _moments(self) -> Moments | None:
+    def _fitted_rows(self) -> FittedRows | None:
         """What residuals are made from, if the response has a mean."""
         return None
 

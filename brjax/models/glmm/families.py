@@ -10,7 +10,7 @@ from brjax.models.glm.families import FAMILIES, Columns, Eta, Family, Poisson
 from brjax.models.glm.model import GLM
 
 
-class NegativeBinomial(Poisson):
+class NegativeBinomialFamily(Poisson):
     """Counts with the variance μ + dispersion · μ²."""
 
     links = ("log",)
@@ -38,7 +38,7 @@ class NegativeBinomial(Poisson):
 class GivenEffects(GLM):
     """A GLM without the boundary of its parameters, which the GLMM supplies."""
 
-    _families: ClassVar[dict[str, type[Family]]] = {**FAMILIES, "negbin": NegativeBinomial}
+    _families: ClassVar[dict[str, type[Family]]] = {**FAMILIES, "negbin": NegativeBinomialFamily}
 
     def __init__(self, family: str, link: str | None = None) -> None:
         super().__init__(family, link)
