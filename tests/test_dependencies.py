@@ -8,7 +8,7 @@ import pyarrow as pa
 import pytest
 
 from brjax.core import compiled, programs
-from brjax.frontend.reading.table import Table
+from brjax.frontend.reading.user_data import UserData
 
 
 @pytest.mark.skipif(not jax.__version__.startswith("0.10."), reason="XLA's options come and go")
@@ -36,5 +36,5 @@ def test_a_replicates_key_does_not_depend_on_how_many_are_drawn():
 @pytest.mark.parametrize("make", [pl.DataFrame, pa.table])
 def test_narwhals_shows_every_kind_of_missing_value(make):
     columns = {"i": [1, None], "f": [1.5, None], "n": [1.5, np.nan], "b": [True, None]}
-    table = Table(make(columns | {"s": ["a", None]}))
+    table = UserData(make(columns | {"s": ["a", None]}))
     assert [table.column(name).missing.tolist() for name in table.names] == [[False, True]] * 5

@@ -17,7 +17,7 @@ from brjax.frontend.reading import recipes
 from brjax.frontend.reading.design import Design
 from brjax.frontend.reading.formula import Formula
 from brjax.frontend.reading.rows import select_rows
-from brjax.frontend.reading.table import Table
+from brjax.frontend.reading.user_data import UserData
 from tests import pairs
 from tests.common import flat
 
@@ -116,7 +116,7 @@ def test_a_recipe_gives_formulaics_design_on_other_data(seed, intercept, terms):
     for known in (False, True):
         data = random_frame(rng)
         formula = Formula(f"normal ~ {text}", list(data), [])
-        rows = select_rows(Table(data), formula, {})
+        rows = select_rows(UserData(data), formula, {})
         assert not known or recipes.Ingredients(formula, rows).recall() is not None
         design, expected = Design(formula, rows), formulaic.model_matrix(text, data)
         assert design.names == list(expected.columns)

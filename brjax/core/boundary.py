@@ -25,6 +25,8 @@ _RIVAL_RATIO, _RIVAL_SCALES = 8, 7
 
 @dataclass(frozen=True, kw_only=True)
 class Bounded(Geometry):
+    """Some parameters lie in a closed `cone`, and no step leaves it."""
+
     cone: Cone
 
     @property

@@ -13,6 +13,8 @@ from brjax.numerics.intervals import Intervals
 
 
 class Bound(NamedTuple):
+    """The limits of one entry of the parameters."""
+
     key: str | int | None
     """None stands for all parameters."""
     lower: tuple[float, ...]

@@ -13,6 +13,8 @@ from brjax.numerics.implicit import DENSE_LIMIT
 
 
 class Derived(NamedTuple):
+    """The function's values, with their sampling errors and their Monte Carlo errors."""
+
     values: Any
     se: Any
     cov: Array | None

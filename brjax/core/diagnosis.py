@@ -36,9 +36,9 @@ def with_causes(
     for code, find in _FINDERS.items():
         if not (failed := status == code).any():
             continue
-        arguments = arguments_of(first := int(failed.argmax()))
-        if trees.size(jax.tree.map(np.asarray, arguments[2])) <= _LARGEST and (
-            cause := find(model, *arguments)
+        y, x, init, weights, key = arguments_of(first := int(failed.argmax()))
+        if trees.size(jax.tree.map(np.asarray, init)) <= _LARGEST and (
+            cause := find(model, y, x, init, weights, key)
         ):
             which = f"In replicate {first}: " if np.ndim(estimate.status) else ""
             estimate = estimate._with_cause(code, f"{which}{cause} {estimate._explain(code)}")

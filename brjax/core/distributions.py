@@ -70,15 +70,16 @@ class FromDistribution(Model):
         self._methods = _Methods(as_function("distribution", make))
         super().__init__(self._methods.loglik, **options)
 
-    def _bind_plainly(self, *data: Any) -> Likelihood:
-        _, x, init, *_ = data
+    def _bind_plainly(
+        self, y: Any, x: Any, init: Any, weights: Array | None, count: int
+    ) -> Likelihood:
         offered: dict[str, Any] = {}
         if init is not None:
             theta = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(float, leaf)), init)
             jax.eval_shape(lambda *at: offered.update(self._offered(*at)), theta, trees.take(x, 0))
         plain = Model(self.loglik, nodes=self.nodes, **offered)
         object.__setattr__(plain, "_bounds", self._bounds)
-        return plain._bind_plainly(*data)
+        return plain._bind_plainly(y, x, init, weights, count)
 
     def _offered(self, theta: Any, x: Any) -> dict[str, Any]:
         """The arguments of `Model`. Draws by inversion come first, since they move smoothly."""

@@ -145,7 +145,8 @@ def _fit_many(
         return model._bind(y, x, init, weights, count).replace(fallback=fallback)
 
     def fit_one(item: tuple[_Data, Array]) -> Estimate:
-        likelihood = bind(item[0]).replace(key=item[1], expects_failures=True)
+        data, own_key = item
+        likelihood = bind(data).replace(key=own_key, expects_failures=True)
         return method._published(likelihood, method._fit(likelihood), "init")
 
     first, keys = bind(trees.take(own, 0)), replicate_keys(as_key(key), numbers)

@@ -1,6 +1,6 @@
 """Checking the array layer's arguments, once, in plain Python."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -8,6 +8,15 @@ import numpy as np
 from brjax.core.model import AbstractModel
 
 MAX_DRAWN_VALUES = 2**27
+
+
+class FitData(NamedTuple):
+    """The arrays that define one fit. All but `y` may be None."""
+
+    y: Any
+    x: Any
+    weights: Any
+    init: Any
 
 
 def check_model(model: Any) -> None:

@@ -176,8 +176,8 @@ class Method(Options):
         shared = likelihood.for_batches().replace(expects_failures=True)
 
         def fit(item: tuple[Any, Array, Array | None], may_interrupt: Array | None = None) -> Fit:
-            own = shared.replace(y=item[0], key=item[1], may_interrupt=may_interrupt)
-            return self._fit(own, item[2])
+            y, key, start = item
+            return self._fit(shared.replace(y=y, key=key, may_interrupt=may_interrupt), start)
 
         each = map_chunks if likelihood.may_interrupt is None else map_gathering
         return each(fit, (ys, keys, starts), self._chunk(likelihood))

@@ -41,9 +41,11 @@ class AbstractModel(eqx.Module):
         """Attach the data. `y` is None when data are only to be drawn."""
         raise NotImplementedError
 
-    def _bind_plainly(self, *data: Any) -> Likelihood:
+    def _bind_plainly(
+        self, y: Any, x: Any, init: Any, weights: Array | None, count: int
+    ) -> Likelihood:
         """As `_bind`, but if possible with the parameters themselves as working coordinates."""
-        return self._bind(*data)
+        return self._bind(y, x, init, weights, count)
 
     def _specialise(self, x: Any) -> "AbstractModel":
         """The model with what the values of `x` tell about its expectations, if they are seen."""
@@ -84,8 +86,9 @@ class UnitModel(AbstractModel):
         likelihood = self._in_predictors(likelihood)
         return likelihood if likelihood.size == 1 else _conditioned(likelihood)
 
-    def _bind_plainly(self, *data: Any) -> Likelihood:
-        y, x, init, weights, count = data
+    def _bind_plainly(
+        self, y: Any, x: Any, init: Any, weights: Array | None, count: int
+    ) -> Likelihood:
         if init is None:
             raise ValueError(
                 "`init` is required for this model: starting values, shaped as its function "

@@ -58,7 +58,7 @@ def expand_at_once(function: Callable[[Array], Array], eta: Array, order: int) -
     return value, slopes, curvatures
 
 
-class Moments(NamedTuple):
+class WeightedSums(NamedTuple):
     """Weighted sums over a rule's points. Keys are sorted indices of the predictors."""
 
     scores: dict[tuple[int, ...], Array]
@@ -69,10 +69,10 @@ class Moments(NamedTuple):
     waves: list[tuple[Array, Array]]
     """The checks of `Points`, on each score's highest power."""
 
-    def extended(self, further: "Moments") -> "Moments":
+    def extended(self, further: "WeightedSums") -> "WeightedSums":
         return jax.tree.map(jnp.add, self, further)._replace(outermost=further.outermost)
 
-    def interleaved(self, other: "Moments") -> "Moments":
+    def interleaved(self, other: "WeightedSums") -> "WeightedSums":
         """The trapezoid rule with the points of both."""
         order = max(map(len, self.scores))
         highest = [(a,) * order for a in range(len(self.outermost))]
@@ -136,7 +136,7 @@ class Moments(NamedTuple):
 
 def moments_over(
     points: Points, expand: Callable[[Any], Expansion], size: int, order: int
-) -> Moments:
+) -> WeightedSums:
     """`expand(response)` is in `size` predictors."""
     terms = _terms(jax.vmap(expand, out_axes=-1)(points.responses), points, size, order)
     return jax.tree.map(jnp.sum, terms)
@@ -144,12 +144,14 @@ def moments_over(
 
 def moments_in_one_loop(
     points: Points, expand: Callable[[Any], Expansion], size: int, order: int
-) -> Moments:
+) -> WeightedSums:
     """The same sums, which XLA compiles to one vectorised loop. Not for differentiating."""
     count = len(points.log_weights)
     if count <= _UNROLLED:  # the loop is then over the units
         each = [trees.take(points, j) for j in range(count)]
-        return reduce(Moments.extended, [_terms(expand(p.responses), p, size, order) for p in each])
+        return reduce(
+            WeightedSums.extended, [_terms(expand(p.responses), p, size, order) for p in each]
+        )
     found = _terms(jax.vmap(expand, out_axes=-1)(points.responses), points, size, order)
     terms, layout = jax.tree.flatten(found)
     zeros = [np.zeros((), term.dtype) for term in terms]
@@ -157,13 +159,13 @@ def moments_in_one_loop(
     return jax.tree.unflatten(layout, totals)
 
 
-def no_moments(like: Points, size: int, order: int) -> Moments:
+def no_moments(like: Points, size: int, order: int) -> WeightedSums:
     """Zeros, for the start of a loop over points with these checks."""
     flat: Any = tuple(np.zeros((size,) * rank, like.log_weights.dtype) for rank in range(3))
     return trees.zeros(jax.eval_shape(lambda: moments_over(like, lambda _: flat, size, order)))
 
 
-def _terms(expansion: Any, points: Points, size: int, order: int) -> Moments:
+def _terms(expansion: Any, points: Points, size: int, order: int) -> WeightedSums:
     heights, slopes, curvatures = expansion
     # Far in the tails the derivatives overflow before the mass vanishes.
     log_mass = points.log_weights + heights
@@ -189,7 +191,7 @@ def _terms(expansion: Any, points: Points, size: int, order: int) -> Moments:
     outermost, waves = (
         [] if check is None else [weighted(check, term) for term in highest] for check in points[2:]
     )
-    return Moments(scores, mixed, list(map(abs, outermost)), waves)
+    return WeightedSums(scores, mixed, list(map(abs, outermost)), waves)
 
 
 def for_differentiation(points: Points, height: Height, eta: Any) -> Points:

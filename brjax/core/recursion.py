@@ -16,6 +16,8 @@ from brjax.numerics import trees
 
 @dataclass(frozen=True)
 class Recursion:
+    """A series' conditional density, its first state, and how each value changes the state."""
+
     step: Density
     """Of one value. Its `x` is the state and the covariates."""
     first: Callable[[Array], Any]

@@ -45,7 +45,7 @@ class Points(NamedTuple):
 
 
 class Summing(NamedTuple):
-    """Functions of `Points`: the `Moments` that are wanted, and zeros shaped like those."""
+    """Functions of `Points`: the `WeightedSums` that are wanted, and zeros shaped like those."""
 
     over: Callable[[Points], Any]
     zeros: Callable[[Points], Any]
@@ -53,6 +53,8 @@ class Summing(NamedTuple):
 
 @dataclass(frozen=True)
 class Rule:
+    """Points and weights that turn an expectation into a sum."""
+
     density: Density
 
     default_size: ClassVar[int]
@@ -107,12 +109,16 @@ def rule_of(density: Density) -> Rule | None:
 
 
 class ModelsOwn(Rule):
+    """The points and weights that the model gives."""
+
     def locate(self, eta: Array, y: Any, x: Any, key: Array) -> Any:
         assert self.density.rule is not None
         return Points(*self.density.rule(eta, x))
 
 
 class Listed(Rule):
+    """Every value of a finite support."""
+
     @property
     def size(self) -> int:
         return len(self.density.support or ())
@@ -122,6 +128,8 @@ class Listed(Rule):
 
 
 class Counts(Rule):
+    """The counts that have mass."""
+
     default_size = 384
     is_searched = True
 
@@ -154,6 +162,8 @@ class Counts(Rule):
 
 
 class Continuous(Rule):
+    """Quadrature over the range that has mass."""
+
     default_size = 160
     is_searched = True
 
@@ -246,6 +256,8 @@ class Quantiles(Rule):
 
 
 class Draws(Rule):
+    """Monte Carlo draws."""
+
     default_size = 2048
     has_unit_mass = False
     is_random = True

@@ -27,6 +27,8 @@ from brjax.numerics.status import Status, first_failure, require
 
 
 class SampleSpace:
+    """The sample-space derivatives, or their approximations, at a maximum-likelihood estimate."""
+
     def __init__(self, likelihood: Likelihood, estimate: Array) -> None:
         density, space = likelihood.density, likelihood.space
         self.likelihood, self.point = likelihood, Point(likelihood, estimate)
@@ -128,10 +130,10 @@ def _direction(density: Density, eta: Array, y: Array, x: Any) -> Array:
         raise ValueError(
             "Tangent directions need a continuous response. For counts give `support`."
         )
-    fixed, zero = frozen((eta, y, x)), jnp.zeros((), eta.dtype)
+    (fixed_eta, fixed_y, fixed_x), zero = frozen((eta, y, x)), jnp.zeros((), eta.dtype)
 
     def halve(step: Array, z: Array) -> Array:
-        above = quantile(ndtr(z), fixed[0], fixed[2]) > fixed[1]
+        above = quantile(ndtr(z), fixed_eta, fixed_x) > fixed_y
         return z + jnp.where(above, -8, 8) * 0.5 ** (step + 1).astype(z.dtype)
 
     z = jax.lax.stop_gradient(jax.lax.fori_loop(jnp.int32(0), jnp.int32(30), halve, zero))

@@ -86,10 +86,12 @@ class Sequential(Model):
         )
         return step._density(unravel)
 
-    def _bind_plainly(self, *data: Any) -> Likelihood:
-        if data[3] is not None:
+    def _bind_plainly(
+        self, y: Any, x: Any, init: Any, weights: Array | None, count: int
+    ) -> Likelihood:
+        if weights is not None:
             raise ValueError("A series takes no `weights`: its values are not interchangeable.")
-        steps = super()._bind_plainly(*data)
+        steps = super()._bind_plainly(y, x, init, weights, count)
         unravel = steps.geometry.unravel
         first = guarded("state", self.state, "theta") if callable(self.state) else None
         update = self.update and guarded("update", self.update, "theta", "y", "state", "x")

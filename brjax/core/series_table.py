@@ -54,6 +54,8 @@ class _Moments(NamedTuple):
 
 
 class SeriesTable(Table):
+    """A `Table` whose expectations are over whole simulated series."""
+
     def __init__(
         self,
         space: Space,

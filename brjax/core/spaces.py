@@ -27,6 +27,8 @@ _DIRECTION_ELEMENTS = 2**22
 
 
 class Units(NamedTuple):
+    """The independent units of a likelihood: their predictors, data and frequencies."""
+
     eta: Array
     data: Any
     weights: Array | None

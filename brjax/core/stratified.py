@@ -24,8 +24,10 @@ class Stratified(Model):
     def _for_rows(self, rows: Any) -> None:
         return None
 
-    def _bind_plainly(self, *data: Any) -> Likelihood:
-        return self._bind(*data)
+    def _bind_plainly(
+        self, y: Any, x: Any, init: Any, weights: Array | None, count: int
+    ) -> Likelihood:
+        return self._bind(y, x, init, weights, count)
 
     def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Likelihood:
         if not isinstance(init, dict) or init.keys() != {"interest", "nuisance"}:

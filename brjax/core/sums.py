@@ -16,6 +16,8 @@ _DIRECTIONS = 16
 
 
 class Unit(NamedTuple):
+    """One unit's log-likelihood, to be differentiated along directions in its predictors."""
+
     density: Density
     eta: Array
     y: Any

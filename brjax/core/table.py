@@ -15,7 +15,7 @@ from jax import Array
 
 from brjax.core import moments
 from brjax.core.density import Agreement
-from brjax.core.moments import Moments
+from brjax.core.moments import WeightedSums
 from brjax.core.rules import (
     Points,
     Rule,
@@ -128,7 +128,7 @@ class RuleTable(Table):
             found
         )
 
-    def _is_regular(self, found: Moments) -> Array | bool:
+    def _is_regular(self, found: WeightedSums) -> Array | bool:
         """Whether E ℓ″ = −E ℓ′². A kink in the parameters breaks it, as may a moving support."""
         if not found.curvatures or self._rule.density.agreement is not Agreement.CLAIMED:
             return True
@@ -157,11 +157,11 @@ class RuleTable(Table):
         return jnp.stack([entries[index] for index in np.ndindex(shape)]).reshape(*shape, -1)
 
     @cached_property
-    def _tabulated(self) -> tuple[Any, Moments]:
+    def _tabulated(self) -> tuple[Any, WeightedSums]:
         found = self.space.each(self._moments, *self.units[:2], self.units.chunk)
         return found.derivatives(), found
 
-    def _moments(self, eta: Array, datum: Any) -> Moments:
+    def _moments(self, eta: Array, datum: Any) -> WeightedSums:
         """By the rule's quick points, or by its full set for a unit that they do not serve."""
         rule, size, order, expand = self._rule, self._size, self._order, self._expand
         y, x, key, anchor = datum
@@ -171,7 +171,7 @@ class RuleTable(Table):
         )
         height = close(lambda at, y: rule.density.of_entries(at, y, x), tuple(eta), response)
 
-        def fast(points: Points) -> Moments:
+        def fast(points: Points) -> WeightedSums:
             fixed, at = frozen((height, eta))
             one = vectorised(
                 lambda response: expand(lambda e: fixed(tuple(e), response), at, order)
@@ -196,7 +196,9 @@ class RuleTable(Table):
                 lambda: trees.select(poor, rule.sums(summing, place()), quick),
                 lambda: quick,
             )
-        return Moments(*differentiate_as(found[:2], differentiable, height, eta, place), *found[2:])
+        return WeightedSums(
+            *differentiate_as(found[:2], differentiable, height, eta, place), *found[2:]
+        )
 
     def _place(self, eta: Array, datum: Any) -> tuple[Any, Points]:
         y, x, key, anchor = frozen(datum)
@@ -217,10 +219,10 @@ class RuleTable(Table):
         at_eta, at_truth = (heights(at, points.responses, x) for at in (eta, truth))
         return moments.expected_loglik(at_eta, at_truth, points.log_weights)
 
-    def _along_one_direction(self) -> Moments:
+    def _along_one_direction(self) -> WeightedSums:
         """With many predictors, the checks are on the derivatives in one direction."""
 
-        def of_unit(eta: Array, datum: Any) -> Moments:
+        def of_unit(eta: Array, datum: Any) -> WeightedSums:
             (x, points), direction = self._points(eta, datum), generic_direction(eta)
 
             def one(response: Any) -> moments.Expansion:

@@ -30,6 +30,8 @@ class _Text:
 
 
 class Fitted(NamedTuple):
+    """An estimate with its log-likelihood and the name of its covariance."""
+
     estimate: Estimate
     loglik: Any
     cov_type: _Text | None = None

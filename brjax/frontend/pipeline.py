@@ -11,7 +11,7 @@ from brjax.core.method import resolve
 from brjax.frontend import fitting
 from brjax.frontend.reading.columns import Column, Labels, check_labels
 from brjax.frontend.reading.rows import select_rows
-from brjax.frontend.reading.table import Table
+from brjax.frontend.reading.user_data import UserData
 from brjax.frontend.results.result import Result
 from brjax.frontend.results.sandwich import check_request
 from brjax.frontend.spec import Spec
@@ -34,7 +34,7 @@ def read(
     **options: Any,
 ) -> S:
     """`extras` are numeric columns beside the formulas, by name or as vectors. None is left out."""
-    method, table = resolve(method), Table.of(data)
+    method, table = resolve(method), UserData.of(data)
     check_request(covariance, groups is not None, method, kind.takes_weights)
     extras = {**extras, _CLUSTERS: groups}
     extras = {key: value for key, value in extras.items() if value is not None}

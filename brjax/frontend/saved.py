@@ -41,7 +41,7 @@ _RESULTS = {
 
 
 def state_of(result: Any) -> dict[str, Any]:
-    spec = result._data
+    spec = result._spec
     return {
         "kind": result._kind,
         "call": spec.call,

@@ -12,7 +12,7 @@ from brjax.frontend import fitting
 from brjax.frontend.reading.design import Design, repeated
 from brjax.frontend.reading.formula import Formula, Formulas
 from brjax.frontend.reading.rows import Rows
-from brjax.frontend.reading.table import Table
+from brjax.frontend.reading.user_data import UserData
 from brjax.inference.profile import Edge
 
 
@@ -128,12 +128,12 @@ class Spec:
         """Of new data, or of the fitted rows."""
         if data is None:
             return {key: design.matrix for key, design in self.designs.items()}, self.rows.labels
-        table = Table.of(data)
+        table = UserData.of(data)
         return {key: design.apply(table) for key, design in self.designs.items()}, table.index
 
     def new(self, data: Any) -> tuple[dict[str, np.ndarray], pd.Index]:
         """With the columns that it `predicts_from`."""
-        table = None if data is None else Table.of(data)
+        table = None if data is None else UserData.of(data)
         inputs, index = self.new_designs(table)
         for key in self.rows.extras.keys() & self.predicts_from:
             inputs[key] = self.rows.extras[key] if table is None else self._new_column(key, table)
@@ -154,7 +154,7 @@ class Spec:
     def restore(self, state: dict[str, Any]) -> None:
         """Take that back."""
 
-    def _new_column(self, key: str, table: Table) -> np.ndarray:
+    def _new_column(self, key: str, table: UserData) -> np.ndarray:
         name = self.call["columns"].get(key, key)
         if name not in table.names:
             used = "an offset" if key == "offset" else repr(key)

@@ -90,7 +90,7 @@ class Profile:
         self._roots: dict[str, _Root] = {}
         with self._precision():
             found = fit(model, y, x, init=init, method=self._method, weights=weights, key=key)
-            self._data = y, x, weights, init
+            self._data = inputs.FitData(y, x, weights, init)
             self._near: Any = ravel_pytree(found.params)[0]
             self._is_infinite = found.status == Status.DIVERGED.value
             self._has_maximum = found.converged | self._is_infinite
@@ -234,7 +234,7 @@ class Profile:
         return _Root(root.signed, float(root.maximum[index]))
 
     def _rstar(self) -> _Root:
-        centre, model = float(self._top.estimate), self._model._specialise(self._data[1])
+        centre, model = float(self._top.estimate), self._model._specialise(self._data.x)
         ends = centre + NEAR * self._se * np.array([-1, 1])
 
         def correction(held: ProfilePoint) -> float:

@@ -33,7 +33,7 @@ class Hypotheses(NamedTuple):
     nulls: Array
 
 
-class Statistics(NamedTuple):
+class PivotValues(NamedTuple):
     """F with one degree of freedom in its numerator, or χ² if `df` is infinite."""
 
     values: Any
@@ -59,7 +59,7 @@ def method_behind(kind: str, method: Method, model: Any) -> tuple[str, Method | 
 
 def statistics(
     kind: str, method: Any, likelihood: Any, estimate: Array, tested: Hypotheses
-) -> Statistics:
+) -> PivotValues:
     """`estimate` is a position, and NaN if the fit failed."""
     if kind not in KINDS:
         return _t_statistics(kind, method, likelihood, estimate, tested)
@@ -90,7 +90,7 @@ def statistics(
         return _modified_roots(likelihood, of_position if has_functions else None, mask, held) ** 2
 
     values = jax.lax.map(test, (jnp.array(tested.indices), tested.nulls))
-    return Statistics(values, jnp.full(len(values), jnp.inf))
+    return PivotValues(values, jnp.full(len(values), jnp.inf))
 
 
 def _beside(likelihood: Any, interest: Callable[[Array], Array], estimate: Array) -> Array:
@@ -132,7 +132,7 @@ def _entry(function: Callable[[Array], Array], params: Array, index: Array) -> A
 
 def _t_statistics(
     kind: str, method: Method, likelihood: Any, estimate: Array, tested: Hypotheses
-) -> Statistics:
+) -> PivotValues:
     """Of coefficients, or by the delta method of functions of them."""
     count = likelihood.geometry.coefficients
 
@@ -165,4 +165,4 @@ def _t_statistics(
         df = 2 * variances(found.cov) ** 2 / jnp.sum(gradients @ found.spread * gradients, 1)
     hypotheses = jnp.column_stack([values_at(tested.truth), tested.nulls])
     values = (values_at(estimate)[:, None] - hypotheses) ** 2 / variances(cov)[:, None]
-    return Statistics(values, jnp.broadcast_to(df, len(values)))
+    return PivotValues(values, jnp.broadcast_to(df, len(values)))

@@ -27,6 +27,8 @@ _MAX_FITS, _MAX_FAILURES = 100, 16
 
 
 class ProfilePoint(NamedTuple):
+    """The maximum of the likelihood at one value of ψ."""
+
     value: Array
     """Of ψ. An end of an interval may be infinite. NaN if the search failed, like `root`."""
     root: Array

@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from brjax.core.compiled import call_with_fallback
-from brjax.core.inputs import specialised
+from brjax.core.inputs import FitData, specialised
 from brjax.core.model import AbstractModel
 from brjax.core.partition import Partition
 from brjax.core.point import Point
@@ -20,6 +21,8 @@ _MAX_STAGES = 100
 
 
 class Restricted(NamedTuple):
+    """A fit under a hypothesis, with what its tests need."""
+
     params: Any
     """Flat."""
     objective: Any
@@ -36,20 +39,19 @@ class Restricted(NamedTuple):
 class Restrictor:
     """Solves a method's equation under restrictions. The full model's adjustment stays in force.
 
-    `data` is y, x and the weights, and then `init` if the model needs it. A quasi-likelihood's
-    `dispersion` divides the objective and the score statistic.
+    A quasi-likelihood's `dispersion` divides the objective and the score statistic.
     """
 
     def __init__(
         self,
         model: AbstractModel,
         method: ScoreMethod,
-        data: tuple[Any, ...],
+        data: FitData,
         near: np.ndarray,
         dispersion: float = 1.0,
     ) -> None:
         self.method, self._dispersion = method, dispersion
-        self._settings = (specialised(model, method, data[1]), method, trees.length(data[0]))
+        self._settings = (specialised(model, method, data.x), method)
         self._data = data
         self.full = self._solve(np.zeros(len(near), bool), np.zeros(len(near)), near)
         # A point far out towards infinity is a poor start; NaN asks for the model's own.
@@ -85,7 +87,7 @@ class Restrictor:
     def _solve(
         self, fixed: np.ndarray, values: np.ndarray, near: np.ndarray, combinations: Any = None
     ) -> Restricted:
-        arrays = (*self._data[:3], (fixed, combinations), values, np.asarray(near), *self._data[3:])
+        arrays = (self._data, (fixed, combinations), values, np.asarray(near))
         result = call_with_fallback(solve_restricted, self._settings, *arrays, single=True)
         params, objective, statistic, status = map(np.asarray, result)
         return Restricted(
@@ -94,13 +96,17 @@ class Restrictor:
 
 
 def solve_restricted(
-    fallback: bool, model: AbstractModel, method: ScoreMethod, count: int, *arrays: Any
+    fallback: bool,
+    model: AbstractModel,
+    method: ScoreMethod,
+    data: FitData,
+    fixed: tuple[Any, ...],
+    values: Array,
+    near: Array,
 ) -> Restricted:
-    """`near` is flat. If it is not finite, the model's own start is used."""
-    y, x, weights, fixed, values, near = arrays[:6]
-    likelihood = model._bind(y, x, arrays[6] if arrays[6:] else None, weights, count).replace(
-        fallback=fallback
-    )
+    """`fixed` defines a `Partition`. If the flat `near` is not finite, the model finds a start."""
+    y, x, weights, init = data
+    likelihood = model._bind(y, x, init, weights, trees.length(y)).replace(fallback=fallback)
     partition = Partition(likelihood.geometry, *fixed)
     near = jnp.where(
         jnp.all(jnp.isfinite(near)), likelihood.geometry.position(near), likelihood.start()

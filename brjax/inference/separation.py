@@ -13,6 +13,8 @@ _TIME_LIMIT = 60.0
 
 
 class Separation(NamedTuple):
+    """How the likelihood reaches its supremum."""
+
     rows: np.ndarray
     """The observations that are fitted perfectly in the limit."""
     direction: np.ndarray

@@ -22,6 +22,8 @@ MAX_CELLS = 2**26
 
 
 class Term(eqx.Module):
+    """One random-effects term: each row's level and covariates."""
+
     codes: Any
     design: Any
     """Whitened, so that the mean of ZᵀZ over the levels is the identity."""
@@ -44,6 +46,8 @@ class Term(eqx.Module):
 
 
 class Inner(eqx.Module):
+    """The terms whose effects are integrated out first, one level at a time."""
+
     terms: tuple[int, ...] = eqx.field(static=True)
     codes: Any
     rotation: Any
@@ -58,6 +62,8 @@ class Inner(eqx.Module):
 
 
 class Outer(eqx.Module):
+    """The other terms, whose effects are dense within each connected set of levels."""
+
     terms: tuple[int, ...] = eqx.field(static=True)
     slots: tuple[int, ...] = eqx.field(static=True)
     """The most levels that each term has in one connected set."""

@@ -6,7 +6,7 @@ smooth where a variance is zero.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -54,6 +54,14 @@ class Structure(eqx.Module):
         raise NotImplementedError
 
 
+class RowDerivatives(NamedTuple):
+    """Each row's log-likelihood, its slope in the linear predictor, and minus its curvature."""
+
+    values: Array
+    scores: Array
+    weights: Array
+
+
 class Marginal(eqx.Module):
     """A position holds the coefficients, then any dispersion, and from `first` on ψ."""
 
@@ -74,15 +82,14 @@ class Marginal(eqx.Module):
     def rows(self, eta: tuple[Array, ...], y: Array) -> Array:
         return self.kernel(eta, y, self.columns) * self.structure.present
 
-    def slopes(self, eta: tuple[Array, ...], y: Array) -> tuple[Array, Array, Array]:
-        """Each row's log-likelihood, score and observed weight."""
+    def slopes(self, eta: tuple[Array, ...], y: Array) -> RowDerivatives:
         ones = jnp.ones_like(eta[0])
 
         def first(linear: Array) -> tuple[Array, Array]:
             return jax.jvp(lambda at: self.rows((at, *eta[1:]), y), (linear,), (ones,))
 
         (values, scores), (_, curvature) = jax.jvp(first, (eta[0],), (ones,))
-        return values, scores, -curvature
+        return RowDerivatives(values, scores, -curvature)
 
     def find_mode(self, position: Array, y: Array) -> Array:
         """b at its mode, without derivatives; NaN in a set that has none."""
@@ -132,11 +139,11 @@ class Marginal(eqx.Module):
 
 def _newton_step(mode: Array, inputs: Any) -> Callable[[Any], Array]:
     marginal, position, y = inputs
-    weights = marginal.slopes(marginal.predictors(position, mode), y)[2]
+    weights = marginal.slopes(marginal.predictors(position, mode), y).weights
 
     def step(moved: Any) -> Array:
         marginal, position, y = moved
-        scores = marginal.slopes(marginal.predictors(position, mode), y)[1]
+        scores = marginal.slopes(marginal.predictors(position, mode), y).scores
         return marginal.structure.solve(
             position[marginal.first :], weights, scores + weights * mode
         )

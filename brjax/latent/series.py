@@ -107,9 +107,9 @@ class Series(Structure):
         """log det(I + DW) and Xᵀ(W⁻¹ + D)⁻¹X for D = D(ψ) + D(other), by a two-state filter."""
 
         def step(state: tuple[Array, Array], row: tuple[Array, ...]) -> Any:
-            correlations, variances, weight, x = row
-            means = correlations[:, None] * state[0]
-            cov = correlations[:, None] * correlations * state[1] + jnp.diag(variances)
+            (last_means, last_cov), (correlations, variances, weight, x) = state, row
+            means = correlations[:, None] * last_means
+            cov = correlations[:, None] * correlations * last_cov + jnp.diag(variances)
             growth, gain, error = 1 + weight * cov.sum(), cov.sum(1), x - means.sum(0)
             weight /= growth
             state = means + weight * gain[:, None] * error, cov - weight * gain[:, None] * gain
@@ -124,8 +124,9 @@ class Series(Structure):
         """Each effect's variance given the rows before it."""
 
         def step(filtered: Array, row: Array) -> tuple[Array, Array]:
-            predicted = row[0] * filtered + row[1]
-            return predicted / (1 + predicted * row[2]), predicted
+            squared_correlation, innovation_variance, weight = row
+            predicted = squared_correlation * filtered + innovation_variance
+            return predicted / (1 + predicted * weight), predicted
 
         correlations, variances = self.transitions(psi)
         rows = jnp.stack([correlations**2, variances, weights], 1)

@@ -29,12 +29,16 @@ _PAIR = {"adjustment", "penalty"}
 
 
 class Adjusted(NamedTuple):
+    """What a method adds to the score, and to the log-likelihood."""
+
     adjustment: Array
     penalty: Array | None
     """The function whose gradient is the adjustment, if there is one."""
 
 
 class Metric(NamedTuple):
+    """The inverse information for one step."""
+
     cov: Any
     """The estimate's covariance, were this the root."""
     inverse: Any

@@ -40,6 +40,8 @@ class Replicates(NamedTuple):
 
 
 class Simulation:
+    """An estimator's values on data sets drawn at any position, from the same random numbers."""
+
     def __init__(
         self,
         likelihood: Likelihood,

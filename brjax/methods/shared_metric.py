@@ -90,10 +90,11 @@ class FirstOrderMethod(ScoreMethod):
             (ys, starts),
             chunk,
         )
-        return jax.lax.map(
-            lambda item: jax.lax.cond(succeeded(item[2].status), lambda *a: a[2], newton, *item),
-            (ys, starts, fits),
-        )
+
+        def refit_if_failed(y: Any, start: Any, fit: Fit) -> Fit:
+            return jax.lax.cond(succeeded(fit.status), lambda: fit, lambda: newton(y, start, fit))
+
+        return jax.lax.map(lambda item: refit_if_failed(*item), (ys, starts, fits))
 
     def _steering_inverse(self, point: Point) -> Array:
         return point.inverse_expected.matrix

@@ -19,6 +19,8 @@ from brjax.numerics.implicit import DENSE_LIMIT
 
 
 class Layout(NamedTuple):
+    """A regression's parameters, designs and density, for one data set."""
+
     shapes: dict[str, Any]
     """The parameters, as any arrays of their shapes. The coefficients are under "beta"."""
     designs: list[Array | None]
@@ -31,6 +33,8 @@ class Layout(NamedTuple):
 
 
 class Regression(BuiltInModel):
+    """A subclass gives its `_layout`, and nothing about any estimator."""
+
     _few_predictors: ClassVar[int] = 4
     """Up to so many, differentiating in the predictors beats doing so in the parameters."""
 

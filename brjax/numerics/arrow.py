@@ -15,6 +15,8 @@ from brjax.numerics import linalg
 
 
 class Arrow(eqx.Module):
+    """A matrix that is zero but for its leading rows and columns and its diagonal blocks."""
+
     corner: Array
     side: Array
     """Strata × k × p: the strata's rows in the leading columns."""

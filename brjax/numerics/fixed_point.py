@@ -37,6 +37,8 @@ class Round(NamedTuple):
 
 
 class Root(NamedTuple):
+    """The root, with the simulation made there."""
+
     position: Array
     round: Round
     status: Array

@@ -50,7 +50,8 @@ def map_gathering(function: Callable[[Any, Array | None], T], items: Any, chunk:
         return done + 1, jax.tree.map(lambda old, new: old.at[rows].set(new), results, found)
 
     def is_unfinished(state: tuple[Array, Any]) -> Array:
-        return (state[0] < chunks) | jnp.any(state[1].iterations < 0)
+        done, results = state
+        return (done < chunks) | jnp.any(results.iterations < 0)
 
     shapes = jax.eval_shape(lambda: solve(*example))
     empty = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape[1:]), leaf.dtype), shapes)

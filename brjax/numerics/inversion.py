@@ -37,7 +37,8 @@ def small_count_quantile(log_mass: LogDensity, u: Array) -> tuple[Array, Array]:
         return first + 4, total, count
 
     def is_incomplete(state: tuple[Array, Array, Array]) -> Array:
-        return (state[0] < _SMALL) & any_in_batch(state[1] < complete)
+        first, total, _ = state
+        return (first < _SMALL) & any_in_batch(total < complete)
 
     zero = jnp.zeros((), u.dtype)
     _, total, count = jax.lax.while_loop(is_incomplete, advance, (zero, zero, zero))
@@ -91,8 +92,12 @@ def ratio_quantile(
             )
         return count, mass, rest
 
+    def is_below(state: tuple[Array, Array, Array]) -> Array:
+        count, mass, rest = state
+        return (rest > mass) & (mass > 0) & (count < last)
+
     count, _, _ = jax.lax.while_loop(
-        lambda state: (state[2] > state[1]) & (state[1] > 0) & (state[0] < last),
+        is_below,
         advance,
         (first, jnp.exp(log_mass(first)), u),
     )

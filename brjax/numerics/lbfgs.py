@@ -34,10 +34,12 @@ def approach_maximum(objective: Objective, start: Array) -> tuple[Array, Array]:
         gain = value - optax.tree.get(state, "value")
         return jnp.where(gain > 0, position + update, position), state, gain, iterations + 1
 
+    def is_unfinished(carry: tuple[Any, ...]) -> Array:
+        *_, gain, iterations = carry
+        return (gain > 1e-8) & (iterations < _MAX_ITERATIONS)
+
     first = (start, optimiser.init(start), jnp.ones((), start.dtype), jnp.zeros((), jnp.int32))
-    position, _, _, iterations = jax.lax.while_loop(
-        lambda carry: (carry[2] > 1e-8) & (carry[3] < _MAX_ITERATIONS), advance, first
-    )
+    position, _, _, iterations = jax.lax.while_loop(is_unfinished, advance, first)
     return position, iterations
 
 

@@ -126,6 +126,8 @@ def _has_avx512() -> bool:
 
 
 class Whitening(NamedTuple):
+    """A change of basis that makes a design's columns orthonormal."""
+
     basis: Array
     """Upper triangular."""
     inverse: Array

@@ -52,10 +52,14 @@ def find_modes(
         expected, last = trees.select(accepted, (new.decrement, new), (expected / 3, last))
         return steps + 1, here, move, expected, last
 
+    def is_unfinished(state: Any) -> Array:
+        steps, *_, last = state
+        return (steps < max_steps) & jnp.any(last.decrement > tolerance)
+
     ones, still = jnp.ones_like(like), trees.zeros(start)
     blank = jax.eval_shape(newton, start, still, ones)._replace(step=None)
     _, here, move, _, last = jax.lax.while_loop(
-        lambda state: (state[0] < max_steps) & jnp.any(state[4].decrement > tolerance),
+        is_unfinished,
         advance,
         (jnp.zeros((), jnp.int32), start, still, ones, trees.zeros(blank)._replace(decrement=ones)),
     )

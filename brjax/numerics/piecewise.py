@@ -76,11 +76,13 @@ def split_panels(function: Function, edges: Array, most: int, wanted: Array) -> 
             found | rough,
         )
 
+    def is_unfinished(state: tuple[Array, ...]) -> Array:
+        done, _, rough, _ = state
+        return (done < most) & any_in_batch(rough)
+
     spare = jnp.append(jnp.full(most, edges[len(edges) // 2]), edges)
     start = jnp.zeros((), jnp.int32), spare, wanted, jnp.zeros((), bool)
-    _, edges, _, found = jax.lax.while_loop(
-        lambda state: (state[0] < most) & any_in_batch(state[2]), split, start
-    )
+    _, edges, _, found = jax.lax.while_loop(is_unfinished, split, start)
     return jnp.sort(edges), found
 
 

@@ -10,6 +10,8 @@ from brjax.numerics.linalg import invert_positive
 
 
 class Shortened(NamedTuple):
+    """The feasible step that is nearest to the one asked for."""
+
     step: Array
     force: Array
     """Σ multiplier × normal over the active inequalities."""

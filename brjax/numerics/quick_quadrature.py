@@ -18,6 +18,8 @@ _REACHES = np.array([3.5, 5, 8, 11, 16, 32, 256, 2**14, 2**24])
 
 
 class Placement(NamedTuple):
+    """Where the rule's points go."""
+
     mode: Array
     deviation: Array
     """From the curvature at the mode."""

@@ -54,6 +54,8 @@ class Evaluation(NamedTuple):
 
 
 class Solution(NamedTuple):
+    """Where the iteration ended, and why."""
+
     position: Array
     """The root, or after a failure the last accepted iterate."""
     evaluation: Evaluation

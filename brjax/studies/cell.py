@@ -10,10 +10,10 @@ from brjax.core.threads import size_within, thread_count
 from brjax.numerics import trees
 from brjax.numerics.settings import devices
 from brjax.numerics.status import Status, explain
-from brjax.studies.devices import Blocks
+from brjax.studies.devices import BlockRunner
 from brjax.studies.estimators import Estimator
 from brjax.studies.hypotheses import Tests
-from brjax.studies.outcomes import Outcomes
+from brjax.studies.outcomes import FitOutcomes
 from brjax.studies.scenario import DataSets, Scenario
 
 _CHUNKS_IN_BLOCK = 16
@@ -34,6 +34,8 @@ class Settings(NamedTuple):
 
 
 class Cell:
+    """Draws one scenario's data sets in blocks that fit in memory, and fits them."""
+
     def __init__(self, scenario: Scenario, tests: Tests, settings: Settings) -> None:
         self.scenario, self.tests, self._settings = scenario, tests, settings
         self._copies = max(estimator.copies for estimator in settings.estimators)
@@ -49,14 +51,14 @@ class Cell:
             )
 
     @property
-    def blocks(self) -> Blocks:
+    def blocks(self) -> BlockRunner:
         return self._layout[0]
 
     @property
     def threads(self) -> int:
         return self._layout[1]
 
-    def run(self, counts: np.ndarray, start: int) -> tuple[np.ndarray, list[Outcomes | None]]:
+    def run(self, counts: np.ndarray, start: int) -> tuple[np.ndarray, list[FitOutcomes | None]]:
         """A block's signatures, and the outcomes of the methods whose `counts` fall short of it."""
         data, end = (
             self.blocks.draw(start),
@@ -68,13 +70,13 @@ class Cell:
             for estimator, count in zip(self._settings.estimators, counts, strict=True)
         ]
 
-    def _outcomes(self, estimator: Estimator, start: int, data: DataSets) -> Outcomes:
+    def _outcomes(self, estimator: Estimator, start: int, data: DataSets) -> FitOutcomes:
         found = estimator.fit(self.blocks, start, data)
         pvalues = self.tests.pvalues(estimator.method, self.blocks, start, data, found.estimates)
         return found._replace(pvalues=pvalues)
 
     @cached_property
-    def _layout(self) -> tuple[Blocks, int]:
+    def _layout(self) -> tuple[BlockRunner, int]:
         """It compiles the programs, so it waits for the scenario's turn."""
         estimators, _, _, chunk_size, memory = self._settings
         threads = thread_count() if all(own.is_thread_safe for own in estimators) else 1
@@ -98,10 +100,10 @@ class Cell:
     def _share(self) -> int:
         return -(-self._settings.replicates // len(devices()))
 
-    def _blocks(self, most: int) -> Blocks:
+    def _blocks(self, most: int) -> BlockRunner:
         """Even ones, of at most so many data sets a device."""
         size = -(-self._share // -(-self._share // most))
-        return Blocks(self.scenario, self._settings.seed, self._settings.replicates, size)
+        return BlockRunner(self.scenario, self._settings.seed, self._settings.replicates, size)
 
     def _memory(self, size: int) -> int:
         blocks, works = self._blocks(size), []

@@ -29,7 +29,7 @@ class Work(NamedTuple):
     settings: tuple[Any, ...]
 
 
-class Blocks:
+class BlockRunner:
     """Runs a scenario's data sets `size` at a time. Every host receives every result."""
 
     def __init__(self, scenario: Scenario, seed: int, replicates: int, per_device: int) -> None:

@@ -17,6 +17,8 @@ _FORWARD_LIMIT = 256
 
 
 class Estimands(eqx.Module):
+    """Named functions of the parameters."""
+
     functions: tuple[Callable[[Any], Any], ...]
     labels: tuple[str, ...] = eqx.field(static=True)
 

@@ -19,9 +19,9 @@ from brjax.numerics import trees
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.gathering import map_gathering
 from brjax.numerics.status import Status, explain, has_estimate, require
-from brjax.studies.devices import Blocks, Work
+from brjax.studies.devices import BlockRunner, Work
 from brjax.studies.grid import Label, as_label
-from brjax.studies.outcomes import Outcomes
+from brjax.studies.outcomes import FitOutcomes
 from brjax.studies.scenario import DataSets, Scenario
 
 
@@ -38,7 +38,7 @@ class Estimator:
     """How many data sets one fit works on."""
     is_thread_safe = True
 
-    def fit(self, blocks: Blocks, start: int, data: DataSets) -> Outcomes:
+    def fit(self, blocks: BlockRunner, start: int, data: DataSets) -> FitOutcomes:
         assert self.work is not None
         return blocks.run(self.work, start, data)
 
@@ -49,7 +49,7 @@ class Estimator:
     def explain(self, status: int, scenarios: list[Scenario]) -> str:
         return explain(status, ())
 
-    def refits_agree(self, blocks: Blocks, data: DataSets, stored: Outcomes) -> bool:
+    def refits_agree(self, blocks: BlockRunner, data: DataSets, stored: FitOutcomes) -> bool:
         """Whether it gives the stored estimates of the first data sets again."""
         return _agree(self.fit(blocks, 0, data), stored, self.copies)
 
@@ -61,7 +61,7 @@ class _OwnMethod(Estimator):
         self.method, self.work = method, Work(_fit_by_method, (False, method))
         self.description, self.copies = method._describe(), max(method._copies(), 1)
 
-    def fit(self, blocks: Blocks, start: int, data: DataSets) -> Outcomes:
+    def fit(self, blocks: BlockRunner, start: int, data: DataSets) -> FitOutcomes:
         outcomes = super().fit(blocks, start, data)
         if len(stalled := np.flatnonzero(outcomes.status == Status.STALLED)):
             again = blocks.rerun(Work(_fit_by_method, (True, self.method)), start + stalled)
@@ -91,14 +91,14 @@ class _PythonFunction(Estimator):
         self._name, self._function = f"methods[{label!r}]", method.function
         self._first_error: str | None = None
 
-    def fit(self, blocks: Blocks, start: int, data: DataSets) -> Outcomes:
+    def fit(self, blocks: BlockRunner, start: int, data: DataSets) -> FitOutcomes:
         return self._fit_rows(blocks, data, min(blocks.size, blocks.replicates - start))
 
     def explain(self, status: int, scenarios: list[Scenario]) -> str:
         first = f" The first exception was {self._first_error}" if self._first_error else ""
         return explain(status, ()) + first
 
-    def refits_agree(self, blocks: Blocks, data: DataSets, stored: Outcomes) -> bool:
+    def refits_agree(self, blocks: BlockRunner, data: DataSets, stored: FitOutcomes) -> bool:
         # It may be slow, and it may draw random numbers of its own.
         stored = trees.take(stored, slice(2))
         first = self._fit_rows(blocks, data, count := len(stored.status))
@@ -106,7 +106,7 @@ class _PythonFunction(Estimator):
             first, trees.take(self._fit_rows(blocks, data, count), slice(count)), 1
         )
 
-    def _fit_rows(self, blocks: Blocks, data: DataSets, count: int) -> Outcomes:
+    def _fit_rows(self, blocks: BlockRunner, data: DataSets, count: int) -> FitOutcomes:
         scenario, data = blocks.scenario, blocks.on_host(data)
         found = np.full((2, blocks.size, trees.size(scenario.truth)), np.nan)
         for row in range(count):
@@ -159,20 +159,21 @@ def estimators_of(methods: Any) -> dict[Label, Estimator]:
 
 
 class _Counted(NamedTuple):
-    outcomes: Outcomes
+    outcomes: FitOutcomes
     iterations: Array
 
 
 def _fit_by_method(
     scenario: Scenario, fallback: bool, method: Method, keys: Array, data: DataSets, first: Any
-) -> Outcomes:
+) -> FitOutcomes:
     may_interrupt = jnp.ones((), bool) if method._is_interruptible and not fallback else None
 
     def bind(y: Any, x: Any, may_interrupt: Array | None) -> Likelihood:
         return scenario.bind(y, x).replace(fallback=fallback, may_interrupt=may_interrupt)
 
     def fit_one(item: tuple[Any, Any, Array], may_interrupt: Array | None = None) -> _Counted:
-        likelihood = bind(*item[:2], may_interrupt).replace(key=item[2], expects_failures=True)
+        y, x, key = item
+        likelihood = bind(y, x, may_interrupt).replace(key=key, expects_failures=True)
         fit = method._fit(likelihood)
         return _Counted(scenario.outcomes(likelihood.geometry.report(fit)), fit.iterations)
 
@@ -186,8 +187,8 @@ def _fit_by_method(
 
 def _fit_by_function(
     scenario: Scenario, name: str, function: Any, keys: Array, data: DataSets, first: Any
-) -> Outcomes:
-    def fit_one(one: DataSets) -> Outcomes:
+) -> FitOutcomes:
+    def fit_one(one: DataSets) -> FitOutcomes:
         try:
             found = guarded(name, function, "y", "x")(one.y, scenario.own_x(one))
         except Mistake as mistake:
@@ -203,11 +204,11 @@ def _fit_by_function(
     return map_chunks(fit_one, data, chunk)
 
 
-def _complete(scenario: Scenario, estimates: Array, errors: Array) -> Outcomes:
+def _complete(scenario: Scenario, estimates: Array, errors: Array) -> FitOutcomes:
     return jax.vmap(lambda *pair: _plain_outcomes(scenario, *pair))(estimates, errors)
 
 
-def _plain_outcomes(scenario: Scenario, params: Array, errors: Array) -> Outcomes:
+def _plain_outcomes(scenario: Scenario, params: Array, errors: Array) -> FitOutcomes:
     status = require(trees.all_finite(params), Status.FUNCTION_FAILED)
     params, errors = jnp.where(has_estimate(status), jnp.stack([params, errors]), jnp.nan)
     errors = jnp.where(errors >= 0, errors, jnp.nan)
@@ -231,7 +232,7 @@ def _checked(name: str, params: Any, truth: Any) -> Any:
     return params
 
 
-def _agree(now: Outcomes, then: Outcomes, copies: int) -> bool:
+def _agree(now: FitOutcomes, then: FitOutcomes, copies: int) -> bool:
     # Iterations on discrete draws stop anywhere within their Monte Carlo error, and another
     # release may mend a few fits. Another model would change nearly all.
     count = min(len(now.status), len(then.status))

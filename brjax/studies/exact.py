@@ -12,12 +12,14 @@ from scipy.special import ndtri, softmax
 
 from brjax.core.compiled import call_compiled
 from brjax.core.fit_many import fit_many
+from brjax.core.inputs import FitData
 from brjax.core.method import Method
 from brjax.inference.restricted import solve_restricted
 from brjax.methods import ML
 from brjax.models import AdjustedResponses, StratifiedGLM
 from brjax.models.strata.adjusted import (
     ExactIndirect,
+    MatchedCounts,
     matched_counts,
     ratio_with_mean,
     statistic_distribution,
@@ -42,7 +44,7 @@ def exact_study(
         raise ValueError(f"method={method.name!r} depends on more than the sufficient statistic.")
     model = model._specialise(x)  # type: ignore[assignment]
     counts = jax.tree.map(np.asarray, call_compiled(_counts, (model,), y, x))
-    shares = np.clip(counts[1], 0, counts[3]).astype(int)
+    shares = np.clip(counts.exposed_trials, 0, counts.successes).astype(int)
     most = int(shares.max()), int(shares.sum())
     log_counts, _, valid = map(np.asarray, call_compiled(_enumerate, (model, most), y, x))
     if not valid:
@@ -53,7 +55,7 @@ def exact_study(
     # The values that are too improbable to change a sum need no fit.
     matters = (every >= _NEGLIGIBLE * every[allowed].max(0, initial=0)).any(1)
     trials = x.get("trials", np.ones(len(y))) if isinstance(x, dict) else np.ones(len(y))
-    ys = _data_sets(values, model._codes, trials, *counts)
+    ys = _data_sets(values, model._codes, trials, counts)
     estimates, se, converged = _fits(method, model, ys, x, log_counts, matters)
     ys, every, margins = ys[matters], every[matters], ndtri(1 - alpha / 2) * se
     used = converged & allowed[matters]
@@ -74,7 +76,7 @@ def exact_study(
     return pd.DataFrame(table, pd.Index(truths, name="truth"))
 
 
-def _counts(model: StratifiedGLM, y: Array, x: Any) -> Any:
+def _counts(model: StratifiedGLM, y: Array, x: Any) -> MatchedCounts:
     return matched_counts(model._bind(y, x, None, None, len(y)), _NAME)
 
 
@@ -83,7 +85,7 @@ def _enumerate(model: StratifiedGLM, most: tuple[int, int], y: Array, x: Any) ->
 
 
 def _data_sets(
-    values: np.ndarray, codes: np.ndarray, trials: np.ndarray, *counts: np.ndarray
+    values: np.ndarray, codes: np.ndarray, trials: np.ndarray, counts: MatchedCounts
 ) -> np.ndarray:
     """For each value of the statistic, responses that have it and the observed totals."""
     exposed, ones, zeros, totals = counts
@@ -133,7 +135,8 @@ def _half_lengths(
         if not (moving := abs(gaps) > _TOLERANCE).any():
             break
         if last is not None:
-            np.divide(gaps - last[1], distances - last[0], out=slopes, where=moving & last[2])
+            old_distances, old_gaps, moved = last
+            np.divide(gaps - old_gaps, distances - old_distances, out=slopes, where=moving & moved)
         last = distances, gaps, moving
         distances = distances - moving * gaps / np.maximum(slopes, 0.5)
     return np.where(abs(gaps) <= _TOLERANCE, np.exp(distances), np.nan).mean(1, keepdims=True)
@@ -163,8 +166,10 @@ def _objectives(model: StratifiedGLM, method: Any, ys: Array, x: Any, truths: Ar
     first = np.arange(1 + model._strata) == 0
 
     def solve(y: Array, held: Array, value: Array) -> Any:
-        arrays = (y, x, None, (first & held,), first * value, jax.numpy.full(len(first), np.nan))
-        found = solve_restricted(False, model, method, len(y), *arrays)
+        data, no_start = FitData(y, x, None, None), jax.numpy.full(len(first), np.nan)
+        found = solve_restricted(
+            False, model, method, data, (first & held,), first * value, no_start
+        )
         return found.objective, found.status
 
     values = jax.numpy.pad(truths, ((0, 0), (1, 0)))

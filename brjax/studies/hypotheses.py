@@ -13,7 +13,7 @@ from brjax.inference import pivots
 from brjax.methods import ML
 from brjax.numerics import trees
 from brjax.numerics.chunks import map_chunks
-from brjax.studies.devices import Blocks, Work
+from brjax.studies.devices import BlockRunner, Work
 from brjax.studies.scenario import DataSets, Scenario
 
 
@@ -37,7 +37,7 @@ class Tests(NamedTuple):
         ]
 
     def works(
-        self, method: Method | None, blocks: Blocks, estimates: np.ndarray
+        self, method: Method | None, blocks: BlockRunner, estimates: np.ndarray
     ) -> list[tuple[Work, tuple[np.ndarray, ...]]]:
         """For each kind: its program, and that program's arrays."""
         if method is None:
@@ -50,7 +50,7 @@ class Tests(NamedTuple):
         ]
 
     def pvalues(
-        self, method: Method | None, blocks: Blocks, start: int, data: DataSets, estimates: Any
+        self, method: Method | None, blocks: BlockRunner, start: int, data: DataSets, estimates: Any
     ) -> np.ndarray:
         found = [
             blocks.run(work, start, data, *arrays).pvalues()
@@ -143,10 +143,10 @@ def _of_coefficients(scenario: Scenario, coefficients: int) -> list[int]:
 
 def _statistics(
     scenario: Scenario, kind: str, method: Method, rows: tuple[int, ...], *arrays: Any
-) -> pivots.Statistics:
+) -> pivots.PivotValues:
     keys, data, first, estimates, nulls = arrays
 
-    def test(item: tuple[Array, DataSets, Array, Array]) -> pivots.Statistics:
+    def test(item: tuple[Array, DataSets, Array, Array]) -> pivots.PivotValues:
         key, one, estimate, null = item
         likelihood = scenario.bind(one.y, scenario.own_x(one)).replace(key=key)
         geometry = likelihood.geometry

@@ -18,7 +18,9 @@ CAVEATS = {
 """The diagnostics of which a single fit warns."""
 
 
-class Outcomes(NamedTuple):
+class FitOutcomes(NamedTuple):
+    """Of one method on one data set, or with a leading axis on many."""
+
     estimates: Any
     """Of the parameters, and then of the estimands."""
     errors: Any
@@ -32,8 +34,8 @@ class Outcomes(NamedTuple):
 
 def outcomes_of(
     estimates: Array, errors: Array, status: Array, diagnostics: Mapping[str, Array]
-) -> Outcomes:
+) -> FitOutcomes:
     failed = diagnostics.get("failed_replicates", jnp.zeros((), jnp.int32))
     flags = [diagnostics.get(name, 0) > 0 for name in CAVEATS]
     caveats = jnp.asarray(sum(flag * 2**place for place, flag in enumerate(flags)), jnp.int8)
-    return Outcomes(estimates, errors, status, failed, caveats)
+    return FitOutcomes(estimates, errors, status, failed, caveats)

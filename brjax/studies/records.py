@@ -7,7 +7,7 @@ import numpy as np
 
 from brjax.numerics import trees
 from brjax.numerics.status import Status, has_estimate
-from brjax.studies.outcomes import CAVEATS, Outcomes
+from brjax.studies.outcomes import CAVEATS, FitOutcomes
 
 
 @dataclass
@@ -16,7 +16,7 @@ class Records:
 
     truth: np.ndarray
     signatures: np.ndarray
-    outcomes: Outcomes
+    outcomes: FitOutcomes
     """With the axes method, data set and, where it applies, parameter or test."""
     counts: np.ndarray
     """For each method, how many of the first data sets are filled in."""
@@ -24,7 +24,7 @@ class Records:
     @classmethod
     def empty(cls, truth: np.ndarray, methods: int, replicates: int, tests: int) -> "Records":
         values, counts = (methods, replicates, len(truth)), (methods, replicates)
-        outcomes = Outcomes(
+        outcomes = FitOutcomes(
             np.zeros(values),
             np.zeros(values),
             np.zeros(counts, np.int8),
@@ -39,10 +39,10 @@ class Records:
         """How many data sets every method has fitted."""
         return int(self.counts.min())
 
-    def of_method(self, method: int) -> Outcomes:
+    def of_method(self, method: int) -> FitOutcomes:
         return trees.take(self.outcomes, (method, slice(self.counts[method])))
 
-    def fill(self, start: int, signatures: Any, block: list[Outcomes | None]) -> None:
+    def fill(self, start: int, signatures: Any, block: list[FitOutcomes | None]) -> None:
         """Add data sets from `start` on. What a method already has is kept."""
         end = min(start + len(signatures), len(self.signatures))
         self.signatures[start:end] = signatures[: end - start]
@@ -82,7 +82,7 @@ class Records:
             "counts": np.full(methods, done),
             **arrays,
         }
-        outcomes = Outcomes(*(arrays[name] for name in Outcomes._fields))
+        outcomes = FitOutcomes(*(arrays[name] for name in FitOutcomes._fields))
         records = cls.empty(arrays["truth"], methods, replicates, outcomes.pvalues.shape[2])
         block = [trees.take(outcomes, (k, slice(n))) for k, n in enumerate(arrays["counts"])]
         records.fill(0, arrays["signatures"], [*block])

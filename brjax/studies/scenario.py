@@ -18,12 +18,14 @@ from brjax.numerics import trees
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.status import Status, require
 from brjax.studies.estimands import Estimands
-from brjax.studies.outcomes import Outcomes, outcomes_of
+from brjax.studies.outcomes import FitOutcomes, outcomes_of
 
 T = TypeVar("T")
 
 
 class DataSets(NamedTuple):
+    """Drawn data sets, along a leading axis."""
+
     y: Any
     x: Any
     """None if all share the scenario's."""
@@ -33,6 +35,8 @@ class DataSets(NamedTuple):
 
 
 class Scenario(eqx.Module):
+    """A model with true parameters and covariates, from which data sets are drawn."""
+
     model: AbstractModel
     truth: Any
     x: Any
@@ -116,7 +120,7 @@ class Scenario(eqx.Module):
         """The flat parameters, followed by the estimands."""
         return self.estimands.appended(self.truth, params)
 
-    def outcomes(self, estimate: Estimate) -> Outcomes:
+    def outcomes(self, estimate: Estimate) -> FitOutcomes:
         params = ravel_pytree(estimate.params)[0]
         errors = params * jnp.nan if estimate.se is None else ravel_pytree(estimate.se)[0]
         found = self.estimands.with_errors(self.truth, params, errors, estimate.cov)

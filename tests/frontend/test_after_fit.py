@@ -343,7 +343,7 @@ def test_every_model_is_consistent_with_itself(name):
     table = fit.predict(interval=0.95, **options)
     assert_allclose(table.estimate, np.ravel(fit.predict(**options)))
     assert np.all((table.lower < table.estimate) & (table.estimate < table.upper))
-    frame, options = fit._data.rows.frame, {"which": "conditional"} if name == "heckit" else options
+    frame, options = fit._spec.rows.frame, {"which": "conditional"} if name == "heckit" else options
     above, below = (fit.predict(frame.assign(x=frame.x + h), **options) for h in (1e-4, -1e-4))
     effects = fit.marginal_effects().loc[["x"]].iloc[:, 0]
     assert_allclose(effects, np.ravel(np.mean(above - below, 0)) / 2e-4, 1e-5, 1e-9)

@@ -68,13 +68,13 @@ def test_slow_fits_are_gathered_without_changing_any(rng):
 @pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:Method .* failed")
 def test_only_the_fits_that_stall_take_the_fallback(monkeypatch, rng):
-    stalled, rerun = [], devices.Blocks.rerun
+    stalled, rerun = [], devices.BlockRunner.rerun
 
     def recording(self, work, indices):
         stalled.extend(indices)
         return rerun(self, work, indices)
 
-    monkeypatch.setattr(devices.Blocks, "rerun", recording)
+    monkeypatch.setattr(devices.BlockRunner, "rerun", recording)
     x, truth, ys = logistic_data(rng, 12, 4)[1], np.array([0, 2.0, -2, 1]), []
     model, hurried = (
         brjax.models.GLM("binomial"),

@@ -9,7 +9,7 @@ from brjax.core.method import Method
 from brjax.frontend import pipeline
 from brjax.frontend.fits.aft_result import OPEN, AFTResult
 from brjax.frontend.reading.formula import Formula
-from brjax.frontend.reading.table import Table
+from brjax.frontend.reading.user_data import UserData
 from brjax.models import AFT
 
 _QUANTILES = 2048
@@ -49,7 +49,7 @@ def aft(
             number, a column or a vector), or their distribution (anything with SciPy's `ppf`). By
             default the Kaplan-Meier estimate of that distribution.
     """
-    table, extras = Table(data), {"event": event, "weights": weights}
+    table, extras = UserData(data), {"event": event, "weights": weights}
     if upper is not None:
         if event is not None or censoring is not None or censored == "left":
             raise ValueError(
@@ -83,7 +83,7 @@ def aft(
     return pipeline.fit(AFTResult, *arguments, **options)
 
 
-def _mark_open_ends(table: Table, formula: Formula, upper: str) -> None:
+def _mark_open_ends(table: UserData, formula: Formula, upper: str) -> None:
     """Rows are otherwise dropped for a missing value, and refused for an infinite one."""
     lower = formula.response_factor.plain
     if lower is None:

@@ -219,13 +219,13 @@ class AFTResult(Result):
         ends = self.quantiles(data, [0.002, 0.98]).estimate
         least = ends.min() if self.model.dist == "gaussian" else 0
         curves = self.survival(np.linspace(least, ends.max(), 200), data, alpha=alpha)
-        return plot_survival(curves, self._data.response_name, ax)
+        return plot_survival(curves, self._spec.response_name, ax)
 
     def _table(
         self, data: Any, levels: pd.Index, function: Callable[..., Array], alpha: float
     ) -> Any:
         check_alpha(alpha)
-        designs, index = self._data.new(data)
+        designs, index = self._spec.new(data)
         if len(index) * len(levels) * len(self._all_params) > 16 * _MAX_PREDICTIONS:
             raise ValueError("Rows × times × parameters is too large. Predict for fewer at a time.")
         centre, errors = self._with_error(lambda at: function(*self._in_rows(at, designs)).ravel())
@@ -249,12 +249,12 @@ class AFTResult(Result):
         if which == "linear":
             return super()._predictor(which)
         median = Predictor(
-            self._data.new, lambda *at: _quantiles(np.array([0.5]), *self._in_rows(*at))[:, 0]
+            self._spec.new, lambda *at: _quantiles(np.array([0.5]), *self._in_rows(*at))[:, 0]
         )
         return median if self.model.dist == "gaussian" else median._replace(inverse_link=jnp.exp)
 
     def _describe(self) -> tuple[str, dict[str, str]]:
-        (title, facts), data, method = super()._describe(), self._data, self._method
+        (title, facts), data, method = super()._describe(), self._spec, self._method
         facts["Censored"] = f"{data.frequencies @ (data.signs != 0):.10g} ({self.model.censored})"
         if data.mechanism and (method._copies() or _expects(method)):
             facts["Censoring"] = f"by {data.mechanism}"

@@ -127,7 +127,7 @@ class CategoricalResult(Result):
 
     def _predictor(self, which: str) -> Predictor:
         check_choice("which", which, ("mean", "linear"))
-        levels, is_ordinal = self._data.levels, self._data.call["link"] is not None
+        levels, is_ordinal = self._spec.levels, self._spec.call["link"] is not None
 
         def linear(params: Any, inputs: Inputs) -> Array:
             return inputs["design"] @ params["beta"].T
@@ -144,8 +144,8 @@ class CategoricalResult(Result):
             return logs - jnp.where(is_top, rest, jnp.log1p(-jnp.exp(others)))
 
         if which == "linear":
-            return Predictor(self._data.new, linear, columns=None if is_ordinal else levels[1:])
-        return Predictor(self._data.new, log_odds, jax.nn.sigmoid, levels)
+            return Predictor(self._spec.new, linear, columns=None if is_ordinal else levels[1:])
+        return Predictor(self._spec.new, log_odds, jax.nn.sigmoid, levels)
 
     def _fitted_rows(self) -> residuals.FittedRows:
         probabilities = self.predict()

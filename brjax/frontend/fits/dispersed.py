@@ -106,7 +106,7 @@ class DispersedResult(Result):
     _spec_class = DispersedSpec
 
     def _mean_from(self, linear: Predictor) -> Predictor:
-        link = (LINKS | PROBABILITY_LINKS)[self._data.call["link"]]
+        link = (LINKS | PROBABILITY_LINKS)[self._spec.call["link"]]
         return linear._replace(inverse_link=link.mean)
 
     def _fitted_rows(self) -> residuals.FittedRows:

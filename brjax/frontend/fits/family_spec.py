@@ -30,6 +30,8 @@ def check_extras(model: GLM, given: dict[str, Any], success: Any) -> dict[str, A
 
 
 class FamilySpec(Spec):
+    """Reads the response, the design and a family's own columns, such as the trials."""
+
     glm_class: ClassVar[type[GLM]] = GLM
 
     def build(self) -> None:

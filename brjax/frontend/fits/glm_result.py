@@ -18,7 +18,7 @@ from brjax.numerics.status import Status
 class FamilyResult(Result):
     """A `Result` with a GLM's deviance."""
 
-    _data: FamilySpec
+    _spec: FamilySpec
 
     @property
     def deviance(self) -> float:
@@ -26,27 +26,27 @@ class FamilyResult(Result):
         return self._sum_of_squares("deviance")
 
     def _sum_of_squares(self, kind: str) -> float:
-        return float(np.nansum(self._data.frequencies * self.residuals(kind) ** 2))
+        return float(np.nansum(self._spec.frequencies * self.residuals(kind) ** 2))
 
     def _mean_from(self, linear: Predictor) -> Predictor:
-        return self._data.mean_from(linear)
+        return self._spec.mean_from(linear)
 
     def _fitted_rows(self) -> residuals.FittedRows:
-        return self._data.fitted_rows(self.predict().to_numpy())
+        return self._spec.fitted_rows(self.predict().to_numpy())
 
 
 class GLMResult(FamilyResult):
     _kind = "glm"
     _spec_class = GLMSpec
-    _data: GLMSpec
+    _spec: GLMSpec
 
     def _predictor(self, which: str) -> Predictor:
-        predictor, limit = super()._predictor(which), self._data.way_to_infinity
+        predictor, limit = super()._predictor(which), self._spec.way_to_infinity
         if limit is None:
             return predictor
 
         def read(data: Any) -> tuple[Inputs, Any]:
-            (inputs, index), signs = self._data.new(data), limit.row_signs
+            (inputs, index), signs = self._spec.new(data), limit.row_signs
             if data is not None:
                 warn("Under separation, new rows are predicted along one of the ways to infinity.")
                 design, direction = inputs["design"], limit.direction
@@ -67,7 +67,7 @@ class GLMResult(FamilyResult):
         limits = restrictor.full.params
         if restrictor.full.status == Status.CONVERGED:
             return limits
-        separation = glm_separation.detect(self._data)
+        separation = glm_separation.detect(self._spec)
         if separation is None:
             raise FitError(Status.DIVERGED.message)
         return np.where(separation.limits == 0, limits, separation.limits)

@@ -9,7 +9,7 @@ from brjax.frontend import pipeline
 from brjax.frontend.fits.family_spec import check_extras
 from brjax.frontend.fits.glmm_result import GLMMResult
 from brjax.frontend.reading.mixed_formula import MixedFormula
-from brjax.frontend.reading.table import Table
+from brjax.frontend.reading.user_data import UserData
 from brjax.methods import ML
 from brjax.models import PIRLS
 from brjax.models.glmm.families import GivenEffects
@@ -43,7 +43,7 @@ def glmm(
         nodes: For quadrature. By default 25, 11 or 7 in each dimension, and a grid that is doubled
             until it is exact.
     """
-    glm, table = GivenEffects(family, link), Table(data)
+    glm, table = GivenEffects(family, link), UserData(data)
     check_choice("approximation", approximation, ("laplace", "quadrature", "pirls"))
     method = _on_joint_mode(resolve(method)) if approximation == "pirls" else resolve(method)
     given = {"trials": trials, "offset": offset, "weights": weights, "var_weights": var_weights}

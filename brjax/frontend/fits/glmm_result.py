@@ -18,7 +18,7 @@ from brjax.frontend.fits.mixed_result import MixedResult
 from brjax.frontend.reading.blocks import find_levels, variances_in
 from brjax.frontend.reading.mixed_formula import MixedFormula
 from brjax.frontend.reading.rows import new_rows
-from brjax.frontend.reading.table import Table
+from brjax.frontend.reading.user_data import UserData
 from brjax.frontend.results import residuals
 from brjax.frontend.results.predictions import Inputs, Predictor, linear_predictor
 from brjax.latent.layout import conditional_effects
@@ -31,7 +31,7 @@ class GLMMResult(MixedResult):
     _kind = "glmm"
     _spec_class: ClassVar[type[GLMMSpec]] = GLMMSpec
     _which_for_effects: ClassVar[str] = "marginal"
-    _data: GLMMSpec
+    _spec: GLMMSpec
 
     @classmethod
     def _for_formulas(cls, formulas: MixedFormula) -> Any:
@@ -41,14 +41,14 @@ class GLMMResult(MixedResult):
         check_choice("which", which, ("mean", "linear", "marginal"))
         if which != "marginal":
             return super()._predictor(which)
-        spec = self._data
+        spec = self._spec
         if self.model.family != "binomial" and self.model.link not in ("identity", "log"):
             raise ValueError(
                 f"Under the {self.model.link} link, the mean over normal effects does not exist."
             )
 
         def read(data: Any) -> tuple[Inputs, pd.Index]:
-            table = None if data is None else Table.of(data)
+            table = None if data is None else UserData.of(data)
             inputs, index = spec.new(table)
             return {**inputs, "random": spec.blocks.designs(table)}, index
 
@@ -56,12 +56,12 @@ class GLMMResult(MixedResult):
 
     def _link_of_average(self, params: Any, inputs: Inputs) -> Any:
         """Of the mean over the effects."""
-        linear, link = linear_predictor(params, inputs), self._data.glm._family.link
+        linear, link = linear_predictor(params, inputs), self._spec.glm._family.link
         variances = self._variances(params, inputs["random"]) + 0 * linear
         if self.model.family != "binomial":
             return linear + (self.model.link == "log") * variances / 2
         # The trapezoid rule, fine enough for a link that is steep beside the effects' spread.
-        fitted = self._variances(self.estimate.params, self._data.blocks.designs(None))
+        fitted = self._variances(self.estimate.params, self._spec.blocks.designs(None))
         z = np.linspace(-8, 8, 128 * (1 + int(np.sqrt(np.max(fitted)))))
         weights = np.exp(-(z**2) / 2) / np.exp(-(z**2) / 2).sum()
 
@@ -75,17 +75,17 @@ class GLMMResult(MixedResult):
         return variances_in(designs, params["random"])
 
     def _mean_from(self, linear: Predictor) -> Predictor:
-        return self._data.mean_from(linear)
+        return self._spec.mean_from(linear)
 
     def _fitted_rows(self) -> residuals.FittedRows:
-        mean, spec = self.predict().to_numpy(), self._data
+        mean, spec = self.predict().to_numpy(), self._spec
         if self.model.family == "negbin":
             return residuals.negative_binomial(spec.responses, mean, self.auxiliary["dispersion"])
         return spec.fitted_rows(mean)
 
     @property
     def _informations(self) -> np.ndarray:
-        linear, spec = self.predict(which="linear").to_numpy(), self._data
+        linear, spec = self.predict(which="linear").to_numpy(), self._spec
         with float64():
             slopes = np.asarray(jax.jvp(spec.mean, (linear,), (np.ones_like(linear),))[1])
         scale = self.auxiliary["dispersion"] if spec.glm._family.support != "counts" else 1
@@ -93,7 +93,7 @@ class GLMMResult(MixedResult):
 
     @cached_property
     def _effects(self) -> Any:
-        function = _grouped_effects if self._data.formulas.series is None else _process
+        function = _grouped_effects if self._spec.formulas.series is None else _process
         with float64():
             found = call_compiled(function, (self.model,), self.y, self.x, self._start, single=True)
             return jax.tree.map(np.asarray, found)
@@ -103,7 +103,7 @@ class SeriesResult(GLMMResult):
     """The result for `ar1(...)`. Predictions at new times interpolate or forecast the process."""
 
     _spec_class = SeriesSpec
-    _data: SeriesSpec
+    _spec: SeriesSpec
 
     @property
     def auxiliary(self) -> pd.Series:
@@ -117,14 +117,14 @@ class SeriesResult(GLMMResult):
         """Under `"ar1"`: for each row, the process's conditional mode and standard deviation."""
         effect, variance = self._effects
         table = {"effect": effect, "sd": np.sqrt(np.maximum(variance, 0))}
-        return {"ar1": pd.DataFrame(table, self._data.rows.labels)}
+        return {"ar1": pd.DataFrame(table, self._spec.rows.labels)}
 
     def plot_process(self, *, alpha: float = 0.05, ax: Any = None) -> Any:
         """Plot the fitted process, with a band that takes the parameters as known."""
         from brjax.frontend.results.plots import plot_process
 
         check_alpha(alpha)
-        data, table = self._data, self.random_effects["ar1"]
+        data, table = self._spec, self.random_effects["ar1"]
         table = table.assign(
             margin=ndtri(1 - alpha / 2) * table.sd, time=data.times, series=data.codes
         )
@@ -140,14 +140,14 @@ class SeriesResult(GLMMResult):
     def _variances(self, params: Any, designs: list[Any]) -> Any:
         return params["var"]
 
-    def _errors_of_effects(self, table: Table | None) -> NoReturn:
+    def _errors_of_effects(self, table: UserData | None) -> NoReturn:
         raise ValueError(
             "With ar1(...), an `interval` needs random=False or which='marginal'. "
             "`random_effects` has the errors of the process itself."
         )
 
-    def _effects_in(self, table: Table | None) -> np.ndarray:
-        data, fitted = self._data, self._effects[0]
+    def _effects_in(self, table: UserData | None) -> np.ndarray:
+        data, fitted = self._spec, self._effects[0]
         if table is None:
             return fitted
         (name, groups), codes = data.formulas.series, np.zeros(len(table.index), int)

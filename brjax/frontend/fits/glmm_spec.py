@@ -19,6 +19,8 @@ _FINEST_AUTOMATIC_GRID = 512
 
 
 class GLMMSpec(MixedSpec, FamilySpec):
+    """A GLMM with grouped effects."""
+
     glm_class: ClassVar[type[GLM]] = GivenEffects
 
     def build(self) -> None:
@@ -78,6 +80,8 @@ class GLMMSpec(MixedSpec, FamilySpec):
 
 
 class SeriesSpec(GLMMSpec):
+    """A GLMM with an `ar1(...)` term."""
+
     def build(self) -> None:
         super().build()
         if self.call["parameterisation"] != "covariance":

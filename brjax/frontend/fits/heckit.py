@@ -13,7 +13,7 @@ from brjax.frontend.fits.heckit_result import HeckitResult
 from brjax.frontend.reading import response
 from brjax.frontend.reading.columns import any_missing, is_category
 from brjax.frontend.reading.formula import Formula
-from brjax.frontend.reading.table import Table
+from brjax.frontend.reading.user_data import UserData
 
 
 def heckit(
@@ -46,14 +46,14 @@ def heckit(
                 "The switching regression takes two formulas: not selected, then selected."
             )
         texts = {"otherwise": formula[0], "outcome": formula[1]}
-    table = Table(data)
+    table = UserData(data)
     outcomes = {key: Formula(text, table.names, []) for key, text in texts.items()}
     _ignore_unseen(table, Formula(selection, table.names, []), outcomes)
     formulas, extras = {**texts, "selection": selection}, {"weights": weights}
     return pipeline.fit(HeckitResult, formulas, table, method, seed, extras, covariance, groups)
 
 
-def _ignore_unseen(table: Table, selection: Formula, outcomes: dict[str, Formula]) -> None:
+def _ignore_unseen(table: UserData, selection: Formula, outcomes: dict[str, Formula]) -> None:
     """Give outcomes that are not seen the value of one that is, so that their rows are kept."""
     raw = {name: table.column(name) for name in selection.response_factor.columns}
     known = ~any_missing(raw.values(), len(table.index))

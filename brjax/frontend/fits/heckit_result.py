@@ -168,29 +168,29 @@ class HeckitResult(Result):
 
     def _predictor(self, which: str, regime: int = 1) -> Predictor:
         check_choice("which", which, PREDICTIONS)
-        if regime not in range(2 - len(self._data.regimes), 2):
+        if regime not in range(2 - len(self._spec.regimes), 2):
             raise ValueError("`regime` is 1, or in a switching regression 0 or 1.")
         if which == "selection":
             sign = 2 * regime - 1
             return Predictor(
-                self._data.new, lambda params, x: sign * x["selection"] @ params["beta"][0], ndtr
+                self._spec.new, lambda params, x: sign * x["selection"] @ params["beta"][0], ndtr
             )
         return Predictor(
-            self._data.new, lambda params, x: self._predicted(params, x, which, regime)
+            self._spec.new, lambda params, x: self._predicted(params, x, which, regime)
         )
 
     def _fitted_rows(self) -> residuals.FittedRows:
         """The outcome where it is seen, given that."""
         selected, mean = self.y["selected"] > 0, self.predict(which="conditional").to_numpy()
-        if len(self._data.regimes) == 2:
+        if len(self._spec.regimes) == 2:
             mean = np.where(selected, mean, self.predict(which="conditional", regime=0))
-        return residuals.FittedRows(self._data.ranked(self.y), mean)
+        return residuals.FittedRows(self._spec.ranked(self.y), mean)
 
     def _predicted(
         self, params: Any, designs: dict[str, np.ndarray], which: str, regime: int
     ) -> Array:
         index, found = jnp.asarray(designs["selection"]) @ params["beta"][0], {}
-        for k, key in enumerate(self._data.regimes):
+        for k, key in enumerate(self._spec.regimes):
             sign = 1 if key == "outcome" else -1
             linear = designs[key] @ params["beta"][1 + k]
             conditional = linear + params["rho"][k] * params["sigma"][k] * mills(index, sign)

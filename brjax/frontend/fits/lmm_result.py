@@ -80,17 +80,17 @@ class LMMResult(MixedResult):
 
     _kind = "lmm"
     _spec_class = LMMSpec
-    _data: LMMSpec
+    _spec: LMMSpec
 
     def _fitted_rows(self) -> residuals.FittedRows:
-        precisions = self._data.rows.extras.get("var_weights", 1)
+        precisions = self._spec.rows.extras.get("var_weights", 1)
         return residuals.in_family(
-            "gaussian", self._data.responses, self.predict().to_numpy(), precisions
+            "gaussian", self._spec.responses, self.predict().to_numpy(), precisions
         )
 
     @property
     def _informations(self) -> np.ndarray:
-        return self._data.rows.extras.get("var_weights", 1) / self.estimate.params["residual"]
+        return self._spec.rows.extras.get("var_weights", 1) / self.estimate.params["residual"]
 
     @cached_property
     def _effects(self) -> list[np.ndarray]:

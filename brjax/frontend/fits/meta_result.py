@@ -58,7 +58,7 @@ class MetaResult(FTestResult):
 
     _kind = "meta"
     _spec_class = MetaSpec
-    _data: MetaSpec
+    _spec: MetaSpec
 
     @property
     def heterogeneity(self) -> pd.Series:
@@ -66,7 +66,7 @@ class MetaResult(FTestResult):
 
         I² is τ²/(τ² + v), with this fit's τ² and Higgins and Thompson's (2002) typical variance v.
         """
-        weights = 1 / self._data.variances
+        weights = 1 / self._spec.variances
         basis = np.linalg.qr(self._design.matrix * np.sqrt(weights)[:, None])[0]
         scaled = self.y * np.sqrt(weights)
         q, df = np.sum((scaled - basis @ (scaled @ basis)) ** 2), self._residual_df
@@ -88,7 +88,7 @@ class MetaResult(FTestResult):
             raise ValueError("A t prediction interval needs two more studies than coefficients.")
         level = 1 - alpha / 2
         quantile = stdtrit(self._residual_df - 1, level) if kind == "t" else ndtri(level)
-        inputs, index = self._data.new(data)
+        inputs, index = self._spec.new(data)
         design = inputs["design"]
         mean = design @ self.params.to_numpy()
         margin = quantile * np.sqrt(
@@ -104,7 +104,7 @@ class MetaResult(FTestResult):
         from brjax.frontend.results.plots import plot_forest
 
         check_alpha(alpha)
-        labels = self._data.rows.labels if labels is None else labels
+        labels = self._spec.rows.labels if labels is None else labels
         if isinstance(labels, str) or len(labels) != self.nobs:
             raise ValueError(
                 f"`labels` must have an entry for each of the {self.nobs} studies used."
@@ -112,15 +112,15 @@ class MetaResult(FTestResult):
         margin, design = ndtri(1 - alpha / 2), self._design.matrix
         columns = {
             "estimate": self.y,
-            "margin": margin * np.sqrt(self._data.variances),
-            "weight": 1 / (self._data.variances + self._tau2),
+            "margin": margin * np.sqrt(self._spec.variances),
+            "weight": 1 / (self._spec.variances + self._tau2),
             "fitted": self.predict().to_numpy(),
             "fitted_margin": margin
             * np.sqrt(np.sum(design @ self.cov_params().to_numpy() * design, 1)),
         }
         studies = pd.DataFrame(columns, [str(label) for label in labels])
         return plot_forest(
-            studies, self._design.names == ["Intercept"], self._data.response_name, ax
+            studies, self._design.names == ["Intercept"], self._spec.response_name, ax
         )
 
     @property
@@ -132,14 +132,14 @@ class MetaResult(FTestResult):
         return len(self.y) - len(self.params)
 
     def _fitted_rows(self) -> residuals.FittedRows:
-        precisions = 1 / (self._data.variances + self._tau2)
+        precisions = 1 / (self._spec.variances + self._tau2)
         return residuals.in_family("gaussian", self.y, self.predict().to_numpy(), precisions)
 
     def _f_reference(
         self, kind: str, contrasts: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, float, float]:
         squares = np.sum(
-            (self.y - self.predict().to_numpy()) ** 2 / (self._data.variances + self._tau2)
+            (self.y - self.predict().to_numpy()) ** 2 / (self._spec.variances + self._tau2)
         )
         cov = contrasts @ self.cov_params("model").to_numpy() @ contrasts.T
         cov *= squares / self._residual_df

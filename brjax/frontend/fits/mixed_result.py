@@ -7,7 +7,7 @@ import pandas as pd
 
 from brjax.core.errors import warn
 from brjax.frontend.fits.mixed_spec import MixedSpec
-from brjax.frontend.reading.table import Table
+from brjax.frontend.reading.user_data import UserData
 from brjax.frontend.results.f_tests import FTestResult
 from brjax.frontend.results.predictions import Inputs, linear_predictor, predictions
 from brjax.inference.between_within import degrees_of_freedom
@@ -23,7 +23,7 @@ class MixedResult(FTestResult):
     population's.
     """
 
-    _data: MixedSpec
+    _spec: MixedSpec
     _effects: Any
     _informations: Any
     """Each row's about its predictor."""
@@ -31,7 +31,7 @@ class MixedResult(FTestResult):
     @property
     def random_effects(self) -> dict[str, pd.DataFrame]:
         """For each grouping, the effects' conditional modes, with a row for each level."""
-        return self._data.blocks.frames(self._effects)
+        return self._spec.blocks.frames(self._effects)
 
     def predict(
         self,
@@ -50,8 +50,8 @@ class MixedResult(FTestResult):
         predictor, beta = self._predictor(which), self.params.to_numpy()
 
         def read(data: Any) -> tuple[Inputs, pd.Index]:
-            table = None if data is None else Table.of(data)
-            inputs, index = self._data.new(table)
+            table = None if data is None else UserData.of(data)
+            inputs, index = self._spec.new(table)
             inputs["offset"] = inputs.get("offset", 0) + self._effects_in(table)
             return inputs | ({} if interval is None else self._errors_of_effects(table)), index
 
@@ -63,15 +63,15 @@ class MixedResult(FTestResult):
             predictor = predictor._replace(read=read, linear=linear)
         return predictions(self, predictor, data, interval)
 
-    def _effects_in(self, table: Table | None) -> np.ndarray:
-        return self._data.blocks.in_rows(self._effects, table)
+    def _effects_in(self, table: UserData | None) -> np.ndarray:
+        return self._spec.blocks.in_rows(self._effects, table)
 
-    def _errors_of_effects(self, table: Table | None) -> Inputs:
+    def _errors_of_effects(self, table: UserData | None) -> Inputs:
         """How the rows' effects move with the coefficients, and their variance given the data."""
         from scipy import sparse
         from scipy.sparse.linalg import splu
 
-        spec, blocks = self._data, self._data.blocks
+        spec, blocks = self._spec, self._spec.blocks
         fitted, rows = (blocks.standardised(self.estimate, own) for own in (None, table))
         count, effects = rows.shape
         if count * effects > _MAX_SOLVED_CELLS:
@@ -95,7 +95,7 @@ class MixedResult(FTestResult):
     def _f_reference(
         self, kind: str, contrasts: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, float, float]:
-        spec = self._data
+        spec = self._spec
         df = degrees_of_freedom(spec.design.matrix, spec.groupings, self.nobs, contrasts)
         if any(block.effects != ["Intercept"] for block in spec.blocks):
             warn(

@@ -11,6 +11,8 @@ from brjax.frontend.spec import Spec
 
 
 class MixedSpec(Spec):
+    """Reads a formula with random-effects terms."""
+
     takes_weights: ClassVar[bool] = False
     blocks: Blocks
 

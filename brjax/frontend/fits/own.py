@@ -93,12 +93,15 @@ class _Started(AbstractModel):
     def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Likelihood:
         return self.model._bind(y, x, self.init if init is None else init, weights, count)
 
-    def _bind_plainly(self, *data: Any) -> Likelihood:
-        y, x, init, *rest = data
-        return self.model._bind_plainly(y, x, self.init if init is None else init, *rest)
+    def _bind_plainly(
+        self, y: Any, x: Any, init: Any, weights: Array | None, count: int
+    ) -> Likelihood:
+        return self.model._bind_plainly(y, x, self.init if init is None else init, weights, count)
 
 
 class OwnSpec(Spec):
+    """Gives a user's model one design for each of its formulas."""
+
     def build(self) -> None:
         own, single = FormulaModel(**self.call["own"]), self.call["is_single"]
         self.y = response.numbers(self.formulas.first, self.rows.columns)
@@ -137,11 +140,11 @@ class OwnResult(Result):
 
     _kind = "own"
     _spec_class = OwnSpec
-    _data: OwnSpec
+    _spec: OwnSpec
 
     def _predictor(self, which: str) -> Predictor:
         check_choice("which", which, ("mean", "linear"))
-        spec, keys = self._data, list(self._data.designs)
+        spec, keys = self._spec, list(self._spec.designs)
         if which == "mean":
             if spec.mean is None:
                 raise ValueError("Give the `FormulaModel` a `mean`, or use which='linear'.")
@@ -155,4 +158,4 @@ class OwnResult(Result):
         return Predictor(spec.new_designs, each, columns=keys)
 
     def _fitted_rows(self) -> residuals.FittedRows | None:
-        return self._data.mean and residuals.FittedRows(self.y, self.predict().to_numpy())
+        return self._spec.mean and residuals.FittedRows(self.y, self.predict().to_numpy())

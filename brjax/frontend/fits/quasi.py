@@ -19,6 +19,8 @@ FAMILIES = {"quasibinomial": "binomial", "quasipoisson": "poisson"}
 
 
 class QuasiSpec(GLMSpec):
+    """Fits the plain family, whose covariance the result then multiplies by the dispersion."""
+
     def build(self) -> None:
         if self.method._copies() or not self.method._shares_sandwich:
             raise ValueError(
@@ -96,7 +98,7 @@ class QuasiResult(GLMResult):
     def _likelihood_facts(self) -> dict[str, str]:
         facts = {"Deviance": f"{self.deviance:.4f} on {self.df_resid:.10g} df"}
         if type(self._method) is not ML and self._method._expected_order():
-            facts["Adjustment"] = f"that of the {self._data.glm.family} family, with dispersion 1"
+            facts["Adjustment"] = f"that of the {self._spec.glm.family} family, with dispersion 1"
         return facts
 
 

@@ -94,7 +94,7 @@ class DistributionResult(Result):
     _spec_class = DistributionSpec
 
     def _predictor(self, which: str) -> Predictor:
-        names = list(self._data.designs)
+        names = list(self._spec.designs)
 
         def linear(params: Any, inputs: Inputs) -> Array:
             pairs = zip(names, params["beta"], strict=True)

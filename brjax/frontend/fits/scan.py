@@ -23,7 +23,7 @@ from brjax.frontend import fitting
 from brjax.frontend.fits.family_spec import FamilySpec, check_extras
 from brjax.frontend.reading.formula import Formulas
 from brjax.frontend.reading.rows import select_rows
-from brjax.frontend.reading.table import Table
+from brjax.frontend.reading.user_data import UserData
 from brjax.methods.adjusted_score import AdjustedScore
 from brjax.methods.held import solve_held
 from brjax.models import GLM
@@ -62,7 +62,7 @@ def scan(
         method: `"jeffreys"` (Firth's regression, under the logit link), `"ml"`, or another
             with a penalised likelihood.
     """
-    model, given, table = GLM(family, link), resolve(method), Table(data)
+    model, given, table = GLM(family, link), resolve(method), UserData(data)
     if not isinstance(method := given._objective(model), AdjustedScore):
         raise ValueError(
             f"A scan needs a likelihood: use method='jeffreys' or 'ml', not {given.name!r}."
@@ -112,7 +112,7 @@ def scan(
     return result[["coef", "se", "statistic", "pvalue", "nobs", "status"]]
 
 
-def _read(table: Table, candidates: Any) -> tuple[pd.Index, np.ndarray]:
+def _read(table: UserData, candidates: Any) -> tuple[pd.Index, np.ndarray]:
     if isinstance(candidates, np.ndarray) and candidates.dtype.kind in "biuf":
         if candidates.ndim != 2 or len(candidates) != len(table.index) or not candidates.size:
             raise ValueError(
@@ -125,7 +125,7 @@ def _read(table: Table, candidates: Any) -> tuple[pd.Index, np.ndarray]:
         if all(dtype.kind in "biuf" for dtype in candidates.dtypes):
             return candidates.columns, candidates.to_numpy(float, na_value=np.nan)
     listed = isinstance(candidates, str | Sequence | pd.Index | np.ndarray)
-    source = table if listed else Table(candidates)
+    source = table if listed else UserData(candidates)
     names = list(map(str, np.atleast_1d(candidates))) if listed else source.names
     if len(source.index) != len(table.index) or not names:
         raise ValueError(

@@ -13,7 +13,7 @@ from brjax.frontend.fits.glm_result import FamilyResult
 from brjax.frontend.fits.strata_spec import StrataSpec
 from brjax.frontend.reading.blocks import level_index
 from brjax.frontend.reading.rows import new_rows
-from brjax.frontend.reading.table import Table
+from brjax.frontend.reading.user_data import UserData
 from brjax.frontend.results.predictions import Inputs, Predictor, linear_predictor
 from brjax.methods import ML
 from brjax.numerics.settings import float64
@@ -28,14 +28,14 @@ class StrataResult(FamilyResult):
 
     _kind = "strata"
     _spec_class = StrataSpec
-    _data: StrataSpec
+    _spec: StrataSpec
 
     @property
     def intercepts(self) -> pd.Series:
         """Each stratum's."""
-        values = self._data.limits.copy()
-        values[self._data.kept] = self.estimate.params["nuisance"]
-        return pd.Series(values, self._data.levels.set_names(self._data.call["strata"]))
+        values = self._spec.limits.copy()
+        values[self._spec.kept] = self.estimate.params["nuisance"]
+        return pd.Series(values, self._spec.levels.set_names(self._spec.call["strata"]))
 
     def predict(
         self, data: Any = None, *, which: str = "mean", interval: float | None = None
@@ -80,13 +80,13 @@ class StrataResult(FamilyResult):
         for label, method in labelled(methods or [self._method]).items():
             with float64():
                 tables[label] = exact_study(
-                    *self._data.for_method(method)[1:], method, truths, alpha, kind, extremes
+                    *self._spec.for_method(method)[1:], method, truths, alpha, kind, extremes
                 )
         return pd.concat(tables, names=["method"])
 
     def _predictor(self, which: str) -> Predictor:
         def read(data: Any) -> tuple[Inputs, pd.Index]:
-            inputs, index = self._data.new(data)
+            inputs, index = self._spec.new(data)
             return inputs | {"intercepts": self._intercepts_in(data)}, index
 
         def linear(params: Any, inputs: Inputs) -> np.ndarray:
@@ -95,10 +95,10 @@ class StrataResult(FamilyResult):
         return super()._predictor(which)._replace(read=read, linear=linear)
 
     def _intercepts_in(self, data: Any) -> np.ndarray:
-        own, intercepts, names = self._data, self.intercepts.to_numpy(), self._data.call["strata"]
+        own, intercepts, names = self._spec, self.intercepts.to_numpy(), self._spec.call["strata"]
         if data is None:
             return intercepts[own.codes]
-        frame, keep = new_rows(Table(data), own.rows.frame[names], set(names))
+        frame, keep = new_rows(UserData(data), own.rows.frame[names], set(names))
         found = np.full(len(keep), np.nan)
         if keep.any():
             places = own.levels.get_indexer(level_index(frame, tuple(names)))
@@ -111,10 +111,10 @@ class StrataResult(FamilyResult):
 
     @property
     def _parameter_count(self) -> int:
-        return len(self._all_params) + len(np.unique(self._data.codes[self._data.frequencies > 0]))
+        return len(self._all_params) + len(np.unique(self._spec.codes[self._spec.frequencies > 0]))
 
     def _plain_likelihood(self) -> ML:
-        if self._data.limits[self._data.kept].any():
+        if self._spec.limits[self._spec.kept].any():
             raise ValueError(
                 f"method={self._method.name!r} has no likelihood of its own here. Use "
                 "kind='wald', or refit with 'conditional', 'modified_profile' or 'jeffreys'."
@@ -127,7 +127,7 @@ class StrataResult(FamilyResult):
     def _study_names(self) -> list[str]:
         return [
             *self._all_params.index,
-            *(f"stratum[{s}]" for s in self._data.levels[self._data.kept]),
+            *(f"stratum[{s}]" for s in self._spec.levels[self._spec.kept]),
         ]
 
 

@@ -12,7 +12,7 @@ from brjax.frontend.reading import columns
 from brjax.frontend.reading.design import Design
 from brjax.frontend.reading.mixed_formula import MixedFormula
 from brjax.frontend.reading.rows import Rows
-from brjax.frontend.reading.table import Table
+from brjax.frontend.reading.user_data import UserData
 from brjax.numerics.status import Status
 
 
@@ -111,7 +111,7 @@ class Blocks(list[Block]):
             parts.setdefault(block.label, []).append(frame)
         return {label: pd.concat(frames, axis=1) for label, frames in parts.items()}
 
-    def in_rows(self, effects: list[np.ndarray], table: Table | None) -> np.ndarray:
+    def in_rows(self, effects: list[np.ndarray], table: UserData | None) -> np.ndarray:
         """The effects' sum in each fitted row, or in each row of new data."""
         parts = [
             design * (own[block.codes] if table is None else _look_up(block, own, table))
@@ -119,11 +119,11 @@ class Blocks(list[Block]):
         ]
         return np.hstack(parts).sum(1)
 
-    def variances(self, params: Any, table: Table | None) -> np.ndarray:
+    def variances(self, params: Any, table: UserData | None) -> np.ndarray:
         """The variance of that sum over groups."""
         return variances_in(self.designs(table), params["random"])
 
-    def standardised(self, estimate: Estimate, table: Table | None) -> Any:
+    def standardised(self, estimate: Estimate, table: UserData | None) -> Any:
         """The sparse design of independent standard effects. A new level's row is zero."""
         from scipy import sparse
 
@@ -166,7 +166,7 @@ class Blocks(list[Block]):
             )
         return notes
 
-    def designs(self, table: Table | None) -> list[np.ndarray]:
+    def designs(self, table: UserData | None) -> list[np.ndarray]:
         return [b.matrix if table is None else b.design.apply(table)[:, b.columns] for b in self]
 
     def _matrices(self, estimate: Estimate) -> list[np.ndarray]:
@@ -186,7 +186,7 @@ def variances_in(designs: list[Any], triangles: list[Any]) -> Any:
     return total
 
 
-def find_levels(groups: tuple[str, ...], fitted: pd.Index, table: Table) -> np.ndarray:
+def find_levels(groups: tuple[str, ...], fitted: pd.Index, table: UserData) -> np.ndarray:
     """Each new row's place among the fitted levels: −1 for a new level, −2 for a missing one."""
     label, raw = ":".join(groups), {name: table.column(name) for name in groups}
     known = ~columns.any_missing(raw.values(), len(table.index))
@@ -202,7 +202,7 @@ def find_levels(groups: tuple[str, ...], fitted: pd.Index, table: Table) -> np.n
     return places
 
 
-def _look_up(block: Block, effects: np.ndarray, table: Table) -> np.ndarray:
+def _look_up(block: Block, effects: np.ndarray, table: UserData) -> np.ndarray:
     others = np.array([[np.nan], [0]]) * np.ones(effects.shape[1])
     return np.vstack([effects, others])[find_levels(block.groups, block.levels, table)]
 

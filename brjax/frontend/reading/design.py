@@ -18,7 +18,7 @@ from brjax.frontend.reading.columns import is_category
 from brjax.frontend.reading.formula import Factor, Formula
 from brjax.frontend.reading.recipes import Ingredients
 from brjax.frontend.reading.rows import Rows, new_rows, whole_frequencies
-from brjax.frontend.reading.table import Table
+from brjax.frontend.reading.user_data import UserData
 from brjax.numerics import trees
 from brjax.numerics.implicit import DENSE_LIMIT
 
@@ -70,7 +70,7 @@ class Design:
             matrix = self._evaluate(self._evaluate(new_spec(terms), copies).model_spec, frame)
         return matrix.model_spec, np.asarray(matrix)
 
-    def apply(self, table: Table) -> np.ndarray:
+    def apply(self, table: UserData) -> np.ndarray:
         """The design of new data, with rows of NaN where values are missing."""
         check_size(len(table.index), len(self.names), "new data")
         levels = {f.plain for f in self.formula.factors.values() if f.plain and f.grouped}

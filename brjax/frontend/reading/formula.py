@@ -21,6 +21,8 @@ AS_IN_FORMAT_1 = ContextVar("as_in_format_1", default=False)
 
 
 class Factor(NamedTuple):
+    """What one factor of a formula reads from the data."""
+
     columns: list[str]
     grouped: list[str]
     """The columns inside `C(...)`."""

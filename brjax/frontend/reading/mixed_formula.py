@@ -12,6 +12,8 @@ _QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
 
 
 class RandomTerm(NamedTuple):
+    """`(effects | groups)`."""
+
     effects: Formula
     groups: tuple[str, ...]
     """The columns whose combinations are the levels."""
@@ -19,11 +21,15 @@ class RandomTerm(NamedTuple):
 
 
 class SeriesTerm(NamedTuple):
+    """An `ar1(...)` term: one series in `time` for each level of `groups`."""
+
     time: str
     groups: tuple[str, ...]
 
 
 class MixedFormula:
+    """A formula split into its fixed part and its random terms."""
+
     def __init__(self, text: Any, columns: list[str], reserved: Sequence[str] = ()) -> None:
         if not isinstance(text, str):
             raise TypeError(f"`formula` must be text such as 'y ~ x + (1 | g)', not {text!r}.")

@@ -22,7 +22,7 @@ from brjax.frontend.reading.columns import (
 )
 from brjax.frontend.reading.formula import Formula, Formulas
 from brjax.frontend.reading.mixed_formula import MixedFormula
-from brjax.frontend.reading.table import Table
+from brjax.frontend.reading.user_data import UserData
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Rows:
 
 
 def select_rows(
-    table: Table, formula: Formula | Formulas | MixedFormula, extras: dict[str, Any]
+    table: UserData, formula: Formula | Formulas | MixedFormula, extras: dict[str, Any]
 ) -> Rows:
     """The rows that are complete and carry weight. `extras` holds column names or vectors."""
     names = list(dict.fromkeys([*formula.response_factor.columns, *formula.predictors]))
@@ -71,7 +71,7 @@ def select_rows(
 
 
 def _complete_rows(
-    columns: list[Column], weights: Column | None, table: Table
+    columns: list[Column], weights: Column | None, table: UserData
 ) -> tuple[np.ndarray, int]:
     """The rows to keep, and how many are dropped for a missing value."""
     counted = np.ones(len(table.index), bool) if weights is None else ~weights.is_zero()
@@ -88,7 +88,7 @@ def _complete_rows(
 
 
 def new_rows(
-    table: Table, like: pd.DataFrame, grouped: set[str]
+    table: UserData, like: pd.DataFrame, grouped: set[str]
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The complete rows of new data, typed as the fitted columns `like` are, and where they are."""
     raw = {name: table.column(name) for name in like}

@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 from brjax.core.compiled import call_compiled
 from brjax.core.errors import BrjaxWarning, FitError, warn
 from brjax.core.fit_many import fit_many
-from brjax.core.inputs import specialised
+from brjax.core.inputs import FitData, specialised
 from brjax.core.model import AbstractModel
 from brjax.core.progress import elapsed_time
 from brjax.core.threads import in_pieces, piece_size, thread_count
@@ -40,7 +40,7 @@ def percentile_intervals(result: "Result", alpha: float, count: int, seed: int) 
     ys, x = _data_sets(result, result._finite_params, count, seed)
     with float64(), warnings.catch_warnings(), elapsed_time(f"Refitting {count:,} data sets"):
         warnings.simplefilter("ignore", BrjaxWarning)  # failures are counted below
-        fits = fit_many(result.model, ys, x, method=result._method, key=result._data.call["seed"])
+        fits = fit_many(result.model, ys, x, method=result._method, key=result._spec.call["seed"])
     kept, names = np.asarray(fits.converged), result._all_params.index
     _report_failures(kept, np.asarray(fits.status))
     leaves = [np.asarray(leaf).reshape(count, -1) for leaf in jax.tree.leaves(fits.params)]
@@ -79,7 +79,7 @@ def _data_sets(result: "Result", params: Any, count: int, seed: int) -> tuple[An
     """The responses and their covariates, with each row as often as it counts."""
     y, x = result.y, result.x
     if result.weights is not None:
-        y, x = repeated((y, x), result._data.rows)
+        y, x = repeated((y, x), result._spec.rows)
     check_replicates(count, trees.size(y))
     return draw(result.model, y, x, params, np.arange(count), seed), x
 
@@ -101,8 +101,9 @@ def _both_fits(model: AbstractModel, method: ScoreMethod, ys: Any, *shared: Any)
     count = trees.length(first := trees.take(ys, 0))
 
     def fit(item: tuple[Array, Array]) -> Restricted:
-        y, held = trees.take(ys, item[0]), (item[1], combinations)
-        return solve_restricted(False, model, method, count, y, x, None, held, values, near, init)
+        replicate, is_fixed = item
+        data = FitData(trees.take(ys, replicate), x, None, init)
+        return solve_restricted(False, model, method, data, (is_fixed, combinations), values, near)
 
     size = trees.length(ys)
     items = jnp.tile(jnp.arange(size), 2), jnp.repeat(fixed, size, 0)

@@ -55,7 +55,7 @@ def compare(
         tested = null_space(embedding.T).T
         tested[abs(tested) < 1e-13] = 0
         values = tested @ point
-    least = np.append(np.full(len(larger.params), -np.inf), larger._data.lower_bounds())
+    least = np.append(np.full(len(larger.params), -np.inf), larger._spec.lower_bounds())
     if kind != "bootstrap" and len(on_edge := names[is_absent & (point == least)]):
         warn(
             f"The smaller fit puts {listing(on_edge)} on the boundary, so the χ² p-value is too "
@@ -84,7 +84,7 @@ def _row(result: Result, test: HypothesisTest) -> dict[str, float]:
 def _check_comparable(smaller: Result, larger: Result) -> None:
     if not (isinstance(smaller, Result) and isinstance(larger, Result)):
         raise TypeError("`compare` takes two results of formula functions such as `glm`.")
-    one, other = smaller._data, larger._data
+    one, other = smaller._spec, larger._spec
     if len(one.rows) != len(other.rows) or smaller.nobs != larger.nobs:
         raise ValueError(
             f"The fits are to different rows: {smaller.nobs:g} and {larger.nobs:g} observations. "

@@ -80,7 +80,7 @@ def first_order_bias(result: "Result") -> np.ndarray:
     arrays = y, x, weights, result._finite_params, np.nan_to_num(result._covariance("model"))
     with float64():
         settings = specialised(result.model, method, x), method
-        key = key_argument(result._data.call["seed"])
+        key = key_argument(result._spec.call["seed"])
         bias = np.asarray(call_compiled(_bias, settings, *arrays, key, single=True))
     if not np.isfinite(bias).all():
         raise FitError("The bias cannot be worked out at this estimate. Refit with method='mean'.")

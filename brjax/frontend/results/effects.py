@@ -22,7 +22,7 @@ _STEP = 1e-5
 
 def marginal_effects(result: "Result", predictor: Predictor, alpha: float) -> pd.DataFrame:
     result._require_finite("A marginal effect")
-    spec, labels, found = result._data, [], []
+    spec, labels, found = result._spec, [], []
     check_slopes_fit(result, len(spec.rows) * len(predictor.columns or [0]))
     for label, in_rows in _effects(result, predictor):
 
@@ -42,7 +42,7 @@ def marginal_effects(result: "Result", predictor: Predictor, alpha: float) -> pd
 
 def _effects(result: "Result", predictor: Predictor) -> Iterator[tuple[str, Callable[..., Array]]]:
     """Each one's label, and its value in every row as a function of the parameters."""
-    spec = result._data
+    spec = result._spec
     beside = {spec.call["columns"].get(key, key): own for key, own in spec.rows.extras.items()}
     frame = pd.DataFrame(beside, spec.rows.frame.index).assign(**spec.rows.frame)
     fitted = predictor.read(frame)[0]

@@ -11,6 +11,8 @@ from brjax.inference.hypothesis import HypothesisTest, f_test, wald_statistic
 
 
 class FTestResult(Result):
+    """A subclass says how the denominator's degrees of freedom are found."""
+
     def _f_reference(
         self, kind: str, contrasts: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, float, float]:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def profile_intervals(result: "Result", alpha: float) -> pd.DataFrame:
-    spec, scales = result._data, np.sqrt(np.diagonal(result._covariance("model")))
+    spec, scales = result._spec, np.sqrt(np.diagonal(result._covariance("model")))
     # An infinite estimate has no standard error; a unit of the predictor stands in for it.
     reach = np.append(abs(spec.design.matrix).max(0), np.ones(len(spec.auxiliary_names)))
     scales = np.where(np.isfinite(scales) & (scales > 0), scales, 1 / np.where(reach > 0, reach, 1))

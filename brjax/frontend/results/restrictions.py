@@ -10,6 +10,8 @@ from brjax.core.messages import unknown_name
 
 
 class Hypothesis(NamedTuple):
+    """matrix @ parameters = values."""
+
     labels: list[str]
     matrix: np.ndarray
     """A row for each combination, and a column for every parameter."""

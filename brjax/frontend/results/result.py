@@ -14,6 +14,7 @@ from brjax.core import padding
 from brjax.core.delta import delta_method
 from brjax.core.errors import FitError, warn
 from brjax.core.estimate import Estimate
+from brjax.core.inputs import FitData
 from brjax.core.messages import check_choice, listing, unknown_name
 from brjax.core.options import check_alpha
 from brjax.core.summary import Summary
@@ -71,7 +72,7 @@ class Result:
         self.estimate, self.llf = estimate, llf
         total = float(spec.frequencies.sum())
         self.nobs = int(total) if total.is_integer() else total
-        self._data: Any = spec
+        self._spec: Any = spec
         self._design, self._method, self._notes = spec.design, spec.method, notes
         self._auxiliary_names = spec.auxiliary_names
         self._covariance_kind: str = spec.call.get("covariance", "model")
@@ -229,7 +230,7 @@ class Result:
                 raise FitError(f"No Wald test of infinite estimates: use kind='lr' for {labels}.")
             if (
                 self._covariance_kind == "cluster"
-                and len(labels) > self._data.call["clusters"].max()
+                and len(labels) > self._spec.call["clusters"].max()
             ):
                 raise ValueError(f"A test of {len(labels)} values needs more clusters than that.")
             cov = matrix @ self._covariance(None)[np.ix_(used, used)] @ matrix.T
@@ -291,7 +292,7 @@ class Result:
         y, x, weights = self._arrays()
         if weights is not None and np.all((weights == 0) | (weights == 1)):
             y, x, weights = *trees.take((y, x), weights > 0), None
-        seed = self._data.call["seed"]
+        seed = self._spec.call["seed"]
         found = likelihoods.Profile(
             self.model, y, x, interest=known.index(name), weights=weights, key=seed
         )
@@ -329,7 +330,7 @@ class Result:
                 among `replicates` simulated ones. Those are standard normal if the model is right.
         """
         check_choice("kind", kind, RESIDUALS)
-        labels = self._data.rows.labels
+        labels = self._spec.rows.labels
         if kind == "quantile":
             return pd.Series(simulation.quantile_residuals(self, replicates, seed).values, labels)
         values = (rows := self._fitted_rows()) and rows.residuals(kind)
@@ -353,7 +354,7 @@ class Result:
         from brjax.frontend.results.plots import plot_diagnostics
 
         found = simulation.quantile_residuals(self, replicates, seed)
-        return plot_diagnostics(*found, self._data.response_name, axes)
+        return plot_diagnostics(*found, self._spec.response_name, axes)
 
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each coefficient's `estimate`, `se`, Wald's `lower` and `upper` ends, and `pvalue`."""
@@ -406,7 +407,7 @@ class Result:
 
     def _describe(self) -> tuple[str, dict[str, str]]:
         """The summary's title and first lines."""
-        spec = self._data
+        spec = self._spec
         facts = {"Formula": spec.call["formula"], **spec.facts(), "Method": spec.method._describe()}
         if "clusters" in spec.call:
             facts["Clusters"] = str(spec.call["clusters"].max() + 1)
@@ -443,7 +444,7 @@ class Result:
 
     def _predictor(self, which: str) -> Predictor:
         check_choice("which", which, ("mean", "linear"))
-        linear = Predictor(self._data.new, linear_predictor)
+        linear = Predictor(self._spec.new, linear_predictor)
         return linear if which == "linear" else self._mean_from(linear)
 
     def _mean_from(self, linear: Predictor) -> Predictor:
@@ -468,8 +469,9 @@ class Result:
         """For a score test or a likelihood ratio, by the method that goes with this fit."""
         self._warn_of_covariance()
         own = self._method._score_equation if kind == "score" else self._method._objective
-        method, arrays = own(self.model) or self._plain_likelihood(), (*self._arrays(), self._start)
-        restrictor = Restrictor(self.model, method, arrays, self._near, self._dispersion)
+        (y, x, weights), method = self._arrays(), own(self.model) or self._plain_likelihood()
+        data = FitData(y, x, weights, self._start)
+        restrictor = Restrictor(self.model, method, data, self._near, self._dispersion)
         if not restrictor.full.found:
             raise FitError(f"The likelihood has no maximum. {explain(restrictor.full.status, ())}")
         return restrictor
@@ -502,12 +504,12 @@ class Result:
         return ML()
 
     def _study_covariates(self) -> Any:
-        return repeated(self.x, self._data.rows) if self.weights is not None else self.x
+        return repeated(self.x, self._spec.rows) if self.weights is not None else self.x
 
     def _arrays(self) -> tuple[Any, ...]:
         """y, x and weights, as compiled programs take them."""
         arrays = self.y, self.x, self.weights
-        return padding.pad(*arrays) if self._data.takes_weights else arrays
+        return padding.pad(*arrays) if self._spec.takes_weights else arrays
 
     @property
     def _finite_params(self) -> Any:

@@ -40,7 +40,7 @@ def check_request(kind: str, has_groups: bool, method: Method, independent: bool
 
 
 def covariance(result: "Result", kind: str) -> np.ndarray:
-    spec, (y, x, weights) = result._data, result._arrays()
+    spec, (y, x, weights) = result._spec, result._arrays()
     clusters = spec.call.get("clusters") if kind == "cluster" else None
     check_request(kind, clusters is not None, result._method, spec.takes_weights)
     if not result.converged:

@@ -26,6 +26,8 @@ _CELLS_TOGETHER = 2**22
 
 
 class QuantileResiduals(NamedTuple):
+    """Each response's rank among its simulated ones (Dunn and Smyth, 1996)."""
+
     values: np.ndarray
     """On the normal scale."""
     expected: np.ndarray
@@ -53,7 +55,7 @@ def draw(model: AbstractModel, y: Any, x: Any, params: Any, numbers: np.ndarray,
 
 
 def simulate(result: "Result", replicates: int, seed: int) -> pd.DataFrame:
-    spec = result._data
+    spec = result._spec
     check_replicates(replicates, trees.size(result.y))
     columns = spec.as_responses(_in_rows(result, np.arange(replicates), seed))
     if not isinstance(columns, dict):
@@ -65,7 +67,7 @@ def simulate(result: "Result", replicates: int, seed: int) -> pd.DataFrame:
 def quantile_residuals(result: "Result", replicates: int, seed: int) -> QuantileResiduals:
     """From each response's rank among its simulations, with ties broken at random."""
     check_replicates(replicates)
-    spec, size = result._data, min(replicates, max(1, _CELLS_TOGETHER // trees.size(result.y)))
+    spec, size = result._spec, min(replicates, max(1, _CELLS_TOGETHER // trees.size(result.y)))
     observed, totals = spec.ranked(spec.responses), np.zeros((4, len(spec.rows)))
     for first in range(0, replicates, size):
         drawn = spec.ranked(_in_rows(result, first + np.arange(size), seed))[: replicates - first]
@@ -83,7 +85,7 @@ def _in_rows(result: "Result", numbers: np.ndarray, seed: int) -> Any:
     """One response for each row. A row that the model leaves out can only repeat its own."""
     result._require_generative()
     result._require_finite("Simulation")
-    spec = result._data
+    spec = result._spec
     ys = draw(result.model, result.y, result.x, result._finite_params, numbers, seed)
     if spec.units is None:
         return ys

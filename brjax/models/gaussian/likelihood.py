@@ -10,7 +10,7 @@ from jax import Array
 from brjax.core.likelihood import Likelihood, dependent_rows
 from brjax.core.spaces import Units
 from brjax.latent.layout import Term, conditional_effects, draw_effects
-from brjax.models.gaussian.marginal import Marginal, Moments
+from brjax.models.gaussian.marginal import CrossProducts, MarginalNormal
 from brjax.numerics import trees
 from brjax.numerics.chunks import chunk_size
 from brjax.numerics.cone import pack
@@ -22,10 +22,10 @@ from brjax.numerics.status import Status, first_failure, require
 class LMMLikelihood(Likelihood):
     """`x` is the whitened design. Its rows, and those of the terms, are multiplied by `roots`."""
 
-    marginal: Marginal
+    marginal: MarginalNormal
     terms: tuple[Term, ...]
     roots: Array
-    moments: Moments
+    moments: CrossProducts
 
     def replace(self, **changes: Any) -> Self:
         if "y" in changes:

@@ -18,7 +18,7 @@ from brjax.core.spaces import WorkingSpace
 from brjax.latent import layout, padded, scales
 from brjax.methods.reml import REML
 from brjax.models.gaussian.likelihood import LMMLikelihood, find_start, precisions, restriction
-from brjax.models.gaussian.marginal import Marginal
+from brjax.models.gaussian.marginal import MarginalNormal
 from brjax.numerics import trees
 from brjax.numerics.cone import Cone, triangle
 
@@ -102,7 +102,7 @@ class LMM(BuiltInModel):
         cone = Cone(x.shape[1], sizes, _residual, scales.is_curved(self.parameterisation, sizes))
         roots = jnp.ones(count, dtype) if self._roots is None else jnp.asarray(self._roots, dtype)
         linear = LinearSpace([x.astype(dtype) * roots[:, None]], None)
-        marginal = Marginal(inner, outer, cone)
+        marginal = MarginalNormal(inner, outer, cone)
         (forward, backward), one = layout.bases(terms), jnp.ones((1, 1), dtype)
         space = WorkingSpace(
             [linear.basis, *forward, one], [linear.inverse_basis, *backward, one], linear.status

@@ -19,7 +19,7 @@ from brjax.numerics.special import HALF_LOG_2PI
 _POOLED_ELEMENTS = 2**22
 
 
-class Moments(NamedTuple):
+class CrossProducts(NamedTuple):
     """All that the likelihood needs of W = [X, y − X origin]."""
 
     origin: Array
@@ -33,7 +33,7 @@ class Moments(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Marginal:
+class MarginalNormal:
     """A position holds the coefficients, each term's packed covariance and then σ²."""
 
     inner: Inner
@@ -51,7 +51,7 @@ class Marginal:
         small = levels * (size * (self.cone.first + 1)) ** 2 <= _POOLED_ELEMENTS
         return self.outer is None and 2 * patterns * size <= levels and small
 
-    def summarise(self, design: Array, y: Array) -> Moments:
+    def summarise(self, design: Array, y: Array) -> CrossProducts:
         """`design` has orthogonal columns of mean square 1."""
         inner, outer = self.inner, self.outer
         origin = jax.lax.stop_gradient(y @ design / len(y))
@@ -76,15 +76,15 @@ class Marginal:
                 else products.sum(0)[None]
             )
         if outer is None:
-            return Moments(origin, rotated, within, None)
+            return CrossProducts(origin, rotated, within, None)
         sets, width, _ = outer.within.shape
         products = outer.values[:, :, None] * jnp.hstack([x_rest, y_rest])[:, None, :]
         crossed = segment_sum(
             products.reshape(-1, len(within)), outer.columns.ravel(), sets * width
         )
-        return Moments(origin, rotated, within, crossed.reshape(sets, width, -1))
+        return CrossProducts(origin, rotated, within, crossed.reshape(sets, width, -1))
 
-    def products(self, position: Array, moments: Moments) -> tuple[Array, Array]:
+    def products(self, position: Array, moments: CrossProducts) -> tuple[Array, Array]:
         """log det V and WᵀV⁻¹W."""
         inner, residual, covariances = self.inner, position[-1], self.cone.matrices(position)
         size = inner.factors.shape[1]
@@ -111,12 +111,14 @@ class Marginal:
         explained = jnp.einsum("sqa,sqb->ab", zw, cov @ zw)
         return log_determinant + logs.sum(), gram - (explained + explained.T) / 2
 
-    def loglik(self, position: Array, moments: Moments, _: Moments | None = None) -> Array:
+    def loglik(
+        self, position: Array, moments: CrossProducts, _: CrossProducts | None = None
+    ) -> Array:
         log_determinant, gram = self.products(position, moments)
         contrast = jnp.append(moments.origin - position[: self.cone.first], 1)
         return -(log_determinant + _square(gram, contrast)) / 2 - self.rows * HALF_LOG_2PI
 
-    def expected_loglik(self, position: Array, truth: Array, moments: Moments) -> Array:
+    def expected_loglik(self, position: Array, truth: Array, moments: CrossProducts) -> Array:
         # V is linear in the position, so tr(V⁻¹V₀) is the slope of log det V towards the truth.
         (log_determinant, gram), (trace, _) = jax.jvp(
             lambda at: self.products(at, moments), (position,), (truth,)

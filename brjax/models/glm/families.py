@@ -26,6 +26,8 @@ _SLACK = 0.01  # lets finite differences straddle the ends of a range of counts
 
 @dataclass(frozen=True)
 class Family(ABC):
+    """A distribution of the response, with its link."""
+
     link_name: str
 
     links: ClassVar[tuple[str, ...]]

@@ -13,6 +13,8 @@ from brjax.models.glm.families import Binomial, Columns, Family
 
 @dataclass(frozen=True)
 class HuberScore:
+    """The quasi-score with its Pearson residual bounded at `huber`."""
+
     family: Family
     huber: float
     delta: float

@@ -219,7 +219,7 @@ class GLMMLikelihood(IntegratedLikelihood):
         expected = replace(
             marginal, kernel=lambda at, _, x: self.family.expected_loglik(at, eta, x)
         )
-        return expected.slopes(eta, eta[0])[2]
+        return expected.slopes(eta, eta[0]).weights
 
     def in_given_order(self, values: Array) -> Array:
         structure = self.marginal.structure

@@ -32,7 +32,7 @@ class Working:
         self.mode = marginal.find_mode(position, y)
         effects = marginal.follow(position, y, self.mode)
         eta = marginal.predictors(position, effects)
-        scores, self._weights = marginal.slopes(eta, y)[1], likelihood.weights_at(eta)
+        scores, self._weights = marginal.slopes(eta, y).scores, likelihood.weights_at(eta)
         self._predictor = eta[0]
         self._right = scores + self._weights * effects  # W (z − Xβ)
 

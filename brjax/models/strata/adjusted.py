@@ -1,6 +1,6 @@
 """Binomial responses moved away from their ends, and exact indirect inference on that estimator."""
 
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -125,8 +125,16 @@ def ratio_with_mean(
     return ratio, 1 / (mass @ (values - mass @ values) ** 2)
 
 
-def matched_counts(likelihood: Any, name: str) -> tuple[Array, Array, Array, Array]:
-    """The covariate; and each stratum's trials where it is 1, other trials, and successes."""
+class MatchedCounts(NamedTuple):
+    """Each row's binary covariate, and each stratum's totals."""
+
+    exposed: Array
+    exposed_trials: Array
+    other_trials: Array
+    successes: Array
+
+
+def matched_counts(likelihood: Any, name: str) -> MatchedCounts:
     model = likelihood.model
     if not (
         isinstance(model, StratifiedGLM)
@@ -139,7 +147,9 @@ def matched_counts(likelihood: Any, name: str) -> tuple[Array, Array, Array, Arr
     given, total = likelihood.given_x, likelihood.space.by_stratum
     exposed = (given["design"] if isinstance(given, dict) else given)[:, 0].astype(likelihood.dtype)
     trials = likelihood.x.get("trials", 1)
-    return exposed, total(trials * exposed), total(trials * (1 - exposed)), total(likelihood.y)
+    return MatchedCounts(
+        exposed, total(trials * exposed), total(trials * (1 - exposed)), total(likelihood.y)
+    )
 
 
 def statistic_distribution(

@@ -12,6 +12,8 @@ from brjax.numerics.special import HALF_LOG_2PI, Pair, expm1_ratio, log1p_ratio,
 
 
 class Errors(NamedTuple):
+    """The distribution of z, in logarithms."""
+
     log_tails: Callable[[Array], Pair]
     log_density: Callable[[Array], Array]
     log_hazard: Callable[[Array], Array]

@@ -10,7 +10,7 @@ from brjax.core.messages import unknown_name
 from brjax.frontend.reading.columns import Column
 
 
-class Table:
+class UserData:
     """Any supported table. Rows go by position; the index only labels predictions."""
 
     def __init__(self, data: Any) -> None:
@@ -38,8 +38,8 @@ class Table:
             self.names, self.index = frame.columns, pd.RangeIndex(len(frame))
 
     @staticmethod
-    def of(data: Any) -> "Table":
-        return data if isinstance(data, Table) else Table(data)
+    def of(data: Any) -> "UserData":
+        return data if isinstance(data, UserData) else UserData(data)
 
     def column(self, name: str) -> Column:
         return Column(name, self.series(name))
