@@ -7,6 +7,7 @@ import io
 import re
 from pathlib import Path
 
+import jax
 import matplotlib.pyplot as plt
 
 ROOT = Path(__file__).parent.parent
@@ -43,7 +44,8 @@ def speeds():
 
 def run_example():
     code = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[0]
-    with contextlib.redirect_stdout(io.StringIO()) as output:
+    # In float32, as for a reader who runs it.
+    with jax.enable_x64(False), contextlib.redirect_stdout(io.StringIO()) as output:
         exec(code, {})
     common.save_figure(plt.gcf(), "study.svg")
     return f"```text\n{output.getvalue()}```"

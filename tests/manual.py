@@ -54,9 +54,16 @@ def maximum(function, start):
 
 @example("README.md")
 def gumbel_maxima(printed, y, study):
-    # Cox and Snell's correction has the closed form (−0.3698, 0.7716) scale/n.
-    location, scale = stats.gumbel_r.fit(y)
-    shows(printed, location - 0.3698 * scale / 14, scale * (1 + 0.7716 / 14), rtol=0.01)
+    # The adjustment is −ib. The bias b has the closed form (0.3698, −0.7716) scale/n.
+    lean = np.euler_gamma - 1
+    information = np.array([[1, lean], [lean, lean**2 + np.pi**2 / 6]])
+
+    def adjusted_score(theta):
+        z = (y.to_numpy() - theta[0]) / theta[1]
+        score = np.array([np.sum(1 - np.exp(-z)), np.sum(z * (1 - np.exp(-z)) - 1)])
+        return score - information @ [0.3698, -0.7716]
+
+    shows(printed, *optimize.fsolve(adjusted_score, stats.gumbel_r.fit(y)), rtol=1e-4)
     plain, reduced = study.table().bias.xs("scale", level="parameter")
     assert abs(reduced) < abs(plain) / 4
 

@@ -104,7 +104,7 @@ def measured(frame, own=lambda fits: {}, only=None):
         fits = group.dropna(subset="estimate")
         counts = len(fits), len(group) - len(fits)
         if len(fits) < 2:
-            for name in only or ():
+            for name in only or ("mean", "sd", "bias"):  # so that the failures are shown
                 yield figure(*key, name, np.nan, np.nan, *counts)
             continue
         for name, found in (_usual_measures(fits) | own(fits)).items():
