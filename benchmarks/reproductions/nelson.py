@@ -94,10 +94,10 @@ def heavy_tailed(key, truth, x):
 def heavy_tails():
     for n in (50, 100, 250):
         cells = {f"normal, n {n}": {}, f"t, n {n}": {"generator": heavy_tailed}}
-        for approximation, methods in (
-            ("laplace", {"pql": ("pql", SETS), "ibc": (IBC, 16)}),
-            ("quadrature", {"ml": ("ml", 16)}),
+        for options, methods in (
+            ({}, {"pql": ("pql", SETS), "ibc": (IBC, 16)}),
+            ({"approximation": "quadrature", "nodes": 192}, {"ml": ("ml", 16)}),
         ):
-            model = AR1("poisson", np.arange(n), approximation=approximation)
+            model = AR1("poisson", np.arange(n), **options)
             study = partial(brjax.study, model, truth(0.25, 1.067), series_design(n))
             yield from measured(simulate(f"tails {n}", study, methods, SYMBOLS, scenarios=cells))
