@@ -70,7 +70,7 @@ def batch():
         "10,000 Firth logistic, 100 × 5",
         lambda: brjax.fit_many(LOGIT, ys, x, method="mean").params["beta"],
         peer(x, ys[:200]),
-        target=60,
+        target=200,
         scale=50,
         within=1e-5,
     )
@@ -99,8 +99,8 @@ def measure():
     return [
         *single(100, 5, 1, R_CALLS),
         *batch(),
-        *single(2000, 200, 3, ["brglm2"]),
-        *single(100_000, 50, 3, []),
+        *single(2000, 200, 3.5, ["brglm2"]),
+        *single(100_000, 50, 3.5, []),
         *scan(),
         timing.growth("Firth fits in a batch", batch_time, 1000, 10_000),
     ]

@@ -18,6 +18,7 @@ import numpy as np
 import report
 import timing
 from jax.scipy.special import gammaln
+from latent import polio, series_design
 from run import machine
 from scipy import optimize, special
 
@@ -131,9 +132,14 @@ def cases():
     return found
 
 
+def series():
+    y, model = polio().cases.to_numpy(float), models.AR1("poisson", np.arange(168))
+    return Case(model, y[None], series_design(168), None)
+
+
 def serve(name, count):
     """In a checkout of the release: time a batch whenever a line comes in."""
-    case = cases()[name]
+    case = series() if name == "series" else cases()[name]
     while True:
         milliseconds, (values, _) = timing.timed(lambda: case.fit(count))
         print(json.dumps([milliseconds, values.tolist()]), flush=True)
@@ -181,6 +187,15 @@ def beside_release(name, case, target):
         agree(name, case.fit(count), pareto_by_formula(case.ys[:theirs], case.fit(count)[0]))
     elif peer is not None:
         agree(name, case.fit(count), peer.value)
+    return rows
+
+
+def series_beside_release():
+    case, peer = series(), Release("series", 1) if "BRJAX_RELEASE" in os.environ else None
+    label = "one built-in AR(1) GLMM, polio"
+    rows = timing.compare(label, lambda: case.fit(1), peer, target=5, within=None, rounds=1)
+    if peer is not None:
+        agree(label, case.fit(1), peer.value)
     return rows
 
 
@@ -255,7 +270,7 @@ def measure():
     rows += with_own_designs()
     for name, case in every.items():
         rows += beside_release(name, case, 50 if case.x is None else 20)
-    return rows
+    return rows + series_beside_release()
 
 
 if __name__ == "__main__":

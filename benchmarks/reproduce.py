@@ -71,8 +71,12 @@ def main():
         sys.exit(1)
     if not only:
         tables, seconds = compare(names)
-        timing = f"The experiments took {seconds / 60:.0f} minutes in all, compiling included."
-        page.write(tables, f"{timing} They ran {WORKERS} at a time on {os.cpu_count()} cores.")
+        page.write(
+            tables,
+            f"The experiments ran {WORKERS} at a time on {os.cpu_count()} cores, and their times "
+            f"add up to {seconds / 60:.0f} minutes. That includes compiling, and leaves out any "
+            "work that was resumed from a checkpoint.",
+        )
 
 
 if __name__ == "__main__":

@@ -135,7 +135,8 @@ def gamma_pairs():
         for setting, fits in frame.query("method == 'ml'").dropna().groupby("setting"):
             shapes, estimates = cells[setting]["x"], fits.estimate.to_numpy()
             y = np.column_stack([shapes, shapes])
-            profile = brjax.Profile(GAMMA_PAIRS, y, shapes, init=truth, interest="interest")
+            options = {"init": truth, "interest": "interest", "replicates": 500}
+            profile = brjax.Profile(GAMMA_PAIRS, y, shapes, **options)
             for label, kind in kinds.items():
                 lower, upper = np.outer(profile.conf_int(kind=kind), estimates)
                 covered, length = mean((lower < 1) & (upper > 1)), median(upper - lower)

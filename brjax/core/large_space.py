@@ -12,7 +12,8 @@ from brjax.numerics import linalg, trees
 from brjax.numerics.chunks import map_row_blocks, sum_row_blocks
 
 _LARGE_ELEMENTS = 2**17
-_COARSE_COLUMNS = 100
+_COARSE_COLUMNS = 32
+_TOLERANCE = 1e-5
 
 
 def linear_space(designs: Sequence[Array], weights: Array | None) -> LinearSpace:
@@ -30,7 +31,7 @@ class LargeSpace(LinearSpace):
         self, designs: Sequence[Array], whitenings: list[linalg.Whitening]
     ) -> list[linalg.Whitening]:
         self.designs = list(designs)
-        self.tolerance = 1e-5 if designs[0].dtype == jnp.float64 else None
+        self.tolerance = _TOLERANCE if designs[0].dtype == jnp.float64 else None
         self._well_conditioned = [_is_well_conditioned(whitening) for whitening in whitenings]
         chosen, self._remaining = [], []
         for well_conditioned, whitening in zip(self._well_conditioned, whitenings, strict=True):
@@ -47,9 +48,9 @@ class LargeSpace(LinearSpace):
         if design.dtype != jnp.float64 or design.shape[1] < _COARSE_COLUMNS:
             return None
         space = copy(self)
-        space._singles = [
-            self._whiten(a, x).astype(jnp.float32) for a, x in enumerate(self.designs)
-        ]
+        space._singles = [self._in_float32(a) for a in range(len(self.designs))]
+        # Each step is some 3n/p times shorter than the last, so the next is within the tolerance.
+        space.tolerance = min(2.5 * _TOLERANCE * len(design) / design.shape[1], 0.05)
         return space
 
     def project(self, targets: Array) -> Array:
@@ -57,8 +58,12 @@ class LargeSpace(LinearSpace):
         parts = zip(self._remaining, self.blocks, strict=True)
         return jnp.concatenate([basis @ (moments[block] @ basis) for basis, block in parts])
 
-    def _whiten(self, a: int, rows: Array) -> Array:
-        return jax.lax.cond(self._well_conditioned[a], lambda: rows, lambda: rows @ self._bases[a])
+    def _in_float32(self, a: int) -> Array:
+        return jax.lax.cond(
+            self._well_conditioned[a],
+            lambda: self.designs[a].astype(jnp.float32),
+            lambda: (self.designs[a] @ self._bases[a]).astype(jnp.float32),
+        )
 
     def _times(self, a: int, coefficients: Array) -> Array:
         raw = coefficients @ self._bases[a].T

@@ -4,8 +4,11 @@ No estimator differentiates K more than twice in either argument, so the expansi
 all of them, and the integrals are differentiated only once.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
+import jax
 from jax import Array
 
 from brjax.core import moments
@@ -35,10 +38,24 @@ def expand(
 ) -> Expansion:
     def one(y: Array) -> list[Array]:
         mode = marginal.find_mode(position, y)
-        found = moments.expand_at_once(lambda at: marginal.by_set(at, y, mode), position, 3)
+        by_set = partial(marginal.by_set, y=y, mode=mode)
+        if marginal.structure.sets == 1:
+            return _in_reverse_mode(by_set, position)
+        found = moments.expand_at_once(by_set, position, 3)
         return [derivative.T for derivative in found]
 
     return Expansion(position, log_weights, counts, *map_chunks(one, ys, chunk))
+
+
+def _in_reverse_mode(by_set: Callable[[Array], Array], position: Array) -> list[Array]:
+    """A single set's Hessian takes a pass for each parameter, in place of one for each pair."""
+
+    def first_order(at: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, slopes = jax.value_and_grad(lambda at: by_set(at)[0])(at)
+        return slopes, (value, slopes)
+
+    curvatures, lower = jax.jacfwd(first_order, has_aux=True)(position)
+    return [derivative[None] for derivative in (*lower, curvatures)]
 
 
 def expected_loglik(position: Array, truth: Array, table: Expansion) -> Array:

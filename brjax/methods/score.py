@@ -14,7 +14,7 @@ from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method
 from brjax.core.point import Point
 from brjax.numerics import redraws
-from brjax.numerics.roots import find_root
+from brjax.numerics.roots import Coarse, find_root
 from brjax.numerics.scoring import Equation, Evaluation, Solution
 
 _MONTE_CARLO_REPEATS = 16
@@ -61,7 +61,7 @@ class ScoreMethod(Method):
         likelihood: Likelihood,
         start: Array,
         equation: Equation | None = None,
-        coarse: Equation | None = None,
+        coarse: Coarse | None = None,
         may_interrupt: Array | None = None,
     ) -> Solution:
         """Of the method's own equation, unless another is given."""
@@ -83,8 +83,9 @@ class ScoreMethod(Method):
         return {}
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
-        space = likelihood.space.coarse()
-        coarse = None if space is None else self._equation(likelihood.in_space(space), start)
+        coarse = None
+        if (space := likelihood.space.coarse()) is not None:
+            coarse = Coarse(self._equation(likelihood.in_space(space), start), space.tolerance)
         found = self._find_root(likelihood, start, None, coarse, likelihood.may_interrupt)
         return Fit(found.position, found.evaluation.extras, found.status, found.iterations)
 

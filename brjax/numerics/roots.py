@@ -1,7 +1,7 @@
 """Solving an equation: the iteration, its fallback and its derivatives, put together."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,12 @@ from brjax.numerics.implicit import close, differentiable_root, frozen
 from brjax.numerics.scoring import Equation, Limits, Solution, climb
 from brjax.numerics.status import succeeded
 
-_COARSE = 2.5e-4
-"""On large designs each step is some thirty times shorter than the last."""
+
+class Coarse(NamedTuple):
+    """A cheaper copy of an equation, and how short its last step must be."""
+
+    equation: Equation
+    tolerance: Any
 
 
 def approach(
@@ -33,7 +37,7 @@ def find_root(
     tolerance: Any,
     max_iterations: Any,
     fallback: bool,
-    coarse: Equation | None = None,
+    coarse: Coarse | None = None,
     clip: Callable[[Array], Array] | None = None,
     rivals: restarts.Rivals | None = None,
     other_start: Callable[[], Array] | None = None,
@@ -66,9 +70,11 @@ def find_root(
             solver = restarts.with_second_try(solver, frozen(close(other_start)), nothing)
         solution = solver(start, limits.tolerance)
     else:
-        coarse = frozen(close(coarse, start, start))
         near = climb(
-            coarse, start, limits._replace(tolerance=_COARSE), jnp.minimum(max_iterations, 30)
+            frozen(close(coarse.equation, start, start)),
+            start,
+            limits._replace(tolerance=coarse.tolerance),
+            jnp.minimum(max_iterations, 30),
         )
         found = succeeded(near.status)
         start = jnp.where(found, near.position, start)

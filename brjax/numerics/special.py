@@ -64,8 +64,12 @@ def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
 def log1p_near(x: Array) -> Array:
     """log(1 + x) for x from −½ to 1. Unlike the C library's logarithm, this vectorises on a CPU."""
     s = x / (2 + x)
-    terms = 16 if x.dtype == jnp.float64 else 7
-    return s * horner([2 / (2 * k + 1) for k in range(terms)], s * s)
+    series = [2 / (2 * k + 1) for k in range(16 if x.dtype == jnp.float64 else 8)]
+    # Four short sums, which a processor works on at once.
+    square = s * s
+    fourth = square * square
+    a, b, c, d = (horner(series[k::4], fourth * fourth) for k in range(4))
+    return s * ((a + b * square) + (c + d * square) * fourth)
 
 
 def _fold(x: Array) -> Array:

@@ -154,7 +154,7 @@ def test_a_shared_metric_gives_newtons_answers_and_catches_separation(rng):
         np.testing.assert_allclose(many.cov[index], single.cov, atol=1e-7)
 
 
-@pytest.mark.parametrize("shape", [(1500, 110), (20000, 30)])
+@pytest.mark.parametrize("shape", [(1500, 110), (20000, 30), (20000, 40)])
 @pytest.mark.thorough
 def test_large_designs_solve_firths_equation_whatever_their_conditioning(rng, shape):
     y, x = logistic_data(rng, *shape)
