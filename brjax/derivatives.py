@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from brjax.core import inputs
 from brjax.core.compiled import call_compiled
@@ -21,26 +22,45 @@ from brjax.core.point import Point
 from brjax.core.sample_space import SampleSpace
 from brjax.methods.adjusted_score import AdjustedScore
 from brjax.numerics.linalg import invert
+from brjax.numerics.types import Key, PyTree
 
 __all__ = ["adjustment", "expected_information", "observed_information", "sample_space", "score"]
 
 
 def score(
-    model: AbstractModel, theta: Any, y: Any, x: Any = None, *, weights: Any = None, key: Any = None
+    model: AbstractModel,
+    theta: PyTree,
+    y: PyTree,
+    x: PyTree = None,
+    *,
+    weights: ArrayLike | None = None,
+    key: Key | None = None,
 ) -> Any:
     """The gradient of the log-likelihood, or the sum of the estimating functions."""
     return _derive(_score, None, model, theta, y, x, weights, key)
 
 
 def observed_information(
-    model: AbstractModel, theta: Any, y: Any, x: Any = None, *, weights: Any = None, key: Any = None
+    model: AbstractModel,
+    theta: PyTree,
+    y: PyTree,
+    x: PyTree = None,
+    *,
+    weights: ArrayLike | None = None,
+    key: Key | None = None,
 ) -> Array:
     """Minus the Jacobian of the score."""
     return _derive(_observed_information, None, model, theta, y, x, weights, key)
 
 
 def expected_information(
-    model: AbstractModel, theta: Any, y: Any, x: Any = None, *, weights: Any = None, key: Any = None
+    model: AbstractModel,
+    theta: PyTree,
+    y: PyTree,
+    x: PyTree = None,
+    *,
+    weights: ArrayLike | None = None,
+    key: Key | None = None,
 ) -> Array:
     """The covariance of the score under the model."""
     return _derive(_expected_information, None, model, theta, y, x, weights, key)
@@ -48,13 +68,13 @@ def expected_information(
 
 def adjustment(
     model: AbstractModel,
-    theta: Any,
-    y: Any,
-    x: Any = None,
+    theta: PyTree,
+    y: PyTree,
+    x: PyTree = None,
     *,
     method: str | Method = "mean",
-    weights: Any = None,
-    key: Any = None,
+    weights: ArrayLike | None = None,
+    key: Key | None = None,
 ) -> Any:
     """The vector A such that the method's estimate solves score + A = 0."""
     method = resolve(method)
@@ -68,13 +88,13 @@ def adjustment(
 
 def sample_space(
     model: AbstractModel,
-    theta: Any,
-    y: Any,
-    x: Any = None,
+    theta: PyTree,
+    y: PyTree,
+    x: PyTree = None,
     *,
-    estimate: Any = None,
-    weights: Any = None,
-    key: Any = None,
+    estimate: PyTree = None,
+    weights: ArrayLike | None = None,
+    key: Key | None = None,
 ) -> Array:
     """The matrix ℓ_{θ;θ̂}: in row r and column s, ∂²ℓ/∂θ_r∂θ̂_s at a fixed ancillary.
 
@@ -100,12 +120,12 @@ def sample_space(
 def _derive(
     quantity: Any,
     method: Any,
-    model: Any,
-    theta: Any,
-    y: Any,
-    x: Any,
-    weights: Any,
-    key: Any,
+    model: AbstractModel,
+    theta: PyTree,
+    y: PyTree,
+    x: PyTree,
+    weights: ArrayLike | None,
+    key: Key | None,
     *more: Any,
 ) -> Any:
     inputs.check_model(model)
@@ -115,7 +135,7 @@ def _derive(
     return call_compiled(_evaluate, settings, theta, y, x, weights, key_argument(key), *more)
 
 
-def _evaluate(quantity: Any, method: Any, model: Any, count: int, *arrays: Any) -> Any:
+def _evaluate(quantity: Any, method: Any, model: AbstractModel, count: int, *arrays: Any) -> Any:
     theta, y, x, weights, key, *more = arrays
     # With nothing to invert, whitening gains nothing, and a singular design does no harm.
     bind = model._bind_plainly if method is None else model._bind
@@ -150,7 +170,7 @@ def _expected_information(point: Point) -> Array:
     return jnp.where(point.expectations_hold, information, jnp.nan)
 
 
-def _sample_space(point: Point, estimate: Any) -> Array:
+def _sample_space(point: Point, estimate: PyTree) -> Array:
     space = SampleSpace(point.likelihood, point.likelihood.geometry.position(estimate))
     matrix = (
         space.slope(point.position) @ invert(space.at_estimate) @ space.point.observed_information

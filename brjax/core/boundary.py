@@ -13,10 +13,12 @@ from brjax.core.estimate import Estimate, Fit
 from brjax.core.geometry import Find, Geometry
 from brjax.core.spaces import Space
 from brjax.numerics import arrow, trees
+from brjax.numerics.arrow import Matrix
 from brjax.numerics.cone import Cone, pack, triangle
 from brjax.numerics.elimination import eliminate
 from brjax.numerics.scoring import Evaluation
 from brjax.numerics.status import Status, succeeded
+from brjax.numerics.types import PyTree
 
 _UNEQUAL = 3.5
 """Two groups can make two maxima once the ratio of their precisions exceeds 2 + √3."""
@@ -84,7 +86,7 @@ class Bounded(Geometry):
         added = jnp.where(self.on_boundary(position), self.boundary_curvature(position, score), 0)
         return arrow.invert_positive(information + added).matrix
 
-    def step_metric(self, position: Array, information: Any, score: Array) -> Any:
+    def step_metric(self, position: Array, information: Matrix, score: Array) -> Any:
         inverse = arrow.invert_positive(information).matrix
         shifted, _ = arrow.invert_shifted(information, self.boundary_curvature(position, score))
         return jnp.where(jnp.isfinite(inverse), inverse, shifted)
@@ -126,7 +128,7 @@ class Bounded(Geometry):
         return replace(estimate, params=params, status=status)
 
 
-def geometry_of(space: Space, template: Any, coefficients: int, cone: Cone | None) -> Geometry:
+def geometry_of(space: Space, template: PyTree, coefficients: int, cone: Cone | None) -> Geometry:
     if cone is None:
         return Geometry(space, template, coefficients)
     return Bounded(space, template, coefficients, cone=cone)

@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from brjax.core.mistakes import guarded
 from brjax.numerics.implicit import DENSE_LIMIT
+from brjax.numerics.types import PyTree
 
 
 class Derived(NamedTuple):
@@ -25,7 +26,7 @@ class Derived(NamedTuple):
 
 
 def delta_method(
-    function: Callable[[Any], Any], params: Any, cov: Any, mc_cov: Array | None, correct: bool
+    function: Callable[[Any], Any], params: PyTree, cov: Any, mc_cov: Array | None, correct: bool
 ) -> Derived:
     """`cov` may be that of the first parameters alone. What depends on the rest has no error."""
     flat, unravel = ravel_pytree(params)

@@ -9,8 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from brjax.numerics import quadrature, special, trees
+from brjax.numerics.types import PyTree
 
 CONTINUOUS = ("real", "positive", "unit")
 SUPPORTS = ("counts", *CONTINUOUS)
@@ -115,7 +117,7 @@ class Density:
     def can_draw(self) -> bool:
         return any(way is not None for way in (self.simulate, self.support, self.quantile))
 
-    def objective(self, eta: Array, y: Any, x: Any) -> Array:
+    def objective(self, eta: Array, y: PyTree, x: PyTree) -> Array:
         function = self.kernel or self.loglik
         if function is None:
             raise ValueError(
@@ -124,20 +126,20 @@ class Density:
             )
         return function(eta, y, x)
 
-    def log_density(self, eta: Array, y: Any, x: Any) -> Array:
+    def log_density(self, eta: Array, y: PyTree, x: PyTree) -> Array:
         return (self.loglik or self.objective)(eta, y, x)
 
-    def of_entries(self, eta: tuple[Array, ...], y: Any, x: Any) -> Array:
+    def of_entries(self, eta: tuple[Array, ...], y: PyTree, x: PyTree) -> Array:
         if self.entrywise is None:
             return self.log_density(jnp.stack(eta), y, x)
         return self.entrywise(eta, y, x)
 
-    def is_finite(self, eta: Array, y: Any, x: Any) -> Array:
+    def is_finite(self, eta: Array, y: PyTree, x: PyTree) -> Array:
         if self.psi is None and self.loglik is None:
             return jnp.all(jnp.isfinite(eta))
         return jnp.all(jnp.isfinite((self.psi or self.objective)(eta, y, x)))
 
-    def admits(self, y: Any, x: Any) -> Array:
+    def admits(self, y: PyTree, x: PyTree) -> Array:
         """Whether a unit is in range. Fractional counts pass: methods make and perturb them."""
         if self.in_range is not None:
             return self.in_range(y, x)
@@ -159,7 +161,7 @@ class Density:
         )
         return jnp.asarray(values, like.dtype if like is not None and holds else None)
 
-    def holds_its_responses(self, y: Any, dtype: Any) -> bool:
+    def holds_its_responses(self, y: PyTree, dtype: DTypeLike) -> bool:
         """Whether every possible response can be given the type of `y`."""
         if isinstance(self.support, tuple):
             return self.listed_responses(y).dtype == y.dtype
@@ -177,7 +179,7 @@ class Density:
             y = jnp.log(y / (1 - y) if self.support == "unit" else y)
         return jnp.where(jnp.isfinite(y), y, 0)
 
-    def on_line(self, eta: Array, x: Any) -> quadrature.LogDensity:
+    def on_line(self, eta: Array, x: PyTree) -> quadrature.LogDensity:
         """The log density of z, where the response is `from_line(z)`."""
 
         def log_density(z: Array) -> Array:
@@ -186,11 +188,11 @@ class Density:
 
         return log_density
 
-    def on_counts(self, eta: Array, x: Any, like: Array | None) -> quadrature.LogDensity:
+    def on_counts(self, eta: Array, x: PyTree, like: Array | None) -> quadrature.LogDensity:
         dtype = eta.dtype if like is None else like.dtype
         return lambda count: self.log_density(eta, count.astype(dtype), x)
 
-    def extent(self, eta: Array, x: Any, y: Array | None) -> quadrature.Extent:
+    def extent(self, eta: Array, x: PyTree, y: Array | None) -> quadrature.Extent:
         """Where the mass of a named support lies. An observed `y` guides the search."""
         eta, x, y = jax.lax.stop_gradient((eta, x, y))
         hint = jnp.zeros((), eta.dtype) if y is None else y.astype(eta.dtype)

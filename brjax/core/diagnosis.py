@@ -20,6 +20,7 @@ from brjax.core.point import Point
 from brjax.core.rules import mass_tolerance
 from brjax.numerics import trees
 from brjax.numerics.status import Status, succeeded
+from brjax.numerics.types import Key, PyTree
 
 _LARGEST = 100
 """The most parameters for which the search is made."""
@@ -45,7 +46,9 @@ def with_causes(
     return estimate
 
 
-def _bind(model: AbstractModel, y: Any, x: Any, init: Any, weights: Any, key: Any) -> Likelihood:
+def _bind(
+    model: AbstractModel, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, key: Key | None
+) -> Likelihood:
     return model._bind_plainly(y, x, init, weights, trees.length(y)).replace(key=as_key(key))
 
 
@@ -73,7 +76,9 @@ def _at_start(model: AbstractModel, *arguments: Any) -> _AtStart:
     return _AtStart(likelihood.logliks(start), mended.reshape(len(sizes), -1))
 
 
-def _bad_start(model: AbstractModel, y: Any, x: Any, init: Any, weights: Any, key: Any) -> str:
+def _bad_start(
+    model: AbstractModel, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, key: Key | None
+) -> str:
     used = np.ones(trees.length(y), bool) if weights is None else np.asarray(weights) != 0
     leaves = labelled({"init": init})
     if missing := [label for label, leaf in leaves if not np.isfinite(leaf).all()]:
@@ -126,7 +131,9 @@ def _expectations(model: AbstractModel, *arguments: Any) -> _Expectations | None
     return _Expectations(likelihood.masses(position), mean_score, jnp.asarray(limit))
 
 
-def _bad_mass(model: AbstractModel, y: Any, x: Any, init: Any, weights: Any, key: Any) -> str:
+def _bad_mass(
+    model: AbstractModel, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, key: Key | None
+) -> str:
     found = call_compiled(_expectations, (model,), y, x, init, weights, key, single=True)
     if found is None:
         return ""

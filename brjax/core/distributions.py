@@ -15,6 +15,7 @@ from brjax.core.likelihood import Likelihood
 from brjax.core.mistakes import Mistake, guarded
 from brjax.core.model import Model, as_function
 from brjax.numerics import trees
+from brjax.numerics.types import PyTree
 
 _NAMED = {(-np.inf, np.inf): "real", (0, np.inf): "positive", (0, 1): "unit"}
 _MOST_LISTED = 128
@@ -25,7 +26,7 @@ class _Methods(eqx.Module):
 
     make: Callable[[Any, Any], Any]
 
-    def distribution(self, theta: Any, x: Any) -> Any:
+    def distribution(self, theta: PyTree, x: PyTree) -> Any:
         found = guarded("from_distribution", self.make, "theta", "x")(theta, x)
         if not hasattr(found, "log_prob"):
             raise Mistake(
@@ -34,7 +35,7 @@ class _Methods(eqx.Module):
             )
         return found
 
-    def loglik(self, theta: Any, y: Any, x: Any) -> Array:
+    def loglik(self, theta: PyTree, y: PyTree, x: PyTree) -> Array:
         found = self.distribution(theta, x)
         shape = (*getattr(found, "batch_shape", ()), *getattr(found, "event_shape", ()))
         if eqx.is_array(y) and np.prod(shape, dtype=int) > y.size:
@@ -53,11 +54,11 @@ class _Methods(eqx.Module):
                 height = jnp.where(jnp.all(constraint(vars(found)[name])), height, jnp.nan)
         return height
 
-    def simulate(self, key: Array, theta: Any, x: Any) -> Any:
+    def simulate(self, key: Array, theta: PyTree, x: PyTree) -> Any:
         sample = self.distribution(theta, x).sample
         return sample(seed=key) if "seed" in inspect.signature(sample).parameters else sample(key)
 
-    def quantile(self, u: Array, theta: Any, x: Any) -> Array:
+    def quantile(self, u: Array, theta: PyTree, x: PyTree) -> Array:
         return self.distribution(theta, x).icdf(u)
 
 
@@ -71,7 +72,7 @@ class FromDistribution(Model):
         super().__init__(self._methods.loglik, **options)
 
     def _bind_plainly(
-        self, y: Any, x: Any, init: Any, weights: Array | None, count: int
+        self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
     ) -> Likelihood:
         offered: dict[str, Any] = {}
         if init is not None:
@@ -81,7 +82,7 @@ class FromDistribution(Model):
         object.__setattr__(plain, "_bounds", self._bounds)
         return plain._bind_plainly(y, x, init, weights, count)
 
-    def _offered(self, theta: Any, x: Any) -> dict[str, Any]:
+    def _offered(self, theta: PyTree, x: PyTree) -> dict[str, Any]:
         """The arguments of `Model`. Draws by inversion come first, since they move smoothly."""
         methods, found = self._methods, self._methods.distribution(theta, x)
         has_sampler = hasattr(found, "sample")
@@ -96,7 +97,7 @@ class FromDistribution(Model):
         return {"support": support or "real"}
 
 
-def _has_quantile(methods: _Methods, theta: Any, x: Any) -> bool:
+def _has_quantile(methods: _Methods, theta: PyTree, x: PyTree) -> bool:
     try:
         jax.eval_shape(methods.quantile, jnp.ravel(jax.tree.leaves(theta)[0])[0], theta, x)
     except (AttributeError, NotImplementedError, ImportError):  # the last for an optional package

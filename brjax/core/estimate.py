@@ -23,6 +23,7 @@ from brjax.numerics.implicit import DENSE_LIMIT
 from brjax.numerics.settings import float64
 from brjax.numerics.status import Status, explain, first_failure, has_estimate, require
 from brjax.numerics.trees import all_finite
+from brjax.numerics.types import PyTree
 
 
 class Estimate(eqx.Module):
@@ -41,7 +42,7 @@ class Estimate(eqx.Module):
         diagnostics: Figures particular to the method, such as `failed_replicates`.
     """
 
-    params: Any
+    params: PyTree
     se: Any
     cov: Array | None
     status: Array
@@ -84,7 +85,7 @@ class Estimate(eqx.Module):
         """
         self._require_errors()
 
-        def one(params: Any, cov: Any, mc_cov: Array | None, converged: Array) -> Any:
+        def one(params: PyTree, cov: Any, mc_cov: Array | None, converged: Array) -> Any:
             *found, uses_strata = delta_method(f, params, cov, mc_cov, correct)
             return jax.tree.map(lambda a: jnp.where(converged, a, jnp.nan), found), uses_strata
 

@@ -9,6 +9,7 @@ import numpy as np
 from brjax.core.options import is_traced
 from brjax.core.summary import Figures, Summary, summarise
 from brjax.numerics import trees
+from brjax.numerics.types import PyTree
 
 
 def summary_of(estimate: Any, alpha: float) -> Summary:
@@ -17,7 +18,7 @@ def summary_of(estimate: Any, alpha: float) -> Summary:
     axes, fits = np.ndim(estimate.status), np.size(estimate.status)
     names = trees.names(estimate.params, axes)
 
-    def flat(tree: Any) -> np.ndarray:
+    def flat(tree: PyTree) -> np.ndarray:
         """A row for each fit."""
         if tree is None:
             return np.full((fits, len(names)), np.nan)

@@ -5,6 +5,7 @@ import io
 import os
 import pickle
 import sys
+from collections.abc import Callable
 from functools import cache
 from itertools import takewhile
 from pathlib import Path
@@ -73,7 +74,7 @@ class _OwnPickler(pickle.Pickler):
         return NotImplemented
 
 
-def _partial(function: Any, arguments: Any, keywords: Any) -> Any:
+def _partial(function: Callable[..., Any], arguments: Any, keywords: Any) -> Any:
     return jax.tree_util.Partial(function, *arguments, **keywords)
 
 

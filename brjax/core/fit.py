@@ -1,10 +1,12 @@
 """`brjax.fit`."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from brjax.core import inputs
 from brjax.core.advice import DEPENDS_ON_STRATA
@@ -18,17 +20,18 @@ from brjax.core.model import AbstractModel
 from brjax.core.smoothness import SUSPECT
 from brjax.numerics import trees
 from brjax.numerics.status import Status
+from brjax.numerics.types import Key, PyTree
 
 
 def fit(
     model: AbstractModel,
-    y: Any,
-    x: Any = None,
+    y: PyTree,
+    x: PyTree = None,
     *,
-    init: Any = None,
+    init: PyTree = None,
     method: str | Method = "ml",
-    weights: Any = None,
-    key: Any = None,
+    weights: ArrayLike | None = None,
+    key: Key | None = None,
 ) -> Estimate:
     """Estimate a model's parameters.
 
@@ -58,7 +61,9 @@ def fit(
     return with_causes(estimate, model, lambda _: arrays)
 
 
-def call_single(function: Any, model: AbstractModel, method: Method, count: int, *data: Any) -> Any:
+def call_single(
+    function: Callable[..., Any], model: AbstractModel, method: Method, count: int, *data: Any
+) -> Any:
     """`call_with_fallback` for one fit."""
     draws = bool(method._copies())
     # The failures that the fallback may mend or explain.
@@ -79,11 +84,11 @@ def _fit(
     model: AbstractModel,
     method: Method,
     count: int,
-    y: Any,
-    x: Any,
-    init: Any,
+    y: PyTree,
+    x: PyTree,
+    init: PyTree,
     weights: Array | None,
-    key: Any,
+    key: Key | None,
 ) -> Estimate:
     likelihood = model._bind(y, x, init, weights, count)
     likelihood = likelihood.replace(key=as_key(key), fallback=fallback)

@@ -19,6 +19,7 @@ from brjax.core.options import check_positive, is_traced
 from brjax.core.threads import in_pieces, piece_size, size_within, thread_count
 from brjax.numerics import trees
 from brjax.numerics.chunks import map_chunks
+from brjax.numerics.types import Key, PyTree
 
 _LARGE_DESIGN = 2**16
 
@@ -26,8 +27,8 @@ _LARGE_DESIGN = 2**16
 class _Data(NamedTuple):
     """Either what each replicate has of its own, or what all share. The rest is None."""
 
-    y: Any
-    x: Any
+    y: PyTree
+    x: PyTree
     weights: Any
 
     def merged(self, other: "_Data") -> "_Data":
@@ -36,13 +37,13 @@ class _Data(NamedTuple):
 
 def fit_many(
     model: AbstractModel,
-    ys: Any,
-    x: Any = None,
+    ys: PyTree,
+    x: PyTree = None,
     *,
-    init: Any = None,
+    init: PyTree = None,
     method: str | Method = "ml",
     key: Any = None,
-    xs: Any = None,
+    xs: PyTree = None,
     weights: Any = None,
     memory: float = 2**30,
 ) -> Estimate:
@@ -97,7 +98,7 @@ def fit_many(
     return with_causes(estimate, model, arguments_of)
 
 
-def _read(ys: Any, x: Any, xs: Any, weights: Any) -> tuple[_Data, _Data]:
+def _read(ys: PyTree, x: PyTree, xs: PyTree, weights: Array | None) -> tuple[_Data, _Data]:
     """What each replicate has of its own, and what all share."""
     if x is not None and xs is not None:
         raise ValueError("Give `x` for covariates that all replicates share, or `xs`, not both.")
@@ -137,8 +138,8 @@ def _fit_many(
     own: _Data,
     numbers: Array,
     shared: _Data,
-    init: Any,
-    key: Any,
+    init: PyTree,
+    key: Key | None,
 ) -> Estimate:
     def bind(one: _Data) -> Likelihood:
         y, x, weights = one.merged(shared)

@@ -17,8 +17,10 @@ from jax.flatten_util import ravel_pytree
 from brjax.core.estimate import Estimate, Fit
 from brjax.core.spaces import Space
 from brjax.numerics import arrow, trees
+from brjax.numerics.arrow import Matrix
 from brjax.numerics.scoring import Evaluation
 from brjax.numerics.status import succeeded
+from brjax.numerics.types import PyTree
 
 Find = Callable[["Geometry", Array, bool], Fit]
 """Solves a method's equation, given a geometry, a start, and whether to expect a root."""
@@ -29,7 +31,7 @@ class Geometry:
     """A *position* is a flat vector in the working coordinates of `space`."""
 
     space: Space
-    template: Any
+    template: PyTree
     """A pytree shaped like the parameters."""
     coefficients: int | None = None
     """How many of the first parameters are regression coefficients, if the rest are not."""
@@ -52,7 +54,7 @@ class Geometry:
     def unravel(self, flat: Array) -> Any:
         return ravel_pytree(self.template)[1](flat)
 
-    def flatten(self, params: Any) -> Array:
+    def flatten(self, params: PyTree) -> Array:
         flat = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(params)])
         if len(flat) != self.size:
             raise ValueError(f"The model has {self.size} parameters, but {len(flat)} were given.")
@@ -61,7 +63,7 @@ class Geometry:
     def params(self, position: Array) -> Any:
         return self.unravel(self.space.to_reported(position))
 
-    def position(self, params: Any) -> Array:
+    def position(self, params: PyTree) -> Array:
         """Of a pytree, or a flat vector, of parameters."""
         return self.space.to_working(self.flatten(params))
 
@@ -148,24 +150,29 @@ class Geometry:
         """What the boundary adds to an information, where the score points across it."""
         return None
 
-    def covariance(self, position: Array, information: Any, score: Array) -> Any:
+    def covariance(self, position: Array, information: Matrix, score: Array) -> Any:
         """The inverse information, taking parameters that are held on the boundary as known."""
         return arrow.invert_positive(information).matrix
 
-    def step_metric(self, position: Array, information: Any, score: Array) -> Any:
+    def step_metric(self, position: Array, information: Matrix, score: Array) -> Any:
         """The inverse information, for a step that must exist on the boundary too."""
         return arrow.invert_positive(information).matrix
 
-    def shorten(self, position: Array, step: Array, inverse: Any) -> Array:
+    def shorten(self, position: Array, step: Array, inverse: Matrix) -> Array:
         """The nearest step that stays in the parameter space."""
         return step
 
-    def confine(self, position: Array, free: Evaluation, inverse: Any) -> Evaluation:
+    def confine(self, position: Array, free: Evaluation, inverse: Matrix) -> Evaluation:
         """The equation with steps that stay in the parameter space, and roots on its edge."""
         return free
 
     def confine_restricted(
-        self, position: Array, free: Evaluation, inverse: Any, information: Any, *restriction: Array
+        self,
+        position: Array,
+        free: Evaluation,
+        inverse: Matrix,
+        information: Matrix,
+        *restriction: Array,
     ) -> Evaluation:
         """With parameters fixed, given the projection on them and the move to their values."""
         return free
@@ -184,7 +191,7 @@ class Geometry:
         return jnp.zeros((), position.dtype)
 
     def mean_on_scale(
-        self, adjustment: Array, position: Array, information: Any, cov: Any
+        self, adjustment: Array, position: Array, information: Matrix, cov: Matrix
     ) -> Array:
         """The mean-bias adjustment of the working coordinates, made that of the scale."""
         return adjustment
@@ -193,11 +200,13 @@ class Geometry:
         """That of an estimate with this reported covariance, which has none on the scale."""
         return jnp.zeros_like(position)
 
-    def median_shift(self, position: Array, cov: Any, chosen: Any, table: Any, terms: Any) -> Array:
+    def median_shift(
+        self, position: Array, cov: Matrix, chosen: Any, table: Any, terms: Any
+    ) -> Array:
         """F of median reduction for the chosen parameters, from a `Table` and its terms."""
         return self.space.to_working(jnp.where(chosen, table.own_cubes(terms, cov), 0))
 
-    def steering(self, position: Array, cov: Any, by_median: Any) -> tuple[Any, Array]:
+    def steering(self, position: Array, cov: Matrix, by_median: Any) -> tuple[Any, Array]:
         """The matrix that turns an adjusted score into a step, and whether it is definite."""
         return cov, jnp.ones((), bool)
 

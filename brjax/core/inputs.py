@@ -4,8 +4,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from brjax.core.model import AbstractModel
+from brjax.numerics.types import PyTree
 
 MAX_DRAWN_VALUES = 2**27
 
@@ -13,10 +15,10 @@ MAX_DRAWN_VALUES = 2**27
 class FitData(NamedTuple):
     """The arrays that define one fit. All but `y` may be None."""
 
-    y: Any
-    x: Any
+    y: PyTree
+    x: PyTree
     weights: Any
-    init: Any
+    init: PyTree
 
 
 def check_model(model: Any) -> None:
@@ -27,11 +29,11 @@ def check_model(model: Any) -> None:
         )
 
 
-def specialised(model: AbstractModel, method: Any, x: Any) -> AbstractModel:
+def specialised(model: AbstractModel, method: Any, x: PyTree) -> AbstractModel:
     return model._specialise(x) if method._expected_order() else model
 
 
-def as_arrays(tree: Any, argument: str) -> Any:
+def as_arrays(tree: PyTree, argument: str) -> Any:
     """The pytree with an array at every leaf. A list of plain numbers counts as one array."""
 
     def is_numbers(node: Any) -> bool:
@@ -52,7 +54,7 @@ def as_arrays(tree: Any, argument: str) -> Any:
     return jax.tree.map(convert, tree, is_leaf=is_numbers)
 
 
-def count_units(y: Any, x: Any, weights: Any = None) -> int:
+def count_units(y: PyTree, x: PyTree, weights: ArrayLike | None = None) -> int:
     if not jax.tree.leaves(y):
         raise ValueError("`y` holds no data.")
     if weights is not None and np.ndim(weights) != 1:

@@ -23,6 +23,7 @@ from brjax.numerics import trees
 from brjax.numerics.chunks import chunk_size, map_chunks
 from brjax.numerics.implicit import DENSE_LIMIT, frozen
 from brjax.numerics.status import Status, first_failure, require
+from brjax.numerics.types import PyTree
 
 _DRAW_ELEMENTS = 2**19
 
@@ -46,8 +47,8 @@ class Likelihood:
     """For the estimators that belong to one kind of model."""
     density: Density
     geometry: Geometry
-    y: Any
-    x: Any
+    y: PyTree
+    x: PyTree
     """What `density` takes beside η: for a linear space, not the designs."""
     weights: Array | None
     count: int
@@ -364,7 +365,7 @@ class Likelihood:
         assert opposite is not None
 
         # Unlike a fractional y, this suits any way of writing the log-likelihood.
-        def kernel(eta: Array, y: Any, x: Any) -> Array:
+        def kernel(eta: Array, y: PyTree, x: PyTree) -> Array:
             other = density.objective(eta, opposite(y, x), x)
             return (1 - share) * density.objective(eta, y, x) + share * other
 

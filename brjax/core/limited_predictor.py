@@ -12,6 +12,7 @@ from jax import Array
 from brjax.core.estimate import Estimate, Fit
 from brjax.core.geometry import Geometry
 from brjax.numerics import polytope
+from brjax.numerics.arrow import Matrix
 from brjax.numerics.linalg import invert_positive
 from brjax.numerics.scoring import Evaluation
 from brjax.numerics.status import Status, succeeded
@@ -92,7 +93,12 @@ class LimitedPredictor(Geometry):
         )
 
     def confine_restricted(
-        self, position: Array, free: Evaluation, inverse: Any, information: Any, *restriction: Array
+        self,
+        position: Array,
+        free: Evaluation,
+        inverse: Matrix,
+        information: Matrix,
+        *restriction: Array,
     ) -> Evaluation:
         found = self.confine(position, free, inverse)
         held, back = restriction

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
+from jax.typing import DTypeLike
 
 from brjax.core.spaces import Directional, Form, Space, Units, contraction
 from brjax.numerics import linalg
@@ -160,6 +161,6 @@ class WideSpace(Directional, LinearSpace):
         return self
 
 
-def rank_tolerance(dtype: Any) -> float:
+def rank_tolerance(dtype: DTypeLike) -> float:
     """A column is collinear if earlier ones explain all but this share of its length."""
     return 1e-11 if dtype == jnp.float64 else 1e-5

@@ -20,6 +20,7 @@ from brjax.numerics.chunks import map_chunks
 from brjax.numerics.gathering import map_gathering
 from brjax.numerics.implicit import DENSE_LIMIT, isolate_failure
 from brjax.numerics.status import Status, code, first_failure, succeeded
+from brjax.numerics.types import PyTree
 
 M = TypeVar("M", bound=type["Method"])
 BUILT_IN: dict[str, type["Method"]] = {}
@@ -170,7 +171,7 @@ class Method(Options):
         return dataclasses.replace(estimate, _remedies=jnp.asarray(bits, jnp.int32))
 
     def _fit_many(
-        self, likelihood: Likelihood, ys: Any, keys: Array, starts: Array | None = None
+        self, likelihood: Likelihood, ys: PyTree, keys: Array, starts: Array | None = None
     ) -> Fit:
         """A fit to each of many responses."""
         shared = likelihood.for_batches().replace(expects_failures=True)

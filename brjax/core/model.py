@@ -23,6 +23,7 @@ from brjax.core.spaces import ParameterSpace
 from brjax.numerics import linalg, trees
 from brjax.numerics.implicit import DENSE_LIMIT
 from brjax.numerics.quadrature import BLOCK_NODES
+from brjax.numerics.types import PyTree
 
 
 class AbstractModel(eqx.Module):
@@ -37,17 +38,19 @@ class AbstractModel(eqx.Module):
         """Whether a user wrote its log-likelihood."""
         return not self._finds_start
 
-    def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Likelihood:
+    def _bind(
+        self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
+    ) -> Likelihood:
         """Attach the data. `y` is None when data are only to be drawn."""
         raise NotImplementedError
 
     def _bind_plainly(
-        self, y: Any, x: Any, init: Any, weights: Array | None, count: int
+        self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
     ) -> Likelihood:
         """As `_bind`, but if possible with the parameters themselves as working coordinates."""
         return self._bind(y, x, init, weights, count)
 
-    def _specialise(self, x: Any) -> "AbstractModel":
+    def _specialise(self, x: PyTree) -> "AbstractModel":
         """The model with what the values of `x` tell about its expectations, if they are seen."""
         return self
 
@@ -55,7 +58,7 @@ class AbstractModel(eqx.Module):
         """The model of these rows of its data, repeats included. None if it takes no weights."""
         return self
 
-    def _padded(self, method: Any, y: Any, x: Any, weights: Any) -> tuple[Any, ...]:
+    def _padded(self, method: Any, y: PyTree, x: PyTree, weights: Any) -> tuple[Any, ...]:
         """The model, `y`, `x` and weights of the same fit, in sizes that other data share."""
         return self, *padding.pad(y, x, weights)
 
@@ -63,7 +66,7 @@ class AbstractModel(eqx.Module):
         """By a method's name, another that maximises a penalised likelihood with the same root."""
         return {}
 
-    def _cast_response(self, likelihood: Likelihood, y: Any) -> Any:
+    def _cast_response(self, likelihood: Likelihood, y: PyTree) -> Any:
         """Further responses, given the type that `_bind` gave the first."""
         return jax.tree.map(lambda a, b: a.astype(b.dtype), y, likelihood.y)
 
@@ -79,7 +82,9 @@ class UnitModel(AbstractModel):
     def _density(self, unravel: Callable[[Array], Any]) -> Density:
         raise NotImplementedError
 
-    def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Likelihood:
+    def _bind(
+        self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
+    ) -> Likelihood:
         likelihood = self._bind_plainly(y, x, init, weights, count)
         if y is None or likelihood.size > DENSE_LIMIT or likelihood.density.loglik is None:
             return likelihood
@@ -87,7 +92,7 @@ class UnitModel(AbstractModel):
         return likelihood if likelihood.size == 1 else _conditioned(likelihood)
 
     def _bind_plainly(
-        self, y: Any, x: Any, init: Any, weights: Array | None, count: int
+        self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
     ) -> Likelihood:
         if init is None:
             raise ValueError(
@@ -236,7 +241,7 @@ class EstimatingEquations(UnitModel):
         self.support = None
 
     def _density(self, unravel: Callable[[Array], Any]) -> Density:
-        def psi(eta: Array, y: Any, x: Any) -> Array:
+        def psi(eta: Array, y: PyTree, x: PyTree) -> Array:
             values = ravel_pytree(guarded("psi", self.psi, "theta", "y", "x")(unravel(eta), y, x))[
                 0
             ]
@@ -259,7 +264,9 @@ class BuiltInModel(AbstractModel):
     _finds_start: ClassVar[bool] = True
 
 
-def start_from(init: Any, template: Any, own: Callable[[Any], Array]) -> Callable[[Any], Array]:
+def start_from(
+    init: PyTree, template: PyTree, own: Callable[[Any], Array]
+) -> Callable[[Any], Array]:
     """A built-in model's `find_start`: the user's `init`, or without one its own."""
     if init is None:
         return own
@@ -267,7 +274,7 @@ def start_from(init: Any, template: Any, own: Callable[[Any], Array]) -> Callabl
     return lambda likelihood: likelihood.geometry.position(checked)
 
 
-def like_template(init: Any, template: dict[str, Any]) -> Any:
+def like_template(init: PyTree, template: dict[str, Any]) -> Any:
     """A user's parameters, checked against a built-in model's and given their type."""
     shapes = [leaf.shape for leaf in jax.tree.leaves(template)]
     dtype = jax.tree.leaves(template)[0].dtype

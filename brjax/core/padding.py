@@ -5,12 +5,14 @@ from typing import Any
 import jax
 import numpy as np
 
+from brjax.numerics.types import PyTree
+
 _SMALL_SIZES = (62, 96, 144, 192, 288, 384, 576, 768, 1152, 1536)
 """Some way above the round numbers of rows, so that those can grow a little."""
 _SMALL_COUNTS = (4, 8, 12, 18, 27, 40, *_SMALL_SIZES)
 
 
-def pad(y: Any, x: Any, weights: np.ndarray | None) -> tuple[Any, Any, np.ndarray]:
+def pad(y: PyTree, x: PyTree, weights: np.ndarray | None) -> tuple[Any, Any, np.ndarray]:
     """Repeat the first row with weight zero."""
     rows = len(jax.tree.leaves(y)[0])
     size = padded_rows(rows)

@@ -7,6 +7,7 @@ from jax import Array
 
 from brjax.core.geometry import Geometry
 from brjax.numerics import arrow, linalg
+from brjax.numerics.arrow import Matrix
 
 
 class Partition:
@@ -47,7 +48,7 @@ class Partition:
         )
         return linalg.Inverse(self.allowed @ inverse @ self.allowed, log_determinant)
 
-    def log_determinant(self, information: Any) -> Array:
+    def log_determinant(self, information: Matrix) -> Array:
         reduced = arrow.reduce(information)
         return reduced.log_determinant + self.within(reduced.schur).log_determinant
 

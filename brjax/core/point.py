@@ -13,6 +13,7 @@ from brjax.core.likelihood import Likelihood
 from brjax.core.sums import Observed
 from brjax.core.table import Table
 from brjax.numerics import arrow, linalg
+from brjax.numerics.arrow import Matrix
 
 
 class Point:
@@ -109,13 +110,13 @@ class Point:
     def mean_adjustment(self) -> Array:
         return self.mean_adjustment_under(self.inverse_expected.matrix)
 
-    def mean_adjustment_under(self, inverse: Any) -> Array:
+    def mean_adjustment_under(self, inverse: Matrix) -> Array:
         """½ Σ inverse[r, s] K_{t|rs}, on the scale on which bias is reduced."""
         self.likelihood.require_sampling_distribution("The mean-bias adjustment")
         plain = self.expected.contract({"t|rs": 1}, inverse) / 2
         return self.geometry.mean_on_scale(plain, self.position, self.expected_information, inverse)
 
-    def log_determinant_slope(self, inverse: Any) -> Array:
+    def log_determinant_slope(self, inverse: Matrix) -> Array:
         """Σ inverse[r, s] ∂i_rs, the gradient of the log determinant of what was inverted."""
         return self.expected.contract({"rt|s": 1, "r|st": 1}, inverse)
 

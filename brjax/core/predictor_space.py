@@ -18,6 +18,7 @@ from brjax.core.table import FEW_PREDICTORS
 from brjax.numerics import jaxprs, linalg, trees
 from brjax.numerics.linear_cut import find_predictors
 from brjax.numerics.status import Status, require
+from brjax.numerics.types import PyTree
 
 _DESIGN_ELEMENTS = 2**24
 
@@ -48,7 +49,7 @@ class PredictorSpace(LinearSpace):
 
 
 def in_predictors(
-    density: Density, theta: Array, y: Any, x: Any, weights: Array | None
+    density: Density, theta: Array, y: PyTree, x: PyTree, weights: Array | None
 ) -> tuple[Density, PredictorSpace, Any] | None:
     """The density in its predictors, their space, and its new `x`; or None if they are many.
 
@@ -73,14 +74,14 @@ def in_predictors(
     if not 0 < count <= FEW_PREDICTORS or elements > max(_DESIGN_ELEMENTS, 8 * trees.size(x)):
         return None
 
-    def affine(x: Any) -> tuple[Array, Array]:
+    def affine(x: PyTree) -> tuple[Array, Array]:
         return jax.jacrev(lambda at: (trace.predictors(at, x),) * 2, has_aux=True)(0 * theta)
 
     designs, offsets = jax.vmap(affine, out_axes=(1, 0))(x)
     if weights is not None:
         designs = jnp.where((weights[:, None] == 0) & ~jnp.isfinite(designs), 0, designs)
 
-    def loglik(eta: Any, y: Any, x: Any) -> Array:
+    def loglik(eta: Any, y: PyTree, x: PyTree) -> Array:
         return trace.evaluate("loglik", eta, x, y)
 
     narrow = replace(
@@ -97,7 +98,7 @@ class _Trace:
     """Functions `(θ, x, random input)` traced together, so that they share their predictors."""
 
     def __init__(self, functions: dict[str, Callable | None], *arguments: Any) -> None:
-        def every(theta: Array, x: Any, randoms: dict[str, Any]) -> dict[str, Any]:
+        def every(theta: Array, x: PyTree, randoms: dict[str, Any]) -> dict[str, Any]:
             return {name: f(theta, x, randoms[name]) for name, f in functions.items() if f}
 
         nested, shapes = jax.make_jaxpr(every, return_shape=True)(*arguments)
@@ -109,7 +110,7 @@ class _Trace:
         self._outputs = jax.tree.unflatten(jax.tree.structure(shapes), jaxpr.outvars)
         self.cut = find_predictors(jaxpr, self._theta, jax.tree.leaves(self._randoms))
 
-    def predictors(self, theta: Array, x: Any) -> Array:
+    def predictors(self, theta: Array, x: PyTree) -> Array:
         known = {self._theta: theta} | _values(self._x, x)
         return jnp.concatenate([*map(jnp.ravel, jaxprs.replay(self._closed, known, self.cut, {}))])
 

@@ -12,6 +12,7 @@ from brjax.core import sampling
 from brjax.core.density import Density
 from brjax.core.mistakes import Mistake
 from brjax.numerics import trees
+from brjax.numerics.types import PyTree
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Recursion:
     """`(η, y, state, x)`. None makes `y` the next state."""
     length: int
 
-    def first_state(self, eta: Array, y: Any, x: Any) -> Any:
+    def first_state(self, eta: Array, y: PyTree, x: PyTree) -> Any:
         """In the types and shapes that later states have. `y` and `x` are those of one time."""
         first = self.first(eta)
         first = jnp.asarray(first) if _is_numbers(first) else jax.tree.map(jnp.asarray, first)
@@ -48,14 +49,14 @@ class Recursion:
                 f"has {shapes[1]}."
             ) from None
 
-    def next_state(self, eta: Array, y: Any, state: Any, x: Any) -> Any:
+    def next_state(self, eta: Array, y: PyTree, state: PyTree, x: PyTree) -> Any:
         following = self._updated(eta, y, state, x)
         return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), following, state)
 
-    def _updated(self, eta: Array, y: Any, state: Any, x: Any) -> Any:
+    def _updated(self, eta: Array, y: PyTree, state: PyTree, x: PyTree) -> Any:
         return y if self.update is None else self.update(eta, y, state, x)
 
-    def states(self, eta: Array, y: Any, x: Any) -> Any:
+    def states(self, eta: Array, y: PyTree, x: PyTree) -> Any:
         """That before each time."""
         first = self.first_state(eta, *trees.take((y, x), 0))
         if self.update is None:
@@ -63,16 +64,16 @@ class Recursion:
                 lambda a, b: jnp.concatenate([a[None], b[:-1]], dtype=a.dtype), first, y
             )
 
-        def advance(state: Any, now: Any) -> tuple[Any, Any]:
+        def advance(state: PyTree, now: Any) -> tuple[Any, Any]:
             return self.next_state(eta, now[0], state, now[1]), state
 
         return jax.lax.scan(advance, first, (y, x))[1]
 
-    def logliks(self, eta: Array, y: Any, x: Any) -> Array:
+    def logliks(self, eta: Array, y: PyTree, x: PyTree) -> Array:
         given = self.states(eta, y, x), x
         return jax.vmap(self.step.log_density, (None, 0, 0))(eta, y, given)
 
-    def masses(self, eta: Array, y: Any, x: Any) -> Array:
+    def masses(self, eta: Array, y: PyTree, x: PyTree) -> Array:
         """Of each time's density over the support, given the observed past."""
         given = self.states(eta, y, x), x
         return jax.vmap(lambda *now: sampling.mass(self.step, eta, *now))(y, given)
@@ -81,8 +82,8 @@ class Recursion:
         self,
         eta: Array,
         like: Any,
-        state: Any,
-        x: Any,
+        state: PyTree,
+        x: PyTree,
         noise: Array,
         draw: Any = sampling.draw_unit,
     ) -> tuple[Any, Array]:
@@ -94,10 +95,10 @@ class Recursion:
             y = jax.tree.map(lambda a, b: jnp.asarray(a, jnp.result_type(a, b)), y, like)
         return y, is_normalised
 
-    def draw(self, key: Array, eta: Array, like: Any, x: Any) -> tuple[Any, Array]:
+    def draw(self, key: Array, eta: Array, like: Any, x: PyTree) -> tuple[Any, Array]:
         """A series, and for each time whether its density had mass 1."""
 
-        def advance(state: Any, now: Any) -> tuple[Any, Any]:
+        def advance(state: PyTree, now: Any) -> tuple[Any, Any]:
             drawn = self.draw_next(eta, now[0], state, *now[1:])
             return self.next_state(eta, drawn[0], state, now[1]), drawn
 
@@ -106,5 +107,5 @@ class Recursion:
         return jax.lax.scan(advance, first, (like, x, noise))[1]
 
 
-def _is_numbers(state: Any) -> bool:
+def _is_numbers(state: PyTree) -> bool:
     return isinstance(state, list) and all(isinstance(item, int | float) for item in state)

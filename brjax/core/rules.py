@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
+from jax.typing import DTypeLike
 
 from brjax.core.density import Density
 from brjax.numerics import piecewise, quadrature, quick_quadrature, trees
 from brjax.numerics.chunks import any_in_batch
 from brjax.numerics.implicit import close, frozen
+from brjax.numerics.types import PyTree
 from brjax.numerics.vectorised import vectorised
 
 _QUICK_COUNTS = 32
@@ -23,12 +25,12 @@ _LEAST_PANELS = 16
 _SHIFTS = (0, 0.5, 0.25, 0.75)
 
 
-def mass_tolerance(dtype: Any) -> float:
+def mass_tolerance(dtype: DTypeLike) -> float:
     """In float64 it must admit JAX's beta function, whose logarithm is off by up to 1.2e-6."""
     return 2e-6 if dtype == jnp.float64 else 2e-3
 
 
-def relative_tolerance(dtype: Any) -> float:
+def relative_tolerance(dtype: DTypeLike) -> float:
     """Of a unit's highest moments. An estimate's error is about this times its bias."""
     return 1e-4 if dtype == jnp.float64 else 1e-2
 
@@ -68,7 +70,7 @@ class Rule:
     def size(self) -> int:
         return self.density.nodes or self.default_size
 
-    def locate(self, eta: Array, y: Any, x: Any, key: Array) -> Any:
+    def locate(self, eta: Array, y: PyTree, x: PyTree, key: Array) -> Any:
         """What `points` needs. An observed `y` lends its type, and guides any search."""
         raise NotImplementedError
 
@@ -82,14 +84,14 @@ class Rule:
     def sums(self, summing: Summing, located: Any) -> Any:
         return summing.over(located)
 
-    def quick_sums(self, summing: Summing, eta: Array, y: Any, x: Any) -> Any:
+    def quick_sums(self, summing: Summing, eta: Array, y: PyTree, x: PyTree) -> Any:
         """The sums over far fewer points, which serve for most densities; or None."""
 
-    def typical(self, eta: Array, y: Any, x: Any) -> Any:
+    def typical(self, eta: Array, y: PyTree, x: PyTree) -> Any:
         """A response that guides the search for the mass near η at least as well as `y`."""
         return y
 
-    def _heights(self, eta: Array, responses: Any, x: Any) -> Array:
+    def _heights(self, eta: Array, responses: Any, x: PyTree) -> Array:
         return jax.vmap(self.density.log_density, (None, 0, None))(eta, responses, x)
 
 
@@ -111,7 +113,7 @@ def rule_of(density: Density) -> Rule | None:
 class ModelsOwn(Rule):
     """The points and weights that the model gives."""
 
-    def locate(self, eta: Array, y: Any, x: Any, key: Array) -> Any:
+    def locate(self, eta: Array, y: PyTree, x: PyTree, key: Array) -> Any:
         assert self.density.rule is not None
         return Points(*self.density.rule(eta, x))
 
@@ -123,7 +125,7 @@ class Listed(Rule):
     def size(self) -> int:
         return len(self.density.support or ())
 
-    def locate(self, eta: Array, y: Any, x: Any, key: Array) -> Any:
+    def locate(self, eta: Array, y: PyTree, x: PyTree, key: Array) -> Any:
         return Points(self.density.listed_responses(y), jnp.zeros(self.size, eta.dtype))
 
 
@@ -133,12 +135,12 @@ class Counts(Rule):
     default_size = 384
     is_searched = True
 
-    def locate(self, eta: Array, y: Any, x: Any, key: Array) -> Any:
+    def locate(self, eta: Array, y: PyTree, x: PyTree, key: Array) -> Any:
         extent = self.density.extent(eta, x, y)
         counts, log_weights = quadrature.lattice_rule(extent.lower, extent.upper, self.size)
         return Points(counts.astype(y.dtype), log_weights, np.zeros(self.size))
 
-    def quick_sums(self, summing: Summing, eta: Array, y: Any, x: Any) -> Any:
+    def quick_sums(self, summing: Summing, eta: Array, y: PyTree, x: PyTree) -> Any:
         """From zero upwards, until the mass is complete. All units then share their log y!."""
         if self.density.nodes is not None:
             return None
@@ -167,7 +169,7 @@ class Continuous(Rule):
     default_size = 160
     is_searched = True
 
-    def locate(self, eta: Array, y: Any, x: Any, key: Array) -> Any:
+    def locate(self, eta: Array, y: PyTree, x: PyTree, key: Array) -> Any:
         on_line = jax.jit(vectorised(self.density.on_line(eta, x)))  # traced once for all its uses
         extent = quadrature.locate(on_line, self.density.to_line(y.astype(eta.dtype)))
         return quadrature.find_ends(on_line, extent)
@@ -187,13 +189,13 @@ class Continuous(Rule):
     def _passes(self) -> int:
         return len(_SHIFTS) if self.density.nodes is None else 1
 
-    def quick_sums(self, summing: Summing, eta: Array, y: Any, x: Any) -> Any:
+    def quick_sums(self, summing: Summing, eta: Array, y: PyTree, x: PyTree) -> Any:
         if self.density.nodes is not None:
             return None
         placement = quick_quadrature.place(*self._search(eta, y, x))
         return _refined(summing, lambda j: self._mapped(*placement.rule(j)), 2)
 
-    def typical(self, eta: Array, y: Any, x: Any) -> Any:
+    def typical(self, eta: Array, y: PyTree, x: PyTree) -> Any:
         if self.density.nodes is not None:
             return y
         log_density, hint, longest = self._search(eta, y, x)
@@ -201,7 +203,7 @@ class Continuous(Rule):
         mode = self.density.from_line(on_line)[0]
         return jnp.where(jnp.isfinite(mode), mode, y)
 
-    def _search(self, eta: Array, y: Array, x: Any) -> tuple[Any, Array, float]:
+    def _search(self, eta: Array, y: Array, x: PyTree) -> tuple[Any, Array, float]:
         # On the scale of a logarithm a step of 3 is long. The real line has no such unit.
         longest = np.inf if self.density.support == "real" else 3.0
         return self.density.on_line(eta, x), self.density.to_line(y.astype(eta.dtype)), longest
@@ -223,7 +225,7 @@ class Quantiles(Rule):
     default_size = 256
     has_unit_mass = False
 
-    def locate(self, eta: Array, y: Any, x: Any, key: Array) -> Any:
+    def locate(self, eta: Array, y: PyTree, x: PyTree, key: Array) -> Any:
         reach = 8 if eta.dtype == jnp.float64 else 5.2
         z: Any = np.linspace(-reach, reach, self.size, dtype=eta.dtype)
         values = jax.vmap(partial(self._response, eta, x))(z)
@@ -244,11 +246,11 @@ class Quantiles(Rule):
             _ends(self.size) & ~whole,
         )
 
-    def _response(self, eta: Array, x: Any, normal_score: Array) -> Array:
+    def _response(self, eta: Array, x: PyTree, normal_score: Array) -> Array:
         assert self.density.quantile is not None
         return self.density.quantile(ndtr(normal_score), eta, x)
 
-    def _integrand(self, eta: Array, x: Any, normal_score: Array) -> Array:
+    def _integrand(self, eta: Array, x: PyTree, normal_score: Array) -> Array:
         """ℓ and its slope in one direction, which show the jumps and kinks of all derivatives."""
         y, direction = self._response(eta, x, normal_score), generic_direction(eta)
         terms = jax.jvp(lambda at: self.density.log_density(at, y, x), (eta,), (direction,))
@@ -262,7 +264,7 @@ class Draws(Rule):
     has_unit_mass = False
     is_random = True
 
-    def locate(self, eta: Array, y: Any, x: Any, key: Array) -> Any:
+    def locate(self, eta: Array, y: PyTree, x: PyTree, key: Array) -> Any:
         assert self.density.simulate is not None
         keys = jax.random.split(key, self.size)
         draws = jax.vmap(self.density.simulate, (0, None, None))(keys, eta, x)

@@ -24,6 +24,7 @@ from brjax.numerics.implicit import frozen
 from brjax.numerics.linalg import invert_general
 from brjax.numerics.scoring import Solution
 from brjax.numerics.status import Status, first_failure, require
+from brjax.numerics.types import PyTree
 
 
 class SampleSpace:
@@ -61,7 +62,7 @@ class SampleSpace:
         if self._whole is not None:
             return jax.jacfwd(self._whole)(position).T
 
-        def form(eta: Array, datum: Any, r: Array, s: Array) -> Array:
+        def form(eta: Array, datum: PyTree, r: Array, s: Array) -> Array:
             return jax.jvp(lambda at: self._form(at, datum, s), (eta,), (r,))[1]
 
         return self.likelihood.space.general_matrix(form, self._at(position))
@@ -101,7 +102,7 @@ class SampleSpace:
     def _at(self, position: Array) -> Units:
         return self._units._replace(eta=self.likelihood.units(position).eta)
 
-    def _form(self, eta: Array, datum: Any, s: Array) -> Array:
+    def _form(self, eta: Array, datum: PyTree, s: Array) -> Array:
         own, unit = datum
         if self._tangent:
             objective, (y, x) = self.likelihood.density.objective, unit
@@ -122,7 +123,7 @@ def nuisance_volume(
     return lambda position: space.log_determinant(position, partition, rows), status
 
 
-def _direction(density: Density, eta: Array, y: Array, x: Any) -> Array:
+def _direction(density: Density, eta: Array, y: Array, x: PyTree) -> Array:
     """∂y/∂η, at the observed response's own probability."""
     quantile = density.quantile
     assert quantile is not None

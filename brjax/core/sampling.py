@@ -8,18 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from brjax.core.density import CONTINUOUS, Density
 from brjax.core.keys import as_key
 from brjax.core.rules import rule_of
 from brjax.numerics import inversion, quadrature, quick_quadrature, trees
 from brjax.numerics.chunks import any_in_batch
+from brjax.numerics.types import PyTree
 from brjax.numerics.vectorised import vectorised
 
 _CELLS = 128
 
 
-def random_inputs(density: Density, key: Array, units: int, dtype: Any) -> Array:
+def random_inputs(density: Density, key: Array, units: int, dtype: DTypeLike) -> Array:
     """What each unit's draw consumes: a uniform number, or a key."""
     if not density.can_draw:
         raise ValueError(
@@ -31,7 +33,7 @@ def random_inputs(density: Density, key: Array, units: int, dtype: Any) -> Array
     return jax.random.uniform(key, (units,), dtype, minval=jnp.finfo(dtype).eps / 4)
 
 
-def mass(density: Density, eta: Array, y: Any, x: Any) -> Array:
+def mass(density: Density, eta: Array, y: PyTree, x: PyTree) -> Array:
     """Of a density over its `support`. An observed `y` guides the search for it."""
     rule = rule_of(replace(density, expected_loglik=None))
     assert rule is not None
@@ -40,7 +42,9 @@ def mass(density: Density, eta: Array, y: Any, x: Any) -> Array:
     return jnp.nansum(jnp.exp(points.log_weights + heights))
 
 
-def quick_draw(density: Density, eta: Array, y: Any, x: Any, noise: Array) -> tuple[Any, Array]:
+def quick_draw(
+    density: Density, eta: Array, y: PyTree, x: PyTree, noise: Array
+) -> tuple[Any, Array]:
     """As `draw_unit`, but a continuous response may be one of a quadrature rule's points.
 
     Such draws give the means of smooth functions, and are found a hundred times faster.
@@ -62,7 +66,9 @@ def _unless_poor(quick: tuple[Any, Array], careful: Callable[[], Any]) -> tuple[
     )
 
 
-def small_count(density: Density, eta: Array, y: Any, x: Any, noise: Array) -> tuple[Any, Array]:
+def small_count(
+    density: Density, eta: Array, y: PyTree, x: PyTree, noise: Array
+) -> tuple[Any, Array]:
     """`draw_unit` for counts, without a search for their mass if it lies near zero."""
     eta, x = jax.lax.stop_gradient((eta, x))
     count, total = inversion.small_count_quantile(density.on_counts(eta, x, y), noise)
@@ -73,12 +79,14 @@ def small_count(density: Density, eta: Array, y: Any, x: Any, noise: Array) -> t
     return _unless_poor(quick, lambda: draw_unit(density, eta, y, x, noise))
 
 
-def _mass_tolerance(dtype: Any) -> float:
+def _mass_tolerance(dtype: DTypeLike) -> float:
     """Draws feel a missing tail far less than third moments do."""
     return 1e-4 if dtype == jnp.float64 else 5e-3
 
 
-def draw_unit(density: Density, eta: Array, y: Any, x: Any, noise: Array) -> tuple[Any, Array]:
+def draw_unit(
+    density: Density, eta: Array, y: PyTree, x: PyTree, noise: Array
+) -> tuple[Any, Array]:
     """A response, and whether the density had mass 1. An observed `y` lends its type."""
     if density.quantile is not None:
         return density.quantile(noise, eta, x), jnp.ones((), bool)

@@ -20,6 +20,7 @@ from brjax.core.sums import Observed, ObservedInOnePass, Unit
 from brjax.core.table import Table
 from brjax.numerics import trees
 from brjax.numerics.status import Status, require
+from brjax.numerics.types import PyTree
 
 
 class Sequential(Model):
@@ -48,7 +49,7 @@ class Sequential(Model):
         self,
         loglik: Callable[..., Array],
         *,
-        state: Any,
+        state: PyTree,
         update: Callable[..., Any] | None = None,
         support: Any = None,
         quantile: Callable[..., Array] | None = None,
@@ -87,7 +88,7 @@ class Sequential(Model):
         return step._density(unravel)
 
     def _bind_plainly(
-        self, y: Any, x: Any, init: Any, weights: Array | None, count: int
+        self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
     ) -> Likelihood:
         if weights is not None:
             raise ValueError("A series takes no `weights`: its values are not interchangeable.")
@@ -175,7 +176,7 @@ class _ObservedSeries(ObservedInOnePass):
     """The density gives every time's term, so products of derivatives are taken time by time."""
 
     def form(self, terms: Callable[..., Array]) -> tuple[Form, Units]:
-        def total(eta: Array, datum: Any, *axes: Array) -> Array:
+        def total(eta: Array, datum: PyTree, *axes: Array) -> Array:
             return terms(Unit(self.density, eta, *datum), *axes).sum()
 
         return total, self.units

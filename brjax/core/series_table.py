@@ -24,6 +24,7 @@ from brjax.core.spaces import Space, Units
 from brjax.core.table import Table
 from brjax.numerics import trees
 from brjax.numerics.implicit import frozen
+from brjax.numerics.types import PyTree
 
 
 class _Series(NamedTuple):
@@ -112,7 +113,7 @@ class SeriesTable(Table):
         keys = jax.random.split(self._key, recursion.length)
         return jax.lax.scan(advance, (every, zeros), (keys, frozen(y), x))[0][1]
 
-    def _begin(self, y: Any, x: Any) -> _Series:
+    def _begin(self, y: PyTree, x: PyTree) -> _Series:
         def state_at(eta: Array) -> Any:
             return self._recursion.first_state(eta, y, x)
 
@@ -124,10 +125,10 @@ class SeriesTable(Table):
         expansion = state_at(eta), slopes(eta), jax.jacfwd(slopes)(eta)
         return _Series(frozen(state_at(self._anchor)), *expansion, 0 * eta, 0 * eta[0])
 
-    def _moving(self, state: Any) -> Any:
+    def _moving(self, state: PyTree) -> Any:
         return eqx.filter(state, eqx.is_inexact_array)
 
-    def _extend(self, series: _Series, like: Any, x: Any, noise: Array) -> tuple[Any, ...]:
+    def _extend(self, series: _Series, like: Any, x: PyTree, noise: Array) -> tuple[Any, ...]:
         """The series with one more value; that value's u and h; and the check on its mass."""
         recursion, anchor, eta = self._recursion, self._anchor, self.units.eta
         past = frozen((series.drawn_state, x))

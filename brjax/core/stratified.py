@@ -11,6 +11,7 @@ from brjax.core.likelihood import Likelihood
 from brjax.core.model import Model
 from brjax.core.strata_space import Strata, UnitStrata
 from brjax.numerics import trees
+from brjax.numerics.types import PyTree
 
 
 class Stratified(Model):
@@ -25,11 +26,13 @@ class Stratified(Model):
         return None
 
     def _bind_plainly(
-        self, y: Any, x: Any, init: Any, weights: Array | None, count: int
+        self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
     ) -> Likelihood:
         return self._bind(y, x, init, weights, count)
 
-    def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Likelihood:
+    def _bind(
+        self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
+    ) -> Likelihood:
         if not isinstance(init, dict) or init.keys() != {"interest", "nuisance"}:
             raise ValueError("`init` must be a dict with the keys 'interest' and 'nuisance'.")
         nuisance = init["nuisance"]

@@ -10,7 +10,9 @@ from jax import Array
 
 from brjax.core.density import Density
 from brjax.core.spaces import Form, Space, Units
+from brjax.numerics.arrow import Matrix
 from brjax.numerics.chunks import map_chunks
+from brjax.numerics.types import PyTree
 
 _DIRECTIONS = 16
 
@@ -20,8 +22,8 @@ class Unit(NamedTuple):
 
     density: Density
     eta: Array
-    y: Any
-    x: Any
+    y: PyTree
+    x: PyTree
 
     def score(self, t: Array, *others: Array) -> Array:
         """ℓ_t, or an estimating function's component t, differentiated along `others`."""
@@ -59,7 +61,7 @@ class Sums:
     def cubes(self, terms: Any, directions: Array) -> Array:
         return self.space.cubes(*self.form(terms), directions)
 
-    def own_cubes(self, terms: Any, cov: Any) -> Array:
+    def own_cubes(self, terms: Any, cov: Matrix) -> Array:
         return self.space.own_cubes(*self.form(terms), cov)
 
 

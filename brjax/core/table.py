@@ -29,6 +29,7 @@ from brjax.core.sums import Sums, along
 from brjax.numerics import trees
 from brjax.numerics.chunks import any_in_batch
 from brjax.numerics.implicit import close, differentiate_as, frozen
+from brjax.numerics.types import PyTree
 from brjax.numerics.vectorised import vectorised
 
 Terms = dict[str, float]
@@ -71,7 +72,7 @@ class Table(Sums):
             )
             return contraction, self.units._replace(data=total, chunk=None)
 
-        def form(eta: Array, datum: Any, *directions: Array) -> Any:
+        def form(eta: Array, datum: PyTree, *directions: Array) -> Any:
             named = dict(zip(slots, directions, strict=True))
             return sum(
                 factor
@@ -88,7 +89,7 @@ class Table(Sums):
             self._tensors[first, second] = found
         return self._tensors[first, second]
 
-    def _along(self, first: int, eta: Array, datum: Any, *directions: Array) -> Array:
+    def _along(self, first: int, eta: Array, datum: PyTree, *directions: Array) -> Array:
         def in_first(truth: Array) -> Array:
             return along(lambda at: self.expected_loglik(at, truth, datum), directions[:first])(eta)
 
@@ -161,7 +162,7 @@ class RuleTable(Table):
         found = self.space.each(self._moments, *self.units[:2], self.units.chunk)
         return found.derivatives(), found
 
-    def _moments(self, eta: Array, datum: Any) -> WeightedSums:
+    def _moments(self, eta: Array, datum: PyTree) -> WeightedSums:
         """By the rule's quick points, or by its full set for a unit that they do not serve."""
         rule, size, order, expand = self._rule, self._size, self._order, self._expand
         y, x, key, anchor = datum
@@ -200,7 +201,7 @@ class RuleTable(Table):
             *differentiate_as(found[:2], differentiable, height, eta, place), *found[2:]
         )
 
-    def _place(self, eta: Array, datum: Any) -> tuple[Any, Points]:
+    def _place(self, eta: Array, datum: PyTree) -> tuple[Any, Points]:
         y, x, key, anchor = frozen(datum)
         points, density = (
             self._rule.points(self._rule.locate(anchor, y, x, key)),
@@ -210,10 +211,10 @@ class RuleTable(Table):
             points, lambda at, response: density.log_density(at, response, x), anchor
         )
 
-    def _points(self, eta: Array, datum: Any) -> tuple[Any, Points]:
+    def _points(self, eta: Array, datum: PyTree) -> tuple[Any, Points]:
         return datum if self.units.chunk is None else self._place(eta, datum)
 
-    def _sum_over_points(self, eta: Array, truth: Array, datum: Any) -> Array:
+    def _sum_over_points(self, eta: Array, truth: Array, datum: PyTree) -> Array:
         x, points = self._points(eta, datum)
         heights = jax.vmap(self._rule.density.log_density, (None, 0, None))
         at_eta, at_truth = (heights(at, points.responses, x) for at in (eta, truth))
@@ -222,7 +223,7 @@ class RuleTable(Table):
     def _along_one_direction(self) -> WeightedSums:
         """With many predictors, the checks are on the derivatives in one direction."""
 
-        def of_unit(eta: Array, datum: Any) -> WeightedSums:
+        def of_unit(eta: Array, datum: PyTree) -> WeightedSums:
             (x, points), direction = self._points(eta, datum), generic_direction(eta)
 
             def one(response: Any) -> moments.Expansion:

@@ -19,6 +19,7 @@ from brjax.core.model import AbstractModel
 from brjax.core.progress import elapsed_time
 from brjax.numerics import trees
 from brjax.numerics.settings import float64
+from brjax.numerics.types import PyTree
 
 
 @jax.tree_util.register_static
@@ -113,7 +114,7 @@ def _fit(fallback: bool, model: AbstractModel, method: Method, count: int, *arra
     return Fitted(method._published(likelihood, fit), likelihood.loglik(fit.position), cov_type)
 
 
-def loglik(model: Any, params: Any, y: Any, x: Any, weights: np.ndarray) -> float:
+def loglik(model: Any, params: PyTree, y: Any, x: Any, weights: np.ndarray) -> float:
     with float64():
         return float(weights @ jax.vmap(model.loglik, (None, 0, 0))(params, y, x))
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from brjax.core import inputs
@@ -35,6 +36,7 @@ from brjax.numerics import trees
 from brjax.numerics.implicit import close
 from brjax.numerics.settings import float64
 from brjax.numerics.status import Status, explain
+from brjax.numerics.types import Key, PyTree
 
 CURVES = ("profile", "cox_reid", "modified_profile", "adjusted_profile")
 KINDS = (*CURVES, "rstar")
@@ -68,13 +70,13 @@ class Profile:
     def __init__(
         self,
         model: AbstractModel,
-        y: Any,
-        x: Any = None,
+        y: PyTree,
+        x: PyTree = None,
         *,
         interest: str | int | Callable[[Any], Array],
-        init: Any = None,
-        weights: Any = None,
-        key: Any = None,
+        init: PyTree = None,
+        weights: ArrayLike | None = None,
+        key: Key | None = None,
         replicates: int = 2000,
         method: str | Method = "ml",
     ) -> None:
@@ -313,7 +315,9 @@ def _mask(model: AbstractModel, interest: Any, *data: Any) -> Array:
     return partition_of(geometry, interest or (0,)).mask
 
 
-def _of_position(likelihood: Likelihood, function: Any, mask: Array) -> Callable[[Array], Array]:
+def _of_position(
+    likelihood: Likelihood, function: Callable[..., Any] | None, mask: Array
+) -> Callable[[Array], Array]:
     if function is None:
         return lambda at: jnp.where(mask, likelihood.space.to_reported(at)[: len(mask)], 0).sum()
     function = returning_number("interest", function, "params")
@@ -344,7 +348,12 @@ def _refuse_derivatives(primals: Any, tangents: Any) -> Any:
 
 
 def _log_departure(
-    model: AbstractModel, function: Any, data: Any, mask: Array, estimate: Array, held: Array
+    model: AbstractModel,
+    function: Callable[..., Any],
+    data: Any,
+    mask: Array,
+    estimate: Array,
+    held: Array,
 ) -> Array:
     likelihood = _bind(model, data)
     interest = None if function is None else _of_position(likelihood, function, mask)
@@ -353,7 +362,7 @@ def _log_departure(
 
 
 def _adjusted_score(
-    model: AbstractModel, replicates: int, data: Any, mask: Array, held: Array, key: Any
+    model: AbstractModel, replicates: int, data: Any, mask: Array, held: Array, key: Key | None
 ) -> tuple[Array, Array, Array]:
     likelihood = _bind(model, data).replace(key=as_key(key))
     found = centred_score(

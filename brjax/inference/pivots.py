@@ -9,7 +9,9 @@ import numpy as np
 from jax import Array
 from scipy.special import chdtrc, fdtrc
 
+from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method
+from brjax.core.model import AbstractModel
 from brjax.core.point import Point
 from brjax.inference import small_sample
 from brjax.inference.departure import NEAR, log_departure
@@ -45,7 +47,7 @@ class PivotValues(NamedTuple):
         return np.where(np.isinf(df), chdtrc(1, values), fdtrc(1, df, values))
 
 
-def method_behind(kind: str, method: Method, model: Any) -> tuple[str, Method | None]:
+def method_behind(kind: str, method: Method, model: AbstractModel) -> tuple[str, Method | None]:
     """The kind that `Result` gives after this method, and the method whose fits it takes.
 
     That is None if the method has no likelihood or equation of its own for this kind.
@@ -93,13 +95,13 @@ def statistics(
     return PivotValues(values, jnp.full(len(values), jnp.inf))
 
 
-def _beside(likelihood: Any, interest: Callable[[Array], Array], estimate: Array) -> Array:
+def _beside(likelihood: Likelihood, interest: Callable[[Array], Array], estimate: Array) -> Array:
     cov = Point(likelihood, estimate).covariance
     slope = jax.grad(interest)(estimate)[: len(cov)]
     return jnp.sqrt(slope @ cov @ slope) * jnp.array([-NEAR, NEAR])
 
 
-def _modified_roots(likelihood: Any, interest: Any, mask: Array, held: Held) -> Array:
+def _modified_roots(likelihood: Likelihood, interest: Any, mask: Array, held: Held) -> Array:
     """r* at the truth and the null value. Beside the maximum, r* − r is interpolated."""
     maximum, values = held.position[0], held.value[1:]
     log_u = jax.lax.map(

@@ -15,6 +15,7 @@ from brjax.methods.held import first_guess, solve_held
 from brjax.methods.score import ScoreMethod
 from brjax.numerics import trees
 from brjax.numerics.status import Status, first_failure, require
+from brjax.numerics.types import PyTree
 
 _MAX_HALVINGS = 12
 _MAX_STAGES = 100
@@ -23,7 +24,7 @@ _MAX_STAGES = 100
 class Restricted(NamedTuple):
     """A fit under a hypothesis, with what its tests need."""
 
-    params: Any
+    params: PyTree
     """Flat."""
     objective: Any
     """The log-likelihood with the method's penalty, up to a constant."""

@@ -17,6 +17,7 @@ from jax.scipy.special import logsumexp
 from brjax.numerics.implicit import frozen, with_derivatives
 from brjax.numerics.modes import Newton, find_modes
 from brjax.numerics.quadrature import hermite_rule
+from brjax.numerics.types import PyTree
 
 
 class Structure(eqx.Module):
@@ -137,7 +138,7 @@ class Marginal(eqx.Module):
         return laplace + logsumexp(structure.total(beyond) + log_weights[:, None], 0)
 
 
-def _newton_step(mode: Array, inputs: Any) -> Callable[[Any], Array]:
+def _newton_step(mode: Array, inputs: PyTree) -> Callable[[Any], Array]:
     marginal, position, y = inputs
     weights = marginal.slopes(marginal.predictors(position, mode), y).weights
 

@@ -21,6 +21,7 @@ from brjax.numerics.implicit import close, differentiable_root, frozen
 from brjax.numerics.linalg import invert_positive
 from brjax.numerics.quadrature import hermite_rule
 from brjax.numerics.special import HALF_LOG_2PI
+from brjax.numerics.types import PyTree
 
 APPROXIMATIONS = ("laplace", "quadrature")
 _DEFAULT_NODES = {1: 25, 2: 11, 3: 7}
@@ -63,12 +64,12 @@ class _Integrand(eqx.Module):
     def size(self) -> int:
         return int(np.prod(self.shape))
 
-    def joint(self, theta: Any, effects: Array, y: Any, x: Any) -> Array:
+    def joint(self, theta: PyTree, effects: Array, y: PyTree, x: PyTree) -> Array:
         u = effects.reshape(self.shape)
         conditional = as_scalar("loglik", self.loglik(theta, u, y, x), effects)
         return conditional + as_scalar("log_prior", self.log_prior(theta, u, x), effects)
 
-    def __call__(self, theta: Any, y: Any, x: Any) -> Array:
+    def __call__(self, theta: PyTree, y: PyTree, x: PyTree) -> Array:
         """The marginal log-likelihood of one unit."""
         zeros = jnp.zeros(self.size, jnp.result_type(float, *jax.tree.leaves(theta)))
         fixed = frozen((theta, y, x))
@@ -161,7 +162,9 @@ class Latent(Model):
         """The search for the mode hides them."""
         return likelihood
 
-    def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Likelihood:
+    def _bind(
+        self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
+    ) -> Likelihood:
         return super()._bind(y, x, init, weights, count).replace(complete=_complete)
 
 

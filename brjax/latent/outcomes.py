@@ -6,6 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from brjax.latent.grouped import Grouped
 from brjax.latent.layout import places
@@ -24,7 +25,7 @@ class Outcomes(eqx.Module):
     strides: Any
     most: int = eqx.field(static=True)
 
-    def responses(self, dtype: Any) -> tuple[Array, Array]:
+    def responses(self, dtype: DTypeLike) -> tuple[Array, Array]:
         """Outcomes × rows, and outcomes × kinds: whether the kind has so many outcomes."""
         index = jnp.arange(self.most)[:, None]
         return (index // self.strides % self.bases).astype(dtype), index < self.totals

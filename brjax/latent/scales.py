@@ -1,7 +1,6 @@
 """The parameterisations of a covariance matrix on which bias can be reduced."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +9,7 @@ from jax import Array
 from brjax.core.boundary import Bounded, Rescaled
 from brjax.core.spaces import Space
 from brjax.numerics.cone import Cone, semidefinite_factor, triangle
+from brjax.numerics.types import PyTree
 
 PARAMETERISATIONS = ("covariance", "cholesky", "correlation")
 Map = Callable[[Array], Array]
@@ -26,7 +26,7 @@ def checked(parameterisation: str) -> str:
 def geometry_on(
     parameterisation: str,
     space: Space,
-    template: Any,
+    template: PyTree,
     coefficients: int,
     cone: Cone,
     plain: int = 0,

@@ -22,6 +22,7 @@ from brjax.numerics.chunks import map_chunks
 from brjax.numerics.fixed_point import Round, find_noisy_root
 from brjax.numerics.linalg import invert, invert_positive
 from brjax.numerics.status import Status, first_failure, require
+from brjax.numerics.types import PyTree
 
 
 class Centred(NamedTuple):
@@ -51,7 +52,7 @@ def centred_score(
     reduced = arrow.reduce(here.observed_information)
     tangents = partition.tangents(reduced.schur)
 
-    def scores(y: Any) -> Fit:
+    def scores(y: PyTree) -> Fit:
         replicate = plain.replace(y=y)
         own = solve_held(ML(), replicate, partition, values, found.position)
         profile = Point(replicate, own.position).score[:count] @ partition.reach

@@ -6,12 +6,14 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from brjax.core.density import Steering
 from brjax.core.estimate import Fit
 from brjax.core.geometry import Geometry
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import resolve
+from brjax.core.model import AbstractModel
 from brjax.core.point import Point
 from brjax.methods.score import ScoreMethod, evaluation
 from brjax.numerics import arrow
@@ -153,7 +155,7 @@ class AdjustedScore(ScoreMethod):
 
         return Adjusted(*reversed(jax.value_and_grad(penalty_at)(point.position)))
 
-    def _as_number(self, penalty: Any, dtype: Any) -> Array:
+    def _as_number(self, penalty: Any, dtype: DTypeLike) -> Array:
         if penalty is None or jnp.shape(penalty) != ():
             raise ValueError(f"`penalty` of {self._subject} must return one number.")
         return jnp.asarray(penalty, dtype)
@@ -334,5 +336,5 @@ class AdjustedScore(ScoreMethod):
         """The key of this equation in a model's `_objectives`."""
         return self.name
 
-    def _score_equation(self, model: Any) -> Any:
+    def _score_equation(self, model: AbstractModel) -> Any:
         return self._objective(model) or self

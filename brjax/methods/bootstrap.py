@@ -10,6 +10,7 @@ from brjax.core import options
 from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method, built_in
+from brjax.core.model import AbstractModel
 from brjax.core.point import Point
 from brjax.methods.initial import Function, as_initial, observe
 from brjax.methods.ml import ML
@@ -40,7 +41,7 @@ class _AroundInitial(Method):
     def _finite_under_separation(self) -> bool:  # type: ignore[override]
         return self.initial._finite_under_separation
 
-    def _objective(self, model: Any) -> None:
+    def _objective(self, model: AbstractModel) -> None:
         """None, unless the initial estimator refuses likelihood inference altogether."""
         self.initial._objective(model)
 

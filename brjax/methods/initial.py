@@ -12,6 +12,7 @@ from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method, resolve
 from brjax.methods.replicates import Simulation
 from brjax.numerics.status import Status, require
+from brjax.numerics.types import PyTree
 
 
 class Statistics(Method):
@@ -100,7 +101,7 @@ def simulation_of(
         jnp.zeros(0, inner.dtype) if rest is None else rest,
     )
 
-    def refit(ys: Any, keys: Array, starts: Array) -> Fit:
+    def refit(ys: PyTree, keys: Array, starts: Array) -> Fit:
         whole = jnp.hstack([starts, jnp.broadcast_to(rest, (len(starts), len(rest)))])
         fits = method._fit_many(inner, ys, keys, whole)
         return fits._replace(position=fits.position[:, : starts.shape[1]])

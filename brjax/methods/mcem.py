@@ -13,6 +13,7 @@ from brjax.core.density import OBSERVED_INFORMATION
 from brjax.core.estimate import Fit
 from brjax.core.likelihood import Completion, Likelihood
 from brjax.core.method import Method, built_in
+from brjax.core.model import AbstractModel
 from brjax.methods.ml import ML
 from brjax.numerics import trees
 from brjax.numerics.attach import attach_derivatives
@@ -86,7 +87,7 @@ class MCEM(Method):
     def _expected_order(self) -> int:
         return 0
 
-    def _objective(self, model: Any) -> ML:
+    def _objective(self, model: AbstractModel) -> ML:
         return ML()
 
     def _step(self, latest: _Moments, pooled: _Moments) -> Array:

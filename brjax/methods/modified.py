@@ -15,6 +15,7 @@ from brjax.core.estimate import Fit
 from brjax.core.geometry import Geometry
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import built_in
+from brjax.core.model import AbstractModel
 from brjax.core.partition import Partition
 from brjax.core.point import Point
 from brjax.core.sample_space import nuisance_volume
@@ -103,7 +104,7 @@ class ModifiedLikelihood(ScoreMethod):
         solver: Any = {"tolerance": self.tolerance, "max_iterations": self.max_iterations}
         return _AlongProfile(modification, partition, status, **solver)
 
-    def _objective(self, model: Any) -> Any:
+    def _objective(self, model: AbstractModel) -> Any:
         return self
 
     def _covariance_name(self, likelihood: Likelihood) -> str:

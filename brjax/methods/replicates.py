@@ -17,6 +17,7 @@ from brjax.numerics import trees
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.implicit import frozen
 from brjax.numerics.status import Status, first_failure, require, succeeded
+from brjax.numerics.types import PyTree
 
 Refit = Callable[[Any, Array, Array], Fit]
 """`(ys, keys, starts) -> fits`."""
@@ -119,7 +120,7 @@ class Simulation:
         return (above - below).T / (steps * inside.reshape(2, -1).sum(0))
 
 
-def _is_discrete(ys: Any) -> Array:
+def _is_discrete(ys: PyTree) -> Array:
     leaves = [leaf.astype(float) for leaf in jax.tree.leaves(trees.take(ys, slice(2)))]
     # Large floats are whole for lack of digits, not because they count anything.
     whole = [jnp.all((leaf == jnp.round(leaf)) & (leaf + 0.125 > leaf)) for leaf in leaves]

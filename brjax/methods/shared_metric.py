@@ -21,6 +21,7 @@ from brjax.numerics.chunks import map_chunks
 from brjax.numerics.implicit import DENSE_LIMIT, close, differentiable_root, frozen, isolate_failure
 from brjax.numerics.scoring import Evaluation, Limits, climb
 from brjax.numerics.status import succeeded
+from brjax.numerics.types import PyTree
 
 _LEAST_PARAMETERS = 40
 _LEAST_REPLICATES = 8
@@ -41,7 +42,7 @@ class FirstOrderMethod(ScoreMethod):
         return steers and likelihood.geometry.is_unconstrained and likelihood.dtype == jnp.float64
 
     def _fit_many(
-        self, likelihood: Likelihood, ys: Any, keys: Array, starts: Array | None = None
+        self, likelihood: Likelihood, ys: PyTree, keys: Array, starts: Array | None = None
     ) -> Fit:
         large = _LEAST_PARAMETERS <= likelihood.size <= DENSE_LIMIT
         if not (
@@ -59,7 +60,7 @@ class FirstOrderMethod(ScoreMethod):
         )
         return fits._replace(cov=covariances)
 
-    def _find_roots(self, likelihood: Likelihood, ys: Any, starts: Array | None) -> Fit:
+    def _find_roots(self, likelihood: Likelihood, ys: PyTree, starts: Array | None) -> Fit:
         chunk = max(likelihood.chunk(), _CPU_CHUNK_ELEMENTS // likelihood.count, _LEAST_REPLICATES)
         if starts is None:
             starts = map_chunks(lambda y: likelihood.replace(y=y).start(), ys, chunk)
@@ -71,7 +72,7 @@ class FirstOrderMethod(ScoreMethod):
             likelihood.dtype, None if tolerance is None else jnp.minimum(tolerance, LOOSEST)
         )
 
-        def approach(y: Any, start: Array) -> Fit:
+        def approach(y: PyTree, start: Array) -> Fit:
             replicate = likelihood.replace(y=y)
             equation = close(lambda x, _: self._steer(Point(replicate, x), inverse), start, start)
             solution = climb(frozen(equation), start, limits, _MAX_ITERATIONS)
@@ -79,7 +80,7 @@ class FirstOrderMethod(ScoreMethod):
             fit = Fit(position, None, solution.status, solution.iterations)
             return fit.unless(replicate.data_status())
 
-        def newton(y: Any, start: Array, tried: Fit) -> Fit:
+        def newton(y: PyTree, start: Array, tried: Fit) -> Fit:
             fit = self._fit(likelihood.replace(y=y), start)
             return Fit(fit.position, None, fit.status, tried.iterations + fit.iterations)
 
@@ -91,7 +92,7 @@ class FirstOrderMethod(ScoreMethod):
             chunk,
         )
 
-        def refit_if_failed(y: Any, start: Any, fit: Fit) -> Fit:
+        def refit_if_failed(y: PyTree, start: Any, fit: Fit) -> Fit:
             return jax.lax.cond(succeeded(fit.status), lambda: fit, lambda: newton(y, start, fit))
 
         return jax.lax.map(lambda item: refit_if_failed(*item), (ys, starts, fits))

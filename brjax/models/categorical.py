@@ -9,12 +9,14 @@ import numpy as np
 from jax import Array
 
 from brjax.core.density import Agreement, Density, Steering
+from brjax.core.likelihood import Likelihood
 from brjax.core.linear_space import LinearSpace
 from brjax.core.options import check_count
 from brjax.methods.jeffreys import canonical_objectives
 from brjax.models.glm.links import PROBABILITY_LINKS
 from brjax.models.regression import Layout, Regression, average, check_response, nearest, split
 from brjax.numerics.special import log_between
+from brjax.numerics.types import PyTree
 
 MAX_CATEGORIES = 40
 
@@ -61,7 +63,7 @@ class _Categorical(Regression):
             canonical=self._is_canonical,
         )
 
-    def _shares(self, likelihood: Any) -> Array:
+    def _shares(self, likelihood: Likelihood) -> Array:
         shares = (
             average(likelihood, likelihood.y == np.arange(self.categories)[:, None])
             + 0.5 / likelihood.count
@@ -89,11 +91,11 @@ class Multinomial(_Categorical):
     def _log_probabilities(self, eta: Array) -> Array:
         return _log_softmax(jnp.pad(eta, (1, 0)))
 
-    def _layout(self, y: Any, x: Any) -> Layout:
+    def _layout(self, y: PyTree, x: PyTree) -> Layout:
         check_response(y)
         design, others = split(x, ("design",))["design"], self.categories - 1
 
-        def start(likelihood: Any) -> Array:
+        def start(likelihood: Likelihood) -> Array:
             shares = self._shares(likelihood)
             return nearest(likelihood, *jnp.log(shares[1:] / shares[0]))
 
@@ -133,11 +135,11 @@ class Ordinal(_Categorical):
         inner = log_between((lower[:-1], upper[:-1]), (lower[1:], upper[1:]))
         return jnp.concatenate([lower[:1], inner, upper[-1:]])
 
-    def _layout(self, y: Any, x: Any) -> Layout:
+    def _layout(self, y: PyTree, x: PyTree) -> Layout:
         check_response(y)
         design = split(x, ("design",))["design"]
 
-        def start(likelihood: Any) -> Array:
+        def start(likelihood: Likelihood) -> Array:
             shares = self._shares(likelihood)
             if self.link == "adjacent":
                 return nearest(likelihood, 0, *jnp.log(shares[:-1] / shares[1:]))

@@ -10,10 +10,12 @@ from jax import Array
 from jax.scipy.special import gammaln
 
 from brjax.core.density import Agreement, Convention, Density, Steering
+from brjax.core.likelihood import Likelihood
 from brjax.models.glm.links import PROBABILITY_LINKS
 from brjax.models.regression import Layout, Regression, average, check_response, nearest, split
 from brjax.numerics.cone import Cone
 from brjax.numerics.special import expm1_ratio, log1p_ratio, log_gamma, reciprocal_stirling_error
+from brjax.numerics.types import PyTree
 
 _NODES = 79
 
@@ -70,12 +72,12 @@ class NegativeBinomial(Regression):
     `"dispersion"`. A dispersion of zero, which is the Poisson model, has the status `BOUNDARY`.
     """
 
-    def _layout(self, y: Any, x: Any) -> Layout:
+    def _layout(self, y: PyTree, x: PyTree) -> Layout:
         check_response(y)
         x = split(x, ("design",), ("offset",))
         design, offset = x["design"], x.get("offset", 0)
 
-        def start(likelihood: Any) -> Array:
+        def start(likelihood: Likelihood) -> Array:
             target = jnp.log(likelihood.y + 0.5) - offset
             residuals = target - likelihood.space.predictors(nearest(likelihood, target))[0]
             dispersion = jnp.clip(average(likelihood, residuals**2) / 2, 1e-6, 2)
@@ -107,7 +109,7 @@ class Beta(Regression):
             raise ValueError(f"`link` must be one of {list(PROBABILITY_LINKS)}, not {link!r}.")
         self.link = link
 
-    def _layout(self, y: Any, x: Any) -> Layout:
+    def _layout(self, y: PyTree, x: PyTree) -> Layout:
         check_response(y)
         x = split(x, ("design",), ("precision",))
         link, varying = PROBABILITY_LINKS[self.link], x.get("precision")
@@ -123,7 +125,7 @@ class Beta(Regression):
             shapes = shapes_at(eta0)
             return given_logs(eta, log_gamma(shapes, 1) - log_gamma(shapes.sum(), 1))
 
-        def start(likelihood: Any) -> Array:
+        def start(likelihood: Likelihood) -> Array:
             target = jnp.clip(link.predictor(likelihood.y), -8, 8)
             mean = link.mean(likelihood.space.predictors(nearest(likelihood, target))[0])
             ratio = average(likelihood, mean * (1 - mean)) / average(

@@ -11,10 +11,12 @@ import numpy as np
 from jax import Array
 
 from brjax.core.density import Convention, Steering
+from brjax.core.likelihood import Likelihood
 from brjax.core.linear_space import LinearSpace
 from brjax.core.model import Model, as_function
 from brjax.models.glm.links import LINKS, PROBABILITY_LINKS
 from brjax.models.regression import Layout, Regression, nearest, split
+from brjax.numerics.types import PyTree
 
 _LINKS: dict[str, Any] = {**LINKS, **PROBABILITY_LINKS}
 
@@ -77,7 +79,7 @@ class Distribution(Regression):
         space.vectorises = len(designs) <= self._few_predictors
         return space
 
-    def _layout(self, y: Any, x: Any) -> Layout:
+    def _layout(self, y: PyTree, x: PyTree) -> Layout:
         x, own = split(x, tuple(name for name, _ in self.links)), self._functions
         model = Model(
             lambda parameters, y, _: own["loglik"](parameters, y),
@@ -88,7 +90,7 @@ class Distribution(Regression):
             nodes=self.nodes,
         )
 
-        def start(likelihood: Any) -> Array:
+        def start(likelihood: Likelihood) -> Array:
             given = jax.tree.map(lambda value: jnp.asarray(value, likelihood.dtype), self._start)
             targets = [
                 _LINKS[link].predictor(given[name]) if name in given else 0

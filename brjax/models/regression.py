@@ -16,6 +16,7 @@ from brjax.core.model import BuiltInModel, start_from, working_precision
 from brjax.numerics import trees
 from brjax.numerics.cone import Cone
 from brjax.numerics.implicit import DENSE_LIMIT
+from brjax.numerics.types import PyTree
 
 
 class Layout(NamedTuple):
@@ -38,7 +39,7 @@ class Regression(BuiltInModel):
     _few_predictors: ClassVar[int] = 4
     """Up to so many, differentiating in the predictors beats doing so in the parameters."""
 
-    def _layout(self, y: Any, x: Any) -> Layout:
+    def _layout(self, y: PyTree, x: PyTree) -> Layout:
         """`y` may be None. Both are in the working precision."""
         raise NotImplementedError
 
@@ -46,7 +47,9 @@ class Regression(BuiltInModel):
         few = len(designs) <= self._few_predictors
         return (LinearSpace if few else WideSpace)(designs, weights)
 
-    def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Likelihood:
+    def _bind(
+        self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
+    ) -> Likelihood:
         dtype = working_precision(y, x, init)
         y, cast, weights = jax.tree.map(lambda a: jnp.asarray(a, dtype), (y, x, weights))
         layout = self._layout(y, cast)
@@ -70,7 +73,7 @@ class Regression(BuiltInModel):
         )
 
 
-def split(x: Any, matrices: tuple[str, ...], optional: tuple[str, ...] = ()) -> dict[str, Array]:
+def split(x: PyTree, matrices: tuple[str, ...], optional: tuple[str, ...] = ()) -> dict[str, Array]:
     """`x` as a dict that has the `matrices`. A bare matrix stands for the first."""
     given = (
         {k: v for k, v in x.items() if v is not None} if isinstance(x, dict) else {matrices[0]: x}

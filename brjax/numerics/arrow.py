@@ -4,7 +4,7 @@ A vector holds the leading entries, and then the strata's, one stratum after ano
 here also take a dense matrix, which is an arrow without strata.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -57,6 +57,10 @@ class ArrowInverse(eqx.Module):
         return jnp.append(jnp.diagonal(self.corner), jnp.diagonal(self.blocks, 0, 1, 2) + shared)
 
 
+Matrix: TypeAlias = Array | Arrow | ArrowInverse
+"""An information or its inverse: dense, or with strata in one of the two forms above."""
+
+
 class Reduced(NamedTuple):
     """A matrix with its strata eliminated."""
 
@@ -105,13 +109,13 @@ def reduce(matrix: Any, kind: str = "positive") -> Reduced:
     return Reduced(schur, logs.sum(), slopes, blocks, definite.all())
 
 
-def invert_positive(matrix: Any) -> linalg.Inverse:
+def invert_positive(matrix: Matrix) -> linalg.Inverse:
     reduced = reduce(matrix)
     corner, log_determinant = linalg.invert_positive(reduced.schur)
     return linalg.Inverse(reduced.inverse(corner), reduced.log_determinant + log_determinant)
 
 
-def invert_shifted(matrix: Any, boundary: Array | None = None) -> tuple[Any, Array]:
+def invert_shifted(matrix: Matrix, boundary: Array | None = None) -> tuple[Any, Array]:
     reduced = reduce(jax.lax.stop_gradient(matrix), "shifted")
     corner, definite = linalg.invert_shifted(reduced.schur, boundary)
     return reduced.inverse(corner), definite & reduced.definite

@@ -1,6 +1,7 @@
 """The fallback for a stalled iteration. The only use of JAXopt."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -33,7 +34,7 @@ def rescue(equation: Equation, stalled: Solution, limits: Limits) -> Solution:
         evaluation = equation(stalled.position + scale * offset, stalled.anchor)
         return -evaluation.step / scale, evaluation
 
-    def solver(function: Any, length: Array) -> Any:
+    def solver(function: Callable[..., Any], length: Array) -> Any:
         # JAXopt's own line search needs gradients and does not survive NaN.
         options = {"history_size": 20, "implicit_diff": False, "has_aux": True}
         return Broyden(function, stepsize=lambda _: length, **options)

@@ -14,6 +14,7 @@ from brjax.numerics.attach import attach_derivatives
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.linalg import invert
 from brjax.numerics.settings import tracing
+from brjax.numerics.types import PyTree
 
 T = TypeVar("T")
 
@@ -31,7 +32,7 @@ def frozen(tree: T) -> T:
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, tree)
 
 
-def with_derivatives(values: T, inputs: Any, stand_in: Callable[[T, Any], Callable]) -> T:
+def with_derivatives(values: T, inputs: PyTree, stand_in: Callable[[T, Any], Callable]) -> T:
     """Values computed under `frozen`, made differentiable to any order in the pytree `inputs`.
 
     `stand_in(values, inputs)` is a function of the inputs that has, at these inputs, the values'
@@ -72,7 +73,7 @@ def differentiable_root(
     and `extras`.
     """
 
-    def newton(root: Array, inputs: Any) -> Callable[[Any], Array]:
+    def newton(root: Array, inputs: PyTree) -> Callable[[Any], Array]:
         _, jacobian = jax.linearize(lambda at: inputs[0](at, inputs[1]).residual, root)
         return lambda moved: -_solve(jacobian, moved[0](root, moved[1]).residual)
 

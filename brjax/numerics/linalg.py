@@ -17,6 +17,8 @@ _PIVOT_ULPS = 64
 
 
 class Inverse(NamedTuple):
+    """A matrix's inverse, which elimination gives together with its determinant."""
+
     matrix: Array
     log_determinant: Array
     """Of the matrix that was inverted."""

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from brjax.numerics.special import log_logistic_tails, logistic_tails
 
@@ -142,7 +143,7 @@ def real_rule(extent: Extent, abrupt: Array, nodes: int, shift: Any) -> tuple[Ar
     return extent.mode + extent.scale * jnp.sinh(t), jnp.log(spacings)
 
 
-def hermite_rule(nodes: int, dimensions: int, dtype: Any) -> tuple[np.ndarray, np.ndarray]:
+def hermite_rule(nodes: int, dimensions: int, dtype: DTypeLike) -> tuple[np.ndarray, np.ndarray]:
     """Points and log weights for a mean over independent standard normals."""
     points, weights = np.polynomial.hermite_e.hermegauss(nodes)
     index = np.indices((nodes,) * dimensions).reshape(dimensions, -1).T

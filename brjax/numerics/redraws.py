@@ -23,10 +23,10 @@ def spread_of_steps(step: Step, keys: Array) -> Array:
     return frozen(jnp.atleast_2d(jnp.cov(steps.T)))
 
 
-class _Search(NamedTuple):
+class _RootSearch(NamedTuple):
     """For one key's root. Moves and steps are in standard errors."""
 
-    count: Array
+    trials: Array
     move: Array
     step: Array
     """What the equation asks for after `move`."""
@@ -60,26 +60,26 @@ def spread_of_roots(step: Step, keys: Array, errors: Array, follow: Array) -> tu
         gain, predicted = state
         searches = follow & (predicted < _TRIAL_KEYS)
 
-        def goes_on(at: _Search) -> Array:
+        def goes_on(at: _RootSearch) -> Array:
             is_open = searches & ~at.is_settled & jnp.all(jnp.isfinite(at.step))
-            return (at.count == 0) | (is_open & (at.count < _MAX_STEPS))
+            return (at.trials == 0) | (is_open & (at.trials < _MAX_STEPS))
 
-        def advance(at: _Search) -> _Search:
+        def advance(at: _RootSearch) -> _RootSearch:
             wanted = at.gain @ at.step
             change = at.share * wanted / jnp.maximum(_length(wanted), 1)
             new = step(key, (at.move + change) * units) / units
-            moved = _Search(
-                count=at.count + 1,
+            moved = _RootSearch(
+                trials=at.trials + 1,
                 move=at.move + change,
                 step=new,
                 gain=_updated(at.gain, change, at.step - new),
                 share=jnp.ones_like(at.share),
-                first_guess=jnp.where(at.count == 0, at.gain @ new, at.first_guess),
+                first_guess=jnp.where(at.trials == 0, at.gain @ new, at.first_guess),
             )
-            stayed = at._replace(count=at.count + 1, share=at.share / 2)
-            return trees.select((at.count == 0) | jnp.all(jnp.isfinite(new)), moved, stayed)
+            stayed = at._replace(trials=at.trials + 1, share=at.share / 2)
+            return trees.select((at.trials == 0) | jnp.all(jnp.isfinite(new)), moved, stayed)
 
-        start = _Search(jnp.zeros((), jnp.int32), origin, origin, gain, 1 + origin[0], origin)
+        start = _RootSearch(jnp.zeros((), jnp.int32), origin, origin, gain, 1 + origin[0], origin)
         end = jax.lax.while_loop(goes_on, advance, start)
         found = (end.is_settled | ~searches) & jnp.all(jnp.isfinite(end.root))
         is_near = _length(end.root - end.first_guess) <= 0.15 * _length(end.root)

@@ -11,6 +11,7 @@ from brjax.numerics import trees
 from brjax.numerics.chunks import any_in_batch
 from brjax.numerics.scoring import Solution
 from brjax.numerics.status import Status, succeeded
+from brjax.numerics.types import Scalar
 
 Solver = Callable[[Array, Any], Solution]
 """`(start, tolerance)`."""
@@ -31,7 +32,7 @@ class Rivals(NamedTuple):
 def highest(solve: Solver, rivals: Rivals, nothing: Solution) -> Solver:
     """Solve roughly from every start, and finish the best. `nothing` is shaped like a solution."""
 
-    def solver(start: Array, tolerance: Any) -> Solution:
+    def solver(start: Array, tolerance: Scalar) -> Solution:
         starts = jnp.vstack([start, rivals.starts[jnp.argsort(~rivals.used)]])
         trials = rivals.used.sum(dtype=jnp.int32) + jnp.any(rivals.used)
 
@@ -61,7 +62,7 @@ def highest(solve: Solver, rivals: Rivals, nothing: Solution) -> Solver:
 def with_second_try(solve: Solver, other_start: Callable[[], Array], nothing: Solution) -> Solver:
     """After a failure, solve from another start. That is computed only if it is needed."""
 
-    def solver(start: Array, tolerance: Any) -> Solution:
+    def solver(start: Array, tolerance: Scalar) -> Solution:
         def is_needed(state: tuple[Array, Solution]) -> Array:
             done, first = state
             failed = ~succeeded(first.status) & (first.status != Status.INVALID_START.value)

@@ -11,6 +11,7 @@ from brjax.numerics import broyden, restarts, trees
 from brjax.numerics.implicit import close, differentiable_root, frozen
 from brjax.numerics.scoring import Equation, Limits, Solution, climb
 from brjax.numerics.status import succeeded
+from brjax.numerics.types import Scalar
 
 
 class Coarse(NamedTuple):
@@ -34,8 +35,8 @@ def find_root(
     equation: Equation,
     start: Array,
     *,
-    tolerance: Any,
-    max_iterations: Any,
+    tolerance: Scalar | None,
+    max_iterations: Array | int,
     fallback: bool,
     coarse: Coarse | None = None,
     clip: Callable[[Array], Array] | None = None,
@@ -52,7 +53,7 @@ def find_root(
     equation = close(equation, start, start)
     limits = Limits.of(start.dtype, tolerance)
 
-    def solve(start: Array, tolerance: Any) -> Solution:
+    def solve(start: Array, tolerance: Scalar) -> Solution:
         own = limits._replace(tolerance=tolerance)
         return climb(
             frozen(equation), start, own, max_iterations, clip=clip, may_interrupt=may_interrupt

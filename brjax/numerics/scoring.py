@@ -10,11 +10,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from brjax.numerics import trees
 from brjax.numerics.anderson import History
 from brjax.numerics.chunks import mean_in_batch
 from brjax.numerics.status import Status, code, succeeded
+from brjax.numerics.types import Scalar
 
 _RUNNING = -1
 _MAX_REJECTIONS = 40
@@ -81,7 +83,7 @@ class Limits(NamedTuple):
     """Whether to stop once a step within the tolerance is accepted, whatever the variances do."""
 
     @classmethod
-    def of(cls, dtype: Any, tolerance: Any) -> "Limits":
+    def of(cls, dtype: DTypeLike, tolerance: Scalar | None) -> "Limits":
         default = cls(1e-8, 1e-4, 1e-6) if dtype == jnp.float64 else cls(1e-4, 1e-2, 1e-2)
         return default if tolerance is None else default._replace(tolerance=tolerance)
 
@@ -110,7 +112,7 @@ def climb(
     equation: Equation,
     start: Array,
     limits: Limits,
-    max_iterations: Any,
+    max_iterations: Array | int,
     near_root: Array | bool = False,
     clip: Callable[[Array], Array] | None = None,
     may_interrupt: Array | None = None,
@@ -262,7 +264,7 @@ def _why_invalid(evaluation: Evaluation) -> Array:
 
 
 def _verdict(
-    state: _State, valid: Array, diverging: Array, limits: Limits, max_iterations: Any
+    state: _State, valid: Array, diverging: Array, limits: Limits, max_iterations: Array | int
 ) -> Array:
     size, definite, drift = state.evaluation.size, state.evaluation.definite, state.drift
     small = (size < limits.tolerance) | ((size < limits.noise) & (state.unimproved >= 4))

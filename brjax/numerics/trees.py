@@ -6,6 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
+
+from brjax.numerics.types import PyTree
 
 T = TypeVar("T")
 
@@ -24,12 +27,12 @@ def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
-def length(tree: Any) -> int:
+def length(tree: PyTree) -> int:
     """The size of the leading axis."""
     return jax.tree.leaves(tree)[0].shape[0]
 
 
-def size(tree: Any) -> int:
+def size(tree: PyTree) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(tree))
 
 
@@ -37,11 +40,11 @@ def is_float(leaf: Any) -> bool:
     return jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
-def all_finite(tree: Any) -> Array:
+def all_finite(tree: PyTree) -> Array:
     return jnp.all(jnp.stack([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(tree)]))
 
 
-def cast(tree: T, dtype: Any) -> T:
+def cast(tree: T, dtype: DTypeLike) -> T:
     """JAX arrays, with the floating ones in the given type."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype if is_float(leaf) else None), tree)
 
@@ -50,7 +53,7 @@ def zeros(shapes: T) -> T:
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
 
-def names(tree: Any, batch_axes: int = 0) -> list[str]:
+def names(tree: PyTree, batch_axes: int = 0) -> list[str]:
     """Of all the numbers, by their paths and in `ravel_pytree` order."""
     return [
         (jax.tree_util.keystr(path, simple=True, separator=".") or "theta")
@@ -60,6 +63,6 @@ def names(tree: Any, batch_axes: int = 0) -> list[str]:
     ]
 
 
-def flat_on_host(tree: Any) -> np.ndarray:
+def flat_on_host(tree: PyTree) -> np.ndarray:
     """All the numbers, in `ravel_pytree` order."""
     return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])

@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from brjax.core.mistakes import guarded
 from brjax.numerics import trees
+from brjax.numerics.types import PyTree
 
 _FORWARD_LIMIT = 256
 """Forward derivatives keep an estimand's infinite slopes to itself, but take a pass a parameter."""
@@ -28,17 +29,17 @@ class Estimands(eqx.Module):
             raise TypeError("`estimands` must be a dict from names to functions of the parameters.")
         self.functions, self.labels = tuple(given.values()), tuple(map(str, given))
 
-    def names(self, truth: Any) -> list[str]:
+    def names(self, truth: PyTree) -> list[str]:
         shapes = jax.eval_shape(self._evaluate, truth, trees.flat_on_host(truth).astype(float))
         pairs = zip(self.labels, shapes, strict=True)
         return [name for label, shape in pairs for name in trees.names({label: shape})]
 
-    def appended(self, truth: Any, params: Array) -> Array:
+    def appended(self, truth: PyTree, params: Array) -> Array:
         """The flat parameters, followed by the estimands. `truth` gives the parameters' shapes."""
         return ravel_pytree([params, *self._evaluate(truth, params)])[0]
 
     def with_errors(
-        self, truth: Any, params: Array, errors: Array, cov: Array | None
+        self, truth: PyTree, params: Array, errors: Array, cov: Array | None
     ) -> tuple[Array, Array]:
         """`appended`, and standard errors by the delta method.
 
@@ -59,8 +60,8 @@ class Estimands(eqx.Module):
         found = self.appended(truth, params), jnp.concatenate([errors, own])
         return jax.tree.map(lambda values: jnp.where(failed, jnp.nan, values), found)
 
-    def _evaluate(self, truth: Any, flat: Array) -> list[Any]:
-        def as_floats(tree: Any) -> Any:
+    def _evaluate(self, truth: PyTree, flat: Array) -> list[Any]:
+        def as_floats(tree: PyTree) -> Any:
             return jax.tree.map(lambda leaf: jnp.asarray(leaf, flat.dtype), tree)
 
         params = ravel_pytree(as_floats(truth))[1](flat)

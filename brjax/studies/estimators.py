@@ -19,6 +19,7 @@ from brjax.numerics import trees
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.gathering import map_gathering
 from brjax.numerics.status import Status, explain, has_estimate, require
+from brjax.numerics.types import PyTree
 from brjax.studies.devices import BlockRunner, Work
 from brjax.studies.grid import Label, as_label
 from brjax.studies.outcomes import FitOutcomes
@@ -120,7 +121,7 @@ class _PythonFunction(Estimator):
                 found[:, row] = self._read(result, scenario.truth)
         return jax.tree.map(np.array, call_compiled(_complete, (scenario,), *found))
 
-    def _read(self, result: Any, truth: Any) -> list[np.ndarray]:
+    def _read(self, result: Any, truth: PyTree) -> list[np.ndarray]:
         if not isinstance(result, tuple) or len(result) != 2:
             raise TypeError(
                 f"`{self._name}` must return a pair (params, se), in which se may be None."
@@ -168,7 +169,7 @@ def _fit_by_method(
 ) -> FitOutcomes:
     may_interrupt = jnp.ones((), bool) if method._is_interruptible and not fallback else None
 
-    def bind(y: Any, x: Any, may_interrupt: Array | None) -> Likelihood:
+    def bind(y: PyTree, x: PyTree, may_interrupt: Array | None) -> Likelihood:
         return scenario.bind(y, x).replace(fallback=fallback, may_interrupt=may_interrupt)
 
     def fit_one(item: tuple[Any, Any, Array], may_interrupt: Array | None = None) -> _Counted:
@@ -186,7 +187,12 @@ def _fit_by_method(
 
 
 def _fit_by_function(
-    scenario: Scenario, name: str, function: Any, keys: Array, data: DataSets, first: Any
+    scenario: Scenario,
+    name: str,
+    function: Callable[..., Any],
+    keys: Array,
+    data: DataSets,
+    first: Any,
 ) -> FitOutcomes:
     def fit_one(one: DataSets) -> FitOutcomes:
         try:
@@ -218,7 +224,7 @@ def _plain_outcomes(scenario: Scenario, params: Array, errors: Array) -> FitOutc
 def _checked(name: str, params: Any, truth: Any) -> Any:
     """With other keys than those of `truth`, its numbers could be taken in the wrong order."""
 
-    def keys(tree: Any) -> list[str]:
+    def keys(tree: PyTree) -> list[str]:
         paths = [path for path, _ in jax.tree.leaves_with_path(tree)]
         return sorted({str(e.key) for path in paths for e in path if hasattr(e, "key")})
 

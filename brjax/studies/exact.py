@@ -24,6 +24,7 @@ from brjax.models.strata.adjusted import (
     ratio_with_mean,
     statistic_distribution,
 )
+from brjax.numerics.types import PyTree
 
 _NAME = "exact_study"
 
@@ -32,8 +33,8 @@ _NEGLIGIBLE, _TOLERANCE, _MAX_STEPS = 1e-20, 1e-6, 30
 
 def exact_study(
     model: StratifiedGLM,
-    y: Any,
-    x: Any,
+    y: PyTree,
+    x: PyTree,
     method: Method,
     truths: np.ndarray,
     alpha: float,
@@ -76,11 +77,11 @@ def exact_study(
     return pd.DataFrame(table, pd.Index(truths, name="truth"))
 
 
-def _counts(model: StratifiedGLM, y: Array, x: Any) -> MatchedCounts:
+def _counts(model: StratifiedGLM, y: Array, x: PyTree) -> MatchedCounts:
     return matched_counts(model._bind(y, x, None, None, len(y)), _NAME)
 
 
-def _enumerate(model: StratifiedGLM, most: tuple[int, int], y: Array, x: Any) -> Any:
+def _enumerate(model: StratifiedGLM, most: tuple[int, int], y: Array, x: PyTree) -> Any:
     return statistic_distribution(model._bind(y, x, None, None, len(y)), _NAME, most)
 
 
@@ -99,7 +100,7 @@ def _data_sets(
 
 @singledispatch
 def _fits(
-    method: Method, model: StratifiedGLM, ys: Any, x: Any, log_counts: Any, wanted: Any
+    method: Method, model: StratifiedGLM, ys: PyTree, x: PyTree, log_counts: Any, wanted: Any
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Estimates, standard errors and successes, at the wanted values of the statistic."""
     fits = jax.tree.map(np.asarray, fit_many(model, ys[wanted], x, method=method))
@@ -108,7 +109,7 @@ def _fits(
 
 @_fits.register(ExactIndirect)
 def _indirect_fits(
-    method: ExactIndirect, model: StratifiedGLM, ys: Any, x: Any, log_counts: Any, wanted: Any
+    method: ExactIndirect, model: StratifiedGLM, ys: PyTree, x: PyTree, log_counts: Any, wanted: Any
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """One table of initial estimates serves every value."""
     initial, _, solved = _fits(AdjustedResponses(method.delta), model, ys, x, None, slice(None))
@@ -143,7 +144,7 @@ def _half_lengths(
 
 
 def _ratios(
-    model: StratifiedGLM, method: Any, ys: np.ndarray, x: Any, truths: np.ndarray
+    model: StratifiedGLM, method: Any, ys: np.ndarray, x: PyTree, truths: np.ndarray
 ) -> np.ndarray:
     """`truths` has a row for each data set."""
     if type(method) is AdjustedResponses:
@@ -161,7 +162,7 @@ def _ratios(
     return 2 * (objectives[:, :1] - objectives[:, 1:])
 
 
-def _objectives(model: StratifiedGLM, method: Any, ys: Array, x: Any, truths: Array) -> Any:
+def _objectives(model: StratifiedGLM, method: Any, ys: Array, x: PyTree, truths: Array) -> Any:
     """For each data set: the maximum, and the value at each truth."""
     first = np.arange(1 + model._strata) == 0
 

@@ -17,6 +17,7 @@ from brjax.core.model import AbstractModel
 from brjax.numerics import trees
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.status import Status, require
+from brjax.numerics.types import PyTree
 from brjax.studies.estimands import Estimands
 from brjax.studies.outcomes import FitOutcomes, outcomes_of
 
@@ -26,8 +27,8 @@ T = TypeVar("T")
 class DataSets(NamedTuple):
     """Drawn data sets, along a leading axis."""
 
-    y: Any
-    x: Any
+    y: PyTree
+    x: PyTree
     """None if all share the scenario's."""
     status: Array
     signature: Array
@@ -38,15 +39,21 @@ class Scenario(eqx.Module):
     """A model with true parameters and covariates, from which data sets are drawn."""
 
     model: AbstractModel
-    truth: Any
-    x: Any
+    truth: PyTree
+    x: PyTree
     """Covariates, a function that draws them from a key, or None."""
     generator: Callable[..., Any] | None
     estimands: Estimands
     units: int = eqx.field(static=True)
 
     def __init__(
-        self, model: AbstractModel, truth: Any, x: Any, n: Any, generator: Any, estimands: Estimands
+        self,
+        model: AbstractModel,
+        truth: PyTree,
+        x: PyTree,
+        n: Any,
+        generator: Any,
+        estimands: Estimands,
     ) -> None:
         inputs.check_model(model)
         if generator is not None and not callable(generator):
@@ -112,7 +119,7 @@ class Scenario(eqx.Module):
         """The covariates of one data set."""
         return data.x if callable(self.x) else self.x
 
-    def bind(self, y: Any, x: Any) -> Likelihood:
+    def bind(self, y: PyTree, x: PyTree) -> Likelihood:
         init = None if self.model._finds_start else self.truth
         return self.model._bind(y, x, init, None, self.units)
 
@@ -137,7 +144,7 @@ class Scenario(eqx.Module):
         """How many numbers each data set has in covariates of its own."""
         return trees.size(jax.eval_shape(self._any_x)) if callable(self.x) else 0
 
-    def _at_truth(self, x: Any) -> Likelihood:
+    def _at_truth(self, x: PyTree) -> Likelihood:
         return self.model._bind(None, jax.tree.map(jnp.asarray, x), self.truth, None, self.units)
 
 

@@ -13,6 +13,7 @@ from brjax.core.method import Method
 from brjax.core.model import AbstractModel
 from brjax.core.options import check_count, check_positive
 from brjax.numerics import trees
+from brjax.numerics.types import PyTree
 from brjax.studies import runner
 from brjax.studies.cell import Cell, Settings
 from brjax.studies.estimands import Estimands
@@ -30,8 +31,8 @@ MAX_STORED_ESTIMATES = 2**27
 
 def study(
     model: AbstractModel,
-    truth: Any,
-    x: Any = None,
+    truth: PyTree,
+    x: PyTree = None,
     *,
     n: int | None = None,
     methods: Mapping[str, str | Method | Callable[..., Any]] | Sequence[str],

@@ -24,6 +24,7 @@ from brjax.models import AFT
 from brjax.models.survival.aft import Lifetime
 from brjax.models.survival.censoring import kaplan_meier
 from brjax.numerics.status import Status
+from brjax.numerics.types import PyTree
 
 OPEN = 1e300
 """Stands for infinity in the rows, which hold finite numbers only."""
@@ -46,6 +47,8 @@ def _quantiles(probabilities: np.ndarray, unit: Lifetime, eta: Any) -> Array:
 
 
 class AFTSpec(Spec):
+    """The times, events and designs, as `aft` read them."""
+
     def build(self) -> None:
         call = self.call
         times = _with_infinities(response.numbers(self.formulas.first, self.rows.columns))
@@ -235,7 +238,7 @@ class AFTResult(Result):
             {"estimate": centre, "lower": centre - margin, "upper": centre + margin}, rows
         )
 
-    def _in_rows(self, params: Any, designs: Inputs) -> tuple[Lifetime, list[Array]]:
+    def _in_rows(self, params: PyTree, designs: Inputs) -> tuple[Lifetime, list[Array]]:
         """The distribution, and its predictors as columns."""
         model = self.model
         eta = [(designs["design"] @ params["beta"])[:, None]]

@@ -21,6 +21,7 @@ from brjax.frontend.results.predictions import Inputs, Predictor
 from brjax.frontend.results.result import Result
 from brjax.frontend.spec import Spec
 from brjax.models import Multinomial, Ordinal
+from brjax.numerics.types import PyTree
 
 
 def multinom(
@@ -66,6 +67,8 @@ def ordinal(
 
 
 class CategoricalSpec(Spec):
+    """The categories and design, as `multinom` or `ordinal` read them."""
+
     def build(self) -> None:
         name, link = self.response_name, self.call["link"]
         labels = Labels.of(response.read(self.formulas.first, self.rows.columns))
@@ -129,10 +132,10 @@ class CategoricalResult(Result):
         check_choice("which", which, ("mean", "linear"))
         levels, is_ordinal = self._spec.levels, self._spec.call["link"] is not None
 
-        def linear(params: Any, inputs: Inputs) -> Array:
+        def linear(params: PyTree, inputs: Inputs) -> Array:
             return inputs["design"] @ params["beta"].T
 
-        def log_odds(params: Any, inputs: Inputs) -> Array:
+        def log_odds(params: PyTree, inputs: Inputs) -> Array:
             eta = linear(params, inputs)
             if is_ordinal:
                 eta = jnp.column_stack([eta, jnp.tile(params["thresholds"], (len(eta), 1))])

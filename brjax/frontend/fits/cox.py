@@ -46,6 +46,8 @@ def cox(
 
 
 class CoxSpec(Spec):
+    """The times, events, strata and design, as `cox` read them."""
+
     takes_weights: ClassVar[bool] = False
     fits_few_rows = True
 

@@ -62,6 +62,8 @@ def betareg(
 
 
 class DispersedSpec(Spec):
+    """The response and designs, as `negbin` or `betareg` read them."""
+
     def build(self) -> None:
         name, link = self.response_name, self.call["link"]
         self.y = y = response.numbers(self.formulas.first, self.rows.columns)
@@ -102,6 +104,8 @@ class DispersedSpec(Spec):
 
 
 class DispersedResult(Result):
+    """A fit by `negbin` or `betareg`."""
+
     _kind = "dispersed"
     _spec_class = DispersedSpec
 

@@ -36,6 +36,8 @@ class FamilyResult(Result):
 
 
 class GLMResult(FamilyResult):
+    """A fit by `glm`."""
+
     _kind = "glm"
     _spec_class = GLMSpec
     _spec: GLMSpec

@@ -16,6 +16,8 @@ from brjax.numerics.status import Status
 
 
 class GLMSpec(FamilySpec):
+    """The response, design and family, as `glm` read them."""
+
     way_to_infinity: glm_separation.Limit | None = None
 
     def build(self) -> None:

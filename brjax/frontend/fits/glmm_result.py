@@ -12,6 +12,7 @@ from scipy.special import ndtri
 
 from brjax.core.compiled import call_compiled
 from brjax.core.messages import check_choice
+from brjax.core.model import AbstractModel
 from brjax.core.options import check_alpha
 from brjax.frontend.fits.glmm_spec import GLMMSpec, SeriesSpec
 from brjax.frontend.fits.mixed_result import MixedResult
@@ -25,9 +26,12 @@ from brjax.latent.layout import conditional_effects
 from brjax.latent.marginal import floored_root
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.settings import float64
+from brjax.numerics.types import PyTree
 
 
 class GLMMResult(MixedResult):
+    """A fit by `glmm`."""
+
     _kind = "glmm"
     _spec_class: ClassVar[type[GLMMSpec]] = GLMMSpec
     _which_for_effects: ClassVar[str] = "marginal"
@@ -54,7 +58,7 @@ class GLMMResult(MixedResult):
 
         return spec.mean_from(Predictor(read, self._link_of_average))
 
-    def _link_of_average(self, params: Any, inputs: Inputs) -> Any:
+    def _link_of_average(self, params: PyTree, inputs: Inputs) -> Any:
         """Of the mean over the effects."""
         linear, link = linear_predictor(params, inputs), self._spec.glm._family.link
         variances = self._variances(params, inputs["random"]) + 0 * linear
@@ -71,7 +75,7 @@ class GLMMResult(MixedResult):
         rows = jnp.asarray(linear), jnp.asarray(variances)
         return link.predictor(map_chunks(average, rows, 2**18 // len(z) + 1))
 
-    def _variances(self, params: Any, designs: list[Any]) -> Any:
+    def _variances(self, params: PyTree, designs: list[Any]) -> Any:
         return variances_in(designs, params["random"])
 
     def _mean_from(self, linear: Predictor) -> Predictor:
@@ -137,7 +141,7 @@ class SeriesResult(GLMMResult):
         variances = np.sum(slopes @ self._covariance(None)[-2:, -2:] * slopes, 1)
         return pd.Series(np.sqrt(variances), self.auxiliary.index)
 
-    def _variances(self, params: Any, designs: list[Any]) -> Any:
+    def _variances(self, params: PyTree, designs: list[Any]) -> Any:
         return params["var"]
 
     def _errors_of_effects(self, table: UserData | None) -> NoReturn:
@@ -183,7 +187,7 @@ def _bridge(old: pd.DataFrame, new: pd.DataFrame, rho: float) -> np.ndarray:
     return means[np.argsort(new.index)]
 
 
-def _at_mode(model: Any, y: Array, x: Any, params: Any) -> tuple[Any, ...]:
+def _at_mode(model: Any, y: Array, x: Any, params: PyTree) -> tuple[Any, ...]:
     likelihood = model._bind(y, x, params, None, len(y))
     position, marginal = likelihood.start(), likelihood.marginal
     mode = marginal.find_mode(position, likelihood.arranged)
@@ -191,13 +195,13 @@ def _at_mode(model: Any, y: Array, x: Any, params: Any) -> tuple[Any, ...]:
     return likelihood, position[marginal.first :], mode, scores, weights
 
 
-def _grouped_effects(model: Any, y: Array, x: Any, params: Any) -> list[Array]:
+def _grouped_effects(model: Any, y: Array, x: Any, params: PyTree) -> list[Array]:
     likelihood, psi, _, scores, _ = _at_mode(model, y, x, params)
     covariances = likelihood.marginal.structure.matrices(psi)
     return conditional_effects(likelihood.in_given_order(scores), model._terms, covariances)
 
 
-def _process(model: Any, y: Array, x: Any, params: Any) -> tuple[Array, Array]:
+def _process(model: AbstractModel, y: Array, x: Any, params: PyTree) -> tuple[Array, Array]:
     likelihood, psi, mode, _, weights = _at_mode(model, y, x, params)
     series = likelihood.marginal.structure
     variances = jax.grad(lambda at: jnp.sum(series.log_determinant(psi, at)))(weights)

@@ -24,6 +24,7 @@ from brjax.methods import ML
 from brjax.models.selection.model import LARGEST_CORRELATION, Selection
 from brjax.models.selection.regimes import mills
 from brjax.numerics.status import Status
+from brjax.numerics.types import PyTree
 
 PREDICTIONS = ("selection", "linear", "conditional", "unconditional")
 _WEAK_ERROR = 0.5
@@ -32,6 +33,8 @@ _INTERVALS = list(pairwise([*-_EDGES[::-1], 0, *_EDGES]))
 
 
 class HeckitSpec(Spec):
+    """The responses and the designs of selection and outcome, as `heckit` read them."""
+
     def build(self) -> None:
         values, formulas = self.rows.columns, self.formulas
         selected, self.success = response.binary(formulas["selection"], values)
@@ -187,7 +190,7 @@ class HeckitResult(Result):
         return residuals.FittedRows(self._spec.ranked(self.y), mean)
 
     def _predicted(
-        self, params: Any, designs: dict[str, np.ndarray], which: str, regime: int
+        self, params: PyTree, designs: dict[str, np.ndarray], which: str, regime: int
     ) -> Array:
         index, found = jnp.asarray(designs["selection"]) @ params["beta"][0], {}
         for k, key in enumerate(self._spec.regimes):

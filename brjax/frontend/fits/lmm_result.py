@@ -25,9 +25,12 @@ from brjax.models import LMM
 from brjax.numerics import trees
 from brjax.numerics.settings import float64
 from brjax.numerics.status import Status
+from brjax.numerics.types import PyTree
 
 
 class LMMSpec(MixedSpec):
+    """The response and the designs of the fixed and random effects, as `lmm` read them."""
+
     title = "Linear mixed model"
 
     @classmethod
@@ -96,7 +99,7 @@ class LMMResult(MixedResult):
     def _effects(self) -> list[np.ndarray]:
         return self._compute(_random_effects, self.estimate.params)
 
-    def _compute(self, function: Any, params: Any, *settings: Any) -> Any:
+    def _compute(self, function: Any, params: PyTree, *settings: Any) -> Any:
         with float64():
             found = call_compiled(
                 function, (self.model, *settings), self.y, self.x, params, single=True
@@ -145,24 +148,24 @@ class LMMResult(MixedResult):
         return self._compute(_basis, self.estimate.params)
 
 
-def _random_effects(model: LMM, y: Array, x: Array, params: Any) -> list[Array]:
+def _random_effects(model: LMM, y: Array, x: Array, params: PyTree) -> list[Array]:
     likelihood = model._bind(y, x, params, None, len(y))
     return likelihood.random_effects(likelihood.start())
 
 
-def _basis(model: LMM, y: Array, x: Array, params: Any) -> Array:
+def _basis(model: LMM, y: Array, x: Array, params: PyTree) -> Array:
     space, count = model._bind(y, x, params, None, len(y)).space, x.shape[1]
     assert space.basis is not None
     return space.basis[:count, :count]
 
 
-def _kenward_roger(model: LMM, y: Array, x: Array, params: Any) -> small_sample.Sensitivity:
+def _kenward_roger(model: LMM, y: Array, x: Array, params: PyTree) -> small_sample.Sensitivity:
     likelihood = model._bind(y, x, params, None, len(y))
     return small_sample.kenward_roger_sensitivity(likelihood, likelihood.start())
 
 
 def _satterthwaite(
-    model: LMM, restricted: bool, y: Array, x: Array, params: Any
+    model: LMM, restricted: bool, y: Array, x: Array, params: PyTree
 ) -> small_sample.Sensitivity:
     likelihood = model._bind(y, x, params, None, len(y))
     return small_sample.satterthwaite_sensitivity(likelihood, likelihood.start(), restricted)

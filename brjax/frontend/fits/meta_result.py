@@ -20,6 +20,8 @@ from brjax.numerics.status import Status
 
 
 class MetaSpec(Spec):
+    """The studies' effects, variances and design, as `meta` read them."""
+
     title = "Random-effects meta-regression"
 
     @classmethod

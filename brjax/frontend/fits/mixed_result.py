@@ -11,6 +11,7 @@ from brjax.frontend.reading.user_data import UserData
 from brjax.frontend.results.f_tests import FTestResult
 from brjax.frontend.results.predictions import Inputs, linear_predictor, predictions
 from brjax.inference.between_within import degrees_of_freedom
+from brjax.numerics.types import PyTree
 
 _MAX_SOLVED_CELLS = 2**31
 _CELLS_TOGETHER = 2**22
@@ -55,7 +56,7 @@ class MixedResult(FTestResult):
             inputs["offset"] = inputs.get("offset", 0) + self._effects_in(table)
             return inputs | ({} if interval is None else self._errors_of_effects(table)), index
 
-        def linear(params: Any, inputs: Inputs) -> Any:
+        def linear(params: PyTree, inputs: Inputs) -> Any:
             moved = 0 if interval is None else inputs["shift"] @ (params["beta"] - beta)
             return linear_predictor(params, inputs) + moved
 

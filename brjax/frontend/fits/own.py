@@ -24,6 +24,7 @@ from brjax.frontend.results.result import Result
 from brjax.frontend.spec import Spec
 from brjax.numerics.settings import float64
 from brjax.numerics.status import Status
+from brjax.numerics.types import PyTree
 
 
 @dataclass(frozen=True)
@@ -88,13 +89,13 @@ class _Started(AbstractModel):
     """A user's model that needs no `init`."""
 
     model: AbstractModel
-    init: Any
+    init: PyTree
 
-    def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Likelihood:
+    def _bind(self, y: Any, x: Any, init: PyTree, weights: Array | None, count: int) -> Likelihood:
         return self.model._bind(y, x, self.init if init is None else init, weights, count)
 
     def _bind_plainly(
-        self, y: Any, x: Any, init: Any, weights: Array | None, count: int
+        self, y: Any, x: Any, init: PyTree, weights: Array | None, count: int
     ) -> Likelihood:
         return self.model._bind_plainly(y, x, self.init if init is None else init, weights, count)
 
@@ -150,7 +151,7 @@ class OwnResult(Result):
                 raise ValueError("Give the `FormulaModel` a `mean`, or use which='linear'.")
             return Predictor(spec.new, jax.vmap(spec.mean, (None, 0)))
 
-        def each(params: Any, x: Inputs) -> Array:
+        def each(params: PyTree, x: Inputs) -> Array:
             return jnp.column_stack([x[key] @ params["beta"][key] for key in keys])
 
         if spec.call["is_single"]:

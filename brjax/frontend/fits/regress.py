@@ -16,6 +16,7 @@ from brjax.frontend.results.result import Result
 from brjax.frontend.spec import Spec
 from brjax.models import Distribution
 from brjax.numerics.status import Status
+from brjax.numerics.types import PyTree
 
 
 def regress(
@@ -65,6 +66,8 @@ def regress(
 
 
 class DistributionSpec(Spec):
+    """The response and a design for each parameter, as `regress` read them."""
+
     def build(self) -> None:
         name, self.model = self.response_name, Distribution(**self.call["distribution"])
         self.y = y = response.numbers(self.formulas.first, self.rows.columns)
@@ -96,7 +99,7 @@ class DistributionResult(Result):
     def _predictor(self, which: str) -> Predictor:
         names = list(self._spec.designs)
 
-        def linear(params: Any, inputs: Inputs) -> Array:
+        def linear(params: PyTree, inputs: Inputs) -> Array:
             pairs = zip(names, params["beta"], strict=True)
             return jnp.column_stack([inputs[name] @ beta for name, beta in pairs])
 

@@ -17,6 +17,7 @@ from brjax.frontend.reading.user_data import UserData
 from brjax.frontend.results.predictions import Inputs, Predictor, linear_predictor
 from brjax.methods import ML
 from brjax.numerics.settings import float64
+from brjax.numerics.types import PyTree
 
 
 class StrataResult(FamilyResult):
@@ -89,7 +90,7 @@ class StrataResult(FamilyResult):
             inputs, index = self._spec.new(data)
             return inputs | {"intercepts": self._intercepts_in(data)}, index
 
-        def linear(params: Any, inputs: Inputs) -> np.ndarray:
+        def linear(params: PyTree, inputs: Inputs) -> np.ndarray:
             return linear_predictor(params["interest"], inputs) + inputs["intercepts"]
 
         return super()._predictor(which)._replace(read=read, linear=linear)
@@ -121,7 +122,7 @@ class StrataResult(FamilyResult):
             )
         return super()._plain_likelihood()
 
-    def _flatten(self, params: Any) -> np.ndarray:
+    def _flatten(self, params: PyTree) -> np.ndarray:
         return super()._flatten(params["interest"])
 
     def _study_names(self) -> list[str]:

@@ -14,6 +14,7 @@ from brjax.frontend.reading.mixed_formula import MixedFormula
 from brjax.frontend.reading.rows import Rows
 from brjax.frontend.reading.user_data import UserData
 from brjax.numerics.status import Status
+from brjax.numerics.types import PyTree
 
 
 class Block(NamedTuple):
@@ -119,7 +120,7 @@ class Blocks(list[Block]):
         ]
         return np.hstack(parts).sum(1)
 
-    def variances(self, params: Any, table: UserData | None) -> np.ndarray:
+    def variances(self, params: PyTree, table: UserData | None) -> np.ndarray:
         """The variance of that sum over groups."""
         return variances_in(self.designs(table), params["random"])
 

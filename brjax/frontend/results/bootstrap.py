@@ -27,6 +27,7 @@ from brjax.numerics import trees
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.settings import float64
 from brjax.numerics.status import Status
+from brjax.numerics.types import PyTree
 
 if TYPE_CHECKING:
     from brjax.frontend.results.result import Result
@@ -75,7 +76,7 @@ def ratio_test(result: "Result", tested: Hypothesis, count: int, seed: int) -> H
     return HypothesisTest("bootstrap", labels, max(float(observed), 0), len(labels), float(pvalue))
 
 
-def _data_sets(result: "Result", params: Any, count: int, seed: int) -> tuple[Any, Any]:
+def _data_sets(result: "Result", params: PyTree, count: int, seed: int) -> tuple[Any, Any]:
     """The responses and their covariates, with each row as often as it counts."""
     y, x = result.y, result.x
     if result.weights is not None:

@@ -17,6 +17,7 @@ from brjax.inference.hypothesis import HypothesisTest, chi_squared_test
 from brjax.methods import ML
 from brjax.numerics import trees
 from brjax.numerics.settings import float64
+from brjax.numerics.types import PyTree
 
 _SAME_PARAMETER = {"residual": "dispersion"}
 """In `lmm`, and in `glm`."""
@@ -154,6 +155,6 @@ def _loglik_at(result: Result, flat: np.ndarray) -> float:
         return float(call_compiled(_loglik, (result.model,), *arrays, single=True))
 
 
-def _loglik(model: AbstractModel, y: Any, x: Any, weights: Any, init: Any, flat: Array) -> Array:
+def _loglik(model: AbstractModel, y: Any, x: Any, weights: Any, init: PyTree, flat: Array) -> Array:
     likelihood = model._bind(y, x, init, weights, len(jax.tree.leaves(y)[0]))
     return likelihood.loglik(likelihood.geometry.position(flat))

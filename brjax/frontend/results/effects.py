@@ -13,6 +13,7 @@ from jax import Array
 from brjax.frontend.reading.columns import is_category
 from brjax.frontend.results.derived import wald_frame
 from brjax.frontend.results.predictions import Inputs, Predictor, check_slopes_fit
+from brjax.numerics.types import PyTree
 
 if TYPE_CHECKING:
     from brjax.frontend.results.result import Result
@@ -26,7 +27,7 @@ def marginal_effects(result: "Result", predictor: Predictor, alpha: float) -> pd
     check_slopes_fit(result, len(spec.rows) * len(predictor.columns or [0]))
     for label, in_rows in _effects(result, predictor):
 
-        def average(params: Any, in_rows: Callable[[Any], Array] = in_rows) -> Array:
+        def average(params: PyTree, in_rows: Callable[[Any], Array] = in_rows) -> Array:
             return jnp.average(in_rows(params), 0, spec.frequencies)
 
         labels.append(label)
@@ -50,13 +51,13 @@ def _effects(result: "Result", predictor: Predictor) -> Iterator[tuple[str, Call
     def inputs_with(name: str, values: Any) -> Inputs:
         return predictor.read(frame.assign(**{name: values}))[0]
 
-    def mean(params: Any, inputs: Inputs) -> Array:
+    def mean(params: PyTree, inputs: Inputs) -> Array:
         return predictor.inverse_link(predictor.linear(params, inputs))
 
-    def change(new: Inputs, old: Inputs, params: Any) -> Array:
+    def change(new: Inputs, old: Inputs, params: PyTree) -> Array:
         return mean(params, new) - mean(params, old)
 
-    def slope(moves: Inputs, params: Any) -> Array:
+    def slope(moves: Inputs, params: PyTree) -> Array:
         return jax.jvp(partial(mean, params), (fitted,), (moves,))[1]
 
     formulas = spec.fixed_formulas

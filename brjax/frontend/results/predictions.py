@@ -13,6 +13,7 @@ from brjax.core.errors import warn
 from brjax.frontend.reading.design import MAX_CELLS
 from brjax.frontend.results.derived import wald_frame
 from brjax.numerics.settings import float64
+from brjax.numerics.types import PyTree
 
 if TYPE_CHECKING:
     from brjax.frontend.results.result import Result
@@ -39,7 +40,7 @@ class Predictor(NamedTuple):
     """The values of `linear` that no interval crosses, as `inverse_link` ends there."""
 
 
-def linear_predictor(params: Any, inputs: Inputs) -> Any:
+def linear_predictor(params: PyTree, inputs: Inputs) -> Any:
     return inputs["design"] @ params["beta"] + inputs.get("offset", 0)
 
 

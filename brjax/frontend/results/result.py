@@ -34,6 +34,7 @@ from brjax.methods import ML, REML
 from brjax.numerics import trees
 from brjax.numerics.settings import float64
 from brjax.numerics.status import explain
+from brjax.numerics.types import PyTree
 
 
 class Result:
@@ -557,7 +558,7 @@ class Result:
         errors = pd.Series(np.sqrt(np.diagonal(self._covariance(None))), self._all_params.index)
         return errors.iloc[len(self.params) :]
 
-    def _flatten(self, params: Any) -> np.ndarray:
+    def _flatten(self, params: PyTree) -> np.ndarray:
         return trees.flat_on_host(params)
 
     @cached_property

@@ -18,6 +18,7 @@ from brjax.numerics import trees
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.settings import float64
 from brjax.numerics.status import Status
+from brjax.numerics.types import Key, PyTree
 
 if TYPE_CHECKING:
     from brjax.frontend.results.result import Result
@@ -44,7 +45,9 @@ def check_replicates(replicates: Any, cells_each: int = 0) -> None:
         )
 
 
-def draw(model: AbstractModel, y: Any, x: Any, params: Any, numbers: np.ndarray, seed: int) -> Any:
+def draw(
+    model: AbstractModel, y: Any, x: Any, params: PyTree, numbers: np.ndarray, seed: int
+) -> Any:
     """The replicates with these numbers, shaped like `y` after a leading axis."""
     with float64():
         arrays = y, x, params, numbers.astype(np.uint32), key_argument(as_seed(seed))
@@ -95,7 +98,7 @@ def _in_rows(result: "Result", numbers: np.ndarray, seed: int) -> Any:
     return complete
 
 
-def _draw(model: AbstractModel, y: Any, x: Any, params: Any, numbers: Array, key: Any) -> Any:
+def _draw(model: AbstractModel, y: Any, x: Any, params: PyTree, numbers: Array, key: Key) -> Any:
     likelihood = model._bind(y, x, params, None, trees.length(y))
     if not likelihood.can_draw:
         raise ValueError(

@@ -15,6 +15,7 @@ from brjax.methods.reml import coefficients_log_determinant
 from brjax.numerics.elimination import eliminate
 from brjax.numerics.linalg import invert_positive
 from brjax.numerics.special import HALF_LOG_2PI
+from brjax.numerics.types import PyTree
 
 Covariance = Callable[[Any, Any], Array]
 
@@ -45,7 +46,9 @@ class GaussianClusters(Model):
             super()._density(unravel), steering=Steering.EXPECTED, agreement=Agreement.EXACT
         )
 
-    def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Likelihood:
+    def _bind(
+        self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
+    ) -> Likelihood:
         if not isinstance(init, dict) or init.keys() != {"beta", "psi"}:
             raise ValueError("`init` must be a dict with the keys 'beta' and 'psi'.")
         shape = jnp.shape(x.get("design", 0) if isinstance(x, dict) else 0 if x is None else x)
@@ -60,7 +63,7 @@ class GaussianClusters(Model):
         )
 
 
-def _moments(covariance: Covariance, theta: Any, x: Any) -> tuple[Array, Array, Array]:
+def _moments(covariance: Covariance, theta: PyTree, x: PyTree) -> tuple[Array, Array, Array]:
     """The mean, the covariance with the identity for padding, and which rows are observed."""
     columns = x if isinstance(x, dict) else {"design": x}
     mean, matrix = columns["design"] @ theta["beta"], covariance(theta["psi"], x)
@@ -73,7 +76,7 @@ def _moments(covariance: Covariance, theta: Any, x: Any) -> tuple[Array, Array, 
     return mean, jnp.where(observed & observed[:, None], matrix, padding), observed
 
 
-def _loglik(covariance: Covariance, theta: Any, y: Array, x: Any) -> Array:
+def _loglik(covariance: Covariance, theta: PyTree, y: Array, x: PyTree) -> Array:
     mean, matrix, observed = _moments(covariance, theta, x)
     precision, log_determinant = invert_positive(matrix)
     residual = jnp.where(observed, y - mean, 0)
@@ -81,12 +84,12 @@ def _loglik(covariance: Covariance, theta: Any, y: Array, x: Any) -> Array:
     return -(log_determinant + residual @ precision @ residual) / 2 - constant
 
 
-def _expected_loglik(covariance: Covariance, theta: Any, truth: Any, x: Any) -> Array:
+def _expected_loglik(covariance: Covariance, theta: PyTree, truth: PyTree, x: PyTree) -> Array:
     mean, matrix, _ = _moments(covariance, truth, x)
     precision = invert_positive(_moments(covariance, theta, x)[1]).matrix
     return _loglik(covariance, theta, mean, x) - jnp.sum(precision * matrix) / 2
 
 
-def _simulate(covariance: Covariance, key: Array, theta: Any, x: Any) -> Array:
+def _simulate(covariance: Covariance, key: Array, theta: PyTree, x: PyTree) -> Array:
     mean, matrix, _ = _moments(covariance, theta, x)
     return mean + jax.random.normal(key, mean.shape, mean.dtype) @ eliminate(matrix).factor

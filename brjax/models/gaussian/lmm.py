@@ -13,6 +13,7 @@ from jax import Array
 from brjax.core import padding
 from brjax.core.density import Agreement, Density, Steering
 from brjax.core.linear_space import LinearSpace
+from brjax.core.method import Method
 from brjax.core.model import BuiltInModel, start_from, working_precision
 from brjax.core.spaces import WorkingSpace
 from brjax.latent import layout, padded, scales
@@ -21,6 +22,7 @@ from brjax.models.gaussian.likelihood import LMMLikelihood, find_start, precisio
 from brjax.models.gaussian.marginal import MarginalNormal
 from brjax.numerics import trees
 from brjax.numerics.cone import Cone, triangle
+from brjax.numerics.types import PyTree
 
 
 class LMM(BuiltInModel):
@@ -73,7 +75,9 @@ class LMM(BuiltInModel):
     def _for_rows(self, rows: Any) -> None:
         return None
 
-    def _padded(self, method: Any, y: Any, x: Any, weights: Any) -> tuple[Any, ...]:
+    def _padded(
+        self, method: Method, y: PyTree, x: PyTree, weights: Array | None
+    ) -> tuple[Any, ...]:
         if method._copies():
             return self, y, x, weights
         model, size = copy(self), padding.padded_rows(len(y))
@@ -89,7 +93,9 @@ class LMM(BuiltInModel):
         curved = scales.is_curved(self.parameterisation, tuple(term.size for term in self._terms))
         return {} if curved else {"mean": REML()}
 
-    def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> LMMLikelihood:
+    def _bind(
+        self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
+    ) -> LMMLikelihood:
         self._check(y, x, weights, count)
         dtype = working_precision(y, x, init)
         terms, inner, outer = trees.cast((self._terms, self._inner, self._outer), dtype)

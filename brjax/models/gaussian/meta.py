@@ -21,6 +21,7 @@ from brjax.methods.reml import REML, coefficients_log_determinant
 from brjax.numerics.cone import Cone
 from brjax.numerics.special import HALF_LOG_2PI
 from brjax.numerics.status import Status, require
+from brjax.numerics.types import PyTree
 
 # For one study, `eta` is its mean and τ², and `v` its own variance.
 
@@ -43,15 +44,15 @@ _DENSITY = Density(
 )
 
 
-def _predictors(theta: Any, x: Any) -> Array:
+def _predictors(theta: PyTree, x: PyTree) -> Array:
     return jnp.stack([x["design"] @ theta["beta"], theta["tau2"]])
 
 
-def _study_loglik(theta: Any, y: Array, x: Any) -> Array:
+def _study_loglik(theta: PyTree, y: Array, x: PyTree) -> Array:
     return _loglik(_predictors(theta, x), y, x["variances"])
 
 
-def _study_expected_loglik(theta: Any, theta0: Any, x: Any) -> Array:
+def _study_expected_loglik(theta: PyTree, theta0: PyTree, x: PyTree) -> Array:
     return _expected_loglik(_predictors(theta, x), _predictors(theta0, x), x["variances"])
 
 
@@ -68,7 +69,9 @@ class Meta(Model):
     def __init__(self) -> None:
         super().__init__(_study_loglik, expected_loglik=_study_expected_loglik)
 
-    def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Likelihood:
+    def _bind(
+        self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
+    ) -> Likelihood:
         shapes = {key: jnp.ndim(value) for key, value in x.items()} if isinstance(x, dict) else None
         if shapes != {"design": 2, "variances": 1} or not (
             y is None or (eqx.is_array(y) and y.ndim == 1)

@@ -1,6 +1,6 @@
 """Firth's logistic regression, mended so that its mean prediction is the observed proportion."""
 
-from typing import Any, ClassVar, cast
+from typing import ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from brjax.numerics.status import Status, require
 _LOGIT = GLM("binomial")
 
 
-def _firth(likelihood: Any, start: Array, name: str) -> Fit:
+def _firth(likelihood: Likelihood, start: Array, name: str) -> Fit:
     model = likelihood.model
     if type(model) is not GLM or (model.family, model.link) != ("binomial", "logit"):
         raise only_for(name, "logistic regression")

@@ -23,6 +23,7 @@ from brjax.models.glm.families import FAMILIES, Columns, Family, Gaussian
 from brjax.models.glm.start import find_start
 from brjax.numerics import trees
 from brjax.numerics.implicit import DENSE_LIMIT
+from brjax.numerics.types import PyTree
 
 
 class GLM(Model):
@@ -66,7 +67,9 @@ class GLM(Model):
     def _family(self) -> Family:
         return self._families[self.family](self.link)
 
-    def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Likelihood:
+    def _bind(
+        self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
+    ) -> Likelihood:
         family, dtype = self._family, working_precision(y, x, init)
         design, columns = jax.tree.map(lambda leaf: leaf.astype(dtype), self._check(y, x))
         template = {"beta": jnp.zeros(design.shape[1], dtype)}
@@ -133,7 +136,7 @@ class GLM(Model):
 
 
 def _limited(
-    family: Family, space: LinearSpace, template: Any, columns: Columns, weights: Array | None
+    family: Family, space: LinearSpace, template: PyTree, columns: Columns, weights: Array | None
 ) -> Geometry:
     design = space.designs[0]
     ones = jnp.ones_like(design[:, 0])
@@ -148,20 +151,20 @@ def _limited(
     )
 
 
-def _split(x: Any) -> tuple[Any, Columns]:
+def _split(x: PyTree) -> tuple[Any, Columns]:
     if not isinstance(x, dict):
         return x, {}
     return x.get("design"), {k: v for k, v in x.items() if k != "design" and v is not None}
 
 
-def _predictors(theta: Any, x: Any) -> Array:
+def _predictors(theta: PyTree, x: PyTree) -> Array:
     beta, *dispersion = jax.tree.leaves(theta)
     return jnp.stack([_split(x)[0] @ beta, *dispersion])
 
 
-def _loglik(family: Family, theta: Any, y: Array, x: Any) -> Array:
+def _loglik(family: Family, theta: PyTree, y: Array, x: PyTree) -> Array:
     return family.loglik(_predictors(theta, x), y, _split(x)[1])
 
 
-def _expected_loglik(family: Family, theta: Any, theta0: Any, x: Any) -> Array:
+def _expected_loglik(family: Family, theta: PyTree, theta0: PyTree, x: PyTree) -> Array:
     return family.expected_loglik(_predictors(theta, x), _predictors(theta0, x), _split(x)[1])

@@ -13,12 +13,14 @@ from brjax.core.advice import on_refusal, only_for
 from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import built_in
+from brjax.core.model import AbstractModel
 from brjax.core.point import Point
 from brjax.methods.shared_metric import FirstOrderMethod
 from brjax.models.glm.huber import HuberScore
 from brjax.models.glm.model import GLM
 from brjax.numerics.linalg import invert_positive
 from brjax.numerics.scoring import Evaluation
+from brjax.numerics.types import PyTree
 
 
 def _as_weights(x_weights: Any) -> Any:
@@ -67,7 +69,7 @@ class Robust(FirstOrderMethod):
         return super()._fit(self._weigh(likelihood), start)
 
     def _fit_many(
-        self, likelihood: Likelihood, ys: Any, keys: Array, starts: Array | None = None
+        self, likelihood: Likelihood, ys: PyTree, keys: Array, starts: Array | None = None
     ) -> Fit:
         return super()._fit_many(self._weigh(likelihood), ys, keys, starts)
 
@@ -123,7 +125,7 @@ class Robust(FirstOrderMethod):
         inverse = self._steering_inverse(point)
         return self._steer(point, inverse), inverse
 
-    def _objective(self, model: Any) -> Any:
+    def _objective(self, model: AbstractModel) -> Any:
         raise ValueError("The likelihood is not robust: use kind='wald' with a robust fit.")
 
     def _report(self, likelihood: Likelihood, fit: Fit) -> Fit:

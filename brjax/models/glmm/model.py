@@ -14,6 +14,7 @@ from brjax.core import padding
 from brjax.core.boundary import Bounded
 from brjax.core.geometry import Geometry
 from brjax.core.likelihood import Completion, Likelihood
+from brjax.core.method import Method
 from brjax.core.model import AbstractModel, BuiltInModel, start_from, working_precision
 from brjax.core.spaces import WorkingSpace
 from brjax.latent import layout, padded, scales
@@ -30,6 +31,7 @@ from brjax.models.glmm.likelihood import MAX_EXPECTATION_CELLS, GLMMLikelihood, 
 from brjax.numerics import trees
 from brjax.numerics.cone import Cone, triangle
 from brjax.numerics.linalg import invert_positive
+from brjax.numerics.types import PyTree
 
 MAX_COEFFICIENTS = 500
 MAX_GRID = 1024
@@ -71,7 +73,9 @@ class _Mixed(BuiltInModel):
     def _for_rows(self, rows: Any) -> None:
         return None
 
-    def _padded(self, method: Any, y: Any, x: Any, weights: Any) -> tuple[Any, ...]:
+    def _padded(
+        self, method: Method, y: PyTree, x: PyTree, weights: Array | None
+    ) -> tuple[Any, ...]:
         return self, y, x, weights
 
     @property
@@ -79,7 +83,7 @@ class _Mixed(BuiltInModel):
         return GivenEffects(self.family, self.link)
 
     def _bind_effects(
-        self, y: Any, x: Any, init: Any, weights: Array | None, count: int, **own: Any
+        self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int, **own: Any
     ) -> GLMMLikelihood:
         """`own` has what differs between the kinds of effects."""
         if weights is not None:
@@ -165,7 +169,9 @@ class GLMM(_Mixed):
     def _nodes_in_all(self) -> int:
         return self._nodes ** len(self._structure.design)
 
-    def _padded(self, method: Any, y: Any, x: Any, weights: Any) -> tuple[Any, ...]:
+    def _padded(
+        self, method: Method, y: PyTree, x: PyTree, weights: Array | None
+    ) -> tuple[Any, ...]:
         """Draws, listed outcomes and sums over clusters would all see the padding."""
         if not method._uses_loglik_alone:
             return self, y, x, weights
@@ -178,7 +184,7 @@ class GLMM(_Mixed):
         )
         return model, *jax.tree.map(lambda a: padding.with_copies(a, size), (y, x)), weights
 
-    def _specialise(self, x: Any) -> AbstractModel:
+    def _specialise(self, x: PyTree) -> AbstractModel:
         """With the clusters' outcomes listed, if they are few enough."""
         rows = len(self._terms[0].codes)
         columns = x if isinstance(x, dict) else {"design": x}
@@ -200,7 +206,9 @@ class GLMM(_Mixed):
         outcomes = list_outcomes(structure, np.asarray(trials), covariates, limit)
         return eqx.tree_at(lambda m: m._outcomes, self, outcomes, is_leaf=lambda a: a is None)
 
-    def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> GLMMLikelihood:
+    def _bind(
+        self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
+    ) -> GLMMLikelihood:
         dtype, structure = working_precision(y, x, init), self._structure
         terms = trees.cast(self._terms, dtype)
         likelihood = self._bind_effects(
@@ -279,7 +287,9 @@ class AR1(_Mixed):
     def _nodes_in_all(self) -> int:
         return self._nodes
 
-    def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> GLMMLikelihood:
+    def _bind(
+        self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
+    ) -> GLMMLikelihood:
         dtype = working_precision(y, x, init)
         series, identity = trees.cast(self._structure, dtype), jnp.eye(2, dtype=dtype)
         likelihood = self._bind_effects(
@@ -303,7 +313,7 @@ class AR1(_Mixed):
         return likelihood.replace(geometry=geometry, complete=_complete_series)
 
 
-def _is_concrete(tree: Any) -> bool:
+def _is_concrete(tree: PyTree) -> bool:
     hidden = jax.core.Tracer | jax.ShapeDtypeStruct
     return not any(isinstance(leaf, hidden) for leaf in jax.tree.leaves(tree))
 

@@ -8,12 +8,14 @@ import numpy as np
 from jax import Array
 
 from brjax.core.density import Agreement, Convention, Density, Steering
+from brjax.core.likelihood import Likelihood
 from brjax.core.options import check_count
 from brjax.models.regression import Layout, Regression, check_response, split
 from brjax.models.selection.regimes import Regimes
 from brjax.models.selection.steps import rough_probit, second_step
 from brjax.numerics import trees
 from brjax.numerics.box import Box
+from brjax.numerics.types import PyTree
 
 LARGEST_CORRELATION = 0.999
 
@@ -47,7 +49,7 @@ class Selection(Regression):
         narrower[:, regime] = ends
         return eqx.tree_at(lambda model: model._range, self, narrower)
 
-    def _layout(self, y: Any, x: Any) -> Layout:
+    def _layout(self, y: PyTree, x: PyTree) -> Layout:
         check_response(y, ("selected", "outcome"))
         x = split(x, ("selection", "outcome"), ("otherwise",))
         designs: list[Any] = [
@@ -77,7 +79,7 @@ class Selection(Regression):
         first = trees.size(shapes["beta"])
         box = Box(first, (1,) * count, lambda at: jnp.ones((), at.dtype), lower=lower, upper=upper)
 
-        def start(likelihood: Any) -> Array:
+        def start(likelihood: Likelihood) -> Array:
             position = second_step(likelihood, rough_probit(likelihood))
             margin = (upper - lower) / 10
             inside = jnp.clip(position[box.span], lower + margin, upper - margin)

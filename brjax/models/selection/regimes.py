@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from brjax.numerics.special import HALF_LOG_2PI, log_ndtr
+from brjax.numerics.types import PyTree
 
 
 def mills(index: Array, sign: Any) -> Array:
@@ -27,7 +28,7 @@ class Regimes:
     def signs(self) -> np.ndarray:
         return np.array([-1, 1])[-self.count :]
 
-    def parts(self, eta: Array, y: Any) -> tuple[Array, ...]:
+    def parts(self, eta: Array, y: PyTree) -> tuple[Array, ...]:
         """Whether an outcome is seen; and the outcome, with its regime's mean, ρ and σ."""
         selected = y["selected"] > 0.5
         if self.count == 1:
@@ -35,13 +36,13 @@ class Regimes:
         own = (jnp.where(selected, eta[k + 1], eta[k]) for k in (1, 3, 5))
         return jnp.ones_like(selected), y["outcome"], *own
 
-    def loglik(self, eta: Array, y: Any, _: Any) -> Array:
+    def loglik(self, eta: Array, y: PyTree, _: Any) -> Array:
         seen, outcome, mean, rho, sigma = self.parts(eta, y)
         z, sign = (outcome - mean) / sigma, jnp.where(y["selected"] > 0.5, 1, -1)
         index = jnp.where(seen, (eta[0] + rho * z) / jnp.sqrt(1 - rho**2), eta[0])
         return log_ndtr(sign * index) - seen * (z**2 / 2 + jnp.log(sigma) + HALF_LOG_2PI)
 
-    def two_step(self, eta: Array, y: Any, _: Any) -> Array:
+    def two_step(self, eta: Array, y: PyTree, _: Any) -> Array:
         """The probit's score, least squares with the Mills ratio, and the residuals' variance."""
         _, outcome, mean, rho, sigma = self.parts(eta, y)
         ratio = mills(eta[0], jnp.where(y["selected"] > 0.5, 1, -1))

@@ -153,7 +153,7 @@ def matched_counts(likelihood: Any, name: str) -> MatchedCounts:
 
 
 def statistic_distribution(
-    likelihood: Any, name: str, most: tuple[int, int] | None = None
+    likelihood: Likelihood, name: str, most: tuple[int, int] | None = None
 ) -> tuple[Array, Array, Array]:
     """For T, the successes where the covariate is 1: log cₜ, T, and if the covariate is 0/1.
 

@@ -19,7 +19,7 @@ from brjax.numerics.status import Status, require
 _MAX_CELLS = 2**24
 
 
-def seen_trials(likelihood: Any, name: str) -> tuple[int, int]:
+def seen_trials(likelihood: Likelihood, name: str) -> tuple[int, int]:
     if likelihood.model._trials is None or likelihood.weights is not None:
         raise ValueError(
             f"method={name!r} takes no `weights`, and needs `trials` that are not traced."

@@ -12,11 +12,13 @@ from jax.scipy.linalg import block_diag
 
 from brjax.core.likelihood import Likelihood
 from brjax.core.linear_space import LinearSpace, rank_tolerance
+from brjax.core.method import Method
 from brjax.core.model import AbstractModel, BuiltInModel, start_from, working_precision
 from brjax.core.strata_space import Strata, StrataSpace
 from brjax.models.glm.families import DispersionFamily
 from brjax.models.glm.model import GLM
 from brjax.numerics.status import Status, first_failure, require
+from brjax.numerics.types import PyTree
 
 MAX_COEFFICIENTS = 200
 
@@ -92,7 +94,9 @@ class StratifiedGLM(BuiltInModel):
         levels, codes = np.unique(strata, return_inverse=True)
         self._codes, self._strata, self._trials = codes.astype(np.int32), len(levels), None
 
-    def _padded(self, method: Any, y: Any, x: Any, weights: Any) -> tuple[Any, ...]:
+    def _padded(
+        self, method: Method, y: PyTree, x: PyTree, weights: Array | None
+    ) -> tuple[Any, ...]:
         """A stratum that was only padding would have a parameter without information."""
         return self, y, x, weights
 
@@ -102,7 +106,7 @@ class StratifiedGLM(BuiltInModel):
     def _objectives(self) -> dict[str, Any]:
         return GLM(self.family, self.link)._objectives()
 
-    def _specialise(self, x: Any) -> AbstractModel:
+    def _specialise(self, x: PyTree) -> AbstractModel:
         trials: Any = x.get("trials") if isinstance(x, dict) else None
         hidden = any(
             isinstance(a, jax.core.Tracer | jax.ShapeDtypeStruct) for a in (trials, self._codes)
@@ -113,7 +117,9 @@ class StratifiedGLM(BuiltInModel):
         object.__setattr__(model, "_trials", (int(totals.max()), int(totals.sum())))
         return model
 
-    def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Likelihood:
+    def _bind(
+        self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
+    ) -> Likelihood:
         glm, dtype = GLM(self.family, self.link), working_precision(y, x, init)
         family, (design, columns) = glm._family, glm._check(y, x)
         if count != len(self._codes) or design.shape[1] > MAX_COEFFICIENTS:

@@ -12,12 +12,14 @@ from jax import Array
 
 from brjax.core.advice import Refusal
 from brjax.core.density import Agreement, Convention, Density, Steering
+from brjax.core.likelihood import Likelihood
 from brjax.models.regression import Layout, Regression, average, check_response, nearest, split
 from brjax.models.survival.censoring import Censoring
 from brjax.models.survival.errors import DISTRIBUTIONS, Errors
 from brjax.numerics import trees
 from brjax.numerics.cone import Cone
 from brjax.numerics.special import log_between
+from brjax.numerics.types import PyTree
 
 CENSORED = ("right", "left", "interval")
 # Cumulative hazards at equally spaced normal scores: the ends of the quadrature's panels.
@@ -54,13 +56,13 @@ class Lifetime:
     def from_line(self, value: Array) -> Array:
         return value if self.dist == "gaussian" else jnp.exp(value)
 
-    def bounds(self, y: Any) -> tuple[Array, Array, Array]:
+    def bounds(self, y: PyTree) -> tuple[Array, Array, Array]:
         """The ends on the line, and whether the time is exact."""
         if self.censored == "interval":
             return self.on_line(y["lower"]), self.on_line(y["upper"]), y["lower"] == y["upper"]
         return self.on_line(y["time"]), self.on_line(y["time"]), y["event"] > 0.5
 
-    def kernel(self, eta: Array, y: Any, _: Any) -> Array:
+    def kernel(self, eta: Array, y: PyTree, _: Any) -> Array:
         errors, scale, (lower, upper, exact) = self.errors(eta), self.scale(eta), self.bounds(y)
         if self.censored != "interval":
             z = (lower - eta[0]) / scale
@@ -75,11 +77,11 @@ class Lifetime:
         cases = [errors.log_density(a), log_between(*ends), tails[1], tails[0]]
         return jnp.select([exact, closed, below, above], cases) - exact * jnp.log(scale)
 
-    def loglik(self, eta: Array, y: Any, x: Any) -> Array:
+    def loglik(self, eta: Array, y: PyTree, x: PyTree) -> Array:
         lower, _, exact = self.bounds(y)
         return self.kernel(eta, y, x) - (self.dist != "gaussian") * jnp.where(exact, lower, 0)
 
-    def in_range(self, y: Any, _: Any) -> Array:
+    def in_range(self, y: PyTree, _: Any) -> Array:
         lower, upper, exact = self.bounds(y)
         if self.censored == "interval":
             return (lower <= upper) & (jnp.isfinite(lower) | ~exact)
@@ -176,7 +178,7 @@ class AFT(Regression):
         censoring = trees.cast(self._censoring, x["design"].dtype)
         return Lifetime(self.dist, self.censored, self.frailty, "scale" in x, censoring)
 
-    def _layout(self, y: Any, x: Any) -> Layout:
+    def _layout(self, y: PyTree, x: PyTree) -> Layout:
         interval = self.censored == "interval"
         check_response(y, ("lower", "upper") if interval else ("time", "event"))
         optional = ("scale",) * (self.dist != "exponential") + ("censoring",) * (not interval)
@@ -190,7 +192,7 @@ class AFT(Regression):
             shapes |= {"log_scale": x["scale"][0]} if "scale" in x else {"scale": 0}
             designs.append(x.get("scale"))
 
-        def start(likelihood: Any) -> Array:
+        def start(likelihood: Likelihood) -> Array:
             lower, upper, _ = unit.bounds(likelihood.y)
             lower, upper = (
                 jnp.where(jnp.isfinite(lower), lower, upper),

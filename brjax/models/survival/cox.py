@@ -14,11 +14,13 @@ from brjax.core.density import Agreement, Density, Steering
 from brjax.core.geometry import Geometry
 from brjax.core.likelihood import Likelihood, dependent_rows
 from brjax.core.linear_space import LinearSpace
+from brjax.core.method import Method
 from brjax.core.model import BuiltInModel, start_from, working_precision
 from brjax.core.spaces import Units, WorkingSpace
 from brjax.models.regression import check_response, split
 from brjax.numerics import trees
 from brjax.numerics.status import Status, first_failure, require
+from brjax.numerics.types import PyTree
 
 TIES = ("efron", "breslow")
 
@@ -99,7 +101,7 @@ class _PartialLikelihood(Likelihood):
 _NO_DRAWS = "Cox's model has no baseline hazard to draw from. Use method='jeffreys', or `aft`."
 
 
-def _arranged(x: dict[str, Array], y: Any, ties: str) -> tuple[Any, dict[str, Array]]:
+def _arranged(x: dict[str, Array], y: PyTree, ties: str) -> tuple[Any, dict[str, Array]]:
     keys = [-y["time"], *([x["strata"]] if "strata" in x else [])]
     order = jnp.lexsort(keys)
     event, places = y["event"][order], jnp.arange(len(order))
@@ -131,7 +133,9 @@ class Cox(BuiltInModel):
             raise ValueError(f"`ties` must be one of {TIES}, not {ties!r}.")
         self.ties = ties
 
-    def _padded(self, method: Any, y: Any, x: Any, weights: Any) -> tuple[Any, ...]:
+    def _padded(
+        self, method: Method, y: PyTree, x: PyTree, weights: Array | None
+    ) -> tuple[Any, ...]:
         """Only the times' order counts, and a row censored before all others is in no risk set."""
         size, ranks = (
             padding.padded_rows(trees.length(x)),
@@ -140,7 +144,9 @@ class Cox(BuiltInModel):
         y = jax.tree.map(lambda a: padding.with_zeros(a, size), {**y, "time": 1.0 + ranks})
         return self, y, jax.tree.map(lambda a: padding.with_copies(a, size), x), weights
 
-    def _bind(self, y: Any, x: Any, init: Any, weights: Array | None, count: int) -> Likelihood:
+    def _bind(
+        self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
+    ) -> Likelihood:
         if y is None or weights is not None:
             raise ValueError(
                 _NO_DRAWS if y is None else "`Cox` takes no `weights`: repeat the rows."

@@ -1,0 +1,12 @@
+"""Names for the kinds of value that pass between the parts of brjax."""
+
+from typing import Any, TypeAlias
+
+from jax import Array
+
+PyTree: TypeAlias = Any
+"""An array, or dicts, lists and tuples of arrays. A type checker cannot follow their structure."""
+Key: TypeAlias = Array | int
+"""A random key of JAX's, or a seed."""
+Scalar: TypeAlias = Array | float
+"""A number that may be traced."""
