@@ -1,11 +1,11 @@
 """Saleh (2020): sample selection, survival, and models with many strata."""
 
-from functools import partial
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import optimize, stats
+from scipy import interpolate, optimize, stats
 
 import brjax
 from brjax.methods import AdjustedProfile, IterativeBootstrap, Mean
@@ -112,6 +112,17 @@ GAMMA_PAIRS = brjax.Stratified(
 )
 
 
+@cache
+def ratio_interval(m, kind):
+    """For q pairs, as a multiple of the ML estimate. The signed root grows as √q."""
+    shapes, init = np.full(4, m), {"interest": 1.0, "nuisance": np.ones(4)}
+    y = np.column_stack([shapes, shapes])  # for which that estimate is 1
+    profile = brjax.Profile(GAMMA_PAIRS, y, shapes, init=init, interest="interest")
+    logs = np.linspace(4.2, -2.5, 15) / (8 * m) ** 0.5
+    inverse = interpolate.CubicSpline([profile.root(np.exp(at), kind) for at in logs], logs)
+    return lambda q: np.exp(inverse(stats.norm.ppf([0.975, 0.025]) * (4 / q) ** 0.5))
+
+
 def behind(figures):
     """The other figures are closed forms."""
     return np.where(figures.method.eq("mean") | figures.table.eq("5.5"), 10_000, np.inf)
@@ -131,14 +142,10 @@ def gamma_pairs():
         study = partial(brjax.study, GAMMA_PAIRS, truth, scenarios=cells)
         frame = simulate(f"gamma pairs {q}", study, methods, {"interest": "ψ"})
         yield from measured(frame)
-        # Each interval is a fixed multiple of the ML estimate, which is 1 for these responses.
         for setting, fits in frame.query("method == 'ml'").dropna().groupby("setting"):
-            shapes, estimates = cells[setting]["x"], fits.estimate.to_numpy()
-            y = np.column_stack([shapes, shapes])
-            options = {"init": truth, "interest": "interest", "replicates": 500}
-            profile = brjax.Profile(GAMMA_PAIRS, y, shapes, **options)
             for label, kind in kinds.items():
-                lower, upper = np.outer(profile.conf_int(kind=kind), estimates)
+                ends = ratio_interval(cells[setting]["x"][0], kind)(q)
+                lower, upper = np.outer(ends, fits.estimate)
                 covered, length = mean((lower < 1) & (upper > 1)), median(upper - lower)
                 yield figure(setting, label, "ψ", "ratio coverage", *covered, len(fits))
                 yield figure(setting, label, "ψ", "median ratio length", *length, len(fits))
