@@ -13,22 +13,33 @@ plugins:
             filters: ["!^_"]
 nav:
   - index.md
-  - methods.md
-  - models.md
-  - series.md
-  - glm.md
-  - mixed.md
-  - glmm.md
-  - censored.md
-  - regressions.md
-  - nuisance.md
-  - data.md
-  - simulation.md
+  - Your own model:
+      - models.md
+      - series.md
+  - Built-in models:
+      - data.md
+      - glm.md
+      - mixed.md
+      - glmm.md
+      - censored.md
+      - regressions.md
+      - from-r.md
+  - Methods:
+      - methods.md
+      - simulation.md
+      - nuisance.md
+  - results.md
   - studies.md
-  - from-r.md
-  - stored.md
-  - speed.md
-  - validity.md
-  - reproductions.md
+  - Speed and accuracy:
+      - speed.md
+      - stored.md
+      - validity.md
+  - Reproductions:
+      - reproductions.md
+      - reproductions/kyriakou.md
+      - reproductions/nelson.md
+      - reproductions/claassen.md
+      - reproductions/guerrier.md
+      - reproductions/saleh.md
   - architecture.md
   - api.md
