@@ -11,6 +11,8 @@ plugins:
             show_source: false
             inherited_members: true
             filters: ["!^_"]
+validation:
+  anchors: warn
 nav:
   - index.md
   - Your own model:
