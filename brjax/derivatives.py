@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.typing import ArrayLike
 
-from brjax.core import inputs
+from brjax.core import binding, estimation, inputs
 from brjax.core.compiled import call_compiled
 from brjax.core.fit import fit
 from brjax.core.keys import as_key, key_argument
@@ -20,6 +20,7 @@ from brjax.core.method import Method, resolve
 from brjax.core.model import AbstractModel
 from brjax.core.point import Point
 from brjax.core.sample_space import SampleSpace
+from brjax.methods import equations
 from brjax.methods.adjusted_score import AdjustedScore
 from brjax.numerics.linalg import invert
 from brjax.numerics.types import Key, PyTree
@@ -131,19 +132,19 @@ def _derive(
     inputs.check_model(model)
     theta, y = inputs.as_arrays(theta, "theta"), inputs.as_arrays(y, "y")
     x, weights = inputs.as_arrays(x, "x"), inputs.as_arrays(weights, "weights")
-    settings = (quantity, method, model._specialise(x), inputs.count_units(y, x, weights))
+    settings = (quantity, method, binding.specialise(model, x), inputs.count_units(y, x, weights))
     return call_compiled(_evaluate, settings, theta, y, x, weights, key_argument(key), *more)
 
 
 def _evaluate(quantity: Any, method: Any, model: AbstractModel, count: int, *arrays: Any) -> Any:
     theta, y, x, weights, key, *more = arrays
     # With nothing to invert, whitening gains nothing, and a singular design does no harm.
-    bind = model._bind_plainly if method is None else model._bind
-    likelihood = bind(y, x, theta, weights, count).replace(key=as_key(key))
+    bind = binding.bind_plainly if method is None else binding.bind
+    likelihood = bind(model, y, x, theta, weights, count).replace(key=as_key(key))
     if likelihood.geometry.shared < likelihood.size and quantity not in (_score, _adjustment):
         raise ValueError("A stratified model's matrices are never formed. Use `fit`, or `Profile`.")
     if method is not None:
-        method._check_size(likelihood := method._prepare(likelihood))
+        estimation.check_size(method, likelihood := estimation.prepare(method, likelihood))
     point = Point(likelihood, likelihood.geometry.position(theta), order=2 if method is None else 3)
     return quantity(point, *more) if method is None else quantity(point, method)
 
@@ -179,5 +180,5 @@ def _sample_space(point: Point, estimate: PyTree) -> Array:
 
 
 def _adjustment(point: Point, method: AdjustedScore) -> Any:
-    vector = _reported(point, method._adjust(point).adjustment)
+    vector = _reported(point, equations.adjustment(method, point))
     return point.likelihood.geometry.unravel(jnp.where(point.expectations_hold, vector, jnp.nan))

@@ -12,8 +12,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from brjax.core.errors import warn
 from brjax.core.method import Method, resolve
 from brjax.frontend import fitting
+from brjax.methods import equations
 from brjax.methods.score import ScoreMethod
 from brjax.models import GLM, Multinomial
+from brjax.models.glm.model import family_of
 from brjax.numerics.settings import float64
 
 __all__ = ["Classifier", "Regressor"]
@@ -31,7 +33,7 @@ class _Linear(BaseEstimator):
         design, kept = self._independent(features, weights)
         method = resolve(self.method)
         if isinstance(method, ScoreMethod):
-            method = method._with_tolerance(1e-10)  # scikit-learn compares fits to 1e-9
+            method = equations.with_tolerance(method, 1e-10)  # scikit-learn compares fits to 1e-9
         estimate = fitting.run(model, method, y, design[:, kept], weights, self.seed).estimate
         if not estimate.converged:
             raise fitting.no_estimate(method, estimate.message)
@@ -151,7 +153,7 @@ class Regressor(RegressorMixin, _Linear):
         linear = self._linear(X)
         with float64():
             return np.array(
-                GLM(self.family, self.link)._family.link.mean(jax.numpy.asarray(linear))
+                family_of(GLM(self.family, self.link)).link.mean(jax.numpy.asarray(linear))
             )
 
     def _exact(self, model: GLM, features: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Any:

@@ -1,4 +1,5 @@
 import ast
+import re
 
 from tests.common import ROOT, output_of, python
 
@@ -31,6 +32,32 @@ def test_each_folder_imports_only_from_those_above_it():
             for module in imported_modules(path):
                 package, *inner = module.split(".")
                 assert package != "brjax" or inner[0] in LAYERS[: level + 1], (path, module)
+
+
+def private_members(path):
+    """Those that a file's classes define, and those that its code takes from other objects."""
+    defined, taken = set(), set()
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ClassDef):
+            for member in node.body:
+                names = getattr(member, "targets", None) or [getattr(member, "target", member)]
+                defined |= {getattr(name, "id", getattr(name, "name", "")) for name in names}
+        elif isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
+            if ast.unparse(node.value) not in ("self", "cls", "super()", "sys"):
+                taken.add(node.attr)
+            elif isinstance(node.ctx, ast.Store):
+                defined.add(node.attr)
+    return defined, taken - {"_replace", "_asdict", "_fields"}  # a named tuple's are public
+
+
+def test_no_package_uses_the_private_names_of_another():
+    package = ROOT / "brjax"
+    for paths in [package.glob("*.py"), *((package / layer).rglob("*.py") for layer in LAYERS)]:
+        members = {path: private_members(path) for path in paths}
+        own = set().union(*(defined for defined, _ in members.values()))
+        for path, (_, taken) in members.items():
+            assert taken <= own, path
+            assert not any(re.match(r"brjax.*\._[a-z]", name) for name in imported_modules(path))
 
 
 def test_only_one_file_uses_jaxopt():

@@ -64,10 +64,8 @@ class _AtStart(NamedTuple):
 
 def _at_start(model: AbstractModel, *arguments: Any) -> _AtStart:
     likelihood = _bind(model, *arguments)
-    start, sizes = (
-        likelihood.start(),
-        [a.size for a in jax.tree.leaves(likelihood.geometry.template)],
-    )
+    start = likelihood.start()
+    sizes = [a.size for a in jax.tree.leaves(likelihood.geometry.template)]
     start = likelihood.geometry.clip(start)
     owners = np.repeat(np.arange(len(sizes)), sizes)
     changed = owners == np.arange(len(sizes))[:, None, None]
@@ -118,8 +116,8 @@ def _expectations(model: AbstractModel, *arguments: Any) -> _Expectations | None
     likelihood = _bind(model, *arguments)
     if likelihood.geometry.shared < likelihood.size or not likelihood.has_expectations:
         return None
-    plain: Any = replace(resolve("ml"), information="observed")  # type: ignore[call-arg]
-    maximum = plain._find_root(likelihood, start := likelihood.start())
+    plain = replace(resolve("ml"), information="observed")  # type: ignore[call-arg]
+    maximum = plain._solve(likelihood, start := likelihood.start())
     # Far from the maximum a correct density may be hard to integrate.
     position = jnp.where(succeeded(maximum.status), maximum.position, start)
     point = Point(likelihood, position)

@@ -47,10 +47,8 @@ class Stratified(Model):
                 "Each stratum has its own parameters, so repeat it instead of `weights`."
             )
         likelihood = super()._bind_plainly(y, x, init, None, count)
-        interest, nuisance = (
-            likelihood.geometry.template["interest"],
-            likelihood.geometry.template["nuisance"],
-        )
+        interest = likelihood.geometry.template["interest"]
+        nuisance = likelihood.geometry.template["nuisance"]
         unravel = ravel_pytree({"interest": interest, "nuisance": nuisance[0]})[1]
         identity = jnp.eye(trees.size(interest), dtype=likelihood.dtype)
         space = UnitStrata(count, nuisance[0].size, identity, likelihood.space.status)

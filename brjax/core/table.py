@@ -203,10 +203,8 @@ class RuleTable(Table):
 
     def _place(self, eta: Array, datum: PyTree) -> tuple[Any, Points]:
         y, x, key, anchor = frozen(datum)
-        points, density = (
-            self._rule.points(self._rule.locate(anchor, y, x, key)),
-            self._rule.density,
-        )
+        points = self._rule.points(self._rule.locate(anchor, y, x, key))
+        density = self._rule.density
         return datum[1], moments.for_differentiation(
             points, lambda at, response: density.log_density(at, response, x), anchor
         )

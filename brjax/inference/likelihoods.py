@@ -13,9 +13,10 @@ from jax.flatten_util import ravel_pytree
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from brjax.core import inputs
+from brjax.core import binding, estimation, inputs
 from brjax.core.compiled import call_compiled, is_tracing
 from brjax.core.errors import FitError, warn
+from brjax.core.estimation import traits
 from brjax.core.fit import fit
 from brjax.core.keys import as_key, key_argument
 from brjax.core.likelihood import Likelihood
@@ -29,7 +30,7 @@ from brjax.inference.hypothesis import HypothesisTest, chi_squared_test
 from brjax.inference.profile import LikelihoodRoot, NoFit, solve_decreasing
 from brjax.inference.profile_search import ProfilePoint, search_profile
 from brjax.inference.restricted import Restrictor
-from brjax.methods import ML, CoxReid, ModifiedProfile
+from brjax.methods import ML, CoxReid, ModifiedProfile, equations
 from brjax.methods.adjusted_profile import centred_score
 from brjax.methods.modified import partition_of
 from brjax.numerics import trees
@@ -236,7 +237,7 @@ class Profile:
         return _Root(root.signed, float(root.maximum[index]))
 
     def _rstar(self) -> _Root:
-        centre, model = float(self._top.estimate), self._model._specialise(self._data.x)
+        centre, model = float(self._top.estimate), binding.specialise(self._model, self._data.x)
         ends = centre + NEAR * self._se * np.array([-1, 1])
 
         def correction(held: ProfilePoint) -> float:
@@ -285,6 +286,12 @@ class Profile:
         return _Root(root, centre)
 
 
+def named(profile: Profile, name: str) -> Profile:
+    """The profile, with this name for its parameter in tables and messages."""
+    profile._name = name
+    return profile
+
+
 def _widened(leaf: Any) -> Any:
     leaf = np.asarray(leaf)
     return leaf.astype(float) if trees.is_float(leaf) else leaf
@@ -292,14 +299,15 @@ def _widened(leaf: Any) -> Any:
 
 def _bind(model: AbstractModel, data: Any) -> Any:
     y, x, weights, params = data
-    return model._bind(y, x, params, weights, trees.length(y))
+    return binding.bind(model, y, x, params, weights)
 
 
 def _with_objective(method: Method, model: AbstractModel) -> Any:
-    found = method._objective(model)
+    found = equations.objective(method, model)
     if found is None or found.name in KINDS:
+        subject = traits(method).subject
         raise ValueError(
-            f"{method._subject} maximises no penalised likelihood for this model. Use 'ml', "
+            f"{subject} maximises no penalised likelihood for this model. Use 'ml', "
             "'jeffreys' or `methods.Penalised`; modified likelihoods are chosen by `kind`."
         )
     return found
@@ -326,13 +334,17 @@ def _of_position(
 
 def _profile_point(model: AbstractModel, method: Any, function: Any, *arrays: Any) -> ProfilePoint:
     def search(data: Any, mask: Array, near: Array, key: Any, *goal: Array) -> ProfilePoint:
-        likelihood = method._prepare(_bind(model, data).replace(key=as_key(key), fallback=False))
+        likelihood = estimation.prepare(
+            method, _bind(model, data).replace(key=as_key(key), fallback=False)
+        )
         # An infinite estimate is NaN.
         near = jnp.where(
             jnp.isnan(near).any(), likelihood.start(), likelihood.geometry.position(near)
         )
         interest = _of_position(likelihood, function, mask)
-        return search_profile(likelihood, method._given(likelihood, near), interest, near, *goal)
+        return search_profile(
+            likelihood, equations.given(method, likelihood, near), interest, near, *goal
+        )
 
     return _without_derivatives(close(search, *arrays), *arrays)
 

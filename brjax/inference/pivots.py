@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 from scipy.special import chdtrc, fdtrc
 
+from brjax.core import estimation
+from brjax.core.estimation import traits
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method
 from brjax.core.model import AbstractModel
@@ -16,12 +18,12 @@ from brjax.core.point import Point
 from brjax.inference import small_sample
 from brjax.inference.departure import NEAR, log_departure
 from brjax.inference.held_fits import Held, held_fits
-from brjax.methods import ML, REML, CoxReid, ModifiedProfile
+from brjax.methods import ML, REML, CoxReid, ModifiedProfile, equations
 from brjax.numerics.status import succeeded
 
 MODIFIED = {"cox_reid": CoxReid, "modified_profile": ModifiedProfile}
 KINDS = ("profile", "score", "rstar", *MODIFIED)
-"""Of every model with a likelihood. A model's `_f_kinds` are its others."""
+"""Of every model with a likelihood. `binding.f_kinds` gives a model's others."""
 
 
 class Hypotheses(NamedTuple):
@@ -52,10 +54,11 @@ def method_behind(kind: str, method: Method, model: AbstractModel) -> tuple[str,
 
     That is None if the method has no likelihood or equation of its own for this kind.
     """
-    if kind == "profile" and method._is_built_in and method.name in MODIFIED:
+    if kind == "profile" and traits(method).is_built_in and method.name in MODIFIED:
         kind = method.name
     if kind in ("profile", "score"):
-        return kind, (method._score_equation if kind == "score" else method._objective)(model)
+        own = equations.score_equation if kind == "score" else equations.objective
+        return kind, own(method, model)
     return kind, ML() if kind in KINDS else method
 
 
@@ -76,7 +79,7 @@ def statistics(
         index, null = item
         mask = jnp.arange(geometry.shared) == (0 if has_functions else index)
         own = MODIFIED[kind](mask) if kind in MODIFIED else method
-        prepared = own._prepare(likelihood)
+        prepared = estimation.prepare(own, likelihood)
 
         def interest(params: Array) -> Array:
             return _entry(tested.quantities, params, index)
@@ -85,7 +88,7 @@ def statistics(
             return interest(geometry.space.to_reported(position))
 
         offsets = _beside(likelihood, of_position, estimate) if kind == "rstar" else jnp.zeros(0)
-        equation, values = own._given(prepared, estimate), (tested.truth, null, offsets)
+        equation, values = equations.given(own, prepared, estimate), (tested.truth, null, offsets)
         held = held_fits(prepared, equation, interest, estimate, *values, by_score=kind == "score")
         if kind != "rstar":
             return held.statistic[1:]
@@ -142,7 +145,7 @@ def _t_statistics(
         return tested.quantities(likelihood.space.to_reported(position))[np.array(tested.indices)]
 
     if kind == "kenward_roger" or (kind == "satterthwaite" and not isinstance(method, ML)):
-        fit = REML()._fit(likelihood, estimate)
+        fit = estimation.fit(REML(), likelihood, estimate)
         estimate = jnp.where(
             succeeded(fit.status), likelihood.geometry.snapped(fit.position), jnp.nan
         )

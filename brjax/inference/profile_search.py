@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from brjax.core.likelihood import Likelihood
+from brjax.methods import equations
 from brjax.methods.score import ScoreMethod, evaluation
 from brjax.numerics import arrow, trees
 from brjax.numerics.scoring import Evaluation
@@ -113,7 +114,7 @@ def search_profile(
 
         stiffness = jnp.where(is_first, 0, _STIFFNESS).astype(dtype)
         equation = _equation(likelihood, method, distance, stiffness, state.centre, maximum)
-        found = method._find_root(likelihood, state.start, equation)
+        found = equations.find_root(method, likelihood, state.start, equation)
         position, objective, inverse = found.evaluation.extras
         # Where other parameters run to infinity, the objective has reached its supremum.
         is_infinite, value = found.status == Status.DIVERGED.value, interest(position)
@@ -227,8 +228,7 @@ def _equation(
     geometry = likelihood.geometry
 
     def equation(position: Array, anchor: Array) -> Evaluation:
-        point = method._point(likelihood, position, anchor)
-        plain = method._evaluate(point)[0]
+        point, plain = equations.evaluate(method, likelihood, position, anchor)
         information = (
             point.expected_information if point.used_expectations else point.observed_information
         )

@@ -6,14 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from brjax.core import binding, estimation
 from brjax.core.compiled import call_with_fallback
 from brjax.core.inputs import FitData, specialised
 from brjax.core.model import AbstractModel
 from brjax.core.partition import Partition
 from brjax.core.point import Point
+from brjax.methods import equations
 from brjax.methods.held import first_guess, solve_held
 from brjax.methods.score import ScoreMethod
-from brjax.numerics import trees
 from brjax.numerics.status import Status, first_failure, require
 from brjax.numerics.types import PyTree
 
@@ -107,18 +108,16 @@ def solve_restricted(
 ) -> Restricted:
     """`fixed` defines a `Partition`. If the flat `near` is not finite, the model finds a start."""
     y, x, weights, init = data
-    likelihood = model._bind(y, x, init, weights, trees.length(y)).replace(fallback=fallback)
+    likelihood = binding.bind(model, y, x, init, weights).replace(fallback=fallback)
     partition = Partition(likelihood.geometry, *fixed)
     near = jnp.where(
         jnp.all(jnp.isfinite(near)), likelihood.geometry.position(near), likelihood.start()
     )
-    method = method._given(likelihood := method._prepare(likelihood), near)
+    method = equations.given(method, likelihood := estimation.prepare(method, likelihood), near)
     start = first_guess(likelihood, partition, values, near)
     solution = solve_held(method, likelihood, partition, values, start)
-    params, point = (
-        likelihood.space.to_reported(solution.position),
-        Point(likelihood, solution.position),
-    )
-    objective, statistic = method._test_statistics(point, solution.evaluation)
+    params = likelihood.space.to_reported(solution.position)
+    point = Point(likelihood, solution.position)
+    objective, statistic = equations.test_statistics(method, point, solution.evaluation)
     status = first_failure(solution.status, require(jnp.isfinite(objective), Status.SINGULAR))
     return Restricted(params, objective, statistic, status)

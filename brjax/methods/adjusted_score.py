@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from brjax.core import binding
 from brjax.core.density import Steering
 from brjax.core.estimate import Fit
 from brjax.core.geometry import Geometry
@@ -280,7 +281,7 @@ class AdjustedScore(ScoreMethod):
             found["other_start"] = lambda: likelihood.spare_start
         # A user's start may be one from which the adjustment leads away from the root.
         direct = self._expected_order() and not likelihood.integrates_each_unit
-        if direct and likelihood.handles_failures and likelihood.model._is_users:
+        if direct and likelihood.handles_failures and binding.is_users(likelihood.model):
             found["other_start"] = lambda: self._approach(likelihood, start, _AT_MAXIMUM).position
         return found
 
@@ -329,7 +330,9 @@ class AdjustedScore(ScoreMethod):
     def _objective(self, model: Any) -> Any:
         if self._gives("penalty"):
             return self
-        return model._objectives().get(self._variant) if self._is_built_in else None
+        if self._is_built_in and self._variant is not None:
+            return binding.objectives(model).get(self._variant)
+        return None
 
     @property
     def _variant(self) -> str | None:

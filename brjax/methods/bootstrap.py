@@ -6,12 +6,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core import options
+from brjax.core import estimation, options
 from brjax.core.estimate import Fit
+from brjax.core.estimation import traits
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method, built_in
 from brjax.core.model import AbstractModel
 from brjax.core.point import Point
+from brjax.methods import equations
 from brjax.methods.initial import Function, as_initial, observe
 from brjax.methods.ml import ML
 from brjax.methods.replicates import weights_status
@@ -32,18 +34,18 @@ class _AroundInitial(Method):
         options.check_count("replicates", self.replicates, 2)
 
     def _copies(self) -> int:
-        return self.replicates * max(self.initial._copies(), 1)
+        return self.replicates * max(traits(self.initial).copies, 1)
 
     def _expected_order(self) -> int:
-        return self.initial._expected_order()
+        return traits(self.initial).expected_order
 
     @property
     def _finite_under_separation(self) -> bool:  # type: ignore[override]
-        return self.initial._finite_under_separation
+        return traits(self.initial).finite_under_separation
 
     def _objective(self, model: AbstractModel) -> None:
         """None, unless the initial estimator refuses likelihood inference altogether."""
-        self.initial._objective(model)
+        equations.objective(self.initial, model)
 
     def _is_empirical(self, likelihood: Likelihood) -> bool:
         return self._takes_as_consistent(likelihood) and self.initial._is_empirical(likelihood)
@@ -52,11 +54,11 @@ class _AroundInitial(Method):
         if self._takes_as_consistent(likelihood) and not isinstance(self.initial, Function):
             # That of `initial._covariance`, which most methods share with maximum likelihood.
             own = type(self.initial)._covariance is not Method._covariance
-            return (self.initial if own else ML())._covariance_name(likelihood)
+            return estimation.covariance_name(self.initial if own else ML(), likelihood)
         return "simulated"
 
     def _takes_as_consistent(self, likelihood: Likelihood) -> bool:
-        by_default = self.initial._consistent and likelihood.is_consistent_for_draws
+        by_default = traits(self.initial).consistent and likelihood.is_consistent_for_draws
         chosen = options.first_given(self.consistent, by_default)
         return chosen and likelihood.geometry.allows_consistency()
 
@@ -65,7 +67,7 @@ class _AroundInitial(Method):
     ) -> Array:
         if isinstance(self.initial, Function):
             return simulated
-        return self.initial._covariance(Point(likelihood, position))
+        return estimation.covariance(self.initial, Point(likelihood, position))
 
 
 @built_in

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core import options
+from brjax.core import estimation, options
 from brjax.core.estimate import Fit
+from brjax.core.estimation import traits
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method, built_in
 from brjax.core.point import Point
@@ -37,7 +38,7 @@ class ExplicitMethod(Method):
         return self._implicit(likelihood)._is_empirical(likelihood)
 
     def _covariance_name(self, likelihood: Likelihood) -> str:
-        return self._implicit(likelihood)._covariance_name(likelihood)
+        return estimation.covariance_name(self._implicit(likelihood), likelihood)
 
     def _inverse_information(self, point: Point) -> Array:
         raise NotImplementedError
@@ -64,7 +65,7 @@ class ExplicitMethod(Method):
         position = jnp.where(usable, position, maximum.position)
         fit = Fit(position, None, require(inside, Status.OUT_OF_RANGE), maximum.iterations)
         fit = fit.with_covariance(cov)
-        if implicit._expected_order() and likelihood.is_monte_carlo:
+        if traits(implicit).expected_order and likelihood.is_monte_carlo:
             mc_cov = implicit._monte_carlo_covariance(likelihood, maximum.position)
             fit = fit._replace(mc_cov=mc_cov)
         return fit.unless(maximum.status, require(point.expectations_hold, Status.BAD_MASS))

@@ -7,6 +7,7 @@ from brjax.core.density import Steering
 from brjax.core.likelihood import Likelihood
 from brjax.core.partition import Partition
 from brjax.core.point import Point
+from brjax.methods import equations
 from brjax.methods.score import ScoreMethod
 from brjax.numerics import arrow
 from brjax.numerics.linalg import invert_positive, invert_shifted
@@ -31,8 +32,8 @@ def solve_held(
     expected = likelihood.density.steers_by_expectation(Steering.EITHER)
 
     def equation(position: Array, anchor: Array) -> Evaluation:
-        point = method._point(likelihood, position, anchor)
-        full, definite = method._evaluate(point)[0], jnp.ones((), bool)
+        point, full = equations.evaluate(method, likelihood, position, anchor)
+        definite = jnp.ones((), bool)
         information = point.expected_information if expected else point.observed_information
         if point.penalty_curvature is not None:
             information += point.penalty_curvature

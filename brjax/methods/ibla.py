@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core import options
+from brjax.core import estimation, options
 from brjax.core.density import OBSERVED_INFORMATION
 from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
@@ -64,7 +64,7 @@ class IBLA(Method):
     def _start(self, likelihood: Likelihood, start: Array) -> Fit:
         if likelihood.density.opposite is None or not likelihood.has_cheap_expectations:
             return near_maximum(likelihood, start)
-        reduced = Mean()._estimate(likelihood.replace(fallback=False), start)
+        reduced = estimation.fit_unchecked(Mean(), likelihood.replace(fallback=False), start)
         position = jnp.where(succeeded(reduced.status), reduced.position, start)
         return reduced._replace(position=position)
 
@@ -102,10 +102,8 @@ class IBLA(Method):
         )
         cov, mc_cov, diagnostics = root.round.extras
         if binary:
-            plain, estimate = (
-                simulation_of(ML(), likelihood, self.replicates),
-                frozen(root.position),
-            )
+            plain = simulation_of(ML(), likelihood, self.replicates)
+            estimate = frozen(root.position)
             statuses = plain.run(estimate, plain.cold_starts(estimate)).fits.status
             separated = jnp.sum(statuses == Status.DIVERGED.value, dtype=jnp.int32)
             diagnostics = {**diagnostics, "separated_replicates": separated}

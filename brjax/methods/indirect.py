@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import betainc
 
-from brjax.core import options
+from brjax.core import binding, estimation, options
 from brjax.core.estimate import Fit
+from brjax.core.estimation import traits
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method, built_in, resolve
 from brjax.core.model import AbstractModel
@@ -76,16 +77,16 @@ class Indirect(Method):
         return "simulated"
 
     def _copies(self) -> int:
-        inner = self.auxiliary._copies() if isinstance(self.auxiliary, Method) else 0
+        inner = traits(self.auxiliary).copies if isinstance(self.auxiliary, Method) else 0
         return self.replicates * max(inner, 1)
 
     def _expected_order(self) -> int:
-        return self.auxiliary._expected_order() if isinstance(self.auxiliary, Method) else 0
+        return traits(self.auxiliary).expected_order if isinstance(self.auxiliary, Method) else 0
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         likelihood.geometry.require_dense("'indirect'")
         method, fitted = self._statistics(likelihood, start)
-        observed = method._fit(fitted.replace(is_preliminary=True))
+        observed = estimation.fit(method, fitted.replace(is_preliminary=True))
         self._check_counts(len(observed.position), likelihood.size)
         simulation = simulation_of(method, fitted, self.replicates, drawn_from=likelihood)
         if fitted is likelihood and not isinstance(method, Statistics):
@@ -153,10 +154,15 @@ class Indirect(Method):
         if isinstance(self.auxiliary, Method):
             return self.auxiliary, likelihood
         init = self.auxiliary_init
-        if init is None and not self.auxiliary._finds_start:
+        if init is None and not binding.finds_start(self.auxiliary):
             init = likelihood.geometry.params(start)
-        fitted = self.auxiliary._bind(
-            likelihood.y, likelihood.given_x, init, likelihood.weights, likelihood.count
+        fitted = binding.bind(
+            self.auxiliary,
+            likelihood.y,
+            likelihood.given_x,
+            init,
+            likelihood.weights,
+            likelihood.count,
         )
         return ML(), fitted.replace(key=likelihood.key, fallback=likelihood.fallback)
 

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from brjax.core import estimation
 from brjax.core.estimate import Fit
+from brjax.core.estimation import traits
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method, resolve
 from brjax.methods.replicates import Simulation
@@ -73,7 +75,7 @@ def observe(
 
     Strata's own parameters are the second part. They are not corrected, and stay as estimated.
     """
-    fit = initial._fit(likelihood.replace(is_preliminary=True), start)
+    fit = estimation.fit(initial, likelihood.replace(is_preliminary=True), start)
     count = likelihood.geometry.shared
     rest = fit.position[count:]
     return (
@@ -96,15 +98,13 @@ def simulation_of(
     """
     # A replicate that stalls is counted as failed; Broyden's method is not worth compiling for it.
     inner = likelihood.replace(fallback=False, is_preliminary=True).for_batches()
-    method, rest = (
-        initial._for_replicates(inner),
-        jnp.zeros(0, inner.dtype) if rest is None else rest,
-    )
+    method = estimation.for_replicates(initial, inner)
+    rest = jnp.zeros(0, inner.dtype) if rest is None else rest
 
     def refit(ys: PyTree, keys: Array, starts: Array) -> Fit:
         whole = jnp.hstack([starts, jnp.broadcast_to(rest, (len(starts), len(rest)))])
-        fits = method._fit_many(inner, ys, keys, whole)
+        fits = estimation.fit_many(method, inner, ys, keys, whole)
         return fits._replace(position=fits.position[:, : starts.shape[1]])
 
-    geometry = likelihood.geometry if initial._gives_parameters else None
+    geometry = likelihood.geometry if traits(initial).gives_parameters else None
     return Simulation(drawn_from or likelihood, replicates, refit, geometry, rest)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from brjax.core import options
+from brjax.core import estimation, options
 from brjax.core.density import Steering
 from brjax.core.estimate import Fit
 from brjax.core.geometry import Geometry
@@ -111,15 +111,15 @@ class ModifiedLikelihood(ScoreMethod):
         return "curvature of the modified likelihood"
 
     def _covariance(self, point: Point) -> Array:
-        return self._given(point.likelihood, point.position)._covariance(point)
+        return estimation.covariance(self._given(point.likelihood, point.position), point)
 
     def _start(self, likelihood: Likelihood, start: Array) -> Fit:
         return near_maximum(likelihood, start)
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         along = self._given(likelihood, start)
-        fit = along._estimate(likelihood, start)
-        cov = along._covariance(Point(likelihood, fit.position))
+        fit = estimation.fit_unchecked(along, likelihood, start)
+        cov = estimation.covariance(along, Point(likelihood, fit.position))
         return fit.with_covariance(cov).unless(along.status)
 
 

@@ -162,3 +162,8 @@ class Ordinal(_Categorical):
         space.basis = space.basis.at[count:, :count].set(centre @ space.basis[:count, :count])
         space.inverse_basis = space.inverse_basis.at[count:, :count].set(-centre)
         return space
+
+
+def log_probabilities(model: _Categorical, eta: Array) -> Array:
+    """Of each category, with a row for each row of predictors."""
+    return jax.vmap(model._log_probabilities)(eta)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from brjax.core import binding
 from brjax.core.density import Convention, Steering
 from brjax.core.likelihood import Likelihood
 from brjax.core.linear_space import LinearSpace
@@ -99,7 +100,7 @@ class Distribution(Regression):
             return nearest(likelihood, *targets)
 
         designs: list[Any] = [x[name] for name, _ in self.links]
-        density = model._density(self._parameters)
+        density = binding.density_of(model, self._parameters)
         density = replace(
             density,
             entrywise=density.loglik,
@@ -107,3 +108,8 @@ class Distribution(Regression):
             steering=Steering.OBSERVED,
         )
         return Layout({"beta": [design[0] for design in designs]}, designs, density, start)
+
+
+def parameters_of(model: Distribution, eta: Array) -> dict[str, Array]:
+    """The distribution's parameters, from the predictors along the first axis."""
+    return model._parameters(eta)

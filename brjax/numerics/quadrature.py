@@ -124,10 +124,8 @@ def real_rule(extent: Extent, abrupt: Array, nodes: int, shift: Any) -> tuple[Ar
     All points move on by the share `shift` of their spacing.
     """
     before, after = abrupt.astype(extent.mode.dtype) * min(_CLUSTERED, nodes // 4)
-    index, length = (
-        np.arange(nodes, dtype=before.dtype) + shift - before,
-        nodes - 1 - before - after,
-    )
+    index = np.arange(nodes, dtype=before.dtype) + shift - before
+    length = nodes - 1 - before - after
     # The index less a softplus at each abrupt end, and its slope.
     rising, past = logistic_tails(index), logistic_tails(index - length)
     bends = log_logistic_tails(index)[0], log_logistic_tails(index - length)[1]

@@ -84,11 +84,9 @@ def _log_gamma_above_zero(order: int, x: Array) -> Array:
     slope: Any = 1.0
     curvature: Any = 0.0
     for j in range(1, _SHIFT):
-        curvature, slope, product = (
-            curvature * (x + j) + 2 * slope,
-            slope * (x + j) + product,
-            product * (x + j),
-        )
+        curvature = curvature * (x + j) + 2 * slope
+        slope = slope * (x + j) + product
+        product = product * (x + j)
     r = 1 / z
     terms = [
         c * math.prod(range(2 * k + 1, 2 * k + 1 + order)) for k, c in enumerate(special.STIRLING)

@@ -60,10 +60,8 @@ class Cell:
 
     def run(self, counts: np.ndarray, start: int) -> tuple[np.ndarray, list[FitOutcomes | None]]:
         """A block's signatures, and the outcomes of the methods whose `counts` fall short of it."""
-        data, end = (
-            self.blocks.draw(start),
-            min(start + self.blocks.size, self._settings.replicates),
-        )
+        data = self.blocks.draw(start)
+        end = min(start + self.blocks.size, self._settings.replicates)
         _check_draws(np.asarray(data.status))
         return np.asarray(data.signature), [
             self._outcomes(estimator, start, data) if count < end else None

@@ -1,6 +1,7 @@
 """The three sorts of `methods`: brjax's own, JAX functions, and other Python functions."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +10,10 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from brjax.core import binding, estimation
 from brjax.core.compiled import call_compiled
 from brjax.core.estimate import Estimate
+from brjax.core.estimation import traits
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method, resolve
 from brjax.core.mistakes import Mistake, guarded
@@ -60,7 +63,8 @@ class _OwnMethod(Estimator):
 
     def __init__(self, method: Method) -> None:
         self.method, self.work = method, Work(_fit_by_method, (False, method))
-        self.description, self.copies = method._describe(), max(method._copies(), 1)
+        self.description = estimation.describe(method)
+        self.copies = max(traits(method).copies, 1)
 
     def fit(self, blocks: BlockRunner, start: int, data: DataSets) -> FitOutcomes:
         outcomes = super().fit(blocks, start, data)
@@ -71,10 +75,12 @@ class _OwnMethod(Estimator):
         return outcomes
 
     def chunk(self, likelihood: Likelihood) -> int:
-        return self.method._chunk(likelihood)
+        return estimation.chunk(self.method, likelihood)
 
     def explain(self, status: int, scenarios: list[Scenario]) -> str:
-        remedies = (scenario.inspect(self.method._remedies) for scenario in scenarios)
+        remedies = (
+            scenario.inspect(partial(estimation.remedies, self.method)) for scenario in scenarios
+        )
         return explain(status, set.intersection(*remedies))
 
 
@@ -167,7 +173,7 @@ class _Counted(NamedTuple):
 def _fit_by_method(
     scenario: Scenario, fallback: bool, method: Method, keys: Array, data: DataSets, first: Any
 ) -> FitOutcomes:
-    may_interrupt = jnp.ones((), bool) if method._is_interruptible and not fallback else None
+    may_interrupt = jnp.ones((), bool) if traits(method).is_interruptible and not fallback else None
 
     def bind(y: PyTree, x: PyTree, may_interrupt: Array | None) -> Likelihood:
         return scenario.bind(y, x).replace(fallback=fallback, may_interrupt=may_interrupt)
@@ -175,14 +181,16 @@ def _fit_by_method(
     def fit_one(item: tuple[Any, Any, Array], may_interrupt: Array | None = None) -> _Counted:
         y, x, key = item
         likelihood = bind(y, x, may_interrupt).replace(key=key, expects_failures=True)
-        fit = method._fit(likelihood)
+        fit = estimation.fit(method, likelihood)
         return _Counted(scenario.outcomes(likelihood.geometry.report(fit)), fit.iterations)
 
     likelihood = bind(first, scenario.own_x(trees.take(data, 0)), may_interrupt)
     if callable(scenario.x):
         each = map_chunks if may_interrupt is None else map_gathering
-        return each(fit_one, (data.y, data.x, keys), method._chunk(likelihood)).outcomes
-    fits = method._fit_many(likelihood, scenario.model._cast_response(likelihood, data.y), keys)
+        return each(fit_one, (data.y, data.x, keys), estimation.chunk(method, likelihood)).outcomes
+    fits = estimation.fit_many(
+        method, likelihood, binding.cast_response(scenario.model, likelihood, data.y), keys
+    )
     return jax.vmap(lambda fit: scenario.outcomes(likelihood.geometry.report(fit)))(fits)
 
 

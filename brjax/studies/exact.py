@@ -10,12 +10,14 @@ import pandas as pd
 from jax import Array
 from scipy.special import ndtri, softmax
 
+from brjax.core import binding
 from brjax.core.compiled import call_compiled
+from brjax.core.estimation import traits
 from brjax.core.fit_many import fit_many
 from brjax.core.inputs import FitData
 from brjax.core.method import Method
 from brjax.inference.restricted import solve_restricted
-from brjax.methods import ML
+from brjax.methods import ML, equations
 from brjax.models import AdjustedResponses, StratifiedGLM
 from brjax.models.strata.adjusted import (
     ExactIndirect,
@@ -24,6 +26,7 @@ from brjax.models.strata.adjusted import (
     ratio_with_mean,
     statistic_distribution,
 )
+from brjax.models.strata.model import strata_of
 from brjax.numerics.types import PyTree
 
 _NAME = "exact_study"
@@ -41,9 +44,9 @@ def exact_study(
     kind: str,
     extremes: bool,
 ) -> pd.DataFrame:
-    if method._copies() or getattr(method, "information", "") == "doubly_observed":
+    if traits(method).copies or getattr(method, "information", "") == "doubly_observed":
         raise ValueError(f"method={method.name!r} depends on more than the sufficient statistic.")
-    model = model._specialise(x)  # type: ignore[assignment]
+    model = binding.specialise(model, x)  # type: ignore[assignment]
     counts = jax.tree.map(np.asarray, call_compiled(_counts, (model,), y, x))
     shares = np.clip(counts.exposed_trials, 0, counts.successes).astype(int)
     most = int(shares.max()), int(shares.sum())
@@ -56,7 +59,8 @@ def exact_study(
     # The values that are too improbable to change a sum need no fit.
     matters = (every >= _NEGLIGIBLE * every[allowed].max(0, initial=0)).any(1)
     trials = x.get("trials", np.ones(len(y))) if isinstance(x, dict) else np.ones(len(y))
-    ys = _data_sets(values, model._codes, trials, counts)
+    codes, _ = strata_of(model)
+    ys = _data_sets(values, codes, trials, counts)
     estimates, se, converged = _fits(method, model, ys, x, log_counts, matters)
     ys, every, margins = ys[matters], every[matters], ndtri(1 - alpha / 2) * se
     used = converged & allowed[matters]
@@ -78,11 +82,11 @@ def exact_study(
 
 
 def _counts(model: StratifiedGLM, y: Array, x: PyTree) -> MatchedCounts:
-    return matched_counts(model._bind(y, x, None, None, len(y)), _NAME)
+    return matched_counts(binding.bind(model, y, x), _NAME)
 
 
 def _enumerate(model: StratifiedGLM, most: tuple[int, int], y: Array, x: PyTree) -> Any:
-    return statistic_distribution(model._bind(y, x, None, None, len(y)), _NAME, most)
+    return statistic_distribution(binding.bind(model, y, x), _NAME, most)
 
 
 def _data_sets(
@@ -151,7 +155,7 @@ def _ratios(
         x = dict(x) if isinstance(x, dict) else {"design": x}
         x["trials"] = x.get("trials", np.ones(ys.shape[1])) + 2 * method.delta
         ys, method = ys + method.delta, ML()
-    name, method = method.name, method._objective(model)
+    name, method = method.name, equations.objective(method, model)
     if method is None:
         raise ValueError(f"method={name!r} has no likelihood. Use kind='wald'.")
     objectives, statuses = map(
@@ -164,7 +168,8 @@ def _ratios(
 
 def _objectives(model: StratifiedGLM, method: Any, ys: Array, x: PyTree, truths: Array) -> Any:
     """For each data set: the maximum, and the value at each truth."""
-    first = np.arange(1 + model._strata) == 0
+    _, strata = strata_of(model)
+    first = np.arange(1 + strata) == 0
 
     def solve(y: Array, held: Array, value: Array) -> Any:
         data, no_start = FitData(y, x, None, None), jax.numpy.full(len(first), np.nan)

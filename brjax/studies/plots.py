@@ -88,10 +88,8 @@ def plot_zipper(frame: pd.DataFrame, table: pd.DataFrame, alpha: float, col: str
     quantile = ndtri(1 - alpha / 2)
     for ax, panel in panels:
         kept = panel.dropna(subset=["estimate", "se"])
-        error, margin = (
-            (kept["estimate"] - kept["truth"]).to_numpy(),
-            quantile * kept["se"].to_numpy(),
-        )
+        error = (kept["estimate"] - kept["truth"]).to_numpy()
+        margin = quantile * kept["se"].to_numpy()
         with np.errstate(invalid="ignore", divide="ignore"):
             order = np.argsort(abs(error) / margin)
         centiles = 100 * (np.arange(len(order)) + 0.5) / max(len(order), 1)

@@ -11,6 +11,7 @@ from jax import Array
 from scipy.special import ndtri
 
 from brjax.core.estimate import Estimate
+from brjax.core.estimation import traits
 from brjax.core.messages import check_choice
 from brjax.core.method import Method
 from brjax.core.options import check_alpha
@@ -34,7 +35,7 @@ _KAPLAN_MEIER = "the Kaplan-Meier estimate of its distribution"
 
 def _expects(method: Method) -> bool:
     """Whether its equation has expectations, which depend on how times are censored."""
-    return bool(method._expected_order()) and not method._copies()
+    return bool(traits(method).expected_order) and not traits(method).copies
 
 
 def _with_infinities(values: np.ndarray) -> np.ndarray:
@@ -133,7 +134,7 @@ class AFTSpec(Spec):
                 return f"{cause} Merge that group with another, or use methods.Penalised."
             methods = (
                 "Use"
-                if self.method._finite_under_separation
+                if traits(self.method).finite_under_separation
                 else "Use method='mean' or 'median', with"
             )
             return f"{cause} {methods} a `censoring` under which follow-up ends."
@@ -259,6 +260,6 @@ class AFTResult(Result):
     def _describe(self) -> tuple[str, dict[str, str]]:
         (title, facts), data, method = super()._describe(), self._spec, self._method
         facts["Censored"] = f"{data.frequencies @ (data.signs != 0):.10g} ({self.model.censored})"
-        if data.mechanism and (method._copies() or _expects(method)):
+        if data.mechanism and (traits(method).copies or _expects(method)):
             facts["Censoring"] = f"by {data.mechanism}"
         return title, facts

@@ -21,6 +21,7 @@ from brjax.frontend.results.predictions import Inputs, Predictor
 from brjax.frontend.results.result import Result
 from brjax.frontend.spec import Spec
 from brjax.models import Multinomial, Ordinal
+from brjax.models.categorical import log_probabilities
 from brjax.numerics.types import PyTree
 
 
@@ -139,7 +140,7 @@ class CategoricalResult(Result):
             eta = linear(params, inputs)
             if is_ordinal:
                 eta = jnp.column_stack([eta, jnp.tile(params["thresholds"], (len(eta), 1))])
-            logs = jax.vmap(self.model._log_probabilities)(eta)
+            logs = log_probabilities(self.model, eta)
             # For all but the likeliest level, 1 − p loses no digits.
             is_top = jnp.arange(len(levels)) == jnp.argmax(logs, 1)[:, None]
             others = jnp.where(is_top, -jnp.inf, logs)

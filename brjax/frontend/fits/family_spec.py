@@ -13,6 +13,7 @@ from brjax.frontend.results import residuals
 from brjax.frontend.results.predictions import Predictor
 from brjax.frontend.spec import Spec
 from brjax.models import GLM
+from brjax.models.glm.model import family_of
 
 _OTHER_CODINGS = ". Give `trials` for counts of successes, or `success` for another coding"
 
@@ -20,7 +21,7 @@ _OTHER_CODINGS = ". Give `trials` for counts of successes, or `success` for anot
 def check_extras(model: GLM, given: dict[str, Any], success: Any) -> dict[str, Any]:
     """The columns beside the formula that were given, if the family takes them."""
     extras = {key: value for key, value in given.items() if value is not None}
-    for key in extras.keys() - {"weights", *model._family.columns}:
+    for key in extras.keys() - {"weights", *family_of(model).columns}:
         raise ValueError(f"`{key}` does not apply to the {model.family} family.")
     if success is not None and (model.family != "binomial" or "trials" in extras):
         raise ValueError(
@@ -37,8 +38,8 @@ class FamilySpec(Spec):
     def build(self) -> None:
         call, formula, rows = self.call, self.formulas.first, self.rows
         self.model = self.glm = self.glm_class(call["family"], call["link"])
-        self.success = None
-        self.auxiliary_names = ["dispersion"] if self.glm._family.has_dispersion else []
+        self.family, self.success = family_of(self.glm), None
+        self.auxiliary_names = ["dispersion"] if self.family.has_dispersion else []
         extras = {key: values for key, values in rows.extras.items() if key != "weights"}
         if "trials" in extras:
             trials = extras["trials"]
@@ -55,14 +56,14 @@ class FamilySpec(Spec):
 
     def mean(self, linear: Any) -> Array:
         """NaN outside the family's range, and the limit where the predictor is infinite."""
-        family = self.glm._family
+        family = self.family
         lower, upper = family.predictor_range
         mean = jnp.where((linear < lower) | (linear > upper), jnp.nan, family.link.mean(linear))
         limits = jnp.where(linear > 0, 1 if self.glm.family == "binomial" else jnp.inf, 0)
         return jnp.where(jnp.isinf(linear), limits, mean)
 
     def mean_from(self, linear: Predictor) -> Predictor:
-        family = self.glm._family
+        family = self.family
         poles = (0.0,) if family.link_name == "inverse" else ()
         edges = tuple(end for end in {*family.predictor_range, *poles} if np.isfinite(end))
         return linear._replace(inverse_link=self.mean, edges=edges)
@@ -92,8 +93,8 @@ class FamilySpec(Spec):
         if family == "binomial":
             allowed = response.is_count(y) & (np.round(y) <= trials)
             response.check_range(name, y, allowed, "successes are whole numbers up to `trials`")
-        elif self.glm._family.support == "counts":
+        elif self.family.support == "counts":
             response.check_range(name, y, response.is_count(y), "counts are whole numbers ≥ 0")
         elif family != "gaussian":
             response.check_range(name, y, y > 0, f"a response of the {family} family is positive")
-        return np.round(y) if self.glm._family.support == "counts" else y
+        return np.round(y) if self.family.support == "counts" else y

@@ -52,7 +52,7 @@ def detect(data: FamilySpec) -> Any:
     """The `Separation` of the rows that carry information, or None."""
     from brjax.inference.separation import find_separation
 
-    family = data.glm._family
+    family = data.family
     if family.support != "counts" or np.isfinite(family.predictor_range[0]):
         return None
     used = data.frequencies > 0
@@ -126,5 +126,5 @@ def fit_limit(
 
 
 def _signs(data: FamilySpec) -> np.ndarray:
-    has_top = data.glm.family == "binomial" and np.isinf(data.glm._family.predictor_range[1])
+    has_top = data.glm.family == "binomial" and np.isinf(data.family.predictor_range[1])
     return np.where(data.responses == 0, -1.0, 1.0 * ((data.responses == data.trials) & has_top))

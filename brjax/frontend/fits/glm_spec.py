@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from brjax.core.estimate import Estimate
+from brjax.core.estimation import traits
 from brjax.frontend import fitting
 from brjax.frontend.fits import glm_separation
 from brjax.frontend.fits.family_spec import FamilySpec
@@ -34,12 +35,12 @@ class GLMSpec(FamilySpec):
 
     def check_estimate(self, estimate: Estimate) -> None:
         """Rounding error can pass for a dispersion, and the fit then converges."""
-        if not self.glm._family.has_dispersion:
+        if not self.family.has_dispersion:
             return
         if np.max(estimate.se["beta"]) > 1e-9 * np.max(abs(estimate.params["beta"])):
             return
         with float64(), np.errstate(all="ignore"):
-            target = np.asarray(self.glm._family.link.predictor(self.y)) - self.offset
+            target = np.asarray(self.family.link.predictor(self.y)) - self.offset
             basis, _ = np.linalg.qr(self.design.matrix)
             left = np.linalg.norm(target - basis @ (target @ basis))
         if left <= 1e-11 * np.linalg.norm(target):
@@ -47,7 +48,9 @@ class GLMSpec(FamilySpec):
             self.fail(f"The terms fit {self.response_name!r} exactly, which leaves no dispersion.")
 
     def limit(self, failed: Estimate) -> tuple[fitting.Fitted, list[str]]:
-        separation = None if self.method._finite_under_separation else glm_separation.detect(self)
+        separation = (
+            None if traits(self.method).finite_under_separation else glm_separation.detect(self)
+        )
         if separation is None:
             self.fail(self.explain(failed))
         note = glm_separation.describe(self, separation)
@@ -72,11 +75,11 @@ class GLMSpec(FamilySpec):
         return failed.message
 
     def edges(self, index: int) -> dict[int, Edge]:
-        if not self.glm._family.can_reach_range:
+        if not self.family.can_reach_range:
             return {}
         from scipy.optimize import LinearConstraint, milp
 
-        (lower, upper), used = self.glm._family.predictor_range, self.frequencies > 0
+        (lower, upper), used = self.family.predictor_range, self.frequencies > 0
         design, offset = self.design.matrix[used], (self.offset + 0 * self.y)[used]
 
         def extreme(side: int, margin: float) -> float:

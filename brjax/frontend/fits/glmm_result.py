@@ -1,7 +1,7 @@
 """The results of `brjax.glmm`."""
 
 from functools import cached_property
-from typing import Any, ClassVar, NoReturn
+from typing import Any, ClassVar, NoReturn, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import pandas as pd
 from jax import Array
 from scipy.special import ndtri
 
+from brjax.core import binding
 from brjax.core.compiled import call_compiled
 from brjax.core.messages import check_choice
 from brjax.core.model import AbstractModel
@@ -24,6 +25,8 @@ from brjax.frontend.results import residuals
 from brjax.frontend.results.predictions import Inputs, Predictor, linear_predictor
 from brjax.latent.layout import conditional_effects
 from brjax.latent.marginal import floored_root
+from brjax.models.glmm.likelihood import GLMMLikelihood
+from brjax.models.glmm.model import terms_of
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.settings import float64
 from brjax.numerics.types import PyTree
@@ -60,7 +63,7 @@ class GLMMResult(MixedResult):
 
     def _link_of_average(self, params: PyTree, inputs: Inputs) -> Any:
         """Of the mean over the effects."""
-        linear, link = linear_predictor(params, inputs), self._spec.glm._family.link
+        linear, link = linear_predictor(params, inputs), self._spec.family.link
         variances = self._variances(params, inputs["random"]) + 0 * linear
         if self.model.family != "binomial":
             return linear + (self.model.link == "log") * variances / 2
@@ -92,7 +95,7 @@ class GLMMResult(MixedResult):
         linear, spec = self.predict(which="linear").to_numpy(), self._spec
         with float64():
             slopes = np.asarray(jax.jvp(spec.mean, (linear,), (np.ones_like(linear),))[1])
-        scale = self.auxiliary["dispersion"] if spec.glm._family.support != "counts" else 1
+        scale = self.auxiliary["dispersion"] if spec.family.support != "counts" else 1
         return np.nan_to_num(slopes**2 / self._fitted_rows().variance / scale)
 
     @cached_property
@@ -188,7 +191,7 @@ def _bridge(old: pd.DataFrame, new: pd.DataFrame, rho: float) -> np.ndarray:
 
 
 def _at_mode(model: Any, y: Array, x: Any, params: PyTree) -> tuple[Any, ...]:
-    likelihood = model._bind(y, x, params, None, len(y))
+    likelihood = cast(GLMMLikelihood, binding.bind(model, y, x, params))
     position, marginal = likelihood.start(), likelihood.marginal
     mode = marginal.find_mode(position, likelihood.arranged)
     _, scores, weights = marginal.slopes(marginal.predictors(position, mode), likelihood.arranged)
@@ -198,7 +201,7 @@ def _at_mode(model: Any, y: Array, x: Any, params: PyTree) -> tuple[Any, ...]:
 def _grouped_effects(model: Any, y: Array, x: Any, params: PyTree) -> list[Array]:
     likelihood, psi, _, scores, _ = _at_mode(model, y, x, params)
     covariances = likelihood.marginal.structure.matrices(psi)
-    return conditional_effects(likelihood.in_given_order(scores), model._terms, covariances)
+    return conditional_effects(likelihood.in_given_order(scores), terms_of(model), covariances)
 
 
 def _process(model: AbstractModel, y: Array, x: Any, params: PyTree) -> tuple[Array, Array]:

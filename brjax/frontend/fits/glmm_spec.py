@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from brjax.core.estimate import Estimate
+from brjax.core.estimation import traits
 from brjax.core.messages import listing
 from brjax.frontend.fits import glm_separation
 from brjax.frontend.fits.family_spec import FamilySpec
@@ -13,6 +14,7 @@ from brjax.frontend.reading.blocks import Blocks, level_index
 from brjax.frontend.reading.columns import as_numbers
 from brjax.models import AR1, GLM, GLMM
 from brjax.models.glmm.families import GivenEffects
+from brjax.models.glmm.model import nodes_of
 from brjax.numerics.status import Status
 
 _FINEST_AUTOMATIC_GRID = 512
@@ -25,7 +27,7 @@ class GLMMSpec(MixedSpec, FamilySpec):
 
     def build(self) -> None:
         super().build()
-        call, dispersed = self.call, self.glm._family.has_dispersion
+        call, dispersed = self.call, self.family.has_dispersion
         binary = call["family"] == "binomial" and np.max(self.trials) <= 1
         self.blocks = Blocks(self.formulas, self.rows, dispersed or bool(binary))
         self.title = f"GLMM, {self.glm.family} family, {self.glm.link} link"
@@ -41,7 +43,9 @@ class GLMMSpec(MixedSpec, FamilySpec):
         return GLMM(self.glm.family, random, **self._options, parameterisation=scale)
 
     def explain(self, failed: Estimate) -> str:
-        separation = None if self.method._finite_under_separation else glm_separation.detect(self)
+        separation = (
+            None if traits(self.method).finite_under_separation else glm_separation.detect(self)
+        )
         if separation is not None:
             return glm_separation.describe(self, separation)
         if failed.status == Status.DIVERGED:
@@ -66,7 +70,9 @@ class GLMMSpec(MixedSpec, FamilySpec):
         return notes
 
     def facts(self) -> dict[str, str]:
-        nodes = f", {self.model._nodes} nodes" if self.model.approximation == "quadrature" else ""
+        nodes = (
+            f", {nodes_of(self.model)} nodes" if self.model.approximation == "quadrature" else ""
+        )
         approximation = {"Approximation": self.call["approximation"] + nodes}
         return super().facts() | approximation | self._facts_of_effects()
 
@@ -74,7 +80,7 @@ class GLMMSpec(MixedSpec, FamilySpec):
         return {"Parameterisation": self.model.parameterisation, "Groups": self.blocks.groups}
 
     def lower_bounds(self) -> Any:
-        family = self.glm._family
+        family = self.family
         dispersion = [0 if family.dispersion_can_vanish else -np.inf] * family.has_dispersion
         return np.append(dispersion, self.blocks.lower_bounds)
 
@@ -106,7 +112,7 @@ class SeriesSpec(GLMMSpec):
         raise ValueError("A latent process has no between-within df. Use kind='bootstrap'.")
 
     def second_try(self, failed: Estimate) -> dict[str, Any]:
-        finer = 2 * self.model._nodes
+        finer = 2 * nodes_of(self.model)
         refines = failed.status == Status.COARSE_GRID and self.call["refines_grid"]
         return {"nodes": finer} if refines and finer <= _FINEST_AUTOMATIC_GRID else {}
 

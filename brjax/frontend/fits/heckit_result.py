@@ -21,7 +21,7 @@ from brjax.frontend.results.predictions import Predictor, predictions
 from brjax.frontend.results.result import Result
 from brjax.frontend.spec import Spec
 from brjax.methods import ML
-from brjax.models.selection.model import LARGEST_CORRELATION, Selection
+from brjax.models.selection.model import LARGEST_CORRELATION, Selection, with_rho_in
 from brjax.models.selection.regimes import mills
 from brjax.numerics.status import Status
 from brjax.numerics.types import PyTree
@@ -119,7 +119,9 @@ class HeckitSpec(Spec):
     def _higher_maximum(self, method: ML, llf: float) -> str | None:
         """Maximise within each stretch of each ρ's range."""
         fits = [
-            fitting.run(self.model._within(regime, ends), method, self.y, self.x, self.weights, 0)
+            fitting.run(
+                with_rho_in(self.model, regime, ends), method, self.y, self.x, self.weights, 0
+            )
             for regime in range(len(self.regimes))
             for ends in _INTERVALS
         ]

@@ -1,12 +1,13 @@
 """The result of `brjax.lmm`."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 from jax import Array
 
+from brjax.core import binding
 from brjax.core.compiled import call_compiled
 from brjax.core.errors import FitError
 from brjax.core.estimate import Estimate
@@ -22,6 +23,7 @@ from brjax.frontend.results import residuals
 from brjax.inference import small_sample
 from brjax.methods import ML, REML
 from brjax.models import LMM
+from brjax.models.gaussian.likelihood import LMMLikelihood
 from brjax.numerics import trees
 from brjax.numerics.settings import float64
 from brjax.numerics.status import Status
@@ -148,24 +150,28 @@ class LMMResult(MixedResult):
         return self._compute(_basis, self.estimate.params)
 
 
+def _bind(model: LMM, y: Array, x: Array, params: PyTree) -> LMMLikelihood:
+    return cast(LMMLikelihood, binding.bind(model, y, x, params))
+
+
 def _random_effects(model: LMM, y: Array, x: Array, params: PyTree) -> list[Array]:
-    likelihood = model._bind(y, x, params, None, len(y))
+    likelihood = _bind(model, y, x, params)
     return likelihood.random_effects(likelihood.start())
 
 
 def _basis(model: LMM, y: Array, x: Array, params: PyTree) -> Array:
-    space, count = model._bind(y, x, params, None, len(y)).space, x.shape[1]
+    space, count = _bind(model, y, x, params).space, x.shape[1]
     assert space.basis is not None
     return space.basis[:count, :count]
 
 
 def _kenward_roger(model: LMM, y: Array, x: Array, params: PyTree) -> small_sample.Sensitivity:
-    likelihood = model._bind(y, x, params, None, len(y))
+    likelihood = _bind(model, y, x, params)
     return small_sample.kenward_roger_sensitivity(likelihood, likelihood.start())
 
 
 def _satterthwaite(
     model: LMM, restricted: bool, y: Array, x: Array, params: PyTree
 ) -> small_sample.Sensitivity:
-    likelihood = model._bind(y, x, params, None, len(y))
+    likelihood = _bind(model, y, x, params)
     return small_sample.satterthwaite_sensitivity(likelihood, likelihood.start(), restricted)

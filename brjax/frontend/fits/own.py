@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from brjax.core import binding
 from brjax.core.estimate import Estimate
 from brjax.core.inputs import check_model
 from brjax.core.likelihood import Likelihood
@@ -92,12 +93,14 @@ class _Started(AbstractModel):
     init: PyTree
 
     def _bind(self, y: Any, x: Any, init: PyTree, weights: Array | None, count: int) -> Likelihood:
-        return self.model._bind(y, x, self.init if init is None else init, weights, count)
+        return binding.bind(self.model, y, x, self.init if init is None else init, weights, count)
 
     def _bind_plainly(
         self, y: Any, x: Any, init: PyTree, weights: Array | None, count: int
     ) -> Likelihood:
-        return self.model._bind_plainly(y, x, self.init if init is None else init, weights, count)
+        return binding.bind_plainly(
+            self.model, y, x, self.init if init is None else init, weights, count
+        )
 
 
 class OwnSpec(Spec):

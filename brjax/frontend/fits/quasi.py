@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from brjax.core.estimate import Estimate
+from brjax.core.estimation import traits
 from brjax.frontend.fits.glm_result import GLMResult
 from brjax.frontend.fits.glm_spec import GLMSpec
 from brjax.frontend.reading import response
@@ -22,7 +23,7 @@ class QuasiSpec(GLMSpec):
     """Fits the plain family, whose covariance the result then multiplies by the dispersion."""
 
     def build(self) -> None:
-        if self.method._copies() or not self.method._shares_sandwich:
+        if traits(self.method).copies or not traits(self.method).shares_sandwich:
             raise ValueError(
                 f"method={self.method.name!r} needs the response's distribution, and a quasi "
                 "family gives only its mean and variance. Use 'ml' or 'irbm'."
@@ -97,7 +98,7 @@ class QuasiResult(GLMResult):
 
     def _likelihood_facts(self) -> dict[str, str]:
         facts = {"Deviance": f"{self.deviance:.4f} on {self.df_resid:.10g} df"}
-        if type(self._method) is not ML and self._method._expected_order():
+        if type(self._method) is not ML and traits(self._method).expected_order:
             facts["Adjustment"] = f"that of the {self._spec.glm.family} family, with dispersion 1"
         return facts
 

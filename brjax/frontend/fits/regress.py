@@ -15,6 +15,7 @@ from brjax.frontend.results.predictions import Inputs, Predictor
 from brjax.frontend.results.result import Result
 from brjax.frontend.spec import Spec
 from brjax.models import Distribution
+from brjax.models.distribution import parameters_of
 from brjax.numerics.status import Status
 from brjax.numerics.types import PyTree
 
@@ -107,6 +108,6 @@ class DistributionResult(Result):
 
     def _mean_from(self, linear: Predictor) -> Predictor:
         def parameters(eta: Array) -> Array:
-            return jnp.column_stack(list(self.model._parameters(eta.T).values()))
+            return jnp.column_stack(list(parameters_of(self.model, eta.T).values()))
 
         return linear._replace(inverse_link=parameters)

@@ -10,9 +10,11 @@ import pandas as pd
 from jax import Array
 from scipy.special import chdtrc
 
+from brjax.core import binding, estimation
 from brjax.core.bordered_space import BorderedSpace
 from brjax.core.compiled import call_compiled
 from brjax.core.errors import FitError, warn
+from brjax.core.estimation import traits
 from brjax.core.linear_space import LinearSpace
 from brjax.core.messages import listing
 from brjax.core.method import Method, resolve
@@ -24,6 +26,7 @@ from brjax.frontend.fits.family_spec import FamilySpec, check_extras
 from brjax.frontend.reading.formula import Formulas
 from brjax.frontend.reading.rows import select_rows
 from brjax.frontend.reading.user_data import UserData
+from brjax.methods import equations
 from brjax.methods.adjusted_score import AdjustedScore
 from brjax.methods.held import solve_held
 from brjax.models import GLM
@@ -63,7 +66,8 @@ def scan(
             with a penalised likelihood.
     """
     model, given, table = GLM(family, link), resolve(method), UserData(data)
-    if not isinstance(method := given._objective(model), AdjustedScore):
+    penalised = equations.objective(given, model)
+    if not isinstance(penalised, AdjustedScore):
         raise ValueError(
             f"A scan needs a likelihood: use method='jeffreys' or 'ml', not {given.name!r}."
         )
@@ -74,10 +78,13 @@ def scan(
     rows = select_rows(table, parsed, {**extras, _ROW: np.arange(len(table.index))})
     used = rows.extras.pop(_ROW).astype(int)
     own = FamilySpec(
-        {"family": family, "link": link, "success": success, "columns": named}, parsed, rows, method
+        {"family": family, "link": link, "success": success, "columns": named},
+        parsed,
+        rows,
+        penalised,
     )
-    remedies = () if method._finite_under_separation else ("jeffreys",)
-    null = fitting.run(model, method, own.y, own.x, own.weights, 0).estimate
+    remedies = () if traits(penalised).finite_under_separation else ("jeffreys",)
+    null = fitting.run(model, penalised, own.y, own.x, own.weights, 0).estimate
     if not null.converged:
         own.design.check_rank(own.frequencies)
         reason = explain(int(null.status), remedies)
@@ -91,7 +98,7 @@ def scan(
         block = np.ascontiguousarray(matrix[kept, places[0] : places[-1] + 1].T, float)
         if (infinite := places[np.isinf(block).any(1)]).size:
             raise ValueError(f"The candidate {listing(names[infinite])} has infinite values.")
-        return call_compiled(_fit_each, (model, method), *arrays, block)
+        return call_compiled(_fit_each, (model, penalised), *arrays, block)
 
     count = min(len(names), -(-len(names) * len(used) // _BLOCK_CELLS))
     with float64():
@@ -145,11 +152,11 @@ def _fit_each(
     padded = {**x, "design": jnp.pad(x["design"], ((0, 0), (0, 1)))}
     weights = jnp.ones(count) if weights is None else weights
     frequencies = weights * (x.get("trials", 1) > 0)
-    base = model._bind(y, padded, init, weights, count)
+    base = binding.bind(model, y, padded, init, weights, count)
     designs = [x["design"], *[jnp.ones((count, 1))] * ("dispersion" in init)]
     shared = LinearSpace(designs, base.weights).for_batches()
     # A step of 1e-4 standard errors changes a likelihood ratio by 1e-8.
-    rough = method._with_tolerance(1e-4)
+    rough = equations.with_tolerance(method, 1e-4)
 
     def fit(column: Array) -> dict[str, Array]:
         counted = ~jnp.isnan(column) * cast(Array, base.weights)
@@ -159,10 +166,10 @@ def _fit_each(
         held = solve_held(
             rough, likelihood, partition, jnp.zeros(likelihood.size), likelihood.start()
         )
-        full = method._find_root(likelihood, held.position)
+        full = equations.find_root(method, likelihood, held.position)
         cov = full.evaluation.extras
         if cov is None:
-            cov = method._covariance(Point(likelihood, full.position))
+            cov = estimation.covariance(method, Point(likelihood, full.position))
         return {
             "coef": likelihood.space.to_reported(full.position)[last],
             "se": jnp.sqrt(likelihood.space.report_covariance(cov)[last, last]),

@@ -5,12 +5,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from brjax.core.estimate import Estimate
+from brjax.core.estimation import traits
 from brjax.core.messages import listing
 from brjax.core.method import Method
 from brjax.frontend.fits.family_spec import FamilySpec
 from brjax.frontend.reading.blocks import level_index
 from brjax.frontend.reading.design import check_rank_within
 from brjax.models import StratifiedGLM
+from brjax.models.strata.model import strata_of
 from brjax.numerics import trees
 from brjax.numerics.status import Status
 
@@ -52,7 +54,7 @@ class StrataSpec(FamilySpec):
         y, x, units = self._every_unit
         codes, tried = self.codes[units], self.frequencies[units] > 0
         kept = (np.bincount(codes, tried, len(self.levels)) > 0) & (
-            (self.limits == 0) | method._finite_under_separation
+            (self.limits == 0) | traits(method).finite_under_separation
         )
         y, x, codes = trees.take((y, x, codes), kept[codes] & tried)
         return kept, StratifiedGLM(self.glm.family, codes, self.glm.link), y, x
@@ -71,7 +73,8 @@ class StrataSpec(FamilySpec):
     def notes(self, estimate: Estimate, llf: float) -> list[str]:
         if not (count := int(np.sum(self.uninformative))):
             return []
-        dropped = len(self.levels) - self.model._strata
+        _, fitted = strata_of(self.model)
+        dropped = len(self.levels) - fitted
         return [
             f"{count} of {len(self.levels)} strata carry no information on the coefficients: they "
             "have one row, only zeros, or only successes."

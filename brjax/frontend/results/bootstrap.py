@@ -10,6 +10,7 @@ import pandas as pd
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from brjax.core import binding, estimation
 from brjax.core.compiled import call_compiled
 from brjax.core.errors import BrjaxWarning, FitError, warn
 from brjax.core.fit_many import fit_many
@@ -108,5 +109,7 @@ def _both_fits(model: AbstractModel, method: ScoreMethod, ys: Any, *shared: Any)
 
     size = trees.length(ys)
     items = jnp.tile(jnp.arange(size), 2), jnp.repeat(fixed, size, 0)
-    fits = map_chunks(fit, items, method._chunk(model._bind(first, x, init, None, count)))
+    fits = map_chunks(
+        fit, items, estimation.chunk(method, binding.bind(model, first, x, init, None, count))
+    )
     return jax.tree.map(lambda a: jnp.stack([a[:size], a[size:]], 1), fits)

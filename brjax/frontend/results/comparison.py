@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 from jax import Array
 from scipy.linalg import null_space
 
+from brjax.core import binding, estimation
 from brjax.core.compiled import call_compiled
 from brjax.core.errors import FitError, warn
 from brjax.core.messages import listing
@@ -94,7 +94,8 @@ def _check_comparable(smaller: Result, larger: Result) -> None:
     first, second = (trees.flat_on_host((s.responses, s.frequencies)) for s in (one, other))
     if not (one.rows.labels.equals(other.rows.labels) and np.array_equal(first, second)):
         raise ValueError("The fits are to different rows: their labels or their responses differ.")
-    if (method := smaller._method._describe()) != (own := larger._method._describe()):
+    method, own = (estimation.describe(result._method) for result in (smaller, larger))
+    if method != own:
         raise ValueError(f"The fits must share a method, but have {method!r} and {own!r}.")
     if len(smaller._all_params) >= len(larger._all_params):
         raise ValueError(
@@ -156,5 +157,5 @@ def _loglik_at(result: Result, flat: np.ndarray) -> float:
 
 
 def _loglik(model: AbstractModel, y: Any, x: Any, weights: Any, init: PyTree, flat: Array) -> Array:
-    likelihood = model._bind(y, x, init, weights, len(jax.tree.leaves(y)[0]))
+    likelihood = binding.bind(model, y, x, init, weights)
     return likelihood.loglik(likelihood.geometry.position(flat))

@@ -10,6 +10,7 @@ import pandas as pd
 from jax import Array
 from scipy.special import ndtr, ndtri
 
+from brjax.core import binding, estimation
 from brjax.core.compiled import call_compiled
 from brjax.core.delta import delta_method
 from brjax.core.errors import FitError, warn
@@ -89,6 +90,6 @@ def first_order_bias(result: "Result") -> np.ndarray:
 
 def _bias(model: AbstractModel, method: Method, *arrays: Any) -> Array:
     y, x, weights, params, cov, key = arrays
-    likelihood = model._bind(y, x, params, weights, trees.length(y)).replace(key=as_key(key))
-    bias = method._bias(likelihood, likelihood.geometry.position(params), cov)
+    likelihood = binding.bind(model, y, x, params, weights).replace(key=as_key(key))
+    bias = estimation.bias(method, likelihood, likelihood.geometry.position(params), cov)
     return likelihood.space.to_reported(bias)[: len(cov)]

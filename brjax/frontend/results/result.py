@@ -10,10 +10,11 @@ import pandas as pd
 from jax import Array
 from scipy.special import ndtr, ndtri
 
-from brjax.core import padding
+from brjax.core import binding, estimation, padding
 from brjax.core.delta import delta_method
 from brjax.core.errors import FitError, warn
 from brjax.core.estimate import Estimate
+from brjax.core.estimation import traits
 from brjax.core.inputs import FitData
 from brjax.core.messages import check_choice, listing, unknown_name
 from brjax.core.options import check_alpha
@@ -30,7 +31,7 @@ from brjax.frontend.spec import Spec
 from brjax.inference import likelihoods
 from brjax.inference.hypothesis import HypothesisTest, chi_squared_test, wald_statistic
 from brjax.inference.restricted import Restricted, Restrictor
-from brjax.methods import ML, REML
+from brjax.methods import ML, REML, equations
 from brjax.numerics import trees
 from brjax.numerics.settings import float64
 from brjax.numerics.status import explain
@@ -146,8 +147,8 @@ class Result:
         names = []
 
         def name(y: Any, x: Any) -> None:
-            likelihood = self.model._bind(y, x, None, None, trees.length(y))
-            names.append(self._method._covariance_name(likelihood))
+            likelihood = binding.bind(self.model, y, x)
+            names.append(estimation.covariance_name(self._method, likelihood))
 
         if self._covariance_kind != "model":
             return self._covariance_kind
@@ -273,11 +274,9 @@ class Result:
         check_alpha(alpha)
         texts, names = [text] if isinstance(text, str) else list(text), list(self._all_params.index)
         weights = np.reshape([read_contrast(own, names) for own in texts], (-1, len(names) + 1))
-        matrix, estimates, cov = (
-            weights[:, :-1],
-            self._all_params.to_numpy(),
-            self._covariance(None),
-        )
+        matrix = weights[:, :-1]
+        estimates = self._all_params.to_numpy()
+        cov = self._covariance(None)
         if not np.isfinite(estimates[used := matrix.any(0)]).all():
             raise FitError("A contrast needs finite estimates. Refit with method='mean'.")
         matrix, cov = matrix[:, used], cov[np.ix_(used, used)]
@@ -297,8 +296,7 @@ class Result:
         found = likelihoods.Profile(
             self.model, y, x, interest=known.index(name), weights=weights, key=seed
         )
-        found._name = name
-        return found
+        return likelihoods.named(found, name)
 
     def predict(
         self, data: Any = None, *, which: str = "mean", interval: float | None = None
@@ -409,7 +407,11 @@ class Result:
     def _describe(self) -> tuple[str, dict[str, str]]:
         """The summary's title and first lines."""
         spec = self._spec
-        facts = {"Formula": spec.call["formula"], **spec.facts(), "Method": spec.method._describe()}
+        facts = {
+            "Formula": spec.call["formula"],
+            **spec.facts(),
+            "Method": estimation.describe(spec.method),
+        }
         if "clusters" in spec.call:
             facts["Clusters"] = str(spec.call["clusters"].max() + 1)
         if spec.rows.dropped:
@@ -469,8 +471,9 @@ class Result:
     def _restrictor(self, kind: str) -> Restrictor:
         """For a score test or a likelihood ratio, by the method that goes with this fit."""
         self._warn_of_covariance()
-        own = self._method._score_equation if kind == "score" else self._method._objective
-        (y, x, weights), method = self._arrays(), own(self.model) or self._plain_likelihood()
+        own = equations.score_equation if kind == "score" else equations.objective
+        y, x, weights = self._arrays()
+        method = own(self._method, self.model) or self._plain_likelihood()
         data = FitData(y, x, weights, self._start)
         restrictor = Restrictor(self.model, method, data, self._near, self._dispersion)
         if not restrictor.full.found:
@@ -538,12 +541,12 @@ class Result:
     def _own_likelihood(self, kind: str) -> str | None:
         """The kind of `Profile` that is asked for, by name or as this fit's own likelihood."""
         if kind in ("lr", "profile"):
-            kind = self._method.name if self._method._is_built_in else "own"
+            kind = self._method.name if traits(self._method).is_built_in else "own"
         return kind if kind in likelihoods.KINDS else None
 
     @property
     def _f_kinds(self) -> tuple[str, ...]:
-        return self.model._f_kinds
+        return binding.f_kinds(self.model)
 
     def _f_test(self, kind: str, tested: Hypothesis) -> HypothesisTest:
         raise NotImplementedError

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from brjax.core import padding
+from brjax.core import binding, padding
 from brjax.core.compiled import call_compiled
 from brjax.core.errors import FitError
+from brjax.core.estimation import traits
 from brjax.core.messages import check_choice, listing
 from brjax.core.method import Method
 from brjax.core.model import AbstractModel
@@ -33,7 +34,7 @@ def check_request(kind: str, has_groups: bool, method: Method, independent: bool
             "With strata, random effects or risk sets the rows' scores are dependent, so there is "
             "no sandwich: the covariance is that of the 'model'."
         )
-    if kind != "model" and (method._copies() or not method._shares_sandwich):
+    if kind != "model" and (traits(method).copies or not traits(method).shares_sandwich):
         raise ValueError(
             f"method={method.name!r} has its own covariance, not the score's sandwich."
         )
@@ -63,7 +64,7 @@ def covariance(result: "Result", kind: str) -> np.ndarray:
 def _sandwich(model: AbstractModel, kind: str, *arrays: Any) -> tuple[Array, Array]:
     """The covariance, and a mask of the rows that alone determine a parameter."""
     y, x, weights, params, clusters = arrays
-    likelihood = model._bind(y, x, params, weights, len(weights))
+    likelihood = binding.bind(model, y, x, params, weights, len(weights))
     likelihood.require_independent_units()
     space, point = likelihood.space, Point(likelihood, likelihood.geometry.position(params))
     bread = point.covariance if likelihood.density.psi is None else point.inverse_observed

@@ -8,6 +8,7 @@ import pandas as pd
 from jax import Array
 from scipy.special import ndtri
 
+from brjax.core import binding
 from brjax.core.compiled import call_compiled
 from brjax.core.errors import FitError
 from brjax.core.keys import as_key, key_argument, replicate_keys
@@ -99,7 +100,7 @@ def _in_rows(result: "Result", numbers: np.ndarray, seed: int) -> Any:
 
 
 def _draw(model: AbstractModel, y: Any, x: Any, params: PyTree, numbers: Array, key: Key) -> Any:
-    likelihood = model._bind(y, x, params, None, trees.length(y))
+    likelihood = binding.bind(model, y, x, params)
     if not likelihood.can_draw:
         raise ValueError(
             "This model cannot draw responses. A model of your own needs `support`, `quantile` or "

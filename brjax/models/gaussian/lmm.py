@@ -12,6 +12,7 @@ from jax import Array
 
 from brjax.core import padding
 from brjax.core.density import Agreement, Density, Steering
+from brjax.core.estimation import traits
 from brjax.core.linear_space import LinearSpace
 from brjax.core.method import Method
 from brjax.core.model import BuiltInModel, start_from, working_precision
@@ -78,7 +79,7 @@ class LMM(BuiltInModel):
     def _padded(
         self, method: Method, y: PyTree, x: PyTree, weights: Array | None
     ) -> tuple[Any, ...]:
-        if method._copies():
+        if traits(method).copies:
             return self, y, x, weights
         model, size = copy(self), padding.padded_rows(len(y))
         vars(model).update(

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from brjax.core import binding, estimation
 from brjax.core.advice import only_for
 from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
@@ -23,7 +24,7 @@ def _firth(likelihood: Likelihood, start: Array, name: str) -> Fit:
     model = likelihood.model
     if type(model) is not GLM or (model.family, model.link) != ("binomial", "logit"):
         raise only_for(name, "logistic regression")
-    return Mean()._estimate(likelihood, start)
+    return estimation.fit_unchecked(Mean(), likelihood, start)
 
 
 @built_in
@@ -45,10 +46,10 @@ class FLIC(Method):
         along = space.project(ones)
         offset = space.predictors(firth.position)[0] + likelihood.x.get("offset", 0)
         x = {**likelihood.x, "design": ones.T, "offset": offset}
-        shifted = _LOGIT._bind(
-            likelihood.y, x, jnp.zeros(1, ones.dtype), likelihood.weights, likelihood.count
+        shifted = binding.bind(
+            _LOGIT, likelihood.y, x, jnp.zeros(1, ones.dtype), likelihood.weights, likelihood.count
         )
-        refit = ML()._fit(shifted)
+        refit = estimation.fit(ML(), shifted)
         position = firth.position + along * shifted.space.to_reported(refit.position)[0]
         pull = Point(likelihood, position).expected_information @ along
         slopes = jnp.eye(len(along), dtype=along.dtype) - jnp.outer(along, pull) / (along @ pull)
@@ -94,8 +95,8 @@ class FLAC(Method):
             "offset": jnp.tile(offset, 2),
         }
         y, init = jnp.append(likelihood.y, leverages / 2), jnp.append(firth.position, 0)
-        wider = _LOGIT._bind(y, augmented, init, jnp.tile(weights, 2), 2 * likelihood.count)
-        fit = ML()._fit(wider)
+        wider = binding.bind(_LOGIT, y, augmented, init, jnp.tile(weights, 2), 2 * likelihood.count)
+        fit = estimation.fit(ML(), wider)
         assert fit.cov is not None
         position = wider.space.to_reported(fit.position)
         cov = wider.space.report_covariance(fit.cov)

@@ -135,6 +135,10 @@ class GLM(Model):
         return design, columns
 
 
+def family_of(model: GLM) -> Family:
+    return model._family
+
+
 def _limited(
     family: Family, space: LinearSpace, template: PyTree, columns: Columns, weights: Array | None
 ) -> Geometry:

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from brjax.core import padding
+from brjax.core import binding, padding
 from brjax.core.boundary import Bounded
+from brjax.core.estimation import traits
 from brjax.core.geometry import Geometry
 from brjax.core.likelihood import Completion, Likelihood
 from brjax.core.method import Method
@@ -58,11 +59,9 @@ class _Mixed(BuiltInModel):
     """0 for each row that is padding, if any is."""
 
     def _set_up(self, family: str, link: str | None, approximation: str) -> None:
-        self.family, self.link, self.approximation = (
-            family,
-            GivenEffects(family, link).link,
-            approximation,
-        )
+        self.family = family
+        self.link = GivenEffects(family, link).link
+        self.approximation = approximation
         unbounded = self.link in _UNBOUNDED_LINKS or (family, self.link) == ("gaussian", "identity")
         if approximation == "quadrature" and not unbounded:
             raise ValueError(
@@ -94,8 +93,8 @@ class _Mixed(BuiltInModel):
         design = glm._check(y, x)[0]
         if design.shape[1] > MAX_COEFFICIENTS:
             raise ValueError(f"A GLMM takes at most {MAX_COEFFICIENTS} fixed effects.")
-        plain = glm._bind(
-            y, jax.tree.map(lambda a: a.astype(dtype), x), None, self._row_weights, count
+        plain = binding.bind(
+            glm, y, jax.tree.map(lambda a: a.astype(dtype), x), None, self._row_weights, count
         )
         first = plain.size
         basis, inverse = (plain.space.basis, plain.space.inverse_basis)
@@ -173,7 +172,7 @@ class GLMM(_Mixed):
         self, method: Method, y: PyTree, x: PyTree, weights: Array | None
     ) -> tuple[Any, ...]:
         """Draws, listed outcomes and sums over clusters would all see the padding."""
-        if not method._uses_loglik_alone:
+        if not traits(method).uses_loglik_alone:
             return self, y, x, weights
         model, structure = copy(self), padded.grouped(self._structure, len(y))
         size = len(structure.order)
@@ -338,3 +337,12 @@ def _complete_groups(likelihood: Likelihood) -> Completion:
         return conditional - (log_determinant + squares) / 2
 
     return complete_clusters(joint, jnp.zeros((structure.levels, len(structure.design)), y.dtype))
+
+
+def nodes_of(model: GLMM | AR1) -> int:
+    """The quadrature nodes for each effect, or the points of a series' grid."""
+    return model._nodes
+
+
+def terms_of(model: GLMM) -> tuple[layout.Term, ...]:
+    return model._terms

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from brjax.core import estimation
 from brjax.core.advice import only_for
 from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
@@ -51,7 +52,7 @@ class Moments(Method):
         marginal, binomial = likelihood.marginal, likelihood.model.family == "binomial"
         if binomial and "trials" not in marginal.columns:
             raise ValueError("Binary responses show no excess variance for 'moments'. Use 'pql'.")
-        glm = ML()._fit(likelihood.glm.replace(fallback=False), start[: marginal.first])
+        glm = estimation.fit(ML(), likelihood.glm.replace(fallback=False), start[: marginal.first])
         eta = marginal.predictors(glm.position, 0)
         trials = marginal.columns.get("trials", 1)
         mean, slope = jax.jvp(

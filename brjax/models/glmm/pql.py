@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from brjax.core import estimation
 from brjax.core.advice import only_for
 from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
@@ -102,7 +103,7 @@ class CorrectedPQL(PQL):
         if not (canonical and isinstance(structure, Grouped) and structure.sizes == (1,)):
             models = "one random intercept, under the logit or the Poisson log link"
             raise only_for(self.name, models, "ib")
-        plain = ML()._fit(mixed.glm.replace(fallback=False))
+        plain = estimation.fit(ML(), mixed.glm.replace(fallback=False))
         first = super()._solve(likelihood, start)
         factor = _factor(mixed, plain.position)
         variance = factor * first.position[-1]

@@ -43,10 +43,8 @@ class Working:
         weights, right = self._weights, self._right
         log_determinant = squares = jnp.zeros((), psi.dtype)
         if marginal.first > self.count:
-            moved, present = (
-                self._likelihood.weights_at((self._predictor, variances[0])),
-                weights > 0,
-            )
+            moved = self._likelihood.weights_at((self._predictor, variances[0]))
+            present = weights > 0
             ratio = jnp.where(present, moved / jnp.where(present, weights, 1), 1)
             weights, right = ratio * weights, ratio * right
             log_determinant = -jnp.log(ratio).sum()

@@ -43,12 +43,6 @@ class Selection(Regression):
         self._nodes = int(nodes)
         self._range = LARGEST_CORRELATION * np.array([[-1, -1], [1, 1]])
 
-    def _within(self, regime: int, ends: tuple[float, float]) -> "Selection":
-        """With one ρ held to an interval. This compiles nothing new."""
-        narrower = self._range.copy()
-        narrower[:, regime] = ends
-        return eqx.tree_at(lambda model: model._range, self, narrower)
-
     def _layout(self, y: PyTree, x: PyTree) -> Layout:
         check_response(y, ("selected", "outcome"))
         x = split(x, ("selection", "outcome"), ("otherwise",))
@@ -86,3 +80,10 @@ class Selection(Regression):
             return position.at[box.span].set(inside)
 
         return Layout(shapes, [*designs, *[None] * (2 * count)], density, start, None, box)
+
+
+def with_rho_in(model: Selection, regime: int, ends: tuple[float, float]) -> Selection:
+    """The model with one regime's ρ held to an interval. This compiles nothing new."""
+    narrower = model._range.copy()
+    narrower[:, regime] = ends
+    return eqx.tree_at(lambda own: own._range, model, narrower)

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 from jax import Array
 
+from brjax.core import binding, estimation
 from brjax.core.advice import only_for
 from brjax.core.estimate import Fit
 from brjax.core.geometry import Geometry
@@ -58,8 +59,8 @@ class TwoStep(Method):
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         stacked, fit = self._stacked(likelihood), _two_steps(likelihood)
         if self.reduction is not None:
-            reduced = (IRBM if self.reduction == "irbm" else ERBM)()._estimate(
-                stacked, fit.position
+            reduced = estimation.fit_unchecked(
+                (IRBM if self.reduction == "irbm" else ERBM)(), stacked, fit.position
             )
             return reduced.unless(fit.status)
         cov = Point(stacked, fit.position).sandwich
@@ -70,9 +71,9 @@ class TwoStep(Method):
 
 def _two_steps(likelihood: Any) -> Fit:
     selected, design = likelihood.y["selected"], likelihood.space.designs[0]
-    probit = GLM("binomial", "probit")._bind(
-        selected, design, None, likelihood.weights, likelihood.count
+    probit = binding.bind(
+        GLM("binomial", "probit"), selected, design, None, likelihood.weights, likelihood.count
     )
-    first = ML()._fit(probit)
+    first = estimation.fit(ML(), probit)
     position = second_step(likelihood, probit.space.to_reported(first.position))
     return Fit(position, None, first.status, first.iterations)

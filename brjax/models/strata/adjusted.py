@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln, logsumexp
 
+from brjax.core import estimation
 from brjax.core.advice import only_for
 from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
@@ -54,7 +55,7 @@ class AdjustedResponses(Method):
         return "expected information of the adjusted responses"
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
-        return ML()._estimate(self._adjusted(likelihood), start)
+        return estimation.fit_unchecked(ML(), self._adjusted(likelihood), start)
 
 
 @built_in
@@ -80,14 +81,14 @@ class ExactIndirect(AdjustedResponses):
         log_counts, observed, valid = statistic_distribution(likelihood, self.name)
         adjusted = self._adjusted(likelihood).replace(fallback=False)
         space = cast(Any, likelihood.space)
-        own = ML()._estimate(adjusted, start)
+        own = estimation.fit_unchecked(ML(), adjusted, start)
         values = jnp.arange(len(log_counts), dtype=likelihood.dtype)
         # Moving the responses this way changes the statistic by 1, and no stratum's total.
         move = space.design[:, 0] * space.basis[0, 0] / likelihood.count
 
         def estimate(value: Array) -> tuple[Array, Array]:
             moved = adjusted.replace(y=adjusted.y + (value - observed) * move)
-            found = ML()._estimate(moved, jax.lax.stop_gradient(own.position))
+            found = estimation.fit_unchecked(ML(), moved, jax.lax.stop_gradient(own.position))
             return found.position[0] * space.basis[0, 0], succeeded(found.status)
 
         possible = jnp.isfinite(log_counts)

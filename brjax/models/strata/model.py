@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 
+from brjax.core import binding
 from brjax.core.likelihood import Likelihood
 from brjax.core.linear_space import LinearSpace, rank_tolerance
 from brjax.core.method import Method
@@ -104,7 +105,7 @@ class StratifiedGLM(BuiltInModel):
         return eqx.tree_at(lambda model: model._codes, self, self._codes[rows])
 
     def _objectives(self) -> dict[str, Any]:
-        return GLM(self.family, self.link)._objectives()
+        return binding.objectives(GLM(self.family, self.link))
 
     def _specialise(self, x: PyTree) -> AbstractModel:
         trials: Any = x.get("trials") if isinstance(x, dict) else None
@@ -164,3 +165,8 @@ def _find_start(likelihood: Any) -> Array:
             jnp.where(space.shares > 0, x.get("var_weights", 1) * deviances, 0) @ space.shares
         )
     return jnp.append(head, intercepts)
+
+
+def strata_of(model: StratifiedGLM) -> tuple[np.ndarray, int]:
+    """Each row's stratum, counted from zero, and the number of strata."""
+    return model._codes, model._strata

@@ -137,10 +137,8 @@ class Cox(BuiltInModel):
         self, method: Method, y: PyTree, x: PyTree, weights: Array | None
     ) -> tuple[Any, ...]:
         """Only the times' order counts, and a row censored before all others is in no risk set."""
-        size, ranks = (
-            padding.padded_rows(trees.length(x)),
-            np.unique(y["time"], return_inverse=True)[1],
-        )
+        size = padding.padded_rows(trees.length(x))
+        ranks = np.unique(y["time"], return_inverse=True)[1]
         y = jax.tree.map(lambda a: padding.with_zeros(a, size), {**y, "time": 1.0 + ranks})
         return self, y, jax.tree.map(lambda a: padding.with_copies(a, size), x), weights
 
