@@ -94,7 +94,7 @@ def fit_many(
     # A first guess, which spares compiling for a size that is far too large.
     size = min(size, max(1, int(memory / threads / 32 / trees.size(own) * replicates)))
     size = size_within(memory / threads, needed, size)
-    estimate = with_warning(in_pieces(fit_piece, batch, size, threads))
+    estimate = with_warning(in_pieces(fit_piece, batch, size, threads, is_compiled=True))
     return with_causes(estimate, model, arguments_of)
 
 

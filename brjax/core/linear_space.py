@@ -14,9 +14,11 @@ from jax.typing import DTypeLike
 
 from brjax.core.spaces import Directional, Form, Space, Units, contraction
 from brjax.numerics import linalg
+from brjax.numerics.settings import platform
 from brjax.numerics.status import Status, first_failure, require
 
 TABLE_ELEMENTS = 2**21
+_FEW_COLUMNS = 8
 
 
 class LinearSpace(Space):
@@ -28,8 +30,9 @@ class LinearSpace(Space):
     eta_axis = 1
     basis: Array
     inverse_basis: Array
-    _row_products: Any = None
-    _transposed: Any = None
+    _row_products: dict[tuple[int, int], Array] | None = None
+    _transposed: dict[tuple[int, int], Array]
+    _columns: list[list[Array]] | None = None
 
     def __init__(self, designs: Sequence[Array], weights: Array | None) -> None:
         rows, dtype = len(designs[0]), designs[0].dtype
@@ -75,6 +78,8 @@ class LinearSpace(Space):
         space._transposed = jax.lax.optimization_barrier(
             jax.tree.map(jnp.transpose, space._row_products)
         )
+        if platform() == "cpu" and max(d.shape[1] for d in self.designs) <= _FEW_COLUMNS:
+            space._columns = jax.lax.optimization_barrier([list(d.T) for d in self.designs])
         return space
 
     def project(self, targets: Array) -> Array:
@@ -136,7 +141,12 @@ class LinearSpace(Space):
         return coefficients @ self.designs[a].T
 
     def _pull_back(self, values: Array) -> Array:
-        return jnp.concatenate([values[a] @ design for a, design in enumerate(self.designs)])
+        return jnp.concatenate([self._column_sums(a, own) for a, own in enumerate(values)])
+
+    def _column_sums(self, a: int, weights: Array) -> Array:
+        if self._columns:
+            return linalg.products_in_one_loop(weights, self._columns[a])
+        return weights @ self.designs[a]
 
     def _gram(self, a: int, b: int, weights: Array) -> Array:
         left, right = self.designs[a], self.designs[b]

@@ -12,6 +12,7 @@ from jax import Array
 
 from brjax.core.rules import Points, mass_tolerance, relative_tolerance
 from brjax.numerics import trees
+from brjax.numerics.linalg import sums_in_one_loop
 
 _UNROLLED = 4
 
@@ -154,9 +155,7 @@ def moments_in_one_loop(
         )
     found = _terms(jax.vmap(expand, out_axes=-1)(points.responses), points, size, order)
     terms, layout = jax.tree.flatten(found)
-    zeros = [np.zeros((), term.dtype) for term in terms]
-    totals = jax.lax.reduce(terms, zeros, lambda a, b: list(map(jax.lax.add, a, b)), (0,))
-    return jax.tree.unflatten(layout, totals)
+    return jax.tree.unflatten(layout, sums_in_one_loop(terms))
 
 
 def no_moments(like: Points, size: int, order: int) -> WeightedSums:

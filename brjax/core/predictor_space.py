@@ -45,7 +45,7 @@ class PredictorSpace(LinearSpace):
         return sum(self._gram(a, b, tensor[a, b]) for a, b in np.ndindex(tensor.shape[:2]))  # type: ignore[return-value]
 
     def _pull_back(self, values: Array) -> Array:
-        return sum(values[a] @ design for a, design in enumerate(self.designs))  # type: ignore[return-value]
+        return sum(self._column_sums(a, own) for a, own in enumerate(values))  # type: ignore[return-value]
 
 
 def in_predictors(

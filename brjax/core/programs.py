@@ -29,8 +29,10 @@ _CPU_OPTIONS: dict[str, Any] = {
 _QUICK_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 0,
     "xla_llvm_disable_expensive_passes": True,
-    "xla_disable_hlo_passes": "while-loop-invariant-code-motion,simplify-while-loops",
 }
+_QUICK_OMITS = ("while-loop-invariant-code-motion", "simplify-while-loops")
+_FLOAT64_OMITS = ("tree_reduction_rewriter",)
+"""That pass stores the terms of each sum to add them in blocks, which only float32 needs."""
 _QUICK_ELEMENTS = 30_000
 """For each equation. With fewer to compute, optimising takes longer than it saves in one call."""
 _REPAID = 0.25
@@ -121,7 +123,7 @@ class Program:
                 if found := _load(key, may_be_quick, len(constants) + len(leaves)):
                     return found._replace(constants=constants, outputs=outputs)
         is_quick = may_be_quick and contents.elements < _QUICK_ELEMENTS * contents.equations
-        compiled = lowered.compile(compiler_options() | (_QUICK_OPTIONS if is_quick else {}))
+        compiled = lowered.compile(_options(is_quick, closed.out_avals))
         seconds = time.perf_counter() - began
         calls_libraries = bool(contents.primitives & _LIBRARY_CALLS)
         facts = is_quick, calls_libraries, seconds, memory_of(compiled)
@@ -193,6 +195,13 @@ def _load(key: str, may_be_quick: bool, arguments: int) -> _Executable | None:
 
 def _name(key: str, is_quick: bool) -> str:
     return f"{key}-{'quick' if is_quick else 'tuned'}"
+
+
+def _options(is_quick: bool, results: list[Any]) -> dict[str, Any]:
+    in_float64 = platform() == "cpu" and any(result.dtype == np.float64 for result in results)
+    omitted = (*(_QUICK_OMITS if is_quick else ()), *(_FLOAT64_OMITS if in_float64 else ()))
+    options = compiler_options() | (_QUICK_OPTIONS if is_quick else {})
+    return options | {"xla_disable_hlo_passes": ",".join(omitted)} if omitted else options
 
 
 def compiler_options() -> dict[str, Any]:

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack
+from itertools import islice
 from typing import Any, TypeVar
 
 import jax
@@ -33,8 +34,10 @@ def thread_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def map_threads(function: Callable[[Any], T], items: Iterable[Any], threads: int) -> Iterator[T]:
-    """`map`, in order. The first item runs alone, so that its program is compiled only once."""
+def map_threads(
+    function: Callable[[Any], T], items: Iterable[Any], threads: int, is_compiled: bool = False
+) -> Iterator[T]:
+    """`map`, in order. Unless its program `is_compiled`, the first item runs alone to do that."""
     items, settings = iter(items), dict(jax.config.values)
 
     def in_worker(work: Callable[[], Any]) -> Any:
@@ -53,10 +56,8 @@ def map_threads(function: Callable[[Any], T], items: Iterable[Any], threads: int
         shared = (
             threads > 1 and pool.submit(in_worker, lambda: jax.config.values).result() == settings
         )
-        for item in items:
+        for item in islice(items, (0 if is_compiled else 1) if shared else None):
             yield jax.block_until_ready(function(item))
-            if shared:
-                break
         for item in items:
             waiting.append(pool.submit(run, item))
             if len(waiting) > 2 * threads:
@@ -88,16 +89,17 @@ def size_within(memory: float, needed: Callable[[int], int], size: int) -> int:
     return size
 
 
-def in_pieces(function: Callable[[Any], T], batch: Any, size: int, threads: int) -> T:
+def in_pieces(
+    function: Callable[[Any], T], batch: Any, size: int, threads: int, is_compiled: bool = False
+) -> T:
     """`function(batch)` for a function that treats each entry of the leading axis alone."""
     if (count := trees.length(batch)) <= size:
         return function(batch)
     batch = jax.tree.map(np.asarray, batch)
     # The last piece overlaps the one before, so that all have one shape.
     starts = [*range(0, count - size, size), count - size]
-    parts = list(
-        map_threads(lambda at: function(trees.take(batch, slice(at, at + size))), starts, threads)
-    )
+    pieces = (trees.take(batch, slice(at, at + size)) for at in starts)
+    parts = list(map_threads(function, pieces, threads, is_compiled))
 
     def join(*leaves: Any) -> Any:
         *whole, last = map(np.asarray, leaves)

@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import solve_triangular
 
+from brjax.numerics.attach import attach_derivatives
 from brjax.numerics.settings import platform
 
 _PANEL = 24
@@ -57,17 +59,43 @@ def eliminate_general(matrix: Array) -> tuple[Array, Array, Array]:
 
 
 def _by_rows(matrix: Array) -> Elimination:
-    """The sweep operator. The row swept at step k holds R's row k and R⁻¹'s column k."""
-    index = jnp.arange(len(matrix))
+    def rule(_: list[Array], inputs: list[Array], changes: list[Array | None]) -> list[Array]:
+        return jax.jvp(_sweep, inputs, changes)[1]
 
-    def sweep(a: Array, k: Array) -> tuple[Array, Any]:
-        here, pivot = index == k, a[k, k]
+    # `custom_vmap` has no reverse-mode derivative.
+    values = _sweep_with_batch_last(jax.lax.stop_gradient(matrix))
+    swept, rows, pivots = attach_derivatives(values, [matrix], rule)
+    return _unpack(swept, rows / jnp.sqrt(pivots)[:, None], pivots)
+
+
+@jax.jit
+def _sweep(matrices: Array) -> list[Array]:
+    """The sweep operator on the first two axes: the result, each swept row, and its pivot.
+
+    The row swept at step k holds R's row k and R⁻¹'s column k.
+    """
+    index = jnp.arange(len(matrices))
+
+    def sweep(a: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
+        here, pivot = (index == k).reshape(-1, *[1] * (a.ndim - 2)), a[k, k]
         row = jnp.where(here, -1, a[k])
         rest = jnp.where(here | here[:, None], 0, a)
         return rest - row[:, None] * (row / pivot), (row, pivot)
 
-    swept, (rows, pivots) = jax.lax.scan(sweep, matrix, index)
-    return _unpack(swept, rows / jnp.sqrt(pivots)[:, None], pivots)
+    swept, (rows, pivots) = jax.lax.scan(sweep, matrices, index)
+    return [swept, rows, pivots]
+
+
+_sweep_with_batch_last = custom_vmap(_sweep)
+
+
+@_sweep_with_batch_last.def_vmap
+def _move_batch_last(size: int, _: list[bool], matrices: Array) -> tuple[list[Array], list[bool]]:
+    """A CPU vectorises along the last axis, so that should be the longest."""
+    if size <= matrices.shape[-1]:
+        return jax.vmap(_sweep)(matrices), [True] * 3
+    found = _sweep_with_batch_last(jnp.moveaxis(matrices, 0, -1))
+    return [jnp.moveaxis(array, -1, 0) for array in found], [True] * 3
 
 
 def _by_panels(matrix: Array) -> Elimination:

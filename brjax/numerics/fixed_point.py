@@ -9,7 +9,7 @@ from jax import Array
 
 from brjax.numerics import trees
 from brjax.numerics.anderson import History
-from brjax.numerics.implicit import close, differentiable_root, frozen
+from brjax.numerics.implicit import close, differentiable_root, frozen, result_shapes
 from brjax.numerics.status import Status, code, succeeded
 
 _RUNNING = -1
@@ -134,7 +134,7 @@ def find_noisy_root(
 
     zero, one = jnp.zeros((), jnp.int32), jnp.ones((), start.dtype)
     history = History.empty(start, min(_DEPTH, len(start)))
-    blank = trees.zeros(jax.eval_shape(simulate, start, memory))._replace(memory=memory)
+    blank = trees.zeros(result_shapes(simulate, start, memory))._replace(memory=memory)
     state = _State(start, blank, history, one, one * jnp.inf, zero, zero + _RUNNING, zero)
     state = jax.lax.while_loop(lambda state: state.status == _RUNNING, advance, state)
     position, extras = differentiable_root(

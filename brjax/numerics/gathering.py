@@ -13,7 +13,7 @@ from jax import Array
 
 from brjax.numerics import trees
 from brjax.numerics.chunks import map_chunks
-from brjax.numerics.implicit import close
+from brjax.numerics.implicit import close, result_shapes
 
 T = TypeVar("T")
 
@@ -53,6 +53,6 @@ def map_gathering(function: Callable[[Any, Array | None], T], items: Any, chunk:
         done, results = state
         return (done < chunks) | jnp.any(results.iterations < 0)
 
-    shapes = jax.eval_shape(lambda: solve(*example))
+    shapes = result_shapes(solve, *example)
     empty = jax.tree.map(lambda leaf: jnp.zeros((count, *leaf.shape[1:]), leaf.dtype), shapes)
     return jax.lax.while_loop(is_unfinished, advance, (jnp.zeros((), jnp.int32), empty))[1]

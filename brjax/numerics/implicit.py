@@ -27,6 +27,11 @@ def close(function: Callable[..., T], *arguments: Any) -> Callable[..., T]:
     return eqx.filter_closure_convert(function, *arguments)
 
 
+def result_shapes(function: Callable[..., T], *arguments: Any) -> T:
+    """As `jax.eval_shape`. A function from `close` knows them, and is not traced again."""
+    return getattr(function, "out_struct", None) or jax.eval_shape(function, *arguments)
+
+
 def frozen(tree: T) -> T:
     """The same pytree, through which no derivative passes."""
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, tree)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpy.lib.introspect import opt_func_info
 
@@ -118,6 +119,27 @@ def weighted_product(left: Array, weights: Array, right: Array) -> Array:
         # fast on them and a third slower on others.
         return jax.lax.optimization_barrier(weighted.T) @ right
     return weighted.T @ right
+
+
+@jax.custom_jvp
+def products_in_one_loop(values: Array, columns: list[Array]) -> Array:
+    """The inner product of the values with each of a few columns.
+
+    XLA computes the values in the same loop, where for a matrix product it would store them first.
+    """
+    return jnp.stack(sums_in_one_loop([values * column for column in columns]))
+
+
+@products_in_one_loop.defjvp
+def _products_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    _, change = jax.jvp(lambda values, columns: jnp.stack(columns) @ values, primals, tangents)
+    return products_in_one_loop(*primals), change
+
+
+def sums_in_one_loop(terms: list[Array]) -> list[Array]:
+    """Of each array over its first axis, which XLA compiles to one vectorised loop."""
+    zeros = [np.zeros((), term.dtype) for term in terms]
+    return jax.lax.reduce(terms, zeros, lambda a, b: list(map(jax.lax.add, a, b)), (0,))
 
 
 @cache

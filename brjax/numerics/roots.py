@@ -3,12 +3,11 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from brjax.numerics import broyden, restarts, trees
-from brjax.numerics.implicit import close, differentiable_root, frozen
+from brjax.numerics.implicit import close, differentiable_root, frozen, result_shapes
 from brjax.numerics.scoring import Equation, Limits, Solution, climb
 from brjax.numerics.status import succeeded
 from brjax.numerics.types import Scalar
@@ -63,7 +62,7 @@ def find_root(
         solver: restarts.Solver = solve
         zero = jnp.zeros((), jnp.int32)
         nothing = Solution(
-            start, trees.zeros(jax.eval_shape(equation, start, start)), start, zero, zero
+            start, trees.zeros(result_shapes(equation, start, start)), start, zero, zero
         )
         if rivals is not None:
             solver = restarts.highest(solver, rivals, nothing)

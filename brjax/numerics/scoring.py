@@ -15,6 +15,7 @@ from jax.typing import DTypeLike
 from brjax.numerics import trees
 from brjax.numerics.anderson import History
 from brjax.numerics.chunks import mean_in_batch
+from brjax.numerics.implicit import result_shapes
 from brjax.numerics.status import Status, code, succeeded
 from brjax.numerics.types import Scalar
 
@@ -189,7 +190,7 @@ def climb(
     zero = jnp.zeros((), jnp.int32)
     state = _State(
         position=start,
-        evaluation=trees.zeros(jax.eval_shape(equation, start, start)),
+        evaluation=trees.zeros(result_shapes(equation, start, start)),
         direction=jnp.zeros_like(start),
         history=no_history[0],
         score_changes=no_history[1],
