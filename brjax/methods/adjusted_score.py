@@ -27,6 +27,8 @@ from brjax.numerics.status import Status, first_failure, require, succeeded
 
 _INTEGRATED = 1e-6
 """The default tolerance where quadrature is only about so accurate."""
+_SIMULATED = 1e-4
+"""The default where each step simulates a latent model: far below the Monte Carlo error."""
 _AT_MAXIMUM = 0.1
 _PAIR = {"adjustment", "penalty"}
 
@@ -250,8 +252,11 @@ class AdjustedScore(ScoreMethod):
 
     def _solve_in(self, likelihood: Likelihood, start: Array) -> Fit:
         """The root and its covariances, on the scale of the likelihood's geometry."""
+        is_costly = not likelihood.has_cheap_expectations
         if self._expected_order() and likelihood.integrates_each_unit:
             fit = self._solve_from_nearby(likelihood, start)
+        elif self._expected_order() and likelihood.is_monte_carlo and is_costly:
+            fit = ScoreMethod._solve(self._with_tolerance(_SIMULATED), likelihood, start)
         else:
             fit = super()._solve(likelihood, start)
         point = Point(likelihood, fit.position)
@@ -259,16 +264,21 @@ class AdjustedScore(ScoreMethod):
             return fit.with_covariance(self._covariance(point), point.expectations_hold)
         if not self._expected_order():
             return fit
-        fit = fit._replace(cov=(cov := point.reported(fit.cov)))
-        if likelihood.is_monte_carlo:
-            geometry, (fewer, share) = likelihood.geometry, likelihood.with_fewer_draws()
-            step, keys = self._redrawn(fewer, fit.position)
-            errors = jnp.sqrt(cov.diagonal()[: geometry.shared])
-            follow = succeeded(fit.status) & ~geometry.on_boundary(fit.position)
-            mc_cov, has_root = spread_of_roots(step, keys, errors, follow)
-            status = first_failure(fit.status, require(has_root | ~follow, Status.STALLED))
-            fit = fit._replace(mc_cov=share * mc_cov, status=status)
-        return fit
+        fit = fit._replace(cov=point.reported(fit.cov))
+        return self._with_monte_carlo_error(likelihood, fit) if likelihood.is_monte_carlo else fit
+
+    def _with_monte_carlo_error(self, likelihood: Likelihood, fit: Fit) -> Fit:
+        """A root that most other draws do not have is no estimate."""
+        assert fit.cov is not None
+        geometry, (fewer, share) = likelihood.geometry, likelihood.with_fewer_draws()
+        step, keys = self._redrawn(fewer, fit.position)
+        errors = jnp.sqrt(fit.cov.diagonal()[: geometry.shared])
+        follow = succeeded(fit.status) & ~geometry.on_boundary(fit.position)
+        # A user's adjustment need not have a reverse-mode derivative.
+        draws = fewer.weighted_draws if self._is_built_in else None
+        mc_cov, has_root = spread_of_roots(step, keys, errors, follow, draws)
+        status = first_failure(fit.status, require(has_root | ~follow, Status.STALLED))
+        return fit._replace(mc_cov=share * mc_cov, status=status)
 
     def _other_starts(self, likelihood: Likelihood, start: Array) -> dict[str, Any]:
         found: dict[str, Any] = {}

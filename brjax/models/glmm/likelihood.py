@@ -168,10 +168,16 @@ class GLMMLikelihood(IntegratedLikelihood):
     def is_monte_carlo(self) -> bool:
         return self.outcomes is None
 
+    @property
+    def weighted_draws(self) -> tuple[int, int]:
+        return self._points, self.marginal.structure.sets
+
     def table(self, units: Units, anchor: Array, order: int, pooled: bool = True) -> Table:
         found = expansion.expand(
             self._listed, units.eta, *self._responses(anchor), self._responses_in_chunk
         )
+        if self.draw_log_weights is not None:
+            found = found._replace(log_weights=found.log_weights + self.draw_log_weights)
         units = units._replace(data=trees.take(found, None))
         return Table(self.space, units, expansion.expected_loglik)
 
@@ -211,7 +217,10 @@ class GLMMLikelihood(IntegratedLikelihood):
     @property
     def _responses_in_chunk(self) -> int:
         """How many of those responses to differentiate at a time."""
-        return chunk_size(self._cells(self._listed) * self.size**2 // 8)
+        listed = self._listed
+        # A single set is differentiated in reverse mode, with a direction for each parameter.
+        directions = 3 * self.size if listed.structure.sets == 1 else self.size**2
+        return chunk_size(self._cells(listed) * directions // 8)
 
     def weights_at(self, eta: tuple[Array, ...]) -> Array:
         """Each row's expected information about its predictor."""
