@@ -1,15 +1,19 @@
 """A user's `bounds`: limits that an estimate may reach."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from brjax.core.boundary import Bounded
 from brjax.core.geometry import Geometry
 from brjax.numerics.implicit import DENSE_LIMIT
 from brjax.numerics.intervals import Intervals
+
+Pair: TypeAlias = Sequence[ArrayLike | None]
+Bounds: TypeAlias = Pair | Mapping[str, Pair] | Mapping[int, Pair] | None
 
 
 class Bound(NamedTuple):

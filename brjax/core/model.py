@@ -1,7 +1,7 @@
 """Models that users write."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import equinox as eqx
 import jax
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from numpy.typing import ArrayLike
 
 from brjax.core import padding
 from brjax.core.bounds import Bound, read_bounds, within
@@ -24,6 +25,9 @@ from brjax.numerics import linalg, trees
 from brjax.numerics.implicit import DENSE_LIMIT
 from brjax.numerics.quadrature import BLOCK_NODES
 from brjax.numerics.types import PyTree
+
+Support: TypeAlias = str | ArrayLike | set[float] | None
+"""A kind of response by name, or all the possible responses."""
 
 
 class AbstractModel(eqx.Module):

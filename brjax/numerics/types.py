@@ -2,6 +2,7 @@
 
 from typing import Any, TypeAlias
 
+import numpy as np
 from jax import Array
 
 PyTree: TypeAlias = Any
@@ -10,3 +11,5 @@ Key: TypeAlias = Array | int
 """A random key of JAX's, or a seed."""
 Scalar: TypeAlias = Array | float
 """A number that may be traced."""
+AnyArray: TypeAlias = Array | np.ndarray
+"""On a device or on the host."""

@@ -1,13 +1,21 @@
 """Reading columns from pandas, Polars, Arrow or a dict."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, Union
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from brjax.core.messages import unknown_name
 from brjax.frontend.reading.columns import Column
+
+if TYPE_CHECKING:
+    from narwhals.typing import IntoFrame
+
+TableLike: TypeAlias = Union[pd.DataFrame, Mapping[str, ArrayLike], "IntoFrame", "UserData"]
+ColumnLike: TypeAlias = str | ArrayLike
+"""A column's name, or its values."""
 
 
 class UserData:
