@@ -5,6 +5,7 @@ sums over the units. Vectors are pytrees shaped like `theta`, and matrices are i
 order. An expectation that fails the mass check is NaN.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -36,7 +37,7 @@ def score(
     *,
     weights: ArrayLike | None = None,
     key: Key | None = None,
-) -> Any:
+) -> PyTree:
     """The gradient of the log-likelihood, or the sum of the estimating functions."""
     return _derive(_score, None, model, theta, y, x, weights, key)
 
@@ -76,7 +77,7 @@ def adjustment(
     method: str | Method = "mean",
     weights: ArrayLike | None = None,
     key: Key | None = None,
-) -> Any:
+) -> PyTree:
     """The vector A such that the method's estimate solves score + A = 0."""
     method = resolve(method)
     if not isinstance(method, AdjustedScore):
@@ -119,8 +120,8 @@ def sample_space(
 
 
 def _derive(
-    quantity: Any,
-    method: Any,
+    quantity: Callable[..., PyTree],
+    method: AdjustedScore | None,
     model: AbstractModel,
     theta: PyTree,
     y: PyTree,
@@ -136,7 +137,13 @@ def _derive(
     return call_compiled(_evaluate, settings, theta, y, x, weights, key_argument(key), *more)
 
 
-def _evaluate(quantity: Any, method: Any, model: AbstractModel, count: int, *arrays: Any) -> Any:
+def _evaluate(
+    quantity: Callable[..., PyTree],
+    method: AdjustedScore | None,
+    model: AbstractModel,
+    count: int,
+    *arrays: Any,
+) -> Any:
     theta, y, x, weights, key, *more = arrays
     # With nothing to invert, whitening gains nothing, and a singular design does no harm.
     bind = binding.bind_plainly if method is None else binding.bind
@@ -158,7 +165,7 @@ def _reported(point: Point, derivative: Array) -> Array:
     return derivative if inverse is None else inverse.T @ derivative @ inverse
 
 
-def _score(point: Point) -> Any:
+def _score(point: Point) -> PyTree:
     return point.likelihood.geometry.unravel(_reported(point, point.score))
 
 
@@ -179,6 +186,6 @@ def _sample_space(point: Point, estimate: PyTree) -> Array:
     return jnp.where(space.is_accurate, _reported(point, matrix), jnp.nan)
 
 
-def _adjustment(point: Point, method: AdjustedScore) -> Any:
+def _adjustment(point: Point, method: AdjustedScore) -> PyTree:
     vector = _reported(point, equations.adjustment(method, point))
     return point.likelihood.geometry.unravel(jnp.where(point.expectations_hold, vector, jnp.nan))

@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import linalg, special
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils.multiclass import check_classification_targets
@@ -56,14 +57,14 @@ class _Linear(BaseEstimator):
         factor, order = linalg.qr(scaled, mode="r", pivoting=True)
         return design, np.sort(order[: np.sum(abs(np.diagonal(factor)) > 1e-9)])
 
-    def _linear(self, features: Any) -> np.ndarray:
+    def _linear(self, features: np.ndarray) -> np.ndarray:
         check_is_fitted(self)
         return (
             validate_data(self, features, reset=False, dtype=float) @ self.coef_.T + self.intercept_
         )
 
 
-def _frequencies(sample_weight: Any, count: int) -> np.ndarray:
+def _frequencies(sample_weight: ArrayLike | None, count: int) -> np.ndarray:
     weights = np.ones(count) if sample_weight is None else np.asarray(sample_weight, float)
     if weights.shape != (count,) or not np.all(np.isfinite(weights) & (weights >= 0)):
         raise ValueError(f"`sample_weight` must hold {count} frequencies, none of them negative.")
@@ -88,7 +89,7 @@ class Classifier(ClassifierMixin, _Linear):
     ) -> None:
         self.method, self.fit_intercept, self.seed = method, fit_intercept, seed
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: Any, sample_weight: Any = None) -> Self:
         features, y = validate_data(self, X, y, dtype=float)
         check_classification_targets(y)
         weights = _frequencies(sample_weight, len(y))
@@ -111,7 +112,7 @@ class Classifier(ClassifierMixin, _Linear):
             np.pad(linear, ((0, 0), (len(self.classes_) - linear.shape[1], 0))), 1
         )
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: ArrayLike) -> np.ndarray:
         best = self.predict_proba(X).argmax(1)
         return self.classes_[best]
 
@@ -136,7 +137,7 @@ class Regressor(RegressorMixin, _Linear):
         self.family, self.link, self.method = family, link, method
         self.fit_intercept, self.seed = fit_intercept, seed
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: Any, sample_weight: ArrayLike | None = None) -> Self:
         features, y = validate_data(self, X, y, dtype=float, y_numeric=True, ensure_min_samples=2)
         model, y, weights = (
             GLM(self.family, self.link),

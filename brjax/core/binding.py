@@ -10,7 +10,7 @@ from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method
 from brjax.core.model import AbstractModel, UnitModel
 from brjax.numerics import trees
-from brjax.numerics.types import PyTree
+from brjax.numerics.types import AnyArray, PyTree
 
 
 def bind(
@@ -38,7 +38,7 @@ def specialise(model: AbstractModel, x: PyTree) -> AbstractModel:
 
 
 def padded(
-    model: AbstractModel, method: Method, y: PyTree, x: PyTree, weights: Any
+    model: AbstractModel, method: Method, y: PyTree, x: PyTree, weights: AnyArray | None
 ) -> tuple[Any, ...]:
     """The model, `y`, `x` and weights of the same fit, in sizes that other data share."""
     return model._padded(method, y, x, weights)

@@ -18,7 +18,7 @@ from brjax.numerics.cone import Cone, pack, triangle
 from brjax.numerics.elimination import eliminate
 from brjax.numerics.scoring import Evaluation
 from brjax.numerics.status import Status, succeeded
-from brjax.numerics.types import PyTree
+from brjax.numerics.types import AnyArray, PyTree
 
 _UNEQUAL = 3.5
 """Two groups can make two maxima once the ratio of their precisions exceeds 2 + √3."""
@@ -86,7 +86,7 @@ class Bounded(Geometry):
         added = jnp.where(self.on_boundary(position), self.boundary_curvature(position, score), 0)
         return arrow.invert_positive(information + added).matrix
 
-    def step_metric(self, position: Array, information: Matrix, score: Array) -> Any:
+    def step_metric(self, position: Array, information: Matrix, score: Array) -> Matrix:
         inverse = arrow.invert_positive(information).matrix
         shifted, _ = arrow.invert_shifted(information, self.boundary_curvature(position, score))
         return jnp.where(jnp.isfinite(inverse), inverse, shifted)
@@ -208,7 +208,7 @@ class Rescaled(Bounded):
         """A small change in φ, as one in the position."""
         return jax.jvp(self.backward, (self.forward(position),), (change,))[1]
 
-    def _offset(self, position: Array, cov: Array, by_median: Any) -> Array:
+    def _offset(self, position: Array, cov: Array, by_median: AnyArray | bool) -> Array:
         """What the curvature of `forward` adds to φ's mean or median bias, as a move."""
         slope, curvature = self._slope(position), jax.jacfwd(self._slope)(position)
         columns = slope @ cov

@@ -25,7 +25,7 @@ class Bound(NamedTuple):
     upper: tuple[float, ...]
 
 
-def read_bounds(bounds: Any) -> tuple[Bound, ...]:
+def read_bounds(bounds: object) -> tuple[Bound, ...]:
     if bounds is None:
         return ()
     pairs = bounds.items() if isinstance(bounds, Mapping) else [(None, bounds)]

@@ -48,7 +48,7 @@ def captured_values(functions: Iterable[Any]) -> tuple[Any, ...]:
 class _Same:
     """Compares by identity, and keeps its object alive so that no other takes its id."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
 
     def __hash__(self) -> int:

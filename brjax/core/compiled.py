@@ -114,7 +114,7 @@ def _split(function: Callable[..., Any], settings: Any, arrays: Any) -> tuple[_C
     return _Call(function, structure, static, types, captured), arguments
 
 
-def _type(leaf: Any) -> tuple[Any, ...]:
+def _type(leaf: object) -> tuple[Any, ...]:
     if isinstance(leaf, jax.Array | np.ndarray | np.generic):
         return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
     return (type(leaf),)

@@ -16,10 +16,10 @@ from brjax.numerics.types import PyTree
 class Derived(NamedTuple):
     """The function's values, with their sampling errors and their Monte Carlo errors."""
 
-    values: Any
-    se: Any
+    values: PyTree
+    se: PyTree
     cov: Array | None
-    mc_se: Any
+    mc_se: PyTree
     mc_cov: Array | None
     uses_strata: Array
     """Whether the function depends on a parameter that the covariance leaves out."""
@@ -31,7 +31,7 @@ def delta_method(
     """`cov` may be that of the first parameters alone. What depends on the rest has no error."""
     flat, unravel = ravel_pytree(params)
 
-    def values_at(at: Array) -> Any:
+    def values_at(at: Array) -> PyTree:
         found = guarded("f", function, "params")(unravel(at))
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, flat.dtype), found)
 

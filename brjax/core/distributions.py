@@ -54,7 +54,7 @@ class _Methods(eqx.Module):
                 height = jnp.where(jnp.all(constraint(vars(found)[name])), height, jnp.nan)
         return height
 
-    def simulate(self, key: Array, theta: PyTree, x: PyTree) -> Any:
+    def simulate(self, key: Array, theta: PyTree, x: PyTree) -> PyTree:
         sample = self.distribution(theta, x).sample
         return sample(seed=key) if "seed" in inspect.signature(sample).parameters else sample(key)
 

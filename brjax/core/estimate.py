@@ -43,11 +43,11 @@ class Estimate(eqx.Module):
     """
 
     params: PyTree
-    se: Any
+    se: PyTree
     cov: Array | None
     status: Array
     iterations: Array
-    mc_se: Any
+    mc_se: PyTree
     diagnostics: dict[str, Array]
     _remedies: Array | None = eqx.field(default=None, repr=False)
     _mc_cov: Array | None = eqx.field(default=None, repr=False)
@@ -166,7 +166,7 @@ class _Shown:
         return " ".join(np.array2string(self._values, separator=", ").split())
 
 
-def _is_concrete(leaf: Any) -> bool:
+def _is_concrete(leaf: object) -> bool:
     return eqx.is_array(leaf) and not is_traced(leaf)
 
 

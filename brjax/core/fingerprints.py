@@ -65,7 +65,7 @@ def _processor() -> tuple[Any, ...]:
 
 
 class _OwnPickler(pickle.Pickler):
-    def reducer_override(self, value: Any) -> Any:
+    def reducer_override(self, value: object) -> Any:
         if type(value) is jax.tree_util.Partial:
             return _partial, (value.func, value.args, value.keywords)
         named = value if isinstance(value, type | FunctionType) else type(value)
@@ -78,7 +78,7 @@ def _partial(function: Callable[..., Any], arguments: Any, keywords: Any) -> Any
     return jax.tree_util.Partial(function, *arguments, **keywords)
 
 
-def describe(value: Any) -> bytes | None:
+def describe(value: object) -> bytes | None:
     """A pickle, if the value names only brjax's code, which the key covers. Otherwise None."""
     pickler = _OwnPickler(buffer := io.BytesIO())
     pickler.fast = True  # equal values then give equal bytes, whichever objects they share

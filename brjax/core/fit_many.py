@@ -42,7 +42,7 @@ def fit_many(
     *,
     init: PyTree = None,
     method: str | Method = "ml",
-    key: Any = None,
+    key: Key | None = None,
     xs: PyTree = None,
     weights: Any = None,
     memory: float = 2**30,

@@ -20,7 +20,7 @@ from brjax.numerics import arrow, trees
 from brjax.numerics.arrow import Matrix
 from brjax.numerics.scoring import Evaluation
 from brjax.numerics.status import succeeded
-from brjax.numerics.types import PyTree
+from brjax.numerics.types import AnyArray, PyTree
 
 Find = Callable[["Geometry", Array, bool], Fit]
 """Solves a method's equation, given a geometry, a start, and whether to expect a root."""
@@ -51,7 +51,7 @@ class Geometry:
     def dtype(self) -> Any:
         return jax.tree.leaves(self.template)[0].dtype
 
-    def unravel(self, flat: Array) -> Any:
+    def unravel(self, flat: Array) -> PyTree:
         return ravel_pytree(self.template)[1](flat)
 
     def flatten(self, params: PyTree) -> Array:
@@ -60,7 +60,7 @@ class Geometry:
             raise ValueError(f"The model has {self.size} parameters, but {len(flat)} were given.")
         return flat.astype(self.dtype)
 
-    def params(self, position: Array) -> Any:
+    def params(self, position: Array) -> PyTree:
         return self.unravel(self.space.to_reported(position))
 
     def position(self, params: PyTree) -> Array:
@@ -154,7 +154,7 @@ class Geometry:
         """The inverse information, taking parameters that are held on the boundary as known."""
         return arrow.invert_positive(information).matrix
 
-    def step_metric(self, position: Array, information: Matrix, score: Array) -> Any:
+    def step_metric(self, position: Array, information: Matrix, score: Array) -> Matrix:
         """The inverse information, for a step that must exist on the boundary too."""
         return arrow.invert_positive(information).matrix
 
@@ -201,12 +201,14 @@ class Geometry:
         return jnp.zeros_like(position)
 
     def median_shift(
-        self, position: Array, cov: Matrix, chosen: Any, table: Any, terms: Any
+        self, position: Array, cov: Matrix, chosen: AnyArray | bool, table: Any, terms: Any
     ) -> Array:
         """F of median reduction for the chosen parameters, from a `Table` and its terms."""
         return self.space.to_working(jnp.where(chosen, table.own_cubes(terms, cov), 0))
 
-    def steering(self, position: Array, cov: Matrix, by_median: Any) -> tuple[Any, Array]:
+    def steering(
+        self, position: Array, cov: Matrix, by_median: AnyArray | bool
+    ) -> tuple[Any, Array]:
         """The matrix that turns an adjusted score into a step, and whether it is definite."""
         return cov, jnp.ones((), bool)
 
@@ -248,7 +250,7 @@ class Geometry:
         def or_nan(values: Array) -> Array:
             return jnp.where(succeeded(fit.status), values, jnp.nan)
 
-        def spread(working: Any) -> tuple[Any, Any]:
+        def spread(working: Matrix | None) -> tuple[Any, Any]:
             if working is None:
                 return None, None
             cov, variances = map(or_nan, self.space.report_errors(working))

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from brjax.core.method import Method
 from brjax.core.model import AbstractModel
 from brjax.numerics.types import PyTree
 
@@ -21,7 +22,7 @@ class FitData(NamedTuple):
     init: PyTree
 
 
-def check_model(model: Any) -> None:
+def check_model(model: object) -> None:
     if not isinstance(model, AbstractModel):
         raise TypeError(
             f"`model` must be a Model, EstimatingEquations or a built-in model, not {model!r}. "
@@ -29,14 +30,14 @@ def check_model(model: Any) -> None:
         )
 
 
-def specialised(model: AbstractModel, method: Any, x: PyTree) -> AbstractModel:
+def specialised(model: AbstractModel, method: Method, x: PyTree) -> AbstractModel:
     return model._specialise(x) if method._expected_order() else model
 
 
-def as_arrays(tree: PyTree, argument: str) -> Any:
+def as_arrays(tree: PyTree, argument: str) -> PyTree:
     """The pytree with an array at every leaf. A list of plain numbers counts as one array."""
 
-    def is_numbers(node: Any) -> bool:
+    def is_numbers(node: object) -> bool:
         if not isinstance(node, list) or not node:
             return False
         return isinstance(node[0], int | float | np.generic) or is_numbers(node[0])
@@ -78,7 +79,7 @@ def common_length(single: dict[str, Any], batched: dict[str, Any]) -> int:
     return next(iter(lengths.values()))
 
 
-def repeated_rows(weights: Any, copies: int) -> np.ndarray | None:
+def repeated_rows(weights: ArrayLike | None, copies: int) -> np.ndarray | None:
     """The rows that whole-number frequencies stand for, if their values can be seen."""
     if weights is None or isinstance(weights, jax.core.Tracer):
         return None

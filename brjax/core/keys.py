@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
+from brjax.numerics.types import Key
+
 _THREEFRY = "threefry2x32"
 
 
@@ -16,7 +18,7 @@ class NotRandom(ValueError):
     """A user's function does not draw its random numbers from JAX."""
 
 
-def key_argument(key: Any) -> Any:
+def key_argument(key: Key | None) -> Key | None:
     """For a compiled program. Without float64, JAX would cut a large seed to 32 bits."""
     if not isinstance(key, Integral) or -(2**31) <= int(key) < 2**31:
         return key

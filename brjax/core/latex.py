@@ -12,7 +12,7 @@ _ESCAPES = str.maketrans(
 )
 
 
-def escape(text: Any) -> str:
+def escape(text: object) -> str:
     escaped = " ".join(str(text).split()).translate(_ESCAPES)
     # At the start of a row these would be read as options of the line break before it.
     return "{}" + escaped if escaped.startswith(("[", "*")) else escaped

@@ -23,7 +23,7 @@ from brjax.numerics import trees
 from brjax.numerics.chunks import chunk_size, map_chunks
 from brjax.numerics.implicit import DENSE_LIMIT, frozen
 from brjax.numerics.status import Status, first_failure, require
-from brjax.numerics.types import PyTree
+from brjax.numerics.types import Key, PyTree
 
 _DRAW_ELEMENTS = 2**19
 
@@ -54,9 +54,9 @@ class Likelihood:
     count: int
     """Of units."""
     find_start: Callable[[Any], Array]
-    given_x: Any
+    given_x: PyTree
     """The caller's `x`, for the caller's own functions."""
-    key: Any = None
+    key: Key | None = None
     """For Monte Carlo expectations and methods that simulate. None stands for seed 0."""
     fallback: bool = False
     """Whether to compile Broyden's method for fits that stall."""
@@ -70,7 +70,7 @@ class Likelihood:
     """Whether only the estimate is used, as of an initial estimator."""
     spare_start: Array | None = None
     """For a second try, if a method has left the model's start for one that may serve worse."""
-    typical: Any = None
+    typical: PyTree = None
     """For each unit a response near its mode, to guide its rule in place of the observed one."""
     draw_log_weights: Array | None = None
     """Of the draws behind Monte Carlo expectations, in the shape `weighted_draws`."""
@@ -432,7 +432,7 @@ def dependent_rows() -> Refusal:
     return Refusal(reason, "mean", "median", "ib")
 
 
-def like_observed(drawn: Any, observed: Any) -> Any:
+def like_observed(drawn: PyTree, observed: PyTree) -> PyTree:
     shapes = [jax.tree.map(jnp.shape, tree) for tree in (drawn, observed)]
     if shapes[0] != shapes[1]:
         raise ValueError(f"The model draws data of shape {shapes[0]}, but `y` has {shapes[1]}.")

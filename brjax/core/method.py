@@ -199,7 +199,7 @@ def built_in(kind: M) -> M:
     return kind
 
 
-def resolve(method: Any, argument: str = "method") -> Method:
+def resolve(method: object, argument: str = "method") -> Method:
     """The method that a name stands for, with its default options."""
     if isinstance(method, Method):
         return method

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
 from brjax.core import padding
-from brjax.core.bounds import Bound, read_bounds, within
+from brjax.core.bounds import Bound, Bounds, read_bounds, within
 from brjax.core.density import CONTINUOUS, SUPPORTS, Density
 from brjax.core.geometry import Geometry
 from brjax.core.keys import checked_sampler
@@ -70,7 +71,7 @@ class AbstractModel(eqx.Module):
         """By a method's name, another that maximises a penalised likelihood with the same root."""
         return {}
 
-    def _cast_response(self, likelihood: Likelihood, y: PyTree) -> Any:
+    def _cast_response(self, likelihood: Likelihood, y: PyTree) -> PyTree:
         """Further responses, given the type that `_bind` gave the first."""
         return jax.tree.map(lambda a, b: a.astype(b.dtype), y, likelihood.y)
 
@@ -162,12 +163,12 @@ class Model(UnitModel):
         self,
         loglik: Callable[..., Array] | None,
         *,
-        support: Any = None,
+        support: Support = None,
         simulate: Callable[..., Any] | None = None,
         quantile: Callable[..., Array] | None = None,
         expected_loglik: Callable[..., Array] | None = None,
         nodes: int | None = None,
-        bounds: Any = None,
+        bounds: Bounds = None,
     ) -> None:
         self._bounds = read_bounds(bounds)
         samples_only = loglik is None and support is None and (simulate or quantile) is not None
@@ -182,7 +183,7 @@ class Model(UnitModel):
 
     @staticmethod
     def from_distribution(
-        distribution: Callable[[Any, Any], Any], *, support: Any = None, bounds: Any = None
+        distribution: Callable[[Any, Any], Any], *, support: Support = None, bounds: Bounds = None
     ) -> "Model":
         """A model from an object with `log_prob` and `sample`, such as a NumPyro distribution.
 
@@ -278,7 +279,7 @@ def start_from(
     return lambda likelihood: likelihood.geometry.position(checked)
 
 
-def like_template(init: PyTree, template: dict[str, Any]) -> Any:
+def like_template(init: PyTree, template: dict[str, Any]) -> PyTree:
     """A user's parameters, checked against a built-in model's and given their type."""
     shapes = [leaf.shape for leaf in jax.tree.leaves(template)]
     dtype = jax.tree.leaves(template)[0].dtype
@@ -289,7 +290,7 @@ def like_template(init: PyTree, template: dict[str, Any]) -> Any:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), init)
 
 
-def working_precision(*inputs: Any) -> Any:
+def working_precision(*inputs: Any) -> DTypeLike:
     """The widest floating type among the inputs, and at least float32."""
     floats = [leaf for leaf in map(jnp.asarray, jax.tree.leaves(inputs)) if trees.is_float(leaf)]
     return jnp.promote_types(jnp.result_type(float, *floats), jnp.float32)
@@ -310,7 +311,7 @@ def _conditioned(likelihood: Any) -> Likelihood:
     return likelihood.in_space(likelihood.space.whitened(trees.select(helps, white, plain)))
 
 
-def as_function(name: str, function: Any) -> Any:
+def as_function(name: str, function: object) -> Any:
     if not callable(function):
         raise TypeError(f"`{name}` must be a function, not {type(function).__name__}.")
     return function
@@ -326,7 +327,7 @@ def as_scalar(name: str, value: Any, like: Any = None) -> Array:
     ).reshape(())
 
 
-def _check_support(support: Any) -> str | tuple[Any, ...] | None:
+def _check_support(support: Support) -> str | tuple[Any, ...] | None:
     if support is None or (isinstance(support, str) and support in SUPPORTS):
         return support
     values = np.asarray(list(support) if isinstance(support, set | range) else support)
@@ -344,7 +345,7 @@ def _check_support(support: Any) -> str | tuple[Any, ...] | None:
     return hashable(values)
 
 
-def _check_response(y: Any, support: str | tuple[Any, ...], dtype: Any) -> Array:
+def _check_response(y: Any, support: str | tuple[Any, ...], dtype: DTypeLike) -> Array:
     shape = () if isinstance(support, str) else np.shape(support[0])
     if not eqx.is_array(y) or y.shape[1:] != shape:
         raise ValueError(

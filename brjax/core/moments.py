@@ -164,7 +164,7 @@ def no_moments(like: Points, size: int, order: int) -> WeightedSums:
     return trees.zeros(jax.eval_shape(lambda: moments_over(like, lambda _: flat, size, order)))
 
 
-def _terms(expansion: Any, points: Points, size: int, order: int) -> WeightedSums:
+def _terms(expansion: Expansion, points: Points, size: int, order: int) -> WeightedSums:
     heights, slopes, curvatures = expansion
     # Far in the tails the derivatives overflow before the mass vanishes.
     log_mass = points.log_weights + heights

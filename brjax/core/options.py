@@ -9,6 +9,9 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import numpy as np
+from jax import Array
+
+from brjax.numerics.types import Scalar
 
 
 class TracedFloat(float):
@@ -64,26 +67,26 @@ def max_iterations(default: int) -> Any:
     return eqx.field(default=default, metadata=metadata, kw_only=True)
 
 
-def is_traced(value: Any) -> bool:
+def is_traced(value: object) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
-def check_count(name: str, value: Any, least: int) -> None:
+def check_count(name: str, value: object, least: int) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"`{name}` must be an integer of at least {least}, not {value!r}.")
 
 
-def check_positive(name: str, value: Any) -> None:
+def check_positive(name: str, value: object) -> None:
     if not _holds(value, lambda number: 0 < number < np.inf):
         raise ValueError(f"`{name}` must be a positive number, not {value!r}.")
 
 
-def check_alpha(alpha: Any) -> None:
+def check_alpha(alpha: object) -> None:
     if not _holds(alpha, lambda number: 0 < number < 1):
         raise ValueError(f"`alpha` must lie between 0 and 1, not {alpha!r}.")
 
 
-def check_below_half(name: str, value: Any) -> None:
+def check_below_half(name: str, value: object) -> None:
     if not _holds(value, lambda number: 0 <= number < 0.5):
         raise ValueError(f"`{name}` must be at least 0 and below 0.5, not {value!r}.")
 
@@ -93,7 +96,7 @@ def _holds(value: Any, condition: Any) -> bool:
     return is_number and (is_traced(value) or condition(float(value)))
 
 
-def check_solver(tolerance: Any, max_iterations: Any) -> None:
+def check_solver(tolerance: Scalar | None, max_iterations: Array | int) -> None:
     if not is_traced(max_iterations):
         check_count("max_iterations", max_iterations, 1)
     if tolerance is not None:

@@ -8,6 +8,7 @@ from jax import Array
 from brjax.core.geometry import Geometry
 from brjax.numerics import arrow, linalg
 from brjax.numerics.arrow import Matrix
+from brjax.numerics.types import AnyArray
 
 
 class Partition:
@@ -16,7 +17,9 @@ class Partition:
     With `combinations`, a square matrix, it marks their rows' products with the parameters.
     """
 
-    def __init__(self, geometry: Geometry, mask: Any, combinations: Array | None = None) -> None:
+    def __init__(
+        self, geometry: Geometry, mask: AnyArray, combinations: Array | None = None
+    ) -> None:
         self.mask, self._size = jnp.asarray(mask)[: geometry.shared], geometry.size
         identity = jnp.eye(geometry.shared, dtype=geometry.dtype)
         basis = geometry.space.shared_basis(identity)

@@ -14,6 +14,7 @@ from brjax.core.sums import Observed
 from brjax.core.table import Table
 from brjax.numerics import arrow, linalg
 from brjax.numerics.arrow import Matrix
+from brjax.numerics.types import PyTree
 
 
 class Point:
@@ -41,7 +42,7 @@ class Point:
         self.used_expectations |= other.used_expectations
 
     @property
-    def params(self) -> Any:
+    def params(self) -> PyTree:
         return self.geometry.params(self.position)
 
     def gradient(self, function: Callable[[Any], Array]) -> Array:

@@ -114,7 +114,7 @@ class _Trace:
         known = {self._theta: theta} | _values(self._x, x)
         return jnp.concatenate([*map(jnp.ravel, jaxprs.replay(self._closed, known, self.cut, {}))])
 
-    def evaluate(self, name: str, eta: Any, covariates: Any, random: Any) -> Any:
+    def evaluate(self, name: str, eta: Any, covariates: PyTree, random: PyTree) -> PyTree:
         x, offsets = covariates
         entries, known = (eta[a] + offsets[a] for a in range(len(offsets))), {}
         for variable in self.cut:
@@ -128,6 +128,6 @@ class _Trace:
         return jax.tree.unflatten(layout, list(map(jnp.asarray, results)))
 
 
-def _values(variables: Any, values: Any) -> dict[Any, Array]:
+def _values(variables: PyTree, values: PyTree) -> dict[Any, Array]:
     pairs = zip(jax.tree.leaves(variables), jax.tree.leaves(values), strict=True)
     return {v: a if a.dtype == v.aval.dtype else a.astype(v.aval.dtype) for v, a in pairs}

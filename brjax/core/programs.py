@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.experimental import serialize_executable
-from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 
 from brjax.core import fingerprints, store
 from brjax.core.progress import elapsed_time
@@ -55,7 +55,7 @@ _LIBRARY_CALLS = {
 
 
 class _Executable(NamedTuple):
-    compiled: Any
+    compiled: jax.stages.Compiled
     """Takes the `constants` and then the arguments, and returns the result's leaves."""
     constants: list[Any]
     outputs: Any
@@ -133,7 +133,7 @@ class Program:
         return found
 
 
-def memory_of(compiled: Any) -> int:
+def memory_of(compiled: jax.stages.Compiled) -> int:
     found = compiled.memory_analysis()
     parts = ("argument", "temp", "output")
     return sum(getattr(found, f"{part}_size_in_bytes", 0) for part in parts)
@@ -151,7 +151,7 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-def _without_constants(closed: Any, leaves: tuple[Any, ...]) -> tuple[Any, list[Any]]:
+def _without_constants(closed: ClosedJaxpr, leaves: tuple[Any, ...]) -> tuple[Any, list[Any]]:
     """Arrays that a user's function closes over may be data, so they become arguments."""
     count = len(closed.consts)
 

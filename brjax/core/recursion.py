@@ -26,7 +26,7 @@ class Recursion:
     """`(η, y, state, x)`. None makes `y` the next state."""
     length: int
 
-    def first_state(self, eta: Array, y: PyTree, x: PyTree) -> Any:
+    def first_state(self, eta: Array, y: PyTree, x: PyTree) -> PyTree:
         """In the types and shapes that later states have. `y` and `x` are those of one time."""
         first = self.first(eta)
         first = jnp.asarray(first) if _is_numbers(first) else jax.tree.map(jnp.asarray, first)
@@ -49,14 +49,14 @@ class Recursion:
                 f"has {shapes[1]}."
             ) from None
 
-    def next_state(self, eta: Array, y: PyTree, state: PyTree, x: PyTree) -> Any:
+    def next_state(self, eta: Array, y: PyTree, state: PyTree, x: PyTree) -> PyTree:
         following = self._updated(eta, y, state, x)
         return jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), following, state)
 
-    def _updated(self, eta: Array, y: PyTree, state: PyTree, x: PyTree) -> Any:
+    def _updated(self, eta: Array, y: PyTree, state: PyTree, x: PyTree) -> PyTree:
         return y if self.update is None else self.update(eta, y, state, x)
 
-    def states(self, eta: Array, y: PyTree, x: PyTree) -> Any:
+    def states(self, eta: Array, y: PyTree, x: PyTree) -> PyTree:
         """That before each time."""
         first = self.first_state(eta, *trees.take((y, x), 0))
         if self.update is None:
@@ -81,7 +81,7 @@ class Recursion:
     def draw_next(
         self,
         eta: Array,
-        like: Any,
+        like: PyTree,
         state: PyTree,
         x: PyTree,
         noise: Array,
@@ -95,7 +95,7 @@ class Recursion:
             y = jax.tree.map(lambda a, b: jnp.asarray(a, jnp.result_type(a, b)), y, like)
         return y, is_normalised
 
-    def draw(self, key: Array, eta: Array, like: Any, x: PyTree) -> tuple[Any, Array]:
+    def draw(self, key: Array, eta: Array, like: PyTree, x: PyTree) -> tuple[Any, Array]:
         """A series, and for each time whether its density had mass 1."""
 
         def advance(state: PyTree, now: Any) -> tuple[Any, Any]:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,9 @@ from brjax.numerics.chunks import any_in_batch
 from brjax.numerics.implicit import close, frozen
 from brjax.numerics.types import PyTree
 from brjax.numerics.vectorised import vectorised
+
+if TYPE_CHECKING:
+    from brjax.core.moments import WeightedSums
 
 _QUICK_COUNTS = 32
 _LEAST_PANELS = 16
@@ -38,7 +41,7 @@ def relative_tolerance(dtype: DTypeLike) -> float:
 class Points(NamedTuple):
     """Responses yⱼ with weights wⱼ such that E f(y) = Σ wⱼ exp ℓ(yⱼ) f(yⱼ)."""
 
-    responses: Any
+    responses: PyTree
     log_weights: Array
     outermost: Any = None
     """Weights for the last points in each tail, whose terms must be negligible."""
@@ -84,14 +87,16 @@ class Rule:
     def sums(self, summing: Summing, located: Any) -> Any:
         return summing.over(located)
 
-    def quick_sums(self, summing: Summing, eta: Array, y: PyTree, x: PyTree) -> Any:
+    def quick_sums(
+        self, summing: Summing, eta: Array, y: PyTree, x: PyTree
+    ) -> "WeightedSums | None":
         """The sums over far fewer points, which serve for most densities; or None."""
 
     def typical(self, eta: Array, y: PyTree, x: PyTree) -> Any:
         """A response that guides the search for the mass near η at least as well as `y`."""
         return y
 
-    def _heights(self, eta: Array, responses: Any, x: PyTree) -> Array:
+    def _heights(self, eta: Array, responses: Array, x: PyTree) -> Array:
         return jax.vmap(self.density.log_density, (None, 0, None))(eta, responses, x)
 
 
@@ -113,7 +118,7 @@ def rule_of(density: Density) -> Rule | None:
 class ModelsOwn(Rule):
     """The points and weights that the model gives."""
 
-    def locate(self, eta: Array, y: PyTree, x: PyTree, key: Array) -> Any:
+    def locate(self, eta: Array, y: PyTree, x: PyTree, key: Array) -> Points:
         assert self.density.rule is not None
         return Points(*self.density.rule(eta, x))
 
@@ -125,7 +130,7 @@ class Listed(Rule):
     def size(self) -> int:
         return len(self.density.support or ())
 
-    def locate(self, eta: Array, y: PyTree, x: PyTree, key: Array) -> Any:
+    def locate(self, eta: Array, y: PyTree, x: PyTree, key: Array) -> Points:
         return Points(self.density.listed_responses(y), jnp.zeros(self.size, eta.dtype))
 
 
@@ -135,23 +140,25 @@ class Counts(Rule):
     default_size = 384
     is_searched = True
 
-    def locate(self, eta: Array, y: PyTree, x: PyTree, key: Array) -> Any:
+    def locate(self, eta: Array, y: PyTree, x: PyTree, key: Array) -> Points:
         extent = self.density.extent(eta, x, y)
         counts, log_weights = quadrature.lattice_rule(extent.lower, extent.upper, self.size)
         return Points(counts.astype(y.dtype), log_weights, np.zeros(self.size))
 
-    def quick_sums(self, summing: Summing, eta: Array, y: PyTree, x: PyTree) -> Any:
+    def quick_sums(
+        self, summing: Summing, eta: Array, y: PyTree, x: PyTree
+    ) -> "WeightedSums | None":
         """From zero upwards, until the mass is complete. All units then share their log y!."""
         if self.density.nodes is not None:
             return None
         offsets = np.arange(_QUICK_COUNTS)
         last = 20 * (offsets[::-1] < 2)  # the rest of a slow geometric tail is many such terms
 
-        def block(first: Any) -> Points:
+        def block(first: Array | int) -> Points:
             weights = jnp.zeros(_QUICK_COUNTS, eta.dtype)
             return Points((first + offsets).astype(y.dtype), weights, last)
 
-        def is_incomplete(first: Array, sums: Any) -> Array:
+        def is_incomplete(first: Array, sums: "WeightedSums") -> Array:
             small = (first < self.size) & (y < self.size - 100)
             return (first == 0) | (small & ~sums.need_no_refining)
 
@@ -174,7 +181,7 @@ class Continuous(Rule):
         extent = quadrature.locate(on_line, self.density.to_line(y.astype(eta.dtype)))
         return quadrature.find_ends(on_line, extent)
 
-    def points(self, located: Any, interleaving: Any = 0) -> Points:
+    def points(self, located: Any, interleaving: Array | int = 0) -> Points:
         shift = jnp.asarray(_SHIFTS, located[0].mode.dtype)[interleaving]
         return self._mapped(*quadrature.real_rule(located[0], located[1], self.size, shift))
 
@@ -189,7 +196,9 @@ class Continuous(Rule):
     def _passes(self) -> int:
         return len(_SHIFTS) if self.density.nodes is None else 1
 
-    def quick_sums(self, summing: Summing, eta: Array, y: PyTree, x: PyTree) -> Any:
+    def quick_sums(
+        self, summing: Summing, eta: Array, y: PyTree, x: PyTree
+    ) -> "WeightedSums | None":
         if self.density.nodes is not None:
             return None
         placement = quick_quadrature.place(*self._search(eta, y, x))
@@ -225,7 +234,7 @@ class Quantiles(Rule):
     default_size = 256
     has_unit_mass = False
 
-    def locate(self, eta: Array, y: PyTree, x: PyTree, key: Array) -> Any:
+    def locate(self, eta: Array, y: PyTree, x: PyTree, key: Array) -> Points:
         reach = 8 if eta.dtype == jnp.float64 else 5.2
         z: Any = np.linspace(-reach, reach, self.size, dtype=eta.dtype)
         values = jax.vmap(partial(self._response, eta, x))(z)
@@ -264,14 +273,14 @@ class Draws(Rule):
     has_unit_mass = False
     is_random = True
 
-    def locate(self, eta: Array, y: PyTree, x: PyTree, key: Array) -> Any:
+    def locate(self, eta: Array, y: PyTree, x: PyTree, key: Array) -> Points:
         assert self.density.simulate is not None
         keys = jax.random.split(key, self.size)
         draws = jax.vmap(self.density.simulate, (0, None, None))(keys, eta, x)
         return Points(draws, -self._heights(eta, draws, x))
 
 
-def _refined(summing: Summing, points: Callable[[Any], Points], most: int) -> Any:
+def _refined(summing: Summing, points: Callable[[Any], Points], most: int) -> "WeightedSums":
     """Halve the trapezoid rule's spacing until its sums pass. `points(j)` has the j-th shift."""
 
     def is_coarse(passes: Array, state: Any) -> Array:

@@ -6,12 +6,14 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from brjax.core.bounds import Bounds
 from brjax.core.density import Convention, Density, Steering
 from brjax.core.likelihood import Likelihood, like_observed
 from brjax.core.mistakes import guarded, returning_number
-from brjax.core.model import Model, as_function
+from brjax.core.model import Model, Support, as_function
 from brjax.core.options import check_count
 from brjax.core.recursion import Recursion
 from brjax.core.series_table import SeriesTable
@@ -41,7 +43,7 @@ class Sequential(Model):
         draws: How many series give the expectations.
     """
 
-    state: Any
+    state: PyTree
     update: Callable[..., Any] | None
     draws: int = eqx.field(static=True)
 
@@ -51,10 +53,10 @@ class Sequential(Model):
         *,
         state: PyTree,
         update: Callable[..., Any] | None = None,
-        support: Any = None,
+        support: Support = None,
         quantile: Callable[..., Array] | None = None,
         simulate: Callable[..., Any] | None = None,
-        bounds: Any = None,
+        bounds: Bounds = None,
         draws: int = 1024,
     ) -> None:
         check_count("draws", draws, 64)
@@ -65,7 +67,7 @@ class Sequential(Model):
         self.state, self.draws = state, int(draws)
         self.update = update and as_function("update", update)
 
-    def _for_rows(self, rows: Any) -> None:
+    def _for_rows(self, rows: np.ndarray) -> None:
         return None
 
     def _in_predictors(self, likelihood: Likelihood) -> Likelihood:

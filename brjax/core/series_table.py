@@ -30,11 +30,11 @@ from brjax.numerics.types import PyTree
 class _Series(NamedTuple):
     """One simulated series, so far."""
 
-    drawn_state: Any
+    drawn_state: PyTree
     """Its state at the anchor, where it is drawn."""
-    state: Any
-    slopes: Any
-    curvatures: Any
+    state: PyTree
+    slopes: PyTree
+    curvatures: PyTree
     """Its state at η, and the derivatives of that state's real parts, on the last axes."""
     score: Array
     log_weight: Array
@@ -114,10 +114,10 @@ class SeriesTable(Table):
         return jax.lax.scan(advance, (every, zeros), (keys, frozen(y), x))[0][1]
 
     def _begin(self, y: PyTree, x: PyTree) -> _Series:
-        def state_at(eta: Array) -> Any:
+        def state_at(eta: Array) -> PyTree:
             return self._recursion.first_state(eta, y, x)
 
-        def real_part(eta: Array) -> Any:
+        def real_part(eta: Array) -> PyTree:
             return self._moving(state_at(eta))
 
         eta = self.units.eta
@@ -125,10 +125,10 @@ class SeriesTable(Table):
         expansion = state_at(eta), slopes(eta), jax.jacfwd(slopes)(eta)
         return _Series(frozen(state_at(self._anchor)), *expansion, 0 * eta, 0 * eta[0])
 
-    def _moving(self, state: PyTree) -> Any:
+    def _moving(self, state: PyTree) -> PyTree:
         return eqx.filter(state, eqx.is_inexact_array)
 
-    def _extend(self, series: _Series, like: Any, x: PyTree, noise: Array) -> tuple[Any, ...]:
+    def _extend(self, series: _Series, like: PyTree, x: PyTree, noise: Array) -> tuple[Any, ...]:
         """The series with one more value; that value's u and h; and the check on its mass."""
         recursion, anchor, eta = self._recursion, self._anchor, self.units.eta
         past = frozen((series.drawn_state, x))

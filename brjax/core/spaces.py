@@ -17,8 +17,10 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 
 from brjax.numerics import linalg, trees
+from brjax.numerics.arrow import Matrix
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.status import Status, require
+from brjax.numerics.types import PyTree
 from brjax.numerics.vectorised import vectorised
 
 Form = Callable[..., Array]
@@ -30,7 +32,7 @@ class Units(NamedTuple):
     """The independent units of a likelihood: their predictors, data and frequencies."""
 
     eta: Array
-    data: Any
+    data: PyTree
     weights: Array | None
     chunk: int | None = None
     """How many to take at a time, if not all."""
@@ -84,7 +86,7 @@ class Space(ABC):
     def shared_inverse(self, identity: Array) -> Array:
         return identity if self.inverse_basis is None else self.inverse_basis
 
-    def general_matrix(self, form: Form, units: Units) -> Any:
+    def general_matrix(self, form: Form, units: Units) -> Matrix:
         """`matrix`, for a form that is not symmetric."""
         return self.matrix(form, units)
 
@@ -97,10 +99,10 @@ class Space(ABC):
         self,
         function: Callable[..., Any],
         eta: Array,
-        data: Any,
+        data: PyTree,
         chunk: int | None = None,
         *moves: Array,
-    ) -> Any:
+    ) -> PyTree:
         """`function(eta, datum, *moves)` for every unit. Each move is shaped like `eta`."""
         if chunk is None:
             axes = (self.eta_axis, 0, *[self.eta_axis] * len(moves))
@@ -108,7 +110,7 @@ class Space(ABC):
 
         # Reverse mode would otherwise keep every chunk's intermediate values.
         @jax.checkpoint
-        def one(item: tuple[Any, Any]) -> Any:
+        def one(item: tuple[Any, Any]) -> PyTree:
             at, *directions = (eta, *moves) if self.eta_axis is None else item[0]
             return function(at, item[1], *directions)
 
@@ -184,7 +186,7 @@ class Directional(Space):
     def _axes(self, units: Units) -> Array:
         return jnp.eye(self.size, dtype=units.eta.dtype)
 
-    def _map(self, function: Callable[[Any], Array], directions: Any, units: Units) -> Array:
+    def _map(self, function: Callable[[Any], Array], directions: PyTree, units: Units) -> Array:
         chunk = max(8, _DIRECTION_ELEMENTS // trees.size(units.data))
         return map_chunks(function, directions, chunk)
 

@@ -1,9 +1,8 @@
 """`Stratified`: a user's model with nuisance parameters for each stratum."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
@@ -22,7 +21,7 @@ class Stratified(Model):
     memory are linear in the number of strata.
     """
 
-    def _for_rows(self, rows: Any) -> None:
+    def _for_rows(self, rows: np.ndarray) -> None:
         return None
 
     def _bind_plainly(

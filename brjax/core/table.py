@@ -180,7 +180,7 @@ class RuleTable(Table):
             return moments.moments_in_one_loop(points, one, size, order)
 
         def differentiable(height: Any, eta: Array, place: Any) -> Any:
-            def one(response: Any) -> moments.Expansion:
+            def one(response: PyTree) -> moments.Expansion:
                 return moments.expand_at_once(lambda at: height(tuple(at), response), eta, order)
 
             points = moments.for_differentiation(rule.finest_points(place()), height, tuple(eta))
@@ -224,7 +224,7 @@ class RuleTable(Table):
         def of_unit(eta: Array, datum: PyTree) -> WeightedSums:
             (x, points), direction = self._points(eta, datum), generic_direction(eta)
 
-            def one(response: Any) -> moments.Expansion:
+            def one(response: PyTree) -> moments.Expansion:
                 height = partial(self._rule.density.log_density, y=response, x=x)
                 return moments.expand_by_entries(
                     lambda move: height(eta + move[0] * direction),

@@ -10,10 +10,12 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax import Array
 
 from brjax.core.compiled import IN_WORKER, is_tracing
 from brjax.numerics import trees
 from brjax.numerics.settings import devices, platform
+from brjax.numerics.types import PyTree
 
 T = TypeVar("T")
 _PIECES_A_THREAD = 8
@@ -90,7 +92,7 @@ def size_within(memory: float, needed: Callable[[int], int], size: int) -> int:
 
 
 def in_pieces(
-    function: Callable[[Any], T], batch: Any, size: int, threads: int, is_compiled: bool = False
+    function: Callable[[Any], T], batch: PyTree, size: int, threads: int, is_compiled: bool = False
 ) -> T:
     """`function(batch)` for a function that treats each entry of the leading axis alone."""
     if (count := trees.length(batch)) <= size:
@@ -101,7 +103,7 @@ def in_pieces(
     pieces = (trees.take(batch, slice(at, at + size)) for at in starts)
     parts = list(map_threads(function, pieces, threads, is_compiled))
 
-    def join(*leaves: Any) -> Any:
+    def join(*leaves: Any) -> Array:
         *whole, last = map(np.asarray, leaves)
         return jax.device_put(np.concatenate([*whole, last[len(leaves) * size - count :]]))
 

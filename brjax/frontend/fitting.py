@@ -47,8 +47,8 @@ class Fitted(NamedTuple):
 def run(
     model: AbstractModel,
     method: Method,
-    y: Any,
-    x: Any,
+    y: PyTree,
+    x: PyTree,
     weights: np.ndarray | None,
     seed: int,
 ) -> Fitted:
@@ -79,7 +79,7 @@ def _check_frequencies(weights: np.ndarray) -> None:
         )
 
 
-def as_seed(seed: Any) -> int:
+def as_seed(seed: object) -> int:
     if not isinstance(seed, Integral):
         raise TypeError(f"`seed` must be an integer, not {seed!r}.")
     return int(seed)
@@ -118,7 +118,7 @@ def _fit(fallback: bool, model: AbstractModel, method: Method, count: int, *arra
     )
 
 
-def loglik(model: Any, params: PyTree, y: Any, x: Any, weights: np.ndarray) -> float:
+def loglik(model: Any, params: PyTree, y: PyTree, x: PyTree, weights: np.ndarray) -> float:
     with float64():
         return float(weights @ jax.vmap(model.loglik, (None, 0, 0))(params, y, x))
 

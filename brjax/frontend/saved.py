@@ -7,7 +7,7 @@ name: neither may move.
 
 import dataclasses
 import pkgutil
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -21,6 +21,9 @@ from brjax.frontend.reading.formula import AS_IN_FORMAT_1
 from brjax.frontend.reading.rows import Rows
 from brjax.methods.initial import Statistics
 from brjax.models import GLM
+
+if TYPE_CHECKING:
+    from brjax.frontend.results.result import Result
 
 VERSION = 2
 """Format 1 has the same state, but its formulas are evaluated as formulaic does it."""
@@ -41,7 +44,7 @@ _RESULTS = {
 }
 
 
-def state_of(result: Any) -> dict[str, Any]:
+def state_of(result: "Result") -> dict[str, Any]:
     spec = result._spec
     return {
         "kind": result._kind,
@@ -55,7 +58,7 @@ def state_of(result: Any) -> dict[str, Any]:
     }
 
 
-def restore(version: int, state: dict[str, Any]) -> Any:
+def restore(version: int, state: dict[str, Any]) -> "Result":
     if version > VERSION:
         raise ValueError(f"This result was saved by a newer brjax (format {version}). Upgrade.")
     # Format 1 has no `columns` for a model that takes none.

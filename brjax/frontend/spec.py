@@ -12,8 +12,9 @@ from brjax.frontend import fitting
 from brjax.frontend.reading.design import Design, repeated
 from brjax.frontend.reading.formula import Formula, Formulas
 from brjax.frontend.reading.rows import Rows
-from brjax.frontend.reading.user_data import UserData
+from brjax.frontend.reading.user_data import TableLike, UserData
 from brjax.inference.profile import Edge
+from brjax.numerics.types import PyTree
 
 
 class Spec:
@@ -24,8 +25,8 @@ class Spec:
     """
 
     model: Any
-    y: Any
-    x: Any
+    y: PyTree
+    x: PyTree
     design: Any
     """Of the coefficients."""
     auxiliary_names: list[str]
@@ -124,14 +125,14 @@ class Spec:
         """Of a coefficient's range, under −1 and 1, where it has them."""
         return {}
 
-    def new_designs(self, data: Any) -> tuple[dict[str, np.ndarray], pd.Index]:
+    def new_designs(self, data: UserData | None) -> tuple[dict[str, np.ndarray], pd.Index]:
         """Of new data, or of the fitted rows."""
         if data is None:
             return {key: design.matrix for key, design in self.designs.items()}, self.rows.labels
         table = UserData.of(data)
         return {key: design.apply(table) for key, design in self.designs.items()}, table.index
 
-    def new(self, data: Any) -> tuple[dict[str, np.ndarray], pd.Index]:
+    def new(self, data: TableLike | None) -> tuple[dict[str, np.ndarray], pd.Index]:
         """With the columns that it `predicts_from`."""
         table = None if data is None else UserData.of(data)
         inputs, index = self.new_designs(table)
@@ -139,11 +140,11 @@ class Spec:
             inputs[key] = self.rows.extras[key] if table is None else self._new_column(key, table)
         return inputs, index
 
-    def as_responses(self, ys: Any) -> Any:
+    def as_responses(self, ys: PyTree) -> PyTree:
         """Simulated values of `y`, in the user's terms."""
         return ys
 
-    def ranked(self, ys: Any) -> np.ndarray:
+    def ranked(self, ys: PyTree) -> np.ndarray:
         """The number in each response that a quantile residual ranks; NaN if it is not seen."""
         return ys
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,6 +18,7 @@ from brjax.core.compiled import call_compiled, is_tracing
 from brjax.core.errors import FitError, warn
 from brjax.core.estimation import traits
 from brjax.core.fit import fit
+from brjax.core.inputs import FitData
 from brjax.core.keys import as_key, key_argument
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method, resolve
@@ -33,11 +34,16 @@ from brjax.inference.restricted import Restrictor
 from brjax.methods import ML, CoxReid, ModifiedProfile, equations
 from brjax.methods.adjusted_profile import centred_score
 from brjax.methods.modified import partition_of
+from brjax.methods.score import ScoreMethod
 from brjax.numerics import trees
 from brjax.numerics.implicit import close
 from brjax.numerics.settings import float64
 from brjax.numerics.status import Status, explain
 from brjax.numerics.types import Key, PyTree
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
 
 CURVES = ("profile", "cox_reid", "modified_profile", "adjusted_profile")
 KINDS = (*CURVES, "rstar")
@@ -147,7 +153,7 @@ class Profile:
             warn(f"The {kind} interval of {self._name!r} runs out of the parameter space: NaN.")
         return lower, upper
 
-    def curves(self, values: Any = None, kinds: Sequence[str] = CURVES) -> Any:
+    def curves(self, values: Any = None, kinds: Sequence[str] = CURVES) -> "pd.DataFrame":
         """A data frame of each log-likelihood minus its maximum; NaN where a fit fails."""
         import pandas as pd
 
@@ -170,7 +176,9 @@ class Profile:
             table = {kind: [height(root, float(v)) for v in values] for kind, root in roots.items()}
         return pd.DataFrame(table, pd.Index(values, name=self._name))
 
-    def plot(self, kinds: Sequence[str] = CURVES, *, alpha: float = 0.05, ax: Any = None) -> Any:
+    def plot(
+        self, kinds: Sequence[str] = CURVES, *, alpha: float = 0.05, ax: "Axes | None" = None
+    ) -> "Axes":
         """Plot the curves, with the height that bounds their intervals. Returns the axes."""
         from brjax.inference.plots import plot_curves
 
@@ -292,7 +300,7 @@ def named(profile: Profile, name: str) -> Profile:
     return profile
 
 
-def _widened(leaf: Any) -> Any:
+def _widened(leaf: Any) -> np.ndarray:
     leaf = np.asarray(leaf)
     return leaf.astype(float) if trees.is_float(leaf) else leaf
 
@@ -302,7 +310,7 @@ def _bind(model: AbstractModel, data: Any) -> Any:
     return binding.bind(model, y, x, params, weights)
 
 
-def _with_objective(method: Method, model: AbstractModel) -> Any:
+def _with_objective(method: Method, model: AbstractModel) -> ScoreMethod:
     found = equations.objective(method, model)
     if found is None or found.name in KINDS:
         subject = traits(method).subject
@@ -313,7 +321,7 @@ def _with_objective(method: Method, model: AbstractModel) -> Any:
     return found
 
 
-def _mask(model: AbstractModel, interest: Any, *data: Any) -> Array:
+def _mask(model: AbstractModel, interest: tuple[str | int, ...] | None, *data: Any) -> Array:
     """For a function of the parameters, it marks the first."""
     geometry = _bind(model, data).geometry
     if interest is not None and (count := geometry.select(interest, "interest").sum()) != 1:
@@ -332,8 +340,12 @@ def _of_position(
     return lambda at: as_scalar("interest", function(likelihood.geometry.params(at)), at)
 
 
-def _profile_point(model: AbstractModel, method: Any, function: Any, *arrays: Any) -> ProfilePoint:
-    def search(data: Any, mask: Array, near: Array, key: Any, *goal: Array) -> ProfilePoint:
+def _profile_point(
+    model: AbstractModel, method: ScoreMethod, function: Callable[..., Array] | None, *arrays: Any
+) -> ProfilePoint:
+    def search(
+        data: FitData, mask: Array, near: Array, key: Key | None, *goal: Array
+    ) -> ProfilePoint:
         likelihood = estimation.prepare(
             method, _bind(model, data).replace(key=as_key(key), fallback=False)
         )
@@ -362,7 +374,7 @@ def _refuse_derivatives(primals: Any, tangents: Any) -> Any:
 def _log_departure(
     model: AbstractModel,
     function: Callable[..., Any],
-    data: Any,
+    data: FitData,
     mask: Array,
     estimate: Array,
     held: Array,
@@ -374,7 +386,7 @@ def _log_departure(
 
 
 def _adjusted_score(
-    model: AbstractModel, replicates: int, data: Any, mask: Array, held: Array, key: Key | None
+    model: AbstractModel, replicates: int, data: FitData, mask: Array, held: Array, key: Key | None
 ) -> tuple[Array, Array, Array]:
     likelihood = _bind(model, data).replace(key=as_key(key))
     found = centred_score(

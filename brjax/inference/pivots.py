@@ -20,6 +20,7 @@ from brjax.inference.departure import NEAR, log_departure
 from brjax.inference.held_fits import Held, held_fits
 from brjax.methods import ML, REML, CoxReid, ModifiedProfile, equations
 from brjax.numerics.status import succeeded
+from brjax.numerics.types import AnyArray
 
 MODIFIED = {"cox_reid": CoxReid, "modified_profile": ModifiedProfile}
 KINDS = ("profile", "score", "rstar", *MODIFIED)
@@ -42,7 +43,7 @@ class PivotValues(NamedTuple):
 
     values: Any
     """With a row for each hypothesis: at the truth, and at the null value."""
-    df: Any
+    df: AnyArray
 
     def pvalues(self) -> np.ndarray:
         values, df = np.asarray(self.values, float), np.asarray(self.df, float)[..., None]
@@ -63,7 +64,7 @@ def method_behind(kind: str, method: Method, model: AbstractModel) -> tuple[str,
 
 
 def statistics(
-    kind: str, method: Any, likelihood: Any, estimate: Array, tested: Hypotheses
+    kind: str, method: Any, likelihood: Likelihood, estimate: Array, tested: Hypotheses
 ) -> PivotValues:
     """`estimate` is a position, and NaN if the fit failed."""
     if kind not in KINDS:
@@ -104,7 +105,9 @@ def _beside(likelihood: Likelihood, interest: Callable[[Array], Array], estimate
     return jnp.sqrt(slope @ cov @ slope) * jnp.array([-NEAR, NEAR])
 
 
-def _modified_roots(likelihood: Likelihood, interest: Any, mask: Array, held: Held) -> Array:
+def _modified_roots(
+    likelihood: Likelihood, interest: Callable[[Array], Array] | None, mask: Array, held: Held
+) -> Array:
     """r* at the truth and the null value. Beside the maximum, r* − r is interpolated."""
     maximum, values = held.position[0], held.value[1:]
     log_u = jax.lax.map(

@@ -1,12 +1,16 @@
 """Plots of likelihoods, and what all plots share."""
 
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 AS_TEXT = {"parse_math": False, "usetex": False}
 """Keeps dollar signs and backslashes in users' labels from being typeset."""
 
 
-def pyplot() -> Any:
+def pyplot() -> ModuleType:
     try:
         from matplotlib import pyplot
     except ImportError as error:
@@ -14,7 +18,7 @@ def pyplot() -> Any:
     return pyplot
 
 
-def plot_curves(curves: Any, cut: float, ax: Any) -> Any:
+def plot_curves(curves: Any, cut: float, ax: Any) -> "Axes":
     if ax is None:
         _, ax = pyplot().subplots(layout="constrained")
     ax.axhline(cut, color="0.7", linewidth=0.8)

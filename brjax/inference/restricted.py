@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from brjax.core import binding, estimation
 from brjax.core.compiled import call_with_fallback
@@ -16,7 +17,7 @@ from brjax.methods import equations
 from brjax.methods.held import first_guess, solve_held
 from brjax.methods.score import ScoreMethod
 from brjax.numerics.status import Status, first_failure, require
-from brjax.numerics.types import PyTree
+from brjax.numerics.types import AnyArray, PyTree
 
 _MAX_HALVINGS = 12
 _MAX_STAGES = 100
@@ -27,7 +28,7 @@ class Restricted(NamedTuple):
 
     params: PyTree
     """Flat."""
-    objective: Any
+    objective: AnyArray
     """The log-likelihood with the method's penalty, up to a constant."""
     score_statistic: Any
     status: Any
@@ -62,7 +63,7 @@ class Restrictor:
     def fit(
         self,
         indices: list[int],
-        values: Any,
+        values: ArrayLike,
         near: np.ndarray | None = None,
         combinations: np.ndarray | None = None,
     ) -> Restricted:
@@ -87,7 +88,11 @@ class Restrictor:
         return result._replace(status=result.status if not result.found else Status.OUT_OF_RANGE)
 
     def _solve(
-        self, fixed: np.ndarray, values: np.ndarray, near: np.ndarray, combinations: Any = None
+        self,
+        fixed: np.ndarray,
+        values: np.ndarray,
+        near: np.ndarray,
+        combinations: np.ndarray | None = None,
     ) -> Restricted:
         arrays = (self._data, (fixed, combinations), values, np.asarray(near))
         result = call_with_fallback(solve_restricted, self._settings, *arrays, single=True)

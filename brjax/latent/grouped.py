@@ -16,6 +16,7 @@ from brjax.latent.marginal import Structure, floored_root, variance_floor
 from brjax.latent.woodbury import outer_prior, posterior
 from brjax.numerics.cone import triangle, unpack
 from brjax.numerics.linalg import times
+from brjax.numerics.types import AnyArray
 
 MAX_OUTER_EFFECTS = 500
 
@@ -25,7 +26,7 @@ class _Outer(eqx.Module):
     slots: tuple[int, ...] = eqx.field(static=True)
     width: int = eqx.field(static=True)
     sets: Any
-    columns: Any
+    columns: AnyArray
     values: Any
 
 
@@ -47,7 +48,7 @@ class Grouped(Structure):
     """Of each term."""
     inner: tuple[int, ...] = eqx.field(static=True)
     levels: int = eqx.field(static=True)
-    owners: Any
+    owners: AnyArray
     """Each piece's level."""
     design: Any
     """Inner effects × rows."""

@@ -13,9 +13,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from brjax.numerics.cone import pack, semidefinite_factor, triangle, unpack
 from brjax.numerics.linalg import invert
+from brjax.numerics.types import AnyArray
 
 MAX_OUTER_EFFECTS = 2000
 MAX_CELLS = 2**26
@@ -57,7 +59,7 @@ class Inner(eqx.Module):
     pattern: Any
     """Which of them each level has."""
     counts: Any
-    rows: Any = None
+    rows: AnyArray | None = None
     """How many are not padding, if any are."""
 
 
@@ -69,7 +71,7 @@ class Outer(eqx.Module):
     """The most levels that each term has in one connected set."""
     sets: Any
     """Of each inner level."""
-    columns: Any
+    columns: AnyArray
     values: Any
     """The design's entries in each row, with the sets' columns laid end to end."""
     rotated: Any
@@ -126,7 +128,7 @@ def conditional_effects(
     ]
 
 
-def _term(groups: Any, design: Any, label: str) -> Term:
+def _term(groups: ArrayLike, design: ArrayLike | None, label: str) -> Term:
     groups = np.asarray(groups)
     design = np.ones((groups.size, 1)) if design is None else np.asarray(design, float)
     if groups.ndim != 1 or design.ndim != 2 or len(design) != len(groups) or design.size == 0:

@@ -17,13 +17,13 @@ from jax.scipy.special import logsumexp
 from brjax.numerics.implicit import frozen, with_derivatives
 from brjax.numerics.modes import Newton, find_modes
 from brjax.numerics.quadrature import hermite_rule
-from brjax.numerics.types import PyTree
+from brjax.numerics.types import AnyArray, PyTree
 
 
 class Structure(eqx.Module):
     """D(ψ). Rows are in the structure's own order, and fall into independent *sets*."""
 
-    order: Any
+    order: AnyArray
     """The given row that each of its rows is."""
     present: Any
     """0 for a row that is only padding, and otherwise 1."""

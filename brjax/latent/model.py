@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
 
+from brjax.core.bounds import Bounds
 from brjax.core.density import Agreement, Convention, Density, Steering
 from brjax.core.likelihood import Completion, IntegratedLikelihood, Likelihood
-from brjax.core.model import Model, as_function, as_scalar
+from brjax.core.model import Model, Support, as_function, as_scalar
 from brjax.core.options import check_count
 from brjax.latent.clusters import cluster_modes, complete_clusters
 from brjax.numerics.cone import semidefinite_factor
@@ -121,10 +122,10 @@ class Latent(Model):
         effects: int | None = None,
         approximation: str = "laplace",
         nodes: int | None = None,
-        support: Any = None,
+        support: Support = None,
         simulate: Callable[..., Any] | None = None,
         draws: int = 512,
-        bounds: Any = None,
+        bounds: Bounds = None,
     ) -> None:
         check_count("effects", 1 if effects is None else effects, 1)
         check_count("draws", draws, 16)

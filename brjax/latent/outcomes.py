@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 
 from brjax.latent.grouped import Grouped
 from brjax.latent.layout import places
+from brjax.numerics.types import AnyArray
 
 
 class Outcomes(eqx.Module):
@@ -19,10 +20,10 @@ class Outcomes(eqx.Module):
     """Of one cluster of each kind."""
     counts: Any
     """How many clusters are of each kind."""
-    totals: Any
+    totals: AnyArray
     """How many outcomes each kind has."""
-    bases: Any
-    strides: Any
+    bases: AnyArray
+    strides: AnyArray
     most: int = eqx.field(static=True)
 
     def responses(self, dtype: DTypeLike) -> tuple[Array, Array]:

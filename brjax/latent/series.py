@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from brjax.core.likelihood import Completion
 from brjax.latent.marginal import Marginal, Structure, floored_root, variance_floor
@@ -25,7 +26,7 @@ class Series(Structure):
     bits: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, times: Any, series: Any) -> "Series":
+    def of(cls, times: ArrayLike, series: ArrayLike | None) -> "Series":
         times = np.asarray(times)
         series = np.zeros(times.shape, int) if series is None else np.asarray(series)
         if times.ndim != 1 or series.shape != times.shape or times.dtype.kind not in "iuf":

@@ -24,6 +24,7 @@ from brjax.numerics.restarts import Rivals
 from brjax.numerics.roots import approach
 from brjax.numerics.scoring import Equation, Evaluation, Solution
 from brjax.numerics.status import Status, first_failure, require, succeeded
+from brjax.numerics.types import AnyArray
 
 _INTEGRATED = 1e-6
 """The default tolerance where quadrature is only about so accurate."""
@@ -48,7 +49,7 @@ class Metric(NamedTuple):
     """The estimate's covariance, were this the root."""
     inverse: Any
     """Turns the adjusted score into a step."""
-    definite: Any = True
+    definite: AnyArray | bool = True
 
 
 class AdjustedScore(ScoreMethod):
@@ -186,7 +187,7 @@ class AdjustedScore(ScoreMethod):
             lambda at: self._adjust(point.moved(at)).adjustment, point.position
         )
 
-    def _by_median(self, point: Point) -> Any:
+    def _by_median(self, point: Point) -> AnyArray | bool:
         """Which parameters have their median bias reduced."""
         return False
 
@@ -337,7 +338,7 @@ class AdjustedScore(ScoreMethod):
         fit = ScoreMethod._solve(method, likelihood.guided_by(near.position), near.position)
         return fit._replace(iterations=near.iterations + fit.iterations)
 
-    def _objective(self, model: Any) -> Any:
+    def _objective(self, model: AbstractModel) -> Any:
         if self._gives("penalty"):
             return self
         if self._is_built_in and self._variant is not None:

@@ -22,6 +22,7 @@ from brjax.numerics import trees
 from brjax.numerics.fixed_point import Round, find_noisy_root
 from brjax.numerics.linalg import invert_positive
 from brjax.numerics.status import first_failure, succeeded
+from brjax.numerics.types import PyTree
 
 
 class _Memory(NamedTuple):
@@ -65,7 +66,7 @@ class Indirect(Method):
     name: ClassVar[str] = "indirect"
     replicates: int = eqx.field(static=True, default=500)
     auxiliary: Any = eqx.field(default="ml", converter=_as_auxiliary)
-    auxiliary_init: Any = eqx.field(default=None, kw_only=True)
+    auxiliary_init: PyTree = eqx.field(default=None, kw_only=True)
     tolerance: float | None = options.tolerance()
     max_iterations: int = options.max_iterations(100)
 

@@ -37,7 +37,7 @@ class Statistics(Method):
                 "A function of (y, x) cannot see `weights`. Repeat or drop the rows instead."
             )
 
-    def _position(self, likelihood: Likelihood, value: Any) -> Array:
+    def _position(self, likelihood: Likelihood, value: PyTree) -> Array:
         return jnp.concatenate([jnp.ravel(v) for v in jax.tree.leaves(value)]).astype(
             likelihood.dtype
         )
@@ -53,7 +53,7 @@ class Function(Statistics):
 
     _gives_parameters: ClassVar[bool] = True
 
-    def _position(self, likelihood: Likelihood, value: Any) -> Array:
+    def _position(self, likelihood: Likelihood, value: PyTree) -> Array:
         template = likelihood.geometry.template
         if (
             isinstance(value, dict)

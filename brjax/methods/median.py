@@ -1,6 +1,6 @@
 """Median-bias reduction, for all parameters or for the dispersion alone."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 from jax import Array
@@ -10,6 +10,7 @@ from brjax.core.likelihood import Likelihood
 from brjax.core.method import built_in
 from brjax.core.point import Point
 from brjax.methods.adjusted_score import AdjustedScore
+from brjax.numerics.types import AnyArray
 
 _SKEWNESS = {"t|rs": 1 / 3, "tr|s": 1 / 6}
 
@@ -31,7 +32,7 @@ class Median(AdjustedScore):
         shift = point.geometry.median_shift(point.position, cov, chosen, point.expected, _SKEWNESS)
         return point.mean_adjustment - point.expected_information @ shift
 
-    def _by_median(self, point: Point) -> Any:
+    def _by_median(self, point: Point) -> AnyArray | bool:
         return True
 
     def _prepare(self, likelihood: Likelihood) -> Likelihood:
@@ -56,7 +57,7 @@ class Mixed(Median):
         static=True, default=None, converter=options.as_keys
     )
 
-    def _by_median(self, point: Point) -> Any:
+    def _by_median(self, point: Point) -> AnyArray | bool:
         keys = options.first_given(self.dispersion, point.geometry.default_dispersion())
         return point.geometry.select(keys, "Mixed(dispersion=...)")
 

@@ -19,6 +19,7 @@ from brjax.numerics import lbfgs
 from brjax.numerics.implicit import DENSE_LIMIT, close, frozen
 from brjax.numerics.scoring import Evaluation, Solution
 from brjax.numerics.status import succeeded
+from brjax.numerics.types import Scalar
 
 
 @built_in
@@ -113,7 +114,7 @@ def maximum(likelihood: Likelihood, start: Array, tolerance: Any = None) -> Solu
     return ML(tolerance=tolerance)._find_root(likelihood.replace(fallback=False), start)
 
 
-def near_maximum(likelihood: Likelihood, start: Array, tolerance: Any = 1e-2) -> Fit:
+def near_maximum(likelihood: Likelihood, start: Array, tolerance: Scalar | None = 1e-2) -> Fit:
     """A start for a method that inverts j, which far from the maximum may be indefinite."""
     found = maximum(likelihood, start, tolerance)
     position = jnp.where(succeeded(found.status), found.position, start)

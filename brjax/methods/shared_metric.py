@@ -4,8 +4,6 @@ Replicates drawn at one value have nearly the same information. One inverse stee
 iteration of the whole batch is two matrix products. The few that do not converge go to Newton.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -92,7 +90,7 @@ class FirstOrderMethod(ScoreMethod):
             chunk,
         )
 
-        def refit_if_failed(y: PyTree, start: Any, fit: Fit) -> Fit:
+        def refit_if_failed(y: PyTree, start: Array, fit: Fit) -> Fit:
             return jax.lax.cond(succeeded(fit.status), lambda: fit, lambda: newton(y, start, fit))
 
         return jax.lax.map(lambda item: refit_if_failed(*item), (ys, starts, fits))

@@ -14,7 +14,7 @@ from brjax.core import binding
 from brjax.core.density import Convention, Steering
 from brjax.core.likelihood import Likelihood
 from brjax.core.linear_space import LinearSpace
-from brjax.core.model import Model, as_function
+from brjax.core.model import Model, Support, as_function
 from brjax.models.glm.links import LINKS, PROBABILITY_LINKS
 from brjax.models.regression import Layout, Regression, nearest, split
 from brjax.numerics.types import PyTree
@@ -48,7 +48,7 @@ class Distribution(Regression):
         loglik: Callable[..., Array],
         links: Mapping[str, str],
         *,
-        support: Any = None,
+        support: Support = None,
         quantile: Callable[..., Array] | None = None,
         simulate: Callable[..., Array] | None = None,
         start: Mapping[str, float] | None = None,

@@ -28,7 +28,7 @@ class Layout(NamedTuple):
     """One for each predictor, in the parameters' order. None makes it a single parameter."""
     density: Density
     start: Callable[[Any], Array]
-    columns: Any = None
+    columns: PyTree = None
     """What the density takes as `x`."""
     cone: Cone | None = None
 

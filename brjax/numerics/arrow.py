@@ -69,7 +69,7 @@ class Reduced(NamedTuple):
     """Of the strata's blocks."""
     slopes: Array | None = None
     blocks: Array | None = None
-    definite: Any = True
+    definite: Array | bool = True
 
     def inverse(self, corner: Array) -> Any:
         """The whole inverse, given what stands for that of `schur`."""

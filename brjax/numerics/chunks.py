@@ -10,6 +10,7 @@ from jax.custom_batching import custom_vmap
 
 from brjax.numerics import trees
 from brjax.numerics.settings import platform
+from brjax.numerics.types import PyTree
 
 T = TypeVar("T")
 
@@ -24,7 +25,7 @@ def chunk_size(elements_each: int) -> int:
     return max(1, budget // max(elements_each, 32))
 
 
-def map_chunks(function: Callable[[Any], T], items: Any, chunk: int) -> T:
+def map_chunks(function: Callable[[Any], T], items: PyTree, chunk: int) -> T:
     """`vmap(function)(items)`, at most `chunk` items at a time.
 
     The last chunk is padded, because `lax.map` would compile a second copy for the remainder.
@@ -50,7 +51,7 @@ def mean_in_batch(value: Array) -> Array:
 
 
 @mean_in_batch.def_vmap
-def _mean_over_axis(size: int, batched: Any, values: Array) -> tuple[Array, bool]:
+def _mean_over_axis(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
     return mean_in_batch(values.mean()), False
 
 
@@ -61,7 +62,7 @@ def any_in_batch(condition: Array) -> Array:
 
 
 @any_in_batch.def_vmap
-def _any_over_axis(size: int, batched: Any, condition: Array) -> tuple[Array, bool]:
+def _any_over_axis(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
     return any_in_batch(condition), False
 
 

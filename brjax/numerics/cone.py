@@ -16,6 +16,7 @@ from jax.scipy.linalg import block_diag
 
 from brjax.numerics.linalg import invert_general, invert_positive, times
 from brjax.numerics.scoring import Evaluation
+from brjax.numerics.types import AnyArray
 
 _MAX_NEWTON = 40
 
@@ -24,13 +25,13 @@ def triangle(size: int) -> int:
     return size * (size + 1) // 2
 
 
-def pack(matrix: Any) -> Any:
+def pack(matrix: AnyArray) -> Any:
     rows, columns = np.tril_indices(matrix.shape[-1])
     factors = np.where(rows == columns, 1, 2**0.5).astype(matrix.dtype)
     return matrix[..., rows, columns] * factors
 
 
-def unpack(packed: Any, size: int) -> Any:
+def unpack(packed: AnyArray, size: int) -> Any:
     rows, columns = np.indices((size, size))
     lower, upper = np.maximum(rows, columns), np.minimum(rows, columns)
     factors = np.where(rows == columns, 1, 0.5**0.5).astype(packed.dtype)

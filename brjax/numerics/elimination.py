@@ -76,14 +76,14 @@ def _sweep(matrices: Array) -> list[Array]:
     """
     index = jnp.arange(len(matrices))
 
-    def sweep(a: Array, k: Array) -> tuple[Array, tuple[Array, Array]]:
+    def sweep(a: Array, k: Array) -> tuple[Array, list[Array]]:
         here, pivot = (index == k).reshape(-1, *[1] * (a.ndim - 2)), a[k, k]
         row = jnp.where(here, -1, a[k])
         rest = jnp.where(here | here[:, None], 0, a)
-        return rest - row[:, None] * (row / pivot), (row, pivot)
+        return rest - row[:, None] * (row / pivot), [row, pivot]
 
-    swept, (rows, pivots) = jax.lax.scan(sweep, matrices, index)
-    return [swept, rows, pivots]
+    swept, by_step = jax.lax.scan(sweep, matrices, index)
+    return [swept, *by_step]
 
 
 _sweep_with_batch_last = custom_vmap(_sweep)

@@ -11,6 +11,7 @@ from brjax.numerics import trees
 from brjax.numerics.anderson import History
 from brjax.numerics.implicit import close, differentiable_root, frozen, result_shapes
 from brjax.numerics.status import Status, code, succeeded
+from brjax.numerics.types import PyTree
 
 _RUNNING = -1
 _DEPTH = 6
@@ -29,9 +30,9 @@ class Round(NamedTuple):
     discrete: Array
     """Whether the residual is a step function."""
     status: Array
-    memory: Any
+    memory: PyTree
     """Handed to the next round, for its warm starts."""
-    extras: Any
+    extras: PyTree
     gain: Array | None = None
     """How far an objective, on the χ² scale, fell since the round that handed on its memory."""
 
@@ -60,7 +61,7 @@ class _State(NamedTuple):
 def find_noisy_root(
     simulate: Callable[[Array, Any], Round],
     start: Array,
-    memory: Any,
+    memory: PyTree,
     *,
     replicates: int,
     tolerance: float | None,
@@ -148,7 +149,7 @@ def _confined(
 ) -> Callable[..., Round]:
     """A root beyond the boundary becomes one on it."""
 
-    def confined(position: Array, memory: Any) -> Round:
+    def confined(position: Array, memory: PyTree) -> Round:
         free = simulate(position, memory)
         return free._replace(residual=clip(position + free.residual) - position)
 

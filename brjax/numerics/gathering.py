@@ -14,6 +14,7 @@ from jax import Array
 from brjax.numerics import trees
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.implicit import close, result_shapes
+from brjax.numerics.types import PyTree
 
 T = TypeVar("T")
 
@@ -22,7 +23,7 @@ _LEAST_CHUNK = 32
 _WORTH_GATHERING = 4
 
 
-def map_gathering(function: Callable[[Any, Array | None], T], items: Any, chunk: int) -> T:
+def map_gathering(function: Callable[[Any, Array | None], T], items: PyTree, chunk: int) -> T:
     """`map_chunks` for `function(item, may_interrupt)`. It has no reverse-mode derivative.
 
     A result's `iterations` must be negative if it was interrupted.

@@ -70,7 +70,7 @@ def differentiate_as(values: T, function: Callable[..., T], *inputs: Any) -> T:
 
 
 def differentiable_root(
-    equation: Callable[[Array, Any], Any], memory: Any, root: Array, extras: T
+    equation: Callable[[Array, Any], Any], memory: PyTree, root: Array, extras: T
 ) -> tuple[Array, T]:
     """Give a root found under `frozen`, and the values that came with it, their derivatives.
 

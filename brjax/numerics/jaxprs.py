@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 _LOOP_LENGTH = 4
 """A guess, for loops that run until they converge."""
@@ -38,10 +38,10 @@ def replay(
     values = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True)) | dict(known)
     done = {} if done is None else done
 
-    def read(atom: Any) -> Any:
+    def read(atom: Literal | Var) -> Any:
         return atom.val if isinstance(atom, Literal) else values[atom]
 
-    def identity(atom: Any) -> Any:
+    def identity(atom: Literal | Var) -> Any:
         if isinstance(atom, Literal):
             return atom.aval, np.asarray(atom.val).tobytes()
         return id(values[atom])

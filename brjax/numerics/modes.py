@@ -8,23 +8,24 @@ import jax.numpy as jnp
 from jax import Array
 
 from brjax.numerics import trees
+from brjax.numerics.types import PyTree
 
 
 class Newton(NamedTuple):
     """At a trial point. All but `step` have an entry for each density."""
 
-    step: Any
+    step: PyTree
     decrement: Array
     """The slope along the step: the squared distance to the mode, in standard deviations."""
     slope: Array
     """Along the move that led here."""
     value: Array
-    curvature: Any = None
+    curvature: PyTree = None
 
 
 def find_modes(
     newton: Callable[[Any, Any, Array], Newton],
-    start: Any,
+    start: PyTree,
     like: Array,
     *,
     spread: Callable[[Array], Array] = lambda flags: flags,

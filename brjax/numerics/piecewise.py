@@ -1,7 +1,6 @@
 """Finding a function's jumps and kinks, and a quadrature rule whose panels end at them."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from brjax.numerics.chunks import any_in_batch, map_chunks
+from brjax.numerics.types import AnyArray
 
 PANEL_NODES = 8
 _GRID = np.linspace(0, 1, 17)
@@ -48,7 +48,7 @@ def split_panels(function: Function, edges: Array, most: int, wanted: Array) -> 
     inset, tolerance = (1e-8, 1e-5) if precise else (1e-4, 1e-2)
     count = len(edges) + most
 
-    def inner_ends(edges: Array, panel: Any) -> tuple[Array, Array]:
+    def inner_ends(edges: Array, panel: AnyArray) -> tuple[Array, Array]:
         return edges[panel] + inset, edges[panel + 1] - inset
 
     def split(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:

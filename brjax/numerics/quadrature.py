@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cache
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from brjax.numerics.special import log_logistic_tails, logistic_tails
+from brjax.numerics.types import AnyArray
 
 LogDensity = Callable[[Array], Array]
 
@@ -110,14 +112,16 @@ def sinh_grid(extent: Extent, nodes: int) -> Array:
     return first + (last - first) * jnp.linspace(0, 1, nodes, dtype=first.dtype)
 
 
-def double_sinh(first: Any, last: Any, shares: Any, numpy: Any = jnp) -> tuple[Any, Any]:
+def double_sinh(
+    first: AnyArray, last: AnyArray, shares: AnyArray, numpy: ModuleType = jnp
+) -> tuple[Any, Any]:
     """t from `first` to `last`, and its slope in the share. It moves faster in heavy tails."""
     first, last = numpy.arcsinh(first / _BEND), numpy.arcsinh(last / _BEND)
     growth = numpy.exp(first + (last - first) * shares)
     return _BEND * (growth - 1 / growth) / 2, _BEND * (growth + 1 / growth) / 2 * (last - first)
 
 
-def real_rule(extent: Extent, abrupt: Array, nodes: int, shift: Any) -> tuple[Array, Array]:
+def real_rule(extent: Extent, abrupt: Array, nodes: int, shift: Array) -> tuple[Array, Array]:
     """Points and log weights of the trapezoid rule after a sinh map, which shortens heavy tails.
 
     Towards an `abrupt` end the points crowd geometrically: the integrand may be infinite there.

@@ -17,7 +17,7 @@ from brjax.numerics.anderson import History
 from brjax.numerics.chunks import mean_in_batch
 from brjax.numerics.implicit import result_shapes
 from brjax.numerics.status import Status, code, succeeded
-from brjax.numerics.types import Scalar
+from brjax.numerics.types import PyTree, Scalar
 
 _RUNNING = -1
 _MAX_REJECTIONS = 40
@@ -53,7 +53,7 @@ class Evaluation(NamedTuple):
     """Whether the information behind the step was positive definite without a shift."""
     accurate: Array
     """Whether the expectations in the equation passed their checks."""
-    extras: Any
+    extras: PyTree
 
 
 class Solution(NamedTuple):

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
 from brjax.numerics import jaxprs, special
 from brjax.numerics.implicit import differentiate_as, frozen
@@ -135,7 +135,7 @@ def _in_float64(function: Callable[..., Array]) -> Callable[..., Any]:
 _trigamma = _in_float64(_kept(lambda _, x: _log_gamma(2, x)))
 
 
-def _polygamma(equation: Any, *rest: Any) -> list[Array] | None:
+def _polygamma(equation: JaxprEqn, *rest: Any) -> list[Array] | None:
     order = equation.invars[0]
     return _trigamma(equation, *rest) if isinstance(order, Literal) and order.val == 1 else None
 
@@ -147,13 +147,15 @@ def _reciprocal(x: Array, done: dict[Any, Any]) -> Array:
     return done[key][0]
 
 
-def _divide(equation: Any, operands: list[Any], _: Any, done: dict[Any, Any]) -> Any:
+def _divide(equation: Any, operands: list[Any], _: Any, done: dict[Any, Any]) -> list[Array] | None:
     if equation.outvars[0].aval.dtype != jnp.float64:
         return None
     return [operands[0] * _reciprocal(operands[1], done)]
 
 
-def _integer_power(equation: Any, operands: list[Any], _: Any, done: dict[Any, Any]) -> Any:
+def _integer_power(
+    equation: JaxprEqn, operands: list[Any], _: Any, done: dict[Any, Any]
+) -> list[Array] | None:
     power = equation.params["y"]
     return [_reciprocal(operands[0], done) ** -power] if power < 0 else None
 

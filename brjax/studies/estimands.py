@@ -61,7 +61,7 @@ class Estimands(eqx.Module):
         return jax.tree.map(lambda values: jnp.where(failed, jnp.nan, values), found)
 
     def _evaluate(self, truth: PyTree, flat: Array) -> list[Any]:
-        def as_floats(tree: PyTree) -> Any:
+        def as_floats(tree: PyTree) -> PyTree:
             return jax.tree.map(lambda leaf: jnp.asarray(leaf, flat.dtype), tree)
 
         params = ravel_pytree(as_floats(truth))[1](flat)

@@ -171,7 +171,7 @@ class _Counted(NamedTuple):
 
 
 def _fit_by_method(
-    scenario: Scenario, fallback: bool, method: Method, keys: Array, data: DataSets, first: Any
+    scenario: Scenario, fallback: bool, method: Method, keys: Array, data: DataSets, first: PyTree
 ) -> FitOutcomes:
     may_interrupt = jnp.ones((), bool) if traits(method).is_interruptible and not fallback else None
 
@@ -200,7 +200,7 @@ def _fit_by_function(
     function: Callable[..., Any],
     keys: Array,
     data: DataSets,
-    first: Any,
+    first: PyTree,
 ) -> FitOutcomes:
     def fit_one(one: DataSets) -> FitOutcomes:
         try:
@@ -229,7 +229,7 @@ def _plain_outcomes(scenario: Scenario, params: Array, errors: Array) -> FitOutc
     return scenario.outcomes(Estimate(params, errors, None, status, status, None, {}))
 
 
-def _checked(name: str, params: Any, truth: Any) -> Any:
+def _checked(name: str, params: PyTree, truth: PyTree) -> PyTree:
     """With other keys than those of `truth`, its numbers could be taken in the wrong order."""
 
     def keys(tree: PyTree) -> list[str]:

@@ -18,6 +18,7 @@ from brjax.core.inputs import FitData
 from brjax.core.method import Method
 from brjax.inference.restricted import solve_restricted
 from brjax.methods import ML, equations
+from brjax.methods.score import ScoreMethod
 from brjax.models import AdjustedResponses, StratifiedGLM
 from brjax.models.strata.adjusted import (
     ExactIndirect,
@@ -113,7 +114,12 @@ def _fits(
 
 @_fits.register(ExactIndirect)
 def _indirect_fits(
-    method: ExactIndirect, model: StratifiedGLM, ys: PyTree, x: PyTree, log_counts: Any, wanted: Any
+    method: ExactIndirect,
+    model: StratifiedGLM,
+    ys: PyTree,
+    x: PyTree,
+    log_counts: np.ndarray,
+    wanted: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """One table of initial estimates serves every value."""
     initial, _, solved = _fits(AdjustedResponses(method.delta), model, ys, x, None, slice(None))
@@ -166,7 +172,9 @@ def _ratios(
     return 2 * (objectives[:, :1] - objectives[:, 1:])
 
 
-def _objectives(model: StratifiedGLM, method: Any, ys: Array, x: PyTree, truths: Array) -> Any:
+def _objectives(
+    model: StratifiedGLM, method: ScoreMethod, ys: Array, x: PyTree, truths: Array
+) -> Any:
     """For each data set: the maximum, and the value at each truth."""
     _, strata = strata_of(model)
     first = np.arange(1 + strata) == 0

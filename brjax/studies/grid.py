@@ -45,7 +45,7 @@ def as_label(label: Any, subject: str = "A label") -> Label:
     return label
 
 
-def _levels(name: str, values: Any) -> list[Label]:
+def _levels(name: str, values: object) -> list[Label]:
     if name in _RESERVED:
         raise ValueError(f"A factor cannot be named {name!r}, which the tables use.")
     if isinstance(values, str) or not np.iterable(values):

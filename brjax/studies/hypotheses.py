@@ -51,7 +51,12 @@ class Tests(NamedTuple):
         ]
 
     def pvalues(
-        self, method: Method | None, blocks: BlockRunner, start: int, data: DataSets, estimates: Any
+        self,
+        method: Method | None,
+        blocks: BlockRunner,
+        start: int,
+        data: DataSets,
+        estimates: np.ndarray,
     ) -> np.ndarray:
         found = [
             blocks.run(work, start, data, *arrays).pvalues()
@@ -62,7 +67,11 @@ class Tests(NamedTuple):
 
 
 def tests_of(
-    scenario: Scenario, names: list[str], intervals: Any, interest: Any, null: Any
+    scenario: Scenario,
+    names: list[str],
+    intervals: Any,
+    interest: Any,
+    null: float | Sequence[float] | Mapping[str, float],
 ) -> Tests:
     """From the arguments of `study`. `names` are those of the table's rows."""
     kinds = tuple(kind for kind in dict.fromkeys(_as_list(intervals)) if kind != "wald")
@@ -87,7 +96,11 @@ def tests_of(
     return Tests(kinds, tuple(rows), null_values(null, names, None if interest is None else rows))
 
 
-def null_values(null: Any, names: list[str], interest: list[int] | None = None) -> np.ndarray:
+def null_values(
+    null: float | Sequence[float] | Mapping[str, float],
+    names: list[str],
+    interest: list[int] | None = None,
+) -> np.ndarray:
     """For each row, from a number, a dict by name, or a value for each row or each of interest."""
     values = np.zeros(len(names))
     if isinstance(null, Mapping):
@@ -114,7 +127,7 @@ def _as_list(given: Any) -> list[Any]:
     )
 
 
-def _rows(wanted: Any, names: Sequence[str], argument: str) -> list[int]:
+def _rows(wanted: object, names: Sequence[str], argument: str) -> list[int]:
     """Of names, of keys such as `beta` for `beta[0]` and `beta[1]`, and of positions."""
     rows: list[int] = []
     for key in wanted if isinstance(wanted, list | tuple) else _as_list(wanted):

@@ -1,6 +1,6 @@
 """Plots of a study."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -9,13 +9,16 @@ from scipy.special import ndtri
 from brjax.core.messages import check_choice
 from brjax.inference.plots import AS_TEXT, pyplot
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _MARKERS = "os^Dv<>"
 _MOST_PANELS = 100
 _MOST_INTERVALS = 1000
 """In a panel. Of more, every so many in rank are drawn."""
 
 
-def plot_study(table: Any, alpha: float) -> Any:
+def plot_study(table: pd.DataFrame, alpha: float) -> "Figure":
     """Bias and coverage side by side: a row for each parameter, a colour for each method."""
     others = [name for name in table.index.names if name != "method"]
     rows = list(table.index.droplevel("method").unique())
@@ -47,7 +50,7 @@ def only(table: pd.DataFrame, parameter: str | None) -> pd.DataFrame:
 
 def plot_lines(
     table: pd.DataFrame, alpha: float, measure: str, x: str | None, col: str | None
-) -> Any:
+) -> "Figure":
     """A measure over the factor `x`, with a curve for each method."""
     if not (factors := table.index.names[:-2]):
         raise ValueError("kind='lines' plots over scenarios, and this study has none.")
@@ -80,7 +83,9 @@ def plot_lines(
     return figure
 
 
-def plot_zipper(frame: pd.DataFrame, table: pd.DataFrame, alpha: float, col: str | None) -> Any:
+def plot_zipper(
+    frame: pd.DataFrame, table: pd.DataFrame, alpha: float, col: str | None
+) -> "Figure":
     """Wald intervals, ranked by their |z| at the truth (Morris, White and Crowther, 2019)."""
     col = "method" if col is None else col
     check_choice("col", col, tuple(table.index.names))
@@ -145,7 +150,7 @@ def _panels(
     return figure, panels
 
 
-def _add_legend(figure: Any, handles: list[Any], table: pd.DataFrame) -> None:
+def _add_legend(figure: "Figure", handles: list[Any], table: pd.DataFrame) -> None:
     failed = table["failed"].groupby(level="method", sort=False).max()
     names = [f"{m} (up to {count} failed)" if count else str(m) for m, count in failed.items()]
     legend = figure.legend(handles, ["method"] * len(names), loc="outside right upper")

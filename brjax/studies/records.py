@@ -1,7 +1,6 @@
 """What a study keeps of each data set."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -42,7 +41,7 @@ class Records:
     def of_method(self, method: int) -> FitOutcomes:
         return trees.take(self.outcomes, (method, slice(self.counts[method])))
 
-    def fill(self, start: int, signatures: Any, block: list[FitOutcomes | None]) -> None:
+    def fill(self, start: int, signatures: np.ndarray, block: list[FitOutcomes | None]) -> None:
         """Add data sets from `start` on. What a method already has is kept."""
         end = min(start + len(signatures), len(self.signatures))
         self.signatures[start:end] = signatures[: end - start]

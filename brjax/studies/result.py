@@ -1,9 +1,9 @@
 """What a study returns."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,9 @@ from brjax.core.options import check_alpha
 from brjax.studies import checkpoint
 from brjax.studies.records import Records
 from brjax.studies.tables import Part, latex_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Study:
@@ -51,7 +54,12 @@ class Study:
         """Each fit's `Status`, as an integer."""
         return self._by_data_set("status")
 
-    def table(self, alpha: float = 0.05, null: Any = None, interval: str = "wald") -> pd.DataFrame:
+    def table(
+        self,
+        alpha: float = 0.05,
+        null: float | Sequence[float] | Mapping[str, float] | None = None,
+        interval: str = "wald",
+    ) -> pd.DataFrame:
         """Performance over the fits that succeeded, each measure with its `*_mcse`.
 
         | column | meaning |
@@ -115,7 +123,7 @@ class Study:
         x: str | None = None,
         col: str | None = None,
         interval: str = "wald",
-    ) -> Any:
+    ) -> "Figure":
         """Plot the performance, with two Monte Carlo errors. Returns the Matplotlib figure.
 
         Args:

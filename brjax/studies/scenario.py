@@ -82,13 +82,13 @@ class Scenario(eqx.Module):
         if (generator := self.generator) is None:
             return
 
-        def draw(key: Array) -> Any:
+        def draw(key: Array) -> PyTree:
             x = self.x(key) if callable(self.x) else self.x
             return generator(key, self.truth, x)
 
         jax.eval_shape(checked_sampler("generator", draw), key)
 
-    def _any_x(self) -> Any:
+    def _any_x(self) -> PyTree:
         return self.x(as_key()) if callable(self.x) else self.x
 
     def draw(self, key: Array, indices: Array) -> DataSets:
@@ -115,7 +115,7 @@ class Scenario(eqx.Module):
         keys = replicate_keys(jax.random.fold_in(key, 0), indices)
         return map_chunks(draw_one, keys, max(1, 2**19 // self.units))
 
-    def own_x(self, data: DataSets) -> Any:
+    def own_x(self, data: DataSets) -> PyTree:
         """The covariates of one data set."""
         return data.x if callable(self.x) else self.x
 
@@ -150,7 +150,7 @@ class Scenario(eqx.Module):
         )
 
 
-def _signature(data: Any) -> Array:
+def _signature(data: PyTree) -> Array:
     leaves = [jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(data)]
     # Irregular weights tell apart data sets with the same total.
     sums = [jnp.nan_to_num(leaf) @ (2 + jnp.sin(jnp.arange(1.0, len(leaf) + 1))) for leaf in leaves]

@@ -45,7 +45,7 @@ def study(
     estimands: Mapping[str, Callable[[Any], Any]] | None = None,
     intervals: Sequence[str] = (),
     interest: str | int | Sequence[str | int] | None = None,
-    null: Any = 0.0,
+    null: float | Sequence[float] | Mapping[str, float] = 0.0,
     chunk_size: int | None = None,
     memory: float = 2**30,
     progress: bool | None = None,

@@ -9,7 +9,7 @@ from brjax.core.method import Method
 from brjax.frontend import pipeline
 from brjax.frontend.fits.aft_result import OPEN, AFTResult
 from brjax.frontend.reading.formula import Formula
-from brjax.frontend.reading.user_data import UserData
+from brjax.frontend.reading.user_data import ColumnLike, TableLike, UserData
 from brjax.models import AFT
 
 _QUANTILES = 2048
@@ -17,7 +17,7 @@ _QUANTILES = 2048
 
 def aft(
     formula: str,
-    data: Any,
+    data: TableLike,
     *,
     method: str | Method = "ml",
     seed: int = 0,
@@ -28,9 +28,9 @@ def aft(
     scale: str | None = None,
     frailty: bool = False,
     censoring: Any = None,
-    weights: Any = None,
+    weights: ColumnLike | None = None,
     covariance: str = "model",
-    groups: Any = None,
+    groups: ColumnLike | None = None,
 ) -> AFTResult:
     """Fit an accelerated failure time model. The other arguments are those of `glm`.
 

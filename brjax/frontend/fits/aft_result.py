@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from brjax.core.estimate import Estimate
@@ -18,6 +19,7 @@ from brjax.core.options import check_alpha
 from brjax.frontend.fits.glm_separation import name_limits
 from brjax.frontend.reading import response
 from brjax.frontend.reading.design import Design
+from brjax.frontend.reading.user_data import TableLike
 from brjax.frontend.results.predictions import Inputs, Predictor
 from brjax.frontend.results.result import Result
 from brjax.frontend.spec import Spec
@@ -26,6 +28,9 @@ from brjax.models.survival.aft import Lifetime
 from brjax.models.survival.censoring import kaplan_meier
 from brjax.numerics.status import Status
 from brjax.numerics.types import PyTree
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 OPEN = 1e300
 """Stands for infinity in the rows, which hold finite numbers only."""
@@ -163,7 +168,7 @@ class AFTSpec(Spec):
             on_boundary
         )
 
-    def ranked(self, ys: Any) -> np.ndarray:
+    def ranked(self, ys: PyTree) -> np.ndarray:
         if "time" not in ys:
             raise ValueError("Interval-censored times have no known way of being censored to draw.")
         return ys["time"]
@@ -183,13 +188,13 @@ class AFTResult(Result):
     _which_for_effects: ClassVar[str] = "median"
 
     def predict(
-        self, data: Any = None, *, which: str = "median", interval: float | None = None
-    ) -> Any:
+        self, data: TableLike | None = None, *, which: str = "median", interval: float | None = None
+    ) -> pd.Series | pd.DataFrame:
         """The median time, or with `which="linear"` xβ. Marginal effects are on the median."""
         return super().predict(data, which=which, interval=interval)
 
     def quantiles(
-        self, data: Any = None, probabilities: Any = 0.5, *, alpha: float = 0.05
+        self, data: TableLike | None = None, probabilities: ArrayLike = 0.5, *, alpha: float = 0.05
     ) -> pd.DataFrame:
         """For each row and probability, the time by which the event has that probability."""
         levels = pd.Index(np.atleast_1d(np.asarray(probabilities, float)), name="probability")
@@ -198,7 +203,9 @@ class AFTResult(Result):
         table = self._table(data, levels, partial(_quantiles, levels.to_numpy()), alpha)
         return table if self.model.dist == "gaussian" else np.exp(table)
 
-    def survival(self, times: Any, data: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+    def survival(
+        self, times: ArrayLike, data: TableLike | None = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
         """For each row and time, the probability of no event by then."""
         levels = pd.Index(np.atleast_1d(np.asarray(times, float)), name="time")
         if not np.all(np.isfinite(levels) & ((levels >= 0) | (self.model.dist == "gaussian"))):
@@ -216,7 +223,9 @@ class AFTResult(Result):
         table = np.exp(-np.exp(self._table(data, levels, log_hazard, alpha)))
         return table.assign(lower=table.upper, upper=table.lower)
 
-    def plot_survival(self, data: Any, *, alpha: float = 0.05, ax: Any = None) -> Any:
+    def plot_survival(
+        self, data: TableLike | None, *, alpha: float = 0.05, ax: "Axes | None" = None
+    ) -> "Axes":
         """Plot each row's survival curve, labelled by the index of `data`. Returns the axes."""
         from brjax.frontend.results.plots import plot_survival
 
@@ -226,8 +235,8 @@ class AFTResult(Result):
         return plot_survival(curves, self._spec.response_name, ax)
 
     def _table(
-        self, data: Any, levels: pd.Index, function: Callable[..., Array], alpha: float
-    ) -> Any:
+        self, data: TableLike | None, levels: pd.Index, function: Callable[..., Array], alpha: float
+    ) -> pd.Series | pd.DataFrame:
         check_alpha(alpha)
         designs, index = self._spec.new(data)
         if len(index) * len(levels) * len(self._all_params) > 16 * _MAX_PREDICTIONS:

@@ -16,6 +16,7 @@ from brjax.frontend import pipeline
 from brjax.frontend.reading import response
 from brjax.frontend.reading.columns import Labels, check_labels
 from brjax.frontend.reading.design import Design, Designs
+from brjax.frontend.reading.user_data import ColumnLike, TableLike
 from brjax.frontend.results import residuals
 from brjax.frontend.results.predictions import Inputs, Predictor
 from brjax.frontend.results.result import Result
@@ -27,13 +28,13 @@ from brjax.numerics.types import PyTree
 
 def multinom(
     formula: str,
-    data: Any,
+    data: TableLike,
     *,
     method: str | Method = "ml",
     seed: int = 0,
-    weights: Any = None,
+    weights: ColumnLike | None = None,
     covariance: str = "model",
-    groups: Any = None,
+    groups: ColumnLike | None = None,
 ) -> "CategoricalResult":
     """Fit a multinomial logistic model. The arguments are those of `glm`.
 
@@ -45,15 +46,15 @@ def multinom(
 
 def ordinal(
     formula: str,
-    data: Any,
+    data: TableLike,
     *,
     method: str | Method = "ml",
     seed: int = 0,
     link: str = "logit",
     order: Sequence[Any] | None = None,
-    weights: Any = None,
+    weights: ColumnLike | None = None,
     covariance: str = "model",
-    groups: Any = None,
+    groups: ColumnLike | None = None,
 ) -> "CategoricalResult":
     """Fit link P(Y ≤ j) = thresholdⱼ − xβ. The other arguments are those of `glm`.
 

@@ -12,6 +12,7 @@ from brjax.frontend import pipeline
 from brjax.frontend.reading import response
 from brjax.frontend.reading.blocks import level_index
 from brjax.frontend.reading.design import Design, check_rank_within
+from brjax.frontend.reading.user_data import ColumnLike, TableLike
 from brjax.frontend.results.predictions import Predictor
 from brjax.frontend.results.result import Result
 from brjax.frontend.spec import Spec
@@ -21,13 +22,13 @@ from brjax.numerics.status import Status
 
 def cox(
     formula: str,
-    data: Any,
+    data: TableLike,
     *,
     method: str | Method = "ml",
     seed: int = 0,
     event: Any = None,
     ties: str = "efron",
-    weights: Any = None,
+    weights: ColumnLike | None = None,
     strata: str | Sequence[str] | None = None,
 ) -> "CoxResult":
     """Fit Cox's proportional hazards model. The other arguments are those of `glm`.

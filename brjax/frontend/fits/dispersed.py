@@ -11,6 +11,7 @@ from brjax.frontend import pipeline
 from brjax.frontend.fits.glm_separation import name_limits
 from brjax.frontend.reading import response
 from brjax.frontend.reading.design import Design
+from brjax.frontend.reading.user_data import ColumnLike, TableLike
 from brjax.frontend.results import residuals
 from brjax.frontend.results.predictions import Predictor
 from brjax.frontend.results.result import Result
@@ -22,14 +23,14 @@ from brjax.numerics.status import Status
 
 def negbin(
     formula: str,
-    data: Any,
+    data: TableLike,
     *,
     method: str | Method = "ml",
     seed: int = 0,
-    offset: Any = None,
-    weights: Any = None,
+    offset: ColumnLike | None = None,
+    weights: ColumnLike | None = None,
     covariance: str = "model",
-    groups: Any = None,
+    groups: ColumnLike | None = None,
 ) -> "DispersedResult":
     """Fit counts with a log link and variance μ + dispersion · μ². See `glm` for the arguments."""
     extras = {"offset": offset, "weights": weights}
@@ -39,15 +40,15 @@ def negbin(
 
 def betareg(
     formula: str,
-    data: Any,
+    data: TableLike,
     *,
     method: str | Method = "ml",
     seed: int = 0,
     link: str = "logit",
     precision: str | None = None,
-    weights: Any = None,
+    weights: ColumnLike | None = None,
     covariance: str = "model",
-    groups: Any = None,
+    groups: ColumnLike | None = None,
 ) -> "DispersedResult":
     """Fit proportions strictly between 0 and 1. The other arguments are those of `glm`.
 

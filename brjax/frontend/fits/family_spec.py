@@ -1,5 +1,6 @@
 """What the formula layers of the models with a GLM's family share."""
 
+from collections.abc import Hashable
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -14,11 +15,12 @@ from brjax.frontend.results.predictions import Predictor
 from brjax.frontend.spec import Spec
 from brjax.models import GLM
 from brjax.models.glm.model import family_of
+from brjax.numerics.types import AnyArray
 
 _OTHER_CODINGS = ". Give `trials` for counts of successes, or `success` for another coding"
 
 
-def check_extras(model: GLM, given: dict[str, Any], success: Any) -> dict[str, Any]:
+def check_extras(model: GLM, given: dict[str, Any], success: Hashable) -> dict[str, Any]:
     """The columns beside the formula that were given, if the family takes them."""
     extras = {key: value for key, value in given.items() if value is not None}
     for key in extras.keys() - {"weights", *family_of(model).columns}:
@@ -54,7 +56,7 @@ class FamilySpec(Spec):
         self.trials, self.offset = extras.get("trials", 1.0), extras.get("offset", 0.0)
         self.frequencies = (self.trials > 0) * rows.frequencies  # of the rows with information
 
-    def mean(self, linear: Any) -> Array:
+    def mean(self, linear: AnyArray) -> Array:
         """NaN outside the family's range, and the limit where the predictor is infinite."""
         family = self.family
         lower, upper = family.predictor_range

@@ -1,7 +1,6 @@
 """`brjax.glm`."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 from brjax.core.method import Method
 from brjax.frontend import pipeline
@@ -9,25 +8,26 @@ from brjax.frontend.fits import quasi
 from brjax.frontend.fits.family_spec import check_extras
 from brjax.frontend.fits.glm_result import GLMResult
 from brjax.frontend.fits.strata_result import StrataResult
+from brjax.frontend.reading.user_data import ColumnLike, TableLike
 from brjax.frontend.results.result import Result
 from brjax.models import GLM
 
 
 def glm(
     formula: str,
-    data: Any,
+    data: TableLike,
     *,
     method: str | Method = "ml",
     seed: int = 0,
     family: str = "gaussian",
     link: str | None = None,
-    trials: Any = None,
-    offset: Any = None,
-    weights: Any = None,
-    var_weights: Any = None,
-    success: Any = None,
+    trials: ColumnLike | None = None,
+    offset: ColumnLike | None = None,
+    weights: ColumnLike | None = None,
+    var_weights: ColumnLike | None = None,
+    success: Hashable = None,
     covariance: str = "model",
-    groups: Any = None,
+    groups: ColumnLike | None = None,
     strata: str | Sequence[str] | None = None,
 ) -> Result:
     """Fit a generalised linear model.

@@ -9,6 +9,8 @@ from brjax.core.estimate import Estimate
 from brjax.core.messages import check_choice, listing
 from brjax.frontend import fitting, pipeline
 from brjax.frontend.fits.family_spec import FamilySpec, check_extras
+from brjax.frontend.reading.design import Design
+from brjax.inference.separation import Separation
 from brjax.methods import ML
 from brjax.models import GLM
 from brjax.numerics import trees
@@ -48,7 +50,7 @@ def separation(
     return pd.Series(0.0 if found is None else found.limits, arrays.design.names)
 
 
-def detect(data: FamilySpec) -> Any:
+def detect(data: FamilySpec) -> Separation | None:
     """The `Separation` of the rows that carry information, or None."""
     from brjax.inference.separation import find_separation
 
@@ -59,7 +61,7 @@ def detect(data: FamilySpec) -> Any:
     return find_separation(data.design.matrix[used], _signs(data)[used])
 
 
-def name_limits(design: Any, signs: np.ndarray) -> str | None:
+def name_limits(design: Design, signs: np.ndarray) -> str | None:
     """The infinite coefficients in words, if there are any. `signs` is as in `find_separation`."""
     from brjax.inference.separation import find_separation
 
@@ -76,7 +78,7 @@ def _named(names: list[str], limits: np.ndarray) -> str:
     )
 
 
-def describe(data: FamilySpec, separation: Any) -> str:
+def describe(data: FamilySpec, separation: Separation) -> str:
     kind = "Complete" if separation.rows.all() else "Quasi-complete"
     return (
         f"{kind} separation: {separation.rows.sum()} row(s) of {data.response_name!r} are "

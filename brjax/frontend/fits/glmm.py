@@ -1,7 +1,7 @@
 """`brjax.glmm`."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Hashable
 
 from brjax.core.messages import check_choice
 from brjax.core.method import Method, resolve
@@ -9,7 +9,7 @@ from brjax.frontend import pipeline
 from brjax.frontend.fits.family_spec import check_extras
 from brjax.frontend.fits.glmm_result import GLMMResult
 from brjax.frontend.reading.mixed_formula import MixedFormula
-from brjax.frontend.reading.user_data import UserData
+from brjax.frontend.reading.user_data import ColumnLike, TableLike, UserData
 from brjax.methods import ML
 from brjax.models import PIRLS
 from brjax.models.glmm.families import GivenEffects
@@ -17,17 +17,17 @@ from brjax.models.glmm.families import GivenEffects
 
 def glmm(
     formula: str,
-    data: Any,
+    data: TableLike,
     *,
     method: str | Method = "ml",
     seed: int = 0,
     family: str = "gaussian",
     link: str | None = None,
-    trials: Any = None,
-    offset: Any = None,
-    weights: Any = None,
-    var_weights: Any = None,
-    success: Any = None,
+    trials: ColumnLike | None = None,
+    offset: ColumnLike | None = None,
+    weights: ColumnLike | None = None,
+    var_weights: ColumnLike | None = None,
+    success: Hashable = None,
     approximation: str = "laplace",
     nodes: int | None = None,
     parameterisation: str = "covariance",

@@ -1,7 +1,7 @@
 """The results of `brjax.glmm`."""
 
 from functools import cached_property
-from typing import Any, ClassVar, NoReturn, cast
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, cast
 
 import jax
 import jax.numpy as jnp
@@ -25,11 +25,15 @@ from brjax.frontend.results import residuals
 from brjax.frontend.results.predictions import Inputs, Predictor, linear_predictor
 from brjax.latent.layout import conditional_effects
 from brjax.latent.marginal import floored_root
+from brjax.models import GLMM
 from brjax.models.glmm.likelihood import GLMMLikelihood
 from brjax.models.glmm.model import terms_of
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.settings import float64
-from brjax.numerics.types import PyTree
+from brjax.numerics.types import AnyArray, PyTree
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class GLMMResult(MixedResult):
@@ -61,7 +65,7 @@ class GLMMResult(MixedResult):
 
         return spec.mean_from(Predictor(read, self._link_of_average))
 
-    def _link_of_average(self, params: PyTree, inputs: Inputs) -> Any:
+    def _link_of_average(self, params: PyTree, inputs: Inputs) -> AnyArray:
         """Of the mean over the effects."""
         linear, link = linear_predictor(params, inputs), self._spec.family.link
         variances = self._variances(params, inputs["random"]) + 0 * linear
@@ -78,7 +82,7 @@ class GLMMResult(MixedResult):
         rows = jnp.asarray(linear), jnp.asarray(variances)
         return link.predictor(map_chunks(average, rows, 2**18 // len(z) + 1))
 
-    def _variances(self, params: PyTree, designs: list[Any]) -> Any:
+    def _variances(self, params: PyTree, designs: list[Any]) -> AnyArray:
         return variances_in(designs, params["random"])
 
     def _mean_from(self, linear: Predictor) -> Predictor:
@@ -126,7 +130,7 @@ class SeriesResult(GLMMResult):
         table = {"effect": effect, "sd": np.sqrt(np.maximum(variance, 0))}
         return {"ar1": pd.DataFrame(table, self._spec.rows.labels)}
 
-    def plot_process(self, *, alpha: float = 0.05, ax: Any = None) -> Any:
+    def plot_process(self, *, alpha: float = 0.05, ax: "Axes | None" = None) -> "Axes":
         """Plot the fitted process, with a band that takes the parameters as known."""
         from brjax.frontend.results.plots import plot_process
 
@@ -144,7 +148,7 @@ class SeriesResult(GLMMResult):
         variances = np.sum(slopes @ self._covariance(None)[-2:, -2:] * slopes, 1)
         return pd.Series(np.sqrt(variances), self.auxiliary.index)
 
-    def _variances(self, params: PyTree, designs: list[Any]) -> Any:
+    def _variances(self, params: PyTree, designs: list[Any]) -> AnyArray:
         return params["var"]
 
     def _errors_of_effects(self, table: UserData | None) -> NoReturn:
@@ -190,7 +194,7 @@ def _bridge(old: pd.DataFrame, new: pd.DataFrame, rho: float) -> np.ndarray:
     return means[np.argsort(new.index)]
 
 
-def _at_mode(model: Any, y: Array, x: Any, params: PyTree) -> tuple[Any, ...]:
+def _at_mode(model: Any, y: Array, x: PyTree, params: PyTree) -> tuple[Any, ...]:
     likelihood = cast(GLMMLikelihood, binding.bind(model, y, x, params))
     position, marginal = likelihood.start(), likelihood.marginal
     mode = marginal.find_mode(position, likelihood.arranged)
@@ -198,13 +202,13 @@ def _at_mode(model: Any, y: Array, x: Any, params: PyTree) -> tuple[Any, ...]:
     return likelihood, position[marginal.first :], mode, scores, weights
 
 
-def _grouped_effects(model: Any, y: Array, x: Any, params: PyTree) -> list[Array]:
+def _grouped_effects(model: GLMM, y: Array, x: PyTree, params: PyTree) -> list[Array]:
     likelihood, psi, _, scores, _ = _at_mode(model, y, x, params)
     covariances = likelihood.marginal.structure.matrices(psi)
     return conditional_effects(likelihood.in_given_order(scores), terms_of(model), covariances)
 
 
-def _process(model: AbstractModel, y: Array, x: Any, params: PyTree) -> tuple[Array, Array]:
+def _process(model: AbstractModel, y: Array, x: PyTree, params: PyTree) -> tuple[Array, Array]:
     likelihood, psi, mode, _, weights = _at_mode(model, y, x, params)
     series = likelihood.marginal.structure
     variances = jax.grad(lambda at: jnp.sum(series.log_determinant(psi, at)))(weights)

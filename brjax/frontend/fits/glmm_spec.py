@@ -38,7 +38,7 @@ class GLMMSpec(MixedSpec, FamilySpec):
         options = {key: self.call[key] for key in ("link", "approximation", "nodes")}
         return options | {"approximation": "laplace"} if "pirls" in options.values() else options
 
-    def _model_of(self, units: Any) -> Any:
+    def _model_of(self, units: np.ndarray | slice) -> Any:
         random, scale = self.blocks.random(units), self.call["parameterisation"]
         return GLMM(self.glm.family, random, **self._options, parameterisation=scale)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,19 +12,19 @@ from brjax.frontend.fits.heckit_result import HeckitResult
 from brjax.frontend.reading import response
 from brjax.frontend.reading.columns import any_missing, is_category
 from brjax.frontend.reading.formula import Formula
-from brjax.frontend.reading.user_data import UserData
+from brjax.frontend.reading.user_data import ColumnLike, TableLike, UserData
 
 
 def heckit(
     formula: str | Sequence[str],
-    data: Any,
+    data: TableLike,
     *,
     selection: str,
     method: str | Method = "ml",
     seed: int = 0,
-    weights: Any = None,
+    weights: ColumnLike | None = None,
     covariance: str = "model",
-    groups: Any = None,
+    groups: ColumnLike | None = None,
 ) -> HeckitResult:
     """Fit Heckman's sample selection model. The other arguments are those of `glm`.
 

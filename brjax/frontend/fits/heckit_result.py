@@ -1,7 +1,6 @@
 """The result of `brjax.heckit`."""
 
 from itertools import pairwise
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +15,7 @@ from brjax.frontend import fitting
 from brjax.frontend.fits.glm_separation import name_limits
 from brjax.frontend.reading import response
 from brjax.frontend.reading.design import Design, Designs
+from brjax.frontend.reading.user_data import TableLike
 from brjax.frontend.results import effects, residuals
 from brjax.frontend.results.predictions import Predictor, predictions
 from brjax.frontend.results.result import Result
@@ -67,10 +67,10 @@ class HeckitSpec(Spec):
         count = self.frequencies @ self.y["selected"]
         return {**super().facts(), "Selected": f"{count:.10g} ({name} = {self.success})"}
 
-    def as_responses(self, ys: Any) -> Any:
+    def as_responses(self, ys: PyTree) -> PyTree:
         return {"selected": ys["selected"], "outcome": self.ranked(ys)}
 
-    def ranked(self, ys: Any) -> np.ndarray:
+    def ranked(self, ys: PyTree) -> np.ndarray:
         return np.where((ys["selected"] > 0) | (len(self.regimes) == 2), ys["outcome"], np.nan)
 
     def explain(self, failed: Estimate) -> str:
@@ -156,12 +156,12 @@ class HeckitResult(Result):
 
     def predict(
         self,
-        data: Any = None,
+        data: TableLike | None = None,
         *,
         which: str = "linear",
         regime: int = 1,
         interval: float | None = None,
-    ) -> Any:
+    ) -> pd.Series | pd.DataFrame:
         return predictions(self, self._predictor(which, regime), data, interval)
 
     def marginal_effects(  # type: ignore[override]

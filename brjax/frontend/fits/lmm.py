@@ -1,21 +1,20 @@
 """`brjax.lmm`."""
 
-from typing import Any
-
 from brjax.core.method import Method
 from brjax.frontend import pipeline
 from brjax.frontend.fits.lmm_result import LMMResult
+from brjax.frontend.reading.user_data import ColumnLike, TableLike
 
 
 def lmm(
     formula: str,
-    data: Any,
+    data: TableLike,
     *,
     method: str | Method = "ml",
     seed: int = 0,
     parameterisation: str = "covariance",
-    weights: Any = None,
-    var_weights: Any = None,
+    weights: ColumnLike | None = None,
+    var_weights: ColumnLike | None = None,
 ) -> LMMResult:
     """Fit a linear mixed model.
 

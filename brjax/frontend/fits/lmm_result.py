@@ -52,7 +52,7 @@ class LMMSpec(MixedSpec):
             name = self.call["columns"].get("var_weights", "var_weights")
             response.check_range(name, precisions, precisions > 0, "precisions must be positive")
 
-    def _model_of(self, units: Any) -> LMM:
+    def _model_of(self, units: np.ndarray | slice) -> LMM:
         precisions = trees.take(self.rows.extras.get("var_weights"), units)
         return LMM(self.blocks.random(units), self.call["parameterisation"], var_weights=precisions)
 
@@ -109,7 +109,7 @@ class LMMResult(MixedResult):
             return jax.tree.map(np.asarray, found)
 
     @cached_property
-    def _restricted_params(self) -> Any:
+    def _restricted_params(self) -> PyTree:
         if isinstance(self._method, REML):
             return self.estimate.params
         estimate = fitting.run(self.model, REML(), self.y, self.x, None, 0).estimate

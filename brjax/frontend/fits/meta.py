@@ -1,21 +1,20 @@
 """`brjax.meta`."""
 
-from typing import Any
-
 from brjax.core.method import Method
 from brjax.frontend import pipeline
 from brjax.frontend.fits.meta_result import MetaResult
+from brjax.frontend.reading.user_data import ColumnLike, TableLike
 
 
 def meta(
     formula: str,
-    data: Any,
+    data: TableLike,
     *,
-    variances: Any,
+    variances: ColumnLike,
     method: str | Method = "ml",
     seed: int = 0,
     covariance: str = "model",
-    groups: Any = None,
+    groups: ColumnLike | None = None,
 ) -> MetaResult:
     """Fit a random-effects meta-analysis (`"y ~ 1"`) or meta-regression.
 

@@ -1,6 +1,7 @@
 """The result of `brjax.meta`."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,11 +13,15 @@ from brjax.core.options import check_alpha
 from brjax.frontend.reading import response
 from brjax.frontend.reading.design import Design
 from brjax.frontend.reading.formula import Formulas
+from brjax.frontend.reading.user_data import TableLike
 from brjax.frontend.results import residuals
 from brjax.frontend.results.f_tests import FTestResult
 from brjax.frontend.spec import Spec
 from brjax.models import Meta
 from brjax.numerics.status import Status
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class MetaSpec(Spec):
@@ -77,7 +82,7 @@ class MetaResult(FTestResult):
         return pd.Series({"Q": q, "df": df, "pvalue": chdtrc(df, q), "I2": share})
 
     def prediction_interval(
-        self, data: Any = None, *, alpha: float = 0.05, kind: str = "t"
+        self, data: TableLike | None = None, *, alpha: float = 0.05, kind: str = "t"
     ) -> pd.DataFrame:
         """Where a new study's true effect lies, for each row: the mean ± q √(τ² + se²).
 
@@ -98,7 +103,9 @@ class MetaResult(FTestResult):
         )
         return pd.DataFrame({0: mean - margin, 1: mean + margin}, index)
 
-    def forest_plot(self, labels: Any = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
+    def forest_plot(
+        self, labels: Sequence[str] | None = None, *, alpha: float = 0.05, ax: "Axes | None" = None
+    ) -> "Axes":
         """Plot each study with its interval, and the pooled or fitted effects. Returns the axes.
 
         `labels` has an entry for each study used; by default they are the data's index.

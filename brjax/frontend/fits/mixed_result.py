@@ -7,11 +7,11 @@ import pandas as pd
 
 from brjax.core.errors import warn
 from brjax.frontend.fits.mixed_spec import MixedSpec
-from brjax.frontend.reading.user_data import UserData
+from brjax.frontend.reading.user_data import TableLike, UserData
 from brjax.frontend.results.f_tests import FTestResult
 from brjax.frontend.results.predictions import Inputs, linear_predictor, predictions
 from brjax.inference.between_within import degrees_of_freedom
-from brjax.numerics.types import PyTree
+from brjax.numerics.types import AnyArray, PyTree
 
 _MAX_SOLVED_CELLS = 2**31
 _CELLS_TOGETHER = 2**22
@@ -36,12 +36,12 @@ class MixedResult(FTestResult):
 
     def predict(
         self,
-        data: Any = None,
+        data: TableLike | None = None,
         *,
         which: str = "mean",
         random: bool = True,
         interval: float | None = None,
-    ) -> Any:
+    ) -> pd.Series | pd.DataFrame:
         """Predictions given the groups' own effects, or with `random=False` given effects of zero.
 
         A group that the fit has not seen has the effect zero, with a warning. In a GLMM,
@@ -56,7 +56,7 @@ class MixedResult(FTestResult):
             inputs["offset"] = inputs.get("offset", 0) + self._effects_in(table)
             return inputs | ({} if interval is None else self._errors_of_effects(table)), index
 
-        def linear(params: PyTree, inputs: Inputs) -> Any:
+        def linear(params: PyTree, inputs: Inputs) -> AnyArray:
             moved = 0 if interval is None else inputs["shift"] @ (params["beta"] - beta)
             return linear_predictor(params, inputs) + moved
 

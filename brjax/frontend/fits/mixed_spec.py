@@ -24,7 +24,7 @@ class MixedSpec(Spec):
         super().arrange()
         self.model = self._model_of(slice(None) if self.units is None else self.units)
 
-    def _model_of(self, units: Any) -> Any:
+    def _model_of(self, units: np.ndarray | slice) -> Any:
         raise NotImplementedError
 
     def check(self) -> None:

@@ -19,6 +19,7 @@ from brjax.core.model import AbstractModel
 from brjax.frontend import pipeline
 from brjax.frontend.reading import response
 from brjax.frontend.reading.design import Design, Designs
+from brjax.frontend.reading.user_data import ColumnLike, TableLike
 from brjax.frontend.results import residuals
 from brjax.frontend.results.predictions import Inputs, Predictor, linear_predictor
 from brjax.frontend.results.result import Result
@@ -59,14 +60,14 @@ class FormulaModel:
     def fit(
         self,
         formula: str | Mapping[str, str],
-        data: Any,
+        data: TableLike,
         *,
         method: str | Method = "ml",
         seed: int = 0,
         columns: Mapping[str, Any] | None = None,
-        weights: Any = None,
+        weights: ColumnLike | None = None,
         covariance: str = "model",
-        groups: Any = None,
+        groups: ColumnLike | None = None,
     ) -> Result:
         """Fit the model. The other arguments are those of `glm`.
 
@@ -92,11 +93,13 @@ class _Started(AbstractModel):
     model: AbstractModel
     init: PyTree
 
-    def _bind(self, y: Any, x: Any, init: PyTree, weights: Array | None, count: int) -> Likelihood:
+    def _bind(
+        self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
+    ) -> Likelihood:
         return binding.bind(self.model, y, x, self.init if init is None else init, weights, count)
 
     def _bind_plainly(
-        self, y: Any, x: Any, init: PyTree, weights: Array | None, count: int
+        self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
     ) -> Likelihood:
         return binding.bind_plainly(
             self.model, y, x, self.init if init is None else init, weights, count
@@ -123,7 +126,7 @@ class OwnSpec(Spec):
         init = {"beta": zeros["design"] if single else zeros, "other": other}
         self.model = _Started(own.model, init if own.start is None else self._start(own, init))
 
-    def _start(self, own: FormulaModel, like: Any) -> Any:
+    def _start(self, own: FormulaModel, like: PyTree) -> PyTree:
         assert own.start is not None
         with float64():
             init = jax.tree.map(lambda leaf: np.asarray(leaf, float), own.start(self.y, self.x))

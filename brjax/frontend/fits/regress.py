@@ -8,9 +8,11 @@ from jax import Array
 
 from brjax.core.estimate import Estimate
 from brjax.core.method import Method
+from brjax.core.model import Support
 from brjax.frontend import pipeline
 from brjax.frontend.reading import response
 from brjax.frontend.reading.design import Design, Designs
+from brjax.frontend.reading.user_data import ColumnLike, TableLike
 from brjax.frontend.results.predictions import Inputs, Predictor
 from brjax.frontend.results.result import Result
 from brjax.frontend.spec import Spec
@@ -23,19 +25,19 @@ from brjax.numerics.types import PyTree
 def regress(
     loglik: Callable[..., Any],
     formulas: Mapping[str, str],
-    data: Any,
+    data: TableLike,
     *,
     method: str | Method = "ml",
     seed: int = 0,
     links: Mapping[str, str] | None = None,
-    support: Any = None,
+    support: Support = None,
     quantile: Callable[..., Any] | None = None,
     simulate: Callable[..., Any] | None = None,
     start: Mapping[str, float] | None = None,
     nodes: int | None = None,
-    weights: Any = None,
+    weights: ColumnLike | None = None,
     covariance: str = "model",
-    groups: Any = None,
+    groups: ColumnLike | None = None,
 ) -> "DistributionResult":
     """Fit your own distribution, with a formula for each of its parameters.
 

@@ -1,6 +1,6 @@
 """`brjax.scan`."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, cast
 
 import jax
@@ -33,6 +33,7 @@ from brjax.models import GLM
 from brjax.numerics.chunks import chunk_size, map_chunks
 from brjax.numerics.settings import float64
 from brjax.numerics.status import Status, explain, first_failure
+from brjax.numerics.types import PyTree
 
 _ROW = " row"
 _BLOCK_CELLS = 2**24
@@ -49,7 +50,7 @@ def scan(
     trials: Any = None,
     offset: Any = None,
     weights: Any = None,
-    success: Any = None,
+    success: Hashable = None,
 ) -> pd.DataFrame:
     """Add each of many columns in turn to a GLM, and test it by the penalised likelihood ratio.
 
@@ -145,7 +146,7 @@ def _read(table: UserData, candidates: Any) -> tuple[pd.Index, np.ndarray]:
 
 
 def _fit_each(
-    model: GLM, method: Any, y: Array, x: Any, weights: Any, null: Any, block: Array
+    model: GLM, method: AdjustedScore, y: Array, x: PyTree, weights: Any, null: PyTree, block: Array
 ) -> Any:
     count, last = len(y), x["design"].shape[1]
     init = {**null, "beta": jnp.append(null["beta"], 0)}

@@ -13,7 +13,7 @@ from brjax.frontend.fits.glm_result import FamilyResult
 from brjax.frontend.fits.strata_spec import StrataSpec
 from brjax.frontend.reading.blocks import level_index
 from brjax.frontend.reading.rows import new_rows
-from brjax.frontend.reading.user_data import UserData
+from brjax.frontend.reading.user_data import TableLike, UserData
 from brjax.frontend.results.predictions import Inputs, Predictor, linear_predictor
 from brjax.methods import ML
 from brjax.numerics.settings import float64
@@ -39,7 +39,7 @@ class StrataResult(FamilyResult):
         return pd.Series(values, self._spec.levels.set_names(self._spec.call["strata"]))
 
     def predict(
-        self, data: Any = None, *, which: str = "mean", interval: float | None = None
+        self, data: TableLike | None = None, *, which: str = "mean", interval: float | None = None
     ) -> pd.Series:
         """Predictions with each row's own intercept, so only for the fitted strata."""
         if interval is not None:
@@ -95,7 +95,7 @@ class StrataResult(FamilyResult):
 
         return super()._predictor(which)._replace(read=read, linear=linear)
 
-    def _intercepts_in(self, data: Any) -> np.ndarray:
+    def _intercepts_in(self, data: TableLike | None) -> np.ndarray:
         own, intercepts, names = self._spec, self.intercepts.to_numpy(), self._spec.call["strata"]
         if data is None:
             return intercepts[own.codes]

@@ -74,7 +74,7 @@ class Blocks(list[Block]):
                 "apart. Write (0 + x | g) for a slope without an intercept."
             )
 
-    def random(self, units: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+    def random(self, units: np.ndarray | slice) -> list[tuple[np.ndarray, np.ndarray]]:
         """As the array layer takes them, for these rows."""
         return [(block.codes[units], block.matrix[units]) for block in self]
 

@@ -43,7 +43,7 @@ class Labels(NamedTuple):
         places[list(order)] = np.arange(len(order))
         return Labels(places[self.codes], [self.levels[i] for i in order], self.ordered)
 
-    def take(self, rows: Any) -> "Labels":
+    def take(self, rows: np.ndarray) -> "Labels":
         taken = self._replace(codes=self.codes[rows])
         return taken.reordered(np.flatnonzero(np.bincount(taken.codes)).tolist())
 

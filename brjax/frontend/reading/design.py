@@ -9,6 +9,7 @@ from typing import Any
 import formulaic
 import numpy as np
 import pandas as pd
+from formulaic import ModelMatrix, ModelSpec
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.transforms import TRANSFORMS
 
@@ -21,6 +22,7 @@ from brjax.frontend.reading.rows import Rows, new_rows, whole_frequencies
 from brjax.frontend.reading.user_data import UserData
 from brjax.numerics import trees
 from brjax.numerics.implicit import DENSE_LIMIT
+from brjax.numerics.types import PyTree
 
 MAX_COLUMNS = DENSE_LIMIT - 1
 MAX_CELLS = 2**27
@@ -121,7 +123,7 @@ class Design:
         found = self.formula.factors[factor.expr]
         return found.plain is not None or not found.columns
 
-    def _evaluate(self, spec: Any, frame: pd.DataFrame) -> Any:
+    def _evaluate(self, spec: ModelSpec, frame: pd.DataFrame) -> ModelMatrix:
         # Integer powers overflow silently, so integers stay only where they name levels.
         whole = [c for c in frame if frame[c].dtype == np.int64 and c not in self.formula.grouped]
         frame = frame.astype(dict.fromkeys(whole, float)) if whole else frame
@@ -225,12 +227,12 @@ def check_rank_within(
     check_rank(within, design.names, weights)
 
 
-def new_spec(terms: Any) -> Any:
+def new_spec(terms: Any) -> ModelSpec:
     """A specification that has seen no data. Evaluating one fixes its transforms' state."""
     return formulaic.ModelSpec(terms, na_action="ignore", output="numpy")
 
 
-def evaluate(formula: Formula, spec: Any, frame: pd.DataFrame) -> Any:
+def evaluate(formula: Formula, spec: ModelSpec, frame: pd.DataFrame) -> ModelMatrix:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("error", DataMismatchWarning)
         try:
@@ -239,7 +241,7 @@ def evaluate(formula: Formula, spec: Any, frame: pd.DataFrame) -> Any:
             raise ValueError(f"Cannot evaluate '{spec.formula}': {error}") from error
 
 
-def repeated(x: Any, rows: Rows) -> Any:
+def repeated(x: PyTree, rows: Rows) -> PyTree:
     """Covariates with each row as often as its weight says, for a study."""
     counts = whole_frequencies(rows)
     if counts is None:

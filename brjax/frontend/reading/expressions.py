@@ -6,6 +6,7 @@ from collections import Counter
 from typing import Any
 
 import numpy as np
+from formulaic import ModelSpec
 from formulaic.materializers import PandasMaterializer
 from formulaic.transforms import TRANSFORMS
 
@@ -71,7 +72,7 @@ class Rewriting(ast.NodeTransformer):
 class Materialiser(PandasMaterializer):
     INTERFACE_EXPLICIT_OVERRIDES = False
 
-    def _evaluate(self, expr: str, metadata: Any, spec: Any) -> Any:
+    def _evaluate(self, expr: str, metadata: Any, spec: ModelSpec) -> Any:
         rewriting = Rewriting()
 
         def alias(match: re.Match[str]) -> str:

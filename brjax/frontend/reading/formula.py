@@ -35,7 +35,7 @@ class Factor(NamedTuple):
 class Formula:
     """`response ~ terms`. Names refer to columns and formulaic's functions, never to locals."""
 
-    def __init__(self, text: Any, columns: list[str], reserved: list[str]) -> None:
+    def __init__(self, text: object, columns: list[str], reserved: list[str]) -> None:
         if not isinstance(text, str):
             raise TypeError(f"`formula` must be text such as 'y ~ x', not {type(text).__name__}.")
         parsed = _parse(text, tuple(columns), tuple(reserved))

@@ -30,7 +30,7 @@ class SeriesTerm(NamedTuple):
 class MixedFormula:
     """A formula split into its fixed part and its random terms."""
 
-    def __init__(self, text: Any, columns: list[str], reserved: Sequence[str] = ()) -> None:
+    def __init__(self, text: object, columns: list[str], reserved: Sequence[str] = ()) -> None:
         if not isinstance(text, str):
             raise TypeError(f"`formula` must be text such as 'y ~ x + (1 | g)', not {text!r}.")
         sides = _split(text, "~")

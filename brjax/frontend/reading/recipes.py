@@ -11,6 +11,7 @@ from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
+from formulaic import ModelSpec
 
 from brjax.frontend.reading.columns import Labels
 from brjax.frontend.reading.formula import Formula
@@ -22,7 +23,7 @@ _MAX_CELLS = 2**22
 
 
 class _Recipe(NamedTuple):
-    spec: Any
+    spec: ModelSpec
     columns: list[list[tuple[str, int | None]]]
     """For each column, the factors that it multiplies, each with its level or None."""
 
@@ -58,7 +59,7 @@ class Ingredients:
             return None
         return recipe.spec, self._follow(recipe)
 
-    def learn(self, spec: Any, matrix: np.ndarray) -> None:
+    def learn(self, spec: ModelSpec, matrix: np.ndarray) -> None:
         """Keep the recipe, if it gives the matrix that formulaic gave."""
         if self._key is None or matrix.size > _MAX_CELLS:
             return

@@ -1,6 +1,6 @@
 """Reading the response and holding it to its family's range."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from brjax.frontend.reading import columns
 from brjax.frontend.reading.columns import Labels, Tidy
 from brjax.frontend.reading.design import evaluate, new_spec
 from brjax.frontend.reading.formula import Formula
+from brjax.frontend.reading.rows import Rows
 
 _SUCCESSES = {"yes", "y", "true", "t", "success", "1", "1.0"}
 _FAILURES = {"no", "n", "false", "f", "failure", "0", "0.0"}
@@ -34,7 +35,7 @@ def numbers(formula: Formula, values: Mapping[str, Tidy]) -> np.ndarray:
 
 
 def binary(
-    formula: Formula, values: Mapping[str, Tidy], success: Any = None, remedy: str = ""
+    formula: Formula, values: Mapping[str, Tidy], success: Hashable = None, remedy: str = ""
 ) -> tuple[np.ndarray, Any]:
     """Ones and zeros, and the label that counts as success."""
     name = formula.response_name
@@ -43,7 +44,7 @@ def binary(
     return y, success
 
 
-def events(call: dict[str, Any], rows: Any) -> np.ndarray:
+def events(call: dict[str, Any], rows: Rows) -> np.ndarray:
     """The event indicators. Without a column of them, no time is censored."""
     name, values = call["columns"].get("event", "event"), rows.extras.get("event")
     values = np.ones(len(rows)) if values is None else values
@@ -54,7 +55,7 @@ def events(call: dict[str, Any], rows: Any) -> np.ndarray:
     return values
 
 
-def _code_binary(name: str, response: Tidy, success: Any) -> tuple[np.ndarray, Any]:
+def _code_binary(name: str, response: Tidy, success: Hashable) -> tuple[np.ndarray, Any]:
     if success is None and not isinstance(response, Labels):
         return response.astype(float), True if response.dtype == bool else 1
     codes, labels, _ = Labels.of(response)

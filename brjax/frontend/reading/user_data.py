@@ -46,13 +46,13 @@ class UserData:
             self.names, self.index = frame.columns, pd.RangeIndex(len(frame))
 
     @staticmethod
-    def of(data: Any) -> "UserData":
+    def of(data: TableLike) -> "UserData":
         return data if isinstance(data, UserData) else UserData(data)
 
     def column(self, name: str) -> Column:
         return Column(name, self.series(name))
 
-    def argument(self, value: Any, name: str) -> Column:
+    def argument(self, value: ColumnLike, name: str) -> Column:
         """An argument that is a column's name, or a vector."""
         if isinstance(value, str | Column):
             return self.column(value) if isinstance(value, str) else value
@@ -93,7 +93,7 @@ class UserData:
         return _from_narwhals(series) if known else pd.Series(np.asarray(values))
 
 
-def _as_narwhals(data: Any) -> Any:
+def _as_narwhals(data: TableLike) -> Any:
     import narwhals
 
     frame = narwhals.from_native(data, pass_through=True)

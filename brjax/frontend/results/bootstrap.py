@@ -63,7 +63,7 @@ def ratio_test(result: "Result", tested: Hypothesis, count: int, seed: int) -> H
         fixed[1, held["indices"]], values[held["indices"]] = True, held["values"]
         shared = x, fixed, held.get("combinations"), values, null.params, params
 
-        def refit(piece: Any) -> Restricted:
+        def refit(piece: np.ndarray) -> Restricted:
             return call_compiled(_both_fits, (*settings, restrictor.method), piece, *shared)
 
         with elapsed_time(f"Refitting {count:,} data sets"):
@@ -97,7 +97,7 @@ def _report_failures(kept: Any, statuses: np.ndarray) -> None:
     warn(f"{failed} They are left out, so the result is conditional on an estimate existing.")
 
 
-def _both_fits(model: AbstractModel, method: ScoreMethod, ys: Any, *shared: Any) -> Restricted:
+def _both_fits(model: AbstractModel, method: ScoreMethod, ys: PyTree, *shared: Any) -> Restricted:
     """For each data set, the full fit and then the restricted one."""
     x, fixed, combinations, values, near, init = shared
     count = trees.length(first := trees.take(ys, 0))

@@ -156,6 +156,8 @@ def _loglik_at(result: Result, flat: np.ndarray) -> float:
         return float(call_compiled(_loglik, (result.model,), *arrays, single=True))
 
 
-def _loglik(model: AbstractModel, y: Any, x: Any, weights: Any, init: PyTree, flat: Array) -> Array:
+def _loglik(
+    model: AbstractModel, y: PyTree, x: PyTree, weights: Array, init: PyTree, flat: Array
+) -> Array:
     likelihood = binding.bind(model, y, x, init, weights)
     return likelihood.loglik(likelihood.geometry.position(flat))

@@ -22,6 +22,7 @@ from brjax.core.model import AbstractModel
 from brjax.numerics import trees
 from brjax.numerics.settings import float64
 from brjax.numerics.status import Status
+from brjax.numerics.types import PyTree
 
 if TYPE_CHECKING:
     from brjax.frontend.results.result import Result
@@ -46,7 +47,7 @@ class _Parameters(dict[str, Array]):
 
 
 def derive(result: "Result", f: Callable[..., Any], correct: bool, alpha: float) -> pd.DataFrame:
-    def of_vector(flat: Array) -> Any:
+    def of_vector(flat: Array) -> PyTree:
         found = f(_Parameters(zip(result._all_params.index, flat, strict=True)))
         # JAX would sort a plain dict's keys.
         return OrderedDict(found) if isinstance(found, Mapping) else found

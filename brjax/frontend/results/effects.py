@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from numpy.typing import ArrayLike
 
 from brjax.frontend.reading.columns import is_category
 from brjax.frontend.results.derived import wald_frame
@@ -48,7 +49,7 @@ def _effects(result: "Result", predictor: Predictor) -> Iterator[tuple[str, Call
     frame = pd.DataFrame(beside, spec.rows.frame.index).assign(**spec.rows.frame)
     fitted = predictor.read(frame)[0]
 
-    def inputs_with(name: str, values: Any) -> Inputs:
+    def inputs_with(name: str, values: ArrayLike) -> Inputs:
         return predictor.read(frame.assign(**{name: values}))[0]
 
     def mean(params: PyTree, inputs: Inputs) -> Array:

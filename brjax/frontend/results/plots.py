@@ -1,6 +1,6 @@
 """Plots of results."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -8,8 +8,11 @@ from scipy.special import betaincinv, ndtri
 
 from brjax.inference.plots import AS_TEXT, pyplot
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def plot_coefficients(estimates: pd.Series, intervals: pd.DataFrame, label: str, ax: Any) -> Any:
+
+def plot_coefficients(estimates: pd.Series, intervals: pd.DataFrame, label: str, ax: Any) -> "Axes":
     """A point and a bar for each row. What is infinite runs to the edge and ends in an arrow."""
     if ax is None:
         _, ax = pyplot().subplots(figsize=(6.4, 1.2 + 0.35 * len(estimates)), layout="constrained")
@@ -30,7 +33,7 @@ def plot_coefficients(estimates: pd.Series, intervals: pd.DataFrame, label: str,
     return ax
 
 
-def plot_process(process: pd.DataFrame, time: str, label: str, ax: Any) -> Any:
+def plot_process(process: pd.DataFrame, time: str, label: str, ax: Any) -> "Axes":
     """A line and a band for each series."""
     if ax is None:
         _, ax = pyplot().subplots(figsize=(6.4, 3.2), layout="constrained")
@@ -64,7 +67,7 @@ def plot_survival(curves: pd.DataFrame, label: str, ax: Any) -> Any:
     return ax
 
 
-def plot_forest(studies: pd.DataFrame, pooled: bool, label: str, ax: Any) -> Any:
+def plot_forest(studies: pd.DataFrame, pooled: bool, label: str, ax: Any) -> "Axes":
     """Squares whose areas are the weights, and diamonds for the pooled or the fitted effects."""
     from matplotlib.collections import PolyCollection
 
@@ -93,7 +96,9 @@ def plot_forest(studies: pd.DataFrame, pooled: bool, label: str, ax: Any) -> Any
     return ax
 
 
-def plot_diagnostics(residuals: np.ndarray, expected: np.ndarray, name: str, axes: Any) -> Any:
+def plot_diagnostics(
+    residuals: np.ndarray, expected: np.ndarray, name: str, axes: Any
+) -> np.ndarray:
     """Quantile residuals against the normal's quantiles, and against the expected response."""
     if axes is None:
         _, axes = pyplot().subplots(1, 2, figsize=(8, 3.6), layout="constrained")

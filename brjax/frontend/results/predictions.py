@@ -11,9 +11,10 @@ import pandas as pd
 
 from brjax.core.errors import warn
 from brjax.frontend.reading.design import MAX_CELLS
+from brjax.frontend.reading.user_data import TableLike
 from brjax.frontend.results.derived import wald_frame
 from brjax.numerics.settings import float64
-from brjax.numerics.types import PyTree
+from brjax.numerics.types import AnyArray, PyTree
 
 if TYPE_CHECKING:
     from brjax.frontend.results.result import Result
@@ -22,7 +23,7 @@ Inputs = dict[str, Any]
 """Designs and other arrays, each with a row for every row of the data."""
 
 
-def _unchanged(values: Any) -> Any:
+def _unchanged(values: AnyArray) -> AnyArray:
     return values
 
 
@@ -40,11 +41,13 @@ class Predictor(NamedTuple):
     """The values of `linear` that no interval crosses, as `inverse_link` ends there."""
 
 
-def linear_predictor(params: PyTree, inputs: Inputs) -> Any:
+def linear_predictor(params: PyTree, inputs: Inputs) -> AnyArray:
     return inputs["design"] @ params["beta"] + inputs.get("offset", 0)
 
 
-def predictions(result: "Result", predictor: Predictor, data: Any, interval: float | None) -> Any:
+def predictions(
+    result: "Result", predictor: Predictor, data: TableLike | None, interval: float | None
+) -> pd.Series | pd.DataFrame:
     inputs, index = predictor.read(data)
     if interval is not None:
         return _with_intervals(result, predictor, inputs, index, interval)
@@ -64,7 +67,7 @@ def check_slopes_fit(result: "Result", predictions: int) -> None:
 
 
 def _with_intervals(
-    result: "Result", predictor: Predictor, inputs: Inputs, index: pd.Index, level: Any
+    result: "Result", predictor: Predictor, inputs: Inputs, index: pd.Index, level: object
 ) -> pd.DataFrame:
     """`inputs["variance"]` is any error of `linear` that does not come from the parameters."""
     if not isinstance(level, Real) or not 0 < float(level) < 1:
@@ -88,7 +91,7 @@ def _with_intervals(
     return table.assign(**{key: column.ravel() for key, column in found.items()})
 
 
-def _on_response_scale(predictor: Predictor, linear: Any) -> np.ndarray:
+def _on_response_scale(predictor: Predictor, linear: AnyArray) -> np.ndarray:
     values = np.array(predictor.inverse_link(linear))
     if count := np.sum(np.isnan(values) & ~np.isnan(linear)):
         warn(f"{count} prediction(s) are outside the response's range: NaN.")

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import rel_entr
 
 RESIDUALS = ("response", "pearson", "deviance", "quantile")
@@ -11,8 +12,8 @@ RESIDUALS = ("response", "pearson", "deviance", "quantile")
 class FittedRows(NamedTuple):
     """For each row. Neither the variance nor the deviance has a GLM's dispersion in it."""
 
-    response: Any
-    mean: Any
+    response: np.ndarray
+    mean: np.ndarray
     variance: Any = None
     deviance: Any = None
 
@@ -28,7 +29,7 @@ class FittedRows(NamedTuple):
         return difference
 
 
-def in_family(family: str, y: Any, mean: Any, weights: Any = 1.0) -> FittedRows:
+def in_family(family: str, y: np.ndarray, mean: np.ndarray, weights: ArrayLike = 1.0) -> FittedRows:
     """`y` is on the scale of the mean, and `weights` are the trials or the precisions."""
     if family == "binomial":
         variance, deviance = mean * (1 - mean), 2 * (rel_entr(y, mean) + rel_entr(1 - y, 1 - mean))
@@ -43,7 +44,7 @@ def in_family(family: str, y: Any, mean: Any, weights: Any = 1.0) -> FittedRows:
         return FittedRows(y, mean, variance / weights, deviance * weights)
 
 
-def negative_binomial(y: Any, mean: Any, dispersion: float) -> FittedRows:
+def negative_binomial(y: np.ndarray, mean: np.ndarray, dispersion: float) -> FittedRows:
     variance = mean + dispersion * mean**2
     excess = y - mean
     if dispersion > 0:

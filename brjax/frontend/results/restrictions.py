@@ -4,9 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.linalg import null_space
 
 from brjax.core.messages import unknown_name
+from brjax.frontend.reading.design import Design
 
 
 class Hypothesis(NamedTuple):
@@ -35,7 +37,7 @@ class Hypothesis(NamedTuple):
         }
 
 
-def read_hypothesis(names: Any, value: Any, known: list[str], design: Any) -> Hypothesis:
+def read_hypothesis(names: Any, value: ArrayLike, known: list[str], design: Design) -> Hypothesis:
     """`names` are parameters, terms of the design, or a matrix of contrasts."""
     given = [names] if isinstance(names, str) else names
     given = given if isinstance(given, pd.DataFrame | pd.Series) else list(given)

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import numpy as np
 import pandas as pd
 from jax import Array
+from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
 from brjax.core import binding, estimation, padding
@@ -21,6 +22,7 @@ from brjax.core.options import check_alpha
 from brjax.core.summary import Summary
 from brjax.frontend import saved
 from brjax.frontend.reading.design import repeated
+from brjax.frontend.reading.user_data import TableLike
 from brjax.frontend.results import derived, effects, sandwich, simulation, tables
 from brjax.frontend.results.contrasts import read_contrast
 from brjax.frontend.results.predictions import Predictor, linear_predictor, predictions
@@ -36,6 +38,11 @@ from brjax.numerics import trees
 from brjax.numerics.settings import float64
 from brjax.numerics.status import explain
 from brjax.numerics.types import PyTree
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from brjax.studies.result import Study
 
 
 class Result:
@@ -56,8 +63,8 @@ class Result:
     nobs: float
     model: Any
     estimate: Estimate
-    y: Any
-    x: Any
+    y: PyTree
+    x: PyTree
     weights: np.ndarray | None
 
     _kind: ClassVar[str]
@@ -137,7 +144,7 @@ class Result:
         return self.nobs - self._parameter_count + len(self._auxiliary_names)
 
     @property
-    def fittedvalues(self) -> Any:
+    def fittedvalues(self) -> pd.Series | pd.DataFrame:
         """`predict()`."""
         return self.predict()
 
@@ -146,7 +153,7 @@ class Result:
         """What the standard errors come from, such as `"expected information"`."""
         names = []
 
-        def name(y: Any, x: Any) -> None:
+        def name(y: PyTree, x: PyTree) -> None:
             likelihood = binding.bind(self.model, y, x)
             names.append(estimation.covariance_name(self._method, likelihood))
 
@@ -194,7 +201,7 @@ class Result:
         names: Any,
         kind: str = "wald",
         *,
-        value: Any = 0.0,
+        value: ArrayLike = 0.0,
         replicates: int = 1000,
         seed: int = 0,
     ) -> HypothesisTest:
@@ -299,8 +306,8 @@ class Result:
         return likelihoods.named(found, name)
 
     def predict(
-        self, data: Any = None, *, which: str = "mean", interval: float | None = None
-    ) -> Any:
+        self, data: TableLike | None = None, *, which: str = "mean", interval: float | None = None
+    ) -> pd.Series | pd.DataFrame:
         """Predictions for new data, or by default for the rows that the fit used.
 
         Args:
@@ -348,7 +355,9 @@ class Result:
         """
         return simulation.simulate(self, replicates, seed)
 
-    def plot_diagnostics(self, *, replicates: int = 1000, seed: int = 0, axes: Any = None) -> Any:
+    def plot_diagnostics(
+        self, *, replicates: int = 1000, seed: int = 0, axes: Any = None
+    ) -> np.ndarray:
         """Plot the quantile residuals against the normal and the mean. Returns the two axes."""
         from brjax.frontend.results.plots import plot_diagnostics
 
@@ -364,7 +373,7 @@ class Result:
         """The fit as text, with `as_html()` and `as_latex()`."""
         return tables.summary_of(self, alpha)
 
-    def plot(self, *, alpha: float = 0.05, kind: str = "wald", ax: Any = None) -> Any:
+    def plot(self, *, alpha: float = 0.05, kind: str = "wald", ax: "Axes | None" = None) -> "Axes":
         """Plot the coefficients with the intervals of `conf_int`. Returns the Matplotlib axes."""
         from brjax.frontend.results.plots import plot_coefficients
 
@@ -374,7 +383,7 @@ class Result:
 
     def study(
         self, *, methods: Any = None, replicates: int = 1000, seed: int = 0, **options: Any
-    ) -> Any:
+    ) -> "Study":
         """A simulation study on this design, with the estimates as the truth.
 
         The arguments are those of `brjax.study`. By default it compares this fit's method with
@@ -492,7 +501,7 @@ class Result:
         ratio = 2 * (restrictor.full.objective - fit.objective)
         if kind == "lr" and ratio < -1e-6:
             raise FitError("The restricted fit beats the estimate, which is only a local maximum.")
-        return fit, ratio if kind == "lr" else fit.score_statistic
+        return fit, float(ratio if kind == "lr" else fit.score_statistic)
 
     def _warn_of_covariance(self) -> None:
         if self._covariance_kind != "model":
@@ -507,7 +516,7 @@ class Result:
         )
         return ML()
 
-    def _study_covariates(self) -> Any:
+    def _study_covariates(self) -> PyTree:
         return repeated(self.x, self._spec.rows) if self.weights is not None else self.x
 
     def _arrays(self) -> tuple[Any, ...]:
@@ -516,12 +525,12 @@ class Result:
         return padding.pad(*arrays) if self._spec.takes_weights else arrays
 
     @property
-    def _finite_params(self) -> Any:
+    def _finite_params(self) -> PyTree:
         """With zero for an estimate that is infinite or has no meaning."""
         return jax.tree.map(lambda a: np.where(np.isfinite(a), a, 0), self.estimate.params)
 
     @property
-    def _start(self) -> Any:
+    def _start(self) -> PyTree:
         """Given as `init`, it spares compiling the model's search for a start."""
         return self._finite_params
 

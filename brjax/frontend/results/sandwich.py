@@ -18,6 +18,7 @@ from brjax.core.point import Point
 from brjax.core.spaces import Form, Space, Units
 from brjax.frontend.reading.design import MAX_CELLS
 from brjax.numerics.settings import float64
+from brjax.numerics.types import PyTree
 
 if TYPE_CHECKING:
     from brjax.frontend.results.result import Result
@@ -105,7 +106,7 @@ def _in_rows(space: Space, form: Form, units: Units, order: int) -> Array:
     """A form of order 1 or 2 on the predictors' axes, for one copy of each row."""
     axes = jnp.eye(len(units.eta), dtype=units.eta.dtype)
 
-    def of_row(eta: Array, datum: Any) -> Array:
+    def of_row(eta: Array, datum: PyTree) -> Array:
         if order == 1:
             return jax.vmap(lambda r: form(eta, datum, r))(axes)
         return jax.vmap(lambda r: jax.vmap(lambda s: form(eta, datum, r, s))(axes))(axes)

@@ -36,7 +36,7 @@ class QuantileResiduals(NamedTuple):
     """Each row's mean simulated response."""
 
 
-def check_replicates(replicates: Any, cells_each: int = 0) -> None:
+def check_replicates(replicates: object, cells_each: int = 0) -> None:
     if not isinstance(replicates, int | np.integer) or replicates < 1:
         raise ValueError(f"`replicates` must be a positive integer, not {replicates!r}.")
     if replicates * cells_each > MAX_CELLS:
@@ -47,8 +47,8 @@ def check_replicates(replicates: Any, cells_each: int = 0) -> None:
 
 
 def draw(
-    model: AbstractModel, y: Any, x: Any, params: PyTree, numbers: np.ndarray, seed: int
-) -> Any:
+    model: AbstractModel, y: PyTree, x: PyTree, params: PyTree, numbers: np.ndarray, seed: int
+) -> np.ndarray:
     """The replicates with these numbers, shaped like `y` after a leading axis."""
     with float64():
         arrays = y, x, params, numbers.astype(np.uint32), key_argument(as_seed(seed))
@@ -85,7 +85,7 @@ def quantile_residuals(result: "Result", replicates: int, seed: int) -> Quantile
     return QuantileResiduals(values, total / np.where(count > 0, count, np.nan))
 
 
-def _in_rows(result: "Result", numbers: np.ndarray, seed: int) -> Any:
+def _in_rows(result: "Result", numbers: np.ndarray, seed: int) -> np.ndarray:
     """One response for each row. A row that the model leaves out can only repeat its own."""
     result._require_generative()
     result._require_finite("Simulation")
@@ -99,7 +99,9 @@ def _in_rows(result: "Result", numbers: np.ndarray, seed: int) -> Any:
     return complete
 
 
-def _draw(model: AbstractModel, y: Any, x: Any, params: PyTree, numbers: Array, key: Key) -> Any:
+def _draw(
+    model: AbstractModel, y: PyTree, x: PyTree, params: PyTree, numbers: Array, key: Key
+) -> Any:
     likelihood = binding.bind(model, y, x, params)
     if not likelihood.can_draw:
         raise ValueError(

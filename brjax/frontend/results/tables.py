@@ -1,6 +1,6 @@
 """A result's summary, and any of its tables in LaTeX."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -15,7 +15,7 @@ def to_latex(table: pd.DataFrame | pd.Series, digits: int = 3) -> str:
     """Any table of a result as a LaTeX `tabular` for booktabs, with its labels kept as text."""
     frame = table.to_frame().T.set_axis([""]) if isinstance(table, pd.Series) else table
 
-    def cells(name: Any, column: pd.Series) -> list[str]:
+    def cells(name: object, column: pd.Series) -> list[str]:
         if column.dtype.kind != "f":
             return list(map(latex.escape, column))
         if name == "pvalue":

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from brjax.core import padding
 from brjax.core.density import Agreement, Density, Steering
@@ -23,7 +24,7 @@ from brjax.models.gaussian.likelihood import LMMLikelihood, find_start, precisio
 from brjax.models.gaussian.marginal import MarginalNormal
 from brjax.numerics import trees
 from brjax.numerics.cone import Cone, triangle
-from brjax.numerics.types import PyTree
+from brjax.numerics.types import AnyArray, PyTree
 
 
 class LMM(BuiltInModel):
@@ -48,7 +49,7 @@ class LMM(BuiltInModel):
     _terms: tuple[layout.Term, ...]
     _inner: layout.Inner
     _outer: layout.Outer | None
-    _roots: Any = eqx.field(default=None, kw_only=True)
+    _roots: AnyArray | None = eqx.field(default=None, kw_only=True)
     """Of the precisions. Rows are multiplied by them, which makes their variances equal."""
 
     _f_kinds: ClassVar[tuple[str, ...]] = ("satterthwaite", "kenward_roger")
@@ -58,7 +59,7 @@ class LMM(BuiltInModel):
         random: Sequence[tuple[Any, Any]],
         parameterisation: str = "covariance",
         *,
-        var_weights: Any = None,
+        var_weights: ArrayLike | None = None,
     ) -> None:
         self.parameterisation, self._roots = scales.checked(parameterisation), None
         if var_weights is not None:
@@ -73,7 +74,7 @@ class LMM(BuiltInModel):
         self._terms = layout.make_terms(random)
         self._inner, self._outer = layout.arrange(self._terms)
 
-    def _for_rows(self, rows: Any) -> None:
+    def _for_rows(self, rows: np.ndarray) -> None:
         return None
 
     def _padded(

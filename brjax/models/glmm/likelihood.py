@@ -47,7 +47,7 @@ class GLMMLikelihood(IntegratedLikelihood):
     outcomes: Outcomes | None
     draw_effects: Callable[[Array, Array], Array]
     """`(key, ψ) -> effects`, in the given order of rows."""
-    softening: Any = None
+    softening: Array | None = None
 
     def with_marginal_density(self) -> Self:
         marginal = self.marginal

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from brjax.core import binding, padding
 from brjax.core.boundary import Bounded
@@ -69,7 +70,7 @@ class _Mixed(BuiltInModel):
                 "no integral for quadrature. Use the log link, or Laplace's approximation."
             )
 
-    def _for_rows(self, rows: Any) -> None:
+    def _for_rows(self, rows: np.ndarray) -> None:
         return None
 
     def _padded(
@@ -258,8 +259,8 @@ class AR1(_Mixed):
     def __init__(
         self,
         family: str,
-        times: Any,
-        series: Any = None,
+        times: ArrayLike,
+        series: ArrayLike | None = None,
         link: str | None = None,
         *,
         approximation: str = "laplace",

@@ -12,7 +12,7 @@ from brjax.numerics.special import HALF_LOG_2PI, log_ndtr
 from brjax.numerics.types import PyTree
 
 
-def mills(index: Array, sign: Any) -> Array:
+def mills(index: Array, sign: Array | int) -> Array:
     """The mean of the selection error in a regime: the slope of its log probability."""
     return jax.jvp(lambda at: log_ndtr(sign * at), (index,), (jnp.ones_like(index),))[1]
 
@@ -51,7 +51,7 @@ class Regimes:
         regime = (y["selected"] > 0.5) == (self.signs > 0)
         return jnp.append(ratio, jnp.stack([residual, residual * ratio, excess])[:, None] * regime)
 
-    def simulate(self, key: Array, eta: Array, _: Any) -> Any:
+    def simulate(self, key: Array, eta: Array, _: Any) -> PyTree:
         first, second = jax.random.normal(key, (2,), eta.dtype)
         y = {"selected": (eta[0] + first > 0).astype(eta.dtype), "outcome": first}
         seen, _, mean, rho, sigma = self.parts(eta, y)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
+from numpy.typing import ArrayLike
 
 from brjax.core import binding
 from brjax.core.likelihood import Likelihood
@@ -81,12 +82,12 @@ class StratifiedGLM(BuiltInModel):
 
     family: str = eqx.field(static=True)
     link: str = eqx.field(static=True)
-    _codes: Any
+    _codes: np.ndarray
     _strata: int = eqx.field(static=True)
     _trials: tuple[int, int] | None = eqx.field(static=True)
     """The most trials in one stratum, and the trials in all, if they have been seen."""
 
-    def __init__(self, family: str, strata: Any, link: str | None = None) -> None:
+    def __init__(self, family: str, strata: ArrayLike, link: str | None = None) -> None:
         self.family, self.link = family, GLM(family, link).link
         GLM(family, link)._family.require_any_predictor("the strata's intercepts")
         strata = np.asarray(strata)

@@ -104,7 +104,7 @@ class Lifetime:
             )
         return self.censoring
 
-    def simulate(self, key: Array, eta: Array, fixed: Array | None) -> Any:
+    def simulate(self, key: Array, eta: Array, fixed: Array | None) -> PyTree:
         censoring = self.mechanism(fixed)
         u = jax.random.uniform(key, (2,), eta.dtype, minval=jnp.finfo(eta.dtype).eps / 4)
         time = self.from_line(eta[0] + self.scale(eta) * self.errors(eta).at_hazard(-jnp.log(u[0])))

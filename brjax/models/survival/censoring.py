@@ -4,6 +4,9 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+from numpy.typing import ArrayLike
+
+from brjax.numerics.types import AnyArray
 
 _ATOMS = 32
 
@@ -11,14 +14,14 @@ _ATOMS = 32
 class Censoring(eqx.Module):
     """A discrete distribution. An infinite time stands for no censoring."""
 
-    times: Any
-    cumulative: Any
+    times: AnyArray
+    cumulative: AnyArray
     atoms: Any
-    masses: Any
+    masses: AnyArray
     """For expectations: the times themselves, or if there are over 32, the means of 32 bins."""
 
     @classmethod
-    def of(cls, times: Any, probabilities: Any) -> "Censoring":
+    def of(cls, times: ArrayLike, probabilities: ArrayLike) -> "Censoring":
         times, masses = np.asarray(times, float), np.asarray(probabilities, float)
         if times.ndim != 1 or times.shape != masses.shape or np.isnan(times).any():
             raise ValueError("`censoring` must be two vectors: the times and their probabilities.")
