@@ -72,8 +72,6 @@ class Likelihood:
     """For a second try, if a method has left the model's start for one that may serve worse."""
     typical: PyTree = None
     """For each unit a response near its mode, to guide its rule in place of the observed one."""
-    draw_log_weights: Array | None = None
-    """Of the draws behind Monte Carlo expectations, in the shape `weighted_draws`."""
     # What only some models have
     complete: Callable[[Any], Completion] | None = None
     """Of this likelihood, for a model with random effects that can be sampled."""
@@ -196,11 +194,6 @@ class Likelihood:
     def with_fewer_draws(self) -> tuple["Likelihood", float]:
         """One that shows the Monte Carlo error at less cost, and its share of the draws."""
         return self, 1.0
-
-    @property
-    def weighted_draws(self) -> tuple[int, ...] | None:
-        """The shape of `draw_log_weights`, or None if the expectations cannot take them."""
-        return None
 
     def empirical_diagnostics(self) -> dict[str, Array]:
         """What to report of an estimate that rests on the units' scores."""

@@ -275,9 +275,7 @@ class AdjustedScore(ScoreMethod):
         step, keys = self._redrawn(fewer, fit.position)
         errors = jnp.sqrt(fit.cov.diagonal()[: geometry.shared])
         follow = succeeded(fit.status) & ~geometry.on_boundary(fit.position)
-        # A user's adjustment need not have a reverse-mode derivative.
-        draws = fewer.weighted_draws if self._is_built_in else None
-        mc_cov, has_root = spread_of_roots(step, keys, errors, follow, draws)
+        mc_cov, has_root = spread_of_roots(step, keys, errors, follow)
         status = first_failure(fit.status, require(has_root | ~follow, Status.STALLED))
         return fit._replace(mc_cov=share * mc_cov, status=status)
 

@@ -106,8 +106,8 @@ class ScoreMethod(Method):
         """The step as a function of a key and of a move from the position; and new keys."""
         geometry = likelihood.geometry
 
-        def step(key: Array, move: Array | None, log_weights: Array | None) -> Array:
-            redrawn, at = likelihood.replace(key=key, draw_log_weights=log_weights), position
+        def step(key: Array, move: Array | None) -> Array:
+            redrawn, at = likelihood.replace(key=key), position
             if move is not None:
                 at = geometry.clip(position.at[: geometry.shared].add(move))
             found, _ = self._given(redrawn, at)._evaluate(self._point(redrawn, at, position))

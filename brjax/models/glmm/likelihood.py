@@ -168,16 +168,10 @@ class GLMMLikelihood(IntegratedLikelihood):
     def is_monte_carlo(self) -> bool:
         return self.outcomes is None
 
-    @property
-    def weighted_draws(self) -> tuple[int, int]:
-        return self._points, self.marginal.structure.sets
-
     def table(self, units: Units, anchor: Array, order: int, pooled: bool = True) -> Table:
         found = expansion.expand(
             self._listed, units.eta, *self._responses(anchor), self._responses_in_chunk
         )
-        if self.draw_log_weights is not None:
-            found = found._replace(log_weights=found.log_weights + self.draw_log_weights)
         units = units._replace(data=trees.take(found, None))
         return Table(self.space, units, expansion.expected_loglik)
 
