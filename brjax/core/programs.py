@@ -30,7 +30,12 @@ _QUICK_OPTIONS: dict[str, Any] = {
     "xla_backend_optimization_level": 0,
     "xla_llvm_disable_expensive_passes": True,
 }
-_QUICK_OMITS = ("while-loop-invariant-code-motion", "simplify-while-loops")
+_QUICK_OMITS = (
+    "while-loop-invariant-code-motion",
+    "simplify-while-loops",
+    "while-loop-trip-count-annotator",
+    "cpu-parallel-task-assigner",
+)
 _FLOAT64_OMITS = ("tree_reduction_rewriter",)
 """That pass stores the terms of each sum to add them in blocks, which only float32 needs."""
 _QUICK_ELEMENTS = 30_000
