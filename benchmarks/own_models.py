@@ -176,26 +176,17 @@ def agree(name, found, expected):
     assert np.all((distances < 1e-4) | np.isnan(expected)), name
 
 
-def beside_release(name, case, target):
+def beside_release(name, case, target, label=None):
     # The fewest replicates that the release spreads over its threads.
-    count, theirs = len(case.ys), 320
+    count, theirs = len(case.ys), min(len(case.ys), 320)
     peer = Release(name, theirs) if "BRJAX_RELEASE" in os.environ else None
-    label = f"{count:,} own {name}, {50 if case.x is None else '50 × 4'}"
+    label = label or f"{count:,} own {name}, {50 if case.x is None else '50 × 4'}"
     options = {"target": target, "scale": count / theirs, "within": None, "rounds": 2}
     rows = timing.compare(label, lambda: case.fit(count), peer, **options)
     if name == "generalised Pareto":  # release 1's quadrature was wrong for it
         agree(name, case.fit(count), pareto_by_formula(case.ys[:theirs], case.fit(count)[0]))
     elif peer is not None:
         agree(name, case.fit(count), peer.value)
-    return rows
-
-
-def series_beside_release():
-    case, peer = series(), Release("series", 1) if "BRJAX_RELEASE" in os.environ else None
-    label = "one built-in AR(1) GLMM, polio"
-    rows = timing.compare(label, lambda: case.fit(1), peer, target=5, within=None, rounds=1)
-    if peer is not None:
-        agree(label, case.fit(1), peer.value)
     return rows
 
 
@@ -270,7 +261,7 @@ def measure():
     rows += with_own_designs()
     for name, case in every.items():
         rows += beside_release(name, case, 50 if case.x is None else 20)
-    return rows + series_beside_release()
+    return rows + beside_release("series", series(), 5, "one built-in AR(1) GLMM, polio")
 
 
 if __name__ == "__main__":

@@ -110,7 +110,9 @@ class Bounded(Geometry):
         # Near a maximum on the boundary, the observed information may be definite nowhere.
         plain = reported(plain)
         kept = ~succeeded(fit.status) & succeeded(plain.status) & self.on_boundary(plain.position)
-        position, cov, status = trees.select(kept, plain[:3], fit[:3])
+        position, cov, status = trees.select(
+            kept, *((own.position, own.cov, own.status) for own in (plain, fit))
+        )
         diagnostics = {**(fit.diagnostics or {}), "unadjusted": kept}
         mc_cov = None if fit.mc_cov is None else jnp.where(kept, 0, fit.mc_cov)
         return Fit(position, cov, status, fit.iterations, mc_cov, diagnostics)

@@ -116,7 +116,9 @@ class Likelihood:
         """The units at a position. A weightless one that is not finite copies another."""
         eta, data = self.space.predictors(position), (self.y, self.x)
         if self.weights is not None and not self.weightless_are_finite:
-            finite = self.space.each(lambda e, d: self.density.is_finite(e, *d), eta, data)
+            finite = self.space.each(
+                lambda e, d: self.density.is_finite(e, *d), Units(eta, data, None)
+            )
             keep, donor = finite | (self.weights != 0), jnp.argmax(self.weights)
             data = trees.select(keep, data, trees.take(data, donor))
             if self.space.eta_axis is not None:
@@ -130,18 +132,14 @@ class Likelihood:
 
     def logliks(self, position: Array) -> Array:
         """Each unit's, without its weight."""
-        return self.space.each(
-            lambda e, d: self.density.log_density(e, *d), *self.units(position)[:2]
-        )
+        return self.space.each(lambda e, d: self.density.log_density(e, *d), self.units(position))
 
     def masses(self, position: Array) -> Array | None:
         """Of each unit's density over its support, if that is given."""
         if self.density.support is None:
             return None
         units = in_chunks(self.units(position), 1024)
-        return self.space.each(
-            lambda e, d: sampling.mass(self.density, e, *d), *units[:2], units.chunk
-        )
+        return self.space.each(lambda e, d: sampling.mass(self.density, e, *d), units)
 
     def observed(self, position: Array) -> Observed:
         return Observed(self.density, self.space, self.units(position), position)
@@ -152,14 +150,20 @@ class Likelihood:
         if closed_form is not None:
             terms = self.density.expected_terms
             units = in_chunks(units, terms) if terms > 1 else units
-            return Table(space, units, lambda eta, truth, datum: closed_form(eta, truth, datum[1]))
+
+            def of_unit(eta: Array, truth: Array, datum: PyTree) -> Array:
+                _, x = datum
+                return closed_form(eta, truth, x)
+
+            return Table(space, units, of_unit)
         if rule is None:
             raise ValueError(
                 "This method takes expectations under the model. "
                 "Give `Model` one of `support`, `quantile`, `simulate` or `expected_loglik`."
             )
         if self.typical is not None:
-            units = units._replace(data=(self.typical, units.data[1]))
+            _, x = units.data
+            units = units._replace(data=(self.typical, x))
         if pooled and self._units_are_alike:
             weights = jnp.ones(self.count, self.dtype) if units.weights is None else units.weights
             one = trees.take(units.data, jnp.argmax(weights)[None])
@@ -203,7 +207,7 @@ class Likelihood:
         """With the search for each unit's mass starting from where it lies at this position."""
         units, rule = frozen(self.units(position)), self.rule
         assert rule is not None
-        typical = self.space.each(lambda eta, datum: rule.typical(eta, *datum), *units[:2])
+        typical = self.space.each(lambda eta, datum: rule.typical(eta, *datum), units)
         return self.replace(typical=frozen(typical))
 
     @property
@@ -237,7 +241,7 @@ class Likelihood:
     def is_inside(self, position: Array) -> Array:
         """Whether the position is in the parameter space, as far as the data can tell."""
         units = self.units(position)
-        finite = jnp.all(self.space.each(lambda e, d: self.density.is_finite(e, *d), *units[:2]))
+        finite = jnp.all(self.space.each(lambda e, d: self.density.is_finite(e, *d), units))
         return finite & self.geometry.contains(position)
 
     def sign_check(self, start: Array) -> Callable[[Array], Array]:
@@ -343,7 +347,8 @@ class Likelihood:
         noise = sampling.random_inputs(self.density, key, self.count, self.dtype)
         units = self.units(position)
         y, normalised = self.space.each(
-            lambda e, d: sampling.draw_unit(self.density, e, *d), units.eta, (*units.data, noise)
+            lambda e, d: sampling.draw_unit(self.density, e, *d),
+            units._replace(data=(*units.data, noise)),
         )
         if self.weights is not None:
             normalised |= self.weights == 0

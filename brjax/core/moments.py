@@ -111,7 +111,7 @@ class WeightedSums(NamedTuple):
         That makes Monte Carlo informations definite, and gives good steps far from the root.
         """
         share = 1 / self.scores[()]
-        raw, mixed = jax.tree.map(lambda total: total * share, self[:2])
+        raw, mixed = jax.tree.map(lambda total: total * share, (self.scores, self.curvatures))
         axes = [index[0] for index in sorted(raw) if len(index) == 1]
 
         def mean(*index: int) -> Array:
@@ -188,7 +188,8 @@ def _terms(expansion: Expansion, points: Points, size: int, order: int) -> Weigh
         return jax.tree.map(lambda weights: term * jnp.asarray(weights, term.dtype), check)
 
     outermost, waves = (
-        [] if check is None else [weighted(check, term) for term in highest] for check in points[2:]
+        [] if check is None else [weighted(check, term) for term in highest]
+        for check in (points.outermost, points.waves)
     )
     return WeightedSums(scores, mixed, list(map(abs, outermost)), waves)
 

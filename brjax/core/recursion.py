@@ -65,7 +65,8 @@ class Recursion:
             )
 
         def advance(state: PyTree, now: Any) -> tuple[Any, Any]:
-            return self.next_state(eta, now[0], state, now[1]), state
+            y, x = now
+            return self.next_state(eta, y, state, x), state
 
         return jax.lax.scan(advance, first, (y, x))[1]
 
@@ -99,8 +100,9 @@ class Recursion:
         """A series, and for each time whether its density had mass 1."""
 
         def advance(state: PyTree, now: Any) -> tuple[Any, Any]:
-            drawn = self.draw_next(eta, now[0], state, *now[1:])
-            return self.next_state(eta, drawn[0], state, now[1]), drawn
+            like, x, noise = now
+            y, is_normalised = self.draw_next(eta, like, state, x, noise)
+            return self.next_state(eta, y, state, x), (y, is_normalised)
 
         first = self.first_state(eta, *trees.take((like, x), 0))
         noise = sampling.random_inputs(self.step, key, self.length, eta.dtype)

@@ -182,12 +182,13 @@ class Continuous(Rule):
         return quadrature.find_ends(on_line, extent)
 
     def points(self, located: Any, interleaving: Array | int = 0) -> Points:
-        shift = jnp.asarray(_SHIFTS, located[0].mode.dtype)[interleaving]
-        return self._mapped(*quadrature.real_rule(located[0], located[1], self.size, shift))
+        extent, ends = located
+        shift = jnp.asarray(_SHIFTS, extent.mode.dtype)[interleaving]
+        return self._mapped(*quadrature.real_rule(extent, ends, self.size, shift))
 
     def finest_points(self, located: Any) -> Points:
-        every = jax.vmap(lambda j: self.points(located, j)[:2])(np.arange(self._passes))
-        return Points(every[0].ravel(), every[1].ravel() - math.log(self._passes))
+        every = jax.vmap(lambda j: self.points(located, j))(np.arange(self._passes))
+        return Points(every.responses.ravel(), every.log_weights.ravel() - math.log(self._passes))
 
     def sums(self, summing: Summing, located: Any) -> Any:
         return _refined(summing, partial(self.points, located), self._passes)
@@ -284,7 +285,8 @@ def _refined(summing: Summing, points: Callable[[Any], Points], most: int) -> "W
     """Halve the trapezoid rule's spacing until its sums pass. `points(j)` has the j-th shift."""
 
     def is_coarse(passes: Array, state: Any) -> Array:
-        return (passes == 0) | ((passes < most) & ~state[0].need_no_refining)
+        sums, _ = state
+        return (passes == 0) | ((passes < most) & ~sums.need_no_refining)
 
     def refine(loop: tuple[Array, Any]) -> tuple[Array, Any]:
         passes, (sums, previous) = loop

@@ -39,11 +39,11 @@ class SampleSpace:
             return
         if self._tangent:
             units = self.point.observed.units
-            own = space.each(lambda eta, d: _direction(density, eta, *d), *units[:2])
+            own = space.each(lambda eta, d: _direction(density, eta, *d), units)
         else:
             self._table = likelihood.table(self.point.observed.units, estimate, 2, pooled=False)
             units = self._table.function_units
-            own = space.each(lambda eta, _: eta, *units[:2])
+            own = space.each(lambda eta, _: eta, units)
         self._units = units._replace(data=(own, units.data))
 
     @property

@@ -29,7 +29,10 @@ _DIRECTION_ELEMENTS = 2**22
 
 
 class Units(NamedTuple):
-    """The independent units of a likelihood: their predictors, data and frequencies."""
+    """The independent units of a likelihood: their predictors, data and frequencies.
+
+    A likelihood's `data` are the pair (y, x).
+    """
 
     eta: Array
     data: PyTree
@@ -95,15 +98,9 @@ class Space(ABC):
         columns = self.to_reported(cov).T
         return self.cubes(form, units, columns) / jnp.diagonal(self.to_reported(columns))
 
-    def each(
-        self,
-        function: Callable[..., Any],
-        eta: Array,
-        data: PyTree,
-        chunk: int | None = None,
-        *moves: Array,
-    ) -> PyTree:
+    def each(self, function: Callable[..., PyTree], units: Units, *moves: Array) -> PyTree:
         """`function(eta, datum, *moves)` for every unit. Each move is shaped like `eta`."""
+        eta, data, _, chunk = units
         if chunk is None:
             axes = (self.eta_axis, 0, *[self.eta_axis] * len(moves))
             return jax.vmap(function, axes)(eta, data, *moves)
@@ -111,8 +108,9 @@ class Space(ABC):
         # Reverse mode would otherwise keep every chunk's intermediate values.
         @jax.checkpoint
         def one(item: tuple[Any, Any]) -> PyTree:
-            at, *directions = (eta, *moves) if self.eta_axis is None else item[0]
-            return function(at, item[1], *directions)
+            own, datum = item
+            at, *directions = (eta, *moves) if own is None else own
+            return function(at, datum, *directions)
 
         own = None if self.eta_axis is None else [array.T for array in (eta, *moves)]
         return map_chunks(one, (own, data), chunk)
@@ -120,7 +118,7 @@ class Space(ABC):
     def values(self, form: Form, units: Units, *moves: Array) -> Array:
         """The weighted form, for every unit."""
         form = vectorised(form) if self.vectorises else form
-        return units.weigh(self.each(form, units.eta, units.data, units.chunk, *moves))
+        return units.weigh(self.each(form, units, *moves))
 
     def tensor(self, form: Form, units: Units, order: int) -> Array | None:
         """The form on all combinations of η's axes, k × … × k × units; None if they are many."""

@@ -116,7 +116,7 @@ class RuleTable(Table):
         units = self.units
         if units.chunk is not None:
             return units
-        return units._replace(data=self.space.each(self._place, *units[:2]))
+        return units._replace(data=self.space.each(self._place, units))
 
     @property
     def is_accurate(self) -> Array:
@@ -139,7 +139,7 @@ class RuleTable(Table):
             jnp.stack(
                 [jnp.where(weights == 0, 0, weights * sums[a, a] / found.scores[()]) for a in axes]
             ).sum(1)
-            for sums in found[:2]
+            for sums in (found.scores, found.curvatures)
         )
         if self._rule.is_random:  # draws can show only a gross failure
             return ~jnp.any(abs(curvatures) < squares / 10)
@@ -159,7 +159,7 @@ class RuleTable(Table):
 
     @cached_property
     def _tabulated(self) -> tuple[Any, WeightedSums]:
-        found = self.space.each(self._moments, *self.units[:2], self.units.chunk)
+        found = self.space.each(self._moments, self.units)
         return found.derivatives(), found
 
     def _moments(self, eta: Array, datum: PyTree) -> WeightedSums:
@@ -184,7 +184,8 @@ class RuleTable(Table):
                 return moments.expand_at_once(lambda at: height(tuple(at), response), eta, order)
 
             points = moments.for_differentiation(rule.finest_points(place()), height, tuple(eta))
-            return moments.moments_over(points, one, size, order)[:2]
+            sums = moments.moments_over(points, one, size, order)
+            return sums.scores, sums.curvatures
 
         summing = Summing(fast, partial(moments.no_moments, size=size, order=order))
         quick = rule.quick_sums(summing, *frozen((eta, y, x)))
@@ -197,15 +198,16 @@ class RuleTable(Table):
                 lambda: trees.select(poor, rule.sums(summing, place()), quick),
                 lambda: quick,
             )
-        return WeightedSums(
-            *differentiate_as(found[:2], differentiable, height, eta, place), *found[2:]
-        )
+        values = found.scores, found.curvatures
+        scores, curvatures = differentiate_as(values, differentiable, height, eta, place)
+        return found._replace(scores=scores, curvatures=curvatures)
 
     def _place(self, eta: Array, datum: PyTree) -> tuple[Any, Points]:
         y, x, key, anchor = frozen(datum)
         points = self._rule.points(self._rule.locate(anchor, y, x, key))
         density = self._rule.density
-        return datum[1], moments.for_differentiation(
+        _, unfrozen_x, _, _ = datum
+        return unfrozen_x, moments.for_differentiation(
             points, lambda at, response: density.log_density(at, response, x), anchor
         )
 
@@ -235,4 +237,4 @@ class RuleTable(Table):
             return moments.moments_over(points, one, 1, self._order)
 
         units = frozen(self.function_units)
-        return self.space.each(of_unit, *units[:2], units.chunk)
+        return self.space.each(of_unit, units)

@@ -186,11 +186,12 @@ class MCEM(Method):
 
         def block(index: Array, carried: Any) -> Any:
             indices = burn_in + index * _DRAWS_IN_BLOCK + jnp.arange(_DRAWS_IN_BLOCK)
-            effects, (scores, rates) = jax.lax.scan(draw, carried[0], indices)
+            effects, totals = carried
+            effects, (scores, rates) = jax.lax.scan(draw, effects, indices)
             hessian = jax.vmap(jax.jacfwd(score), (None, 0))(position, effects).mean(0)
             flat = scores.reshape(-1, len(position))
             new = (scores.mean(0), flat.T @ flat / len(flat), hessian, rates.mean())
-            return effects, jax.tree.map(lambda total, a: total + a / blocks, carried[1], new)
+            return effects, jax.tree.map(lambda total, a: total + a / blocks, totals, new)
 
         burn_in = jnp.where(state.iterations, _BURN_IN, _FIRST_BURN_IN)
         blocks = state.blocks.astype(jnp.int32)

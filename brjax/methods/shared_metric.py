@@ -48,15 +48,15 @@ class FirstOrderMethod(ScoreMethod):
         ):
             return super()._fit_many(likelihood, ys, keys, starts)
         fits = self._find_roots(likelihood, ys, starts)
+
+        def covariance(y: PyTree, fit: Fit) -> Array:
+            return isolate_failure(
+                lambda: self._covariance(Point(likelihood.replace(y=y), fit.position)),
+                lambda _: succeeded(fit.status),
+            )
+
         # A pass of its own, which is compiled away when only the estimates are used.
-        covariances = jax.lax.map(
-            lambda item: isolate_failure(
-                lambda: self._covariance(Point(likelihood.replace(y=item[0]), item[1].position)),
-                lambda _: succeeded(item[1].status),
-            ),
-            (ys, fits),
-        )
-        return fits._replace(cov=covariances)
+        return fits._replace(cov=jax.lax.map(lambda item: covariance(*item), (ys, fits)))
 
     def _find_roots(self, likelihood: Likelihood, ys: PyTree, starts: Array | None) -> Fit:
         chunk = max(likelihood.chunk(), _CPU_CHUNK_ELEMENTS // likelihood.count, _LEAST_REPLICATES)

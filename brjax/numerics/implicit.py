@@ -78,9 +78,12 @@ def differentiable_root(
     and `extras`.
     """
 
+    def residual(at: Array, equation: Callable[[Array, PyTree], Any], memory: PyTree) -> Array:
+        return equation(at, memory).residual
+
     def newton(root: Array, inputs: PyTree) -> Callable[[Any], Array]:
-        _, jacobian = jax.linearize(lambda at: inputs[0](at, inputs[1]).residual, root)
-        return lambda moved: -_solve(jacobian, moved[0](root, moved[1]).residual)
+        _, jacobian = jax.linearize(lambda at: residual(at, *inputs), root)
+        return lambda moved: -_solve(jacobian, residual(root, *moved))
 
     memory = frozen(memory)
     root = with_derivatives(root, (equation, memory), newton)

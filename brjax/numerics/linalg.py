@@ -59,11 +59,12 @@ def invert_shifted(matrix: Array, boundary: Array | None = None) -> tuple[Array,
             shifted += jnp.clip(tried**2, 0.004, 4).astype(matrix.dtype) * boundary / 4
         return tried + 1, invert_positive(shifted).matrix
 
-    tried, inverse = jax.lax.while_loop(
-        lambda state: jnp.isnan(state[1][0, 0]) & (state[0] < attempts),
-        attempt,
-        (jnp.zeros((), jnp.int32), jnp.full_like(matrix, jnp.nan)),
-    )
+    def has_failed(state: tuple[Array, Array]) -> Array:
+        tried, inverse = state
+        return jnp.isnan(inverse[0, 0]) & (tried < attempts)
+
+    start = jnp.zeros((), jnp.int32), jnp.full_like(matrix, jnp.nan)
+    tried, inverse = jax.lax.while_loop(has_failed, attempt, start)
     return inverse, (tried >= 1) & (tried <= 1 + free)
 
 
@@ -192,9 +193,11 @@ def whiten_columns(columns: Array, weights: Array) -> Whitening:
             basis=last.basis @ new.basis, inverse=new.inverse @ last.inverse
         )
 
+    def is_ill_conditioned(state: tuple[int, Whitening]) -> Array:
+        passes, last = state
+        return (last.smallest_pivot < shift**0.5) & (passes < 3)
+
     first = whiten_gram(gram, shift)
-    _, found = jax.lax.while_loop(
-        lambda state: (state[0] < 3) & (state[1].smallest_pivot < shift**0.5), refine, (0, first)
-    )
+    _, found = jax.lax.while_loop(is_ill_conditioned, refine, (0, first))
     unexplained = jnp.diagonal(found.inverse) ** 2 / jnp.diagonal(gram)
     return found._replace(smallest_pivot=unexplained.min(), finite=first.finite)

@@ -29,6 +29,14 @@ class Rivals(NamedTuple):
     height: Callable[[Solution], Array]
 
 
+class _Trials(NamedTuple):
+    done: Array
+    best: Array
+    """The highest position so far, which has this `height`."""
+    height: Array
+    last: Solution
+
+
 def highest(solve: Solver, rivals: Rivals, nothing: Solution) -> Solver:
     """Solve roughly from every start, and finish the best. `nothing` is shaped like a solution."""
 
@@ -36,25 +44,19 @@ def highest(solve: Solver, rivals: Rivals, nothing: Solution) -> Solver:
         starts = jnp.vstack([start, rivals.starts[jnp.argsort(~rivals.used)]])
         trials = rivals.used.sum(dtype=jnp.int32) + jnp.any(rivals.used)
 
-        def attempt(state: tuple[Array, Array, Array, Solution]) -> Any:
-            done, best, record, last = state
-            begin = jnp.where(done < trials, starts[done], best)
-            found = solve(
-                begin, jnp.where(done < trials, jnp.maximum(tolerance, _ROUGH), tolerance)
-            )
+        def attempt(at: _Trials) -> _Trials:
+            is_rough = at.done < trials
+            begin = jnp.where(is_rough, starts[at.done], at.best)
+            found = solve(begin, jnp.where(is_rough, jnp.maximum(tolerance, _ROUGH), tolerance))
             height = rivals.height(found)
             # A fit that runs to infinity shows that only from its start.
             reached = jnp.where(succeeded(found.status), found.position, begin)
-            best, record = trees.select(height > record, (reached, height), (best, record))
-            return (
-                done + 1,
-                best,
-                record,
-                found._replace(iterations=last.iterations + found.iterations),
-            )
+            best, height = trees.select(height > at.height, (reached, height), (at.best, at.height))
+            found = found._replace(iterations=at.last.iterations + found.iterations)
+            return _Trials(at.done + 1, best, height, found)
 
-        state = jnp.zeros_like(trials), start, jnp.asarray(-jnp.inf, start.dtype), nothing
-        return jax.lax.while_loop(lambda state: state[0] <= trials, attempt, state)[-1]
+        state = _Trials(jnp.zeros_like(trials), start, jnp.asarray(-jnp.inf, start.dtype), nothing)
+        return jax.lax.while_loop(lambda at: at.done <= trials, attempt, state).last
 
     return solver
 

@@ -256,5 +256,5 @@ def _agree(now: FitOutcomes, then: FitOutcomes, copies: int) -> bool:
     slack = np.nan_to_num(then.errors) * (1e-4 + 1e3 * precision + noise)
     return all(
         np.isclose(new, old, max(1e-6, 10 * precision), slack, equal_nan=True).all(1).mean() >= 0.75
-        for new, old in zip(now[:2], then[:2], strict=True)
+        for new, old in ((now.estimates, then.estimates), (now.errors, then.errors))
     )

@@ -111,4 +111,4 @@ def _in_rows(space: Space, form: Form, units: Units, order: int) -> Array:
             return jax.vmap(lambda r: form(eta, datum, r))(axes)
         return jax.vmap(lambda r: jax.vmap(lambda s: form(eta, datum, r, s))(axes))(axes)
 
-    return space.each(of_row, units.eta, units.data, units.chunk)
+    return space.each(of_row, units)

@@ -157,7 +157,7 @@ def _moment_estimate(likelihood: Likelihood) -> Array:
     origin = jnp.zeros(likelihood.size, likelihood.dtype)
     position, point = _least_squares(likelihood, origin), Point(likelihood, origin)
     units = likelihood.units(position)
-    eta, (y, v) = units[:2]
+    eta, (y, v) = units.eta, units.data
     squares = point.observed.matrix(lambda unit, r, s: r[0] * s[0] / unit.x**2)
     slope = units.weigh(1 / v).sum() - jnp.sum(point.inverse_expected.matrix * squares)
     excess = units.weigh((y - eta[0]) ** 2 / v - 1).sum() + (likelihood.size - 1)
