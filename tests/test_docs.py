@@ -19,7 +19,7 @@ def test_every_example_in_the_manual_has_a_check():
 
 
 @pytest.mark.parametrize("page", manual.CHECKS)
-@pytest.mark.thorough(unless="README.md")
+@pytest.mark.thorough
 def test_a_pages_examples_give_the_right_values(page):
     output_of(python(f"from tests import manual; manual.run({page!r})"))
 

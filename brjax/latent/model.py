@@ -73,16 +73,14 @@ class _Integrand(eqx.Module):
     def __call__(self, theta: PyTree, y: PyTree, x: PyTree) -> Array:
         """The marginal log-likelihood of one unit."""
         zeros = jnp.zeros(self.size, jnp.result_type(float, *jax.tree.leaves(theta)))
-        fixed = frozen((theta, y, x))
-        found = cluster_modes(
-            lambda u: frozen(self).joint(fixed[0], u[0], *fixed[1:])[None], zeros[None]
-        )
+        fixed, at, data = frozen((self, theta, (y, x)))
+        (found,) = cluster_modes(lambda u: fixed.joint(at, u[0], *data)[None], zeros[None])
 
         def joint(effects: Array) -> Array:
             return self.joint(theta, effects, y, x)
 
         equation = close(lambda u, _: _Slope(jax.grad(joint)(u)), zeros, None)
-        mode, _ = differentiable_root(equation, None, found[0], None)
+        mode, _ = differentiable_root(equation, None, found, None)
         cov, log_determinant = invert_positive(-jax.jacfwd(jax.jacfwd(joint))(mode))
         volume = self.size * HALF_LOG_2PI - log_determinant / 2
         if self.nodes == 1:

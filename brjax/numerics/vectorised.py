@@ -20,6 +20,15 @@ from brjax.numerics.settings import platform
 T = TypeVar("T")
 _SHIFT = 8
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+_LOG_REMAINDER = (
+    -0.5, 0.3333333333333337, -0.24999999999999434, 0.19999999999975535,
+    -0.16666666666809152, 0.14285714290226392, -0.12499999988229632, 0.1111111072996344,
+    -0.10000000293648051, 0.09090926519529235, -0.08333341859605121, 0.07691846251495121,
+    -0.07142178144931366, 0.06673746435165462, -0.06266871141028912, 0.05825070238646302,
+    -0.053492389973253424, 0.054081381753003616, -0.06207496038793952, 0.05647814073538777,
+    -0.02432617491821441,
+)  # fmt: skip
+"""Chebyshev's approximation to (log m − f)/f², in powers of f = m − 1, for m from √½ to √2."""
 
 
 def vectorised(function: Callable[..., T]) -> Callable[..., T]:
@@ -45,12 +54,16 @@ def vectorised(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def _log(x: Array) -> Array:
-    """From x = m 2ᵉ with m between √½ and √2."""
+    """From x = m 2ᵉ with m between √½ and √2.
+
+    It has no division. XLA would store the quotients and then overwrite them with the result, and
+    such a loop does not vectorise.
+    """
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _SQRT_HALF_BITS) >> 52
-    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), x.dtype)
-    s = (mantissa - 1) / (mantissa + 1)
-    series = s * special.horner([2 / (2 * k + 1) for k in range(10)], s * s)
+    f = jax.lax.bitcast_convert_type(bits - (exponent << 52), x.dtype) - 1
+    even, odd = (special.horner(_LOG_REMAINDER[k::2], f * f) for k in (0, 1))
+    series = f + f * f * (even + f * odd)
     regular = series + exponent.astype(jnp.int32).astype(x.dtype) * math.log(2)
     edge = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
     return jnp.where((x > 0) & (x < jnp.inf), regular, edge)

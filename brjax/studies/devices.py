@@ -102,7 +102,7 @@ def _first(scenario: Scenario, key: Array) -> Any:
 def _draw(scenario: Scenario, per_device: int, key: Array, start: Array) -> DataSets:
     def draw(indices: Array) -> Any:
         data = scenario.draw(as_key(key), indices)
-        return data[:2], data[2:]
+        return (data.y, data.x), (data.status, data.signature)
 
     indices = start + jnp.arange(per_device * len(devices()), dtype=jnp.int32)
     sharded, gathered = _on_devices(draw, indices)

@@ -80,7 +80,7 @@ def pareto(theta, y, x):
 
 
 @pytest.mark.parametrize("shape", [0.5, 0.05, -0.1, -0.25, -0.29, -0.325, -0.4])
-@pytest.mark.thorough(unless="0.05|-.*")
+@pytest.mark.thorough
 def test_the_generalised_pareto_bias_is_the_closed_form_or_missing(shape):
     """Giles, Feng and Godwin (2016). The third moments are infinite below a shape of −1/3."""
     model, theta, y = Model(pareto, support="positive"), np.array([shape, 2.0]), np.ones(1)

@@ -189,6 +189,7 @@ def test_mistakes_in_derive_are_named():
         endometrial().derive(lambda p: jnp.exp(p["NV"]), correct=True)
 
 
+@pytest.mark.thorough
 def test_nested_fits_are_compared_under_the_larger_penalty():
     found = brjax.compare(endometrial("HG ~ EH"), endometrial())
     assert found.statistic == pytest.approx(PEER["endometrial"]["joint"], rel=1e-5)
@@ -232,6 +233,7 @@ def test_simulations_have_the_fitted_moments_and_residuals_their_ranks():
         fit.simulate(10**8)
 
 
+@pytest.mark.thorough
 def test_the_bootstrap_recovers_exact_normal_theory(rng):
     data = pd.DataFrame({"x": rng.normal(size=8)}).assign(y=lambda d: d.x + rng.normal(size=8))
     fit, exact = brjax.glm("y ~ x", data), stats.linregress(data.x, data.y)
@@ -263,6 +265,7 @@ def test_labels_stay_text_in_latex():
     assert r"$<$0.001 \\" in text
 
 
+@pytest.mark.thorough
 def test_a_mixed_model_agrees_with_r_and_with_hendersons_equations():
     data, peer = load("dental"), PEER["dental"]
     fit = brjax.lmm("distance ~ age + female + (1 | subject)", data)
@@ -282,6 +285,7 @@ def test_a_mixed_model_agrees_with_r_and_with_hendersons_equations():
     assert list(table.df_denominator) == peer["df"]
 
 
+@pytest.mark.thorough
 def test_a_glmm_has_between_within_tests_and_population_effects():
     data = load("multicenter_trial")
     fit = brjax.glmm("favourable ~ drug + (1 | clinic)", data, family="binomial", trials="total")

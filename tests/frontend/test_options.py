@@ -10,7 +10,6 @@ from scipy import optimize, stats
 import brjax
 from brjax import Status
 from brjax.datasets import load
-from tests.common import thorough
 from tests.frontend.test_after_fit import PEER
 
 
@@ -44,6 +43,7 @@ def test_risk_models_reach_their_maximum_from_any_start(rng, link):
     assert 40 < np.sum(fit.status == Status.BOUNDARY) < 200
 
 
+@pytest.mark.thorough
 def test_a_group_of_successes_has_the_risk_one():
     data = {"y": [12, 5], "n": [12, 10], "control": [0, 1]}
     options = {"family": "binomial", "link": "log", "trials": "n"}
@@ -90,6 +90,7 @@ def polio(**options):
     return brjax.glmm("cases ~ I(t/100) + (1 | year)", load("polio"), family="negbin", **options)
 
 
+@pytest.mark.thorough
 def test_a_negative_binomial_glmm_agrees_with_glmmtmb():
     fit, peer = polio(), PEER["polio"]
     assert_allclose(fit.params, peer["params"], 1e-3)
@@ -106,6 +107,7 @@ def test_a_negative_binomial_glmm_without_overdispersion_is_the_poisson(rng):
     assert_allclose(fit.auxiliary, [0, *poisson.auxiliary], 1e-6)
 
 
+@pytest.mark.thorough
 def test_precisions_in_a_mixed_model_agree_with_lme4():
     formula, peer = "distance ~ age + (age | subject)", PEER["dental_weighted"]
     fit = brjax.lmm(formula, load("dental"), var_weights="age", method="reml")
@@ -117,7 +119,8 @@ def test_precisions_in_a_mixed_model_agree_with_lme4():
     assert_allclose(fit.simulate(4000).var(axis=1), variances, 0.1)
 
 
-@pytest.mark.parametrize("model", ["lmm", *thorough("glmm")])
+@pytest.mark.parametrize("model", ["lmm", "glmm"])
+@pytest.mark.thorough
 def test_frequencies_in_a_mixed_model_repeat_rows(model):
     data = load("polio")[:48].assign(count=lambda d: d.index % 3)
     formula, options = "cases ~ t + (1 | year)", {"family": "poisson"} if model == "glmm" else {}

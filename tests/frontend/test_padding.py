@@ -49,7 +49,7 @@ def test_a_linear_mixed_model(effects, method, data):
 
 
 @pytest.mark.parametrize("effects", EFFECTS)
-@pytest.mark.thorough(unless="uneven")
+@pytest.mark.thorough
 def test_a_glmm(effects, data):
     result = brjax.glmm(f"k ~ x + {EFFECTS[effects]}", data, family="binomial", trials="n")
     assert_same_as_unpadded(result, "ml")

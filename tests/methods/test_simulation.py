@@ -31,7 +31,7 @@ START = {"mean": 0.0, "var": 1.0}
     ],
 )
 @pytest.mark.usefixtures("optimised")
-@pytest.mark.thorough(unless="IBLA.*")
+@pytest.mark.thorough
 def test_the_exponential_rate_reaches_its_limit_within_the_reported_error(kind, factor):
     ys = np.tile(Y, (40, 1))
     estimates = brjax.fit_many(EXPONENTIAL, ys, init=1.0, method=kind(1000), key=3)

@@ -29,7 +29,7 @@ def dense_covariance(random, entries, residual):
 
 
 @pytest.mark.parametrize("layout", ["slope", "nested", "crossed", "same groups"])
-@pytest.mark.thorough(unless="slope")
+@pytest.mark.thorough
 def test_likelihood_and_information_match_the_dense_formulas(rng, layout):
     x = np.column_stack([np.ones(60), rng.normal(size=60)])
     a, b = rng.integers(0, 6, 60), rng.integers(0, 14, 60)

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 
@@ -14,6 +15,34 @@ def test_elimination_agrees_with_lapack(rng, size):
     np.testing.assert_allclose(found.inverse, np.linalg.inv(matrix), atol=1e-11)
     np.testing.assert_allclose(found.factor, factor, atol=1e-11)
     np.testing.assert_allclose(found.inverse_factor, np.linalg.inv(factor), atol=1e-11)
+
+
+@pytest.mark.parametrize("batch", [(2,), (9,), (9, 2), (5, 9)])
+def test_batches_of_small_matrices_are_eliminated_each_alone(rng, batch):
+    halves = rng.normal(size=(*batch, 6, 3))
+    matrices, function = halves.mT @ halves, eliminate
+    for _ in batch:
+        function = jax.vmap(function)
+    found = jax.jit(function)(matrices)
+    np.testing.assert_allclose(found.inverse, np.linalg.inv(matrices), 1e-9)
+    np.testing.assert_allclose(found.factor, np.linalg.cholesky(matrices).mT, 1e-9)
+
+
+def test_a_batch_of_eliminations_has_the_gradient_of_the_log_determinant(rng):
+    halves = rng.normal(size=(9, 6, 3))
+    total = jax.grad(lambda a: jax.numpy.log(jax.vmap(eliminate)(a.mT @ a).pivots).sum())
+    expected = 2 * halves @ np.linalg.inv(halves.mT @ halves)
+    np.testing.assert_allclose(jax.jit(total)(halves), expected, 1e-9)
+
+
+def test_products_in_one_loop_are_a_matrix_product_to_second_order(rng):
+    values, design = rng.normal(size=7), rng.normal(size=(7, 3))
+
+    def squares(values):
+        return (linalg.products_in_one_loop(values, list(design.T)) ** 2).sum()
+
+    assert squares(values) == pytest.approx(np.sum((values @ design) ** 2))
+    np.testing.assert_allclose(jax.jit(jax.hessian(squares))(values), 2 * design @ design.T)
 
 
 @pytest.mark.parametrize("matrix", [[[1, 2], [2, 1.0]], [[0.1, 0.3], [0.3, 0.9]], [[-1.0]]])

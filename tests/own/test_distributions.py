@@ -36,7 +36,7 @@ REGRESSIONS = {
 
 
 @pytest.mark.parametrize("name", REGRESSIONS)
-@pytest.mark.thorough(unless="bernoulli")
+@pytest.mark.thorough
 def test_a_discrete_regression_agrees_with_the_built_in_model(name):
     make, built_in, y, x = REGRESSIONS[name]
     expected = brjax.fit(built_in, y, x, method="mean")

@@ -94,6 +94,7 @@ def test_under_separation_the_interval_is_half_open():
     np.testing.assert_allclose(odds.conf_int(), [(1 - upper) / upper, np.inf], 1e-6)
 
 
+@pytest.mark.thorough
 def test_a_likelihood_that_levels_off_has_no_upper_end_and_a_bound_is_an_end():
     y, init = np.array([0.3, -1.9, 1.4, 0.8, -1.5, 1.0]), {"tau2": 1.0}
     model = brjax.Model(

@@ -62,7 +62,7 @@ run(sys.argv[1], **{options})
         },
     ],
 )
-@pytest.mark.thorough(unless="change[1-5]")
+@pytest.mark.thorough(unless="change[14]")
 def test_a_different_study_is_refused_and_the_file_untouched(tmp_path, change):
     run(path := tmp_path / "study")
     before = path.read_bytes()

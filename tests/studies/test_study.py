@@ -126,9 +126,10 @@ def test_the_bar_shows_the_time_left_only_when_wanted(capsys):
         ({"methods": ["ml", "ml"]}, "same name"),
         ({"scenarios": {"a": {"size": 3}}}, "`scenarios`"),
         ({"scenarios": {"a": {"truth": -1.0}}}, "not finite at `truth`"),
-        (
+        pytest.param(
             {"scenarios": {"a": {"model": Model(lambda t, y, x: -t * y, support="positive")}}},
             "mass",
+            marks=pytest.mark.thorough,
         ),
     ],
 )

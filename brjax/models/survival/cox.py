@@ -1,7 +1,7 @@
 """Cox's proportional hazards model."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -67,16 +67,25 @@ _DENSITY = Density(
 )
 
 
+class _Rows(NamedTuple):
+    given: dict[str, Array]
+    """The whitened design and any strata."""
+    by_time: dict[str, Array]
+    """The same from the last time to the first, with the events and ties, as one unit."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class _PartialLikelihood(Likelihood):
-    """`x` has the whitened design, and then the rows in order. The whole data set is one unit."""
+    """The whole data set is one unit."""
+
+    x: _Rows
 
     def units(self, position: Array) -> Units:
-        return Units(position, (self.x[1], self.x[1]), None)
+        return Units(position, (self.x.by_time, self.x.by_time), None)
 
     def replace(self, **changes: Any) -> Self:
         if "y" in changes:
-            changes["x"] = _arranged(self.x[0], changes["y"], self.model.ties)
+            changes["x"] = _arranged(self.x.given, changes["y"], self.model.ties)
         return super().replace(**changes)
 
     def data_status(self) -> Array:
@@ -101,7 +110,7 @@ class _PartialLikelihood(Likelihood):
 _NO_DRAWS = "Cox's model has no baseline hazard to draw from. Use method='jeffreys', or `aft`."
 
 
-def _arranged(x: dict[str, Array], y: PyTree, ties: str) -> tuple[Any, dict[str, Array]]:
+def _arranged(x: dict[str, Array], y: PyTree, ties: str) -> _Rows:
     keys = [-y["time"], *([x["strata"]] if "strata" in x else [])]
     order = jnp.lexsort(keys)
     event, places = y["event"][order], jnp.arange(len(order))
@@ -112,7 +121,7 @@ def _arranged(x: dict[str, Array], y: PyTree, ties: str) -> tuple[Any, dict[str,
         tied = jax.ops.segment_sum(event, rows["last"], len(event))[rows["last"]]
         counted = jnp.cumsum(event)
         rows["spent"] = event * (counted[rows["last"]] - counted) / jnp.maximum(tied, 1)
-    return x, trees.take(rows, None)
+    return _Rows(x, trees.take(rows, None))
 
 
 class Cox(BuiltInModel):
