@@ -66,14 +66,20 @@ def batch_time(count):
 
 def batch():
     ys, x, _ = common.logistic_problem(100, 5, 10_000)
-    return timing.compare(
-        "10,000 Firth logistic, 100 × 5",
-        lambda: brjax.fit_many(LOGIT, ys, x, method="mean").params["beta"],
-        peer(x, ys[:200]),
-        target=200,
-        scale=50,
-        within=1e-5,
-    )
+    numba = peer(x, ys[:200])
+
+    def compare(problem, method):
+        def fit():
+            return brjax.fit_many(LOGIT, ys, x, method=method).params["beta"]
+
+        return timing.compare(problem, fit, numba, target=200, scale=50, within=1e-5)
+
+    # The last step is taken, which leaves an error of about a tenth of the tolerance.
+    rough = brjax.methods.Mean(tolerance=1e-5)
+    return [
+        *compare("10,000 Firth logistic, 100 × 5", "mean"),
+        *compare("the same, to the peer's 1e-6", rough),
+    ]
 
 
 def scan():

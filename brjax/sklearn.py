@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from brjax.core.errors import warn
 from brjax.core.method import Method, resolve
+from brjax.core.model import AbstractModel
 from brjax.frontend import fitting
 from brjax.methods import equations
 from brjax.methods.score import ScoreMethod
@@ -28,7 +29,7 @@ class _Linear(BaseEstimator):
     seed: int
 
     def _fit(
-        self, model: Any, features: np.ndarray, y: np.ndarray, weights: np.ndarray
+        self, model: AbstractModel, features: np.ndarray, y: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
         """The coefficients, intercept first, in a row for each predictor."""
         design, kept = self._independent(features, weights)

@@ -12,6 +12,7 @@ from jax import Array
 from brjax.core.estimate import Estimate, Fit
 from brjax.core.geometry import Find, Geometry
 from brjax.core.spaces import Space
+from brjax.core.sums import Sums
 from brjax.numerics import arrow, trees
 from brjax.numerics.arrow import Matrix
 from brjax.numerics.cone import Cone, pack, triangle
@@ -160,7 +161,14 @@ class Rescaled(Bounded):
     def bias_from_scale(self, position: Array, cov: Array) -> Array:
         return -self._offset(position, self.space.to_working(self.space.to_working(cov).T), False)
 
-    def median_shift(self, position: Array, cov: Any, chosen: Any, table: Any, terms: Any) -> Array:
+    def median_shift(
+        self,
+        position: Array,
+        cov: Any,
+        chosen: AnyArray | bool,
+        table: Sums,
+        terms: dict[str, float],
+    ) -> Array:
         slope = self._slope(position)
         columns = cov @ slope.T
         shift = table.cubes(terms, columns) / jnp.diagonal(slope @ columns)

@@ -1,7 +1,7 @@
 """`Estimate.summary`."""
 
 from statistics import NormalDist
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -11,8 +11,11 @@ from brjax.core.summary import Figures, Summary, summarise
 from brjax.numerics import trees
 from brjax.numerics.types import PyTree
 
+if TYPE_CHECKING:
+    from brjax.core.estimate import Estimate
 
-def summary_of(estimate: Any, alpha: float) -> Summary:
+
+def summary_of(estimate: "Estimate", alpha: float) -> Summary:
     if any(map(is_traced, jax.tree.leaves(estimate))):
         raise TypeError("`summary` needs numbers. Return the estimate from `jit` or `vmap` first.")
     axes, fits = np.ndim(estimate.status), np.size(estimate.status)

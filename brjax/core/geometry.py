@@ -16,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 
 from brjax.core.estimate import Estimate, Fit
 from brjax.core.spaces import Space
+from brjax.core.sums import Sums
 from brjax.numerics import arrow, trees
 from brjax.numerics.arrow import Matrix
 from brjax.numerics.scoring import Evaluation
@@ -201,7 +202,12 @@ class Geometry:
         return jnp.zeros_like(position)
 
     def median_shift(
-        self, position: Array, cov: Matrix, chosen: AnyArray | bool, table: Any, terms: Any
+        self,
+        position: Array,
+        cov: Matrix,
+        chosen: AnyArray | bool,
+        table: Sums,
+        terms: dict[str, float],
     ) -> Array:
         """F of median reduction for the chosen parameters, from a `Table` and its terms."""
         return self.space.to_working(jnp.where(chosen, table.own_cubes(terms, cov), 0))

@@ -4,7 +4,7 @@ import dataclasses
 import difflib
 from functools import cache
 from numbers import Real
-from typing import Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -21,6 +21,9 @@ from brjax.numerics.gathering import map_gathering
 from brjax.numerics.implicit import DENSE_LIMIT, isolate_failure
 from brjax.numerics.status import Status, code, first_failure, succeeded
 from brjax.numerics.types import PyTree
+
+if TYPE_CHECKING:
+    from brjax.core.model import AbstractModel
 
 M = TypeVar("M", bound=type["Method"])
 BUILT_IN: dict[str, type["Method"]] = {}
@@ -76,11 +79,11 @@ class Method(Options):
         """How many data sets one fit draws. Zero for a method that draws none."""
         return 0
 
-    def _objective(self, model: Any) -> Any:
+    def _objective(self, model: "AbstractModel") -> "Method | None":
         """The method that maximises the penalised likelihood that goes with this one, if any."""
         return None
 
-    def _score_equation(self, model: Any) -> Any:
+    def _score_equation(self, model: "AbstractModel") -> "Method | None":
         """The method whose equation gives this one's score test, if any."""
         return self._objective(model)
 

@@ -1,7 +1,7 @@
 """Models that users write."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, TypeAlias, cast
 
 import equinox as eqx
 import jax
@@ -18,9 +18,10 @@ from brjax.core.density import CONTINUOUS, SUPPORTS, Density
 from brjax.core.geometry import Geometry
 from brjax.core.keys import checked_sampler
 from brjax.core.likelihood import Likelihood
+from brjax.core.method import Method
 from brjax.core.mistakes import guarded, returning_number
 from brjax.core.point import Point
-from brjax.core.predictor_space import in_predictors
+from brjax.core.predictor_space import PredictorSpace, in_predictors
 from brjax.core.spaces import ParameterSpace
 from brjax.numerics import linalg, trees
 from brjax.numerics.implicit import DENSE_LIMIT
@@ -63,11 +64,11 @@ class AbstractModel(eqx.Module):
         """The model of these rows of its data, repeats included. None if it takes no weights."""
         return self
 
-    def _padded(self, method: Any, y: PyTree, x: PyTree, weights: Any) -> tuple[Any, ...]:
+    def _padded(self, method: Method, y: PyTree, x: PyTree, weights: Any) -> tuple[Any, ...]:
         """The model, `y`, `x` and weights of the same fit, in sizes that other data share."""
         return self, *padding.pad(y, x, weights)
 
-    def _objectives(self) -> dict[str, Any]:
+    def _objectives(self) -> dict[str, Method]:
         """By a method's name, another that maximises a penalised likelihood with the same root."""
         return {}
 
@@ -296,7 +297,7 @@ def working_precision(*inputs: Any) -> DTypeLike:
     return jnp.promote_types(jnp.result_type(float, *floats), jnp.float32)
 
 
-def _conditioned(likelihood: Any) -> Likelihood:
+def _conditioned(likelihood: Likelihood) -> Likelihood:
     """Whiten the parameters if they are nearly confounded, as a year is with its square.
 
     Otherwise leave them: the information at a poor start can be a worse guide than none.
@@ -308,7 +309,8 @@ def _conditioned(likelihood: Any) -> Likelihood:
     eps = jnp.finfo(init.dtype).eps
     helps = (white.smallest_pivot < eps**0.25) & (white.smallest_pivot > 256 * eps)
     plain = white._replace(basis=identity, inverse=identity)
-    return likelihood.in_space(likelihood.space.whitened(trees.select(helps, white, plain)))
+    space = cast(ParameterSpace | PredictorSpace, likelihood.space)
+    return likelihood.in_space(space.whitened(trees.select(helps, white, plain)))
 
 
 def as_function(name: str, function: object) -> Any:

@@ -17,7 +17,7 @@ from brjax.core.fit import call_single
 from brjax.core.inputs import repeated_rows, specialised
 from brjax.core.keys import as_key, key_argument
 from brjax.core.method import Method
-from brjax.core.model import AbstractModel
+from brjax.core.model import AbstractModel, Model
 from brjax.core.progress import elapsed_time
 from brjax.numerics import trees
 from brjax.numerics.settings import float64
@@ -118,7 +118,8 @@ def _fit(fallback: bool, model: AbstractModel, method: Method, count: int, *arra
     )
 
 
-def loglik(model: Any, params: PyTree, y: PyTree, x: PyTree, weights: np.ndarray) -> float:
+def loglik(model: Model, params: PyTree, y: PyTree, x: PyTree, weights: np.ndarray) -> float:
+    assert model.loglik is not None
     with float64():
         return float(weights @ jax.vmap(model.loglik, (None, 0, 0))(params, y, x))
 

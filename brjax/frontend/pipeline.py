@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from brjax.core.errors import warn
-from brjax.core.method import resolve
+from brjax.core.method import Method, resolve
 from brjax.frontend import fitting
 from brjax.frontend.reading.columns import Column, Labels, check_labels
 from brjax.frontend.reading.rows import select_rows
-from brjax.frontend.reading.user_data import UserData
+from brjax.frontend.reading.user_data import ColumnLike, TableLike, UserData
 from brjax.frontend.results.result import Result
 from brjax.frontend.results.sandwich import check_request
 from brjax.frontend.spec import Spec
@@ -25,12 +25,12 @@ _CLUSTERS = "_clusters"
 def read(
     kind: type[S],
     formulas: Mapping[str, Any],
-    data: Any,
-    method: Any,
+    data: TableLike,
+    method: str | Method,
     seed: int,
     extras: dict[str, Any],
     covariance: str = "model",
-    groups: Any = None,
+    groups: ColumnLike | None = None,
     **options: Any,
 ) -> S:
     """`extras` are numeric columns beside the formulas, by name or as vectors. None is left out."""

@@ -124,13 +124,13 @@ class Series(Structure):
     def _predicted(self, psi: Array, weights: Array) -> Array:
         """Each effect's variance given the rows before it."""
 
-        def step(filtered: Array, row: Array) -> tuple[Array, Array]:
+        def step(filtered: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             squared_correlation, innovation_variance, weight = row
             predicted = squared_correlation * filtered + innovation_variance
             return predicted / (1 + predicted * weight), predicted
 
         correlations, variances = self.transitions(psi)
-        rows = jnp.stack([correlations**2, variances, weights], 1)
+        rows = correlations**2, variances, weights
         return jax.lax.scan(step, jnp.zeros((), psi.dtype), rows)[1]
 
 

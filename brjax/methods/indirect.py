@@ -1,5 +1,6 @@
 """Indirect inference."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -36,7 +37,9 @@ class _Memory(NamedTuple):
     """Whether slope and weight stay as they are: for discrete data they would jump for ever."""
 
 
-def _as_auxiliary(auxiliary: Any) -> AbstractModel | Method:
+def _as_auxiliary(
+    auxiliary: str | Method | AbstractModel | Callable[..., PyTree],
+) -> AbstractModel | Method:
     if isinstance(auxiliary, AbstractModel):
         return auxiliary
     return Statistics(auxiliary) if callable(auxiliary) else resolve(auxiliary, "auxiliary")

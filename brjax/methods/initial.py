@@ -64,7 +64,7 @@ class Function(Statistics):
         return likelihood.geometry.position(value)
 
 
-def as_initial(initial: Any) -> Method:
+def as_initial(initial: str | Method | Callable[..., PyTree]) -> Method:
     return Function(initial) if callable(initial) else resolve(initial, "initial")
 
 

@@ -1,7 +1,7 @@
 """What the built-in models with a few linear predictors share."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -27,7 +27,7 @@ class Layout(NamedTuple):
     designs: list[Array | None]
     """One for each predictor, in the parameters' order. None makes it a single parameter."""
     density: Density
-    start: Callable[[Any], Array]
+    start: Callable[[Likelihood], Array]
     columns: PyTree = None
     """What the density takes as `x`."""
     cone: Cone | None = None
@@ -95,13 +95,19 @@ def check_response(y: Any, keys: tuple[str, ...] = ()) -> None:
         )
 
 
-def average(likelihood: Any, values: Array) -> Array:
-    return jnp.where(likelihood.space.shares > 0, values, 0) @ likelihood.space.shares
+def space_of(likelihood: Likelihood) -> LinearSpace:
+    """That of a `Regression`, which holds its designs."""
+    return cast(LinearSpace, likelihood.space)
 
 
-def nearest(likelihood: Any, *targets: Any) -> Array:
+def average(likelihood: Likelihood, values: Array) -> Array:
+    shares = space_of(likelihood).shares
+    return jnp.where(shares > 0, values, 0) @ shares
+
+
+def nearest(likelihood: Likelihood, *targets: Array | float) -> Array:
     """The position whose predictors are nearest the targets. Those left out are zero."""
-    space = likelihood.space
+    space = space_of(likelihood)
     rows = [*targets, *[0] * (len(space.blocks) - len(targets))]
     return space.project(
         jnp.stack([jnp.where(space.shares > 0, row, 0 * space.shares) for row in rows])

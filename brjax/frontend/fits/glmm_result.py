@@ -1,7 +1,7 @@
 """The results of `brjax.glmm`."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, cast
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, NoReturn, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,8 +23,9 @@ from brjax.frontend.reading.rows import new_rows
 from brjax.frontend.reading.user_data import UserData
 from brjax.frontend.results import residuals
 from brjax.frontend.results.predictions import Inputs, Predictor, linear_predictor
+from brjax.latent.grouped import Grouped
 from brjax.latent.layout import conditional_effects
-from brjax.latent.marginal import floored_root
+from brjax.latent.marginal import RowDerivatives, floored_root
 from brjax.models import GLMM
 from brjax.models.glmm.likelihood import GLMMLikelihood
 from brjax.models.glmm.model import terms_of
@@ -194,22 +195,31 @@ def _bridge(old: pd.DataFrame, new: pd.DataFrame, rho: float) -> np.ndarray:
     return means[np.argsort(new.index)]
 
 
-def _at_mode(model: Any, y: Array, x: PyTree, params: PyTree) -> tuple[Any, ...]:
+class _AtMode(NamedTuple):
+    """A fitted GLMM at its effects' conditional mode, with rows in the structure's order."""
+
+    likelihood: GLMMLikelihood
+    psi: Array
+    mode: Array
+    rows: RowDerivatives
+
+
+def _at_mode(model: AbstractModel, y: Array, x: PyTree, params: PyTree) -> _AtMode:
     likelihood = cast(GLMMLikelihood, binding.bind(model, y, x, params))
     position, marginal = likelihood.start(), likelihood.marginal
     mode = marginal.find_mode(position, likelihood.arranged)
-    _, scores, weights = marginal.slopes(marginal.predictors(position, mode), likelihood.arranged)
-    return likelihood, position[marginal.first :], mode, scores, weights
+    rows = marginal.slopes(marginal.predictors(position, mode), likelihood.arranged)
+    return _AtMode(likelihood, position[marginal.first :], mode, rows)
 
 
 def _grouped_effects(model: GLMM, y: Array, x: PyTree, params: PyTree) -> list[Array]:
-    likelihood, psi, _, scores, _ = _at_mode(model, y, x, params)
-    covariances = likelihood.marginal.structure.matrices(psi)
-    return conditional_effects(likelihood.in_given_order(scores), terms_of(model), covariances)
+    likelihood, psi, _, rows = _at_mode(model, y, x, params)
+    covariances = cast(Grouped, likelihood.marginal.structure).matrices(psi)
+    return conditional_effects(likelihood.in_given_order(rows.scores), terms_of(model), covariances)
 
 
 def _process(model: AbstractModel, y: Array, x: PyTree, params: PyTree) -> tuple[Array, Array]:
-    likelihood, psi, mode, _, weights = _at_mode(model, y, x, params)
+    likelihood, psi, mode, rows = _at_mode(model, y, x, params)
     series = likelihood.marginal.structure
-    variances = jax.grad(lambda at: jnp.sum(series.log_determinant(psi, at)))(weights)
+    variances = jax.grad(lambda at: jnp.sum(series.log_determinant(psi, at)))(rows.weights)
     return likelihood.in_given_order(mode), likelihood.in_given_order(variances)

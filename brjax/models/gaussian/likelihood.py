@@ -1,13 +1,14 @@
 """A linear mixed model bound to data. Its rows are dependent, so the whole data set is one unit."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from brjax.core.likelihood import Likelihood, dependent_rows
+from brjax.core.point import Point
 from brjax.core.spaces import Units
 from brjax.latent.layout import Term, conditional_effects, draw_effects
 from brjax.models.gaussian.marginal import CrossProducts, MarginalNormal
@@ -63,9 +64,10 @@ class LMMLikelihood(Likelihood):
         return conditional_effects(weighted, self.terms, self.marginal.cone.matrices(position))
 
 
-def restriction(point: Any) -> tuple[Array, Array]:
+def restriction(point: Point) -> tuple[Array, Array]:
     """log det XᵀV⁻¹X and its gradient, without the third derivatives of K."""
-    marginal, moments = point.likelihood.marginal, point.likelihood.moments
+    likelihood = cast(LMMLikelihood, point.likelihood)
+    marginal, moments = likelihood.marginal, likelihood.moments
 
     def log_determinant(position: Array) -> Array:
         return invert_positive(marginal.products(position, moments)[1][:-1, :-1]).log_determinant

@@ -1,6 +1,6 @@
 """The estimators that take a GLMM's coefficients from the joint mode with its effects."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import equinox as eqx
 import jax
@@ -47,9 +47,10 @@ class _JointMode(ScoreMethod):
         mixed = self._prepare(point.likelihood)
         return _evaluate(mixed, point.position, *self._working_score(mixed, point.position))
 
-    def _report(self, likelihood: Any, fit: Fit) -> Fit:
+    def _report(self, likelihood: Likelihood, fit: Fit) -> Fit:
         # Simulation averages these estimates, so what has no meaning must not depend on the start.
-        idle = likelihood.cone.idle_mask(fit.position) & likelihood.cone.touches(fit.position)
+        cone = cast(GLMMLikelihood, likelihood).cone
+        idle = cone.idle_mask(fit.position) & cone.touches(fit.position)
         return fit._replace(position=jnp.where(idle, 0, fit.position))
 
 

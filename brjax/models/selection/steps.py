@@ -1,20 +1,21 @@
 """Heckman's two steps, in a selection likelihood's working coordinates."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from brjax.core.likelihood import Likelihood
+from brjax.models.regression import space_of
 from brjax.models.selection.regimes import Regimes, mills
 from brjax.numerics.linalg import invert_positive
 
 _NEWTON_STEPS = 6
 
 
-def rough_probit(likelihood: Any) -> Array:
+def rough_probit(likelihood: Likelihood) -> Array:
     """For a start, plain Newton steps serve, and compile much faster than a solver."""
-    design, shares = likelihood.space.designs[0], likelihood.space.shares
+    space = space_of(likelihood)
+    design, shares = space.designs[0], space.shares
     signs = jnp.where(likelihood.y["selected"] > 0.5, 1, -1)
 
     def step(_: Array, gamma: Array) -> Array:
@@ -26,9 +27,9 @@ def rough_probit(likelihood: Any) -> Array:
     return jax.lax.fori_loop(0, _NEWTON_STEPS, step, jnp.zeros_like(design[0]))
 
 
-def second_step(likelihood: Any, gamma: Array) -> Array:
+def second_step(likelihood: Likelihood, gamma: Array) -> Array:
     """The whole position, by least squares with the Mills ratio in each regime."""
-    space, y, regimes = likelihood.space, likelihood.y, []
+    space, y, regimes = space_of(likelihood), likelihood.y, []
     index, count = space.designs[0] @ gamma, len(space.designs) // 3
     ratio = mills(index, jnp.where(y["selected"] > 0.5, 1, -1))
     for sign, design in zip(Regimes(count).signs, space.designs[1:], strict=False):

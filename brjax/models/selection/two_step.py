@@ -1,6 +1,6 @@
 """The two-step estimator of the selection model."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 from jax import Array
@@ -14,6 +14,7 @@ from brjax.core.method import Method, built_in
 from brjax.core.point import Point
 from brjax.methods import ERBM, IRBM, ML
 from brjax.models.glm.model import GLM
+from brjax.models.regression import space_of
 from brjax.models.selection.model import Selection
 from brjax.models.selection.regimes import Regimes
 from brjax.models.selection.steps import second_step
@@ -69,8 +70,8 @@ class TwoStep(Method):
         )
 
 
-def _two_steps(likelihood: Any) -> Fit:
-    selected, design = likelihood.y["selected"], likelihood.space.designs[0]
+def _two_steps(likelihood: Likelihood) -> Fit:
+    selected, design = likelihood.y["selected"], space_of(likelihood).designs[0]
     probit = binding.bind(
         GLM("binomial", "probit"), selected, design, None, likelihood.weights, likelihood.count
     )

@@ -13,6 +13,7 @@ from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method, built_in
 from brjax.core.options import check_positive, number
+from brjax.core.strata_space import StrataSpace
 from brjax.methods import ML
 from brjax.models.glm.model import GLM
 from brjax.models.strata.conditional import seen_trials
@@ -135,7 +136,7 @@ class MatchedCounts(NamedTuple):
     successes: Array
 
 
-def matched_counts(likelihood: Any, name: str) -> MatchedCounts:
+def matched_counts(likelihood: Likelihood, name: str) -> MatchedCounts:
     model = likelihood.model
     if not (
         isinstance(model, StratifiedGLM)
@@ -145,7 +146,7 @@ def matched_counts(likelihood: Any, name: str) -> MatchedCounts:
     ):
         models = "a logistic model with strata, one covariate and no offset"
         raise only_for(name, models, "ib")
-    given, total = likelihood.given_x, likelihood.space.by_stratum
+    given, total = likelihood.given_x, cast(StrataSpace, likelihood.space).by_stratum
     exposed = (given["design"] if isinstance(given, dict) else given)[:, 0].astype(likelihood.dtype)
     trials = likelihood.x.get("trials", 1)
     return MatchedCounts(

@@ -1,7 +1,7 @@
 """The stratified GLM of the array layer."""
 
 from copy import copy
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -150,10 +150,9 @@ class StratifiedGLM(BuiltInModel):
         )
 
 
-def _find_start(likelihood: Any) -> Array:
+def _find_start(likelihood: Likelihood) -> Array:
     """Each stratum's own mean, and no effect of the covariates."""
-    space = likelihood.space
-    x = likelihood.x
+    space, x = cast(RowStrata, likelihood.space), likelihood.x
     family = GLM(likelihood.model.family, likelihood.model.link)._family
     means = space.stratum_means(family.guess_mean(likelihood.y, x)[1])
     intercepts = family.link.predictor(means) - space.stratum_means(
