@@ -14,7 +14,7 @@ EFFECTS = {
     "uneven": "(1 | uneven)",
     "many": "(1 | pairs)",
     "crossed": "(1 | a) + (1 | b)",
-    "nested": "(1 | a / b)",
+    "nested": "(1 | b / a)",
 }
 
 
