@@ -96,7 +96,7 @@ class Rule:
         """A response that guides the search for the mass near η at least as well as `y`."""
         return y
 
-    def _heights(self, eta: Array, responses: Array, x: PyTree) -> Array:
+    def _heights(self, eta: Array, responses: PyTree, x: PyTree) -> Array:
         return jax.vmap(self.density.log_density, (None, 0, None))(eta, responses, x)
 
 

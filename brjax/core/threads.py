@@ -58,7 +58,8 @@ def map_threads(
         shared = (
             threads > 1 and pool.submit(in_worker, lambda: jax.config.values).result() == settings
         )
-        for item in islice(items, (0 if is_compiled else 1) if shared else None):
+        in_caller = islice(items, 0 if is_compiled else 1) if shared else items
+        for item in in_caller:
             yield jax.block_until_ready(function(item))
         for item in items:
             waiting.append(pool.submit(run, item))

@@ -58,8 +58,7 @@ def method_behind(kind: str, method: Method, model: AbstractModel) -> tuple[str,
     if kind == "profile" and traits(method).is_built_in and method.name in MODIFIED:
         kind = method.name
     if kind in ("profile", "score"):
-        own = equations.score_equation if kind == "score" else equations.objective
-        return kind, own(method, model)
+        return kind, equations.for_test(kind, method, model)
     return kind, ML() if kind in KINDS else method
 
 

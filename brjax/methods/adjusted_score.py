@@ -253,10 +253,10 @@ class AdjustedScore(ScoreMethod):
 
     def _solve_in(self, likelihood: Likelihood, start: Array) -> Fit:
         """The root and its covariances, on the scale of the likelihood's geometry."""
-        is_costly = not likelihood.has_cheap_expectations
+        simulates_latent = likelihood.is_monte_carlo and not likelihood.has_cheap_expectations
         if self._expected_order() and likelihood.integrates_each_unit:
             fit = self._solve_from_nearby(likelihood, start)
-        elif self._expected_order() and likelihood.is_monte_carlo and is_costly:
+        elif self._expected_order() and simulates_latent:
             fit = ScoreMethod._solve(self._with_tolerance(_SIMULATED), likelihood, start)
         else:
             fit = super()._solve(likelihood, start)

@@ -20,9 +20,11 @@ def objective(method: Method, model: AbstractModel) -> ScoreMethod | None:
     return cast(ScoreMethod | None, method._objective(model))
 
 
-def score_equation(method: Method, model: AbstractModel) -> ScoreMethod | None:
-    """The method whose equation gives this one's score test, if any."""
-    return cast(ScoreMethod | None, method._score_equation(model))
+def for_test(kind: str, method: Method, model: AbstractModel) -> ScoreMethod | None:
+    """The method whose fits give this one's score test, or else its likelihood ratio, if any."""
+    if kind == "score":
+        return cast(ScoreMethod | None, method._score_equation(model))
+    return objective(method, model)
 
 
 def with_tolerance(method: M, default: float) -> M:

@@ -27,7 +27,7 @@ from brjax.models.strata.adjusted import (
     ratio_with_mean,
     statistic_distribution,
 )
-from brjax.models.strata.model import strata_of
+from brjax.models.strata.model import stratum_codes, stratum_count
 from brjax.numerics.types import PyTree
 
 _NAME = "exact_study"
@@ -60,8 +60,7 @@ def exact_study(
     # The values that are too improbable to change a sum need no fit.
     matters = (every >= _NEGLIGIBLE * every[allowed].max(0, initial=0)).any(1)
     trials = x.get("trials", np.ones(len(y))) if isinstance(x, dict) else np.ones(len(y))
-    codes, _ = strata_of(model)
-    ys = _data_sets(values, codes, trials, counts)
+    ys = _data_sets(values, stratum_codes(model), trials, counts)
     estimates, se, converged = _fits(method, model, ys, x, log_counts, matters)
     ys, every, margins = ys[matters], every[matters], ndtri(1 - alpha / 2) * se
     used = converged & allowed[matters]
@@ -176,8 +175,7 @@ def _objectives(
     model: StratifiedGLM, method: ScoreMethod, ys: Array, x: PyTree, truths: Array
 ) -> Any:
     """For each data set: the maximum, and the value at each truth."""
-    _, strata = strata_of(model)
-    first = np.arange(1 + strata) == 0
+    first = np.arange(1 + stratum_count(model)) == 0
 
     def solve(y: Array, held: Array, value: Array) -> Any:
         data, no_start = FitData(y, x, None, None), jax.numpy.full(len(first), np.nan)

@@ -224,7 +224,7 @@ class AFTResult(Result):
         return table.assign(lower=table.upper, upper=table.lower)
 
     def plot_survival(
-        self, data: TableLike | None, *, alpha: float = 0.05, ax: "Axes | None" = None
+        self, data: TableLike, *, alpha: float = 0.05, ax: "Axes | None" = None
     ) -> "Axes":
         """Plot each row's survival curve, labelled by the index of `data`. Returns the axes."""
         from brjax.frontend.results.plots import plot_survival
@@ -236,7 +236,7 @@ class AFTResult(Result):
 
     def _table(
         self, data: TableLike | None, levels: pd.Index, function: Callable[..., Array], alpha: float
-    ) -> pd.Series | pd.DataFrame:
+    ) -> pd.DataFrame:
         check_alpha(alpha)
         designs, index = self._spec.new(data)
         if len(index) * len(levels) * len(self._all_params) > 16 * _MAX_PREDICTIONS:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from brjax.core.estimate import Estimate
+from brjax.core.estimation import traits
 from brjax.core.messages import check_choice, listing
 from brjax.frontend import fitting, pipeline
 from brjax.frontend.fits.family_spec import FamilySpec, check_extras
@@ -59,6 +60,11 @@ def detect(data: FamilySpec) -> Separation | None:
         return None
     used = data.frequencies > 0
     return find_separation(data.design.matrix[used], _signs(data)[used])
+
+
+def behind_failure(data: FamilySpec) -> Separation | None:
+    """As `detect`, unless the method's estimates are finite in spite of separation."""
+    return None if traits(data.method).finite_under_separation else detect(data)
 
 
 def name_limits(design: Design, signs: np.ndarray) -> str | None:

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from brjax.core.estimate import Estimate
-from brjax.core.estimation import traits
 from brjax.frontend import fitting
 from brjax.frontend.fits import glm_separation
 from brjax.frontend.fits.family_spec import FamilySpec
@@ -48,9 +47,7 @@ class GLMSpec(FamilySpec):
             self.fail(f"The terms fit {self.response_name!r} exactly, which leaves no dispersion.")
 
     def limit(self, failed: Estimate) -> tuple[fitting.Fitted, list[str]]:
-        separation = (
-            None if traits(self.method).finite_under_separation else glm_separation.detect(self)
-        )
+        separation = glm_separation.behind_failure(self)
         if separation is None:
             self.fail(self.explain(failed))
         note = glm_separation.describe(self, separation)

@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from brjax.core.estimate import Estimate
-from brjax.core.estimation import traits
 from brjax.core.messages import listing
 from brjax.frontend.fits import glm_separation
 from brjax.frontend.fits.family_spec import FamilySpec
@@ -43,9 +42,7 @@ class GLMMSpec(MixedSpec, FamilySpec):
         return GLMM(self.glm.family, random, **self._options, parameterisation=scale)
 
     def explain(self, failed: Estimate) -> str:
-        separation = (
-            None if traits(self.method).finite_under_separation else glm_separation.detect(self)
-        )
+        separation = glm_separation.behind_failure(self)
         if separation is not None:
             return glm_separation.describe(self, separation)
         if failed.status == Status.DIVERGED:
@@ -80,9 +77,8 @@ class GLMMSpec(MixedSpec, FamilySpec):
         return {"Parameterisation": self.model.parameterisation, "Groups": self.blocks.groups}
 
     def lower_bounds(self) -> Any:
-        family = self.family
-        dispersion = [0 if family.dispersion_can_vanish else -np.inf] * family.has_dispersion
-        return np.append(dispersion, self.blocks.lower_bounds)
+        least = 0 if self.family.dispersion_can_vanish else -np.inf
+        return np.append([least] * self.family.has_dispersion, self.blocks.lower_bounds)
 
 
 class SeriesSpec(GLMMSpec):

@@ -153,7 +153,7 @@ def _fit_each(
     padded = {**x, "design": jnp.pad(x["design"], ((0, 0), (0, 1)))}
     weights = jnp.ones(count) if weights is None else weights
     frequencies = weights * (x.get("trials", 1) > 0)
-    base = binding.bind(model, y, padded, init, weights, count)
+    base = binding.bind(model, y, padded, init, weights)
     designs = [x["design"], *[jnp.ones((count, 1))] * ("dispersion" in init)]
     shared = LinearSpace(designs, base.weights).for_batches()
     # A step of 1e-4 standard errors changes a likelihood ratio by 1e-8.

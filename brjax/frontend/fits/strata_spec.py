@@ -12,7 +12,7 @@ from brjax.frontend.fits.family_spec import FamilySpec
 from brjax.frontend.reading.blocks import level_index
 from brjax.frontend.reading.design import check_rank_within
 from brjax.models import StratifiedGLM
-from brjax.models.strata.model import strata_of
+from brjax.models.strata.model import stratum_count
 from brjax.numerics import trees
 from brjax.numerics.status import Status
 
@@ -73,8 +73,7 @@ class StrataSpec(FamilySpec):
     def notes(self, estimate: Estimate, llf: float) -> list[str]:
         if not (count := int(np.sum(self.uninformative))):
             return []
-        _, fitted = strata_of(self.model)
-        dropped = len(self.levels) - fitted
+        dropped = len(self.levels) - stratum_count(self.model)
         return [
             f"{count} of {len(self.levels)} strata carry no information on the coefficients: they "
             "have one row, only zeros, or only successes."

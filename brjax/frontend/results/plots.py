@@ -96,9 +96,7 @@ def plot_forest(studies: pd.DataFrame, pooled: bool, label: str, ax: Any) -> "Ax
     return ax
 
 
-def plot_diagnostics(
-    residuals: np.ndarray, expected: np.ndarray, name: str, axes: Any
-) -> np.ndarray:
+def plot_diagnostics(residuals: np.ndarray, expected: np.ndarray, name: str, axes: Any) -> Any:
     """Quantile residuals against the normal's quantiles, and against the expected response."""
     if axes is None:
         _, axes = pyplot().subplots(1, 2, figsize=(8, 3.6), layout="constrained")

@@ -355,9 +355,7 @@ class Result:
         """
         return simulation.simulate(self, replicates, seed)
 
-    def plot_diagnostics(
-        self, *, replicates: int = 1000, seed: int = 0, axes: Any = None
-    ) -> np.ndarray:
+    def plot_diagnostics(self, *, replicates: int = 1000, seed: int = 0, axes: Any = None) -> Any:
         """Plot the quantile residuals against the normal and the mean. Returns the two axes."""
         from brjax.frontend.results.plots import plot_diagnostics
 
@@ -480,9 +478,8 @@ class Result:
     def _restrictor(self, kind: str) -> Restrictor:
         """For a score test or a likelihood ratio, by the method that goes with this fit."""
         self._warn_of_covariance()
-        own = equations.score_equation if kind == "score" else equations.objective
         y, x, weights = self._arrays()
-        method = own(self._method, self.model) or self._plain_likelihood()
+        method = equations.for_test(kind, self._method, self.model) or self._plain_likelihood()
         data = FitData(y, x, weights, self._start)
         restrictor = Restrictor(self.model, method, data, self._near, self._dispersion)
         if not restrictor.full.found:

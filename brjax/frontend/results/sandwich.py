@@ -65,7 +65,7 @@ def covariance(result: "Result", kind: str) -> np.ndarray:
 def _sandwich(model: AbstractModel, kind: str, *arrays: Any) -> tuple[Array, Array]:
     """The covariance, and a mask of the rows that alone determine a parameter."""
     y, x, weights, params, clusters = arrays
-    likelihood = binding.bind(model, y, x, params, weights, len(weights))
+    likelihood = binding.bind(model, y, x, params, weights)
     likelihood.require_independent_units()
     space, point = likelihood.space, Point(likelihood, likelihood.geometry.position(params))
     bread = point.covariance if likelihood.density.psi is None else point.inverse_observed

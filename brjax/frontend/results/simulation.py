@@ -48,7 +48,7 @@ def check_replicates(replicates: object, cells_each: int = 0) -> None:
 
 def draw(
     model: AbstractModel, y: PyTree, x: PyTree, params: PyTree, numbers: np.ndarray, seed: int
-) -> np.ndarray:
+) -> PyTree:
     """The replicates with these numbers, shaped like `y` after a leading axis."""
     with float64():
         arrays = y, x, params, numbers.astype(np.uint32), key_argument(as_seed(seed))
@@ -85,7 +85,7 @@ def quantile_residuals(result: "Result", replicates: int, seed: int) -> Quantile
     return QuantileResiduals(values, total / np.where(count > 0, count, np.nan))
 
 
-def _in_rows(result: "Result", numbers: np.ndarray, seed: int) -> np.ndarray:
+def _in_rows(result: "Result", numbers: np.ndarray, seed: int) -> PyTree:
     """One response for each row. A row that the model leaves out can only repeat its own."""
     result._require_generative()
     result._require_finite("Simulation")

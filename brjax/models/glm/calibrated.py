@@ -10,11 +10,11 @@ from brjax.core import binding, estimation
 from brjax.core.advice import only_for
 from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
-from brjax.core.linear_space import LinearSpace
 from brjax.core.method import Method, built_in
 from brjax.core.point import Point
 from brjax.methods import ML, Mean
 from brjax.models.glm.model import GLM
+from brjax.models.regression import space_of
 from brjax.numerics.status import Status, require
 
 _LOGIT = GLM("binomial")
@@ -41,13 +41,13 @@ class FLIC(Method):
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         firth = _firth(likelihood, start, self.name)
-        space = cast(LinearSpace, likelihood.space)
+        space = space_of(likelihood)
         ones = jnp.ones((1, likelihood.count), likelihood.dtype)
         along = space.project(ones)
         offset = space.predictors(firth.position)[0] + likelihood.x.get("offset", 0)
         x = {**likelihood.x, "design": ones.T, "offset": offset}
         shifted = binding.bind(
-            _LOGIT, likelihood.y, x, jnp.zeros(1, ones.dtype), likelihood.weights, likelihood.count
+            _LOGIT, likelihood.y, x, jnp.zeros(1, ones.dtype), likelihood.weights
         )
         refit = estimation.fit(ML(), shifted)
         position = firth.position + along * shifted.space.to_reported(refit.position)[0]
@@ -76,7 +76,7 @@ class FLAC(Method):
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         firth = _firth(likelihood, start, self.name)
-        space = cast(LinearSpace, likelihood.space)
+        space = space_of(likelihood)
         x = likelihood.x
         design = jax.vmap(lambda axis: space.predictors(axis)[0], 0, 1)(
             jnp.eye(likelihood.size, dtype=likelihood.dtype)
@@ -95,7 +95,7 @@ class FLAC(Method):
             "offset": jnp.tile(offset, 2),
         }
         y, init = jnp.append(likelihood.y, leverages / 2), jnp.append(firth.position, 0)
-        wider = binding.bind(_LOGIT, y, augmented, init, jnp.tile(weights, 2), 2 * likelihood.count)
+        wider = binding.bind(_LOGIT, y, augmented, init, jnp.tile(weights, 2))
         fit = estimation.fit(ML(), wider)
         assert fit.cov is not None
         position = wider.space.to_reported(fit.position)

@@ -5,15 +5,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from brjax.core.likelihood import Likelihood
-from brjax.core.linear_space import LinearSpace
 from brjax.models.glm.families import Family
 from brjax.models.glm.links import PROBABILITY_LINKS
+from brjax.models.regression import space_of
 
 
 def find_start(family: Family, likelihood: Likelihood) -> Array:
     """Least squares on the working response; a constant mean where that is invalid or worse."""
-    space, x = likelihood.space, likelihood.x
-    assert isinstance(space, LinearSpace)
+    space, x = space_of(likelihood), likelihood.x
     used = space.shares > 0
 
     def average(values: Array) -> Array:

@@ -72,9 +72,7 @@ class TwoStep(Method):
 
 def _two_steps(likelihood: Likelihood) -> Fit:
     selected, design = likelihood.y["selected"], space_of(likelihood).designs[0]
-    probit = binding.bind(
-        GLM("binomial", "probit"), selected, design, None, likelihood.weights, likelihood.count
-    )
+    probit = binding.bind(GLM("binomial", "probit"), selected, design, None, likelihood.weights)
     first = estimation.fit(ML(), probit)
     position = second_step(likelihood, probit.space.to_reported(first.position))
     return Fit(position, None, first.status, first.iterations)

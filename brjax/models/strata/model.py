@@ -167,6 +167,10 @@ def _find_start(likelihood: Likelihood) -> Array:
     return jnp.append(head, intercepts)
 
 
-def strata_of(model: StratifiedGLM) -> tuple[np.ndarray, int]:
-    """Each row's stratum, counted from zero, and the number of strata."""
-    return model._codes, model._strata
+def stratum_codes(model: StratifiedGLM) -> np.ndarray:
+    """Each row's stratum, counted from zero."""
+    return model._codes
+
+
+def stratum_count(model: StratifiedGLM) -> int:
+    return model._strata
