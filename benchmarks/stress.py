@@ -21,7 +21,7 @@ CAP = 3 * 2**30
 
 
 def logistic(rows, columns, count, rng):
-    """Failures, separated problems, and the longest step that Firth's formula still asks for."""
+    """Failures, diverged ML fits, and the longest step that Firth's formula still asks for."""
     x = rng.standard_t(4, (count, rows, columns)) * 10 ** rng.uniform(-2, 2, (count, 1, columns))
     x[:, :, 0] = 1
     x[::2, :, -1] = rng.permuted(np.tile(np.arange(rows) < 2, (len(x[::2]), 1)), axis=1)
@@ -63,9 +63,9 @@ def tenfold(name):
 if __name__ == "__main__":
     quick, rng = common.is_quick(__doc__), np.random.default_rng(0)
     count = 2000 if quick else 20_000
-    failed, separated, steps = np.transpose([logistic(*shape, count, rng) for shape in SHAPES])
+    failed, diverged, steps = np.transpose([logistic(*shape, count, rng) for shape in SHAPES])
     lines = [
-        f"Of {count * len(SHAPES):,} logistic problems, {separated.sum():,.0f} were separated. "
+        f"Of {count * len(SHAPES):,} logistic problems, `ml` diverged on {diverged.sum():,.0f}. "
         f"Mean reduction failed on {failed.sum():.0f}, and Firth's formula puts every estimate "
         f"within {steps.max():.0e} standard errors of the root."
     ]
