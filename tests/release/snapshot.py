@@ -97,6 +97,36 @@ def results():
     }
 
 
+def geometric(theta, y, x):
+    eta = x["design"] @ theta["beta"]
+    return y * eta - (y + 1) * jax.nn.softplus(eta)
+
+
+def geometric_mean(theta, x):
+    return jnp.exp(x["design"] @ theta["beta"])
+
+
+def later_results():
+    """The kinds and options that release 1 lacked, and data that are now read in another way."""
+    salmonella, carrots = load("salmonella"), load("carrots")
+    counts = {"family": "binomial", "trials": "total"}
+    own = brjax.extend.FormulaModel(brjax.Model(geometric, support="counts"), mean=geometric_mean)
+    spaced = carrots.assign(block=carrots.block.where(carrots.index % 2 == 0, carrots.block + " "))
+    uneven = salmonella.assign(w=1.25 + salmonella.index % 4 / 2)
+    poisson = {"formula": "colonies ~ log_dose", "family": "poisson", "covariance": "sandwich"}
+    return {
+        "quasi": brjax.glm("colonies ~ log_dose", salmonella, family="quasipoisson", method="mean"),
+        "own": own.fit("colonies ~ log_dose", salmonella, method="mean"),
+        "clustered": brjax.glm(
+            "success ~ logdose", carrots, **counts, covariance="cluster", groups="block"
+        ),
+        "spline": brjax.glm("success ~ bs(logdose, df=5)", carrots, **counts),
+        "spaced labels": brjax.glm("success ~ block", spaced, **counts),
+        "sandwich": brjax.glm(data=salmonella, **poisson),
+        "fractional weights": brjax.glm(data=uneven, weights="w", **poisson),
+    }
+
+
 def report(result):
     return {
         "params": result.params.to_dict(),
@@ -115,6 +145,25 @@ def study(checkpoint):
     }
     options = {"n": 10, "replicates": 30, "seed": 1, "checkpoint": checkpoint}
     return brjax.study(EXPONENTIAL, 2.0, methods=labelled, **options)
+
+
+def by_hand(y, x):
+    return 1 / y.mean(), 1 / y.mean() / len(y) ** 0.5
+
+
+def grid_study(checkpoint, replicates=30):
+    """With all that format 2 added."""
+    return brjax.study(
+        EXPONENTIAL,
+        2.0,
+        methods={"ml": "ml", "jax": lambda y, x: 1 / y.mean(), "own": methods.External(by_hand)},
+        scenarios=brjax.grid(lambda n: {"n": n}, n=[6, 12]),
+        estimands={"mean": lambda rate: 1 / rate},
+        intervals=["profile"],
+        replicates=replicates,
+        seed=2,
+        checkpoint=checkpoint,
+    )
 
 
 def own_models():
@@ -185,13 +234,15 @@ def write(release):
     names = {}
     for path in re.findall(r"^::: (\S+)", (ROOT / "docs/api.md").read_text(), re.M):
         names |= interface(path)
+    fits, grid = results() | later_results(), grid_study(f"{stem}-grid.checkpoint")
     stored = {
-        "results": {kind: (pickle.dumps(r), report(r)) for kind, r in results().items()},
+        "results": {kind: (pickle.dumps(r), report(r)) for kind, r in fits.items()},
         "study": pickle.dumps(study(stem.with_suffix(".checkpoint"))),
+        "grid": (pickle.dumps(grid), grid.table(interval="profile").to_numpy(float)),
         "arrays": pickle.dumps(array_layer()),
     }
+    with jax.enable_x64(False):
+        study(f"{stem}-float32.checkpoint")
     stem.with_suffix(".pickle").write_bytes(pickle.dumps(stored))
-    entries = {"interface": names, "estimates": {"-".join(fit): estimates(*fit) for fit in FITS}}
-    for part, content in entries.items():
-        lines = (f"{json.dumps(key)}: {json.dumps(content[key])}" for key in sorted(content))
-        (VALUES / f"{part}-{release}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    lines = (f"{json.dumps(key)}: {json.dumps(names[key])}" for key in sorted(names))
+    (VALUES / f"interface-{release}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

@@ -1,10 +1,11 @@
-"""Release 1's names, files and estimates, from `snapshot`, still hold."""
+"""The releases' names, files and estimates, from `snapshot`, still hold."""
 
 import json
 import pickle
 import pkgutil
 import shutil
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,18 +17,19 @@ from tests.common import flat
 from tests.release import snapshot
 from tests.release.snapshot import VALUES
 
-INTERFACE = json.loads((VALUES / "interface-1.json").read_text())
+RELEASES = (1, 2)
+INTERFACES = {n: json.loads((VALUES / f"interface-{n}.json").read_text()) for n in RELEASES}
 ESTIMATES = json.loads((VALUES / "estimates-1.json").read_text())
-STORED = pickle.loads((VALUES / "release-1.pickle").read_bytes())
+STORED = {n: pickle.loads((VALUES / f"release-{n}.pickle").read_bytes()) for n in RELEASES}
 POSITIONAL = "POSITIONAL_OR_KEYWORD"
 # None stands for the study's `null`, which is 0 in any study that a released program can make.
 EQUIVALENT_DEFAULTS = {"brjax.Study.table": {"null": "None"}}
 
 
-@pytest.mark.parametrize("path", INTERFACE)
-def test_a_released_name_takes_its_released_arguments(path):
+@pytest.mark.parametrize(("release", "path"), [(n, p) for n in RELEASES for p in INTERFACES[n]])
+def test_a_released_name_takes_its_released_arguments(release, path):
     owner, _, name = path.rpartition(".")
-    owner, released = pkgutil.resolve_name(owner), INTERFACE[path]
+    owner, released = pkgutil.resolve_name(owner), INTERFACES[release][path]
     if not isinstance(released, list):
         assert hasattr(owner, name) or name in getattr(owner, "__dataclass_fields__", ())
         assert released is None or getattr(owner, name) == released
@@ -48,24 +50,45 @@ def test_built_in_models_are_still_instances_of_their_released_classes():
     assert isinstance(models["StratifiedGLM"], brjax.Stratified)
 
 
-@pytest.mark.parametrize("kind", STORED["results"])
-def test_a_released_result_opens_whole(kind):
-    stored, reported = STORED["results"][kind]
+@pytest.mark.parametrize(
+    ("release", "kind"), [(n, k) for n in RELEASES for k in STORED[n]["results"]]
+)
+def test_a_released_result_opens_whole(release, kind):
+    stored, reported = STORED[release]["results"][kind]
     result = pickle.loads(stored)
     for part, values in snapshot.report(result).items():
         assert values == pytest.approx(reported[part], rel=1e-6, nan_ok=True)
     assert pickle.loads(pickle.dumps(result)).summary() == result.summary()
 
 
-def test_a_released_study_opens_and_its_checkpoint_resumes(tmp_path):
-    path = shutil.copy(VALUES / "release-1.checkpoint", tmp_path)
-    fresh = snapshot.study(None).table(null=0.0)
-    for study in (pickle.loads(STORED["study"]), brjax.Study.load(path), snapshot.study(path)):
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_released_study_opens_and_its_checkpoint_resumes(release, tmp_path):
+    path = shutil.copy(VALUES / f"release-{release}.checkpoint", tmp_path)
+    fresh, pickled = snapshot.study(None).table(null=0.0), pickle.loads(STORED[release]["study"])
+    for study in (pickled, brjax.Study.load(path), snapshot.study(path)):
         pd.testing.assert_frame_equal(study.table(), fresh)
 
 
-def test_released_models_methods_and_estimates_open():
-    stored = pickle.loads(STORED["arrays"])
+@pytest.mark.filterwarnings("ignore:.*only Wald's intervals")
+def test_a_released_grid_with_tests_opens_and_grows(tmp_path):
+    path = shutil.copy(VALUES / "release-2-grid.checkpoint", tmp_path)
+    pickled, reported = STORED[2]["grid"]
+    for study in (pickle.loads(pickled), brjax.Study.load(path)):
+        np.testing.assert_allclose(study.table(interval="profile").to_numpy(float), reported)
+    grown, fresh = (snapshot.grid_study(own, 40) for own in (path, None))
+    pd.testing.assert_frame_equal(grown.to_frame(), fresh.to_frame())
+
+
+def test_a_released_study_in_float32_resumes_in_float32(tmp_path):
+    path = shutil.copy(VALUES / "release-2-float32.checkpoint", tmp_path)
+    stored = brjax.Study.load(path).estimates
+    with jax.enable_x64(False):
+        pd.testing.assert_frame_equal(snapshot.study(path).estimates, stored, rtol=1e-4)
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_released_models_methods_and_estimates_open(release):
+    stored = pickle.loads(STORED[release]["arrays"])
     assert [m._describe() for m in stored["methods"]] == [
         resolve(method)._describe() for method in pairs.METHODS.values()
     ]
