@@ -20,6 +20,7 @@ from brjax.core.keys import as_key, key_argument
 from brjax.core.method import Method, resolve
 from brjax.core.model import AbstractModel
 from brjax.core.point import Point
+from brjax.core.precision import call_in, needs_float64
 from brjax.core.sample_space import SampleSpace
 from brjax.methods import equations
 from brjax.methods.adjusted_score import AdjustedScore
@@ -134,7 +135,9 @@ def _derive(
     theta, y = inputs.as_arrays(theta, "theta"), inputs.as_arrays(y, "y")
     x, weights = inputs.as_arrays(x, "x"), inputs.as_arrays(weights, "weights")
     settings = (quantity, method, binding.specialise(model, x), inputs.count_units(y, x, weights))
-    return call_compiled(_evaluate, settings, theta, y, x, weights, key_argument(key), *more)
+    arrays = theta, y, x, weights, key_argument(key), *more
+    with call_in(needs_float64((y, x), (theta, weights))) as finished:
+        return finished(call_compiled(_evaluate, settings, *arrays))
 
 
 def _evaluate(

@@ -1,23 +1,26 @@
 """Compiling once for each model and method, with little cost at each call."""
 
+import hashlib
+import re
 import threading
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable
 from contextvars import ContextVar
 from functools import lru_cache
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax.extend.backend import register_backend_cache
 from jax.extend.core import get_opaque_trace_state
 
-from brjax.core.captured import captured_values
 from brjax.core.errors import Caveats
 from brjax.core.fingerprints import describe, jax_settings
 from brjax.core.mistakes import Mistake
 from brjax.core.options import Options, TracedFloat, TracedInt
 from brjax.core.programs import Program, compiler_options, memory_of
-from brjax.numerics.settings import platform, tracing
+from brjax.core.traces import Traces, array_digest, is_users_function, with_records
+from brjax.numerics.settings import platform, refuse_forked_process, tracing
 from brjax.numerics.status import Status
 
 T = TypeVar("T")
@@ -38,7 +41,7 @@ _ONE_AT_A_TIME = threading.Lock()
 
 
 class _Call(NamedTuple):
-    """All that a program depends on."""
+    """All that a program depends on, but for what a user's functions find outside themselves."""
 
     function: Callable[..., Any]
     structure: Any
@@ -47,26 +50,43 @@ class _Call(NamedTuple):
     """The leaves, with None for each that is an argument."""
     types: tuple[Any, ...]
     """Of the arguments."""
-    captured: tuple[Any, ...]
 
     def tree(self, arguments: Iterable[Any]) -> Any:
         given = iter(arguments)
         leaves = [next(given) if leaf is None else leaf for leaf in self.static]
         return jax.tree.unflatten(self.structure, leaves)
 
-    def new_function(self) -> Callable[..., tuple[Any, Caveats]]:
+    def new_function(self, traces: Traces) -> Callable[..., tuple[Any, Caveats]]:
         """One for each program, so that JAX frees the code with it."""
 
         def program(*arguments: Any) -> tuple[Any, Caveats]:
             settings, arrays = self.tree(arguments)
             try:
-                with tracing(), Caveats.collected() as caveats:
-                    result = self.function(*settings, *arrays)
+                with tracing(), Caveats.collected() as caveats, traces.recording():
+                    result = self.function(*with_records(settings), *arrays)
             except Mistake as mistake:  # its message says where, so the frames would only hide it
                 raise mistake.with_traceback(None) from None
             return result, Caveats(tuple(dict.fromkeys(caveats)))
 
         return program
+
+
+class _Latest(Generic[T]):
+    """A call's program, which is made again if a user's function has changed."""
+
+    def __init__(self, call: _Call, make: Callable[[Any], T]) -> None:
+        self._call, self._make, self._lock = call, make, threading.RLock()
+        self._renew()
+
+    def get(self) -> T:
+        with self._lock:
+            if not self.traces.are_current():
+                self._renew()
+            return self._program
+
+    def _renew(self) -> None:
+        self.traces = Traces()
+        self._program = self._make(self._call.new_function(self.traces))
 
 
 def call_compiled(
@@ -79,9 +99,10 @@ def call_compiled(
     call, arguments = _split(function, settings, arrays)
     config = None if is_tracing() else jax.config.values
     if config is None or not _runs_on_first_device(arguments, config):
-        program, is_alone = _jitted(call, None if config is None else platform()), IN_WORKER.get()
+        program = _jitted(call, None if config is None else platform()).get()
+        is_alone = IN_WORKER.get()
     else:
-        program = _program(call, single, jax_settings())
+        program = _program(call, single, jax_settings()).get()
         is_alone = IN_WORKER.get() and program.calls_libraries(*arguments)
     if is_alone:
         with _ONE_AT_A_TIME:
@@ -96,36 +117,47 @@ def planned_memory(function: Callable[..., Any], settings: Any, *arrays: Any) ->
     """The bytes that `call_compiled` would need, by the compiler's account. Nothing is run."""
     (call, arguments), config = _split(function, settings, arrays), jax.config.values
     if _runs_on_first_device(arguments, config):
-        return _program(call, False, jax_settings()).memory(*arguments)
+        return _program(call, False, jax_settings()).get().memory(*arguments)
     if config["jax_disable_jit"]:
         return 0
-    return memory_of(_jitted(call, platform()).lower(*arguments).compile())
+    return memory_of(_jitted(call, platform()).get().lower(*arguments).compile())
+
+
+def identity(function: Callable[..., Any], settings: Any, *arrays: Any) -> bytes | None:
+    """A digest of what `call_compiled` would do with any `arrays`, which other processes share.
+
+    None if that cannot be known. The program is made, but not run.
+    """
+    call, arguments = _split(function, settings, arrays)
+    if _runs_on_first_device(arguments, jax.config.values):
+        (latest := _program(call, False, jax_settings())).get().memory(*arguments)
+    else:
+        (latest := _jitted(call, platform())).get().trace(*arguments)
+    if (digests := latest.traces.digests()) is None:
+        return None
+    leaves, structure = jax.tree.flatten(settings)
+    digests += [array_digest(leaf) for leaf in leaves if eqx.is_array(leaf)]
+    others = [leaf for leaf in leaves if not (eqx.is_array(leaf) or is_users_function(leaf))]
+    text = re.sub(" at 0x[0-9a-fA-F]+", "", repr((structure, others)))
+    return hashlib.sha256(text.encode() + b"".join(digests)).digest()
 
 
 def _split(function: Callable[..., Any], settings: Any, arrays: Any) -> tuple[_Call, list[Any]]:
     """What the program depends on, and its arguments."""
+    refuse_forked_process()
     settings = [s._with_traced_numbers() if isinstance(s, Options) else s for s in settings]
     (own, first), (others, second) = jax.tree.flatten(settings), jax.tree.flatten(arrays)
     dynamic = [*map(_as_argument, own), *others]
     static = tuple(s if d is None else None for s, d in zip(own + others, dynamic, strict=True))
     arguments = [leaf for leaf in dynamic if leaf is not None]
     structure, types = jax.tree_util.treedef_tuple([first, second]), tuple(map(_type, arguments))
-    captured = captured_values(_code(settings, static))
-    return _Call(function, structure, static, types, captured), arguments
+    return _Call(function, structure, static, types), arguments
 
 
 def _type(leaf: object) -> tuple[Any, ...]:
     if isinstance(leaf, jax.Array | np.ndarray | np.generic):
         return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
     return (type(leaf),)
-
-
-def _code(settings: list[Any], static: tuple[Any, ...]) -> Iterator[Any]:
-    """The functions among the settings, and the methods of a user's classes."""
-    yield from filter(callable, static)
-    for kind in map(type, settings):
-        if issubclass(kind, Options) and not kind.__module__.startswith("brjax."):
-            yield from (getattr(value, "method", value) for value in vars(kind).values())
 
 
 def _runs_on_first_device(arguments: list[Any], config: dict[str, Any]) -> bool:
@@ -169,19 +201,19 @@ def is_tracing() -> bool:
 
 
 @lru_cache(maxsize=KEPT_PROGRAMS)
-def _program(call: _Call, single: bool, settings_of_jax: Any) -> Program:
+def _program(call: _Call, single: bool, settings_of_jax: Any) -> _Latest[Program]:
     description = describe((call.function, call.tree(map(repr, call.types))))
-    return Program(call.new_function(), description, single)
+    return _Latest(call, lambda function: Program(function, description, single))
 
 
 register_backend_cache(_program, "brjax's programs")  # for `jax.clear_caches`
 
 
 @lru_cache(maxsize=KEPT_PROGRAMS)
-def _jitted(call: _Call, compiled_for: str | None) -> Any:
+def _jitted(call: _Call, compiled_for: str | None) -> _Latest[Any]:
     """Under a trace there is no platform: only an outermost `jit` may set compiler options."""
     options = compiler_options() if compiled_for else None
-    return jax.jit(call.new_function(), compiler_options=options)
+    return _Latest(call, lambda function: jax.jit(function, compiler_options=options))
 
 
 def _has_any(status: jax.Array, wanted: Collection[Status]) -> bool:

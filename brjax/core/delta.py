@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from brjax.core.mistakes import guarded
 from brjax.numerics.implicit import DENSE_LIMIT
+from brjax.numerics.settings import tracing
 from brjax.numerics.types import PyTree
 
 
@@ -25,6 +26,7 @@ class Derived(NamedTuple):
     """Whether the function depends on a parameter that the covariance leaves out."""
 
 
+@tracing()
 def delta_method(
     function: Callable[[Any], Any], params: PyTree, cov: Any, mc_cov: Array | None, correct: bool
 ) -> Derived:

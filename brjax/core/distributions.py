@@ -14,6 +14,7 @@ from brjax.core.keys import as_key
 from brjax.core.likelihood import Likelihood
 from brjax.core.mistakes import Mistake, guarded
 from brjax.core.model import Model, as_function
+from brjax.core.traces import Recorded
 from brjax.numerics import trees
 from brjax.numerics.types import PyTree
 
@@ -43,6 +44,8 @@ class _Methods(eqx.Module):
                 f"The distribution has the shape {shape}, but one unit's response has {y.shape}. "
                 "The function gets one unit's `x`, and must return that unit's distribution."
             )
+        if _is_discrete(found) and eqx.is_inexact_array(y):
+            y += jax.lax.stop_gradient(jnp.where(_is_whole(y), jnp.round(y) - y, 0))
         if _listed(found) is not None and len(_listed(found)) > 2:  # these may index by it
             y = y.astype(int)
         height = jnp.sum(found.log_prob(y))
@@ -74,13 +77,22 @@ class FromDistribution(Model):
     def _bind_plainly(
         self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
     ) -> Likelihood:
-        offered: dict[str, Any] = {}
+        offered, discrete = dict[str, Any](), list[bool]()
         if init is not None:
             theta = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(float, leaf)), init)
-            jax.eval_shape(lambda *at: offered.update(self._offered(*at)), theta, trees.take(x, 0))
-        plain = Model(self.loglik, nodes=self.nodes, **offered)
+
+            def inspect_at(*at: PyTree) -> None:
+                offered.update(self._offered(*at))
+                discrete.append(_is_discrete(self._methods.distribution(*at)))
+
+            jax.eval_shape(inspect_at, theta, trees.take(x, 0))
+        plain = Model(Recorded(self.loglik), nodes=self.nodes, **offered)
         object.__setattr__(plain, "_bounds", self._bounds)
-        return plain._bind_plainly(y, x, init, weights, count)
+        likelihood = plain._bind_plainly(y, x, init, weights, count)
+        if not any(discrete):
+            return likelihood
+        admits = likelihood.density.admits
+        return likelihood.with_density(in_range=lambda y, x: admits(y, x) & jnp.all(_is_whole(y)))
 
     def _offered(self, theta: PyTree, x: PyTree) -> dict[str, Any]:
         """The arguments of `Model`. Draws by inversion come first, since they move smoothly."""
@@ -88,13 +100,21 @@ class FromDistribution(Model):
         has_sampler = hasattr(found, "sample")
         drawn = jax.eval_shape(methods.simulate, as_key(), theta, x) if has_sampler else 0.0
         if not jax.tree_util.all_leaves([drawn]) or np.ndim(drawn):
-            return {"support": self.support, "simulate": methods.simulate}
+            return {"support": self.support, "simulate": Recorded(methods.simulate)}
         support = self.support or _named(found)
         if not _is_discrete(found) and _has_quantile(methods, theta, x):
-            return {"support": support, "quantile": methods.quantile}
+            return {"support": support, "quantile": Recorded(methods.quantile)}
         if support is None and _support(found) is None:
-            return {"simulate": methods.simulate if has_sampler else None}
+            return {"simulate": Recorded(methods.simulate) if has_sampler else None}
         return {"support": support or "real"}
+
+
+def _is_whole(y: Array) -> Array:
+    """Up to rounding, as when a proportion is multiplied by its total."""
+    if not trees.is_float(y):
+        return jnp.ones((), bool)
+    slack = max(1e-9, 4 * float(jnp.finfo(y.dtype).eps))
+    return abs(y - jnp.round(y)) <= slack * jnp.maximum(abs(y), 1)
 
 
 def _has_quantile(methods: _Methods, theta: PyTree, x: PyTree) -> bool:

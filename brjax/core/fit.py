@@ -17,6 +17,7 @@ from brjax.core.estimate import Estimate
 from brjax.core.keys import as_key, key_argument
 from brjax.core.method import Method, resolve
 from brjax.core.model import AbstractModel
+from brjax.core.precision import call_in, needs_float64
 from brjax.core.smoothness import SUSPECT
 from brjax.numerics import trees
 from brjax.numerics.status import Status
@@ -36,7 +37,8 @@ def fit(
     """Estimate a model's parameters.
 
     Works under `jit` and `vmap`, and is differentiable in `y`, `x` and `weights`. A numerical
-    failure raises nothing: see `Estimate.status`.
+    failure raises nothing: see `Estimate.status`. Called directly on float64 data it computes in
+    float64, and unless `jax_enable_x64` is set the result then holds NumPy arrays.
 
     Args:
         model: A `Model`, `EstimatingEquations`, or a model from `brjax.models`.
@@ -55,10 +57,11 @@ def fit(
     rows = inputs.repeated_rows(weights, method._copies()) if method._copies() else None
     if rows is not None and (repeated := model._for_rows(rows)) is not None:
         model, (y, x), weights, count = repeated, trees.take((y, x), rows), None, len(rows)
-    model = inputs.specialised(model, method, x)
     arrays = y, x, init, weights, key_argument(key)
-    estimate = with_warning(call_single(_fit, model, method, count, *arrays))
-    return with_causes(estimate, model, lambda _: arrays)
+    with call_in(needs_float64((y, x), (init, weights))) as finished:
+        model = inputs.specialised(model, method, x)
+        estimate = with_warning(finished(call_single(_fit, model, method, count, *arrays)))
+        return with_causes(estimate, model, lambda _: arrays)
 
 
 def call_single(

@@ -16,6 +16,7 @@ from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method, resolve
 from brjax.core.model import AbstractModel
 from brjax.core.options import check_positive, is_traced
+from brjax.core.precision import call_in, needs_float64
 from brjax.core.threads import in_pieces, piece_size, size_within, thread_count
 from brjax.numerics import trees
 from brjax.numerics.chunks import map_chunks
@@ -93,9 +94,11 @@ def fit_many(
     threads = 1 if size == replicates else thread_count()
     # A first guess, which spares compiling for a size that is far too large.
     size = min(size, max(1, int(memory / threads / 32 / trees.size(own) * replicates)))
-    size = size_within(memory / threads, needed, size)
-    estimate = with_warning(in_pieces(fit_piece, batch, size, threads, is_compiled=True))
-    return with_causes(estimate, model, arguments_of)
+    data = own.merged(shared)
+    with call_in(needs_float64((data.y, data.x), (init, data.weights))) as finished:
+        size = size_within(memory / threads, needed, size)
+        estimate = finished(in_pieces(fit_piece, batch, size, threads, is_compiled=True))
+        return with_causes(with_warning(estimate), model, arguments_of)
 
 
 def _read(ys: PyTree, x: PyTree, xs: PyTree, weights: Array | None) -> tuple[_Data, _Data]:

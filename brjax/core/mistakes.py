@@ -1,19 +1,31 @@
 """Errors that a user's function raises when it is traced, in the terms of the model."""
 
+import os
 import traceback
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from brjax.core.options import is_traced
+
 _TRACER_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
-_LIBRARIES = ("site-packages", "dist-packages", __file__.rpartition("core")[0], "<frozen")
+_LIBRARIES = (
+    *("site-packages", "dist-packages", "<frozen"),
+    *(__file__.rpartition("core")[0], os.path.dirname(os.__file__)),
+)
+_COLUMNS = "A data frame is read as a matrix. To use its columns by name, pass `dict(frame)`."
 
 
 class Mistake(ValueError, TypeError):
     """A user's function cannot serve as it is written."""
+
+
+def is_library(filename: str) -> bool:
+    return any(part in filename for part in _LIBRARIES)
 
 
 def guarded(name: str, function: Callable[..., Any], *arguments: str) -> Callable[..., Any]:
@@ -30,10 +42,13 @@ def guarded(name: str, function: Callable[..., Any], *arguments: str) -> Callabl
             raise Mistake(
                 f"`{name}` {_untraceable_use(error, involved or 'an argument')}{_place(error)}"
             ) from None
-        except (TypeError, ValueError, LookupError) as error:
+        except (TypeError, ValueError, LookupError, AttributeError) as error:
             if type(error).__module__.startswith("brjax"):
                 raise
             reason = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+            is_by_name = "string index" in reason or is_traced(getattr(error, "obj", None))
+            if is_by_name and eqx.is_array(given.get("x")):
+                reason = f"{reason.rstrip('.')}. {_COLUMNS}"
             raise Mistake(
                 f"`{name}` raised {reason.rstrip('.')}. It was given {_shapes(given)}."
                 f"{_place(error)}"
@@ -112,7 +127,7 @@ def _untraceable(function: Callable[..., Any], arguments: dict[str, Any]) -> lis
 def _place(error: Exception) -> str:
     """The last line of the user's own code that ran."""
     frames = traceback.extract_tb(error.__traceback__)
-    own = [frame for frame in frames if not any(part in frame.filename for part in _LIBRARIES)]
+    own = [frame for frame in frames if not is_library(frame.filename)]
     if not own:
         return ""
     return f" See line {own[-1].lineno} of {own[-1].filename}" + (

@@ -26,6 +26,7 @@ from brjax.core.spaces import ParameterSpace
 from brjax.numerics import linalg, trees
 from brjax.numerics.implicit import DENSE_LIMIT
 from brjax.numerics.quadrature import BLOCK_NODES
+from brjax.numerics.ties import as_written
 from brjax.numerics.types import PyTree
 
 Support: TypeAlias = str | ArrayLike | set[float] | None
@@ -199,10 +200,14 @@ class Model(UnitModel):
 
         return FromDistribution(distribution, support=support, bounds=bounds)
 
+    def _checked_loglik(self, loglik: Callable[..., Array]) -> Callable[..., Array]:
+        return as_written(returning_number("loglik", loglik, "theta", "y", "x"), (0,))
+
     def _density(self, unravel: Callable[[Array], Any]) -> Density:
-        loglik = self.loglik and returning_number("loglik", self.loglik, "theta", "y", "x")
-        expected = self.expected_loglik and returning_number(
-            "expected_loglik", self.expected_loglik, "theta", "theta0", "x"
+        loglik = self.loglik and self._checked_loglik(self.loglik)
+        expected = self.expected_loglik and as_written(
+            returning_number("expected_loglik", self.expected_loglik, "theta", "theta0", "x"),
+            (0, 1),
         )
         simulate = self.simulate and checked_sampler("simulate", self.simulate)
         quantile = self.quantile and checked_sampler("quantile", self.quantile)
@@ -247,10 +252,10 @@ class EstimatingEquations(UnitModel):
         self.support = None
 
     def _density(self, unravel: Callable[[Array], Any]) -> Density:
+        given = as_written(guarded("psi", self.psi, "theta", "y", "x"), (0,))
+
         def psi(eta: Array, y: PyTree, x: PyTree) -> Array:
-            values = ravel_pytree(guarded("psi", self.psi, "theta", "y", "x")(unravel(eta), y, x))[
-                0
-            ]
+            values = ravel_pytree(given(unravel(eta), y, x))[0]
             if len(values) != len(eta):
                 raise ValueError(
                     f"`psi` returns {len(values)} equations for {len(eta)} parameters; "

@@ -4,9 +4,11 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from brjax.core.density import Convention, Steering
 from brjax.core.likelihood import Likelihood
@@ -167,3 +169,22 @@ class Point:
         if self.likelihood.density.steers_by_expectation(least):
             return self.inverse_expected.matrix, jnp.ones((), bool)
         return self.newton_metric
+
+
+class SeenPoint(eqx.Module):
+    """The arrays that were asked of a `Point`. An estimator is traced on it without the model."""
+
+    arrays: dict[str, PyTree]
+
+    @classmethod
+    def of(cls, point: Point) -> "SeenPoint":
+        found = {**vars(point), "params": point.params}
+        return cls({k: v for k, v in found.items() if all(map(eqx.is_array, jax.tree.leaves(v)))})
+
+    def __getattr__(self, name: str) -> PyTree:
+        if name == "arrays" or name not in self.arrays:
+            raise AttributeError(name)
+        return self.arrays[name]
+
+    def gradient(self, function: Callable[[Any], Array]) -> Array:
+        return ravel_pytree(jax.grad(function)(self.params))[0]

@@ -102,9 +102,8 @@ class _Trace:
             return {name: f(theta, x, randoms[name]) for name, f in functions.items() if f}
 
         nested, shapes = jax.make_jaxpr(every, return_shape=True)(*arguments)
-        leaves, layout = jax.tree.flatten(arguments)
-        inlined = {"jit": jaxprs.inline("jaxpr")}
-        self._closed = jax.make_jaxpr(lambda *a: jaxprs.replay_all(nested, a, inlined))(*leaves)
+        layout = jax.tree.structure(arguments)
+        self._closed = jaxprs.flattened(nested, lambda _: False)
         jaxpr = self._closed.jaxpr
         self._theta, self._x, self._randoms = jax.tree.unflatten(layout, jaxpr.invars)
         self._outputs = jax.tree.unflatten(jax.tree.structure(shapes), jaxpr.outvars)

@@ -163,7 +163,10 @@ def _without_constants(closed: ClosedJaxpr, leaves: tuple[Any, ...]) -> tuple[An
     def program(*arrays: Any) -> Any:
         return jax.core.eval_jaxpr(closed.jaxpr, arrays[:count], *arrays[count:])
 
-    constants = jax.device_put(list(closed.consts))
+    # `device_put` may share a NumPy array's memory, which the user may go on to change.
+    constants = jax.device_put(
+        [a if isinstance(a, jax.Array) else np.array(a) for a in closed.consts]
+    )
     # The text would not say which arguments were dropped.
     return jax.jit(program, keep_unused=True).lower(*constants, *leaves), constants
 

@@ -22,6 +22,7 @@ from brjax.core.sums import Observed, ObservedInOnePass, Unit
 from brjax.core.table import Table
 from brjax.numerics import trees
 from brjax.numerics.status import Status, require
+from brjax.numerics.ties import as_written
 from brjax.numerics.types import PyTree
 
 
@@ -97,7 +98,9 @@ class Sequential(Model):
         steps = super()._bind_plainly(y, x, init, weights, count)
         unravel = steps.geometry.unravel
         first = guarded("state", self.state, "theta") if callable(self.state) else None
-        update = self.update and guarded("update", self.update, "theta", "y", "state", "x")
+        update = self.update and as_written(
+            guarded("update", self.update, "theta", "y", "state", "x"), (0,)
+        )
         recursion = Recursion(
             steps.density,
             lambda eta: first(unravel(eta)) if first else self.state,

@@ -13,6 +13,8 @@ _SUFFIX = ".brjax"
 
 def folder() -> Path | None:
     """None if programs are not to be stored."""
+    if not hasattr(os, "getuid"):  # as on Windows, where a file's status does not give its owner
+        return None
     if chosen := os.environ.get("BRJAX_CACHE_DIR"):
         return None if chosen.lower() == "off" else Path(os.path.expanduser(chosen))
     import platformdirs
@@ -61,8 +63,7 @@ def _checksum(key: str, content: bytes) -> bytes:
 
 
 def _is_private(status: os.stat_result) -> bool:
-    """On Windows the user's folders are private by inheritance, and the mode says nothing."""
-    return os.name == "nt" or (status.st_uid == os.getuid() and not status.st_mode & stat.S_IWOTH)
+    return status.st_uid == os.getuid() and not status.st_mode & stat.S_IWOTH
 
 
 def _make_room(home: Path, needed: int) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from brjax.core.compiled import IN_WORKER, is_tracing
+from brjax.core.traces import COMPARED
 from brjax.numerics import trees
 from brjax.numerics.settings import devices, platform
 from brjax.numerics.types import PyTree
@@ -40,10 +41,11 @@ def map_threads(
     function: Callable[[Any], T], items: Iterable[Any], threads: int, is_compiled: bool = False
 ) -> Iterator[T]:
     """`map`, in order. Unless its program `is_compiled`, the first item runs alone to do that."""
-    items, settings = iter(items), dict(jax.config.values)
+    items, settings, compared = iter(items), dict(jax.config.values), COMPARED.get()
 
     def in_worker(work: Callable[[], Any]) -> Any:
         IN_WORKER.set(True)
+        COMPARED.set(compared)
         with ExitStack() as stack:
             for name, setting in _INHERITED.items():
                 stack.enter_context(setting(settings[name]))

@@ -14,6 +14,7 @@ from jax.scipy.special import logsumexp
 from brjax.core.bounds import Bounds
 from brjax.core.density import Agreement, Convention, Density, Steering
 from brjax.core.likelihood import Completion, IntegratedLikelihood, Likelihood
+from brjax.core.mistakes import returning_number
 from brjax.core.model import Model, Support, as_function, as_scalar
 from brjax.core.options import check_count
 from brjax.latent.clusters import cluster_modes, complete_clusters
@@ -22,6 +23,7 @@ from brjax.numerics.implicit import close, differentiable_root, frozen
 from brjax.numerics.linalg import invert_positive
 from brjax.numerics.quadrature import hermite_rule
 from brjax.numerics.special import HALF_LOG_2PI
+from brjax.numerics.ties import as_written
 from brjax.numerics.types import PyTree
 
 APPROXIMATIONS = ("laplace", "quadrature")
@@ -66,9 +68,11 @@ class _Integrand(eqx.Module):
         return int(np.prod(self.shape))
 
     def joint(self, theta: PyTree, effects: Array, y: PyTree, x: PyTree) -> Array:
-        u = effects.reshape(self.shape)
-        conditional = as_scalar("loglik", self.loglik(theta, u, y, x), effects)
-        return conditional + as_scalar("log_prior", self.log_prior(theta, u, x), effects)
+        def both(theta: PyTree, u: Array, y: PyTree, x: PyTree) -> Array:
+            conditional = as_scalar("loglik", self.loglik(theta, u, y, x), u)
+            return conditional + as_scalar("log_prior", self.log_prior(theta, u, x), u)
+
+        return as_written(both, (0, 1))(theta, effects.reshape(self.shape), y, x)
 
     def __call__(self, theta: PyTree, y: PyTree, x: PyTree) -> Array:
         """The marginal log-likelihood of one unit."""
@@ -146,6 +150,10 @@ class Latent(Model):
             nodes=draws if support is None else None,
             bounds=bounds,
         )
+
+    def _checked_loglik(self, loglik: Callable[..., Array]) -> Callable[..., Array]:
+        """The ties that matter are in the integrand, which sees to them."""
+        return returning_number("loglik", loglik, "theta", "y", "x")
 
     def _density(self, unravel: Callable[[Array], Any]) -> Density:
         return replace(

@@ -15,7 +15,8 @@ from brjax.core.geometry import Geometry
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import resolve
 from brjax.core.model import AbstractModel
-from brjax.core.point import Point
+from brjax.core.point import Point, SeenPoint
+from brjax.core.traces import is_users_function, record
 from brjax.methods.score import ScoreMethod, evaluation
 from brjax.numerics import arrow
 from brjax.numerics.implicit import frozen
@@ -133,10 +134,17 @@ class AdjustedScore(ScoreMethod):
     def _gives(self, name: str) -> bool:
         return getattr(type(self), name) is not getattr(AdjustedScore, name)
 
+    def _ask(self, name: str, point: Point) -> Any:
+        """Call `adjustment` or `penalty`. A program depends on what a user's own reads."""
+        found = getattr(self, name)(point)
+        if is_users_function(getattr(self, name).__func__):
+            record(_answer, name, self, SeenPoint.of(point))
+        return found
+
     def _adjust(self, point: Point) -> Adjusted:
         dtype = point.position.dtype
         if self._gives("adjustment"):
-            adjustment, penalty = self.adjustment(point), self.penalty(point)
+            adjustment, penalty = self._ask("adjustment", point), self._ask("penalty", point)
             if jax.tree.map(jnp.shape, adjustment) != point.position.shape:
                 raise ValueError(
                     f"`adjustment` of {self._subject} must return a vector like `point.score`, "
@@ -153,7 +161,7 @@ class AdjustedScore(ScoreMethod):
 
         def penalty_at(position: Array) -> Array:
             moved = point.moved(position)
-            value = self._as_number(self.penalty(moved), position.dtype)
+            value = self._as_number(self._ask("penalty", moved), position.dtype)
             point.inherit_use(moved)
             return value
 
@@ -350,3 +358,7 @@ class AdjustedScore(ScoreMethod):
 
     def _score_equation(self, model: AbstractModel) -> Any:
         return self._objective(model) or self
+
+
+def _answer(name: str, method: AdjustedScore, point: SeenPoint) -> Any:
+    return getattr(method, name)(point)

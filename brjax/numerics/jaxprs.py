@@ -1,8 +1,9 @@
 """Reading and replaying traced functions."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
@@ -25,6 +26,18 @@ def needed(jaxpr: Jaxpr, outputs: Sequence[Any], known: Any = ()) -> list[JaxprE
             kept.append(equation)
             wanted.update(variables(equation.invars))
     return kept[::-1]
+
+
+def leading_to(jaxpr: Jaxpr, equations: Iterable[JaxprEqn]) -> list[JaxprEqn]:
+    """The equations from which the operands of these are computed."""
+    return needed(jaxpr, [atom for equation in equations for atom in equation.invars])
+
+
+def apply(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
+    return results if primitive.multiple_results else [results]
 
 
 def replay(
@@ -52,12 +65,7 @@ def replay(
         if key not in done or equation.effects:
             substitute = substitutes.get(primitive.name)
             results = substitute and substitute(equation, operands, substitutes, done)
-            if results is None:
-                with equation.ctx.manager:
-                    results = primitive.bind(
-                        *operands, **primitive.get_bind_params(equation.params)
-                    )
-                results = results if primitive.multiple_results else [results]
+            results = apply(equation, operands) if results is None else results
             done[key] = results, operands  # the operands stay alive, so their ids stay theirs
         for variable, result in zip(equation.outvars, done[key][0], strict=True):
             values.setdefault(variable, result)
@@ -69,9 +77,18 @@ def replay_all(closed: ClosedJaxpr, inputs: Sequence[Any], *options: Any) -> lis
     return replay(closed, known, closed.jaxpr.outvars, *options)
 
 
-def inline(parameter: str) -> Callable[..., list[Any]]:
-    """The substitute for a call, whose body is in the given parameter."""
-    return lambda equation, *rest: replay_all(equation.params[parameter], *rest)
+def flattened(closed: ClosedJaxpr, is_opened: Callable[[Jaxpr], bool]) -> ClosedJaxpr:
+    """With bodies in place of calls. One with its own derivative stays, unless it `is_opened`."""
+
+    def of_jit(equation: JaxprEqn, *rest: Any) -> list[Any]:
+        return replay_all(equation.params["jaxpr"], *rest)
+
+    def of_rule(equation: JaxprEqn, *rest: Any) -> list[Any] | None:
+        body = equation.params["call_jaxpr"]
+        return replay_all(body, *rest) if is_opened(body.jaxpr) else None
+
+    substitutes = {"jit": of_jit, "custom_jvp_call": of_rule}
+    return jax.make_jaxpr(lambda *inputs: replay_all(closed, inputs, substitutes))(*closed.in_avals)
 
 
 class Survey(NamedTuple):

@@ -1,10 +1,33 @@
 """The settings of JAX under which brjax computes, and the devices on which it does."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import jax
+from jax._src import xla_bridge
+
+_is_forked_from_jax = False
+
+
+def _note_fork() -> None:
+    global _is_forked_from_jax
+    # JAX's own lock may be held by a thread that the child does not have.
+    _is_forked_from_jax = bool(vars(xla_bridge).get("_backends"))
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
+
+def refuse_forked_process() -> None:
+    if _is_forked_from_jax:
+        raise RuntimeError(
+            "This process was forked from one that had used JAX, so a fit in it would never "
+            "return. Start it with multiprocessing.get_context('spawn'), or fit all the data sets "
+            "at once with `brjax.fit_many`, which uses every core."
+        )
 
 
 def platform() -> str:
@@ -29,6 +52,7 @@ def tracing() -> Iterator[None]:
 @contextmanager
 def float64() -> Iterator[None]:
     """For the layers that return NumPy arrays."""
+    refuse_forked_process()
     with jax.enable_x64(True), _usual_promotion():
         yield
 

@@ -11,11 +11,12 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
 from brjax.numerics import jaxprs, special
 from brjax.numerics.implicit import differentiate_as, frozen
 from brjax.numerics.settings import platform
+from brjax.numerics.ties import is_discontinuous
 
 T = TypeVar("T")
 _SHIFT = 8
@@ -32,14 +33,18 @@ _LOG_REMAINDER = (
 
 
 def vectorised(function: Callable[..., T]) -> Callable[..., T]:
-    """The same function to rounding error, with the original's derivatives."""
+    """The same function to rounding error, with the original's derivatives.
+
+    Whatever decides a comparison, a rounding or a cast is left as it is.
+    """
     if platform() != "cpu":
         return function
 
     def evaluate(*arguments: Any) -> T:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         jaxpr, consts, leaves = closed.jaxpr, closed.consts, jax.tree.leaves(arguments)
-        values = jaxprs.replay_all(ClosedJaxpr(jaxpr, frozen(consts)), frozen(leaves), _SUBSTITUTES)
+        flat = jaxprs.flattened(ClosedJaxpr(jaxpr, frozen(consts)), lambda _: True)
+        values = jaxprs.replay_all(flat, frozen(leaves), _substitutes_in(flat.jaxpr))
         values = differentiate_as(
             list(map(jnp.asarray, values)),
             lambda consts, leaves: list(
@@ -51,6 +56,15 @@ def vectorised(function: Callable[..., T]) -> Callable[..., T]:
         return jax.tree.unflatten(jax.tree.structure(shapes), values)
 
     return evaluate
+
+
+def _substitutes_in(jaxpr: Jaxpr) -> jaxprs.Substitutes:
+    exact = set(jaxprs.leading_to(jaxpr, filter(is_discontinuous, jaxpr.eqns)))
+
+    def substitute(equation: JaxprEqn, *rest: Any) -> list[Array] | None:
+        return None if equation in exact else _SUBSTITUTES[equation.primitive.name](equation, *rest)
+
+    return dict.fromkeys(_SUBSTITUTES, substitute)
 
 
 def _log(x: Array) -> Array:
@@ -173,11 +187,9 @@ def _integer_power(
     return [_reciprocal(operands[0], done) ** -power] if power < 0 else None
 
 
-_SUBSTITUTES = {
+_SUBSTITUTES: jaxprs.Substitutes = {
     "div": _divide,
     "integer_pow": _integer_power,
-    "jit": jaxprs.inline("jaxpr"),
-    "custom_jvp_call": jaxprs.inline("call_jaxpr"),
     "log": _in_float64(_kept(_log)),
     "log1p": _in_float64(_log1p),
     "pow": _in_float64(_power),
