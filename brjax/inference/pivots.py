@@ -82,7 +82,7 @@ def statistics(
         prepared = estimation.prepare(own, likelihood)
 
         def interest(params: Array) -> Array:
-            return _entry(tested.quantities, params, index)
+            return entry(tested.quantities, params, index)
 
         def of_position(position: Array) -> Array:
             return interest(geometry.space.to_reported(position))
@@ -119,19 +119,19 @@ def _modified_roots(
     return jnp.where(likelihood.geometry.on_boundary(maximum), jnp.nan, root[:2] + shift)
 
 
-def _entry(function: Callable[[Array], Array], params: Array, index: Array) -> Array:
+def entry(function: Callable[[Array], Array], params: Array, index: Array) -> Array:
     """One entry, whose gradient stays finite where that of another entry is not."""
 
     @jax.custom_jvp
-    def entry(params: Array, index: Array) -> Array:
+    def chosen(params: Array, index: Array) -> Array:
         return function(params)[index]
 
-    @entry.defjvp
-    def entry_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        return entry(*primals), jax.jacfwd(function)(primals[0])[primals[1]] @ tangents[0]
+    @chosen.defjvp
+    def chosen_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        return chosen(*primals), jax.jacfwd(function)(primals[0])[primals[1]] @ tangents[0]
 
     return (
-        entry(params, index)
+        chosen(params, index)
         if len(jax.eval_shape(function, params)) > len(params)
         else params[index]
     )

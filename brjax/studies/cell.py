@@ -1,11 +1,14 @@
 """One scenario with the study's methods: the size of its blocks, and the work on each."""
 
+import hashlib
 from functools import cached_property
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from brjax.core.errors import warn
+from brjax.core.fingerprints import IMPORTED_SOURCE
 from brjax.core.threads import size_within, thread_count
 from brjax.numerics import trees
 from brjax.numerics.settings import devices
@@ -57,6 +60,12 @@ class Cell:
     @property
     def threads(self) -> int:
         return self._layout[1]
+
+    def works(self) -> list[str | None]:
+        """For each method, digests of the versions and of its work, or None if that is unknown."""
+        versions = hashlib.sha256((IMPORTED_SOURCE + jax.__version__).encode()).hexdigest()[:16]
+        found = [estimator.identity(self.blocks) for estimator in self._settings.estimators]
+        return [f"{versions}:{hashlib.sha256(own).hexdigest()}" if own else None for own in found]
 
     def run(self, counts: np.ndarray, start: int) -> tuple[np.ndarray, list[FitOutcomes | None]]:
         """A block's signatures, and the outcomes of the methods whose `counts` fall short of it."""
@@ -110,6 +119,11 @@ class Cell:
             works += self.tests.works(estimator.method, blocks, estimates)
             works += [(estimator.work, ())] if estimator.work else []
         return blocks.memory(works)
+
+
+def is_comparable(work: str | None, stored: set[str]) -> bool:
+    """Whether the same versions made both, so that only the user can have changed the work."""
+    return work is not None and any(own.split(":")[0] == work.split(":")[0] for own in stored)
 
 
 def _check_draws(status: np.ndarray) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 
 from brjax.studies.records import Records
 
-VERSION = 2
+VERSION = 3
 _MAGIC = b"brjax-study"
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from brjax.core.compiled import call_compiled, planned_memory
+from brjax.core.compiled import call_compiled, identity, planned_memory
 from brjax.core.keys import as_key, key_argument, replicate_keys
 from brjax.numerics import trees
 from brjax.numerics.settings import devices, platform
@@ -45,6 +45,10 @@ class BlockRunner:
         """`arrays` have a row for each data set."""
         settings, given = self._call(work, start, data, arrays)
         return jax.tree.map(np.array, call_compiled(_run, settings, *given))
+
+    def identity(self, work: Work) -> bytes | None:
+        settings, given = self._call(work, 0, self.draw(0), ())
+        return identity(_run, settings, *given)
 
     def rerun(self, work: Work, indices: np.ndarray) -> Any:
         """On the data sets with these numbers alone."""

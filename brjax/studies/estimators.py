@@ -11,7 +11,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from brjax.core import binding, estimation
-from brjax.core.compiled import call_compiled
+from brjax.core.compiled import call_compiled, identity
 from brjax.core.estimate import Estimate
 from brjax.core.estimation import traits
 from brjax.core.likelihood import Likelihood
@@ -22,10 +22,12 @@ from brjax.numerics import trees
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.gathering import map_gathering
 from brjax.numerics.status import Status, explain, has_estimate, require
+from brjax.numerics.ties import as_written
 from brjax.numerics.types import PyTree
 from brjax.studies.devices import BlockRunner, Work
 from brjax.studies.grid import Label, as_label
 from brjax.studies.outcomes import FitOutcomes
+from brjax.studies.python_digest import python_digest
 from brjax.studies.scenario import DataSets, Scenario
 
 
@@ -46,6 +48,11 @@ class Estimator:
         assert self.work is not None
         return blocks.run(self.work, start, data)
 
+    def identity(self, blocks: BlockRunner) -> bytes | None:
+        """A digest of what it does to a data set, or None if that cannot be known."""
+        assert self.work is not None
+        return blocks.identity(self.work)
+
     def chunk(self, likelihood: Likelihood) -> int:
         """How many data sets it fits together."""
         return likelihood.chunk()
@@ -55,7 +62,7 @@ class Estimator:
 
     def refits_agree(self, blocks: BlockRunner, data: DataSets, stored: FitOutcomes) -> bool:
         """Whether it gives the stored estimates of the first data sets again."""
-        return _agree(self.fit(blocks, 0, data), stored, self.copies)
+        return _mostly_agree(self.fit(blocks, 0, data), stored, self.copies)
 
 
 class _OwnMethod(Estimator):
@@ -101,6 +108,14 @@ class _PythonFunction(Estimator):
     def fit(self, blocks: BlockRunner, start: int, data: DataSets) -> FitOutcomes:
         return self._fit_rows(blocks, data, min(blocks.size, blocks.replicates - start))
 
+    def identity(self, blocks: BlockRunner) -> bytes | None:
+        found = np.zeros((2, blocks.size, trees.size(blocks.scenario.truth)))
+        own, estimands = (
+            python_digest(self._function),
+            identity(_complete, (blocks.scenario,), *found),
+        )
+        return own and estimands and own + estimands
+
     def explain(self, status: int, scenarios: list[Scenario]) -> str:
         first = f" The first exception was {self._first_error}" if self._first_error else ""
         return explain(status, ()) + first
@@ -109,7 +124,7 @@ class _PythonFunction(Estimator):
         # It may be slow, and it may draw random numbers of its own.
         stored = trees.take(stored, slice(2))
         first = self._fit_rows(blocks, data, count := len(stored.status))
-        return _agree(first, stored, 1) or not _agree(
+        return _mostly_agree(first, stored, 1) or not _mostly_agree(
             first, trees.take(self._fit_rows(blocks, data, count), slice(count)), 1
         )
 
@@ -202,9 +217,11 @@ def _fit_by_function(
     data: DataSets,
     first: PyTree,
 ) -> FitOutcomes:
+    checked = as_written(guarded(name, function, "y", "x"), ())
+
     def fit_one(one: DataSets) -> FitOutcomes:
         try:
-            found = guarded(name, function, "y", "x")(one.y, scenario.own_x(one))
+            found = checked(one.y, scenario.own_x(one))
         except Mistake as mistake:
             hint = "A function that is not written in JAX goes in `brjax.methods.External`."
             raise Mistake(f"{mistake}\n{hint}") from None
@@ -246,15 +263,17 @@ def _checked(name: str, params: PyTree, truth: PyTree) -> PyTree:
     return params
 
 
-def _agree(now: FitOutcomes, then: FitOutcomes, copies: int) -> bool:
-    # Iterations on discrete draws stop anywhere within their Monte Carlo error, and another
-    # release may mend a few fits. Another model would change nearly all.
-    count = min(len(now.status), len(then.status))
-    now, then = trees.take((now, then), slice(count))
+def agreement(now: FitOutcomes, then: FitOutcomes, copies: int) -> np.ndarray:
+    """For each data set, whether two runs gave the same fit."""
     precision = float(np.finfo(now.estimates.dtype).eps) ** 0.7
+    # Iterations on discrete draws stop anywhere within their Monte Carlo error.
     noise = copies**-0.5 / 4 if copies > 1 else 0
     slack = np.nan_to_num(then.errors) * (1e-4 + 1e3 * precision + noise)
-    return all(
-        np.isclose(new, old, max(1e-6, 10 * precision), slack, equal_nan=True).all(1).mean() >= 0.75
-        for new, old in ((now.estimates, then.estimates), (now.errors, then.errors))
-    )
+    pairs = np.array([[now.estimates, now.errors], [then.estimates, then.errors]])
+    return np.isclose(*pairs, max(1e-6, 10 * precision), slack, equal_nan=True).all((0, 2))
+
+
+def _mostly_agree(now: FitOutcomes, then: FitOutcomes, copies: int) -> bool:
+    """Another release may mend a few fits. Another model would change nearly all."""
+    count = min(len(now.status), len(then.status))
+    return agreement(*trees.take((now, then), slice(count)), copies).mean() >= 0.75

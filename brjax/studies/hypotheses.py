@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 
 from brjax.core import binding, estimation
+from brjax.core.compiled import call_compiled
+from brjax.core.keys import as_key
 from brjax.core.method import Method
 from brjax.inference import pivots
 from brjax.methods import ML
@@ -24,7 +26,7 @@ class Tests(NamedTuple):
     kinds: tuple[str, ...]
     rows: tuple[int, ...]
     null: np.ndarray
-    """For every row of the table."""
+    """For every row of the table. NaN for one that has no test of a null value."""
 
     def listed(self) -> list[tuple[str, int]]:
         return [(kind, row) for kind in self.kinds for row in self.rows]
@@ -71,7 +73,7 @@ def tests_of(
     names: list[str],
     intervals: Any,
     interest: Any,
-    null: float | Sequence[float] | Mapping[str, float],
+    null: float | Sequence[float] | Mapping[str, float] | None,
 ) -> Tests:
     """From the arguments of `study`. `names` are those of the table's rows."""
     kinds = tuple(kind for kind in dict.fromkeys(_as_list(intervals)) if kind != "wald")
@@ -93,17 +95,54 @@ def tests_of(
             else "a stratum's own parameter has only Wald's interval"
         )
         raise ValueError(f"`interest` has {others[0]!r}, but {reason}.")
-    return Tests(kinds, tuple(rows), null_values(null, names, None if interest is None else rows))
+    defaults = np.zeros(len(names))
+    if kinds and (null is None or isinstance(null, Mapping)):
+        can_vanish = call_compiled(_can_vanish, (scenario,), np.array(rows), single=True)
+        defaults[rows] = np.where(can_vanish, 0, np.nan)
+    values = null_values(null, defaults, names, None if interest is None else rows)
+    return Tests(kinds, tuple(rows), values)
+
+
+def _can_vanish(scenario: Scenario, rows: Array) -> Array:
+    """For each row, whether it is zero somewhere in the parameter space."""
+    data = trees.take(scenario.draw(as_key(), jnp.zeros(1, jnp.int32)), 0)
+    likelihood = scenario.bind(data.y, scenario.own_x(data))
+    geometry, sizes = likelihood.geometry, [a.size for a in jax.tree.leaves(scenario.truth)]
+    truth, leaves = geometry.flatten(scenario.truth), np.repeat(np.arange(len(sizes)), sizes)
+
+    def of_row(row: Array) -> Array:
+        def quantity(params: Array) -> Array:
+            return pivots.entry(scenario.quantities, params, row)
+
+        def newton(_: int, params: Array) -> Array:
+            value, slope = jax.value_and_grad(quantity)(params)
+            return jnp.where(value == 0, params, params - value * slope / (slope @ slope))
+
+        def is_zero(params: Array) -> Array:
+            position = geometry.clip(geometry.position(params))
+            value = quantity(geometry.space.to_reported(position))
+            return (abs(value) <= 1e-5 * abs(quantity(truth))) & likelihood.is_inside(position)
+
+        # A variance can vanish only with its covariances, which share its array.
+        shares_array = (row < len(truth)) & (leaves == jnp.asarray(leaves)[row])
+        alone, together = jax.lax.fori_loop(0, 8, newton, truth), jnp.where(shares_array, 0, truth)
+        return (quantity(truth) == 0) | jax.lax.map(is_zero, jnp.stack([alone, together])).any()
+
+    return jax.lax.map(of_row, rows)
 
 
 def null_values(
-    null: float | Sequence[float] | Mapping[str, float],
+    null: float | Sequence[float] | Mapping[str, float] | None,
+    defaults: np.ndarray,
     names: list[str],
     interest: list[int] | None = None,
 ) -> np.ndarray:
     """For each row, from a number, a dict by name, or a value for each row or each of interest."""
+    if null is None:
+        return defaults
     values = np.zeros(len(names))
     if isinstance(null, Mapping):
+        values = defaults.copy()
         for name, value in null.items():
             values[_rows(name, names, "null")] = value
     elif interest is not None and np.shape(null) == (len(interest),):
@@ -112,7 +151,7 @@ def null_values(
         values[:] = null
     else:
         raise ValueError(f"`null` must be one number, or {len(names)} of them, or a dict by name.")
-    if not np.isfinite(values).all():
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(null)):
         raise ValueError(f"`null` must be finite, not {null!r}.")
     return values
 
@@ -165,6 +204,8 @@ def _statistics(
         likelihood = scenario.bind(one.y, scenario.own_x(one)).replace(key=key)
         geometry = likelihood.geometry
         truth, null = geometry.position(scenario.truth), null.astype(geometry.dtype)
+        true_values = scenario.quantities(geometry.flatten(scenario.truth))[np.array(rows)]
+        null = jnp.where(jnp.isnan(null), true_values, null)  # the tables leave that test out
         tested = pivots.Hypotheses(scenario.quantities, rows, truth, null)
         position = geometry.position(estimate[: geometry.size])
         return pivots.statistics(kind, method, likelihood, position, tested)

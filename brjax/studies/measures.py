@@ -67,7 +67,7 @@ def measure(
             "mean_se": mean(errors),
             "coverage": share(abs(error) <= margin, margin),
             "interval_length": mean(2 * margin),
-            "rejection": share(abs(estimates - null) > margin, margin),
+            "rejection": share(abs(estimates - null) > margin, margin + null),
         }
 
 

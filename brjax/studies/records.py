@@ -19,6 +19,8 @@ class Records:
     """With the axes method, data set and, where it applies, parameter or test."""
     counts: np.ndarray
     """For each method, how many of the first data sets are filled in."""
+    works: list[set[str]]
+    """For each method, the digests from `Cell.works` that are known to give these results."""
 
     @classmethod
     def empty(cls, truth: np.ndarray, methods: int, replicates: int, tests: int) -> "Records":
@@ -31,7 +33,8 @@ class Records:
             np.zeros(counts, np.int8),
             np.zeros((*counts, tests, 2)),
         )
-        return cls(truth, np.zeros(replicates), outcomes, np.zeros(methods, int))
+        works = [set[str]() for _ in range(methods)]
+        return cls(truth, np.zeros(replicates), outcomes, np.zeros(methods, int), works)
 
     @property
     def done(self) -> int:
@@ -53,6 +56,10 @@ class Records:
                 stored[method, first:last] = new[first - start : last - start]
             self.counts[method] = max(first, last)
 
+    def add_works(self, works: list[str | None]) -> None:
+        for known, work in zip(self.works, works, strict=True):
+            known.update([work] if work else [])
+
     def has_caveat(self, method: int, *caveats: str) -> np.ndarray:
         """One for an estimate with any of them. NaN if that was not recorded and may matter."""
         status, bits = self.outcomes.status[method], self.outcomes.caveats[method]
@@ -68,21 +75,24 @@ class Records:
         """The part that is filled in, by name."""
         rows = slice(self.counts.max())
         outcomes = {name: array[:, rows] for name, array in self.outcomes._asdict().items()}
-        signatures = self.signatures[rows]
-        return {"truth": self.truth, "signatures": signatures, "counts": self.counts, **outcomes}
+        works = np.array([" ".join(sorted(known)) for known in self.works])
+        own = {"signatures": self.signatures[rows], "counts": self.counts, "works": works}
+        return {"truth": self.truth, **own, **outcomes}
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray], replicates: int) -> "Records":
-        """Also from those of format 1, which lack some."""
+        """Also from those of earlier formats, which lack some."""
         methods, done = arrays["status"].shape
         arrays = {
             "caveats": np.full_like(arrays["status"], -1),
             "pvalues": np.zeros((methods, done, 0, 2)),
             "counts": np.full(methods, done),
+            "works": np.full(methods, ""),
             **arrays,
         }
         outcomes = FitOutcomes(*(arrays[name] for name in FitOutcomes._fields))
         records = cls.empty(arrays["truth"], methods, replicates, outcomes.pvalues.shape[2])
         block = [trees.take(outcomes, (k, slice(n))) for k, n in enumerate(arrays["counts"])]
         records.fill(0, arrays["signatures"], [*block])
+        records.works = [set(own.split()) for own in arrays["works"]]
         return records

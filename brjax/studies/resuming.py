@@ -1,54 +1,87 @@
-"""Taking from a checkpoint the results that a study can use."""
+"""Taking from a checkpoint the results that are known to be this study's."""
 
+from functools import partial
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
+from brjax.core.errors import warn
+from brjax.core.progress import elapsed_time
+from brjax.core.threads import map_threads
+from brjax.numerics import trees
 from brjax.studies import checkpoint
-from brjax.studies.cell import Cell
+from brjax.studies.cell import Cell, is_comparable
 from brjax.studies.devices import share_from_first_host
-from brjax.studies.estimators import Estimator
+from brjax.studies.estimators import Estimator, agreement
 from brjax.studies.records import Records
+
+_OTHER_FITS = "the estimates, so the model, covariates, methods or estimands"
+
+
+class Stored(NamedTuple):
+    """A checkpoint's content."""
+
+    path: Path
+    plan: dict[str, Any]
+    records: list[Records]
+
+    @classmethod
+    def read(cls, path: Path) -> "Stored | None":
+        content = share_from_first_host(lambda: checkpoint.read_bytes(path))
+        return cls(path, *checkpoint.parse(path, content)) if content else None
+
+    @property
+    def is_float32(self) -> bool:
+        """Whether its data sets were drawn in that precision."""
+        signatures = np.concatenate([own.signatures for own in self.records])
+        return bool(signatures.any() and np.all(signatures == signatures.astype(np.float32)))
+
+    def refuse(self, difference: str) -> NoReturn:
+        raise ValueError(
+            f"The checkpoint {self.path} is from a different study (it differs in: {difference}). "
+            "It is left untouched: remove it or choose another path."
+        )
 
 
 def resume(
-    path: Path,
+    stored: Stored,
     plan: dict[str, Any],
     records: list[Records],
     cells: list[Cell],
     estimators: list[Estimator],
 ) -> None:
     """Fill in what the checkpoint has. Scenarios and methods are matched by their labels."""
-    if not (content := share_from_first_host(lambda: checkpoint.read_bytes(path))):
-        return
-    old_plan, stored = checkpoint.parse(path, content)
-
-    def refuse(difference: str) -> NoReturn:
-        raise ValueError(
-            f"The checkpoint {path} is from a different study (it differs in: {difference}). "
-            "It is left untouched: remove it or choose another path."
-        )
-
-    scenarios, methods = (_matches(plan[key], old_plan[key]) for key in ("scenarios", "labels"))
-    if difference := _planned_difference(plan, old_plan, scenarios, methods):
-        refuse(difference)
+    scenarios, methods = (_matches(plan[key], stored.plan[key]) for key in ("scenarios", "labels"))
+    if difference := _planned_difference(plan, stored.plan, scenarios, methods):
+        stored.refuse(difference)
     for new, old in scenarios.items():
-        if not np.allclose(records[new].truth, stored[old].truth, 1e-12, 0):
-            refuse("truth")
+        own, kept = records[new], stored.records[old]
+        if not np.allclose(own.truth, kept.truth, 1e-12, 0):
+            stored.refuse("truth")
         block = [
-            stored[old].of_method(methods[k]) if k in methods else None
-            for k in range(len(estimators))
+            kept.of_method(methods[k]) if k in methods else None for k in range(len(estimators))
         ]
-        records[new].fill(0, stored[old].signatures[: stored[old].counts.max()], block)
-    reused, held = (sum(own.counts.sum() for own in group) for group in (records, stored))
+        own.fill(0, kept.signatures[: kept.counts.max()], block)
+        for method, place in methods.items():
+            own.works[method] = set(kept.works[place])
+    reused, held = (sum(own.counts.sum() for own in group) for group in (records, stored.records))
     if reused < held and any(own.done < plan["replicates"] for own in records):
-        refuse(
+        stored.refuse(
             "its methods, scenarios or replicates, of which this one would add some and drop others"
         )
-    for new in scenarios:
+    changed = 0
+    for new in (new for new in scenarios if records[new].counts.any()):
+        works = cells[new].works()  # before any fit, which may change what a function holds
         if difference := _computed_difference(records[new], cells[new], estimators):
-            refuse(difference)
+            stored.refuse(difference)
+        changed += _refit_unknown(stored, records[new], cells[new], estimators, works)
+        records[new].add_works(works)
+    if changed:
+        warn(
+            f"{changed} of the {reused} fits in the checkpoint {stored.path} come out differently "
+            "now. The study has the new ones, as will the file if the study adds to it."
+        )
 
 
 def _matches(new: list[Any], old: list[Any]) -> dict[int, int]:
@@ -61,22 +94,25 @@ def _planned_difference(
     def differs(key: str, matches: dict[int, int]) -> bool:
         return any(new[key][i] != old[key][j] for i, j in matches.items())
 
+    nulls = (
+        pair
+        for i, j in scenarios.items()
+        for pair in zip(new["null"][i], old["null"][j], strict=False)
+    )
     found = {
         "seed": new["seed"] != old["seed"],
         "factors": new["factors"] != old["factors"],
         "methods": differs("methods", methods),
         "names or estimands": differs("names", scenarios),
         "intervals or interest": differs("tests", scenarios),
-        "null": any(new["tests"]) and differs("null", scenarios),
+        "null": any(new["tests"]) and any(now not in (then, None) for now, then in nulls),
     }
     return next((name for name, is_different in found.items() if is_different), None)
 
 
 def _computed_difference(records: Records, cell: Cell, estimators: list[Estimator]) -> str | None:
-    """Functions cannot be compared, so compare what they do: all draws and the first fits."""
-    if not (count := records.counts.max()):
-        return None
-    blocks = cell.blocks
+    """In the draws, or in most of the first fits."""
+    blocks, count = cell.blocks, records.counts.max()
     for start in range(0, count, blocks.size):
         data = blocks.draw(start)
         signatures = records.signatures[start : min(start + blocks.size, count)]
@@ -87,5 +123,42 @@ def _computed_difference(records: Records, cell: Cell, estimators: list[Estimato
         for index, estimator in enumerate(estimators if start == 0 else []):
             stored = records.of_method(index)
             if len(stored.status) and not estimator.refits_agree(blocks, data, stored):
-                return "the estimates, so the model, covariates, methods or estimands"
+                return _OTHER_FITS
     return None
+
+
+def _refit_unknown(
+    stored: Stored,
+    records: Records,
+    cell: Cell,
+    estimators: list[Estimator],
+    works: list[str | None],
+) -> int:
+    """Replace all the fits of each method that is not known to do the same work.
+
+    A fit that changes shows another study, unless the cause may be another version of brjax or JAX.
+    Returns the number of those.
+    """
+    unknown = [
+        k for k, work in enumerate(works) if records.counts[k] and work not in records.works[k]
+    ]
+    if not unknown:
+        return 0
+    wanted = np.where(np.isin(range(len(works)), unknown), 0, len(records.signatures))
+    starts, changed = range(0, records.counts[unknown].max(), cell.blocks.size), 0
+    with elapsed_time("Checking the checkpoint's fits"):
+        blocks = map_threads(partial(cell.run, wanted), starts, cell.threads)
+        for start, (_, block) in zip(starts, blocks, strict=True):
+            for method in unknown:
+                then = trees.take(records.of_method(method), slice(start, start + cell.blocks.size))
+                now = trees.take(block[method], slice(len(then.status)))
+                assert now is not None
+                count = int(np.sum(~agreement(now, then, estimators[method].copies)))
+                if count and is_comparable(works[method], records.works[method]):
+                    stored.refuse(_OTHER_FITS)
+                for old, new in zip(then, now, strict=True):
+                    old[...] = new
+                changed += count
+    for method in unknown:
+        records.works[method] = set()
+    return changed

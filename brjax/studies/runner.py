@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -38,13 +38,24 @@ def run(
             for own, cell in unfinished:
                 starts = range(own.done, replicates, cell.blocks.size)
                 blocks = map_threads(partial(cell.run, own.counts.copy()), starts, cell.threads)
-                for start, found in zip(starts, blocks, strict=True):
-                    own.fill(start, *found)
-                    advance(own.done - start)
-                    saver.save_when_due()
+                with nullcontext() if path is None else _noting_works(own, cell):
+                    for start, found in zip(starts, blocks, strict=True):
+                        own.fill(start, *found)
+                        advance(own.done - start)
+                        saver.save_when_due()
         finally:
             if sum(own.done for own in records) > done:
                 saver.save_last()
+
+
+@contextmanager
+def _noting_works(records: Records, cell: Cell) -> Iterator[None]:
+    """Afterwards too, since running a function may change what it holds, such as a generator."""
+    records.add_works(cell.works())
+    try:
+        yield
+    finally:
+        records.add_works(cell.works())
 
 
 class _Saver:

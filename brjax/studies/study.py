@@ -9,9 +9,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from brjax.core.inputs import as_arrays
 from brjax.core.method import Method
 from brjax.core.model import AbstractModel
 from brjax.core.options import check_count, check_positive
+from brjax.core.precision import call_in, needs_float64
 from brjax.numerics import trees
 from brjax.numerics.types import PyTree
 from brjax.studies import runner
@@ -23,7 +25,7 @@ from brjax.studies.hypotheses import tests_of
 from brjax.studies.records import Records
 from brjax.studies.reports import report
 from brjax.studies.result import Study
-from brjax.studies.resuming import resume
+from brjax.studies.resuming import Stored, resume
 from brjax.studies.scenario import Scenario
 
 MAX_STORED_ESTIMATES = 2**27
@@ -45,7 +47,7 @@ def study(
     estimands: Mapping[str, Callable[[Any], Any]] | None = None,
     intervals: Sequence[str] = (),
     interest: str | int | Sequence[str | int] | None = None,
-    null: float | Sequence[float] | Mapping[str, float] = 0.0,
+    null: float | Sequence[float] | Mapping[str, float] | None = None,
     chunk_size: int | None = None,
     memory: float = 2**30,
     progress: bool | None = None,
@@ -78,6 +80,7 @@ def study(
             for meta-analysis `"knapp_hartung"`.
         interest: The rows that get them, by name, key or position. By default all that can.
         null: What tests are to reject: a number, a dict by name, or one for each of `interest`.
+            By default 0. A row of `intervals` that cannot be 0, such as a rate, then has no test.
         chunk_size: Data sets for each device at a time. By default chosen from their size.
         memory: The bytes of working memory for each device, by the compiler's account of
             the programs. It has no effect with `chunk_size`.
@@ -92,44 +95,57 @@ def study(
     settings = Settings(list(estimators.values()), int(seed), int(replicates), chunk_size, memory)
     base = {"model": model, "truth": truth, "x": x, "n": n, "generator": generator, "names": names}
     factors, grid = _read_scenarios(scenarios, base)
-    functions, cells, rows, truths = Estimands(estimands), [], [], []
-    for own in grid.values():
-        scenario = Scenario(
-            own["model"], own["truth"], own["x"], own["n"], own["generator"], functions
-        )
-        rows.append(_names(scenario, own["names"]))
-        truths.append(_true_values(scenario, rows[-1]))
-        tests = tests_of(scenario, rows[-1], intervals, interest, null)
-        cells.append(Cell(scenario, tests, settings))
-    _check_storage(settings, cells)
-    plan = {
-        "seed": settings.seed,
-        "replicates": settings.replicates,
+    path = None if checkpoint is None else Path(checkpoint)
+    stored = None if path is None else Stored.read(path)
+    labels = {
         "labels": list(estimators),
-        "methods": [estimator.description for estimator in settings.estimators],
         "grid": bool(scenarios),
         "factors": factors,
         "scenarios": list(grid),
+    }
+    # A checkpoint of float32 goes on in that precision, since the other has other random numbers.
+    with call_in(_needs_float64(grid) and not (stored and stored.is_float32)):
+        functions, cells, rows, truths = Estimands(estimands), [], [], []
+        for own in grid.values():
+            scenario = Scenario(
+                own["model"], own["truth"], own["x"], own["n"], own["generator"], functions
+            )
+            rows.append(_names(scenario, own["names"]))
+            truths.append(_true_values(scenario, rows[-1]))
+            tests = tests_of(scenario, rows[-1], intervals, interest, null)
+            cells.append(Cell(scenario, tests, settings))
+        _check_storage(settings, cells)
+        plan = json.loads(json.dumps(labels | _plan(settings, cells, rows)))
+        records = [
+            Records.empty(values, len(estimators), replicates, len(tests))
+            for values, tests in zip(truths, plan["tests"], strict=True)
+        ]
+        if stored is not None:
+            resume(stored, plan, records, cells, settings.estimators)
+        runner.run(path, plan, records, cells, progress)
+        for index, estimator in enumerate(settings.estimators):
+            report(plan, records, [cell.scenario for cell in cells], index, estimator)
+    return Study(plan, records)
+
+
+def _needs_float64(grid: dict[Any, dict[str, Any]]) -> bool:
+    xs = [as_arrays(own["x"], "x") for own in grid.values() if not callable(own["x"])]
+    return needs_float64(xs, [as_arrays(own["truth"], "truth") for own in grid.values()])
+
+
+def _plan(settings: Settings, cells: list[Cell], rows: list[list[str]]) -> dict[str, Any]:
+    return {
+        "seed": settings.seed,
+        "replicates": settings.replicates,
+        "methods": [estimator.description for estimator in settings.estimators],
         "names": rows,
         "tests": [cell.tests.listed() for cell in cells],
-        "null": [cell.tests.null.tolist() for cell in cells],
+        "null": [[None if np.isnan(v) else v for v in cell.tests.null.tolist()] for cell in cells],
         "plain": [
             [cell.tests.plain_kinds(own.method, cell.scenario) for own in settings.estimators]
             for cell in cells
         ],
     }
-    plan = json.loads(json.dumps(plan))
-    records = [
-        Records.empty(values, len(estimators), replicates, len(tests))
-        for values, tests in zip(truths, plan["tests"], strict=True)
-    ]
-    path = None if checkpoint is None else Path(checkpoint)
-    if path is not None:
-        resume(path, plan, records, cells, settings.estimators)
-    runner.run(path, plan, records, cells, progress)
-    for index, estimator in enumerate(settings.estimators):
-        report(plan, records, [cell.scenario for cell in cells], index, estimator)
-    return Study(plan, records)
 
 
 def _read_scenarios(

@@ -23,11 +23,11 @@ class Part:
         own, label = plan["scenarios"][scenario], plan["labels"][method]
         self.key = (*own, label) if plan["factors"] else (own, label) if plan["grid"] else label
         self.names, self.outcomes = plan["names"][scenario], records.of_method(method)
-        self._tests, self._null = plan["tests"][scenario], plan["null"][scenario]
+        self._tests, self._null = plan["tests"][scenario], np.array(plan["null"][scenario], float)
         self._plain, self._records, self._method = plan["plain"][scenario][method], records, method
 
     def table(self, alpha: float, null: Any, interval: str) -> pd.DataFrame:
-        null = null_values(self._null if null is None else null, self.names)
+        null = self._null if null is None else null_values(null, 0 * self._null, self.names)
         outcomes, truth = self.outcomes, self._records.truth
         good = has_estimate(outcomes.status)
         found = measure_defined(outcomes.estimates[good], outcomes.errors[good], truth, alpha, null)
@@ -45,7 +45,7 @@ class Part:
         self, table: pd.DataFrame, alpha: float, null: np.ndarray, kind: str
     ) -> pd.DataFrame:
         rows, pvalues = self._pvalues(kind)
-        if not np.array_equal(null[rows], np.array(self._null)[rows]):
+        if not np.array_equal(null[rows], self._null[rows], equal_nan=True):
             raise ValueError(
                 f"The {kind!r} tests were of the study's own `null`. Run it with this one."
             )
@@ -54,13 +54,18 @@ class Part:
         table["coverage"], table["coverage_mcse"] = share_known(at_truth >= alpha, at_truth)
         table["rejection"], table["rejection_mcse"] = share_known(at_null < alpha, at_null)
         table[["interval_length", "interval_length_mcse"]] = np.nan
-        failed = np.isnan(pvalues).any(-1).sum(0)
+        failed = np.sum(np.isnan(at_truth) | np.isnan(at_null) & ~np.isnan(null[rows]), 0)
         return table.assign(failed_tests=failed, plain_likelihood=kind in self._plain)
 
     def _pvalues(self, kind: str) -> tuple[list[int], np.ndarray]:
         """The rows that were tested, and their p-values."""
         places = [place for place, (own, _) in enumerate(self._tests) if own == kind]
-        return [self._tests[place][1] for place in places], self.outcomes.pvalues[:, places]
+        rows, pvalues = (
+            [self._tests[place][1] for place in places],
+            self.outcomes.pvalues[:, places],
+        )
+        pvalues[:, np.isnan(self._null[rows]), 1] = np.nan
+        return rows, pvalues
 
     def long_frame(self) -> pd.DataFrame:
         outcomes, shape = self.outcomes, self.outcomes.estimates.shape

@@ -22,8 +22,8 @@ INTERFACES = {n: json.loads((VALUES / f"interface-{n}.json").read_text()) for n 
 ESTIMATES = json.loads((VALUES / "estimates-1.json").read_text())
 STORED = {n: pickle.loads((VALUES / f"release-{n}.pickle").read_bytes()) for n in RELEASES}
 POSITIONAL = "POSITIONAL_OR_KEYWORD"
-# None stands for the study's `null`, which is 0 in any study that a released program can make.
-EQUIVALENT_DEFAULTS = {"brjax.Study.table": {"null": "None"}}
+# None stands for the released default, wherever that gave a valid answer.
+EQUIVALENT_DEFAULTS = {"Study.table": {"null": "None"}, "study": {"null": "None"}}
 
 
 @pytest.mark.parametrize(("release", "path"), [(n, p) for n in RELEASES for p in INTERFACES[n]])
@@ -34,7 +34,7 @@ def test_a_released_name_takes_its_released_arguments(release, path):
         assert hasattr(owner, name) or name in getattr(owner, "__dataclass_fields__", ())
         assert released is None or getattr(owner, name) == released
         return
-    found, defaults = getattr(owner, name), EQUIVALENT_DEFAULTS.get(path, {})
+    found, defaults = getattr(owner, name), EQUIVALENT_DEFAULTS.get(path.removeprefix("brjax."), {})
     released = [[key, kind, defaults.get(key, default)] for key, kind, default in released]
     now = snapshot.arguments(found.__init__ if isinstance(found, type) else found)
     assert [argument for argument in released if argument not in now] == []

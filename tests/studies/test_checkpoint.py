@@ -78,7 +78,7 @@ def test_a_different_study_is_refused_and_the_file_untouched(tmp_path, change):
         (lambda content: content[:900] + bytes([content[900] ^ 1]) + content[901:], "damaged"),
         (lambda content: b"", "not a study checkpoint"),
         (lambda content: b"my notes\n", "not a study checkpoint"),
-        (lambda content: content.replace(b"study 2 ", b"study 99 ", 1), "newer brjax"),
+        (lambda content: content.replace(b"study 3 ", b"study 99 ", 1), "newer brjax"),
     ],
 )
 def test_a_damaged_file_is_refused_and_untouched(tmp_path, damage, message):
