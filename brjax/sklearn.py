@@ -14,6 +14,7 @@ from brjax.core.errors import warn
 from brjax.core.method import Method, resolve
 from brjax.core.model import AbstractModel
 from brjax.frontend import fitting
+from brjax.frontend.reading.response import check_range
 from brjax.methods import equations
 from brjax.methods.score import ScoreMethod
 from brjax.models import GLM, Multinomial
@@ -71,6 +72,7 @@ def _frequencies(sample_weight: ArrayLike | None, count: int) -> np.ndarray:
         raise ValueError(f"`sample_weight` must hold {count} frequencies, none of them negative.")
     if not weights.any():
         raise ValueError("Every `sample_weight` is zero.")
+    fitting.check_frequencies(weights[weights > 0], "scale them to a mean of 1")
     return weights
 
 
@@ -145,6 +147,11 @@ class Regressor(RegressorMixin, _Linear):
             y.astype(float),
             _frequencies(sample_weight, len(y)),
         )
+        if self.family != "gaussian":
+            is_count, used = family_of(model).support == "counts", y[weights > 0]
+            sign = "not be negative" if is_count else "be positive"
+            requirement = f"a response of the {self.family} family must {sign}"
+            check_range("y", used, used >= 0 if is_count else used > 0, requirement)
         found = self._exact(model, features, y, weights)
         if found is None:
             found = self._fit(model, features, y, weights)[0]

@@ -12,10 +12,6 @@ DEPENDS_ON_STRATA = (
     "as in a dynamic panel. They stay noisy however many strata there are, so some bias remains "
     "and intervals cover too seldom"
 )
-IGNORES_DEPENDENCE = (
-    "An empirical method takes each time as a unit, so it leaves the bias that comes from the "
-    "dependence between times, such as most of an autoregression's. method='mean' removes that too."
-)
 
 
 class Refusal(ValueError):

@@ -142,8 +142,6 @@ class Estimate(eqx.Module):
     def _explain(self, status: int) -> str:
         if cause := vars(self).get("_causes", {}).get(status):
             return cause
-        if has_estimate(status) and "ignores_dependence" in self.diagnostics:
-            return f"{Status(status).message} {advice.IGNORES_DEPENDENCE}"
         substituted = np.asarray(self.diagnostics.get("on_covariance_scale", False))
         if status == Status.BOUNDARY and substituted.any():
             return (

@@ -69,15 +69,19 @@ class Geometry:
         return self.space.to_working(self.flatten(params))
 
     def select(self, keys: tuple[str | int, ...], argument: str) -> Any:
-        """A flat mask of the parameters under the given keys, or at the given flat indices."""
+        """A flat mask of the parameters with these keys, flat indices, or names in a summary."""
         paths = jax.tree.leaves_with_path(self.template)
         owners = [{getattr(e, "key", getattr(e, "name", None)) for e in path} for path, _ in paths]
         names = sorted({str(name) for owner in owners for name in owner if name is not None})
+        if any(isinstance(key, str) and key not in names for key in keys):
+            places = {name: place for place, name in enumerate(trees.names(self.template))}
+            keys = tuple(key if key in names else places.get(str(key), key) for key in keys)
         for key in keys:
             if key not in names and (isinstance(key, str) or key not in range(self.size)):
                 raise ValueError(
                     f"`{argument}` names {key!r}, which is neither a key of the parameters "
-                    f"({names}) nor an index below {self.size}."
+                    f"({names}), nor a name such as {trees.names(self.template)[0]!r}, nor an "
+                    f"index below {self.size}."
                 )
         named = np.repeat([bool(owner & set(keys)) for owner in owners], [a.size for _, a in paths])
         named[[key for key in keys if not isinstance(key, str)]] = True

@@ -199,10 +199,6 @@ class Likelihood:
         """One that shows the Monte Carlo error at less cost, and its share of the draws."""
         return self, 1.0
 
-    def empirical_diagnostics(self) -> dict[str, Array]:
-        """What to report of an estimate that rests on the units' scores."""
-        return {}
-
     def guided_by(self, position: Array) -> Self:
         """With the search for each unit's mass starting from where it lies at this position."""
         units, rule = frozen(self.units(position)), self.rule

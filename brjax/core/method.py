@@ -155,8 +155,6 @@ class Method(Options):
             )
             if self._is_empirical(likelihood):
                 status = first_failure(likelihood.replication_status(self._subject), status)
-                found = {**(fit.diagnostics or {}), **likelihood.empirical_diagnostics()}
-                fit = fit._replace(diagnostics=found)
             return fit._replace(status=status).unless(likelihood.data_status())
 
         with advice.on_refusal(likelihood.accepted_methods):

@@ -20,6 +20,7 @@ from brjax.core.keys import checked_sampler
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method
 from brjax.core.mistakes import guarded, returning_number
+from brjax.core.options import check_count
 from brjax.core.point import Point
 from brjax.core.predictor_space import PredictorSpace, in_predictors
 from brjax.core.spaces import ParameterSpace
@@ -31,6 +32,7 @@ from brjax.numerics.types import PyTree
 
 Support: TypeAlias = str | ArrayLike | set[float] | None
 """A kind of response by name, or all the possible responses."""
+MAX_NODES = 2**16
 
 
 class AbstractModel(eqx.Module):
@@ -149,7 +151,7 @@ class Model(UnitModel):
         expected_loglik: `(theta, theta0, x) -> scalar`, the mean of `loglik(theta, y, x)` when
             `y` is drawn at `theta0`.
         nodes: A fixed number of points or draws for each unit's expectations; rounded up to a
-            multiple of 16. By default a `support` gets as many as it needs.
+            multiple of 16, and at most 65,536. By default a `support` gets as many as it needs.
         bounds: Limits that an estimate may reach, with the status `BOUNDARY`, such as
             `{"tau2": (0, None)}`. A key is a parameter's, or a flat index. One pair alone is for
             all parameters.
@@ -181,6 +183,7 @@ class Model(UnitModel):
         self.expected_loglik = expected_loglik and as_function("expected_loglik", expected_loglik)
         if nodes is not None and (not isinstance(nodes, int | np.integer) or nodes < 1):
             raise ValueError(f"`nodes` must be a positive integer, not {nodes!r}.")
+        check_count("nodes", nodes or 1, 1, MAX_NODES)
         self.nodes = None if nodes is None else -(-int(nodes) // BLOCK_NODES) * BLOCK_NODES
 
     @staticmethod

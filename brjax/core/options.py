@@ -71,9 +71,11 @@ def is_traced(value: object) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
-def check_count(name: str, value: object, least: int) -> None:
+def check_count(name: str, value: object, least: int, most: float = np.inf) -> None:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"`{name}` must be an integer of at least {least}, not {value!r}.")
+    if int(value) > most:
+        raise ValueError(f"`{name}` is {value:,}, and the limit is {most:,}.")
 
 
 def check_positive(name: str, value: object) -> None:

@@ -41,7 +41,7 @@ class Sequential(Model):
         quantile: `(u, theta, state, x) -> y`.
         simulate: `(key, theta, state, x) -> y`.
         bounds: As in `Model`.
-        draws: How many series give the expectations.
+        draws: How many series give the expectations, at most 2²⁰.
     """
 
     state: PyTree
@@ -60,7 +60,7 @@ class Sequential(Model):
         bounds: Bounds = None,
         draws: int = 1024,
     ) -> None:
-        check_count("draws", draws, 64)
+        check_count("draws", draws, 64, 2**20)
         as_function("loglik", loglik)
         super().__init__(
             loglik, support=support, quantile=quantile, simulate=simulate, bounds=bounds
@@ -156,8 +156,15 @@ class _SeriesLikelihood(Likelihood):
         fewer = max(self.rule.size // 8, 64)
         return self.with_density(nodes=fewer), fewer / self.rule.size
 
-    def empirical_diagnostics(self) -> dict[str, Array]:
-        return {"ignores_dependence": jnp.ones((), bool)}
+    @property
+    def independent_units(self) -> int:
+        return 1
+
+    def replication_status(self, subject: str) -> Array:
+        raise ValueError(
+            f"{subject} would take each time as an independent unit, and so leave most of a "
+            "series' bias. Use method='mean', which needs `support`, `quantile` or `simulate`."
+        )
 
     def draw(self, key: Array, position: Array) -> tuple[Any, Array]:
         y, normalised = self.recursion.draw(key, self.space.predictors(position), self.y, self.x)

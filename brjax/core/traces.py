@@ -203,7 +203,7 @@ def _parts(jaxpr: Jaxpr, with_rules: bool) -> Iterator[Any]:
 
     def name(atom: Any) -> Any:
         if isinstance(atom, Literal):
-            return array_digest(np.asarray(atom.val, atom.aval.dtype))
+            return array_digest(np.asarray(atom.val, getattr(atom.aval, "dtype", None)))
         return numbers.setdefault(atom, len(numbers))
 
     yield repr([(name(variable), variable.aval) for variable in jaxpr.constvars + jaxpr.invars])

@@ -53,8 +53,6 @@ def run(
     seed: int,
 ) -> Fitted:
     """The fit, in NumPy arrays."""
-    if weights is not None:
-        _check_frequencies(weights[weights > 0])
     if traits(method).copies and weights is not None:
         rows = repeated_rows(weights, traits(method).copies)
         if rows is None:
@@ -70,12 +68,12 @@ def run(
         return jax.tree.map(np.asarray, fitted)
 
 
-def _check_frequencies(weights: np.ndarray) -> None:
+def check_frequencies(weights: np.ndarray, remedy: str) -> None:
     if len(weights) > 1 and (weights.mean() < 0.25 or np.isclose(weights.sum(), 1)):
         warn(
             f"The weights are frequencies, and those of {len(weights)} rows sum to only "
             f"{weights.sum():.3g}. Standard errors and bias adjustments are those of so small a "
-            "sample. If they are relative weights, scale them to a mean of 1."
+            f"sample. If they are relative weights, {remedy}."
         )
 
 

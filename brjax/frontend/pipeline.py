@@ -13,7 +13,7 @@ from brjax.frontend.reading.columns import Column, Labels, check_labels
 from brjax.frontend.reading.rows import select_rows
 from brjax.frontend.reading.user_data import ColumnLike, TableLike, UserData
 from brjax.frontend.results.result import Result
-from brjax.frontend.results.sandwich import check_request
+from brjax.frontend.results.sandwich import check_request, check_whole
 from brjax.frontend.spec import Spec
 
 R = TypeVar("R", bound=Result)
@@ -35,6 +35,8 @@ def read(
 ) -> S:
     """`extras` are numeric columns beside the formulas, by name or as vectors. None is left out."""
     method, table = resolve(method), UserData.of(data)
+    if extras.get("sampling_weights") is not None and covariance == "model":
+        covariance = "sandwich"
     check_request(covariance, groups is not None, method, kind.takes_weights)
     extras = {**extras, _CLUSTERS: groups}
     extras = {key: value for key, value in extras.items() if value is not None}
@@ -52,6 +54,13 @@ def read(
         extras[_CLUSTERS] = _numbered(table.argument(groups, "groups"))
     parsed = kind.parse(call, table.names)
     rows = select_rows(table, parsed, extras)
+    if covariance != "model":
+        check_whole(rows.frequencies)
+    if "weights" in rows.extras:
+        fitting.check_frequencies(rows.frequencies, "give them as `sampling_weights`")
+    if (sampling := rows.extras.pop("sampling_weights", None)) is not None:
+        call["sampling_weights"] = sampling / np.average(sampling, weights=rows.frequencies)
+        rows.extras["weights"] = rows.frequencies * call["sampling_weights"]
     if groups is not None:
         call["clusters"] = Labels.of(rows.extras.pop(_CLUSTERS)).codes
         if not call["clusters"].any():
@@ -64,8 +73,7 @@ def fit(result: type[R], *arguments: Any, **options: Any) -> R:
     spec = read(result._spec_class, *arguments, **options)
     while True:
         spec.check()
-        arrays = (spec.y, spec.x, spec.weights, spec.call["seed"])
-        fitted = fitting.run(spec.model, spec.method, *arrays)
+        fitted = spec.fit()
         if fitted.estimate.converged or not (changes := spec.second_try(fitted.estimate)):
             break
         spec = type(spec)(spec.call | changes, spec.formulas, spec.rows, spec.method)

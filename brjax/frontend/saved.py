@@ -18,15 +18,15 @@ from brjax.core.estimation import traits
 from brjax.core.method import Method, resolve
 from brjax.frontend.reading.columns import Labels
 from brjax.frontend.reading.formula import AS_IN_FORMAT_1
-from brjax.frontend.reading.rows import Rows
+from brjax.frontend.reading.rows import Rows, whole_frequencies
 from brjax.methods.initial import Statistics
 from brjax.models import GLM
 
 if TYPE_CHECKING:
     from brjax.frontend.results.result import Result
 
-VERSION = 2
-"""Format 1 has the same state, but its formulas are evaluated as formulaic does it."""
+VERSION = 3
+"""All formats have the same state. Format 1's formulas are evaluated as formulaic does it."""
 _RESULTS = {
     "aft": "aft_result.AFTResult",
     "categorical": "categorical.CategoricalResult",
@@ -63,6 +63,8 @@ def restore(version: int, state: dict[str, Any]) -> "Result":
         raise ValueError(f"This result was saved by a newer brjax (format {version}). Upgrade.")
     # Format 1 has no `columns` for a model that takes none.
     call, rows = {"columns": {}, **state["call"]}, decode_rows(state["rows"])
+    if version < 3:
+        call = _from_format_2(call, rows)
     token = AS_IN_FORMAT_1.set(version == 1)
     try:
         kind = pkgutil.resolve_name(f"brjax.frontend.fits.{_RESULTS[state['kind']]}")
@@ -75,6 +77,14 @@ def restore(version: int, state: dict[str, Any]) -> "Result":
     result = kind(spec, Estimate(**state["estimate"]), state["llf"], state["notes"])
     result._format = version
     return result
+
+
+def _from_format_2(call: dict[str, Any], rows: Rows) -> dict[str, Any]:
+    """It counted a row of binomial trials once, and took fractional weights with a sandwich."""
+    call = {"counts_trials": False, **call}
+    if call.get("covariance", "model") != "model" and whole_frequencies(rows) is None:
+        call["sampling_weights"] = rows.frequencies
+    return call
 
 
 def encode_rows(rows: Rows) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """A model's formula layer: what `pipeline` needs to know of it."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NoReturn
 
 import numpy as np
@@ -37,6 +38,10 @@ class Spec:
     """The row that each entry of `y` comes from, if rows are repeated or left out."""
     predicts_from: tuple[str, ...] = ("offset",)
     """The columns beside the formulas that a prediction needs, where the fit has them."""
+    trials: Any = 1.0
+    """How many people each row stands for, beside its frequency."""
+    adjusts_for_dispersion = False
+    """Whether a dispersion divides the log-likelihood before the method adjusts it."""
     fits_few_rows = False
     """Whether a penalty gives an estimate from fewer rows than parameters."""
 
@@ -76,6 +81,9 @@ class Spec:
         if self.frequencies.sum() < needed and not self.fits_few_rows:
             raise too_few_rows(len(self.frequencies), needed)
 
+    def fit(self) -> fitting.Fitted:
+        return fitting.run(self.model, self.method, self.y, self.x, self.weights, self.call["seed"])
+
     def second_try(self, failed: Estimate) -> dict[str, Any]:
         """Changes to `call` that may mend a failure."""
         return {}
@@ -109,8 +117,14 @@ class Spec:
         return {name.capitalize(): text for name, text in others}
 
     def column_facts(self) -> dict[str, str]:
-        columns = self.call["columns"]
-        return {key.capitalize(): columns.get(key, "given as a vector") for key in self.rows.extras}
+        columns, sampling = self.call["columns"], self.call.get("sampling_weights", ())
+        keys = [key for key, own in self.rows.extras.items() if not np.array_equal(own, sampling)]
+        return {key.capitalize(): columns.get(key, "given as a vector") for key in keys}
+
+    @property
+    def row_sizes(self) -> Any:
+        """`trials`, unless the result was saved by a release that counted such a row once."""
+        return self.trials if self.call.get("counts_trials", True) else 1.0
 
     @property
     def fixed_formulas(self) -> list[Formula]:
@@ -139,6 +153,12 @@ class Spec:
         for key in self.rows.extras.keys() & self.predicts_from:
             inputs[key] = self.rows.extras[key] if table is None else self._new_column(key, table)
         return inputs, index
+
+    def with_designs(
+        self, inputs: dict[str, Any], matrix: Callable[[Design], np.ndarray]
+    ) -> dict[str, Any]:
+        """A prediction's inputs, with another matrix for each design."""
+        return inputs | {key: matrix(design) for key, design in self.designs.items()}
 
     def as_responses(self, ys: PyTree) -> PyTree:
         """Simulated values of `y`, in the user's terms."""

@@ -25,6 +25,24 @@ def degrees_of_freedom(
     return float(levels[finest + 1] - levels[finest] - (ranks[finest] - ranks[finest + 1]))
 
 
+def slope_degrees_of_freedom(
+    design: np.ndarray, codes: np.ndarray, variable: np.ndarray, contrasts: np.ndarray
+) -> float:
+    """A coefficient whose variable has a random slope is estimated between the groups.
+
+    It has as many as they are, less the coefficients of that kind. Any other has no such limit.
+    """
+    lengths = np.linalg.norm(design, axis=0)
+    design, tested = design / lengths, orth((contrasts / lengths).T)
+    slopes, squares = np.zeros((codes.max() + 1, len(lengths))), np.bincount(codes, variable**2)
+    np.add.at(slopes, codes, design * variable[:, None])
+    slopes /= np.where(squares > 0, squares, 1)[:, None]
+    span = _row_space(design - slopes[codes] * variable[:, None])
+    if np.allclose(span @ span.T @ tested, tested):
+        return np.inf
+    return float(np.count_nonzero(squares) - (len(lengths) - span.shape[1]))
+
+
 def _is_nested(coarse: np.ndarray, fine: np.ndarray) -> bool:
     return len(np.unique(fine * (coarse.max() + 1) + coarse)) == fine.max() + 1
 
@@ -32,5 +50,9 @@ def _is_nested(coarse: np.ndarray, fine: np.ndarray) -> bool:
 def _within(design: np.ndarray, codes: np.ndarray) -> np.ndarray:
     """A basis of the combinations of coefficients that differences within groups can estimate."""
     firsts = np.unique(codes, return_index=True)[1]
-    _, sizes, directions = np.linalg.svd(design - design[firsts[codes]], full_matrices=False)
+    return _row_space(design - design[firsts[codes]])
+
+
+def _row_space(rows: np.ndarray) -> np.ndarray:
+    _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
     return directions[sizes > 1e-9].T

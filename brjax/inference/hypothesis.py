@@ -1,9 +1,10 @@
 """Tests of hypotheses about parameters."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc, fdtrc
+from scipy.special import chdtrc, fdtrc, ndtr, ndtri, stdtr, stdtrit
 
 
 @dataclass(frozen=True)
@@ -14,7 +15,8 @@ class HypothesisTest:
         kind: The kind of test.
         names: The parameters tested.
         statistic: χ² under the hypothesis for the Wald, score and likelihood-ratio tests; for the
-            bootstrap the likelihood ratio; otherwise F, whose numerator has `len(names)` df.
+            bootstrap the likelihood ratio; otherwise, and with clusters, F, whose numerator has
+            `len(names)` df.
         df: The degrees of freedom of χ², or of F's denominator.
         pvalue: The probability of a larger statistic under the hypothesis.
         se: For an F test of one coefficient, the standard error that it uses.
@@ -40,6 +42,23 @@ def f_test(
 ) -> HypothesisTest:
     pvalue = float(fdtrc(len(names), df, statistic))
     return HypothesisTest(kind, tuple(names), float(statistic), float(df), pvalue, se)
+
+
+def large_sample_test(kind: str, names: list[str], statistic: float, df: float) -> HypothesisTest:
+    """χ², or Hotelling's T² if the statistic's covariance has only `df` degrees of freedom."""
+    if np.isinf(df):
+        return chi_squared_test(kind, names, statistic)
+    left = df - len(names) + 1
+    return f_test(kind, names, max(statistic, 0) * left / df / len(names), left, None)
+
+
+def critical_value(alpha: float, df: float) -> float:
+    """Of a two-sided t test, which is normal if `df` is infinite."""
+    return float(ndtri(1 - alpha / 2) if np.isinf(df) else stdtrit(df, 1 - alpha / 2))
+
+
+def two_sided_pvalue(statistic: Any, df: float) -> Any:
+    return 2 * (ndtr(-abs(statistic)) if np.isinf(df) else stdtr(df, -abs(statistic)))
 
 
 def wald_statistic(difference: np.ndarray, cov: np.ndarray) -> float:

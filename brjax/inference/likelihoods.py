@@ -67,8 +67,9 @@ class Profile:
     precision, and a failure gives NaN in place of an error or a warning.
 
     Args:
-        interest: A parameter's key or flat index, or a function `params -> scalar`, which has the
-            kinds `"profile"` and `"rstar"`. The arguments not listed are those of `fit`.
+        interest: A parameter's key, flat index or name in a summary, such as `"beta[0]"`. Or a
+            function `params -> scalar`, which has the kinds `"profile"` and `"rstar"`. The
+            arguments not listed are those of `fit`.
         method: One that maximises a penalised likelihood, such as `"jeffreys"`. That likelihood is
             then profiled, and `"profile"` is the only kind.
         replicates: For the adjusted profile.

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from brjax.inference.restricted import Restricted, Restrictor
 
@@ -111,11 +110,11 @@ def profile_interval(
     index: int,
     estimate: float,
     scale: float,
-    alpha: float,
+    level: float,
     least: float,
     edges: dict[int, Edge],
 ) -> tuple[float, float]:
-    """The interval for the parameter at a flat index. An end that cannot be found is NaN.
+    """Where the likelihood root of the parameter at a flat index has the `level`, or else NaN.
 
     `scale` is about a standard error. An infinite estimate is its own end of the interval, and one
     that is NaN because it can diverge either way has no finite end. `least` is a variance's lower
@@ -123,7 +122,7 @@ def profile_interval(
     """
     if np.isnan(estimate):
         return -np.inf, np.inf
-    profile, level = LikelihoodRoot(restrictor, index), float(ndtri(1 - alpha / 2))
+    profile = LikelihoodRoot(restrictor, index)
 
     def end(side: int) -> float:
         if estimate == side * np.inf:

@@ -32,17 +32,8 @@ def find_separation(design: np.ndarray, signs: np.ndarray) -> Separation | None:
     and 0 otherwise.
     """
     white, factor = np.linalg.qr(design)
-    lengths = np.linalg.norm(white, axis=1, keepdims=True)
-    white = white / np.where(lengths > 0, lengths, 1)
     to_coefficients = linalg.solve_triangular(factor, np.eye(len(factor)))
-    cone = _Cone(white, signs, _null_space(white[signs == 0]))
-
-    rows, direction = np.zeros(len(design), bool), np.zeros(design.shape[1])
-    while (found := cone.extreme((signs * ~rows) @ white)) is not None:
-        new = ~rows & (signs * (white @ found) > _MARGIN)
-        if not new.any():
-            break
-        rows, direction = rows | new, direction + found
+    rows, direction = separated_rows(white := _unit_rows(white), signs)
     if not rows.any():
         return None
 
@@ -54,6 +45,24 @@ def find_separation(design: np.ndarray, signs: np.ndarray) -> Separation | None:
     pivots = linalg.qr((axes @ free).T, pivoting=True, mode="r")[1]
     direction = np.where(limits == 0, 0, to_coefficients @ direction)
     return Separation(rows, direction, limits, np.sort(pivots[free.shape[1] :]))
+
+
+def separated_rows(white: np.ndarray, signs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of a design with orthonormal columns: a mask of the rows, and a direction that moves them."""
+    white = _unit_rows(white)
+    cone = _Cone(white, signs, _null_space(white[signs == 0]))
+    rows, direction = np.zeros(len(white), bool), np.zeros(white.shape[1])
+    while (found := cone.extreme((signs * ~rows) @ white)) is not None:
+        new = ~rows & (signs * (white @ found) > _MARGIN)
+        if not new.any():
+            break
+        rows, direction = rows | new, direction + found
+    return rows, direction
+
+
+def _unit_rows(matrix: np.ndarray) -> np.ndarray:
+    lengths = np.linalg.norm(matrix, axis=1, keepdims=True)
+    return matrix / np.where(lengths > 0, lengths, 1)
 
 
 class _Cone:

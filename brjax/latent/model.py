@@ -15,11 +15,11 @@ from brjax.core.bounds import Bounds
 from brjax.core.density import Agreement, Convention, Density, Steering
 from brjax.core.likelihood import Completion, IntegratedLikelihood, Likelihood
 from brjax.core.mistakes import returning_number
-from brjax.core.model import Model, Support, as_function, as_scalar
+from brjax.core.model import MAX_NODES, Model, Support, as_function, as_scalar
 from brjax.core.options import check_count
 from brjax.latent.clusters import cluster_modes, complete_clusters
 from brjax.numerics.cone import semidefinite_factor
-from brjax.numerics.implicit import close, differentiable_root, frozen
+from brjax.numerics.implicit import DENSE_LIMIT, close, differentiable_root, frozen
 from brjax.numerics.linalg import invert_positive
 from brjax.numerics.quadrature import hermite_rule
 from brjax.numerics.special import HALF_LOG_2PI
@@ -129,8 +129,8 @@ class Latent(Model):
         draws: int = 512,
         bounds: Bounds = None,
     ) -> None:
-        check_count("effects", 1 if effects is None else effects, 1)
-        check_count("draws", draws, 16)
+        check_count("effects", 1 if effects is None else effects, 1, DENSE_LIMIT)
+        check_count("draws", draws, 16, MAX_NODES)
         integrand = _Integrand(
             as_function("loglik", loglik),
             as_function("log_prior", log_prior),

@@ -77,7 +77,7 @@ class MCEM(Method):
     max_draws: int = eqx.field(static=True, default=100_000, kw_only=True)
 
     def __check_init__(self) -> None:
-        options.check_count("chains", self.chains, 8)
+        options.check_count("chains", self.chains, 8, 4096)
         options.check_count("max_draws", self.max_draws, _DRAWS_IN_BLOCK * self.chains)
         options.check_solver(self.tolerance, self.max_iterations)
 

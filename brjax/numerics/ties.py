@@ -29,7 +29,7 @@ _ARITHMETIC = {"add", "sub", "mul", "div", "pow", "integer_pow", "exp", "log", "
 
 def is_discontinuous(equation: JaxprEqn) -> bool:
     """Whether a change in an operand's last digit can change a result by more than rounding."""
-    name, operands = equation.primitive.name, equation.invars
+    name, operands = equation.primitive.name, list[Any](equation.invars)
     if name in _COMPARISONS:
         tests_for_nan = operands[0] is operands[1]
         return not tests_for_nan and not any(map(_is_infinite, operands))

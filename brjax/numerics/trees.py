@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from brjax.numerics.types import AnyArray, PyTree
+from brjax.numerics.types import PyTree
 
 T = TypeVar("T")
 
@@ -36,7 +36,8 @@ def size(tree: PyTree) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(tree))
 
 
-def is_float(leaf: AnyArray) -> bool:
+def is_float(leaf: Any) -> bool:
+    """Of an array, or of its abstract value."""
     return jnp.issubdtype(leaf.dtype, jnp.floating)
 
 

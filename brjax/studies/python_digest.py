@@ -24,6 +24,7 @@ class _ByValue(pickle.Pickler):
     """A plain pickle would hold only the name of a user's function or class."""
 
     def reducer_override(self, value: Any) -> Any:
+        parts: list[Any]
         if isinstance(value, CodeType):
             parts = [value.co_code, value.co_consts, value.co_names]
         elif isinstance(value, ModuleType):

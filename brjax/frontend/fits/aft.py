@@ -29,6 +29,7 @@ def aft(
     frailty: bool = False,
     censoring: Any = None,
     weights: ColumnLike | None = None,
+    sampling_weights: ColumnLike | None = None,
     covariance: str = "model",
     groups: ColumnLike | None = None,
 ) -> AFTResult:
@@ -49,14 +50,20 @@ def aft(
             number, a column or a vector), or their distribution (anything with SciPy's `ppf`). By
             default the Kaplan-Meier estimate of that distribution.
     """
-    table, extras = UserData(data), {"event": event, "weights": weights}
+    table, extras = (
+        UserData(data),
+        {"event": event, "weights": weights, "sampling_weights": sampling_weights},
+    )
     if upper is not None:
         if event is not None or censoring is not None or censored == "left":
             raise ValueError(
                 "`upper` says how each time is censored: give no `event`, "
                 "`censored` or `censoring`."
             )
-        censored, extras = "interval", {"upper": upper, "weights": weights}
+        censored, extras = (
+            "interval",
+            {"upper": upper, "weights": weights, "sampling_weights": sampling_weights},
+        )
         _mark_open_ends(table, Formula(formula, table.names, [upper]), upper)
     elif censored == "interval":
         raise ValueError("For intervals, name the column of upper ends in `upper`.")

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
 
 from brjax.core.estimate import Estimate
 from brjax.core.estimation import traits
@@ -23,6 +22,7 @@ from brjax.frontend.reading.user_data import TableLike
 from brjax.frontend.results.predictions import Inputs, Predictor
 from brjax.frontend.results.result import Result
 from brjax.frontend.spec import Spec
+from brjax.inference.hypothesis import critical_value
 from brjax.models import AFT
 from brjax.models.survival.aft import Lifetime
 from brjax.models.survival.censoring import kaplan_meier
@@ -82,6 +82,7 @@ class AFTSpec(Spec):
 
     def _read_intervals(self, lower: np.ndarray) -> None:
         name, upper = self.response_name, _with_infinities(self.rows.extras["upper"])
+        upper = np.where(np.isclose(lower, upper, 1e-12, 0), lower, upper)  # equal but for rounding
         response.check_range(name, lower, lower <= upper, "a lower end cannot exceed the upper")
         least = -np.inf if self.call["dist"] == "gaussian" else 0
         lower = np.where(np.isinf(lower), least, lower)
@@ -242,7 +243,7 @@ class AFTResult(Result):
         if len(index) * len(levels) * len(self._all_params) > 16 * _MAX_PREDICTIONS:
             raise ValueError("Rows × times × parameters is too large. Predict for fewer at a time.")
         centre, errors = self._with_error(lambda at: function(*self._in_rows(at, designs)).ravel())
-        margin = ndtri(1 - alpha / 2) * errors
+        margin = critical_value(alpha, self._wald_df) * errors
         rows = pd.MultiIndex.from_product([index.to_flat_index(), levels])
         return pd.DataFrame(
             {"estimate": centre, "lower": centre - margin, "upper": centre + margin}, rows

@@ -14,7 +14,7 @@ from brjax.core.messages import check_choice, listing
 from brjax.core.method import Method
 from brjax.frontend import pipeline
 from brjax.frontend.reading import response
-from brjax.frontend.reading.columns import Labels, check_labels
+from brjax.frontend.reading.columns import Labels, check_labels, clean
 from brjax.frontend.reading.design import Design, Designs
 from brjax.frontend.reading.user_data import ColumnLike, TableLike
 from brjax.frontend.results import residuals
@@ -22,7 +22,7 @@ from brjax.frontend.results.predictions import Inputs, Predictor
 from brjax.frontend.results.result import Result
 from brjax.frontend.spec import Spec
 from brjax.models import Multinomial, Ordinal
-from brjax.models.categorical import log_probabilities
+from brjax.models.categorical import MAX_CATEGORIES, log_probabilities
 from brjax.numerics.types import PyTree
 
 
@@ -33,6 +33,7 @@ def multinom(
     method: str | Method = "ml",
     seed: int = 0,
     weights: ColumnLike | None = None,
+    sampling_weights: ColumnLike | None = None,
     covariance: str = "model",
     groups: ColumnLike | None = None,
 ) -> "CategoricalResult":
@@ -40,7 +41,15 @@ def multinom(
 
     The response's first level is the baseline, and coefficients are named `level:column`.
     """
-    arguments = ({"formula": formula}, data, method, seed, {"weights": weights}, covariance, groups)
+    arguments = (
+        {"formula": formula},
+        data,
+        method,
+        seed,
+        {"weights": weights, "sampling_weights": sampling_weights},
+        covariance,
+        groups,
+    )
     return pipeline.fit(CategoricalResult, *arguments, link=None)
 
 
@@ -53,6 +62,7 @@ def ordinal(
     link: str = "logit",
     order: Sequence[Any] | None = None,
     weights: ColumnLike | None = None,
+    sampling_weights: ColumnLike | None = None,
     covariance: str = "model",
     groups: ColumnLike | None = None,
 ) -> "CategoricalResult":
@@ -64,7 +74,15 @@ def ordinal(
         order: The response's levels, lowest first. Numbers and ordered categories need none.
     """
     options = {"link": Ordinal(2, link).link, "order": None if order is None else list(order)}
-    arguments = ({"formula": formula}, data, method, seed, {"weights": weights}, covariance, groups)
+    arguments = (
+        {"formula": formula},
+        data,
+        method,
+        seed,
+        {"weights": weights, "sampling_weights": sampling_weights},
+        covariance,
+        groups,
+    )
     return pipeline.fit(CategoricalResult, *arguments, **options)
 
 
@@ -74,6 +92,11 @@ class CategoricalSpec(Spec):
     def build(self) -> None:
         name, link = self.response_name, self.call["link"]
         labels = Labels.of(response.read(self.formulas.first, self.rows.columns))
+        if len(labels.levels) > MAX_CATEGORIES:
+            raise ValueError(
+                f"The response {name!r} has {len(labels.levels):,} categories; the limit is "
+                f"{MAX_CATEGORIES}."
+            )
         check_labels(name, labels.levels)
         if link is not None:
             labels = labels.reordered([labels.levels.index(level) for level in self._order(labels)])
@@ -105,6 +128,7 @@ class CategoricalSpec(Spec):
     def _order(self, labels: Labels) -> list[Any]:
         levels, order = labels.levels, self.call["order"]
         if order is not None:
+            order = [level if level in levels else clean(level) for level in order]
             if len(set(order)) < len(order) or not set(levels) <= set(order):
                 raise ValueError(
                     f"`order` must list each level of {self.response_name!r} "

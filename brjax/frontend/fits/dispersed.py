@@ -29,11 +29,12 @@ def negbin(
     seed: int = 0,
     offset: ColumnLike | None = None,
     weights: ColumnLike | None = None,
+    sampling_weights: ColumnLike | None = None,
     covariance: str = "model",
     groups: ColumnLike | None = None,
 ) -> "DispersedResult":
     """Fit counts with a log link and variance μ + dispersion · μ². See `glm` for the arguments."""
-    extras = {"offset": offset, "weights": weights}
+    extras = {"offset": offset, "weights": weights, "sampling_weights": sampling_weights}
     arguments = ({"formula": formula}, data, method, seed, extras, covariance, groups)
     return pipeline.fit(DispersedResult, *arguments, link="log")
 
@@ -47,6 +48,7 @@ def betareg(
     link: str = "logit",
     precision: str | None = None,
     weights: ColumnLike | None = None,
+    sampling_weights: ColumnLike | None = None,
     covariance: str = "model",
     groups: ColumnLike | None = None,
 ) -> "DispersedResult":
@@ -59,7 +61,15 @@ def betareg(
             itself.
     """
     formulas = {"formula": formula, "precision": precision}
-    arguments = (formulas, data, method, seed, {"weights": weights}, covariance, groups)
+    arguments = (
+        formulas,
+        data,
+        method,
+        seed,
+        {"weights": weights, "sampling_weights": sampling_weights},
+        covariance,
+        groups,
+    )
     return pipeline.fit(DispersedResult, *arguments, link=Beta(link).link)
 
 

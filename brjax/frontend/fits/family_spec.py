@@ -51,9 +51,9 @@ class FamilySpec(Spec):
             precisions = extras["var_weights"]
             self._check("var_weights", precisions, precisions > 0, "precisions must be positive")
         self.y = self._read_response(formula, extras.get("trials"))
-        self.design = Design(formula, rows, intercept="strata" not in call)
-        self.x = {"design": self.design.matrix, **extras} if extras else self.design.matrix
         self.trials, self.offset = extras.get("trials", 1.0), extras.get("offset", 0.0)
+        self.design = Design(formula, rows, "strata" not in call, self.row_sizes)
+        self.x = {"design": self.design.matrix, **extras} if extras else self.design.matrix
         self.frequencies = (self.trials > 0) * rows.frequencies  # of the rows with information
 
     def mean(self, linear: AnyArray) -> Array:

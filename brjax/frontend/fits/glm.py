@@ -26,13 +26,14 @@ def glm(
     weights: ColumnLike | None = None,
     var_weights: ColumnLike | None = None,
     success: Hashable = None,
+    sampling_weights: ColumnLike | None = None,
     covariance: str = "model",
     groups: ColumnLike | None = None,
     strata: str | Sequence[str] | None = None,
 ) -> Result:
     """Fit a generalised linear model.
 
-    `trials`, `offset`, `weights` and `var_weights` each take a column's name or a vector.
+    `trials`, `offset` and the three kinds of weights each take a column's name or a vector.
 
     Args:
         formula: `"response ~ terms"` in formulaic's syntax. It is run as code, so it must be
@@ -49,6 +50,8 @@ def glm(
         var_weights: Precisions: the dispersion is divided by them.
         success: The level of a binary response that counts as success. By default 1, true or yes,
             and otherwise the second level.
+        sampling_weights: Inverse-probability or survey weights, of any scale. They imply
+            `covariance="sandwich"`, unless it is `"hc3"` or `"cluster"`.
         covariance: `"model"`; `"sandwich"` or its small-sample form `"hc3"`, for standard errors
             that hold when the variance is not the family's; or `"cluster"`, for errors that hold
             when the rows of each of the `groups` are dependent.
@@ -63,7 +66,7 @@ def glm(
     is_quasi = isinstance(family, str) and family in quasi.FAMILIES
     model = GLM(quasi.FAMILIES[family] if is_quasi else family, link)
     given = {"trials": trials, "offset": offset, "weights": weights, "var_weights": var_weights}
-    extras = check_extras(model, given, success)
+    extras = check_extras(model, given, success) | {"sampling_weights": sampling_weights}
     options = {"family": model.family, "link": model.link, "success": success}
     arguments = ({"formula": formula}, data, method, seed, extras, covariance, groups)
     if strata is None:

@@ -81,7 +81,7 @@ class GLMMResult(MixedResult):
             return link.mean(row[0] + floored_root(row[1], 1e-12) * z) @ weights
 
         rows = jnp.asarray(linear), jnp.asarray(variances)
-        return link.predictor(map_chunks(average, rows, 2**18 // len(z) + 1))
+        return link.predictor(map_chunks(jax.checkpoint(average), rows, 2**18 // len(z) + 1))
 
     def _variances(self, params: PyTree, designs: list[Any]) -> AnyArray:
         return variances_in(designs, params["random"])

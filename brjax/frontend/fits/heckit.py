@@ -23,6 +23,7 @@ def heckit(
     method: str | Method = "ml",
     seed: int = 0,
     weights: ColumnLike | None = None,
+    sampling_weights: ColumnLike | None = None,
     covariance: str = "model",
     groups: ColumnLike | None = None,
 ) -> HeckitResult:
@@ -48,7 +49,10 @@ def heckit(
     table = UserData(data)
     outcomes = {key: Formula(text, table.names, []) for key, text in texts.items()}
     _ignore_unseen(table, Formula(selection, table.names, []), outcomes)
-    formulas, extras = {**texts, "selection": selection}, {"weights": weights}
+    formulas, extras = (
+        {**texts, "selection": selection},
+        {"weights": weights, "sampling_weights": sampling_weights},
+    )
     return pipeline.fit(HeckitResult, formulas, table, method, seed, extras, covariance, groups)
 
 

@@ -13,6 +13,7 @@ def meta(
     variances: ColumnLike,
     method: str | Method = "ml",
     seed: int = 0,
+    sampling_weights: ColumnLike | None = None,
     covariance: str = "model",
     groups: ColumnLike | None = None,
 ) -> MetaResult:
@@ -25,7 +26,7 @@ def meta(
             vector.
         method: `"dl"`, `"ml"`, `"reml"`, `"mean"`, `"median"`, or any other method.
         seed: For methods that simulate.
-        covariance: As in `glm`, like `groups`.
+        covariance: As in `glm`, like `groups` and `sampling_weights`.
     """
     if variances is None:
         raise TypeError("`variances` must be a column's name or a vector.")
@@ -35,7 +36,7 @@ def meta(
         data,
         method,
         seed,
-        {"variances": variances},
+        {"variances": variances, "sampling_weights": sampling_weights},
         covariance,
         groups,
     )

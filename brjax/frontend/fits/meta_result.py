@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, ndtri, stdtrit
+from scipy.special import chdtrc, ndtri
 
 from brjax.core.estimate import Estimate
 from brjax.core.messages import check_choice
@@ -16,7 +16,9 @@ from brjax.frontend.reading.formula import Formulas
 from brjax.frontend.reading.user_data import TableLike
 from brjax.frontend.results import residuals
 from brjax.frontend.results.f_tests import FTestResult
+from brjax.frontend.results.sandwich import cluster_factor
 from brjax.frontend.spec import Spec
+from brjax.inference.hypothesis import critical_value
 from brjax.models import Meta
 from brjax.numerics.status import Status
 
@@ -93,8 +95,8 @@ class MetaResult(FTestResult):
         check_choice("kind", kind, ("t", "wald"))
         if kind == "t" and self._residual_df < 2:
             raise ValueError("A t prediction interval needs two more studies than coefficients.")
-        level = 1 - alpha / 2
-        quantile = stdtrit(self._residual_df - 1, level) if kind == "t" else ndtri(level)
+        df = min(self._residual_df - 1 if kind == "t" else np.inf, self._wald_df)
+        quantile = critical_value(alpha, df)
         inputs, index = self._spec.new(data)
         design = inputs["design"]
         mean = design @ self.params.to_numpy()
@@ -124,7 +126,7 @@ class MetaResult(FTestResult):
             "margin": margin * np.sqrt(self._spec.variances),
             "weight": 1 / (self._spec.variances + self._tau2),
             "fitted": self.predict().to_numpy(),
-            "fitted_margin": margin
+            "fitted_margin": critical_value(alpha, self._wald_df)
             * np.sqrt(np.sum(design @ self.cov_params().to_numpy() * design, 1)),
         }
         studies = pd.DataFrame(columns, [str(label) for label in labels])
@@ -147,12 +149,16 @@ class MetaResult(FTestResult):
     def _f_reference(
         self, kind: str, contrasts: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, float, float]:
-        squares = np.sum(
-            (self.y - self.predict().to_numpy()) ** 2 / (self._spec.variances + self._tau2)
-        )
-        cov = contrasts @ self.cov_params("model").to_numpy() @ contrasts.T
-        cov *= squares / self._residual_df
-        return contrasts @ self.params.to_numpy(), cov, 1.0, self._residual_df
+        cov, df = self.cov_params().to_numpy(), float(self._residual_df)
+        if self._covariance_kind == "model":
+            cov = cov * np.sum(self.residuals("pearson") ** 2) / df
+        elif self._covariance_kind == "sandwich":
+            cov = cov * len(self.y) / df
+        elif self._covariance_kind == "cluster":  # as Hedges, Tipton and Johnson (2010) have it
+            if (df := self._wald_df + 1 - len(self.params)) < 1:
+                raise ValueError(f"kind={kind!r} needs more clusters than coefficients.")
+            cov = cov / cluster_factor(self) * (self._wald_df + 1) / df
+        return contrasts @ self.params.to_numpy(), contrasts @ cov @ contrasts.T, 1.0, df
 
     def _describe(self) -> tuple[str, dict[str, str]]:
         q, df, pvalue, share = self.heterogeneity

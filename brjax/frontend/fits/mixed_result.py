@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from brjax.core.errors import warn
 from brjax.frontend.fits.mixed_spec import MixedSpec
 from brjax.frontend.reading.user_data import TableLike, UserData
 from brjax.frontend.results.f_tests import FTestResult
 from brjax.frontend.results.predictions import Inputs, linear_predictor, predictions
-from brjax.inference.between_within import degrees_of_freedom
+from brjax.inference.between_within import degrees_of_freedom, slope_degrees_of_freedom
 from brjax.numerics.types import AnyArray, PyTree
 
 _MAX_SOLVED_CELLS = 2**31
@@ -98,10 +97,7 @@ class MixedResult(FTestResult):
     ) -> tuple[np.ndarray, np.ndarray, float, float]:
         spec = self._spec
         df = degrees_of_freedom(spec.design.matrix, spec.groupings, self.nobs, contrasts)
-        if any(block.effects != ["Intercept"] for block in spec.blocks):
-            warn(
-                "Between-within degrees of freedom are too many for a variable with a random "
-                "slope. kind='bootstrap' allows for it."
-            )
+        for codes, variable in spec.random_slopes:
+            df = min(df, slope_degrees_of_freedom(spec.design.matrix, codes, variable, contrasts))
         cov = contrasts @ self.cov_params().to_numpy() @ contrasts.T
         return contrasts @ self.params.to_numpy(), cov, 1.0, df

@@ -66,6 +66,7 @@ class FormulaModel:
         seed: int = 0,
         columns: Mapping[str, Any] | None = None,
         weights: ColumnLike | None = None,
+        sampling_weights: ColumnLike | None = None,
         covariance: str = "model",
         groups: ColumnLike | None = None,
     ) -> Result:
@@ -79,9 +80,9 @@ class FormulaModel:
         formulas = formula if isinstance(formula, Mapping) else {"design": formula}
         if not formulas:
             raise ValueError("`formula` must be text, or a dict with at least one formula.")
-        if taken := set(columns or {}) & {*formulas, "weights"}:
+        if taken := set(columns or {}) & {*formulas, "weights", "sampling_weights"}:
             raise ValueError(f"`columns` cannot have the key {listing(taken)}, which is in use.")
-        extras = {**(columns or {}), "weights": weights}
+        extras = {**(columns or {}), "weights": weights, "sampling_weights": sampling_weights}
         options = {"own": dict(vars(self)), "is_single": formulas is not formula}
         arguments = (formulas, data, method, seed, extras, covariance, groups)
         return pipeline.fit(OwnResult, *arguments, **options)
@@ -155,7 +156,7 @@ class OwnResult(Result):
         if which == "mean":
             if spec.mean is None:
                 raise ValueError("Give the `FormulaModel` a `mean`, or use which='linear'.")
-            return Predictor(spec.new, jax.vmap(spec.mean, (None, 0)))
+            return Predictor(spec.new, jax.vmap(spec.mean, (None, 0)), is_in_products=False)
 
         def each(params: PyTree, x: Inputs) -> Array:
             return jnp.column_stack([x[key] @ params["beta"][key] for key in keys])

@@ -1,26 +1,36 @@
 """Quasi-binomial and quasi-Poisson errors: the family's variance times a free dispersion."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NoReturn
 
+import jax
 import numpy as np
 import pandas as pd
 
 from brjax.core.estimate import Estimate
 from brjax.core.estimation import traits
+from brjax.frontend import fitting
 from brjax.frontend.fits.glm_result import GLMResult
 from brjax.frontend.fits.glm_spec import GLMSpec
 from brjax.frontend.reading import response
 from brjax.frontend.reading.columns import Labels
 from brjax.frontend.reading.formula import Formula
 from brjax.frontend.spec import too_few_rows
-from brjax.methods import ML
+from brjax.inference.profile import NoFit, solve_decreasing
+from brjax.numerics.settings import float64
 
 FAMILIES = {"quasibinomial": "binomial", "quasipoisson": "poisson"}
+_LOG_RANGE = 25.0
+"""Of the dispersions that are tried."""
 
 
 class QuasiSpec(GLMSpec):
-    """Fits the plain family, whose covariance the result then multiplies by the dispersion."""
+    """Fits the plain family, whose covariance the result then multiplies by the dispersion φ.
+
+    The quasi-score is that family's over φ. So an adjustment that comes from the model's variance
+    is that of a fit with the weights 1/φ, where φ is Pearson's estimate at that same fit.
+    """
 
     def build(self) -> None:
         if traits(self.method).copies or not traits(self.method).shares_sandwich:
@@ -29,12 +39,47 @@ class QuasiSpec(GLMSpec):
                 "family gives only its mean and variance. Use 'ml' or 'irbm'."
             )
         super().build()
+        own = traits(self.method)
+        self.adjusts_for_dispersion = own.is_built_in and bool(own.expected_order)
         self.title = f"GLM, quasi{self.glm.family} family, {self.glm.link} link"
 
     def check(self) -> None:
         super().check()
         if self.frequencies.sum() <= len(self.design.names):
             raise too_few_rows(len(self.rows), len(self.design.names) + 1)
+
+    def fit(self) -> fitting.Fitted:
+        plain = super().fit()
+        if not (self.adjusts_for_dispersion and plain.estimate.converged):
+            return plain
+
+        def fit_at(dispersion: float) -> fitting.Fitted:
+            arrays = self.y, self.x, self.rows.frequencies / dispersion, self.call["seed"]
+            return fitting.run(self.model, self.method, *arrays)
+
+        def gap(log_dispersion: float) -> float:
+            if abs(log_dispersion) > _LOG_RANGE:
+                raise NoFit
+            if not (estimate := fit_at(np.exp(log_dispersion)).estimate).converged:
+                raise NoFit
+            return np.log(self.dispersion(estimate) + 1e-300) - log_dispersion
+
+        start = np.log(self.dispersion(plain.estimate) + 1e-300)
+        if not np.isfinite(dispersion := np.exp(solve_decreasing(gap, 0, start, 1))):
+            self.fail(
+                "No dispersion agrees with the fit that it gives, as when the terms predict every "
+                f"row perfectly. Use family={self.glm.family!r}."
+            )
+        estimate, *others = fit_at(dispersion)
+        errors = jax.tree.map(lambda se: se / np.sqrt(dispersion), estimate.se)
+        return fitting.Fitted(replace(estimate, cov=estimate.cov / dispersion, se=errors), *others)
+
+    def dispersion(self, estimate: Estimate) -> float:
+        """Pearson's, at finite estimates."""
+        with float64():
+            mean = np.asarray(self.mean(self.design.matrix @ estimate.params["beta"] + self.offset))
+        squares = np.nansum(self.frequencies * self.fitted_rows(mean).residuals("pearson") ** 2)
+        return float(squares / (self.frequencies.sum() - len(self.design.names)))
 
     def _read_response(self, formula: Formula, trials: np.ndarray | None) -> np.ndarray:
         """Numbers need not be whole."""
@@ -52,7 +97,7 @@ class QuasiSpec(GLMSpec):
 
 
 class QuasiResult(GLMResult):
-    """The estimates are those of the plain family. `auxiliary` has Pearson's dispersion."""
+    """`auxiliary` has Pearson's dispersion."""
 
     _kind = "quasi"
     _spec_class = QuasiSpec
@@ -97,10 +142,7 @@ class QuasiResult(GLMResult):
         return self.auxiliary * np.nan
 
     def _likelihood_facts(self) -> dict[str, str]:
-        facts = {"Deviance": f"{self.deviance:.4f} on {self.df_resid:.10g} df"}
-        if type(self._method) is not ML and traits(self._method).expected_order:
-            facts["Adjustment"] = f"that of the {self._spec.glm.family} family, with dispersion 1"
-        return facts
+        return {"Deviance": f"{self.deviance:.4f} on {self.df_resid:.10g} df"}
 
 
 def _refuse(subject: str) -> NoReturn:

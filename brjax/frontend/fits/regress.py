@@ -36,6 +36,7 @@ def regress(
     start: Mapping[str, float] | None = None,
     nodes: int | None = None,
     weights: ColumnLike | None = None,
+    sampling_weights: ColumnLike | None = None,
     covariance: str = "model",
     groups: ColumnLike | None = None,
 ) -> "DistributionResult":
@@ -64,7 +65,15 @@ def regress(
         "start": dict(start or {}),
         "nodes": nodes,
     }
-    arguments = (formulas, data, method, seed, {"weights": weights}, covariance, groups)
+    arguments = (
+        formulas,
+        data,
+        method,
+        seed,
+        {"weights": weights, "sampling_weights": sampling_weights},
+        covariance,
+        groups,
+    )
     return pipeline.fit(DistributionResult, *arguments, distribution=options)
 
 

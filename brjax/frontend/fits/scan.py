@@ -78,6 +78,7 @@ def scan(
     parsed = Formulas({"formula": formula}, table.names, [*named.values(), *map(str, names)])
     rows = select_rows(table, parsed, {**extras, _ROW: np.arange(len(table.index))})
     used = rows.extras.pop(_ROW).astype(int)
+    fitting.check_frequencies(rows.frequencies, "scale them to a mean of 1")
     own = FamilySpec(
         {"family": family, "link": link, "success": success, "columns": named},
         parsed,

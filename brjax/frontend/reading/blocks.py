@@ -195,7 +195,8 @@ def find_levels(groups: tuple[str, ...], fitted: pd.Index, table: UserData) -> n
     if not known.all():
         warn(f"{(~known).sum()} row(s) have no {label!r}; their predictions are NaN.")
     if known.any():
-        frame = columns.as_frame({name: c.tidy(known) for name, c in raw.items()}, known.sum())
+        tidy = {name: raw[name].tidy(known, fitted.unique(k)) for k, name in enumerate(groups)}
+        frame = columns.as_frame(tidy, known.sum())
         levels = level_index(frame, groups)
         places[known] = fitted.get_indexer(levels)
         if len(new := levels[places[known] < 0].unique()):

@@ -14,6 +14,10 @@ from brjax.core.errors import warn
 from brjax.core.messages import listing
 
 _NUMBER = re.compile(r"[\s<>≤≥=~(+−–$€£¥-]*(\d[\d\s.,'_]*|[.,]\d+)([eE][+-]?\d+)?[\s%$€£)]*")
+_BAND = re.compile(r".*\d\s*(\+|(-|–|to)\s*\d.*)")
+_BOUND = re.compile(r"\s*[<>≤≥]")
+_MOST_BANDS = 20
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u2060\ufeff"))
 _PLACEHOLDERS = {"na", "n/a", "#n/a", "<na>", "nan", "null", "missing", "?", ".", "-", "--"}
 _NUMERIC = ("floating", "mixed-integer-float", "decimal", "empty")
 _READY = frozenset(map(np.dtype, (bool, np.int64, np.float64)))
@@ -76,8 +80,12 @@ class Column:
             return self._series.values == 0
         return self._series.isin([0]).to_numpy(bool)
 
-    def tidy(self, keep: np.ndarray) -> Tidy:
-        """The rows to keep, which must not be missing."""
+    def tidy(self, keep: np.ndarray, known: Iterable[Any] = ()) -> Tidy:
+        """The rows to keep, which must not be missing. Labels are spelt as any `known` ones are."""
+        values = self._untidy(keep)
+        return _respelt(values, known) if isinstance(values, Labels) else values
+
+    def _untidy(self, keep: np.ndarray) -> Tidy:
         if self._labels is not None:
             return self._labels.take(keep)
         ready = self._series.dtype in _READY
@@ -112,18 +120,53 @@ def is_category(column: pd.Series) -> bool:
     return isinstance(column.dtype, pd.CategoricalDtype)
 
 
-def fold(label: object) -> str:
-    """The label without its case, spacing and Unicode form."""
-    return "".join(unicodedata.normalize("NFKC", str(label)).casefold().split()).strip(
-        "\u200b\ufeff"
+def clean(label: Any) -> Any:
+    """Text without stray spaces, in Unicode's composed form."""
+    if not isinstance(label, str):
+        return label
+    return " ".join(unicodedata.normalize("NFC", label.translate(_INVISIBLE)).split())
+
+
+def _identity(label: Any) -> Any:
+    return unicodedata.normalize("NFKC", clean(label)) if isinstance(label, str) else label
+
+
+def _respelt(labels: Labels, known: Iterable[Any]) -> Labels:
+    """With one level for labels that differ only in stray spaces or in their Unicode form."""
+    if not any(isinstance(label, str) for label in labels.levels):
+        return labels
+    known = dict.fromkeys(known)
+    spellings = {_identity(label): label for label in known}
+    for label in labels.levels:
+        spellings.setdefault(_identity(label), clean(label))
+    # A result saved by an earlier release may have levels that differ only so.
+    spelt = [label if label in known else spellings[_identity(label)] for label in labels.levels]
+    if spelt == labels.levels:
+        return labels
+    levels = list(dict.fromkeys(spelt))
+    if not labels.ordered and labels.levels == sorted(labels.levels, key=str):
+        levels.sort(key=str)
+    places = {label: place for place, label in enumerate(levels)}
+    return Labels(
+        np.array([places[label] for label in spelt])[labels.codes], levels, labels.ordered
     )
+
+
+def fold(label: object) -> str:
+    """The label without its case, spacing, Unicode form and any full stop at its end."""
+    text = _identity(str(label)).casefold().replace(" ", "")
+    return text.removesuffix(".") or text
 
 
 def check_not_numbers(name: str, levels: list[Any], remedy: str) -> None:
     """Refuse text that is mostly numbers, which would otherwise become a factor."""
     labels = [str(label) for label in levels if fold(label) not in _PLACEHOLDERS]
     numbers = [label for label in labels if _NUMBER.fullmatch(label)]
-    if numbers and 2 * len(numbers) >= len(labels):
+    # "<25" is a band among other bands, but a number below a limit among other numbers.
+    has_bands = len(labels) <= _MOST_BANDS and any(
+        _BAND.fullmatch(label) and not _NUMBER.fullmatch(label) for label in labels
+    )
+    if not has_bands and not all(map(_BOUND.match, numbers)) and 2 * len(numbers) >= len(labels):
         odd = [label for label in levels if not _is_plain_number(label)]
         raise ValueError(
             f"Column {name!r} holds numbers as text, such as {listing(odd or numbers, 3)}. "
@@ -137,8 +180,8 @@ def check_labels(name: str, levels: list[Any]) -> None:
         spellings.setdefault(fold(label), []).append(label)
     if alike := [label for group in spellings.values() if len(group) > 1 for label in group]:
         warn(
-            f"Column {name!r} has labels that differ only in case or spaces: {listing(alike)}. "
-            "They count as different levels; recode them if they are the same."
+            f"Column {name!r} has labels that differ only in case, inner spaces or a full stop: "
+            f"{listing(alike)}. They count as different levels; recode them if they are the same."
         )
     if found := [label for key in sorted(_PLACEHOLDERS) for label in spellings.get(key, [])]:
         warn(
@@ -194,7 +237,7 @@ def _sorted_labels(text: pd.Series) -> Labels:
 
 
 def _is_blank(label: object) -> bool:
-    return isinstance(label, str) and not label.strip()
+    return isinstance(label, str) and not label.translate(_INVISIBLE).strip()
 
 
 def _distinct(column: pd.Series) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Design matrices, by formulaic."""
 
 import math
+import re
 import warnings
 from collections.abc import Mapping
 from functools import cached_property
@@ -19,32 +20,38 @@ from brjax.frontend.reading.columns import is_category
 from brjax.frontend.reading.formula import Factor, Formula
 from brjax.frontend.reading.recipes import Ingredients
 from brjax.frontend.reading.rows import Rows, new_rows, whole_frequencies
+from brjax.frontend.reading.sizes import MAX_COLUMNS
 from brjax.frontend.reading.user_data import UserData
 from brjax.numerics import trees
-from brjax.numerics.implicit import DENSE_LIMIT
 from brjax.numerics.types import PyTree
 
-MAX_COLUMNS = DENSE_LIMIT - 1
 MAX_CELLS = 2**27
+_COPIED_CELLS = 2**24
+_SPLINE = re.compile(r"_(bs|cr|cs|cc)_")
 
 
 class Design:
     """The right-hand side of a formula on the fitted rows, ready to be applied to new ones."""
 
-    def __init__(self, formula: Formula, rows: Rows, intercept: bool = True) -> None:
-        """Without `intercept` the model has something in its place, and the column is left out."""
-        self.formula, self._rows = formula, rows
+    def __init__(
+        self, formula: Formula, rows: Rows, intercept: bool = True, row_sizes: Any = 1
+    ) -> None:
+        """Without `intercept` the model has something in its place, and the column is left out.
+
+        `row_sizes` are binomial totals, by which a spline's knots are placed.
+        """
+        self.formula, self._rows, self._row_sizes = formula, rows, row_sizes
         ingredients = Ingredients(formula, rows)
         if known := ingredients.recall():
-            self._spec, matrix = known
+            self.model_spec, matrix = known
         else:
-            self._spec, matrix = self._materialise(rows)
-            ingredients.learn(self._spec, matrix)
-        self.names: list[str] = list(self._spec.column_names)
-        self.terms = {str(term): list(i) for term, i in self._spec.term_indices.items()}
+            self.model_spec, matrix = self._materialise(rows)
+            ingredients.learn(self.model_spec, matrix)
+        self.names: list[str] = list(self.model_spec.column_names)
+        self.terms = {str(term): list(i) for term, i in self.model_spec.term_indices.items()}
         self._absorbed = not intercept
-        self._skipped = int(self._absorbed and self.names[:1] == ["Intercept"])
-        if self._skipped:
+        self.skipped = int(self._absorbed and self.names[:1] == ["Intercept"])
+        if self.skipped:
             self.names = self.names[1:]
             self.terms = {t: [i - 1 for i in own] for t, own in self.terms.items() if own != [0]}
         if not self.names:
@@ -53,40 +60,60 @@ class Design:
         self.matrix = self._checked(matrix)
 
     @property
+    def parts(self) -> dict[str, "Design"]:
+        """As in `Designs`."""
+        return {"": self}
+
+    @property
     def droppable(self) -> list[str]:
         return [term for term in self.terms if term != "1"]
 
     @cached_property
-    def _frame(self) -> pd.DataFrame:
+    def frame(self) -> pd.DataFrame:
         return self._rows.frame[self.formula.predictors]
 
     def _materialise(self, rows: Rows) -> tuple[Any, np.ndarray]:
         self._check_levels()
-        terms, frame = self.formula.terms, self._frame
-        matrix = self._evaluate(new_spec(terms), frame)
+        terms, frame = self.formula.terms, self.frame
+        matrix = self.evaluate(new_spec(terms), frame)
         counts = whole_frequencies(rows) if "weights" in rows.extras else None
+        if np.ndim(self._row_sizes) and any(map(_SPLINE.match, matrix.model_spec.transform_state)):
+            counts = self._row_sizes * (1 if counts is None else counts)
+            # Fewer copies in the same proportions have the same quantiles.
+            counts = np.ceil(counts * min(1, _COPIED_CELLS / counts.sum() / matrix.shape[1]))
+            counts = np.maximum(counts, 1).astype(int)
         if matrix.model_spec.transform_state and counts is not None:
             # Centring, polynomials and splines must see each row as often as it counts.
             check_size(int(counts.sum()), matrix.shape[1], "rows repeated by their weights")
             copies = frame.loc[frame.index.repeat(counts)].reset_index(drop=True)
-            matrix = self._evaluate(self._evaluate(new_spec(terms), copies).model_spec, frame)
+            matrix = self.evaluate(self.evaluate(new_spec(terms), copies).model_spec, frame)
         return matrix.model_spec, np.asarray(matrix)
+
+    def evaluate(self, spec: ModelSpec, frame: pd.DataFrame) -> ModelMatrix:
+        # Integer powers overflow silently, so integers stay only where they name levels.
+        whole = [c for c in frame if frame[c].dtype == np.int64 and c not in self.formula.grouped]
+        frame = frame.astype(dict.fromkeys(whole, float)) if whole else frame
+        return evaluate(self.formula, spec, frame)
 
     def apply(self, table: UserData) -> np.ndarray:
         """The design of new data, with rows of NaN where values are missing."""
         check_size(len(table.index), len(self.names), "new data")
         levels = {f.plain for f in self.formula.factors.values() if f.plain and f.grouped}
-        frame, keep = new_rows(table, self._frame, levels)
+        frame, keep = new_rows(table, self.frame, levels)
         matrix = np.full((len(keep), len(self.names)), np.nan)
         if keep.any():
-            if self._uses_other_rows and not frame.equals(self._frame):
-                raise ValueError(
-                    f"The term {listing(self._uses_other_rows)} depends on the other rows, so it "
-                    "has no value for new ones. Use center(x) or scale(x), which keep the fit's "
-                    "own mean, or add a column to the data."
-                )
-            matrix[keep] = self._checked(self._evaluate(self._spec, frame))
+            if not frame.equals(self.frame):
+                self.require_separate_rows()
+            matrix[keep] = self._checked(self.evaluate(self.model_spec, frame))
         return matrix
+
+    def require_separate_rows(self) -> None:
+        if self._uses_other_rows:
+            raise ValueError(
+                f"The term {listing(self._uses_other_rows)} depends on the other rows, so it has "
+                "no value for new ones. Use center(x) or scale(x), which keep the fit's own mean, "
+                "or add a column to the data."
+            )
 
     @cached_property
     def _uses_other_rows(self) -> list[str]:
@@ -100,11 +127,13 @@ class Design:
         differs, sizes = np.zeros(len(self.names), bool), abs(self.matrix).max(0)
         for row in set(picked):
             try:
-                alone = self._evaluate(self._spec, self._frame.iloc[[row]].reset_index(drop=True))
+                alone = self.evaluate(
+                    self.model_spec, self.frame.iloc[[row]].reset_index(drop=True)
+                )
             except ValueError:
-                return [str(self._spec.formula)]
+                return [str(self.model_spec.formula)]
             differs |= ~(
-                abs(np.asarray(alone)[0, self._skipped :] - self.matrix[row]) <= 1e-9 * sizes
+                abs(np.asarray(alone)[0, self.skipped :] - self.matrix[row]) <= 1e-9 * sizes
             )
         return [term for term, own in self.terms.items() if differs[own].any()]
 
@@ -123,14 +152,8 @@ class Design:
         found = self.formula.factors[factor.expr]
         return found.plain is not None or not found.columns
 
-    def _evaluate(self, spec: ModelSpec, frame: pd.DataFrame) -> ModelMatrix:
-        # Integer powers overflow silently, so integers stay only where they name levels.
-        whole = [c for c in frame if frame[c].dtype == np.int64 and c not in self.formula.grouped]
-        frame = frame.astype(dict.fromkeys(whole, float)) if whole else frame
-        return evaluate(self.formula, spec, frame)
-
     def _checked(self, matrix: Any) -> np.ndarray:
-        values = np.ascontiguousarray(np.asarray(matrix)[:, self._skipped :], dtype=float)
+        values = np.ascontiguousarray(np.asarray(matrix)[:, self.skipped :], dtype=float)
         bad = np.sum(~np.isfinite(values), 0)
         for index in np.flatnonzero(bad)[:1]:
             raise ValueError(
@@ -144,21 +167,26 @@ class Design:
         levels = {name: self._count_levels(f) for name, f in self.formula.factors.items()}
         if constant := [name for name, count in levels.items() if count == 1]:
             raise ValueError(f"The factor {listing(constant)} has only one level in the rows used.")
+        columns = {
+            name: count - 1 if (count := levels[name]) else factor.width
+            for name, factor in self.formula.factors.items()
+        }
         widths = {
-            str(term): math.prod((levels[factor.expr] or 2) - 1 for factor in term.factors)
+            str(term): math.prod(columns[factor.expr] for factor in term.factors)
             for term in self.formula.terms
         }
         if widths:
             widest = max(widths, key=widths.__getitem__)
-            check_size(len(self._frame), sum(widths.values()), f"term {widest!r}")
+            cause = f"term {widest!r}" if widths[widest] > 1 else f"formula's {len(widths):,} terms"
+            check_size(len(self.frame), sum(widths.values()), cause)
 
     def _count_levels(self, factor: Factor) -> int | None:
-        if factor.plain and (factor.grouped or is_category(self._frame[factor.plain])):
-            return self._frame[factor.plain].nunique()
+        if factor.plain and (factor.grouped or is_category(self.frame[factor.plain])):
+            return self.frame[factor.plain].nunique()
         if factor.grouping is None:
             return None
         code, names, functions = factor.grouping
-        scope = TRANSFORMS | functions | {alias: self._frame[n] for alias, n in names.items()}
+        scope = TRANSFORMS | functions | {alias: self.frame[n] for alias, n in names.items()}
         try:
             return pd.Series(eval(code, scope)).nunique()
         except Exception:  # formulaic will meet the same error, and report it
@@ -261,5 +289,5 @@ def check_size(rows: int, columns: int, cause: str) -> None:
         raise ValueError(
             f"With the {cause}, the design has {rows:,} rows and at least {columns:,} columns. "
             f"The limits are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells (1 GiB of memory). "
-            "Is an identifier or a number being used as a factor?"
+            "Is an identifier or a number being used as a factor, or is a spline's `df` mistaken?"
         )

@@ -15,6 +15,7 @@ from formulaic.transforms import TRANSFORMS
 
 from brjax.core.messages import unknown_name
 from brjax.frontend.reading.expressions import Materialiser, Rewriting
+from brjax.frontend.reading.sizes import check_term_count, stated_width
 
 AS_IN_FORMAT_1 = ContextVar("as_in_format_1", default=False)
 """While a result of that format is opened: its estimates belong to formulaic's own reading."""
@@ -30,6 +31,8 @@ class Factor(NamedTuple):
     """The column, if the factor is just that or `C` of just that."""
     grouping: tuple[str, dict[str, str], dict[str, Any]] | None
     """For `C` of an expression: its code, and the columns and functions behind its names."""
+    width: int = 1
+    """About how many columns it has, if it is numeric."""
 
 
 class Formula:
@@ -90,6 +93,7 @@ def _parse(
     left_out = set(reserved)
     context = {"__formulaic_variables_available__": [c for c in columns if c not in left_out]}
     try:
+        check_term_count(text, len(columns))
         parsed = formulaic.Formula.from_spec(text, context=context)
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
@@ -150,7 +154,7 @@ def _inspect(factor: Any, columns: Sequence[str]) -> Factor:
     grouped = [column for argument in groupings for column in used(argument).values()]
     names = list(used(tree).values())
     if not (groupings and tree.body is calls[0] and groupings[0] in calls[0].args):
-        return Factor(names, grouped, None, None)
+        return Factor(names, grouped, None, None, stated_width(calls))
     if isinstance(groupings[0], ast.Name) and grouped:
         return Factor(names, grouped, grouped[0], None)
     inside, rewriting = used(groupings[0]), Rewriting()

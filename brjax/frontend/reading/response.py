@@ -59,6 +59,7 @@ def _code_binary(name: str, response: Tidy, success: Hashable) -> tuple[np.ndarr
     if success is None and not isinstance(response, Labels):
         return response.astype(float), True if response.dtype == bool else 1
     codes, labels, _ = Labels.of(response)
+    success = success if success in labels else columns.clean(success)
     folded = [columns.fold(label) for label in labels]
     if success is None and set(folded) <= _SUCCESSES | _FAILURES:
         chosen = [label for label, key in zip(labels, folded, strict=True) if key in _SUCCESSES]

@@ -1,5 +1,6 @@
 """Choosing the rows that a fit uses, and tidying their columns."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -56,7 +57,8 @@ def select_rows(
     names = list(dict.fromkeys([*formula.response_factor.columns, *formula.predictors]))
     raw = {name: table.column(name) for name in names}
     beside = {key: table.argument(value, key) for key, value in extras.items()}
-    keep, dropped = _complete_rows([*raw.values(), *beside.values()], beside.get("weights"), table)
+    weights = {key: beside[key] for key in ("weights", "sampling_weights") if key in beside}
+    keep, dropped = _complete_rows([*raw.values(), *beside.values()], weights.values(), table)
     columns = {name: column.tidy(keep) for name, column in raw.items()}
     for name in formula.predictors:
         if isinstance(values := columns[name], Labels):
@@ -64,17 +66,17 @@ def select_rows(
                 check_not_numbers(name, values.levels, ", or wrap it in C(...) if these are labels")
             check_labels(name, values.levels)
     numbers = {key: as_numbers(column.name, column.tidy(keep)) for key, column in beside.items()}
-    if "weights" in numbers and (negative := numbers["weights"][numbers["weights"] < 0]).size:
-        name = beside["weights"].name
-        raise ValueError(f"The weights {name!r} are negative: {listing(negative, 3)}.")
+    for key, column in weights.items():
+        if (negative := numbers[key][numbers[key] < 0]).size:
+            raise ValueError(f"The weights {column.name!r} are negative: {listing(negative, 3)}.")
     return Rows(columns, numbers, table.index if keep.all() else table.index[keep], dropped)
 
 
 def _complete_rows(
-    columns: list[Column], weights: Column | None, table: UserData
+    columns: list[Column], weights: Iterable[Column], table: UserData
 ) -> tuple[np.ndarray, int]:
     """The rows to keep, and how many are dropped for a missing value."""
-    counted = np.ones(len(table.index), bool) if weights is None else ~weights.is_zero()
+    counted = ~np.any([np.zeros(len(table.index), bool), *(own.is_zero() for own in weights)], 0)
     incomplete = any_missing(columns, len(counted)) & counted
     keep, dropped = counted & ~incomplete, int(incomplete.sum())
     counts = {column.name: np.sum(column.missing & counted) for column in columns if dropped}
@@ -96,7 +98,8 @@ def new_rows(
     if not keep.all():
         where = listing(name for name, column in raw.items() if column.missing.any())
         warn(f"{(~keep).sum()} row(s) have missing values in {where}; their predictions are NaN.")
-    tidy = {name: column.tidy(keep) for name, column in raw.items() if keep.any()}
+    known = {name: like[name].cat.categories for name in like if is_category(like[name])}
+    tidy = {name: own.tidy(keep, known.get(name, ())) for name, own in raw.items() if keep.any()}
     frame = as_frame(tidy, keep.sum())
     for name, values in tidy.items():
         column, fitted = frame[name], like[name]

@@ -1,7 +1,7 @@
 """The parametric bootstrap's intervals and tests, with all refits in one batch."""
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from scipy.special import expit
 
 from brjax.core import binding, estimation
 from brjax.core.compiled import call_compiled
@@ -19,6 +20,7 @@ from brjax.core.model import AbstractModel
 from brjax.core.progress import elapsed_time
 from brjax.core.threads import in_pieces, piece_size, thread_count
 from brjax.frontend.reading.design import repeated
+from brjax.frontend.results.profiles import profile_intervals
 from brjax.frontend.results.restrictions import Hypothesis
 from brjax.frontend.results.simulation import check_replicates, draw
 from brjax.inference.hypothesis import HypothesisTest
@@ -33,26 +35,119 @@ from brjax.numerics.types import PyTree
 if TYPE_CHECKING:
     from brjax.frontend.results.result import Result
 
+_WHOLE_LINE = np.array([[-np.inf], [np.inf]])
+_FARTHEST = 20
+"""In standard deviations. No interval comes near a limit beyond that."""
 
-def percentile_intervals(result: "Result", alpha: float, count: int, seed: int) -> pd.DataFrame:
+
+def studentised_intervals(result: "Result", alpha: float, count: int, seed: int) -> pd.DataFrame:
+    """From the quantiles of Wald's statistic, on a scale that maps each range to the whole line.
+
+    That statistic is no pivot where the estimates often lie on a limit. Such a parameter gets its
+    profile interval.
+    """
     result._require_generative()
     result._require_finite("A bootstrap interval")
-    if result._covariance_kind != "model":
-        warn("The parametric bootstrap draws from the model, and so ignores `covariance`.")
+    result._require_model_variance("The parametric bootstrap")
+    names, centre = result._all_params.index, result._all_params.to_numpy()
+    (estimates, errors), error = _refits(result, count, seed), result._flatten(result.estimate.se)
+    spread = np.nanstd(estimates, axis=0)
+    limits, slack = _limits(result, estimates, spread), 1e-6 * spread
+    on_limit = np.stack([abs(estimates - limit) <= slack for limit in limits])
+    scale = _Scale(
+        *np.where(on_limit.any(1) | (abs(centre - limits) <= slack), _WHOLE_LINE, limits)
+    )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        # A parameter without a standard error gets the basic bootstrap.
+        errors = np.where(error > 0, errors * scale.slope(estimates), 1)
+        error = np.where(error > 0, error * scale.slope(centre), 1)
+        pivots = (scale.forward(estimates) - scale.forward(centre)) / errors
+        quantiles = np.nanquantile(pivots, [1 - alpha / 2, alpha / 2], axis=0, method="nearest")
+        ends = np.clip(scale.back(scale.forward(centre) - quantiles * error), *limits)
+    intervals = pd.DataFrame(ends.T, names)
+    if (no_pivot := (on_limit.mean(1) > alpha / 2).any(0)).any():
+        intervals.iloc[no_pivot] = profile_intervals(result, alpha, no_pivot).to_numpy()
+    return intervals
+
+
+class _Scale(NamedTuple):
+    """log(θ − lower) − log(upper − θ), without an infinite limit's term. With neither, θ itself."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+
+    def _choose(self, both: Any, above: Any, below: Any, neither: Any) -> np.ndarray:
+        has_lower, has_upper = np.isfinite(self)
+        return np.select(
+            [has_lower & has_upper, has_lower, has_upper], [both, above, below], neither
+        )
+
+    def forward(self, values: np.ndarray) -> np.ndarray:
+        above, below = np.log(values - self.lower), -np.log(self.upper - values)
+        return self._choose(above + below, above, below, values)
+
+    def slope(self, values: np.ndarray) -> np.ndarray:
+        above, below = 1 / (values - self.lower), 1 / (self.upper - values)
+        return self._choose(above + below, above, below, 1)
+
+    def back(self, values: np.ndarray) -> np.ndarray:
+        both = self.lower + (self.upper - self.lower) * expit(values)
+        with np.errstate(over="ignore"):
+            above, below = self.lower + np.exp(values), self.upper - np.exp(-values)
+        return self._choose(both, above, below, values)
+
+
+def _refits(result: "Result", count: int, seed: int) -> list[np.ndarray]:
+    """The estimates and their errors, with a row for each data set that has them."""
     ys, x = _data_sets(result, result._finite_params, count, seed)
     with float64(), warnings.catch_warnings(), elapsed_time(f"Refitting {count:,} data sets"):
         warnings.simplefilter("ignore", BrjaxWarning)  # failures are counted below
         fits = fit_many(result.model, ys, x, method=result._method, key=result._spec.call["seed"])
-    kept, names = np.asarray(fits.converged), result._all_params.index
+    kept, size = np.asarray(fits.converged), len(result._all_params)
     _report_failures(kept, np.asarray(fits.status))
-    leaves = [np.asarray(leaf).reshape(count, -1) for leaf in jax.tree.leaves(fits.params)]
-    estimates = pd.DataFrame(np.hstack(leaves)[kept, : len(names)], columns=names)
-    return estimates.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis([0, 1], axis=1)
+    return [
+        np.hstack([np.reshape(leaf, (count, -1)) for leaf in jax.tree.leaves(tree)])[kept, :size]
+        for tree in jax.tree.map(np.asarray, (fits.params, fits.se))
+    ]
+
+
+def _limits(result: "Result", estimates: np.ndarray, spread: np.ndarray) -> np.ndarray:
+    """Each parameter's lower and upper, where it has them whatever the others are."""
+    with float64():
+        arrays = *result._arrays(), result._finite_params, np.nan_to_num(spread)
+        found = np.asarray(call_compiled(_ends_of_axes, (result.model,), *arrays, single=True))
+    # A limit that an estimate passes moves with the other parameters, as a threshold's does.
+    beyond = np.nanmax([found[0] - estimates, estimates - found[1]], axis=1) > 1e-6 * spread
+    lower, upper = np.where(beyond, _WHOLE_LINE, found)
+    least = np.append(np.full(len(result.params), -np.inf), result._spec.lower_bounds())
+    return np.array([np.where(np.isfinite(least), least, lower), upper])
+
+
+def _ends_of_axes(model: AbstractModel, *arrays: Any) -> Array:
+    """Where each parameter leaves the parameter space if it moves alone, by bisection."""
+    y, x, weights, params, spreads = arrays
+    likelihood = binding.bind(model, y, x, params, weights)
+    centre = likelihood.geometry.flatten(params)
+
+    def end(item: tuple[Array, Array]) -> Array:
+        index, side = item
+
+        def halve(_: int, ends: Array) -> Array:
+            position = likelihood.geometry.position(centre.at[index].set(ends.mean()))
+            return ends.at[jnp.where(likelihood.is_inside(position), 0, 1)].set(ends.mean())
+
+        far = centre[index] + side * _FARTHEST * spreads[index]
+        ends = jax.lax.fori_loop(0, 50, halve, jnp.stack([centre[index], far]))
+        return jnp.where(ends[1] == far, side * jnp.inf, ends[0])
+
+    items = np.tile(np.arange(len(spreads)), 2), np.repeat([-1.0, 1.0], len(spreads))
+    return jax.lax.map(end, items).reshape(2, -1)
 
 
 def ratio_test(result: "Result", tested: Hypothesis, count: int, seed: int) -> HypothesisTest:
     """The likelihood ratio, against those of data drawn at the restricted estimate."""
     result._require_generative()
+    result._require_model_variance("The parametric bootstrap")
     with float64():
         restrictor = result._restrictor("lr")
         null, observed = result._restricted(restrictor, tested, "lr")

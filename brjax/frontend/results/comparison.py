@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from jax import Array
-from scipy.linalg import null_space
+from scipy.linalg import block_diag, null_space
 
 from brjax.core import binding, estimation
 from brjax.core.compiled import call_compiled
 from brjax.core.errors import FitError, warn
 from brjax.core.messages import listing
 from brjax.core.model import AbstractModel
+from brjax.frontend.reading.factors import Factors
 from brjax.frontend.results.result import Result
 from brjax.inference.hypothesis import HypothesisTest, chi_squared_test
 from brjax.methods import ML
@@ -25,9 +26,14 @@ _SAME_PARAMETER = {"residual": "dispersion"}
 
 def anova(result: Result, kind: str, **options: Any) -> pd.DataFrame:
     design = result._design
+    averaging = block_diag(*(Factors(part).averaging() for part in design.parts.values()))
+
+    def tested(indices: list[int]) -> Any:
+        rows = averaging[indices]
+        return rows if np.delete(rows, indices, 1).any() else [design.names[i] for i in indices]
+
     tests = {
-        term: result.test([design.names[i] for i in design.terms[term]], kind, **options)
-        for term in design.droppable
+        term: result.test(tested(design.terms[term]), kind, **options) for term in design.droppable
     }
     if not tests:
         raise ValueError("The formula has no term but the intercept, so there is none to drop.")
@@ -62,10 +68,10 @@ def compare(
             f"The smaller fit puts {listing(on_edge)} on the boundary, so the χ² p-value is too "
             "large: for one variance, twice too large. kind='bootstrap' allows for that."
         )
-    if kind == "lr" and type(larger._method) is ML and np.isfinite(larger.llf - smaller.llf):
+    is_plain = type(larger._method) is ML and larger._covariance_kind == "model"
+    if kind == "lr" and is_plain and np.isfinite(larger.llf - smaller.llf):
         if larger.llf < smaller.llf - 1e-6:
             raise FitError("The smaller fit beats the larger, which is only a local maximum.")
-        larger._warn_of_covariance()
         test = chi_squared_test(kind, list(map(str, values)), 2 * (larger.llf - smaller.llf))
     else:
         test = larger.test(tested, kind, value=values, replicates=replicates, seed=seed)
@@ -73,7 +79,8 @@ def compare(
 
 
 def _row(result: Result, test: HypothesisTest) -> dict[str, float]:
-    denominator = {"df_denominator": test.df} if test.kind in result._f_kinds else {}
+    is_f = test.kind in result._f_kinds or np.isfinite(result._wald_df)
+    denominator = {"df_denominator": test.df} if is_f else {}
     return {
         "statistic": test.statistic,
         "df": len(test.names),

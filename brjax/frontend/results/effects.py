@@ -1,7 +1,7 @@
 """Average marginal effects."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -9,91 +9,262 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
-from numpy.typing import ArrayLike
+from jax.flatten_util import ravel_pytree
 
 from brjax.frontend.reading.columns import is_category
+from brjax.frontend.reading.design import Design
+from brjax.frontend.reading.factors import Coded, Factors
 from brjax.frontend.results.derived import wald_frame
-from brjax.frontend.results.predictions import Inputs, Predictor, check_slopes_fit
-from brjax.numerics.types import PyTree
+from brjax.frontend.results.predictions import Inputs, Predictor
+from brjax.numerics.settings import float64
 
 if TYPE_CHECKING:
     from brjax.frontend.results.result import Result
 
 _STEP = 1e-5
+_LEVELS_TOGETHER = 32
+Changes = Callable[[Factors], dict[Coded, np.ndarray]]
+"""New columns for some of a design's factors."""
 
 
 def marginal_effects(result: "Result", predictor: Predictor, alpha: float) -> pd.DataFrame:
     result._require_finite("A marginal effect")
-    spec, labels, found = result._spec, [], []
-    check_slopes_fit(result, len(spec.rows) * len(predictor.columns or [0]))
-    for label, in_rows in _effects(result, predictor):
-
-        def average(params: PyTree, in_rows: Callable[[Any], Array] = in_rows) -> Array:
-            return jnp.average(in_rows(params), 0, spec.frequencies)
-
-        labels.append(label)
-        found.append(result._with_error(average))
-    if not labels:
+    with float64():
+        effects = dict(_Effects(result, predictor))
+    if not effects:
         raise ValueError("The formula has no variable, so there is no effect to average.")
-    index = labels
+    index = list(effects)
     if predictor.columns is not None:
-        index = pd.MultiIndex.from_product([labels, predictor.columns])
-    estimates, errors = np.swapaxes(found, 0, 1).reshape(2, -1)
-    return wald_frame(estimates, errors, alpha, index)
+        index = pd.MultiIndex.from_product([index, predictor.columns])
+    found, cov = np.concatenate(list(effects.values())), result._covariance(None)
+    estimates, gradients = found[:, 0], found[:, 1:]
+    errors = np.sqrt(np.sum(gradients @ np.where(np.isfinite(cov), cov, 0) * gradients, 1))
+    errors[np.any((gradients != 0) & ~np.isfinite(np.diagonal(cov)), 1)] = np.nan
+    return wald_frame(estimates, errors, alpha, index, result._wald_df)
 
 
-def _effects(result: "Result", predictor: Predictor) -> Iterator[tuple[str, Callable[..., Array]]]:
-    """Each one's label, and its value in every row as a function of the parameters."""
-    spec = result._spec
-    beside = {spec.call["columns"].get(key, key): own for key, own in spec.rows.extras.items()}
-    frame = pd.DataFrame(beside, spec.rows.frame.index).assign(**spec.rows.frame)
-    fitted = predictor.read(frame)[0]
+class _Effects:
+    """Yields each effect's label, and for each kind of prediction its value and then its gradient.
 
-    def inputs_with(name: str, values: ArrayLike) -> Inputs:
-        return predictor.read(frame.assign(**{name: values}))[0]
+    A variable with levels gives changes, and any other a slope. A term that is a step function of
+    such a variable counts as a variable of its own.
+    """
 
-    def mean(params: PyTree, inputs: Inputs) -> Array:
-        return predictor.inverse_link(predictor.linear(params, inputs))
+    def __init__(self, result: "Result", predictor: Predictor) -> None:
+        self._spec, self._predictor = result._spec, predictor
+        self._frame, self._inputs = self._spec.rows.frame, predictor.read(None)[0]
+        self._flat, self._unravel = ravel_pytree(result._finite_params)
+        self._weights = self._spec.frequencies * self._spec.trials
+        self._factors = cache(Factors)
+        self._fixed = [self._factors(design) for design in self._spec.designs.values()]
 
-    def change(new: Inputs, old: Inputs, params: PyTree) -> Array:
-        return mean(params, new) - mean(params, old)
+    def __iter__(self) -> Iterator[tuple[str, np.ndarray]]:
+        for factors in self._fixed:
+            factors.design.require_separate_rows()
+        owners = {key.expression: own for own in self._fixed for key in own.coded}
+        steps = {text for text, own in owners.items() if self._is_step(own, text)}
+        formulas = self._spec.fixed_formulas
+        for name in dict.fromkeys(column for formula in formulas for column in formula.predictors):
+            terms = [text for text, own in owners.items() if name in own.variables(text)]
+            if self._has_levels(name):
+                yield from self._of_levels(name)
+            elif set(terms) - steps:
+                yield name, self._slope_in(name, steps)
+            for text in (text for text in terms if text in steps):
+                yield from self._of_step(owners[text], text)
 
-    def slope(moves: Inputs, params: PyTree) -> Array:
-        return jax.jvp(partial(mean, params), (fitted,), (moves,))[1]
+    def _has_levels(self, name: str) -> bool:
+        factors = (own for f in self._spec.fixed_formulas for own in f.factors.values())
+        is_grouped = any(own.plain == name and own.grouped for own in factors)
+        return is_grouped or is_category(self._frame[name]) or self._frame[name].isin([0, 1]).all()
 
-    formulas = spec.fixed_formulas
-    for name in dict.fromkeys(column for formula in formulas for column in formula.predictors):
-        column, grouped = frame[name], any(name in formula.grouped for formula in formulas)
-        if is_category(column) or grouped or column.isin([0, 1]).all():
-            base, *others = column.astype("category").cat.categories
-            at_base = inputs_with(name, base)
-            for level in others:
-                label = name if len(others) == 1 and level == 1 else f"{name}[T.{level}]"
-                yield label, partial(change, inputs_with(name, level), at_base)
-        else:
-            moves = _input_slopes(name, column.to_numpy(float), partial(inputs_with, name))
-            yield name, partial(slope, moves)
+    def _is_step(self, factors: Factors, text: str) -> bool:
+        numbers = [name for name in factors.variables(text) if not self._has_levels(name)]
+        if not numbers or factors.design.formula.factors[text].plain:
+            return False
+        fitted = factors.fitted(key := Coded(text, False))
+        if np.isin(fitted, (0, 1)).all() and factors.categories(text):
+            return True
 
+        def is_flat_on_one_side(name: str) -> bool:
+            values = self._frame[name].to_numpy(float)
+            sides = [
+                (moved != values)
+                & np.all(factors.columns(key, self._with(name, moved)) == fitted, 1)
+                for moved in _beside(values, _STEP * values.std())
+            ]
+            at_end = (values == values.min()) | (values == values.max())
+            return bool(np.any(sides) and np.all(np.any(sides, 0) | at_end))
 
-def _input_slopes(name: str, values: np.ndarray, inputs_at: Callable[[Any], Inputs]) -> Inputs:
-    """By differences, since formulas are evaluated outside JAX."""
+        return all(map(is_flat_on_one_side, numbers))
 
-    def by_step(step: Any) -> Inputs:
-        # A spline has no values beyond the data's range.
-        above, below = (np.clip(values + s, values.min(), values.max()) for s in (step, -step))
-        return jax.tree.map(
-            lambda a, b: (np.transpose(a - b) / (above - below)).T, *map(inputs_at, (above, below))
+    def _with(self, name: str, values: Any) -> pd.DataFrame:
+        return self._frame.assign(**{name: values})
+
+    # Changes from the first level
+
+    def _of_levels(self, name: str) -> Iterator[tuple[str, np.ndarray]]:
+        column = self._frame[name].astype("category")
+        rows = np.unique(column.cat.codes, return_index=True)[1]
+
+        def keys_in(factors: Factors) -> list[Coded]:
+            return [key for key in factors.coded if name in factors.variables(key.expression)]
+
+        def at_level(row: int, factors: Factors) -> dict[Coded, np.ndarray]:
+            frame = self._with(name, self._frame[name].array[np.full(len(column), row)])
+            return {key: factors.columns(key, frame) for key in keys_in(factors)}
+
+        alone = (
+            own.variables(key.expression) == [name] for own in self._fixed for key in keys_in(own)
         )
+        if all(alone) and not self._beside_formulas(name):
+            means = self._means_at(rows, keys_in, at_level)
+        else:
+            means = np.array(
+                [
+                    self._mean(self._changed(partial(at_level, row)) | self._held(name, row))
+                    for row in rows
+                ]
+            )
+        return _from_first(name, list(column.cat.categories), means)
 
-    def agree(a: np.ndarray, b: np.ndarray) -> bool:
-        return bool(np.all(abs(a - b).mean(0) <= 1e-5 * abs(a).mean(0)))
+    def _of_step(self, owner: Factors, text: str) -> Iterator[tuple[str, np.ndarray]]:
+        def keys_in(factors: Factors) -> list[Coded]:
+            return [key for key in factors.coded if key.expression == text]
 
-    # The second step suits the logarithm of a variable that spans many powers of ten.
-    for step in [_STEP * values.std(), *[_STEP * values] * bool(values.min() > 0)]:
-        slopes = by_step(step)
-        if jax.tree.all(jax.tree.map(agree, slopes, by_step(step / 2))):
-            return slopes
-    raise ValueError(
+        def at_level(row: int, factors: Factors) -> dict[Coded, np.ndarray]:
+            return {key: factors.fitted(key)[[row]] for key in keys_in(factors)}
+
+        values, rows = owner.fitted(Coded(text, False)), owner.categories(text)
+        if rows is None and values.shape[1] > 1:
+            raise _not_smooth(owner.variables(text)[0])
+        if rows is None and np.isin(values, (0, 1)).all():
+            rows = {0: values.argmin(), 1: values.argmax()}
+        if rows is not None:
+            means = self._means_at(np.array(list(rows.values())), keys_in, at_level)
+            return _from_first(text, list(rows), means)
+        above = self._changed(lambda own: {key: own.fitted(key) + 1 for key in keys_in(own)})
+        return iter([(text, self._slope(jax.tree.map(np.subtract, above, self._inputs)))])
+
+    def _means_at(
+        self,
+        rows: np.ndarray,
+        keys_in: Callable[[Factors], list[Coded]],
+        at_level: Callable[[int, Factors], dict[Coded, np.ndarray]],
+    ) -> np.ndarray:
+        """With some factors set in all rows to what they are in each of the `rows`.
+
+        That multiplies each column by a constant, which its coefficient can take. All the levels
+        then share one design.
+        """
+        parts, touched = [self._factors(own) for own in self._spec.design.parts.values()], []
+
+        def ones(factors: Factors) -> dict[Coded, np.ndarray]:
+            touched.extend([factors] if keys_in(factors) else [])
+            return {key: np.ones(factors.fitted(key).shape) for key in keys_in(factors)}
+
+        inputs = self._changed(ones)
+        if not self._predictor.is_in_products or not set(touched) <= set(parts):
+            return np.array([self._mean(self._changed(partial(at_level, row))) for row in rows])
+        scales, first = np.ones((len(rows), len(self._flat))), 0
+        for own in parts:
+            if changed := {key: own.fitted(key)[rows] for key in keys_in(own)}:
+                scales[:, first : first + len(own.design.names)] = own.multipliers(changed)
+            first += len(own.design.names)
+        each = jax.vmap(self._mean, (None, 0))
+        if len(rows) <= _LEVELS_TOGETHER:
+            return np.asarray(each(inputs, scales))
+        each, inputs = jax.jit(each), jax.device_put(inputs)
+        pieces = np.resize(
+            scales, (-(-len(rows) // _LEVELS_TOGETHER), _LEVELS_TOGETHER, scales.shape[1])
+        )
+        return np.concatenate([each(inputs, piece) for piece in pieces])[: len(rows)]
+
+    # Slopes
+
+    def _slope_in(self, name: str, steps: set[str]) -> np.ndarray:
+        """By differences, since formulas are evaluated outside JAX."""
+        values = self._frame[name].to_numpy(float)
+
+        def inputs_at(moved: np.ndarray) -> Inputs:
+            def changes(factors: Factors) -> dict[Coded, np.ndarray]:
+                return {
+                    key: factors.columns(key, self._with(name, moved))
+                    for key in factors.coded
+                    if name in factors.variables(key.expression) and key.expression not in steps
+                }
+
+            return self._changed(changes) | dict.fromkeys(self._beside_formulas(name), moved)
+
+        def by_step(step: Any) -> Inputs:
+            above, below = _beside(values, step)
+            return jax.tree.map(
+                lambda a, b: (np.transpose(a - b) / (above - below)).T,
+                *map(inputs_at, (above, below)),
+            )
+
+        def agree(a: np.ndarray, b: np.ndarray) -> bool:
+            return bool(np.all(abs(a - b).mean(0) <= 1e-5 * abs(a).mean(0)))
+
+        # The second step suits the logarithm of a variable that spans many powers of ten.
+        for step in [_STEP * values.std(), *[_STEP * values] * bool(values.min() > 0)]:
+            slopes = by_step(step)
+            is_flat = not any(map(np.any, jax.tree.leaves(slopes)))
+            if not is_flat and jax.tree.all(jax.tree.map(agree, slopes, by_step(step / 2))):
+                return self._slope(slopes)
+        raise _not_smooth(name)
+
+    def _slope(self, moves: Inputs) -> np.ndarray:
+        inputs, moves = jax.tree.map(lambda a: jnp.asarray(a, float), (self._inputs, moves))
+
+        def slope(flat: Array) -> Array:
+            return jax.jvp(partial(self._average, flat), (inputs,), (moves,))[1]
+
+        return np.asarray(self._with_gradient(slope))
+
+    # The mean prediction
+
+    def _changed(self, changes: Changes) -> Inputs:
+        def matrix(design: Design) -> np.ndarray:
+            changed = changes(factors := self._factors(design))
+            if not changed:
+                return design.matrix
+            return np.broadcast_to(factors.matrix(changed), design.matrix.shape)
+
+        return self._spec.with_designs(self._inputs, matrix)
+
+    def _beside_formulas(self, name: str) -> list[str]:
+        """The inputs that are this variable too, as an offset may be."""
+        return [key for key in self._inputs if self._spec.call["columns"].get(key) == name]
+
+    def _held(self, name: str, row: int) -> Inputs:
+        own = {key: self._inputs[key] for key in self._beside_formulas(name)}
+        return {key: np.full_like(values, values[row]) for key, values in own.items()}
+
+    def _mean(self, inputs: Inputs, scales: Any = 1) -> Array:
+        return self._with_gradient(lambda flat: self._average(scales * flat, inputs))
+
+    def _average(self, flat: Array, inputs: Inputs) -> Array:
+        means = self._predictor.inverse_link(self._predictor.linear(self._unravel(flat), inputs))
+        return jnp.atleast_1d(self._weights @ means) / self._weights.sum()
+
+    def _with_gradient(self, function: Callable[[Array], Array]) -> Array:
+        gradient, value = jax.jacrev(lambda at: (function(at),) * 2, has_aux=True)(self._flat)
+        return jnp.column_stack([value, gradient])
+
+
+def _from_first(name: str, levels: list[Any], means: np.ndarray) -> Iterator[tuple[str, Any]]:
+    for level, mean in zip(levels[1:], means[1:], strict=True):
+        yield name if len(levels) == 2 and level == 1 else f"{name}[T.{level}]", mean - means[0]
+
+
+def _beside(values: np.ndarray, step: Any) -> list[np.ndarray]:
+    """Above and below. A spline has no values beyond the data's range."""
+    return [np.clip(values + move, values.min(), values.max()) for move in (step, -step)]
+
+
+def _not_smooth(name: str) -> ValueError:
+    return ValueError(
         f"A term is not smooth in {name!r} at the observed values, so it has no slope. Make that "
         "term a column of the data."
     )

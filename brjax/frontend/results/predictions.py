@@ -39,6 +39,8 @@ class Predictor(NamedTuple):
     """If a row has several predictions."""
     edges: tuple[float, ...] = ()
     """The values of `linear` that no interval crosses, as `inverse_link` ends there."""
+    is_in_products: bool = True
+    """Whether the coefficients and their designs enter only through their products."""
 
 
 def linear_predictor(params: PyTree, inputs: Inputs) -> AnyArray:
@@ -78,7 +80,7 @@ def _with_intervals(
     errors = np.sqrt(errors**2 + inputs.get("variance", 0))
     if predictor.columns is not None:
         index = pd.MultiIndex.from_product([index.to_flat_index(), predictor.columns])
-    table = wald_frame(linear.ravel(), errors.ravel(), 1 - float(level), index)
+    table = wald_frame(linear.ravel(), errors.ravel(), 1 - float(level), index, result._wald_df)
     ends = table[["lower", "upper"]].to_numpy().T.reshape(2, *linear.shape)
     for edge in predictor.edges:
         above, below = np.maximum(ends, edge + 1e-100), np.minimum(ends, edge - 1e-100)

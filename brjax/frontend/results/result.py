@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from numpy.typing import ArrayLike
-from scipy.special import ndtr, ndtri
 
 from brjax.core import binding, estimation, padding
 from brjax.core.delta import delta_method
@@ -31,7 +30,13 @@ from brjax.frontend.results.residuals import RESIDUALS, FittedRows
 from brjax.frontend.results.restrictions import Hypothesis, read_hypothesis
 from brjax.frontend.spec import Spec
 from brjax.inference import likelihoods
-from brjax.inference.hypothesis import HypothesisTest, chi_squared_test, wald_statistic
+from brjax.inference.hypothesis import (
+    HypothesisTest,
+    critical_value,
+    large_sample_test,
+    two_sided_pvalue,
+    wald_statistic,
+)
 from brjax.inference.restricted import Restricted, Restrictor
 from brjax.methods import ML, REML, equations
 from brjax.numerics import trees
@@ -79,7 +84,7 @@ class Result:
     def __init__(self, spec: Spec, estimate: Estimate, llf: float, notes: list[str]) -> None:
         self.model, self.y, self.x, self.weights = spec.model, spec.y, spec.x, spec.weights
         self.estimate, self.llf = estimate, llf
-        total = float(spec.frequencies.sum())
+        total = round(float(spec.frequencies.sum()), 7)
         self.nobs = int(total) if total.is_integer() else total
         self._spec: Any = spec
         self._design, self._method, self._notes = spec.design, spec.method, notes
@@ -109,8 +114,8 @@ class Result:
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided Wald p-values, from the normal distribution."""
-        return 2 * ndtr(-abs(self.tvalues))
+        """Two-sided Wald p-values: normal, or with G clusters from t on G − 1 df."""
+        return two_sided_pvalue(self.tvalues, self._wald_df)
 
     @property
     def converged(self) -> bool:
@@ -177,22 +182,22 @@ class Result:
 
         `kind="profile"` inverts the likelihood-ratio test, and adds the auxiliary parameters. So
         do the kinds of `brjax.Profile`, such as `"rstar"`, which take one parameter at a time, and
-        `"bootstrap"`: the percentiles of this method's estimates from `replicates` data sets that
-        are drawn from the fit.
+        `"bootstrap"`, which takes the quantiles of Wald's statistic from `replicates` data sets
+        that are drawn from the fit.
         """
         check_choice("kind", kind, ("wald", *likelihoods.KINDS, "bootstrap", *self._f_kinds))
         check_alpha(alpha)
         if kind == "bootstrap":
-            from brjax.frontend.results.bootstrap import percentile_intervals
+            from brjax.frontend.results.bootstrap import studentised_intervals
 
-            return percentile_intervals(self, alpha, replicates, seed)
+            return studentised_intervals(self, alpha, replicates, seed)
         if (own := self._own_likelihood(kind)) is not None:
             names = self._all_params.index
             return pd.DataFrame([self.profile(name).conf_int(alpha, own) for name in names], names)
         if kind in self._f_kinds:
             return self._t_intervals(kind, alpha)
         if kind == "wald":
-            margin = ndtri(1 - alpha / 2) * self.bse
+            margin = critical_value(alpha, self._wald_df) * self.bse
             return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
         return profile_intervals(self, alpha)
 
@@ -232,28 +237,26 @@ class Result:
             return self.profile(labels[0]).test(tested.values[0], own)
         if kind in self._f_kinds:
             return self._f_test(kind, tested)
+        if len(labels) > self._wald_df:
+            raise ValueError(f"A test of {len(labels)} values needs more clusters than that.")
         if kind == "wald":
-            used = tested.involved
-            estimates, matrix = self._all_params.to_numpy()[used], tested.matrix[:, used]
-            if not np.all(np.isfinite(estimates)):
-                raise FitError(f"No Wald test of infinite estimates: use kind='lr' for {labels}.")
-            if (
-                self._covariance_kind == "cluster"
-                and len(labels) > self._spec.call["clusters"].max()
+            statistic = self._wald_statistic(tested, None)
+        else:
+            with float64():
+                _, statistic = self._restricted(self._restrictor(kind), tested, kind)
+            # The adjustment of Chandler and Bate (2007).
+            if self._covariance_kind != "model" and (
+                plain := self._wald_statistic(tested, "model")
             ):
-                raise ValueError(f"A test of {len(labels)} values needs more clusters than that.")
-            cov = matrix @ self._covariance(None)[np.ix_(used, used)] @ matrix.T
-            statistic = wald_statistic(matrix @ estimates - tested.values, cov)
-            return chi_squared_test(kind, labels, statistic)
-        with float64():
-            _, statistic = self._restricted(self._restrictor(kind), tested, kind)
-        return chi_squared_test(kind, labels, statistic)
+                statistic *= self._wald_statistic(tested, None) / plain
+        return large_sample_test(kind, labels, statistic, self._wald_df)
 
     def anova(self, kind: str = "lr", *, replicates: int = 1000, seed: int = 0) -> pd.DataFrame:
         """`test` of each term but the intercept, with all the others kept.
 
         The columns are `statistic`, `df` and `pvalue`, and for an F test `df_denominator`. Beside
-        an interaction, a main effect is tested where the other variable's columns are zero.
+        an interaction, a term is tested at the mean over the other factors' levels, and where any
+        numeric variable is zero. These are the tests of type III.
         """
         from brjax.frontend.results.comparison import anova
 
@@ -263,6 +266,10 @@ class Result:
         self, f: Callable[[Mapping[str, Array]], Any], correct: bool = False, *, alpha: float = 0.05
     ) -> pd.DataFrame:
         """A function of the parameters, by the delta method, in the columns of `to_frame`.
+
+        The interval is the range of `f` over θ ± z V g / √(gᵀV g), for its gradient g. To first
+        order that is Wald's. For a monotone function of one parameter it is the image of that
+        parameter's interval. `pvalue` is Wald's, for a value of zero.
 
         Args:
             f: A JAX function of a dict from the names in `params` and `auxiliary` to their values.
@@ -288,14 +295,15 @@ class Result:
             raise FitError("A contrast needs finite estimates. Refit with method='mean'.")
         matrix, cov = matrix[:, used], cov[np.ix_(used, used)]
         errors = np.sqrt(np.sum(matrix @ cov * matrix, 1))
-        return derived.wald_frame(matrix @ estimates[used] + weights[:, -1], errors, alpha, texts)
+        values = matrix @ estimates[used] + weights[:, -1]
+        return derived.wald_frame(values, errors, alpha, texts, self._wald_df)
 
     def profile(self, name: str) -> likelihoods.Profile:
         """One parameter's profile likelihoods: `.plot()` draws them together."""
         known = list(self._all_params.index)
         if name not in known:
             raise unknown_name("parameter", name, known)
-        self._warn_of_covariance()
+        self._require_model_variance("A likelihood's curve or modification")
         y, x, weights = self._arrays()
         if weights is not None and np.all((weights == 0) | (weights == 1)):
             y, x, weights = *trees.take((y, x), weights > 0), None
@@ -322,7 +330,8 @@ class Result:
         """Each variable's effect on the mean, averaged over the rows, in `to_frame`'s columns.
 
         For a number it is the slope, through every term that has the variable. For a factor, or a
-        variable of zeros and ones, it is the change from the first level.
+        variable of zeros and ones, it is the change from the first level. A step function such as
+        `I(age > 65)` counts as a variable of its own. A binomial row counts once for each trial.
         """
         check_alpha(alpha)
         return effects.marginal_effects(self, self._predictor(self._which_for_effects), alpha)
@@ -365,7 +374,7 @@ class Result:
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Each coefficient's `estimate`, `se`, Wald's `lower` and `upper` ends, and `pvalue`."""
         check_alpha(alpha)
-        return derived.wald_frame(self.params, self.bse, alpha, self.params.index)
+        return derived.wald_frame(self.params, self.bse, alpha, self.params.index, self._wald_df)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The fit as text, with `as_html()` and `as_latex()`."""
@@ -419,6 +428,8 @@ class Result:
             **spec.facts(),
             "Method": estimation.describe(spec.method),
         }
+        if "sampling_weights" in spec.call:
+            facts["Sampling weights"] = spec.call["columns"].get("sampling_weights", "given")
         if "clusters" in spec.call:
             facts["Clusters"] = str(spec.call["clusters"].max() + 1)
         if spec.rows.dropped:
@@ -444,6 +455,21 @@ class Result:
         if kind not in self._sandwiches:
             self._sandwiches[kind] = sandwich.covariance(self, kind)
         return self._sandwiches[kind]
+
+    @property
+    def _wald_df(self) -> float:
+        """The degrees of freedom of the covariance: one less than any clusters."""
+        return float(self._spec.call["clusters"].max()) if "clusters" in self._spec.call else np.inf
+
+    def _wald_statistic(self, tested: Hypothesis, covariance: str | None) -> float:
+        used = tested.involved
+        estimates, matrix = self._all_params.to_numpy()[used], tested.matrix[:, used]
+        if not np.all(np.isfinite(estimates)) and self._covariance_kind == "model":
+            raise FitError(
+                f"No Wald test of infinite estimates: use kind='lr' for {tested.labels}."
+            )
+        cov = matrix @ self._covariance(covariance)[np.ix_(used, used)] @ matrix.T
+        return wald_statistic(matrix @ estimates - tested.values, cov)
 
     def _with_error(self, function: Callable[[Any], Array]) -> tuple[np.ndarray, np.ndarray]:
         """A function of the parameters, and its standard errors by the delta method."""
@@ -477,11 +503,12 @@ class Result:
 
     def _restrictor(self, kind: str) -> Restrictor:
         """For a score test or a likelihood ratio, by the method that goes with this fit."""
-        self._warn_of_covariance()
+        self._covariance(None)  # a robust one that does not exist is refused before any fit
         y, x, weights = self._arrays()
         method = equations.for_test(kind, self._method, self.model) or self._plain_likelihood()
-        data = FitData(y, x, weights, self._start)
-        restrictor = Restrictor(self.model, method, data, self._near, self._dispersion)
+        divisor = self._dispersion if self._spec.adjusts_for_dispersion else 1
+        data = FitData(y, x, weights if divisor == 1 else weights / divisor, self._start)
+        restrictor = Restrictor(self.model, method, data, self._near, self._dispersion / divisor)
         if not restrictor.full.found:
             raise FitError(f"The likelihood has no maximum. {explain(restrictor.full.status, ())}")
         return restrictor
@@ -500,10 +527,12 @@ class Result:
             raise FitError("The restricted fit beats the estimate, which is only a local maximum.")
         return fit, float(ratio if kind == "lr" else fit.score_statistic)
 
-    def _warn_of_covariance(self) -> None:
+    def _require_model_variance(self, subject: str) -> None:
         if self._covariance_kind != "model":
-            warn(
-                "Score and likelihood-ratio inference take the model's variance, not the sandwich."
+            raise ValueError(
+                f"{subject} rests on the model's variance, and this fit has "
+                f"covariance={self._covariance_kind!r}. Use kind='wald', 'score', 'lr' or "
+                "'profile'."
             )
 
     def _plain_likelihood(self) -> ML:

@@ -1,6 +1,10 @@
-"""Covariances that rest on the spread of the rows' scores, and not on the model's variance."""
+"""Covariances that rest on the spread of the rows' scores, and not on the model's variance.
 
-from typing import TYPE_CHECKING, Any
+The scores have no spread along a direction in which they all vanish or all have one sign, as under
+separation or for a level with one row. The model's variance is used along those directions.
+"""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +21,7 @@ from brjax.core.model import AbstractModel
 from brjax.core.point import Point
 from brjax.core.spaces import Form, Space, Units
 from brjax.frontend.reading.design import MAX_CELLS
+from brjax.numerics.chunks import map_chunks
 from brjax.numerics.settings import float64
 from brjax.numerics.types import PyTree
 
@@ -24,6 +29,8 @@ if TYPE_CHECKING:
     from brjax.frontend.results.result import Result
 
 KINDS = ("model", "sandwich", "hc3", "cluster")
+_NO_SPREAD = 1e-10
+"""Of the scores' variance, as a share of the model's."""
 
 
 def check_request(kind: str, has_groups: bool, method: Method, independent: bool) -> None:
@@ -41,55 +48,137 @@ def check_request(kind: str, has_groups: bool, method: Method, independent: bool
         )
 
 
+def check_whole(frequencies: np.ndarray) -> None:
+    if not np.allclose(frequencies, np.round(frequencies), 1e-9, 0):
+        raise ValueError(
+            "`weights` are frequencies, and a robust covariance needs whole ones. Give "
+            "inverse-probability or survey weights as `sampling_weights`."
+        )
+
+
+class _Parts(NamedTuple):
+    """In working coordinates."""
+
+    scores: Any
+    """A row for one copy of each row of the data, times its sampling weight."""
+    left_out: Any
+    """For HC3, the same in a fit without that copy."""
+    is_alone: Any
+    """For HC3, a mask of the rows that alone determine a parameter."""
+    bread: Any
+    model_meat: Any
+    """The variance of the scores' sum under the model. None for estimating equations."""
+    to_reported: Any
+
+
 def covariance(result: "Result", kind: str) -> np.ndarray:
-    spec, (y, x, weights) = result._spec, result._arrays()
+    spec = result._spec
     clusters = spec.call.get("clusters") if kind == "cluster" else None
     check_request(kind, clusters is not None, result._method, spec.takes_weights)
+    sampling = spec.call.get("sampling_weights", np.ones(len(spec.rows)))
+    check_whole(frequencies := spec.rows.frequencies / sampling)
+    parts = _checked_parts(result, kind, sampling)
+    # A row without trials has no score.
+    frequencies = frequencies * (spec.frequencies > 0)
+    if parts.model_meat is None:
+        root, outer = np.eye(len(parts.bread)), parts.to_reported @ parts.bread
+    else:  # in these coordinates the model's covariance is the identity
+        variances, axes = np.linalg.eigh(parts.bread)
+        outer = parts.to_reported @ (root := axes * np.sqrt(np.maximum(variances, 0)))
+    scores = parts.scores @ root * np.sqrt(frequencies)[:, None]
+    terms, units = scores, [scores]
+    if kind == "hc3":
+        terms = parts.left_out @ root * np.sqrt(frequencies)[:, None]
+    if clusters is not None:
+        terms = np.zeros((clusters.max() + 1, len(root)))
+        np.add.at(terms, clusters, scores * np.sqrt(frequencies)[:, None])
+        # Few clusters leave some direction without spread by chance.
+        units += [terms] if len(terms) > 2 * len(root) else []
+        terms = terms * np.sqrt(cluster_factor(result))
+    meat = terms.T @ terms
+    for own in units if parts.model_meat is not None else ():
+        if (unknown := _without_spread(own / np.sqrt(result._dispersion))).any():
+            known, model = np.eye(len(root)) - unknown, root.T @ parts.model_meat @ root
+            meat = known @ meat @ known + result._dispersion * unknown @ model @ unknown
+    return outer @ meat @ outer.T
+
+
+def cluster_factor(result: "Result") -> float:
+    """G/(G − 1) · (n − 1)/(n − k)."""
+    spec = result._spec
+    groups, count = spec.call["clusters"].max() + 1, np.sum(spec.frequencies * spec.row_sizes)
+    return groups / (groups - 1) * (count - 1) / (count - result.nobs + result.df_resid)
+
+
+def _checked_parts(result: "Result", kind: str, sampling: np.ndarray) -> _Parts:
     if not result.converged:
         raise FitError("Infinite estimates have no sandwich covariance. Use method='mean'.")
-    codes = None if clusters is None else padding.with_zeros(clusters, len(weights))
+    (y, x, weights), rows = result._arrays(), result._spec.rows
     with float64():
-        arrays = y, x, weights, result._finite_params, codes
-        cov, is_alone = call_compiled(_sandwich, (result.model, kind), *arrays, single=True)
-    if len(alone := spec.rows.labels[np.asarray(is_alone)[: len(spec.rows)]]):
+        arrays = y, x, weights, result._finite_params, padding.with_zeros(sampling, len(weights))
+        parts = call_compiled(_parts, (result.model, kind), *arrays, single=True)
+    parts = jax.tree.map(np.asarray, parts)
+    if len(alone := rows.labels[parts.is_alone[: len(rows)]]):
         raise FitError(
             f"HC3 is undefined: the rows {listing(alone)} have a leverage of 1, as the only row "
             "of a level has. Merge such levels, or use covariance='sandwich'."
         )
-    if clusters is None:
-        return np.asarray(cov)
-    groups = clusters.max() + 1
-    return np.asarray(cov) * groups / (groups - 1) * (result.nobs - 1) / result.df_resid
+    if not np.isfinite(parts.bread).all():
+        raise FitError("The information is singular at this estimate, so there is no sandwich.")
+    return parts._replace(scores=parts.scores[: len(rows)], left_out=parts.left_out[: len(rows)])
 
 
-def _sandwich(model: AbstractModel, kind: str, *arrays: Any) -> tuple[Array, Array]:
-    """The covariance, and a mask of the rows that alone determine a parameter."""
-    y, x, weights, params, clusters = arrays
+def _without_spread(scores: np.ndarray) -> np.ndarray:
+    """The projection on the directions in which the scores all vanish or all have one sign."""
+    variances, axes = np.linalg.eigh(scores.T @ scores)
+    white = scores @ (axes[:, variances > _NO_SPREAD] / np.sqrt(variances[variances > _NO_SPREAD]))
+    # These weights make the scores sum to zero. If they are positive, no direction has one sign.
+    if np.any(1 - white @ white.sum(0) < 1e-6):
+        from brjax.inference.separation import separated_rows
+
+        used = np.sum(white**2, 1) > _NO_SPREAD**2
+        rest = scores[used][~separated_rows(white[used], np.ones(used.sum()))[0]]
+        variances, axes = np.linalg.eigh(rest.T @ rest)
+    return axes[:, variances <= _NO_SPREAD] @ axes[:, variances <= _NO_SPREAD].T
+
+
+def _parts(model: AbstractModel, kind: str, *arrays: Any) -> _Parts:
+    y, x, weights, params, sampling = arrays
     likelihood = binding.bind(model, y, x, params, weights)
     likelihood.require_independent_units()
     space, point = likelihood.space, Point(likelihood, likelihood.geometry.position(params))
-    bread = point.covariance if likelihood.density.psi is None else point.inverse_observed
-    is_alone = jnp.zeros(len(weights), bool)
-    if kind == "sandwich":
-        return space.report_covariance(bread @ point.score_products @ bread.T), is_alone
-    if len(weights) * space.predictor_count * likelihood.size > 2 * MAX_CELLS:
+    has_variance, size = likelihood.density.psi is None, likelihood.size
+    bread = point.covariance if has_variance else point.inverse_observed
+    if len(weights) * size * (space.predictor_count if kind == "hc3" else 1) > 2 * MAX_CELLS:
         raise ValueError(
-            f"covariance={kind!r} takes at most {2 * MAX_CELLS:,} rows × predictors × parameters."
+            f"covariance={kind!r} takes at most {2 * MAX_CELLS:,} rows × parameters, and for "
+            "'hc3' that times the predictors of a row."
         )
-    designs = jax.jacfwd(space.predictors)(point.position)
-    designs = jnp.moveaxis(designs.reshape(len(designs), -1, likelihood.size), 1, 0)
-    scores = _in_rows(space, *point.observed.form(lambda unit, r: unit.score(r)), 1)[..., None]
+
+    def in_parameters(scores: Array) -> Array:
+        def along(axis: Array) -> Array:
+            moves = jax.jvp(space.predictors, (point.position,), (axis,))[1]
+            return jnp.sum(moves.reshape(len(moves), -1) * scores.T, 0)
+
+        found = map_chunks(along, jnp.eye(size), max(1, 2**22 // scores.size)).T
+        return jnp.where(weights[:, None] > 0, sampling[:, None] * found, 0)
+
+    scores = _in_rows(space, *point.observed.form(lambda unit, r: unit.score(r)), 1)
+    left_out, is_alone = jnp.zeros((0, size)), jnp.zeros(len(weights), bool)
     if kind == "hc3":
         # One step of the fit without the row, which for a GLM divides its score by 1 − leverage.
-        leverages = _informations(point) @ designs @ bread @ designs.mT
+        designs = jax.jacfwd(space.predictors)(point.position)
+        designs = jnp.moveaxis(designs.reshape(len(designs), -1, size), 1, 0)
+        leverages = sampling[:, None, None] * _informations(point) @ designs @ bread @ designs.mT
         remaining = jnp.eye(leverages.shape[1]) - leverages
         is_alone = (jnp.linalg.det(remaining) < 1e-10) & (weights > 0)
-        scores = jnp.linalg.solve(remaining, scores)
-    moves = jnp.where(weights[:, None] > 0, (designs.mT @ scores)[..., 0] @ bread.T, 0)
-    weighted = weights[:, None] * moves
-    if kind == "cluster":
-        moves = weighted = jax.ops.segment_sum(weighted, clusters, len(weights))
-    return space.report_covariance(weighted.T @ moves), is_alone
+        left_out = in_parameters(jnp.linalg.solve(remaining, scores[..., None])[..., 0])
+    model_meat = None
+    if has_variance:
+        squared = likelihood.replace(weights=likelihood.weights * sampling)
+        model_meat = Point(squared, point.position).reported_information
+    to_reported = jax.jacfwd(space.to_reported)(point.position)
+    return _Parts(in_parameters(scores), left_out, is_alone, bread, model_meat, to_reported)
 
 
 def _informations(point: Point) -> Array:

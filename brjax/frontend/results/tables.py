@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from brjax.core import latex
@@ -29,11 +30,12 @@ def to_latex(table: pd.DataFrame | pd.Series, digits: int = 3) -> str:
 
 def summary_of(result: "Result", alpha: float) -> Summary:
     ends, estimate = result.conf_int(alpha), result.estimate
+    letter = "z" if np.isinf(result._wald_df) else "t"
     coefficients = {
         "coef": result.params,
         "std err": result.bse,
-        "z": result.tvalues,
-        "P>|z|": result.pvalues,
+        letter: result.tvalues,
+        f"P>|{letter}|": result.pvalues,
         f"[{alpha / 2:g}": ends[0],
         f"{1 - alpha / 2:g}]": ends[1],
     }

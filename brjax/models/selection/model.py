@@ -39,7 +39,7 @@ class Selection(Regression):
     """The lower ends of each regime's ρ, and the upper ends."""
 
     def __init__(self, nodes: int = 64) -> None:
-        check_count("nodes", nodes, 16)
+        check_count("nodes", nodes, 16, 1024)
         self._nodes = int(nodes)
         self._range = LARGEST_CORRELATION * np.array([[-1, -1], [1, 1]])
 

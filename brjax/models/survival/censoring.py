@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from brjax.numerics.types import AnyArray
 
 _ATOMS = 32
+_TIED = 1.5e-8
 
 
 class Censoring(eqx.Module):
@@ -46,11 +47,24 @@ class Censoring(eqx.Module):
         return cls(padded[0][0], np.cumsum(padded[0][1]), *padded[1])
 
 
+def time_ranks(times: Any) -> Any:
+    """From 0, and equal for times that differ only by rounding, as exit − entry can."""
+    xp = times.__array_namespace__()
+    order = xp.argsort(times)
+    ordered = times[order]
+    # Dates are large beside their differences, so a time's size is at most the times' range.
+    sizes = xp.minimum(abs(ordered[1:]), ordered[-1] - ordered[0])
+    slack = _TIED * sizes + 4 * xp.finfo(times.dtype).eps * abs(ordered[len(times) // 2])
+    ranks = xp.cumulative_sum(ordered[1:] - ordered[:-1] > slack, include_initial=True)
+    return ranks[xp.argsort(order)]
+
+
 def kaplan_meier(
     times: np.ndarray, events: np.ndarray, weights: np.ndarray, sign: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The censoring times' distribution. `sign` is 1 for right censoring, and −1 for left."""
-    distinct, places = np.unique(sign * times, return_inverse=True)
+    _, firsts, places = np.unique(time_ranks(sign * times), return_index=True, return_inverse=True)
+    distinct = sign * times[firsts]
     total = np.bincount(places, weights)
     censored = np.bincount(places, weights * (1 - events))
     # An event at a censoring time comes first, and so is no longer at risk of being censored.

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from brjax.core import padding
@@ -18,6 +17,7 @@ from brjax.core.method import Method
 from brjax.core.model import BuiltInModel, start_from, working_precision
 from brjax.core.spaces import Units, WorkingSpace
 from brjax.models.regression import check_response, split
+from brjax.models.survival.censoring import time_ranks
 from brjax.numerics import trees
 from brjax.numerics.status import Status, first_failure, require
 from brjax.numerics.types import PyTree
@@ -111,7 +111,7 @@ _NO_DRAWS = "Cox's model has no baseline hazard to draw from. Use method='jeffre
 
 
 def _arranged(x: dict[str, Array], y: PyTree, ties: str) -> _Rows:
-    keys = [-y["time"], *([x["strata"]] if "strata" in x else [])]
+    keys = [-time_ranks(y["time"]), *([x["strata"]] if "strata" in x else [])]
     order = jnp.lexsort(keys)
     event, places = y["event"][order], jnp.arange(len(order))
     ends_tie = jnp.any(jnp.stack([key[order] != jnp.roll(key[order], -1) for key in keys]), 0)
@@ -147,7 +147,7 @@ class Cox(BuiltInModel):
     ) -> tuple[Any, ...]:
         """Only the times' order counts, and a row censored before all others is in no risk set."""
         size = padding.padded_rows(trees.length(x))
-        ranks = np.unique(y["time"], return_inverse=True)[1]
+        ranks = time_ranks(y["time"])
         y = jax.tree.map(lambda a: padding.with_zeros(a, size), {**y, "time": 1.0 + ranks})
         return self, y, jax.tree.map(lambda a: padding.with_copies(a, size), x), weights
 
