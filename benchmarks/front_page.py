@@ -44,7 +44,7 @@ def speeds():
 
 def run_example():
     code = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.S)[0]
-    # In float32, as for a reader who runs it.
+    # With JAX's default settings, as for a reader who runs it.
     with jax.enable_x64(False), contextlib.redirect_stdout(io.StringIO()) as output:
         exec(code, {})
     common.save_figure(plt.gcf(), "study.svg")

@@ -5,11 +5,13 @@ import pytest
 
 import brjax
 from brjax import methods, models
+from tests.common import output_of, python
 
 ROWS = np.arange(5000)
 ONES = np.ones((5000, 1))
 LOGIT, PAIRS = models.GLM("binomial"), models.StratifiedGLM("binomial", ROWS // 2)
 CROSSED = [(ROWS // 2, None), ((ROWS + 1) // 2, None)]
+NAMES = [f"x{row}" for row in ROWS]
 SMALL = {"y": ROWS % 2, "x": ROWS % 7, "id": ROWS.astype(str)}
 
 PAST = {
@@ -39,6 +41,16 @@ PAST = {
     "more than `memory`": lambda: brjax.study(
         LOGIT, np.zeros(1), ONES, methods=["ib"], replicates=2, seed=0, memory=1e6
     ),
+    "1,000,001 columns": lambda: brjax.glm("y ~ bs(x, df=10**6)", SMALL),
+    "100,001 columns": lambda: brjax.glm("y ~ poly(x, 100000)", SMALL),
+    "2,250,001 columns": lambda: brjax.glm("y ~ bs(x, 1500):cr(y, df=1500)", SMALL),
+    "1,048,576 terms": lambda: brjax.glm(f"y ~ {'*'.join(NAMES[:20])}", SMALL),
+    "5,001 terms": lambda: brjax.glm(f"y ~ {'+'.join(NAMES)}", SMALL),
+    "to the power 9": lambda: brjax.glm(f"y ~ ({'+'.join(NAMES[:10])})**9", SMALL),
+    "50,000 categories": lambda: brjax.ordinal("y ~ 1", {"y": np.arange(50_000)}),
+    "`nodes` is 1,000,000": lambda: brjax.Model(sum, support="real", nodes=10**6),
+    "`draws` is 1,000,000,000": lambda: brjax.Sequential(sum, state=0.0, draws=10**9),
+    "`effects` is 100,000": lambda: brjax.Latent(sum, sum, effects=10**5),
 }
 
 
@@ -46,3 +58,15 @@ PAST = {
 def test_the_refusal_states_the_limit(limit):
     with pytest.raises(ValueError, match=limit):
         PAST[limit]()
+
+
+def test_the_refusals_come_before_memory_runs_out():
+    code = """
+import tracemalloc, pytest
+from tests.test_limits import PAST
+tracemalloc.start()
+for call in PAST.values():
+    pytest.raises(ValueError, call)
+print(tracemalloc.get_traced_memory()[1])
+"""
+    assert int(output_of(python(code))) < 2**28

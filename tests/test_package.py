@@ -75,7 +75,7 @@ import sys, jax, numpy as np
 before = dict(jax.config.values)
 import brjax
 estimate = brjax.fit(brjax.models.GLM("poisson"), np.arange(4.0), np.ones((4, 1)))
-assert estimate.params["beta"].dtype == np.float32
+assert abs(estimate.params["beta"] - np.log(1.5)) < 1e-12
 heavy = {"pandas", "formulaic", "matplotlib", "optax", "jaxopt", "narwhals"} & set(sys.modules)
 assert not heavy, heavy
 result = brjax.glm("y ~ 1", {"y": [0, 1, 2, 3]}, family="poisson")

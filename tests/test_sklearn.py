@@ -32,3 +32,8 @@ def test_pipelines_give_the_formula_layers_fit():
     np.testing.assert_allclose(
         redundant.predict(DATA[["NV"]]), DATA.groupby("NV").EH.transform("mean")
     )
+
+
+def test_a_response_outside_the_family_is_named():
+    with pytest.raises(ValueError, match="gamma family must be positive"):
+        Regressor("gamma", "log").fit([[1], [2], [3]], [0, 1, 2])

@@ -269,7 +269,7 @@ def agreement(now: FitOutcomes, then: FitOutcomes, copies: int) -> np.ndarray:
     # Iterations on discrete draws stop anywhere within their Monte Carlo error.
     noise = copies**-0.5 / 4 if copies > 1 else 0
     slack = np.nan_to_num(then.errors) * (1e-4 + 1e3 * precision + noise)
-    new, old = np.array([[now.estimates, now.errors], [then.estimates, then.errors]])
+    new, old = (np.array([own.estimates, own.errors]) for own in (now, then))
     return np.isclose(new, old, max(1e-6, 10 * precision), slack, equal_nan=True).all((0, 2))
 
 

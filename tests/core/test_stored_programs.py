@@ -195,7 +195,7 @@ def test_only_brjaxs_own_code_is_described_by_its_name():
 def test_a_built_in_models_program_is_found_without_tracing(name):
     settings = pairs.CASES[name].model, *map(brjax.core.method.resolve, pairs.METHODS.values())
     call, _ = compiled._split(brjax.fit, settings, ())
-    assert compiled._program(call, True, ())._description is not None
+    assert compiled._program(call, True, ()).get()._description is not None
 
 
 @pytest.mark.thorough

@@ -146,7 +146,9 @@ def test_marginal_effects_agree_with_statsmodels_and_pass_through_every_term():
     slopes = [linear + 2 * square * data.age, log / data.faminc]
     assert_allclose(fit.marginal_effects().estimate, np.mean(slopes * density.values, 1), 1e-6)
     with pytest.raises(ValueError, match="not smooth in 'age'"):
-        brjax.glm("lfp ~ age + I(age > 40) + educ", data, family="binomial").marginal_effects()
+        brjax.glm(
+            "lfp ~ age + I(age * (age > 40)) + educ", data, family="binomial"
+        ).marginal_effects()
 
 
 def test_a_contrast_is_read_and_never_run():
@@ -240,8 +242,9 @@ def test_the_bootstrap_recovers_exact_normal_theory(rng):
     pvalue = fit.test("x", "bootstrap", value=exact.slope + exact.stderr, replicates=4000).pvalue
     assert pvalue == pytest.approx(2 * stats.t.sf(1, 6), abs=0.025)
     ends = fit.conf_int(0.2, "bootstrap", replicates=4000)
-    assert_allclose(ends.loc["x"], fit.conf_int(0.2).loc["x"], atol=0.08 * fit.bse["x"])
-    expected = fit.auxiliary["dispersion"] * stats.chi2.ppf([0.1, 0.9], 6) / 8
+    expected = stats.t.interval(0.8, 6, exact.slope, exact.stderr)
+    assert_allclose(ends.loc["x"], expected, atol=0.08 * exact.stderr)
+    expected = 8 * fit.auxiliary["dispersion"] / stats.chi2.ppf([0.9, 0.1], 6)
     assert_allclose(ends.loc["dispersion"], expected, 0.07)
 
 
@@ -251,7 +254,9 @@ def test_failed_bootstrap_replicates_are_counted():
     with pytest.warns(brjax.BrjaxWarning, match="of 1000 simulated .* DIVERGED") as caught:
         ends = fit.conf_int(kind="bootstrap")
     assert int(str(caught[0].message).split()[0]) == pytest.approx(zeros, abs=35)
-    assert expit(ends.iloc[0, 0]) == pytest.approx(1 / 20)
+    # Given a success, 5 of 20 is the 97.5% point. Its Wald statistic sets the lower end.
+    statistic = np.log(5 / 15 * 9) * np.sqrt(5 * 15 / 20)
+    assert ends.iloc[0, 0] == pytest.approx(np.log(1 / 9) - statistic * fit.bse.iloc[0])
 
 
 def test_labels_stay_text_in_latex():

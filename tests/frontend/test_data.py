@@ -136,7 +136,7 @@ def test_missing_values_are_dropped_and_counted(data, column):
     assert 7 not in result.predict().index
 
 
-@pytest.mark.parametrize("label", ["A", "a ", "N/A"])
+@pytest.mark.parametrize("label", ["A", "a.", "N/A"])
 def test_suspicious_labels_are_named(label):
     with pytest.warns(BrjaxWarning, match=f"'g'.*'{label}'"):
         fit(with_gap("g", label))
@@ -214,3 +214,46 @@ def test_the_callers_frame_is_left_alone_and_later_changes_do_not_reach_the_resu
     pd.testing.assert_frame_equal(data, DATA)
     data.loc[:, "x"] = 0.0
     pd.testing.assert_series_equal(result.predict(), fit(DATA).predict())
+
+
+SPELLINGS = {
+    "a": ["São Paulo", " São Paulo", "Sa\u0303o Paulo", "São\u00a0 Paulo\u200b"],
+    "b": ["b", "b ", "\uff42", "b\t"],
+    "c": ["c"] * 4,
+}
+
+
+@pytest.mark.parametrize("dtype", [object, "string", "category"])
+def test_stray_spaces_and_unicode_forms_make_no_level(dtype):
+    clean = DATA.assign(g=[SPELLINGS[g][0] for g in DATA.g])
+    untidy = DATA.assign(g=[SPELLINGS[g][i % 4] for i, g in enumerate(DATA.g)]).astype({"g": dtype})
+    assert_same(fit(untidy), expected := fit(clean))
+    pd.testing.assert_series_equal(expected.predict(untidy[1::4]), expected.predict()[1::4])
+    mixed, plain = (
+        brjax.lmm("I(x + (k > 1) + 3 * (g == 'c')) ~ 1 + (1 | g)", d) for d in (untidy, clean)
+    )
+    assert_same(mixed, plain)
+    pd.testing.assert_series_equal(plain.predict(untidy[2::4]), plain.predict()[2::4])
+
+
+@pytest.mark.parametrize("bands", [["<25", "25-29", ">29"], ["0", "1", "2+"], ["≤1", ">1", ">10"]])
+def test_bands_are_levels(bands):
+    assert len(fit(DATA.assign(g=np.array(bands)[DATA.k - 1])).params) == 4
+
+
+def test_a_number_below_a_limit_is_no_band():
+    with pytest.raises(ValueError, match="numbers as text"):
+        fit(DATA.assign(g=np.array(["<0.5", "1.2", "3.4"])[DATA.k - 1]))
+
+
+def test_times_that_differ_only_by_rounding_are_tied():
+    i = np.arange(40)
+    x, entry, event = i % 2, (400 + i * 37 % 300) / 10, i % 5 > 0
+    times = (entry + (1 + i * 3 % 7 // (1 + x)) / 10).round(1) - entry
+    for own in (times, times * 1e-12, times.round(1) * 10 + 1.7e9):
+        found = brjax.cox("t ~ x", {"t": own, "x": x, "e": event}, event="e")
+        assert found.params["x"] == pytest.approx(1.386714, abs=1e-6)  # coxph
+    arrays = {"time": times, "event": event}, x[:, None]
+    assert brjax.fit(brjax.models.Cox(), *arrays).params["beta"] == pytest.approx(
+        1.386714, abs=1e-6
+    )

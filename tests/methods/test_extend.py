@@ -12,6 +12,7 @@ from scipy.special import expit
 
 import brjax
 from brjax import methods, models
+from brjax.core import programs
 from brjax.datasets import load
 from brjax.extend import AdjustedScore
 from brjax.methods import Jeffreys, Penalised
@@ -275,19 +276,13 @@ def test_jeffreys_power_is_traced_and_differentiated():
         ),
     ],
 )
-def test_a_new_value_of_an_option_traces_nothing(rng, method):
+def test_a_new_value_of_an_option_compiles_nothing(rng, method, monkeypatch):
     y, x = (a.astype(np.float32) for a in logistic_data(rng, 30, 2))
-    traces = []
-
-    def loglik(*arguments):
-        traces.append(1)
-        return LOGISTIC.loglik(*arguments)
-
-    model, init = brjax.Model(loglik, support=[0, 1]), np.zeros(2, np.float32)
+    model, init = LOGISTIC, np.zeros(2, np.float32)
     brjax.fit(model, y, x, init=init, method=method(0.25))
-    traces.clear()
+    monkeypatch.setattr(programs, "_REPAID", np.inf)
+    monkeypatch.setattr(programs.Program, "_make", None)
     assert brjax.fit(model, y, x, init=init, method=method(0.75)).params.dtype == np.float32
-    assert not traces
 
 
 class WrongShape(AdjustedScore):

@@ -35,14 +35,20 @@ GARCH = brjax.Sequential(
 )
 
 
-@pytest.mark.parametrize("method", ["ml", "irbm", "erbm"])
 @pytest.mark.thorough
-def test_a_method_without_expectations_takes_the_times_as_units(method):
-    found = brjax.fit(AR, Y, init=INIT, method=method)
-    expected = brjax.fit(brjax.Model(ar_loglik), Y, LAGS, init=INIT, method=method)
+def test_maximum_likelihood_is_that_of_a_regression_on_the_lags():
+    found, expected = (
+        brjax.fit(AR, Y, init=INIT),
+        brjax.fit(brjax.Model(ar_loglik), Y, LAGS, init=INIT),
+    )
     np.testing.assert_allclose(flat(found.params), flat(expected.params), 1e-6)
     np.testing.assert_allclose(found.cov, expected.cov, 1e-6, 1e-9)
-    assert ("dependence between times" in found.message) == (method != "ml")
+
+
+@pytest.mark.parametrize("method", ["irbm", "erbm", brjax.methods.Mean("doubly_observed")])
+def test_a_method_that_takes_the_times_as_independent_is_refused(method):
+    with pytest.raises(ValueError, match="Use method='mean'"):
+        brjax.fit(AR, Y, init=INIT, method=method)
 
 
 @pytest.mark.thorough

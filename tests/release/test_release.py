@@ -56,6 +56,10 @@ def test_built_in_models_are_still_instances_of_their_released_classes():
 def test_a_released_result_opens_whole(release, kind):
     stored, reported = STORED[release]["results"][kind]
     result = pickle.loads(stored)
+    if kind == "fractional weights":  # its errors took them as frequencies
+        data = result._spec.rows.frame.assign(w=result.weights)
+        mended = brjax.glm("colonies ~ log_dose", data, family="poisson", sampling_weights="w")
+        reported = reported | {"bse": mended.bse.to_dict()}
     for part, values in snapshot.report(result).items():
         assert values == pytest.approx(reported[part], rel=1e-6, nan_ok=True)
     assert pickle.loads(pickle.dumps(result)).summary() == result.summary()

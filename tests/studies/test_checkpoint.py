@@ -2,13 +2,22 @@ import pickle
 import shutil
 import time
 
+import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 import pytest
 
 import brjax
 from brjax.methods import External, Jeffreys
 from brjax.studies import checkpoint
-from tests.common import EXPONENTIAL, ROOT, exponential_loglik, exponential_quantile, python
+from tests.common import (
+    EXPONENTIAL,
+    ROOT,
+    exponential_loglik,
+    exponential_quantile,
+    output_of,
+    python,
+)
 
 
 def run(path=None, model=EXPONENTIAL, truth=2.0, **options):
@@ -145,3 +154,72 @@ def test_an_interrupted_growth_resumes(tmp_path):
         pd.testing.assert_frame_equal(*(run(own, **options).to_frame() for own in (path, None)))
     with pytest.raises(ValueError, match="differs in: null"):
         run(path, **options | {"null": 3.0})
+
+
+def trimmed(limit):
+    return lambda y, x: jnp.minimum(1 / y.mean(), limit)
+
+
+def capped(limit):
+    settings = {"limit": limit}
+    return External(lambda y, x: (min(1 / y.mean(), settings["limit"]), None))
+
+
+def failing(limit):
+    return External(lambda y, x: (1 / y.mean() if y.mean() > 1 / limit else np.nan, None))
+
+
+EDITS = {
+    "bounds": lambda limit: {
+        "model": brjax.Model(
+            exponential_loglik, quantile=exponential_quantile, bounds=(None, limit)
+        )
+    },
+    "estimand": lambda limit: {"estimands": {"e": lambda rate: jnp.minimum(rate, limit)}},
+    "function": lambda limit: {"methods": {"a": trimmed(limit)}},
+    "external": lambda limit: {"methods": {"a": capped(limit)}},
+    "mended": lambda limit: {"methods": {"a": failing(limit)}},
+}
+
+
+@pytest.mark.parametrize("edit", EDITS)
+@pytest.mark.filterwarnings("ignore:.*failed on")
+def test_an_edit_that_changes_few_fits_is_refused(tmp_path, edit):
+    options = {"methods": {"a": "ml"}, "chunk_size": 10}
+    first = run(path := tmp_path / "study", **options | EDITS[edit](3.3))
+    edited = run(**options | EDITS[edit](50.0))
+    assert 0 < (first.estimates != edited.estimates).any(axis=1).mean() < 0.2
+    with pytest.raises(ValueError, match="different study"):
+        run(path, **options | EDITS[edit](50.0))
+
+
+def test_an_edit_is_not_given_the_fits_of_an_earlier_release(tmp_path):
+    path = shutil.copy(ROOT / "tests/values/study-1.checkpoint", tmp_path)
+    with pytest.warns(brjax.BrjaxWarning, match="come out differently"):
+        resumed = run(path, **EDITS["bounds"](3.3))
+    pd.testing.assert_frame_equal(resumed.table(), run(**EDITS["bounds"](3.3)).table())
+
+
+def test_a_function_with_its_own_random_numbers_is_reused_only_if_it_is_the_same(tmp_path):
+    def noisy(scale):
+        rng = np.random.default_rng(0)
+        return {"a": External(lambda y, x: (1 / y.mean() + scale * rng.normal(), None))}
+
+    first = run(path := tmp_path / "study", methods=(used := noisy(0.1))).estimates
+    for same in (used, noisy(0.1)):
+        pd.testing.assert_frame_equal(run(path, methods=same).estimates, first)
+    with pytest.raises(ValueError, match="different study"):
+        run(path, methods=noisy(5.0))
+
+
+def test_another_process_knows_the_same_work(tmp_path):
+    code = """
+import jax, sys
+jax.config.update("jax_enable_x64", True)
+from tests.studies.test_checkpoint import capped, run, trimmed
+methods = {"a": "ml", "b": trimmed(3.0), "c": capped(3.0)}
+print(run(sys.argv[1], methods=methods, chunk_size=int(sys.argv[2]))._records[0].works)
+"""
+    first, second = (python(code, tmp_path / f"{size}", size) for size in (10, 40))
+    assert (works := output_of(first)) == output_of(second)
+    assert works.count(":") == 3

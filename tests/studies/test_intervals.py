@@ -135,3 +135,13 @@ def test_pvalues_are_those_of_single_fits(fit, method, kind):
 def test_bad_tests_and_estimands_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         brjax.study(EXPONENTIAL, 2.0, n=6, methods=["ml"], replicates=5, seed=0, **options)
+
+
+def test_no_test_is_made_of_a_null_value_that_is_impossible():
+    estimands = {"log": jnp.log, "mean": lambda rate: 1 / rate}
+    options = {"n": 10, "methods": ["ml"], "replicates": 50, "seed": 0, "intervals": ["profile"]}
+    study = brjax.study(EXPONENTIAL, 2.0, estimands=estimands, **options)
+    table = study.table(interval="profile").loc["ml"]
+    assert table.rejection.isna().to_dict() == {"theta": True, "log": False, "mean": True}
+    assert table.coverage.nunique() == 1
+    assert not table.failed_tests.any()
