@@ -188,7 +188,7 @@ def test_an_edit_that_changes_few_fits_is_refused(tmp_path, edit):
     options = {"methods": {"a": "ml"}, "chunk_size": 10}
     first = run(path := tmp_path / "study", **options | EDITS[edit](3.3))
     edited = run(**options | EDITS[edit](50.0))
-    assert 0 < (first.estimates != edited.estimates).any(axis=1).mean() < 0.2
+    assert 0 < 1 - np.isclose(first.estimates, edited.estimates).all(1).mean() < 0.2
     with pytest.raises(ValueError, match="different study"):
         run(path, **options | EDITS[edit](50.0))
 

@@ -72,6 +72,10 @@ class Rewriting(ast.NodeTransformer):
 class Materialiser(PandasMaterializer):
     INTERFACE_EXPLICIT_OVERRIDES = False
 
+    def is_boolean(self, factor: Any, spec: ModelSpec) -> bool:
+        """A design holds such a factor as numbers."""
+        return _is_logical(self._evaluate_factor(factor, spec, set()).values)
+
     def _evaluate(self, expr: str, metadata: Any, spec: ModelSpec) -> Any:
         rewriting = Rewriting()
 

@@ -10,6 +10,7 @@ from formulaic.formula import SimpleFormula
 from formulaic.parser.types import Factor, Term
 
 from brjax.frontend.reading.design import Design
+from brjax.frontend.reading.expressions import Materialiser
 
 
 class Coded(NamedTuple):
@@ -48,12 +49,17 @@ class Factors:
     def categories(self, expression: str) -> dict[Any, Any] | None:
         """For each level of a categorical or boolean factor, a row that has it."""
         kind, state = self.design.model_spec.encoder_state[expression]
-        indicators = self.fitted(Coded(expression, False))
         if kind is Factor.Kind.CATEGORICAL:
-            return dict(zip(state["categories"], indicators.argmax(0), strict=True))
-        return (
-            {0: indicators.argmin(), 1: indicators.argmax()} if indicators.dtype == bool else None
-        )
+            rows = self.fitted(Coded(expression, False)).argmax(0)
+            return dict(zip(state["categories"], rows, strict=True))
+        if not self._is_boolean(expression):
+            return None
+        values = self.fitted(Coded(expression, False))
+        return {0: values.argmin(), 1: values.argmax()}
+
+    def _is_boolean(self, expression: str) -> bool:
+        materialiser = Materialiser(self.design.frame, context={})
+        return materialiser.is_boolean(self._parsed[expression], self.design.model_spec)
 
     def matrix(self, changed: Mapping[Coded, np.ndarray]) -> np.ndarray:
         """The design, with other columns for some factors. One row may stand for all."""
@@ -86,7 +92,7 @@ class Factors:
 
     def _can_be_centred(self, key: Coded) -> bool:
         """If the terms without it are there. formulaic then reduces any factor but a boolean."""
-        if self.fitted(key).dtype != bool:
+        if self.design.model_spec.encoder_state[key.expression][0] is Factor.Kind.CATEGORICAL:
             return key.is_reduced
         products = [set(keys) for _, keys in self._products]
         return all(keys - {key} in products for keys in products if key in keys)
