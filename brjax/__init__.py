@@ -8,6 +8,7 @@ from brjax.core.errors import BrjaxWarning, FitError
 from brjax.core.estimate import Estimate
 from brjax.core.fit import fit
 from brjax.core.fit_many import fit_many
+from brjax.core.focus import focus
 from brjax.core.model import EstimatingEquations, Model
 from brjax.core.sequential import Sequential
 from brjax.core.stratified import Stratified
@@ -60,6 +61,7 @@ __all__ = [
     "extend",
     "fit",
     "fit_many",
+    "focus",
     "glm",
     "glmm",
     "grid",

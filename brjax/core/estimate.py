@@ -77,16 +77,21 @@ class Estimate(eqx.Module):
             jax.tree.map(lambda value, se: value + z * se, self.params, self.se),
         )
 
-    def derive(self, f: Callable[[Any], Any], correct: bool = False) -> "Estimate":
+    def derive(self, f: Callable[[Any], Any], correct: bool | str = False) -> "Estimate":
         """The estimate of `f(params)`, any pytree, with its errors by the delta method.
 
         A curved function of an unbiased estimate is biased. `correct` subtracts ½ tr(cov ∇²f),
         which keeps the bias of a mean-reduced estimate reduced. It does not remove that of `ml`.
         """
         self._require_errors()
+        if isinstance(correct, str) and correct != "mean":
+            raise ValueError(
+                f"`correct` is {correct!r}, but an estimate alone has only the mean correction. "
+                "`brjax.focus` has the median one, which needs the model and the data."
+            )
 
         def one(params: PyTree, cov: Any, mc_cov: Array | None, converged: Array) -> Any:
-            *found, uses_strata = delta_method(f, params, cov, mc_cov, correct)
+            *found, uses_strata = delta_method(f, params, cov, mc_cov, bool(correct))
             return jax.tree.map(lambda a: jnp.where(converged, a, jnp.nan), found), uses_strata
 
         for _ in np.shape(self.status):

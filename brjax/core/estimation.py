@@ -99,8 +99,3 @@ def covariance(method: Method, point: Point) -> Array:
 
 def covariance_name(method: Method, likelihood: Likelihood) -> str:
     return method._covariance_name(likelihood)
-
-
-def bias(method: Method, likelihood: Likelihood, position: Array, cov: Array) -> Array:
-    """To first order, were the truth at this position."""
-    return method._bias(likelihood, position, cov)

@@ -39,6 +39,17 @@ class Completion(NamedTuple):
     """At a position, `(key, effects) -> (effects, acceptance rate)`: a Markov chain's step."""
 
 
+class RowScores(NamedTuple):
+    """For the sandwich of a score that is a sum over independent rows only to first order."""
+
+    scores: Array
+    """A row for each row of the data."""
+    terms: Array
+    """The score's own terms, which all have one sign along a direction of separation."""
+    variance: Array
+    """Of the score, under the model."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Likelihood:
     """Of independent units. Subclasses serve models whose rows are dependent."""
@@ -212,6 +223,10 @@ class Likelihood:
 
     def skovgaard(self, estimate: Array) -> Callable[[Array], Array] | None:
         """θ ↦ the slope of K(θ, θ₀) in θ₀ at the estimate, if the table's K holds only nearby."""
+        return None
+
+    def row_scores(self, position: Array) -> RowScores | None:
+        """If the rows are not the units, but still have a sandwich."""
         return None
 
     # Checks

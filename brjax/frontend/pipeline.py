@@ -37,7 +37,7 @@ def read(
     method, table = resolve(method), UserData.of(data)
     if extras.get("sampling_weights") is not None and covariance == "model":
         covariance = "sandwich"
-    check_request(covariance, groups is not None, method, kind.takes_weights)
+    check_request(covariance, groups is not None, method, kind.has_sandwich)
     extras = {**extras, _CLUSTERS: groups}
     extras = {key: value for key, value in extras.items() if value is not None}
     first, *_ = formulas
@@ -58,9 +58,11 @@ def read(
         check_whole(rows.frequencies)
     if "weights" in rows.extras:
         fitting.check_frequencies(rows.frequencies, "give them as `sampling_weights`")
-    if (sampling := rows.extras.pop("sampling_weights", None)) is not None:
-        call["sampling_weights"] = sampling / np.average(sampling, weights=rows.frequencies)
-        rows.extras["weights"] = rows.frequencies * call["sampling_weights"]
+    if (sampling := rows.extras.get("sampling_weights")) is not None:
+        rows.extras["sampling_weights"] = sampling / np.average(sampling, weights=rows.frequencies)
+        if kind.takes_weights:
+            call["sampling_weights"] = rows.extras.pop("sampling_weights")
+            rows.extras["weights"] = rows.frequencies * call["sampling_weights"]
     if groups is not None:
         call["clusters"] = Labels.of(rows.extras.pop(_CLUSTERS)).codes
         if not call["clusters"].any():

@@ -34,6 +34,7 @@ class Spec:
     title: str
     takes_weights: ClassVar[bool] = True
     """Otherwise there are none, or `y` and `x` have the rows repeated."""
+    has_sandwich: ClassVar[bool] = True
     units: np.ndarray | None = None
     """The row that each entry of `y` comes from, if rows are repeated or left out."""
     predicts_from: tuple[str, ...] = ("offset",)
@@ -125,6 +126,11 @@ class Spec:
     def row_sizes(self) -> Any:
         """`trials`, unless the result was saved by a release that counted such a row once."""
         return self.trials if self.call.get("counts_trials", True) else 1.0
+
+    def size_correction(self, coefficients: float) -> float:
+        """(n − 1)/(n − k), for a clustered covariance."""
+        count = np.sum(self.frequencies * self.row_sizes)
+        return (count - 1) / (count - coefficients)
 
     @property
     def fixed_formulas(self) -> list[Formula]:

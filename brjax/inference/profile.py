@@ -56,14 +56,11 @@ class LikelihoodRoot:
             inside = lower
         return None
 
-    def crossing(self, inside: float, stride: float, level: float) -> float:
-        """Where the root reaches the level, going from a value below it in growing strides."""
-        return _crossing(self.root, level, inside, stride)
 
-
-def _crossing(
+def crossing(
     function: Callable[[float], float], level: float, inside: float, stride: float
 ) -> float:
+    """Where a function first reaches the level, going from a value below it in growing strides."""
     growth = 2.0
     for _ in range(_MAX_PROBES):
         try:
@@ -88,7 +85,7 @@ def solve_decreasing(
     """Where a decreasing function has the level, or NaN. It is about −1 a `scale` steep."""
     try:
         side = 1 if function(start) > level else -1
-        return _crossing(
+        return crossing(
             lambda at: -side * function(at),
             -side * level,
             start,
@@ -142,7 +139,7 @@ def profile_interval(
                 side * (edge.inside - inside) <= 0 or profile.root(edge.inside) < level
             ):
                 return edge.limit
-            return profile.crossing(inside, side * level * scale, level)
+            return crossing(profile.root, level, inside, side * level * scale)
         except (NoFit, StopIteration):
             return np.nan
 

@@ -6,13 +6,12 @@ import equinox as eqx
 from jax import Array
 
 from brjax.core import options
+from brjax.core.corrections import SKEWNESS
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import built_in
 from brjax.core.point import Point
 from brjax.methods.adjusted_score import AdjustedScore
 from brjax.numerics.types import AnyArray
-
-_SKEWNESS = {"t|rs": 1 / 3, "tr|s": 1 / 6}
 
 
 @built_in
@@ -29,7 +28,7 @@ class Median(AdjustedScore):
     def adjustment(self, point: Point) -> Array:
         # F belongs to the parameters whose bias is reduced: it does not follow a change of basis.
         cov, chosen = point.inverse_expected.matrix, self._by_median(point)
-        shift = point.geometry.median_shift(point.position, cov, chosen, point.expected, _SKEWNESS)
+        shift = point.geometry.median_shift(point.position, cov, chosen, point.expected, SKEWNESS)
         return point.mean_adjustment - point.expected_information @ shift
 
     def _by_median(self, point: Point) -> AnyArray | bool:

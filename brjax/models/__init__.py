@@ -7,10 +7,12 @@ from brjax.models.gaussian.clusters import GaussianClusters
 from brjax.models.gaussian.lmm import LMM
 from brjax.models.gaussian.meta import DerSimonianLaird, Meta
 from brjax.models.glm.calibrated import FLAC, FLIC
+from brjax.models.glm.mdypl import MDYPL
 from brjax.models.glm.model import GLM
 from brjax.models.glm.robust import Robust
 from brjax.models.glmm.model import AR1, GLMM
 from brjax.models.glmm.moments import Moments
+from brjax.models.glmm.mspl import MSPL
 from brjax.models.glmm.pql import PIRLS, PQL, CorrectedPQL
 from brjax.models.selection.model import Selection
 from brjax.models.selection.two_step import TwoStep
@@ -28,6 +30,8 @@ __all__ = [
     "GLM",
     "GLMM",
     "LMM",
+    "MDYPL",
+    "MSPL",
     "PIRLS",
     "PQL",
     "AdjustedResponses",

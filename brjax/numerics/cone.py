@@ -25,6 +25,11 @@ def triangle(size: int) -> int:
     return size * (size + 1) // 2
 
 
+def side_of(entries: int) -> int:
+    """The inverse of `triangle`."""
+    return int((2 * entries) ** 0.5)
+
+
 def pack(matrix: AnyArray) -> Any:
     rows, columns = np.tril_indices(matrix.shape[-1])
     factors = np.where(rows == columns, 1, 2**0.5).astype(matrix.dtype)

@@ -9,6 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from brjax.core.corrections import read_kind
+from brjax.core.estimate import Estimate
+from brjax.core.focus import focused
+from brjax.core.likelihood import Likelihood
+from brjax.core.method import Method
 from brjax.core.mistakes import guarded
 from brjax.numerics import trees
 from brjax.numerics.types import PyTree
@@ -22,12 +27,16 @@ class Estimands(eqx.Module):
 
     functions: tuple[Callable[[Any], Any], ...]
     labels: tuple[str, ...] = eqx.field(static=True)
+    correct: str | None = eqx.field(static=True)
 
-    def __init__(self, given: Mapping[str, Callable[[Any], Any]] | None) -> None:
+    def __init__(self, given: Mapping[str, Callable[[Any], Any]] | None, correct: object) -> None:
         given = {} if given is None else given
         if not isinstance(given, Mapping) or not all(map(callable, given.values())):
             raise TypeError("`estimands` must be a dict from names to functions of the parameters.")
         self.functions, self.labels = tuple(given.values()), tuple(map(str, given))
+        self.correct = read_kind(correct)
+        if self.correct and not given:
+            raise ValueError("`correct` is for `estimands`, and there are none.")
 
     def names(self, truth: PyTree) -> list[str]:
         shapes = jax.eval_shape(self._evaluate, truth, trees.flat_on_host(truth).astype(float))
@@ -59,6 +68,18 @@ class Estimands(eqx.Module):
         failed = jnp.isnan(params).all()
         found = self.appended(truth, params), jnp.concatenate([errors, own])
         return jax.tree.map(lambda values: jnp.where(failed, jnp.nan, values), found)
+
+    def corrected(
+        self, truth: PyTree, method: Method, likelihood: Likelihood, found: Estimate
+    ) -> Estimate:
+        """The estimate of the estimands, flat."""
+
+        def values(params: PyTree) -> Array:
+            return ravel_pytree(self._evaluate(truth, ravel_pytree(params)[0]))[0]
+
+        if found.cov is None:
+            raise ValueError("`correct` needs each estimate's covariance, and there is none.")
+        return focused(self.correct, method, likelihood, found, values)
 
     def _evaluate(self, truth: PyTree, flat: Array) -> list[Any]:
         def as_floats(tree: PyTree) -> PyTree:

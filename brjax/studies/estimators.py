@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 from brjax.core import binding, estimation
 from brjax.core.compiled import call_compiled, identity
-from brjax.core.estimate import Estimate
+from brjax.core.estimate import Estimate, Fit
 from brjax.core.estimation import traits
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method, resolve
@@ -197,16 +197,21 @@ def _fit_by_method(
         y, x, key = item
         likelihood = bind(y, x, may_interrupt).replace(key=key, expects_failures=True)
         fit = estimation.fit(method, likelihood)
-        return _Counted(scenario.outcomes(likelihood.geometry.report(fit)), fit.iterations)
+        return _Counted(scenario.outcomes_by(method, likelihood, fit), fit.iterations)
 
     likelihood = bind(first, scenario.own_x(trees.take(data, 0)), may_interrupt)
     if callable(scenario.x):
         each = map_chunks if may_interrupt is None else map_gathering
         return each(fit_one, (data.y, data.x, keys), estimation.chunk(method, likelihood)).outcomes
-    fits = estimation.fit_many(
-        method, likelihood, binding.cast_response(scenario.model, likelihood, data.y), keys
-    )
-    return jax.vmap(lambda fit: scenario.outcomes(likelihood.geometry.report(fit)))(fits)
+    ys = binding.cast_response(scenario.model, likelihood, data.y)
+    fits = estimation.fit_many(method, likelihood, ys, keys)
+
+    def report(item: tuple[Fit, PyTree, Array]) -> FitOutcomes:
+        fit, y, key = item
+        return scenario.outcomes_by(method, likelihood.replace(y=y, key=key), fit)
+
+    chunk = likelihood.chunk(likelihood.expectation_copies)
+    return map_chunks(report, (fits, ys, keys), chunk if scenario.estimands.correct else len(keys))
 
 
 def _fit_by_function(

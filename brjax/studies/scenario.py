@@ -10,9 +10,10 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from brjax.core import binding, inputs
-from brjax.core.estimate import Estimate
+from brjax.core.estimate import Estimate, Fit
 from brjax.core.keys import as_key, check_random, checked_sampler, replicate_keys
 from brjax.core.likelihood import Likelihood
+from brjax.core.method import Method
 from brjax.core.model import AbstractModel
 from brjax.numerics import trees
 from brjax.numerics.chunks import map_chunks
@@ -132,6 +133,14 @@ class Scenario(eqx.Module):
         errors = params * jnp.nan if estimate.se is None else ravel_pytree(estimate.se)[0]
         found = self.estimands.with_errors(self.truth, params, errors, estimate.cov)
         return outcomes_of(*found, estimate.status, estimate.diagnostics)
+
+    def outcomes_by(self, method: Method, likelihood: Likelihood, fit: Fit) -> FitOutcomes:
+        """With the estimands corrected, if they are to be."""
+        outcomes = self.outcomes(estimate := likelihood.geometry.report(fit))
+        if self.estimands.correct is None:
+            return outcomes
+        values = self.estimands.corrected(self.truth, method, likelihood, estimate).params
+        return outcomes._replace(estimates=outcomes.estimates.at[likelihood.size :].set(values))
 
     def inspect(self, read: Callable[[Likelihood], T]) -> T:
         """Something that depends on the likelihood's shapes alone. Nothing is computed."""

@@ -45,6 +45,7 @@ def study(
     scenarios: Mapping[Any, Mapping[str, Any]] | None = None,
     names: Sequence[str] | None = None,
     estimands: Mapping[str, Callable[[Any], Any]] | None = None,
+    correct: bool | str = False,
     intervals: Sequence[str] = (),
     interest: str | int | Sequence[str | int] | None = None,
     null: float | Sequence[float] | Mapping[str, float] | None = None,
@@ -75,6 +76,7 @@ def study(
         names: The parameters' names, in `ravel_pytree` order.
         estimands: A dict from names to JAX functions of the parameters, shaped like `truth`. Each
             gives rows beside the parameters', with errors by the delta method.
+        correct: `"median"` or `"mean"`, to correct the estimands as `brjax.focus` does.
         intervals: Kinds of intervals and tests beyond Wald's: `"profile"`, `"score"`, `"rstar"`,
             `"cox_reid"`, `"modified_profile"`; for an LMM `"satterthwaite"` and `"kenward_roger"`;
             for meta-analysis `"knapp_hartung"`.
@@ -92,6 +94,8 @@ def study(
     if chunk_size is not None:
         check_count("chunk_size", chunk_size, 1)
     estimators = estimators_of(methods)
+    if correct and (plain := [label for label, own in estimators.items() if own.method is None]):
+        raise ValueError(f"`correct` needs a method's bias, and {plain[0]!r} is a function.")
     settings = Settings(list(estimators.values()), int(seed), int(replicates), chunk_size, memory)
     base = {"model": model, "truth": truth, "x": x, "n": n, "generator": generator, "names": names}
     factors, grid = _read_scenarios(scenarios, base)
@@ -105,7 +109,7 @@ def study(
     }
     # A checkpoint of float32 goes on in that precision, since the other has other random numbers.
     with call_in(_needs_float64(grid) and not (stored and stored.is_float32)):
-        functions, cells, rows, truths = Estimands(estimands), [], [], []
+        functions, cells, rows, truths = Estimands(estimands, correct), [], [], []
         for own in grid.values():
             scenario = Scenario(
                 own["model"], own["truth"], own["x"], own["n"], own["generator"], functions

@@ -189,10 +189,15 @@ class AFTResult(Result):
     _which_for_effects: ClassVar[str] = "median"
 
     def predict(
-        self, data: TableLike | None = None, *, which: str = "median", interval: float | None = None
+        self,
+        data: TableLike | None = None,
+        *,
+        which: str = "median",
+        interval: float | None = None,
+        correct: bool | str = False,
     ) -> pd.Series | pd.DataFrame:
         """The median time, or with `which="linear"` xβ. Marginal effects are on the median."""
-        return super().predict(data, which=which, interval=interval)
+        return super().predict(data, which=which, interval=interval, correct=correct)
 
     def quantiles(
         self, data: TableLike | None = None, probabilities: ArrayLike = 0.5, *, alpha: float = 0.05

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from brjax.core.estimate import Estimate
+from brjax.core.messages import listing
 from brjax.core.method import Method
 from brjax.frontend import pipeline
 from brjax.frontend.reading import response
@@ -17,6 +18,7 @@ from brjax.frontend.results.predictions import Predictor
 from brjax.frontend.results.result import Result
 from brjax.frontend.spec import Spec
 from brjax.models import Cox
+from brjax.models.survival.censoring import time_ranks
 from brjax.numerics.status import Status
 
 
@@ -30,6 +32,10 @@ def cox(
     ties: str = "efron",
     weights: ColumnLike | None = None,
     strata: str | Sequence[str] | None = None,
+    entry: ColumnLike | None = None,
+    sampling_weights: ColumnLike | None = None,
+    covariance: str = "model",
+    groups: ColumnLike | None = None,
 ) -> "CoxResult":
     """Fit Cox's proportional hazards model. The other arguments are those of `glm`.
 
@@ -39,11 +45,16 @@ def cox(
         event: A column or vector: 1 or true for an event, and 0 or false for a censored time.
         ties: `"efron"` or `"breslow"`.
         strata: A column, or several, whose levels each get a baseline hazard of their own.
+        entry: A column or vector: the time after which each row is at risk. A subject whose
+            covariates change has a row for each interval.
+        covariance: `"model"`, or Lin and Wei's (1989) `"sandwich"` or `"cluster"`.
     """
-    extras, options = {"event": event, "weights": weights}, dict[str, Any](ties=ties)
+    extras = {"event": event, "entry": entry, "weights": weights}
+    extras["sampling_weights"], options = sampling_weights, dict[str, Any](ties=ties)
     if strata is not None:
         options["strata"] = [strata] if isinstance(strata, str) else list(strata)
-    return pipeline.fit(CoxResult, {"formula": formula}, data, method, seed, extras, **options)
+    arguments = ({"formula": formula}, data, method, seed, extras, covariance, groups)
+    return pipeline.fit(CoxResult, *arguments, **options)
 
 
 class CoxSpec(Spec):
@@ -54,17 +65,37 @@ class CoxSpec(Spec):
 
     def build(self) -> None:
         times = response.numbers(self.formulas.first, self.rows.columns)
-        response.check_range(self.response_name, times, times >= 0, "a time cannot be negative")
         self.design = Design(self.formulas.first, self.rows, intercept=False)
         self.y = {"time": times, "event": response.events(self.call, self.rows)}
-        self.x = self.design.matrix
-        self.codes = None
+        if "entry" in self.rows.extras:
+            self.y["entry"] = self._read_entries(times)
+        else:
+            response.check_range(self.response_name, times, times >= 0, "a time cannot be negative")
+        columns, self.codes = {}, None
         if "strata" in self.call:
             self.codes = level_index(self.rows.frame, tuple(self.call["strata"])).factorize()[0]
-            self.x = {"design": self.x, "strata": self.codes}
+            columns["strata"] = self.codes
+        if "sampling_weights" in self.rows.extras:
+            columns["weights"] = self.rows.extras["sampling_weights"]
+        self.x = {"design": self.design.matrix, **columns} if columns else self.design.matrix
         self.model = Cox(self.call["ties"])
         self.auxiliary_names = []
         self.title = "Cox regression"
+
+    def _read_entries(self, times: np.ndarray) -> np.ndarray:
+        entries = self.rows.extras["entry"]
+        exits, starts = time_ranks(np.append(times, entries)).reshape(2, -1)
+        if (late := starts >= exits).any():
+            raise ValueError(
+                f"The entry {self.call['columns'].get('entry', 'entry')!r} is at or after the exit "
+                f"{self.response_name!r} in the row(s) {listing(self.rows.labels[late])}. Such a "
+                "row is never at risk: correct or drop it."
+            )
+        return entries
+
+    def size_correction(self, coefficients: float) -> float:
+        """None, since a subject's time can be split into any number of rows."""
+        return 1.0
 
     def check(self) -> None:
         if self.codes is not None:
@@ -74,6 +105,8 @@ class CoxSpec(Spec):
 
     def facts(self) -> dict[str, str]:
         facts = {"Ties": self.model.ties, "Events": f"{self.y['event'].sum():.0f}"}
+        if "entry" in self.y:
+            facts["Entry"] = self.call["columns"].get("entry", "given as a vector")
         if self.codes is not None:
             facts["Strata"] = f"{', '.join(self.call['strata'])} ({self.codes.max() + 1})"
         return facts
@@ -108,8 +141,7 @@ class CoxResult(Result):
     def _fitted_rows(self) -> NoReturn:
         self._require_generative()
 
-    @property
-    def _bias(self) -> NoReturn:
+    def _corrections(self, *_: Any) -> NoReturn:
         self._require_generative()
 
     @property

@@ -44,17 +44,24 @@ class GLMMSpec(MixedSpec, FamilySpec):
     def explain(self, failed: Estimate) -> str:
         separation = glm_separation.behind_failure(self)
         if separation is not None:
-            return glm_separation.describe(self, separation)
+            return glm_separation.describe(self, separation) + self._soft_penalty
         if failed.status == Status.DIVERGED:
             ends = np.all((self.responses == 0) | (self.responses == self.trials))
             cause = ", as when most groups have all successes or all failures" if ends else ""
-            return f"A variance is infinite: the fit keeps improving as it grows{cause}."
+            reason = f"A variance is infinite: the fit keeps improving as it grows{cause}."
+            return reason + self._soft_penalty
         if failed.status == Status.SINGULAR:
             return (
                 f"The data cannot identify all of {listing(self.auxiliary_names, 12)}. "
                 "Remove a random effect, or a grouping that repeats another."
             )
         return failed.message
+
+    @property
+    def _soft_penalty(self) -> str:
+        applies = self.glm.link == "logit" and self.formulas.series is None
+        remedy = " method='mspl' keeps every coefficient and variance finite, and is fast."
+        return remedy * (applies and self.method.name != "mspl")
 
     def notes(self, estimate: Estimate, llf: float) -> list[str]:
         notes = self.blocks.boundary_notes(estimate, self.call["parameterisation"])

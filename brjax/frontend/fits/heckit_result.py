@@ -161,14 +161,15 @@ class HeckitResult(Result):
         which: str = "linear",
         regime: int = 1,
         interval: float | None = None,
+        correct: bool | str = False,
     ) -> pd.Series | pd.DataFrame:
-        return predictions(self, self._predictor(which, regime), data, interval)
+        return predictions(self, self._predictor(which, regime), data, interval, correct)
 
     def marginal_effects(  # type: ignore[override]
-        self, which: str = "conditional", *, regime: int = 1
+        self, which: str = "conditional", *, regime: int = 1, correct: bool | str = False
     ) -> pd.DataFrame:
         """As for any result, but in the columns `effect` and `std err`."""
-        table = effects.marginal_effects(self, self._predictor(which, regime), 0.05)
+        table = effects.marginal_effects(self, self._predictor(which, regime), 0.05, correct)
         return table[["estimate", "se"]].set_axis(["effect", "std err"], axis=1)
 
     def _predictor(self, which: str, regime: int = 1) -> Predictor:

@@ -40,12 +40,14 @@ class MixedResult(FTestResult):
         which: str = "mean",
         random: bool = True,
         interval: float | None = None,
+        correct: bool | str = False,
     ) -> pd.Series | pd.DataFrame:
         """Predictions given the groups' own effects, or with `random=False` given effects of zero.
 
         A group that the fit has not seen has the effect zero, with a warning. In a GLMM,
         `which="marginal"` is the mean over the effects' distribution: that of the population. An
         `interval` has the error of the predicted effects too, but takes their variances as known.
+        `correct` is as in `derive`, and takes the predicted effects as known.
         """
         predictor, beta = self._predictor(which), self.params.to_numpy()
 
@@ -61,7 +63,7 @@ class MixedResult(FTestResult):
 
         if random and which != "marginal":
             predictor = predictor._replace(read=read, linear=linear)
-        return predictions(self, predictor, data, interval)
+        return predictions(self, predictor, data, interval, correct)
 
     def _effects_in(self, table: UserData | None) -> np.ndarray:
         return self._spec.blocks.in_rows(self._effects, table)

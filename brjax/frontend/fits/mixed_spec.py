@@ -16,6 +16,7 @@ class MixedSpec(Spec):
     """Reads a formula with random-effects terms."""
 
     takes_weights: ClassVar[bool] = False
+    has_sandwich: ClassVar[bool] = False
     blocks: Blocks
 
     @classmethod

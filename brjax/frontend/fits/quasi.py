@@ -131,8 +131,7 @@ class QuasiResult(GLMResult):
     def _dispersion(self) -> float:  # type: ignore[override]
         return self._sum_of_squares("pearson") / self.df_resid
 
-    @property
-    def _bias(self) -> NoReturn:
+    def _corrections(self, *_: Any) -> NoReturn:
         _refuse("known bias")
 
     def _require_generative(self) -> NoReturn:

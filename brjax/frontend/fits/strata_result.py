@@ -39,14 +39,19 @@ class StrataResult(FamilyResult):
         return pd.Series(values, self._spec.levels.set_names(self._spec.call["strata"]))
 
     def predict(
-        self, data: TableLike | None = None, *, which: str = "mean", interval: float | None = None
+        self,
+        data: TableLike | None = None,
+        *,
+        which: str = "mean",
+        interval: float | None = None,
+        correct: bool | str = False,
     ) -> pd.Series:
         """Predictions with each row's own intercept, so only for the fitted strata."""
-        if interval is not None:
-            _refuse("interval")
+        if interval is not None or correct:
+            _refuse("correction" if correct else "interval")
         return super().predict(data, which=which)
 
-    def marginal_effects(self, *, alpha: float = 0.05) -> NoReturn:
+    def marginal_effects(self, *, alpha: float = 0.05, correct: bool | str = False) -> NoReturn:
         _refuse("marginal effect")
 
     def exact_study(

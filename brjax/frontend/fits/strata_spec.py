@@ -21,6 +21,7 @@ class StrataSpec(FamilySpec):
     """`y` and `x` have rows repeated by their weights, and only the strata that are `kept`."""
 
     takes_weights: ClassVar[bool] = False
+    has_sandwich: ClassVar[bool] = False
 
     def build(self) -> None:
         super().build()

@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 from formulaic import ModelMatrix, ModelSpec
 from formulaic.errors import DataMismatchWarning, FormulaicError
-from formulaic.transforms import TRANSFORMS
 
 from brjax.core.linear_space import rank_tolerance
 from brjax.core.messages import listing
 from brjax.frontend.reading.columns import is_category
+from brjax.frontend.reading.expressions import TRANSFORMS
 from brjax.frontend.reading.formula import Factor, Formula
 from brjax.frontend.reading.recipes import Ingredients
 from brjax.frontend.reading.rows import Rows, new_rows, whole_frequencies
@@ -27,7 +27,7 @@ from brjax.numerics.types import PyTree
 
 MAX_CELLS = 2**27
 _COPIED_CELLS = 2**24
-_SPLINE = re.compile(r"_(bs|cr|cs|cc)_")
+_SPLINE = re.compile(r"_(bs|ns|cr|cs|cc)_")
 
 
 class Design:

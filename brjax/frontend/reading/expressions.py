@@ -6,10 +6,12 @@ from collections import Counter
 from typing import Any
 
 import numpy as np
-from formulaic import ModelSpec
+from formulaic import ModelSpec, transforms
 from formulaic.materializers import PandasMaterializer
-from formulaic.transforms import TRANSFORMS
 
+from brjax.frontend.reading.splines import ns
+
+TRANSFORMS = {**transforms.TRANSFORMS, "ns": ns}
 _STRING_OR_QUOTED_NAME = re.compile(r"""(["'])(?:\\.|.)*?\1|`([^`]+)`""")
 
 

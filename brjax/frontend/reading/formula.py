@@ -11,10 +11,9 @@ from typing import Any, NamedTuple
 import formulaic
 from formulaic.errors import FormulaicError
 from formulaic.materializers import PandasMaterializer
-from formulaic.transforms import TRANSFORMS
 
 from brjax.core.messages import unknown_name
-from brjax.frontend.reading.expressions import Materialiser, Rewriting
+from brjax.frontend.reading.expressions import TRANSFORMS, Materialiser, Rewriting
 from brjax.frontend.reading.sizes import check_term_count, stated_width
 
 AS_IN_FORMAT_1 = ContextVar("as_in_format_1", default=False)
@@ -167,6 +166,7 @@ def _unknown_function(name: str) -> ValueError:
         "offset": "Name the column in the `offset` argument.",
         "cbind": "Put the successes on the left, and name the totals in `trials`.",
         "factor": "Write C(...).",
+        "Surv": "Put the time on the left, and name the other columns in `event=` and `entry=`.",
     }
     remedy = remedies.get(name, "Use formulaic's functions or np.<name>, or add a column.")
     return ValueError(f"Formulas have no function {name!r}. {remedy}")

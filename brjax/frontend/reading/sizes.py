@@ -15,7 +15,7 @@ _MOST_PRODUCTS = 2**20
 """formulaic forms all of them, repeats included."""
 _WIDTH_ARGUMENTS = {
     "bs": ("df", "knots", "degree"),
-    **dict.fromkeys(("cr", "cs", "cc"), ("df", "knots")),
+    **dict.fromkeys(("ns", "cr", "cs", "cc"), ("df", "knots")),
     "poly": ("degree",),
     "hashed": ("levels",),
 }

@@ -1,11 +1,92 @@
-"""Reading a linear combination of parameters from text, which is never run as code."""
+"""Linear combinations of the parameters, read from text that is never run as code."""
 
 import ast
 import re
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
+from scipy.special import ndtri
 
+from brjax.core.corrections import Expansion
+from brjax.core.errors import BrjaxWarning, FitError, warn
 from brjax.core.messages import unknown_name
+from brjax.frontend.results.derived import wald_frame, warn_if_large
+from brjax.inference.hypothesis import HypothesisTest, critical_value
+from brjax.inference.profile import NoFit, crossing
+
+if TYPE_CHECKING:
+    from brjax.frontend.results.result import Result
+
+
+def table(
+    result: "Result", texts: list[str], kind: str, correct: str | None, alpha: float, *options: int
+) -> pd.DataFrame:
+    """`options` are the bootstrap's replicates and seed."""
+    names, estimates = list(result._all_params.index), result._all_params.to_numpy()
+    weights = np.reshape([read_contrast(own, names) for own in texts], (-1, len(names) + 1))
+    matrix, constants = weights[:, :-1], weights[:, -1]
+    if not np.isfinite(estimates[used := matrix.any(0)]).all():
+        raise FitError("A contrast needs finite estimates. Refit with method='mean'.")
+    own, cov = matrix[:, used], result._covariance(None)[np.ix_(used, used)]
+    values, errors = own @ estimates[used] + constants, np.sqrt(np.sum(own @ cov * own, 1))
+    shifts = np.zeros(len(texts))
+    if correct is not None:
+        straight = np.zeros((len(texts), len(names), len(names)))
+        shifts = result._corrections(correct, Expansion(values, matrix, straight)).total
+        warn_if_large(correct, shifts, errors, texts)
+    found = wald_frame(values + shifts, errors, alpha, texts, result._wald_df)
+    for place, row in enumerate(matrix if kind != "wald" else ()):
+        test = _test_of(result, row, constants[place], kind, *options)
+        pvalue = test(0.0).pvalue
+        if kind in result._f_kinds:
+            (value,), ((variance,),), _, df = result._f_reference(
+                kind, row[None, : len(result.params)]
+            )
+            centre = value + constants[place] + shifts[place]
+            found.iloc[[place]] = wald_frame(centre, np.sqrt(variance), alpha, [0], df).to_numpy()
+        else:
+            found.iloc[place, 2:] = [*_inverted(test, values[place], errors[place], alpha), pvalue]
+    return found
+
+
+def _test_of(
+    result: "Result", row: np.ndarray, constant: float, kind: str, replicates: int, seed: int
+) -> Callable[[float], HypothesisTest]:
+    """Of a value of the contrast. Some kinds take only one parameter, by its name."""
+    tested: Any = row
+    weight = 1.0
+    if np.count_nonzero(row) == 1:
+        tested, weight = result._all_params.index[row != 0][0], row.sum()
+    return lambda value: result.test(
+        tested, kind, value=(value - constant) / weight, replicates=replicates, seed=seed
+    )
+
+
+def _inverted(
+    test: Callable[[float], HypothesisTest], centre: float, error: float, alpha: float
+) -> list[float]:
+    """The values at which the test's p-value is alpha."""
+
+    def root(value: float) -> float:
+        try:
+            return float(min(-ndtri(test(value).pvalue / 2), 40))
+        except FitError:
+            raise NoFit from None
+
+    level, ends = critical_value(alpha, np.inf), []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BrjaxWarning)  # the test of zero has given them
+        for side in (-1, 1):
+            try:
+                ends.append(crossing(root, level, centre, side * level * error))
+            except NoFit:
+                ends.append(np.nan)
+    if np.isnan(ends).any():
+        warn("A contrast's test cannot be followed to the end of its interval. That end is NaN.")
+    return ends
 
 
 def read_contrast(text: str, names: list[str]) -> np.ndarray:

@@ -11,11 +11,11 @@ import pandas as pd
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from brjax.core import binding, estimation
+from brjax.core import binding
 from brjax.core.compiled import call_compiled
+from brjax.core.corrections import Corrections, Expansion, corrections
 from brjax.core.delta import delta_method
 from brjax.core.errors import FitError, warn
-from brjax.core.inputs import specialised
 from brjax.core.keys import as_key, key_argument
 from brjax.core.messages import listing, unknown_name
 from brjax.core.method import Method
@@ -52,41 +52,54 @@ class _Parameters(dict[str, Array]):
         raise unknown_name("parameter", name, list(self))
 
 
-def derive(result: "Result", f: Callable[..., Any], correct: bool, alpha: float) -> pd.DataFrame:
+def derive(result: "Result", f: Callable[..., Any], kind: str | None, alpha: float) -> pd.DataFrame:
     def of_vector(flat: Array) -> PyTree:
         found = f(_Parameters(zip(result._all_params.index, flat, strict=True)))
         # JAX would sort a plain dict's keys.
         return OrderedDict(found) if isinstance(found, Mapping) else found
 
+    def function(flat: Array) -> Array:
+        return ravel_pytree(of_vector(flat))[0].astype(float)
+
     estimates, cov = result._all_params.to_numpy(), finite_or_nan(result._covariance(None))
-    bias = result._bias if correct else None
     with float64():
-        found = delta_method(of_vector, estimates, cov, None, correct)
+        found = delta_method(of_vector, estimates, cov, None, False)
         values, errors = trees.flat_on_host(found.values), trees.flat_on_host(found.se)
         labels = [name.replace("theta", "f") for name in trees.names(found.values)]
         labels = labels if isinstance(found.values, Array) else trees.names(found.values)
-        if bias is not None:
-            plain, carried = map(trees.flat_on_host, jax.jvp(of_vector, (estimates,), (bias,)))
-            values = values - carried
-            if len(large := np.array(labels, object)[abs(values - plain) > errors / 2]):
-                warn(
-                    f"The correction of {listing(large)} is over half a standard error. It rests "
-                    "on an expansion that needs a smaller one, so it may overshoot."
-                )
+        offsets = np.zeros(len(values))
+        if kind is not None:
+            shifts = result._corrections(kind, Expansion.of(function, jnp.asarray(estimates)))
+            warn_if_large(kind, shifts.total, errors, labels)
+            values, offsets = values + shifts.total, shifts.linear
         least = np.append(np.full(len(result.params), -np.inf), result._spec.lower_bounds())
-        centre = estimates if bias is None else estimates - bias
         reach = critical_value(alpha, result._wald_df)
-        lower, upper = _ranges(
-            lambda flat: ravel_pytree(of_vector(flat))[0].astype(float), centre, cov, reach, least
-        )
+        lower, upper = _ranges(function, estimates, cov, offsets, reach, least)
     table = wald_frame(values, errors, alpha, labels, result._wald_df)
     return table.assign(lower=lower + 0 * errors, upper=upper + 0 * errors)
 
 
+def warn_if_large(kind: str, shifts: np.ndarray, errors: np.ndarray, labels: Any) -> None:
+    if large := [label for label, own in zip(labels, abs(shifts) > errors / 2, strict=True) if own]:
+        remedy = " correct='median' is usually smaller, and follows a monotone function better."
+        warn(
+            f"The correction of {listing(large)} is over half a standard error. It rests on an "
+            f"expansion that needs a smaller one, so it may overshoot.{remedy * (kind == 'mean')}"
+        )
+
+
 def _ranges(
-    function: Callable[[Array], Array], centre: Any, cov: Any, reach: float, least: np.ndarray
+    function: Callable[[Array], Array],
+    centre: np.ndarray,
+    cov: np.ndarray,
+    offsets: np.ndarray,
+    reach: float,
+    least: np.ndarray,
 ) -> np.ndarray:
-    """Each value's least and greatest over θ ± reach V g / √(gᵀV g), with θ at least `least`."""
+    """Each value's least and greatest over θ ± reach V g / √(gᵀV g), with θ at least `least`.
+
+    That segment is first moved along itself, by as much as adds the value's offset to first order.
+    """
     gradients = np.nan_to_num(jax.jacfwd(function)(jnp.asarray(centre)))
     moves = gradients @ np.nan_to_num(cov)
     errors = np.sqrt(np.maximum(np.sum(moves * gradients, 1, keepdims=True), 0))
@@ -106,7 +119,7 @@ def _ranges(
         parts = np.array_split(np.arange(count), 1 + count * shares.size // 2**22)
         return np.concatenate([each(shares[part], moves[part], part) for part in parts], 1)
 
-    shares = np.tile(_PATH, (len(moves), 1))
+    shares = _PATH + np.divide(offsets[:, None], reach * errors, 0 * errors, where=errors > 0)
     values, slopes = evaluate(shares)
     # Across a pole, as of a ratio, a function moves against its slopes on both sides.
     change = np.diff(values)
@@ -128,8 +141,8 @@ def _ranges(
     return np.where(has_pole.any(1), [[-np.inf], [np.inf]], found)
 
 
-def first_order_bias(result: "Result") -> np.ndarray:
-    """Of the result's own estimator, at its estimate."""
+def corrections_of(result: "Result", kind: str, expansion: Expansion) -> Corrections:
+    """Of functions of the result's own estimator, at its estimate."""
     if not result.converged:
         raise FitError("Infinite estimates have no bias to correct. Refit with method='mean'.")
     if result._covariance_kind != "model":
@@ -139,16 +152,17 @@ def first_order_bias(result: "Result") -> np.ndarray:
     method, (y, x, weights) = result._method, result._arrays()
     arrays = y, x, weights, result._finite_params, np.nan_to_num(result._covariance("model"))
     with float64():
-        settings = specialised(result.model, method, x), method
+        settings = binding.specialise(result.model, x), method, kind
         key = key_argument(result._spec.call["seed"])
-        bias = np.asarray(call_compiled(_bias, settings, *arrays, key, single=True))
-    if not np.isfinite(bias).all():
+        found = call_compiled(_corrections, settings, *arrays, expansion, key, single=True)
+        found = jax.tree.map(np.asarray, found)
+    if np.any(np.isnan(found.linear) & np.isfinite(np.asarray(expansion.gradients)).all(1)):
         raise FitError("The bias cannot be worked out at this estimate. Refit with method='mean'.")
-    return bias
+    return found
 
 
-def _bias(model: AbstractModel, method: Method, *arrays: Any) -> Array:
-    y, x, weights, params, cov, key = arrays
+def _corrections(model: AbstractModel, method: Method, kind: str, *arrays: Any) -> Corrections:
+    y, x, weights, params, cov, expansion, key = arrays
     likelihood = binding.bind(model, y, x, params, weights).replace(key=as_key(key))
-    bias = estimation.bias(method, likelihood, likelihood.geometry.position(params), cov)
-    return likelihood.space.to_reported(bias)[: len(cov)]
+    position = likelihood.geometry.position(params)
+    return corrections(kind, method, likelihood, position, cov, expansion)

@@ -11,10 +11,11 @@ import pandas as pd
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from brjax.core.corrections import Expansion, check_size, read_kind
 from brjax.frontend.reading.columns import is_category
 from brjax.frontend.reading.design import Design
 from brjax.frontend.reading.factors import Coded, Factors
-from brjax.frontend.results.derived import wald_frame
+from brjax.frontend.results.derived import wald_frame, warn_if_large
 from brjax.frontend.results.predictions import Inputs, Predictor
 from brjax.numerics.settings import float64
 
@@ -27,31 +28,40 @@ Changes = Callable[[Factors], dict[Coded, np.ndarray]]
 """New columns for some of a design's factors."""
 
 
-def marginal_effects(result: "Result", predictor: Predictor, alpha: float) -> pd.DataFrame:
+def marginal_effects(
+    result: "Result", predictor: Predictor, alpha: float, correct: object
+) -> pd.DataFrame:
     result._require_finite("A marginal effect")
+    kind, size = read_kind(correct), len(result._all_params)
+    if kind is not None:
+        check_size(len(result.params) * len(predictor.columns or [0]), size**2)
     with float64():
-        effects = dict(_Effects(result, predictor))
+        effects = dict(_Effects(result, predictor, kind is not None))
     if not effects:
         raise ValueError("The formula has no variable, so there is no effect to average.")
     index = list(effects)
     if predictor.columns is not None:
         index = pd.MultiIndex.from_product([index, predictor.columns])
     found, cov = np.concatenate(list(effects.values())), result._covariance(None)
-    estimates, gradients = found[:, 0], found[:, 1:]
+    estimates, gradients, hessians = found[:, 0], found[:, 1 : 1 + size], found[:, 1 + size :]
     errors = np.sqrt(np.sum(gradients @ np.where(np.isfinite(cov), cov, 0) * gradients, 1))
     errors[np.any((gradients != 0) & ~np.isfinite(np.diagonal(cov)), 1)] = np.nan
+    if kind is not None:
+        expansion = Expansion(estimates, gradients, hessians.reshape(-1, size, size))
+        warn_if_large(kind, shifts := result._corrections(kind, expansion).total, errors, index)
+        estimates = estimates + shifts
     return wald_frame(estimates, errors, alpha, index, result._wald_df)
 
 
 class _Effects:
-    """Yields each effect's label, and for each kind of prediction its value and then its gradient.
+    """Yields each effect's label, and for each kind of prediction its value and its derivatives.
 
     A variable with levels gives changes, and any other a slope. A term that is a step function of
     such a variable counts as a variable of its own.
     """
 
-    def __init__(self, result: "Result", predictor: Predictor) -> None:
-        self._spec, self._predictor = result._spec, predictor
+    def __init__(self, result: "Result", predictor: Predictor, with_hessians: bool) -> None:
+        self._spec, self._predictor, self._with_hessians = result._spec, predictor, with_hessians
         self._frame, self._inputs = self._spec.rows.frame, predictor.read(None)[0]
         self._flat, self._unravel = ravel_pytree(result._finite_params)
         self._weights = self._spec.frequencies * self._spec.trials
@@ -220,7 +230,7 @@ class _Effects:
         def slope(flat: Array) -> Array:
             return jax.jvp(partial(self._average, flat), (inputs,), (moves,))[1]
 
-        return np.asarray(self._with_gradient(slope))
+        return np.asarray(self._expanded(slope))
 
     # The mean prediction
 
@@ -242,15 +252,16 @@ class _Effects:
         return {key: np.full_like(values, values[row]) for key, values in own.items()}
 
     def _mean(self, inputs: Inputs, scales: Any = 1) -> Array:
-        return self._with_gradient(lambda flat: self._average(scales * flat, inputs))
+        return self._expanded(lambda flat: self._average(scales * flat, inputs))
 
     def _average(self, flat: Array, inputs: Inputs) -> Array:
         means = self._predictor.inverse_link(self._predictor.linear(self._unravel(flat), inputs))
         return jnp.atleast_1d(self._weights @ means) / self._weights.sum()
 
-    def _with_gradient(self, function: Callable[[Array], Array]) -> Array:
+    def _expanded(self, function: Callable[[Array], Array]) -> Array:
         gradient, value = jax.jacrev(lambda at: (function(at),) * 2, has_aux=True)(self._flat)
-        return jnp.column_stack([value, gradient])
+        hessian = jax.hessian(function)(self._flat) if self._with_hessians else gradient[:, :0]
+        return jnp.column_stack([value, gradient, hessian.reshape(len(value), hessian[0].size)])
 
 
 def _from_first(name: str, levels: list[Any], means: np.ndarray) -> Iterator[tuple[str, Any]]:

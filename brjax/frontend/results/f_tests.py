@@ -13,12 +13,6 @@ from brjax.inference.hypothesis import HypothesisTest, f_test, wald_statistic
 class FTestResult(Result):
     """A subclass says how the denominator's degrees of freedom are found."""
 
-    def _f_reference(
-        self, kind: str, contrasts: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, float, float]:
-        """The contrasts, their covariance, the F statistic's factor and its denominator's df."""
-        raise NotImplementedError
-
     def _f_test(self, kind: str, tested: Hypothesis) -> HypothesisTest:
         if tested.involved[len(self.params) :].any():
             raise ValueError(f"kind={kind!r} tests coefficients. For a variance, use kind='lr'.")

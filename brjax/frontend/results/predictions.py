@@ -8,11 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax import Array
+from jax.flatten_util import ravel_pytree
 
+from brjax.core.corrections import Expansion, read_kind
 from brjax.core.errors import warn
 from brjax.frontend.reading.design import MAX_CELLS
 from brjax.frontend.reading.user_data import TableLike
-from brjax.frontend.results.derived import wald_frame
+from brjax.frontend.results.derived import wald_frame, warn_if_large
 from brjax.numerics.settings import float64
 from brjax.numerics.types import AnyArray, PyTree
 
@@ -48,16 +51,47 @@ def linear_predictor(params: PyTree, inputs: Inputs) -> AnyArray:
 
 
 def predictions(
-    result: "Result", predictor: Predictor, data: TableLike | None, interval: float | None
+    result: "Result",
+    predictor: Predictor,
+    data: TableLike | None,
+    interval: float | None,
+    correct: object,
 ) -> pd.Series | pd.DataFrame:
-    inputs, index = predictor.read(data)
+    kind, (inputs, index) = read_kind(correct), predictor.read(data)
+    shifts, offsets = (
+        (0, 0) if kind is None else _corrections(result, predictor, inputs, kind, index)
+    )
     if interval is not None:
-        return _with_intervals(result, predictor, inputs, index, interval)
+        table = _with_intervals(result, predictor, inputs, index, interval, offsets)
+        return table.assign(estimate=table.estimate.to_numpy() + np.ravel(shifts))
     with float64():
         values = _on_response_scale(predictor, predictor.linear(result.estimate.params, inputs))
     if predictor.columns is None:
-        return pd.Series(values, index)
-    return pd.DataFrame(values, index, predictor.columns)
+        return pd.Series(values + shifts, index)
+    return pd.DataFrame(values + shifts, index, predictor.columns)
+
+
+def _corrections(
+    result: "Result", predictor: Predictor, inputs: Inputs, kind: str, index: pd.Index
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of the predictions; and the linear part of that of `linear`, which moves their intervals."""
+    result._require_finite("A correction")
+    with float64():
+        flat, unravel = ravel_pytree(result._finite_params)
+        # The predicted effects are taken as known.
+        inputs = {key: 0 * own if key == "shift" else own for key, own in inputs.items()}
+
+        def both(at: Array) -> Array:
+            linear = jnp.asarray(predictor.linear(unravel(at), inputs))
+            return jnp.stack([predictor.inverse_link(linear), linear]).ravel()
+
+        found = result._corrections(kind, expansion := Expansion.of(both, flat))
+    shape = (2, len(index), *[-1] * (predictor.columns is not None))
+    gradients = np.asarray(expansion.gradients)[: len(found.total) // 2]
+    errors = np.sqrt(np.sum(gradients @ found.cov * gradients, 1))
+    labels = index.repeat(len(predictor.columns or [0]))
+    warn_if_large(kind, found.total[: len(errors)], errors, labels)
+    return found.total.reshape(shape)[0], found.linear.reshape(shape)[1]
 
 
 def check_slopes_fit(result: "Result", predictions: int) -> None:
@@ -69,7 +103,12 @@ def check_slopes_fit(result: "Result", predictions: int) -> None:
 
 
 def _with_intervals(
-    result: "Result", predictor: Predictor, inputs: Inputs, index: pd.Index, level: object
+    result: "Result",
+    predictor: Predictor,
+    inputs: Inputs,
+    index: pd.Index,
+    level: object,
+    offsets: Any,
 ) -> pd.DataFrame:
     """`inputs["variance"]` is any error of `linear` that does not come from the parameters."""
     if not isinstance(level, Real) or not 0 < float(level) < 1:
@@ -80,7 +119,9 @@ def _with_intervals(
     errors = np.sqrt(errors**2 + inputs.get("variance", 0))
     if predictor.columns is not None:
         index = pd.MultiIndex.from_product([index.to_flat_index(), predictor.columns])
-    table = wald_frame(linear.ravel(), errors.ravel(), 1 - float(level), index, result._wald_df)
+    table = wald_frame(
+        np.ravel(linear + offsets), errors.ravel(), 1 - float(level), index, result._wald_df
+    )
     ends = table[["lower", "upper"]].to_numpy().T.reshape(2, *linear.shape)
     for edge in predictor.edges:
         above, below = np.maximum(ends, edge + 1e-100), np.minimum(ends, edge - 1e-100)

@@ -11,6 +11,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from brjax.core import binding, estimation, padding
+from brjax.core.corrections import Corrections, Expansion, read_kind
 from brjax.core.delta import delta_method
 from brjax.core.errors import FitError, warn
 from brjax.core.estimate import Estimate
@@ -22,8 +23,7 @@ from brjax.core.summary import Summary
 from brjax.frontend import saved
 from brjax.frontend.reading.design import repeated
 from brjax.frontend.reading.user_data import TableLike
-from brjax.frontend.results import derived, effects, sandwich, simulation, tables
-from brjax.frontend.results.contrasts import read_contrast
+from brjax.frontend.results import contrasts, derived, effects, sandwich, simulation, tables
 from brjax.frontend.results.predictions import Predictor, linear_predictor, predictions
 from brjax.frontend.results.profiles import profile_intervals
 from brjax.frontend.results.residuals import RESIDUALS, FittedRows
@@ -223,8 +223,7 @@ class Result:
             value: A number, or one for each parameter or contrast.
             replicates: How many data sets the bootstrap draws, from `seed`.
         """
-        kinds = ("wald", "score", "lr", *likelihoods.KINDS[1:], "bootstrap", *self._f_kinds)
-        check_choice("kind", kind, kinds)
+        check_choice("kind", kind, self._test_kinds)
         tested = read_hypothesis(names, value, list(self._all_params.index), self._design)
         labels = tested.labels
         if kind == "bootstrap":
@@ -263,7 +262,11 @@ class Result:
         return anova(self, kind, replicates=replicates, seed=seed)
 
     def derive(
-        self, f: Callable[[Mapping[str, Array]], Any], correct: bool = False, *, alpha: float = 0.05
+        self,
+        f: Callable[[Mapping[str, Array]], Any],
+        correct: bool | str = False,
+        *,
+        alpha: float = 0.05,
     ) -> pd.DataFrame:
         """A function of the parameters, by the delta method, in the columns of `to_frame`.
 
@@ -274,29 +277,33 @@ class Result:
         Args:
             f: A JAX function of a dict from the names in `params` and `auxiliary` to their values.
                 It returns a number, an array or a dict of them.
-            correct: Whether to subtract the first-order bias of the result: that which `f`'s
-                curvature causes, and that of the estimates themselves.
+            correct: `"mean"`, or True, subtracts the first-order bias of the result: that which
+                `f`'s curvature causes, and that of the estimates themselves. `"median"` makes it
+                as often too low as too high.
         """
         check_alpha(alpha)
-        return derived.derive(self, f, correct, alpha)
+        return derived.derive(self, f, read_kind(correct), alpha)
 
-    def contrast(self, text: str | Sequence[str], *, alpha: float = 0.05) -> pd.DataFrame:
+    def contrast(
+        self,
+        text: str | Sequence[str],
+        *,
+        kind: str = "wald",
+        correct: bool | str = False,
+        alpha: float = 0.05,
+        replicates: int = 1000,
+        seed: int = 0,
+    ) -> pd.DataFrame:
         """Linear combinations such as `"a - (b + c)/2"`, in the columns of `to_frame`.
 
-        The text is parsed, and never run as code.
+        The text is parsed, and never run as code. `kind` is that of `test`, such as
+        `"kenward_roger"` or `"lr"`, and the interval inverts that test. `correct` is as in
+        `derive`.
         """
         check_alpha(alpha)
-        texts, names = [text] if isinstance(text, str) else list(text), list(self._all_params.index)
-        weights = np.reshape([read_contrast(own, names) for own in texts], (-1, len(names) + 1))
-        matrix = weights[:, :-1]
-        estimates = self._all_params.to_numpy()
-        cov = self._covariance(None)
-        if not np.isfinite(estimates[used := matrix.any(0)]).all():
-            raise FitError("A contrast needs finite estimates. Refit with method='mean'.")
-        matrix, cov = matrix[:, used], cov[np.ix_(used, used)]
-        errors = np.sqrt(np.sum(matrix @ cov * matrix, 1))
-        values = matrix @ estimates[used] + weights[:, -1]
-        return derived.wald_frame(values, errors, alpha, texts, self._wald_df)
+        check_choice("kind", kind, self._test_kinds)
+        texts, options = [text] if isinstance(text, str) else list(text), (replicates, seed)
+        return contrasts.table(self, texts, kind, read_kind(correct), alpha, *options)
 
     def profile(self, name: str) -> likelihoods.Profile:
         """One parameter's profile likelihoods: `.plot()` draws them together."""
@@ -314,7 +321,12 @@ class Result:
         return likelihoods.named(found, name)
 
     def predict(
-        self, data: TableLike | None = None, *, which: str = "mean", interval: float | None = None
+        self,
+        data: TableLike | None = None,
+        *,
+        which: str = "mean",
+        interval: float | None = None,
+        correct: bool | str = False,
     ) -> pd.Series | pd.DataFrame:
         """Predictions for new data, or by default for the rows that the fit used.
 
@@ -323,18 +335,22 @@ class Result:
             interval: A level such as 0.95, for a frame with the columns of `to_frame`. The
                 interval is for the prediction's true value, not for a new response. It is Wald's on
                 the scale of the link, where `pvalue` tests for zero.
+            correct: As in `derive`.
         """
-        return predictions(self, self._predictor(which), data, interval)
+        return predictions(self, self._predictor(which), data, interval, correct)
 
-    def marginal_effects(self, *, alpha: float = 0.05) -> pd.DataFrame:
+    def marginal_effects(self, *, alpha: float = 0.05, correct: bool | str = False) -> pd.DataFrame:
         """Each variable's effect on the mean, averaged over the rows, in `to_frame`'s columns.
 
         For a number it is the slope, through every term that has the variable. For a factor, or a
         variable of zeros and ones, it is the change from the first level. A step function such as
         `I(age > 65)` counts as a variable of its own. A binomial row counts once for each trial.
+        `correct` is as in `derive`.
         """
         check_alpha(alpha)
-        return effects.marginal_effects(self, self._predictor(self._which_for_effects), alpha)
+        return effects.marginal_effects(
+            self, self._predictor(self._which_for_effects), alpha, correct
+        )
 
     def residuals(self, kind: str = "response", *, replicates: int = 1000, seed: int = 0) -> Any:
         """One for each row, whatever its frequency.
@@ -428,7 +444,7 @@ class Result:
             **spec.facts(),
             "Method": estimation.describe(spec.method),
         }
-        if "sampling_weights" in spec.call:
+        if "sampling_weights" in spec.call | spec.rows.extras:
             facts["Sampling weights"] = spec.call["columns"].get("sampling_weights", "given")
         if "clusters" in spec.call:
             facts["Clusters"] = str(spec.call["clusters"].max() + 1)
@@ -490,9 +506,8 @@ class Result:
         """What residuals are made from, if the response has a mean."""
         return None
 
-    @cached_property
-    def _bias(self) -> np.ndarray:
-        return derived.first_order_bias(self)
+    def _corrections(self, kind: str, expansion: Expansion) -> Corrections:
+        return derived.corrections_of(self, kind, expansion)
 
     def _require_finite(self, subject: str) -> None:
         if not self.converged:
@@ -580,10 +595,20 @@ class Result:
         return kind if kind in likelihoods.KINDS else None
 
     @property
+    def _test_kinds(self) -> tuple[str, ...]:
+        return "wald", "score", "lr", *likelihoods.KINDS[1:], "bootstrap", *self._f_kinds
+
+    @property
     def _f_kinds(self) -> tuple[str, ...]:
         return binding.f_kinds(self.model)
 
     def _f_test(self, kind: str, tested: Hypothesis) -> HypothesisTest:
+        raise NotImplementedError
+
+    def _f_reference(
+        self, kind: str, contrasts: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, float, float]:
+        """The contrasts, their covariance, the F statistic's factor and its denominator's df."""
         raise NotImplementedError
 
     def _t_intervals(self, kind: str, alpha: float) -> pd.DataFrame:

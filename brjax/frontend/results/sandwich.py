@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from brjax.core import binding, padding
+from brjax.core.advice import passes
 from brjax.core.compiled import call_compiled
 from brjax.core.errors import FitError
 from brjax.core.estimation import traits
@@ -39,8 +40,8 @@ def check_request(kind: str, has_groups: bool, method: Method, independent: bool
         raise ValueError("covariance='cluster' and `groups`, the clusters' labels, go together.")
     if kind != "model" and not independent:
         raise ValueError(
-            "With strata, random effects or risk sets the rows' scores are dependent, so there is "
-            "no sandwich: the covariance is that of the 'model'."
+            "With strata or random effects the rows' scores are dependent, so there is no "
+            "sandwich: the covariance is that of the 'model'."
         )
     if kind != "model" and (traits(method).copies or not traits(method).shares_sandwich):
         raise ValueError(
@@ -69,12 +70,14 @@ class _Parts(NamedTuple):
     model_meat: Any
     """The variance of the scores' sum under the model. None for estimating equations."""
     to_reported: Any
+    terms: Any = None
+    """The score's own terms, where they are not the rows' scores."""
 
 
 def covariance(result: "Result", kind: str) -> np.ndarray:
     spec = result._spec
     clusters = spec.call.get("clusters") if kind == "cluster" else None
-    check_request(kind, clusters is not None, result._method, spec.takes_weights)
+    check_request(kind, clusters is not None, result._method, spec.has_sandwich)
     sampling = spec.call.get("sampling_weights", np.ones(len(spec.rows)))
     check_whole(frequencies := spec.rows.frequencies / sampling)
     parts = _checked_parts(result, kind, sampling)
@@ -86,7 +89,7 @@ def covariance(result: "Result", kind: str) -> np.ndarray:
         variances, axes = np.linalg.eigh(parts.bread)
         outer = parts.to_reported @ (root := axes * np.sqrt(np.maximum(variances, 0)))
     scores = parts.scores @ root * np.sqrt(frequencies)[:, None]
-    terms, units = scores, [scores]
+    terms, units = scores, [scores if parts.terms is None else parts.terms @ root]
     if kind == "hc3":
         terms = parts.left_out @ root * np.sqrt(frequencies)[:, None]
     if clusters is not None:
@@ -104,10 +107,10 @@ def covariance(result: "Result", kind: str) -> np.ndarray:
 
 
 def cluster_factor(result: "Result") -> float:
-    """G/(G − 1) · (n − 1)/(n − k)."""
+    """The small-sample factor of a clustered covariance."""
     spec = result._spec
-    groups, count = spec.call["clusters"].max() + 1, np.sum(spec.frequencies * spec.row_sizes)
-    return groups / (groups - 1) * (count - 1) / (count - result.nobs + result.df_resid)
+    groups = spec.call["clusters"].max() + 1
+    return groups / (groups - 1) * spec.size_correction(result.nobs - result.df_resid)
 
 
 def _checked_parts(result: "Result", kind: str, sampling: np.ndarray) -> _Parts:
@@ -115,7 +118,8 @@ def _checked_parts(result: "Result", kind: str, sampling: np.ndarray) -> _Parts:
         raise FitError("Infinite estimates have no sandwich covariance. Use method='mean'.")
     (y, x, weights), rows = result._arrays(), result._spec.rows
     with float64():
-        arrays = y, x, weights, result._finite_params, padding.with_zeros(sampling, len(weights))
+        sampling = padding.with_zeros(sampling, len(rows if weights is None else weights))
+        arrays = y, x, weights, result._finite_params, sampling
         parts = call_compiled(_parts, (result.model, kind), *arrays, single=True)
     parts = jax.tree.map(np.asarray, parts)
     if len(alone := rows.labels[parts.is_alone[: len(rows)]]):
@@ -125,7 +129,9 @@ def _checked_parts(result: "Result", kind: str, sampling: np.ndarray) -> _Parts:
         )
     if not np.isfinite(parts.bread).all():
         raise FitError("The information is singular at this estimate, so there is no sandwich.")
-    return parts._replace(scores=parts.scores[: len(rows)], left_out=parts.left_out[: len(rows)])
+    units = result._spec.units
+    firsts = slice(len(rows)) if units is None else np.unique(units, return_index=True)[1]
+    return parts._replace(scores=parts.scores[firsts], left_out=parts.left_out[: len(rows)])
 
 
 def _without_spread(scores: np.ndarray) -> np.ndarray:
@@ -145,10 +151,15 @@ def _without_spread(scores: np.ndarray) -> np.ndarray:
 def _parts(model: AbstractModel, kind: str, *arrays: Any) -> _Parts:
     y, x, weights, params, sampling = arrays
     likelihood = binding.bind(model, y, x, params, weights)
-    likelihood.require_independent_units()
     space, point = likelihood.space, Point(likelihood, likelihood.geometry.position(params))
     has_variance, size = likelihood.density.psi is None, likelihood.size
     bread = point.covariance if has_variance else point.inverse_observed
+    to_reported = jax.jacfwd(space.to_reported)(point.position)
+    left_out, is_alone = jnp.zeros((0, size)), jnp.zeros(len(sampling), bool)
+    if kind != "hc3" and (own := likelihood.row_scores(point.position)) is not None:
+        return _Parts(own.scores, left_out, is_alone, bread, own.variance, to_reported, own.terms)
+    if not passes(likelihood.require_independent_units):
+        raise ValueError("HC3 leaves out one independent row, and these rows are dependent.")
     if len(weights) * size * (space.predictor_count if kind == "hc3" else 1) > 2 * MAX_CELLS:
         raise ValueError(
             f"covariance={kind!r} takes at most {2 * MAX_CELLS:,} rows × parameters, and for "
@@ -164,7 +175,6 @@ def _parts(model: AbstractModel, kind: str, *arrays: Any) -> _Parts:
         return jnp.where(weights[:, None] > 0, sampling[:, None] * found, 0)
 
     scores = _in_rows(space, *point.observed.form(lambda unit, r: unit.score(r)), 1)
-    left_out, is_alone = jnp.zeros((0, size)), jnp.zeros(len(weights), bool)
     if kind == "hc3":
         # One step of the fit without the row, which for a GLM divides its score by 1 − leverage.
         designs = jax.jacfwd(space.predictors)(point.position)
@@ -177,7 +187,6 @@ def _parts(model: AbstractModel, kind: str, *arrays: Any) -> _Parts:
     if has_variance:
         squared = likelihood.replace(weights=likelihood.weights * sampling)
         model_meat = Point(squared, point.position).reported_information
-    to_reported = jax.jacfwd(space.to_reported)(point.position)
     return _Parts(in_parameters(scores), left_out, is_alone, bread, model_meat, to_reported)
 
 

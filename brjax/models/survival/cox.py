@@ -11,7 +11,7 @@ from jax import Array
 from brjax.core import padding
 from brjax.core.density import Agreement, Density, Steering
 from brjax.core.geometry import Geometry
-from brjax.core.likelihood import Likelihood, dependent_rows
+from brjax.core.likelihood import Likelihood, RowScores, dependent_rows
 from brjax.core.linear_space import LinearSpace
 from brjax.core.method import Method
 from brjax.core.model import BuiltInModel, start_from, working_precision
@@ -27,18 +27,51 @@ TIES = ("efron", "breslow")
 
 def _log_risk(beta: Array, rows: dict[str, Array]) -> Array:
     """The sum over events of the log of their risk sets' total hazard. Rows go back in time."""
-    eta = rows["design"] @ beta
+    eta, weights = rows["design"] @ beta, rows.get("weights", 1)
     if "strata" in rows:
         top = jax.ops.segment_max(jax.lax.stop_gradient(eta), rows["strata"], len(eta))
-        hazards = jnp.exp(eta - (top := top[rows["strata"]]))
-        risks = _cumsum_within(hazards, rows["strata"])[rows["last"]]
+        top = top[rows["strata"]]
     else:
-        hazards = jnp.exp(eta - (top := jax.lax.stop_gradient(eta.max())))
-        risks = jnp.cumsum(hazards)[rows["last"]]
+        top = jax.lax.stop_gradient(eta.max())
+    hazards = weights * jnp.exp(eta - top)
+    if "leaves" in rows:
+        risks = _sums_over_spells(hazards, rows["leaves"])
+    else:
+        risks = _cumsum_within(hazards, rows["strata"]) if "strata" in rows else jnp.cumsum(hazards)
+    risks, events = risks[rows["last"]], _weighted_events(rows)
     if "spent" in rows:
-        tied = jax.ops.segment_sum(hazards * rows["event"], rows["last"], len(eta))
-        risks -= rows["spent"] * tied[rows["last"]]
-    return rows["event"] @ (jnp.log(jnp.where(rows["event"] > 0, risks, 1)) + top)
+        risks -= rows["spent"] * _over_ties(hazards * rows["event"], rows)
+        if "weights" in rows:  # tied events share their weights equally
+            tied = jnp.maximum(_over_ties(rows["event"], rows), 1)
+            events = rows["event"] * _over_ties(events, rows) / tied
+    return events @ (jnp.log(jnp.where(rows["event"] > 0, risks, 1)) + top)
+
+
+def _weighted_events(rows: dict[str, Array]) -> Array:
+    return rows["event"] * rows.get("weights", 1) * rows.get("emphasis", 1)
+
+
+def _over_ties(values: Array, rows: dict[str, Array]) -> Array:
+    return jax.ops.segment_sum(values, rows["last"], len(values))[rows["last"]]
+
+
+def _sums_over_spells(values: Array, leaves: Array) -> Array:
+    """At each place j, the sum of the values i with i ≤ j < leaves[i].
+
+    Each spell is split into aligned blocks of 1, 2, 4, … places. Subtracting the values that have
+    left from a cumulative sum would lose a small risk set's digits.
+    """
+    count = len(values)
+
+    def add_blocks(carried: tuple[Array, Array, Array], level: Array) -> tuple[Any, None]:
+        sums, first, end = carried
+        takes_first, takes_last = (first < end) & (first % 2 == 1), (first < end) & (end % 2 == 1)
+        blocks = jax.ops.segment_sum(jnp.where(takes_first, values, 0), first, count)
+        blocks += jax.ops.segment_sum(jnp.where(takes_last, values, 0), end - 1, count)
+        return (sums + blocks[jnp.arange(count) >> level], (first + 1) // 2, end // 2), None
+
+    start = jnp.zeros_like(values), jnp.arange(count, dtype=leaves.dtype), leaves
+    return jax.lax.scan(add_blocks, start, jnp.arange(count.bit_length()))[0][0]
 
 
 def _cumsum_within(values: Array, strata: Array) -> Array:
@@ -58,8 +91,12 @@ def _expected_loglik(beta: Array, truth: Array, rows: dict[str, Array]) -> Array
     return mean - _log_risk(beta, rows)
 
 
+def _loglik(beta: Array, rows: dict[str, Array], _: Any = None) -> Array:
+    return _weighted_events(rows) @ rows["design"] @ beta - _log_risk(beta, rows)
+
+
 _DENSITY = Density(
-    loglik=lambda beta, rows, _: rows["event"] @ rows["design"] @ beta - _log_risk(beta, rows),
+    loglik=_loglik,
     expected_loglik=_expected_loglik,
     steering=Steering.EXPECTED,
     agreement=Agreement.EXACT,
@@ -69,7 +106,7 @@ _DENSITY = Density(
 
 class _Rows(NamedTuple):
     given: dict[str, Array]
-    """The whitened design and any strata."""
+    """The whitened design, and any strata and sampling weights."""
     by_time: dict[str, Array]
     """The same from the last time to the first, with the events and ties, as one unit."""
 
@@ -92,10 +129,27 @@ class _PartialLikelihood(Likelihood):
         valid = jnp.all(
             jnp.isfinite(self.y["time"]) & (self.y["event"] * (1 - self.y["event"]) == 0)
         )
+        if "entry" in self.y:
+            exits, entries = _ranks(self.y)
+            valid &= jnp.all(jnp.isfinite(self.y["entry"]) & (entries < exits))
+        valid &= jnp.all(self.x.given.get("weights", 1) > 0)
         return first_failure(require(valid, Status.INVALID_DATA), self.space.status)
 
     def require_independent_units(self) -> None:
         raise dependent_rows()
+
+    def row_scores(self, position: Array) -> RowScores:
+        """The score's derivatives in each row's weight, and in that of its event alone."""
+        rows, ones = trees.take(self.x.by_time, 0), jnp.ones(self.count, self.dtype)
+        weights = rows.get("weights", ones)
+
+        def score(scales: Array, emphasis: Array) -> Array:
+            changed = {"weights": scales * weights, "emphasis": emphasis}
+            return jax.grad(_loglik)(position, rows | changed)
+
+        scores, of_events = jax.jacrev(score, (0, 1))(ones, ones)
+        variance = -jax.hessian(_loglik)(position, rows | {"weights": weights**2})
+        return RowScores(scores.T[jnp.argsort(rows["order"])], of_events.T, variance)
 
     def require_sampling_distribution(self, subject: str) -> None:
         raise ValueError(
@@ -110,16 +164,25 @@ class _PartialLikelihood(Likelihood):
 _NO_DRAWS = "Cox's model has no baseline hazard to draw from. Use method='jeffreys', or `aft`."
 
 
+def _ranks(y: PyTree) -> Any:
+    """Of the times, and of any entries among them, in a row each."""
+    times = [y[key] for key in ("time", "entry") if key in y]
+    return time_ranks(times[0].__array_namespace__().concat(times)).reshape(len(times), -1)
+
+
 def _arranged(x: dict[str, Array], y: PyTree, ties: str) -> _Rows:
-    keys = [-time_ranks(y["time"]), *([x["strata"]] if "strata" in x else [])]
-    order = jnp.lexsort(keys)
+    ranks, strata = _ranks(y), [x["strata"]] if "strata" in x else []
+    order = jnp.lexsort(keys := [-ranks[0], *strata])
     event, places = y["event"][order], jnp.arange(len(order))
     ends_tie = jnp.any(jnp.stack([key[order] != jnp.roll(key[order], -1) for key in keys]), 0)
     last = jax.lax.cummin(jnp.where(ends_tie, places, places[-1]), reverse=True)
-    rows = {**trees.take(x, order), "event": event, "last": last}
+    rows = {**trees.take(x, order), "event": event, "last": last, "order": order}
+    if "entry" in y:  # the first place whose time is no later than the row's entry
+        is_exit = jnp.repeat(jnp.array([1, 0]), len(order))
+        merged = jnp.lexsort([is_exit, -ranks.ravel(), *(jnp.tile(own, 2) for own in strata)])
+        rows["leaves"] = jnp.cumsum(is_exit[merged])[jnp.argsort(merged)][len(order) :][order]
     if ties == "efron":  # the share of the tied events' hazard that is taken as gone
-        tied = jax.ops.segment_sum(event, rows["last"], len(event))[rows["last"]]
-        counted = jnp.cumsum(event)
+        tied, counted = _over_ties(event, rows), jnp.cumsum(event)
         rows["spent"] = event * (counted[rows["last"]] - counted) / jnp.maximum(tied, 1)
     return _Rows(x, trees.take(rows, None))
 
@@ -127,9 +190,10 @@ def _arranged(x: dict[str, Array], y: PyTree, ties: str) -> _Rows:
 class Cox(BuiltInModel):
     """The partial likelihood of a hazard that is a baseline times exp(xβ).
 
-    `y` is `{"time": ..., "event": ...}`, and `x` a design without an intercept. If `x` is a dict
-    with `"design"` and the numbers `"strata"`, each of those has its own baseline. `"jeffreys"` is
-    Firth's penalty (Heinze and Schemper, 2001).
+    `y` is `{"time": ..., "event": ...}`, and with `"entry"` a row is at risk only after that time.
+    `x` is a design without an intercept, or a dict with `"design"` and either of the vectors
+    `"strata"`, whose values each have their own baseline, and `"weights"`, which multiply the rows'
+    terms. `"jeffreys"` is Firth's penalty (Heinze and Schemper, 2001).
 
     Args:
         ties: `"efron"` or `"breslow"`.
@@ -147,8 +211,10 @@ class Cox(BuiltInModel):
     ) -> tuple[Any, ...]:
         """Only the times' order counts, and a row censored before all others is in no risk set."""
         size = padding.padded_rows(trees.length(x))
-        ranks = time_ranks(y["time"])
-        y = jax.tree.map(lambda a: padding.with_zeros(a, size), {**y, "time": 1.0 + ranks})
+        ranks = dict(zip(("time", "entry"), 1.0 + _ranks(y), strict=False))
+        y = jax.tree.map(lambda a: padding.with_zeros(a, size), y | ranks)
+        if "entry" in y:
+            y["entry"][y["time"] == 0] = -1
         return self, y, jax.tree.map(lambda a: padding.with_copies(a, size), x), weights
 
     def _bind(
@@ -158,10 +224,12 @@ class Cox(BuiltInModel):
             raise ValueError(
                 _NO_DRAWS if y is None else "`Cox` takes no `weights`: repeat the rows."
             )
-        check_response(y, ("time", "event"))
+        check_response(y, ("time", "event", *["entry"] * (isinstance(y, dict) and "entry" in y)))
         dtype = working_precision(y, x, init)
-        columns = split(x, ("design",), ("strata",))
+        columns = split(x, ("design",), ("strata", "weights"))
         y, design = jax.tree.map(lambda a: a.astype(dtype), (y, columns.pop("design")))
+        if "weights" in columns:
+            columns["weights"] = columns["weights"].astype(dtype)
         centre = design.mean(0)
         if "strata" in columns:
             _, codes, sizes = jnp.unique(columns["strata"], False, True, True, size=count)

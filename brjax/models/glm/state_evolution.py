@@ -1,0 +1,118 @@
+"""The constants that describe `MDYPL`'s estimate when the covariates are a share κ of the trials.
+
+From Sterzinger and Kosmidis (2024). The true predictor U is normal with mean θ₀ and variance γ².
+The leave-one-out predictor is W = ι + μ (U − θ₀) + √κ s G, for a standard normal G, and has the
+variance ν². Given U, Y is Bernoulli. With Y* = α Y + (1 − α)/2, P solves P + b σ(P) = W + b Y*,
+and R = Y* − σ(P). The equations are
+
+    E[U R] = 0,   E[1 / (1 + b σ′(P))] = 1 − κ,   b² E[R²] = κ² s²,   E[R] = 0.
+
+By Stein's lemma the first is μ = (b/κ) E[σ′(U) (R₁ − R₀)], where R_y is R at Y = y. That form still
+holds at γ = 0, which is the solution if ν² is no more than noise alone would give.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.nn import sigmoid
+
+from brjax.numerics.implicit import close, differentiable_root, frozen
+from brjax.numerics.linalg import invert
+
+_NODES = np.linspace(-7.5, 7.5, 61)
+_WEIGHTS = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
+"""The trapezoid rule for a standard normal, which unlike Gauss's resolves a steep logistic."""
+_PLAIN_STEPS, _MAX_STEPS, _PROXIMAL_STEPS = 3, 60, 20
+
+
+class Sample(NamedTuple):
+    """What the equations take from the data."""
+
+    kappa: Array
+    alpha: Array
+    nu_squared: Array
+    iota: Array
+    has_intercept: Array
+
+
+class Constants(NamedTuple):
+    """The equations' solution."""
+
+    mu: Array
+    b: Array
+    s: Array
+    intercept: Array
+
+
+class _Gap(NamedTuple):
+    residual: Array
+    extras: None = None
+
+
+def solve(sample: Sample) -> tuple[Constants, Array]:
+    """The constants, and whether they were found."""
+    dtype, fixed = sample.kappa.dtype, frozen(sample)
+    tolerance = 1e-10 if dtype == jnp.float64 else 1e-4
+
+    def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        unknowns, _, steps = state
+        slopes, gap = jax.jacfwd(lambda at: (_gap(at, fixed),) * 2, has_aux=True)(unknowns)
+        step = jnp.where(steps < _PLAIN_STEPS, gap, -invert(slopes) @ gap)
+        return unknowns + step / jnp.maximum(2 * abs(step).max(), 1), abs(gap).max(), steps + 1
+
+    # The solution without any signal, were the likelihood quadratic.
+    spread = 1 / (1 - fixed.kappa)
+    start = jnp.log(jnp.stack([fixed.alpha, 4 * fixed.kappa * spread, 2 * fixed.alpha * spread]))
+    state = jnp.append(start, fixed.iota), jnp.ones((), dtype), jnp.zeros((), jnp.int32)
+    root, gap, _ = jax.lax.while_loop(
+        lambda state: (state[1] > tolerance) & (state[2] < _MAX_STEPS), advance, state
+    )
+    equation = close(lambda at, _: _Gap(_gap(at, sample)), root, None)
+    root, _ = differentiable_root(equation, None, root, None)
+    return Constants(*jnp.exp(root[:3]), root[3]), gap <= tolerance  # type: ignore[call-arg]
+
+
+def _gap(unknowns: Array, sample: Sample) -> Array:
+    """How far the equations would move log μ, log b, log s and θ₀."""
+    (mu, b, s), intercept, (kappa, alpha, *_) = jnp.exp(unknowns[:3]), unknowns[3], sample
+    z, weights = _NODES.astype(mu.dtype), _WEIGHTS.astype(mu.dtype)
+    noise = kappa * s**2
+    signal = jnp.maximum(sample.nu_squared - noise, 1e-12)
+    total = signal + noise
+    # Axes: the nodes of W, and those of U given W.
+    given_w = intercept + signal / jnp.sqrt(total) / mu * z[:, None]
+    probabilities = sigmoid(given_w + jnp.sqrt(signal * noise / total) / mu * z)
+    success, slope = probabilities @ weights, probabilities * (1 - probabilities) @ weights
+    # Axes: Y, and the nodes of W.
+    shrunk = jnp.stack([1 - alpha, 1 + alpha])[:, None] / 2
+    fitted = sigmoid(_proximal(sample.iota + jnp.sqrt(total) * z + b * shrunk, b))
+    masses, residuals = jnp.stack([1 - success, success]) * weights, shrunk - fitted
+    response = (slope * (residuals[1] - residuals[0])) @ weights
+    targets = [
+        b / kappa * response,
+        b * kappa / (1 - jnp.sum(masses / (1 + b * fitted * (1 - fitted)))),
+        b / kappa * jnp.sqrt(jnp.sum(masses * residuals**2)),
+    ]
+    shift = jnp.where(sample.has_intercept, -jnp.sum(masses * residuals) / response, -intercept)
+    return jnp.append(jnp.log(jnp.stack(targets)) - unknowns[:3], shift)
+
+
+def _proximal(values: Array, b: Array) -> Array:
+    """The roots of P + b σ(P) = value. From the inflection at 0, Newton never overshoots."""
+
+    def excess(root: Array) -> Array:
+        return root + b * sigmoid(root) - values
+
+    def by_newton(excess: Any, start: Array) -> Array:
+        def step(_: int, root: Array) -> Array:
+            return root - jnp.divide(*jax.jvp(excess, (root,), (jnp.ones_like(root),)))
+
+        return jax.lax.fori_loop(0, _PROXIMAL_STEPS, step, start)
+
+    def divide(linear: Any, change: Array) -> Array:
+        return change / linear(jnp.ones_like(change))
+
+    return jax.lax.custom_root(excess, jnp.zeros_like(values), by_newton, divide)
