@@ -106,11 +106,11 @@ GENERAL = {
 SPECIAL = {
     "reml": ("LMM", "GaussianClusters", "Meta"),
     "dl": ("Meta",),
-    **dict.fromkeys(("robust", "flic", "flac"), ("GLM",)),
+    **dict.fromkeys(("robust", "flic", "flac", "mdypl", "rescaled_mdypl"), ("GLM",)),
     "adjusted_responses": ("GLM", "StratifiedGLM"),
     **dict.fromkeys(("conditional", "exact_indirect"), ("StratifiedGLM",)),
     **dict.fromkeys(("pql", "pirls", "mcem", "mcnr"), ("GLMM", "AR1")),
-    "cpql": ("GLMM",),
+    **dict.fromkeys(("cpql", "mspl"), ("GLMM",)),
     "moments": ("AR1",),
     "two_step": ("Selection",),
 }
@@ -128,12 +128,12 @@ METHODS = {name: name for name in GENERAL | SPECIAL} | {
 # The pairs that the tests run without `--thorough`.
 QUICK = {
     "GLM": "median correction irbm erbm bootstrap ib indirect cox_reid modified_profile "
-    "adjusted_profile robust flic flac adjusted_responses",
+    "adjusted_profile robust flic flac adjusted_responses mdypl rescaled_mdypl",
     "StratifiedGLM": "conditional exact_indirect modified_profile adjusted_responses",
     "LMM": "correction reml",
     "GaussianClusters": "ibla cox_reid",
     "Meta": "bootstrap adjusted_profile reml dl",
-    "GLMM": "pql pirls mcem mcnr cpql",
+    "GLMM": "pql pirls mcem mcnr cpql mspl",
     "AR1": "pql pirls mcem mcnr moments",
     "Selection": "ml two_step",
     "AFT": "median mixed",

@@ -4,11 +4,14 @@ import json
 import os
 from pathlib import Path
 
+import jax.numpy as jnp
 import pandas as pd
 import pytest
 
 import brjax
 from tests.common import ROOT
+
+BUNDLED = ROOT / "brjax/datasets/data", ROOT / "tests/values/data"
 
 
 def read_cases(folder):
@@ -17,7 +20,8 @@ def read_cases(folder):
 
 def all_cases():
     """The bundled cases, and those in the folder that BRJAX_REFERENCE names."""
-    cases = [(case, ROOT / "brjax/datasets/data") for case in read_cases(ROOT / "tests/values")]
+    files = {path.name: path for folder in BUNDLED for path in folder.glob("*.csv")}
+    cases = [(case, files[case["data"]].parent) for case in read_cases(ROOT / "tests/values")]
     if folder := os.environ.get("BRJAX_REFERENCE"):
         bundled = [case for case, _ in cases]
         outside = read_cases(Path(folder) / "reference")
@@ -57,3 +61,8 @@ def test_agrees_with_the_peer(case, data):
         assert [test.se, test.df, test.pvalue] == pytest.approx(values, rel=expected["rtol"], abs=0)
     for name, value in case.get("lr_p", {}).items():
         assert result.test(name, kind="lr").pvalue == pytest.approx(value, rel=1e-3)
+    for derived in case.get("derived", ()):
+        function = eval(f"lambda p: {derived['function']}", {"exp": jnp.exp})
+        for kind in ("mean", "median"):
+            found = result.derive(function, correct=kind).estimate.item()
+            assert found == pytest.approx(derived[kind], rel=rtol)

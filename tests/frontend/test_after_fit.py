@@ -187,7 +187,7 @@ def test_a_corrected_function_has_its_closed_form(method):
 def test_mistakes_in_derive_are_named():
     with pytest.raises(ValueError, match="logdoze"):
         carrots().derive(lambda p: p["logdoze"])
-    with pytest.warns(brjax.BrjaxWarning, match="half a standard error"):
+    with pytest.warns(brjax.BrjaxWarning, match="half a standard error.*correct='median'"):
         endometrial().derive(lambda p: jnp.exp(p["NV"]), correct=True)
 
 
@@ -364,3 +364,22 @@ def test_every_model_is_consistent_with_itself(name):
     if name not in ("lmm", "glmm", "ar1"):
         plain, hc3 = (np.diag(fit.cov_params(kind)) for kind in ("sandwich", "hc3"))
         assert np.all((hc3 > 0.9 * plain) & (hc3 < 4 * plain))
+
+
+def test_a_contrast_has_lmertests_intervals():
+    data = load("dental").drop([1, 6, 7, 49, 100])
+    fit = brjax.lmm("distance ~ age * female + (age | subject)", data, method="reml")
+    peer = {
+        "satterthwaite": [-2.29874602, 0.76456990, -3.87460760, -0.72288444, 0.00600294],
+        "kenward_roger": [-2.29874602, 0.76482732, -3.87430165, -0.72319039, 0.00597590],
+    }
+    for kind, row in peer.items():
+        assert_allclose(fit.contrast("female + 11*age:female", kind=kind).iloc[0], row, 1e-4)
+
+
+def test_a_contrasts_interval_inverts_the_likelihood_ratio():
+    table = endometrial().contrast(["2*NV + 1", "NV - EH"], kind="lr")
+    assert_allclose(table.iloc[0, 2:4], 2 * np.array([0.60973, 7.85463]) + 1, 1e-4)  # logistf
+    recoded = endometrial("HG ~ NV + PI + I(NV + EH)")
+    assert_allclose(table.iloc[1, 2:4], recoded.conf_int(kind="profile").loc["NV"], 1e-6)
+    assert table.pvalue.iloc[1] == pytest.approx(recoded.test("NV", "lr").pvalue)

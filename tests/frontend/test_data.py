@@ -1,6 +1,7 @@
 """Untidy data gives the clean result, or a message that names the column."""
 
 import decimal
+import pickle
 
 import numpy as np
 import pandas as pd
@@ -257,3 +258,22 @@ def test_times_that_differ_only_by_rounding_are_tied():
     assert brjax.fit(brjax.models.Cox(), *arrays).params["beta"] == pytest.approx(
         1.386714, abs=1e-6
     )
+
+
+def test_a_natural_spline_is_rs_and_keeps_its_knots():
+    def basis(term, x, new):
+        result = brjax.glm(f"y ~ 0 + {term}", {"x": x, "y": np.sin(np.arange(10))})
+        return pickle.loads(pickle.dumps(result))._spec.new({"x": new})[0]["design"]
+
+    x = [1, 2, 2, 3, 5, 8, 13, 21, 22, 30]
+    expected = [
+        [0.19905412757, -0.51519891840, 0.31614479084],
+        [-0.13060159546, 0.43342244511, -0.26587959805],
+        [-0.51591062965, 0.45294515911, 1.06296547055],
+    ]
+    np.testing.assert_allclose(basis("ns(x, df=3)", x, [-2, 4, 35]), expected, 1e-9)
+    given = basis("ns(x, knots=[4, 9], intercept=True, boundary_knots=[2, 25])", x, [1])
+    np.testing.assert_allclose(given, [[-0.5574975864, -0.3550861194, 0.8211366511, -0.4660505317]])
+    tied = basis("ns(x, 3)", [0, 0, 0, 0, 0, 1, 2, 3, 7, 9], [2])
+    np.testing.assert_allclose(tied, [[0.081327118076, 0.617013984328, -0.320563324627]], 1e-9)
+    np.testing.assert_allclose(basis("ns(x)", x, [2]), [[0.027647714681]], 1e-9)

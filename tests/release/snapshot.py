@@ -200,12 +200,6 @@ def own_models():
 
 
 CASES = pairs.CASES | own_models()
-FITS = [
-    (name, method)
-    for name in CASES
-    for method in (pairs.METHODS if name in pairs.CASES else ["ml", "mean", "median", "jeffreys"])
-    if not pairs.refusal(name, method)
-]
 
 
 def estimates(name, method):

@@ -93,9 +93,8 @@ def test_a_released_study_in_float32_resumes_in_float32(tmp_path):
 @pytest.mark.parametrize("release", RELEASES)
 def test_released_models_methods_and_estimates_open(release):
     stored = pickle.loads(STORED[release]["arrays"])
-    assert [m._describe() for m in stored["methods"]] == [
-        resolve(method)._describe() for method in pairs.METHODS.values()
-    ]
+    for method in stored["methods"]:
+        assert method._describe() == resolve(pairs.METHODS[method.name])._describe()
     assert all(type(m) is type(pairs.CASES[name].model) for name, m in stored["models"].items())
     assert stored["test"].kind == "wald"
     for name in ("GLM", "Beta", "Cox"):
@@ -105,7 +104,7 @@ def test_released_models_methods_and_estimates_open(release):
     assert flat(stored["estimate"].se) == pytest.approx(ESTIMATES["GLM-ml"]["se"])
 
 
-@pytest.mark.parametrize(("name", "method"), snapshot.FITS)
+@pytest.mark.parametrize(("name", "method"), [tuple(key.split("-")) for key in ESTIMATES])
 @pytest.mark.filterwarnings("ignore:.*dynamic panel")
 @pytest.mark.thorough(
     unless="|".join([*map("-".join, pairs.QUICK), "(real|listed)-ml|(quantile|counts)-median"])

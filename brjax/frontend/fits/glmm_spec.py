@@ -70,6 +70,7 @@ class GLMMSpec(MixedSpec, FamilySpec):
             notes.append(
                 "The effects' standard deviation exceeds 10 on the scale of the link. Most groups "
                 "then have one outcome only, and the approximation to the likelihood is poor."
+                + self._soft_penalty
             )
         return notes
 

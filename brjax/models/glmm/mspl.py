@@ -9,6 +9,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from brjax.core.advice import only_for
+from brjax.core.estimate import Fit
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import built_in
 from brjax.core.point import Point
@@ -16,7 +17,7 @@ from brjax.methods.adjusted_score import AdjustedScore
 from brjax.models.glmm.likelihood import GLMMLikelihood
 from brjax.models.glmm.model import GLMM
 from brjax.numerics import trees
-from brjax.numerics.cone import semidefinite_factor, side_of
+from brjax.numerics.cone import pack, semidefinite_factor, side_of
 from brjax.numerics.linalg import invert, invert_positive
 from brjax.numerics.types import PyTree
 
@@ -58,6 +59,12 @@ class MSPL(AdjustedScore):
         if type(model) is not GLMM or (model.family, model.link) != ("binomial", "logit"):
             raise only_for(self.name, "logistic GLMMs with grouped effects")
         return likelihood
+
+    def _start(self, likelihood: Likelihood, start: Array) -> Fit:
+        """The penalty is infinite where a variance is zero."""
+        cone = cast(GLMMLikelihood, likelihood).cone
+        identities = np.concatenate([pack(np.eye(size, dtype=start.dtype)) for size in cone.sizes])
+        return super()._start(likelihood, start.at[cone.span].add(identities / 5))
 
     def _covariance_name(self, likelihood: Likelihood) -> str:
         return "observed information, in the logarithms of the standard deviations"
