@@ -2,6 +2,8 @@
 
 import pickle
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +12,7 @@ from scipy.special import expit, logit
 
 import brjax
 from brjax.models import MDYPL
+from brjax.models.glm import state_evolution
 from tests.common import LOGIT, ROOT
 
 DATA = pd.read_csv(ROOT / "tests/values/data/wide_logistic.csv")
@@ -63,3 +66,22 @@ def test_the_rescaled_intervals_cover_with_and_without_a_signal(rng):
 def test_the_rescaling_takes_no_offset():
     with pytest.raises(ValueError, match="offset"):
         wide("rescaled_mdypl", offset=np.zeros(len(DATA)))
+
+
+@pytest.mark.parametrize(("kappa", "alpha"), [(0.1, 0.9), (0.8, 0.55)])
+def test_the_constants_solve_the_equations_as_published(kappa, alpha):
+    """For the larger κ, ν² falls as γ grows, and γ = 0 is not the solution."""
+    z, weights = np.polynomial.hermite_e.hermegauss(80)
+    weights = np.outer(weights, weights) / 2 / np.pi
+    sample = state_evolution.Sample(*map(jnp.asarray, (kappa, alpha, 4.6, -0.3, True)))
+    (mu, b, s, intercept), is_found = jax.tree.map(float, jax.jit(state_evolution.solve)(sample))
+    gamma = np.sqrt(4.6 - kappa * s**2) / mu
+    u, w = gamma * z[:, None] + intercept, mu * gamma * z[:, None] + np.sqrt(kappa) * s * z - 0.3
+    shrunk, masses = np.reshape([1 - alpha, 1 + alpha], (2, 1, 1)) / 2, weights * expit([-u, u])
+    grid = np.linspace(-80, 80, 10**6)
+    fitted = expit(np.interp(w + b * shrunk, grid + b * expit(grid), grid))
+    r = shrunk - fitted
+    means = [np.sum(masses * own) for own in (u * r, r, 1 / (1 + b * fitted * (1 - fitted)), r**2)]
+    assert is_found
+    assert gamma > 1
+    assert_allclose(means, [0, 0, 1 - kappa, (kappa * s / b) ** 2], atol=1e-5)

@@ -69,6 +69,12 @@ class GLMSpec(FamilySpec):
     def explain(self, failed: Estimate) -> str:
         if failed.status == Status.INVALID_START:
             return f"No start gives valid means under the {self.glm.link} link. Add an intercept."
+        if failed.status == Status.STALLED and getattr(self.method, "rescale", False):
+            return (
+                "No strength of the signal explains the spread of the predictors. They predict the "
+                "response almost perfectly, or the rows are too few, or the covariates are far "
+                "from normal. Use method='mdypl' or 'mean'."
+            )
         return failed.message
 
     def edges(self, index: int) -> dict[int, Edge]:
