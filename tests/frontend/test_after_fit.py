@@ -254,9 +254,8 @@ def test_failed_bootstrap_replicates_are_counted():
     with pytest.warns(brjax.BrjaxWarning, match="of 1000 simulated .* DIVERGED") as caught:
         ends = fit.conf_int(kind="bootstrap")
     assert int(str(caught[0].message).split()[0]) == pytest.approx(zeros, abs=35)
-    # Given a success, 5 of 20 is the 97.5% point. Its Wald statistic sets the lower end.
-    statistic = np.log(5 / 15 * 9) * np.sqrt(5 * 15 / 20)
-    assert ends.iloc[0, 0] == pytest.approx(np.log(1 / 9) - statistic * fit.bse.iloc[0])
+    # No estimate lies below that of one success, so the statistic has no lower tail.
+    assert_allclose(ends, fit.conf_int(kind="profile"))
 
 
 def test_labels_stay_text_in_latex():

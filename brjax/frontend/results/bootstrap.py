@@ -23,7 +23,7 @@ from brjax.frontend.reading.design import repeated
 from brjax.frontend.results.profiles import profile_intervals
 from brjax.frontend.results.restrictions import Hypothesis
 from brjax.frontend.results.simulation import check_replicates, draw
-from brjax.inference.hypothesis import HypothesisTest
+from brjax.inference.hypothesis import HypothesisTest, critical_value
 from brjax.inference.restricted import Restricted, solve_restricted
 from brjax.methods.score import ScoreMethod
 from brjax.numerics import trees
@@ -43,8 +43,9 @@ _FARTHEST = 20
 def studentised_intervals(result: "Result", alpha: float, count: int, seed: int) -> pd.DataFrame:
     """From the quantiles of Wald's statistic, on a scale that maps each range to the whole line.
 
-    That statistic is no pivot where the estimates often lie on a limit. Such a parameter gets its
-    profile interval.
+    That statistic is no pivot where the estimates often lie on a limit, or where one of its tails
+    is cut short, as by a count that cannot fall below zero. Such a parameter gets its profile
+    interval.
     """
     result._require_generative()
     result._require_finite("A bootstrap interval")
@@ -62,10 +63,13 @@ def studentised_intervals(result: "Result", alpha: float, count: int, seed: int)
         errors = np.where(error > 0, errors * scale.slope(estimates), 1)
         error = np.where(error > 0, error * scale.slope(centre), 1)
         pivots = (scale.forward(estimates) - scale.forward(centre)) / errors
-        quantiles = np.nanquantile(pivots, [1 - alpha / 2, alpha / 2], axis=0, method="nearest")
-        ends = np.clip(scale.back(scale.forward(centre) - quantiles * error), *limits)
+        shares = [1 - alpha / 2, alpha / 2, 0.5]
+        *quantiles, middle = np.nanquantile(pivots, shares, axis=0, method="nearest")
+        ends = np.clip(scale.back(scale.forward(centre) - np.array(quantiles) * error), *limits)
+        short, long = np.sort(abs(quantiles - middle), 0)
     intervals = pd.DataFrame(ends.T, names)
-    if (no_pivot := (on_limit.mean(1) > alpha / 2).any(0)).any():
+    is_cut_short = 2 * short < np.minimum(long, critical_value(alpha, np.inf))
+    if (no_pivot := is_cut_short | (on_limit.mean(1) > alpha / 2).any(0)).any():
         intervals.iloc[no_pivot] = profile_intervals(result, alpha, no_pivot).to_numpy()
     return intervals
 
