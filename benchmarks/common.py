@@ -64,7 +64,7 @@ def data(name):
 
 def draws(model, truth, x, rows, count):
     """Responses drawn at the truth."""
-    likelihood = model._bind(None, jax.tree.map(jax.numpy.asarray, x), truth, None, rows)
+    likelihood = model.bind(None, jax.tree.map(jax.numpy.asarray, x), truth, None, rows)
     draw = jax.vmap(lambda key: likelihood.draw(key, likelihood.geometry.position(truth))[0])
     return jax.tree.map(np.array, jax.jit(draw)(jax.random.split(jax.random.key(0), count)))
 

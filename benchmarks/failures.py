@@ -118,7 +118,7 @@ def searcher(model, x, truth, method):
         else:
             score += ravel_pytree(derivatives.adjustment(model, params, y, x, method=method))[0]
             information = derivatives.expected_information(model, params, y, x)
-        likelihood = model._bind(y, x, params, None, trees.length(y))
+        likelihood = model.bind(y, x, params, None, trees.length(y))
         valid = likelihood.is_inside(likelihood.start()) & (
             jnp.linalg.eigvalsh(information)[0] > 1e-9
         )
@@ -148,7 +148,7 @@ def fit_in_blocks(name, method, count):
     model, x, truth = CASES[name]
     drawn_from = LIFETIMES if name == "Cox" else CASES[name]
     ys = common.draws(drawn_from[0], drawn_from[2], drawn_from[1], trees.length(x), count)
-    init, statuses, spent = None if model._finds_start else truth, [], 0
+    init, statuses, spent = None if model.finds_start else truth, [], 0
     for first in range(0, count, BLOCK):
         began, block = time.perf_counter(), trees.take(ys, slice(first, first + BLOCK))
         statuses.append(

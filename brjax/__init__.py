@@ -3,12 +3,12 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from brjax import compatibility, datasets, derivatives, extend, methods, models
-from brjax.core.errors import BrjaxWarning, FitError
-from brjax.core.estimate import Estimate
+from brjax import datasets, derivatives, extend, methods, migrations, models
+from brjax.core.estimates.estimate import Estimate
 from brjax.core.fit import fit
 from brjax.core.fit_many import fit_many
 from brjax.core.focus import focus
+from brjax.core.messages.errors import BrjaxWarning, FitError
 from brjax.core.model import EstimatingEquations, Model
 from brjax.core.sequential import Sequential
 from brjax.core.stratified import Stratified
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from brjax.studies.study import study
 
 __version__ = "0.1.0"
-compatibility.restore_release_1()
+migrations.install()
 
 __all__ = [
     "BrjaxWarning",

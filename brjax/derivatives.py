@@ -13,16 +13,15 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.typing import ArrayLike
 
-from brjax.core import binding, estimation, inputs
-from brjax.core.compiled import call_compiled
+from brjax.core import inputs
+from brjax.core.expectations.sample_space import SampleSpace
 from brjax.core.fit import fit
 from brjax.core.keys import as_key, key_argument
 from brjax.core.method import Method, resolve
 from brjax.core.model import AbstractModel
 from brjax.core.point import Point
-from brjax.core.precision import call_in, needs_float64
-from brjax.core.sample_space import SampleSpace
-from brjax.methods import equations
+from brjax.core.runtime.compiled import call_compiled
+from brjax.core.runtime.precision import call_in, needs_float64
 from brjax.methods.adjusted_score import AdjustedScore
 from brjax.numerics.linalg import invert
 from brjax.numerics.types import Key, PyTree
@@ -134,7 +133,7 @@ def _derive(
     inputs.check_model(model)
     theta, y = inputs.as_arrays(theta, "theta"), inputs.as_arrays(y, "y")
     x, weights = inputs.as_arrays(x, "x"), inputs.as_arrays(weights, "weights")
-    settings = (quantity, method, binding.specialise(model, x), inputs.count_units(y, x, weights))
+    settings = (quantity, method, model.specialise(x), inputs.count_units(y, x, weights))
     arrays = theta, y, x, weights, key_argument(key), *more
     with call_in(needs_float64((y, x), (theta, weights))) as finished:
         return finished(call_compiled(_evaluate, settings, *arrays))
@@ -149,12 +148,12 @@ def _evaluate(
 ) -> Any:
     theta, y, x, weights, key, *more = arrays
     # With nothing to invert, whitening gains nothing, and a singular design does no harm.
-    bind = binding.bind_plainly if method is None else binding.bind
-    likelihood = bind(model, y, x, theta, weights, count).replace(key=as_key(key))
+    bind = model.bind_plainly if method is None else model.bind
+    likelihood = bind(y, x, theta, weights, count).replace(key=as_key(key))
     if likelihood.geometry.shared < likelihood.size and quantity not in (_score, _adjustment):
         raise ValueError("A stratified model's matrices are never formed. Use `fit`, or `Profile`.")
     if method is not None:
-        estimation.check_size(method, likelihood := estimation.prepare(method, likelihood))
+        method.check_size(likelihood := method.prepare_likelihood(likelihood))
     point = Point(likelihood, likelihood.geometry.position(theta), order=2 if method is None else 3)
     return quantity(point, *more) if method is None else quantity(point, method)
 
@@ -190,5 +189,5 @@ def _sample_space(point: Point, estimate: PyTree) -> Array:
 
 
 def _adjustment(point: Point, method: AdjustedScore) -> PyTree:
-    vector = _reported(point, equations.adjustment(method, point))
+    vector = _reported(point, method.adjust_at(point).adjustment)
     return point.likelihood.geometry.unravel(jnp.where(point.expectations_hold, vector, jnp.nan))

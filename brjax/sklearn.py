@@ -10,12 +10,11 @@ from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from brjax.core.errors import warn
+from brjax.core.messages.errors import warn
 from brjax.core.method import Method, resolve
 from brjax.core.model import AbstractModel
 from brjax.frontend import fitting
 from brjax.frontend.reading.response import check_range
-from brjax.methods import equations
 from brjax.methods.score import ScoreMethod
 from brjax.models import GLM, Multinomial
 from brjax.models.glm.model import family_of
@@ -36,7 +35,7 @@ class _Linear(BaseEstimator):
         design, kept = self._independent(features, weights)
         method = resolve(self.method)
         if isinstance(method, ScoreMethod):
-            method = equations.with_tolerance(method, 1e-10)  # scikit-learn compares fits to 1e-9
+            method = method.with_default_tolerance(1e-10)  # scikit-learn compares fits to 1e-9
         estimate = fitting.run(model, method, y, design[:, kept], weights, self.seed).estimate
         if not estimate.converged:
             raise fitting.no_estimate(method, estimate.message)

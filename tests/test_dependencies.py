@@ -7,7 +7,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from brjax.core import compiled, programs
+from brjax.core.runtime import compiled, programs
 from brjax.frontend.reading.user_data import UserData
 
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import brjax
-from brjax.core import table
+from brjax.core.expectations import table
 from brjax.frontend.reading import recipes
 from brjax.frontend.reading.design import Design
 from brjax.frontend.reading.formula import Formula

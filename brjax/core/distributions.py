@@ -12,9 +12,9 @@ from jax import Array
 
 from brjax.core.keys import as_key
 from brjax.core.likelihood import Likelihood
-from brjax.core.mistakes import Mistake, guarded
+from brjax.core.messages.mistakes import Mistake, guarded
 from brjax.core.model import Model, as_function
-from brjax.core.traces import Recorded
+from brjax.core.runtime.traces import Recorded
 from brjax.numerics import trees
 from brjax.numerics.types import PyTree
 
@@ -74,7 +74,7 @@ class FromDistribution(Model):
         self._methods = _Methods(as_function("distribution", make))
         super().__init__(self._methods.loglik, **options)
 
-    def _bind_plainly(
+    def bind_plainly(
         self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
     ) -> Likelihood:
         offered, discrete = dict[str, Any](), list[bool]()
@@ -88,7 +88,7 @@ class FromDistribution(Model):
             jax.eval_shape(inspect_at, theta, trees.take(x, 0))
         plain = Model(Recorded(self.loglik), nodes=self.nodes, **offered)
         object.__setattr__(plain, "_bounds", self._bounds)
-        likelihood = plain._bind_plainly(y, x, init, weights, count)
+        likelihood = plain.bind_plainly(y, x, init, weights, count)
         if not any(discrete):
             return likelihood
         admits = likelihood.density.admits

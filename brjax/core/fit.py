@@ -9,16 +9,16 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from brjax.core import inputs
-from brjax.core.advice import DEPENDS_ON_STRATA
-from brjax.core.compiled import call_with_fallback
-from brjax.core.diagnosis import with_causes
-from brjax.core.errors import warn
-from brjax.core.estimate import Estimate
+from brjax.core.estimates.estimate import Estimate
 from brjax.core.keys import as_key, key_argument
+from brjax.core.messages.advice import DEPENDS_ON_STRATA
+from brjax.core.messages.diagnosis import with_causes
+from brjax.core.messages.errors import warn
+from brjax.core.messages.smoothness import SUSPECT
 from brjax.core.method import Method, resolve
 from brjax.core.model import AbstractModel
-from brjax.core.precision import call_in, needs_float64
-from brjax.core.smoothness import SUSPECT
+from brjax.core.runtime.compiled import call_with_fallback
+from brjax.core.runtime.precision import call_in, needs_float64
 from brjax.numerics import trees
 from brjax.numerics.status import Status
 from brjax.numerics.types import Key, PyTree
@@ -54,7 +54,7 @@ def fit(
     init, weights = inputs.as_arrays(init, "init"), inputs.as_arrays(weights, "weights")
     count = inputs.count_units(y, x, weights)
     method = resolve(method)
-    rows = inputs.repeated_rows(weights, method._copies()) if method._copies() else None
+    rows = inputs.repeated_rows(weights, method.count_copies()) if method.count_copies() else None
     if rows is not None and (repeated := model._for_rows(rows)) is not None:
         model, (y, x), weights, count = repeated, trees.take((y, x), rows), None, len(rows)
     arrays = y, x, init, weights, key_argument(key)
@@ -68,9 +68,9 @@ def call_single(
     function: Callable[..., Any], model: AbstractModel, method: Method, count: int, *data: Any
 ) -> Any:
     """`call_with_fallback` for one fit."""
-    draws = bool(method._copies())
+    draws = bool(method.count_copies())
     # The failures that the fallback may mend or explain.
-    after = SUSPECT if model._is_users and not draws else (Status.STALLED,)
+    after = SUSPECT if model.is_users and not draws else (Status.STALLED,)
     settings = (model, method, count)
     return call_with_fallback(function, settings, *data, after=after, single=not draws)
 
@@ -93,6 +93,6 @@ def _fit(
     weights: Array | None,
     key: Key | None,
 ) -> Estimate:
-    likelihood = model._bind(y, x, init, weights, count)
+    likelihood = model.bind(y, x, init, weights, count)
     likelihood = likelihood.replace(key=as_key(key), fallback=fallback)
-    return method._published(likelihood, method._fit(likelihood), "init")
+    return method.publish_fit(likelihood, method.fit_checked(likelihood), "init")

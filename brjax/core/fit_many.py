@@ -7,17 +7,17 @@ import numpy as np
 from jax import Array
 
 from brjax.core import inputs
-from brjax.core.compiled import call_with_fallback, is_tracing, planned_memory
-from brjax.core.diagnosis import with_causes
-from brjax.core.estimate import Estimate
+from brjax.core.estimates.estimate import Estimate
 from brjax.core.fit import with_warning
 from brjax.core.keys import as_key, key_argument, replicate_keys
 from brjax.core.likelihood import Likelihood
+from brjax.core.messages.diagnosis import with_causes
 from brjax.core.method import Method, resolve
 from brjax.core.model import AbstractModel
 from brjax.core.options import check_positive, is_traced
-from brjax.core.precision import call_in, needs_float64
-from brjax.core.threads import in_pieces, piece_size, size_within, thread_count
+from brjax.core.runtime.compiled import call_with_fallback, is_tracing, planned_memory
+from brjax.core.runtime.precision import call_in, needs_float64
+from brjax.core.runtime.threads import in_pieces, piece_size, size_within, thread_count
 from brjax.numerics import trees
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.types import Key, PyTree
@@ -68,7 +68,11 @@ def fit_many(
     method, init, key = resolve(method), inputs.as_arrays(init, "init"), key_argument(key)
     own, shared = _read(ys, x, xs, weights)
     count = _count_units(own, shared)
-    rows = inputs.repeated_rows(shared.weights, method._copies()) if method._copies() else None
+    rows = (
+        inputs.repeated_rows(shared.weights, method.count_copies())
+        if method.count_copies()
+        else None
+    )
     if rows is not None and (repeated := model._for_rows(rows)) is not None:
         own, shared = trees.take(own, (slice(None), rows)), trees.take(shared, rows)
         model, shared, count = repeated, shared._replace(weights=None), len(rows)
@@ -90,7 +94,7 @@ def fit_many(
         return with_warning(fit_piece(batch))
     # A large design's matrix products keep the cores busy as it is.
     is_large = trees.size(shared.x) + trees.size(own.x) // replicates > _LARGE_DESIGN
-    size = replicates if is_large else piece_size(replicates, max(method._copies(), 1))
+    size = replicates if is_large else piece_size(replicates, max(method.count_copies(), 1))
     threads = 1 if size == replicates else thread_count()
     # A first guess, which spares compiling for a size that is far too large.
     size = min(size, max(1, int(memory / threads / 32 / trees.size(own) * replicates)))
@@ -146,15 +150,15 @@ def _fit_many(
 ) -> Estimate:
     def bind(one: _Data) -> Likelihood:
         y, x, weights = one.merged(shared)
-        return model._bind(y, x, init, weights, count).replace(fallback=fallback)
+        return model.bind(y, x, init, weights, count).replace(fallback=fallback)
 
     def fit_one(item: tuple[_Data, Array]) -> Estimate:
         data, own_key = item
         likelihood = bind(data).replace(key=own_key, expects_failures=True)
-        return method._published(likelihood, method._fit(likelihood), "init")
+        return method.publish_fit(likelihood, method.fit_checked(likelihood), "init")
 
     first, keys = bind(trees.take(own, 0)), replicate_keys(as_key(key), numbers)
     if own.x is not None or own.weights is not None:
-        return map_chunks(fit_one, (own, keys), method._chunk(first))
-    fits = method._fit_many(first, model._cast_response(first, own.y), keys)
-    return jax.vmap(lambda fit: method._published(first, fit, "init"))(fits)
+        return map_chunks(fit_one, (own, keys), method.fits_together(first))
+    fits = method.fit_responses(first, model.cast_response(first, own.y), keys)
+    return jax.vmap(lambda fit: method.publish_fit(first, fit, "init"))(fits)

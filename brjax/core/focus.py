@@ -11,17 +11,17 @@ from jax.flatten_util import ravel_pytree
 from numpy.typing import ArrayLike
 
 from brjax.core import inputs
-from brjax.core.compiled import call_compiled
-from brjax.core.corrections import Expansion, corrections, read_kind
-from brjax.core.delta import delta_method
-from brjax.core.estimate import Estimate
+from brjax.core.estimates.corrections import Expansion, corrections, read_kind
+from brjax.core.estimates.delta import delta_method
+from brjax.core.estimates.estimate import Estimate
 from brjax.core.fit import fit
 from brjax.core.keys import as_key, key_argument
 from brjax.core.likelihood import Likelihood
+from brjax.core.messages.mistakes import guarded
 from brjax.core.method import Method, resolve
-from brjax.core.mistakes import guarded
 from brjax.core.model import AbstractModel, as_function
-from brjax.core.precision import call_in, needs_float64
+from brjax.core.runtime.compiled import call_compiled
+from brjax.core.runtime.precision import call_in, needs_float64
 from brjax.numerics import trees
 from brjax.numerics.implicit import isolate_failure
 from brjax.numerics.status import Status
@@ -57,7 +57,7 @@ def focus(
     found._require_errors()
     y, x, weights, init = inputs.as_arrays((y, x, weights, init), "the data")
     with call_in(needs_float64((y, x), (init, weights))) as finished:
-        settings = model._specialise(x), method, interest, kind
+        settings = model.specialise(x), method, interest, kind
         arrays = y, x, weights, init, key_argument(key), found
         estimate = finished(call_compiled(_focus, settings, *arrays, single=True))
     for status, cause in vars(found).get("_causes", {}).items():
@@ -73,7 +73,7 @@ def _focus(
     *arrays: Any,
 ) -> Estimate:
     y, x, weights, init, key, found = arrays
-    likelihood = model._bind(y, x, init, weights, trees.length(y)).replace(key=as_key(key))
+    likelihood = model.bind(y, x, init, weights, trees.length(y)).replace(key=as_key(key))
     function = guarded("interest", interest, "params")
     return isolate_failure(
         lambda: focused(kind, method, likelihood, found, function), lambda own: own.converged

@@ -31,7 +31,7 @@ def check_model(model: object) -> None:
 
 
 def specialised(model: AbstractModel, method: Method, x: PyTree) -> AbstractModel:
-    return model._specialise(x) if method._expected_order() else model
+    return model.specialise(x) if method.expectation_order() else model
 
 
 def as_arrays(tree: PyTree, argument: str) -> PyTree:

@@ -9,16 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core import moments, sampling
-from brjax.core.advice import Refusal, passes
 from brjax.core.density import Agreement, Density
-from brjax.core.errors import warn
-from brjax.core.geometry import Geometry
+from brjax.core.expectations import moments, sampling
+from brjax.core.expectations.rules import Rule, rule_of
+from brjax.core.expectations.table import FEW_PREDICTORS, RuleTable, Table, in_chunks
+from brjax.core.geometry.base import Geometry
 from brjax.core.keys import as_key
-from brjax.core.rules import Rule, rule_of
-from brjax.core.spaces import Space, Units
-from brjax.core.sums import Observed, ObservedInOnePass
-from brjax.core.table import FEW_PREDICTORS, RuleTable, Table, in_chunks
+from brjax.core.messages.advice import Refusal, passes
+from brjax.core.messages.errors import warn
+from brjax.core.spaces.base import Space, Units
+from brjax.core.spaces.sums import Observed, ObservedInOnePass
 from brjax.numerics import trees
 from brjax.numerics.chunks import chunk_size, map_chunks
 from brjax.numerics.implicit import DENSE_LIMIT, frozen

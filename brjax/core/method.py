@@ -10,12 +10,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core import advice
-from brjax.core.estimate import Estimate, Fit
+from brjax.core.estimates.estimate import Estimate, Fit
 from brjax.core.likelihood import Likelihood
+from brjax.core.messages import advice
+from brjax.core.messages.smoothness import diagnosed
 from brjax.core.options import Options
 from brjax.core.point import Point
-from brjax.core.smoothness import diagnosed
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.gathering import map_gathering
 from brjax.numerics.implicit import DENSE_LIMIT, isolate_failure
@@ -33,24 +33,24 @@ class Method(Options):
     """An estimator. Its options are its fields, and `name` labels its results."""
 
     name: ClassVar[str]
-    _consistent: ClassVar[bool] = True
-    _gives_parameters: ClassVar[bool] = True
-    _finite_under_separation: ClassVar[bool] = False
+    is_consistent: ClassVar[bool] = True
+    gives_parameters: ClassVar[bool] = True
+    is_finite_under_separation: ClassVar[bool] = False
     _removes_mean_bias: ClassVar[bool] = False
-    _shares_sandwich: ClassVar[bool] = True
+    shares_sandwich: ClassVar[bool] = True
     """Whether it is so near a root of the score that the score's sandwich is its covariance."""
-    _is_interruptible: ClassVar[bool] = False
+    is_interruptible: ClassVar[bool] = False
     """Whether its `iterations` count every solve that `Likelihood.may_interrupt` can stop."""
 
     # The stages of a fit. A subclass gives `_solve`, and any others that it needs.
 
-    def _estimate(self, likelihood: Likelihood, start: Array) -> Fit:
-        likelihood = self._prepare(likelihood)
+    def fit_unchecked(self, likelihood: Likelihood, start: Array) -> Fit:
+        likelihood = self.prepare_likelihood(likelihood)
         first = self._start(likelihood, start)
         fit = self._rescue(likelihood, first, self._solve(likelihood, first.position))
         return self._report(likelihood, fit)
 
-    def _prepare(self, likelihood: Likelihood) -> Likelihood:
+    def prepare_likelihood(self, likelihood: Likelihood) -> Likelihood:
         """Refuse a model that the method does not serve, and give the likelihood to work on."""
         return likelihood
 
@@ -71,38 +71,41 @@ class Method(Options):
 
     # What the method declares
 
-    def _expected_order(self) -> int:
+    def expectation_order(self) -> int:
         """The highest order of K's derivatives in its equation, or 0 if that has no expectation."""
         return 3
 
-    def _copies(self) -> int:
+    def count_copies(self) -> int:
         """How many data sets one fit draws. Zero for a method that draws none."""
         return 0
 
-    def _objective(self, model: "AbstractModel") -> "Method | None":
+    def objective_for(self, model: "AbstractModel") -> Any:
         """The method that maximises the penalised likelihood that goes with this one, if any."""
         return None
 
-    def _score_equation(self, model: "AbstractModel") -> "Method | None":
-        """The method whose equation gives this one's score test, if any."""
-        return self._objective(model)
+    def _score_equation(self, model: "AbstractModel") -> Any:
+        return self.objective_for(model)
 
-    def _covariance(self, point: Point) -> Array:
+    def equation_for_test(self, kind: str, model: "AbstractModel") -> Any:
+        """The method whose fits give this one's score test, or its likelihood ratio, if any."""
+        return self._score_equation(model) if kind == "score" else self.objective_for(model)
+
+    def covariance_at(self, point: Point) -> Array:
         """The estimator's asymptotic covariance, were the truth at this point."""
         return point.covariance
 
     def _bias(self, likelihood: Likelihood, position: Array, cov: Array) -> Array:
         """To first order, were the truth at this position. `cov` is the estimate's, as reported."""
-        if not (self._removes_mean_bias and self._is_built_in):
-            raise advice.Refusal(f"The bias of {self._subject} is not known.", "mean")
+        if not (self._removes_mean_bias and self.is_built_in):
+            raise advice.Refusal(f"The bias of {self.name_in_messages} is not known.", "mean")
         return likelihood.geometry.bias_from_scale(position, cov)
 
-    def _covariance_name(self, likelihood: Likelihood) -> str:
+    def name_covariance(self, likelihood: Likelihood) -> str:
         """What the reported covariance is, in words."""
         return likelihood.density.covariance_name
 
     @property
-    def _uses_loglik_alone(self) -> bool:
+    def uses_loglik_alone(self) -> bool:
         """Whether it needs only the whole data's log-likelihood and its derivatives."""
         return False
 
@@ -111,67 +114,67 @@ class Method(Options):
         return False
 
     @property
-    def _is_built_in(self) -> bool:
+    def is_built_in(self) -> bool:
         return BUILT_IN.get(self.name) is type(self)
 
     @property
-    def _subject(self) -> str:
+    def name_in_messages(self) -> str:
         return f"method={self.name!r}"
 
-    def _describe(self) -> str:
+    def name_with_options(self) -> str:
         """The name, and the options that differ from their defaults. Checkpoints hold this text."""
         options = []
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
             if isinstance(value, Method):
-                value = value._describe()
+                value = value.name_with_options()
             elif not isinstance(value, str | Real | tuple | None):
                 value = value.item() if eqx.is_array(value) and value.ndim == 0 else "<given>"
             if value != field.default:
                 options.append(f"{field.name}={value}")
         name = self.name
-        if name in BUILT_IN and not self._is_built_in:
+        if name in BUILT_IN and not self.is_built_in:
             name = f"{name} [{type(self).__name__}]"
         return f"{name}({', '.join(options)})" if options else name
 
     # One fit and many
 
-    def _check_size(self, likelihood: Likelihood) -> None:
+    def check_size(self, likelihood: Likelihood) -> None:
         if likelihood.geometry.shared > DENSE_LIMIT:
             raise ValueError(
-                f"{self._subject} inverts the information and takes at most {DENSE_LIMIT} "
+                f"{self.name_in_messages} inverts the information and takes at most {DENSE_LIMIT} "
                 f"parameters; this model has {likelihood.size}. Only method='ml' goes further."
             )
 
-    def _fit(self, likelihood: Likelihood, start: Array | None = None) -> Fit:
+    def fit_checked(self, likelihood: Likelihood, start: Array | None = None) -> Fit:
         """One fit, from the model's own start unless another is given."""
-        self._check_size(likelihood)
+        self.check_size(likelihood)
 
         def compute() -> Fit:
             first = likelihood.start() if start is None else start
-            fit = self._estimate(likelihood, likelihood.geometry.usable_start(first))
+            fit = self.fit_unchecked(likelihood, likelihood.geometry.usable_start(first))
             status = first_failure(
                 diagnosed(likelihood, fit), likelihood.estimate_status(fit.position)
             )
             if self._is_empirical(likelihood):
-                status = first_failure(likelihood.replication_status(self._subject), status)
+                status = first_failure(likelihood.replication_status(self.name_in_messages), status)
             return fit._replace(status=status).unless(likelihood.data_status())
 
         with advice.on_refusal(likelihood.accepted_methods):
             return isolate_failure(compute, lambda fit: succeeded(fit.status))
 
-    def _remedies(self, likelihood: Likelihood) -> set[str]:
+    def remedies_for(self, likelihood: Likelihood) -> set[str]:
         """What may be suggested if this method fails."""
-        alike = {"mean", "median", "jeffreys"} if self._finite_under_separation else set()
+        alike = {"mean", "median", "jeffreys"} if self.is_finite_under_separation else set()
         return likelihood.accepted_methods() - alike - {self.name}
 
-    def _published(self, likelihood: Likelihood, fit: Fit, *remedies: str) -> Estimate:
+    def publish_fit(self, likelihood: Likelihood, fit: Fit, *remedies: str) -> Estimate:
         """`remedies` are the caller's own."""
         estimate = likelihood.geometry.report(fit)
-        bits = advice.encode({*self._remedies(likelihood), *remedies})
+        bits = advice.encode({*self.remedies_for(likelihood), *remedies})
         return dataclasses.replace(estimate, _remedies=jnp.asarray(bits, jnp.int32))
 
-    def _fit_many(
+    def fit_responses(
         self, likelihood: Likelihood, ys: PyTree, keys: Array, starts: Array | None = None
     ) -> Fit:
         """A fit to each of many responses."""
@@ -179,19 +182,21 @@ class Method(Options):
 
         def fit(item: tuple[Any, Array, Array | None], may_interrupt: Array | None = None) -> Fit:
             y, key, start = item
-            return self._fit(shared.replace(y=y, key=key, may_interrupt=may_interrupt), start)
+            return self.fit_checked(
+                shared.replace(y=y, key=key, may_interrupt=may_interrupt), start
+            )
 
         each = map_chunks if likelihood.may_interrupt is None else map_gathering
-        return each(fit, (ys, keys, starts), self._chunk(likelihood))
+        return each(fit, (ys, keys, starts), self.fits_together(likelihood))
 
-    def _for_replicates(self, likelihood: Likelihood) -> "Method":
+    def for_replicates(self, likelihood: Likelihood) -> "Method":
         """This method, for fits of which only the estimates are used."""
         return self
 
-    def _chunk(self, likelihood: Likelihood) -> int:
+    def fits_together(self, likelihood: Likelihood) -> int:
         """How many data sets to fit together."""
-        expected = likelihood.expectation_copies if self._expected_order() else 1
-        return likelihood.chunk(max(self._copies(), 1) * expected)
+        expected = likelihood.expectation_copies if self.expectation_order() else 1
+        return likelihood.chunk(max(self.count_copies(), 1) * expected)
 
 
 def built_in(kind: M) -> M:

@@ -12,18 +12,18 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
-from brjax.core import padding
-from brjax.core.bounds import Bound, Bounds, read_bounds, within
 from brjax.core.density import CONTINUOUS, SUPPORTS, Density
-from brjax.core.geometry import Geometry
+from brjax.core.geometry.base import Geometry
+from brjax.core.geometry.bounds import Bound, Bounds, read_bounds, within
 from brjax.core.keys import checked_sampler
 from brjax.core.likelihood import Likelihood
+from brjax.core.messages.mistakes import guarded, returning_number
 from brjax.core.method import Method
-from brjax.core.mistakes import guarded, returning_number
 from brjax.core.options import check_count
 from brjax.core.point import Point
-from brjax.core.predictor_space import PredictorSpace, in_predictors
-from brjax.core.spaces import ParameterSpace
+from brjax.core.spaces import padding
+from brjax.core.spaces.base import ParameterSpace
+from brjax.core.spaces.predictor import PredictorSpace, in_predictors
 from brjax.numerics import linalg, trees
 from brjax.numerics.implicit import DENSE_LIMIT
 from brjax.numerics.quadrature import BLOCK_NODES
@@ -38,28 +38,38 @@ MAX_NODES = 2**16
 class AbstractModel(eqx.Module):
     """What can be bound to data."""
 
-    _finds_start: ClassVar[bool] = False
-    _f_kinds: ClassVar[tuple[str, ...]] = ()
+    finds_start: ClassVar[bool] = False
+    f_kinds: ClassVar[tuple[str, ...]] = ()
     """The small-sample tests that its coefficients have."""
 
     @property
-    def _is_users(self) -> bool:
+    def is_users(self) -> bool:
         """Whether a user wrote its log-likelihood."""
-        return not self._finds_start
+        return not self.finds_start
+
+    def bind(
+        self,
+        y: PyTree,
+        x: PyTree,
+        init: PyTree = None,
+        weights: Array | None = None,
+        count: int | None = None,
+    ) -> Likelihood:
+        """Attach the data. If they are only to be drawn, `y` is None and `count` has the units."""
+        return self._bind(y, x, init, weights, count or trees.length(y))
 
     def _bind(
         self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
     ) -> Likelihood:
-        """Attach the data. `y` is None when data are only to be drawn."""
         raise NotImplementedError
 
-    def _bind_plainly(
+    def bind_plainly(
         self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
     ) -> Likelihood:
-        """As `_bind`, but if possible with the parameters themselves as working coordinates."""
-        return self._bind(y, x, init, weights, count)
+        """As `bind`, but if possible with the parameters themselves as working coordinates."""
+        return self.bind(y, x, init, weights, count)
 
-    def _specialise(self, x: PyTree) -> "AbstractModel":
+    def specialise(self, x: PyTree) -> "AbstractModel":
         """The model with what the values of `x` tell about its expectations, if they are seen."""
         return self
 
@@ -67,16 +77,16 @@ class AbstractModel(eqx.Module):
         """The model of these rows of its data, repeats included. None if it takes no weights."""
         return self
 
-    def _padded(self, method: Method, y: PyTree, x: PyTree, weights: Any) -> tuple[Any, ...]:
+    def padded(self, method: Method, y: PyTree, x: PyTree, weights: Any) -> tuple[Any, ...]:
         """The model, `y`, `x` and weights of the same fit, in sizes that other data share."""
         return self, *padding.pad(y, x, weights)
 
-    def _objectives(self) -> dict[str, Method]:
+    def objectives(self) -> dict[str, Method]:
         """By a method's name, another that maximises a penalised likelihood with the same root."""
         return {}
 
-    def _cast_response(self, likelihood: Likelihood, y: PyTree) -> PyTree:
-        """Further responses, given the type that `_bind` gave the first."""
+    def cast_response(self, likelihood: Likelihood, y: PyTree) -> PyTree:
+        """Further responses, given the type that `bind` gave the first."""
         return jax.tree.map(lambda a, b: a.astype(b.dtype), y, likelihood.y)
 
 
@@ -88,19 +98,19 @@ class UnitModel(AbstractModel):
 
     _likelihood: ClassVar[type[Likelihood]] = Likelihood
 
-    def _density(self, unravel: Callable[[Array], Any]) -> Density:
+    def density_in(self, unravel: Callable[[Array], Any]) -> Density:
         raise NotImplementedError
 
     def _bind(
         self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
     ) -> Likelihood:
-        likelihood = self._bind_plainly(y, x, init, weights, count)
+        likelihood = self.bind_plainly(y, x, init, weights, count)
         if y is None or likelihood.size > DENSE_LIMIT or likelihood.density.loglik is None:
             return likelihood
         likelihood = self._in_predictors(likelihood)
         return likelihood if likelihood.size == 1 else _conditioned(likelihood)
 
-    def _bind_plainly(
+    def bind_plainly(
         self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
     ) -> Likelihood:
         if init is None:
@@ -115,7 +125,7 @@ class UnitModel(AbstractModel):
             y = _check_response(y, self.support, dtype)
         return self._likelihood(
             model=self,
-            density=self._density(unravel),
+            density=self.density_in(unravel),
             geometry=within(self._bounds, Geometry(ParameterSpace(len(flat)), init), flat),
             y=y,
             x=x,
@@ -206,7 +216,7 @@ class Model(UnitModel):
     def _checked_loglik(self, loglik: Callable[..., Array]) -> Callable[..., Array]:
         return as_written(returning_number("loglik", loglik, "theta", "y", "x"), (0,))
 
-    def _density(self, unravel: Callable[[Array], Any]) -> Density:
+    def density_in(self, unravel: Callable[[Array], Any]) -> Density:
         loglik = self.loglik and self._checked_loglik(self.loglik)
         expected = self.expected_loglik and as_written(
             returning_number("expected_loglik", self.expected_loglik, "theta", "theta0", "x"),
@@ -254,7 +264,7 @@ class EstimatingEquations(UnitModel):
         self.simulate = simulate and as_function("simulate", simulate)
         self.support = None
 
-    def _density(self, unravel: Callable[[Array], Any]) -> Density:
+    def density_in(self, unravel: Callable[[Array], Any]) -> Density:
         given = as_written(guarded("psi", self.psi, "theta", "y", "x"), (0,))
 
         def psi(eta: Array, y: PyTree, x: PyTree) -> Array:
@@ -275,7 +285,7 @@ class EstimatingEquations(UnitModel):
 class BuiltInModel(AbstractModel):
     """A model that knows its parameters and finds its own start."""
 
-    _finds_start: ClassVar[bool] = True
+    finds_start: ClassVar[bool] = True
 
 
 def start_from(

@@ -11,9 +11,9 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from brjax.core.density import Convention, Steering
+from brjax.core.expectations.table import Table
 from brjax.core.likelihood import Likelihood
-from brjax.core.sums import Observed
-from brjax.core.table import Table
+from brjax.core.spaces.sums import Observed
 from brjax.numerics import arrow, linalg
 from brjax.numerics.arrow import Matrix
 from brjax.numerics.types import PyTree

@@ -9,17 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from brjax.core.bounds import Bounds
 from brjax.core.density import Convention, Density, Steering
+from brjax.core.expectations.recursion import Recursion
+from brjax.core.expectations.series_table import SeriesTable
+from brjax.core.expectations.table import Table
+from brjax.core.geometry.bounds import Bounds
 from brjax.core.likelihood import Likelihood, like_observed
-from brjax.core.mistakes import guarded, returning_number
+from brjax.core.messages.mistakes import guarded, returning_number
 from brjax.core.model import Model, Support, as_function
 from brjax.core.options import check_count
-from brjax.core.recursion import Recursion
-from brjax.core.series_table import SeriesTable
-from brjax.core.spaces import Form, Units
-from brjax.core.sums import Observed, ObservedInOnePass, Unit
-from brjax.core.table import Table
+from brjax.core.spaces.base import Form, Units
+from brjax.core.spaces.sums import Observed, ObservedInOnePass, Unit
 from brjax.numerics import trees
 from brjax.numerics.status import Status, require
 from brjax.numerics.ties import as_written
@@ -75,7 +75,7 @@ class Sequential(Model):
         """The state hides them."""
         return likelihood
 
-    def _density(self, unravel: Callable[[Array], Any]) -> Density:
+    def density_in(self, unravel: Callable[[Array], Any]) -> Density:
         """Of one value, with the state and the covariates as its `x`."""
         loglik = returning_number("loglik", self.loglik, "theta", "y", "state", "x")  # type: ignore[arg-type]
 
@@ -88,14 +88,14 @@ class Sequential(Model):
             quantile=unpacked(self.quantile),
             simulate=unpacked(self.simulate),
         )
-        return step._density(unravel)
+        return step.density_in(unravel)
 
-    def _bind_plainly(
+    def bind_plainly(
         self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
     ) -> Likelihood:
         if weights is not None:
             raise ValueError("A series takes no `weights`: its values are not interchangeable.")
-        steps = super()._bind_plainly(y, x, init, weights, count)
+        steps = super().bind_plainly(y, x, init, weights, count)
         unravel = steps.geometry.unravel
         first = guarded("state", self.state, "theta") if callable(self.state) else None
         update = self.update and as_written(

@@ -8,7 +8,7 @@ from jax.flatten_util import ravel_pytree
 
 from brjax.core.likelihood import Likelihood
 from brjax.core.model import Model
-from brjax.core.strata_space import Strata, UnitStrata
+from brjax.core.spaces.strata import Strata, UnitStrata
 from brjax.numerics import trees
 from brjax.numerics.types import PyTree
 
@@ -24,10 +24,10 @@ class Stratified(Model):
     def _for_rows(self, rows: np.ndarray) -> None:
         return None
 
-    def _bind_plainly(
+    def bind_plainly(
         self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
     ) -> Likelihood:
-        return self._bind(y, x, init, weights, count)
+        return self.bind(y, x, init, weights, count)
 
     def _bind(
         self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
@@ -45,11 +45,11 @@ class Stratified(Model):
             raise ValueError(
                 "Each stratum has its own parameters, so repeat it instead of `weights`."
             )
-        likelihood = super()._bind_plainly(y, x, init, None, count)
+        likelihood = super().bind_plainly(y, x, init, None, count)
         interest = likelihood.geometry.template["interest"]
         nuisance = likelihood.geometry.template["nuisance"]
         unravel = ravel_pytree({"interest": interest, "nuisance": nuisance[0]})[1]
         identity = jnp.eye(trees.size(interest), dtype=likelihood.dtype)
         space = UnitStrata(count, nuisance[0].size, identity, likelihood.space.status)
         geometry = Strata(space, likelihood.geometry.template)
-        return likelihood.replace(density=self._density(unravel), geometry=geometry)
+        return likelihood.replace(density=self.density_in(unravel), geometry=geometry)

@@ -8,17 +8,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from brjax.core import binding, estimation
-from brjax.core.advice import DEPENDS_ON_STRATA
-from brjax.core.errors import FitError, warn
-from brjax.core.estimate import Estimate
-from brjax.core.estimation import traits
+from brjax.core.estimates.estimate import Estimate
 from brjax.core.fit import call_single
 from brjax.core.inputs import repeated_rows, specialised
 from brjax.core.keys import as_key, key_argument
+from brjax.core.messages.advice import DEPENDS_ON_STRATA
+from brjax.core.messages.errors import FitError, warn
 from brjax.core.method import Method
 from brjax.core.model import AbstractModel, Model
-from brjax.core.progress import elapsed_time
+from brjax.core.runtime.progress import elapsed_time
 from brjax.numerics import trees
 from brjax.numerics.settings import float64
 from brjax.numerics.types import PyTree
@@ -53,14 +51,14 @@ def run(
     seed: int,
 ) -> Fitted:
     """The fit, in NumPy arrays."""
-    if traits(method).copies and weights is not None:
-        rows = repeated_rows(weights, traits(method).copies)
+    if method.count_copies() and weights is not None:
+        rows = repeated_rows(weights, method.count_copies())
         if rows is None:
             raise ValueError(f"method={method.name!r} draws each row, so `weights` must be whole.")
         y, x, weights = trees.take(y, rows), trees.take(x, rows), None
     # A user's own function or vector would see the padding.
     if all(np.ndim(leaf) == 0 and not callable(leaf) for leaf in jax.tree.leaves(method)):
-        model, y, x, weights = binding.padded(model, method, y, x, weights)
+        model, y, x, weights = model.padded(method, y, x, weights)
     with float64(), elapsed_time(f"Fitting by {method.name!r}"):
         settings = (specialised(model, method, x), method, trees.length(y))
         arrays = (y, x, weights, key_argument(seed))
@@ -107,13 +105,11 @@ def simulation_notes(estimate: Estimate, method: Method) -> list[str]:
 
 def _fit(fallback: bool, model: AbstractModel, method: Method, count: int, *arrays: Any) -> Fitted:
     y, x, weights, seed = arrays
-    likelihood = binding.bind(model, y, x, None, weights, count)
+    likelihood = model.bind(y, x, None, weights, count)
     likelihood = likelihood.replace(key=as_key(seed), fallback=fallback, weightless_are_finite=True)
-    fit = estimation.fit(method, likelihood)
-    cov_type = _Text(estimation.covariance_name(method, likelihood))
-    return Fitted(
-        estimation.publish(method, likelihood, fit), likelihood.loglik(fit.position), cov_type
-    )
+    fit = method.fit_checked(likelihood)
+    cov_type = _Text(method.name_covariance(likelihood))
+    return Fitted(method.publish_fit(likelihood, fit), likelihood.loglik(fit.position), cov_type)
 
 
 def loglik(model: Model, params: PyTree, y: PyTree, x: PyTree, weights: np.ndarray) -> float:

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from brjax.core.errors import warn
+from brjax.core.messages.errors import warn
 from brjax.core.method import Method, resolve
 from brjax.frontend import fitting
 from brjax.frontend.reading.columns import Column, Labels, check_labels

@@ -13,8 +13,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from brjax.core.estimate import Estimate
-from brjax.core.estimation import traits
+from brjax.core.estimates.estimate import Estimate
 from brjax.core.method import Method, resolve
 from brjax.frontend.reading.columns import Labels
 from brjax.frontend.reading.formula import AS_IN_FORMAT_1
@@ -120,7 +119,7 @@ def encode_option(value: Any) -> Any:
         return value.function
     if isinstance(value, GLM):
         return {"glm": (value.family, value.link)}
-    if isinstance(value, Method) and not traits(value).is_built_in:
+    if isinstance(value, Method) and not value.is_built_in:
         return value
     if not isinstance(value, Method):
         return jax.tree.map(lambda a: np.asarray(a) if isinstance(a, jax.Array) else a, value)

@@ -6,8 +6,8 @@ from typing import Any, ClassVar, NoReturn
 import numpy as np
 import pandas as pd
 
-from brjax.core.errors import warn
-from brjax.core.estimate import Estimate
+from brjax.core.estimates.estimate import Estimate
+from brjax.core.messages.errors import warn
 from brjax.core.method import Method
 from brjax.frontend import fitting
 from brjax.frontend.reading.design import Design, repeated

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from brjax.core.expectations.sample_space import SampleSpace
 from brjax.core.likelihood import Likelihood
-from brjax.core.partition import Partition
 from brjax.core.point import Point
-from brjax.core.sample_space import SampleSpace
+from brjax.core.spaces.partition import Partition
 
 NEAR = 0.05
 """Within this many standard errors of the maximum, r* is nearly 0/0 and is interpolated."""

@@ -9,9 +9,8 @@ import numpy as np
 from jax import Array
 
 from brjax.core.likelihood import Likelihood
-from brjax.core.partition import Partition
 from brjax.core.point import Point
-from brjax.methods import equations
+from brjax.core.spaces.partition import Partition
 from brjax.methods.held import first_guess, solve_held
 from brjax.methods.score import ScoreMethod
 from brjax.numerics import trees
@@ -87,7 +86,7 @@ def held_fits(
         values, start = first * (level + share * gap), state.position + share * move
         solution = solve_held(method, likelihood, partition, values, start)
         point, value = Point(likelihood, solution.position), value_at(solution.position)
-        objective, score_statistic = equations.test_statistics(method, point, solution.evaluation)
+        objective, score_statistic = method.statistics_at(point, solution.evaluation)
         maximum = jnp.where(is_free, objective, state.maximum)
         statistic = score_statistic if by_score else 2 * (maximum - objective)
         # Where free parameters run to infinity, the objective has reached its supremum.

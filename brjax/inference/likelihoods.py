@@ -13,25 +13,24 @@ from jax.flatten_util import ravel_pytree
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from brjax.core import binding, estimation, inputs
-from brjax.core.compiled import call_compiled, is_tracing
-from brjax.core.errors import FitError, warn
-from brjax.core.estimation import traits
+from brjax.core import inputs
 from brjax.core.fit import fit
 from brjax.core.inputs import FitData
 from brjax.core.keys import as_key, key_argument
 from brjax.core.likelihood import Likelihood
+from brjax.core.messages.errors import FitError, warn
+from brjax.core.messages.mistakes import returning_number
 from brjax.core.method import Method, resolve
-from brjax.core.mistakes import returning_number
 from brjax.core.model import AbstractModel, as_scalar
 from brjax.core.options import as_keys, check_alpha, check_count, is_traced
-from brjax.core.partition import Partition
+from brjax.core.runtime.compiled import call_compiled, is_tracing
+from brjax.core.spaces.partition import Partition
 from brjax.inference.departure import NEAR, log_departure
 from brjax.inference.hypothesis import HypothesisTest, chi_squared_test
 from brjax.inference.profile import LikelihoodRoot, NoFit, solve_decreasing
 from brjax.inference.profile_search import ProfilePoint, search_profile
 from brjax.inference.restricted import Restrictor
-from brjax.methods import ML, CoxReid, ModifiedProfile, equations
+from brjax.methods import ML, CoxReid, ModifiedProfile
 from brjax.methods.adjusted_profile import centred_score
 from brjax.methods.modified import partition_of
 from brjax.methods.score import ScoreMethod
@@ -246,7 +245,7 @@ class Profile:
         return _Root(root.signed, float(root.maximum[index]))
 
     def _rstar(self) -> _Root:
-        centre, model = float(self._top.estimate), binding.specialise(self._model, self._data.x)
+        centre, model = float(self._top.estimate), self._model.specialise(self._data.x)
         ends = centre + NEAR * self._se * np.array([-1, 1])
 
         def correction(held: ProfilePoint) -> float:
@@ -308,13 +307,13 @@ def _widened(leaf: Any) -> np.ndarray:
 
 def _bind(model: AbstractModel, data: Any) -> Any:
     y, x, weights, params = data
-    return binding.bind(model, y, x, params, weights)
+    return model.bind(y, x, params, weights)
 
 
 def _with_objective(method: Method, model: AbstractModel) -> ScoreMethod:
-    found = equations.objective(method, model)
+    found = method.objective_for(model)
     if found is None or found.name in KINDS:
-        subject = traits(method).subject
+        subject = method.name_in_messages
         raise ValueError(
             f"{subject} maximises no penalised likelihood for this model. Use 'ml', "
             "'jeffreys' or `methods.Penalised`; modified likelihoods are chosen by `kind`."
@@ -347,8 +346,8 @@ def _profile_point(
     def search(
         data: FitData, mask: Array, near: Array, key: Key | None, *goal: Array
     ) -> ProfilePoint:
-        likelihood = estimation.prepare(
-            method, _bind(model, data).replace(key=as_key(key), fallback=False)
+        likelihood = method.prepare_likelihood(
+            _bind(model, data).replace(key=as_key(key), fallback=False)
         )
         # An infinite estimate is NaN.
         near = jnp.where(
@@ -356,7 +355,7 @@ def _profile_point(
         )
         interest = _of_position(likelihood, function, mask)
         return search_profile(
-            likelihood, equations.given(method, likelihood, near), interest, near, *goal
+            likelihood, method.given_likelihood(likelihood, near), interest, near, *goal
         )
 
     return _without_derivatives(close(search, *arrays), *arrays)

@@ -9,8 +9,6 @@ import numpy as np
 from jax import Array
 from scipy.special import chdtrc, fdtrc
 
-from brjax.core import estimation
-from brjax.core.estimation import traits
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method
 from brjax.core.model import AbstractModel
@@ -18,13 +16,13 @@ from brjax.core.point import Point
 from brjax.inference import small_sample
 from brjax.inference.departure import NEAR, log_departure
 from brjax.inference.held_fits import Held, held_fits
-from brjax.methods import ML, REML, CoxReid, ModifiedProfile, equations
+from brjax.methods import ML, REML, CoxReid, ModifiedProfile
 from brjax.numerics.status import succeeded
 from brjax.numerics.types import AnyArray
 
 MODIFIED = {"cox_reid": CoxReid, "modified_profile": ModifiedProfile}
 KINDS = ("profile", "score", "rstar", *MODIFIED)
-"""Of every model with a likelihood. `binding.f_kinds` gives a model's others."""
+"""Of every model with a likelihood. A model's `f_kinds` are its others."""
 
 
 class Hypotheses(NamedTuple):
@@ -55,10 +53,10 @@ def method_behind(kind: str, method: Method, model: AbstractModel) -> tuple[str,
 
     That is None if the method has no likelihood or equation of its own for this kind.
     """
-    if kind == "profile" and traits(method).is_built_in and method.name in MODIFIED:
+    if kind == "profile" and method.is_built_in and method.name in MODIFIED:
         kind = method.name
     if kind in ("profile", "score"):
-        return kind, equations.for_test(kind, method, model)
+        return kind, method.equation_for_test(kind, model)
     return kind, ML() if kind in KINDS else method
 
 
@@ -79,7 +77,7 @@ def statistics(
         index, null = item
         mask = jnp.arange(geometry.shared) == (0 if has_functions else index)
         own = MODIFIED[kind](mask) if kind in MODIFIED else method
-        prepared = estimation.prepare(own, likelihood)
+        prepared = own.prepare_likelihood(likelihood)
 
         def interest(params: Array) -> Array:
             return entry(tested.quantities, params, index)
@@ -88,7 +86,7 @@ def statistics(
             return interest(geometry.space.to_reported(position))
 
         offsets = _beside(likelihood, of_position, estimate) if kind == "rstar" else jnp.zeros(0)
-        equation, values = equations.given(own, prepared, estimate), (tested.truth, null, offsets)
+        equation, values = own.given_likelihood(prepared, estimate), (tested.truth, null, offsets)
         held = held_fits(prepared, equation, interest, estimate, *values, by_score=kind == "score")
         if kind != "rstar":
             return held.statistic[1:]
@@ -147,7 +145,7 @@ def _t_statistics(
         return tested.quantities(likelihood.space.to_reported(position))[np.array(tested.indices)]
 
     if kind == "kenward_roger" or (kind == "satterthwaite" and not isinstance(method, ML)):
-        fit = estimation.fit(REML(), likelihood, estimate)
+        fit = REML().fit_checked(likelihood, estimate)
         estimate = jnp.where(
             succeeded(fit.status), likelihood.geometry.snapped(fit.position), jnp.nan
         )

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from brjax.core.likelihood import Likelihood
-from brjax.methods import equations
 from brjax.methods.score import ScoreMethod, evaluation
 from brjax.numerics import arrow, trees
 from brjax.numerics.scoring import Evaluation
@@ -114,7 +113,7 @@ def search_profile(
 
         stiffness = jnp.where(is_first, 0, _STIFFNESS).astype(dtype)
         equation = _equation(likelihood, method, distance, stiffness, state.centre, maximum)
-        found = equations.find_root(method, likelihood, state.start, equation)
+        found = method.find_root(likelihood, state.start, equation)
         position, objective, inverse = found.evaluation.extras
         # Where other parameters run to infinity, the objective has reached its supremum.
         is_infinite, value = found.status == Status.DIVERGED.value, interest(position)
@@ -228,7 +227,8 @@ def _equation(
     geometry = likelihood.geometry
 
     def equation(position: Array, anchor: Array) -> Evaluation:
-        point, plain = equations.evaluate(method, likelihood, position, anchor)
+        point = method.point_at(likelihood, position, anchor)
+        plain, _ = method.evaluate_at(point)
         information = (
             point.expected_information if point.used_expectations else point.observed_information
         )

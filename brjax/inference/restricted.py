@@ -7,13 +7,11 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from brjax.core import binding, estimation
-from brjax.core.compiled import call_with_fallback
 from brjax.core.inputs import FitData, specialised
 from brjax.core.model import AbstractModel
-from brjax.core.partition import Partition
 from brjax.core.point import Point
-from brjax.methods import equations
+from brjax.core.runtime.compiled import call_with_fallback
+from brjax.core.spaces.partition import Partition
 from brjax.methods.held import first_guess, solve_held
 from brjax.methods.score import ScoreMethod
 from brjax.numerics.status import Status, first_failure, require
@@ -113,16 +111,16 @@ def solve_restricted(
 ) -> Restricted:
     """`fixed` defines a `Partition`. If the flat `near` is not finite, the model finds a start."""
     y, x, weights, init = data
-    likelihood = binding.bind(model, y, x, init, weights).replace(fallback=fallback)
+    likelihood = model.bind(y, x, init, weights).replace(fallback=fallback)
     partition = Partition(likelihood.geometry, *fixed)
     near = jnp.where(
         jnp.all(jnp.isfinite(near)), likelihood.geometry.position(near), likelihood.start()
     )
-    method = equations.given(method, likelihood := estimation.prepare(method, likelihood), near)
+    method = method.given_likelihood((likelihood := method.prepare_likelihood(likelihood)), near)
     start = first_guess(likelihood, partition, values, near)
     solution = solve_held(method, likelihood, partition, values, start)
     params = likelihood.space.to_reported(solution.position)
     point = Point(likelihood, solution.position)
-    objective, statistic = equations.test_statistics(method, point, solution.evaluation)
+    objective, statistic = method.statistics_at(point, solution.evaluation)
     status = first_failure(solution.status, require(jnp.isfinite(objective), Status.SINGULAR))
     return Restricted(params, objective, statistic, status)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 from scipy.optimize import linprog
 
-from brjax.core.errors import FitError
+from brjax.core.messages.errors import FitError
 
 _MARGIN = 1e-6
 _TIME_LIMIT = 60.0

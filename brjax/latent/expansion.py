@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
-from brjax.core import moments
+from brjax.core.expectations import moments
 from brjax.latent.marginal import Marginal
 from brjax.numerics.chunks import map_chunks
 

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
 
-from brjax.core.bounds import Bounds
 from brjax.core.density import Agreement, Convention, Density, Steering
+from brjax.core.geometry.bounds import Bounds
 from brjax.core.likelihood import Completion, IntegratedLikelihood, Likelihood
-from brjax.core.mistakes import returning_number
+from brjax.core.messages.mistakes import returning_number
 from brjax.core.model import MAX_NODES, Model, Support, as_function, as_scalar
 from brjax.core.options import check_count
 from brjax.latent.clusters import cluster_modes, complete_clusters
@@ -155,9 +155,9 @@ class Latent(Model):
         """The ties that matter are in the integrand, which sees to them."""
         return returning_number("loglik", loglik, "theta", "y", "x")
 
-    def _density(self, unravel: Callable[[Array], Any]) -> Density:
+    def density_in(self, unravel: Callable[[Array], Any]) -> Density:
         return replace(
-            super()._density(unravel),
+            super().density_in(unravel),
             agreement=Agreement.APPROXIMATE
             if self.approximation == "laplace"
             else Agreement.CLAIMED,

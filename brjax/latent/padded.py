@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from brjax.core.padding import padded_count, with_copies, with_zeros
+from brjax.core.spaces.padding import padded_count, with_copies, with_zeros
 from brjax.latent.grouped import Grouped
 from brjax.latent.layout import Inner, Outer, Term
 

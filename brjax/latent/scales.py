@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from brjax.core.boundary import Bounded, Rescaled
-from brjax.core.spaces import Space
+from brjax.core.geometry.boundary import Bounded, Rescaled
+from brjax.core.spaces.base import Space
 from brjax.numerics.cone import Cone, semidefinite_factor, triangle
 from brjax.numerics.types import PyTree
 

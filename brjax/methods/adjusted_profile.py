@@ -8,11 +8,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from brjax.core import options
-from brjax.core.estimate import Fit
+from brjax.core.estimates.estimate import Fit
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method, built_in
-from brjax.core.partition import Partition
 from brjax.core.point import Point
+from brjax.core.spaces.partition import Partition
 from brjax.methods.held import first_guess, solve_held
 from brjax.methods.ml import ML, near_maximum
 from brjax.methods.modified import as_interest, partition_of
@@ -97,20 +97,20 @@ class AdjustedProfile(Method):
         options.check_count("replicates", self.replicates, 20)
         options.check_solver(self.tolerance, self.max_iterations)
 
-    def _copies(self) -> int:
+    def count_copies(self) -> int:
         return self.replicates
 
-    def _expected_order(self) -> int:
+    def expectation_order(self) -> int:
         return 0
 
-    def _prepare(self, likelihood: Likelihood) -> Likelihood:
-        likelihood.require_log_likelihood(self._subject)
+    def prepare_likelihood(self, likelihood: Likelihood) -> Likelihood:
+        likelihood.require_log_likelihood(self.name_in_messages)
         return likelihood
 
     def _start(self, likelihood: Likelihood, start: Array) -> Fit:
         return near_maximum(likelihood, start)
 
-    def _covariance_name(self, likelihood: Likelihood) -> str:
+    def name_covariance(self, likelihood: Likelihood) -> str:
         return "curvature of the adjusted profile likelihood"
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:

@@ -8,15 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from brjax.core import binding
 from brjax.core.density import Steering
-from brjax.core.estimate import Fit
-from brjax.core.geometry import Geometry
+from brjax.core.estimates.estimate import Fit
+from brjax.core.geometry.base import Geometry
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import resolve
 from brjax.core.model import AbstractModel
 from brjax.core.point import Point, SeenPoint
-from brjax.core.traces import is_users_function, record
+from brjax.core.runtime.traces import is_users_function, record
 from brjax.methods.score import ScoreMethod, evaluation
 from brjax.numerics import arrow
 from brjax.numerics.implicit import frozen
@@ -82,9 +81,9 @@ class AdjustedScore(ScoreMethod):
         tolerance: See [Convergence](methods.md#convergence), like `max_iterations`.
     """
 
-    _finite_under_separation: ClassVar[bool] = True
+    is_finite_under_separation: ClassVar[bool] = True
     _depends_on_scale: ClassVar[bool] = True
-    _is_interruptible: ClassVar[bool] = True
+    is_interruptible: ClassVar[bool] = True
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -105,29 +104,29 @@ class AdjustedScore(ScoreMethod):
         return None
 
     @property
-    def _consistent(self) -> bool:  # type: ignore[override]
+    def is_consistent(self) -> bool:  # type: ignore[override]
         """A user's adjustment may be large, so that simulation must find how the estimate moves."""
-        return self._is_built_in
+        return self.is_built_in
 
     def _is_empirical(self, likelihood: Likelihood) -> bool:
         return likelihood.density.psi is not None and not likelihood.is_preliminary
 
-    def _covariance_name(self, likelihood: Likelihood) -> str:
-        likelihood = self._prepare(likelihood)
-        point = self._point(likelihood, jnp.zeros(likelihood.size, likelihood.dtype))
-        if self._expected_order() and not self._is_built_in:
-            self._adjust(point)
-        expects = self._expected_order() and (self._is_built_in or point.used_expectations)
+    def name_covariance(self, likelihood: Likelihood) -> str:
+        likelihood = self.prepare_likelihood(likelihood)
+        point = self.point_at(likelihood, jnp.zeros(likelihood.size, likelihood.dtype))
+        if self.expectation_order() and not self.is_built_in:
+            self.adjust_at(point)
+        expects = self.expectation_order() and (self.is_built_in or point.used_expectations)
         density = likelihood.density
         return density.adjusted_covariance_name if expects else density.covariance_name
 
     def _bias(self, likelihood: Likelihood, position: Array, cov: Array) -> Array:
         """i⁻¹ times what the adjustment has beyond that of mean reduction."""
         bias = likelihood.geometry.bias_from_scale(position, cov)
-        if self._removes_mean_bias and self._is_built_in:
+        if self._removes_mean_bias and self.is_built_in:
             return bias
-        point = Point(self._prepare(likelihood), position, order=3)
-        excess = self._adjust(point).adjustment - point.mean_adjustment
+        point = Point(self.prepare_likelihood(likelihood), position, order=3)
+        excess = self.adjust_at(point).adjustment - point.mean_adjustment
         bias += arrow.apply(point.inverse_expected.matrix, excess)
         return jnp.where(point.expectations_hold, bias, jnp.nan)
 
@@ -141,15 +140,15 @@ class AdjustedScore(ScoreMethod):
             record(_answer, name, self, SeenPoint.of(point))
         return found
 
-    def _adjust(self, point: Point) -> Adjusted:
+    def adjust_at(self, point: Point) -> Adjusted:
         dtype = point.position.dtype
         if self._gives("adjustment"):
             adjustment, penalty = self._ask("adjustment", point), self._ask("penalty", point)
             if jax.tree.map(jnp.shape, adjustment) != point.position.shape:
                 raise ValueError(
-                    f"`adjustment` of {self._subject} must return a vector like `point.score`, "
-                    f"of shape {point.position.shape}. For a function of `point.params`, "
-                    "use `point.gradient`."
+                    f"`adjustment` of {self.name_in_messages} must return a vector like "
+                    f"`point.score`, of shape {point.position.shape}. For a function of "
+                    "`point.params`, use `point.gradient`."
                 )
             penalty = None if penalty is None else self._as_number(penalty, dtype)
             return Adjusted(jnp.asarray(adjustment, dtype), penalty)
@@ -169,11 +168,11 @@ class AdjustedScore(ScoreMethod):
 
     def _as_number(self, penalty: Any, dtype: DTypeLike) -> Array:
         if penalty is None or jnp.shape(penalty) != ():
-            raise ValueError(f"`penalty` of {self._subject} must return one number.")
+            raise ValueError(f"`penalty` of {self.name_in_messages} must return one number.")
         return jnp.asarray(penalty, dtype)
 
     def _metric(self, point: Point) -> Metric:
-        """Called after `_adjust`, on the same point."""
+        """Called after `adjust_at`, on the same point."""
         if point.used_expectations:
             cov = point.inverse_expected.matrix
             return Metric(
@@ -192,15 +191,15 @@ class AdjustedScore(ScoreMethod):
     def _curvature(self, point: Point) -> Any:
         """Minus the adjustment's Jacobian."""
         return point.geometry.curvature(
-            lambda at: self._adjust(point.moved(at)).adjustment, point.position
+            lambda at: self.adjust_at(point.moved(at)).adjustment, point.position
         )
 
     def _by_median(self, point: Point) -> AnyArray | bool:
         """Which parameters have their median bias reduced."""
         return False
 
-    def _evaluate(self, point: Point) -> tuple[Evaluation, Any]:
-        adjustment, penalty = self._adjust(point)
+    def evaluate_at(self, point: Point) -> tuple[Evaluation, Any]:
+        adjustment, penalty = self.adjust_at(point)
         cov, inverse, definite = self._metric(point)
         added = point.geometry.added_curvature(point.position, partial(self._curvature, point))
         if added is not None:
@@ -229,7 +228,7 @@ class AdjustedScore(ScoreMethod):
 
     def _evaluate_equations(self, point: Point, scale: Array) -> Evaluation:
         """With no objective to climb, descend the equations' sum of squares on a fixed scale."""
-        residual = point.score + self._adjust(point).adjustment
+        residual = point.score + self.adjust_at(point).adjustment
         step = point.inverse_observed @ residual
         # An exact fit has no variance; the floor then makes the criterion relative.
         floor = jnp.finfo(step.dtype).eps * point.position**2 + jnp.finfo(step.dtype).tiny
@@ -245,7 +244,7 @@ class AdjustedScore(ScoreMethod):
         )
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
-        is_costly = self._expected_order() and not likelihood.has_cheap_expectations
+        is_costly = self.expectation_order() and not likelihood.has_cheap_expectations
         if is_costly and likelihood.precisions is not None:
             highest = self._highest_maximum(likelihood, start)
             start, likelihood = highest, likelihood.replace(precisions=None, spare_start=start)
@@ -262,16 +261,16 @@ class AdjustedScore(ScoreMethod):
     def _solve_in(self, likelihood: Likelihood, start: Array) -> Fit:
         """The root and its covariances, on the scale of the likelihood's geometry."""
         simulates_latent = likelihood.is_monte_carlo and not likelihood.has_cheap_expectations
-        if self._expected_order() and likelihood.integrates_each_unit:
+        if self.expectation_order() and likelihood.integrates_each_unit:
             fit = self._solve_from_nearby(likelihood, start)
-        elif self._expected_order() and simulates_latent:
-            fit = ScoreMethod._solve(self._with_tolerance(_SIMULATED), likelihood, start)
+        elif self.expectation_order() and simulates_latent:
+            fit = ScoreMethod._solve(self.with_default_tolerance(_SIMULATED), likelihood, start)
         else:
             fit = super()._solve(likelihood, start)
         point = Point(likelihood, fit.position)
         if fit.cov is None:
-            return fit.with_covariance(self._covariance(point), point.expectations_hold)
-        if not self._expected_order():
+            return fit.with_covariance(self.covariance_at(point), point.expectations_hold)
+        if not self.expectation_order():
             return fit
         fit = fit._replace(cov=point.reported(fit.cov))
         return self._with_monte_carlo_error(likelihood, fit) if likelihood.is_monte_carlo else fit
@@ -297,8 +296,8 @@ class AdjustedScore(ScoreMethod):
         if likelihood.spare_start is not None:
             found["other_start"] = lambda: likelihood.spare_start
         # A user's start may be one from which the adjustment leads away from the root.
-        direct = self._expected_order() and not likelihood.integrates_each_unit
-        if direct and likelihood.handles_failures and binding.is_users(likelihood.model):
+        direct = self.expectation_order() and not likelihood.integrates_each_unit
+        if direct and likelihood.handles_failures and likelihood.model.is_users:
             found["other_start"] = lambda: self._approach(likelihood, start, _AT_MAXIMUM).position
         return found
 
@@ -310,17 +309,17 @@ class AdjustedScore(ScoreMethod):
         plain = resolve("ml")
         assert isinstance(plain, AdjustedScore)
         likelihood = likelihood.replace(fallback=False)
-        found = plain._with_tolerance(_AT_MAXIMUM)._find_root(likelihood, start)
+        found = plain.with_default_tolerance(_AT_MAXIMUM).find_root(likelihood, start)
         may_have_two = plain._other_starts(likelihood, start)["rivals"].used.any()
         return frozen(jnp.where(may_have_two & succeeded(found.status), found.position, start))
 
     def _height(self, likelihood: Likelihood, root: Solution) -> Array:
         """By which roots are compared: the method's penalised likelihood, or else the plain one."""
-        height, objective = root.evaluation.value, self._objective(likelihood.model)
+        height, objective = root.evaluation.value, self.objective_for(likelihood.model)
         if objective is not None and objective is not self:
             point = Point(likelihood, root.position)
             height = point.objective + objective.penalty(point)
-        infinite = (root.status == Status.DIVERGED.value) & (not self._finite_under_separation)
+        infinite = (root.status == Status.DIVERGED.value) & (not self.is_finite_under_separation)
         return frozen(jnp.where(succeeded(root.status) | infinite, height, -jnp.inf))
 
     def _approach(self, likelihood: Likelihood, start: Array, tolerance: float) -> Solution:
@@ -340,24 +339,26 @@ class AdjustedScore(ScoreMethod):
     def _solve_from_nearby(self, likelihood: Likelihood, start: Array) -> Fit:
         """Far from the root the adjustment is negligible, so plain Newton steps go first."""
         near = self._approach(likelihood, start, likelihood.start_distance)
-        method = self._with_tolerance(_INTEGRATED) if likelihood.dtype == jnp.float64 else self
+        method = (
+            self.with_default_tolerance(_INTEGRATED) if likelihood.dtype == jnp.float64 else self
+        )
         fit = ScoreMethod._solve(method, likelihood.guided_by(near.position), near.position)
         return fit._replace(iterations=near.iterations + fit.iterations)
 
-    def _objective(self, model: AbstractModel) -> Any:
+    def objective_for(self, model: AbstractModel) -> Any:
         if self._gives("penalty"):
             return self
-        if self._is_built_in and self._variant is not None:
-            return binding.objectives(model).get(self._variant)
+        if self.is_built_in and self._variant is not None:
+            return model.objectives().get(self._variant)
         return None
 
     @property
     def _variant(self) -> str | None:
-        """The key of this equation in a model's `_objectives`."""
+        """The key of this equation in a model's `objectives`."""
         return self.name
 
     def _score_equation(self, model: AbstractModel) -> Any:
-        return self._objective(model) or self
+        return self.objective_for(model) or self
 
 
 def _answer(name: str, method: AdjustedScore, point: SeenPoint) -> Any:

@@ -6,14 +6,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core import estimation, options
-from brjax.core.estimate import Fit
-from brjax.core.estimation import traits
+from brjax.core import options
+from brjax.core.estimates.estimate import Fit
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method, built_in
 from brjax.core.model import AbstractModel
 from brjax.core.point import Point
-from brjax.methods import equations
 from brjax.methods.initial import Function, as_initial, observe
 from brjax.methods.ml import ML
 from brjax.methods.replicates import weights_status
@@ -33,32 +31,32 @@ class _AroundInitial(Method):
     def __check_init__(self) -> None:
         options.check_count("replicates", self.replicates, 2)
 
-    def _copies(self) -> int:
-        return self.replicates * max(traits(self.initial).copies, 1)
+    def count_copies(self) -> int:
+        return self.replicates * max(self.initial.count_copies(), 1)
 
-    def _expected_order(self) -> int:
-        return traits(self.initial).expected_order
+    def expectation_order(self) -> int:
+        return self.initial.expectation_order()
 
     @property
-    def _finite_under_separation(self) -> bool:  # type: ignore[override]
-        return traits(self.initial).finite_under_separation
+    def is_finite_under_separation(self) -> bool:  # type: ignore[override]
+        return self.initial.is_finite_under_separation
 
-    def _objective(self, model: AbstractModel) -> None:
+    def objective_for(self, model: AbstractModel) -> None:
         """None, unless the initial estimator refuses likelihood inference altogether."""
-        equations.objective(self.initial, model)
+        self.initial.objective_for(model)
 
     def _is_empirical(self, likelihood: Likelihood) -> bool:
         return self._takes_as_consistent(likelihood) and self.initial._is_empirical(likelihood)
 
-    def _covariance_name(self, likelihood: Likelihood) -> str:
+    def name_covariance(self, likelihood: Likelihood) -> str:
         if self._takes_as_consistent(likelihood) and not isinstance(self.initial, Function):
-            # That of `initial._covariance`, which most methods share with maximum likelihood.
-            own = type(self.initial)._covariance is not Method._covariance
-            return estimation.covariance_name(self.initial if own else ML(), likelihood)
+            # That of `initial.covariance_at`, which most methods share with maximum likelihood.
+            own = type(self.initial).covariance_at is not Method.covariance_at
+            return (self.initial if own else ML()).name_covariance(likelihood)
         return "simulated"
 
     def _takes_as_consistent(self, likelihood: Likelihood) -> bool:
-        by_default = traits(self.initial).consistent and likelihood.is_consistent_for_draws
+        by_default = self.initial.is_consistent and likelihood.is_consistent_for_draws
         chosen = options.first_given(self.consistent, by_default)
         return chosen and likelihood.geometry.allows_consistency()
 
@@ -67,7 +65,7 @@ class _AroundInitial(Method):
     ) -> Array:
         if isinstance(self.initial, Function):
             return simulated
-        return estimation.covariance(self.initial, Point(likelihood, position))
+        return self.initial.covariance_at(Point(likelihood, position))
 
 
 @built_in

@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core import estimation, options
-from brjax.core.estimate import Fit
-from brjax.core.estimation import traits
+from brjax.core import options
+from brjax.core.estimates.estimate import Fit
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method, built_in
 from brjax.core.point import Point
@@ -37,8 +36,8 @@ class ExplicitMethod(Method):
     def _is_empirical(self, likelihood: Likelihood) -> bool:
         return self._implicit(likelihood)._is_empirical(likelihood)
 
-    def _covariance_name(self, likelihood: Likelihood) -> str:
-        return estimation.covariance_name(self._implicit(likelihood), likelihood)
+    def name_covariance(self, likelihood: Likelihood) -> str:
+        return self._implicit(likelihood).name_covariance(likelihood)
 
     def _inverse_information(self, point: Point) -> Array:
         raise NotImplementedError
@@ -49,8 +48,8 @@ class ExplicitMethod(Method):
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         implicit, geometry = self._implicit(likelihood), likelihood.geometry
         plain = ML(tolerance=self.tolerance, max_iterations=self.max_iterations)
-        maximum = plain._find_root(likelihood, start)
-        point = implicit._point(likelihood, maximum.position)
+        maximum = plain.find_root(likelihood, start)
+        point = implicit.point_at(likelihood, maximum.position)
         step = self._inverse_information(point) @ implicit.adjustment(point)
         here, change = jax.jvp(geometry.to_scale, (maximum.position,), (step,))
         position = geometry.clip(free := geometry.from_scale(here + change))
@@ -65,7 +64,7 @@ class ExplicitMethod(Method):
         position = jnp.where(usable, position, maximum.position)
         fit = Fit(position, None, require(inside, Status.OUT_OF_RANGE), maximum.iterations)
         fit = fit.with_covariance(cov)
-        if traits(implicit).expected_order and likelihood.is_monte_carlo:
+        if implicit.expectation_order() and likelihood.is_monte_carlo:
             mc_cov = implicit._monte_carlo_covariance(likelihood, maximum.position)
             fit = fit._replace(mc_cov=mc_cov)
         return fit.unless(maximum.status, require(point.expectations_hold, Status.BAD_MASS))
@@ -82,7 +81,7 @@ class Correction(ExplicitMethod):
     _removes_mean_bias: ClassVar[bool] = True
 
     def _implicit(self, likelihood: Likelihood) -> AdjustedScore:
-        likelihood.require_sampling_distribution(self._subject)
+        likelihood.require_sampling_distribution(self.name_in_messages)
         return Mean()
 
     def _inverse_information(self, point: Point) -> Array:

@@ -27,7 +27,7 @@ class IRBM(FromMaximum):
     name: ClassVar[str] = "irbm"
     _removes_mean_bias: ClassVar[bool] = True
     _depends_on_scale: ClassVar[bool] = False
-    _finite_under_separation: ClassVar[bool] = False
+    is_finite_under_separation: ClassVar[bool] = False
 
     def penalty(self, point: Point) -> Array:
         return -jnp.sum(point.inverse_observed * point.score_products) / 2
@@ -38,13 +38,13 @@ class IRBM(FromMaximum):
         curvature = sums.contract(lambda unit, t, r, s: unit.score(t, r, s), point.sandwich)
         return -slope - curvature / 2
 
-    def _expected_order(self) -> int:
+    def expectation_order(self) -> int:
         return 0
 
     def _is_empirical(self, likelihood: Likelihood) -> bool:
         return True
 
-    def _covariance_name(self, likelihood: Likelihood) -> str:
+    def name_covariance(self, likelihood: Likelihood) -> str:
         return OBSERVED_INFORMATION if likelihood.density.psi is None else "sandwich"
 
     def _metric(self, point: Point) -> Metric:
@@ -73,5 +73,5 @@ class ERBM(ExplicitMethod):
     def _covariance_at(self, point: Point) -> Array:
         return IRBM()._metric(point).cov
 
-    def _expected_order(self) -> int:
+    def expectation_order(self) -> int:
         return 0

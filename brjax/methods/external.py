@@ -25,5 +25,5 @@ class External(Method):
         if not callable(self.function):
             raise TypeError("`External` takes a function (y, x) -> (params, se).")
 
-    def _prepare(self, likelihood: Likelihood) -> Likelihood:
+    def prepare_likelihood(self, likelihood: Likelihood) -> Likelihood:
         raise ValueError("`External` is for `brjax.study`. For one fit, call its function.")

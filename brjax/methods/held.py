@@ -5,9 +5,8 @@ from jax import Array
 
 from brjax.core.density import Steering
 from brjax.core.likelihood import Likelihood
-from brjax.core.partition import Partition
 from brjax.core.point import Point
-from brjax.methods import equations
+from brjax.core.spaces.partition import Partition
 from brjax.methods.score import ScoreMethod
 from brjax.numerics import arrow
 from brjax.numerics.linalg import invert_positive, invert_shifted
@@ -32,7 +31,8 @@ def solve_held(
     expected = likelihood.density.steers_by_expectation(Steering.EITHER)
 
     def equation(position: Array, anchor: Array) -> Evaluation:
-        point, full = equations.evaluate(method, likelihood, position, anchor)
+        point = method.point_at(likelihood, position, anchor)
+        full, _ = method.evaluate_at(point)
         definite = jnp.ones((), bool)
         information = point.expected_information if expected else point.observed_information
         if point.penalty_curvature is not None:
@@ -66,4 +66,4 @@ def solve_held(
         )
 
     start += partition.pad(partition.reach @ partition.gap(start, values))
-    return method._find_root(likelihood, likelihood.geometry.usable_start(start, allowed), equation)
+    return method.find_root(likelihood, likelihood.geometry.usable_start(start, allowed), equation)

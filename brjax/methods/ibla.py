@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core import estimation, options
+from brjax.core import options
 from brjax.core.density import OBSERVED_INFORMATION
-from brjax.core.estimate import Fit
+from brjax.core.estimates.estimate import Fit
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method, built_in
 from brjax.core.point import Point
@@ -47,24 +47,24 @@ class IBLA(Method):
         options.check_solver(self.tolerance, self.max_iterations)
         options.check_below_half("c", self.c)
 
-    def _copies(self) -> int:
+    def count_copies(self) -> int:
         return self.replicates
 
-    def _expected_order(self) -> int:
+    def expectation_order(self) -> int:
         return 0
 
-    def _covariance_name(self, likelihood: Likelihood) -> str:
+    def name_covariance(self, likelihood: Likelihood) -> str:
         return OBSERVED_INFORMATION
 
-    def _prepare(self, likelihood: Likelihood) -> Likelihood:
-        likelihood.require_log_likelihood(self._subject)
+    def prepare_likelihood(self, likelihood: Likelihood) -> Likelihood:
+        likelihood.require_log_likelihood(self.name_in_messages)
         likelihood.geometry.require_dense("'ibla'")
         return likelihood
 
     def _start(self, likelihood: Likelihood, start: Array) -> Fit:
         if likelihood.density.opposite is None or not likelihood.has_cheap_expectations:
             return near_maximum(likelihood, start)
-        reduced = estimation.fit_unchecked(Mean(), likelihood.replace(fallback=False), start)
+        reduced = Mean().fit_unchecked(likelihood.replace(fallback=False), start)
         position = jnp.where(succeeded(reduced.status), reduced.position, start)
         return reduced._replace(position=position)
 

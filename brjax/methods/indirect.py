@@ -9,9 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import betainc
 
-from brjax.core import binding, estimation, options
-from brjax.core.estimate import Fit
-from brjax.core.estimation import traits
+from brjax.core import options
+from brjax.core.estimates.estimate import Fit
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method, built_in, resolve
 from brjax.core.model import AbstractModel
@@ -77,20 +76,20 @@ class Indirect(Method):
         options.check_count("replicates", self.replicates, 2)
         options.check_solver(self.tolerance, self.max_iterations)
 
-    def _covariance_name(self, likelihood: Likelihood) -> str:
+    def name_covariance(self, likelihood: Likelihood) -> str:
         return "simulated"
 
-    def _copies(self) -> int:
-        inner = traits(self.auxiliary).copies if isinstance(self.auxiliary, Method) else 0
+    def count_copies(self) -> int:
+        inner = self.auxiliary.count_copies() if isinstance(self.auxiliary, Method) else 0
         return self.replicates * max(inner, 1)
 
-    def _expected_order(self) -> int:
-        return traits(self.auxiliary).expected_order if isinstance(self.auxiliary, Method) else 0
+    def expectation_order(self) -> int:
+        return self.auxiliary.expectation_order() if isinstance(self.auxiliary, Method) else 0
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         likelihood.geometry.require_dense("'indirect'")
         method, fitted = self._statistics(likelihood, start)
-        observed = estimation.fit(method, fitted.replace(is_preliminary=True))
+        observed = method.fit_checked(fitted.replace(is_preliminary=True))
         self._check_counts(len(observed.position), likelihood.size)
         simulation = simulation_of(method, fitted, self.replicates, drawn_from=likelihood)
         if fitted is likelihood and not isinstance(method, Statistics):
@@ -158,15 +157,10 @@ class Indirect(Method):
         if isinstance(self.auxiliary, Method):
             return self.auxiliary, likelihood
         init = self.auxiliary_init
-        if init is None and not binding.finds_start(self.auxiliary):
+        if init is None and not self.auxiliary.finds_start:
             init = likelihood.geometry.params(start)
-        fitted = binding.bind(
-            self.auxiliary,
-            likelihood.y,
-            likelihood.given_x,
-            init,
-            likelihood.weights,
-            likelihood.count,
+        fitted = self.auxiliary.bind(
+            likelihood.y, likelihood.given_x, init, likelihood.weights, likelihood.count
         )
         return ML(), fitted.replace(key=likelihood.key, fallback=likelihood.fallback)
 

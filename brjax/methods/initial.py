@@ -7,9 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core import estimation
-from brjax.core.estimate import Fit
-from brjax.core.estimation import traits
+from brjax.core.estimates.estimate import Fit
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method, resolve
 from brjax.methods.replicates import Simulation
@@ -22,16 +20,16 @@ class Statistics(Method):
 
     function: Callable[[Any, Any], Any]
     name: ClassVar[str] = "function"
-    _consistent: ClassVar[bool] = False
-    _gives_parameters: ClassVar[bool] = False
+    is_consistent: ClassVar[bool] = False
+    gives_parameters: ClassVar[bool] = False
 
-    def _describe(self) -> str:
+    def name_with_options(self) -> str:
         return "<function>"
 
-    def _expected_order(self) -> int:
+    def expectation_order(self) -> int:
         return 0
 
-    def _check_size(self, likelihood: Likelihood) -> None:
+    def check_size(self, likelihood: Likelihood) -> None:
         if likelihood.weights is not None:
             raise ValueError(
                 "A function of (y, x) cannot see `weights`. Repeat or drop the rows instead."
@@ -51,7 +49,7 @@ class Statistics(Method):
 class Function(Statistics):
     """A user's function `(y, x) -> params`."""
 
-    _gives_parameters: ClassVar[bool] = True
+    gives_parameters: ClassVar[bool] = True
 
     def _position(self, likelihood: Likelihood, value: PyTree) -> Array:
         template = likelihood.geometry.template
@@ -75,7 +73,7 @@ def observe(
 
     Strata's own parameters are the second part. They are not corrected, and stay as estimated.
     """
-    fit = estimation.fit(initial, likelihood.replace(is_preliminary=True), start)
+    fit = initial.fit_checked(likelihood.replace(is_preliminary=True), start)
     count = likelihood.geometry.shared
     rest = fit.position[count:]
     return (
@@ -98,13 +96,13 @@ def simulation_of(
     """
     # A replicate that stalls is counted as failed; Broyden's method is not worth compiling for it.
     inner = likelihood.replace(fallback=False, is_preliminary=True).for_batches()
-    method = estimation.for_replicates(initial, inner)
+    method = initial.for_replicates(inner)
     rest = jnp.zeros(0, inner.dtype) if rest is None else rest
 
     def refit(ys: PyTree, keys: Array, starts: Array) -> Fit:
         whole = jnp.hstack([starts, jnp.broadcast_to(rest, (len(starts), len(rest)))])
-        fits = estimation.fit_many(method, inner, ys, keys, whole)
+        fits = method.fit_responses(inner, ys, keys, whole)
         return fits._replace(position=fits.position[:, : starts.shape[1]])
 
-    geometry = likelihood.geometry if traits(initial).gives_parameters else None
+    geometry = likelihood.geometry if initial.gives_parameters else None
     return Simulation(drawn_from or likelihood, replicates, refit, geometry, rest)

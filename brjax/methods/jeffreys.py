@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from brjax.core import options
-from brjax.core.estimate import Fit
+from brjax.core.estimates.estimate import Fit
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import built_in
 from brjax.core.point import Point
@@ -37,19 +37,19 @@ class Jeffreys(AdjustedScore):
         on_scale = 2 * jax.grad(point.geometry.log_jacobian)(point.position)
         return self.power * (point.log_determinant_slope(point.inverse_expected.matrix) - on_scale)
 
-    def _prepare(self, likelihood: Likelihood) -> Likelihood:
-        likelihood.require_log_likelihood(self._subject)
+    def prepare_likelihood(self, likelihood: Likelihood) -> Likelihood:
+        likelihood.require_log_likelihood(self.name_in_messages)
         return likelihood
 
     def _report(self, likelihood: Likelihood, fit: Fit) -> Fit:
         finite = likelihood.geometry.has_finite_information(fit.position)
         return fit._replace(status=first_failure(fit.status, require(finite, Status.OUT_OF_RANGE)))
 
-    def _test_statistics(self, point: Point, found: Evaluation) -> tuple[Array, Array]:
+    def statistics_at(self, point: Point, found: Evaluation) -> tuple[Array, Array]:
         finite = point.geometry.has_finite_information(point.position)
         return jnp.where(finite, found.value, jnp.inf), found.extras
 
 
 def canonical_objectives() -> dict[str, Any]:
-    """A model's `_objectives` in canonical parameters, where the two informations are the same."""
+    """A model's `objectives` in canonical parameters, where the two informations are the same."""
     return dict.fromkeys(("mean", "observed", "observed_step"), Jeffreys())

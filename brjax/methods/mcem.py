@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from brjax.core import options
-from brjax.core.advice import only_for
 from brjax.core.density import OBSERVED_INFORMATION
-from brjax.core.estimate import Fit
+from brjax.core.estimates.estimate import Fit
 from brjax.core.likelihood import Completion, Likelihood
+from brjax.core.messages.advice import only_for
 from brjax.core.method import Method, built_in
 from brjax.core.model import AbstractModel
 from brjax.methods.ml import ML
@@ -81,19 +81,19 @@ class MCEM(Method):
         options.check_count("max_draws", self.max_draws, _DRAWS_IN_BLOCK * self.chains)
         options.check_solver(self.tolerance, self.max_iterations)
 
-    def _copies(self) -> int:
+    def count_copies(self) -> int:
         return self.chains
 
-    def _expected_order(self) -> int:
+    def expectation_order(self) -> int:
         return 0
 
-    def _objective(self, model: AbstractModel) -> ML:
+    def objective_for(self, model: AbstractModel) -> ML:
         return ML()
 
     def _step(self, latest: _Moments, pooled: _Moments) -> Array:
         return invert_shifted(latest.complete)[0] @ latest.score
 
-    def _covariance_name(self, likelihood: Likelihood) -> str:
+    def name_covariance(self, likelihood: Likelihood) -> str:
         return f"{OBSERVED_INFORMATION}, by Louis's method"
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:

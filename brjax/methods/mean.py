@@ -9,7 +9,7 @@ from brjax.core.density import OBSERVED_INFORMATION
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import built_in
 from brjax.core.point import Point
-from brjax.core.sums import Unit
+from brjax.core.spaces.sums import Unit
 from brjax.methods.adjusted_score import Metric
 from brjax.methods.ml import FromMaximum
 
@@ -54,13 +54,13 @@ class Mean(FromMaximum):
         point.likelihood.require_independent_units()
         return point.observed.contract(_observed_moment, point.inverse_observed) / 2
 
-    def _expected_order(self) -> int:
+    def expectation_order(self) -> int:
         return 0 if self.information == "doubly_observed" else 3
 
     def _is_empirical(self, likelihood: Likelihood) -> bool:
         return self.information == "doubly_observed"
 
-    def _covariance_name(self, likelihood: Likelihood) -> str:
+    def name_covariance(self, likelihood: Likelihood) -> str:
         if self.information in ("observed", "doubly_observed"):
             return OBSERVED_INFORMATION
         return likelihood.density.adjusted_covariance_name
@@ -73,8 +73,8 @@ class Mean(FromMaximum):
     def _variant(self) -> str:
         return self.name if self.information == "expected" else self.information
 
-    def _prepare(self, likelihood: Likelihood) -> Likelihood:
-        likelihood.require_sampling_distribution(self._subject)
+    def prepare_likelihood(self, likelihood: Likelihood) -> Likelihood:
+        likelihood.require_sampling_distribution(self.name_in_messages)
         return likelihood
 
     def _metric(self, point: Point) -> Metric:

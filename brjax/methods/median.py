@@ -6,7 +6,7 @@ import equinox as eqx
 from jax import Array
 
 from brjax.core import options
-from brjax.core.corrections import SKEWNESS
+from brjax.core.estimates.corrections import SKEWNESS
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import built_in
 from brjax.core.point import Point
@@ -34,8 +34,8 @@ class Median(AdjustedScore):
     def _by_median(self, point: Point) -> AnyArray | bool:
         return True
 
-    def _prepare(self, likelihood: Likelihood) -> Likelihood:
-        likelihood.require_sampling_distribution(self._subject)
+    def prepare_likelihood(self, likelihood: Likelihood) -> Likelihood:
+        likelihood.require_sampling_distribution(self.name_in_messages)
         return likelihood
 
 

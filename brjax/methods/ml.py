@@ -9,7 +9,7 @@ from jax import Array
 
 from brjax.core import options
 from brjax.core.density import Convention, Steering
-from brjax.core.estimate import Fit
+from brjax.core.estimates.estimate import Fit
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import built_in
 from brjax.core.point import Point
@@ -37,7 +37,7 @@ class ML(FirstOrderMethod, AdjustedScore):
 
     name: ClassVar[str] = "ml"
     _depends_on_scale: ClassVar[bool] = False
-    _finite_under_separation: ClassVar[bool] = False
+    is_finite_under_separation: ClassVar[bool] = False
     information: str | None = eqx.field(static=True, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -50,18 +50,18 @@ class ML(FirstOrderMethod, AdjustedScore):
     def penalty(self, point: Point) -> Array:
         return jnp.zeros((), point.position.dtype)
 
-    def _expected_order(self) -> int:
+    def expectation_order(self) -> int:
         return 0
 
     @property
-    def _uses_loglik_alone(self) -> bool:
-        return self._is_built_in
+    def uses_loglik_alone(self) -> bool:
+        return self.is_built_in
 
-    def _check_size(self, likelihood: Likelihood) -> None:
-        if likelihood.density.psi is not None or not self._is_built_in:
-            super()._check_size(likelihood)
+    def check_size(self, likelihood: Likelihood) -> None:
+        if likelihood.density.psi is not None or not self.is_built_in:
+            super().check_size(likelihood)
 
-    def _for_replicates(self, likelihood: Likelihood) -> "ML":
+    def for_replicates(self, likelihood: Likelihood) -> "ML":
         """Newton's last step squares the error, so only the covariance needs a step beyond it."""
         density = likelihood.density
         if density.steering is Steering.EXPECTED or density.psi is not None:
@@ -74,12 +74,12 @@ class ML(FirstOrderMethod, AdjustedScore):
     def _first_order(self, point: Point) -> tuple[Array, Array]:
         return point.score, point.objective
 
-    def _prepare(self, likelihood: Likelihood) -> Likelihood:
+    def prepare_likelihood(self, likelihood: Likelihood) -> Likelihood:
         if self.information is None:
             return likelihood
         return likelihood.with_density(convention=Convention.OBSERVED)
 
-    def _covariance(self, point: Point) -> Any:
+    def covariance_at(self, point: Point) -> Any:
         if self.information is None:
             return point.covariance
         return point.geometry.covariance(point.position, point.observed_information, point.score)
@@ -94,7 +94,7 @@ class ML(FirstOrderMethod, AdjustedScore):
             return super()._solve(likelihood, start)
         objective = close(lambda position: Point(likelihood, position).objective, start)
         near, iterations = lbfgs.approach_maximum(frozen(objective), start)
-        found = self._find_root(
+        found = self.find_root(
             likelihood.replace(fallback=False), near, lambda x, _: lbfgs.newton_cg(objective, x)
         )
         return Fit(found.position, None, found.status, iterations + found.iterations)
@@ -103,15 +103,15 @@ class ML(FirstOrderMethod, AdjustedScore):
         checked = fit if fit.cov is None else fit.with_covariance(fit.cov)
         return checked.unless(likelihood.maximum_status())
 
-    def _test_statistics(self, point: Point, found: Evaluation) -> tuple[Array, Array]:
+    def statistics_at(self, point: Point, found: Evaluation) -> tuple[Array, Array]:
         if self.information is None and point.likelihood.density.steps_give_covariance:
-            return super()._test_statistics(point, found)
-        return found.value, point.score @ (self._covariance(point) @ point.score)
+            return super().statistics_at(point, found)
+        return found.value, point.score @ (self.covariance_at(point) @ point.score)
 
 
 def maximum(likelihood: Likelihood, start: Array, tolerance: Any = None) -> Solution:
     """As one part of another method."""
-    return ML(tolerance=tolerance)._find_root(likelihood.replace(fallback=False), start)
+    return ML(tolerance=tolerance).find_root(likelihood.replace(fallback=False), start)
 
 
 def near_maximum(likelihood: Likelihood, start: Array, tolerance: Scalar | None = 1e-2) -> Fit:

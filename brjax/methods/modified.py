@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from brjax.core import estimation, options
+from brjax.core import options
 from brjax.core.density import Steering
-from brjax.core.estimate import Fit
-from brjax.core.geometry import Geometry
+from brjax.core.estimates.estimate import Fit
+from brjax.core.expectations.sample_space import nuisance_volume
+from brjax.core.geometry.base import Geometry
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import built_in
 from brjax.core.model import AbstractModel
-from brjax.core.partition import Partition
 from brjax.core.point import Point
-from brjax.core.sample_space import nuisance_volume
+from brjax.core.spaces.partition import Partition
 from brjax.methods.adjusted_score import AdjustedScore, Metric
 from brjax.methods.ml import maximum, near_maximum
 from brjax.methods.score import ScoreMethod
@@ -61,7 +61,7 @@ class _AlongProfile(AdjustedScore):
         nuisance = reduced.inverse(self.partition.within(reduced.schur).matrix)
         return slope - information @ (nuisance @ slope)
 
-    def _expected_order(self) -> int:
+    def expectation_order(self) -> int:
         return 0
 
     def _metric(self, point: Point) -> Metric:
@@ -69,11 +69,11 @@ class _AlongProfile(AdjustedScore):
         inverse, _ = point.steering(Steering.EITHER)
         return Metric(inverse, inverse)
 
-    def _test_statistics(self, point: Point, found: Evaluation) -> tuple[Array, Array]:
+    def statistics_at(self, point: Point, found: Evaluation) -> tuple[Array, Array]:
         modification = jnp.where(succeeded(self.status), self.modification(point), jnp.nan)
         return found.value + modification, found.extras
 
-    def _covariance(self, point: Point) -> Any:
+    def covariance_at(self, point: Point) -> Any:
         def score(position: Array) -> Array:
             moved = Point(point.likelihood, position)
             return moved.score + self.adjustment(moved)
@@ -97,29 +97,29 @@ class ModifiedLikelihood(ScoreMethod):
         """M, and a status."""
         raise NotImplementedError
 
-    def _given(self, likelihood: Likelihood, start: Array) -> _AlongProfile:
-        likelihood.require_log_likelihood(self._subject)
+    def given_likelihood(self, likelihood: Likelihood, start: Array) -> _AlongProfile:
+        likelihood.require_log_likelihood(self.name_in_messages)
         partition = self._partition(likelihood)
         modification, status = self._modification(likelihood, partition, start)
         solver: Any = {"tolerance": self.tolerance, "max_iterations": self.max_iterations}
         return _AlongProfile(modification, partition, status, **solver)
 
-    def _objective(self, model: AbstractModel) -> Any:
+    def objective_for(self, model: AbstractModel) -> Any:
         return self
 
-    def _covariance_name(self, likelihood: Likelihood) -> str:
+    def name_covariance(self, likelihood: Likelihood) -> str:
         return "curvature of the modified likelihood"
 
-    def _covariance(self, point: Point) -> Array:
-        return estimation.covariance(self._given(point.likelihood, point.position), point)
+    def covariance_at(self, point: Point) -> Array:
+        return self.given_likelihood(point.likelihood, point.position).covariance_at(point)
 
     def _start(self, likelihood: Likelihood, start: Array) -> Fit:
         return near_maximum(likelihood, start)
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
-        along = self._given(likelihood, start)
-        fit = estimation.fit_unchecked(along, likelihood, start)
-        cov = estimation.covariance(along, Point(likelihood, fit.position))
+        along = self.given_likelihood(likelihood, start)
+        fit = along.fit_unchecked(likelihood, start)
+        cov = along.covariance_at(Point(likelihood, fit.position))
         return fit.with_covariance(cov).unless(along.status)
 
 
@@ -138,7 +138,7 @@ class CoxReid(ModifiedLikelihood):
     name: ClassVar[str] = "cox_reid"
     interest: Any = eqx.field(default=None, converter=as_interest)
 
-    def _expected_order(self) -> int:
+    def expectation_order(self) -> int:
         return 0
 
     def _partition(self, likelihood: Likelihood) -> Partition:
@@ -163,7 +163,7 @@ class ModifiedProfile(CoxReid):
 
     name: ClassVar[str] = "modified_profile"
 
-    def _expected_order(self) -> int:
+    def expectation_order(self) -> int:
         return 2
 
     def _modification(

@@ -23,7 +23,7 @@ class Penalised(AdjustedScore):
 
     name: ClassVar[str] = "penalised"
     _depends_on_scale: ClassVar[bool] = False
-    _finite_under_separation: ClassVar[bool] = False
+    is_finite_under_separation: ClassVar[bool] = False
     function: Callable[[Any], Array]
 
     def __init__(
@@ -39,17 +39,17 @@ class Penalised(AdjustedScore):
     def penalty(self, point: Point) -> Array:
         return self.function(point.params)
 
-    def _expected_order(self) -> int:
+    def expectation_order(self) -> int:
         return 0
 
-    def _prepare(self, likelihood: Likelihood) -> Likelihood:
-        likelihood.require_log_likelihood(self._subject)
+    def prepare_likelihood(self, likelihood: Likelihood) -> Likelihood:
+        likelihood.require_log_likelihood(self.name_in_messages)
         return likelihood
 
-    def _covariance_name(self, likelihood: Likelihood) -> str:
+    def name_covariance(self, likelihood: Likelihood) -> str:
         return f"{likelihood.density.covariance_name}, with the penalty's curvature"
 
-    def _covariance(self, point: Point) -> Any:
+    def covariance_at(self, point: Point) -> Any:
         information = point.reported_information + self._curvature(point)
-        score = point.score + self._adjust(point).adjustment
+        score = point.score + self.adjust_at(point).adjustment
         return point.geometry.covariance(point.position, information, score)

@@ -5,7 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core.advice import only_for
+from brjax.core.messages.advice import only_for
 from brjax.core.method import built_in
 from brjax.core.point import Point
 from brjax.methods.adjusted_score import AdjustedScore, Metric
@@ -22,7 +22,7 @@ class REML(AdjustedScore):
 
     name: ClassVar[str] = "reml"
     _depends_on_scale: ClassVar[bool] = False
-    _finite_under_separation: ClassVar[bool] = False
+    is_finite_under_separation: ClassVar[bool] = False
 
     def penalty(self, point: Point) -> Array:
         return -self._restriction(point)[0] / 2

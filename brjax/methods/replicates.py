@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core.estimate import Fit
-from brjax.core.geometry import Geometry
+from brjax.core.estimates.estimate import Fit
+from brjax.core.geometry.base import Geometry
 from brjax.core.inputs import check_draws
 from brjax.core.keys import replicate_keys
 from brjax.core.likelihood import Likelihood

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from brjax.core import options
-from brjax.core.estimate import Fit
+from brjax.core.estimates.estimate import Fit
 from brjax.core.keys import replicate_keys
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method
@@ -36,27 +36,29 @@ class ScoreMethod(Method):
     def __check_init__(self) -> None:
         options.check_solver(self.tolerance, self.max_iterations)
 
-    def _evaluate(self, point: Point) -> tuple[Evaluation, Any]:
+    def evaluate_at(self, point: Point) -> tuple[Evaluation, Any]:
         """The equation, whose `extras` is the covariance; and the matrix that gave its step."""
         raise NotImplementedError
 
-    def _with_tolerance(self, default: float) -> Self:
+    def with_default_tolerance(self, default: float) -> Self:
         """With another default tolerance. A user's class may have any constructor."""
         changed = copy(self)
         object.__setattr__(changed, "tolerance", options.first_given(self.tolerance, default))
         return changed
 
-    def _point(self, likelihood: Likelihood, position: Array, anchor: Array | None = None) -> Point:
-        return Point(likelihood, position, anchor, self._expected_order())
+    def point_at(
+        self, likelihood: Likelihood, position: Array, anchor: Array | None = None
+    ) -> Point:
+        return Point(likelihood, position, anchor, self.expectation_order())
 
     def _equation(self, likelihood: Likelihood, start: Array) -> Equation:
         def equation(position: Array, anchor: Array) -> Evaluation:
-            point = self._point(likelihood, position, anchor)
-            return likelihood.geometry.confine(position, *self._evaluate(point))
+            point = self.point_at(likelihood, position, anchor)
+            return likelihood.geometry.confine(position, *self.evaluate_at(point))
 
         return equation
 
-    def _find_root(
+    def find_root(
         self,
         likelihood: Likelihood,
         start: Array,
@@ -86,14 +88,14 @@ class ScoreMethod(Method):
         coarse = None
         if (space := likelihood.space.coarse()) is not None:
             coarse = Coarse(self._equation(likelihood.in_space(space), start), space.tolerance)
-        found = self._find_root(likelihood, start, None, coarse, likelihood.may_interrupt)
+        found = self.find_root(likelihood, start, None, coarse, likelihood.may_interrupt)
         return Fit(found.position, found.evaluation.extras, found.status, found.iterations)
 
-    def _given(self, likelihood: Likelihood, start: Array) -> "ScoreMethod":
+    def given_likelihood(self, likelihood: Likelihood, start: Array) -> "ScoreMethod":
         """This method, with whatever its equation needs of the whole likelihood worked out."""
         return self
 
-    def _test_statistics(self, point: Point, found: Evaluation) -> tuple[Array, Array]:
+    def statistics_at(self, point: Point, found: Evaluation) -> tuple[Array, Array]:
         """The objective and the score statistic, from the last evaluation of a restricted fit."""
         return found.value, found.extras
 
@@ -110,7 +112,9 @@ class ScoreMethod(Method):
             redrawn, at = likelihood.replace(key=key), position
             if move is not None:
                 at = geometry.clip(position.at[: geometry.shared].add(move))
-            found, _ = self._given(redrawn, at)._evaluate(self._point(redrawn, at, position))
+            found, _ = self.given_likelihood(redrawn, at).evaluate_at(
+                self.point_at(redrawn, at, position)
+            )
             return found.step[: geometry.shared]
 
         return step, replicate_keys(likelihood.seed, 1 + jnp.arange(_MONTE_CARLO_REPEATS))

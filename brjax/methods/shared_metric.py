@@ -10,7 +10,7 @@ from jax import Array
 
 from brjax.core import options
 from brjax.core.density import Steering
-from brjax.core.estimate import Fit
+from brjax.core.estimates.estimate import Fit
 from brjax.core.likelihood import Likelihood
 from brjax.core.point import Point
 from brjax.methods.score import ScoreMethod, evaluation
@@ -36,22 +36,22 @@ class FirstOrderMethod(ScoreMethod):
         raise NotImplementedError
 
     def _shares_metric(self, likelihood: Likelihood) -> bool:
-        steers = self._is_built_in and likelihood.density.steers_by_expectation(Steering.EXPECTED)
+        steers = self.is_built_in and likelihood.density.steers_by_expectation(Steering.EXPECTED)
         return steers and likelihood.geometry.is_unconstrained and likelihood.dtype == jnp.float64
 
-    def _fit_many(
+    def fit_responses(
         self, likelihood: Likelihood, ys: PyTree, keys: Array, starts: Array | None = None
     ) -> Fit:
         large = _LEAST_PARAMETERS <= likelihood.size <= DENSE_LIMIT
         if not (
             large and trees.length(ys) >= _LEAST_REPLICATES and self._shares_metric(likelihood)
         ):
-            return super()._fit_many(likelihood, ys, keys, starts)
+            return super().fit_responses(likelihood, ys, keys, starts)
         fits = self._find_roots(likelihood, ys, starts)
 
         def covariance(y: PyTree, fit: Fit) -> Array:
             return isolate_failure(
-                lambda: self._covariance(Point(likelihood.replace(y=y), fit.position)),
+                lambda: self.covariance_at(Point(likelihood.replace(y=y), fit.position)),
                 lambda _: succeeded(fit.status),
             )
 
@@ -79,7 +79,7 @@ class FirstOrderMethod(ScoreMethod):
             return fit.unless(replicate.data_status())
 
         def newton(y: PyTree, start: Array, tried: Fit) -> Fit:
-            fit = self._fit(likelihood.replace(y=y), start)
+            fit = self.fit_checked(likelihood.replace(y=y), start)
             return Fit(fit.position, None, fit.status, tried.iterations + fit.iterations)
 
         fits = map_chunks(

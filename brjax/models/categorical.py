@@ -10,8 +10,8 @@ from jax import Array
 
 from brjax.core.density import Agreement, Density, Steering
 from brjax.core.likelihood import Likelihood
-from brjax.core.linear_space import LinearSpace
 from brjax.core.options import check_count
+from brjax.core.spaces.linear import LinearSpace
 from brjax.methods.jeffreys import canonical_objectives
 from brjax.models.glm.links import PROBABILITY_LINKS
 from brjax.models.regression import Layout, Regression, average, check_response, nearest, split
@@ -41,7 +41,7 @@ class _Categorical(Regression):
     def _is_canonical(self) -> bool:
         return True
 
-    def _objectives(self) -> dict[str, Any]:
+    def objectives(self) -> dict[str, Any]:
         return canonical_objectives() if self._is_canonical else {}
 
     def _categorical(self) -> Density:

@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from brjax.core import binding
 from brjax.core.density import Convention, Steering
 from brjax.core.likelihood import Likelihood
-from brjax.core.linear_space import LinearSpace
 from brjax.core.model import Model, Support, as_function
+from brjax.core.spaces.linear import LinearSpace
 from brjax.models.glm.links import LINKS, PROBABILITY_LINKS
 from brjax.models.regression import Layout, Regression, nearest, split
 from brjax.numerics.types import PyTree
@@ -69,7 +68,7 @@ class Distribution(Regression):
         self._start = {name: np.asarray(value, float) for name, value in (start or {}).items()}
 
     @property
-    def _is_users(self) -> bool:
+    def is_users(self) -> bool:
         return True
 
     def _parameters(self, eta: Array) -> dict[str, Array]:
@@ -100,7 +99,7 @@ class Distribution(Regression):
             return nearest(likelihood, *targets)
 
         designs: list[Any] = [x[name] for name, _ in self.links]
-        density = binding.density_of(model, self._parameters)
+        density = model.density_in(self._parameters)
         density = replace(
             density,
             entrywise=density.loglik,

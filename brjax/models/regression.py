@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core.boundary import geometry_of
 from brjax.core.density import Density
+from brjax.core.geometry.boundary import geometry_of
 from brjax.core.likelihood import Likelihood
-from brjax.core.linear_space import LinearSpace, WideSpace
 from brjax.core.model import BuiltInModel, start_from, working_precision
+from brjax.core.spaces.linear import LinearSpace, WideSpace
 from brjax.numerics import trees
 from brjax.numerics.cone import Cone
 from brjax.numerics.implicit import DENSE_LIMIT

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from brjax.core.errors import warn
-from brjax.core.fingerprints import IMPORTED_SOURCE
-from brjax.core.threads import size_within, thread_count
+from brjax.core.messages.errors import warn
+from brjax.core.runtime.fingerprints import IMPORTED_SOURCE
+from brjax.core.runtime.threads import size_within, thread_count
 from brjax.numerics import trees
 from brjax.numerics.settings import devices
 from brjax.numerics.status import Status, explain

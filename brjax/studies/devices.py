@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from brjax.core.compiled import call_compiled, identity, planned_memory
 from brjax.core.keys import as_key, key_argument, replicate_keys
+from brjax.core.runtime.compiled import call_compiled, identity, planned_memory
 from brjax.numerics import trees
 from brjax.numerics.settings import devices, platform
 from brjax.studies.scenario import DataSets, Scenario

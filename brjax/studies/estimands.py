@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from brjax.core.corrections import read_kind
-from brjax.core.estimate import Estimate
+from brjax.core.estimates.corrections import read_kind
+from brjax.core.estimates.estimate import Estimate
 from brjax.core.focus import focused
 from brjax.core.likelihood import Likelihood
+from brjax.core.messages.mistakes import guarded
 from brjax.core.method import Method
-from brjax.core.mistakes import guarded
 from brjax.numerics import trees
 from brjax.numerics.types import PyTree
 

@@ -1,7 +1,6 @@
 """The three sorts of `methods`: brjax's own, JAX functions, and other Python functions."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,13 +9,11 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from brjax.core import binding, estimation
-from brjax.core.compiled import call_compiled, identity
-from brjax.core.estimate import Estimate, Fit
-from brjax.core.estimation import traits
+from brjax.core.estimates.estimate import Estimate, Fit
 from brjax.core.likelihood import Likelihood
+from brjax.core.messages.mistakes import Mistake, guarded
 from brjax.core.method import Method, resolve
-from brjax.core.mistakes import Mistake, guarded
+from brjax.core.runtime.compiled import call_compiled, identity
 from brjax.methods import External
 from brjax.numerics import trees
 from brjax.numerics.chunks import map_chunks
@@ -70,8 +67,8 @@ class _OwnMethod(Estimator):
 
     def __init__(self, method: Method) -> None:
         self.method, self.work = method, Work(_fit_by_method, (False, method))
-        self.description = estimation.describe(method)
-        self.copies = max(traits(method).copies, 1)
+        self.description = method.name_with_options()
+        self.copies = max(method.count_copies(), 1)
 
     def fit(self, blocks: BlockRunner, start: int, data: DataSets) -> FitOutcomes:
         outcomes = super().fit(blocks, start, data)
@@ -82,12 +79,10 @@ class _OwnMethod(Estimator):
         return outcomes
 
     def chunk(self, likelihood: Likelihood) -> int:
-        return estimation.chunk(self.method, likelihood)
+        return self.method.fits_together(likelihood)
 
     def explain(self, status: int, scenarios: list[Scenario]) -> str:
-        remedies = (
-            scenario.inspect(partial(estimation.remedies, self.method)) for scenario in scenarios
-        )
+        remedies = (scenario.inspect(self.method.remedies_for) for scenario in scenarios)
         return explain(status, set.intersection(*remedies))
 
 
@@ -188,7 +183,7 @@ class _Counted(NamedTuple):
 def _fit_by_method(
     scenario: Scenario, fallback: bool, method: Method, keys: Array, data: DataSets, first: PyTree
 ) -> FitOutcomes:
-    may_interrupt = jnp.ones((), bool) if traits(method).is_interruptible and not fallback else None
+    may_interrupt = jnp.ones((), bool) if method.is_interruptible and not fallback else None
 
     def bind(y: PyTree, x: PyTree, may_interrupt: Array | None) -> Likelihood:
         return scenario.bind(y, x).replace(fallback=fallback, may_interrupt=may_interrupt)
@@ -196,15 +191,15 @@ def _fit_by_method(
     def fit_one(item: tuple[Any, Any, Array], may_interrupt: Array | None = None) -> _Counted:
         y, x, key = item
         likelihood = bind(y, x, may_interrupt).replace(key=key, expects_failures=True)
-        fit = estimation.fit(method, likelihood)
+        fit = method.fit_checked(likelihood)
         return _Counted(scenario.outcomes_by(method, likelihood, fit), fit.iterations)
 
     likelihood = bind(first, scenario.own_x(trees.take(data, 0)), may_interrupt)
     if callable(scenario.x):
         each = map_chunks if may_interrupt is None else map_gathering
-        return each(fit_one, (data.y, data.x, keys), estimation.chunk(method, likelihood)).outcomes
-    ys = binding.cast_response(scenario.model, likelihood, data.y)
-    fits = estimation.fit_many(method, likelihood, ys, keys)
+        return each(fit_one, (data.y, data.x, keys), method.fits_together(likelihood)).outcomes
+    ys = scenario.model.cast_response(likelihood, data.y)
+    fits = method.fit_responses(likelihood, ys, keys)
 
     def report(item: tuple[Fit, PyTree, Array]) -> FitOutcomes:
         fit, y, key = item

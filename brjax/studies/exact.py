@@ -10,14 +10,12 @@ import pandas as pd
 from jax import Array
 from scipy.special import ndtri, softmax
 
-from brjax.core import binding
-from brjax.core.compiled import call_compiled
-from brjax.core.estimation import traits
 from brjax.core.fit_many import fit_many
 from brjax.core.inputs import FitData
 from brjax.core.method import Method
+from brjax.core.runtime.compiled import call_compiled
 from brjax.inference.restricted import solve_restricted
-from brjax.methods import ML, equations
+from brjax.methods import ML
 from brjax.methods.score import ScoreMethod
 from brjax.models import AdjustedResponses, StratifiedGLM
 from brjax.models.strata.adjusted import (
@@ -45,9 +43,9 @@ def exact_study(
     kind: str,
     extremes: bool,
 ) -> pd.DataFrame:
-    if traits(method).copies or getattr(method, "information", "") == "doubly_observed":
+    if method.count_copies() or getattr(method, "information", "") == "doubly_observed":
         raise ValueError(f"method={method.name!r} depends on more than the sufficient statistic.")
-    model = binding.specialise(model, x)  # type: ignore[assignment]
+    model = model.specialise(x)  # type: ignore[assignment]
     counts = jax.tree.map(np.asarray, call_compiled(_counts, (model,), y, x))
     shares = np.clip(counts.exposed_trials, 0, counts.successes).astype(int)
     most = int(shares.max()), int(shares.sum())
@@ -82,11 +80,11 @@ def exact_study(
 
 
 def _counts(model: StratifiedGLM, y: Array, x: PyTree) -> MatchedCounts:
-    return matched_counts(binding.bind(model, y, x), _NAME)
+    return matched_counts(model.bind(y, x), _NAME)
 
 
 def _enumerate(model: StratifiedGLM, most: tuple[int, int], y: Array, x: PyTree) -> Any:
-    return statistic_distribution(binding.bind(model, y, x), _NAME, most)
+    return statistic_distribution(model.bind(y, x), _NAME, most)
 
 
 def _data_sets(
@@ -160,7 +158,7 @@ def _ratios(
         x = dict(x) if isinstance(x, dict) else {"design": x}
         x["trials"] = x.get("trials", np.ones(ys.shape[1])) + 2 * method.delta
         ys, method = ys + method.delta, ML()
-    name, method = method.name, equations.objective(method, model)
+    name, method = method.name, method.objective_for(model)
     if method is None:
         raise ValueError(f"method={name!r} has no likelihood. Use kind='wald'.")
     objectives, statuses = map(

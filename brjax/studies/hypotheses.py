@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from brjax.core import binding, estimation
-from brjax.core.compiled import call_compiled
 from brjax.core.keys import as_key
 from brjax.core.method import Method
+from brjax.core.runtime.compiled import call_compiled
 from brjax.inference import pivots
 from brjax.methods import ML
 from brjax.numerics import trees
@@ -77,7 +76,7 @@ def tests_of(
 ) -> Tests:
     """From the arguments of `study`. `names` are those of the table's rows."""
     kinds = tuple(kind for kind in dict.fromkeys(_as_list(intervals)) if kind != "wald")
-    offered = (*pivots.KINDS, *binding.f_kinds(scenario.model))
+    offered = (*pivots.KINDS, *scenario.model.f_kinds)
     if unknown := [kind for kind in kinds if kind not in offered]:
         raise ValueError(f"`intervals` has {unknown[0]!r}. This model's kinds are {list(offered)}.")
     shared, coefficients = scenario.inspect(
@@ -210,5 +209,5 @@ def _statistics(
         position = geometry.position(estimate[: geometry.size])
         return pivots.statistics(kind, method, likelihood, position, tested)
 
-    chunk = estimation.chunk(method, scenario.bind(first, scenario.own_x(trees.take(data, 0))))
+    chunk = method.fits_together(scenario.bind(first, scenario.own_x(trees.take(data, 0))))
     return map_chunks(test, (keys, data, estimates, nulls), chunk)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core.advice import DEPENDS_ON_STRATA
+from brjax.core.messages.advice import DEPENDS_ON_STRATA
 
 CAVEATS = {
     "unadjusted": "had no root, and gave the plain estimate",

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from brjax.core.messages import check_choice
+from brjax.core.messages.phrases import check_choice
 from brjax.inference.plots import AS_TEXT, pyplot
 
 if TYPE_CHECKING:

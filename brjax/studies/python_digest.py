@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from types import CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
-from brjax.core.mistakes import is_library
+from brjax.core.messages.mistakes import is_library
 
 
 def python_digest(function: object) -> bytes | None:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from brjax.core.errors import warn
+from brjax.core.messages.errors import warn
 from brjax.numerics import trees
 from brjax.numerics.status import has_estimate
 from brjax.studies.estimators import Estimator

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from brjax.core.messages import check_choice
+from brjax.core.messages.phrases import check_choice
 from brjax.core.options import check_alpha
 from brjax.studies import checkpoint
 from brjax.studies.records import Records

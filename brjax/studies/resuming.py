@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
-from brjax.core.errors import warn
-from brjax.core.progress import elapsed_time
-from brjax.core.threads import map_threads
+from brjax.core.messages.errors import warn
+from brjax.core.runtime.progress import elapsed_time
+from brjax.core.runtime.threads import map_threads
 from brjax.numerics import trees
 from brjax.studies import checkpoint
 from brjax.studies.cell import Cell, is_comparable

@@ -9,9 +9,9 @@ from typing import Any
 
 import jax
 
-from brjax.core.errors import warn
-from brjax.core.progress import QUIET_SECONDS, is_watched
-from brjax.core.threads import map_threads
+from brjax.core.messages.errors import warn
+from brjax.core.runtime.progress import QUIET_SECONDS, is_watched
+from brjax.core.runtime.threads import map_threads
 from brjax.studies import checkpoint
 from brjax.studies.cell import Cell
 from brjax.studies.records import Records

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from brjax.core import binding, inputs
-from brjax.core.estimate import Estimate, Fit
+from brjax.core import inputs
+from brjax.core.estimates.estimate import Estimate, Fit
 from brjax.core.keys import as_key, check_random, checked_sampler, replicate_keys
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method
@@ -67,7 +67,7 @@ class Scenario(eqx.Module):
         self.x = x if callable(x) else inputs.as_arrays(x, "x")
         key = as_key()
         sized = jax.eval_shape(x, key) if callable(x) else self.x
-        self.model = binding.specialise(model, sized)
+        self.model = model.specialise(sized)
         if sized is None and n is None and generator is not None:
             sized = jax.eval_shape(lambda: generator(key, self.truth, None))
         if sized is None and (not isinstance(n, int) or n < 1):
@@ -121,8 +121,8 @@ class Scenario(eqx.Module):
         return data.x if callable(self.x) else self.x
 
     def bind(self, y: PyTree, x: PyTree) -> Likelihood:
-        init = None if binding.finds_start(self.model) else self.truth
-        return binding.bind(self.model, y, x, init, None, self.units)
+        init = None if self.model.finds_start else self.truth
+        return self.model.bind(y, x, init, None, self.units)
 
     def quantities(self, params: Array) -> Array:
         """The flat parameters, followed by the estimands."""
@@ -154,9 +154,7 @@ class Scenario(eqx.Module):
         return trees.size(jax.eval_shape(self._any_x)) if callable(self.x) else 0
 
     def _at_truth(self, x: PyTree) -> Likelihood:
-        return binding.bind(
-            self.model, None, jax.tree.map(jnp.asarray, x), self.truth, None, self.units
-        )
+        return self.model.bind(None, jax.tree.map(jnp.asarray, x), self.truth, None, self.units)
 
 
 def _signature(data: PyTree) -> Array:

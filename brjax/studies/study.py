@@ -13,7 +13,7 @@ from brjax.core.inputs import as_arrays
 from brjax.core.method import Method
 from brjax.core.model import AbstractModel
 from brjax.core.options import check_count, check_positive
-from brjax.core.precision import call_in, needs_float64
+from brjax.core.runtime.precision import call_in, needs_float64
 from brjax.numerics import trees
 from brjax.numerics.types import PyTree
 from brjax.studies import runner

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from brjax.core import latex
+from brjax.core.estimates import latex
 from brjax.core.options import check_count
 from brjax.numerics.status import Status, has_estimate
 from brjax.studies.hypotheses import null_values

@@ -11,7 +11,7 @@ import pytest
 from numpyro import distributions
 
 import brjax
-from brjax.core import programs, store
+from brjax.core.runtime import programs, store
 from brjax.extend import AdjustedScore
 from tests.common import output_of, python
 

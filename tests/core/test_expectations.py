@@ -167,7 +167,7 @@ def test_a_method_says_which_extra_it_lacks(method):
 @pytest.mark.thorough(unless=r"poisson_loglik.*|geometric.*|<lambda>.*")
 def test_draws_are_the_quantiles_of_their_uniform_numbers(loglik, support, theta, exact, rtol):
     key = jax.random.key(1)
-    likelihood = Model(loglik, support=support)._bind(None, None, theta, None, 300)
+    likelihood = Model(loglik, support=support).bind(None, None, theta, None, 300)
     y, status = jax.jit(likelihood.draw)(key, jnp.array([theta]))
     assert status == Status.CONVERGED
     np.testing.assert_allclose(y, exact.ppf(jax.random.uniform(key, (300,))), rtol=rtol)

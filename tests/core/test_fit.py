@@ -6,7 +6,7 @@ from scipy.special import digamma, expit
 
 import brjax
 from brjax import Model, Status
-from brjax.core import compiled, threads
+from brjax.core.runtime import compiled, threads
 from brjax.methods import ML, Mean
 from tests.common import (
     EXPONENTIAL,

@@ -10,7 +10,8 @@ from scipy import special
 
 import brjax
 from brjax import Model, Status, derivatives, methods, models
-from brjax.core import predictor_space, table
+from brjax.core.expectations import table
+from brjax.core.spaces import predictor as predictor_space
 from brjax.numerics.vectorised import vectorised
 from tests.common import approx, flat, logistic_data
 
@@ -149,7 +150,7 @@ def test_a_second_mode_is_not_lost():
 
 def predictors_of(loglik, theta, x):
     y, x = jnp.ones(len(jax.tree.leaves(x)[0])), jax.tree.map(jnp.asarray, x)
-    likelihood = Model(loglik)._bind(y, x, theta, None, len(y))
+    likelihood = Model(loglik).bind(y, x, theta, None, len(y))
     position = likelihood.start()
     direct = jax.vmap(loglik, (None, 0, 0))(jax.tree.map(jnp.asarray, theta), y, x).sum()
     assert likelihood.loglik(position) == approx(direct, rel=1e-12)

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import brjax
-from brjax.core import compiled, fingerprints, programs, store
+from brjax.core.runtime import compiled, fingerprints, programs, store
 from tests import pairs
 from tests.common import LOGIT, logistic_data, output_of, python
 
@@ -76,7 +76,8 @@ def test_a_later_process_traces_and_compiles_nothing_for_similar_data(folder):
 def test_a_stored_program_can_call_lapack_in_a_process_that_has_not():
     code = """
 import jax, numpy as np
-from brjax.core import compiled, fingerprints
+from brjax.core.runtime import compiled
+from brjax.core.runtime import fingerprints
 fingerprints._OWN_PACKAGES += ("__main__",)
 def root(a):
     print("traced")

@@ -14,7 +14,7 @@ import pytest
 import brjax
 import brjax.sklearn
 from brjax import BrjaxWarning, methods
-from brjax.core import compiled, programs, progress, threads
+from brjax.core.runtime import compiled, programs, progress, threads
 from brjax.studies import checkpoint
 from tests.common import EXPONENTIAL, LOGISTIC, LOGIT, logistic_data
 
@@ -96,7 +96,7 @@ def test_weights_that_sum_to_one_warn():
 
 
 def test_padding_does_not_depend_on_earlier_calls():
-    from brjax.core.padding import pad
+    from brjax.core.spaces.padding import pad
 
     rows = [*range(1, 3000, 7), 10**5, 10**6]
     sizes = {count: len(pad(np.ones(count), None, None)[2]) for count in rows}

@@ -36,7 +36,7 @@ def assert_same_as_unpadded(result, method):
     for part in ("params", "se"):
         found, expected = (flat(getattr(fit, part)) for fit in (result.estimate, plain))
         np.testing.assert_allclose(found, expected, rtol=1e-6)
-    likelihood = result.model._bind(result.y, result.x, plain.params, None, int(result.nobs))
+    likelihood = result.model.bind(result.y, result.x, plain.params, None, int(result.nobs))
     loglik = jax.jit(lambda: likelihood.loglik(likelihood.start()))()
     assert result.llf == pytest.approx(float(loglik), abs=1e-8)
 

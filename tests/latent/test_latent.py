@@ -30,7 +30,7 @@ def normal(theta, u, x):
 
 def loglik_at(model, theta, y, x):
     def evaluate(model):
-        likelihood = model._bind(jnp.asarray(y), jnp.asarray(x), theta, None, len(y))
+        likelihood = model.bind(jnp.asarray(y), jnp.asarray(x), theta, None, len(y))
         return likelihood.loglik(likelihood.start())
 
     return float(jax.jit(evaluate)(model))

@@ -20,7 +20,7 @@ GAUSSIAN = brjax.models.GLM("gaussian", "log")
 
 
 def label(method):
-    return method if isinstance(method, str) else method._describe()
+    return method if isinstance(method, str) else method.name_with_options()
 
 
 @pytest.mark.parametrize("method", METHODS, ids=label)

@@ -116,7 +116,7 @@ class Equations:
             model, y, x, init, _ = jax.tree.map(
                 lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a, self.case
             )
-            bound = model._bind(y, x, init, None, len(jax.tree.leaves(y)[0]))
+            bound = model.bind(y, x, init, None, len(jax.tree.leaves(y)[0]))
             keys, at = (
                 replicate_keys(bound.subkey(1), jnp.arange(40)),
                 bound.geometry.position(theta),

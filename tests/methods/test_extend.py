@@ -12,7 +12,7 @@ from scipy.special import expit
 
 import brjax
 from brjax import methods, models
-from brjax.core import programs
+from brjax.core.runtime import programs
 from brjax.datasets import load
 from brjax.extend import AdjustedScore
 from brjax.methods import Jeffreys, Penalised
@@ -159,7 +159,7 @@ def test_a_name_replaces_no_built_in_method_and_survives_pickling():
     assert brjax.glm("y ~ 1", data, family="binomial", method="mean").params.item() == approx(
         np.log(3.5 / 1.5)
     )
-    assert Impostor()._describe() != methods.Mean()._describe()
+    assert Impostor().name_with_options() != methods.Mean().name_with_options()
     result = pickle.loads(
         pickle.dumps(brjax.glm("y ~ 1", data, family="binomial", method=OwnMean()))
     )

@@ -31,7 +31,7 @@ def test_each_model_and_method_is_in_two_quick_pairs_or_in_its_only_one(name):
 def is_smooth(name, method):
     if method in ("exact_indirect", "mcem", "mcnr"):
         return False
-    if resolve(pairs.METHODS[method])._copies():
+    if resolve(pairs.METHODS[method]).count_copies():
         return pairs.CASES[name].continuous
     # These expectations are means over discrete draws.
     return name != "AR1" or method in ("ml", "cox_reid", "pql", "pirls", "moments")

@@ -43,7 +43,7 @@ def test_likelihood_and_information_match_the_dense_formulas(rng, layout):
     theta = {"beta": np.array([1.0, 2.0]), "random": entries, "residual": 0.5}
     y = rng.normal(size=60)
     model, v = LMM(random), dense_covariance(random, entries, 0.5)
-    likelihood = model._bind(jnp.asarray(y), jnp.asarray(x), theta, None, 60)
+    likelihood = model.bind(jnp.asarray(y), jnp.asarray(x), theta, None, 60)
     exact = stats.multivariate_normal(x @ theta["beta"], v).logpdf(y)
     assert jax.jit(likelihood.loglik)(likelihood.start()) == approx(exact, rel=1e-10)
 

@@ -34,7 +34,7 @@ def test_density_draws_and_expectations_agree_with_scipy_and_quadrature(rng, fam
         x["var_weights"], theta["dispersion"] = rng.integers(1, 4, 60), 0.02
     exact = DISTRIBUTIONS[family, link](x["design"] @ theta["beta"] + x["offset"], x)
 
-    key, likelihood = jax.random.key(0), model._bind(None, x, theta, None, 60)
+    key, likelihood = jax.random.key(0), model.bind(None, x, theta, None, 60)
     y = np.asarray(jax.jit(likelihood.draw)(key, likelihood.geometry.position(theta))[0])
     np.testing.assert_allclose(y, exact.ppf(jax.random.uniform(key, (60,))), rtol=1e-6)
     log_density = exact.logpmf if hasattr(exact.dist, "pmf") else exact.logpdf

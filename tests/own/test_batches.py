@@ -5,7 +5,7 @@ import pytest
 
 import brjax
 from brjax.core import fit_many as batches
-from brjax.core import threads
+from brjax.core.runtime import threads
 from tests.common import EXPONENTIAL, LOGIT, firth_logit_step
 
 

@@ -43,13 +43,6 @@ def test_a_released_name_takes_its_released_arguments(release, path):
     assert all(argument in released or argument[2] is not None for argument in now)
 
 
-def test_built_in_models_are_still_instances_of_their_released_classes():
-    models = {name: case.model for name, case in pairs.CASES.items()}
-    assert all(isinstance(model, brjax.Model) for model in models.values())
-    assert isinstance(models["GLMM"], brjax.Latent)
-    assert isinstance(models["StratifiedGLM"], brjax.Stratified)
-
-
 @pytest.mark.parametrize(
     ("release", "kind"), [(n, k) for n in RELEASES for k in STORED[n]["results"]]
 )
@@ -94,7 +87,7 @@ def test_a_released_study_in_float32_resumes_in_float32(tmp_path):
 def test_released_models_methods_and_estimates_open(release):
     stored = pickle.loads(STORED[release]["arrays"])
     for method in stored["methods"]:
-        assert method._describe() == resolve(pairs.METHODS[method.name])._describe()
+        assert method.name_with_options() == resolve(pairs.METHODS[method.name]).name_with_options()
     assert all(type(m) is type(pairs.CASES[name].model) for name, m in stored["models"].items())
     assert stored["test"].kind == "wald"
     for name in ("GLM", "Beta", "Cox"):

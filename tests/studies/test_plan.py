@@ -6,7 +6,7 @@ import pytest
 
 import brjax
 from brjax import Status
-from brjax.core.compiled import planned_memory
+from brjax.core.runtime.compiled import planned_memory
 from brjax.studies import devices, records
 from tests.common import EXPONENTIAL, LOGIT, logistic_data, output_of, python
 

@@ -10,9 +10,8 @@ import pandas as pd
 from jax import Array
 from numpy.typing import ArrayLike
 
-from brjax.core.estimate import Estimate
-from brjax.core.estimation import traits
-from brjax.core.messages import check_choice
+from brjax.core.estimates.estimate import Estimate
+from brjax.core.messages.phrases import check_choice
 from brjax.core.method import Method
 from brjax.core.options import check_alpha
 from brjax.frontend.fits.glm_separation import name_limits
@@ -40,7 +39,7 @@ _KAPLAN_MEIER = "the Kaplan-Meier estimate of its distribution"
 
 def _expects(method: Method) -> bool:
     """Whether its equation has expectations, which depend on how times are censored."""
-    return bool(traits(method).expected_order) and not traits(method).copies
+    return bool(method.expectation_order()) and not method.count_copies()
 
 
 def _with_infinities(values: np.ndarray) -> np.ndarray:
@@ -140,7 +139,7 @@ class AFTSpec(Spec):
                 return f"{cause} Merge that group with another, or use methods.Penalised."
             methods = (
                 "Use"
-                if traits(self.method).finite_under_separation
+                if self.method.is_finite_under_separation
                 else "Use method='mean' or 'median', with"
             )
             return f"{cause} {methods} a `censoring` under which follow-up ends."
@@ -275,6 +274,6 @@ class AFTResult(Result):
     def _describe(self) -> tuple[str, dict[str, str]]:
         (title, facts), data, method = super()._describe(), self._spec, self._method
         facts["Censored"] = f"{data.frequencies @ (data.signs != 0):.10g} ({self.model.censored})"
-        if data.mechanism and (traits(method).copies or _expects(method)):
+        if data.mechanism and (method.count_copies() or _expects(method)):
             facts["Censoring"] = f"by {data.mechanism}"
         return title, facts

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from brjax.core.messages import check_choice, listing
+from brjax.core.messages.phrases import check_choice, listing
 from brjax.core.method import Method
 from brjax.frontend import pipeline
 from brjax.frontend.reading import response

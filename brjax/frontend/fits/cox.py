@@ -6,8 +6,8 @@ from typing import Any, ClassVar, NoReturn
 import jax.numpy as jnp
 import numpy as np
 
-from brjax.core.estimate import Estimate
-from brjax.core.messages import listing
+from brjax.core.estimates.estimate import Estimate
+from brjax.core.messages.phrases import listing
 from brjax.core.method import Method
 from brjax.frontend import pipeline
 from brjax.frontend.reading import response

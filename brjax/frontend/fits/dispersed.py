@@ -4,8 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from brjax.core.estimate import Estimate
-from brjax.core.estimation import traits
+from brjax.core.estimates.estimate import Estimate
 from brjax.core.method import Method
 from brjax.frontend import pipeline
 from brjax.frontend.fits.glm_separation import name_limits
@@ -102,7 +101,7 @@ class DispersedSpec(Spec):
 
     def explain(self, failed: Estimate) -> str:
         found = self.call["link"] == "log" and name_limits(self.design, -1.0 * (self.y == 0))
-        if not found or traits(self.method).finite_under_separation:
+        if not found or self.method.is_finite_under_separation:
             return failed.message
         return f"Some group has only zeros, so estimates are infinite ({found}). Use method='mean'."
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from brjax.core.errors import FitError, warn
+from brjax.core.messages.errors import FitError, warn
 from brjax.frontend.fits import glm_separation
 from brjax.frontend.fits.family_spec import FamilySpec
 from brjax.frontend.fits.glm_spec import GLMSpec

@@ -5,9 +5,8 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from brjax.core.estimate import Estimate
-from brjax.core.estimation import traits
-from brjax.core.messages import check_choice, listing
+from brjax.core.estimates.estimate import Estimate
+from brjax.core.messages.phrases import check_choice, listing
 from brjax.frontend import fitting, pipeline
 from brjax.frontend.fits.family_spec import FamilySpec, check_extras
 from brjax.frontend.reading.design import Design
@@ -64,7 +63,7 @@ def detect(data: FamilySpec) -> Separation | None:
 
 def behind_failure(data: FamilySpec) -> Separation | None:
     """As `detect`, unless the method's estimates are finite in spite of separation."""
-    return None if traits(data.method).finite_under_separation else detect(data)
+    return None if data.method.is_finite_under_separation else detect(data)
 
 
 def name_limits(design: Design, signs: np.ndarray) -> str | None:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from brjax.core.estimate import Estimate
+from brjax.core.estimates.estimate import Estimate
 from brjax.frontend import fitting
 from brjax.frontend.fits import glm_separation
 from brjax.frontend.fits.family_spec import FamilySpec

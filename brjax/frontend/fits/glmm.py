@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Hashable
 
-from brjax.core.messages import check_choice
+from brjax.core.messages.phrases import check_choice
 from brjax.core.method import Method, resolve
 from brjax.frontend import pipeline
 from brjax.frontend.fits.family_spec import check_extras

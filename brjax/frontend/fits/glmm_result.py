@@ -10,11 +10,10 @@ import pandas as pd
 from jax import Array
 from scipy.special import ndtri
 
-from brjax.core import binding
-from brjax.core.compiled import call_compiled
-from brjax.core.messages import check_choice
+from brjax.core.messages.phrases import check_choice
 from brjax.core.model import AbstractModel
 from brjax.core.options import check_alpha
+from brjax.core.runtime.compiled import call_compiled
 from brjax.frontend.fits.glmm_spec import GLMMSpec, SeriesSpec
 from brjax.frontend.fits.mixed_result import MixedResult
 from brjax.frontend.reading.blocks import find_levels, variances_in
@@ -205,7 +204,7 @@ class _AtMode(NamedTuple):
 
 
 def _at_mode(model: AbstractModel, y: Array, x: PyTree, params: PyTree) -> _AtMode:
-    likelihood = cast(GLMMLikelihood, binding.bind(model, y, x, params))
+    likelihood = cast(GLMMLikelihood, model.bind(y, x, params))
     position, marginal = likelihood.start(), likelihood.marginal
     mode = marginal.find_mode(position, likelihood.arranged)
     rows = marginal.slopes(marginal.predictors(position, mode), likelihood.arranged)

@@ -4,8 +4,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from brjax.core.estimate import Estimate
-from brjax.core.messages import listing
+from brjax.core.estimates.estimate import Estimate
+from brjax.core.messages.phrases import listing
 from brjax.frontend.fits import glm_separation
 from brjax.frontend.fits.family_spec import FamilySpec
 from brjax.frontend.fits.mixed_spec import MixedSpec

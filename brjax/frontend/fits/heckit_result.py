@@ -9,8 +9,8 @@ from jax import Array
 from jax.scipy.special import ndtr
 from scipy.special import log_ndtr
 
-from brjax.core.estimate import Estimate
-from brjax.core.messages import check_choice
+from brjax.core.estimates.estimate import Estimate
+from brjax.core.messages.phrases import check_choice
 from brjax.frontend import fitting
 from brjax.frontend.fits.glm_separation import name_limits
 from brjax.frontend.reading import response

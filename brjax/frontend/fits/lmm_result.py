@@ -7,11 +7,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from brjax.core import binding
-from brjax.core.compiled import call_compiled
-from brjax.core.errors import FitError
-from brjax.core.estimate import Estimate
-from brjax.core.messages import listing
+from brjax.core.estimates.estimate import Estimate
+from brjax.core.messages.errors import FitError
+from brjax.core.messages.phrases import listing
+from brjax.core.runtime.compiled import call_compiled
 from brjax.frontend import fitting
 from brjax.frontend.fits.mixed_result import MixedResult
 from brjax.frontend.fits.mixed_spec import MixedSpec
@@ -151,7 +150,7 @@ class LMMResult(MixedResult):
 
 
 def _bind(model: LMM, y: Array, x: Array, params: PyTree) -> LMMLikelihood:
-    return cast(LMMLikelihood, binding.bind(model, y, x, params))
+    return cast(LMMLikelihood, model.bind(y, x, params))
 
 
 def _random_effects(model: LMM, y: Array, x: Array, params: PyTree) -> list[Array]:

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtri
 
-from brjax.core.estimate import Estimate
-from brjax.core.messages import check_choice
+from brjax.core.estimates.estimate import Estimate
+from brjax.core.messages.phrases import check_choice
 from brjax.core.options import check_alpha
 from brjax.frontend.reading import response
 from brjax.frontend.reading.design import Design

@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from brjax.core import binding
-from brjax.core.estimate import Estimate
+from brjax.core.estimates.estimate import Estimate
 from brjax.core.inputs import check_model
 from brjax.core.likelihood import Likelihood
-from brjax.core.messages import check_choice, listing
+from brjax.core.messages.phrases import check_choice, listing
 from brjax.core.method import Method
 from brjax.core.model import AbstractModel
 from brjax.frontend import pipeline
@@ -97,14 +96,12 @@ class _Started(AbstractModel):
     def _bind(
         self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
     ) -> Likelihood:
-        return binding.bind(self.model, y, x, self.init if init is None else init, weights, count)
+        return self.model.bind(y, x, self.init if init is None else init, weights, count)
 
     def _bind_plainly(
         self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
     ) -> Likelihood:
-        return binding.bind_plainly(
-            self.model, y, x, self.init if init is None else init, weights, count
-        )
+        return self.model.bind_plainly(y, x, self.init if init is None else init, weights, count)
 
 
 class OwnSpec(Spec):

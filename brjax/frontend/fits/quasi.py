@@ -8,8 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from brjax.core.estimate import Estimate
-from brjax.core.estimation import traits
+from brjax.core.estimates.estimate import Estimate
 from brjax.frontend import fitting
 from brjax.frontend.fits.glm_result import GLMResult
 from brjax.frontend.fits.glm_spec import GLMSpec
@@ -33,14 +32,14 @@ class QuasiSpec(GLMSpec):
     """
 
     def build(self) -> None:
-        if traits(self.method).copies or not traits(self.method).shares_sandwich:
+        if self.method.count_copies() or not self.method.shares_sandwich:
             raise ValueError(
                 f"method={self.method.name!r} needs the response's distribution, and a quasi "
                 "family gives only its mean and variance. Use 'ml' or 'irbm'."
             )
         super().build()
-        own = traits(self.method)
-        self.adjusts_for_dispersion = own.is_built_in and bool(own.expected_order)
+        method = self.method
+        self.adjusts_for_dispersion = method.is_built_in and bool(method.expectation_order())
         self.title = f"GLM, quasi{self.glm.family} family, {self.glm.link} link"
 
     def check(self) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core.estimate import Estimate
+from brjax.core.estimates.estimate import Estimate
 from brjax.core.method import Method
 from brjax.core.model import Support
 from brjax.frontend import pipeline

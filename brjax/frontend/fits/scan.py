@@ -10,23 +10,20 @@ import pandas as pd
 from jax import Array
 from scipy.special import chdtrc
 
-from brjax.core import binding, estimation
-from brjax.core.bordered_space import BorderedSpace
-from brjax.core.compiled import call_compiled
-from brjax.core.errors import FitError, warn
-from brjax.core.estimation import traits
-from brjax.core.linear_space import LinearSpace
-from brjax.core.messages import listing
+from brjax.core.messages.errors import FitError, warn
+from brjax.core.messages.phrases import listing
 from brjax.core.method import Method, resolve
-from brjax.core.partition import Partition
 from brjax.core.point import Point
-from brjax.core.threads import in_pieces, piece_size, thread_count
+from brjax.core.runtime.compiled import call_compiled
+from brjax.core.runtime.threads import in_pieces, piece_size, thread_count
+from brjax.core.spaces.bordered import BorderedSpace
+from brjax.core.spaces.linear import LinearSpace
+from brjax.core.spaces.partition import Partition
 from brjax.frontend import fitting
 from brjax.frontend.fits.family_spec import FamilySpec, check_extras
 from brjax.frontend.reading.formula import Formulas
 from brjax.frontend.reading.rows import select_rows
 from brjax.frontend.reading.user_data import UserData
-from brjax.methods import equations
 from brjax.methods.adjusted_score import AdjustedScore
 from brjax.methods.held import solve_held
 from brjax.models import GLM
@@ -67,7 +64,7 @@ def scan(
             with a penalised likelihood.
     """
     model, given, table = GLM(family, link), resolve(method), UserData(data)
-    penalised = equations.objective(given, model)
+    penalised = given.objective_for(model)
     if not isinstance(penalised, AdjustedScore):
         raise ValueError(
             f"A scan needs a likelihood: use method='jeffreys' or 'ml', not {given.name!r}."
@@ -85,7 +82,7 @@ def scan(
         rows,
         penalised,
     )
-    remedies = () if traits(penalised).finite_under_separation else ("jeffreys",)
+    remedies = () if penalised.is_finite_under_separation else ("jeffreys",)
     null = fitting.run(model, penalised, own.y, own.x, own.weights, 0).estimate
     if not null.converged:
         own.design.check_rank(own.frequencies)
@@ -154,11 +151,11 @@ def _fit_each(
     padded = {**x, "design": jnp.pad(x["design"], ((0, 0), (0, 1)))}
     weights = jnp.ones(count) if weights is None else weights
     frequencies = weights * (x.get("trials", 1) > 0)
-    base = binding.bind(model, y, padded, init, weights)
+    base = model.bind(y, padded, init, weights)
     designs = [x["design"], *[jnp.ones((count, 1))] * ("dispersion" in init)]
     shared = LinearSpace(designs, base.weights).for_batches()
     # A step of 1e-4 standard errors changes a likelihood ratio by 1e-8.
-    rough = equations.with_tolerance(method, 1e-4)
+    rough = method.with_default_tolerance(1e-4)
 
     def fit(column: Array) -> dict[str, Array]:
         counted = ~jnp.isnan(column) * cast(Array, base.weights)
@@ -168,10 +165,10 @@ def _fit_each(
         held = solve_held(
             rough, likelihood, partition, jnp.zeros(likelihood.size), likelihood.start()
         )
-        full = equations.find_root(method, likelihood, held.position)
+        full = method.find_root(likelihood, held.position)
         cov = full.evaluation.extras
         if cov is None:
-            cov = estimation.covariance(method, Point(likelihood, full.position))
+            cov = method.covariance_at(Point(likelihood, full.position))
         return {
             "coef": likelihood.space.to_reported(full.position)[last],
             "se": jnp.sqrt(likelihood.space.report_covariance(cov)[last, last]),

@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from brjax.core.messages import check_choice, listing
+from brjax.core.messages.phrases import check_choice, listing
 from brjax.core.method import Method
 from brjax.core.options import check_alpha
 from brjax.frontend.fits.glm_result import FamilyResult

@@ -4,9 +4,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from brjax.core.estimate import Estimate
-from brjax.core.estimation import traits
-from brjax.core.messages import listing
+from brjax.core.estimates.estimate import Estimate
+from brjax.core.messages.phrases import listing
 from brjax.core.method import Method
 from brjax.frontend.fits.family_spec import FamilySpec
 from brjax.frontend.reading.blocks import level_index
@@ -55,7 +54,7 @@ class StrataSpec(FamilySpec):
         y, x, units = self._every_unit
         codes, tried = self.codes[units], self.frequencies[units] > 0
         kept = (np.bincount(codes, tried, len(self.levels)) > 0) & (
-            (self.limits == 0) | traits(method).finite_under_separation
+            (self.limits == 0) | method.is_finite_under_separation
         )
         y, x, codes = trees.take((y, x, codes), kept[codes] & tried)
         return kept, StratifiedGLM(self.glm.family, codes, self.glm.link), y, x

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from brjax.core.errors import warn
-from brjax.core.estimate import Estimate
-from brjax.core.messages import listing
+from brjax.core.estimates.estimate import Estimate
+from brjax.core.messages.errors import warn
+from brjax.core.messages.phrases import listing
 from brjax.frontend.reading import columns
 from brjax.frontend.reading.design import Design
 from brjax.frontend.reading.mixed_formula import MixedFormula

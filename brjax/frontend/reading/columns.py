@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from brjax.core.errors import warn
-from brjax.core.messages import listing
+from brjax.core.messages.errors import warn
+from brjax.core.messages.phrases import listing
 
 _NUMBER = re.compile(r"[\s<>≤≥=~(+−–$€£¥-]*(\d[\d\s.,'_]*|[.,]\d+)([eE][+-]?\d+)?[\s%$€£)]*")
 _BAND = re.compile(r".*\d\s*(\+|(-|–|to)\s*\d.*)")

@@ -13,8 +13,8 @@ import pandas as pd
 from formulaic import ModelMatrix, ModelSpec
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
-from brjax.core.linear_space import rank_tolerance
-from brjax.core.messages import listing
+from brjax.core.messages.phrases import listing
+from brjax.core.spaces.linear import rank_tolerance
 from brjax.frontend.reading.columns import is_category
 from brjax.frontend.reading.expressions import TRANSFORMS
 from brjax.frontend.reading.formula import Factor, Formula

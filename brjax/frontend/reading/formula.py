@@ -12,7 +12,7 @@ import formulaic
 from formulaic.errors import FormulaicError
 from formulaic.materializers import PandasMaterializer
 
-from brjax.core.messages import unknown_name
+from brjax.core.messages.phrases import unknown_name
 from brjax.frontend.reading.expressions import TRANSFORMS, Materialiser, Rewriting
 from brjax.frontend.reading.sizes import check_term_count, stated_width
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
-from brjax.core.messages import unknown_name
+from brjax.core.messages.phrases import unknown_name
 from brjax.frontend.reading.formula import Formula
 
 _QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from brjax.core.messages import listing
+from brjax.core.messages.phrases import listing
 from brjax.frontend.reading import columns
 from brjax.frontend.reading.columns import Labels, Tidy
 from brjax.frontend.reading.design import evaluate, new_spec

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from brjax.core.errors import warn
-from brjax.core.messages import listing
+from brjax.core.messages.errors import warn
+from brjax.core.messages.phrases import listing
 from brjax.frontend.reading.columns import (
     Column,
     Labels,

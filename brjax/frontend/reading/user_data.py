@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from brjax.core.messages import unknown_name
+from brjax.core.messages.phrases import unknown_name
 from brjax.frontend.reading.columns import Column
 
 if TYPE_CHECKING:

@@ -11,14 +11,13 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 from scipy.special import expit
 
-from brjax.core import binding, estimation
-from brjax.core.compiled import call_compiled
-from brjax.core.errors import BrjaxWarning, FitError, warn
 from brjax.core.fit_many import fit_many
 from brjax.core.inputs import FitData, specialised
+from brjax.core.messages.errors import BrjaxWarning, FitError, warn
 from brjax.core.model import AbstractModel
-from brjax.core.progress import elapsed_time
-from brjax.core.threads import in_pieces, piece_size, thread_count
+from brjax.core.runtime.compiled import call_compiled
+from brjax.core.runtime.progress import elapsed_time
+from brjax.core.runtime.threads import in_pieces, piece_size, thread_count
 from brjax.frontend.reading.design import repeated
 from brjax.frontend.results.profiles import profile_intervals
 from brjax.frontend.results.restrictions import Hypothesis
@@ -130,7 +129,7 @@ def _limits(result: "Result", estimates: np.ndarray, spread: np.ndarray) -> np.n
 def _ends_of_axes(model: AbstractModel, *arrays: Any) -> Array:
     """Where each parameter leaves the parameter space if it moves alone, by bisection."""
     y, x, weights, params, spreads = arrays
-    likelihood = binding.bind(model, y, x, params, weights)
+    likelihood = model.bind(y, x, params, weights)
     centre = likelihood.geometry.flatten(params)
 
     def end(item: tuple[Array, Array]) -> Array:
@@ -208,7 +207,5 @@ def _both_fits(model: AbstractModel, method: ScoreMethod, ys: PyTree, *shared: A
 
     size = trees.length(ys)
     items = jnp.tile(jnp.arange(size), 2), jnp.repeat(fixed, size, 0)
-    fits = map_chunks(
-        fit, items, estimation.chunk(method, binding.bind(model, first, x, init, None, count))
-    )
+    fits = map_chunks(fit, items, method.fits_together(model.bind(first, x, init, None, count)))
     return jax.tree.map(lambda a: jnp.stack([a[:size], a[size:]], 1), fits)

@@ -7,11 +7,10 @@ import pandas as pd
 from jax import Array
 from scipy.linalg import block_diag, null_space
 
-from brjax.core import binding, estimation
-from brjax.core.compiled import call_compiled
-from brjax.core.errors import FitError, warn
-from brjax.core.messages import listing
+from brjax.core.messages.errors import FitError, warn
+from brjax.core.messages.phrases import listing
 from brjax.core.model import AbstractModel
+from brjax.core.runtime.compiled import call_compiled
 from brjax.frontend.reading.factors import Factors
 from brjax.frontend.results.result import Result
 from brjax.inference.hypothesis import HypothesisTest, chi_squared_test
@@ -101,7 +100,7 @@ def _check_comparable(smaller: Result, larger: Result) -> None:
     first, second = (trees.flat_on_host((s.responses, s.frequencies)) for s in (one, other))
     if not (one.rows.labels.equals(other.rows.labels) and np.array_equal(first, second)):
         raise ValueError("The fits are to different rows: their labels or their responses differ.")
-    method, own = (estimation.describe(result._method) for result in (smaller, larger))
+    method, own = (result._method.name_with_options() for result in (smaller, larger))
     if method != own:
         raise ValueError(f"The fits must share a method, but have {method!r} and {own!r}.")
     if len(smaller._all_params) >= len(larger._all_params):
@@ -166,5 +165,5 @@ def _loglik_at(result: Result, flat: np.ndarray) -> float:
 def _loglik(
     model: AbstractModel, y: PyTree, x: PyTree, weights: Array, init: PyTree, flat: Array
 ) -> Array:
-    likelihood = binding.bind(model, y, x, init, weights)
+    likelihood = model.bind(y, x, init, weights)
     return likelihood.loglik(likelihood.geometry.position(flat))

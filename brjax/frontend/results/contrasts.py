@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from brjax.core.corrections import Expansion
-from brjax.core.errors import BrjaxWarning, FitError, warn
-from brjax.core.messages import unknown_name
+from brjax.core.estimates.corrections import Expansion
+from brjax.core.messages.errors import BrjaxWarning, FitError, warn
+from brjax.core.messages.phrases import unknown_name
 from brjax.frontend.results.derived import wald_frame, warn_if_large
 from brjax.inference.hypothesis import HypothesisTest, critical_value
 from brjax.inference.profile import NoFit, crossing

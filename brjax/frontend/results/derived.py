@@ -11,15 +11,14 @@ import pandas as pd
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from brjax.core import binding
-from brjax.core.compiled import call_compiled
-from brjax.core.corrections import Corrections, Expansion, corrections
-from brjax.core.delta import delta_method
-from brjax.core.errors import FitError, warn
+from brjax.core.estimates.corrections import Corrections, Expansion, corrections
+from brjax.core.estimates.delta import delta_method
 from brjax.core.keys import as_key, key_argument
-from brjax.core.messages import listing, unknown_name
+from brjax.core.messages.errors import FitError, warn
+from brjax.core.messages.phrases import listing, unknown_name
 from brjax.core.method import Method
 from brjax.core.model import AbstractModel
+from brjax.core.runtime.compiled import call_compiled
 from brjax.inference.hypothesis import critical_value, two_sided_pvalue
 from brjax.numerics import trees
 from brjax.numerics.settings import float64
@@ -152,7 +151,7 @@ def corrections_of(result: "Result", kind: str, expansion: Expansion) -> Correct
     method, (y, x, weights) = result._method, result._arrays()
     arrays = y, x, weights, result._finite_params, np.nan_to_num(result._covariance("model"))
     with float64():
-        settings = binding.specialise(result.model, x), method, kind
+        settings = result.model.specialise(x), method, kind
         key = key_argument(result._spec.call["seed"])
         found = call_compiled(_corrections, settings, *arrays, expansion, key, single=True)
         found = jax.tree.map(np.asarray, found)
@@ -163,6 +162,6 @@ def corrections_of(result: "Result", kind: str, expansion: Expansion) -> Correct
 
 def _corrections(model: AbstractModel, method: Method, kind: str, *arrays: Any) -> Corrections:
     y, x, weights, params, cov, expansion, key = arrays
-    likelihood = binding.bind(model, y, x, params, weights).replace(key=as_key(key))
+    likelihood = model.bind(y, x, params, weights).replace(key=as_key(key))
     position = likelihood.geometry.position(params)
     return corrections(kind, method, likelihood, position, cov, expansion)

@@ -11,7 +11,7 @@ import pandas as pd
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from brjax.core.corrections import Expansion, check_size, read_kind
+from brjax.core.estimates.corrections import Expansion, check_size, read_kind
 from brjax.frontend.reading.columns import is_category
 from brjax.frontend.reading.design import Design
 from brjax.frontend.reading.factors import Coded, Factors

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from brjax.core.errors import FitError, warn
+from brjax.core.messages.errors import FitError, warn
 from brjax.frontend.results.restrictions import Hypothesis
 from brjax.frontend.results.result import Result
 from brjax.inference.hypothesis import HypothesisTest, f_test, wald_statistic

@@ -11,8 +11,8 @@ import pandas as pd
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from brjax.core.corrections import Expansion, read_kind
-from brjax.core.errors import warn
+from brjax.core.estimates.corrections import Expansion, read_kind
+from brjax.core.messages.errors import warn
 from brjax.frontend.reading.design import MAX_CELLS
 from brjax.frontend.reading.user_data import TableLike
 from brjax.frontend.results.derived import wald_frame, warn_if_large

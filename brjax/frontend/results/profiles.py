@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from brjax.core.errors import warn
-from brjax.core.messages import listing
+from brjax.core.messages.errors import warn
+from brjax.core.messages.phrases import listing
 from brjax.inference.hypothesis import critical_value
 from brjax.inference.profile import profile_interval
 from brjax.numerics.settings import float64

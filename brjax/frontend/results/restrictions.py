@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.linalg import null_space
 
-from brjax.core.messages import unknown_name
+from brjax.core.messages.phrases import unknown_name
 from brjax.frontend.reading.design import Design
 
 

@@ -10,16 +10,15 @@ import pandas as pd
 from jax import Array
 from numpy.typing import ArrayLike
 
-from brjax.core import binding, estimation, padding
-from brjax.core.corrections import Corrections, Expansion, read_kind
-from brjax.core.delta import delta_method
-from brjax.core.errors import FitError, warn
-from brjax.core.estimate import Estimate
-from brjax.core.estimation import traits
+from brjax.core.estimates.corrections import Corrections, Expansion, read_kind
+from brjax.core.estimates.delta import delta_method
+from brjax.core.estimates.estimate import Estimate
+from brjax.core.estimates.summary import Summary
 from brjax.core.inputs import FitData
-from brjax.core.messages import check_choice, listing, unknown_name
+from brjax.core.messages.errors import FitError, warn
+from brjax.core.messages.phrases import check_choice, listing, unknown_name
 from brjax.core.options import check_alpha
-from brjax.core.summary import Summary
+from brjax.core.spaces import padding
 from brjax.frontend import saved
 from brjax.frontend.reading.design import repeated
 from brjax.frontend.reading.user_data import TableLike
@@ -38,7 +37,7 @@ from brjax.inference.hypothesis import (
     wald_statistic,
 )
 from brjax.inference.restricted import Restricted, Restrictor
-from brjax.methods import ML, REML, equations
+from brjax.methods import ML, REML
 from brjax.numerics import trees
 from brjax.numerics.settings import float64
 from brjax.numerics.status import explain
@@ -159,8 +158,8 @@ class Result:
         names = []
 
         def name(y: PyTree, x: PyTree) -> None:
-            likelihood = binding.bind(self.model, y, x)
-            names.append(estimation.covariance_name(self._method, likelihood))
+            likelihood = self.model.bind(y, x)
+            names.append(self._method.name_covariance(likelihood))
 
         if self._covariance_kind != "model":
             return self._covariance_kind
@@ -442,7 +441,7 @@ class Result:
         facts = {
             "Formula": spec.call["formula"],
             **spec.facts(),
-            "Method": estimation.describe(spec.method),
+            "Method": spec.method.name_with_options(),
         }
         if "sampling_weights" in spec.call | spec.rows.extras:
             facts["Sampling weights"] = spec.call["columns"].get("sampling_weights", "given")
@@ -520,7 +519,7 @@ class Result:
         """For a score test or a likelihood ratio, by the method that goes with this fit."""
         self._covariance(None)  # a robust one that does not exist is refused before any fit
         y, x, weights = self._arrays()
-        method = equations.for_test(kind, self._method, self.model) or self._plain_likelihood()
+        method = self._method.equation_for_test(kind, self.model) or self._plain_likelihood()
         divisor = self._dispersion if self._spec.adjusts_for_dispersion else 1
         data = FitData(y, x, weights if divisor == 1 else weights / divisor, self._start)
         restrictor = Restrictor(self.model, method, data, self._near, self._dispersion / divisor)
@@ -591,7 +590,7 @@ class Result:
     def _own_likelihood(self, kind: str) -> str | None:
         """The kind of `Profile` that is asked for, by name or as this fit's own likelihood."""
         if kind in ("lr", "profile"):
-            kind = self._method.name if traits(self._method).is_built_in else "own"
+            kind = self._method.name if self._method.is_built_in else "own"
         return kind if kind in likelihoods.KINDS else None
 
     @property
@@ -600,7 +599,7 @@ class Result:
 
     @property
     def _f_kinds(self) -> tuple[str, ...]:
-        return binding.f_kinds(self.model)
+        return self.model.f_kinds
 
     def _f_test(self, kind: str, tested: Hypothesis) -> HypothesisTest:
         raise NotImplementedError

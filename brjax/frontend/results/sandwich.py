@@ -11,16 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from brjax.core import binding, padding
-from brjax.core.advice import passes
-from brjax.core.compiled import call_compiled
-from brjax.core.errors import FitError
-from brjax.core.estimation import traits
-from brjax.core.messages import check_choice, listing
+from brjax.core.messages.advice import passes
+from brjax.core.messages.errors import FitError
+from brjax.core.messages.phrases import check_choice, listing
 from brjax.core.method import Method
 from brjax.core.model import AbstractModel
 from brjax.core.point import Point
-from brjax.core.spaces import Form, Space, Units
+from brjax.core.runtime.compiled import call_compiled
+from brjax.core.spaces import padding
+from brjax.core.spaces.base import Form, Space, Units
 from brjax.frontend.reading.design import MAX_CELLS
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.settings import float64
@@ -43,7 +42,7 @@ def check_request(kind: str, has_groups: bool, method: Method, independent: bool
             "With strata or random effects the rows' scores are dependent, so there is no "
             "sandwich: the covariance is that of the 'model'."
         )
-    if kind != "model" and (traits(method).copies or not traits(method).shares_sandwich):
+    if kind != "model" and (method.count_copies() or not method.shares_sandwich):
         raise ValueError(
             f"method={method.name!r} has its own covariance, not the score's sandwich."
         )
@@ -150,7 +149,7 @@ def _without_spread(scores: np.ndarray) -> np.ndarray:
 
 def _parts(model: AbstractModel, kind: str, *arrays: Any) -> _Parts:
     y, x, weights, params, sampling = arrays
-    likelihood = binding.bind(model, y, x, params, weights)
+    likelihood = model.bind(y, x, params, weights)
     space, point = likelihood.space, Point(likelihood, likelihood.geometry.position(params))
     has_variance, size = likelihood.density.psi is None, likelihood.size
     bread = point.covariance if has_variance else point.inverse_observed

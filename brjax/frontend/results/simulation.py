@@ -8,11 +8,10 @@ import pandas as pd
 from jax import Array
 from scipy.special import ndtri
 
-from brjax.core import binding
-from brjax.core.compiled import call_compiled
-from brjax.core.errors import FitError
 from brjax.core.keys import as_key, key_argument, replicate_keys
+from brjax.core.messages.errors import FitError
 from brjax.core.model import AbstractModel
+from brjax.core.runtime.compiled import call_compiled
 from brjax.frontend.fitting import as_seed
 from brjax.frontend.reading.design import MAX_CELLS
 from brjax.numerics import trees
@@ -102,7 +101,7 @@ def _in_rows(result: "Result", numbers: np.ndarray, seed: int) -> PyTree:
 def _draw(
     model: AbstractModel, y: PyTree, x: PyTree, params: PyTree, numbers: Array, key: Key
 ) -> Any:
-    likelihood = binding.bind(model, y, x, params)
+    likelihood = model.bind(y, x, params)
     if not likelihood.can_draw:
         raise ValueError(
             "This model cannot draw responses. A model of your own needs `support`, `quantile` or "

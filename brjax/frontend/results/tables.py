@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from brjax.core import latex
-from brjax.core.summary import Figures, Summary, summarise
+from brjax.core.estimates import latex
+from brjax.core.estimates.summary import Figures, Summary, summarise
 
 if TYPE_CHECKING:
     from brjax.frontend.results.result import Result

@@ -41,9 +41,9 @@ class GaussianClusters(Model):
             expected_loglik=jax.tree_util.Partial(_expected_loglik, covariance),
         )
 
-    def _density(self, unravel: Callable[[Array], Any]) -> Density:
+    def density_in(self, unravel: Callable[[Array], Any]) -> Density:
         return replace(
-            super()._density(unravel), steering=Steering.EXPECTED, agreement=Agreement.EXACT
+            super().density_in(unravel), steering=Steering.EXPECTED, agreement=Agreement.EXACT
         )
 
     def _bind(

@@ -9,7 +9,7 @@ from jax import Array
 
 from brjax.core.likelihood import Likelihood, dependent_rows
 from brjax.core.point import Point
-from brjax.core.spaces import Units
+from brjax.core.spaces.base import Units
 from brjax.latent.layout import Term, conditional_effects, draw_effects
 from brjax.models.gaussian.marginal import CrossProducts, MarginalNormal
 from brjax.numerics import trees

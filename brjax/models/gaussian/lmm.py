@@ -11,13 +11,12 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from brjax.core import padding
 from brjax.core.density import Agreement, Density, Steering
-from brjax.core.estimation import traits
-from brjax.core.linear_space import LinearSpace
 from brjax.core.method import Method
 from brjax.core.model import BuiltInModel, start_from, working_precision
-from brjax.core.spaces import WorkingSpace
+from brjax.core.spaces import padding
+from brjax.core.spaces.base import WorkingSpace
+from brjax.core.spaces.linear import LinearSpace
 from brjax.latent import layout, padded, scales
 from brjax.methods.reml import REML
 from brjax.models.gaussian.likelihood import LMMLikelihood, find_start, precisions, restriction
@@ -52,7 +51,7 @@ class LMM(BuiltInModel):
     _roots: AnyArray | None = eqx.field(default=None, kw_only=True)
     """Of the precisions. Rows are multiplied by them, which makes their variances equal."""
 
-    _f_kinds: ClassVar[tuple[str, ...]] = ("satterthwaite", "kenward_roger")
+    f_kinds: ClassVar[tuple[str, ...]] = ("satterthwaite", "kenward_roger")
 
     def __init__(
         self,
@@ -77,10 +76,10 @@ class LMM(BuiltInModel):
     def _for_rows(self, rows: np.ndarray) -> None:
         return None
 
-    def _padded(
+    def padded(
         self, method: Method, y: PyTree, x: PyTree, weights: Array | None
     ) -> tuple[Any, ...]:
-        if traits(method).copies:
+        if method.count_copies():
             return self, y, x, weights
         model, size = copy(self), padding.padded_rows(len(y))
         vars(model).update(
@@ -91,7 +90,7 @@ class LMM(BuiltInModel):
         )
         return model, padding.with_zeros(y, size), padding.with_zeros(x, size), weights
 
-    def _objectives(self) -> dict[str, Any]:
+    def objectives(self) -> dict[str, Any]:
         curved = scales.is_curved(self.parameterisation, tuple(term.size for term in self._terms))
         return {} if curved else {"mean": REML()}
 

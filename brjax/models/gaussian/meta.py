@@ -8,15 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from brjax.core.advice import only_for
-from brjax.core.boundary import Bounded
 from brjax.core.density import Agreement, Density, Steering
-from brjax.core.estimate import Fit
+from brjax.core.estimates.estimate import Fit
+from brjax.core.geometry.boundary import Bounded
 from brjax.core.likelihood import Likelihood
-from brjax.core.linear_space import LinearSpace
+from brjax.core.messages.advice import only_for
 from brjax.core.method import Method, built_in
 from brjax.core.model import Model, start_from, working_precision
 from brjax.core.point import Point
+from brjax.core.spaces.linear import LinearSpace
 from brjax.methods.reml import REML, coefficients_log_determinant
 from brjax.numerics.cone import Cone
 from brjax.numerics.special import HALF_LOG_2PI
@@ -63,8 +63,8 @@ class Meta(Model):
     estimate of τ² = 0 has the status `BOUNDARY`.
     """
 
-    _finds_start: ClassVar[bool] = True
-    _f_kinds: ClassVar[tuple[str, ...]] = ("knapp_hartung",)
+    finds_start: ClassVar[bool] = True
+    f_kinds: ClassVar[tuple[str, ...]] = ("knapp_hartung",)
 
     def __init__(self) -> None:
         super().__init__(_study_loglik, expected_loglik=_study_expected_loglik)
@@ -102,7 +102,7 @@ class Meta(Model):
             precisions=_precisions,
         )
 
-    def _objectives(self) -> dict[str, Any]:
+    def objectives(self) -> dict[str, Any]:
         return {"mean": REML(), "median": MedianPenalised(), "mixed": MedianPenalised()}
 
 
@@ -115,7 +115,7 @@ class DerSimonianLaird(Method):
     """
 
     name: ClassVar[str] = "dl"
-    _shares_sandwich: ClassVar[bool] = False
+    shares_sandwich: ClassVar[bool] = False
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         if not isinstance(likelihood.model, Meta):

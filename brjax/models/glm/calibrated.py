@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core import binding, estimation
-from brjax.core.advice import only_for
-from brjax.core.estimate import Fit
+from brjax.core.estimates.estimate import Fit
 from brjax.core.likelihood import Likelihood
+from brjax.core.messages.advice import only_for
 from brjax.core.method import Method, built_in
 from brjax.core.point import Point
 from brjax.methods import ML, Mean
@@ -24,7 +23,7 @@ def _firth(likelihood: Likelihood, start: Array, name: str) -> Fit:
     model = likelihood.model
     if type(model) is not GLM or (model.family, model.link) != ("binomial", "logit"):
         raise only_for(name, "logistic regression")
-    return estimation.fit_unchecked(Mean(), likelihood, start)
+    return Mean().fit_unchecked(likelihood, start)
 
 
 @built_in
@@ -36,7 +35,7 @@ class FLIC(Method):
 
     name: ClassVar[str] = "flic"
 
-    def _covariance_name(self, likelihood: Likelihood) -> str:
+    def name_covariance(self, likelihood: Likelihood) -> str:
         return "expected information, and the refitted intercept's own"
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
@@ -46,10 +45,8 @@ class FLIC(Method):
         along = space.project(ones)
         offset = space.predictors(firth.position)[0] + likelihood.x.get("offset", 0)
         x = {**likelihood.x, "design": ones.T, "offset": offset}
-        shifted = binding.bind(
-            _LOGIT, likelihood.y, x, jnp.zeros(1, ones.dtype), likelihood.weights
-        )
-        refit = estimation.fit(ML(), shifted)
+        shifted = _LOGIT.bind(likelihood.y, x, jnp.zeros(1, ones.dtype), likelihood.weights)
+        refit = ML().fit_checked(shifted)
         position = firth.position + along * shifted.space.to_reported(refit.position)[0]
         pull = Point(likelihood, position).expected_information @ along
         slopes = jnp.eye(len(along), dtype=along.dtype) - jnp.outer(along, pull) / (along @ pull)
@@ -71,7 +68,7 @@ class FLAC(Method):
 
     name: ClassVar[str] = "flac"
 
-    def _covariance_name(self, likelihood: Likelihood) -> str:
+    def name_covariance(self, likelihood: Likelihood) -> str:
         return "expected information of the augmented data"
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
@@ -95,8 +92,8 @@ class FLAC(Method):
             "offset": jnp.tile(offset, 2),
         }
         y, init = jnp.append(likelihood.y, leverages / 2), jnp.append(firth.position, 0)
-        wider = binding.bind(_LOGIT, y, augmented, init, jnp.tile(weights, 2))
-        fit = estimation.fit(ML(), wider)
+        wider = _LOGIT.bind(y, augmented, init, jnp.tile(weights, 2))
+        fit = ML().fit_checked(wider)
         assert fit.cov is not None
         position = wider.space.to_reported(fit.position)
         cov = wider.space.report_covariance(fit.cov)

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from brjax.core import options
-from brjax.core.advice import only_for
-from brjax.core.estimate import Fit
+from brjax.core.estimates.estimate import Fit
 from brjax.core.likelihood import Likelihood
+from brjax.core.messages.advice import only_for
 from brjax.core.method import built_in
 from brjax.core.model import AbstractModel
 from brjax.core.point import Point
@@ -69,9 +69,9 @@ class MDYPL(ScoreMethod):
     """
 
     name: ClassVar[str] = "mdypl"
-    _consistent: ClassVar[bool] = False
-    _finite_under_separation: ClassVar[bool] = True
-    _shares_sandwich: ClassVar[bool] = False
+    is_consistent: ClassVar[bool] = False
+    is_finite_under_separation: ClassVar[bool] = True
+    shares_sandwich: ClassVar[bool] = False
     alpha: float | None = options.number(None)
     rescale: bool = eqx.field(static=True, default=False)
 
@@ -79,16 +79,16 @@ class MDYPL(ScoreMethod):
         if self.alpha is not None:
             options.check_alpha(self.alpha)
 
-    def _expected_order(self) -> int:
+    def expectation_order(self) -> int:
         return 0
 
-    def _objective(self, model: AbstractModel) -> "MDYPL":
+    def objective_for(self, model: AbstractModel) -> "MDYPL":
         return self
 
-    def _covariance_name(self, likelihood: Likelihood) -> str:
+    def name_covariance(self, likelihood: Likelihood) -> str:
         return "that of many covariates" if self.rescale else "expected information"
 
-    def _prepare(self, likelihood: Likelihood) -> Likelihood:
+    def prepare_likelihood(self, likelihood: Likelihood) -> Likelihood:
         model = likelihood.model
         if type(model) is not GLM or (model.family, model.link) != ("binomial", "logit"):
             raise only_for(self.name, "logistic regression")
@@ -107,7 +107,7 @@ class MDYPL(ScoreMethod):
     def _scaling(self) -> _Scaling:
         return _Scaling()
 
-    def _evaluate(self, point: Point) -> tuple[Evaluation, Any]:
+    def evaluate_at(self, point: Point) -> tuple[Evaluation, Any]:
         slope, shift, factor = self._scaling()
         shrunk = Point(self._shrunk(point.likelihood), slope * point.position + shift)
         precision, score = factor * slope**2, factor * slope * shrunk.score
@@ -120,7 +120,7 @@ class MDYPL(ScoreMethod):
         plain = super()._solve(likelihood, start)
         return self._rescaled(likelihood, plain)[0] if self.rescale else plain
 
-    def _given(self, likelihood: Likelihood, start: Array) -> ScoreMethod:
+    def given_likelihood(self, likelihood: Likelihood, start: Array) -> ScoreMethod:
         if not self.rescale:
             return self
         fit, scaling = self._rescaled(likelihood, super()._solve(likelihood, likelihood.start()))

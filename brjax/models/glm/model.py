@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from brjax.core.density import Agreement, Density
-from brjax.core.geometry import Geometry
-from brjax.core.large_space import linear_space
+from brjax.core.geometry.base import Geometry
+from brjax.core.geometry.limited_predictor import LimitedPredictor
 from brjax.core.likelihood import Likelihood
-from brjax.core.limited_predictor import LimitedPredictor
-from brjax.core.linear_space import LinearSpace
 from brjax.core.model import Model, like_template, start_from, working_precision
+from brjax.core.spaces.large import linear_space
+from brjax.core.spaces.linear import LinearSpace
 from brjax.methods.jeffreys import Jeffreys, canonical_objectives
 from brjax.methods.reml import coefficients_log_determinant
 from brjax.models.glm.families import FAMILIES, Columns, Family, Gaussian
@@ -48,7 +48,7 @@ class GLM(Model):
 
     family: str = eqx.field(static=True)
     link: str = eqx.field(static=True)
-    _finds_start: ClassVar[bool] = True
+    finds_start: ClassVar[bool] = True
     _families: ClassVar[dict[str, type[Family]]] = FAMILIES
 
     def __init__(self, family: str, link: str | None = None) -> None:
@@ -79,7 +79,7 @@ class GLM(Model):
             template = like_template(init, template)
         y = None if y is None else y.astype(dtype)
         if trees.size(template) > DENSE_LIMIT:
-            return self._bind_plainly(y, x, template, weights, count)
+            return self.bind_plainly(y, x, template, weights, count)
 
         weights = None if weights is None else weights.astype(dtype)
         if "trials" in columns and weights is not None:
@@ -102,14 +102,14 @@ class GLM(Model):
             restriction=coefficients_log_determinant if family == Gaussian("identity") else None,
         )
 
-    def _objectives(self) -> dict[str, Any]:
+    def objectives(self) -> dict[str, Any]:
         # Without a dispersion, "mixed" is mean reduction.
         return {**canonical_objectives(), "mixed": Jeffreys()} if self._family.is_canonical else {}
 
-    def _density(self, unravel: Callable[[Array], Any]) -> Density:
+    def density_in(self, unravel: Callable[[Array], Any]) -> Density:
         family = self._family
         return replace(
-            super()._density(unravel),
+            super().density_in(unravel),
             in_range=lambda y, x: family.in_range(y, _split(x)[1]),
             agreement=Agreement.EXACT,
         )

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from brjax.core import options
-from brjax.core.advice import on_refusal, only_for
-from brjax.core.estimate import Fit
+from brjax.core.estimates.estimate import Fit
 from brjax.core.likelihood import Likelihood
+from brjax.core.messages.advice import on_refusal, only_for
 from brjax.core.method import built_in
 from brjax.core.model import AbstractModel
 from brjax.core.point import Point
@@ -49,7 +49,7 @@ class Robust(FirstOrderMethod):
     """
 
     name: ClassVar[str] = "robust"
-    _shares_sandwich: ClassVar[bool] = False
+    shares_sandwich: ClassVar[bool] = False
     huber: float = options.number(1.345)
     x_weights: Any = eqx.field(default=None, converter=_as_weights, kw_only=True)
     delta: float = options.number(0.0, static_value=0, kw_only=True)
@@ -59,19 +59,19 @@ class Robust(FirstOrderMethod):
         options.check_below_half("delta", self.delta)
 
     @property
-    def _consistent(self) -> bool:  # type: ignore[override]
+    def is_consistent(self) -> bool:  # type: ignore[override]
         return not options.is_traced(self.delta) and self.delta == 0
 
-    def _expected_order(self) -> int:
+    def expectation_order(self) -> int:
         return 0
 
-    def _fit(self, likelihood: Likelihood, start: Array | None = None) -> Fit:
-        return super()._fit(self._weigh(likelihood), start)
+    def fit_checked(self, likelihood: Likelihood, start: Array | None = None) -> Fit:
+        return super().fit_checked(self._weigh(likelihood), start)
 
-    def _fit_many(
+    def fit_responses(
         self, likelihood: Likelihood, ys: PyTree, keys: Array, starts: Array | None = None
     ) -> Fit:
-        return super()._fit_many(self._weigh(likelihood), ys, keys, starts)
+        return super().fit_responses(self._weigh(likelihood), ys, keys, starts)
 
     def _weigh(self, likelihood: Likelihood) -> Likelihood:
         """The likelihood with w(x) among each unit's columns."""
@@ -79,9 +79,9 @@ class Robust(FirstOrderMethod):
         if not isinstance(model, GLM) or model.family not in ("binomial", "poisson"):
             with on_refusal(likelihood.accepted_methods):
                 raise only_for(self.name, "the built-in binomial and Poisson GLMs", "irbm")
-        if not self._consistent and model.family != "binomial":
+        if not self.is_consistent and model.family != "binomial":
             raise ValueError("`delta` is for binomial responses only.")
-        self._check_size(likelihood)
+        self.check_size(likelihood)
         if self.x_weights is None or "x_weights" in likelihood.x:
             return likelihood
         if isinstance(self.x_weights, str):
@@ -112,21 +112,21 @@ class Robust(FirstOrderMethod):
         slope = point.observed.matrix(lambda u, r, s: score.slope(u.eta, u.x) * r[0] * s[0])
         return invert_positive(slope).matrix
 
-    def _covariance_name(self, likelihood: Likelihood) -> str:
+    def name_covariance(self, likelihood: Likelihood) -> str:
         return "sandwich of expectations"
 
-    def _covariance(self, point: Point) -> Array:
+    def covariance_at(self, point: Point) -> Array:
         point = Point(self._weigh(point.likelihood), point.position)
         score, inverse = self._score(point), self._steering_inverse(point)
         spread = point.observed.matrix(lambda u, r, s: score.variance(u.eta, u.x) * r[0] * s[0])
         return inverse @ spread @ inverse
 
-    def _evaluate(self, point: Point) -> tuple[Evaluation, Any]:
+    def evaluate_at(self, point: Point) -> tuple[Evaluation, Any]:
         inverse = self._steering_inverse(point)
         return self._steer(point, inverse), inverse
 
-    def _objective(self, model: AbstractModel) -> Any:
+    def objective_for(self, model: AbstractModel) -> Any:
         raise ValueError("The likelihood is not robust: use kind='wald' with a robust fit.")
 
     def _report(self, likelihood: Likelihood, fit: Fit) -> Fit:
-        return fit._replace(cov=self._covariance(Point(likelihood, fit.position)))
+        return fit._replace(cov=self.covariance_at(Point(likelihood, fit.position)))

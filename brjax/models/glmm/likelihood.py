@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core.advice import Refusal
-from brjax.core.boundary import Bounded
 from brjax.core.density import Agreement, Convention, Density, Steering
+from brjax.core.expectations.table import Table
+from brjax.core.geometry.boundary import Bounded
 from brjax.core.likelihood import IntegratedLikelihood, Likelihood, dependent_rows
-from brjax.core.spaces import Units
-from brjax.core.table import Table
+from brjax.core.messages.advice import Refusal
+from brjax.core.spaces.base import Units
 from brjax.latent import expansion
 from brjax.latent.grouped import Grouped
 from brjax.latent.marginal import Marginal, Structure

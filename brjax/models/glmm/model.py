@@ -11,14 +11,13 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from brjax.core import binding, padding
-from brjax.core.boundary import Bounded
-from brjax.core.estimation import traits
-from brjax.core.geometry import Geometry
+from brjax.core.geometry.base import Geometry
+from brjax.core.geometry.boundary import Bounded
 from brjax.core.likelihood import Completion, Likelihood
 from brjax.core.method import Method
 from brjax.core.model import AbstractModel, BuiltInModel, start_from, working_precision
-from brjax.core.spaces import WorkingSpace
+from brjax.core.spaces import padding
+from brjax.core.spaces.base import WorkingSpace
 from brjax.latent import layout, padded, scales
 from brjax.latent.clusters import complete_clusters
 from brjax.latent.grouped import Grouped
@@ -73,7 +72,7 @@ class _Mixed(BuiltInModel):
     def _for_rows(self, rows: np.ndarray) -> None:
         return None
 
-    def _padded(
+    def padded(
         self, method: Method, y: PyTree, x: PyTree, weights: Array | None
     ) -> tuple[Any, ...]:
         return self, y, x, weights
@@ -94,8 +93,8 @@ class _Mixed(BuiltInModel):
         design = glm._check(y, x)[0]
         if design.shape[1] > MAX_COEFFICIENTS:
             raise ValueError(f"A GLMM takes at most {MAX_COEFFICIENTS} fixed effects.")
-        plain = binding.bind(
-            glm, y, jax.tree.map(lambda a: a.astype(dtype), x), None, self._row_weights, count
+        plain = glm.bind(
+            y, jax.tree.map(lambda a: a.astype(dtype), x), None, self._row_weights, count
         )
         first = plain.size
         basis, inverse = (plain.space.basis, plain.space.inverse_basis)
@@ -169,11 +168,11 @@ class GLMM(_Mixed):
     def _nodes_in_all(self) -> int:
         return self._nodes ** len(self._structure.design)
 
-    def _padded(
+    def padded(
         self, method: Method, y: PyTree, x: PyTree, weights: Array | None
     ) -> tuple[Any, ...]:
         """Draws, listed outcomes and sums over clusters would all see the padding."""
-        if not traits(method).uses_loglik_alone:
+        if not method.uses_loglik_alone:
             return self, y, x, weights
         model, structure = copy(self), padded.grouped(self._structure, len(y))
         size = len(structure.order)
@@ -184,7 +183,7 @@ class GLMM(_Mixed):
         )
         return model, *jax.tree.map(lambda a: padding.with_copies(a, size), (y, x)), weights
 
-    def _specialise(self, x: PyTree) -> AbstractModel:
+    def specialise(self, x: PyTree) -> AbstractModel:
         """With the clusters' outcomes listed, if they are few enough."""
         rows = len(self._terms[0].codes)
         columns = x if isinstance(x, dict) else {"design": x}

@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core import estimation
-from brjax.core.advice import only_for
-from brjax.core.estimate import Fit
+from brjax.core.estimates.estimate import Fit
 from brjax.core.likelihood import Likelihood
+from brjax.core.messages.advice import only_for
 from brjax.core.method import Method, built_in
 from brjax.latent.series import Series
 from brjax.methods import ML
@@ -34,15 +33,15 @@ class Moments(Method):
     """
 
     name: ClassVar[str] = "moments"
-    _consistent: ClassVar[bool] = False
+    is_consistent: ClassVar[bool] = False
 
-    def _expected_order(self) -> int:
+    def expectation_order(self) -> int:
         return 0
 
-    def _chunk(self, likelihood: Likelihood) -> int:
+    def fits_together(self, likelihood: Likelihood) -> int:
         return likelihood.plain.chunk() if isinstance(likelihood, GLMMLikelihood) else 1
 
-    def _covariance_name(self, likelihood: Likelihood) -> str:
+    def name_covariance(self, likelihood: Likelihood) -> str:
         return "sandwich"
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
@@ -52,7 +51,7 @@ class Moments(Method):
         marginal, binomial = likelihood.marginal, likelihood.model.family == "binomial"
         if binomial and "trials" not in marginal.columns:
             raise ValueError("Binary responses show no excess variance for 'moments'. Use 'pql'.")
-        glm = estimation.fit(ML(), likelihood.glm.replace(fallback=False), start[: marginal.first])
+        glm = ML().fit_checked(likelihood.glm.replace(fallback=False), start[: marginal.first])
         eta = marginal.predictors(glm.position, 0)
         trials = marginal.columns.get("trials", 1)
         mean, slope = jax.jvp(

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from brjax.core.advice import only_for
-from brjax.core.estimate import Fit
+from brjax.core.estimates.estimate import Fit
 from brjax.core.likelihood import Likelihood
+from brjax.core.messages.advice import only_for
 from brjax.core.method import built_in
 from brjax.core.point import Point
 from brjax.methods.adjusted_score import AdjustedScore
@@ -47,14 +47,14 @@ class MSPL(AdjustedScore):
         huber = jnp.where(abs(t) <= 1, t**2 / 2, abs(t) - 0.5)
         return 2 * jnp.sqrt(first / trials) * (jeffreys - huber.sum())
 
-    def _expected_order(self) -> int:
+    def expectation_order(self) -> int:
         return 0
 
     @property
-    def _uses_loglik_alone(self) -> bool:
-        return self._is_built_in
+    def uses_loglik_alone(self) -> bool:
+        return self.is_built_in
 
-    def _prepare(self, likelihood: Likelihood) -> Likelihood:
+    def prepare_likelihood(self, likelihood: Likelihood) -> Likelihood:
         model = likelihood.model
         if type(model) is not GLMM or (model.family, model.link) != ("binomial", "logit"):
             raise only_for(self.name, "logistic GLMMs with grouped effects")
@@ -66,10 +66,10 @@ class MSPL(AdjustedScore):
         identities = np.concatenate([pack(np.eye(size, dtype=start.dtype)) for size in cone.sizes])
         return super()._start(likelihood, start.at[cone.span].add(identities / 5))
 
-    def _covariance_name(self, likelihood: Likelihood) -> str:
+    def name_covariance(self, likelihood: Likelihood) -> str:
         return "observed information, in the logarithms of the standard deviations"
 
-    def _covariance(self, point: Point) -> Any:
+    def covariance_at(self, point: Point) -> Any:
         def on_scale(position: Array) -> Array:
             return _log_cholesky(point.geometry.params(position))
 

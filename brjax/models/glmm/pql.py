@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core import estimation
-from brjax.core.advice import only_for
-from brjax.core.estimate import Fit
+from brjax.core.estimates.estimate import Fit
 from brjax.core.likelihood import Likelihood
+from brjax.core.messages.advice import only_for
 from brjax.core.method import built_in
 from brjax.core.point import Point
 from brjax.latent.grouped import Grouped
@@ -24,27 +23,29 @@ from brjax.numerics.status import Status, require
 
 
 class _JointMode(ScoreMethod):
-    _consistent: ClassVar[bool] = False
+    is_consistent: ClassVar[bool] = False
 
-    def _expected_order(self) -> int:
+    def expectation_order(self) -> int:
         return 0
 
     def _working_score(self, likelihood: GLMMLikelihood, position: Array) -> tuple[Array, Array]:
         """The equation's value, and its information."""
         raise NotImplementedError
 
-    def _prepare(self, likelihood: Likelihood) -> GLMMLikelihood:
+    def prepare_likelihood(self, likelihood: Likelihood) -> GLMMLikelihood:
         return require_glmm(likelihood, self.name)
 
-    def _covariance_name(self, likelihood: Likelihood) -> str:
+    def name_covariance(self, likelihood: Likelihood) -> str:
         return "information of the working linear mixed model"
 
-    def _covariance(self, point: Point) -> Array:
-        score, information = self._working_score(self._prepare(point.likelihood), point.position)
+    def covariance_at(self, point: Point) -> Array:
+        score, information = self._working_score(
+            self.prepare_likelihood(point.likelihood), point.position
+        )
         return point.geometry.covariance(point.position, information, score)
 
-    def _evaluate(self, point: Point) -> tuple[Evaluation, Any]:
-        mixed = self._prepare(point.likelihood)
+    def evaluate_at(self, point: Point) -> tuple[Evaluation, Any]:
+        mixed = self.prepare_likelihood(point.likelihood)
         return _evaluate(mixed, point.position, *self._working_score(mixed, point.position))
 
     def _report(self, likelihood: Likelihood, fit: Fit) -> Fit:
@@ -104,7 +105,7 @@ class CorrectedPQL(PQL):
         if not (canonical and isinstance(structure, Grouped) and structure.sizes == (1,)):
             models = "one random intercept, under the logit or the Poisson log link"
             raise only_for(self.name, models, "ib")
-        plain = estimation.fit(ML(), mixed.glm.replace(fallback=False))
+        plain = ML().fit_checked(mixed.glm.replace(fallback=False))
         first = super()._solve(likelihood, start)
         factor = _factor(mixed, plain.position)
         variance = factor * first.position[-1]
@@ -116,7 +117,7 @@ class CorrectedPQL(PQL):
             free = _evaluate(mixed, position, jnp.where(last, held, score), information)
             return mixed.geometry.confine(position, *free)
 
-        solution = self._find_root(likelihood, first.position.at[-1].set(variance), equation)
+        solution = self.find_root(likelihood, first.position.at[-1].set(variance), equation)
         assert first.cov is not None
         cov = solution.evaluation.extras.at[-1, -1].set(factor**2 * first.cov[-1, -1])
         fit = Fit(solution.position, cov, solution.status, first.iterations + solution.iterations)

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core.advice import only_for
 from brjax.core.likelihood import Likelihood
+from brjax.core.messages.advice import only_for
 from brjax.latent.series import Series
 from brjax.models.glmm.likelihood import GLMMLikelihood
 from brjax.numerics.linalg import invert_positive

@@ -5,11 +5,10 @@ from typing import ClassVar
 import equinox as eqx
 from jax import Array
 
-from brjax.core import binding, estimation
-from brjax.core.advice import only_for
-from brjax.core.estimate import Fit
-from brjax.core.geometry import Geometry
+from brjax.core.estimates.estimate import Fit
+from brjax.core.geometry.base import Geometry
 from brjax.core.likelihood import Likelihood
+from brjax.core.messages.advice import only_for
 from brjax.core.method import Method, built_in
 from brjax.core.point import Point
 from brjax.methods import ERBM, IRBM, ML
@@ -34,14 +33,14 @@ class TwoStep(Method):
     """
 
     name: ClassVar[str] = "two_step"
-    _shares_sandwich: ClassVar[bool] = False
+    shares_sandwich: ClassVar[bool] = False
     reduction: str | None = eqx.field(static=True, default=None)
 
     def __check_init__(self) -> None:
         if self.reduction not in (None, "irbm", "erbm"):
             raise ValueError(f"`reduction` must be None, 'irbm' or 'erbm', not {self.reduction!r}.")
 
-    def _expected_order(self) -> int:
+    def expectation_order(self) -> int:
         return 0
 
     def _stacked(self, likelihood: Likelihood) -> Likelihood:
@@ -51,17 +50,17 @@ class TwoStep(Method):
         free = Geometry(likelihood.space, likelihood.geometry.template)
         return likelihood.with_density(psi=unit.two_step).replace(geometry=free)
 
-    def _covariance_name(self, likelihood: Likelihood) -> str:
+    def name_covariance(self, likelihood: Likelihood) -> str:
         return "sandwich of both steps"
 
-    def _covariance(self, point: Point) -> Array:
+    def covariance_at(self, point: Point) -> Array:
         return Point(self._stacked(point.likelihood), point.position).sandwich
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         stacked, fit = self._stacked(likelihood), _two_steps(likelihood)
         if self.reduction is not None:
-            reduced = estimation.fit_unchecked(
-                (IRBM if self.reduction == "irbm" else ERBM)(), stacked, fit.position
+            reduced = (IRBM if self.reduction == "irbm" else ERBM)().fit_unchecked(
+                stacked, fit.position
             )
             return reduced.unless(fit.status)
         cov = Point(stacked, fit.position).sandwich
@@ -72,7 +71,7 @@ class TwoStep(Method):
 
 def _two_steps(likelihood: Likelihood) -> Fit:
     selected, design = likelihood.y["selected"], space_of(likelihood).designs[0]
-    probit = binding.bind(GLM("binomial", "probit"), selected, design, None, likelihood.weights)
-    first = estimation.fit(ML(), probit)
+    probit = GLM("binomial", "probit").bind(selected, design, None, likelihood.weights)
+    first = ML().fit_checked(probit)
     position = second_step(likelihood, probit.space.to_reported(first.position))
     return Fit(position, None, first.status, first.iterations)

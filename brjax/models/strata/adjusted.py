@@ -7,13 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln, logsumexp
 
-from brjax.core import estimation
-from brjax.core.advice import only_for
-from brjax.core.estimate import Fit
+from brjax.core.estimates.estimate import Fit
 from brjax.core.likelihood import Likelihood
+from brjax.core.messages.advice import only_for
 from brjax.core.method import Method, built_in
 from brjax.core.options import check_positive, number
-from brjax.core.strata_space import StrataSpace
+from brjax.core.spaces.strata import StrataSpace
 from brjax.methods import ML
 from brjax.models.glm.model import GLM
 from brjax.models.strata.conditional import seen_trials
@@ -33,14 +32,14 @@ class AdjustedResponses(Method):
     """
 
     name: ClassVar[str] = "adjusted_responses"
-    _consistent: ClassVar[bool] = False
-    _finite_under_separation: ClassVar[bool] = True
+    is_consistent: ClassVar[bool] = False
+    is_finite_under_separation: ClassVar[bool] = True
     delta: float = number(0.5)
 
     def __check_init__(self) -> None:
         check_positive("delta", self.delta)
 
-    def _expected_order(self) -> int:
+    def expectation_order(self) -> int:
         return 0
 
     def _adjusted(self, likelihood: Likelihood) -> Likelihood:
@@ -52,11 +51,11 @@ class AdjustedResponses(Method):
         trials = likelihood.x.get("trials", jnp.ones_like(likelihood.y)) + 2 * self.delta
         return likelihood.replace(y=likelihood.y + self.delta, x={**likelihood.x, "trials": trials})
 
-    def _covariance_name(self, likelihood: Likelihood) -> str:
+    def name_covariance(self, likelihood: Likelihood) -> str:
         return "expected information of the adjusted responses"
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
-        return estimation.fit_unchecked(ML(), self._adjusted(likelihood), start)
+        return ML().fit_unchecked(self._adjusted(likelihood), start)
 
 
 @built_in
@@ -70,26 +69,26 @@ class ExactIndirect(AdjustedResponses):
     """
 
     name: ClassVar[str] = "exact_indirect"
-    _consistent: ClassVar[bool] = True
+    is_consistent: ClassVar[bool] = True
 
-    def _expected_order(self) -> int:
+    def expectation_order(self) -> int:
         return 2
 
-    def _covariance_name(self, likelihood: Likelihood) -> str:
+    def name_covariance(self, likelihood: Likelihood) -> str:
         return "information of the conditional likelihood"
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         log_counts, observed, valid = statistic_distribution(likelihood, self.name)
         adjusted = self._adjusted(likelihood).replace(fallback=False)
         space = cast(Any, likelihood.space)
-        own = estimation.fit_unchecked(ML(), adjusted, start)
+        own = ML().fit_unchecked(adjusted, start)
         values = jnp.arange(len(log_counts), dtype=likelihood.dtype)
         # Moving the responses this way changes the statistic by 1, and no stratum's total.
         move = space.design[:, 0] * space.basis[0, 0] / likelihood.count
 
         def estimate(value: Array) -> tuple[Array, Array]:
             moved = adjusted.replace(y=adjusted.y + (value - observed) * move)
-            found = estimation.fit_unchecked(ML(), moved, jax.lax.stop_gradient(own.position))
+            found = ML().fit_unchecked(moved, jax.lax.stop_gradient(own.position))
             return found.position[0] * space.basis[0, 0], succeeded(found.status)
 
         possible = jnp.isfinite(log_counts)

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from brjax.core.advice import only_for
 from brjax.core.likelihood import Likelihood
+from brjax.core.messages.advice import only_for
 from brjax.core.method import built_in
-from brjax.core.partition import Partition
 from brjax.core.point import Point
+from brjax.core.spaces.partition import Partition
 from brjax.methods.modified import Modification, ModifiedLikelihood, partition_of
 from brjax.models.strata.model import StratifiedGLM
 from brjax.numerics.special import logistic_tails

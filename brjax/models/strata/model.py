@@ -11,12 +11,11 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 from numpy.typing import ArrayLike
 
-from brjax.core import binding
 from brjax.core.likelihood import Likelihood
-from brjax.core.linear_space import LinearSpace, rank_tolerance
 from brjax.core.method import Method
 from brjax.core.model import AbstractModel, BuiltInModel, start_from, working_precision
-from brjax.core.strata_space import Strata, StrataSpace
+from brjax.core.spaces.linear import LinearSpace, rank_tolerance
+from brjax.core.spaces.strata import Strata, StrataSpace
 from brjax.models.glm.families import DispersionFamily
 from brjax.models.glm.model import GLM
 from brjax.numerics.status import Status, first_failure, require
@@ -96,7 +95,7 @@ class StratifiedGLM(BuiltInModel):
         levels, codes = np.unique(strata, return_inverse=True)
         self._codes, self._strata, self._trials = codes.astype(np.int32), len(levels), None
 
-    def _padded(
+    def padded(
         self, method: Method, y: PyTree, x: PyTree, weights: Array | None
     ) -> tuple[Any, ...]:
         """A stratum that was only padding would have a parameter without information."""
@@ -105,10 +104,10 @@ class StratifiedGLM(BuiltInModel):
     def _for_rows(self, rows: np.ndarray) -> AbstractModel:
         return eqx.tree_at(lambda model: model._codes, self, self._codes[rows])
 
-    def _objectives(self) -> dict[str, Any]:
-        return binding.objectives(GLM(self.family, self.link))
+    def objectives(self) -> dict[str, Any]:
+        return GLM(self.family, self.link).objectives()
 
-    def _specialise(self, x: PyTree) -> AbstractModel:
+    def specialise(self, x: PyTree) -> AbstractModel:
         trials: Any = x.get("trials") if isinstance(x, dict) else None
         hidden = any(
             isinstance(a, jax.core.Tracer | jax.ShapeDtypeStruct) for a in (trials, self._codes)

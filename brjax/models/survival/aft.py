@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from brjax.core.advice import Refusal
 from brjax.core.density import Agreement, Convention, Density, Steering
 from brjax.core.likelihood import Likelihood
+from brjax.core.messages.advice import Refusal
 from brjax.models.regression import Layout, Regression, average, check_response, nearest, split
 from brjax.models.survival.censoring import Censoring
 from brjax.models.survival.errors import DISTRIBUTIONS, Errors

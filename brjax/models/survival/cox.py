@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core import padding
 from brjax.core.density import Agreement, Density, Steering
-from brjax.core.geometry import Geometry
+from brjax.core.geometry.base import Geometry
 from brjax.core.likelihood import Likelihood, RowScores, dependent_rows
-from brjax.core.linear_space import LinearSpace
 from brjax.core.method import Method
 from brjax.core.model import BuiltInModel, start_from, working_precision
-from brjax.core.spaces import Units, WorkingSpace
+from brjax.core.spaces import padding
+from brjax.core.spaces.base import Units, WorkingSpace
+from brjax.core.spaces.linear import LinearSpace
 from brjax.models.regression import check_response, split
 from brjax.models.survival.censoring import time_ranks
 from brjax.numerics import trees
@@ -206,7 +206,7 @@ class Cox(BuiltInModel):
             raise ValueError(f"`ties` must be one of {TIES}, not {ties!r}.")
         self.ties = ties
 
-    def _padded(
+    def padded(
         self, method: Method, y: PyTree, x: PyTree, weights: Array | None
     ) -> tuple[Any, ...]:
         """Only the times' order counts, and a row censored before all others is in no risk set."""

@@ -1,0 +1,1 @@
+"""The expected log-likelihood's derivatives, and draws from a density."""

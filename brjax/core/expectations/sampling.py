@@ -1,0 +1,109 @@
+"""Drawing responses, by inversion where possible so that common random numbers work."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from brjax.core.density import CONTINUOUS, Density
+from brjax.core.expectations.rules import rule_of
+from brjax.core.keys import as_key
+from brjax.numerics import inversion, quadrature, quick_quadrature, trees
+from brjax.numerics.chunks import any_in_batch
+from brjax.numerics.types import PyTree
+from brjax.numerics.vectorised import vectorised
+
+_CELLS = 128
+
+
+def random_inputs(density: Density, key: Array, units: int, dtype: DTypeLike) -> Array:
+    """What each unit's draw consumes: a uniform number, or a key."""
+    if not density.can_draw:
+        raise ValueError(
+            "This needs data drawn from the model. "
+            "Give `Model` one of `support`, `quantile` or `simulate`."
+        )
+    if density.quantile is None and density.simulate is not None:
+        return jax.random.split(key, units)
+    return jax.random.uniform(key, (units,), dtype, minval=jnp.finfo(dtype).eps / 4)
+
+
+def mass(density: Density, eta: Array, y: PyTree, x: PyTree) -> Array:
+    """Of a density over its `support`. An observed `y` guides the search for it."""
+    rule = rule_of(replace(density, expected_loglik=None))
+    assert rule is not None
+    points = rule.finest_points(rule.locate(eta, y, x, as_key()))
+    heights = jax.vmap(density.log_density, (None, 0, None))(eta, points.responses, x)
+    return jnp.nansum(jnp.exp(points.log_weights + heights))
+
+
+def quick_draw(
+    density: Density, eta: Array, y: PyTree, x: PyTree, noise: Array
+) -> tuple[Any, Array]:
+    """As `draw_unit`, but a continuous response may be one of a quadrature rule's points.
+
+    Such draws give the means of smooth functions, and are found a hundred times faster.
+    """
+    if density.quantile or density.simulate or density.support not in CONTINUOUS:
+        return draw_unit(density, eta, y, x, noise)
+    on_line = density.on_line(eta, x)
+    longest = np.inf if density.support == "real" else 3.0
+    z, log_weights = quick_quadrature.place(on_line, density.to_line(y), longest).rule(0)
+    masses = jnp.nan_to_num(jnp.exp(log_weights + jax.vmap(vectorised(on_line))(z)))
+    point, total = inversion.listed_quantile(z, masses, noise)
+    quick = density.from_line(point)[0], abs(total - 1) < _mass_tolerance(eta.dtype)
+    return _unless_poor(quick, lambda: draw_unit(density, eta, y, x, noise))
+
+
+def _unless_poor(quick: tuple[Any, Array], careful: Callable[[], Any]) -> tuple[Any, Array]:
+    return jax.lax.cond(
+        any_in_batch(~quick[1]), lambda: trees.select(quick[1], quick, careful()), lambda: quick
+    )
+
+
+def small_count(
+    density: Density, eta: Array, y: PyTree, x: PyTree, noise: Array
+) -> tuple[Any, Array]:
+    """`draw_unit` for counts, without a search for their mass if it lies near zero."""
+    eta, x = jax.lax.stop_gradient((eta, x))
+    count, total = inversion.small_count_quantile(density.on_counts(eta, x, y), noise)
+    quick = (
+        count.astype((eta if y is None else y).dtype),
+        abs(total - 1) < _mass_tolerance(eta.dtype),
+    )
+    return _unless_poor(quick, lambda: draw_unit(density, eta, y, x, noise))
+
+
+def _mass_tolerance(dtype: DTypeLike) -> float:
+    """Draws feel a missing tail far less than third moments do."""
+    return 1e-4 if dtype == jnp.float64 else 5e-3
+
+
+def draw_unit(
+    density: Density, eta: Array, y: PyTree, x: PyTree, noise: Array
+) -> tuple[Any, Array]:
+    """A response, and whether the density had mass 1. An observed `y` lends its type."""
+    if density.quantile is not None:
+        return density.quantile(noise, eta, x), jnp.ones((), bool)
+    if density.simulate is not None:
+        return density.simulate(noise, eta, x), jnp.ones((), bool)
+    if isinstance(density.support, tuple):
+        values = density.listed_responses(y)
+        masses = jnp.exp(jax.vmap(lambda value: density.log_density(eta, value, x))(values))
+        response, total = inversion.listed_quantile(values, jnp.nan_to_num(masses), noise)
+    elif density.support == "counts":
+        extent = density.extent(eta, x, y)
+        response, total = inversion.count_quantile(density.on_counts(eta, x, y), extent, noise)
+        response = response if y is None else response.astype(y.dtype)
+    else:
+        extent, cells = density.extent(eta, x, y), density.nodes or _CELLS
+        fixed = jax.lax.stop_gradient((eta, x))
+        extent, _ = quadrature.find_ends(density.on_line(*fixed), extent)
+        z, total = inversion.real_quantile(density.on_line(eta, x), extent, noise, cells)
+        response = density.from_line(z)[0]
+    return response, jnp.abs(total - 1) < _mass_tolerance(eta.dtype)

@@ -1,0 +1,1 @@
+"""Parameter spaces: their coordinates, boundaries and scales."""

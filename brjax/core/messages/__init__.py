@@ -1,0 +1,1 @@
+"""Errors, warnings, and the causes and remedies of failures."""

@@ -1,0 +1,165 @@
+"""Finding the mistake behind a failed fit of a user's model, for `Estimate.message`."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from brjax.core.estimates.estimate import Estimate
+from brjax.core.expectations.rules import mass_tolerance
+from brjax.core.keys import as_key
+from brjax.core.likelihood import Likelihood
+from brjax.core.messages.mistakes import labelled
+from brjax.core.method import resolve
+from brjax.core.model import AbstractModel
+from brjax.core.point import Point
+from brjax.core.runtime.compiled import call_compiled, is_tracing
+from brjax.numerics import trees
+from brjax.numerics.status import Status, succeeded
+from brjax.numerics.types import Key, PyTree
+
+_LARGEST = 100
+"""The most parameters for which the search is made."""
+_TRIALS = (1.0, 0.5, 0.1, 0.0, 10.0, -1.0, 1e3, -1e3)
+
+
+def with_causes(
+    estimate: Estimate, model: AbstractModel, arguments_of: Callable[[int], Any]
+) -> Estimate:
+    """`arguments_of(replicate)` are y, x, init, the weights and the key."""
+    if is_tracing() or not model.is_users or getattr(model, "loglik", None) is None:
+        return estimate
+    status = np.ravel(estimate.status)
+    for code, find in _FINDERS.items():
+        if not (failed := status == code).any():
+            continue
+        y, x, init, weights, key = arguments_of(first := int(failed.argmax()))
+        if trees.size(jax.tree.map(np.asarray, init)) <= _LARGEST and (
+            cause := find(model, y, x, init, weights, key)
+        ):
+            which = f"In replicate {first}: " if np.ndim(estimate.status) else ""
+            estimate = estimate._with_cause(code, f"{which}{cause} {estimate._explain(code)}")
+    return estimate
+
+
+def _bind(
+    model: AbstractModel, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, key: Key | None
+) -> Likelihood:
+    return model.bind_plainly(y, x, init, weights, trees.length(y)).replace(key=as_key(key))
+
+
+def _listing(names: Any) -> str:
+    return " and ".join(f"`{name}`" for name in list(names)[:6])
+
+
+class _AtStart(NamedTuple):
+    logliks: Array
+    mended: Array
+    """For each leaf of the parameters and each trial value, whether all is finite with it."""
+
+
+def _at_start(model: AbstractModel, *arguments: Any) -> _AtStart:
+    likelihood = _bind(model, *arguments)
+    start = likelihood.start()
+    sizes = [a.size for a in jax.tree.leaves(likelihood.geometry.template)]
+    start = likelihood.geometry.clip(start)
+    owners = np.repeat(np.arange(len(sizes)), sizes)
+    changed = owners == np.arange(len(sizes))[:, None, None]
+    trials = jnp.where(changed, np.array(_TRIALS, start.dtype)[:, None], start)
+    mended = jax.lax.map(likelihood.is_inside, trials.reshape(-1, len(start)))
+    return _AtStart(likelihood.logliks(start), mended.reshape(len(sizes), -1))
+
+
+def _bad_start(
+    model: AbstractModel, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, key: Key | None
+) -> str:
+    used = np.ones(trees.length(y), bool) if weights is None else np.asarray(weights) != 0
+    leaves = labelled({"init": init})
+    if missing := [label for label, leaf in leaves if not np.isfinite(leaf).all()]:
+        return f"{_listing(missing)} is not finite."
+    found = jax.tree.map(
+        np.asarray, call_compiled(_at_start, (model,), y, x, init, weights, key, single=True)
+    )
+    if not (bad := used & ~np.isfinite(found.logliks)).any():
+        return ""
+    for label, leaf in labelled({"y": y, "x": x}):
+        if (rows := bad & ~np.isfinite(leaf).reshape(len(bad), -1).all(1)).any():
+            return f"`{label}` is NaN or infinite in row {rows.argmax()}."
+    cause = (
+        f"At the start, `loglik` is {found.logliks[bad][0]} for {bad.sum()} of {len(bad)} units, "
+        f"first in row {bad.argmax()}."
+    )
+    changes = [
+        f"`{label}` = {_TRIALS[mended.argmax()]:g} in place of "
+        + np.array2string(np.asarray(leaf), threshold=6)
+        for (label, leaf), mended in zip(leaves, found.mended, strict=True)
+        if mended.any()
+    ]
+    if changes:
+        return f"{cause} It is finite with {', or with '.join(changes)}."
+    return f"{cause} No change to one of {_listing(label for label, _ in leaves)} alone mends it."
+
+
+class _Expectations(NamedTuple):
+    masses: Array | None
+    mean_score: Array
+    """Of each parameter, in its standard deviations."""
+    limit: Array
+    """The square of that which is only noise."""
+
+
+def _expectations(model: AbstractModel, *arguments: Any) -> _Expectations | None:
+    likelihood = _bind(model, *arguments)
+    if likelihood.geometry.shared < likelihood.size or not likelihood.has_expectations:
+        return None
+    plain = replace(resolve("ml"), information="observed")  # type: ignore[call-arg]
+    maximum = plain._solve(likelihood, start := likelihood.start())
+    # Far from the maximum a correct density may be hard to integrate.
+    position = jnp.where(succeeded(maximum.status), maximum.position, start)
+    point = Point(likelihood, position)
+    mean_score = point.expected.vector({"r|": 1}) / jnp.sqrt(
+        jnp.diagonal(point.expected_information)
+    )
+    limit = likelihood.score_mean_limit() if likelihood.is_monte_carlo else None
+    limit = likelihood.count * mass_tolerance(position.dtype) if limit is None else limit
+    return _Expectations(likelihood.masses(position), mean_score, jnp.asarray(limit))
+
+
+def _bad_mass(
+    model: AbstractModel, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, key: Key | None
+) -> str:
+    found = call_compiled(_expectations, (model,), y, x, init, weights, key, single=True)
+    if found is None:
+        return ""
+    masses, mean_score, limit = jax.tree.map(np.asarray, found)
+    names, squares = np.array(trees.names(init)), np.nan_to_num(mean_score**2)
+    involved = _listing(names[squares > max(limit / 2, squares.max() / 100)])
+    if masses is not None:
+        errors = np.nan_to_num(abs(masses - 1)) * (
+            1 if weights is None else np.asarray(weights) != 0
+        )
+        if errors.max() > 50 * mass_tolerance(masses.dtype):
+            cause = (
+                f"The density does not integrate or sum to 1 over its `support`: in row "
+                f"{errors.argmax()} its mass is {masses[errors.argmax()]:.5g}."
+            )
+            if involved:
+                return f"{cause} The mass changes with {involved}: look at the terms in that."
+            return (
+                f"{cause} The mass is the same at all of {_listing(names)}: a constant is missing."
+            )
+    if not involved:
+        return ""
+    extras = ("expected_loglik", "quantile", "simulate")
+    extra = next((name for name in extras if getattr(model, name, None)), "simulate")
+    return (
+        f"`{extra}` disagrees with the density in `loglik`: under it, the score of {involved} does "
+        "not have mean zero. Check that both take the parameters in the same sense."
+    )
+
+
+_FINDERS = {Status.INVALID_START: _bad_start, Status.BAD_MASS: _bad_mass}

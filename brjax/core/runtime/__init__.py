@@ -1,0 +1,1 @@
+"""Compiling, storing and running programs."""

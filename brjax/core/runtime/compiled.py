@@ -1,0 +1,223 @@
+"""Compiling once for each model and method, with little cost at each call."""
+
+import hashlib
+import re
+import threading
+from collections.abc import Callable, Collection, Iterable
+from contextvars import ContextVar
+from functools import lru_cache
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.extend.backend import register_backend_cache
+from jax.extend.core import get_opaque_trace_state
+
+from brjax.core.messages.errors import Caveats
+from brjax.core.messages.mistakes import Mistake
+from brjax.core.options import Options, TracedFloat, TracedInt
+from brjax.core.runtime.fingerprints import describe, jax_settings
+from brjax.core.runtime.programs import Program, compiler_options, memory_of
+from brjax.core.runtime.traces import Traces, array_digest, is_users_function, with_records
+from brjax.numerics.settings import platform, refuse_forked_process, tracing
+from brjax.numerics.status import Status
+
+T = TypeVar("T")
+
+KEPT_PROGRAMS = 40
+"""Each takes 10 to 30 MB."""
+
+_DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
+
+with jax.core.eval_context():
+    _UNTRACED = get_opaque_trace_state()
+
+
+IN_WORKER = ContextVar("in_worker", default=False)
+"""Whether other threads may be running programs too."""
+_ONE_AT_A_TIME = threading.Lock()
+"""Batched LAPACK calls and FFTs wait for XLA's threads while holding one. Two can deadlock."""
+
+
+class _Call(NamedTuple):
+    """All that a program depends on, but for what a user's functions find outside themselves."""
+
+    function: Callable[..., Any]
+    structure: Any
+    """Of the settings and the arrays."""
+    static: tuple[Any, ...]
+    """The leaves, with None for each that is an argument."""
+    types: tuple[Any, ...]
+    """Of the arguments."""
+
+    def tree(self, arguments: Iterable[Any]) -> Any:
+        given = iter(arguments)
+        leaves = [next(given) if leaf is None else leaf for leaf in self.static]
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def new_function(self, traces: Traces) -> Callable[..., tuple[Any, Caveats]]:
+        """One for each program, so that JAX frees the code with it."""
+
+        def program(*arguments: Any) -> tuple[Any, Caveats]:
+            settings, arrays = self.tree(arguments)
+            try:
+                with tracing(), Caveats.collected() as caveats, traces.recording():
+                    result = self.function(*with_records(settings), *arrays)
+            except Mistake as mistake:  # its message says where, so the frames would only hide it
+                raise mistake.with_traceback(None) from None
+            return result, Caveats(tuple(dict.fromkeys(caveats)))
+
+        return program
+
+
+class _Latest(Generic[T]):
+    """A call's program, which is made again if a user's function has changed."""
+
+    def __init__(self, call: _Call, make: Callable[[Any], T]) -> None:
+        self._call, self._make, self._lock = call, make, threading.RLock()
+        self._renew()
+
+    def get(self) -> T:
+        with self._lock:
+            if not self.traces.are_current():
+                self._renew()
+            return self._program
+
+    def _renew(self) -> None:
+        self.traces = Traces()
+        self._program = self._make(self._call.new_function(self.traces))
+
+
+def call_compiled(
+    function: Callable[..., T], settings: Any, *arrays: Any, single: bool = False
+) -> T:
+    """`function(*settings, *arrays)`, compiled. Leaves of `settings` need not be arrays.
+
+    `single` says that this call may be the only one, so that optimising may not repay.
+    """
+    call, arguments = _split(function, settings, arrays)
+    config = None if is_tracing() else jax.config.values
+    if config is None or not _runs_on_first_device(arguments, config):
+        program = _jitted(call, None if config is None else platform()).get()
+        is_alone = IN_WORKER.get()
+    else:
+        program = _program(call, single, jax_settings()).get()
+        is_alone = IN_WORKER.get() and program.calls_libraries(*arguments)
+    if is_alone:
+        with _ONE_AT_A_TIME:
+            result, caveats = jax.block_until_ready(program(*arguments))
+    else:
+        result, caveats = program(*arguments)
+    caveats.issue()
+    return result
+
+
+def planned_memory(function: Callable[..., Any], settings: Any, *arrays: Any) -> int:
+    """The bytes that `call_compiled` would need, by the compiler's account. Nothing is run."""
+    (call, arguments), config = _split(function, settings, arrays), jax.config.values
+    if _runs_on_first_device(arguments, config):
+        return _program(call, False, jax_settings()).get().memory(*arguments)
+    if config["jax_disable_jit"]:
+        return 0
+    return memory_of(_jitted(call, platform()).get().lower(*arguments).compile())
+
+
+def identity(function: Callable[..., Any], settings: Any, *arrays: Any) -> bytes | None:
+    """A digest of what `call_compiled` would do with any `arrays`, which other processes share.
+
+    None if that cannot be known. The program is made, but not run.
+    """
+    call, arguments = _split(function, settings, arrays)
+    if _runs_on_first_device(arguments, jax.config.values):
+        (latest := _program(call, False, jax_settings())).get().memory(*arguments)
+    else:
+        (latest := _jitted(call, platform())).get().trace(*arguments)
+    if (digests := latest.traces.digests()) is None:
+        return None
+    leaves, structure = jax.tree.flatten(settings)
+    digests += [array_digest(leaf) for leaf in leaves if eqx.is_array(leaf)]
+    others = [leaf for leaf in leaves if not (eqx.is_array(leaf) or is_users_function(leaf))]
+    text = re.sub(" at 0x[0-9a-fA-F]+", "", repr((structure, others)))
+    return hashlib.sha256(text.encode() + b"".join(digests)).digest()
+
+
+def _split(function: Callable[..., Any], settings: Any, arrays: Any) -> tuple[_Call, list[Any]]:
+    """What the program depends on, and its arguments."""
+    refuse_forked_process()
+    settings = [s._with_traced_numbers() if isinstance(s, Options) else s for s in settings]
+    (own, first), (others, second) = jax.tree.flatten(settings), jax.tree.flatten(arrays)
+    dynamic = [*map(_as_argument, own), *others]
+    static = tuple(s if d is None else None for s, d in zip(own + others, dynamic, strict=True))
+    arguments = [leaf for leaf in dynamic if leaf is not None]
+    structure, types = jax.tree_util.treedef_tuple([first, second]), tuple(map(_type, arguments))
+    return _Call(function, structure, static, types), arguments
+
+
+def _type(leaf: object) -> tuple[Any, ...]:
+    if isinstance(leaf, jax.Array | np.ndarray | np.generic):
+        return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
+    return (type(leaf),)
+
+
+def _runs_on_first_device(arguments: list[Any], config: dict[str, Any]) -> bool:
+    """Anything else is left to `jit`, as are JAX's aids to debugging."""
+    if any(map(config.get, _DEBUGGING)) or jax.process_count() > 1:
+        return False
+    if config["jax_default_device"] not in (None, jax.devices()[0]):
+        return False
+    placed = [a.devices() for a in arguments if isinstance(a, jax.Array) and a.committed]
+    on_first = all(devices == {jax.devices()[0]} for devices in placed)
+    return on_first and jax.sharding.get_abstract_mesh().empty
+
+
+def _as_argument(leaf: Any) -> Any:
+    if isinstance(leaf, TracedFloat | TracedInt):
+        return leaf + 0  # a plain number, which takes the precision of the arrays that it meets
+    return leaf if isinstance(leaf, jax.Array | np.ndarray) else None
+
+
+def call_with_fallback(
+    function: Callable[..., Any],
+    settings: tuple[Any, ...],
+    *arrays: Any,
+    after: Collection[Status] = (Status.STALLED,),
+    single: bool = False,
+) -> Any:
+    """`function(fallback, *settings, *arrays)`, whose result has a `status`.
+
+    Broyden's method doubles the compilation time and is seldom needed. So it is left out until
+    a fit has a status in `after`, unless the caller is tracing and the outcome cannot be seen.
+    """
+    if not is_tracing():
+        result = call_compiled(function, (False, *settings), *arrays, single=single)
+        if not _has_any(result.status, after):
+            return result
+    return call_compiled(function, (True, *settings), *arrays, single=single)
+
+
+def is_tracing() -> bool:
+    return get_opaque_trace_state() != _UNTRACED
+
+
+@lru_cache(maxsize=KEPT_PROGRAMS)
+def _program(call: _Call, single: bool, settings_of_jax: Any) -> _Latest[Program]:
+    description = describe((call.function, call.tree(map(repr, call.types))))
+    return _Latest(call, lambda function: Program(function, description, single))
+
+
+register_backend_cache(_program, "brjax's programs")  # for `jax.clear_caches`
+
+
+@lru_cache(maxsize=KEPT_PROGRAMS)
+def _jitted(call: _Call, compiled_for: str | None) -> _Latest[Any]:
+    """Under a trace there is no platform: only an outermost `jit` may set compiler options."""
+    options = compiler_options() if compiled_for else None
+    return _Latest(call, lambda function: jax.jit(function, compiler_options=options))
+
+
+def _has_any(status: jax.Array, wanted: Collection[Status]) -> bool:
+    if not (status.is_fully_addressable or status.is_fully_replicated):
+        return any((status == code.value).any() for code in wanted)
+    found = np.asarray(status)
+    return any(code.value in found for code in wanted)

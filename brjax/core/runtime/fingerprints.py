@@ -1,0 +1,89 @@
+"""The key of a stored program, which covers all that the program depends on."""
+
+import hashlib
+import io
+import os
+import pickle
+import sys
+from collections.abc import Callable
+from functools import cache
+from itertools import takewhile
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+import equinox as eqx
+import jax
+import jaxlib
+import numpy as np
+from numpy._core._multiarray_umath import __cpu_features__  # type: ignore[import-not-found]
+
+_OWN_PACKAGES = ("brjax", "builtins", "copyreg", "equinox", "numpy")
+_LOGGING = {"jax_log_compiles", "jax_explain_cache_misses"}
+
+
+def source_digest() -> str:
+    """Of brjax's code, as it is on disk now."""
+    digest, package = hashlib.sha256(), Path(__file__).parents[2]
+    for path in sorted(package.rglob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()
+
+
+IMPORTED_SOURCE = source_digest()
+
+
+def store_key(program: bytes) -> str:
+    """`program` describes a call, or is its lowered text."""
+    device = jax.devices()[0]
+    surroundings = (
+        IMPORTED_SOURCE,
+        sys.modules["brjax"].__version__,
+        [sys.version, *(package.__version__ for package in (jax, jaxlib, eqx, np))],
+        (device.device_kind, device.client.platform_version, jax.device_count(), _processor()),
+        sorted(jax_settings()),
+        sorted(item for item in os.environ.items() if item[0] in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")),
+    )
+    return hashlib.sha256(repr(surroundings).encode() + program).hexdigest()
+
+
+def jax_settings() -> tuple[tuple[str, Any], ...]:
+    """All but those that only log."""
+    return tuple(item for item in jax.config.values.items() if item[0] not in _LOGGING)
+
+
+@cache
+def _processor() -> tuple[Any, ...]:
+    """XLA compiles for every instruction that it has, and divides work by its number of cores."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    details = []
+    if (info := Path("/proc/cpuinfo")).exists():
+        with info.open() as lines:
+            wanted = ("model", "flags", "Features", "CPU part")
+            details = [line for line in takewhile(str.strip, lines) if line.startswith(wanted)]
+    return sys.platform, cores, __cpu_features__, details
+
+
+class _OwnPickler(pickle.Pickler):
+    def reducer_override(self, value: object) -> Any:
+        if type(value) is jax.tree_util.Partial:
+            return _partial, (value.func, value.args, value.keywords)
+        named = value if isinstance(value, type | FunctionType) else type(value)
+        if str(named.__module__).partition(".")[0] not in _OWN_PACKAGES:
+            raise pickle.PicklingError
+        return NotImplemented
+
+
+def _partial(function: Callable[..., Any], arguments: Any, keywords: Any) -> Any:
+    return jax.tree_util.Partial(function, *arguments, **keywords)
+
+
+def describe(value: object) -> bytes | None:
+    """A pickle, if the value names only brjax's code, which the key covers. Otherwise None."""
+    pickler = _OwnPickler(buffer := io.BytesIO())
+    pickler.fast = True  # equal values then give equal bytes, whichever objects they share
+    try:
+        pickler.dump(value)
+    except (pickle.PicklingError, AttributeError, TypeError):  # the last two for local functions
+        return None
+    return buffer.getvalue()

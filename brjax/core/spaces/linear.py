@@ -1,0 +1,176 @@
+"""The space of models that see their parameters only through a few linear predictors."""
+
+from collections.abc import Sequence
+from copy import copy
+from itertools import combinations_with_replacement, pairwise, permutations
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import block_diag
+from jax.typing import DTypeLike
+
+from brjax.core.spaces.base import Directional, Form, Space, Units, contraction
+from brjax.numerics import linalg
+from brjax.numerics.settings import platform
+from brjax.numerics.status import Status, first_failure, require
+
+TABLE_ELEMENTS = 2**21
+_FEW_COLUMNS = 8
+
+
+class LinearSpace(Space):
+    """η has k components, each a design matrix times its own block of θ.
+
+    Units are differentiated in η alone. The designs, whitened once, come in by matrix products.
+    """
+
+    eta_axis = 1
+    basis: Array
+    inverse_basis: Array
+    _row_products: dict[tuple[int, int], Array] | None = None
+    _transposed: dict[tuple[int, int], Array]
+    _columns: list[list[Array]] | None = None
+
+    def __init__(self, designs: Sequence[Array], weights: Array | None) -> None:
+        rows, dtype = len(designs[0]), designs[0].dtype
+        if weights is None:
+            self.shares = jnp.full(rows, 1 / rows, dtype)
+        else:
+            self.shares = jnp.abs(weights) / jnp.abs(weights).sum()
+            unused = weights[:, None] == 0
+            designs = [jnp.where(unused & ~jnp.isfinite(design), 0, design) for design in designs]
+        whitenings = [linalg.whiten_columns(design, self.shares) for design in designs]
+        smallest = jnp.stack([w.smallest_pivot for w in whitenings]).min()
+        finite = jnp.all(jnp.stack([w.finite for w in whitenings]))
+        self.status = first_failure(
+            require(finite, Status.INVALID_DATA),
+            require(smallest > rank_tolerance(dtype) ** 2, Status.SINGULAR),
+        )
+        ends = np.cumsum([0] + [design.shape[1] for design in designs])
+        self.blocks = [slice(start, end) for start, end in pairwise(ends)]
+        self.width = len(designs) ** 2
+        whitenings = self._store_designs(designs, whitenings)
+        self.basis = block_diag(*(w.basis for w in whitenings))
+        self.inverse_basis = block_diag(*(w.inverse for w in whitenings))
+
+    def _store_designs(
+        self, designs: Sequence[Array], whitenings: list[linalg.Whitening]
+    ) -> list[linalg.Whitening]:
+        """Returns the whitening of the working coordinates for each design."""
+        self.designs = [design @ w.basis for design, w in zip(designs, whitenings, strict=True)]
+        return whitenings
+
+    def for_batches(self) -> "LinearSpace":
+        """With the rows' outer products, a batch's informations are one matrix product."""
+        rows, columns = len(self.designs[0]), sum(design.shape[1] for design in self.designs)
+        if self._row_products or rows * columns**2 > TABLE_ELEMENTS:
+            return self
+        space = copy(self)
+        space._row_products = {
+            (a, b): (left[:, :, None] * right[:, None, :]).reshape(rows, -1)
+            for a, left in enumerate(self.designs)
+            for b, right in enumerate(self.designs)
+        }
+        # Without the barrier, XLA would transpose the table again in every product.
+        space._transposed = jax.lax.optimization_barrier(
+            jax.tree.map(jnp.transpose, space._row_products)
+        )
+        if platform() == "cpu" and max(d.shape[1] for d in self.designs) <= _FEW_COLUMNS:
+            space._columns = jax.lax.optimization_barrier([list(d.T) for d in self.designs])
+        return space
+
+    def project(self, targets: Array) -> Array:
+        """The position whose predictors are nearest to `targets`, by least squares."""
+        return self._pull_back(targets * self.shares)
+
+    def predictors(self, position: Array) -> Array:
+        return jnp.stack([self._times(a, position[block]) for a, block in enumerate(self.blocks)])
+
+    def vector(self, form: Form, units: Units) -> Array:
+        return self._pull_back(self._weighted(form, units, 1))
+
+    def matrix(self, form: Form, units: Units) -> Array:
+        tensor, k = self._weighted(form, units, 2), range(len(self.blocks))
+        return jnp.block([[self._gram(a, b, tensor[a, b]) for b in k] for a in k])
+
+    def contract(self, form: Form, units: Units, matrix: Array) -> Array:
+        tensor = self._weighted(form, units, 3)
+        terms = [
+            tensor[:, a, b] * self._leverages(a, b, matrix[self.blocks[a], self.blocks[b]])
+            for a, b in np.ndindex(tensor.shape[:2])
+        ]
+        return self._pull_back(sum(terms[1:], terms[0]))
+
+    def cubes(self, form: Form, units: Units, directions: Array) -> Array:
+        tensor = self._weighted(form, units, 3)
+        moves = [self._times(a, directions[block].T) for a, block in enumerate(self.blocks)]
+        # All three directions are the same, so the orders of each combination share a product.
+        terms = [
+            sum(tensor[order] for order in sorted(set(permutations((a, b, c)))))
+            * (moves[a] * moves[b] * moves[c])
+            for a, b, c in combinations_with_replacement(range(len(moves)), 3)
+        ]
+        return sum(terms[1:], terms[0]).sum(1)
+
+    @property
+    def predictor_count(self) -> int:  # type: ignore[override]
+        return len(self.blocks)
+
+    def tensor(self, form: Form, units: Units, order: int) -> Array:
+        if form is contraction:
+            return jnp.moveaxis(units.data, 0, -1)
+        axes = np.eye(len(self.blocks), dtype=units.eta.dtype)
+
+        def evaluate(*directions: Any) -> Array:
+            unweighted = units._replace(weights=None)
+            return self.values(lambda eta, d: form(eta, d, *directions), unweighted)
+
+        if len(axes) == 1:
+            return evaluate(*[axes[0]] * order)[(None,) * order]
+        for slot in reversed(range(order)):
+            evaluate = jax.vmap(evaluate, tuple(0 if s == slot else None for s in range(order)))
+        return evaluate(*[axes] * order)
+
+    def _weighted(self, form: Form, units: Units, order: int) -> Array:
+        return units.weigh(LinearSpace.tensor(self, form, units, order))
+
+    def _times(self, a: int, coefficients: Array) -> Array:
+        return coefficients @ self.designs[a].T
+
+    def _pull_back(self, values: Array) -> Array:
+        return jnp.concatenate([self._column_sums(a, own) for a, own in enumerate(values)])
+
+    def _column_sums(self, a: int, weights: Array) -> Array:
+        if self._columns:
+            return linalg.products_in_one_loop(weights, self._columns[a])
+        return weights @ self.designs[a]
+
+    def _gram(self, a: int, b: int, weights: Array) -> Array:
+        left, right = self.designs[a], self.designs[b]
+        if self._row_products:
+            return (weights @ self._row_products[a, b]).reshape(left.shape[1], right.shape[1])
+        return linalg.weighted_product(left, weights, right)
+
+    def _leverages(self, a: int, b: int, matrix: Array) -> Array:
+        if self._row_products:
+            return matrix.ravel() @ self._transposed[a, b]
+        return jnp.sum((self.designs[a] @ matrix) * self.designs[b], 1)
+
+
+class WideSpace(Directional, LinearSpace):
+    """For so many predictors that k³ derivatives a unit would cost more than one a parameter."""
+
+    def __init__(self, designs: Sequence[Array], weights: Array | None) -> None:
+        LinearSpace.__init__(self, designs, weights)
+        self.size = self.width = self.blocks[-1].stop
+
+    def for_batches(self) -> "WideSpace":
+        return self
+
+
+def rank_tolerance(dtype: DTypeLike) -> float:
+    """A column is collinear if earlier ones explain all but this share of its length."""
+    return 1e-11 if dtype == jnp.float64 else 1e-5

@@ -1,0 +1,113 @@
+"""Sums over the units of the derivatives of ℓ at the observed responses."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from brjax.core.density import Density
+from brjax.core.spaces.base import Form, Space, Units
+from brjax.numerics.arrow import Matrix
+from brjax.numerics.chunks import map_chunks
+from brjax.numerics.types import PyTree
+
+_DIRECTIONS = 16
+
+
+class Unit(NamedTuple):
+    """One unit's log-likelihood, to be differentiated along directions in its predictors."""
+
+    density: Density
+    eta: Array
+    y: PyTree
+    x: PyTree
+
+    def score(self, t: Array, *others: Array) -> Array:
+        """ℓ_t, or an estimating function's component t, differentiated along `others`."""
+        psi, y, x = self.density.psi, self.y, self.x
+        if psi is not None:
+            return along(lambda eta: jnp.sum(psi(eta, y, x) * t), others)(self.eta)
+        return along(lambda eta: self.density.objective(eta, y, x), (t, *others))(self.eta)
+
+
+def along(function: Callable[[Array], Array], directions: Sequence[Array]) -> Callable[..., Array]:
+    """The function's derivative in each of the directions in turn."""
+    if not directions:
+        return function
+    inner = along(function, directions[:-1])
+    return lambda eta: jax.jvp(inner, (eta,), (directions[-1],))[1]
+
+
+class Sums:
+    """The sums of `Space`, of terms that a subclass knows how to make a form of."""
+
+    space: Space
+
+    def form(self, terms: Any) -> tuple[Form, Units]:
+        raise NotImplementedError
+
+    def vector(self, terms: Any) -> Array:
+        return self.space.vector(*self.form(terms))
+
+    def matrix(self, terms: Any) -> Any:
+        return self.space.matrix(*self.form(terms))
+
+    def contract(self, terms: Any, matrix: Any) -> Array:
+        return self.space.contract(*self.form(terms), matrix)
+
+    def cubes(self, terms: Any, directions: Array) -> Array:
+        return self.space.cubes(*self.form(terms), directions)
+
+    def own_cubes(self, terms: Any, cov: Matrix) -> Array:
+        return self.space.own_cubes(*self.form(terms), cov)
+
+
+class Observed(Sums):
+    """Terms are functions `(unit, u, v, …)` that are linear in each direction."""
+
+    def __init__(self, density: Density, space: Space, units: Units, position: Array) -> None:
+        self.density, self.space, self.units, self._position = density, space, units, position
+
+    def form(self, terms: Callable[..., Array]) -> tuple[Form, Units]:
+        return lambda eta, datum, *axes: terms(Unit(self.density, eta, *datum), *axes), self.units
+
+    def objective(self) -> Array:
+        return self._total(self.units.eta)
+
+    def score(self) -> Array:
+        return self.vector(lambda unit, r: unit.score(r))
+
+    def information(self) -> Any:
+        return -self.matrix(lambda unit, r, s: unit.score(r, s))
+
+    def _total(self, eta: Array) -> Array:
+        units = self.units._replace(eta=eta)
+        return self.space.values(lambda e, datum: self.density.objective(e, *datum), units).sum()
+
+
+class ObservedInOnePass(Observed):
+    """For a log-likelihood that is an integral, and so is costly to trace and to evaluate.
+
+    If the information is asked for first, the objective and the score come with it.
+    """
+
+    def objective(self) -> Array:
+        return self._first_order[0]
+
+    def score(self) -> Array:
+        return self._first_order[1]
+
+    def information(self) -> Array:
+        self._first_order, change = jax.linearize(self._value_and_score, self._position)
+        axes = jnp.eye(len(self._position), dtype=self._position.dtype)
+        return -map_chunks(lambda axis: change(axis)[1], axes, _DIRECTIONS)
+
+    @cached_property
+    def _first_order(self) -> tuple[Array, Array]:
+        return self._value_and_score(self._position)
+
+    def _value_and_score(self, position: Array) -> tuple[Array, Array]:
+        return jax.value_and_grad(lambda at: self._total(self.space.predictors(at)))(position)
