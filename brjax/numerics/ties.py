@@ -19,6 +19,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun, jaxprs_in_params
 
 from brjax.numerics import jaxprs, trees
+from brjax.numerics.factorisations import in_turn
 
 _KINKS = {"abs", "max", "min"}
 _JUMPS = {"floor", "ceil", "round", "sign", "rem", "nextafter", "reduce_precision", "sort"}
@@ -59,7 +60,7 @@ def as_written(function: Callable[..., Any], parameters: tuple[int, ...]) -> Cal
             closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
             inputs = jax.tree.unflatten(layout, range(len(leaves)))
             moving = jax.tree.leaves([inputs[place] for place in parameters])
-            traced[key] = _Ties(closed, moving).evaluator(), jax.tree.structure(shapes)
+            traced[key] = _Ties(in_turn(closed), moving).evaluator(), jax.tree.structure(shapes)
         evaluate, outputs = traced[key]
         return jax.tree.unflatten(outputs, evaluate(*leaves))
 

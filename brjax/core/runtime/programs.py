@@ -16,6 +16,7 @@ from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 
 from brjax.core.runtime import fingerprints, store
 from brjax.core.runtime.progress import elapsed_time
+from brjax.numerics.factorisations import in_turn_p
 from brjax.numerics.jaxprs import survey
 from brjax.numerics.settings import platform
 
@@ -45,6 +46,7 @@ _REPAID = 0.25
 
 _CALLBACKS = {"pure_callback", "io_callback", "debug_callback", "debug_print"}
 _LIBRARY_CALLS = {
+    in_turn_p.name,
     *(found.name for found in vars(jax.lax.linalg).values() if isinstance(found, Primitive)),
     *(
         "pure_callback",
