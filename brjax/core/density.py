@@ -77,6 +77,8 @@ class Density:
     steering: Steering = Steering.EITHER
     is_generative: bool = True
     """False if draws and expectations need more than was given, such as how times are censored."""
+    may_be_partial: bool = False
+    """Whether `support` was inferred, so that a censored or masked density may not fill it."""
     canonical: bool = False
     """Whether η is the canonical parameter of an exponential family."""
 
@@ -192,11 +194,17 @@ class Density:
         dtype = eta.dtype if like is None else like.dtype
         return lambda count: self.log_density(eta, count.astype(dtype), x)
 
-    def extent(self, eta: Array, x: PyTree, y: Array | None) -> quadrature.Extent:
+    def scores_at(self, eta: Array, x: PyTree, response: Callable[[Array], Array]) -> Any:
+        """The score in η, as a function of what `response` takes."""
+        return lambda z: jax.grad(self.log_density)(eta, response(z), x)
+
+    def extent(
+        self, eta: Array, x: PyTree, y: Array | None, scores: Any = None
+    ) -> quadrature.Extent:
         """Where the mass of a named support lies. An observed `y` guides the search."""
         eta, x, y = jax.lax.stop_gradient((eta, x, y))
         hint = jnp.zeros((), eta.dtype) if y is None else y.astype(eta.dtype)
         if self.support == "counts":
             hint = jnp.nan_to_num(jnp.round(hint))
-            return quadrature.locate(self.on_counts(eta, x, y), hint, counts=True)
+            return quadrature.locate(self.on_counts(eta, x, y), hint, True, scores)
         return quadrature.locate(self.on_line(eta, x), self.to_line(hint))

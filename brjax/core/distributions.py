@@ -89,6 +89,7 @@ class FromDistribution(Model):
         plain = Model(Recorded(self.loglik), nodes=self.nodes, **offered)
         object.__setattr__(plain, "_bounds", self._bounds)
         likelihood = plain.bind_plainly(y, x, init, weights, count)
+        likelihood = likelihood.with_density(may_be_partial=self.support is None)
         if not any(discrete):
             return likelihood
         admits = likelihood.density.admits

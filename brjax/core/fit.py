@@ -8,19 +8,16 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from brjax.core import inputs
+from brjax.core import inputs, plan
 from brjax.core.estimates.estimate import Estimate
 from brjax.core.keys import as_key, key_argument
 from brjax.core.messages.advice import DEPENDS_ON_STRATA
 from brjax.core.messages.diagnosis import with_causes
 from brjax.core.messages.errors import warn
-from brjax.core.messages.smoothness import SUSPECT
 from brjax.core.method import Method, resolve
 from brjax.core.model import AbstractModel
-from brjax.core.runtime.compiled import call_with_fallback
 from brjax.core.runtime.precision import call_in, needs_float64
 from brjax.numerics import trees
-from brjax.numerics.status import Status
 from brjax.numerics.types import Key, PyTree
 
 
@@ -61,18 +58,15 @@ def fit(
     with call_in(needs_float64((y, x), (init, weights))) as finished:
         model = inputs.specialised(model, method, x)
         estimate = with_warning(finished(call_single(_fit, model, method, count, *arrays)))
-        return with_causes(estimate, model, lambda _: arrays)
+        return with_causes(estimate, model, method, lambda _: arrays)
 
 
 def call_single(
     function: Callable[..., Any], model: AbstractModel, method: Method, count: int, *data: Any
 ) -> Any:
-    """`call_with_fallback` for one fit."""
-    draws = bool(method.count_copies())
-    # The failures that the fallback may mend or explain.
-    after = SUSPECT if model.is_users and not draws else (Status.STALLED,)
-    settings = (model, method, count)
-    return call_with_fallback(function, settings, *data, after=after, single=not draws)
+    """`function(rescues, model, method, count, *data)` for one fit."""
+    rescued, single = plan.rescued_statuses(model, method), not method.count_copies()
+    return plan.fit_one(function, (model, method, count), *data, rescued=rescued, single=single)
 
 
 def with_warning(estimate: Estimate) -> Estimate:

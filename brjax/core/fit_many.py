@@ -1,13 +1,14 @@
 """`brjax.fit_many`."""
 
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
 
-from brjax.core import inputs
-from brjax.core.estimates.estimate import Estimate
+from brjax.core import inputs, plan
+from brjax.core.estimates.estimate import Estimate, Fit
 from brjax.core.fit import with_warning
 from brjax.core.keys import as_key, key_argument, replicate_keys
 from brjax.core.likelihood import Likelihood
@@ -15,7 +16,7 @@ from brjax.core.messages.diagnosis import with_causes
 from brjax.core.method import Method, resolve
 from brjax.core.model import AbstractModel
 from brjax.core.options import check_positive, is_traced
-from brjax.core.runtime.compiled import call_with_fallback, is_tracing, planned_memory
+from brjax.core.runtime.compiled import is_tracing, planned_memory
 from brjax.core.runtime.precision import call_in, needs_float64
 from brjax.core.runtime.threads import in_pieces, piece_size, size_within, thread_count
 from brjax.numerics import trees
@@ -80,11 +81,21 @@ def fit_many(
     batch = (own, np.arange(replicates := trees.length(own), dtype=np.uint32))
 
     def fit_piece(piece: tuple[_Data, Any]) -> Estimate:
-        return call_with_fallback(_fit_many, (model, method, count), *piece, shared, init, key)
+        options: Any = {"rescued": plan.rescued_statuses(model, method), "together": together}
+        return plan.fit_batch(
+            _fit_many, (model, method, count), piece, shared, init, key, **options
+        )
+
+    @cache
+    def together() -> int:
+        def read(y: PyTree, x: PyTree, init: PyTree, weights: Any, _: Any) -> Any:
+            return np.empty((method.fits_together(model.bind(y, x, init, weights, count)), 0))
+
+        return len(jax.eval_shape(read, *arguments_of(0)))
 
     def needed(size: int) -> int:
         piece = batch if size == replicates else trees.take(batch, slice(size))
-        return planned_memory(_fit_many, (False, model, method, count), *piece, shared, init, key)
+        return planned_memory(_fit_many, (False, model, method, count), piece, shared, init, key)
 
     def arguments_of(replicate: int) -> tuple[Any, ...]:
         one = trees.take(own, replicate).merged(shared)
@@ -102,7 +113,7 @@ def fit_many(
     with call_in(needs_float64((data.y, data.x), (init, data.weights))) as finished:
         size = size_within(memory / threads, needed, size)
         estimate = finished(in_pieces(fit_piece, batch, size, threads, is_compiled=True))
-        return with_causes(with_warning(estimate), model, arguments_of)
+        return with_causes(with_warning(estimate), model, method, arguments_of)
 
 
 def _read(ys: PyTree, x: PyTree, xs: PyTree, weights: Array | None) -> tuple[_Data, _Data]:
@@ -142,23 +153,29 @@ def _fit_many(
     model: AbstractModel,
     method: Method,
     count: int,
-    own: _Data,
-    numbers: Array,
+    batch: tuple[_Data, Array],
     shared: _Data,
     init: PyTree,
     key: Key | None,
 ) -> Estimate:
+    own, numbers = batch
+
     def bind(one: _Data) -> Likelihood:
         y, x, weights = one.merged(shared)
         return model.bind(y, x, init, weights, count).replace(fallback=fallback)
 
     def fit_one(item: tuple[_Data, Array]) -> Estimate:
         data, own_key = item
-        likelihood = bind(data).replace(key=own_key, expects_failures=True)
+        likelihood = bind(data).replace(key=own_key)
         return method.publish_fit(likelihood, method.fit_checked(likelihood), "init")
 
     first, keys = bind(trees.take(own, 0)), replicate_keys(as_key(key), numbers)
     if own.x is not None or own.weights is not None:
         return map_chunks(fit_one, (own, keys), method.fits_together(first))
-    fits = method.fit_responses(first, model.cast_response(first, own.y), keys)
-    return jax.vmap(lambda fit: method.publish_fit(first, fit, "init"))(fits)
+    ys = model.cast_response(first, own.y)
+
+    def publish(item: tuple[PyTree, Fit]) -> Estimate:
+        y, fit = item
+        return method.publish_fit(first.replace(y=y), fit, "init")
+
+    return map_chunks(publish, (ys, method.fit_responses(first, ys, keys)), first.chunk())

@@ -70,9 +70,7 @@ class Likelihood:
     key: Key | None = None
     """For Monte Carlo expectations and methods that simulate. None stands for seed 0."""
     fallback: bool = False
-    """Whether to compile Broyden's method for fits that stall."""
-    expects_failures: bool = False
-    """Whether to compile a second try for a user's model, and the search for a kink."""
+    """Whether this is the rescue of `core/plan.py`."""
     may_interrupt: Array | None = None
     """Whether a slow fit in a batch may stop, to be solved later. See `numerics/gathering.py`."""
     weightless_are_finite: bool = False
@@ -115,8 +113,7 @@ class Likelihood:
 
     @property
     def handles_failures(self) -> bool:
-        """A single fit leaves that to the program that it runs after a failure."""
-        return (self.expects_failures or self.fallback) and not self.is_preliminary
+        return self.fallback and not self.is_preliminary
 
     def start(self) -> Array:
         return jax.lax.stop_gradient(self.find_start(self))
@@ -140,6 +137,14 @@ class Likelihood:
         """With all constants."""
         units = self.units(position)
         return self.space.values(lambda e, d: self.density.log_density(e, *d), units).sum()
+
+    def loglik_if_any(self, position: Array) -> Array:
+        """NaN for estimating equations, and for a model that can only be simulated."""
+        return (
+            jnp.full((), jnp.nan, self.dtype)
+            if self.density.loglik is None
+            else self.loglik(position)
+        )
 
     def logliks(self, position: Array) -> Array:
         """Each unit's, without its weight."""
@@ -243,7 +248,14 @@ class Likelihood:
 
     def estimate_status(self, position: Array) -> Array:
         """Whether the log-likelihood can be trusted at an estimate."""
-        return require(True, Status.COARSE_GRID)
+        return self.limit_status(position)
+
+    def limit_status(self, position: Array) -> Array:
+        """Solvers stay just inside the limits, where a likelihood of zero or infinity is finite."""
+        if self.density.loglik is None:
+            return require(True, Status.OUT_OF_RANGE)
+        has_pole = frozen(self.geometry.has_pole(self.loglik, frozen(position)))
+        return require(jnp.logical_not(has_pole), Status.OUT_OF_RANGE)
 
     def maximum_status(self) -> Array:
         """Whether the likelihood can have a maximum. Its approximation may have one anyway."""

@@ -171,6 +171,12 @@ class Method(Options):
     def publish_fit(self, likelihood: Likelihood, fit: Fit, *remedies: str) -> Estimate:
         """`remedies` are the caller's own."""
         estimate = likelihood.geometry.report(fit)
+        loglik = isolate_failure(
+            lambda: likelihood.loglik_if_any(fit.position), lambda _: estimate.converged
+        )
+        estimate = dataclasses.replace(
+            estimate, loglik=jnp.where(estimate.converged, loglik, jnp.nan)
+        )
         bits = advice.encode({*self.remedies_for(likelihood), *remedies})
         return dataclasses.replace(estimate, _remedies=jnp.asarray(bits, jnp.int32))
 
@@ -178,7 +184,7 @@ class Method(Options):
         self, likelihood: Likelihood, ys: PyTree, keys: Array, starts: Array | None = None
     ) -> Fit:
         """A fit to each of many responses."""
-        shared = likelihood.for_batches().replace(expects_failures=True)
+        shared = likelihood.for_batches()
 
         def fit(item: tuple[Any, Array, Array | None], may_interrupt: Array | None = None) -> Fit:
             y, key, start = item

@@ -149,9 +149,16 @@ class Point:
         density = self.likelihood.density
         if density.psi is not None:
             return self.sandwich
-        if density.reports_expected:
+        if density.reports_expected and not density.may_be_partial:
             return self.inverse_expected.matrix
-        return self.geometry.covariance(self.position, self.observed_information, self.score)
+        observed = self.geometry.covariance(self.position, self.observed_information, self.score)
+        if not density.reports_expected:
+            return observed
+        return jnp.where(self.check_expectations(), self.inverse_expected.matrix, observed)
+
+    @property
+    def covariance_holds(self) -> Array:
+        return self.expectations_hold | self.likelihood.density.may_be_partial
 
     @property
     def reported_information(self) -> Any:

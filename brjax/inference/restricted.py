@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from brjax.core import plan
 from brjax.core.inputs import FitData, specialised
 from brjax.core.model import AbstractModel
 from brjax.core.point import Point
-from brjax.core.runtime.compiled import call_with_fallback
 from brjax.core.spaces.partition import Partition
 from brjax.methods.held import first_guess, solve_held
 from brjax.methods.score import ScoreMethod
@@ -93,7 +93,7 @@ class Restrictor:
         combinations: np.ndarray | None = None,
     ) -> Restricted:
         arrays = (self._data, (fixed, combinations), values, np.asarray(near))
-        result = call_with_fallback(solve_restricted, self._settings, *arrays, single=True)
+        result = plan.fit_one(solve_restricted, self._settings, *arrays)
         params, objective, statistic, status = map(np.asarray, result)
         return Restricted(
             params, objective / self._dispersion, statistic / self._dispersion, status

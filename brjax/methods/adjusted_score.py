@@ -1,5 +1,6 @@
 """The base of every estimator that solves score + adjustment = 0, built in or a user's."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
@@ -20,7 +21,7 @@ from brjax.methods.score import ScoreMethod, evaluation
 from brjax.numerics import arrow
 from brjax.numerics.implicit import frozen
 from brjax.numerics.redraws import spread_of_roots
-from brjax.numerics.restarts import Rivals
+from brjax.numerics.restarts import Search, Starts
 from brjax.numerics.roots import approach
 from brjax.numerics.scoring import Equation, Evaluation, Solution
 from brjax.numerics.status import Status, first_failure, require, succeeded
@@ -132,6 +133,10 @@ class AdjustedScore(ScoreMethod):
 
     def _gives(self, name: str) -> bool:
         return getattr(type(self), name) is not getattr(AdjustedScore, name)
+
+    @property
+    def _maximises(self) -> bool:
+        return self._gives("penalty")
 
     def _ask(self, name: str, point: Point) -> Any:
         """Call `adjustment` or `penalty`. A program depends on what a user's own reads."""
@@ -269,7 +274,7 @@ class AdjustedScore(ScoreMethod):
             fit = super()._solve(likelihood, start)
         point = Point(likelihood, fit.position)
         if fit.cov is None:
-            return fit.with_covariance(self.covariance_at(point), point.expectations_hold)
+            return fit.with_covariance(self.covariance_at(point), point.covariance_holds)
         if not self.expectation_order():
             return fit
         fit = fit._replace(cov=point.reported(fit.cov))
@@ -286,20 +291,31 @@ class AdjustedScore(ScoreMethod):
         status = first_failure(fit.status, require(has_root | ~follow, Status.STALLED))
         return fit._replace(mc_cov=share * mc_cov, status=status)
 
-    def _other_starts(self, likelihood: Likelihood, start: Array) -> dict[str, Any]:
-        found: dict[str, Any] = {}
+    def _search(self, likelihood: Likelihood, start: Array) -> Search | None:
+        geometry, rivals, spares = likelihood.geometry, None, list[Callable[[], Array]]()
         if likelihood.precisions is not None:
-            starts = likelihood.geometry.rival_starts(
-                start, likelihood.precisions(likelihood, start)
-            )
-            found["rivals"] = Rivals(*frozen(starts), partial(self._height, likelihood))
+            rivals = frozen(geometry.rival_starts(start, likelihood.precisions(likelihood, start)))
+        is_cheap = likelihood.has_cheap_expectations or not self.expectation_order()
+        spread = geometry.spread_starts(start) if is_cheap else None
+        # Only maxima can be compared, so the root of any other equation is never in doubt.
+        maximises = spread is not None and self._maximises and not likelihood.is_preliminary
         if likelihood.spare_start is not None:
-            found["other_start"] = lambda: likelihood.spare_start
-        # A user's start may be one from which the adjustment leads away from the root.
-        direct = self.expectation_order() and not likelihood.integrates_each_unit
-        if direct and likelihood.handles_failures and likelihood.model.is_users:
-            found["other_start"] = lambda: self._approach(likelihood, start, _AT_MAXIMUM).position
-        return found
+            spares.append(lambda: likelihood.spare_start)
+        may_miss = is_cheap and self.expectation_order() and not likelihood.density.canonical
+        if likelihood.handles_failures and may_miss:
+            # The adjustment may lead away from the root from further off.
+            spares.append(lambda: self._approach(likelihood, start, _AT_MAXIMUM).position)
+        if spread is not None and (maximises or spares):
+            spares.append(lambda: spread)
+        if rivals is None and not spares:
+            return None
+
+        def is_doubtful(root: Solution) -> Array:
+            failed = ~succeeded(root.status) & (root.status != Status.INVALID_START.value)
+            return failed | (succeeded(root.status) & maximises & geometry.may_hide(root.position))
+
+        spare = (lambda: Starts.of(*(own() for own in spares))) if spares else None
+        return Search(partial(self._height, likelihood), rivals, spare, is_doubtful)
 
     def _highest_maximum(self, likelihood: Likelihood, start: Array) -> Array:
         """Of the plain likelihood, where the adjustment costs too much to try several starts.
@@ -310,7 +326,9 @@ class AdjustedScore(ScoreMethod):
         assert isinstance(plain, AdjustedScore)
         likelihood = likelihood.replace(fallback=False)
         found = plain.with_default_tolerance(_AT_MAXIMUM).find_root(likelihood, start)
-        may_have_two = plain._other_starts(likelihood, start)["rivals"].used.any()
+        assert likelihood.precisions is not None
+        rivals = likelihood.geometry.rival_starts(start, likelihood.precisions(likelihood, start))
+        may_have_two = rivals.used.any()
         return frozen(jnp.where(may_have_two & succeeded(found.status), found.position, start))
 
     def _height(self, likelihood: Likelihood, root: Solution) -> Array:
@@ -319,8 +337,10 @@ class AdjustedScore(ScoreMethod):
         if objective is not None and objective is not self:
             point = Point(likelihood, root.position)
             height = point.objective + objective.penalty(point)
-        infinite = (root.status == Status.DIVERGED.value) & (not self.is_finite_under_separation)
-        return frozen(jnp.where(succeeded(root.status) | infinite, height, -jnp.inf))
+        # A maximum at infinity, or along a ridge, still shows that a lower one is not the answer.
+        unreached = (root.status == Status.DIVERGED.value) | (root.status == Status.SINGULAR.value)
+        counts = succeeded(root.status) | (unreached & (not self.is_finite_under_separation))
+        return frozen(jnp.where(counts & jnp.isfinite(height), height, -jnp.inf))
 
     def _approach(self, likelihood: Likelihood, start: Array, tolerance: float) -> Solution:
         """Towards the maximum of the plain likelihood, without expectations."""

@@ -17,6 +17,7 @@ from brjax.methods.adjusted_score import AdjustedScore, Metric
 from brjax.methods.shared_metric import LOOSEST, FirstOrderMethod
 from brjax.numerics import lbfgs
 from brjax.numerics.implicit import DENSE_LIMIT, close, frozen
+from brjax.numerics.restarts import Search
 from brjax.numerics.scoring import Evaluation, Solution
 from brjax.numerics.status import succeeded
 from brjax.numerics.types import Scalar
@@ -131,8 +132,8 @@ class FromMaximum(AdjustedScore):
             return super()._start(likelihood, start)
         return near_maximum(likelihood, start, likelihood.geometry.start_tolerance)
 
-    def _other_starts(self, likelihood: Likelihood, start: Array) -> dict[str, Any]:
-        return {} if self._inverts_observed else super()._other_starts(likelihood, start)
+    def _search(self, likelihood: Likelihood, start: Array) -> Search | None:
+        return None if self._inverts_observed else super()._search(likelihood, start)
 
     def _rescue(self, likelihood: Likelihood, first: Fit, fit: Fit) -> Fit:
         def reported(plain: Fit) -> Fit:

@@ -14,6 +14,7 @@ from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method
 from brjax.core.point import Point
 from brjax.numerics import redraws
+from brjax.numerics.restarts import Search
 from brjax.numerics.roots import Coarse, find_root
 from brjax.numerics.scoring import Equation, Evaluation, Solution
 
@@ -67,29 +68,37 @@ class ScoreMethod(Method):
         may_interrupt: Array | None = None,
     ) -> Solution:
         """Of the method's own equation, unless another is given."""
-        starts = self._other_starts(likelihood, start) if equation is None else {}
+        search = self._search(likelihood, start) if equation is None else None
         return find_root(
             equation or self._equation(likelihood, start),
             start,
             tolerance=options.first_given(self.tolerance, likelihood.space.tolerance),
             max_iterations=self.max_iterations,
-            fallback=likelihood.fallback and likelihood.geometry.allows_broyden(),
+            by_broyden=likelihood.fallback and likelihood.geometry.allows_broyden(),
             coarse=coarse,
             clip=likelihood.geometry.projection,
             may_interrupt=may_interrupt,
-            **starts,
+            search=search,
+            check=likelihood.limit_status,
         )
 
-    def _other_starts(self, likelihood: Likelihood, start: Array) -> dict[str, Any]:
-        """`rivals` and `other_start`, for `find_root`."""
-        return {}
+    def _search(self, likelihood: Likelihood, start: Array) -> Search | None:
+        """Further starts, if the equation may have other roots or the first try may miss one."""
+        return None
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         coarse = None
         if (space := likelihood.space.coarse()) is not None:
             coarse = Coarse(self._equation(likelihood.in_space(space), start), space.tolerance)
         found = self.find_root(likelihood, start, None, coarse, likelihood.may_interrupt)
-        return Fit(found.position, found.evaluation.extras, found.status, found.iterations)
+        told = likelihood.geometry.failure(found.status, self._maximises)
+        status = jnp.where(jnp.isfinite(found.evaluation.size), told, found.status)
+        return Fit(found.position, found.evaluation.extras, status, found.iterations)
+
+    @property
+    def _maximises(self) -> bool:
+        """Whether the equation is the gradient of the evaluation's `value`."""
+        return False
 
     def given_likelihood(self, likelihood: Likelihood, start: Array) -> "ScoreMethod":
         """This method, with whatever its equation needs of the whole likelihood worked out."""

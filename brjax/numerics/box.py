@@ -24,6 +24,9 @@ class Box(Cone):
         near = replace(self, _centre=jax.lax.stop_gradient(position[self.span]))
         return Cone.shorten(near, position, step, inverse)
 
+    def _within_reach(self, position: Array, score: Array, inverse: Array) -> Cone:
+        return self
+
     def snap(self, position: Array) -> Array:
         return position
 

@@ -5,7 +5,7 @@ Lengths of packed vectors are then Frobenius norms.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import jax
@@ -19,6 +19,8 @@ from brjax.numerics.scoring import Evaluation
 from brjax.numerics.types import AnyArray
 
 _MAX_NEWTON = 40
+KEPT_SHARE = 0.25
+"""Of its distance from the boundary, what a parameter keeps in a step that is not to be trusted."""
 
 
 def triangle(size: int) -> int:
@@ -66,6 +68,8 @@ class Cone:
     """Whether to keep just inside, for equations that are infinite on the boundary."""
     idle: tuple[int, ...] = ()
     """Parameters of order 1 that lose all effect on the boundary, as an autocorrelation does."""
+    _kept: Array | None = None
+    """What must be left of the matrices after a step, if it is not zero."""
     has_regular_boundary: ClassVar[bool] = True
     """Whether the model is an ordinary one there, as it is when a variance is zero."""
 
@@ -123,6 +127,20 @@ class Cone:
             parts.append(pack(half + half.transpose(0, 2, 1)))
         return jnp.pad(block_diag(*parts), (self.first, len(position) - self.span.stop))
 
+    def spread(self, start: Array) -> Array | None:
+        """Where a variance is zero its score depends on the `idle` parameters, so they vary."""
+        if not self.idle:
+            return None
+        inside = start.at[self.span].set(self._identities(start) * self.unit(start) / 8)
+        values = np.array([-0.9, -0.5, 0.3, 0.7, 0.95], start.dtype)
+        return jnp.where(self.idle_mask(start), values[:, None], inside)
+
+    def may_hide(self, position: Array) -> Array:
+        return self.touches(position)
+
+    def has_pole(self, function: Callable[[Array], Array], position: Array) -> Array | bool:
+        return False
+
     def idle_mask(self, position: Array) -> np.ndarray:
         return np.isin(np.arange(len(position)), self.idle)
 
@@ -133,6 +151,7 @@ class Cone:
         """
         span, inverse = self.span, jax.lax.stop_gradient(inverse)
         target = jax.lax.stop_gradient(position + step)[span] - self._floor(position)
+        target -= 0 if self._kept is None else self._kept
         scale = self._scale(position, inverse)
         multipliers, solved = self._multipliers(target, inverse[span][:, span], scale)
         return step + jnp.sum(inverse[:, span] * multipliers, 1), multipliers, solved
@@ -140,7 +159,8 @@ class Cone:
     def confine(self, position: Array, free: Evaluation, inverse: Array) -> Evaluation:
         """The best feasible step, in the metric whose inverse is given, in place of the free."""
         span, floor, scale = self.span, self._floor(position), self._scale(position, inverse)
-        step, multipliers, solved = self.shorten(position, free.step, inverse)
+        near = self._within_reach(*jax.lax.stop_gradient((position, free.score, inverse)))
+        step, multipliers, solved = near.shorten(position, free.step, inverse)
         score = free.score.at[span].add(multipliers)
         # This form of the optimality conditions is the one that can be differentiated.
         inside = position[span] - floor
@@ -159,6 +179,13 @@ class Cone:
             score=score,
             definite=free.definite & solved,
         )
+
+    def _within_reach(self, position: Array, score: Array, inverse: Array) -> "Cone":
+        """While the other parameters are far off, a step to zero could pass over the maximum."""
+        others = score.at[self.span].set(0)
+        is_far = jnp.sum(others * jnp.sum(inverse * others, 1)) > 9
+        inside = position[self.span] - self._floor(position)
+        return replace(self, _kept=jnp.where(is_far, KEPT_SHARE * inside, 0))
 
     def _scale(self, position: Array, inverse: Array) -> Array:
         variances = self._blocks(jnp.diagonal(jax.lax.stop_gradient(inverse))[self.span])

@@ -34,8 +34,13 @@ class Extent(NamedTuple):
     upper: Array
 
 
-def locate(log_density: LogDensity, hint: Array, counts: bool = False) -> Extent:
-    """Find the mode by zooming in from a geometric grid around `hint`, and then the tails."""
+def locate(
+    log_density: LogDensity, hint: Array, counts: bool = False, scores: LogDensity | None = None
+) -> Extent:
+    """Find the mode by zooming in from a geometric grid around `hint`, and then the tails.
+
+    Those hold the third moments of the vector `scores` too, which may lie far beyond the mass.
+    """
     dtype = hint.dtype
 
     def heights(points: Array) -> Array:
@@ -76,6 +81,12 @@ def locate(log_density: LogDensity, hint: Array, counts: bool = False) -> Extent
     fall = values[1] - heights((mode + sides * distances).ravel()).reshape(2, -1)
     scale = jnp.where(fall > 0.25, distances, distances[-1]).min()
     matters = fall - jnp.log(jnp.maximum(distances / scale, 1)) < _NEGLIGIBLE
+    if scores is not None:
+        sizes = abs(jax.vmap(jax.vmap(scores))(mode + sides * distances))
+        sizes = jax.lax.stop_gradient(jnp.where(jnp.isfinite(sizes), sizes, 0))
+        usual = jnp.where((fall < 4)[..., None], sizes, 0).max((0, 1))
+        growth = jnp.log(jnp.where(usual > 0, sizes / usual, 1).max(-1))
+        matters |= fall - 3 * growth < _NEGLIGIBLE / 2
     below, above = 2 * jnp.where(matters, distances, distances[0] / 2).max(1)
     return Extent(
         mode, scale, jnp.maximum(mode - below, 0) if counts else mode - below, mode + above

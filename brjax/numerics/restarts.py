@@ -1,4 +1,4 @@
-"""Running a solver from more than one start. Each loop holds it once, so it is compiled once."""
+"""Running a solver from more than one start. The loops hold it once, so it is compiled once."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from jax import Array
 from brjax.numerics import trees
 from brjax.numerics.chunks import any_in_batch
 from brjax.numerics.scoring import Solution
-from brjax.numerics.status import Status, succeeded
+from brjax.numerics.status import succeeded
 from brjax.numerics.types import Scalar
 
 Solver = Callable[[Array, Any], Solution]
@@ -20,13 +20,36 @@ _ROUGH = 0.03
 """A tolerance that gives the height of a maximum to about 1e-4."""
 
 
-class Rivals(NamedTuple):
-    """Further starts, from which other maxima may be reached."""
+class Starts(NamedTuple):
+    """Positions from which different roots may be reached."""
 
-    starts: Array
+    positions: Array
     used: Array
-    """A mask of them."""
+    """A mask of those worth trying."""
+
+    @classmethod
+    def of(cls, *positions: Array) -> "Starts":
+        stacked = jnp.vstack(positions)
+        return cls(stacked, jnp.ones(len(stacked), bool))
+
+    def joined(self, other: "Starts") -> "Starts":
+        return jax.tree.map(lambda *both: jnp.concatenate(both), self, other)
+
+    def padded(self, count: int) -> "Starts":
+        """To so many, with the used ones first."""
+        order = jnp.argsort(~self.used)[jnp.minimum(jnp.arange(count), len(self.used) - 1)]
+        return Starts(self.positions[order], jnp.arange(count) < self.used.sum())
+
+
+class Search(NamedTuple):
+    """Where to solve from beside the start, and how to choose among the solutions."""
+
     height: Callable[[Solution], Array]
+    """−∞ for a failure that says nothing of where the answer is."""
+    rivals: Starts | None = None
+    spare: Callable[[], Starts] | None = None
+    """Computed and tried only if the solution from the others `is_doubtful`."""
+    is_doubtful: Callable[[Solution], Array] = lambda _: jnp.zeros((), bool)
 
 
 class _Trials(NamedTuple):
@@ -37,46 +60,55 @@ class _Trials(NamedTuple):
     last: Solution
 
 
-def highest(solve: Solver, rivals: Rivals, nothing: Solution) -> Solver:
-    """Solve roughly from every start, and finish the best. `nothing` is shaped like a solution."""
+def highest(solve: Solver, search: Search, nothing: Solution, tolerance: Scalar) -> Solution:
+    """The best solution. `nothing` is shaped like one, and its position is the start."""
+    usual = Starts.of(nothing.position)
+    usual = usual if search.rivals is None else usual.joined(search.rivals)
+    if (spare := search.spare) is None:
+        return _from_each(solve, usual.padded(len(usual.used)), search, nothing, tolerance).last
+    count = max(len(usual.used), len(jax.eval_shape(spare).used))
 
-    def solver(start: Array, tolerance: Scalar) -> Solution:
-        starts = jnp.vstack([start, rivals.starts[jnp.argsort(~rivals.used)]])
-        trials = rivals.used.sum(dtype=jnp.int32) + jnp.any(rivals.used)
+    def is_needed(state: tuple[Array, Array, _Trials]) -> Array:
+        done, is_doubtful, _ = state
+        return (done == 0) | ((done == 1) & any_in_batch(is_doubtful))
 
-        def attempt(at: _Trials) -> _Trials:
-            is_rough = at.done < trials
-            begin = jnp.where(is_rough, starts[at.done], at.best)
-            found = solve(begin, jnp.where(is_rough, jnp.maximum(tolerance, _ROUGH), tolerance))
-            height = rivals.height(found)
-            # A fit that runs to infinity shows that only from its start.
-            reached = jnp.where(succeeded(found.status), found.position, begin)
-            best, height = trees.select(height > at.height, (reached, height), (at.best, at.height))
-            found = found._replace(iterations=at.last.iterations + found.iterations)
-            return _Trials(at.done + 1, best, height, found)
+    def attempt(state: tuple[Array, Array, _Trials]) -> tuple[Array, Array, _Trials]:
+        done, is_doubtful, first = state
+        starts = jax.lax.cond(done == 0, lambda: usual.padded(count), lambda: spare().padded(count))
+        found = _from_each(solve, starts, search, first.last, tolerance)
+        is_higher = found.height > first.height + 1e-6 + 256 * eps * abs(found.height)
+        best = trees.select((done == 0) | (is_doubtful & is_higher), found, first)
+        counted = jnp.where(is_doubtful, found.last.iterations, first.last.iterations)
+        best = best._replace(last=best.last._replace(iterations=counted))
+        return done + 1, search.is_doubtful(best.last), best
 
-        state = _Trials(jnp.zeros_like(trials), start, jnp.asarray(-jnp.inf, start.dtype), nothing)
-        return jax.lax.while_loop(lambda at: at.done <= trials, attempt, state).last
-
-    return solver
+    zero, eps = jnp.zeros((), jnp.int32), jnp.finfo(nothing.position.dtype).eps
+    state = zero, jnp.ones((), bool), _untried(nothing.position, nothing)
+    return jax.lax.while_loop(is_needed, attempt, state)[2].last
 
 
-def with_second_try(solve: Solver, other_start: Callable[[], Array], nothing: Solution) -> Solver:
-    """After a failure, solve from another start. That is computed only if it is needed."""
+def _untried(start: Array, last: Solution) -> _Trials:
+    return _Trials(jnp.zeros((), jnp.int32), start, jnp.asarray(-jnp.inf, start.dtype), last)
 
-    def solver(start: Array, tolerance: Scalar) -> Solution:
-        def is_needed(state: tuple[Array, Solution]) -> Array:
-            done, first = state
-            failed = ~succeeded(first.status) & (first.status != Status.INVALID_START.value)
-            return (done == 0) | ((done == 1) & any_in_batch(failed))
 
-        def attempt(state: tuple[Array, Solution]) -> tuple[Array, Solution]:
-            done, first = state
-            found = solve(jax.lax.cond(done == 0, lambda: start, lambda: other_start()), tolerance)
-            found = found._replace(iterations=first.iterations + found.iterations)
-            better = (done == 0) | (~succeeded(first.status) & succeeded(found.status))
-            return done + 1, trees.select(better, found, first)
+def _from_each(
+    solve: Solver, starts: Starts, search: Search, before: Solution, tolerance: Scalar
+) -> _Trials:
+    """Solve roughly from every start, and finish the best. A lone start is finished at once."""
+    count = starts.used.sum(dtype=jnp.int32)
+    trials = jnp.where(count > 1, count, 0)
 
-        return jax.lax.while_loop(is_needed, attempt, (jnp.zeros((), jnp.int32), nothing))[1]
+    def attempt(at: _Trials) -> _Trials:
+        is_rough = at.done < trials
+        begin = jnp.where(is_rough, starts.positions[at.done], at.best)
+        found = solve(begin, jnp.where(is_rough, jnp.maximum(tolerance, _ROUGH), tolerance))
+        height = search.height(found)
+        # A fit that runs to infinity shows that only from its start.
+        reached = jnp.where(succeeded(found.status), found.position, begin)
+        is_kept = (height > at.height) | ~is_rough
+        best, height = trees.select(is_kept, (reached, height), (at.best, at.height))
+        found = found._replace(iterations=at.last.iterations + found.iterations)
+        return _Trials(at.done + 1, best, height, found)
 
-    return solver
+    state = _untried(starts.positions[0], before)
+    return jax.lax.while_loop(lambda at: at.done <= trials, attempt, state)

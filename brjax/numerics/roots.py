@@ -9,7 +9,7 @@ from jax import Array
 from brjax.numerics import broyden, restarts, trees
 from brjax.numerics.implicit import close, differentiable_root, frozen, result_shapes
 from brjax.numerics.scoring import Equation, Limits, Solution, climb
-from brjax.numerics.status import succeeded
+from brjax.numerics.status import first_failure, succeeded
 from brjax.numerics.types import Scalar
 
 
@@ -36,17 +36,17 @@ def find_root(
     *,
     tolerance: Scalar | None,
     max_iterations: Array | int,
-    fallback: bool,
+    by_broyden: bool,
     coarse: Coarse | None = None,
     clip: Callable[[Array], Array] | None = None,
-    rivals: restarts.Rivals | None = None,
-    other_start: Callable[[], Array] | None = None,
+    search: restarts.Search | None = None,
+    check: Callable[[Array], Array] | None = None,
     may_interrupt: Array | None = None,
 ) -> Solution:
     """The root near `start`. Its position and extras are differentiable to any order.
 
     A `coarse` copy of the equation brings the start so near that one exact step finishes.
-    `clip` takes a position to the nearest feasible one. `other_start` is for a second try.
+    `clip` takes a position to the nearest feasible one. `check` judges each root of a `search`.
     """
     start = frozen(start if clip is None else clip(start))
     equation = close(equation, start, start)
@@ -54,21 +54,23 @@ def find_root(
 
     def solve(start: Array, tolerance: Scalar) -> Solution:
         own = limits._replace(tolerance=tolerance)
-        return climb(
+        found = climb(
             frozen(equation), start, own, max_iterations, clip=clip, may_interrupt=may_interrupt
         )
+        if search is None or check is None:
+            return found
+        return found._replace(status=first_failure(frozen(check(found.position)), found.status))
 
-    if coarse is None:
-        solver: restarts.Solver = solve
+    if coarse is None and search is None:
+        solution = solve(start, limits.tolerance)
+    elif coarse is None:
+        assert search is not None
         zero = jnp.zeros((), jnp.int32)
         nothing = Solution(
             start, trees.zeros(result_shapes(equation, start, start)), start, zero, zero
         )
-        if rivals is not None:
-            solver = restarts.highest(solver, rivals, nothing)
-        if other_start is not None:
-            solver = restarts.with_second_try(solver, frozen(close(other_start)), nothing)
-        solution = solver(start, limits.tolerance)
+        search = search._replace(spare=search.spare and frozen(close(search.spare)))
+        solution = restarts.highest(solve, search, nothing, limits.tolerance)
     else:
         near = climb(
             frozen(close(coarse.equation, start, start)),
@@ -80,7 +82,7 @@ def find_root(
         start = jnp.where(found, near.position, start)
         solution = climb(frozen(equation), start, limits, max_iterations, near_root=found)
         solution = solution._replace(iterations=near.iterations + solution.iterations)
-    if fallback:
+    if by_broyden:
         solution = broyden.rescue(frozen(equation), solution, limits)
     position, extras = differentiable_root(
         equation, solution.anchor, solution.position, solution.evaluation.extras

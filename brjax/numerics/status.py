@@ -86,8 +86,8 @@ _OWN_ESTIMATOR = (
 # For each status, the first of these remedies that applies is given.
 _REMEDIES = {
     Status.DIVERGED: {
-        "mean": "Use method='mean' or method='median', which separation leaves finite.",
-        "jeffreys": "Use method='jeffreys', which separation leaves finite.",
+        "mean": "Try method='mean' or method='median', which are often finite in such a case.",
+        "jeffreys": "Try method='jeffreys', which is often finite in such a case.",
         "penalised": "Simplify the model, or bound that parameter with methods.Penalised.",
     },
     Status.SINGULAR: {"init": "Or try another `init`."},
@@ -99,10 +99,10 @@ _REMEDIES = {
 }
 
 
-def explain(status: int, remedies: Collection[str]) -> str:
-    """The cause, and the best of the `remedies` for it."""
+def explain(status: int, remedies: Collection[str], cause: str | None = None) -> str:
+    """The `cause`, or else the status's usual ones, and the best of the `remedies` for it."""
     fitting = [text for name, text in _REMEDIES.get(Status(status), {}).items() if name in remedies]
-    return " ".join([_CAUSES[Status(status)], *fitting[:1]])
+    return " ".join([cause or _CAUSES[Status(status)], *fitting[:1]])
 
 
 def code(status: Status) -> Array:

@@ -10,13 +10,13 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from brjax.core.keys import as_key, key_argument, replicate_keys
+from brjax.core.likelihood import Likelihood
 from brjax.core.runtime.compiled import call_compiled, identity, planned_memory
 from brjax.numerics import trees
-from brjax.numerics.settings import devices, platform
+from brjax.numerics.settings import devices
 from brjax.studies.scenario import DataSets, Scenario
 
 _AXIS = "replicates"
-_RERUN_ON_CPU, _RERUN_ON_ACCELERATOR = 1, 256
 
 
 class Work(NamedTuple):
@@ -36,6 +36,7 @@ class BlockRunner:
         self.scenario, self.replicates = jax.tree.map(_for_any_device, scenario), replicates
         self.size, self._per_device = per_device * len(devices()), per_device
         self._key = np.asarray(jax.random.key_data(as_key(key_argument(seed))))
+        self._together: dict[Any, int] = {}
         self._first = jax.tree.map(np.asarray, call_compiled(_first, (self.scenario,), self._key))
 
     def draw(self, start: int) -> DataSets:
@@ -52,11 +53,14 @@ class BlockRunner:
 
     def rerun(self, work: Work, indices: np.ndarray) -> Any:
         """On the data sets with these numbers alone."""
-        size = _RERUN_ON_CPU if platform() == "cpu" else _RERUN_ON_ACCELERATOR
-        size, settings = min(size, self._per_device), (self.scenario, work.function, *work.settings)
-        padded = np.resize(indices.astype(np.int32), (-(-len(indices) // size), size))
-        parts = [call_compiled(_rerun, settings, self._key, own, self._first) for own in padded]
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: len(indices)], *parts)
+        settings = self.scenario, work.function, *work.settings
+        return call_compiled(_rerun, settings, self._key, indices, self._first)
+
+    def fits_together(self, chunk: Callable[[Likelihood], int]) -> int:
+        """On one device, for an estimator with this `chunk`."""
+        if chunk not in self._together:
+            self._together[chunk] = min(self.scenario.inspect(chunk), self._per_device)
+        return self._together[chunk]
 
     def memory(self, works: list[tuple[Work, tuple[Any, ...]]]) -> int:
         """The most bytes that a device needs for a block, by the compiler's account.

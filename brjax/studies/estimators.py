@@ -1,6 +1,7 @@
 """The three sorts of `methods`: brjax's own, JAX functions, and other Python functions."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from brjax.core import plan
 from brjax.core.estimates.estimate import Estimate, Fit
 from brjax.core.likelihood import Likelihood
 from brjax.core.messages.mistakes import Mistake, guarded
@@ -71,12 +73,13 @@ class _OwnMethod(Estimator):
         self.copies = max(method.count_copies(), 1)
 
     def fit(self, blocks: BlockRunner, start: int, data: DataSets) -> FitOutcomes:
-        outcomes = super().fit(blocks, start, data)
-        if len(stalled := np.flatnonzero(outcomes.status == Status.STALLED)):
-            again = blocks.rerun(Work(_fit_by_method, (True, self.method)), start + stalled)
-            for old, new in zip(*map(jax.tree.leaves, (outcomes, again)), strict=True):
-                old[stalled] = new
-        return outcomes
+        scenario, rescue = blocks.scenario, Work(_fit_by_method, (True, self.method))
+        return plan.with_rescue(
+            super().fit(blocks, start, data),
+            lambda rows: blocks.rerun(rescue, start + rows),
+            plan.rescued_statuses(scenario.model, self.method),
+            partial(blocks.fits_together, self.chunk),
+        )
 
     def chunk(self, likelihood: Likelihood) -> int:
         return self.method.fits_together(likelihood)
@@ -190,7 +193,7 @@ def _fit_by_method(
 
     def fit_one(item: tuple[Any, Any, Array], may_interrupt: Array | None = None) -> _Counted:
         y, x, key = item
-        likelihood = bind(y, x, may_interrupt).replace(key=key, expects_failures=True)
+        likelihood = bind(y, x, may_interrupt).replace(key=key)
         fit = method.fit_checked(likelihood)
         return _Counted(scenario.outcomes_by(method, likelihood, fit), fit.iterations)
 

@@ -31,24 +31,24 @@ def test_broyden_finds_a_root_that_repels_the_iteration():
 
     equation = field(force)
     options = {"tolerance": None, "max_iterations": 3}
-    assert find_root(equation, jnp.zeros(2), fallback=False, **options).status == Status.STALLED
-    rescued = find_root(equation, jnp.zeros(2), fallback=True, **options)
+    assert find_root(equation, jnp.zeros(2), by_broyden=False, **options).status == Status.STALLED
+    rescued = find_root(equation, jnp.zeros(2), by_broyden=True, **options)
     assert rescued.status == Status.CONVERGED
     np.testing.assert_allclose(rescued.position, [1, 2], atol=1e-7)
 
 
 def test_small_steps_are_not_convergence():
-    assert solve(lambda x: 1e-3 + x**2, [-1.0], fallback=True).status != Status.CONVERGED
+    assert solve(lambda x: 1e-3 + x**2, [-1.0], by_broyden=True).status != Status.CONVERGED
 
 
 @pytest.mark.parametrize("slope", [0.05, 1.0, 30.0])
 def test_steps_that_are_far_too_short_or_long_still_converge(slope):
-    solution = solve(lambda x: -slope * jnp.arctan(x - 2), [0.0], fallback=False)
+    solution = solve(lambda x: -slope * jnp.arctan(x - 2), [0.0], by_broyden=False)
     assert solution.status == Status.CONVERGED
     assert solution.position[0] == pytest.approx(2, abs=1e-6)
 
 
 def test_leaving_a_saddle_is_not_taken_for_rounding_error():
-    solution = solve(lambda x: jnp.array([-x[0], jnp.sin(x[1])]), [1.0, 1e-7], fallback=False)
+    solution = solve(lambda x: jnp.array([-x[0], jnp.sin(x[1])]), [1.0, 1e-7], by_broyden=False)
     assert solution.status == Status.CONVERGED
     assert solution.evaluation.size < 1e-8

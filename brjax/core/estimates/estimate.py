@@ -40,6 +40,7 @@ class Estimate(eqx.Module):
         iterations: How often the estimating equation was evaluated.
         mc_se: The estimates' Monte Carlo errors, shaped like `init`. None without simulation.
         diagnostics: Figures particular to the method, such as `failed_replicates`.
+        loglik: The log-likelihood at the estimate, with no penalty. NaN where there is none.
     """
 
     params: PyTree
@@ -51,6 +52,7 @@ class Estimate(eqx.Module):
     diagnostics: dict[str, Array]
     _remedies: Array | None = eqx.field(default=None, repr=False)
     _mc_cov: Array | None = eqx.field(default=None, repr=False)
+    loglik: Any = eqx.field(default=np.nan, kw_only=True)
 
     @property
     def converged(self) -> Array:
@@ -144,7 +146,7 @@ class Estimate(eqx.Module):
         object.__setattr__(explained, "_causes", {**vars(self).get("_causes", {}), status: cause})
         return explained
 
-    def _explain(self, status: int) -> str:
+    def _explain(self, status: int, found: str | None = None) -> str:
         if cause := vars(self).get("_causes", {}).get(status):
             return cause
         substituted = np.asarray(self.diagnostics.get("on_covariance_scale", False))
@@ -156,7 +158,7 @@ class Estimate(eqx.Module):
             )
         if self._remedies is None or np.size(self._remedies) == 0:
             return Status(status).message
-        return explain(status, advice.decode(int(np.ravel(self._remedies)[0])))
+        return explain(status, advice.decode(int(np.ravel(self._remedies)[0])), found)
 
 
 class _Shown:

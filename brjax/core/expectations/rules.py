@@ -141,7 +141,8 @@ class Counts(Rule):
     is_searched = True
 
     def locate(self, eta: Array, y: PyTree, x: PyTree, key: Array) -> Points:
-        extent = self.density.extent(eta, x, y)
+        scores = self.density.scores_at(eta, x, lambda count: jnp.maximum(count, 0).astype(y.dtype))
+        extent = self.density.extent(eta, x, y, scores)
         counts, log_weights = quadrature.lattice_rule(extent.lower, extent.upper, self.size)
         return Points(counts.astype(y.dtype), log_weights, np.zeros(self.size))
 
@@ -178,7 +179,10 @@ class Continuous(Rule):
 
     def locate(self, eta: Array, y: PyTree, x: PyTree, key: Array) -> Any:
         on_line = jax.jit(vectorised(self.density.on_line(eta, x)))  # traced once for all its uses
-        extent = quadrature.locate(on_line, self.density.to_line(y.astype(eta.dtype)))
+        scores = self.density.scores_at(eta, x, lambda z: self.density.from_line(z)[0])
+        extent = quadrature.locate(
+            on_line, self.density.to_line(y.astype(eta.dtype)), False, scores
+        )
         return quadrature.find_ends(on_line, extent)
 
     def points(self, located: Any, interleaving: Array | int = 0) -> Points:

@@ -19,6 +19,7 @@ from brjax.core.spaces.base import Space
 from brjax.core.spaces.sums import Sums
 from brjax.numerics import arrow, trees
 from brjax.numerics.arrow import Matrix
+from brjax.numerics.restarts import Starts
 from brjax.numerics.scoring import Evaluation
 from brjax.numerics.status import succeeded
 from brjax.numerics.types import AnyArray, PyTree
@@ -134,9 +135,25 @@ class Geometry:
         """Whether `clip` makes a valid estimate of this one."""
         return jnp.ones((), bool)
 
-    def rival_starts(self, start: Array, precisions: list[Array]) -> tuple[Array, Array]:
-        """Starts that may lead to other maxima, and a mask of those worth trying."""
+    def rival_starts(self, start: Array, precisions: list[Array]) -> Starts:
+        """Those that may lead to other maxima, given what each group tells about its effect."""
         raise NotImplementedError
+
+    def spread_starts(self, start: Array) -> Array | None:
+        """Rows of positions across the parameter space, if it has a scale of its own."""
+        return None
+
+    def may_hide(self, position: Array) -> Array:
+        """Whether a maximum here leaves room for a higher one from the `spread_starts`."""
+        return jnp.zeros((), bool)
+
+    def failure(self, status: Array, maximises: bool) -> Array:
+        """How a solver that moved from its start ended, in terms that are true of this space."""
+        return status
+
+    def has_pole(self, function: Callable[[Array], Array], position: Array) -> Array | bool:
+        """Whether the function is infinite at a limit that the position has reached."""
+        return False
 
     def contains(self, position: Array) -> Array:
         return jnp.ones((), bool)

@@ -17,6 +17,7 @@ from brjax.numerics import arrow, trees
 from brjax.numerics.arrow import Matrix
 from brjax.numerics.cone import Cone, pack, triangle
 from brjax.numerics.elimination import eliminate
+from brjax.numerics.restarts import Starts
 from brjax.numerics.scoring import Evaluation
 from brjax.numerics.status import Status, succeeded
 from brjax.numerics.types import AnyArray, PyTree
@@ -60,7 +61,7 @@ class Bounded(Geometry):
     def has_finite_bias(self, position: Array) -> Array:
         return ~self.on_boundary(position) | self.cone.has_regular_boundary
 
-    def rival_starts(self, start: Array, precisions: list[Array]) -> tuple[Array, Array]:
+    def rival_starts(self, start: Array, precisions: list[Array]) -> Starts:
         """Groups of very unequal precision can each make a maximum, at their own scale."""
         starts, used, steps = [], [], np.arange(_RIVAL_SCALES, dtype=start.dtype)
         first = self.cone.first
@@ -72,7 +73,16 @@ class Bounded(Geometry):
             span = slice(first, first := first + triangle(size))
             starts.append(jnp.tile(start, (len(variances), 1)).at[:, span].set(matrices))
             used.append(needed & (own.max() > _UNEQUAL * least))
-        return jax.vmap(self.clip)(jnp.concatenate(starts)), jnp.concatenate(used)
+        return Starts(jax.vmap(self.clip)(jnp.concatenate(starts)), jnp.concatenate(used))
+
+    def spread_starts(self, start: Array) -> Array | None:
+        return self.cone.spread(start)
+
+    def may_hide(self, position: Array) -> Array:
+        return self.cone.may_hide(position)
+
+    def has_pole(self, function: Callable[[Array], Array], position: Array) -> Array | bool:
+        return self.cone.has_pole(function, position)
 
     def contains(self, position: Array) -> Array:
         return self.cone.contains(position)

@@ -1,8 +1,10 @@
 """A user's `bounds`: limits that an estimate may reach."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
@@ -11,6 +13,7 @@ from brjax.core.geometry.base import Geometry
 from brjax.core.geometry.boundary import Bounded
 from brjax.numerics.implicit import DENSE_LIMIT
 from brjax.numerics.intervals import Intervals
+from brjax.numerics.status import Status, code
 
 Pair: TypeAlias = Sequence[ArrayLike | None]
 Bounds: TypeAlias = Pair | Mapping[str, Pair] | Mapping[int, Pair] | None
@@ -69,4 +72,18 @@ def within(bounds: tuple[Bound, ...], geometry: Geometry, start: Array) -> Geome
         raise ValueError(f"`bounds` leaves no room for parameter {np.argmin(lower < upper)}.")
     if geometry.size > DENSE_LIMIT:
         raise ValueError(f"A model with `bounds` takes at most {DENSE_LIMIT} parameters.")
-    return Bounded(geometry.space, geometry.template, cone=Intervals.of(lower, upper, start))
+    cone, is_compact = Intervals.of(lower, upper, start), bool(np.isfinite([lower, upper]).all())
+    return _Within(geometry.space, geometry.template, cone=cone, is_compact=is_compact)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Within(Bounded):
+    is_compact: bool
+
+    def failure(self, status: Array, maximises: bool) -> Array:
+        """Without a root, steps wander beside a limit, and rounding decides how they end."""
+        if maximises:
+            is_false = (status == Status.DIVERGED.value) & self.is_compact
+            return jnp.where(is_false, code(Status.SINGULAR), status)
+        ends = np.array([Status.DIVERGED, Status.OUT_OF_RANGE, Status.SINGULAR], np.int32)
+        return jnp.where(jnp.any(status == ends), code(Status.STALLED), status)

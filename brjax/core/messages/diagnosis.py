@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,12 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from brjax.core.estimates.estimate import Estimate
+from brjax.core.distributions import FromDistribution
+from brjax.core.estimates.estimate import Estimate, Fit
 from brjax.core.expectations.rules import mass_tolerance
 from brjax.core.keys import as_key
 from brjax.core.likelihood import Likelihood
 from brjax.core.messages.mistakes import labelled
-from brjax.core.method import resolve
+from brjax.core.method import Method, resolve
 from brjax.core.model import AbstractModel
 from brjax.core.point import Point
 from brjax.core.runtime.compiled import call_compiled, is_tracing
@@ -24,17 +26,21 @@ from brjax.numerics.types import Key, PyTree
 
 _LARGEST = 100
 """The most parameters for which the search is made."""
+_USE_ML = "Use method='ml', which has an estimate."
 _TRIALS = (1.0, 0.5, 0.1, 0.0, 10.0, -1.0, 1e3, -1e3)
 
 
 def with_causes(
-    estimate: Estimate, model: AbstractModel, arguments_of: Callable[[int], Any]
+    estimate: Estimate, model: AbstractModel, method: Method, arguments_of: Callable[[int], Any]
 ) -> Estimate:
     """`arguments_of(replicate)` are y, x, init, the weights and the key."""
     if is_tracing() or not model.is_users or getattr(model, "loglik", None) is None:
         return estimate
     status = np.ravel(estimate.status)
-    for code, find in _FINDERS.items():
+    finders: dict[Status, Any] = {Status.INVALID_START: _bad_start, Status.BAD_MASS: _bad_mass}
+    for code in (Status.DIVERGED, Status.SINGULAR, Status.STALLED):
+        finders[code] = partial(_no_estimate, method, code)
+    for code, find in finders.items():
         if not (failed := status == code).any():
             continue
         y, x, init, weights, key = arguments_of(first := int(failed.argmax()))
@@ -42,7 +48,8 @@ def with_causes(
             cause := find(model, y, x, init, weights, key)
         ):
             which = f"In replicate {first}: " if np.ndim(estimate.status) else ""
-            estimate = estimate._with_cause(code, f"{which}{cause} {estimate._explain(code)}")
+            remedied = Status.STALLED if cause.endswith(_USE_ML) else code
+            estimate = estimate._with_cause(code, estimate._explain(remedied, which + cause))
     return estimate
 
 
@@ -104,6 +111,66 @@ def _bad_start(
     return f"{cause} No change to one of {_listing(label for label, _ in leaves)} alone mends it."
 
 
+def _maximum(likelihood: Likelihood) -> Fit:
+    plain = replace(resolve("ml"), information="observed")  # type: ignore[call-arg]
+    return plain.fit_unchecked(likelihood, likelihood.start())
+
+
+class _Surroundings(NamedTuple):
+    """Of the point at which the search for the maximum of the likelihood ended."""
+
+    status: Array
+    information: Array
+    growth: Array
+    """Of each parameter's variance, over the last tenth of the way from the start."""
+
+
+def _surroundings(model: AbstractModel, *arguments: Any) -> _Surroundings | None:
+    likelihood = _bind(model, *arguments)
+    if likelihood.geometry.shared < likelihood.size:
+        return None
+    end = _maximum(likelihood)
+
+    def curvature(share: Array) -> tuple[Array, Array]:
+        point = Point(likelihood, end.position + share * (likelihood.start() - end.position))
+        return point.observed_information, jnp.diagonal(point.newton_metric[0])
+
+    informations, variances = jax.lax.map(curvature, jnp.array([0, 0.1], likelihood.dtype))
+    return _Surroundings(end.status, informations[0], variances[0] / variances[1])
+
+
+def _no_estimate(method: Method, status: Status, model: AbstractModel, *arguments: Any) -> str:
+    found = call_compiled(_surroundings, (model,), *arguments, single=True)
+    if found is None or method.count_copies():
+        return ""
+    _, _, init, *_ = arguments
+    (of_maximum, information, growth), names = map(np.asarray, found), np.array(trees.names(init))
+    if of_maximum == Status.CONVERGED and not method.uses_loglik_alone:
+        return (
+            f"No root of the equation of {method.name_in_messages} was found, and there may be "
+            f"none, as where its adjustment outweighs the score. {_USE_ML}"
+        )
+    if of_maximum == Status.DIVERGED and status != Status.SINGULAR and (growth > 2).any():
+        rootless = f" No root of {method.name_in_messages} was found either."
+        return (
+            f"The likelihood keeps rising as the estimate of {_listing(names[growth > 2])} runs to "
+            "infinity, as under separation." + rootless * (not method.uses_loglik_alone)
+        )
+    if status != Status.SINGULAR or not np.isfinite(information).all():
+        return ""
+    if (idle := ~information.any(0)).any():
+        return f"The log-likelihood does not change with {_listing(names[idle])}."
+    scale = np.sqrt(np.where(information.diagonal() == 0, 1, abs(information.diagonal())))
+    values, vectors = np.linalg.eigh(information / scale / scale[:, None])
+    flat = np.linalg.norm(vectors[:, abs(values) < np.finfo(values.dtype).eps ** 0.3], axis=1)
+    if not flat.any():
+        return ""
+    return (
+        f"The data do not tell apart {_listing(names[flat > 0.01])}: a change in one can be made "
+        "up by the others. Remove one, or hold it fixed."
+    )
+
+
 class _Expectations(NamedTuple):
     masses: Array | None
     mean_score: Array
@@ -116,8 +183,7 @@ def _expectations(model: AbstractModel, *arguments: Any) -> _Expectations | None
     likelihood = _bind(model, *arguments)
     if likelihood.geometry.shared < likelihood.size or not likelihood.has_expectations:
         return None
-    plain = replace(resolve("ml"), information="observed")  # type: ignore[call-arg]
-    maximum = plain._solve(likelihood, start := likelihood.start())
+    maximum, start = _maximum(likelihood), likelihood.start()
     # Far from the maximum a correct density may be hard to integrate.
     position = jnp.where(succeeded(maximum.status), maximum.position, start)
     point = Point(likelihood, position)
@@ -147,6 +213,11 @@ def _bad_mass(
                 f"The density does not integrate or sum to 1 over its `support`: in row "
                 f"{errors.argmax()} its mass is {masses[errors.argmax()]:.5g}."
             )
+            if isinstance(model, FromDistribution) and model.support is None:
+                return (
+                    f"{cause} Its `log_prob` is no density there, as when it is censored or "
+                    "masked. Use method='ml', or give `Model` a `simulate` that censors or masks."
+                )
             if involved:
                 return f"{cause} The mass changes with {involved}: look at the terms in that."
             return (
@@ -160,6 +231,3 @@ def _bad_mass(
         f"`{extra}` disagrees with the density in `loglik`: under it, the score of {involved} does "
         "not have mean zero. Check that both take the parameters in the same sense."
     )
-
-
-_FINDERS = {Status.INVALID_START: _bad_start, Status.BAD_MASS: _bad_mass}

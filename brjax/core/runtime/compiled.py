@@ -3,7 +3,7 @@
 import hashlib
 import re
 import threading
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Iterable
 from contextvars import ContextVar
 from functools import lru_cache
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -21,7 +21,6 @@ from brjax.core.runtime.fingerprints import describe, jax_settings
 from brjax.core.runtime.programs import Program, compiler_options, memory_of
 from brjax.core.runtime.traces import Traces, array_digest, is_users_function, with_records
 from brjax.numerics.settings import platform, refuse_forked_process, tracing
-from brjax.numerics.status import Status
 
 T = TypeVar("T")
 
@@ -177,25 +176,6 @@ def _as_argument(leaf: Any) -> Any:
     return leaf if isinstance(leaf, jax.Array | np.ndarray) else None
 
 
-def call_with_fallback(
-    function: Callable[..., Any],
-    settings: tuple[Any, ...],
-    *arrays: Any,
-    after: Collection[Status] = (Status.STALLED,),
-    single: bool = False,
-) -> Any:
-    """`function(fallback, *settings, *arrays)`, whose result has a `status`.
-
-    Broyden's method doubles the compilation time and is seldom needed. So it is left out until
-    a fit has a status in `after`, unless the caller is tracing and the outcome cannot be seen.
-    """
-    if not is_tracing():
-        result = call_compiled(function, (False, *settings), *arrays, single=single)
-        if not _has_any(result.status, after):
-            return result
-    return call_compiled(function, (True, *settings), *arrays, single=single)
-
-
 def is_tracing() -> bool:
     return get_opaque_trace_state() != _UNTRACED
 
@@ -214,10 +194,3 @@ def _jitted(call: _Call, compiled_for: str | None) -> _Latest[Any]:
     """Under a trace there is no platform: only an outermost `jit` may set compiler options."""
     options = compiler_options() if compiled_for else None
     return _Latest(call, lambda function: jax.jit(function, compiler_options=options))
-
-
-def _has_any(status: jax.Array, wanted: Collection[Status]) -> bool:
-    if not (status.is_fully_addressable or status.is_fully_replicated):
-        return any((status == code.value).any() for code in wanted)
-    found = np.asarray(status)
-    return any(code.value in found for code in wanted)
