@@ -165,8 +165,12 @@ class Method(Options):
 
     def remedies_for(self, likelihood: Likelihood) -> set[str]:
         """What may be suggested if this method fails."""
-        alike = {"mean", "median", "jeffreys"} if self.is_finite_under_separation else set()
-        return likelihood.accepted_methods() - alike - {self.name}
+        others = likelihood.accepted_methods() - {self.name}
+        if not self.is_finite_under_separation:
+            return others
+        return others - {"mean", "median", "jeffreys"} | (
+            {"adjusted"} if self.is_built_in else set()
+        )
 
     def publish_fit(self, likelihood: Likelihood, fit: Fit, *remedies: str) -> Estimate:
         """`remedies` are the caller's own."""

@@ -27,7 +27,7 @@ from brjax.numerics.ties import as_written
 from brjax.numerics.types import PyTree
 
 APPROXIMATIONS = ("laplace", "quadrature")
-_DEFAULT_NODES = {1: 25, 2: 11, 3: 7}
+DEFAULT_NODES = {1: 25, 2: 11, 3: 7}
 _MAX_NODES = {1: 200, 2: 60, 3: 15}
 
 
@@ -40,7 +40,7 @@ def count_nodes(approximation: str, nodes: int | None, effects: int) -> int:
         raise ValueError(f"Quadrature takes up to 3 effects a cluster, not {effects}. Use Laplace.")
     if nodes is not None and nodes > _MAX_NODES[effects]:
         raise ValueError(f"With {effects} effect(s), `nodes` is at most {_MAX_NODES[effects]}.")
-    return int(nodes or _DEFAULT_NODES[effects])
+    return int(nodes or DEFAULT_NODES[effects])
 
 
 def check_approximation(approximation: str, nodes: int | None) -> None:

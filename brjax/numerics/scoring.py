@@ -178,6 +178,9 @@ def climb(
         # about the same factor, however short it is in standard errors.
         ratio = new.variance / old.variance
         diverging = accepted & (old.size < limits.drift) & jnp.any((ratio > 1.22) | (ratio < 0.82))
+        # Or they grow until the information is singular to rounding, as the objective rises.
+        rises = ~valid & (new.value >= old.value) & jnp.all(old.adjustment == 0)
+        diverging |= rises & (state.rejections > 1) & (state.drift > 0)
         status = _verdict(state, valid, diverging, limits, max_iterations)
         if limits.only_approach:
             near = accepted & ~first & old.definite & (old.size < limits.tolerance)

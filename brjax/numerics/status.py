@@ -38,7 +38,8 @@ _CAUSES = {
         "its limit. The estimate is valid, but Wald intervals for those parameters are not."
     ),
     Status.COARSE_GRID: (
-        "The grid is too coarse for these data: doubling it changes the likelihood. Raise `nodes`."
+        "The integral over the random effects is too coarse for these data, and the maximum may be "
+        "an artefact of it. Use approximation='quadrature', or with that, more `nodes`."
     ),
     Status.CONVERGED: "The fit converged.",
     Status.DIVERGED: (
@@ -80,6 +81,10 @@ _CAUSES = {
     ),
     Status.FUNCTION_FAILED: "The function raised an exception, or its estimate is not finite.",
 }
+_NO_FINITE_ROOT = (
+    "The search for a root of the adjusted equation ran to infinity. There may be none, even where "
+    "method='ml' has an estimate. Try that, another method, or a simpler model."
+)
 _OWN_ESTIMATOR = (
     "Or write any estimator as a function f(y, x), and use methods.IterativeBootstrap(initial=f)."
 )
@@ -101,6 +106,8 @@ _REMEDIES = {
 
 def explain(status: int, remedies: Collection[str], cause: str | None = None) -> str:
     """The `cause`, or else the status's usual ones, and the best of the `remedies` for it."""
+    if status == Status.DIVERGED and "adjusted" in remedies:
+        return cause or _NO_FINITE_ROOT
     fitting = [text for name, text in _REMEDIES.get(Status(status), {}).items() if name in remedies]
     return " ".join([cause or _CAUSES[Status(status)], *fitting[:1]])
 

@@ -4,8 +4,8 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-REMEDIES = ("ml", "mean", "median", "jeffreys", "irbm", "ib", "penalised", "init")
-"""Methods' names, and the argument that the formula layer lacks."""
+REMEDIES = ("ml", "mean", "median", "jeffreys", "irbm", "ib", "penalised", "init", "adjusted")
+"""Methods' names, the argument that the formula layer lacks, and whether the method is a remedy."""
 
 DEPENDS_ON_STRATA = (
     "simulated at each stratum's fitted parameters, on which the initial estimator's bias depends, "

@@ -50,6 +50,8 @@ class GLMMSpec(MixedSpec, FamilySpec):
             cause = ", as when most groups have all successes or all failures" if ends else ""
             reason = f"A variance is infinite: the fit keeps improving as it grows{cause}."
             return reason + self._soft_penalty
+        if failed.status == Status.COARSE_GRID:
+            return failed.message + self._soft_penalty
         if failed.status == Status.SINGULAR:
             return (
                 f"The data cannot identify all of {listing(self.auxiliary_names, 12)}. "

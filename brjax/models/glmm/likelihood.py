@@ -18,6 +18,7 @@ from brjax.core.spaces.base import Units
 from brjax.latent import expansion
 from brjax.latent.grouped import Grouped
 from brjax.latent.marginal import Marginal, Structure
+from brjax.latent.model import DEFAULT_NODES
 from brjax.latent.outcomes import Outcomes
 from brjax.latent.series import GridMarginal
 from brjax.models.glm.families import Family
@@ -29,6 +30,8 @@ from brjax.numerics.status import Status, require
 
 MAX_EXPECTATION_CELLS = 2**21
 _LEAST_DRAWS, _MOST_DRAWS = 64, 512
+_OVERSTATED, _OVERSTATED_BY_QUADRATURE = 0.05, 0.005
+"""In a cluster's log-likelihood, on average. At an ordinary maximum it is far less."""
 
 
 class _Observed(NamedTuple):
@@ -134,14 +137,31 @@ class GLMMLikelihood(IntegratedLikelihood):
 
     def estimate_status(self, position: Array) -> Array:
         marginal = self.marginal
-        if not isinstance(marginal, GridMarginal):
-            return super().estimate_status(position)
         position, y = frozen((position, self.arranged))
+        if not isinstance(marginal, GridMarginal):
+            return require(~self._is_artefact(position, y), Status.COARSE_GRID)
         finer = frozen(replace(marginal, nodes=2 * marginal.nodes))
         change = jnp.sum(finer.by_set(position, y, y) - frozen(marginal).by_set(position, y, y))
         return require(
             abs(change) < (1e-6 if self.dtype == jnp.float64 else 1e-2), Status.COARSE_GRID
         )
+
+    def _is_artefact(self, position: Array, y: Array) -> Array:
+        """Whether the approximation, which can peak at a huge variance, overstates the likelihood.
+
+        A cluster's integrand is then a normal density that its data cut off abruptly.
+        """
+        marginal, structure = frozen(self.marginal), self.marginal.structure
+        is_single = isinstance(structure, Grouped) and structure.outer is None
+        effects = len(cast(Grouped, structure).design) if is_single else 0
+        is_regular_count = self.family.support == "counts" and not marginal.irregular
+        if self.is_preliminary or effects not in DEFAULT_NODES or not is_regular_count:
+            return jnp.zeros((), bool)
+        nodes, mode = marginal.nodes, marginal.find_mode(position, y)
+        finer = replace(marginal, nodes={1: 2 * nodes + 3, 2: nodes + 4, 3: nodes + 2}[effects])
+        excess = jnp.sum(marginal.by_set(position, y, mode) - finer.by_set(position, y, mode))
+        most = _OVERSTATED if nodes < DEFAULT_NODES[effects] else _OVERSTATED_BY_QUADRATURE
+        return excess > most * jnp.maximum(jnp.sum(structure.total(structure.present) > 0), 40)
 
     @property
     def can_draw(self) -> bool:
