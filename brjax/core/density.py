@@ -79,6 +79,14 @@ class Density:
     """False if draws and expectations need more than was given, such as how times are censored."""
     may_be_partial: bool = False
     """Whether `support` was inferred, so that a censored or masked density may not fill it."""
+    has_assumed_form: Callable[[Array, Any, Any], Array] | None = None
+    """Whether at (η, y, x) the log-likelihood has the form from which `expected_loglik` came."""
+    noise_limit: float | None = None
+    """The most Monte Carlo error to accept, in standard errors, if brjax chose the draws."""
+    finer: Callable[[Array, Any, Any], Array] | None = None
+    """A better approximation than `loglik`, if brjax chose that."""
+    error_limit: float = 0.0
+    """How far `finer` may move an estimate, in standard errors."""
     canonical: bool = False
     """Whether η is the canonical parameter of an exponential family."""
 

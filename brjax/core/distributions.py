@@ -74,6 +74,10 @@ class FromDistribution(Model):
         self._methods = _Methods(as_function("distribution", make))
         super().__init__(self._methods.loglik, **options)
 
+    def _approximates(self, expects: bool) -> bool:
+        """Its expectations may prove to be means over draws."""
+        return expects and self.support is None
+
     def bind_plainly(
         self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
     ) -> Likelihood:
@@ -87,7 +91,7 @@ class FromDistribution(Model):
 
             jax.eval_shape(inspect_at, theta, trees.take(x, 0))
         plain = Model(Recorded(self.loglik), nodes=self.nodes, **offered)
-        object.__setattr__(plain, "_bounds", self._bounds)
+        vars(plain).update(_bounds=self._bounds, _is_refined=self._is_refined)
         likelihood = plain.bind_plainly(y, x, init, weights, count)
         likelihood = likelihood.with_density(may_be_partial=self.support is None)
         if not any(discrete):
@@ -101,7 +105,9 @@ class FromDistribution(Model):
         has_sampler = hasattr(found, "sample")
         drawn = jax.eval_shape(methods.simulate, as_key(), theta, x) if has_sampler else 0.0
         if not jax.tree_util.all_leaves([drawn]) or np.ndim(drawn):
-            return {"support": self.support, "simulate": Recorded(methods.simulate)}
+            is_normal = "MultivariateNormal" in type(found).__name__
+            support = self.support or ("real" if is_normal else None)
+            return {"support": support, "simulate": Recorded(methods.simulate)}
         support = self.support or _named(found)
         if not _is_discrete(found) and _has_quantile(methods, theta, x):
             return {"support": support, "quantile": Recorded(methods.quantile)}

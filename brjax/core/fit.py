@@ -16,6 +16,7 @@ from brjax.core.messages.diagnosis import with_causes
 from brjax.core.messages.errors import warn
 from brjax.core.method import Method, resolve
 from brjax.core.model import AbstractModel
+from brjax.core.runtime.compiled import call_compiled
 from brjax.core.runtime.precision import call_in, needs_float64
 from brjax.numerics import trees
 from brjax.numerics.types import Key, PyTree
@@ -65,8 +66,12 @@ def call_single(
     function: Callable[..., Any], model: AbstractModel, method: Method, count: int, *data: Any
 ) -> Any:
     """`function(rescues, model, method, count, *data)` for one fit."""
-    rescued, single = plan.rescued_statuses(model, method), not method.count_copies()
-    return plan.fit_one(function, (model, method, count), *data, rescued=rescued, single=single)
+
+    def attempt(rescues: bool, model: AbstractModel, _: Any) -> Any:
+        settings = rescues, model, method, count
+        return call_compiled(function, settings, *data, single=not method.count_copies())
+
+    return plan.carry_out(attempt, model, method)
 
 
 def with_warning(estimate: Estimate) -> Estimate:

@@ -16,7 +16,7 @@ from brjax.core.messages.diagnosis import with_causes
 from brjax.core.method import Method, resolve
 from brjax.core.model import AbstractModel
 from brjax.core.options import check_positive, is_traced
-from brjax.core.runtime.compiled import is_tracing, planned_memory
+from brjax.core.runtime.compiled import call_compiled, is_tracing, planned_memory
 from brjax.core.runtime.precision import call_in, needs_float64
 from brjax.core.runtime.threads import in_pieces, piece_size, size_within, thread_count
 from brjax.numerics import trees
@@ -81,10 +81,12 @@ def fit_many(
     batch = (own, np.arange(replicates := trees.length(own), dtype=np.uint32))
 
     def fit_piece(piece: tuple[_Data, Any]) -> Estimate:
-        options: Any = {"rescued": plan.rescued_statuses(model, method), "together": together}
-        return plan.fit_batch(
-            _fit_many, (model, method, count), piece, shared, init, key, **options
-        )
+        def attempt(rescues: bool, model: AbstractModel, rows: np.ndarray | None) -> Estimate:
+            chosen = piece if rows is None else trees.take(jax.tree.map(np.asarray, piece), rows)
+            settings = rescues, model, method, count
+            return call_compiled(_fit_many, settings, chosen, shared, init, key)
+
+        return plan.carry_out(attempt, model, method, together)
 
     @cache
     def together() -> int:

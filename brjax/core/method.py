@@ -19,7 +19,7 @@ from brjax.core.point import Point
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.gathering import map_gathering
 from brjax.numerics.implicit import DENSE_LIMIT, isolate_failure
-from brjax.numerics.status import Status, code, first_failure, succeeded
+from brjax.numerics.status import Status, code, first_failure, require, succeeded
 from brjax.numerics.types import PyTree
 
 if TYPE_CHECKING:
@@ -152,16 +152,37 @@ class Method(Options):
 
         def compute() -> Fit:
             first = likelihood.start() if start is None else start
-            fit = self.fit_unchecked(likelihood, likelihood.geometry.usable_start(first))
-            status = first_failure(
-                diagnosed(likelihood, fit), likelihood.estimate_status(fit.position)
-            )
-            if self._is_empirical(likelihood):
-                status = first_failure(likelihood.replication_status(self.name_in_messages), status)
-            return fit._replace(status=status).unless(likelihood.data_status())
+            first = likelihood.geometry.usable_start(first)
+            fit = self.fit_unchecked(likelihood, first)
+            fit = fit._replace(status=self._check(likelihood, fit))
+            return fit.unless(likelihood.data_status(), likelihood.form_status(first))
 
         with advice.on_refusal(likelihood.accepted_methods):
             return isolate_failure(compute, lambda fit: succeeded(fit.status))
+
+    def _check(self, likelihood: Likelihood, fit: Fit) -> Array:
+        """The status of an answer, however it was reached."""
+        statuses = [
+            diagnosed(likelihood, fit),
+            likelihood.estimate_status(fit.position),
+            likelihood.form_status(fit.position),
+        ]
+        if self._is_empirical(likelihood):
+            statuses.insert(0, likelihood.replication_status(self.name_in_messages))
+        if fit.cov is not None:
+            statuses.append(likelihood.refinement_status(fit.position, fit.cov))
+        limit = None if self.count_copies() else likelihood.density.noise_limit
+        if (
+            limit
+            and fit.cov is not None
+            and fit.mc_cov is not None
+            and not likelihood.is_preliminary
+        ):
+            noise, variances = (
+                likelihood.space.report_errors(cov)[1] for cov in (fit.mc_cov, fit.cov)
+            )
+            statuses.append(require(~jnp.any(noise > limit**2 * variances), Status.COARSE_GRID))
+        return first_failure(*statuses)
 
     def remedies_for(self, likelihood: Likelihood) -> set[str]:
         """What may be suggested if this method fails."""

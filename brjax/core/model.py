@@ -1,6 +1,7 @@
 """Models that users write."""
 
 from collections.abc import Callable
+from copy import copy
 from typing import Any, ClassVar, TypeAlias, cast
 
 import equinox as eqx
@@ -13,9 +14,10 @@ from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
 from brjax.core.density import CONTINUOUS, SUPPORTS, Density
+from brjax.core.expectations import normal
 from brjax.core.geometry.base import Geometry
 from brjax.core.geometry.bounds import Bound, Bounds, read_bounds, within
-from brjax.core.keys import checked_sampler
+from brjax.core.keys import as_key, checked_sampler
 from brjax.core.likelihood import Likelihood
 from brjax.core.messages.mistakes import guarded, returning_number
 from brjax.core.method import Method
@@ -33,6 +35,7 @@ from brjax.numerics.types import PyTree
 Support: TypeAlias = str | ArrayLike | set[float] | None
 """A kind of response by name, or all the possible responses."""
 MAX_NODES = 2**16
+_MORE_DRAWS, _NOISE_LIMIT = 16, 0.05
 
 
 class AbstractModel(eqx.Module):
@@ -73,6 +76,10 @@ class AbstractModel(eqx.Module):
         """The model with what the values of `x` tell about its expectations, if they are seen."""
         return self
 
+    def refined(self, expects: bool) -> "AbstractModel | None":
+        """With finer approximations, if brjax chose any. `expects` is whether K is needed."""
+        return None
+
     def _for_rows(self, rows: np.ndarray) -> "AbstractModel | None":
         """The model of these rows of its data, repeats included. None if it takes no weights."""
         return self
@@ -97,6 +104,7 @@ class UnitModel(AbstractModel):
     _bounds: tuple[Bound, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
 
     _likelihood: ClassVar[type[Likelihood]] = Likelihood
+    _takes_normal_vectors: ClassVar[bool] = True
 
     def density_in(self, unravel: Callable[[Array], Any]) -> Density:
         raise NotImplementedError
@@ -121,11 +129,18 @@ class UnitModel(AbstractModel):
         dtype = working_precision(y, x, init)
         init = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), init)
         flat, unravel = ravel_pytree(init)
-        if y is not None and self.support is not None:
+        density = self.density_in(unravel)
+        may_be_vector = self.support == "real" and self._takes_normal_vectors
+        if may_be_vector and (shape := _response_shape(density, flat, init, y, x)):
+            density, y = (
+                normal.of_normal_vector(density, shape),
+                y if y is None else y.astype(dtype),
+            )
+        elif y is not None and self.support is not None:
             y = _check_response(y, self.support, dtype)
         return self._likelihood(
             model=self,
-            density=self.density_in(unravel),
+            density=density,
             geometry=within(self._bounds, Geometry(ParameterSpace(len(flat)), init), flat),
             y=y,
             x=x,
@@ -155,13 +170,14 @@ class Model(UnitModel):
         loglik: `(theta, y, x) -> scalar`. It may be NaN outside the parameter space. None
             gives a model that can only be simulated, for `ib` and `indirect` with functions.
         support: A list of the possible responses, or `"counts"`, `"real"`, `"positive"` or
-            `"unit"`. `loglik` must then keep all its constants.
+            `"unit"`. `loglik` must then keep all its constants. With `"real"`, a response that
+            is a vector must be normal.
         simulate: `(key, theta, x) -> y`, a draw of one unit.
         quantile: `(u, theta, x) -> y`, the inverse distribution function of a scalar response.
         expected_loglik: `(theta, theta0, x) -> scalar`, the mean of `loglik(theta, y, x)` when
             `y` is drawn at `theta0`.
         nodes: A fixed number of points or draws for each unit's expectations; rounded up to a
-            multiple of 16, and at most 65,536. By default a `support` gets as many as it needs.
+            multiple of 16, and at most 65,536. By default there are as many as are needed.
         bounds: Limits that an estimate may reach, with the status `BOUNDARY`, such as
             `{"tau2": (0, None)}`. A key is a parameter's, or a flat index. One pair alone is for
             all parameters.
@@ -172,6 +188,9 @@ class Model(UnitModel):
     quantile: Callable[..., Array] | None
     expected_loglik: Callable[..., Array] | None
     nodes: int | None = eqx.field(static=True)
+    _is_refined: bool = eqx.field(static=True, default=False, repr=False)
+    _first_draws: ClassVar[int | None] = 2048
+    """None if their number never grows."""
 
     def __init__(
         self,
@@ -203,7 +222,7 @@ class Model(UnitModel):
         """A model from an object with `log_prob` and `sample`, such as a NumPyro distribution.
 
         Its `support` and `icdf`, where it has them, give exact expectations and smooth draws.
-        Otherwise, and for a vector response, expectations are means over draws.
+        So does a multivariate normal. Otherwise expectations are means over draws.
 
         Args:
             distribution: `(theta, x) -> object`, the distribution of one unit's response.
@@ -212,6 +231,24 @@ class Model(UnitModel):
         from brjax.core.distributions import FromDistribution
 
         return FromDistribution(distribution, support=support, bounds=bounds)
+
+    def refined(self, expects: bool) -> "Model | None":
+        if self._is_refined or not self._approximates(expects):
+            return None
+        finer = copy(self)
+        vars(finer)["_is_refined"] = True
+        return finer
+
+    def _approximates(self, expects: bool) -> bool:
+        return expects and self._chosen_draws is not None
+
+    @property
+    def _chosen_draws(self) -> int | None:
+        """For each unit's expectations, if they are means over draws and their number is open."""
+        given = self.nodes, self.support, self.quantile, self.expected_loglik
+        if not (self.simulate and self._first_draws) or any(way is not None for way in given):
+            return None
+        return self._first_draws * (_MORE_DRAWS if self._is_refined else 1)
 
     def _checked_loglik(self, loglik: Callable[..., Array]) -> Callable[..., Array]:
         return as_written(returning_number("loglik", loglik, "theta", "y", "x"), (0,))
@@ -238,7 +275,8 @@ class Model(UnitModel):
                     "expected_loglik", expected(unravel(eta), unravel(eta0), x), eta
                 )
             ),
-            nodes=self.nodes,
+            nodes=self.nodes or self._chosen_draws,
+            noise_limit=self._chosen_draws and _NOISE_LIMIT,
             opposite=(lambda y, x: (1 - y).astype(y.dtype)) if binary else None,
         )
 
@@ -363,6 +401,20 @@ def _check_support(support: Support) -> str | tuple[Any, ...] | None:
         return tuple(map(hashable, array)) if array.ndim else array.item()
 
     return hashable(values)
+
+
+def _response_shape(
+    density: Density, flat: Array, init: PyTree, y: PyTree, x: PyTree
+) -> tuple[int, ...]:
+    """Of one unit, if expectations are to follow from a quadratic log-likelihood."""
+    if density.expected_loglik is not None or density.quantile is not None:
+        return ()
+    if y is not None:
+        return y.shape[1:] if eqx.is_array(y) else ()
+    one = trees.take(x, 0)
+    if density.simulate is not None:
+        return getattr(jax.eval_shape(density.simulate, as_key(), flat, one), "shape", ())
+    return normal.response_shape(lambda y: density.log_density(flat, y, one), (init, one))
 
 
 def _check_response(y: Any, support: str | tuple[Any, ...], dtype: DTypeLike) -> Array:

@@ -1,100 +1,99 @@
 """Trying a fit, and trying it again. `fit`, `fit_many`, `study` and the formula layer all do so.
 
-Each has two programs. The first solves from the model's start. The second, the rescue, does the
-same and then goes on after a failure: from other starts, by Broyden's method, and to a search for a
-kink. It takes twice as long to compile, so it runs only on the fits that need it. Under a trace
-their statuses cannot be seen, and the rescue alone runs, with the same answers.
+1. The first program solves from the model's start, and checks the answer.
+2. The rescue does the same and then goes on after a failure: from other starts, by Broyden's
+   method, and to a search for a kink.
+3. If an approximation that brjax chose proves too coarse, both run again with a finer one.
+
+Called eagerly, a later program is compiled only when a fit needs it, and runs on those fits alone.
+Under a trace the statuses cannot be seen, so the rescue stands for the first program too.
 """
 
 from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from brjax.core.messages.smoothness import SUSPECT
 from brjax.core.method import Method
 from brjax.core.model import AbstractModel
-from brjax.core.runtime.compiled import call_compiled, is_tracing
+from brjax.core.runtime.compiled import is_tracing
 from brjax.numerics import trees
+from brjax.numerics.chunks import any_in_batch
 from brjax.numerics.settings import platform
 from brjax.numerics.status import Status
-from brjax.numerics.types import PyTree
 
-_RESCUED_TOGETHER = {"cpu": 16}
-_ON_ACCELERATOR = 256
+Attempt = Callable[[bool, AbstractModel, np.ndarray | None], Any]
+"""`(rescues, model, rows)`: a result with a `status`, for these rows of a batch, or for all."""
 
-
-def rescued_statuses(model: AbstractModel, method: Method) -> Collection[Status]:
-    """The failures that the rescue may mend or explain."""
-    if method.count_copies():
-        return (Status.STALLED,)
-    if not method.expectation_order() and not model.is_users:
-        return (Status.STALLED,)
-    return (*SUSPECT, *[Status.DIVERGED] * method.is_finite_under_separation)
+_ON_CPU, _ON_ACCELERATOR = 16, 256
+"""The most fits to try again together."""
 
 
-def fit_one(
-    function: Callable[..., Any],
-    settings: tuple[Any, ...],
-    *arrays: Any,
-    rescued: Collection[Status] = (Status.STALLED,),
-    single: bool = True,
+def carry_out(
+    attempt: Attempt,
+    model: AbstractModel,
+    method: Method,
+    together: Callable[[], int] | None = None,
+    rows: np.ndarray | None = None,
 ) -> Any:
-    """`function(rescues, *settings, *arrays)`, whose result has a `status`."""
+    """For a batch, `together()` is how many fits may be in memory at once."""
+
+    def within(chosen: np.ndarray | None) -> np.ndarray | None:
+        return chosen if rows is None else rows if chosen is None else rows[chosen]
+
+    found = attempt(is_tracing(), model, rows)
     if not is_tracing():
-        result = call_compiled(function, (False, *settings), *arrays, single=single)
-        if not _has_any(result.status, rescued):
-            return result
-    return call_compiled(function, (True, *settings), *arrays, single=single)
-
-
-def fit_batch(
-    function: Callable[..., Any],
-    settings: tuple[Any, ...],
-    batch: PyTree,
-    *shared: Any,
-    rescued: Collection[Status],
-    together: Callable[[], int],
-) -> Any:
-    """Likewise, where `batch` and the result have a leading axis over the fits."""
-
-    def run(rescues: bool, batch: PyTree) -> Any:
-        return call_compiled(function, (rescues, *settings), batch, *shared)
-
-    if is_tracing():
-        return run(True, batch)
-    if not _has_any((found := run(False, batch)).status, rescued):
+        rescued = _rescued_statuses(model, method)
+        found = for_those(found, rescued, lambda own: attempt(True, model, within(own)), together)
+    expects = method.expectation_order() > 0 and not method.count_copies()
+    # Under a trace, what no fit can need would still be compiled.
+    if (finer := model.refined(expects and not (is_tracing() and found.mc_se is None))) is None:
         return found
-    if len(found.status.devices()) > 1:  # their rows are not this host's to select
-        return run(True, batch)
-    batch = jax.tree.map(np.asarray, batch)
-    merged = with_rescue(found, lambda rows: run(True, trees.take(batch, rows)), rescued, together)
-    return jax.device_put(merged)
+    alone = together and (lambda: 1)  # a finer approximation needs many times the memory
+
+    def refine(own: np.ndarray | None) -> Any:
+        return carry_out(attempt, finer, method, alone, within(own))
+
+    return for_those(found, [Status.COARSE_GRID], refine, alone)
 
 
-def with_rescue(
+def _rescued_statuses(model: AbstractModel, method: Method) -> Collection[Status]:
+    """The failures that the rescue may mend or explain."""
+    if method.count_copies() or not (method.expectation_order() or model.is_users):
+        return [Status.STALLED]
+    return [*SUSPECT, *[Status.DIVERGED] * method.is_finite_under_separation]
+
+
+def for_those(
     found: Any,
-    rescue: Callable[[np.ndarray], Any],
-    rescued: Collection[Status],
-    together: Callable[[], int],
+    statuses: Collection[Status],
+    work: Callable[[np.ndarray | None], Any],
+    together: Callable[[], int] | None = None,
 ) -> Any:
-    """A batch's results with `rescue(rows)` for the failures, at most `together()` a call."""
-    if not len(failed := np.flatnonzero(np.isin(found.status, list(rescued)))):
+    """The result, with that of `work(rows)` for the fits that have one of these statuses."""
+    if is_tracing():
+        chosen = jnp.isin(found.status, np.array(statuses, np.int32))
+        return jax.lax.cond(
+            any_in_batch(chosen), lambda: trees.select(chosen, work(None), found), lambda: found
+        )
+    if isinstance(found.status, jax.Array) and len(found.status.devices()) > 1:
+        # Some of the rows may be another host's.
+        return work(None) if any((found.status == code.value).any() for code in statuses) else found
+    if not any(code.value in np.asarray(found.status) for code in statuses):
         return found
-    size = min(_RESCUED_TOGETHER.get(platform(), _ON_ACCELERATOR), together(), len(found.status))
-    parts = map(rescue, np.resize(failed.astype(np.int32), (-(-len(failed) // size), size)))
+    if together is None:
+        return work(None)
+    failed = np.flatnonzero(np.isin(found.status, list(statuses))).astype(np.int32)
+    size = min(_ON_CPU if platform() == "cpu" else _ON_ACCELERATOR, together(), len(found.status))
 
-    def merged(first: Any, *again: Any) -> np.ndarray:
-        first = np.array(first)
-        first[failed] = np.concatenate(again)[: len(failed)]
-        return first
+    def merged(first: Any, *again: Any) -> Any:
+        values = np.array(first)
+        values[failed] = np.concatenate(again)[: len(failed)]
+        return jax.device_put(values) if isinstance(first, jax.Array) else values
 
-    return jax.tree.map(merged, found, *parts)
-
-
-def _has_any(status: jax.Array, wanted: Collection[Status]) -> bool:
-    if not (status.is_fully_addressable or status.is_fully_replicated):
-        return any((status == code.value).any() for code in wanted)
-    found = np.asarray(status)
-    return any(code.value in found for code in wanted)
+    return jax.tree.map(
+        merged, found, *map(work, np.resize(failed, (-(-len(failed) // size), size)))
+    )

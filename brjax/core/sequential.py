@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -48,6 +48,9 @@ class Sequential(Model):
     update: Callable[..., Any] | None
     draws: int = eqx.field(static=True)
 
+    _first_draws: ClassVar[int | None] = None
+    _takes_normal_vectors: ClassVar[bool] = False
+
     def __init__(
         self,
         loglik: Callable[..., Array],
@@ -88,7 +91,7 @@ class Sequential(Model):
             quantile=unpacked(self.quantile),
             simulate=unpacked(self.simulate),
         )
-        return step.density_in(unravel)
+        return replace(step.density_in(unravel), noise_limit=None)
 
     def bind_plainly(
         self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int

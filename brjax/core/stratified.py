@@ -1,5 +1,7 @@
 """`Stratified`: a user's model with nuisance parameters for each stratum."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +22,9 @@ class Stratified(Model):
     model's functions get the same dict, with their own stratum's row under `"nuisance"`. Time and
     memory are linear in the number of strata.
     """
+
+    _first_draws: ClassVar[int | None] = None
+    _takes_normal_vectors: ClassVar[bool] = False
 
     def _for_rows(self, rows: np.ndarray) -> None:
         return None

@@ -11,6 +11,7 @@ from brjax.core import plan
 from brjax.core.inputs import FitData, specialised
 from brjax.core.model import AbstractModel
 from brjax.core.point import Point
+from brjax.core.runtime.compiled import call_compiled
 from brjax.core.spaces.partition import Partition
 from brjax.methods.held import first_guess, solve_held
 from brjax.methods.score import ScoreMethod
@@ -93,7 +94,11 @@ class Restrictor:
         combinations: np.ndarray | None = None,
     ) -> Restricted:
         arrays = (self._data, (fixed, combinations), values, np.asarray(near))
-        result = plan.fit_one(solve_restricted, self._settings, *arrays)
+
+        def attempt(rescues: bool) -> Restricted:
+            return call_compiled(solve_restricted, (rescues, *self._settings), *arrays, single=True)
+
+        result = plan.for_those(attempt(False), [Status.STALLED], lambda _: attempt(True))
         params, objective, statistic, status = map(np.asarray, result)
         return Restricted(
             params, objective / self._dispersion, statistic / self._dispersion, status

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple
+from functools import partial
+from typing import Any, ClassVar, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -11,16 +12,20 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
 
+from brjax.core import inputs
 from brjax.core.density import Agreement, Convention, Density, Steering
 from brjax.core.geometry.bounds import Bounds
 from brjax.core.likelihood import Completion, IntegratedLikelihood, Likelihood
 from brjax.core.messages.mistakes import returning_number
-from brjax.core.model import MAX_NODES, Model, Support, as_function, as_scalar
+from brjax.core.model import MAX_NODES, Model, Support, as_function, as_scalar, working_precision
 from brjax.core.options import check_count
+from brjax.core.runtime.compiled import call_compiled
+from brjax.core.runtime.precision import call_in, needs_float64
 from brjax.latent.clusters import cluster_modes, complete_clusters
 from brjax.numerics.cone import semidefinite_factor
+from brjax.numerics.elimination import eliminate
 from brjax.numerics.implicit import DENSE_LIMIT, close, differentiable_root, frozen
-from brjax.numerics.linalg import invert_positive
+from brjax.numerics.linalg import Inverse, invert_positive
 from brjax.numerics.quadrature import hermite_rule
 from brjax.numerics.special import HALF_LOG_2PI
 from brjax.numerics.ties import as_written
@@ -28,6 +33,10 @@ from brjax.numerics.types import PyTree
 
 APPROXIMATIONS = ("laplace", "quadrature")
 DEFAULT_NODES = {1: 25, 2: 11, 3: 7}
+_REFINED_NODES = {1: 150, 2: 41, 3: 15}
+_QUADRATURE_LIMIT, _LAPLACE_LIMIT = 0.01, 0.1
+"""In standard errors, how far a better approximation may move an estimate."""
+_AXIS_NODES = 5
 _MAX_NODES = {1: 200, 2: 60, 3: 15}
 
 
@@ -74,24 +83,38 @@ class _Integrand(eqx.Module):
 
         return as_written(both, (0, 1))(theta, effects.reshape(self.shape), y, x)
 
-    def __call__(self, theta: PyTree, y: PyTree, x: PyTree) -> Array:
-        """The marginal log-likelihood of one unit."""
+    def posterior(self, theta: PyTree, y: PyTree, x: PyTree) -> tuple[Array, Inverse]:
+        """The mode of the effects, and the inverse of the curvature there."""
         zeros = jnp.zeros(self.size, jnp.result_type(float, *jax.tree.leaves(theta)))
         fixed, at, data = frozen((self, theta, (y, x)))
         (found,) = cluster_modes(lambda u: fixed.joint(at, u[0], *data)[None], zeros[None])
-
-        def joint(effects: Array) -> Array:
-            return self.joint(theta, effects, y, x)
-
+        joint = partial(self.joint, theta, y=y, x=x)
         equation = close(lambda u, _: _Slope(jax.grad(joint)(u)), zeros, None)
         mode, _ = differentiable_root(equation, None, found, None)
-        cov, log_determinant = invert_positive(-jax.jacfwd(jax.jacfwd(joint))(mode))
+        return mode, invert_positive(-jax.jacfwd(jax.jacfwd(joint))(mode))
+
+    def __call__(self, theta: PyTree, y: PyTree, x: PyTree) -> Array:
+        """The marginal log-likelihood of one unit."""
+        mode, (cov, log_determinant) = self.posterior(theta, y, x)
+        joint = partial(self.joint, theta, y=y, x=x)
         volume = self.size * HALF_LOG_2PI - log_determinant / 2
         if self.nodes == 1:
             return joint(mode) + volume
-        z, log_weights = hermite_rule(self.nodes, self.size, zeros.dtype)
+        z, log_weights = hermite_rule(self.nodes, self.size, mode.dtype)
         heights = jax.vmap(joint)(mode + z @ semidefinite_factor(cov).T)
         return logsumexp(heights + log_weights + np.sum(z**2, 1) / 2) + volume
+
+    def finer(self, theta: PyTree, y: PyTree, x: PyTree) -> Array:
+        """With more nodes; or Laplace's, corrected along each axis of the posterior."""
+        if self.nodes > 1:
+            return replace(self, nodes=min(3 * self.nodes // 2 + 1, self.nodes + 30))(theta, y, x)
+        mode, (cov, log_determinant) = self.posterior(theta, y, x)
+        joint = partial(self.joint, theta, y=y, x=x)
+        z, log_weights = hermite_rule(_AXIS_NODES, 1, mode.dtype)
+        axes, peak = eliminate(cov).factor, joint(mode)
+        heights = jax.vmap(jax.vmap(joint))(mode + z * axes[:, None]) - peak
+        corrections = logsumexp(heights + log_weights + z[:, 0] ** 2 / 2, 1)
+        return peak + self.size * HALF_LOG_2PI - log_determinant / 2 + corrections.sum()
 
 
 class Latent(Model):
@@ -104,17 +127,24 @@ class Latent(Model):
         loglik: `(theta, u, y, x) -> scalar`, one unit's log-likelihood given its effects.
         log_prior: `(theta, u, x) -> scalar`, the log density of the effects.
         effects: The length of the vector u. By default u is a scalar.
-        approximation: `"laplace"`, or adaptive Gauss-Hermite `"quadrature"` for up to 3 effects.
-        nodes: Quadrature nodes in each dimension: by default 25, 11 or 7.
+        approximation: By default adaptive Gauss-Hermite quadrature for up to 3 effects, with as
+            many nodes as are needed, and Laplace's above that. The status is `COARSE_GRID` where
+            a better one would move an estimate by over 0.01 standard errors (0.1 for Laplace's).
+            `"laplace"` and `"quadrature"` are used as they are, without that check.
+        nodes: A fixed number in each dimension. With `"quadrature"`, by default 25, 11 or 7.
         support: A list of a unit's possible responses, for expectations and draws. It needs
             quadrature, and all constants in both functions.
         simulate: `(key, theta, x) -> y`, a draw of one unit with new effects.
-        draws: How many of those give each unit's expectations, if there is no `support`.
+        draws: How many of those give each unit's expectations, if there is no `support`. By
+            default 512, or more if the Monte Carlo error exceeds 0.05 standard errors.
         bounds: As in `Model`.
     """
 
     approximation: str = eqx.field(static=True)
+    _is_checked: bool = eqx.field(static=True, default=False, repr=False)
     _likelihood: ClassVar[type[Likelihood]] = IntegratedLikelihood
+    _first_draws: ClassVar[int | None] = 512
+    _takes_normal_vectors: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -122,15 +152,19 @@ class Latent(Model):
         log_prior: Callable[..., Array],
         *,
         effects: int | None = None,
-        approximation: str = "laplace",
+        approximation: str | None = None,
         nodes: int | None = None,
         support: Support = None,
         simulate: Callable[..., Any] | None = None,
-        draws: int = 512,
+        draws: int | None = None,
         bounds: Bounds = None,
     ) -> None:
         check_count("effects", 1 if effects is None else effects, 1, DENSE_LIMIT)
-        check_count("draws", draws, 16, MAX_NODES)
+        check_count("draws", 16 if draws is None else draws, 16, MAX_NODES)
+        self._is_checked = approximation is None and nodes is None
+        if approximation is None:
+            has_rule = (effects or 1) in DEFAULT_NODES or nodes is not None
+            approximation = "quadrature" if has_rule else "laplace"
         integrand = _Integrand(
             as_function("loglik", loglik),
             as_function("log_prior", log_prior),
@@ -151,13 +185,44 @@ class Latent(Model):
             bounds=bounds,
         )
 
+    def random_effects(self, params: PyTree, y: PyTree, x: PyTree = None) -> tuple[Any, Any]:
+        """Each unit's conditional mode of u, and the inverse curvature of its log density there.
+
+        Both have a leading axis over the units. For a scalar u the second holds variances.
+        """
+        named = {"params": params, "y": y, "x": x}
+        params, y, x = (inputs.as_arrays(tree, name) for name, tree in named.items())
+        inputs.count_units(y, x)
+        with call_in(needs_float64((y, x), params)) as finished:
+            return finished(
+                call_compiled(_random_effects, (self.loglik,), params, y, x, single=True)
+            )
+
+    def refined(self, expects: bool) -> Model | None:
+        finer, integrand = super().refined(expects), cast(_Integrand, self.loglik)
+        if finer is not None and self._chooses_nodes:
+            vars(finer)["loglik"] = replace(integrand, nodes=_REFINED_NODES[integrand.size])
+        return finer
+
+    @property
+    def _chooses_nodes(self) -> bool:
+        return self._is_checked and self.approximation == "quadrature"
+
+    def _approximates(self, expects: bool) -> bool:
+        return self._chooses_nodes or super()._approximates(expects)
+
     def _checked_loglik(self, loglik: Callable[..., Array]) -> Callable[..., Array]:
         """The ties that matter are in the integrand, which sees to them."""
         return returning_number("loglik", loglik, "theta", "y", "x")
 
     def density_in(self, unravel: Callable[[Array], Any]) -> Density:
+        def finer(eta: Array, y: PyTree, x: PyTree) -> Array:
+            return cast(_Integrand, self.loglik).finer(unravel(eta), y, x).astype(eta.dtype)
+
         return replace(
             super().density_in(unravel),
+            finer=finer if self._is_checked else None,
+            error_limit=_QUADRATURE_LIMIT if self._chooses_nodes else _LAPLACE_LIMIT,
             agreement=Agreement.APPROXIMATE
             if self.approximation == "laplace"
             else Agreement.CLAIMED,
@@ -173,6 +238,12 @@ class Latent(Model):
         self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
     ) -> Likelihood:
         return super()._bind(y, x, init, weights, count).replace(complete=_complete)
+
+
+def _random_effects(integrand: _Integrand, params: PyTree, y: PyTree, x: PyTree) -> Any:
+    params = jax.tree.map(lambda leaf: jnp.asarray(leaf, working_precision(params, y, x)), params)
+    modes, (cov, _) = jax.vmap(integrand.posterior, (None, 0, 0))(params, y, x)
+    return modes.reshape(-1, *integrand.shape), cov.reshape(-1, *2 * integrand.shape)
 
 
 def _complete(likelihood: Likelihood) -> Completion:

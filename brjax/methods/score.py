@@ -79,7 +79,7 @@ class ScoreMethod(Method):
             clip=likelihood.geometry.projection,
             may_interrupt=may_interrupt,
             search=search,
-            check=likelihood.limit_status,
+            check=likelihood.limit_status if equation is None else None,
         )
 
     def _search(self, likelihood: Likelihood, start: Array) -> Search | None:

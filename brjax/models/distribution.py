@@ -103,6 +103,7 @@ class Distribution(Regression):
         density = replace(
             density,
             entrywise=density.loglik,
+            noise_limit=None,
             convention=Convention.OBSERVED_FOR_ML,
             steering=Steering.OBSERVED,
         )

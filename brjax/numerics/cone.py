@@ -138,7 +138,9 @@ class Cone:
     def may_hide(self, position: Array) -> Array:
         return self.touches(position)
 
-    def has_pole(self, function: Callable[[Array], Array], position: Array) -> Array | bool:
+    def has_pole(
+        self, function: Callable[[Array], Array], position: Array, errors: Any
+    ) -> Array | bool:
         return False
 
     def idle_mask(self, position: Array) -> np.ndarray:

@@ -83,16 +83,23 @@ class Intervals(Cone):
     def may_hide(self, position: Array) -> Array:
         return jnp.ones((), bool)
 
-    def has_pole(self, function: Callable[[Array], Array], position: Array) -> Array:
+    def has_pole(self, function: Callable[[Array], Array], position: Array, errors: Any) -> Array:
         """Over successive fourfold distances, a logarithm changes equally, and a line ever more."""
+        held = position[self.span]
+        room = self.gaps / jnp.finfo(position.dtype).eps ** 0.75
+        scale = jnp.minimum(jnp.broadcast_to(errors, position.shape)[self.span], room)
+        near = jnp.fmax(4 * self.gaps, 1e-3 * scale)
+        is_lower = held - self.lower < self.upper - held
+        limit = jnp.where(is_lower, self.lower, self.upper)
+        is_near = abs(held - limit) < near
 
         def inside(gaps: Array) -> Array:
-            held = jnp.clip(position[self.span], self.lower + gaps, self.upper - gaps)
-            return function(position.at[self.span].set(held))
+            moved = jnp.where(is_near, limit + jnp.where(is_lower, gaps, -gaps), held)
+            return function(position.at[self.span].set(moved))
 
         multiples = np.array([[1], [4], [16]], position.dtype)
         first, second = abs(jnp.diff(jax.vmap(inside)(multiples * self.gaps)))
-        return self.touches(position) & (first > 0.05) & ~(second > 1.5 * first)
+        return is_near.any() & (first > 0.05) & ~(second > 1.5 * first)
 
     @property
     def _limits(self) -> tuple[Array, Array]:

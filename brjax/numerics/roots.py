@@ -9,7 +9,7 @@ from jax import Array
 from brjax.numerics import broyden, restarts, trees
 from brjax.numerics.implicit import close, differentiable_root, frozen, result_shapes
 from brjax.numerics.scoring import Equation, Limits, Solution, climb
-from brjax.numerics.status import first_failure, succeeded
+from brjax.numerics.status import Status, succeeded
 from brjax.numerics.types import Scalar
 
 
@@ -40,26 +40,32 @@ def find_root(
     coarse: Coarse | None = None,
     clip: Callable[[Array], Array] | None = None,
     search: restarts.Search | None = None,
-    check: Callable[[Array], Array] | None = None,
+    check: Callable[[Array, Array], Array] | None = None,
     may_interrupt: Array | None = None,
 ) -> Solution:
     """The root near `start`. Its position and extras are differentiable to any order.
 
     A `coarse` copy of the equation brings the start so near that one exact step finishes.
-    `clip` takes a position to the nearest feasible one. `check` judges each root of a `search`.
+    `clip` takes a position to the nearest feasible one. `check(root, errors)` gives a status.
     """
     start = frozen(start if clip is None else clip(start))
     equation = close(equation, start, start)
     limits = Limits.of(start.dtype, tolerance)
 
+    def checked(found: Solution) -> Solution:
+        if check is None:
+            return found
+        status = check(found.position, jnp.sqrt(found.evaluation.variance))
+        is_invalid = found.status == Status.INVALID_START.value
+        return found._replace(
+            status=jnp.where(succeeded(status) | is_invalid, found.status, status)
+        )
+
     def solve(start: Array, tolerance: Scalar) -> Solution:
         own = limits._replace(tolerance=tolerance)
-        found = climb(
-            frozen(equation), start, own, max_iterations, clip=clip, may_interrupt=may_interrupt
+        return checked(
+            climb(frozen(equation), start, own, max_iterations, False, clip, may_interrupt)
         )
-        if search is None or check is None:
-            return found
-        return found._replace(status=first_failure(frozen(check(found.position)), found.status))
 
     if coarse is None and search is None:
         solution = solve(start, limits.tolerance)
@@ -83,7 +89,7 @@ def find_root(
         solution = climb(frozen(equation), start, limits, max_iterations, near_root=found)
         solution = solution._replace(iterations=near.iterations + solution.iterations)
     if by_broyden:
-        solution = broyden.rescue(frozen(equation), solution, limits)
+        solution = checked(broyden.rescue(frozen(equation), solution, limits))
     position, extras = differentiable_root(
         equation, solution.anchor, solution.position, solution.evaluation.extras
     )

@@ -38,8 +38,9 @@ _CAUSES = {
         "its limit. The estimate is valid, but Wald intervals for those parameters are not."
     ),
     Status.COARSE_GRID: (
-        "The integral over the random effects is too coarse for these data, and the maximum may be "
-        "an artefact of it. Use approximation='quadrature', or with that, more `nodes`."
+        "An approximation is too coarse for these data, and the estimate may be an artefact of it. "
+        "For random effects use approximation='quadrature', or with that, more `nodes`. For means "
+        "over draws set their number, as `nodes` of a `Model` or `draws` of a `Latent`."
     ),
     Status.CONVERGED: "The fit converged.",
     Status.DIVERGED: (

@@ -1,6 +1,7 @@
 """The three sorts of `methods`: brjax's own, JAX functions, and other Python functions."""
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from brjax.core.estimates.estimate import Estimate, Fit
 from brjax.core.likelihood import Likelihood
 from brjax.core.messages.mistakes import Mistake, guarded
 from brjax.core.method import Method, resolve
+from brjax.core.model import AbstractModel
 from brjax.core.runtime.compiled import call_compiled, identity
 from brjax.methods import External
 from brjax.numerics import trees
@@ -68,18 +70,20 @@ class _OwnMethod(Estimator):
     method: Method
 
     def __init__(self, method: Method) -> None:
-        self.method, self.work = method, Work(_fit_by_method, (False, method))
+        self.method, self.work = method, Work(_fit_by_method, (False, None, method))
         self.description = method.name_with_options()
         self.copies = max(method.count_copies(), 1)
 
     def fit(self, blocks: BlockRunner, start: int, data: DataSets) -> FitOutcomes:
-        scenario, rescue = blocks.scenario, Work(_fit_by_method, (True, self.method))
-        return plan.with_rescue(
-            super().fit(blocks, start, data),
-            lambda rows: blocks.rerun(rescue, start + rows),
-            plan.rescued_statuses(scenario.model, self.method),
-            partial(blocks.fits_together, self.chunk),
-        )
+        def attempt(rescues: bool, model: AbstractModel, rows: np.ndarray | None) -> FitOutcomes:
+            if rows is None:
+                return Estimator.fit(self, blocks, start, data)
+            own = None if model is blocks.scenario.model else model
+            work = Work(_fit_by_method, (rescues, own, self.method))
+            return jax.tree.map(np.asarray, blocks.rerun(work, start + rows))
+
+        together = partial(blocks.fits_together, self.chunk)
+        return plan.carry_out(attempt, blocks.scenario.model, self.method, together)
 
     def chunk(self, likelihood: Likelihood) -> int:
         return self.method.fits_together(likelihood)
@@ -184,8 +188,17 @@ class _Counted(NamedTuple):
 
 
 def _fit_by_method(
-    scenario: Scenario, fallback: bool, method: Method, keys: Array, data: DataSets, first: PyTree
+    scenario: Scenario,
+    fallback: bool,
+    finer: AbstractModel | None,
+    method: Method,
+    keys: Array,
+    data: DataSets,
+    first: PyTree,
 ) -> FitOutcomes:
+    if finer is not None:
+        scenario = copy(scenario)
+        vars(scenario)["model"] = finer
     may_interrupt = jnp.ones((), bool) if method.is_interruptible and not fallback else None
 
     def bind(y: PyTree, x: PyTree, may_interrupt: Array | None) -> Likelihood:

@@ -15,6 +15,8 @@ import brjax
 from brjax import Status, methods, models
 from tests.common import LOGIT, flat, logistic_loglik, normal_loglik, thorough
 
+pytestmark = pytest.mark.filterwarnings("ignore:Method .* failed on")
+
 PATTERNS = np.array(list(itertools.product([0.0, 1.0], repeat=4)))
 SHARES = np.linspace(0, 1, 51)
 
@@ -81,7 +83,7 @@ def test_bounds_never_lose_the_highest_point_of_a_grid(name):
     reached = jax.vmap(total, (None, 0, 0))(model, found.params, ys)
     assert np.all(reached[has_data] > highest[has_data] - 1e-8)
     np.testing.assert_allclose(found.loglik[has_data], reached[has_data], atol=1e-8)
-    np.testing.assert_array_equal(study.statuses[0], found.status)
+    np.testing.assert_array_equal(study.status.iloc[:, 0], found.status)
 
 
 @pytest.mark.thorough
@@ -94,11 +96,12 @@ def test_one_fit_a_batch_and_a_study_agree(name, method):
     each = [brjax.fit(model, y, init=truth, method=method) for y in ys]
     estimates = np.column_stack(jax.tree.leaves(batch.params))
     np.testing.assert_array_equal([one.status for one in each], batch.status)
-    np.testing.assert_array_equal(study.statuses[0], batch.status)
+    np.testing.assert_array_equal(study.status.iloc[:, 0], batch.status)
     np.testing.assert_allclose([flat(one.params) for one in each], estimates, atol=1e-5)
-    np.testing.assert_allclose(study.estimates[0], estimates, atol=1e-5)
+    np.testing.assert_allclose(study.estimates[method], estimates, atol=1e-5)
     reached = jax.vmap(total, (None, 0, 0))(model, batch.params, ys)
-    assert np.isfinite(reached[batch.converged]).all()
+    at_truth = jax.vmap(total, (None, None, 0))(model, truth, ys)
+    assert np.all((reached > at_truth - 10)[batch.converged])
     assert Status.BAD_MASS not in batch.status
 
 
@@ -145,11 +148,14 @@ def test_a_series_has_no_variance_only_if_it_has_none_at_any_correlation(rng):
     found = brjax.fit_many(models.AR1("poisson", np.arange(30)), ys, x)
     at_zero = ys[found.status == Status.BOUNDARY]
     residuals, lags = at_zero - at_zero.mean(1, keepdims=True), np.arange(30)
-    correlations = np.array([-0.9, -0.5, 0.3, 0.7])[:, None, None] ** abs(lags - lags[:, None])
+    correlations = np.array([-0.9, -0.5, 0, 0.3, 0.7, 0.9])[:, None, None] ** abs(
+        lags - lags[:, None]
+    )
     # Twice the score in the variance, where that is zero.
     scores = np.einsum("ns,kst,nt->kn", residuals, correlations, residuals) - at_zero.sum(1)
     assert len(at_zero) > 10
-    assert (scores < 1e-6).all()
+    # A likelihood that rises towards a correlation of −1 has no maximum inside.
+    assert np.all((scores.max(0) < 1e-6) | (scores.argmax(0) == 0))
 
 
 @pytest.mark.thorough
@@ -178,7 +184,7 @@ def test_separation_that_makes_the_information_singular_is_divergence(rng):
 def test_a_failure_names_the_parameters_at_fault():
     x = np.column_stack([np.ones(6), [0, 0, 0, 0, 1, 1]])
     found = brjax.fit(brjax.Model(logistic_loglik), [0.0, 1, 0, 0, 1, 1], x, init=np.zeros(2))
-    assert "estimate of `params[1]` runs to infinity" in found.message
+    assert "estimate of `theta[1]` runs to infinity" in found.message
     product = brjax.Model(lambda t, y, x: norm.logpdf(y, t["a"] * t["b"], t["sd"]))
     found = brjax.fit(product, [1.0, 2, 4], init={"a": 1.0, "b": 1.0, "sd": 1.0})
     assert "do not tell apart `a` and `b`:" in found.message

@@ -224,7 +224,10 @@ def test_counts_are_drawn_by_exact_inversion(mean):
             "independent units.*'ib'",
         ),
         (lambda: brjax.fit(brjax.models.GLM("poisson"), SUCCESSES, ONES, method="pql"), "GLMMs"),
-        (lambda: brjax.Latent(binomial, normal, support=range(7)), "quadrature"),
+        (
+            lambda: brjax.Latent(binomial, normal, approximation="laplace", support=range(7)),
+            "quadrature",
+        ),
     ],
 )
 def test_what_cannot_work_is_refused(call, message):

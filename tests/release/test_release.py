@@ -24,6 +24,8 @@ STORED = {n: pickle.loads((VALUES / f"release-{n}.pickle").read_bytes()) for n i
 POSITIONAL = "POSITIONAL_OR_KEYWORD"
 # None stands for the released default, wherever that gave a valid answer.
 EQUIVALENT_DEFAULTS = {"Study.table": {"null": "None"}, "study": {"null": "None"}}
+# The changelog gives the upgrade step.
+CHANGED_DEFAULTS = {"Latent": {"approximation": "None", "draws": "None"}}
 
 
 @pytest.mark.parametrize(("release", "path"), [(n, p) for n in RELEASES for p in INTERFACES[n]])
@@ -34,7 +36,8 @@ def test_a_released_name_takes_its_released_arguments(release, path):
         assert hasattr(owner, name) or name in getattr(owner, "__dataclass_fields__", ())
         assert released is None or getattr(owner, name) == released
         return
-    found, defaults = getattr(owner, name), EQUIVALENT_DEFAULTS.get(path.removeprefix("brjax."), {})
+    found = getattr(owner, name)
+    defaults = (EQUIVALENT_DEFAULTS | CHANGED_DEFAULTS).get(path.removeprefix("brjax."), {})
     released = [[key, kind, defaults.get(key, default)] for key, kind, default in released]
     now = snapshot.arguments(found.__init__ if isinstance(found, type) else found)
     assert [argument for argument in released if argument not in now] == []

@@ -151,8 +151,10 @@ class Geometry:
         """How a solver that moved from its start ended, in terms that are true of this space."""
         return status
 
-    def has_pole(self, function: Callable[[Array], Array], position: Array) -> Array | bool:
-        """Whether the function is infinite at a limit that the position has reached."""
+    def has_pole(
+        self, function: Callable[[Array], Array], position: Array, errors: Any
+    ) -> Array | bool:
+        """Whether the function is infinite at a limit that is very near, given these errors."""
         return False
 
     def contains(self, position: Array) -> Array:

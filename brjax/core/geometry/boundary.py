@@ -81,8 +81,10 @@ class Bounded(Geometry):
     def may_hide(self, position: Array) -> Array:
         return self.cone.may_hide(position)
 
-    def has_pole(self, function: Callable[[Array], Array], position: Array) -> Array | bool:
-        return self.cone.has_pole(function, position)
+    def has_pole(
+        self, function: Callable[[Array], Array], position: Array, errors: Any
+    ) -> Array | bool:
+        return self.cone.has_pole(function, position, errors)
 
     def contains(self, position: Array) -> Array:
         return self.cone.contains(position)

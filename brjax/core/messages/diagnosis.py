@@ -12,6 +12,7 @@ from jax import Array
 
 from brjax.core.distributions import FromDistribution
 from brjax.core.estimates.estimate import Estimate, Fit
+from brjax.core.expectations.normal import NOT_NORMAL
 from brjax.core.expectations.rules import mass_tolerance
 from brjax.core.keys import as_key
 from brjax.core.likelihood import Likelihood
@@ -21,7 +22,7 @@ from brjax.core.model import AbstractModel
 from brjax.core.point import Point
 from brjax.core.runtime.compiled import call_compiled, is_tracing
 from brjax.numerics import trees
-from brjax.numerics.status import Status, succeeded
+from brjax.numerics.status import Status, first_failure, succeeded
 from brjax.numerics.types import Key, PyTree
 
 _LARGEST = 100
@@ -172,6 +173,7 @@ def _no_estimate(method: Method, status: Status, model: AbstractModel, *argument
 
 
 class _Expectations(NamedTuple):
+    has_assumed_form: Array
     masses: Array | None
     mean_score: Array
     """Of each parameter, in its standard deviations."""
@@ -192,7 +194,10 @@ def _expectations(model: AbstractModel, *arguments: Any) -> _Expectations | None
     )
     limit = likelihood.score_mean_limit() if likelihood.is_monte_carlo else None
     limit = likelihood.count * mass_tolerance(position.dtype) if limit is None else limit
-    return _Expectations(likelihood.masses(position), mean_score, jnp.asarray(limit))
+    form = first_failure(*map(likelihood.form_status, (start, position)))
+    return _Expectations(
+        succeeded(form), likelihood.masses(position), mean_score, jnp.asarray(limit)
+    )
 
 
 def _bad_mass(
@@ -201,7 +206,9 @@ def _bad_mass(
     found = call_compiled(_expectations, (model,), y, x, init, weights, key, single=True)
     if found is None:
         return ""
-    masses, mean_score, limit = jax.tree.map(np.asarray, found)
+    has_assumed_form, masses, mean_score, limit = jax.tree.map(np.asarray, found)
+    if not has_assumed_form:
+        raise ValueError(NOT_NORMAL)
     names, squares = np.array(trees.names(init)), np.nan_to_num(mean_score**2)
     involved = _listing(names[squares > max(limit / 2, squares.max() / 100)])
     if masses is not None:
@@ -225,6 +232,10 @@ def _bad_mass(
             )
     if not involved:
         return ""
+    if np.ndim(y) > 1 and getattr(model, "support", None) == "real":
+        return (
+            f"The density's mass changes with {involved}: look at the terms that are free of `y`."
+        )
     extras = ("expected_loglik", "quantile", "simulate")
     extra = next((name for name in extras if getattr(model, name, None)), "simulate")
     return (

@@ -51,7 +51,11 @@ class GLMMSpec(MixedSpec, FamilySpec):
             reason = f"A variance is infinite: the fit keeps improving as it grows{cause}."
             return reason + self._soft_penalty
         if failed.status == Status.COARSE_GRID:
-            return failed.message + self._soft_penalty
+            return (
+                "The integral over the random effects is too coarse for these data, and the "
+                "maximum may be an artefact of it. Use approximation='quadrature', or with "
+                f"that, more `nodes`.{self._soft_penalty}"
+            )
         if failed.status == Status.SINGULAR:
             return (
                 f"The data cannot identify all of {listing(self.auxiliary_names, 12)}. "
