@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from brjax.core.density import Agreement, Density
+from brjax.core.estimates.estimate import Fit
 from brjax.core.expectations import moments, sampling
 from brjax.core.expectations.rules import Rule, rule_of
 from brjax.core.expectations.table import FEW_PREDICTORS, RuleTable, Table, in_chunks
@@ -288,6 +289,10 @@ class Likelihood:
         units = self.units(position)
         finite = jnp.all(self.space.each(lambda e, d: self.density.is_finite(e, *d), units))
         return finite & self.geometry.contains(position)
+
+    def oriented(self, fit: Fit) -> Fit:
+        """Of a maximum and its mirror images, the one on the side of the start."""
+        return fit
 
     def sign_check(self, start: Array) -> Callable[[Array], Array]:
         """Whether each parameter that cannot be zero has the sign that it has at the start.

@@ -188,7 +188,7 @@ class Model(UnitModel):
     quantile: Callable[..., Array] | None
     expected_loglik: Callable[..., Array] | None
     nodes: int | None = eqx.field(static=True)
-    _is_refined: bool = eqx.field(static=True, default=False, repr=False)
+    _is_refined: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
     _first_draws: ClassVar[int | None] = 2048
     """None if their number never grows."""
 

@@ -14,6 +14,7 @@ from jax.scipy.special import logsumexp
 
 from brjax.core import inputs
 from brjax.core.density import Agreement, Convention, Density, Steering
+from brjax.core.estimates.estimate import Fit
 from brjax.core.geometry.bounds import Bounds
 from brjax.core.likelihood import Completion, IntegratedLikelihood, Likelihood
 from brjax.core.messages.mistakes import returning_number
@@ -22,12 +23,14 @@ from brjax.core.options import check_count
 from brjax.core.runtime.compiled import call_compiled
 from brjax.core.runtime.precision import call_in, needs_float64
 from brjax.latent.clusters import cluster_modes, complete_clusters
+from brjax.numerics import trees
 from brjax.numerics.cone import semidefinite_factor
 from brjax.numerics.elimination import eliminate
 from brjax.numerics.implicit import DENSE_LIMIT, close, differentiable_root, frozen
 from brjax.numerics.linalg import Inverse, invert_positive
 from brjax.numerics.quadrature import hermite_rule
 from brjax.numerics.special import HALF_LOG_2PI
+from brjax.numerics.status import succeeded
 from brjax.numerics.ties import as_written
 from brjax.numerics.types import PyTree
 
@@ -117,6 +120,35 @@ class _Integrand(eqx.Module):
         return peak + self.size * HALF_LOG_2PI - log_determinant / 2 + corrections.sum()
 
 
+class _LatentLikelihood(IntegratedLikelihood):
+    def oriented(self, fit: Fit) -> Fit:
+        """With a symmetric prior, whatever multiplies u may change sign, and a long step can."""
+        if fit.cov is None or self.is_preliminary:
+            return fit
+        space, geometry = self.space, self.geometry
+        sizes = [leaf.size for leaf in jax.tree.leaves(geometry.template)]
+        leaves = np.repeat(np.eye(len(sizes), dtype=bool), sizes, 1)
+        agreement = frozen(space.to_reported(fit.position) * space.to_reported(self.start()))
+        opposed = leaves & (jnp.sum(leaves * agreement, 1, keepdims=True) < 0)
+        masks = jnp.vstack([agreement < 0, opposed.any(0), opposed, jnp.zeros(self.size, bool)])
+
+        def mirrored(mask: Array, position: Array) -> Array:
+            return space.to_working(jnp.where(mask, -1, 1) * space.to_reported(position))
+
+        def height(mask: Array) -> Array:
+            position = mirrored(mask, frozen(fit.position))
+            return jnp.where(geometry.contains(position), self.loglik(position), jnp.nan)
+
+        heights = jax.lax.map(frozen(close(height, masks[0])), masks)
+        is_equal = abs(heights - heights[-1]) < 1e3 * jnp.finfo(self.dtype).eps * abs(heights[-1])
+        mask = masks[jnp.argmax(is_equal * (1 + masks.sum(1)))] & succeeded(fit.status)
+        turn = jax.vmap(partial(mirrored, mask), out_axes=1)
+        position, cov = trees.select(
+            mask.any(), (mirrored(mask, fit.position), turn(turn(fit.cov))), (fit.position, fit.cov)
+        )
+        return fit._replace(position=position, cov=cov)
+
+
 class Latent(Model):
     """A model whose units have random effects u, which are integrated out.
 
@@ -141,8 +173,8 @@ class Latent(Model):
     """
 
     approximation: str = eqx.field(static=True)
-    _is_checked: bool = eqx.field(static=True, default=False, repr=False)
-    _likelihood: ClassVar[type[Likelihood]] = IntegratedLikelihood
+    _is_checked: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
+    _likelihood: ClassVar[type[Likelihood]] = _LatentLikelihood
     _first_draws: ClassVar[int | None] = 512
     _takes_normal_vectors: ClassVar[bool] = False
 

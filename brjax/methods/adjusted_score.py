@@ -299,8 +299,8 @@ class AdjustedScore(ScoreMethod):
         spread = geometry.spread_starts(start) if is_cheap else None
         # Only maxima can be compared, so the root of any other equation is never in doubt.
         maximises = spread is not None and self._maximises and not likelihood.is_preliminary
-        if likelihood.spare_start is not None:
-            spares.append(lambda: likelihood.spare_start)
+        if (spare_start := likelihood.spare_start) is not None:
+            spares.append(lambda: spare_start)
         may_miss = is_cheap and self.expectation_order() and not likelihood.density.canonical
         if likelihood.handles_failures and may_miss:
             # The adjustment may lead away from the root from further off.
