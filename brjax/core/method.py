@@ -4,6 +4,7 @@ import dataclasses
 import difflib
 from functools import cache
 from numbers import Real
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import equinox as eqx
@@ -196,8 +197,8 @@ class Method(Options):
     def publish_fit(self, likelihood: Likelihood, fit: Fit, *remedies: str) -> Estimate:
         """`remedies` are the caller's own."""
         estimate = likelihood.geometry.report(fit)
-        loglik = isolate_failure(
-            lambda: likelihood.loglik_if_any(fit.position), lambda _: estimate.converged
+        loglik, _ = isolate_failure(
+            lambda: (likelihood.loglik_if_any(fit.position), estimate.converged), itemgetter(1)
         )
         estimate = dataclasses.replace(
             estimate, loglik=jnp.where(estimate.converged, loglik, jnp.nan)

@@ -64,7 +64,7 @@ def _rescued_statuses(model: AbstractModel, method: Method) -> Collection[Status
     """The failures that the rescue may mend or explain."""
     if method.count_copies() or not (method.expectation_order() or model.is_users):
         return [Status.STALLED]
-    return [*SUSPECT, *[Status.DIVERGED] * method.is_finite_under_separation]
+    return SUSPECT
 
 
 def for_those(

@@ -8,6 +8,7 @@ import pytest
 
 import brjax
 from brjax.core.method import BUILT_IN, resolve
+from brjax.core.model import AbstractModel
 from tests import pairs
 from tests.common import ROOT, flat
 
@@ -17,7 +18,9 @@ STEP = 1e-4
 
 def test_no_model_or_method_is_left_out_of_the_table_or_the_manual():
     built_in = {name: getattr(brjax.models, name) for name in brjax.models.__all__}
-    assert set(pairs.CASES) == {n for n, kind in built_in.items() if issubclass(kind, brjax.Model)}
+    assert set(pairs.CASES) == {
+        n for n, kind in built_in.items() if issubclass(kind, AbstractModel)
+    }
     assert set(pairs.METHODS) == set(BUILT_IN)
     assert pairs.table() in (ROOT / "docs/methods.md").read_text()
 

@@ -20,8 +20,8 @@ def field(force):
     return equation
 
 
-def solve(force, start, fallback):
-    options = {"tolerance": None, "max_iterations": 60, "fallback": fallback}
+def solve(force, start, by_broyden):
+    options = {"tolerance": None, "max_iterations": 60, "by_broyden": by_broyden}
     return find_root(field(force), jnp.array(start), **options)
 
 

@@ -16,7 +16,7 @@ from brjax.numerics.implicit import DENSE_LIMIT, close, frozen
 from brjax.numerics.piecewise import sharpest_bend
 from brjax.numerics.status import Status, code
 
-SUSPECT = (Status.SINGULAR, Status.STALLED, Status.OUT_OF_RANGE, Status.BAD_MASS)
+SUSPECT = (Status.SINGULAR, Status.STALLED, Status.OUT_OF_RANGE, Status.BAD_MASS, Status.DIVERGED)
 _STRETCHES = ((-0.25, 0.27), (-1, 1.1), (1, 4), (-4, -1))
 """Of the line, in standard errors. Each is searched alone, since another may hold a pole."""
 
