@@ -1,6 +1,5 @@
 """`brjax.fit_many`."""
 
-from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -82,18 +81,14 @@ def fit_many(
 
     def fit_piece(piece: tuple[_Data, Any]) -> Estimate:
         def attempt(rescues: bool, model: AbstractModel, rows: np.ndarray | None) -> Estimate:
-            chosen = piece if rows is None else trees.take(jax.tree.map(np.asarray, piece), rows)
+            chosen = piece if rows is None else trees.take(piece, rows)
             settings = rescues, model, method, count
             return call_compiled(_fit_many, settings, chosen, shared, init, key)
 
         return plan.carry_out(attempt, model, method, together)
 
-    @cache
     def together() -> int:
-        def read(y: PyTree, x: PyTree, init: PyTree, weights: Any, _: Any) -> Any:
-            return np.empty((method.fits_together(model.bind(y, x, init, weights, count)), 0))
-
-        return len(jax.eval_shape(read, *arguments_of(0)))
+        return int(call_compiled(_together, (model, method, count), *arguments_of(0)[:-1]))
 
     def needed(size: int) -> int:
         piece = batch if size == replicates else trees.take(batch, slice(size))
@@ -148,6 +143,12 @@ def _common(leaf: Any) -> Any:
     if leaf.ndim == 2 and not is_traced(leaf) and (np.asarray(leaf) == np.asarray(leaf)[0]).all():
         return np.asarray(leaf)[0]
     return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype)
+
+
+def _together(model: AbstractModel, method: Method, count: int, *arrays: Any) -> int:
+    """A program, so that the model is traced for it only once."""
+    y, x, init, weights = arrays
+    return method.fits_together(model.bind(y, x, init, weights, count))
 
 
 def _fit_many(

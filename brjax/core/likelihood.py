@@ -22,7 +22,7 @@ from brjax.core.spaces.base import Space, Units
 from brjax.core.spaces.sums import Observed, ObservedInOnePass
 from brjax.numerics import trees
 from brjax.numerics.chunks import chunk_size, map_chunks
-from brjax.numerics.implicit import DENSE_LIMIT, close, frozen
+from brjax.numerics.implicit import DENSE_LIMIT, frozen
 from brjax.numerics.status import Status, first_failure, require
 from brjax.numerics.types import Key, PyTree
 
@@ -249,36 +249,7 @@ class Likelihood:
 
     def estimate_status(self, position: Array) -> Array:
         """Whether the log-likelihood can be trusted at an estimate."""
-        return self.limit_status(position)
-
-    def form_status(self, position: Array) -> Array:
-        """Whether the density is of the kind that its expectations assume."""
-        if (check := self.density.has_assumed_form) is None:
-            return require(True, Status.BAD_MASS)
-        holds = self.space.each(lambda e, d: check(e, *d), frozen(self.units(position)))
-        return require(jnp.all(frozen(holds)), Status.BAD_MASS)
-
-    def refinement_status(self, position: Array, cov: Array) -> Array:
-        """Whether a finer approximation of the log-likelihood would leave the estimate as it is."""
-        if (finer := self.density.finer) is None or self.is_preliminary:
-            return require(True, Status.COARSE_GRID)
-
-        def error(eta: Array, y: PyTree, x: PyTree) -> Array:
-            return finer(eta, y, x) - self.density.log_density(eta, y, x)
-
-        score = frozen(
-            close(lambda at: self.with_density(kernel=error).observed(at).score(), position)
-        )
-        move = jnp.nan_to_num(cov) @ score(frozen(position))
-        is_small = abs(move) <= self.density.error_limit * jnp.sqrt(jnp.nan_to_num(cov).diagonal())
-        return require(jnp.all(is_small), Status.COARSE_GRID)
-
-    def limit_status(self, position: Array, errors: Array | float = 0.0) -> Array:
-        """Solvers stay just inside the limits, where a likelihood of zero or infinity is finite."""
-        if self.density.loglik is None:
-            return require(True, Status.OUT_OF_RANGE)
-        has_pole = frozen(self.geometry.has_pole(self.loglik, *frozen((position, errors))))
-        return require(jnp.logical_not(has_pole), Status.OUT_OF_RANGE)
+        return require(True, Status.COARSE_GRID)
 
     def maximum_status(self) -> Array:
         """Whether the likelihood can have a maximum. Its approximation may have one anyway."""

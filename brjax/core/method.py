@@ -11,16 +11,16 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from brjax.core.checks import check_answer, check_form
 from brjax.core.estimates.estimate import Estimate, Fit
 from brjax.core.likelihood import Likelihood
 from brjax.core.messages import advice
-from brjax.core.messages.smoothness import diagnosed
 from brjax.core.options import Options
 from brjax.core.point import Point
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.gathering import map_gathering
 from brjax.numerics.implicit import DENSE_LIMIT, isolate_failure
-from brjax.numerics.status import Status, code, first_failure, require, succeeded
+from brjax.numerics.status import Status, code, succeeded
 from brjax.numerics.types import PyTree
 
 if TYPE_CHECKING:
@@ -155,35 +155,13 @@ class Method(Options):
             first = likelihood.start() if start is None else start
             first = likelihood.geometry.usable_start(first)
             fit = self.fit_unchecked(likelihood, first)
-            fit = fit._replace(status=self._check(likelihood, fit))
-            return fit.unless(likelihood.data_status(), likelihood.form_status(first))
+            fit = fit._replace(status=check_answer(likelihood, fit, self.count_copies() > 0))
+            if self._is_empirical(likelihood):
+                fit = fit.unless(likelihood.replication_status(self.name_in_messages))
+            return fit.unless(likelihood.data_status(), check_form(likelihood, first))
 
         with advice.on_refusal(likelihood.accepted_methods):
             return isolate_failure(compute, lambda fit: succeeded(fit.status))
-
-    def _check(self, likelihood: Likelihood, fit: Fit) -> Array:
-        """The status of an answer, however it was reached."""
-        statuses = [
-            diagnosed(likelihood, fit),
-            likelihood.estimate_status(fit.position),
-            likelihood.form_status(fit.position),
-        ]
-        if self._is_empirical(likelihood):
-            statuses.insert(0, likelihood.replication_status(self.name_in_messages))
-        if fit.cov is not None:
-            statuses.append(likelihood.refinement_status(fit.position, fit.cov))
-        limit = None if self.count_copies() else likelihood.density.noise_limit
-        if (
-            limit
-            and fit.cov is not None
-            and fit.mc_cov is not None
-            and not likelihood.is_preliminary
-        ):
-            noise, variances = (
-                likelihood.space.report_errors(cov)[1] for cov in (fit.mc_cov, fit.cov)
-            )
-            statuses.append(require(~jnp.any(noise > limit**2 * variances), Status.COARSE_GRID))
-        return first_failure(*statuses)
 
     def remedies_for(self, likelihood: Likelihood) -> set[str]:
         """What may be suggested if this method fails."""

@@ -109,7 +109,8 @@ def _fit(fallback: bool, model: AbstractModel, method: Method, count: int, *arra
     likelihood = likelihood.replace(key=as_key(seed), fallback=fallback, weightless_are_finite=True)
     fit = method.fit_checked(likelihood)
     cov_type = _Text(method.name_covariance(likelihood))
-    return Fitted(method.publish_fit(likelihood, fit), likelihood.loglik(fit.position), cov_type)
+    estimate = method.publish_fit(likelihood, fit)
+    return Fitted(estimate, estimate.loglik, cov_type)
 
 
 def loglik(model: Model, params: PyTree, y: PyTree, x: PyTree, weights: np.ndarray) -> float:

@@ -2,12 +2,14 @@
 
 from copy import copy
 from dataclasses import KW_ONLY
+from functools import partial
 from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from brjax.core import options
+from brjax.core.checks import check_limits
 from brjax.core.estimates.estimate import Fit
 from brjax.core.keys import replicate_keys
 from brjax.core.likelihood import Likelihood
@@ -79,7 +81,7 @@ class ScoreMethod(Method):
             clip=likelihood.geometry.projection,
             may_interrupt=may_interrupt,
             search=search,
-            check=likelihood.limit_status if equation is None else None,
+            check=partial(check_limits, likelihood) if equation is None else None,
         )
 
     def _search(self, likelihood: Likelihood, start: Array) -> Search | None:

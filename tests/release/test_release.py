@@ -100,6 +100,17 @@ def test_released_models_methods_and_estimates_open(release):
     assert flat(stored["estimate"].se) == pytest.approx(ESTIMATES["GLM-ml"]["se"])
 
 
+def test_pickles_of_classes_that_have_moved_open():
+    """Release 2's `Model(normal_loglik, bounds=)`, a `Latent`, a summary and a `FitError`."""
+    bounded, latent, summary, error = pickle.loads((VALUES / "release-2-moved.pickle").read_bytes())
+    found = brjax.fit(bounded, np.array([0.9, 1.1]), init={"mean": 0.0, "var": 1.0})
+    assert (found.status, found.params["var"]) == (brjax.Status.BOUNDARY, 0.5)
+    assert "on the boundary" in summary.as_html()
+    assert latent.approximation == "laplace"
+    assert latent.refined(False) is None
+    assert isinstance(error, brjax.FitError)
+
+
 @pytest.mark.parametrize(("name", "method"), [tuple(key.split("-")) for key in ESTIMATES])
 @pytest.mark.filterwarnings("ignore:.*dynamic panel")
 @pytest.mark.thorough(

@@ -52,7 +52,7 @@ class Estimate(eqx.Module):
     diagnostics: dict[str, Array]
     _remedies: Array | None = eqx.field(default=None, repr=False)
     _mc_cov: Array | None = eqx.field(default=None, repr=False)
-    loglik: Any = eqx.field(default=np.nan, kw_only=True)
+    loglik: Any = eqx.field(default=np.float64(np.nan), kw_only=True)
 
     @property
     def converged(self) -> Array:

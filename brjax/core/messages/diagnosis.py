@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from brjax.core.checks import check_form
 from brjax.core.distributions import FromDistribution
 from brjax.core.estimates.estimate import Estimate, Fit
 from brjax.core.expectations.normal import NOT_NORMAL
@@ -141,8 +142,9 @@ def _surroundings(model: AbstractModel, *arguments: Any) -> _Surroundings | None
 
 
 def _no_estimate(method: Method, status: Status, model: AbstractModel, *arguments: Any) -> str:
-    found = call_compiled(_surroundings, (model,), *arguments, single=True)
-    if found is None or method.count_copies():
+    if method.count_copies():
+        return ""
+    if (found := call_compiled(_surroundings, (model,), *arguments, single=True)) is None:
         return ""
     _, _, init, *_ = arguments
     (of_maximum, information, growth), names = map(np.asarray, found), np.array(trees.names(init))
@@ -194,7 +196,7 @@ def _expectations(model: AbstractModel, *arguments: Any) -> _Expectations | None
     )
     limit = likelihood.score_mean_limit() if likelihood.is_monte_carlo else None
     limit = likelihood.count * mass_tolerance(position.dtype) if limit is None else limit
-    form = first_failure(*map(likelihood.form_status, (start, position)))
+    form = first_failure(check_form(likelihood, start), check_form(likelihood, position))
     return _Expectations(
         succeeded(form), likelihood.masses(position), mean_score, jnp.asarray(limit)
     )
