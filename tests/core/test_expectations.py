@@ -127,7 +127,7 @@ def test_a_wrong_mass_gives_a_status_and_no_number(fault):
     estimate = brjax.fit(WRONG[fault], np.array([2, 3, 5, 4]), init=0.5, method="mean")
     assert estimate.status == Status.BAD_MASS
     assert np.isnan(estimate.params)
-    assert "mass" in estimate.message
+    assert ("disagrees" if fault.startswith("other") else "mass") in estimate.message
 
 
 @pytest.mark.parametrize("method", ["ml", "correction", "ib"])

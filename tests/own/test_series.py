@@ -126,6 +126,7 @@ def test_garchs_adjustment_is_that_of_the_whole_series_moments(rng):
 
 
 @pytest.mark.thorough
+@pytest.mark.usefixtures("optimised")
 def test_a_study_of_a_poisson_autoregression_from_its_density_shows_less_bias():
     model = brjax.Sequential(
         lambda p, y, last, x: poisson_loglik(p[0] + p[1] * jnp.log1p(last), y, x),

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -90,7 +91,7 @@ class Recursion:
     ) -> tuple[Any, Array]:
         """A value, in a type that can stand for `like`, and whether its density had mass 1."""
         if self.step.support == "counts" and not (self.step.quantile or self.step.simulate):
-            draw = sampling.small_count
+            draw = partial(sampling.small_count, draw)
         y, is_normalised = draw(self.step, eta, like, (state, x), noise)
         if like is not None:
             y = jax.tree.map(lambda a, b: jnp.asarray(a, jnp.result_type(a, b)), y, like)

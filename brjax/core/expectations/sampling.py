@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from brjax.core.density import CONTINUOUS, Density
+from brjax.core.density import SUPPORTS, Density
 from brjax.core.expectations.rules import rule_of
 from brjax.core.keys import as_key
 from brjax.numerics import inversion, quadrature, quick_quadrature, trees
@@ -18,7 +18,7 @@ from brjax.numerics.chunks import any_in_batch
 from brjax.numerics.types import PyTree
 from brjax.numerics.vectorised import vectorised
 
-_CELLS = 128
+_CELLS, _LATTICE = 128, 384
 
 
 def random_inputs(density: Density, key: Array, units: int, dtype: DTypeLike) -> Array:
@@ -45,12 +45,19 @@ def mass(density: Density, eta: Array, y: PyTree, x: PyTree) -> Array:
 def quick_draw(
     density: Density, eta: Array, y: PyTree, x: PyTree, noise: Array
 ) -> tuple[Any, Array]:
-    """As `draw_unit`, but a continuous response may be one of a quadrature rule's points.
+    """As `draw_unit`, but the response may be one of a rule's points.
 
-    Such draws give the means of smooth functions, and are found a hundred times faster.
+    Such draws give the means of smooth functions, and are found a hundred times faster. Their cost
+    does not grow with the counts, which explode in a series at some trial parameters.
     """
-    if density.quantile or density.simulate or density.support not in CONTINUOUS:
+    if density.quantile or density.simulate or density.support not in SUPPORTS:
         return draw_unit(density, eta, y, x, noise)
+    if density.support == "counts":
+        extent = density.extent(eta, x, y)
+        counts, log_weights = quadrature.lattice_rule(extent.lower, extent.upper, _LATTICE)
+        masses = jnp.exp(log_weights + jax.vmap(density.on_counts(eta, x, y))(counts))
+        count, total = inversion.listed_quantile(counts, jnp.nan_to_num(masses), noise)
+        return count.astype(y.dtype), abs(total - 1) < _mass_tolerance(eta.dtype)
     on_line = density.on_line(eta, x)
     longest = np.inf if density.support == "real" else 3.0
     z, log_weights = quick_quadrature.place(on_line, density.to_line(y), longest).rule(0)
@@ -67,16 +74,16 @@ def _unless_poor(quick: tuple[Any, Array], careful: Callable[[], Any]) -> tuple[
 
 
 def small_count(
-    density: Density, eta: Array, y: PyTree, x: PyTree, noise: Array
+    draw: Callable[..., Any], density: Density, eta: Array, y: PyTree, x: PyTree, noise: Array
 ) -> tuple[Any, Array]:
-    """`draw_unit` for counts, without a search for their mass if it lies near zero."""
+    """`draw` for counts, without a search for their mass if it lies near zero."""
     eta, x = jax.lax.stop_gradient((eta, x))
     count, total = inversion.small_count_quantile(density.on_counts(eta, x, y), noise)
     quick = (
         count.astype((eta if y is None else y).dtype),
         abs(total - 1) < _mass_tolerance(eta.dtype),
     )
-    return _unless_poor(quick, lambda: draw_unit(density, eta, y, x, noise))
+    return _unless_poor(quick, lambda: draw(density, eta, y, x, noise))
 
 
 def _mass_tolerance(dtype: DTypeLike) -> float:
