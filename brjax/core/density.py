@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from brjax.core.keys import as_key
 from brjax.numerics import quadrature, special, trees
 from brjax.numerics.types import PyTree
 
@@ -170,6 +171,14 @@ class Density:
             trees.is_float(like) or np.all(values.astype(like.dtype) == values)
         )
         return jnp.asarray(values, like.dtype if like is not None and holds else None)
+
+    def any_response(self, eta: Array, x: PyTree) -> PyTree:
+        """One of the type that draws have."""
+        if self.quantile is not None:
+            return self.quantile(eta[0], eta, x)
+        if self.simulate is not None:
+            return self.simulate(as_key(), eta, x)
+        return self.listed_responses(None)[0] if isinstance(self.support, tuple) else eta[0]
 
     def holds_its_responses(self, y: PyTree, dtype: DTypeLike) -> bool:
         """Whether every possible response can be given the type of `y`."""

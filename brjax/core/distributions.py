@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from brjax.core.density import Density
 from brjax.core.keys import as_key
 from brjax.core.likelihood import Likelihood
 from brjax.core.messages.mistakes import Mistake, guarded
@@ -65,6 +67,22 @@ class _Methods(eqx.Module):
         return self.distribution(theta, x).icdf(u)
 
 
+class _Offered(Model):
+    """With the functions and the support that a distribution proved to have."""
+
+    _is_discrete: bool = eqx.field(static=True, default=False, kw_only=True)
+    _may_be_partial: bool = eqx.field(static=True, default=False, kw_only=True)
+
+    def __init__(self, loglik: Callable[..., Array], **options: Any) -> None:
+        super().__init__(loglik, **options)
+
+    def density_in(self, unravel: Callable[[Array], Any]) -> Density:
+        density = replace(super().density_in(unravel), may_be_partial=self._may_be_partial)
+        if not self._is_discrete:
+            return density
+        return replace(density, in_range=lambda y, x: density.admits(y, x) & jnp.all(_is_whole(y)))
+
+
 class FromDistribution(Model):
     """What the distribution offers is known only once there are parameters to give it."""
 
@@ -81,6 +99,9 @@ class FromDistribution(Model):
     def bind_plainly(
         self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
     ) -> Likelihood:
+        return self.plain(x, init).bind_plainly(y, x, init, weights, count)
+
+    def plain(self, x: PyTree, init: PyTree) -> Model:
         offered, discrete = dict[str, Any](), list[bool]()
         if init is not None:
             theta = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(float, leaf)), init)
@@ -90,14 +111,10 @@ class FromDistribution(Model):
                 discrete.append(_is_discrete(self._methods.distribution(*at)))
 
             jax.eval_shape(inspect_at, theta, trees.take(x, 0))
-        plain = Model(Recorded(self.loglik), nodes=self.nodes, **offered)
+        plain = _Offered(Recorded(self.loglik), nodes=self.nodes, **offered)
         vars(plain).update(_bounds=self._bounds, _is_refined=self._is_refined)
-        likelihood = plain.bind_plainly(y, x, init, weights, count)
-        likelihood = likelihood.with_density(may_be_partial=self.support is None)
-        if not any(discrete):
-            return likelihood
-        admits = likelihood.density.admits
-        return likelihood.with_density(in_range=lambda y, x: admits(y, x) & jnp.all(_is_whole(y)))
+        vars(plain).update(_is_discrete=any(discrete), _may_be_partial=self.support is None)
+        return plain
 
     def _offered(self, theta: PyTree, x: PyTree) -> dict[str, Any]:
         """The arguments of `Model`. Draws by inversion come first, since they move smoothly."""

@@ -16,6 +16,7 @@ from brjax.core.messages.diagnosis import with_causes
 from brjax.core.messages.errors import warn
 from brjax.core.method import Method, resolve
 from brjax.core.model import AbstractModel
+from brjax.core.outline import division
 from brjax.core.runtime.compiled import call_compiled
 from brjax.core.runtime.precision import call_in, needs_float64
 from brjax.numerics import trees
@@ -58,18 +59,25 @@ def fit(
     arrays = y, x, init, weights, key_argument(key)
     with call_in(needs_float64((y, x), (init, weights))) as finished:
         model = inputs.specialised(model, method, x)
-        estimate = with_warning(finished(call_single(_fit, model, method, count, *arrays)))
+        found = call_single(_fit, model, method, count, *arrays, example=(y, x, init))
+        estimate = with_warning(finished(found))
         return with_causes(estimate, model, method, lambda _: arrays)
 
 
 def call_single(
-    function: Callable[..., Any], model: AbstractModel, method: Method, count: int, *data: Any
+    function: Callable[..., Any],
+    model: AbstractModel,
+    method: Method,
+    count: int,
+    *data: Any,
+    example: tuple[PyTree, PyTree, PyTree],
 ) -> Any:
-    """`function(rescues, model, method, count, *data)` for one fit."""
+    """`function(rescues, model, method, count, *data)` for one fit. `example` is y, x and init."""
 
     def attempt(rescues: bool, model: AbstractModel, _: Any) -> Any:
-        settings = rescues, model, method, count
-        return call_compiled(function, settings, *data, single=not method.count_copies())
+        settings, single = (rescues, model, method, count), not method.count_copies()
+        divided = division(model, method, count, lambda: example)
+        return call_compiled(function, settings, *data, single=single, division=divided)
 
     return plan.carry_out(attempt, model, method)
 

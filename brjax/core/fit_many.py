@@ -15,7 +15,8 @@ from brjax.core.messages.diagnosis import with_causes
 from brjax.core.method import Method, resolve
 from brjax.core.model import AbstractModel
 from brjax.core.options import check_positive, is_traced
-from brjax.core.runtime.compiled import call_compiled, is_tracing, planned_memory
+from brjax.core.outline import division
+from brjax.core.runtime.compiled import Division, call_compiled, is_tracing, planned_memory
 from brjax.core.runtime.precision import call_in, needs_float64
 from brjax.core.runtime.threads import in_pieces, piece_size, size_within, thread_count
 from brjax.numerics import trees
@@ -83,16 +84,25 @@ def fit_many(
         def attempt(rescues: bool, model: AbstractModel, rows: np.ndarray | None) -> Estimate:
             chosen = piece if rows is None else trees.take(piece, rows)
             settings = rescues, model, method, count
-            return call_compiled(_fit_many, settings, chosen, shared, init, key)
+            return call_compiled(
+                _fit_many, settings, chosen, shared, init, key, division=divided(model)
+            )
 
         return plan.carry_out(attempt, model, method, together)
 
     def together() -> int:
-        return int(call_compiled(_together, (model, method, count), *arguments_of(0)[:-1]))
+        settings, arrays = (model, method, count), arguments_of(0)[:-1]
+        return int(call_compiled(_together, settings, *arrays, division=divided(model)))
+
+    def divided(model: AbstractModel) -> Division | None:
+        return division(model, method, count * replicates, lambda: arguments_of(0)[:3])
 
     def needed(size: int) -> int:
         piece = batch if size == replicates else trees.take(batch, slice(size))
-        return planned_memory(_fit_many, (False, model, method, count), piece, shared, init, key)
+        settings = False, model, method, count
+        return planned_memory(
+            _fit_many, settings, piece, shared, init, key, division=divided(model)
+        )
 
     def arguments_of(replicate: int) -> tuple[Any, ...]:
         one = trees.take(own, replicate).merged(shared)

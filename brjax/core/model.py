@@ -44,6 +44,8 @@ class AbstractModel(eqx.Module):
     finds_start: ClassVar[bool] = False
     f_kinds: ClassVar[tuple[str, ...]] = ()
     """The small-sample tests that its coefficients have."""
+    has_kernels: ClassVar[bool] = False
+    """Whether its functions can be compiled apart from a fit. See `core/outline.py`."""
 
     @property
     def is_users(self) -> bool:
@@ -191,6 +193,7 @@ class Model(UnitModel):
     _is_refined: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
     _first_draws: ClassVar[int | None] = 2048
     """None if their number never grows."""
+    has_kernels: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -231,6 +234,10 @@ class Model(UnitModel):
         from brjax.core.distributions import FromDistribution
 
         return FromDistribution(distribution, support=support, bounds=bounds)
+
+    def plain(self, x: PyTree, init: PyTree) -> "Model":
+        """The same model, with no function but those that `Model` takes."""
+        return self
 
     def refined(self, expects: bool) -> "Model | None":
         if self._is_refined or not self._approximates(expects):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
@@ -100,27 +101,37 @@ class Survey(NamedTuple):
     """How many numbers a call computes, roughly."""
     holds_arrays: bool
     """Whether it has constant arrays beside those of its own `constvars`."""
+    largest: int
+    """The bytes of its largest array."""
+
+
+_SURVEYS = WeakKeyDictionary[Jaxpr, Survey]()
 
 
 def survey(jaxpr: Jaxpr) -> Survey:
-    primitives, elements, equations, holds_arrays = set(), dict[Jaxpr, float](), 0, False
+    if jaxpr in _SURVEYS:
+        return _SURVEYS[jaxpr]
+    primitives, equations, elements, holds_arrays = set(), len(jaxpr.eqns), 0.0, False
+    seen, largest = set(), max(map(_bytes, jaxpr.invars), default=0)
+    for equation in jaxpr.eqns:
+        primitives.add(name := equation.primitive.name)
+        elements += sum(getattr(variable.aval, "size", 0) for variable in equation.outvars)
+        largest = max([largest, *map(_bytes, equation.outvars)])
+        constants: list[Any] = [a for a in equation.invars if isinstance(a, Literal)]
+        repeats = _LOOP_LENGTH if name == "while" else equation.params.get("length", 1)
+        for inner in jaxprs_in_params(equation.params):
+            found = survey(inner)
+            primitives |= found.primitives
+            elements += repeats * found.elements
+            equations += found.equations * (inner not in seen)
+            holds_arrays, largest = holds_arrays | found.holds_arrays, max(largest, found.largest)
+            constants += inner.constvars
+            seen.add(inner)
+        holds_arrays |= any(atom.aval.size > 1 for atom in constants)
+    _SURVEYS[jaxpr] = Survey(frozenset(primitives), equations, elements, holds_arrays, largest)
+    return _SURVEYS[jaxpr]
 
-    def visit(jaxpr: Jaxpr) -> float:
-        nonlocal equations, holds_arrays
-        if jaxpr in elements:
-            return elements[jaxpr]
-        total, equations = 0.0, equations + len(jaxpr.eqns)
-        for equation in jaxpr.eqns:
-            primitives.add(name := equation.primitive.name)
-            total += sum(getattr(variable.aval, "size", 0) for variable in equation.outvars)
-            constants: list[Any] = [a for a in equation.invars if isinstance(a, Literal)]
-            repeats = _LOOP_LENGTH if name == "while" else equation.params.get("length", 1)
-            for inner in jaxprs_in_params(equation.params):
-                total += repeats * visit(inner)
-                constants += inner.constvars
-            holds_arrays |= any(atom.aval.size > 1 for atom in constants)
-        elements[jaxpr] = total
-        return total
 
-    total = visit(jaxpr)
-    return Survey(frozenset(primitives), equations, total, holds_arrays)
+def _bytes(variable: Any) -> int:
+    aval = variable.aval
+    return aval.size * aval.dtype.itemsize if hasattr(aval, "dtype") else 0

@@ -1,6 +1,7 @@
 """Spreading a block of data sets over every device of every host."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +12,12 @@ from jax.sharding import Mesh, PartitionSpec
 
 from brjax.core.keys import as_key, key_argument, replicate_keys
 from brjax.core.likelihood import Likelihood
-from brjax.core.runtime.compiled import call_compiled, identity, planned_memory
+from brjax.core.method import Method
+from brjax.core.outline import division
+from brjax.core.runtime.compiled import Division, call_compiled, identity, planned_memory
 from brjax.numerics import trees
 from brjax.numerics.settings import devices
+from brjax.numerics.types import PyTree
 from brjax.studies.scenario import DataSets, Scenario
 
 _AXIS = "replicates"
@@ -27,6 +31,8 @@ class Work(NamedTuple):
 
     function: Callable[..., Any]
     settings: tuple[Any, ...]
+    method: Method | None = None
+    """If it is a fit of the scenario's model by this method."""
 
 
 class BlockRunner:
@@ -37,15 +43,19 @@ class BlockRunner:
         self.size, self._per_device = per_device * len(devices()), per_device
         self._key = np.asarray(jax.random.key_data(as_key(key_argument(seed))))
         self._together: dict[Any, int] = {}
-        self._first = jax.tree.map(np.asarray, call_compiled(_first, (self.scenario,), self._key))
+        self._drawing = self._division(None, None)
+        first = call_compiled(_first, (self.scenario,), self._key, division=self._drawing)
+        self._first = jax.tree.map(np.asarray, first)
 
     def draw(self, start: int) -> DataSets:
-        return call_compiled(_draw, (self.scenario, self._per_device), self._key, np.int32(start))
+        settings = self.scenario, self._per_device
+        return call_compiled(_draw, settings, self._key, np.int32(start), division=self._drawing)
 
     def run(self, work: Work, start: int, data: DataSets, *arrays: Any) -> Any:
         """`arrays` have a row for each data set."""
         settings, given = self._call(work, start, data, arrays)
-        return jax.tree.map(np.array, call_compiled(_run, settings, *given))
+        found = call_compiled(_run, settings, *given, division=self._fitting(work))
+        return jax.tree.map(np.array, found)
 
     def identity(self, work: Work) -> bytes | None:
         settings, given = self._call(work, 0, self.draw(0), ())
@@ -54,7 +64,8 @@ class BlockRunner:
     def rerun(self, work: Work, indices: np.ndarray) -> Any:
         """On the data sets with these numbers alone."""
         settings = self.scenario, work.function, *work.settings
-        return call_compiled(_rerun, settings, self._key, indices, self._first)
+        given = self._key, indices, self._first
+        return call_compiled(_rerun, settings, *given, division=self._fitting(work))
 
     def fits_together(self, chunk: Callable[[Likelihood], int]) -> int:
         """On one device, for an estimator with this `chunk`."""
@@ -67,10 +78,12 @@ class BlockRunner:
 
         Each work comes with examples of its `arrays`.
         """
-        drawing = planned_memory(_draw, (self.scenario, self._per_device), self._key, np.int32(0))
-        data = self.draw(0)
-        calls = [self._call(work, 0, data, arrays) for work, arrays in works]
-        return max([drawing, *(planned_memory(_run, own, *given) for own, given in calls)])
+        settings, data = (self.scenario, self._per_device), self.draw(0)
+        needs = [planned_memory(_draw, settings, self._key, np.int32(0), division=self._drawing)]
+        for work, arrays in works:
+            settings, given = self._call(work, 0, data, arrays)
+            needs.append(planned_memory(_run, settings, *given, division=self._fitting(work)))
+        return max(needs)
 
     def on_host(self, data: DataSets) -> DataSets:
         if jax.process_count() == 1:
@@ -78,6 +91,19 @@ class BlockRunner:
         from jax.experimental.multihost_utils import process_allgather
 
         return process_allgather(data, tiled=True)
+
+    def _fitting(self, work: Work) -> Division | None:
+        return work.method and self._division(work.method, self._first)
+
+    def _division(self, method: Method | None, y: PyTree) -> Division | None:
+        own, responses = self.scenario, self.replicates * self.scenario.units
+        if len(devices()) > 1:
+            return None
+        return division(own.model, method, responses, lambda: (y, self._x, own.truth))
+
+    @cached_property
+    def _x(self) -> PyTree:
+        return jax.tree.map(lambda own: np.zeros(own.shape, own.dtype), self.scenario.x_shapes)
 
     def _call(
         self, work: Work, start: int, data: DataSets, arrays: tuple[Any, ...]

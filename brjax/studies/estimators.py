@@ -70,7 +70,7 @@ class _OwnMethod(Estimator):
     method: Method
 
     def __init__(self, method: Method) -> None:
-        self.method, self.work = method, Work(_fit_by_method, (False, None, method))
+        self.method, self.work = method, Work(_fit_by_method, (False, None, method), method)
         self.description = method.name_with_options()
         self.copies = max(method.count_copies(), 1)
 
@@ -79,7 +79,7 @@ class _OwnMethod(Estimator):
             if rows is None:
                 return Estimator.fit(self, blocks, start, data)
             own = None if model is blocks.scenario.model else model
-            work = Work(_fit_by_method, (rescues, own, self.method))
+            work = Work(_fit_by_method, (rescues, own, self.method), None if own else self.method)
             return jax.tree.map(np.asarray, blocks.rerun(work, start + rows))
 
         together = partial(blocks.fits_together, self.chunk)

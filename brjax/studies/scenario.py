@@ -149,9 +149,13 @@ class Scenario(eqx.Module):
         return found[0]
 
     @property
+    def x_shapes(self) -> PyTree:
+        return jax.eval_shape(self._any_x)
+
+    @property
     def drawn_covariates(self) -> int:
         """How many numbers each data set has in covariates of its own."""
-        return trees.size(jax.eval_shape(self._any_x)) if callable(self.x) else 0
+        return trees.size(self.x_shapes) if callable(self.x) else 0
 
     def _at_truth(self, x: PyTree) -> Likelihood:
         return self.model.bind(None, jax.tree.map(jnp.asarray, x), self.truth, None, self.units)

@@ -3,10 +3,13 @@
 import hashlib
 import re
 import threading
+import time
 from collections.abc import Callable, Iterable
-from contextvars import ContextVar
-from functools import lru_cache
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import lru_cache, partial
 from typing import Any, Generic, NamedTuple, TypeVar
+from weakref import WeakKeyDictionary
 
 import equinox as eqx
 import jax
@@ -18,8 +21,16 @@ from brjax.core.messages.errors import Caveats
 from brjax.core.messages.mistakes import Mistake
 from brjax.core.options import Options, TracedFloat, TracedInt
 from brjax.core.runtime.fingerprints import describe, jax_settings
-from brjax.core.runtime.programs import Program, compiler_options, memory_of
-from brjax.core.runtime.traces import Traces, array_digest, is_users_function, with_records
+from brjax.core.runtime.kernels import Kernels, NoKernel
+from brjax.core.runtime.programs import Program, alone_if, compiler_options, memory_of
+from brjax.core.runtime.steps import Steps
+from brjax.core.runtime.traces import (
+    COMPARED,
+    Traces,
+    array_digest,
+    is_users_function,
+    with_records,
+)
 from brjax.numerics.settings import platform, refuse_forked_process, tracing
 
 T = TypeVar("T")
@@ -31,12 +42,6 @@ _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
 
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
-
-
-IN_WORKER = ContextVar("in_worker", default=False)
-"""Whether other threads may be running programs too."""
-_ONE_AT_A_TIME = threading.Lock()
-"""Batched LAPACK calls and FFTs wait for XLA's threads while holding one. Two can deadlock."""
 
 
 class _Call(NamedTuple):
@@ -54,6 +59,13 @@ class _Call(NamedTuple):
         given = iter(arguments)
         leaves = [next(given) if leaf is None else leaf for leaf in self.static]
         return jax.tree.unflatten(self.structure, leaves)
+
+    def shapes(self) -> list[Any]:
+        """Of the arguments, for tracing."""
+        return [
+            jax.ShapeDtypeStruct(*own[:2], weak_type=own[2]) if own[1:] else own[0]()
+            for own in self.types
+        ]
 
     def new_function(self, traces: Traces) -> Callable[..., tuple[Any, Caveats]]:
         """One for each program, so that JAX frees the code with it."""
@@ -84,12 +96,62 @@ class _Latest(Generic[T]):
             return self._program
 
     def _renew(self) -> None:
-        self.traces = Traces()
-        self._program = self._make(self._call.new_function(self.traces))
+        traces = Traces()
+        self._program, self.traces = self._make(self._call.new_function(traces)), traces
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, eq=False)
+class Outlined:
+    """A model whose functions are known only by their shapes, and the kernels of those."""
+
+    model: Any
+    kernels: Kernels
+
+
+class Division(NamedTuple):
+    """How to take a user's functions out of a program, so that an edit compiles them alone."""
+
+    model: Any
+    """A node of the settings."""
+    outlined: Callable[..., Outlined | None]
+    """`(model, *example())`, which is only traced."""
+    example: Callable[[], tuple[Any, ...]]
+
+
+class _InSteps:
+    """A call that runs as steps and kernels, until compiling it whole would repay."""
+
+    def __init__(self, call: _Call, single: bool, kernels: Kernels) -> None:
+        self._call, self._single, self._kernels = call, single, kernels
+        self._seconds_run, self._first, self._latest = 0.0, COMPARED.get(), COMPARED.get()
+
+    def steps(self) -> Steps | None:
+        """None once the whole is due. That is decided at the start of a call of brjax."""
+        steps = _steps(self._call, self._single, jax_settings()).get()
+        if steps is not None and COMPARED.get() is not self._latest:
+            if self._seconds_run > steps.seconds:
+                return None
+            self._latest = COMPARED.get()
+        return steps
+
+    def run(self, steps: Steps, *arguments: Any) -> Any:
+        began = time.perf_counter()
+        found = jax.block_until_ready(steps(self._kernels, *arguments))
+        if self._latest is not self._first:  # the first call's time goes on compiling
+            self._seconds_run += time.perf_counter() - began
+        return found
+
+
+_IN_STEPS = WeakKeyDictionary[Outlined, dict[_Call, _InSteps]]()
 
 
 def call_compiled(
-    function: Callable[..., T], settings: Any, *arrays: Any, single: bool = False
+    function: Callable[..., T],
+    settings: Any,
+    *arrays: Any,
+    single: bool = False,
+    division: Division | None = None,
 ) -> T:
     """`function(*settings, *arrays)`, compiled. Leaves of `settings` need not be arrays.
 
@@ -99,27 +161,59 @@ def call_compiled(
     config = None if is_tracing() else jax.config.values
     if config is None or not _runs_on_first_device(arguments, config):
         program = _jitted(call, None if config is None else platform()).get()
-        is_alone = IN_WORKER.get()
+        result, caveats = alone_if(True, program, *arguments)
     else:
         program = _program(call, single, jax_settings()).get()
-        is_alone = IN_WORKER.get() and program.calls_libraries(*arguments)
-    if is_alone:
-        with _ONE_AT_A_TIME:
-            result, caveats = jax.block_until_ready(program(*arguments))
-    else:
+        if not program.is_made and (
+            found := _divided(function, settings, arrays, single, division)
+        ):
+            in_steps, steps, arguments = found
+            program = partial(in_steps.run, steps)
         result, caveats = program(*arguments)
     caveats.issue()
     return result
 
 
-def planned_memory(function: Callable[..., Any], settings: Any, *arrays: Any) -> int:
+def planned_memory(
+    function: Callable[..., Any], settings: Any, *arrays: Any, division: Division | None = None
+) -> int:
     """The bytes that `call_compiled` would need, by the compiler's account. Nothing is run."""
     (call, arguments), config = _split(function, settings, arrays), jax.config.values
     if _runs_on_first_device(arguments, config):
-        return _program(call, False, jax_settings()).get().memory(*arguments)
+        program = _program(call, False, jax_settings()).get()
+        found = not program.is_made and _divided(function, settings, arrays, False, division)
+        return found[1].memory if found else program.memory(*arguments)
     if config["jax_disable_jit"]:
         return 0
     return memory_of(_jitted(call, platform()).get().lower(*arguments).compile())
+
+
+def _divided(
+    function: Callable[..., Any],
+    settings: Any,
+    arrays: Any,
+    single: bool,
+    division: Division | None,
+) -> tuple[_InSteps, Steps, list[Any]] | None:
+    """With the arguments of the steps. On an accelerator each turn of a loop would wait for it."""
+    if division is None or platform() != "cpu":
+        return None
+    model, outline, example = division
+    if (
+        outlined := _outlined(_split(outline, (model,), example())[0], jax_settings()).get()
+    ) is None:
+        return None
+    settings = jax.tree.map(
+        lambda node: outlined.model if node is model else node,
+        settings,
+        is_leaf=lambda node: node is model or isinstance(node, Options),
+    )
+    call, arguments = _split(function, settings, arrays)
+    in_steps = _IN_STEPS.setdefault(outlined, {}).setdefault(
+        call, _InSteps(call, single, outlined.kernels)
+    )
+    steps = in_steps.steps()
+    return steps and (in_steps, steps, arguments)
 
 
 def identity(function: Callable[..., Any], settings: Any, *arrays: Any) -> bytes | None:
@@ -186,7 +280,23 @@ def _program(call: _Call, single: bool, settings_of_jax: Any) -> _Latest[Program
     return _Latest(call, lambda function: Program(function, description, single))
 
 
-register_backend_cache(_program, "brjax's programs")  # for `jax.clear_caches`
+@lru_cache(maxsize=KEPT_PROGRAMS)
+def _outlined(call: _Call, settings_of_jax: Any) -> _Latest[Outlined | None]:
+    return _Latest(call, lambda function: jax.eval_shape(function, *call.shapes())[0])
+
+
+@lru_cache(maxsize=KEPT_PROGRAMS)
+def _steps(call: _Call, single: bool, settings_of_jax: Any) -> _Latest[Steps | None]:
+    def divide(function: Callable[..., Any]) -> Steps | None:
+        with suppress(NoKernel):
+            return Steps(function, call.shapes(), single)
+        return None
+
+    return _Latest(call, divide)
+
+
+for _cache in (_program, _outlined, _steps):
+    register_backend_cache(_cache, f"brjax's {_cache.__name__}")  # for `jax.clear_caches`
 
 
 @lru_cache(maxsize=KEPT_PROGRAMS)

@@ -6,8 +6,10 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, NamedTuple
+from weakref import WeakValueDictionary
 
 import jax
 import numpy as np
@@ -42,7 +44,13 @@ _FLOAT64_OMITS = ("tree_reduction_rewriter",)
 _QUICK_ELEMENTS = 30_000
 """For each equation. With fewer to compute, optimising takes longer than it saves in one call."""
 _REPAID = 0.25
-"""Optimise once the calls have taken this share of the time that the quick program took to make."""
+"""Optimise once the calls after the first have taken this share of the time of compiling."""
+
+IN_WORKER = ContextVar("in_worker", default=False)
+"""Whether other threads may be running programs too."""
+_ONE_AT_A_TIME = threading.Lock()
+_BY_TEXT = WeakValueDictionary[tuple[str, bool], jax.stages.Compiled]()
+"""Programs in use. Many steps of one method are those of another."""
 
 _CALLBACKS = {"pure_callback", "io_callback", "debug_callback", "debug_print"}
 _LIBRARY_CALLS = {
@@ -88,19 +96,21 @@ class Program:
         self._function, self._description = function, description
         self._may_be_quick = may_be_quick and platform() == "cpu"
         self._executable: _Executable | None = None
-        self._lock, self._seconds_run = threading.Lock(), 0.0
+        self._lock, self._seconds_run, self._has_run = threading.Lock(), 0.0, False
 
     def __call__(self, *leaves: Any) -> Any:
         found = self._ready(leaves)
         began = time.perf_counter()
-        results = found.compiled(*found.constants, *leaves)
+        results = alone_if(found.calls_libraries, found.compiled, *found.constants, *leaves)
         if found.is_quick:
             jax.block_until_ready(results)
-            self._seconds_run += time.perf_counter() - began
+            self._seconds_run += (time.perf_counter() - began) * self._has_run
+        self._has_run = True
         return jax.tree.unflatten(found.outputs, results)
 
-    def calls_libraries(self, *leaves: Any) -> bool:
-        return self._ready(leaves).calls_libraries
+    @property
+    def is_made(self) -> bool:
+        return self._executable is not None
 
     def memory(self, *leaves: Any) -> int:
         return self._ready(leaves).memory
@@ -108,8 +118,10 @@ class Program:
     def _ready(self, leaves: tuple[Any, ...]) -> _Executable:
         with self._lock:
             found = self._executable
-            if found is None or (found.is_quick and self._seconds_run > _REPAID * found.seconds):
-                with elapsed_time("Compiling"), _collector_paused():
+            if found is None or (
+                found.is_quick and self._seconds_run > _REPAID * max(found.seconds, 0.5)
+            ):
+                with elapsed_time("Compiling"), collector_paused():
                     found = self._executable = self._make(leaves, self._may_be_quick and not found)
             return found
 
@@ -120,24 +132,36 @@ class Program:
             return found
         closed, shapes = jax.make_jaxpr(self._function, return_shape=True)(*leaves)
         outputs, contents = jax.tree.structure(shapes), survey(closed.jaxpr)
+        is_quick = may_be_quick and contents.elements < _QUICK_ELEMENTS * contents.equations
         constants: list[Any] = []
         if self._description:
             lowered = jax.jit(jaxpr_as_fun(closed)).lower(*leaves)
         else:
             lowered, constants = _without_constants(closed, leaves)
-            if stores and not contents.holds_arrays and not contents.primitives & _CALLBACKS:
+            if not contents.holds_arrays and not contents.primitives & _CALLBACKS:
                 key = fingerprints.store_key(lowered.as_text().encode())
-                if found := _load(key, may_be_quick, len(constants) + len(leaves)):
-                    return found._replace(constants=constants, outputs=outputs)
-        is_quick = may_be_quick and contents.elements < _QUICK_ELEMENTS * contents.equations
-        compiled = lowered.compile(_options(is_quick, closed.out_avals))
+        compiled = _BY_TEXT.get((key or "", is_quick))
+        is_new, count = compiled is None, len(constants) + len(leaves)
+        if is_new and key and not self._description and (found := _load(key, may_be_quick, count)):
+            return found._replace(constants=constants, outputs=outputs)
+        compiled = compiled or lowered.compile(_options(is_quick, closed.out_avals))
+        if key and not self._description:
+            _BY_TEXT[key, is_quick] = compiled
         seconds = time.perf_counter() - began
         calls_libraries = bool(contents.primitives & _LIBRARY_CALLS)
         facts = is_quick, calls_libraries, seconds, memory_of(compiled)
         found = _Executable(compiled, constants, outputs, *facts)
-        if key:
+        if key and stores and is_new:
             _save(key, found if self._description else found._replace(outputs=None))
         return found
+
+
+def alone_if(calls_libraries: bool, program: Callable[..., Any], *arguments: Any) -> Any:
+    """Batched LAPACK calls and FFTs wait for XLA's threads while holding one. Two can deadlock."""
+    if not (calls_libraries and IN_WORKER.get()):
+        return program(*arguments)
+    with _ONE_AT_A_TIME:
+        return jax.block_until_ready(program(*arguments))
 
 
 def memory_of(compiled: jax.stages.Compiled) -> int:
@@ -147,7 +171,7 @@ def memory_of(compiled: jax.stages.Compiled) -> int:
 
 
 @contextmanager
-def _collector_paused() -> Iterator[None]:
+def collector_paused() -> Iterator[None]:
     """Tracing makes many objects and no garbage, and collections would take a sixth of its time."""
     running = gc.isenabled()
     gc.disable()

@@ -9,6 +9,7 @@ from pathlib import Path
 
 MAX_BYTES = 2**29
 _SUFFIX = ".brjax"
+_ROOM: dict[Path, int] = {}
 
 
 def folder() -> Path | None:
@@ -67,6 +68,12 @@ def _is_private(status: os.stat_result) -> bool:
 
 
 def _make_room(home: Path, needed: int) -> None:
+    """For a while: the folder may hold thousands of small entries, and is slow to list."""
+    _ROOM[home] = _ROOM.get(home, 0) - needed
+    if _ROOM[home] >= 0:
+        return
+    _ROOM[home] = MAX_BYTES // 64
+    needed += _ROOM[home]
     entries = {}
     for path in home.glob("*" + _SUFFIX):
         with suppress(OSError):  # another process removed it

@@ -12,7 +12,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from brjax.core.runtime.compiled import IN_WORKER, is_tracing
+from brjax.core.runtime.compiled import is_tracing
+from brjax.core.runtime.programs import IN_WORKER
 from brjax.core.runtime.traces import COMPARED
 from brjax.numerics import trees
 from brjax.numerics.settings import devices, platform

@@ -1,6 +1,5 @@
 """A user's log-likelihood as a function of a few linear predictors, found from its trace."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from itertools import islice
 from typing import Any
@@ -59,25 +58,14 @@ def in_predictors(
         return None
     if not density.holds_its_responses(y, theta.dtype):
         return None
-    functions = {
-        "loglik": lambda theta, x, y: density.log_density(theta, y, x),
-        "quantile": density.quantile and (lambda theta, x, u: density.quantile(u, theta, x)),  # type: ignore[misc]
-        "simulate": density.simulate and (lambda theta, x, key: density.simulate(key, theta, x)),  # type: ignore[misc]
-    }
-    randoms = {"loglik": trees.take(y, 0), "quantile": theta[0], "simulate": as_key()}
     try:
-        trace = _Trace(functions, theta, trees.take(x, 0), randoms)
+        trace = TracedDensity(density, theta, trees.take(y, 0), trees.take(x, 0))
     except NotRandom:  # it is raised again if the method draws
         return None
-    count = sum(variable.aval.size for variable in trace.cut)
-    elements = count * trees.length(x) * len(theta)
-    if not 0 < count <= FEW_PREDICTORS or elements > max(_DESIGN_ELEMENTS, 8 * trees.size(x)):
+    elements, limit = trace.count * trees.length(x) * len(theta), 8 * trees.size(x)
+    if not 0 < trace.count <= FEW_PREDICTORS or elements > max(_DESIGN_ELEMENTS, limit):
         return None
-
-    def affine(x: PyTree) -> tuple[Array, Array]:
-        return jax.jacrev(lambda at: (trace.predictors(at, x),) * 2, has_aux=True)(0 * theta)
-
-    designs, offsets = jax.vmap(affine, out_axes=(1, 0))(x)
+    designs, offsets = jax.vmap(lambda one: trace.affine(one, theta), out_axes=(1, 0))(x)
     if weights is not None:
         designs = jnp.where((weights[:, None] == 0) & ~jnp.isfinite(designs), 0, designs)
 
@@ -94,13 +82,16 @@ def in_predictors(
     return narrow, PredictorSpace(list(designs)), (x, offsets)
 
 
-class _Trace:
-    """Functions `(θ, x, random input)` traced together, so that they share their predictors."""
+class TracedDensity:
+    """A density's functions for one unit, traced together so that they share their predictors."""
 
-    def __init__(self, functions: dict[str, Callable | None], *arguments: Any) -> None:
+    def __init__(self, density: Density, theta: Array, y: PyTree, x: PyTree) -> None:
         def every(theta: Array, x: PyTree, randoms: dict[str, Any]) -> dict[str, Any]:
-            return {name: f(theta, x, randoms[name]) for name, f in functions.items() if f}
+            samplers = {"quantile": density.quantile, "simulate": density.simulate}
+            found = {"loglik": density.log_density(theta, randoms["loglik"], x)}
+            return found | {name: f(randoms[name], theta, x) for name, f in samplers.items() if f}
 
+        arguments = theta, x, {"loglik": y, "quantile": theta[0], "simulate": as_key()}
         nested, shapes = jax.make_jaxpr(every, return_shape=True)(*arguments)
         layout = jax.tree.structure(arguments)
         self._closed = jaxprs.flattened(nested, lambda _: False)
@@ -108,6 +99,16 @@ class _Trace:
         self._theta, self._x, self._randoms = jax.tree.unflatten(layout, jaxpr.invars)
         self._outputs = jax.tree.unflatten(jax.tree.structure(shapes), jaxpr.outvars)
         self.cut = find_predictors(jaxpr, self._theta, jax.tree.leaves(self._randoms))
+        self.count = sum(variable.aval.size for variable in self.cut)
+        self.types = {
+            name: (jax.tree.map(lambda own: own.aval, self._randoms[name]), result)
+            for name, result in shapes.items()
+        }
+        """Of each function's response, probability or key, and of its result."""
+
+    def affine(self, x: PyTree, like: Any) -> tuple[Array, Array]:
+        """The predictors' slopes in θ, and their values at zero."""
+        return jax.jacrev(lambda at: (self.predictors(at, x),) * 2, has_aux=True)(trees.zeros(like))
 
     def predictors(self, theta: Array, x: PyTree) -> Array:
         known = {self._theta: theta} | _values(self._x, x)
@@ -121,6 +122,12 @@ class _Trace:
             known[variable] = (own[0] if len(own) == 1 else jnp.stack(own)).reshape(
                 variable.aval.shape
             )
+        return self._replay(name, known, x, random)
+
+    def evaluate_plainly(self, name: str, theta: Array, x: PyTree, random: PyTree) -> PyTree:
+        return self._replay(name, {self._theta: theta}, x, random)
+
+    def _replay(self, name: str, known: dict[Any, Array], x: PyTree, random: PyTree) -> PyTree:
         known |= _values(self._x, x) | _values(self._randoms[name], random)
         outputs, layout = jax.tree.flatten(self._outputs[name])
         results = jaxprs.replay(self._closed, known, outputs, {})
