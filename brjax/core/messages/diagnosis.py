@@ -39,7 +39,8 @@ def with_causes(
     if is_tracing() or not model.is_users or getattr(model, "loglik", None) is None:
         return estimate
     status = np.ravel(estimate.status)
-    finders: dict[Status, Any] = {Status.INVALID_START: _bad_start, Status.BAD_MASS: _bad_mass}
+    finders: dict[Status, Any] = {Status.INVALID_START: _bad_start}
+    finders[Status.BAD_MASS] = partial(_bad_mass, method)
     for code in (Status.DIVERGED, Status.SINGULAR, Status.STALLED):
         finders[code] = partial(_no_estimate, method, code)
     for code, find in finders.items():
@@ -181,6 +182,7 @@ class _Expectations(NamedTuple):
     """Of each parameter, in its standard deviations."""
     limit: Array
     """The square of that which is only noise."""
+    is_summed: Array
 
 
 def _expectations(model: AbstractModel, *arguments: Any) -> _Expectations | None:
@@ -197,18 +199,16 @@ def _expectations(model: AbstractModel, *arguments: Any) -> _Expectations | None
     limit = likelihood.score_mean_limit() if likelihood.is_monte_carlo else None
     limit = likelihood.count * mass_tolerance(position.dtype) if limit is None else limit
     form = first_failure(check_form(likelihood, start), check_form(likelihood, position))
-    return _Expectations(
-        succeeded(form), likelihood.masses(position), mean_score, jnp.asarray(limit)
-    )
+    facts = map(jnp.asarray, (limit, likelihood.rule is not None))
+    return _Expectations(succeeded(form), likelihood.masses(position), mean_score, *facts)
 
 
-def _bad_mass(
-    model: AbstractModel, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, key: Key | None
-) -> str:
-    found = call_compiled(_expectations, (model,), y, x, init, weights, key, single=True)
+def _bad_mass(method: Method, model: AbstractModel, *arguments: Any) -> str:
+    (_, _, init, weights, _), y = arguments, arguments[0]
+    found = call_compiled(_expectations, (model,), *arguments, single=True)
     if found is None:
         return ""
-    has_assumed_form, masses, mean_score, limit = jax.tree.map(np.asarray, found)
+    has_assumed_form, masses, mean_score, limit, _ = jax.tree.map(np.asarray, found)
     if not has_assumed_form:
         raise ValueError(NOT_NORMAL)
     names, squares = np.array(trees.names(init)), np.nan_to_num(mean_score**2)
@@ -233,7 +233,9 @@ def _bad_mass(
                 f"{cause} The mass is the same at all of {_listing(names)}: a constant is missing."
             )
     if not involved:
-        return ""
+        # A closed form that is right at the maximum fails only by rounding, far from any root.
+        is_exact = masses is None and not found.is_summed
+        return _no_estimate(method, Status.STALLED, model, *arguments) if is_exact else ""
     if np.ndim(y) > 1 and getattr(model, "support", None) == "real":
         return (
             f"The density's mass changes with {involved}: look at the terms that are free of `y`."
