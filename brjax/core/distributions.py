@@ -92,6 +92,10 @@ class FromDistribution(Model):
         self._methods = _Methods(as_function("distribution", make))
         super().__init__(self._methods.loglik, **options)
 
+    @property
+    def may_be_exponential(self) -> bool:
+        return not isinstance(self.support, tuple)
+
     def _approximates(self, expects: bool) -> bool:
         """Its expectations may prove to be means over draws."""
         return expects and self.support is None

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from brjax.core import inputs, plan
 from brjax.core.estimates.estimate import Estimate
+from brjax.core.exponential_family import quickest
 from brjax.core.keys import as_key, key_argument
 from brjax.core.messages.advice import DEPENDS_ON_STRATA
 from brjax.core.messages.diagnosis import with_causes
@@ -59,7 +60,7 @@ def fit(
     arrays = y, x, init, weights, key_argument(key)
     with call_in(needs_float64((y, x), (init, weights))) as finished:
         model = inputs.specialised(model, method, x)
-        found = call_single(_fit, model, method, count, *arrays, example=(y, x, init))
+        found = call_single(_fit, model, method, count, *arrays, example=(y, x, init, weights))
         estimate = with_warning(finished(found))
         return with_causes(estimate, model, method, lambda _: arrays)
 
@@ -70,16 +71,19 @@ def call_single(
     method: Method,
     count: int,
     *data: Any,
-    example: tuple[PyTree, PyTree, PyTree],
+    example: tuple[PyTree, PyTree, PyTree, Any],
 ) -> Any:
-    """`function(rescues, model, method, count, *data)` for one fit. `example` is y, x and init."""
+    """`function(rescues, model, method, count, *data)` for one fit.
+
+    `example` is y, x, `init` and the weights.
+    """
 
     def attempt(rescues: bool, model: AbstractModel, _: Any) -> Any:
         settings, single = (rescues, model, method, count), not method.count_copies()
-        divided = division(model, method, count, lambda: example)
+        divided = division(model, method, count, lambda: example[:3])
         return call_compiled(function, settings, *data, single=single, division=divided)
 
-    return plan.carry_out(attempt, model, method)
+    return plan.carry_out(attempt, model, method, first=quickest(model, method, *example))
 
 
 def with_warning(estimate: Estimate) -> Estimate:

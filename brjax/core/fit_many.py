@@ -8,6 +8,7 @@ from jax import Array
 
 from brjax.core import inputs, plan
 from brjax.core.estimates.estimate import Estimate, Fit
+from brjax.core.exponential_family import quickest
 from brjax.core.fit import with_warning
 from brjax.core.keys import as_key, key_argument, replicate_keys
 from brjax.core.likelihood import Likelihood
@@ -88,7 +89,7 @@ def fit_many(
                 _fit_many, settings, chosen, shared, init, key, division=divided(model)
             )
 
-        return plan.carry_out(attempt, model, method, together)
+        return plan.carry_out(attempt, model, method, together, first=first)
 
     def together() -> int:
         settings, arrays = (model, method, count), arguments_of(0)[:-1]
@@ -99,7 +100,7 @@ def fit_many(
 
     def needed(size: int) -> int:
         piece = batch if size == replicates else trees.take(batch, slice(size))
-        settings = False, model, method, count
+        settings = False, first, method, count
         return planned_memory(
             _fit_many, settings, piece, shared, init, key, division=divided(model)
         )
@@ -108,6 +109,7 @@ def fit_many(
         one = trees.take(own, replicate).merged(shared)
         return one.y, one.x, init, one.weights, key
 
+    first = model
     if is_tracing():
         return with_warning(fit_piece(batch))
     # A large design's matrix products keep the cores busy as it is.
@@ -118,6 +120,7 @@ def fit_many(
     size = min(size, max(1, int(memory / threads / 32 / trees.size(own) * replicates)))
     data = own.merged(shared)
     with call_in(needs_float64((data.y, data.x), (init, data.weights))) as finished:
+        first = quickest(model, method, *arguments_of(0)[:-1])
         size = size_within(memory / threads, needed, size)
         estimate = finished(in_pieces(fit_piece, batch, size, threads, is_compiled=True))
         return with_causes(with_warning(estimate), model, method, arguments_of)

@@ -181,10 +181,7 @@ class Likelihood:
         if self.typical is not None:
             _, x = units.data
             units = units._replace(data=(self.typical, x))
-        if pooled and self._units_are_alike:
-            weights = jnp.ones(self.count, self.dtype) if units.weights is None else units.weights
-            one = trees.take(units.data, jnp.argmax(weights)[None])
-            units = Units(units.eta, one, weights.sum(keepdims=True))
+        units = self.pooled(units) if pooled else units
         count = trees.length(units.data)
         eta = self.units(anchor).eta if rule.is_random else units.eta
         eta = jnp.broadcast_to(eta, (count, len(eta))) if space.eta_axis is None else eta.T
@@ -193,6 +190,14 @@ class Likelihood:
         return RuleTable(space, units, rule, order, self._expand)
 
     _expand = staticmethod(moments.expand_by_entries)
+
+    def pooled(self, units: Units) -> Units:
+        """For expectations: one unit, if all are alike."""
+        if not self._units_are_alike:
+            return units
+        weights = jnp.ones(self.count, self.dtype) if units.weights is None else units.weights
+        one = trees.take(units.data, jnp.argmax(weights)[None])
+        return Units(units.eta, one, weights.sum(keepdims=True))
 
     @cached_property
     def rule(self) -> Rule | None:

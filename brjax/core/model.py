@@ -52,6 +52,16 @@ class AbstractModel(eqx.Module):
         """Whether a user wrote its log-likelihood."""
         return not self.finds_start
 
+    @property
+    def written(self) -> "AbstractModel":
+        """The model as it was given, if this is only a form of it."""
+        return self
+
+    @property
+    def may_be_exponential(self) -> bool:
+        """Whether its expectations may be long sums that a few terms could give."""
+        return False
+
     def bind(
         self,
         y: PyTree,
@@ -234,6 +244,10 @@ class Model(UnitModel):
         from brjax.core.distributions import FromDistribution
 
         return FromDistribution(distribution, support=support, bounds=bounds)
+
+    @property
+    def may_be_exponential(self) -> bool:
+        return self.has_kernels and self.support in SUPPORTS
 
     def plain(self, x: PyTree, init: PyTree) -> "Model":
         """The same model, with no function but those that `Model` takes."""

@@ -33,6 +33,7 @@ def division(
     model: AbstractModel, method: Method | None, responses: int, example: Callable[[], Any]
 ) -> Division | None:
     """For `call_compiled`. `example()` gives y, x and `init` of one data set; y may be None."""
+    model = model.written
     if not model.has_kernels or (method and method.count_copies()) or responses > _MOST_RESPONSES:
         return None
     return Division(model, _outlined, example)

@@ -38,13 +38,17 @@ def carry_out(
     method: Method,
     together: Callable[[], int] | None = None,
     rows: np.ndarray | None = None,
+    first: AbstractModel | None = None,
 ) -> Any:
-    """For a batch, `together()` is how many fits may be in memory at once."""
+    """For a batch, `together()` is how many fits may be in memory at once.
+
+    `first` is a quicker form of the model for the first program, as from `quickest`.
+    """
 
     def within(chosen: np.ndarray | None) -> np.ndarray | None:
         return chosen if rows is None else rows if chosen is None else rows[chosen]
 
-    found = attempt(is_tracing(), model, rows)
+    found = attempt(is_tracing(), first or model, rows)
     if not is_tracing():
         rescued = _rescued_statuses(model, method)
         found = for_those(found, rescued, lambda own: attempt(True, model, within(own)), together)

@@ -62,7 +62,7 @@ def run(
     with float64(), elapsed_time(f"Fitting by {method.name!r}"):
         settings = (specialised(model, method, x), method, trees.length(y))
         arrays = (y, x, weights, key_argument(seed))
-        fitted = call_single(_fit, *settings, *arrays, example=(y, x, None))
+        fitted = call_single(_fit, *settings, *arrays, example=(y, x, None, weights))
         return jax.tree.map(np.asarray, fitted)
 
 

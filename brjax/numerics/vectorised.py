@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
@@ -60,11 +61,12 @@ def vectorised(function: Callable[..., T]) -> Callable[..., T]:
 
 def _substitutes_in(jaxpr: Jaxpr) -> jaxprs.Substitutes:
     exact = set(jaxprs.leading_to(jaxpr, filter(is_discontinuous, jaxpr.eqns)))
+    quicker = {**_SUBSTITUTES, "polygamma": partial(_polygamma, _known_numbers(jaxpr))}
 
     def substitute(equation: JaxprEqn, *rest: Any) -> list[Array] | None:
-        return None if equation in exact else _SUBSTITUTES[equation.primitive.name](equation, *rest)
+        return None if equation in exact else quicker[equation.primitive.name](equation, *rest)
 
-    return dict.fromkeys(_SUBSTITUTES, substitute)
+    return dict.fromkeys(quicker, substitute)
 
 
 def _log(x: Array) -> Array:
@@ -110,7 +112,9 @@ def _log_gamma_above_zero(order: int, x: Array) -> Array:
     z, product = jnp.where(small, x + _SHIFT, x), x
     slope: Any = 1.0
     curvature: Any = 0.0
+    third: Any = 0.0
     for j in range(1, _SHIFT):
+        third = third * (x + j) + 3 * curvature
         curvature = curvature * (x + j) + 2 * slope
         slope = slope * (x + j) + product
         product = product * (x + j)
@@ -124,19 +128,23 @@ def _log_gamma_above_zero(order: int, x: Array) -> Array:
         return stirling - _log(jnp.where(small, product, 1))
     if order == 1:
         return _log(z) - r * (0.5 + series) - jnp.where(small, slope / product, 0)
-    shift = (slope * slope - curvature * product) / (product * product)
-    return r + r * r * (0.5 + series) + jnp.where(small, shift, 0)
+    if order == 2:
+        shift = (slope * slope - curvature * product) / (product * product)
+        return r + r * r * (0.5 + series) + jnp.where(small, shift, 0)
+    shift = (third * product**2 - 3 * curvature * slope * product + 2 * slope**3) / product**3
+    return -r * r * (1 + r * (1 + series)) - jnp.where(small, shift, 0)
 
 
 def _log_gamma(order: int, x: Array) -> Array:
-    """log |Γ| or one of its first two derivatives, by reflection below zero."""
+    """log |Γ| or one of its first three derivatives, by reflection below zero."""
     fraction, positive = x - jnp.round(x), x > 0
     value = _log_gamma_above_zero(order, jnp.where(positive, x, 1 - x))
     ratio = math.pi / _sin_pi(fraction)
     if order == 0:
         return jnp.where(x == jnp.inf, x, jnp.where(positive, value, _log(abs(ratio)) - value))
-    reflected = value - ratio * _sin_pi(0.5 - abs(fraction)) if order == 1 else ratio**2 - value
-    return jnp.where(positive, value, reflected)
+    cotangent = ratio * _sin_pi(0.5 - abs(fraction))
+    reflected = (value - cotangent, ratio**2 - value, value - 2 * cotangent * ratio**2)
+    return jnp.where(positive, value, reflected[order - 1])
 
 
 def _kept(function: Callable[..., Array]) -> Callable[..., Array]:
@@ -159,12 +167,29 @@ def _in_float64(function: Callable[..., Array]) -> Callable[..., Any]:
     return substitute
 
 
-_trigamma = _in_float64(_kept(lambda _, x: _log_gamma(2, x)))
+_POLYGAMMAS: dict[float | None, Callable[..., Any]] = {
+    n: _in_float64(_kept(lambda _, x, n=n: _log_gamma(n + 1, x))) for n in (1, 2)
+}
 
 
-def _polygamma(equation: JaxprEqn, *rest: Any) -> list[Array] | None:
+def _known_numbers(jaxpr: Jaxpr) -> dict[Any, float]:
+    """Sums of constants, such as the order of a derivative of the polygamma function."""
+    known: dict[Any, float] = {}
+    for equation in jaxpr.eqns:
+        terms = [a.val if isinstance(a, Literal) else known.get(a) for a in equation.invars]
+        if equation.primitive.name == "add" and all(
+            t is not None and not np.ndim(t) for t in terms
+        ):
+            known[equation.outvars[0]] = float(sum(terms))
+    return known
+
+
+def _polygamma(
+    known: dict[Any, float], equation: JaxprEqn, operands: list[Any], *rest: Any
+) -> list[Array] | None:
     order = equation.invars[0]
-    return _trigamma(equation, *rest) if isinstance(order, Literal) and order.val == 1 else None
+    number = float(order.val) if isinstance(order, Literal) else known.get(order)
+    return _POLYGAMMAS[number](equation, operands, *rest) if number in _POLYGAMMAS else None
 
 
 def _reciprocal(x: Array, done: dict[Any, Any]) -> Array:
@@ -195,5 +220,4 @@ _SUBSTITUTES: jaxprs.Substitutes = {
     "pow": _in_float64(_power),
     "lgamma": _in_float64(_kept(partial(_log_gamma, 0))),
     "digamma": _in_float64(_kept(partial(_log_gamma, 1))),
-    "polygamma": _polygamma,
 }

@@ -44,6 +44,32 @@ def in_chunks(units: Units, points_each: int) -> Units:
     return units._replace(chunk=chunk if trees.length(units.data) > chunk else None)
 
 
+def stacked(entries: dict[tuple[int, ...], Array], size: int, rank: int) -> Array:
+    """The units' arrays as one, with the units on its last axis."""
+    shape = (size,) * rank
+    return jnp.stack([entries[index] for index in np.ndindex(shape)]).reshape(*shape, -1)
+
+
+def adaptive_sums(
+    rule: Rule,
+    over: Callable[[Points], WeightedSums],
+    size: int,
+    order: int,
+    place: Callable[[], Any],
+    *unit: PyTree,
+) -> WeightedSums:
+    """By the rule's quick points for (η, y, x), or by its full set if those do not serve."""
+    summing = Summing(over, partial(moments.no_moments, size=size, order=order))
+    if (quick := rule.quick_sums(summing, *frozen(unit))) is None:
+        return rule.sums(summing, place())
+    poor = ~quick.need_no_refining
+    return jax.lax.cond(
+        any_in_batch(poor),
+        lambda: trees.select(poor, rule.sums(summing, place()), quick),
+        lambda: quick,
+    )
+
+
 class Table(Sums):
     """Differentiates a function `K(η, η₀, datum)`."""
 
@@ -154,8 +180,7 @@ class RuleTable(Table):
         if first + second > self._order:  # the method did not declare it
             self._order = first + second
             vars(self).pop("_tabulated", None)
-        entries, shape = self._tabulated[0][first, second], (self._size,) * (first + second)
-        return jnp.stack([entries[index] for index in np.ndindex(shape)]).reshape(*shape, -1)
+        return stacked(self._tabulated[0][first, second], self._size, first + second)
 
     @cached_property
     def _tabulated(self) -> tuple[Any, WeightedSums]:
@@ -163,7 +188,6 @@ class RuleTable(Table):
         return found.derivatives(), found
 
     def _moments(self, eta: Array, datum: PyTree) -> WeightedSums:
-        """By the rule's quick points, or by its full set for a unit that they do not serve."""
         rule, size, order, expand = self._rule, self._size, self._order, self._expand
         y, x, key, anchor = datum
         place = frozen(close(lambda: rule.locate(anchor, y, x, key)))
@@ -187,17 +211,7 @@ class RuleTable(Table):
             sums = moments.moments_over(points, one, size, order)
             return sums.scores, sums.curvatures
 
-        summing = Summing(fast, partial(moments.no_moments, size=size, order=order))
-        quick = rule.quick_sums(summing, *frozen((eta, y, x)))
-        if quick is None:
-            found = rule.sums(summing, place())
-        else:
-            poor = ~quick.need_no_refining
-            found = jax.lax.cond(
-                any_in_batch(poor),
-                lambda: trees.select(poor, rule.sums(summing, place()), quick),
-                lambda: quick,
-            )
+        found = adaptive_sums(rule, fast, size, order, place, eta, y, x)
         values = found.scores, found.curvatures
         scores, curvatures = differentiate_as(values, differentiable, height, eta, place)
         return found._replace(scores=scores, curvatures=curvatures)
