@@ -19,7 +19,7 @@ def check_answer(likelihood: Likelihood, fit: Fit, simulates: bool) -> Array:
         check_form(likelihood, fit.position),
         likelihood.estimate_status(fit.position),
     ]
-    if fit.cov is not None and not (simulates or likelihood.is_preliminary):
+    if fit.cov is not None and not (simulates or likelihood.attempt.is_preliminary):
         statuses.append(_check_refinement(likelihood, fit.position, fit.cov))
         statuses.append(_check_noise(likelihood, fit.cov, fit.mc_cov))
     return first_failure(*statuses)

@@ -94,7 +94,7 @@ def with_warning(estimate: Estimate) -> Estimate:
 
 
 def _fit(
-    fallback: bool,
+    rescues: bool,
     model: AbstractModel,
     method: Method,
     count: int,
@@ -105,5 +105,5 @@ def _fit(
     key: Key | None,
 ) -> Estimate:
     likelihood = model.bind(y, x, init, weights, count)
-    likelihood = likelihood.replace(key=as_key(key), fallback=fallback)
+    likelihood = likelihood.replace(key=as_key(key)).attempting(rescues=rescues)
     return method.publish_fit(likelihood, method.fit_checked(likelihood), "init")

@@ -120,7 +120,8 @@ def fit_many(
     size = min(size, max(1, int(memory / threads / 32 / trees.size(own) * replicates)))
     data = own.merged(shared)
     with call_in(needs_float64((data.y, data.x), (init, data.weights))) as finished:
-        first = quickest(model, method, *arguments_of(0)[:-1])
+        is_shared = own.x is own.weights is None
+        first = quickest(model, method, *arguments_of(0)[:-1], is_shared=is_shared)
         size = size_within(memory / threads, needed, size)
         estimate = finished(in_pieces(fit_piece, batch, size, threads, is_compiled=True))
         return with_causes(with_warning(estimate), model, method, arguments_of)
@@ -165,7 +166,7 @@ def _together(model: AbstractModel, method: Method, count: int, *arrays: Any) ->
 
 
 def _fit_many(
-    fallback: bool,
+    rescues: bool,
     model: AbstractModel,
     method: Method,
     count: int,
@@ -178,7 +179,7 @@ def _fit_many(
 
     def bind(one: _Data) -> Likelihood:
         y, x, weights = one.merged(shared)
-        return model.bind(y, x, init, weights, count).replace(fallback=fallback)
+        return model.bind(y, x, init, weights, count).attempting(rescues=rescues)
 
     def fit_one(item: tuple[_Data, Array]) -> Estimate:
         data, own_key = item

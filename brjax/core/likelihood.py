@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from brjax.core.attempt import Attempt
 from brjax.core.density import Agreement, Density
 from brjax.core.estimates.estimate import Fit
 from brjax.core.expectations import moments, sampling
@@ -70,16 +71,9 @@ class Likelihood:
     """The caller's `x`, for the caller's own functions."""
     key: Key | None = None
     """For Monte Carlo expectations and methods that simulate. None stands for seed 0."""
-    fallback: bool = False
-    """Whether this is the rescue of `core/plan.py`."""
-    may_interrupt: Array | None = None
-    """Whether a slow fit in a batch may stop, to be solved later. See `numerics/gathering.py`."""
+    attempt: Attempt = Attempt()  # noqa: RUF009  (it is immutable)
     weightless_are_finite: bool = False
     """Whether units of weight zero are known to have a finite log-likelihood, as padding has."""
-    is_preliminary: bool = False
-    """Whether only the estimate is used, as of an initial estimator."""
-    spare_start: Array | None = None
-    """For a second try, if a method has left the model's start for one that may serve worse."""
     typical: PyTree = None
     """For each unit a response near its mode, to guide its rule in place of the observed one."""
     # What only some models have
@@ -93,6 +87,9 @@ class Likelihood:
 
     def replace(self, **changes: Any) -> Self:
         return replace(self, **changes)
+
+    def attempting(self, **changes: Any) -> Self:
+        return self.replace(attempt=self.attempt._replace(**changes))
 
     def with_density(self, **changes: Any) -> Self:
         return self.replace(density=replace(self.density, **changes))
@@ -111,10 +108,6 @@ class Likelihood:
     @property
     def dtype(self) -> Any:
         return self.geometry.dtype
-
-    @property
-    def handles_failures(self) -> bool:
-        return self.fallback and not self.is_preliminary
 
     def start(self) -> Array:
         return jax.lax.stop_gradient(self.find_start(self))

@@ -41,7 +41,7 @@ class Method(Options):
     shares_sandwich: ClassVar[bool] = True
     """Whether it is so near a root of the score that the score's sandwich is its covariance."""
     is_interruptible: ClassVar[bool] = False
-    """Whether its `iterations` count every solve that `Likelihood.may_interrupt` can stop."""
+    """Whether its `iterations` count every solve that `Attempt.may_interrupt` can stop."""
 
     # The stages of a fit. A subclass gives `_solve`, and any others that it needs.
 
@@ -193,10 +193,10 @@ class Method(Options):
         def fit(item: tuple[Any, Array, Array | None], may_interrupt: Array | None = None) -> Fit:
             y, key, start = item
             return self.fit_checked(
-                shared.replace(y=y, key=key, may_interrupt=may_interrupt), start
+                shared.replace(y=y, key=key).attempting(may_interrupt=may_interrupt), start
             )
 
-        each = map_chunks if likelihood.may_interrupt is None else map_gathering
+        each = map_chunks if likelihood.attempt.may_interrupt is None else map_gathering
         return each(fit, (ys, keys, starts), self.fits_together(likelihood))
 
     def for_replicates(self, likelihood: Likelihood) -> "Method":

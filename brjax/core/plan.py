@@ -25,7 +25,7 @@ from brjax.numerics.chunks import any_in_batch
 from brjax.numerics.settings import platform
 from brjax.numerics.status import Status
 
-Attempt = Callable[[bool, AbstractModel, np.ndarray | None], Any]
+Program = Callable[[bool, AbstractModel, np.ndarray | None], Any]
 """`(rescues, model, rows)`: a result with a `status`, for these rows of a batch, or for all."""
 
 _ON_CPU, _ON_ACCELERATOR = 16, 256
@@ -33,7 +33,7 @@ _ON_CPU, _ON_ACCELERATOR = 16, 256
 
 
 def carry_out(
-    attempt: Attempt,
+    attempt: Program,
     model: AbstractModel,
     method: Method,
     together: Callable[[], int] | None = None,

@@ -103,10 +103,12 @@ def simulation_notes(estimate: Estimate, method: Method) -> list[str]:
     return notes
 
 
-def _fit(fallback: bool, model: AbstractModel, method: Method, count: int, *arrays: Any) -> Fitted:
+def _fit(rescues: bool, model: AbstractModel, method: Method, count: int, *arrays: Any) -> Fitted:
     y, x, weights, seed = arrays
     likelihood = model.bind(y, x, None, weights, count)
-    likelihood = likelihood.replace(key=as_key(seed), fallback=fallback, weightless_are_finite=True)
+    likelihood = likelihood.replace(key=as_key(seed), weightless_are_finite=True).attempting(
+        rescues=rescues
+    )
     fit = method.fit_checked(likelihood)
     cov_type = _Text(method.name_covariance(likelihood))
     estimate = method.publish_fit(likelihood, fit)

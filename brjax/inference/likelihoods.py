@@ -347,7 +347,7 @@ def _profile_point(
         data: FitData, mask: Array, near: Array, key: Key | None, *goal: Array
     ) -> ProfilePoint:
         likelihood = method.prepare_likelihood(
-            _bind(model, data).replace(key=as_key(key), fallback=False)
+            _bind(model, data).replace(key=as_key(key)).attempting(rescues=False)
         )
         # An infinite estimate is NaN.
         near = jnp.where(

@@ -106,7 +106,7 @@ class Restrictor:
 
 
 def solve_restricted(
-    fallback: bool,
+    rescues: bool,
     model: AbstractModel,
     method: ScoreMethod,
     data: FitData,
@@ -116,7 +116,7 @@ def solve_restricted(
 ) -> Restricted:
     """`fixed` defines a `Partition`. If the flat `near` is not finite, the model finds a start."""
     y, x, weights, init = data
-    likelihood = model.bind(y, x, init, weights).replace(fallback=fallback)
+    likelihood = model.bind(y, x, init, weights).attempting(rescues=rescues)
     partition = Partition(likelihood.geometry, *fixed)
     near = jnp.where(
         jnp.all(jnp.isfinite(near)), likelihood.geometry.position(near), likelihood.start()

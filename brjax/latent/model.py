@@ -123,7 +123,7 @@ class _Integrand(eqx.Module):
 class _LatentLikelihood(IntegratedLikelihood):
     def oriented(self, fit: Fit) -> Fit:
         """With a symmetric prior, whatever multiplies u may change sign, and a long step can."""
-        if fit.cov is None or self.is_preliminary:
+        if fit.cov is None or self.attempt.is_preliminary:
             return fit
         space, geometry = self.space, self.geometry
         sizes = [leaf.size for leaf in jax.tree.leaves(geometry.template)]

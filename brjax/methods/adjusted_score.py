@@ -110,7 +110,7 @@ class AdjustedScore(ScoreMethod):
         return self.is_built_in
 
     def _is_empirical(self, likelihood: Likelihood) -> bool:
-        return likelihood.density.psi is not None and not likelihood.is_preliminary
+        return likelihood.density.psi is not None and not likelihood.attempt.is_preliminary
 
     def name_covariance(self, likelihood: Likelihood) -> str:
         likelihood = self.prepare_likelihood(likelihood)
@@ -252,11 +252,14 @@ class AdjustedScore(ScoreMethod):
         is_costly = self.expectation_order() and not likelihood.has_cheap_expectations
         if is_costly and likelihood.precisions is not None:
             highest = self._highest_maximum(likelihood, start)
-            start, likelihood = highest, likelihood.replace(precisions=None, spare_start=start)
+            start, likelihood = (
+                highest,
+                likelihood.replace(precisions=None).attempting(spare_start=start),
+            )
 
         def find(geometry: Geometry, start: Array, expects_root: bool) -> Fit:
             own = likelihood.replace(geometry=geometry)
-            once = own.replace(fallback=False, precisions=None, spare_start=None)
+            once = own.replace(precisions=None).attempting(rescues=False, spare_start=None)
             return self._solve_in(own if expects_root else once, start)
 
         if not self._depends_on_scale:
@@ -298,11 +301,11 @@ class AdjustedScore(ScoreMethod):
         is_cheap = likelihood.has_cheap_expectations or not self.expectation_order()
         spread = geometry.spread_starts(start) if is_cheap else None
         # Only maxima can be compared, so the root of any other equation is never in doubt.
-        maximises = spread is not None and self._maximises and not likelihood.is_preliminary
-        if (spare_start := likelihood.spare_start) is not None:
+        maximises = spread is not None and self._maximises and not likelihood.attempt.is_preliminary
+        if (spare_start := likelihood.attempt.spare_start) is not None:
             spares.append(lambda: spare_start)
         may_miss = is_cheap and self.expectation_order() and not likelihood.density.canonical
-        if likelihood.handles_failures and may_miss:
+        if likelihood.attempt.handles_failures and may_miss:
             # The adjustment may lead away from the root from further off.
             spares.append(lambda: self._approach(likelihood, start, _AT_MAXIMUM).position)
         if spread is not None and (maximises or spares):
@@ -324,7 +327,7 @@ class AdjustedScore(ScoreMethod):
         """
         plain = resolve("ml")
         assert isinstance(plain, AdjustedScore)
-        likelihood = likelihood.replace(fallback=False)
+        likelihood = likelihood.attempting(rescues=False)
         found = plain.with_default_tolerance(_AT_MAXIMUM).find_root(likelihood, start)
         assert likelihood.precisions is not None
         rivals = likelihood.geometry.rival_starts(start, likelihood.precisions(likelihood, start))

@@ -96,7 +96,7 @@ class ML(FirstOrderMethod, AdjustedScore):
         objective = close(lambda position: Point(likelihood, position).objective, start)
         near, iterations = lbfgs.approach_maximum(frozen(objective), start)
         found = self.find_root(
-            likelihood.replace(fallback=False), near, lambda x, _: lbfgs.newton_cg(objective, x)
+            likelihood.attempting(rescues=False), near, lambda x, _: lbfgs.newton_cg(objective, x)
         )
         return Fit(found.position, None, found.status, iterations + found.iterations)
 
@@ -112,7 +112,7 @@ class ML(FirstOrderMethod, AdjustedScore):
 
 def maximum(likelihood: Likelihood, start: Array, tolerance: Any = None) -> Solution:
     """As one part of another method."""
-    return ML(tolerance=tolerance).find_root(likelihood.replace(fallback=False), start)
+    return ML(tolerance=tolerance).find_root(likelihood.attempting(rescues=False), start)
 
 
 def near_maximum(likelihood: Likelihood, start: Array, tolerance: Scalar | None = 1e-2) -> Fit:

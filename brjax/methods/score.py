@@ -76,7 +76,7 @@ class ScoreMethod(Method):
             start,
             tolerance=options.first_given(self.tolerance, likelihood.space.tolerance),
             max_iterations=self.max_iterations,
-            by_broyden=likelihood.fallback and likelihood.geometry.allows_broyden(),
+            by_broyden=likelihood.attempt.rescues and likelihood.geometry.allows_broyden(),
             coarse=coarse,
             clip=likelihood.geometry.projection,
             may_interrupt=may_interrupt,
@@ -92,7 +92,7 @@ class ScoreMethod(Method):
         coarse = None
         if (space := likelihood.space.coarse()) is not None:
             coarse = Coarse(self._equation(likelihood.in_space(space), start), space.tolerance)
-        found = self.find_root(likelihood, start, None, coarse, likelihood.may_interrupt)
+        found = self.find_root(likelihood, start, None, coarse, likelihood.attempt.may_interrupt)
         told = likelihood.geometry.failure(found.status, self._maximises)
         status = jnp.where(jnp.isfinite(found.evaluation.size), told, found.status)
         return Fit(found.position, found.evaluation.extras, status, found.iterations)

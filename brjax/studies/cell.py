@@ -86,7 +86,7 @@ class Cell:
     def _layout(self) -> tuple[BlockRunner, int]:
         """It compiles the programs, so it waits for the scenario's turn."""
         estimators, _, _, chunk_size, memory = self._settings
-        threads = thread_count() if all(own.is_thread_safe for own in estimators) else 1
+        threads = thread_count() if all(own.is_compiled for own in estimators) else 1
         if chunk_size is not None:
             return self._blocks(chunk_size), threads
         size = max(1, min(self._wanted_size(), int(memory / threads / self._least_bytes)))
@@ -99,7 +99,7 @@ class Cell:
         estimators, copies = self._settings.estimators, self._copies
         chunk = self.scenario.inspect(lambda own: min(e.chunk(own) for e in estimators))
         size = max(chunk, 8 // copies) * (_CHUNKS_IN_BLOCK if copies == 1 else 2)
-        is_compiled = all(estimator.work for estimator in estimators)
+        is_compiled = all(estimator.is_compiled for estimator in estimators)
         least = -(-_LEAST_FITS // copies) if is_compiled else 1
         return min(size, max(-(-self._share // _LEAST_BLOCKS), least))
 
@@ -117,7 +117,7 @@ class Cell:
         for estimator in self._settings.estimators:
             estimates = np.zeros((blocks.size, len(self.tests.null)))
             works += self.tests.works(estimator.method, blocks, estimates)
-            works += [(estimator.work, ())] if estimator.work else []
+            works += [(estimator.work(blocks), ())] if estimator.is_compiled else []
         return blocks.memory(works)
 
 

@@ -10,9 +10,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
+from brjax.core.exponential_family import quickest
 from brjax.core.keys import as_key, key_argument, replicate_keys
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method
+from brjax.core.model import AbstractModel
 from brjax.core.outline import division
 from brjax.core.runtime.compiled import Division, call_compiled, identity, planned_memory
 from brjax.numerics import trees
@@ -31,8 +33,8 @@ class Work(NamedTuple):
 
     function: Callable[..., Any]
     settings: tuple[Any, ...]
-    method: Method | None = None
-    """If it is a fit of the scenario's model by this method."""
+    fits: tuple[AbstractModel, Method] | None = None
+    """If it does."""
 
 
 class BlockRunner:
@@ -43,9 +45,11 @@ class BlockRunner:
         self.size, self._per_device = per_device * len(devices()), per_device
         self._key = np.asarray(jax.random.key_data(as_key(key_argument(seed))))
         self._together: dict[Any, int] = {}
-        self._drawing = self._division(None, None)
+        self._drawing = self._division(self.scenario.model, None, None)
+        self._quickest: dict[int, AbstractModel] = {}
         first = call_compiled(_first, (self.scenario,), self._key, division=self._drawing)
-        self._first = jax.tree.map(np.asarray, first)
+        self._first, drawn_x = jax.tree.map(np.asarray, first)
+        self._first_x = self.scenario.x if drawn_x is None else drawn_x
 
     def draw(self, start: int) -> DataSets:
         settings = self.scenario, self._per_device
@@ -92,14 +96,24 @@ class BlockRunner:
 
         return process_allgather(data, tiled=True)
 
-    def _fitting(self, work: Work) -> Division | None:
-        return work.method and self._division(work.method, self._first)
+    def quickest(self, method: Method) -> AbstractModel:
+        """The model for the first try. Every host finds the same."""
+        if id(method) not in self._quickest:
+            own = self.scenario
+            example = self._first, self._first_x, own.truth, None
+            self._quickest[id(method)] = quickest(
+                own.model, method, *example, is_shared=not callable(own.x)
+            )
+        return self._quickest[id(method)]
 
-    def _division(self, method: Method | None, y: PyTree) -> Division | None:
+    def _fitting(self, work: Work) -> Division | None:
+        return work.fits and self._division(*work.fits, self._first)
+
+    def _division(self, model: AbstractModel, method: Method | None, y: PyTree) -> Division | None:
         own, responses = self.scenario, self.replicates * self.scenario.units
         if len(devices()) > 1:
             return None
-        return division(own.model, method, responses, lambda: (y, self._x, own.truth))
+        return division(model, method, responses, lambda: (y, self._x, own.truth))
 
     @cached_property
     def _x(self) -> PyTree:
@@ -130,7 +144,8 @@ def _for_any_device(leaf: Any) -> Any:
 
 
 def _first(scenario: Scenario, key: Array) -> Any:
-    return trees.take(scenario.draw(as_key(key), jnp.zeros(1, jnp.int32)).y, 0)
+    data = scenario.draw(as_key(key), jnp.zeros(1, jnp.int32))
+    return trees.take((data.y, data.x), 0)
 
 
 def _draw(scenario: Scenario, per_device: int, key: Array, start: Array) -> DataSets:

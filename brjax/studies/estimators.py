@@ -37,22 +37,22 @@ class Estimator:
 
     method: Method | None = None
     """What decides its tests beyond Wald's. Without one it has none."""
-    work: Work | None = None
-    """Its compiled program."""
+    is_compiled = True
     description: str
     """Checkpoints hold this text."""
     copies = 1
     """How many data sets one fit works on."""
-    is_thread_safe = True
+
+    def work(self, blocks: BlockRunner) -> Work:
+        """Its program, if it `is_compiled`."""
+        raise NotImplementedError
 
     def fit(self, blocks: BlockRunner, start: int, data: DataSets) -> FitOutcomes:
-        assert self.work is not None
-        return blocks.run(self.work, start, data)
+        return blocks.run(self.work(blocks), start, data)
 
     def identity(self, blocks: BlockRunner) -> bytes | None:
         """A digest of what it does to a data set, or None if that cannot be known."""
-        assert self.work is not None
-        return blocks.identity(self.work)
+        return blocks.identity(self.work(blocks))
 
     def chunk(self, likelihood: Likelihood) -> int:
         """How many data sets it fits together."""
@@ -70,16 +70,22 @@ class _OwnMethod(Estimator):
     method: Method
 
     def __init__(self, method: Method) -> None:
-        self.method, self.work = method, Work(_fit_by_method, (False, None, method), method)
+        self.method = method
         self.description = method.name_with_options()
         self.copies = max(method.count_copies(), 1)
+
+    def work(self, blocks: BlockRunner) -> Work:
+        return self._work(blocks, False, blocks.quickest(self.method))
+
+    def _work(self, blocks: BlockRunner, rescues: bool, model: AbstractModel) -> Work:
+        own = None if model is blocks.scenario.model else model
+        return Work(_fit_by_method, (rescues, own, self.method), (model, self.method))
 
     def fit(self, blocks: BlockRunner, start: int, data: DataSets) -> FitOutcomes:
         def attempt(rescues: bool, model: AbstractModel, rows: np.ndarray | None) -> FitOutcomes:
             if rows is None:
                 return Estimator.fit(self, blocks, start, data)
-            own = None if model is blocks.scenario.model else model
-            work = Work(_fit_by_method, (rescues, own, self.method), None if own else self.method)
+            work = self._work(blocks, rescues, model)
             return jax.tree.map(np.asarray, blocks.rerun(work, start + rows))
 
         together = partial(blocks.fits_together, self.chunk)
@@ -97,11 +103,14 @@ class _JaxFunction(Estimator):
     description = "function"
 
     def __init__(self, label: Label, function: Callable[[Any, Any], Any]) -> None:
-        self.work = Work(_fit_by_function, (f"methods[{label!r}]", function))
+        self._work = Work(_fit_by_function, (f"methods[{label!r}]", function))
+
+    def work(self, blocks: BlockRunner) -> Work:
+        return self._work
 
 
 class _PythonFunction(Estimator):
-    description, is_thread_safe = "external", False
+    description, is_compiled = "external", False
 
     def __init__(self, label: Label, method: External) -> None:
         self._name, self._function = f"methods[{label!r}]", method.function
@@ -189,20 +198,20 @@ class _Counted(NamedTuple):
 
 def _fit_by_method(
     scenario: Scenario,
-    fallback: bool,
-    finer: AbstractModel | None,
+    rescues: bool,
+    model: AbstractModel | None,
     method: Method,
     keys: Array,
     data: DataSets,
     first: PyTree,
 ) -> FitOutcomes:
-    if finer is not None:
+    if model is not None:
         scenario = copy(scenario)
-        vars(scenario)["model"] = finer
-    may_interrupt = jnp.ones((), bool) if method.is_interruptible and not fallback else None
+        vars(scenario)["model"] = model
+    may_interrupt = jnp.ones((), bool) if method.is_interruptible and not rescues else None
 
     def bind(y: PyTree, x: PyTree, may_interrupt: Array | None) -> Likelihood:
-        return scenario.bind(y, x).replace(fallback=fallback, may_interrupt=may_interrupt)
+        return scenario.bind(y, x).attempting(rescues=rescues, may_interrupt=may_interrupt)
 
     def fit_one(item: tuple[Any, Any, Array], may_interrupt: Array | None = None) -> _Counted:
         y, x, key = item

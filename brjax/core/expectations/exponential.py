@@ -21,7 +21,7 @@ from brjax.core.expectations import moments
 from brjax.core.expectations.rules import Rule, generic_direction
 from brjax.core.expectations.table import Table, adaptive_sums, stacked
 from brjax.core.spaces.base import Space, Units
-from brjax.numerics.types import PyTree
+from brjax.numerics.types import PyTree, Scalar
 from brjax.numerics.vectorised import vectorised
 
 Index = tuple[int, ...]
@@ -32,19 +32,21 @@ _MOVE = 0.25
 """To a second value of η for the checks, in one unit's standard deviations."""
 
 
-def spacing(density: Density, y: Array) -> Array:
+def spacing(density: Density, y: Array, weights: Array | None) -> Array | float:
     """For a continuous response, on its line. One a thousand times too long or short will do."""
     if density.support != "real":
-        return jnp.asarray(0.5, y.dtype if y.dtype.kind == "f" else None)
-    spread = jnp.mean(abs(y - y.mean()))
-    return jax.lax.stop_gradient(jnp.where(spread > 0, spread, jnp.maximum(abs(y[0]), 1)))
+        return 0.5
+    used = None if weights is None else weights != 0
+    centre = y.mean(where=used)
+    spread = abs(y - centre).mean(where=used)
+    return jax.lax.stop_gradient(jnp.where(spread > 0, spread, jnp.maximum(abs(centre), 1)))
 
 
 class FewPoints:
     """One unit's derivatives of ℓ at its observed response and k others."""
 
     def __init__(
-        self, density: Density, eta: Array, y: Array, x: PyTree, gap: Array, order: int
+        self, density: Density, eta: Array, y: Array, x: PyTree, gap: Scalar, order: int
     ) -> None:
         self._density, self._eta, self._y, self._x, self._gap = density, eta, y, x, gap
         self._axes = range(len(eta))
@@ -139,7 +141,7 @@ class FewPoints:
 class ExponentialTable(Table):
     """Each datum is y and x."""
 
-    def __init__(self, space: Space, units: Units, density: Density, gap: Array) -> None:
+    def __init__(self, space: Space, units: Units, density: Density, gap: Scalar) -> None:
         self.space, self.units, self._density, self._gap = space, units, density, gap
 
     def _tensor(self, first: int, second: int) -> Array:

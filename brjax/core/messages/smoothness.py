@@ -26,7 +26,7 @@ def diagnosed(likelihood: Likelihood, fit: Fit) -> Array:
     density = likelihood.density
     is_users = density.agreement is Agreement.CLAIMED and density.loglik is not None
     is_dense = likelihood.geometry.shared == likelihood.size <= DENSE_LIMIT
-    if not (is_users and is_dense and likelihood.handles_failures):
+    if not (is_users and is_dense and likelihood.attempt.handles_failures):
         return fit.status
     suspect = jnp.any(fit.status == np.array(SUSPECT, np.int32))
     search = frozen(close(lambda: _has_kink(likelihood, fit.position)))

@@ -155,7 +155,7 @@ class GLMMLikelihood(IntegratedLikelihood):
         is_single = isinstance(structure, Grouped) and structure.outer is None
         effects = len(cast(Grouped, structure).design) if is_single else 0
         is_regular_count = self.family.support == "counts" and not marginal.irregular
-        if self.is_preliminary or effects not in DEFAULT_NODES or not is_regular_count:
+        if self.attempt.is_preliminary or effects not in DEFAULT_NODES or not is_regular_count:
             return jnp.zeros((), bool)
         nodes, mode = marginal.nodes, marginal.find_mode(position, y)
         finer = replace(marginal, nodes={1: 2 * nodes + 3, 2: nodes + 4, 3: nodes + 2}[effects])

@@ -105,7 +105,7 @@ class CorrectedPQL(PQL):
         if not (canonical and isinstance(structure, Grouped) and structure.sizes == (1,)):
             models = "one random intercept, under the logit or the Poisson log link"
             raise only_for(self.name, models, "ib")
-        plain = ML().fit_checked(mixed.glm.replace(fallback=False))
+        plain = ML().fit_checked(mixed.glm.attempting(rescues=False))
         first = super()._solve(likelihood, start)
         factor = _factor(mixed, plain.position)
         variance = factor * first.position[-1]
