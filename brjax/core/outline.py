@@ -23,7 +23,7 @@ from brjax.core.spaces.predictor import TracedDensity
 from brjax.numerics import trees
 from brjax.numerics.types import PyTree
 
-_MOST_PREDICTORS = 8
+_MOST_PREDICTORS = 6
 _MOST_PARAMETERS = 100
 _MOST_RESPONSES = 2**19
 """In one call. With more, compiling the whole fit repays at once."""

@@ -23,24 +23,31 @@ _attach_p = Primitive("attach_derivatives")
 _attach_p.multiple_results = True
 
 
-def attach_derivatives(values: list[Array], inputs: list[Array], rule: Rule) -> list[Array]:
-    """The values, which from now on depend on the inputs as the rule says."""
-    return _attach_p.bind(*values, *inputs, count=len(values), rule=rule)
+def attach_derivatives(
+    values: list[Array], inputs: list[Array], rule: Rule, recomputes: bool = False
+) -> list[Array]:
+    """The values, which from now on depend on the inputs as the rule says.
+
+    A rule that `recomputes` gives the values before their changes. Under differentiation the work
+    behind the given ones is then never compiled.
+    """
+    return _attach_p.bind(*values, *inputs, count=len(values), rule=rule, recomputes=recomputes)
 
 
-def _pass_through(*arguments: Any, count: int, rule: Rule) -> list[Any]:
+def _pass_through(*arguments: Any, count: int, **_: Any) -> list[Any]:
     return list(arguments[:count])
 
 
-def _jvp(primals: Any, tangents: Any, *, count: int, rule: Rule) -> tuple[Any, Any]:
-    inputs = list(primals[count:])
-    values = attach_derivatives(list(primals[:count]), inputs, rule)
+def _jvp(primals: Any, tangents: Any, *, count: int, rule: Rule, recomputes: bool) -> Any:
+    values, inputs = list(primals[:count]), list(primals[count:])
+    values = values if recomputes else attach_derivatives(values, inputs, rule)
     changes = [None if isinstance(t, ad.Zero) else t for t in tangents[count:]]
     with tracing():
-        return values, rule(values, inputs, changes)
+        found = rule(values, inputs, changes)
+    return (found[:count], found[count:]) if recomputes else (values, found)
 
 
-def _batch(arguments: Any, axes: Any, *, count: int, rule: Rule) -> tuple[Any, Any]:
+def _batch(arguments: Any, axes: Any, *, count: int, rule: Rule, recomputes: bool) -> Any:
     size = next(a.shape[axis] for a, axis in zip(arguments, axes, strict=True) if axis is not None)
     values = [
         jnp.broadcast_to(value, (size, *value.shape))
@@ -50,7 +57,7 @@ def _batch(arguments: Any, axes: Any, *, count: int, rule: Rule) -> tuple[Any, A
     ]
     input_axes = list(axes[count:])
     batched = jax.vmap(rule, (0, input_axes, input_axes))
-    return attach_derivatives(values, list(arguments[count:]), batched), [0] * count
+    return attach_derivatives(values, list(arguments[count:]), batched, recomputes), [0] * count
 
 
 _attach_p.def_impl(_pass_through)

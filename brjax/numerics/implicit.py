@@ -37,11 +37,14 @@ def frozen(tree: T) -> T:
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, tree)
 
 
-def with_derivatives(values: T, inputs: PyTree, stand_in: Callable[[T, Any], Callable]) -> T:
+def with_derivatives(
+    values: T, inputs: PyTree, stand_in: Callable[[T, Any], Callable], recomputes: bool = False
+) -> T:
     """Values computed under `frozen`, made differentiable to any order in the pytree `inputs`.
 
     `stand_in(values, inputs)` is a function of the inputs that has, at these inputs, the values'
     first derivative. For a root it is one step of Newton's method. It may close over no array.
+    If it `recomputes` the values, its own serve under differentiation.
     """
     arrays, static = eqx.partition(inputs, eqx.is_array)
     leaves, layout = jax.tree.flatten(arrays)
@@ -53,20 +56,23 @@ def with_derivatives(values: T, inputs: PyTree, stand_in: Callable[[T, Any], Cal
 
     def rule(flat: list[Array], leaves: list[Array], changes: list[Array | None]) -> list[Array]:
         function = stand_in(jax.tree.unflatten(outputs, flat), rebuilt(leaves))
-        _, slopes = eqx.filter_jvp(
+        again, slopes = eqx.filter_jvp(
             lambda at: jax.tree.leaves(eqx.filter(function(rebuilt(at)), eqx.is_inexact_array)),
             (leaves,),
             (changes,),
         )
-        return [jnp.zeros_like(v) if s is None else s for v, s in zip(flat, slopes, strict=True)]
+        slopes = [jnp.zeros_like(v) if s is None else s for v, s in zip(flat, slopes, strict=True)]
+        return [*again, *slopes] if recomputes else slopes
 
-    flat = attach_derivatives(flat, list(map(jnp.asarray, leaves)), rule)
+    flat = attach_derivatives(flat, list(map(jnp.asarray, leaves)), rule, recomputes)
     return eqx.combine(jax.tree.unflatten(outputs, flat), discrete)
 
 
-def differentiate_as(values: T, function: Callable[..., T], *inputs: Any) -> T:
+def differentiate_as(
+    values: T, function: Callable[..., T], *inputs: Any, recomputes: bool = False
+) -> T:
     """Values that equal `function(*inputs)`, with that function's derivatives."""
-    return with_derivatives(values, inputs, lambda *_: lambda moved: function(*moved))
+    return with_derivatives(values, inputs, lambda *_: lambda moved: function(*moved), recomputes)
 
 
 def differentiable_root(
@@ -78,18 +84,23 @@ def differentiable_root(
     and `extras`.
     """
 
-    def residual(at: Array, equation: Callable[[Array, PyTree], Any], memory: PyTree) -> Array:
-        return equation(at, memory).residual
+    def both(at: Array, equation: Callable[[Array, PyTree], Any], memory: PyTree) -> Any:
+        found = equation(at, memory)
+        return found.residual, None if is_bare else eqx.filter(found.extras, eqx.is_inexact_array)
 
-    def newton(root: Array, inputs: PyTree) -> Callable[[Any], Array]:
-        _, jacobian = jax.linearize(lambda at: residual(at, *inputs), root)
-        return lambda moved: -_solve(jacobian, residual(root, *moved))
+    def newton(values: tuple[Array, T], inputs: PyTree) -> Callable[[Any], Any]:
+        root, _ = values
+        _, change = jax.linearize(lambda at: both(at, *inputs), root)
 
-    memory = frozen(memory)
-    root = with_derivatives(root, (equation, memory), newton)
-    if extras is not None:
-        extras = differentiate_as(extras, lambda f, *at: f(*at).extras, equation, root, memory)
-    return root, extras
+        def step(moved: PyTree) -> Any:
+            residual, extras = both(root, *moved)
+            shift = -_solve(lambda move: change(move)[0], residual)
+            return shift, jax.tree.map(jnp.add, extras, change(shift)[1])
+
+        return step
+
+    is_bare = extras is None
+    return with_derivatives((root, extras), (equation, frozen(memory)), newton)
 
 
 def _solve(jacobian: Callable[[Array], Array], vector: Array) -> Array:

@@ -6,7 +6,7 @@ and ℓ_t is K_{ab|t} = Σ B_c i_ct, and since the score's mean is always zero,
 K_{t|ab} = −E ℓ_tab − K_{ta|b} − K_{tb|a}.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property, partial
 from itertools import combinations_with_replacement, product
 from typing import Any
@@ -21,6 +21,7 @@ from brjax.core.expectations import moments
 from brjax.core.expectations.rules import Rule, generic_direction
 from brjax.core.expectations.table import Table, adaptive_sums, stacked
 from brjax.core.spaces.base import Space, Units
+from brjax.numerics.partials import partials
 from brjax.numerics.types import PyTree, Scalar
 from brjax.numerics.vectorised import vectorised
 
@@ -121,7 +122,7 @@ class FewPoints:
         return self._density.of_entries(eta, response, self._x)
 
     def _expand(self, response: Array, order: int) -> dict[Index, Array]:
-        return _partials(partial(self._height, response=response), tuple(self._eta), order)
+        return partials(partial(self._height, response=response), tuple(self._eta), order)
 
     def _values(self, *index: int) -> list[Array]:
         return [own[tuple(sorted(index))] for own in self._at]
@@ -155,24 +156,6 @@ class ExponentialTable(Table):
             return FewPoints(self._density, eta, *datum, self._gap, 3).derivatives()
 
         return self.space.each(vectorised(of_unit), self.units)
-
-
-def _partials(function: Callable[[Any], Array], eta: tuple[Array, ...], order: int) -> Any:
-    """The function and its derivatives up to an order, by sorted indices."""
-
-    def along(a: int, inner: Callable[[Any], Any], at: tuple[Array, ...]) -> Any:
-        values, slopes = jax.jvp(
-            lambda v: inner((*at[:a], v, *at[a + 1 :])), (at[a],), (jnp.ones_like(at[a]),)
-        )
-        return {(*index, a): slope for index, slope in slopes.items()} | values
-
-    found: dict[Index, Array] = {}
-    for index in combinations_with_replacement(range(len(eta)), order):
-        expand: Callable[[Any], Any] = lambda at: {(): function(at)}  # noqa: E731
-        for a in index:
-            expand = partial(along, a, expand)
-        found = expand(eta) | found
-    return found
 
 
 def _determinant(rows: list[list[Array]]) -> Any:

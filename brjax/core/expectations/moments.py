@@ -1,7 +1,7 @@
 """K's derivatives for one unit, from ℓ and its first two derivatives at the points of a rule."""
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import reduce
 from itertools import combinations_with_replacement, product
 from typing import Any, NamedTuple
 
@@ -9,10 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
-from brjax.core.expectations.rules import Points, mass_tolerance, relative_tolerance
 from brjax.numerics import trees
 from brjax.numerics.linalg import sums_in_one_loop
+from brjax.numerics.partials import partials
+from brjax.numerics.types import PyTree
 
 _UNROLLED = 4
 
@@ -22,25 +24,31 @@ Expansion = tuple[Array, Any, Any]
 """ℓ; its first derivatives, by index; and its second, by sorted pairs of indices."""
 
 
+def mass_tolerance(dtype: DTypeLike) -> float:
+    """In float64 it must admit JAX's beta function, whose logarithm is off by up to 1.2e-6."""
+    return 2e-6 if dtype == jnp.float64 else 2e-3
+
+
+def relative_tolerance(dtype: DTypeLike) -> float:
+    """Of a unit's highest moments. An estimate's error is about this times its bias."""
+    return 1e-4 if dtype == jnp.float64 else 1e-2
+
+
+class Points(NamedTuple):
+    """Responses yⱼ with weights wⱼ such that E f(y) = Σ wⱼ exp ℓ(yⱼ) f(yⱼ)."""
+
+    responses: PyTree
+    log_weights: Array
+    outermost: Any = None
+    """Weights for the last points in each tail, whose terms must be negligible."""
+    waves: Any = None
+    """A cosine and a sine along a trapezoid rule. They give the error with half the points."""
+
+
 def expand_by_entries(function: Callable[[Any], Array], eta: Array, order: int) -> Expansion:
-    """Each entry apart, so that a sum over many points is one loop without temporary arrays.
-
-    The function takes η as a tuple.
-    """
-
-    def along(a: int, inner: Callable[[Any], Any], at: tuple[Array, ...]) -> tuple[Any, Any]:
-        return jax.jvp(
-            lambda v: inner((*at[:a], v, *at[a + 1 :])), (at[a],), (jnp.ones_like(at[a]),)
-        )
-
-    entries, slopes, curvatures = tuple(eta), {}, {}
-    for a in range(len(eta)):
-        if order < 3:
-            value, slopes[a] = along(a, function, entries)
-        for b in range(a, len(eta) if order == 3 else 0):
-            first, second = along(b, partial(along, a, function), entries)
-            (value, slopes[a]), curvatures[a, b] = first, second[1]
-    return value, slopes, curvatures
+    """For a function that takes η as a tuple."""
+    found = partials(function, tuple(eta), order - 1)
+    return found[()], [found[a,] for a in range(len(eta))], found
 
 
 def expand_at_once(function: Callable[[Array], Array], eta: Array, order: int) -> Expansion:
@@ -143,6 +151,22 @@ def moments_over(
     return jax.tree.map(jnp.sum, terms)
 
 
+def derivatives_over(points: Points, expand: Callable[[Any], Expansion]) -> dict[Any, Array]:
+    """As `WeightedSums.derivatives`, in a few operations on whole arrays. For differentiating."""
+    heights, slopes, curvatures = jax.vmap(expand, out_axes=-1)(points.responses)
+    total = slopes.sum(0) + (0 if curvatures is None else curvatures.sum((0, 1)))
+    usable = _is_usable(log_mass := points.log_weights + heights, total)
+    weights, slopes = jnp.where(usable, jnp.exp(log_mass), 0), jnp.where(usable, slopes, 0)
+    mean = slopes @ (weights := weights / weights.sum())
+    centred = slopes - mean[:, None]
+    found = {(1, 0): mean, (1, 1): (weights * centred) @ centred.T}
+    if curvatures is None:
+        return found
+    found[2, 1] = jnp.where(usable, curvatures, 0) @ (weights * centred).T
+    cubes = (centred[:, None] * centred) @ (weights * centred).T
+    return found | {(1, 2): jnp.moveaxis(found[2, 1] + cubes, -1, 0)}
+
+
 def moments_in_one_loop(
     points: Points, expand: Callable[[Any], Expansion], size: int, order: int
 ) -> WeightedSums:
@@ -166,12 +190,10 @@ def no_moments(like: Points, size: int, order: int) -> WeightedSums:
 
 def _terms(expansion: Expansion, points: Points, size: int, order: int) -> WeightedSums:
     heights, slopes, curvatures = expansion
-    # Far in the tails the derivatives overflow before the mass vanishes.
     log_mass = points.log_weights + heights
     pairs = list(combinations_with_replacement(range(size), 2)) if order == 3 else []
     total = sum(slopes[a] for a in range(size)) + sum(curvatures[pair] for pair in pairs)
-    visible = log_mass > 0.8 * np.log(jnp.finfo(log_mass.dtype).eps)
-    usable = _has_mass(log_mass) & (visible | jnp.isfinite(total))
+    usable = _is_usable(log_mass, total)
     scores: Any = {(): jnp.where(usable, jnp.exp(log_mass), 0)}
     slopes = [jnp.where(usable, slopes[a], 0) for a in range(size)]
     for count in range(1, order + 1):
@@ -207,6 +229,12 @@ def for_differentiation(points: Points, height: Height, eta: Any) -> Points:
 def expected_loglik(heights: Array, true_heights: Array, log_weights: Array) -> Array:
     """K, from ℓ at η and at η₀ along the first axis."""
     return jnp.sum(jax.nn.softmax(log_weights + true_heights, 0) * heights, 0)
+
+
+def _is_usable(log_mass: Array, derivatives: Array) -> Array:
+    """Far in the tails the derivatives overflow before the mass vanishes."""
+    visible = log_mass > 0.8 * np.log(jnp.finfo(log_mass.dtype).eps)
+    return _has_mass(log_mass) & (visible | jnp.isfinite(derivatives))
 
 
 def _has_mass(log_mass: Array) -> Array:

@@ -4,49 +4,25 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
-from jax.typing import DTypeLike
 
 from brjax.core.density import Density
+from brjax.core.expectations.moments import Points, WeightedSums
 from brjax.numerics import piecewise, quadrature, quick_quadrature, trees
 from brjax.numerics.chunks import any_in_batch
 from brjax.numerics.implicit import close, frozen
 from brjax.numerics.types import PyTree
 from brjax.numerics.vectorised import vectorised
 
-if TYPE_CHECKING:
-    from brjax.core.expectations.moments import WeightedSums
-
 _QUICK_COUNTS = 32
 _LEAST_PANELS = 16
 _SHIFTS = (0, 0.5, 0.25, 0.75)
-
-
-def mass_tolerance(dtype: DTypeLike) -> float:
-    """In float64 it must admit JAX's beta function, whose logarithm is off by up to 1.2e-6."""
-    return 2e-6 if dtype == jnp.float64 else 2e-3
-
-
-def relative_tolerance(dtype: DTypeLike) -> float:
-    """Of a unit's highest moments. An estimate's error is about this times its bias."""
-    return 1e-4 if dtype == jnp.float64 else 1e-2
-
-
-class Points(NamedTuple):
-    """Responses yⱼ with weights wⱼ such that E f(y) = Σ wⱼ exp ℓ(yⱼ) f(yⱼ)."""
-
-    responses: PyTree
-    log_weights: Array
-    outermost: Any = None
-    """Weights for the last points in each tail, whose terms must be negligible."""
-    waves: Any = None
-    """A cosine and a sine along a trapezoid rule. They give the error with half the points."""
 
 
 class Summing(NamedTuple):
@@ -87,9 +63,7 @@ class Rule:
     def sums(self, summing: Summing, located: Any) -> Any:
         return summing.over(located)
 
-    def quick_sums(
-        self, summing: Summing, eta: Array, y: PyTree, x: PyTree
-    ) -> "WeightedSums | None":
+    def quick_sums(self, summing: Summing, eta: Array, y: PyTree, x: PyTree) -> WeightedSums | None:
         """The sums over far fewer points, which serve for most densities; or None."""
 
     def typical(self, eta: Array, y: PyTree, x: PyTree) -> Any:
@@ -146,9 +120,7 @@ class Counts(Rule):
         counts, log_weights = quadrature.lattice_rule(extent.lower, extent.upper, self.size)
         return Points(counts.astype(y.dtype), log_weights, np.zeros(self.size))
 
-    def quick_sums(
-        self, summing: Summing, eta: Array, y: PyTree, x: PyTree
-    ) -> "WeightedSums | None":
+    def quick_sums(self, summing: Summing, eta: Array, y: PyTree, x: PyTree) -> WeightedSums | None:
         """From zero upwards, until the mass is complete. All units then share their log y!."""
         if self.density.nodes is not None:
             return None
@@ -159,7 +131,7 @@ class Counts(Rule):
             weights = jnp.zeros(_QUICK_COUNTS, eta.dtype)
             return Points((first + offsets).astype(y.dtype), weights, last)
 
-        def is_incomplete(first: Array, sums: "WeightedSums") -> Array:
+        def is_incomplete(first: Array, sums: WeightedSums) -> Array:
             small = (first < self.size) & (y < self.size - 100)
             return (first == 0) | (small & ~sums.need_no_refining)
 
@@ -201,9 +173,7 @@ class Continuous(Rule):
     def _passes(self) -> int:
         return len(_SHIFTS) if self.density.nodes is None else 1
 
-    def quick_sums(
-        self, summing: Summing, eta: Array, y: PyTree, x: PyTree
-    ) -> "WeightedSums | None":
+    def quick_sums(self, summing: Summing, eta: Array, y: PyTree, x: PyTree) -> WeightedSums | None:
         if self.density.nodes is not None:
             return None
         placement = quick_quadrature.place(*self._search(eta, y, x))
@@ -285,7 +255,7 @@ class Draws(Rule):
         return Points(draws, -self._heights(eta, draws, x))
 
 
-def _refined(summing: Summing, points: Callable[[Any], Points], most: int) -> "WeightedSums":
+def _refined(summing: Summing, points: Callable[[Any], Points], most: int) -> WeightedSums:
     """Halve the trapezoid rule's spacing until its sums pass. `points(j)` has the j-th shift."""
 
     def is_coarse(passes: Array, state: Any) -> Array:

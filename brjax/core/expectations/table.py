@@ -15,15 +15,8 @@ from jax import Array
 
 from brjax.core.density import Agreement
 from brjax.core.expectations import moments
-from brjax.core.expectations.moments import WeightedSums
-from brjax.core.expectations.rules import (
-    Points,
-    Rule,
-    Summing,
-    generic_direction,
-    mass_tolerance,
-    relative_tolerance,
-)
+from brjax.core.expectations.moments import Points, WeightedSums, mass_tolerance, relative_tolerance
+from brjax.core.expectations.rules import Rule, Summing, generic_direction
 from brjax.core.spaces.base import Form, Space, Units, contraction
 from brjax.core.spaces.sums import Sums, along
 from brjax.numerics import trees
@@ -45,9 +38,9 @@ def in_chunks(units: Units, points_each: int) -> Units:
 
 
 def stacked(entries: dict[tuple[int, ...], Array], size: int, rank: int) -> Array:
-    """The units' arrays as one, with the units on its last axis."""
-    shape = (size,) * rank
-    return jnp.stack([entries[index] for index in np.ndindex(shape)]).reshape(*shape, -1)
+    """The entries as one array, with their own axes last."""
+    flat = jnp.stack([entries[index] for index in np.ndindex((size,) * rank)])
+    return flat.reshape((size,) * rank + flat.shape[1:])
 
 
 def adaptive_sums(
@@ -180,14 +173,13 @@ class RuleTable(Table):
         if first + second > self._order:  # the method did not declare it
             self._order = first + second
             vars(self).pop("_tabulated", None)
-        return stacked(self._tabulated[0][first, second], self._size, first + second)
+        return jnp.moveaxis(self._tabulated[0][first, second], 0, -1)
 
     @cached_property
     def _tabulated(self) -> tuple[Any, WeightedSums]:
-        found = self.space.each(self._moments, self.units)
-        return found.derivatives(), found
+        return self.space.each(self._moments, self.units)
 
-    def _moments(self, eta: Array, datum: PyTree) -> WeightedSums:
+    def _moments(self, eta: Array, datum: PyTree) -> tuple[Any, WeightedSums]:
         rule, size, order, expand = self._rule, self._size, self._order, self._expand
         y, x, key, anchor = datum
         place = frozen(close(lambda: rule.locate(anchor, y, x, key)))
@@ -208,13 +200,11 @@ class RuleTable(Table):
                 return moments.expand_at_once(lambda at: height(tuple(at), response), eta, order)
 
             points = moments.for_differentiation(rule.finest_points(place()), height, tuple(eta))
-            sums = moments.moments_over(points, one, size, order)
-            return sums.scores, sums.curvatures
+            return moments.derivatives_over(points, one)
 
         found = adaptive_sums(rule, fast, size, order, place, eta, y, x)
-        values = found.scores, found.curvatures
-        scores, curvatures = differentiate_as(values, differentiable, height, eta, place)
-        return found._replace(scores=scores, curvatures=curvatures)
+        values = {key: stacked(own, size, sum(key)) for key, own in found.derivatives().items()}
+        return differentiate_as(values, differentiable, height, eta, place, recomputes=True), found
 
     def _place(self, eta: Array, datum: PyTree) -> tuple[Any, Points]:
         y, x, key, anchor = frozen(datum)

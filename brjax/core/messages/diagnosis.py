@@ -13,8 +13,8 @@ from jax import Array
 from brjax.core.checks import check_form
 from brjax.core.distributions import FromDistribution
 from brjax.core.estimates.estimate import Estimate, Fit
+from brjax.core.expectations.moments import mass_tolerance
 from brjax.core.expectations.normal import NOT_NORMAL
-from brjax.core.expectations.rules import mass_tolerance
 from brjax.core.keys import as_key
 from brjax.core.likelihood import Likelihood
 from brjax.core.messages.mistakes import labelled

@@ -8,6 +8,7 @@ and all methods need the same.
 import math
 import threading
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
@@ -18,14 +19,17 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 
-from brjax.core.runtime.programs import Program
+from brjax.core.runtime.programs import Part
 from brjax.numerics import trees
+from brjax.numerics.partials import partials
 from brjax.numerics.settings import tracing
 from brjax.numerics.vectorised import vectorised
 
 Shape = tuple[int, ...]
+_SEVERAL = 2**10
+"""With so many evaluations of derivatives, `vectorised` repays its compiling."""
 _MANY = 2**15
-"""With so many evaluations in a call, `vectorised` repays its compiling."""
+"""With so many evaluations in each of many calls, optimising repays."""
 
 kernel_p = Primitive("kernel")
 kernel_p.multiple_results = True
@@ -117,7 +121,7 @@ class Kernels:
 
     def __init__(self, functions: dict[str, Callable[..., list[Array]]]) -> None:
         self._functions, self._lock = functions, threading.Lock()
-        self._programs: dict[Any, dict[Kernel, Program]] = {}
+        self._programs: dict[Any, dict[Kernel, Part]] = {}
 
     def run(self, kernel: Kernel, single: bool, *operands: Array) -> list[Array]:
         """The results may go on to derivatives of higher orders."""
@@ -126,15 +130,17 @@ class Kernels:
             programs = self._programs.setdefault(key, {})
             known = next((own for own in programs if own.covers(kernel)), kernel)
             if known not in programs:
-                programs[known] = Program(self._over_batch(kernel), None, single)
+                is_quick = math.prod(kernel.batch(operands)) < _MANY * (64 if single else 1)
+                programs[known] = Part(self._over_batch(kernel), is_quick)
         return programs[known](*operands)
 
     def _over_batch(self, kernel: Kernel) -> Callable[..., list[Array]]:
         def evaluate(*operands: Array) -> list[Array]:
             batch = kernel.batch(operands)
-            function = _with_derivatives(self._functions[kernel.name], kernel)
-            if math.prod(batch) >= _MANY:
-                function = vectorised(function)
+            function: Any = partial(_with_derivatives, self._functions[kernel.name], kernel)
+            function = (
+                vectorised(function) if math.prod(batch) >= _SEVERAL and kernel.order else function
+            )
             for axis in reversed(range(len(batch))):
                 is_shared = [operand.shape[axis] < batch[axis] for operand in operands]
                 function = jax.vmap(function, [None if own else 0 for own in is_shared])
@@ -148,27 +154,14 @@ class Kernels:
         return evaluate
 
 
-def _with_derivatives(function: Callable[..., list[Array]], kernel: Kernel) -> Callable[..., Any]:
-    def differentiated(inner: Callable[[Array], list[Array]]) -> Callable[[Array], list[Array]]:
-        def outer(at: Array) -> list[Array]:
-            def along(axis: Array) -> tuple[list[Array], Array]:
-                values, slopes = jax.jvp(inner, (at,), (axis,))
-                return values, slopes[-1]
+def _with_derivatives(
+    function: Callable[..., list[Array]], kernel: Kernel, *operands: Array
+) -> list[Array]:
+    def of_moving(at: tuple[Array, ...]) -> Array:
+        moved = dict(zip(kernel.moving, at, strict=True))
+        return function(*(moved.get(k, operand) for k, operand in enumerate(operands)))[0]
 
-            lower, highest = jax.vmap(along, out_axes=(None, 0))(np.eye(len(at), dtype=at.dtype))
-            return [*lower, highest]
-
-        return outer
-
-    def evaluate(*operands: Array) -> list[Array]:
-        def orders(at: Array) -> list[Array]:
-            moved = {k: at[j].astype(operands[k].dtype) for j, k in enumerate(kernel.moving)}
-            return function(*(moved.get(k, operand) for k, operand in enumerate(operands)))
-
-        expand = orders
-        for _ in range(kernel.order):
-            expand = differentiated(expand)
-        found = expand(jnp.stack([operands[k] for k in kernel.moving]))
-        return [found[len(own)][tuple(map(kernel.moving.index, own))] for own in kernel.derivatives]
-
-    return evaluate if kernel.order else function
+    if not kernel.order:
+        return function(*operands)
+    found = partials(of_moving, tuple(operands[k] for k in kernel.moving), kernel.order)
+    return [found[tuple(map(kernel.moving.index, own))] for own in kernel.derivatives]

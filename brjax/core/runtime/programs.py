@@ -118,12 +118,13 @@ class Program:
     def _ready(self, leaves: tuple[Any, ...]) -> _Executable:
         with self._lock:
             found = self._executable
-            if found is None or (
-                found.is_quick and self._seconds_run > _REPAID * max(found.seconds, 0.5)
-            ):
+            if found is None or (found.is_quick and self._is_due(found)):
                 with elapsed_time("Compiling"), collector_paused():
                     found = self._executable = self._make(leaves, self._may_be_quick and not found)
             return found
+
+    def _is_due(self, quick: _Executable) -> bool:
+        return self._seconds_run > _REPAID * quick.seconds
 
     def _make(self, leaves: tuple[Any, ...], may_be_quick: bool) -> _Executable:
         began, stores = time.perf_counter(), store.folder() is not None
@@ -154,6 +155,16 @@ class Program:
         if key and stores and is_new:
             _save(key, found if self._description else found._replace(outputs=None))
         return found
+
+
+class Part(Program):
+    """A step or a kernel. It is never compiled again: where that would repay, the whole fit is."""
+
+    def __init__(self, function: Callable[..., Any], may_be_quick: bool) -> None:
+        super().__init__(function, None, may_be_quick)
+
+    def _is_due(self, quick: _Executable) -> bool:
+        return False
 
 
 def alone_if(calls_libraries: bool, program: Callable[..., Any], *arguments: Any) -> Any:

@@ -18,7 +18,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Var, jaxprs_in_params
 
 from brjax.core.runtime.kernels import Kernel, Kernels, NoKernel, kernel_p
-from brjax.core.runtime.programs import Program, collector_paused
+from brjax.core.runtime.programs import Part, collector_paused
 from brjax.core.runtime.progress import elapsed_time
 from brjax.numerics import jaxprs
 
@@ -34,7 +34,7 @@ class _Run(NamedTuple):
     single: bool
 
 
-class _Part(NamedTuple):
+class _Action(NamedTuple):
     run: Callable[..., Sequence[Array]]
     """`(run, *inputs)`. It may give more results than there are outputs."""
     inputs: list[Any]
@@ -65,7 +65,7 @@ class _Block:
 
     def __init__(self, function: Callable[..., Sequence[Array]]) -> None:
         self._function, self._lock = function, threading.Lock()
-        self._parts: list[_Part] | None = None
+        self._parts: list[_Action] | None = None
 
     def __call__(self, run: _Run, *operands: Array) -> list[Array]:
         with self._lock:
@@ -76,7 +76,7 @@ class _Block:
             values.update(zip(outputs, part(run, *[values[own] for own in inputs]), strict=False))
         return [values[own] for own in self._outputs]
 
-    def _divide(self, single: bool, operands: Sequence[Array]) -> list[_Part]:
+    def _divide(self, single: bool, operands: Sequence[Array]) -> list[_Action]:
         closed = jax.make_jaxpr(self._function)(*operands)
         jaxpr, constants = closed.jaxpr, dict[Any, Any]()
         constants.update(zip(jaxpr.constvars, closed.consts, strict=True))
@@ -87,12 +87,12 @@ class _Block:
             constants[id(atom)] = np.asarray(atom.val, atom.aval.dtype)
             return id(atom)
 
-        parts, wanted = list[_Part](), set(jaxprs.variables(jaxpr.outvars))
+        parts, wanted = list[_Action](), set(jaxprs.variables(jaxpr.outvars))
         for inside, between in reversed(_stages(jaxpr)):
             for equation, *covered in reversed(_with_covered(between)):
-                parts += [_Part(_same, equation.outvars, own.outvars) for own in covered]
+                parts += [_Action(_same, equation.outvars, own.outvars) for own in covered]
                 inputs = list(map(name, equation.invars))
-                parts.append(_Part(_runner(equation), inputs, equation.outvars))
+                parts.append(_Action(_runner(equation), inputs, equation.outvars))
                 wanted.update(jaxprs.variables(equation.invars))
             if inside:
                 parts.append(step := _step(inside, wanted, single))
@@ -158,7 +158,7 @@ def _run_kernel(kernel: Kernel, run: _Run, *operands: Array) -> list[Array]:
     return run.kernels.run(kernel, run.single, *operands)
 
 
-def _step(equations: list[JaxprEqn], wanted: set[Var], single: bool) -> _Part:
+def _step(equations: list[JaxprEqn], wanted: set[Var], single: bool) -> _Action:
     made = dict.fromkeys(own for equation in equations for own in equation.outvars)
     read = dict.fromkeys(own for equation in equations for own in jaxprs.variables(equation.invars))
     inputs, outputs = [own for own in read if own not in made], [v for v in made if v in wanted]
@@ -170,8 +170,8 @@ def _step(equations: list[JaxprEqn], wanted: set[Var], single: bool) -> _Part:
             values.update(zip(equation.outvars, jaxprs.apply(equation, given), strict=True))
         return [values[own] for own in outputs]
 
-    program = Program(compute, None, single)
-    return _Part(lambda _, *operands: program(*operands), inputs, outputs)
+    program = Part(compute, single)
+    return _Action(lambda _, *operands: program(*operands), inputs, outputs)
 
 
 # Loops, branches and calls that hold a kernel
