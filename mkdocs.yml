@@ -17,6 +17,7 @@ nav:
   - index.md
   - Your own model:
       - models.md
+      - worked.md
       - series.md
   - Built-in models:
       - data.md

@@ -9,6 +9,7 @@ import re
 import sys
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
+from pkgutil import resolve_name
 from types import ModuleType
 
 _MOVED = {
@@ -16,7 +17,9 @@ _MOVED = {
     r"brjax\.core\.(estimate|summary)": r"brjax.core.estimates.\1",
     r"brjax\.core\.bounds": "brjax.core.geometry.bounds",
     r"brjax\.core\.(errors|advice|mistakes)": r"brjax.core.messages.\1",
+    r"brjax\.core\.distributions": "brjax.core.model",
 }
+_RENAMED = {("brjax.core.distributions", "_Methods"): "brjax.core.offered:Functions"}
 
 
 def _present_name(old: str) -> str | None:
@@ -32,9 +35,14 @@ class _MovedModules(MetaPathFinder, Loader):
         return ModuleSpec(fullname, self) if _present_name(fullname) else None
 
     def exec_module(self, module: ModuleType) -> None:
-        # An empty path brings the question of a moved package's modules here too.
         present = importlib.import_module(str(_present_name(module.__name__)))
-        vars(module).update(__getattr__=present.__getattribute__, __path__=[])
+
+        def find(name: str) -> object:
+            renamed = _RENAMED.get((module.__name__, name))
+            return resolve_name(renamed) if renamed else getattr(present, name)
+
+        # An empty path brings the question of a moved package's modules here too.
+        vars(module).update(__getattr__=find, __path__=[])
 
 
 def install() -> None:

@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import re
 
 from tests.common import ROOT, output_of, python
@@ -60,13 +61,14 @@ def test_no_package_uses_the_private_names_of_another():
             assert not any(re.match(r"brjax.*\._[a-z]", name) for name in imported_modules(path))
 
 
-def test_only_one_file_uses_jaxopt():
-    users = [
-        path.name
-        for path in (ROOT / "brjax").rglob("*.py")
-        if any(module.startswith("jaxopt") for module in imported_modules(path))
-    ]
-    assert users == ["broyden.py"]
+def test_the_engine_has_no_circle_of_imports():
+    paths = [path for layer in LAYERS[:2] for path in (ROOT / "brjax" / layer).rglob("*.py")]
+    modules = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in paths}
+    needs = {
+        name: {own for full in imported_modules(path) for own in (full, full.rpartition(".")[0])}
+        for name, path in modules.items()
+    }
+    assert set(modules) < set(graphlib.TopologicalSorter(needs).static_order())
 
 
 def test_the_array_layer_is_light_and_no_global_setting_changes():
@@ -76,7 +78,7 @@ before = dict(jax.config.values)
 import brjax
 estimate = brjax.fit(brjax.models.GLM("poisson"), np.arange(4.0), np.ones((4, 1)))
 assert abs(estimate.params["beta"] - np.log(1.5)) < 1e-12
-heavy = {"pandas", "formulaic", "matplotlib", "optax", "jaxopt", "narwhals"} & set(sys.modules)
+heavy = {"pandas", "formulaic", "matplotlib", "optax", "narwhals"} & set(sys.modules)
 assert not heavy, heavy
 result = brjax.glm("y ~ 1", {"y": [0, 1, 2, 3]}, family="poisson")
 assert abs(result.params["Intercept"] - np.log(1.5)) < 1e-12

@@ -84,7 +84,7 @@ class _Exponential(Likelihood):
         gap = spacing(self.density, self.y, self.weights)
 
         def of_unit(eta: Array, datum: PyTree) -> Array:
-            points = FewPoints(self.density, eta, *datum, gap, 2)
+            points = FewPoints(self.density, eta, datum, gap, 2)
             return points.agrees_with(rule) if by_rule else points.is_affine()
 
         holds = self.space.each(of_unit, in_chunks(units, rule.size if by_rule else 1))

@@ -223,7 +223,9 @@ class Likelihood:
 
     @property
     def _units_are_alike(self) -> bool:
-        return not (self.is_monte_carlo or self.space.eta_axis or jax.tree.leaves(self.x))
+        # A number of draws that the user set is each unit's own.
+        has_own_draws = self.is_monte_carlo and self.density.noise_limit is None
+        return not (has_own_draws or self.space.eta_axis or jax.tree.leaves(self.x))
 
     def skovgaard(self, estimate: Array) -> Callable[[Array], Array] | None:
         """θ ↦ the slope of K(θ, θ₀) in θ₀ at the estimate, if the table's K holds only nearby."""
@@ -287,7 +289,8 @@ class Likelihood:
             return None
         if self.rule is not None and self.rule.is_random:
             # The statistic is χ²ₚ over the number of draws; this is far in its tail.
-            heaviest = 1 if self.weights is None else self.weights.max()
+            weights = jnp.ones(self.count) if self.weights is None else self.weights
+            heaviest = weights.sum() if self._units_are_alike else weights.max()
             return heaviest * (3 * self.size + 60) / self.rule.size
         total = self.count if self.weights is None else self.weights.sum()
         return total * (1e-5 if self.dtype == jnp.float64 else 2e-2) ** 2
@@ -407,10 +410,11 @@ class Likelihood:
     @property
     def expectation_copies(self) -> int:
         """The memory of the expectations, in copies of the data."""
+        if self.rule is not None and self.rule.is_random and self.y is not None:
+            sharing = self.count if self._units_are_alike else 1
+            return max(1, self.rule.size * trees.size(self.y) // self.count // 4 // sharing)
         if self.rule is None or self._units_are_alike:
             return self.density.expected_terms
-        if self.rule.is_random and self.y is not None:
-            return max(1, self.rule.size * trees.size(self.y) // self.count // 4)
         # Tabulated sums keep few of their points in memory.
         few = self.space.predictor_count <= FEW_PREDICTORS
         return max(1, self.rule.size // 64) if few else self.rule.size

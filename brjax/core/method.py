@@ -5,7 +5,7 @@ import difflib
 from functools import cache
 from numbers import Real
 from operator import itemgetter
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Protocol, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -23,11 +23,14 @@ from brjax.numerics.implicit import DENSE_LIMIT, isolate_failure
 from brjax.numerics.status import Status, code, succeeded
 from brjax.numerics.types import PyTree
 
-if TYPE_CHECKING:
-    from brjax.core.model import AbstractModel
-
 M = TypeVar("M", bound=type["Method"])
 BUILT_IN: dict[str, type["Method"]] = {}
+
+
+class HasObjectives(Protocol):
+    """All that a method may ask of a model."""
+
+    def objectives(self) -> dict[str, "Method"]: ...
 
 
 class Method(Options):
@@ -80,14 +83,14 @@ class Method(Options):
         """How many data sets one fit draws. Zero for a method that draws none."""
         return 0
 
-    def objective_for(self, model: "AbstractModel") -> Any:
+    def objective_for(self, model: HasObjectives) -> Any:
         """The method that maximises the penalised likelihood that goes with this one, if any."""
         return None
 
-    def _score_equation(self, model: "AbstractModel") -> Any:
+    def _score_equation(self, model: HasObjectives) -> Any:
         return self.objective_for(model)
 
-    def equation_for_test(self, kind: str, model: "AbstractModel") -> Any:
+    def equation_for_test(self, kind: str, model: HasObjectives) -> Any:
         """The method whose fits give this one's score test, or its likelihood ratio, if any."""
         return self._score_equation(model) if kind == "score" else self.objective_for(model)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from copy import copy
+from dataclasses import replace
 from typing import Any, ClassVar, TypeAlias, cast
 
 import equinox as eqx
@@ -13,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
+from brjax.core import offered
 from brjax.core.density import CONTINUOUS, SUPPORTS, Density
 from brjax.core.expectations import normal
 from brjax.core.geometry.base import Geometry
@@ -23,6 +25,7 @@ from brjax.core.messages.mistakes import guarded, returning_number
 from brjax.core.method import Method
 from brjax.core.options import check_count
 from brjax.core.point import Point
+from brjax.core.runtime.traces import Recorded
 from brjax.core.spaces import padding
 from brjax.core.spaces.base import ParameterSpace
 from brjax.core.spaces.predictor import PredictorSpace, in_predictors
@@ -36,6 +39,8 @@ Support: TypeAlias = str | ArrayLike | set[float] | None
 """A kind of response by name, or all the possible responses."""
 MAX_NODES = 2**16
 _MORE_DRAWS, _NOISE_LIMIT = 16, 0.05
+_SHARED_DRAWS = 2**13
+"""Enough for standard errors to within a hundredth."""
 
 
 class AbstractModel(eqx.Module):
@@ -117,6 +122,7 @@ class UnitModel(AbstractModel):
 
     _likelihood: ClassVar[type[Likelihood]] = Likelihood
     _takes_normal_vectors: ClassVar[bool] = True
+    _first_draws: ClassVar[int | None] = None
 
     def density_in(self, unravel: Callable[[Array], Any]) -> Density:
         raise NotImplementedError
@@ -142,6 +148,9 @@ class UnitModel(AbstractModel):
         init = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), init)
         flat, unravel = ravel_pytree(init)
         density = self.density_in(unravel)
+        if density.noise_limit and not jax.tree.leaves(x):  # the units then share their draws
+            shared = min(count, _SHARED_DRAWS // (self._first_draws or 1))
+            density = replace(density, nodes=shared * (density.nodes or 1))
         may_be_vector = self.support == "real" and self._takes_normal_vectors
         if may_be_vector and (shape := _response_shape(density, flat, init, y, x)):
             density, y = (
@@ -241,8 +250,6 @@ class Model(UnitModel):
             distribution: `(theta, x) -> object`, the distribution of one unit's response.
             support: As in `Model`, in place of the object's own. So is `bounds`.
         """
-        from brjax.core.distributions import FromDistribution
-
         return FromDistribution(distribution, support=support, bounds=bounds)
 
     @property
@@ -300,6 +307,62 @@ class Model(UnitModel):
             noise_limit=self._chosen_draws and _NOISE_LIMIT,
             opposite=(lambda y, x: (1 - y).astype(y.dtype)) if binary else None,
         )
+
+
+class _Offered(Model):
+    """With the functions and the support that a distribution proved to have."""
+
+    _is_discrete: bool = eqx.field(static=True, default=False, kw_only=True)
+    _may_be_partial: bool = eqx.field(static=True, default=False, kw_only=True)
+
+    def __init__(self, loglik: Callable[..., Array], **options: Any) -> None:
+        super().__init__(loglik, **options)
+
+    def density_in(self, unravel: Callable[[Array], Any]) -> Density:
+        density = replace(super().density_in(unravel), may_be_partial=self._may_be_partial)
+        if not self._is_discrete:
+            return density
+        return replace(
+            density, in_range=lambda y, x: density.admits(y, x) & jnp.all(offered.is_whole(y))
+        )
+
+
+class FromDistribution(Model):
+    """What the distribution offers is known only once there are parameters to give it."""
+
+    _methods: offered.Functions
+
+    def __init__(self, make: Callable[[Any, Any], Any], **options: Any) -> None:
+        self._methods = offered.Functions(as_function("distribution", make))
+        super().__init__(self._methods.loglik, **options)
+
+    @property
+    def may_be_exponential(self) -> bool:
+        return not isinstance(self.support, tuple)
+
+    def _approximates(self, expects: bool) -> bool:
+        """Its expectations may prove to be means over draws."""
+        return expects and self.support is None
+
+    def bind_plainly(
+        self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
+    ) -> Likelihood:
+        return self.plain(x, init).bind_plainly(y, x, init, weights, count)
+
+    def plain(self, x: PyTree, init: PyTree) -> Model:
+        options, discrete = dict[str, Any](), list[bool]()
+        if init is not None:
+            theta = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(float, leaf)), init)
+
+            def inspect_at(theta: PyTree, one: PyTree) -> None:
+                options.update(self._methods.offered(theta, one, self.support))
+                discrete.append(offered.is_discrete(self._methods.distribution(theta, one)))
+
+            jax.eval_shape(inspect_at, theta, trees.take(x, 0))
+        plain = _Offered(Recorded(self.loglik), nodes=self.nodes, **options)
+        vars(plain).update(_bounds=self._bounds, _is_refined=self._is_refined)
+        vars(plain).update(_is_discrete=any(discrete), _may_be_partial=self.support is None)
+        return plain
 
 
 class EstimatingEquations(UnitModel):

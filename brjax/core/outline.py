@@ -95,7 +95,7 @@ def _outlined(given: Model, y: PyTree, x: PyTree, init: PyTree) -> Outlined | No
         random = jax.tree.unflatten(structure, operands[count:first])
         own = jax.tree.unflatten(covariates, operands[first:])
         if has_design:
-            offsets = trace.predictors(trees.zeros(origin), own)
+            offsets = trace.predictors(jnp.zeros(origin.shape, origin.dtype), own)
             return jax.tree.leaves(trace.evaluate(name, eta, (own, offsets), random))
         return jax.tree.leaves(trace.evaluate_plainly(name, jnp.stack(eta), own, random))
 

@@ -13,8 +13,7 @@ from brjax.core.density import Steering
 from brjax.core.estimates.estimate import Fit
 from brjax.core.geometry.base import Geometry
 from brjax.core.likelihood import Likelihood
-from brjax.core.method import resolve
-from brjax.core.model import AbstractModel
+from brjax.core.method import HasObjectives, resolve
 from brjax.core.point import Point, SeenPoint
 from brjax.core.runtime.traces import is_users_function, record
 from brjax.methods.score import ScoreMethod, evaluation
@@ -368,7 +367,7 @@ class AdjustedScore(ScoreMethod):
         fit = ScoreMethod._solve(method, likelihood.guided_by(near.position), near.position)
         return fit._replace(iterations=near.iterations + fit.iterations)
 
-    def objective_for(self, model: AbstractModel) -> Any:
+    def objective_for(self, model: HasObjectives) -> Any:
         if self._gives("penalty"):
             return self
         if self.is_built_in and self._variant is not None:
@@ -380,7 +379,7 @@ class AdjustedScore(ScoreMethod):
         """The key of this equation in a model's `objectives`."""
         return self.name
 
-    def _score_equation(self, model: AbstractModel) -> Any:
+    def _score_equation(self, model: HasObjectives) -> Any:
         return self.objective_for(model) or self
 
 

@@ -9,8 +9,7 @@ from jax import Array
 from brjax.core import options
 from brjax.core.estimates.estimate import Fit
 from brjax.core.likelihood import Likelihood
-from brjax.core.method import Method, built_in
-from brjax.core.model import AbstractModel
+from brjax.core.method import HasObjectives, Method, built_in
 from brjax.core.point import Point
 from brjax.methods.initial import Function, as_initial, observe
 from brjax.methods.ml import ML
@@ -41,7 +40,7 @@ class _AroundInitial(Method):
     def is_finite_under_separation(self) -> bool:  # type: ignore[override]
         return self.initial.is_finite_under_separation
 
-    def objective_for(self, model: AbstractModel) -> None:
+    def objective_for(self, model: HasObjectives) -> None:
         """None, unless the initial estimator refuses likelihood inference altogether."""
         self.initial.objective_for(model)
 

@@ -12,8 +12,7 @@ from brjax.core.density import OBSERVED_INFORMATION
 from brjax.core.estimates.estimate import Fit
 from brjax.core.likelihood import Completion, Likelihood
 from brjax.core.messages.advice import only_for
-from brjax.core.method import Method, built_in
-from brjax.core.model import AbstractModel
+from brjax.core.method import HasObjectives, Method, built_in
 from brjax.methods.ml import ML
 from brjax.numerics import trees
 from brjax.numerics.attach import attach_derivatives
@@ -87,7 +86,7 @@ class MCEM(Method):
     def expectation_order(self) -> int:
         return 0
 
-    def objective_for(self, model: AbstractModel) -> ML:
+    def objective_for(self, model: HasObjectives) -> ML:
         return ML()
 
     def _step(self, latest: _Moments, pooled: _Moments) -> Array:

@@ -15,8 +15,7 @@ from brjax.core.estimates.estimate import Fit
 from brjax.core.expectations.sample_space import nuisance_volume
 from brjax.core.geometry.base import Geometry
 from brjax.core.likelihood import Likelihood
-from brjax.core.method import built_in
-from brjax.core.model import AbstractModel
+from brjax.core.method import HasObjectives, built_in
 from brjax.core.point import Point
 from brjax.core.spaces.partition import Partition
 from brjax.methods.adjusted_score import AdjustedScore, Metric
@@ -104,7 +103,7 @@ class ModifiedLikelihood(ScoreMethod):
         solver: Any = {"tolerance": self.tolerance, "max_iterations": self.max_iterations}
         return _AlongProfile(modification, partition, status, **solver)
 
-    def objective_for(self, model: AbstractModel) -> Any:
+    def objective_for(self, model: HasObjectives) -> Any:
         return self
 
     def name_covariance(self, likelihood: Likelihood) -> str:

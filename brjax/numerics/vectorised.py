@@ -61,7 +61,7 @@ def vectorised(function: Callable[..., T]) -> Callable[..., T]:
 
 def _substitutes_in(jaxpr: Jaxpr) -> jaxprs.Substitutes:
     exact = set(jaxprs.leading_to(jaxpr, filter(is_discontinuous, jaxpr.eqns)))
-    quicker = {**_SUBSTITUTES, "polygamma": partial(_polygamma, _known_numbers(jaxpr))}
+    quicker: Any = {**_SUBSTITUTES, "polygamma": partial(_polygamma, _known_numbers(jaxpr))}
 
     def substitute(equation: JaxprEqn, *rest: Any) -> list[Array] | None:
         return None if equation in exact else quicker[equation.primitive.name](equation, *rest)
@@ -176,7 +176,7 @@ def _known_numbers(jaxpr: Jaxpr) -> dict[Any, float]:
     """Sums of constants, such as the order of a derivative of the polygamma function."""
     known: dict[Any, float] = {}
     for equation in jaxpr.eqns:
-        terms = [a.val if isinstance(a, Literal) else known.get(a) for a in equation.invars]
+        terms: Any = [a.val if isinstance(a, Literal) else known.get(a) for a in equation.invars]
         if equation.primitive.name == "add" and all(
             t is not None and not np.ndim(t) for t in terms
         ):

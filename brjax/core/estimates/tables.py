@@ -1,21 +1,36 @@
 """`Estimate.summary`."""
 
 from statistics import NormalDist
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import jax
 import numpy as np
+from jax import Array
 
 from brjax.core.estimates.summary import Figures, Summary, summarise
 from brjax.core.options import is_traced
 from brjax.numerics import trees
 from brjax.numerics.types import PyTree
 
-if TYPE_CHECKING:
-    from brjax.core.estimates.estimate import Estimate
+
+class Reported(Protocol):
+    """What a summary reads of an `Estimate`."""
+
+    params: PyTree
+    se: PyTree
+    mc_se: PyTree
+    status: Array
+    iterations: Array
+    diagnostics: dict[str, Array]
+
+    @property
+    def converged(self) -> Array: ...
+
+    @property
+    def message(self) -> str: ...
 
 
-def summary_of(estimate: "Estimate", alpha: float) -> Summary:
+def summary_of(estimate: Reported, alpha: float) -> Summary:
     if any(map(is_traced, jax.tree.leaves(estimate))):
         raise TypeError("`summary` needs numbers. Return the estimate from `jit` or `vmap` first.")
     axes, fits = np.ndim(estimate.status), np.size(estimate.status)

@@ -20,6 +20,7 @@ from brjax.core.density import Density
 from brjax.core.expectations import moments
 from brjax.core.expectations.rules import Rule, generic_direction
 from brjax.core.expectations.table import Table, adaptive_sums, stacked
+from brjax.core.keys import as_key
 from brjax.core.spaces.base import Space, Units
 from brjax.numerics.partials import partials
 from brjax.numerics.types import PyTree, Scalar
@@ -47,11 +48,11 @@ class FewPoints:
     """One unit's derivatives of ℓ at its observed response and k others."""
 
     def __init__(
-        self, density: Density, eta: Array, y: Array, x: PyTree, gap: Scalar, order: int
+        self, density: Density, eta: Array, datum: PyTree, gap: Scalar, order: int
     ) -> None:
-        self._density, self._eta, self._y, self._x, self._gap = density, eta, y, x, gap
+        self._density, self._eta, (self._y, self._x), self._gap = density, eta, datum, gap
         self._axes = range(len(eta))
-        self._responses = [y, *map(self._other, self._axes)]
+        self._responses = [self._y, *map(self._other, self._axes)]
         self._at = [self._expand(response, order) for response in self._responses]
         scores = [[own[a,] - self._at[0][a,] for a in self._axes] for own in self._at[1:]]
         self._inverse = _inverse(scores)
@@ -103,7 +104,7 @@ class FewPoints:
             return moments.moments_in_one_loop(points, vectorised(expand), 1, 2)
 
         expected = self._mean(list(map(vectorised(self._change), self._responses)))
-        place = partial(rule.locate, self._eta, self._y, self._x, None)
+        place = partial(rule.locate, self._eta, self._y, self._x, as_key())
         sums = adaptive_sums(rule, over, 1, 2, place, self._eta, self._y, self._x)
         error = abs(sums.scores[0,] / sums.scores[()] - expected)
         return sums.need_no_refining & (error < 1e-4 * abs(expected) + 2e-6)
@@ -153,7 +154,7 @@ class ExponentialTable(Table):
         """Those that go unused are never computed."""
 
         def of_unit(eta: Array, datum: PyTree) -> Any:
-            return FewPoints(self._density, eta, *datum, self._gap, 3).derivatives()
+            return FewPoints(self._density, eta, datum, self._gap, 3).derivatives()
 
         return self.space.each(vectorised(of_unit), self.units)
 

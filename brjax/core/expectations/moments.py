@@ -192,7 +192,7 @@ def _terms(expansion: Expansion, points: Points, size: int, order: int) -> Weigh
     heights, slopes, curvatures = expansion
     log_mass = points.log_weights + heights
     pairs = list(combinations_with_replacement(range(size), 2)) if order == 3 else []
-    total = sum(slopes[a] for a in range(size)) + sum(curvatures[pair] for pair in pairs)
+    total: Any = sum(slopes[a] for a in range(size)) + sum(curvatures[pair] for pair in pairs)
     usable = _is_usable(log_mass, total)
     scores: Any = {(): jnp.where(usable, jnp.exp(log_mass), 0)}
     slopes = [jnp.where(usable, slopes[a], 0) for a in range(size)]

@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 
 from brjax.core.checks import check_form
-from brjax.core.distributions import FromDistribution
 from brjax.core.estimates.estimate import Estimate, Fit
 from brjax.core.expectations.moments import mass_tolerance
 from brjax.core.expectations.normal import NOT_NORMAL
@@ -19,7 +18,7 @@ from brjax.core.keys import as_key
 from brjax.core.likelihood import Likelihood
 from brjax.core.messages.mistakes import labelled
 from brjax.core.method import Method, resolve
-from brjax.core.model import AbstractModel
+from brjax.core.model import AbstractModel, FromDistribution
 from brjax.core.point import Point
 from brjax.core.runtime.compiled import call_compiled, is_tracing
 from brjax.numerics import trees

@@ -213,7 +213,7 @@ def _divided(
         call, _InSteps(call, single, outlined.kernels)
     )
     steps = in_steps.steps()
-    return steps and (in_steps, steps, arguments)
+    return None if steps is None else (in_steps, steps, arguments)
 
 
 def identity(function: Callable[..., Any], settings: Any, *arrays: Any) -> bytes | None:

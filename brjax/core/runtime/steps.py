@@ -9,7 +9,7 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -84,7 +84,7 @@ class _Block:
         def name(atom: Any) -> Any:
             if not isinstance(atom, Literal):
                 return atom
-            constants[id(atom)] = np.asarray(atom.val, atom.aval.dtype)
+            constants[id(atom)] = np.asarray(atom.val, cast(Any, atom.aval).dtype)
             return id(atom)
 
         parts, wanted = list[_Action](), set(jaxprs.variables(jaxpr.outvars))
@@ -249,7 +249,7 @@ def _while(equation: JaxprEqn, operands: list[Array], _: Any) -> list[Array]:
     return _repeat(lambda *at: is_running(*at).any(), advance, operands[:count], operands[count:])
 
 
-def _scan(equation: JaxprEqn, operands: list[Array], _: Any) -> list[Array]:
+def _scan(equation: Any, operands: list[Array], _: Any) -> list[Array]:
     body, length = equation.params["jaxpr"], equation.params["length"]
     # What is scanned over, or stacked, has one more axis outside the body than inside.
     carried = sum(

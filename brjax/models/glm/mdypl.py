@@ -11,8 +11,7 @@ from brjax.core import options
 from brjax.core.estimates.estimate import Fit
 from brjax.core.likelihood import Likelihood
 from brjax.core.messages.advice import only_for
-from brjax.core.method import built_in
-from brjax.core.model import AbstractModel
+from brjax.core.method import HasObjectives, built_in
 from brjax.core.point import Point
 from brjax.methods.score import ScoreMethod, evaluation
 from brjax.models.glm import state_evolution
@@ -82,7 +81,7 @@ class MDYPL(ScoreMethod):
     def expectation_order(self) -> int:
         return 0
 
-    def objective_for(self, model: AbstractModel) -> "MDYPL":
+    def objective_for(self, model: HasObjectives) -> "MDYPL":
         return self
 
     def name_covariance(self, likelihood: Likelihood) -> str:

@@ -12,8 +12,7 @@ from brjax.core import options
 from brjax.core.estimates.estimate import Fit
 from brjax.core.likelihood import Likelihood
 from brjax.core.messages.advice import on_refusal, only_for
-from brjax.core.method import built_in
-from brjax.core.model import AbstractModel
+from brjax.core.method import HasObjectives, built_in
 from brjax.core.point import Point
 from brjax.methods.shared_metric import FirstOrderMethod
 from brjax.models.glm.huber import HuberScore
@@ -125,7 +124,7 @@ class Robust(FirstOrderMethod):
         inverse = self._steering_inverse(point)
         return self._steer(point, inverse), inverse
 
-    def objective_for(self, model: AbstractModel) -> Any:
+    def objective_for(self, model: HasObjectives) -> Any:
         raise ValueError("The likelihood is not robust: use kind='wald' with a robust fit.")
 
     def _report(self, likelihood: Likelihood, fit: Fit) -> Fit:

@@ -11,10 +11,10 @@ from brjax.core.density import Agreement, Convention, Density, Steering
 from brjax.core.likelihood import Likelihood
 from brjax.core.options import check_count
 from brjax.models.regression import Layout, Regression, check_response, split
+from brjax.models.selection.correlations import Box
 from brjax.models.selection.regimes import Regimes
 from brjax.models.selection.steps import rough_probit, second_step
 from brjax.numerics import trees
-from brjax.numerics.box import Box
 from brjax.numerics.types import PyTree
 
 LARGEST_CORRELATION = 0.999

@@ -1,8 +1,7 @@
-"""A model from another library's distribution objects."""
+"""What another library's distribution objects offer a `Model`."""
 
 import inspect
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -11,11 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from brjax.core.density import Density
 from brjax.core.keys import as_key
-from brjax.core.likelihood import Likelihood
 from brjax.core.messages.mistakes import Mistake, guarded
-from brjax.core.model import Model, as_function
 from brjax.core.runtime.traces import Recorded
 from brjax.numerics import trees
 from brjax.numerics.types import PyTree
@@ -24,7 +20,7 @@ _NAMED = {(-np.inf, np.inf): "real", (0, np.inf): "positive", (0, 1): "unit"}
 _MOST_LISTED = 128
 
 
-class _Methods(eqx.Module):
+class Functions(eqx.Module):
     """A `Model`'s functions, from the object that `make(theta, x)` returns."""
 
     make: Callable[[Any, Any], Any]
@@ -46,8 +42,8 @@ class _Methods(eqx.Module):
                 f"The distribution has the shape {shape}, but one unit's response has {y.shape}. "
                 "The function gets one unit's `x`, and must return that unit's distribution."
             )
-        if _is_discrete(found) and eqx.is_inexact_array(y):
-            y += jax.lax.stop_gradient(jnp.where(_is_whole(y), jnp.round(y) - y, 0))
+        if is_discrete(found) and eqx.is_inexact_array(y):
+            y += jax.lax.stop_gradient(jnp.where(is_whole(y), jnp.round(y) - y, 0))
         if _listed(found) is not None and len(_listed(found)) > 2:  # these may index by it
             y = y.astype(int)
         height = jnp.sum(found.log_prob(y))
@@ -66,78 +62,27 @@ class _Methods(eqx.Module):
     def quantile(self, u: Array, theta: PyTree, x: PyTree) -> Array:
         return self.distribution(theta, x).icdf(u)
 
+    def offered(self, theta: PyTree, x: PyTree, given: Any) -> dict[str, Any]:
+        """The arguments of `Model`, with any support that is `given`.
 
-class _Offered(Model):
-    """With the functions and the support that a distribution proved to have."""
-
-    _is_discrete: bool = eqx.field(static=True, default=False, kw_only=True)
-    _may_be_partial: bool = eqx.field(static=True, default=False, kw_only=True)
-
-    def __init__(self, loglik: Callable[..., Array], **options: Any) -> None:
-        super().__init__(loglik, **options)
-
-    def density_in(self, unravel: Callable[[Array], Any]) -> Density:
-        density = replace(super().density_in(unravel), may_be_partial=self._may_be_partial)
-        if not self._is_discrete:
-            return density
-        return replace(density, in_range=lambda y, x: density.admits(y, x) & jnp.all(_is_whole(y)))
-
-
-class FromDistribution(Model):
-    """What the distribution offers is known only once there are parameters to give it."""
-
-    _methods: _Methods
-
-    def __init__(self, make: Callable[[Any, Any], Any], **options: Any) -> None:
-        self._methods = _Methods(as_function("distribution", make))
-        super().__init__(self._methods.loglik, **options)
-
-    @property
-    def may_be_exponential(self) -> bool:
-        return not isinstance(self.support, tuple)
-
-    def _approximates(self, expects: bool) -> bool:
-        """Its expectations may prove to be means over draws."""
-        return expects and self.support is None
-
-    def bind_plainly(
-        self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
-    ) -> Likelihood:
-        return self.plain(x, init).bind_plainly(y, x, init, weights, count)
-
-    def plain(self, x: PyTree, init: PyTree) -> Model:
-        offered, discrete = dict[str, Any](), list[bool]()
-        if init is not None:
-            theta = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(float, leaf)), init)
-
-            def inspect_at(*at: PyTree) -> None:
-                offered.update(self._offered(*at))
-                discrete.append(_is_discrete(self._methods.distribution(*at)))
-
-            jax.eval_shape(inspect_at, theta, trees.take(x, 0))
-        plain = _Offered(Recorded(self.loglik), nodes=self.nodes, **offered)
-        vars(plain).update(_bounds=self._bounds, _is_refined=self._is_refined)
-        vars(plain).update(_is_discrete=any(discrete), _may_be_partial=self.support is None)
-        return plain
-
-    def _offered(self, theta: PyTree, x: PyTree) -> dict[str, Any]:
-        """The arguments of `Model`. Draws by inversion come first, since they move smoothly."""
-        methods, found = self._methods, self._methods.distribution(theta, x)
+        Draws by inversion come first, since they move smoothly.
+        """
+        found = self.distribution(theta, x)
         has_sampler = hasattr(found, "sample")
-        drawn = jax.eval_shape(methods.simulate, as_key(), theta, x) if has_sampler else 0.0
+        drawn = jax.eval_shape(self.simulate, as_key(), theta, x) if has_sampler else 0.0
         if not jax.tree_util.all_leaves([drawn]) or np.ndim(drawn):
             is_normal = "MultivariateNormal" in type(found).__name__
-            support = self.support or ("real" if is_normal else None)
-            return {"support": support, "simulate": Recorded(methods.simulate)}
-        support = self.support or _named(found)
-        if not _is_discrete(found) and _has_quantile(methods, theta, x):
-            return {"support": support, "quantile": Recorded(methods.quantile)}
+            support = given or ("real" if is_normal else None)
+            return {"support": support, "simulate": Recorded(self.simulate)}
+        support = given or _named(found)
+        if not is_discrete(found) and _has_quantile(self, theta, x):
+            return {"support": support, "quantile": Recorded(self.quantile)}
         if support is None and _support(found) is None:
-            return {"simulate": Recorded(methods.simulate) if has_sampler else None}
+            return {"simulate": Recorded(self.simulate) if has_sampler else None}
         return {"support": support or "real"}
 
 
-def _is_whole(y: Array) -> Array:
+def is_whole(y: Array) -> Array:
     """Up to rounding, as when a proportion is multiplied by its total."""
     if not trees.is_float(y):
         return jnp.ones((), bool)
@@ -145,7 +90,7 @@ def _is_whole(y: Array) -> Array:
     return abs(y - jnp.round(y)) <= slack * jnp.maximum(abs(y), 1)
 
 
-def _has_quantile(methods: _Methods, theta: PyTree, x: PyTree) -> bool:
+def _has_quantile(methods: Functions, theta: PyTree, x: PyTree) -> bool:
     try:
         jax.eval_shape(methods.quantile, jnp.ravel(jax.tree.leaves(theta)[0])[0], theta, x)
     except (AttributeError, NotImplementedError, ImportError):  # the last for an optional package
@@ -160,7 +105,7 @@ def _support(distribution: Any) -> Any:
         return None
 
 
-def _is_discrete(distribution: Any) -> bool:
+def is_discrete(distribution: Any) -> bool:
     return bool(getattr(_support(distribution), "is_discrete", False))
 
 
@@ -179,7 +124,7 @@ def _is_fixed(support: Any) -> bool:
 
 def _listed(distribution: Any) -> Any:
     support = _support(distribution)
-    if not _is_discrete(distribution) or getattr(support, "event_dim", 0) > 0:
+    if not is_discrete(distribution) or getattr(support, "event_dim", 0) > 0:
         return None
     if "boolean" in type(support).__name__.lower():
         return [0, 1]
@@ -193,6 +138,6 @@ def _named(distribution: Any) -> Any:
     """As `Model`'s `support`, or None."""
     if (support := _support(distribution)) is None or isinstance(support, str | list | tuple):
         return support
-    if _is_discrete(distribution):
+    if is_discrete(distribution):
         return _listed(distribution) or "counts"
     return _NAMED.get(_limits(support))  # type: ignore[arg-type]
