@@ -33,7 +33,8 @@ def quickest(
     """The model for the first try, given one data set's y, x, `init` and weights."""
     # The failures of a method that simulates are not tried again.
     expects = method.expectation_order() and not method.count_copies()
-    if not (expects and model.may_be_exponential) or is_tracing():
+    is_scalar = getattr(example[0], "ndim", None) == 1
+    if not (expects and is_scalar and model.may_be_exponential) or is_tracing():
         return model
     tried = _AsExponential(model, is_shared)
     divided = division(model, method, 0, lambda: example[:3])

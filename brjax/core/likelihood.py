@@ -180,7 +180,10 @@ class Likelihood:
         eta = jnp.broadcast_to(eta, (count, len(eta))) if space.eta_axis is None else eta.T
         keys = jax.random.split(self.subkey(0), count)
         units = units._replace(data=(*units.data, keys, eta))
-        return RuleTable(space, units, rule, order, self._expand)
+        return self._table_by(rule, units, order)
+
+    def _table_by(self, rule: Rule, units: Units, order: int) -> Table:
+        return RuleTable(self.space, units, rule, order, self._expand)
 
     _expand = staticmethod(moments.expand_by_entries)
 

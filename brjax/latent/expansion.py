@@ -40,22 +40,22 @@ def expand(
         mode = marginal.find_mode(position, y)
         by_set = partial(marginal.by_set, y=y, mode=mode)
         if marginal.structure.sets == 1:
-            return _in_reverse_mode(by_set, position)
+            return [own[None] for own in in_reverse_mode(lambda at: by_set(at)[0], position)]
         found = moments.expand_at_once(by_set, position, 3)
         return [derivative.T for derivative in found]
 
     return Expansion(position, log_weights, counts, *map_chunks(one, ys, chunk))
 
 
-def _in_reverse_mode(by_set: Callable[[Array], Array], position: Array) -> list[Array]:
-    """A single set's Hessian takes a pass for each parameter, in place of one for each pair."""
+def in_reverse_mode(function: Callable[[Array], Array], position: Array) -> list[Array]:
+    """The value, gradient and Hessian, by a pass for each parameter and not for each pair."""
 
     def first_order(at: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, slopes = jax.value_and_grad(lambda at: by_set(at)[0])(at)
+        value, slopes = jax.value_and_grad(function)(at)
         return slopes, (value, slopes)
 
     curvatures, lower = jax.jacfwd(first_order, has_aux=True)(position)
-    return [derivative[None] for derivative in (*lower, curvatures)]
+    return [*lower, curvatures]
 
 
 def expected_loglik(position: Array, truth: Array, table: Expansion) -> Array:

@@ -15,6 +15,8 @@ from jax.scipy.special import logsumexp
 from brjax.core import inputs
 from brjax.core.density import Agreement, Convention, Density, Steering
 from brjax.core.estimates.estimate import Fit
+from brjax.core.expectations.rules import Rule
+from brjax.core.expectations.table import Table
 from brjax.core.geometry.bounds import Bounds
 from brjax.core.likelihood import Completion, IntegratedLikelihood, Likelihood
 from brjax.core.messages.mistakes import returning_number
@@ -22,7 +24,9 @@ from brjax.core.model import MAX_NODES, Model, Support, as_function, as_scalar, 
 from brjax.core.options import check_count
 from brjax.core.runtime.compiled import call_compiled
 from brjax.core.runtime.precision import call_in, needs_float64
+from brjax.core.spaces.base import Units
 from brjax.latent.clusters import cluster_modes, complete_clusters
+from brjax.latent.table import MOST_ENTRIES, MarginalTable
 from brjax.numerics import trees
 from brjax.numerics.cone import semidefinite_factor
 from brjax.numerics.elimination import eliminate
@@ -98,7 +102,15 @@ class _Integrand(eqx.Module):
 
     def __call__(self, theta: PyTree, y: PyTree, x: PyTree) -> Array:
         """The marginal log-likelihood of one unit."""
-        mode, (cov, log_determinant) = self.posterior(theta, y, x)
+        return self._integral(theta, y, x, *self.posterior(theta, y, x))
+
+    def at_held_nodes(self, theta: PyTree, y: PyTree, x: PyTree) -> Array:
+        """The same value. Its derivatives are Louis's (1982), which need none of the mode."""
+        fixed, *arguments = frozen((self, theta, y, x))
+        return self._integral(theta, y, x, *fixed.posterior(*arguments))
+
+    def _integral(self, theta: PyTree, y: PyTree, x: PyTree, mode: Array, spread: Inverse) -> Array:
+        cov, log_determinant = spread
         joint = partial(self.joint, theta, y=y, x=x)
         volume = self.size * HALF_LOG_2PI - log_determinant / 2
         if self.nodes == 1:
@@ -121,6 +133,27 @@ class _Integrand(eqx.Module):
 
 
 class _LatentLikelihood(IntegratedLikelihood):
+    def _table_by(self, rule: Rule, units: Units, order: int) -> Table:
+        if trees.length(units.data) * self.size**3 > MOST_ENTRIES or rule.is_searched:
+            return super()._table_by(rule, units, order)
+        integrand = self.model.loglik
+        if self.model.chooses_nodes:
+            # Beside the error of draws, that of a shorter rule is negligible.
+            nodes = 2 * integrand.nodes // 3 | 1 if rule.is_random else integrand.nodes
+            integrand, unravel = replace(integrand, nodes=nodes), self.geometry.unravel
+
+            def loglik(eta: Array, y: PyTree, x: PyTree) -> Array:
+                return integrand.at_held_nodes(unravel(eta), y, x).astype(eta.dtype)
+
+            rule = replace(rule, density=replace(rule.density, loglik=loglik))
+        return MarginalTable(self.space, units, rule, integrand.nodes**integrand.size)
+
+    def with_fewer_draws(self) -> tuple[Likelihood, float]:
+        assert self.rule is not None
+        drawn = self.rule.size * (1 if self._units_are_alike else self.count)
+        share = max(1, min(8, drawn // (128 * self.size), self.rule.size // 64))
+        return self.with_density(nodes=self.rule.size // share), 1 / share
+
     def oriented(self, fit: Fit) -> Fit:
         """With a symmetric prior, whatever multiplies u may change sign, and a long step can."""
         if fit.cov is None or self.attempt.is_preliminary:
@@ -233,16 +266,16 @@ class Latent(Model):
 
     def refined(self, expects: bool) -> Model | None:
         finer, integrand = super().refined(expects), cast(_Integrand, self.loglik)
-        if finer is not None and self._chooses_nodes:
+        if finer is not None and self.chooses_nodes:
             vars(finer)["loglik"] = replace(integrand, nodes=_REFINED_NODES[integrand.size])
         return finer
 
     @property
-    def _chooses_nodes(self) -> bool:
+    def chooses_nodes(self) -> bool:
         return self._is_checked and self.approximation == "quadrature"
 
     def _approximates(self, expects: bool) -> bool:
-        return self._chooses_nodes or super()._approximates(expects)
+        return self.chooses_nodes or super()._approximates(expects)
 
     def _checked_loglik(self, loglik: Callable[..., Array]) -> Callable[..., Array]:
         """The ties that matter are in the integrand, which sees to them."""
@@ -255,7 +288,7 @@ class Latent(Model):
         return replace(
             super().density_in(unravel),
             finer=finer if self._is_checked else None,
-            error_limit=_QUADRATURE_LIMIT if self._chooses_nodes else _LAPLACE_LIMIT,
+            error_limit=_QUADRATURE_LIMIT if self.chooses_nodes else _LAPLACE_LIMIT,
             agreement=Agreement.APPROXIMATE
             if self.approximation == "laplace"
             else Agreement.CLAIMED,

@@ -151,9 +151,9 @@ def moments_over(
     return jax.tree.map(jnp.sum, terms)
 
 
-def derivatives_over(points: Points, expand: Callable[[Any], Expansion]) -> dict[Any, Array]:
-    """As `WeightedSums.derivatives`, in a few operations on whole arrays. For differentiating."""
-    heights, slopes, curvatures = jax.vmap(expand, out_axes=-1)(points.responses)
+def derivatives_over(points: Points, expansion: Expansion) -> dict[Any, Array]:
+    """As `WeightedSums.derivatives`, in a few operations on arrays with the points last."""
+    heights, slopes, curvatures = expansion
     total = slopes.sum(0) + (0 if curvatures is None else curvatures.sum((0, 1)))
     usable = _is_usable(log_mass := points.log_weights + heights, total)
     weights, slopes = jnp.where(usable, jnp.exp(log_mass), 0), jnp.where(usable, slopes, 0)

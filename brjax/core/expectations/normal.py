@@ -68,12 +68,15 @@ class _Normal:
 
     def is_quadratic(self, eta: Array, y: Array, x: PyTree) -> Array:
         """Along the line from the mean through the response. True where ℓ itself is not finite."""
-        (mean, _), hessian = self._moments(eta, x), self._expansion(eta, x)[1]
+        gradient, hessian = self._expansion(eta, x)
+        mean = invert_positive(-hessian).matrix @ gradient
         residual, shares = y.ravel() - mean, jnp.array([0, 1, -0.6, 1.7], eta.dtype)
-        heights = jax.vmap(lambda share: self._height(eta, mean + share * residual, x))(shares)
-        errors = heights - heights[0] - shares**2 * (residual @ hessian @ residual) / 2
-        tolerance = jnp.finfo(eta.dtype).eps ** 0.3 * (1 + abs(heights - heights[0]))
-        return jnp.all(abs(errors) < tolerance) | ~jnp.isfinite(self._height(eta, y.ravel(), x))
+        points = jnp.vstack([mean + shares[:, None] * residual, y.ravel()])
+        heights = jax.vmap(self._height, (None, 0, None))(eta, points, x)
+        falls = heights[:-1] - heights[0]
+        errors = falls - shares**2 * (residual @ hessian @ residual) / 2
+        tolerance = jnp.finfo(eta.dtype).eps ** 0.3 * (1 + abs(falls))
+        return jnp.all(abs(errors) < tolerance) | ~jnp.isfinite(heights[-1])
 
     def _height(self, eta: Array, flat: Array, x: PyTree) -> Array:
         return self.density.log_density(eta, flat.reshape(self.shape), x)

@@ -200,7 +200,7 @@ class RuleTable(Table):
                 return moments.expand_at_once(lambda at: height(tuple(at), response), eta, order)
 
             points = moments.for_differentiation(rule.finest_points(place()), height, tuple(eta))
-            return moments.derivatives_over(points, one)
+            return moments.derivatives_over(points, jax.vmap(one, out_axes=-1)(points.responses))
 
         found = adaptive_sums(rule, fast, size, order, place, eta, y, x)
         values = {key: stacked(own, size, sum(key)) for key, own in found.derivatives().items()}
