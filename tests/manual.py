@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 from tests.common import ROOT, flat
+from tests.plain import Expectations
 from tests.plain_models import gauss
 
 CHECKS = {}
@@ -359,3 +360,126 @@ def log_of_a_poisson_mean(study, printed):
         bias = stats.poisson(n * rate).pmf(total) @ np.log(total / (n * rate))
         assert abs(row.bias - bias) < 3 * row.bias_mcse
         assert f"{row.coverage:.3f} ({row.coverage_mcse:.3f})" in printed
+
+
+def solves(estimate, loglik, expectations, method="mean", atol=1e-4):
+    """That the step of the adjusted score is short, in standard errors. θ is flat."""
+    theta = flat(estimate.params)
+    sums = expectations(theta)
+    step = sums.inverse @ (jax.jit(jax.grad(loglik))(theta) + getattr(sums, method)())
+    assert_allclose(flat(estimate.se), np.sqrt(sums.inverse.diagonal()), 10 * atol)
+    assert_allclose(step / flat(estimate.se), 0, atol=atol)
+
+
+def solves_listed(estimate, loglik, responses, y):
+    def expectations(theta):
+        masses = np.exp(jax.vmap(loglik, (None, 0))(theta, responses))
+        return Expectations.summed(loglik, theta, responses, masses, len(y))
+
+    solves(estimate, lambda t: jax.vmap(loglik, (None, 0))(t, y).sum(), expectations)
+
+
+def solves_normal(estimate, moments, y, method="mean"):
+    """`moments(θ)` are the mean and the covariance of each row of `y`."""
+
+    def height(theta, centres, spread):
+        mean, cov = moments(theta)
+        inverse, residuals = invert_plainly(cov), centres - mean
+        squares = jnp.sum(residuals @ inverse[0] * residuals) / len(centres)
+        return -len(y) * (inverse[1] + squares + jnp.sum(inverse[0] * spread)) / 2
+
+    def expected(theta, truth):
+        mean, cov = moments(truth)
+        return height(theta, mean[None], cov)
+
+    solves(estimate, lambda t: height(t, y, 0), Expectations.function_of(expected), method)
+
+
+def invert_plainly(matrix):
+    """With the log determinant. LAPACK can hang on the batches that derivatives make."""
+
+    def sweep(a, k):
+        row = a[k] / a[k, k]
+        return (a - jnp.outer(a[:, k], row)).at[k].set(row), a[k, k]
+
+    size = len(matrix)
+    swept, pivots = jax.lax.scan(sweep, jnp.hstack([matrix, jnp.eye(size)]), jnp.arange(size))
+    return swept[:, size:], jnp.log(pivots).sum()
+
+
+@example("docs/worked.md")
+def paired_comparisons(estimate, x, y):
+    design = (np.eye(5)[x[:, 0]] - np.eye(5)[x[:, 1]])[:, :4]
+
+    def penalised(beta):
+        p = special.expit(design @ beta)
+        information = design.T * p * (1 - p) @ design
+        return stats.bernoulli.logpmf(y, p).sum() + np.linalg.slogdet(information)[1] / 2
+
+    assert_allclose(estimate.params, maximum(penalised, [2, 1, 1, 0.5]), atol=1e-5)
+
+
+@example("docs/worked.md")
+def occupancy(estimate, y):
+    def loglik(t, k):
+        ways = jnp.asarray(special.comb(5, np.arange(6)))[k]
+        return jnp.log(t[1] * ways * t[0] ** k * (1 - t[0]) ** (5 - k) + (1 - t[1]) * (k == 0))
+
+    solves_listed(estimate, loglik, np.arange(6), y)
+
+
+@example("docs/worked.md")
+def item_responses(estimate, patterns, y):
+    z, weights = gauss(-8, 8, 16)
+
+    def loglik(t, answers):
+        right = 1 / (1 + jnp.exp(-t[:5] - t[5:] * z[:, None]))
+        return jnp.log(weights * stats.norm.pdf(z) @ jnp.where(answers, right, 1 - right).prod(1))
+
+    solves_listed(estimate, loglik, np.array(patterns), y)
+
+
+@example("docs/worked.md")
+def pharmacokinetics(estimate, x, y):
+    """`ml` by a fixed grid. Each spread then grows by about 3/4n of itself, as a normal one does."""
+    z = np.linspace(-4.5, 4.5, 61)
+
+    def loglik(t):
+        rate, loss = np.exp(t[0] + t[4] * z)[:, None, None], np.exp(t[2])
+        shape = rate / (rate - loss) * (np.exp(-loss * x[0]) - np.exp(-rate * x[0]))
+        means = shape / np.exp(t[1] + t[5] * z)[:, None]
+        squares = np.sum((np.asarray(y)[:, None, None] - means) ** 2, -1) / t[3] ** 2
+        return special.logsumexp(
+            -(squares + z**2 + z[:, None] ** 2) / 2, (1, 2)
+        ).sum() - y.size * np.log(t[3])
+
+    theta = flat(estimate.params)
+    best = optimize.minimize(lambda t: -loglik(t), theta, method="BFGS").x
+    assert np.all(abs(theta - best)[:4] < 0.15 * flat(estimate.se)[:4])
+    assert_allclose(theta[4:] / best[4:] - 1, 3 / 4 / 12, atol=0.03)
+
+
+@example("docs/worked.md")
+def factor_model(estimate, y):
+    solves_normal(estimate, lambda t: (t[4:8], jnp.outer(t[:4], t[:4]) + jnp.diag(t[8:])), y)
+
+
+@example("docs/worked.md")
+def spatial_process(estimate, x, y):
+    solves_normal(estimate, lambda t: (jnp.full(52, t[2]), jnp.exp(t[1] - x[0] / jnp.exp(t[0]))), y)
+
+
+@example("docs/worked.md")
+def state_space(estimate, y):
+    shared = np.minimum.outer(*[np.arange(1, 41)] * 2)
+    solves_normal(
+        estimate, lambda t: (jnp.zeros(40), t[0] * np.eye(40) + t[1] * shared), y, "median"
+    )
+
+
+@example("docs/worked.md")
+def dose_response(estimate, x, y):
+    def moments(t):
+        return t[0] + t[2] * x / (t[1] + x), t[3] ** 2 * np.eye(24)
+
+    solves_normal(estimate, moments, y[None], "median")

@@ -43,9 +43,10 @@ def check_form(likelihood: Likelihood, position: Array) -> Array:
 
 def _check_refinement(likelihood: Likelihood, position: Array, cov: Array) -> Array:
     """Whether a finer approximation of the log-likelihood would leave the estimate as it is."""
-    density, cov = likelihood.density, jnp.nan_to_num(cov)
+    density = likelihood.density
     if (finer := density.finer) is None:
         return require(True, Status.COARSE_GRID)
+    cov = jnp.nan_to_num(cov)
 
     def error(eta: Array, y: PyTree, x: PyTree) -> Array:
         return finer(eta, y, x) - density.log_density(eta, y, x)

@@ -148,7 +148,7 @@ class _SeriesLikelihood(Likelihood):
         )
 
     @property
-    def integrates_each_unit(self) -> bool:
+    def has_long_sums(self) -> bool:
         return self.rule is not None
 
     def guided_by(self, position: Array) -> "_SeriesLikelihood":

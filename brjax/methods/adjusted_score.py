@@ -268,7 +268,7 @@ class AdjustedScore(ScoreMethod):
     def _solve_in(self, likelihood: Likelihood, start: Array) -> Fit:
         """The root and its covariances, on the scale of the likelihood's geometry."""
         simulates_latent = likelihood.is_monte_carlo and not likelihood.has_cheap_expectations
-        if self.expectation_order() and likelihood.integrates_each_unit:
+        if self.expectation_order() and likelihood.has_long_sums:
             fit = self._solve_from_nearby(likelihood, start)
         elif self.expectation_order() and simulates_latent:
             fit = ScoreMethod._solve(self.with_default_tolerance(_SIMULATED), likelihood, start)
