@@ -441,7 +441,7 @@ def item_responses(estimate, patterns, y):
 
 @example("docs/worked.md")
 def pharmacokinetics(estimate, x, y):
-    """`ml` by a fixed grid. Each spread then grows by about 3/4n of itself, as a normal one does."""
+    """`ml` by a fixed grid. Each spread then grows by about 3/4n, as a normal one does."""
     z = np.linspace(-4.5, 4.5, 61)
 
     def loglik(t):

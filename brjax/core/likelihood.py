@@ -206,10 +206,8 @@ class Likelihood:
 
     @property
     def has_long_sums(self) -> bool:
-        """Whether expectations are long sums or means over draws, and so most of a fit's work."""
-        if self.rule is None or self.rule.is_random:
-            return self.rule is not None and self.has_cheap_expectations
-        return self.rule.is_searched and not self._units_are_alike
+        """Whether expectations are long sums, each unit's own, and so most of a fit's work."""
+        return self.rule is not None and self.rule.is_searched and not self._units_are_alike
 
     start_distance = 2.5
     """If so, plain Newton steps go first, until they are this near the maximum in standard errors.

@@ -26,7 +26,7 @@ def approach(
     """To near the root, or else the start. Without derivatives."""
     start = frozen(start)
     limits = Limits.of(start.dtype, tolerance)._replace(only_approach=True)
-    near = climb(frozen(close(equation, start, start)), start, limits, 100, clip=clip)
+    near = climb(frozen(close(equation, start, start)), start, limits, 30, clip=clip)
     return near._replace(position=jnp.where(succeeded(near.status), near.position, start))
 
 

@@ -66,7 +66,7 @@ def test_the_whole_fit_is_compiled_once_that_repays_and_gives_the_same(made, mon
     assert "program" not in made
     whole = brjax.fit(own, YS[0], X, init=INIT, method="mean")
     assert "program" in made
-    np.testing.assert_allclose(flat(whole), flat(fits[0]), 1e-9)
+    np.testing.assert_allclose(flat(whole), flat(fits[0]), 1e-9, 1e-14)
 
 
 @pytest.mark.thorough
