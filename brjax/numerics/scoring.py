@@ -160,8 +160,10 @@ def climb(
             ),
             drift=jnp.where(first, 1 - jnp.int32(near_root), _drift(state.drift, old, new)),
         )
+        # A step of a few standard errors that leaves the parameter space may do so only just.
+        share = jnp.where((state.rejections == 0) & (old.size < 3), 0.5, 0.25).astype(start.dtype)
         stayed = state._replace(
-            direction=state.direction * jnp.where(valid, shrink, 0.25),
+            direction=state.direction * jnp.where(valid, shrink, share),
             rejections=state.rejections + 1,
         )
         # Slow progress counts while there are iterations to spare.
