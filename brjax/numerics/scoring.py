@@ -253,7 +253,7 @@ def _judge(old: Evaluation, new: Evaluation, move: Array) -> tuple[Array, Array]
     # The trapezoid rule can overstate the integral along a long move. If the move ends further
     # from the root, the smaller of the two ends is used instead.
     # Beside a pole of the adjustment it can be wrong without limit.
-    after = jnp.clip(after, before - 10 * abs(predicted), before + 10 * abs(predicted))
+    after = jnp.clip(after, before - 3 * abs(predicted), before + 10 * abs(predicted))
     integral = jnp.where(
         new.size > 1.5 * old.size, jnp.minimum(before, after), (before + after) / 2
     )

@@ -33,8 +33,8 @@ def test_one_response_serves_a_bootstrap_and_one_vector_of_weights_serves_all(rn
 def test_the_pieces_fit_in_the_memory_and_give_the_same_answers(rng, monkeypatch):
     xs, ys, planned = rng.normal(size=(300, 40, 3)), 1.0 * (rng.random((300, 40)) < 0.4), []
 
-    def noted(*arguments, original=batches.planned_memory):
-        planned.append(original(*arguments))
+    def noted(*arguments, original=batches.planned_memory, **named):
+        planned.append(original(*arguments, **named))
         return planned[-1]
 
     monkeypatch.setattr(batches, "planned_memory", noted)

@@ -46,7 +46,7 @@ def test_the_programs_that_run_fit_in_the_memory_given(monkeypatch, rng, method)
 
     def measuring(*arguments):
         needed.append(planned_memory(*arguments))
-        return call(*arguments)
+        return call(*arguments, **named)
 
     monkeypatch.setattr(devices, "call_compiled", measuring)
     x, model = logistic_data(rng, 100, 5)[1], brjax.models.GLM("binomial", "probit")
@@ -97,8 +97,8 @@ from brjax.studies import devices
 from tests.common import EXPONENTIAL
 
 used, call = set(), devices.call_compiled
-def recording(*arguments):
-    result = call(*arguments)
+def recording(*arguments, **named):
+    result = call(*arguments, **named)
     used.update(d.id for leaf in jax.tree.leaves(result) for d in leaf.devices())
     return result
 
