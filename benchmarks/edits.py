@@ -2,14 +2,16 @@
 
 import common  # isort: skip
 
-import os
 import time
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import report
 import timing
 from jax.scipy.special import gammaln
+from jax.scipy.stats import norm
+from run import machine
 
 import brjax
 
@@ -52,23 +54,47 @@ def after_an_edit(work):
     return seconds(work, gamma(1.1))
 
 
-def second_method():
-    fit(model := gamma(1.0))
-    return seconds(fit, model, "median")
+def fits_in_turn():
+    model = gamma(1.0)
+    return [seconds(fit, model), seconds(fit, model), seconds(fit, model, "median")]
 
 
-WAITS = {
-    "`fit` and `summary` by `mean`, after an edit": (after_an_edit, fit),
-    "`fit_many` of 2,000, after an edit": (after_an_edit, batch),
-    "a study of `ml` and `mean`, 1,000 replicates, after an edit": (after_an_edit, study),
-    "`median` after `mean`, on the same model": (second_method,),
-}
+def first_gradient():
+    def loglik(theta, y, dose):
+        mean = theta["e0"] + theta["emax"] * dose / (theta["ed50"] + dose)
+        return norm.logpdf(y, mean, theta["sigma"])
+
+    model, doses = brjax.Model(loglik, support="real"), np.repeat([0.0, 10, 25, 50, 100, 150], 5)
+    y = 1 + 8 * doses / (25 + doses) + RNG.normal(size=30) / 2
+    init = {"e0": 1.0, "emax": 8.0, "ed50": 25.0, "sigma": 0.5}
+    error = jax.grad(lambda at: brjax.fit(model, y, at, init=init, method="mean").se["ed50"])
+    return seconds(error, doses)
+
+
+def edited(name):
+    return after_an_edit(globals()[name])
+
+
+def measure():
+    """Each in a new process."""
+    first, again, second = timing.in_new_process(fits_in_turn)[0]
+    fitted, many, studied = (
+        timing.in_new_process(edited, own)[0] for own in ("fit", "batch", "study")
+    )
+    return {
+        "the very first `fit` and `summary`": first,
+        "the same call again": again,
+        "then `median`": second,
+        "`fit` and `summary`, after an edit": fitted,
+        "`fit_many` of 2,000, after an edit": many,
+        "a study of `ml` and `mean`, 1,000 replicates, after an edit": studied,
+        "the first gradient of an Emax model's standard error in its design": timing.in_new_process(
+            first_gradient
+        )[0],
+    }
+
 
 if __name__ == "__main__":
-    os.environ["BRJAX_CACHE_DIR"] = "off"
-    rows = [
-        {"The wait": name, "Seconds": f"{timing.in_new_process(*call)[0]:.1f}"}
-        for name, call in WAITS.items()
-    ]
+    rows = [{"The wait": name, "Seconds": report.figure(s)} for name, s in measure().items()]
     print(table := common.markdown(rows))
-    common.publish("speed.md", "edits", table)
+    common.publish("speed.md", "edits", f"{table}\n\nMeasured on {machine()}.")

@@ -1,6 +1,6 @@
 """The first fit of each model through the formula layer, in a new process; and a whole script.
 
-BRJAX_RELEASE names a checkout of release 1, to compare with. It writes its tables in the manual.
+It writes its tables in the manual.
 """
 
 import common  # isort: skip
@@ -60,7 +60,6 @@ SCRIPTS = {
     "lme4": "library(lme4); summary(glmer({formula}, read.csv({path!r}), binomial))",
     "glmmTMB": "library(glmmTMB); summary(glmmTMB({formula}, read.csv({path!r}), binomial))",
 }
-COMPARED = ("`glm`", "`lmm`", "`glmm`", "`aft`", "`negbin`")
 
 
 def first(name, method, **environment):
@@ -70,18 +69,10 @@ def first(name, method, **environment):
 
 
 def row(name, folder):
-    """Where there is a release to compare with, the least of two turns."""
-    release = os.environ.get("BRJAX_RELEASE") if name in COMPARED else None
-    turns = []
-    for turn in range(2 if release else 1):
-        own = {"BRJAX_CACHE_DIR": f"{folder}/{turn}"}
-        theirs = first(name, "ml", PYTHONPATH=release) if release else 0
-        turns.append([first(name, "ml", **own), first(name, "ml", **own), theirs])
-    new, stored, theirs = map(min, zip(*turns, strict=True))
+    new, stored = (first(name, "ml", BRJAX_CACHE_DIR=folder) for _ in range(2))
     figures = {"`ml`": new, "`mean`": first(name, "mean"), "`ml`, stored": stored}
-    cells = {label: report.figure(seconds) for label, seconds in figures.items()}
-    print(name, figures, theirs, flush=True)
-    return {"Model": name, **cells, "`ml`, release 1": report.figure(theirs) if release else ""}
+    print(name, figures, flush=True)
+    return {"Model": name} | {label: report.figure(seconds) for label, seconds in figures.items()}
 
 
 def whole_scripts(folder):

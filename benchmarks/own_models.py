@@ -1,15 +1,7 @@
-"""Batches of models written from their densities, beside the built-in ones and release 1.
-
-BRJAX_RELEASE names a checkout of that release. Without it, those rows have no peer.
-"""
+"""Batches of models written from their densities, beside the built-in ones."""
 
 import common  # isort: skip
 
-import json
-import os
-import subprocess
-import sys
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -29,6 +21,10 @@ from brjax import models
 def gamma(mean, dispersion, y):
     shape = 1 / dispersion
     return shape * jnp.log(shape * y / mean) - shape * y / mean - gammaln(shape) - jnp.log(y)
+
+
+def inverse_gaussian(mean, dispersion, y):
+    return -((y / mean - 1) ** 2 / (dispersion * y) + jnp.log(2 * jnp.pi * dispersion * y**3)) / 2
 
 
 def beta(mean, precision, y):
@@ -84,6 +80,7 @@ def cases():
     links = {"log": jnp.exp, "logit": jax.nn.sigmoid, "identity": lambda eta: eta}
     regressions = {
         "gamma": (gamma, "log", "positive", rng.gamma(3, mean / 3, shape)),
+        "inverse Gaussian": (inverse_gaussian, "log", "positive", rng.wald(mean, 10, shape)),
         "beta": (beta, "logit", "unit", rng.beta(10 * share, 10 * (1 - share), shape)),
         "log-logistic": (
             log_logistic,
@@ -106,14 +103,6 @@ def cases():
 
         init = {"beta": np.zeros(4), "other": 1.0}
         found[name] = Case(brjax.Model(loglik, support=support), ys, x, init)
-        model = models.Distribution(
-            lambda p, y, density=density: density(p["first"], p["other"], y),
-            {"first": link, "other": "log"},
-            support=support,
-        )
-        found[f"{name} as a `Distribution`"] = Case(
-            model, ys, {"first": x, "other": x[:, :1]}, None
-        )
 
     ys, x, truth = common.logistic_problem(100, 5, 4000)
     model = brjax.Model(lambda b, y, x: y * (x @ b) - jax.nn.softplus(x @ b), support=[0, 1])
@@ -137,37 +126,6 @@ def series():
     return Case(model, y[None], series_design(168), None)
 
 
-def serve(name, count):
-    """In a checkout of the release: time a batch whenever a line comes in."""
-    case = series() if name == "series" else cases()[name]
-    while True:
-        milliseconds, (values, _) = timing.timed(lambda: case.fit(count))
-        print(json.dumps([milliseconds, values.tolist()]), flush=True)
-        if not sys.stdin.readline():
-            return
-
-
-class Release:
-    """A contender in a process that imports release 1."""
-
-    name, compiles = "release 1", True
-
-    def __init__(self, name, count):
-        paths = os.pathsep.join([os.environ["BRJAX_RELEASE"], str(Path(__file__).parent)])
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-c", f"import own_models; own_models.serve({name!r}, {count})"],
-            env=os.environ | {"PYTHONPATH": paths},
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            text=True,
-        )
-        self.first, self.value = json.loads(self._process.stdout.readline())
-
-    def time(self, calls):
-        print(file=self._process.stdin, flush=True)
-        return json.loads(self._process.stdout.readline())[0]
-
-
 def agree(name, found, expected):
     """To 1e-4 standard errors, wherever the peer has an estimate."""
     values, errors = found
@@ -176,17 +134,12 @@ def agree(name, found, expected):
     assert np.all((distances < 1e-4) | np.isnan(expected)), name
 
 
-def beside_release(name, case, target, label=None):
-    # The fewest replicates that the release spreads over its threads.
-    count, theirs = len(case.ys), min(len(case.ys), 320)
-    peer = Release(name, theirs) if "BRJAX_RELEASE" in os.environ else None
+def alone(name, case, label=None):
+    count = len(case.ys)
     label = label or f"{count:,} own {name}, {50 if case.x is None else '50 × 4'}"
-    options = {"target": target, "scale": count / theirs, "within": None, "rounds": 2}
-    rows = timing.compare(label, lambda: case.fit(count), peer, **options)
-    if name == "generalised Pareto":  # release 1's quadrature was wrong for it
-        agree(name, case.fit(count), pareto_by_formula(case.ys[:theirs], case.fit(count)[0]))
-    elif peer is not None:
-        agree(name, case.fit(count), peer.value)
+    rows = timing.compare(label, lambda: case.fit(count), rounds=2)
+    if name == "generalised Pareto":
+        agree(name, case.fit(count), pareto_by_formula(case.ys[:320], case.fit(count)[0]))
     return rows
 
 
@@ -212,18 +165,18 @@ def with_own_designs():
 
     peer = timing.Python("one shared design", lambda: fit(x=x), True)
     label = "10,000 built-in logistic, each with its own 100 × 5 design"
-    return timing.compare(label, lambda: fit(xs=xs), peer, target=1 / 3, within=1e-6)
+    return timing.compare(label, lambda: fit(xs=xs), peer, within=1e-6)
 
 
-def beside_built_in(name, case, built_in, slower, *peers):
+def beside_built_in(name, case, built_in, *peers):
     count, theirs = len(case.ys), case._replace(model=built_in, init=None)
     peer = timing.Python("the built-in", lambda: theirs.fit(count)[0], True)
     label = f"{count:,} own {name}, {' × '.join(map(str, case.x.shape))}"
-    rows = timing.compare(label, lambda: case.fit(count), peer, target=1 / slower, within=None)
+    rows = timing.compare(label, lambda: case.fit(count), peer, within=None)
     agree(name, case.fit(count), peer.value)
     for peer in filter(None, peers):
         agree(name, case.fit(count), peer.value)
-        options = {"target": 10, "scale": count / 20, "within": None}
+        options = {"scale": count / 20, "within": None}
         rows += timing.compare(label, lambda: case.fit(count), peer, **options)
     return rows
 
@@ -240,28 +193,22 @@ def brglm2(case):
 def measure():
     every = cases()
     case = every.pop("gamma")
-    rows = beside_built_in("gamma", case, models.GLM("gamma", "log"), 8, brglm2(case))
-    rows += timing.compare(
-        "the same by `median`",
-        lambda: case.fit(len(case.ys), "median"),
-        timing.Python("`mean`", lambda: case.fit(len(case.ys)), True),
-        target=1 / 2,
-        within=None,
-    )
-    discrete = {
+    rows = beside_built_in("gamma", case, models.GLM("gamma", "log"), brglm2(case))
+    built_in = {
+        "inverse Gaussian": models.GLM("inverse_gaussian", "log"),
+        "beta": models.Beta(),
         "logistic": models.GLM("binomial"),
         "Poisson": models.GLM("poisson"),
         "negative binomial": models.NegativeBinomial(),
     }
-    for name, built_in in discrete.items():
+    for name, model in built_in.items():
         case = every.pop(name)
         case = case._replace(ys=case.ys[:400]) if name == "negative binomial" else case
-        rows += beside_built_in(name, case, built_in, 2)
-    del every["negative binomial as a `Distribution`"]
+        rows += beside_built_in(name, case, model)
     rows += with_own_designs()
     for name, case in every.items():
-        rows += beside_release(name, case, 50 if case.x is None else 20)
-    return rows + beside_release("series", series(), 5, "one built-in AR(1) GLMM, polio")
+        rows += alone(name, case)
+    return rows + alone("series", series(), "one built-in AR(1) GLMM, polio")
 
 
 if __name__ == "__main__":

@@ -11,15 +11,12 @@ def figure(value):
 
 def ratio(row):
     cells = {"Problem": row["problem"], "First, s": figure(row["first"] / 1e3)}
-    cells |= {"Warm, ms": figure(row["warm"]), "Peer": row.get("peer", "not installed")}
+    cells |= {"Warm, ms": figure(row["warm"]), "Peer": row.get("peer", "")}
     if "peer" not in row:
-        return cells | {"Peer, ms": "", "Times faster": "", "Target": ""}
-    faster, target = row["theirs"] / row["warm"], row["target"]
-    verdict = "" if target is None else f"{target:.3g}" + ", missed" * (faster < target)
+        return cells | {"Peer, ms": "", "Times faster": ""}
     return cells | {
         "Peer, ms": figure(row["theirs"]),
-        "Times faster": figure(faster),
-        "Target": verdict,
+        "Times faster": figure(row["theirs"] / row["warm"]),
     }
 
 

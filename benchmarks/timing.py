@@ -31,10 +31,11 @@ class Python:
     def __init__(self, name, function, compiles=False):
         self.name, self.function, self.compiles = name, function, compiles
         self.first, self.value = timed(function)
-        # A small fit is optimised only once its calls have taken a share of the first one's time.
-        spent = 0
-        while compiles and spent < self.first and (once := timed(function)[0]) < self.first / 4:
-            spent += once
+        # A fit is optimised only once its later calls have taken a share of the first one's time.
+        spent, calls = 0, 0
+        while compiles and spent < self.first:
+            once, calls = timed(function)[0], calls + 1
+            spent += once if calls > 2 or once > 10_000 else 0
 
     def time(self, calls):
         return np.median([timed(self.function)[0] for _ in range(calls)])

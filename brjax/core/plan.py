@@ -5,6 +5,7 @@
    method, and to a search for a kink.
 3. If an approximation that brjax chose proves too coarse, both run again with a finer one.
 
+Each runs whole, or for a user's model as kernels and steps: see `core/runtime/compiled.py`.
 Called eagerly, a later program is compiled only when a fit needs it, and runs on those fits alone.
 Under a trace the statuses cannot be seen, so the rescue stands for the first program too.
 """

@@ -62,10 +62,12 @@ class _Call(NamedTuple):
 
     def shapes(self) -> list[Any]:
         """Of the arguments, for tracing."""
-        return [
-            jax.ShapeDtypeStruct(*own[:2], weak_type=own[2]) if own[1:] else own[0]()
-            for own in self.types
-        ]
+
+        def shaped(shape: tuple[int, ...], dtype: Any, is_weak: bool) -> jax.ShapeDtypeStruct:
+            dtype = jax.dtypes.canonicalize_dtype(dtype, allow_extended_dtype=True)
+            return jax.ShapeDtypeStruct(shape, dtype, weak_type=is_weak)
+
+        return [shaped(*own) if own[1:] else own[0]() for own in self.types]
 
     def new_function(self, traces: Traces) -> Callable[..., tuple[Any, Caveats]]:
         """One for each program, so that JAX frees the code with it."""

@@ -177,12 +177,11 @@ def _digest(closed: ClosedJaxpr | None) -> bytes:
 
 def _bytes_of(value: Any, with_rules: bool) -> bytes:
     """Of a jaxpr, a constant or an equation's parameter."""
-    if isinstance(value, ClosedJaxpr):
-        return _bytes_of([value.jaxpr, *value.consts], with_rules)
-    if isinstance(value, Jaxpr):
-        if value not in _INNER_DIGESTS:
-            _INNER_DIGESTS[value] = _bytes_of(list(_parts(value, with_rules)), with_rules)
-        return _INNER_DIGESTS[value]
+    if isinstance(value, ClosedJaxpr | Jaxpr):  # in newer JAX these are one class
+        jaxpr: Any = getattr(value, "jaxpr", value)
+        if jaxpr not in _INNER_DIGESTS:
+            _INNER_DIGESTS[jaxpr] = _bytes_of(list(_parts(jaxpr, with_rules)), with_rules)
+        return _bytes_of([_INNER_DIGESTS[jaxpr], *getattr(value, "consts", ())], with_rules)
     if type(value) in (list, tuple):
         return hashlib.sha256(b",".join(_bytes_of(part, with_rules) for part in value)).digest()
     if is_traced(value):
