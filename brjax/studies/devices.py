@@ -63,7 +63,7 @@ class BlockRunner:
 
     def identity(self, work: Work) -> bytes | None:
         settings, given = self._call(work, 0, self.draw(0), ())
-        return identity(_run, settings, *given)
+        return identity(_run, settings, *given, division=self._fitting(work))
 
     def rerun(self, work: Work, indices: np.ndarray) -> Any:
         """On the data sets with these numbers alone."""

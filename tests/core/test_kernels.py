@@ -58,7 +58,7 @@ def test_the_whole_fit_is_compiled_once_that_repays_and_gives_the_same(made, mon
 
     def slow(self, *arguments):
         found = call(self, *arguments)
-        self._seconds_run *= 1e9
+        self._seconds_later *= 1e9
         return found
 
     monkeypatch.setattr(compiled._InSteps, "run", slow)

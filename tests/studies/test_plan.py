@@ -44,8 +44,8 @@ def test_a_study_has_several_blocks(sizes):
 def test_the_programs_that_run_fit_in_the_memory_given(monkeypatch, rng, method):
     needed, call = [], devices.call_compiled
 
-    def measuring(*arguments):
-        needed.append(planned_memory(*arguments))
+    def measuring(*arguments, **named):
+        needed.append(planned_memory(*arguments, **named))
         return call(*arguments, **named)
 
     monkeypatch.setattr(devices, "call_compiled", measuring)

@@ -38,6 +38,9 @@ T = TypeVar("T")
 KEPT_PROGRAMS = 40
 """Each takes 10 to 30 MB."""
 
+_WHOLE_OVER_TRACING = 20
+"""The time of compiling a batch whole, on all threads, over that of tracing its steps."""
+
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
 
 with jax.core.eval_context():
@@ -126,22 +129,28 @@ class _InSteps:
 
     def __init__(self, call: _Call, single: bool, kernels: Kernels) -> None:
         self._call, self._single, self._kernels = call, single, kernels
-        self._seconds_run, self._first, self._latest = 0.0, COMPARED.get(), COMPARED.get()
+        self._first = self._latest = COMPARED.get()
+        self._seconds_later, self._seconds_in_all, self._longest = 0.0, 0.0, 0.0
 
     def steps(self) -> Steps | None:
-        """None once the whole is due. That is decided at the start of a call of brjax."""
-        steps = _steps(self._call, self._single, jax_settings()).get()
-        if steps is not None and COMPARED.get() is not self._latest:
-            if self._seconds_run > steps.seconds:
-                return None
-            self._latest = COMPARED.get()
+        """None once the whole is due. Within one call of brjax that takes far longer."""
+        if (steps := _steps(self._call, self._single, jax_settings()).get()) is None:
+            return None
+        # The longest runs are those that compiled.
+        if self._seconds_in_all - 2 * self._longest > _WHOLE_OVER_TRACING * steps.seconds:
+            return None
+        if COMPARED.get() is not self._latest and self._seconds_later > steps.seconds:
+            return None
+        self._latest = COMPARED.get()
         return steps
 
     def run(self, steps: Steps, *arguments: Any) -> Any:
         began = time.perf_counter()
         found = jax.block_until_ready(steps(self._kernels, *arguments))
-        if self._latest is not self._first:  # the first call's time goes on compiling
-            self._seconds_run += time.perf_counter() - began
+        seconds = time.perf_counter() - began
+        self._seconds_in_all += seconds
+        self._seconds_later += seconds * (self._latest is not self._first)
+        self._longest = max(self._longest, seconds)
         return found
 
 
@@ -166,9 +175,8 @@ def call_compiled(
         result, caveats = alone_if(True, program, *arguments)
     else:
         program = _program(call, single, jax_settings()).get()
-        if not program.is_made and (
-            found := _divided(function, settings, arrays, single, division)
-        ):
+        found = not program.is_made and _divided(function, settings, arrays, single, division)
+        if found:
             in_steps, steps, arguments = found
             program = partial(in_steps.run, steps)
         result, caveats = program(*arguments)
@@ -201,9 +209,8 @@ def _divided(
     if division is None or platform() != "cpu":
         return None
     model, outline, example = division
-    if (
-        outlined := _outlined(_split(outline, (model,), example())[0], jax_settings()).get()
-    ) is None:
+    outlining, _ = _split(outline, (model,), example())
+    if (outlined := _outlined(outlining, jax_settings()).get()) is None:
         return None
     settings = jax.tree.map(
         lambda node: outlined.model if node is model else node,
@@ -218,13 +225,15 @@ def _divided(
     return None if steps is None else (in_steps, steps, arguments)
 
 
-def identity(function: Callable[..., Any], settings: Any, *arrays: Any) -> bytes | None:
+def identity(
+    function: Callable[..., Any], settings: Any, *arrays: Any, division: Division | None = None
+) -> bytes | None:
     """A digest of what `call_compiled` would do with any `arrays`, which other processes share.
 
-    None if that cannot be known. The program is made, but not run.
+    None if that cannot be known. The program is made or traced, but not run.
     """
     call, arguments = _split(function, settings, arrays)
-    if _runs_on_first_device(arguments, jax.config.values):
+    if division is None and _runs_on_first_device(arguments, jax.config.values):
         (latest := _program(call, False, jax_settings())).get().memory(*arguments)
     else:
         (latest := _jitted(call, platform())).get().trace(*arguments)
