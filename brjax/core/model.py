@@ -49,13 +49,16 @@ class AbstractModel(eqx.Module):
     finds_start: ClassVar[bool] = False
     f_kinds: ClassVar[tuple[str, ...]] = ()
     """The small-sample tests that its coefficients have."""
-    has_kernels: ClassVar[bool] = False
-    """Whether its functions can be compiled apart from a fit. See `core/outline.py`."""
 
     @property
     def is_users(self) -> bool:
         """Whether a user wrote its log-likelihood."""
         return not self.finds_start
+
+    @property
+    def has_kernels(self) -> bool:
+        """Whether its functions can be compiled apart from a fit. See `core/outline.py`."""
+        return False
 
     @property
     def written(self) -> "AbstractModel":
@@ -212,7 +215,6 @@ class Model(UnitModel):
     _is_refined: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
     _first_draws: ClassVar[int | None] = 2048
     """None if their number never grows."""
-    has_kernels: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -251,6 +253,11 @@ class Model(UnitModel):
             support: As in `Model`, in place of the object's own. So is `bounds`.
         """
         return FromDistribution(distribution, support=support, bounds=bounds)
+
+    @property
+    def has_kernels(self) -> bool:
+        """A subclass may use its functions in other ways."""
+        return type(self) in (Model, FromDistribution)
 
     @property
     def may_be_exponential(self) -> bool:

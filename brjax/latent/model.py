@@ -210,7 +210,6 @@ class Latent(Model):
     _likelihood: ClassVar[type[Likelihood]] = _LatentLikelihood
     _first_draws: ClassVar[int | None] = 512
     _takes_normal_vectors: ClassVar[bool] = False
-    has_kernels: ClassVar[bool] = False
 
     def __init__(
         self,
