@@ -39,8 +39,8 @@ Support: TypeAlias = str | ArrayLike | set[float] | None
 """A kind of response by name, or all the possible responses."""
 MAX_NODES = 2**16
 _MORE_DRAWS, _NOISE_LIMIT = 16, 0.05
-_SHARED_DRAWS = 2**13
-"""Enough for standard errors to within a hundredth."""
+_SHARING_UNITS = 16
+"""The draws of so many give standard errors to within a hundredth."""
 
 
 class AbstractModel(eqx.Module):
@@ -125,7 +125,6 @@ class UnitModel(AbstractModel):
 
     _likelihood: ClassVar[type[Likelihood]] = Likelihood
     _takes_normal_vectors: ClassVar[bool] = True
-    _first_draws: ClassVar[int | None] = None
 
     def density_in(self, unravel: Callable[[Array], Any]) -> Density:
         raise NotImplementedError
@@ -152,8 +151,7 @@ class UnitModel(AbstractModel):
         flat, unravel = ravel_pytree(init)
         density = self.density_in(unravel)
         if density.noise_limit and not jax.tree.leaves(x):  # the units then share their draws
-            shared = min(count, _SHARED_DRAWS // (self._first_draws or 1))
-            density = replace(density, nodes=shared * (density.nodes or 1))
+            density = replace(density, nodes=min(count, _SHARING_UNITS) * (density.nodes or 1))
         may_be_vector = self.support == "real" and self._takes_normal_vectors
         if may_be_vector and (shape := _response_shape(density, flat, init, y, x)):
             density, y = (

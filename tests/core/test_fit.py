@@ -6,7 +6,7 @@ from scipy.special import digamma, expit
 
 import brjax
 from brjax import Model, Status
-from brjax.core.runtime import compiled, threads
+from brjax.core.runtime import compiled, programs, threads
 from brjax.methods import ML, Mean
 from tests.common import (
     EXPONENTIAL,
@@ -228,7 +228,7 @@ def test_threads_return_a_batch_in_order_and_take_turns_at_lapack():
 
     def run(function):
         def note(a):
-            jax.debug.callback(lambda: held.append(compiled._ONE_AT_A_TIME.locked()))
+            jax.debug.callback(lambda: held.append(programs._ONE_AT_A_TIME.locked()))
             return function(a)
 
         held.clear()
