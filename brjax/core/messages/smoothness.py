@@ -1,4 +1,4 @@
-"""Telling a fit that failed on a kink in a user's log-likelihood from other failures."""
+"""Telling a fit that failed on a kink or a ridge in a user's log-likelihood from other failures."""
 
 from copy import copy
 
@@ -13,6 +13,7 @@ from brjax.core.expectations.rules import generic_direction
 from brjax.core.likelihood import Likelihood
 from brjax.numerics.chunks import any_in_batch
 from brjax.numerics.implicit import DENSE_LIMIT, close, frozen
+from brjax.numerics.linalg import whiten_gram
 from brjax.numerics.piecewise import sharpest_bend
 from brjax.numerics.status import Status, code
 
@@ -22,16 +23,35 @@ _STRETCHES = ((-0.25, 0.27), (-1, 1.1), (1, 4), (-4, -1))
 
 
 def diagnosed(likelihood: Likelihood, fit: Fit) -> Array:
-    """The fit's status, or `NOT_SMOOTH` if that explains its failure."""
+    """The fit's status, or `NOT_SMOOTH` or `SINGULAR` if that explains its failure."""
     density = likelihood.density
     is_users = density.agreement is Agreement.CLAIMED and density.loglik is not None
     is_dense = likelihood.geometry.shared == likelihood.size <= DENSE_LIMIT
     if not (is_users and is_dense and likelihood.attempt.handles_failures):
         return fit.status
     suspect = jnp.any(fit.status == np.array(SUSPECT, np.int32))
-    search = frozen(close(lambda: _has_kink(likelihood, fit.position)))
-    kinked = jax.lax.cond(any_in_batch(suspect), lambda: search(), lambda: jnp.zeros((), bool))
-    return jnp.where(suspect & kinked, code(Status.NOT_SMOOTH), fit.status)
+    search = frozen(
+        close(lambda: jnp.stack([own(likelihood, fit.position) for own in (_has_kink, _has_ridge)]))
+    )
+    kinked, flat = jax.lax.cond(any_in_batch(suspect), lambda: search(), lambda: jnp.zeros(2, bool))
+    status = jnp.where(
+        (fit.status == Status.DIVERGED.value) & flat, code(Status.SINGULAR), fit.status
+    )
+    return jnp.where(suspect & kinked, code(Status.NOT_SMOOTH), status)
+
+
+def _has_ridge(likelihood: Likelihood, position: Array) -> Array:
+    """Variances grow on the way to a curved ridge too, but the estimates stay near their start.
+
+    Along a ridge no unit's log-likelihood changes, there or anywhere else.
+    """
+    start = likelihood.start()
+    first, last = map(likelihood.space.to_reported, (start, position))
+    sums = likelihood.observed(start + (position - start) / 10)
+    products = sums.matrix(lambda unit, r, s: unit.score(r) * unit.score(s))
+    is_singular = ~(whiten_gram(products).smallest_pivot > jnp.finfo(start.dtype).eps ** 0.8)
+    is_near = jnp.all(abs(last - first) < 5 * jnp.maximum(abs(first), 1))
+    return is_singular & is_near & (likelihood.independent_units >= len(start))
 
 
 def _has_kink(likelihood: Likelihood, position: Array) -> Array:
