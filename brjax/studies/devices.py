@@ -23,6 +23,8 @@ from brjax.numerics.types import PyTree
 from brjax.studies.scenario import DataSets, Scenario
 
 _AXIS = "replicates"
+_MOST_IN_STEPS = 2**17
+"""Responses in a scenario. Its size alone decides how it runs, so that a seed repeats each digit."""
 
 
 class Work(NamedTuple):
@@ -68,8 +70,7 @@ class BlockRunner:
     def rerun(self, work: Work, indices: np.ndarray) -> Any:
         """On the data sets with these numbers alone."""
         settings = self.scenario, work.function, *work.settings
-        given = self._key, indices, self._first
-        return call_compiled(_rerun, settings, *given, division=self._fitting(work))
+        return call_compiled(_rerun, settings, self._key, indices, self._first)
 
     def fits_together(self, chunk: Callable[[Likelihood], int]) -> int:
         """On one device, for an estimator with this `chunk`."""
@@ -111,9 +112,10 @@ class BlockRunner:
 
     def _division(self, model: AbstractModel, method: Method | None, y: PyTree) -> Division | None:
         own, responses = self.scenario, self.replicates * self.scenario.units
-        if len(devices()) > 1:
+        if len(devices()) > 1 or responses > _MOST_IN_STEPS:
             return None
-        return division(model, method, responses, lambda: (y, self._x, own.truth))
+        found = division(model, method, responses, lambda: (y, self._x, own.truth))
+        return found and found._replace(is_final=True)
 
     @cached_property
     def _x(self) -> PyTree:

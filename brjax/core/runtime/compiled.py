@@ -122,6 +122,8 @@ class Division(NamedTuple):
     outlined: Callable[..., Outlined | None]
     """`(model, *example())`, which is only traced."""
     example: Callable[[], tuple[Any, ...]]
+    is_final: bool = False
+    """Whether the whole never takes over, so that no digit depends on the clock."""
 
 
 class _InSteps:
@@ -132,10 +134,10 @@ class _InSteps:
         self._first = self._latest = COMPARED.get()
         self._seconds_later, self._seconds_in_all, self._longest = 0.0, 0.0, 0.0
 
-    def steps(self) -> Steps | None:
+    def steps(self, is_final: bool) -> Steps | None:
         """None once the whole is due. Within one call of brjax that takes far longer."""
-        if (steps := _steps(self._call, self._single, jax_settings()).get()) is None:
-            return None
+        if (steps := _steps(self._call, self._single, jax_settings()).get()) is None or is_final:
+            return steps
         # The longest runs are those that compiled.
         if self._seconds_in_all - 2 * self._longest > _WHOLE_OVER_TRACING * steps.seconds:
             return None
@@ -175,8 +177,7 @@ def call_compiled(
         result, caveats = alone_if(True, program, *arguments)
     else:
         program = _program(call, single, jax_settings()).get()
-        found = not program.is_made and _divided(function, settings, arrays, single, division)
-        if found:
+        if found := _divided(program, function, settings, arrays, single, division):
             in_steps, steps, arguments = found
             program = partial(in_steps.run, steps)
         result, caveats = program(*arguments)
@@ -191,7 +192,7 @@ def planned_memory(
     (call, arguments), config = _split(function, settings, arrays), jax.config.values
     if _runs_on_first_device(arguments, config):
         program = _program(call, False, jax_settings()).get()
-        found = not program.is_made and _divided(function, settings, arrays, False, division)
+        found = _divided(program, function, settings, arrays, False, division)
         return found[1].memory if found else program.memory(*arguments)
     if config["jax_disable_jit"]:
         return 0
@@ -199,6 +200,7 @@ def planned_memory(
 
 
 def _divided(
+    whole: Program,
     function: Callable[..., Any],
     settings: Any,
     arrays: Any,
@@ -206,9 +208,9 @@ def _divided(
     division: Division | None,
 ) -> tuple[_InSteps, Steps, list[Any]] | None:
     """With the arguments of the steps. On an accelerator each turn of a loop would wait for it."""
-    if division is None or platform() != "cpu":
+    if division is None or platform() != "cpu" or (whole.is_made and not division.is_final):
         return None
-    model, outline, example = division
+    model, outline, example, is_final = division
     outlining, _ = _split(outline, (model,), example())
     if (outlined := _outlined(outlining, jax_settings()).get()) is None:
         return None
@@ -221,7 +223,7 @@ def _divided(
     in_steps = _IN_STEPS.setdefault(outlined, {}).setdefault(
         call, _InSteps(call, single, outlined.kernels)
     )
-    steps = in_steps.steps()
+    steps = in_steps.steps(is_final)
     return None if steps is None else (in_steps, steps, arguments)
 
 
