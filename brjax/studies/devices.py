@@ -24,7 +24,7 @@ from brjax.studies.scenario import DataSets, Scenario
 
 _AXIS = "replicates"
 _MOST_IN_STEPS = 2**17
-"""Responses in a scenario. Its size alone decides how it runs, so that a seed repeats each digit."""
+"""Responses in a scenario. Its size alone decides how it runs, so a seed repeats each digit."""
 
 
 class Work(NamedTuple):
