@@ -77,10 +77,11 @@ def cases():
     x = np.column_stack([np.ones(50), rng.normal(size=(50, 3))])
     eta, shape = x @ [0.5, 0.3, -0.3, 0.2], (4000, 50)
     mean, share = np.exp(eta), special.expit(eta)
+    skewed = np.random.default_rng(1).wald(mean, 10, shape)
     links = {"log": jnp.exp, "logit": jax.nn.sigmoid, "identity": lambda eta: eta}
     regressions = {
         "gamma": (gamma, "log", "positive", rng.gamma(3, mean / 3, shape)),
-        "inverse Gaussian": (inverse_gaussian, "log", "positive", rng.wald(mean, 10, shape)),
+        "inverse Gaussian": (inverse_gaussian, "log", "positive", skewed),
         "beta": (beta, "logit", "unit", rng.beta(10 * share, 10 * (1 - share), shape)),
         "log-logistic": (
             log_logistic,
