@@ -47,8 +47,10 @@ class MarginalTable(RuleTable):
     def _of_unit(self, eta: Array, datum: PyTree) -> tuple[dict[Any, Array], Array]:
         (y, x, key, anchor), rule = datum, self._rule
         # Draws have mass, but a listed response may have none.
-        points = rule.locate(*frozen((anchor, y, x, key))) if rule.is_random else None
-        points = points or self._place(eta, datum)[1]
+        if rule.is_random:
+            points = rule.locate(*frozen((anchor, y, x, key)))
+        else:
+            _, points = self._place(eta, datum)
 
         def expand(response: PyTree) -> list[Array]:
             return in_reverse_mode(partial(rule.density.log_density, y=response, x=x), eta)

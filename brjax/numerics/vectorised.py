@@ -175,11 +175,9 @@ _POLYGAMMAS: dict[float | None, Callable[..., Any]] = {
 def _known_numbers(jaxpr: Jaxpr) -> dict[Any, float]:
     """Sums of constants, such as the order of a derivative of the polygamma function."""
     known: dict[Any, float] = {}
-    for equation in jaxpr.eqns:
+    for equation in (own for own in jaxpr.eqns if own.primitive.name == "add"):
         terms: Any = [a.val if isinstance(a, Literal) else known.get(a) for a in equation.invars]
-        if equation.primitive.name == "add" and all(
-            t is not None and not np.ndim(t) for t in terms
-        ):
+        if all(term is not None and not np.ndim(term) for term in terms):
             known[equation.outvars[0]] = float(sum(terms))
     return known
 

@@ -65,11 +65,9 @@ class FewPoints:
         )
 
     def derivatives(self) -> dict[tuple[int, int], dict[Index, Array]]:
-        """K's at η₀ = η, by their orders in η and η₀."""
+        """K's at η₀ = η, by their orders in η and η₀. They need an `order` of 3."""
         axes, information = self._axes, self._information
         found: Any = {(1, 0): {(a,): 0 * self._eta[a] for a in axes}, (1, 1): information}
-        if (0, 0, 0) not in self._at[0]:
-            return found
         found[2, 1] = mixed = {}
         for a, b in combinations_with_replacement(axes, 2):
             slopes = self._slopes(self._values(a, b))

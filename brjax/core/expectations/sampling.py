@@ -11,14 +11,14 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from brjax.core.density import SUPPORTS, Density
-from brjax.core.expectations.rules import rule_of
+from brjax.core.expectations.rules import Counts, rule_of
 from brjax.core.keys import as_key
 from brjax.numerics import inversion, quadrature, quick_quadrature, trees
 from brjax.numerics.chunks import any_in_batch
 from brjax.numerics.types import PyTree
 from brjax.numerics.vectorised import vectorised
 
-_CELLS, _LATTICE = 128, 384
+_CELLS = 128
 
 
 def random_inputs(density: Density, key: Array, units: int, dtype: DTypeLike) -> Array:
@@ -54,7 +54,9 @@ def quick_draw(
         return draw_unit(density, eta, y, x, noise)
     if density.support == "counts":
         extent = density.extent(eta, x, y)
-        counts, log_weights = quadrature.lattice_rule(extent.lower, extent.upper, _LATTICE)
+        counts, log_weights = quadrature.lattice_rule(
+            extent.lower, extent.upper, Counts.default_size
+        )
         masses = jnp.exp(log_weights + jax.vmap(density.on_counts(eta, x, y))(counts))
         count, total = inversion.listed_quantile(counts, jnp.nan_to_num(masses), noise)
         return count.astype(y.dtype), abs(total - 1) < _mass_tolerance(eta.dtype)
