@@ -74,6 +74,10 @@ class _Exponential(Likelihood):
     def expectation_copies(self) -> int:
         return 1
 
+    @property
+    def has_short_sums(self) -> bool:
+        return True
+
     def estimate_status(self, position: Array) -> Array:
         units = self.pooled(frozen(self.units(position)))
         if self.is_shared and self.space.eta_axis is not None:

@@ -209,9 +209,15 @@ class Likelihood:
         """Whether expectations are long sums, each unit's own, and so most of a fit's work."""
         return self.rule is not None and self.rule.is_searched and not self._units_are_alike
 
+    @property
+    def has_short_sums(self) -> bool:
+        """Whether each unit's expectations take only a few terms."""
+        terms = self.density.expected_terms if self.rule is None else self.rule.size
+        return terms <= FEW_PREDICTORS
+
     start_distance = 2.5
-    """If so, plain Newton steps go first, until they are this near the maximum in standard errors.
-    Nearer, an adjustment could decide which root is reached."""
+    """With long sums, plain Newton steps go first, until this many standard errors from the
+    maximum. Nearer, an adjustment could decide which root is reached."""
 
     def with_fewer_draws(self) -> tuple["Likelihood", float]:
         """One that shows the Monte Carlo error at less cost, and its share of the draws."""

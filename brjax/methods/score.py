@@ -17,8 +17,8 @@ from brjax.core.method import Method
 from brjax.core.point import Point
 from brjax.numerics import redraws
 from brjax.numerics.restarts import Search
-from brjax.numerics.roots import Coarse, find_root
-from brjax.numerics.scoring import Equation, Evaluation, Solution
+from brjax.numerics.roots import Steer, find_root, steer_by
+from brjax.numerics.scoring import Equation, Evaluation, Solution, plain_steps
 
 _MONTE_CARLO_REPEATS = 16
 
@@ -66,7 +66,7 @@ class ScoreMethod(Method):
         likelihood: Likelihood,
         start: Array,
         equation: Equation | None = None,
-        coarse: Coarse | None = None,
+        steer: Steer | None = None,
         may_interrupt: Array | None = None,
     ) -> Solution:
         """Of the method's own equation, unless another is given."""
@@ -77,7 +77,7 @@ class ScoreMethod(Method):
             tolerance=options.first_given(self.tolerance, likelihood.space.tolerance),
             max_iterations=self.max_iterations,
             by_broyden=likelihood.attempt.rescues and likelihood.geometry.allows_broyden(),
-            coarse=coarse,
+            steer=steer,
             clip=likelihood.geometry.projection,
             may_interrupt=may_interrupt,
             search=search,
@@ -88,11 +88,18 @@ class ScoreMethod(Method):
         """Further starts, if the equation may have other roots or the first try may miss one."""
         return None
 
-    def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
-        coarse = None
+    def _steer_for(self, likelihood: Likelihood, start: Array) -> Steer | None:
         if (space := likelihood.space.coarse()) is not None:
-            coarse = Coarse(self._equation(likelihood.in_space(space), start), space.tolerance)
-        found = self.find_root(likelihood, start, None, coarse, likelihood.attempt.may_interrupt)
+            return steer_by(self._equation(likelihood.in_space(space), start), space.tolerance)
+        # Long sums need float64, and a method's own replicates start near their roots.
+        is_light = not self.expectation_order() or likelihood.has_short_sums
+        is_plain = likelihood.geometry.is_unconstrained and not likelihood.attempt.is_preliminary
+        is_wide = likelihood.space.is_for_batches and likelihood.dtype == jnp.float64
+        return plain_steps if is_wide and is_light and is_plain else None
+
+    def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
+        steer = self._steer_for(likelihood, start)
+        found = self.find_root(likelihood, start, None, steer, likelihood.attempt.may_interrupt)
         told = likelihood.geometry.failure(found.status, self._maximises)
         status = jnp.where(jnp.isfinite(found.evaluation.size), told, found.status)
         return Fit(found.position, found.evaluation.extras, status, found.iterations)

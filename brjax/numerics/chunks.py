@@ -88,7 +88,7 @@ def map_row_blocks(function: Callable[..., Array], *arrays: Array) -> Array:
 def _row_blocks(arrays: tuple[Array, ...]) -> tuple[int, Callable[[Array], Any], Any]:
     """The number of whole blocks, a function that cuts one out, and the rows left over."""
     count = len(arrays[0])
-    rows = max(_BLOCK_ELEMENTS * count // max(array.size for array in arrays), 2048)
+    rows = max(_BLOCK_ELEMENTS * count // max(array.size for array in arrays) // 8 * 8, 2048)
     blocks = (count - 1) // rows if platform() == "cpu" else 0
 
     def block(index: Array) -> list[Array]:

@@ -1,11 +1,12 @@
 """Reading and replaying traced functions."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
+from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 _LOOP_LENGTH = 4
@@ -17,6 +18,10 @@ Substitutes = Mapping[str, Callable[..., Any]]
 
 def variables(atoms: Sequence[Any]) -> list[Any]:
     return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
+def type_of(atom: Literal | Var) -> ShapedArray:
+    return cast(ShapedArray, atom.aval)
 
 
 def needed(jaxpr: Jaxpr, outputs: Sequence[Any], known: Any = ()) -> list[JaxprEqn]:

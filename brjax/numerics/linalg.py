@@ -11,9 +11,10 @@ from numpy.lib.introspect import opt_func_info
 
 from brjax.numerics.chunks import sum_row_blocks
 from brjax.numerics.elimination import eliminate, eliminate_general
-from brjax.numerics.settings import platform
+from brjax.numerics.settings import HAS_OLDER_COMPILER, platform
 
 _WIDE = 32
+_TALL, _PARTS = 2000, 4
 _PIVOT_ULPS = 64
 
 
@@ -119,26 +120,17 @@ def weighted_product(left: Array, weights: Array, right: Array) -> Array:
         # Transposing beforehand selects XLA's kernel for these processors, which is twice as
         # fast on them and a third slower on others.
         return jax.lax.optimization_barrier(weighted.T) @ right
+    if platform() == "cpu" and len(left) >= _TALL and len(left) % _PARTS == 0:
+        # XLA shares a small result among threads only if it is a batch of products.
+        parts = (own.reshape(_PARTS, -1, own.shape[1]) for own in (weighted, right))
+        return jnp.einsum("bip,biq->bpq", *parts).sum(0)
     return weighted.T @ right
 
 
-@jax.custom_jvp
-def products_in_one_loop(values: Array, columns: list[Array]) -> Array:
-    """The inner product of the values with each of a few columns.
-
-    XLA computes the values in the same loop, where for a matrix product it would store them first.
-    """
-    return jnp.stack(sums_in_one_loop([values * column for column in columns]))
-
-
-@products_in_one_loop.defjvp
-def _products_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    _, change = jax.jvp(lambda values, columns: jnp.stack(columns) @ values, primals, tangents)
-    return products_in_one_loop(*primals), change
-
-
 def sums_in_one_loop(terms: list[Array]) -> list[Array]:
-    """Of each array over its first axis, which XLA compiles to one vectorised loop."""
+    """Of each array over its first axis."""
+    if not HAS_OLDER_COMPILER:  # the newer one vectorises only a loop with a single sum
+        return [term.sum(0) for term in terms]
     zeros = [np.zeros((), term.dtype) for term in terms]
     return jax.lax.reduce(terms, zeros, lambda a, b: list(map(jax.lax.add, a, b)), (0,))
 

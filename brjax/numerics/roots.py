@@ -1,23 +1,31 @@
 """Solving an equation: the iteration, its fallback and its derivatives, put together."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from brjax.numerics import broyden, restarts, trees
 from brjax.numerics.implicit import close, differentiable_root, frozen, result_shapes
-from brjax.numerics.scoring import Equation, Limits, Solution, climb
+from brjax.numerics.scoring import Approach, Equation, Limits, Solution, climb
 from brjax.numerics.status import Status, succeeded
 from brjax.numerics.types import Scalar
 
+Steer = Callable[[Equation, Array, Limits], Approach]
+"""`(equation, start, limits)`: a quicker way to come so near the root that one step finishes."""
 
-class Coarse(NamedTuple):
-    """A cheaper copy of an equation, and how short its last step must be."""
 
-    equation: Equation
-    tolerance: Any
+def steer_by(coarse: Equation, tolerance: float) -> Steer:
+    """By a cheaper, less exact copy of the equation."""
+
+    def steer(_: Equation, start: Array, limits: Limits) -> Approach:
+        near = climb(
+            frozen(close(coarse, start, start)), start, limits._replace(tolerance=tolerance), 30
+        )
+        has_arrived = succeeded(near.status)
+        return Approach(jnp.where(has_arrived, near.position, start), has_arrived, near.iterations)
+
+    return steer
 
 
 def approach(
@@ -37,7 +45,7 @@ def find_root(
     tolerance: Scalar | None,
     max_iterations: Array | int,
     by_broyden: bool,
-    coarse: Coarse | None = None,
+    steer: Steer | None = None,
     clip: Callable[[Array], Array] | None = None,
     search: restarts.Search | None = None,
     check: Callable[[Array, Array], Array] | None = None,
@@ -45,7 +53,6 @@ def find_root(
 ) -> Solution:
     """The root near `start`. Its position and extras are differentiable to any order.
 
-    A `coarse` copy of the equation brings the start so near that one exact step finishes.
     `clip` takes a position to the nearest feasible one. `check(root, errors)` gives a status.
     """
     start = frozen(start if clip is None else clip(start))
@@ -61,33 +68,25 @@ def find_root(
             status=jnp.where(succeeded(status) | is_invalid, found.status, status)
         )
 
-    def solve(start: Array, tolerance: Scalar) -> Solution:
+    def solve(start: Array, tolerance: Scalar, before: Approach | None = None) -> Solution:
         own = limits._replace(tolerance=tolerance)
         return checked(
-            climb(frozen(equation), start, own, max_iterations, False, clip, may_interrupt)
+            climb(frozen(equation), start, own, max_iterations, before, clip, may_interrupt)
         )
 
-    if coarse is None and search is None:
-        solution = solve(start, limits.tolerance)
-    elif coarse is None:
-        assert search is not None
+    if search is not None:
         zero = jnp.zeros((), jnp.int32)
         nothing = Solution(
             start, trees.zeros(result_shapes(equation, start, start)), start, zero, zero
         )
         search = search._replace(spare=search.spare and frozen(close(search.spare)))
         solution = restarts.highest(solve, search, nothing, limits.tolerance)
+    elif steer is None:
+        solution = solve(start, limits.tolerance)
     else:
-        near = climb(
-            frozen(close(coarse.equation, start, start)),
-            start,
-            limits._replace(tolerance=coarse.tolerance),
-            jnp.minimum(max_iterations, 30),
-        )
-        found = succeeded(near.status)
-        start = jnp.where(found, near.position, start)
-        solution = climb(frozen(equation), start, limits, max_iterations, near_root=found)
-        solution = solution._replace(iterations=near.iterations + solution.iterations)
+        near = steer(frozen(equation), start, limits)
+        near = trees.select(near.iterations < max_iterations, near, Approach.at(start))
+        solution = solve(near.position, limits.tolerance, near)
     if by_broyden:
         solution = checked(broyden.rescue(frozen(equation), solution, limits))
     position, extras = differentiable_root(

@@ -11,16 +11,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
+from jaxtyping import Float
 
 from brjax.numerics import trees
 from brjax.numerics.anderson import History
-from brjax.numerics.chunks import mean_in_batch
+from brjax.numerics.chunks import any_in_batch, mean_in_batch
 from brjax.numerics.implicit import result_shapes
+from brjax.numerics.single_precision import in_float32
 from brjax.numerics.status import Status, code, succeeded
 from brjax.numerics.types import PyTree, Scalar
 
 _RUNNING = -1
 _MAX_REJECTIONS = 40
+_MAX_PLAIN_STEPS, _FLOAT32_STEP = 20, 1e-5
 _ANCHOR_SIZE = 0.3
 _DEPTH = 2
 _MAX_GAIN = 30.0
@@ -114,14 +117,15 @@ def climb(
     start: Array,
     limits: Limits,
     max_iterations: Array | int,
-    near_root: Array | bool = False,
+    before: "Approach | None" = None,
     clip: Callable[[Array], Array] | None = None,
     may_interrupt: Array | None = None,
 ) -> Solution:
-    """Follow the equation's steps to a root. `near_root` says that the variances have settled.
+    """Follow the equation's steps to a root. `before` is what led to the start, if anything did.
 
     `may_interrupt` lets a slow fit under `vmap` end with negative `iterations`.
     """
+    near_root, spent = (False, 0) if before is None else (before.has_arrived, before.iterations)
     no_history = History.empty(start, _DEPTH), (jnp.zeros_like(start),) * _DEPTH
 
     def advance(state: _State) -> _State:
@@ -138,10 +142,9 @@ def climb(
         )
         accepted = first | (valid & improved & ~overshot)
 
-        history = state.history.add(state.direction, new.step - old.step)
-        score_changes = (new.score - old.score, *state.score_changes[:-1])
-        linear = ~first & (old.size < 3) & (new.size > 0.02 * old.size)
-        history, score_changes = trees.select(linear, (history, score_changes), no_history)
+        history, score_changes = trees.select(
+            ~first & _is_linear(old, new), _remembered(state, new), no_history
+        )
         direction = _accelerated(new, history, score_changes)
         if clip is not None:
             direction = clip(trial + direction) - trial
@@ -213,12 +216,13 @@ def climb(
     def goes_on(state: _State) -> Array:
         if may_interrupt is None:
             return state.status == _RUNNING
-        is_slow = state.iterations > _SLOW * mean_in_batch(state.iterations.astype(start.dtype))
+        iterations = (spent + state.iterations).astype(start.dtype)
+        is_slow = iterations > _SLOW * mean_in_batch(iterations)
         return (state.status == _RUNNING) & ~(may_interrupt & is_slow)
 
     state = jax.lax.while_loop(goes_on, advance, state)
     if may_interrupt is not None:
-        # This status starts no second try and no search for the cause.
+        # The fit will be solved again. Until then it needs a status that starts no rescue.
         stopped = state._replace(status=code(Status.INVALID_START), iterations=zero + _INTERRUPTED)
         state = trees.select(state.status == _RUNNING, stopped, state)
     is_short = (state.evaluation.size < limits.tolerance) & (not limits.only_approach)
@@ -228,7 +232,73 @@ def climb(
     trusted = state.evaluation.accurate & (succeeded(state.status) | state.accurate_at_start)
     trusted |= state.status == Status.INVALID_START.value
     status = jnp.where(trusted, state.status, code(Status.BAD_MASS))
-    return Solution(position, state.evaluation, state.anchor, status, state.iterations)
+    return Solution(position, state.evaluation, state.anchor, status, spent + state.iterations)
+
+
+class Approach(NamedTuple):
+    """Where quick steps towards a root led."""
+
+    position: Float[Array, "p"]
+    has_arrived: Array
+    iterations: Array
+
+    @classmethod
+    def at(cls, start: Float[Array, "p"]) -> "Approach":
+        return cls(start, jnp.zeros((), bool), jnp.zeros((), jnp.int32))
+
+
+def plain_steps(equation: Equation, start: Float[Array, "p"], limits: Limits) -> Approach:
+    """The steps of `climb` in float32 and without step control, at half the cost in a batch.
+
+    They end where rounding does. Unless they shrink fast and the variances settle, the position is
+    the start again, so that `climb` then does all that it would have done.
+    """
+    rough, tolerance = in_float32(equation), jnp.maximum(limits.tolerance, _FLOAT32_STEP)
+    no_history = History.empty(start, _DEPTH), (jnp.zeros_like(start),) * _DEPTH
+
+    def advance(state: _Plain) -> _Plain:
+        at, old, first = state.approach, state.evaluation, state.approach.iterations == 0
+        new = rough(at.position, at.position)
+        history, score_changes = trees.select(
+            ~first & _is_linear(old, new), _remembered(state, new), no_history
+        )
+        direction = _accelerated(new, history, score_changes)
+        shrinkage, change = new.size / old.size, jnp.max(abs(new.variance / old.variance - 1))
+        is_regular = jnp.where(old.size > 1, shrinkage < 0.6, (shrinkage < 1.5) & (change < 0.5))
+        is_regular = (first | is_regular) & new.definite & jnp.isfinite(new.size)
+        is_near = new.size * jnp.minimum(3 * shrinkage, 1) < tolerance
+        is_near = ~first & (is_near | ((new.size < 1e-3) & (shrinkage > 0.5)))
+        moved = Approach(
+            at.position + direction, is_regular & is_near & (change < 0.01), at.iterations + 1
+        )
+        goes_on = state.goes_on & is_regular & ~is_near & (moved.iterations < _MAX_PLAIN_STEPS)
+        moved = trees.select(state.goes_on, moved, at)
+        return _Plain(moved, new, direction, history, score_changes, goes_on)
+
+    blank = trees.zeros(result_shapes(equation, start, start))
+    state = _Plain(Approach.at(start), blank, 0 * start, *no_history, jnp.ones((), bool))
+    end = jax.lax.while_loop(lambda state: any_in_batch(state.goes_on), advance, state).approach
+    return trees.select(end.has_arrived, end, state.approach)
+
+
+class _Plain(NamedTuple):
+    approach: Approach
+    evaluation: Evaluation
+    direction: Float[Array, "p"]
+    history: History
+    score_changes: tuple[Array, ...]
+    goes_on: Array
+
+
+def _is_linear(old: Evaluation, new: Evaluation) -> Array:
+    """Whether the steps shrink at a steady rate, which acceleration can improve."""
+    return (old.size < 3) & (new.size > 0.02 * old.size)
+
+
+def _remembered(state: _State | _Plain, new: Evaluation) -> tuple[History, tuple[Array, ...]]:
+    old = state.evaluation
+    score_changes = (new.score - old.score, *state.score_changes[:-1])
+    return state.history.add(state.direction, new.step - old.step), score_changes
 
 
 def _accelerated(at: Evaluation, history: History, score_changes: tuple[Array, ...]) -> Array:

@@ -8,6 +8,8 @@ from typing import Any
 import jax
 from jax._src import xla_bridge
 
+HAS_OLDER_COMPILER = jax.__version_info__ < (0, 11)
+"""Whether XLA has its former code generator for a CPU, which vectorises other loops."""
 _is_forked_from_jax = False
 
 

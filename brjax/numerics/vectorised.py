@@ -1,6 +1,6 @@
 """Evaluating a user's function with logarithms and gamma functions that vectorise on a CPU.
 
-In float64 XLA calls the C library for each logarithm, and takes ten powers for each trigamma.
+XLA takes ten powers for each trigamma, and its older compiler calls the C library for a logarithm.
 """
 
 import math
@@ -16,7 +16,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
 from brjax.numerics import jaxprs, special
 from brjax.numerics.implicit import differentiate_as, frozen
-from brjax.numerics.settings import platform
+from brjax.numerics.settings import HAS_OLDER_COMPILER, platform
 from brjax.numerics.ties import is_discontinuous
 
 T = TypeVar("T")
@@ -75,6 +75,8 @@ def _log(x: Array) -> Array:
     It has no division. XLA would store the quotients and then overwrite them with the result, and
     such a loop does not vectorise.
     """
+    if not HAS_OLDER_COMPILER:
+        return jnp.log(x)
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _SQRT_HALF_BITS) >> 52
     f = jax.lax.bitcast_convert_type(bits - (exponent << 52), x.dtype) - 1
@@ -213,9 +215,7 @@ def _integer_power(
 _SUBSTITUTES: jaxprs.Substitutes = {
     "div": _divide,
     "integer_pow": _integer_power,
-    "log": _in_float64(_kept(_log)),
-    "log1p": _in_float64(_log1p),
     "pow": _in_float64(_power),
     "lgamma": _in_float64(_kept(partial(_log_gamma, 0))),
     "digamma": _in_float64(_kept(partial(_log_gamma, 1))),
-}
+} | ({"log": _in_float64(_kept(_log)), "log1p": _in_float64(_log1p)} if HAS_OLDER_COMPILER else {})

@@ -1,7 +1,7 @@
 """K's derivatives for one unit, from ℓ and its first two derivatives at the points of a rule."""
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from itertools import combinations_with_replacement, product
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from brjax.numerics.partials import partials
 from brjax.numerics.types import PyTree
 
 _UNROLLED = 4
+Index = tuple[int, ...]
 
 Height = Callable[[Any, Any], Array]
 """`(η, response) -> ℓ`."""
@@ -170,14 +171,16 @@ def derivatives_over(points: Points, expansion: Expansion) -> dict[Any, Array]:
 def moments_in_one_loop(
     points: Points, expand: Callable[[Any], Expansion], size: int, order: int
 ) -> WeightedSums:
-    """The same sums, which XLA compiles to one vectorised loop. Not for differentiating."""
+    """The same sums, in the form that XLA vectorises. Not for differentiating."""
     count = len(points.log_weights)
     if count <= _UNROLLED:  # the loop is then over the units
         each = [trees.take(points, j) for j in range(count)]
         return reduce(
             WeightedSums.extended, [_terms(expand(p.responses), p, size, order) for p in each]
         )
-    found = _terms(jax.vmap(expand, out_axes=-1)(points.responses), points, size, order)
+    # Each of the sums would otherwise work out the derivatives again.
+    stored = partial(jax.tree.map, jax.lax.optimization_barrier)
+    found = _terms(jax.vmap(expand, out_axes=-1)(points.responses), points, size, order, stored)
     terms, layout = jax.tree.flatten(found)
     return jax.tree.unflatten(layout, sums_in_one_loop(terms))
 
@@ -188,14 +191,23 @@ def no_moments(like: Points, size: int, order: int) -> WeightedSums:
     return trees.zeros(jax.eval_shape(lambda: moments_over(like, lambda _: flat, size, order)))
 
 
-def _terms(expansion: Expansion, points: Points, size: int, order: int) -> WeightedSums:
+def _terms(
+    expansion: Expansion,
+    points: Points,
+    size: int,
+    order: int,
+    stored: Callable[[PyTree], PyTree] = lambda arrays: arrays,
+) -> WeightedSums:
     heights, slopes, curvatures = expansion
     log_mass = points.log_weights + heights
     pairs = list(combinations_with_replacement(range(size), 2)) if order == 3 else []
-    total: Any = sum(slopes[a] for a in range(size)) + sum(curvatures[pair] for pair in pairs)
-    usable = _is_usable(log_mass, total)
-    scores: Any = {(): jnp.where(usable, jnp.exp(log_mass), 0)}
-    slopes = [jnp.where(usable, slopes[a], 0) for a in range(size)]
+    slopes, curvatures = stored(
+        ([slopes[a] for a in range(size)], {k: curvatures[k] for k in pairs})
+    )
+    usable = _is_usable(log_mass, sum([*slopes[1:], *curvatures.values()], slopes[0]))
+    scores: dict[Index, Array] = {(): stored(jnp.where(usable, jnp.exp(log_mass), 0))}
+    usable = scores[()] > 0
+    slopes = [jnp.where(usable, slope, 0) for slope in slopes]
     for count in range(1, order + 1):
         for index in combinations_with_replacement(range(size), count):
             scores[index] = scores[index[:-1]] * slopes[index[-1]]
@@ -234,7 +246,7 @@ def expected_loglik(heights: Array, true_heights: Array, log_weights: Array) -> 
 def _is_usable(log_mass: Array, derivatives: Array) -> Array:
     """Far in the tails the derivatives overflow before the mass vanishes."""
     visible = log_mass > 0.8 * np.log(jnp.finfo(log_mass.dtype).eps)
-    return _has_mass(log_mass) & (visible | jnp.isfinite(derivatives))
+    return _has_mass(log_mass) & (visible | (abs(derivatives) < jnp.inf))
 
 
 def _has_mass(log_mass: Array) -> Array:

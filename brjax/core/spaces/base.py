@@ -65,6 +65,8 @@ class Space(ABC):
     eta_axis: int | None
     vectorises: bool = False
     """Whether the density is a user's, and gains from `vectorised`."""
+    is_for_batches: bool = False
+    """Whether it has tables, with which a batch's sums cost little beside its step control."""
     tolerance: float | None = None
     """A looser default for solvers, where each iteration is costly."""
 

@@ -11,14 +11,14 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import block_diag
 from jax.typing import DTypeLike
+from jaxtyping import Float
 
 from brjax.core.spaces.base import Directional, Form, Space, Units, contraction
 from brjax.numerics import linalg
-from brjax.numerics.settings import platform
 from brjax.numerics.status import Status, first_failure, require
 
 TABLE_ELEMENTS = 2**21
-_FEW_COLUMNS = 8
+_LANES = 8
 
 
 class LinearSpace(Space):
@@ -30,9 +30,7 @@ class LinearSpace(Space):
     eta_axis = 1
     basis: Array
     inverse_basis: Array
-    _row_products: dict[tuple[int, int], Array] | None = None
-    _transposed: dict[tuple[int, int], Array]
-    _columns: list[list[Array]] | None = None
+    _tables: "_Tables | None" = None
 
     def __init__(self, designs: Sequence[Array], weights: Array | None) -> None:
         rows, dtype = len(designs[0]), designs[0].dtype
@@ -66,20 +64,10 @@ class LinearSpace(Space):
     def for_batches(self) -> "LinearSpace":
         """With the rows' outer products, a batch's informations are one matrix product."""
         rows, columns = len(self.designs[0]), sum(design.shape[1] for design in self.designs)
-        if self._row_products or rows * columns**2 > TABLE_ELEMENTS:
+        if self._tables or rows * columns**2 > TABLE_ELEMENTS:
             return self
         space = copy(self)
-        space._row_products = {
-            (a, b): (left[:, :, None] * right[:, None, :]).reshape(rows, -1)
-            for a, left in enumerate(self.designs)
-            for b, right in enumerate(self.designs)
-        }
-        # Without the barrier, XLA would transpose the table again in every product.
-        space._transposed = jax.lax.optimization_barrier(
-            jax.tree.map(jnp.transpose, space._row_products)
-        )
-        if platform() == "cpu" and max(d.shape[1] for d in self.designs) <= _FEW_COLUMNS:
-            space._columns = jax.lax.optimization_barrier([list(d.T) for d in self.designs])
+        space._tables, space.is_for_batches = _Tables(self.designs), True
         return space
 
     def project(self, targets: Array) -> Array:
@@ -138,26 +126,64 @@ class LinearSpace(Space):
         return units.weigh(LinearSpace.tensor(self, form, units, order))
 
     def _times(self, a: int, coefficients: Array) -> Array:
-        return coefficients @ self.designs[a].T
+        return coefficients @ (self._tables.across[a] if self._tables else self.designs[a].T)
 
     def _pull_back(self, values: Array) -> Array:
         return jnp.concatenate([self._column_sums(a, own) for a, own in enumerate(values)])
 
     def _column_sums(self, a: int, weights: Array) -> Array:
-        if self._columns:
-            return linalg.products_in_one_loop(weights, self._columns[a])
-        return weights @ self.designs[a]
+        return self._tables.column_sums(a, weights) if self._tables else weights @ self.designs[a]
 
     def _gram(self, a: int, b: int, weights: Array) -> Array:
-        left, right = self.designs[a], self.designs[b]
-        if self._row_products:
-            return (weights @ self._row_products[a, b]).reshape(left.shape[1], right.shape[1])
-        return linalg.weighted_product(left, weights, right)
+        if self._tables:
+            return self._tables.gram(a, b, weights)
+        return linalg.weighted_product(self.designs[a], weights, self.designs[b])
 
     def _leverages(self, a: int, b: int, matrix: Array) -> Array:
-        if self._row_products:
-            return matrix.ravel() @ self._transposed[a, b]
+        if self._tables:
+            return self._tables.leverages(a, b, matrix)
         return jnp.sum((self.designs[a] @ matrix) * self.designs[b], 1)
+
+
+class _Tables:
+    """Products of the designs' columns, with which each sum of a batch is one matrix product."""
+
+    def __init__(self, designs: Sequence[Array]) -> None:
+        self._widths = [design.shape[1] for design in designs]
+        tables: dict[int | tuple[int, int], Array] = dict(enumerate(designs))
+        for a, b in combinations_with_replacement(range(len(designs)), 2):
+            rows, columns = self._entries(a, b)
+            tables[a, b] = designs[a][:, rows] * designs[b][:, columns]
+        # A CPU multiplies whole vectors of columns far faster than a remainder. Without the
+        # barrier, XLA would pad and transpose the tables again in every product.
+        padded = [jnp.pad(own, ((0, 0), (0, -own.shape[1] % _LANES))) for own in tables.values()]
+        down, across = jax.lax.optimization_barrier((padded, [own.T for own in tables.values()]))
+        self._down = dict(zip(tables, down, strict=True))
+        self.across = dict(zip(tables, across, strict=True))
+
+    def _entries(self, a: int, b: int) -> tuple[np.ndarray, ...]:
+        """Those of a block that are worked out: each symmetric one once."""
+        wanted = np.ones((self._widths[a], self._widths[b]))
+        return np.nonzero(np.tril(wanted) if a == b else wanted)
+
+    def column_sums(self, a: int, weights: Float[Array, "units"]) -> Float[Array, "columns"]:
+        return (weights @ self._down[a])[: self._widths[a]]
+
+    def gram(self, a: int, b: int, weights: Float[Array, "units"]) -> Float[Array, "left right"]:
+        if a > b:
+            return self.gram(b, a, weights).T
+        entries, places = self._entries(a, b), np.zeros((self._widths[a], self._widths[b]), int)
+        places[entries] = np.arange(len(entries[0]))
+        return (weights @ self._down[a, b])[np.maximum(places, places.T) if a == b else places]
+
+    def leverages(
+        self, a: int, b: int, matrix: Float[Array, "left right"]
+    ) -> Float[Array, "units"]:
+        if a > b:
+            return self.leverages(b, a, matrix.T)
+        if a == b:
+            matrix = jnp.where(np.eye(len(matrix), dtype=bool), matrix, matrix + matrix.T)
+        return matrix[self._entries(a, b)] @ self.across[a, b]
 
 
 class WideSpace(Directional, LinearSpace):
