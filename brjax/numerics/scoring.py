@@ -264,7 +264,7 @@ def plain_steps(equation: Equation, start: Float[Array, "p"], limits: Limits) ->
         )
         direction = _accelerated(new, history, score_changes)
         shrinkage, change = new.size / old.size, jnp.max(abs(new.variance / old.variance - 1))
-        is_regular = jnp.where(old.size > 1, shrinkage < 0.6, (shrinkage < 1.5) & (change < 0.5))
+        is_regular = jnp.where(old.size > 1, shrinkage < 0.75, (shrinkage < 1.5) & (change < 1))
         is_regular = (first | is_regular) & new.definite & jnp.isfinite(new.size)
         is_near = new.size * jnp.minimum(3 * shrinkage, 1) < tolerance
         is_near = ~first & (is_near | ((new.size < 1e-3) & (shrinkage > 0.5)))

@@ -19,7 +19,7 @@ _NARROWED = {
 }
 _MOVING = {
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "gather", "unstack"),
-    *("concatenate", "stack", "stop_gradient"),
+    *("concatenate", "stack", "stop_gradient", "optimization_barrier"),
 }
 """These take whatever precision their operands have."""
 

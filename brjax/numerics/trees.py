@@ -23,6 +23,11 @@ def select(condition: Array, chosen: T, otherwise: T) -> T:
     return jax.tree.map(choose, chosen, otherwise)
 
 
+def stored(tree: T) -> T:
+    """The same arrays, which XLA then computes once and not again in each of their uses."""
+    return jax.tree.map(jax.lax.optimization_barrier, tree)
+
+
 def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 

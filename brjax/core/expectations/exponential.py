@@ -22,6 +22,7 @@ from brjax.core.expectations.rules import Rule, generic_direction
 from brjax.core.expectations.table import Table, adaptive_sums, stacked
 from brjax.core.keys import as_key
 from brjax.core.spaces.base import Space, Units
+from brjax.numerics import trees
 from brjax.numerics.partials import partials
 from brjax.numerics.types import PyTree, Scalar
 from brjax.numerics.vectorised import vectorised
@@ -53,9 +54,9 @@ class FewPoints:
         self._density, self._eta, (self._y, self._x), self._gap = density, eta, datum, gap
         self._axes = range(len(eta))
         self._responses = [self._y, *map(self._other, self._axes)]
-        self._at = [self._expand(response, order) for response in self._responses]
+        self._at = trees.stored([self._expand(response, order) for response in self._responses])
         scores = [[own[a,] - self._at[0][a,] for a in self._axes] for own in self._at[1:]]
-        self._inverse = _inverse(scores)
+        self._inverse = trees.stored(_inverse(scores))
         pairs = product(self._axes, repeat=2)
         self._information = {pair: -self._mean(self._values(*pair)) for pair in pairs}
         direction = generic_direction(eta)
@@ -145,7 +146,9 @@ class ExponentialTable(Table):
         self.space, self.units, self._density, self._gap = space, units, density, gap
 
     def _tensor(self, first: int, second: int) -> Array:
-        return stacked(self._tabulated[first, second], len(self.units.eta), first + second)
+        return stacked(
+            trees.stored(self._tabulated[first, second]), len(self.units.eta), first + second
+        )
 
     @cached_property
     def _tabulated(self) -> Any:

@@ -1,7 +1,7 @@
 """K's derivatives for one unit, from ℓ and its first two derivatives at the points of a rule."""
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import reduce
 from itertools import combinations_with_replacement, product
 from typing import Any, NamedTuple
 
@@ -178,9 +178,8 @@ def moments_in_one_loop(
         return reduce(
             WeightedSums.extended, [_terms(expand(p.responses), p, size, order) for p in each]
         )
-    # Each of the sums would otherwise work out the derivatives again.
-    stored = partial(jax.tree.map, jax.lax.optimization_barrier)
-    found = _terms(jax.vmap(expand, out_axes=-1)(points.responses), points, size, order, stored)
+    expansion = jax.vmap(expand, out_axes=-1)(points.responses)
+    found = _terms(expansion, points, size, order, trees.stored)
     terms, layout = jax.tree.flatten(found)
     return jax.tree.unflatten(layout, sums_in_one_loop(terms))
 

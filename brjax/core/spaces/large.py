@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 from copy import copy
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from brjax.core.spaces.linear import TABLE_ELEMENTS, LinearSpace
 from brjax.numerics import linalg, trees
 from brjax.numerics.chunks import map_row_blocks, sum_row_blocks
+from brjax.numerics.implicit import frozen
 
 _LARGE_ELEMENTS = 2**17
 _COARSE_COLUMNS = 32
@@ -26,6 +29,15 @@ class LargeSpace(LinearSpace):
     """Keeps the designs as given, and whitens blocks of rows as it goes, if they need it."""
 
     _singles: list[Array] | None = None
+
+    def _whiten(self, design: Float[Array, "units columns"]) -> linalg.Whitening:
+        """Float32 can show that a design is well conditioned, and it is then left as it is."""
+        exact = partial(super()._whiten, design)
+        if not _has_coarse_copy(design):
+            return exact()
+        single = _in_float32(design)
+        rough = linalg.whiten_gram(_rough_product(single, frozen(self.shares), single))
+        return jax.lax.cond(_is_well_conditioned(rough), lambda: rough, exact)
 
     def _store_designs(
         self, designs: Sequence[Array], whitenings: list[linalg.Whitening]
@@ -45,10 +57,10 @@ class LargeSpace(LinearSpace):
     def coarse(self) -> "LargeSpace | None":
         """Informations and leverages in float32, where matrix products are most of the work."""
         design = self.designs[0]
-        if design.dtype != jnp.float64 or design.shape[1] < _COARSE_COLUMNS:
+        if not _has_coarse_copy(design):
             return None
         space = copy(self)
-        space._singles = [self._in_float32(a) for a in range(len(self.designs))]
+        space._singles = [self._coarse_design(a) for a in range(len(self.designs))]
         # Each step is some 3n/p times shorter than the last, so the next is within the tolerance.
         space.tolerance = min(2.5 * _TOLERANCE * len(design) / design.shape[1], 0.05)
         return space
@@ -58,10 +70,11 @@ class LargeSpace(LinearSpace):
         parts = zip(self._remaining, self.blocks, strict=True)
         return jnp.concatenate([basis @ (moments[block] @ basis) for basis, block in parts])
 
-    def _in_float32(self, a: int) -> Array:
+    def _coarse_design(self, a: int) -> Array:
+        single = _in_float32(self.designs[a])
         return jax.lax.cond(
             self._well_conditioned[a],
-            lambda: self.designs[a].astype(jnp.float32),
+            lambda: single,
             lambda: (self.designs[a] @ self._bases[a]).astype(jnp.float32),
         )
 
@@ -75,11 +88,7 @@ class LargeSpace(LinearSpace):
 
     def _gram(self, a: int, b: int, weights: Array) -> Array:
         if self._singles is not None:
-            left, right = self._singles[a], self._singles[b]
-            product = sum_row_blocks(
-                linalg.weighted_product, left, weights.astype(left.dtype), right
-            )
-            return product.astype(weights.dtype)
+            return _rough_product(self._singles[a], weights, self._singles[b])
 
         def whitened(left: Array, w: Array, right: Array) -> Array:
             return linalg.weighted_product(left @ self._bases[a], w, right @ self._bases[b])
@@ -107,6 +116,19 @@ class LargeSpace(LinearSpace):
             lambda: map_row_blocks(plain, *arrays),
             lambda: map_row_blocks(whitened, *arrays),
         )
+
+
+def _in_float32(design: Float[Array, "units columns"]) -> Float[Array, "units columns"]:
+    return frozen(design).astype(jnp.float32)
+
+
+def _rough_product(left: Array, weights: Array, right: Array) -> Array:
+    product = sum_row_blocks(linalg.weighted_product, left, weights.astype(left.dtype), right)
+    return product.astype(weights.dtype)
+
+
+def _has_coarse_copy(design: Float[Array, "units columns"]) -> bool:
+    return design.dtype == jnp.float64 and design.shape[1] >= _COARSE_COLUMNS
 
 
 def _is_well_conditioned(whitening: linalg.Whitening) -> Array:

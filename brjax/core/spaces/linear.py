@@ -40,7 +40,7 @@ class LinearSpace(Space):
             self.shares = jnp.abs(weights) / jnp.abs(weights).sum()
             unused = weights[:, None] == 0
             designs = [jnp.where(unused & ~jnp.isfinite(design), 0, design) for design in designs]
-        whitenings = [linalg.whiten_columns(design, self.shares) for design in designs]
+        whitenings = list(map(self._whiten, designs))
         smallest = jnp.stack([w.smallest_pivot for w in whitenings]).min()
         finite = jnp.all(jnp.stack([w.finite for w in whitenings]))
         self.status = first_failure(
@@ -53,6 +53,9 @@ class LinearSpace(Space):
         whitenings = self._store_designs(designs, whitenings)
         self.basis = block_diag(*(w.basis for w in whitenings))
         self.inverse_basis = block_diag(*(w.inverse for w in whitenings))
+
+    def _whiten(self, design: Float[Array, "units columns"]) -> linalg.Whitening:
+        return linalg.whiten_columns(design, self.shares)
 
     def _store_designs(
         self, designs: Sequence[Array], whitenings: list[linalg.Whitening]
