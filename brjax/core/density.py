@@ -17,6 +17,8 @@ from brjax.numerics.types import PyTree
 
 CONTINUOUS = ("real", "positive", "unit")
 SUPPORTS = ("counts", *CONTINUOUS)
+NOISE_LIMIT = 0.05
+"""The Monte Carlo error, in standard errors, above which brjax takes more draws."""
 EXPECTED_INFORMATION = "expected information"
 OBSERVED_INFORMATION = "observed information"
 

@@ -15,7 +15,7 @@ from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
 from brjax.core import offered
-from brjax.core.density import CONTINUOUS, SUPPORTS, Density
+from brjax.core.density import CONTINUOUS, NOISE_LIMIT, SUPPORTS, Density
 from brjax.core.expectations import normal
 from brjax.core.geometry.base import Geometry
 from brjax.core.geometry.bounds import Bound, Bounds, read_bounds, within
@@ -38,7 +38,7 @@ from brjax.numerics.types import PyTree
 Support: TypeAlias = str | ArrayLike | set[float] | None
 """A kind of response by name, or all the possible responses."""
 MAX_NODES = 2**16
-_MORE_DRAWS, _NOISE_LIMIT = 16, 0.05
+_MORE_DRAWS = 16
 _SHARING_UNITS = 16
 """The draws of so many give standard errors to within a hundredth."""
 
@@ -99,6 +99,11 @@ class AbstractModel(eqx.Module):
     def refined(self, expects: bool) -> "AbstractModel | None":
         """With finer approximations, if brjax chose any. `expects` is whether K is needed."""
         return None
+
+    @property
+    def refinement_cost(self) -> float:
+        """How many times as long a fit of the `refined` model runs, roughly."""
+        return _MORE_DRAWS
 
     def _for_rows(self, rows: np.ndarray) -> "AbstractModel | None":
         """The model of these rows of its data, repeats included. None if it takes no weights."""
@@ -309,7 +314,7 @@ class Model(UnitModel):
                 )
             ),
             nodes=self.nodes or self._chosen_draws,
-            noise_limit=self._chosen_draws and _NOISE_LIMIT,
+            noise_limit=self._chosen_draws and NOISE_LIMIT,
             opposite=(lambda y, x: (1 - y).astype(y.dtype)) if binary else None,
         )
 

@@ -21,6 +21,7 @@ from brjax.core.messages.smoothness import SUSPECT
 from brjax.core.method import Method
 from brjax.core.model import AbstractModel
 from brjax.core.runtime.compiled import is_tracing
+from brjax.core.runtime.progress import Stopwatch, elapsed_time
 from brjax.numerics import trees
 from brjax.numerics.chunks import any_in_batch
 from brjax.numerics.settings import platform
@@ -49,6 +50,7 @@ def carry_out(
     def within(chosen: np.ndarray | None) -> np.ndarray | None:
         return chosen if rows is None else rows if chosen is None else rows[chosen]
 
+    clock = Stopwatch()
     found = attempt(is_tracing(), first or model, rows)
     if not is_tracing():
         rescued = _rescued_statuses(model, method)
@@ -60,7 +62,11 @@ def carry_out(
     alone = together and (lambda: 1)  # a finer approximation needs many times the memory
 
     def refine(own: np.ndarray | None) -> Any:
-        return carry_out(attempt, finer, method, alone, within(own))
+        if together or is_tracing():  # a batch has no single wait to foretell
+            return carry_out(attempt, finer, method, alone, within(own))
+        seconds = clock.forecast(model.refinement_cost)
+        with elapsed_time(f"Refining the approximation, for about {seconds:.0f} s"):
+            return jax.block_until_ready(carry_out(attempt, finer, method, alone, within(own)))
 
     return for_those(found, [Status.COARSE_GRID], refine, alone)
 

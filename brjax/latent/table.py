@@ -1,9 +1,7 @@
 """K's derivatives for a marginal likelihood, from one Hessian at each of a rule's points."""
 
 from functools import cached_property, partial
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -31,20 +29,25 @@ class MarginalTable(RuleTable):
 
     @property
     def is_accurate(self) -> Array:
-        errors, weights = abs(self._dense[1] - 1), self.units.weights
-        passed = (errors < moments.mass_tolerance(errors.dtype)) | self._rule.is_random
-        return jnp.all(passed if weights is None else passed | (weights == 0))
+        (found, mass, curvatures), weights = self._dense, self.units.weights
+        weights = jnp.ones_like(mass) if weights is None else weights
+        has_mass = (abs(mass - 1) < moments.mass_tolerance(mass.dtype)) | self._rule.is_random
+        # E ℓ″ = −E ℓ′², up to the error of the draws and of each integral. A kink breaks it.
+        squares = jnp.diagonal(found[1, 1], axis1=1, axis2=2)
+        squares, curvatures = (weights @ jnp.nan_to_num(own) for own in (squares, curvatures))
+        is_regular = ~jnp.any(abs(curvatures) < squares / 10)
+        return jnp.all(has_mass | (weights == 0)) & is_regular
 
     def _tensor(self, first: int, second: int) -> Array:
         return jnp.moveaxis(self._dense[0][first, second], 0, -1)
 
     @cached_property
-    def _dense(self) -> tuple[dict[Any, Array], Array]:
-        """With each unit's mass."""
+    def _dense(self) -> tuple[moments.Derivatives, Array, Array]:
+        """With each unit's mass, and the mean of its Hessian's diagonal."""
         chunk = max(1, self._together // self._rule.size)
         return self.space.each(self._of_unit, self.units._replace(chunk=chunk))
 
-    def _of_unit(self, eta: Array, datum: PyTree) -> tuple[dict[Any, Array], Array]:
+    def _of_unit(self, eta: Array, datum: PyTree) -> tuple[moments.Derivatives, Array, Array]:
         (y, x, key, anchor), rule = datum, self._rule
         # Draws have mass, but a listed response may have none.
         if rule.is_random:
@@ -57,7 +60,7 @@ class MarginalTable(RuleTable):
 
         found = map_chunks(expand, points.responses, self._together)
         heights, slopes, curvatures = (jnp.moveaxis(own, 0, -1) for own in found)
-        mass = jnp.nansum(jnp.exp(points.log_weights + heights))
-        return moments.derivatives_over(
-            points, (heights, slopes, curvatures)
-        ), jax.lax.stop_gradient(mass)
+        masses = jnp.nan_to_num(jnp.exp(points.log_weights + heights))
+        diagonal = masses @ jnp.nan_to_num(jnp.diagonal(curvatures)) / masses.sum()
+        derivatives = moments.derivatives_over(points, (heights, slopes, curvatures))
+        return derivatives, *frozen((masses.sum(), diagonal))

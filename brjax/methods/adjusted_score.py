@@ -28,7 +28,7 @@ from brjax.numerics.types import AnyArray
 
 _INTEGRATED = 1e-6
 """The default tolerance where quadrature is only about so accurate."""
-_SIMULATED = 1e-5
+_SIMULATED = 1e-4
 """The default where each step simulates a latent model: far below the Monte Carlo error."""
 _AT_MAXIMUM = 0.1
 _PAIR = {"adjustment", "penalty"}

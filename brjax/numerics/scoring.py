@@ -24,7 +24,8 @@ from brjax.numerics.types import PyTree, Scalar
 _RUNNING = -1
 _MAX_REJECTIONS = 40
 _MAX_PLAIN_STEPS, _FLOAT32_STEP = 20, 1e-5
-_ANCHOR_SIZE = 0.3
+_ANCHOR_SIZE, _ANCHOR_REACH = 0.3, 0.25
+_LAST_ANCHOR = 30
 _DEPTH = 2
 _MAX_GAIN = 30.0
 """Of an accelerated step over the plain one. Unbounded, a divergent fit could seem to converge."""
@@ -131,8 +132,12 @@ def climb(
     def advance(state: _State) -> _State:
         first = state.iterations == 0
         trial = state.position + state.direction
-        anchor = jnp.where(state.anchor_is_fixed, state.anchor, trial)
-        old, new = state.evaluation, equation(trial, anchor)
+        old = state.evaluation
+        # Where the equation is flat, short steps go far, and draws from back there tell little.
+        is_far = jnp.any((trial - state.anchor) ** 2 > _ANCHOR_REACH**2 * old.variance)
+        anchor_is_fixed = state.anchor_is_fixed & ~(is_far & (state.iterations < _LAST_ANCHOR))
+        anchor = jnp.where(anchor_is_fixed, state.anchor, trial)
+        new = equation(trial, anchor)
         valid = jnp.isfinite(new.value) & jnp.isfinite(new.size)
         improved, shrink = _judge(old, new, state.direction)
         # A log-likelihood can be finite outside the parameter space, as log Γ is below zero.
@@ -156,7 +161,7 @@ def climb(
             history=history,
             score_changes=score_changes,
             anchor=anchor,
-            anchor_is_fixed=state.anchor_is_fixed | (new.size < _ANCHOR_SIZE),
+            anchor_is_fixed=anchor_is_fixed | (new.size < _ANCHOR_SIZE),
             rejections=jnp.zeros_like(state.rejections),
             accurate_at_start=jnp.where(
                 first, new.accurate | ~jnp.isfinite(new.value), state.accurate_at_start

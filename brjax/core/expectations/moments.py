@@ -18,6 +18,8 @@ from brjax.numerics.types import PyTree
 
 _UNROLLED = 4
 Index = tuple[int, ...]
+Derivatives = dict[tuple[int, int], Array]
+"""Of K, by their orders in η and η₀."""
 
 Height = Callable[[Any, Any], Array]
 """`(η, response) -> ℓ`."""
@@ -152,7 +154,7 @@ def moments_over(
     return jax.tree.map(jnp.sum, terms)
 
 
-def derivatives_over(points: Points, expansion: Expansion) -> dict[Any, Array]:
+def derivatives_over(points: Points, expansion: Expansion) -> Derivatives:
     """As `WeightedSums.derivatives`, in a few operations on arrays with the points last."""
     heights, slopes, curvatures = expansion
     total = slopes.sum(0) + (0 if curvatures is None else curvatures.sum((0, 1)))

@@ -6,7 +6,7 @@ import os
 import pickle
 import sys
 from collections.abc import Callable
-from functools import cache
+from functools import cache, lru_cache
 from itertools import takewhile
 from pathlib import Path
 from types import FunctionType
@@ -31,6 +31,16 @@ def source_digest() -> str:
 
 
 IMPORTED_SOURCE = source_digest()
+
+
+def source_is_unchanged() -> bool:
+    """As it was when the latest of brjax's modules was imported."""
+    return _digest_with(len(sys.modules)) == IMPORTED_SOURCE
+
+
+@lru_cache(maxsize=1)
+def _digest_with(modules: int) -> str:
+    return source_digest()
 
 
 def store_key(program: bytes) -> str:

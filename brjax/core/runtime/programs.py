@@ -17,7 +17,7 @@ from jax.experimental import serialize_executable
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 
 from brjax.core.runtime import fingerprints, store
-from brjax.core.runtime.progress import elapsed_time
+from brjax.core.runtime.progress import compiling
 from brjax.numerics.factorisations import in_turn_p
 from brjax.numerics.jaxprs import survey
 from brjax.numerics.settings import platform
@@ -119,7 +119,7 @@ class Program:
         with self._lock:
             found = self._executable
             if found is None or (found.is_quick and self._is_due(found)):
-                with elapsed_time("Compiling"), collector_paused():
+                with compiling(), collector_paused():
                     found = self._executable = self._make(leaves, self._may_be_quick and not found)
             return found
 
@@ -209,7 +209,7 @@ def _without_constants(closed: ClosedJaxpr, leaves: tuple[Any, ...]) -> tuple[An
 
 
 def _save(key: str, found: _Executable) -> None:
-    if fingerprints.source_digest() != fingerprints.IMPORTED_SOURCE:
+    if not fingerprints.source_is_unchanged():
         return  # a module may have been imported since, in another version
     if any(len(sharding.device_set) > 1 for sharding in found.compiled.output_shardings):
         return

@@ -15,6 +15,28 @@ def is_watched() -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
+class Stopwatch:
+    """The seconds since it was made, and those of them that went on compiling."""
+
+    _compiled = 0.0
+
+    def __init__(self) -> None:
+        self._began, self._before = time.monotonic(), Stopwatch._compiled
+
+    def forecast(self, factor: float) -> float:
+        """For work that is compiled as long, and runs so many times as long."""
+        compiling = Stopwatch._compiled - self._before
+        return compiling + factor * max(time.monotonic() - self._began - compiling, 0)
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    began = time.monotonic()
+    with elapsed_time("Compiling"):
+        yield
+    Stopwatch._compiled += time.monotonic() - began
+
+
 @contextmanager
 def elapsed_time(label: str) -> Iterator[None]:
     """Show the seconds spent. A compiled fit cannot tell how far it has come."""

@@ -19,7 +19,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Primitive, Va
 
 from brjax.core.runtime.kernels import Kernel, Kernels, NoKernel, kernel_p
 from brjax.core.runtime.programs import Part, collector_paused
-from brjax.core.runtime.progress import elapsed_time
+from brjax.core.runtime.progress import compiling
 from brjax.numerics import jaxprs
 
 _in_python_p = Primitive("in_python")
@@ -46,7 +46,7 @@ class Steps:
 
     def __init__(self, function: Callable[..., Any], leaves: Sequence[Any], single: bool) -> None:
         began = time.perf_counter()
-        with elapsed_time("Compiling"), collector_paused():
+        with compiling(), collector_paused():
             closed, shapes = jax.make_jaxpr(function, return_shape=True)(*leaves)
         self.seconds = time.perf_counter() - began
         _check_divisible(closed.jaxpr)

@@ -31,6 +31,7 @@ def glmm(
     approximation: str = "laplace",
     nodes: int | None = None,
     parameterisation: str = "covariance",
+    draws: int | None = None,
 ) -> GLMMResult:
     """Fit a generalised linear mixed model. The other arguments are those of `glm` and `lmm`.
 
@@ -42,6 +43,7 @@ def glmm(
             with up to three effects, and the grid filter for `ar1`; or `"pirls"` (lme4's `nAGQ=0`).
         nodes: For quadrature. By default 25, 11 or 7 in each dimension, and a grid that is doubled
             until it is exact.
+        draws: As in `models.GLMM`.
     """
     glm, table = GivenEffects(family, link), UserData(data)
     check_choice("approximation", approximation, ("laplace", "quadrature", "pirls"))
@@ -56,6 +58,7 @@ def glmm(
         "success": success,
         "approximation": approximation,
         "nodes": nodes,
+        "draws": draws,
         "refines_grid": not nodes,
         "parameterisation": parameterisation,
     }

@@ -34,7 +34,7 @@ class GLMMSpec(MixedSpec, FamilySpec):
 
     @property
     def _options(self) -> dict[str, Any]:
-        options = {key: self.call[key] for key in ("link", "approximation", "nodes")}
+        options = {key: self.call.get(key) for key in ("link", "approximation", "nodes", "draws")}
         return options | {"approximation": "laplace"} if "pirls" in options.values() else options
 
     def _model_of(self, units: np.ndarray | slice) -> Any:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core.density import Agreement, Convention, Density, Steering
+from brjax.core.density import NOISE_LIMIT, Agreement, Convention, Density, Steering
 from brjax.core.expectations.table import Table
 from brjax.core.geometry.boundary import Bounded
 from brjax.core.likelihood import IntegratedLikelihood, Likelihood, dependent_rows
@@ -29,7 +29,7 @@ from brjax.numerics.implicit import frozen
 from brjax.numerics.status import Status, require
 
 MAX_EXPECTATION_CELLS = 2**21
-_LEAST_DRAWS, _MOST_DRAWS = 64, 512
+LEAST_DRAWS, FIRST_DRAWS, REFINED_DRAWS = 64, 512, 4096
 _OVERSTATED, _OVERSTATED_BY_QUADRATURE = 0.05, 0.005
 """In a cluster's log-likelihood, on average. At an ordinary maximum it is far less."""
 
@@ -50,9 +50,11 @@ class GLMMLikelihood(IntegratedLikelihood):
     outcomes: Outcomes | None
     draw_effects: Callable[[Array, Array], Array]
     """`(key, ψ) -> effects`, in the given order of rows."""
+    draws: int
+    """For the expectations, if there are no `outcomes` and the memory allows so many."""
     softening: Array | None = None
 
-    def with_marginal_density(self) -> Self:
+    def with_marginal_density(self, may_draw_more: bool) -> Self:
         marginal = self.marginal
 
         def kernel(position: Array, data: _Observed, _: Any) -> Array:
@@ -69,6 +71,7 @@ class GLMMLikelihood(IntegratedLikelihood):
             agreement=Agreement.APPROXIMATE,
             convention=Convention.OBSERVED_FOR_ML,
             steering=Steering.OBSERVED,
+            noise_limit=NOISE_LIMIT if may_draw_more and self._most_draws > self.draws else None,
         )
         return replace(self, density=density)
 
@@ -86,7 +89,7 @@ class GLMMLikelihood(IntegratedLikelihood):
 
     @property
     def has_expectations(self) -> bool:
-        return self._points >= _LEAST_DRAWS or self.outcomes is not None
+        return self._points >= LEAST_DRAWS or self.outcomes is not None
 
     @property
     def glm(self) -> Likelihood:
@@ -189,8 +192,12 @@ class GLMMLikelihood(IntegratedLikelihood):
         return self.outcomes is None
 
     def table(self, units: Units, anchor: Array, order: int, pooled: bool = True) -> Table:
+        is_single = self.is_monte_carlo and self.marginal.structure.sets == 1
+        controlled = (
+            is_single and self.dtype == jnp.float64 and self._points >= 8 * max(self.size, 16)
+        )
         found = expansion.expand(
-            self._listed, units.eta, *self._responses(anchor), self._responses_in_chunk
+            self._listed, units.eta, *self._responses(anchor), self._responses_in_chunk, controlled
         )
         units = units._replace(data=trees.take(found, None))
         return Table(self.space, units, expansion.expected_loglik)
@@ -213,9 +220,9 @@ class GLMMLikelihood(IntegratedLikelihood):
             ys, first_listing = self.outcomes.responses(self.dtype)
             log_weights = jnp.where(first_listing, self._constants(listed, ys), -jnp.inf)
             return ys, log_weights, self.outcomes.counts
-        if self._points < _LEAST_DRAWS:
+        if self._points < LEAST_DRAWS:
             raise Refusal(
-                f"This model is too large for {_LEAST_DRAWS} draws of its expectations: the limit "
+                f"This model is too large for {LEAST_DRAWS} draws of its expectations: the limit "
                 f"is {MAX_EXPECTATION_CELLS:,} for draws × rows × nodes, and 16 times that for "
                 "draws × clusters × parameters².",
                 "irbm",
@@ -233,7 +240,7 @@ class GLMMLikelihood(IntegratedLikelihood):
         """How many of those responses to differentiate at a time."""
         listed = self._listed
         # A single set is differentiated in reverse mode, with a direction for each parameter.
-        directions = 3 * self.size if listed.structure.sets == 1 else self.size**2
+        directions = 12 * self.size if listed.structure.sets == 1 else self.size**2
         return chunk_size(self._cells(listed) * directions // 8)
 
     def weights_at(self, eta: tuple[Array, ...]) -> Array:
@@ -260,8 +267,17 @@ class GLMMLikelihood(IntegratedLikelihood):
     def _points(self) -> int:
         if self.outcomes is not None:
             return self.outcomes.most
+        return min(self.draws, self._most_draws)
+
+    @property
+    def _most_draws(self) -> int:
         cells = max(self._cells(self.marginal), self.marginal.structure.sets * self.size**2 // 16)
-        return min(_MOST_DRAWS, MAX_EXPECTATION_CELLS // cells)
+        return MAX_EXPECTATION_CELLS // cells
+
+    def with_fewer_draws(self) -> tuple[Likelihood, float]:
+        fewer = max(min(self._points, FIRST_DRAWS // 2), self._points // 8, 8 * self.size)
+        fewer = min(fewer, self._points)
+        return replace(self, draws=fewer), fewer / self._points
 
     def _cells(self, marginal: Marginal) -> int:
         return len(marginal.design) * self.model._nodes_in_all + marginal.structure.dense_cells

@@ -15,7 +15,8 @@ from brjax.core.geometry.base import Geometry
 from brjax.core.geometry.boundary import Bounded
 from brjax.core.likelihood import Completion, Likelihood
 from brjax.core.method import Method
-from brjax.core.model import AbstractModel, BuiltInModel, start_from, working_precision
+from brjax.core.model import MAX_NODES, AbstractModel, BuiltInModel, start_from, working_precision
+from brjax.core.options import check_count
 from brjax.core.spaces import padding
 from brjax.core.spaces.base import WorkingSpace
 from brjax.latent import layout, padded, scales
@@ -28,7 +29,14 @@ from brjax.latent.series import GridMarginal, Series, complete_series
 from brjax.models.glm.model import GLM
 from brjax.models.glmm import start
 from brjax.models.glmm.families import GivenEffects
-from brjax.models.glmm.likelihood import MAX_EXPECTATION_CELLS, GLMMLikelihood, arrange
+from brjax.models.glmm.likelihood import (
+    FIRST_DRAWS,
+    LEAST_DRAWS,
+    MAX_EXPECTATION_CELLS,
+    REFINED_DRAWS,
+    GLMMLikelihood,
+    arrange,
+)
 from brjax.numerics import trees
 from brjax.numerics.cone import Cone, triangle
 from brjax.numerics.linalg import invert_positive
@@ -57,8 +65,13 @@ class _Mixed(BuiltInModel):
     _structure: Any
     _row_weights: Any = eqx.field(default=None, kw_only=True)
     """0 for each row that is padding, if any is."""
+    _draws: int | None = eqx.field(static=True, default=None, kw_only=True)
+    """None if their number may grow."""
 
-    def _set_up(self, family: str, link: str | None, approximation: str) -> None:
+    def _set_up(self, family: str, link: str | None, approximation: str, draws: int | None) -> None:
+        if draws is not None:
+            check_count("draws", draws, LEAST_DRAWS, MAX_NODES)
+        self._draws = draws
         self.family = family
         self.link = GivenEffects(family, link).link
         self.approximation = approximation
@@ -68,6 +81,18 @@ class _Mixed(BuiltInModel):
                 f"Under the {self.link} link, normal effects reach impossible means, so there is "
                 "no integral for quadrature. Use the log link, or Laplace's approximation."
             )
+
+    def refined(self, expects: bool) -> AbstractModel | None:
+        if not expects or self._draws is not None or getattr(self, "_outcomes", None) is not None:
+            return None
+        finer = copy(self)
+        vars(finer)["_draws"] = REFINED_DRAWS
+        return finer
+
+    @property
+    def refinement_cost(self) -> float:
+        """The error of more draws is found from fewer."""
+        return REFINED_DRAWS / FIRST_DRAWS / 2
 
     def _for_rows(self, rows: np.ndarray) -> None:
         return None
@@ -125,8 +150,9 @@ class _Mixed(BuiltInModel):
             marginal=marginal,
             outcomes=trees.cast(own.get("outcomes"), dtype),
             draw_effects=own["draw"],
+            draws=self._draws or FIRST_DRAWS,
         )
-        return likelihood.with_marginal_density()
+        return likelihood.with_marginal_density(may_draw_more=self._draws is None)
 
 
 class GLMM(_Mixed):
@@ -140,6 +166,8 @@ class GLMM(_Mixed):
         family: As in `GLM`, like `link`; or `"negbin"`, with the variance μ + dispersion · μ².
         random: As in `LMM`, like `parameterisation`.
         approximation: As in `Latent`, like `nodes`. Quadrature needs a single grouping.
+        draws: The data sets behind expectations that cannot be summed exactly. By default 512, or
+            4,096 if the Monte Carlo error exceeds 0.05 standard errors.
     """
 
     parameterisation: str = eqx.field(static=True)
@@ -155,8 +183,9 @@ class GLMM(_Mixed):
         approximation: str = "laplace",
         nodes: int | None = None,
         parameterisation: str = "covariance",
+        draws: int | None = None,
     ) -> None:
-        self._set_up(family, link, approximation)
+        self._set_up(family, link, approximation, draws)
         self.parameterisation = scales.checked(parameterisation)
         self._terms, self._outcomes = layout.make_terms(random), None
         self._structure = Grouped.of(self._terms)
@@ -253,6 +282,7 @@ class AR1(_Mixed):
         approximation: `"laplace"`, or `"quadrature"` for a filter on a grid. That is exact to 1e-6
             in the log-likelihood, or else the status is `COARSE_GRID`.
         nodes: The size of the grid, by default 64.
+        draws: As in `GLMM`.
     """
 
     def __init__(
@@ -264,13 +294,14 @@ class AR1(_Mixed):
         *,
         approximation: str = "laplace",
         nodes: int | None = None,
+        draws: int | None = None,
     ) -> None:
         if family not in ("binomial", "poisson"):
             raise ValueError(
                 f"An AR(1) process takes `family` binomial or poisson, not {family!r}."
             )
         check_approximation(approximation, nodes)
-        self._set_up(family, link, approximation)
+        self._set_up(family, link, approximation, draws)
         self._structure = Series.of(times, series)
         self._nodes = 1 if approximation == "laplace" else int(nodes or 64)
         cells = self._nodes * (len(self._structure.order) + self._nodes * len(self._structure.gaps))
