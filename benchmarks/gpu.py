@@ -22,7 +22,7 @@ import brjax
 from tests import pairs
 
 LOGIT = brjax.models.GLM("binomial")
-MAIN = [("GLM", "ml"), ("GLM", "mean"), ("LMM", "ml"), ("GLMM", "ml"), *pairs.QUICK]
+MAIN = [("GLM", "ml"), ("GLM", "mean"), ("LMM", "ml"), ("GLMM", "ml"), *pairs.SAMPLE]
 TOLERANCE = 1e-5
 """In standard errors. Simulation adds its Monte Carlo error, as rounding can move a count."""
 GOAL = 20

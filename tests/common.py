@@ -16,15 +16,8 @@ from scipy.special import expit
 import brjax
 
 ROOT = Path(__file__).parent.parent
+INTERPRETED = "from tests import interpreter; interpreter.install()\n"
 PEERS = json.loads((ROOT / "tests/frontend/peers.json").read_text())
-
-
-def thorough(*cases):
-    """Cases that only `pytest --thorough` runs."""
-    return [
-        pytest.param(*(c if isinstance(c, tuple) else (c,)), marks=pytest.mark.thorough)
-        for c in cases
-    ]
 
 
 def logistic_loglik(beta, y, x):

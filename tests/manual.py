@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 from tests.common import ROOT, flat
-from tests.plain import Expectations
+from tests.plain import Expectations, invert_plainly
 from tests.plain_models import gauss
 
 CHECKS = {}
@@ -393,18 +393,6 @@ def solves_normal(estimate, moments, y, method="mean"):
         return height(theta, mean[None], cov)
 
     solves(estimate, lambda t: height(t, y, 0), Expectations.function_of(expected), method)
-
-
-def invert_plainly(matrix):
-    """With the log determinant. LAPACK can hang on the batches that derivatives make."""
-
-    def sweep(a, k):
-        row = a[k] / a[k, k]
-        return (a - jnp.outer(a[:, k], row)).at[k].set(row), a[k, k]
-
-    size = len(matrix)
-    swept, pivots = jax.lax.scan(sweep, jnp.hstack([matrix, jnp.eye(size)]), jnp.arange(size))
-    return swept[:, size:], jnp.log(pivots).sum()
 
 
 @example("docs/worked.md")

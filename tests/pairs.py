@@ -69,7 +69,7 @@ def _cases():
             litters,
             {"design": x[:24], "trials": np.full(24, 10.0)},
         ),
-        "AR1": Case(models.AR1("poisson", np.arange(96)), series, x),
+        "AR1": Case(models.AR1("poisson", np.arange(96), draws=512), series, x),
         "Selection": Case(models.Selection(), selected, {"selection": z, "outcome": x}),
         "AFT": Case(models.AFT(), survival, {"design": x, "censoring": 2 * trials}),
         "Cox": Case(models.Cox(), survival, x[:, 1:]),
@@ -125,26 +125,48 @@ METHODS = {name: name for name in GENERAL | SPECIAL} | {
     "mcem": methods.MCEM(tolerance=0.2),
     "mcnr": methods.MCNR(tolerance=0.2),
 }
-# The pairs that the tests run without `--thorough`.
-QUICK = {
-    "GLM": "median correction irbm erbm bootstrap ib indirect cox_reid modified_profile "
-    "adjusted_profile robust flic flac adjusted_responses mdypl rescaled_mdypl",
-    "StratifiedGLM": "conditional exact_indirect modified_profile adjusted_responses",
-    "LMM": "correction reml",
-    "GaussianClusters": "ibla cox_reid",
-    "Meta": "bootstrap adjusted_profile reml dl",
-    "GLMM": "pql pirls mcem mcnr cpql mspl",
-    "AR1": "pql pirls mcem mcnr moments",
+# Pairs among which are every model and every method, for checks that are too slow to make on all.
+SAMPLE = {
+    "GLM": "ml median correction irbm erbm cox_reid modified_profile robust flic flac mdypl "
+    "rescaled_mdypl adjusted_responses",
+    "StratifiedGLM": "mean conditional exact_indirect",
+    "LMM": "reml",
+    "GaussianClusters": "ml",
+    "Meta": "bootstrap ib ibla indirect adjusted_profile dl",
+    "GLMM": "pql pirls cpql mspl mcem",
+    "AR1": "ml mcnr moments",
     "Selection": "ml two_step",
-    "AFT": "median mixed",
-    "Cox": "ml jeffreys",
-    "Multinomial": "ib indirect",
-    "Ordinal": "mean mixed",
-    "NegativeBinomial": "ml mean",
-    "Beta": "irbm jeffreys",
-    "Distribution": "erbm ibla",
+    "AFT": "mixed",
+    "Cox": "jeffreys",
+    "Multinomial": "mean",
+    "Ordinal": "mean",
+    "NegativeBinomial": "ml",
+    "Beta": "mean",
+    "Distribution": "erbm",
 }
-QUICK = [(model, method) for model, names in QUICK.items() for method in names.split()]
+SAMPLE = [(model, method) for model, names in SAMPLE.items() for method in names.split()]
+# The tests of the pairs whose equations `methods/test_equations.py` does not write out.
+CHECKED_ELSEWHERE = {
+    **dict.fromkeys(
+        (
+            *("GLM-robust", "GLM-flic", "GLM-flac", "GLM-mdypl", "GLM-rescaled_mdypl", "Meta-dl"),
+            *("StratifiedGLM-conditional", "GLMM-pirls", "GLMM-mspl", "Selection-two_step"),
+        ),
+        "test_agrees_with_the_peer",
+    ),
+    **dict.fromkeys(
+        ("StratifiedGLM-adjusted_responses", "StratifiedGLM-exact_indirect"),
+        "test_adjusted_responses_reproduce_salehs_table_5_21",
+    ),
+    "GLM-adjusted_responses": "test_adjusted_responses_maximise_the_likelihood_of_those_responses",
+    **dict.fromkeys(
+        ("GLMM-pql", "GLMM-cpql"), "test_pql_and_its_correction_on_the_multicenter_trial"
+    ),
+    **dict.fromkeys(("AR1-pql", "AR1-moments"), "test_the_polio_series_in_any_row_order"),
+    **dict.fromkeys(("AR1-mcem", "AR1-mcnr"), "test_the_chains_reach_the_exact_maximum"),
+    **dict.fromkeys(("GLMM-mcem", "GLMM-mcnr"), "test_the_chains_reach_the_maximum_of_a_glmm"),
+    "AR1-pirls": "test_pirls_of_a_series_maximises_laplaces_approximation_at_the_joint_mode",
+}
 
 
 def refusal(model, method):

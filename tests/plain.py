@@ -79,3 +79,15 @@ def normal_scores(*breaks):
     halves = np.diff(edges)[:, None] / 2
     z = (edges[:-1, None] + halves * (1 + nodes)).ravel()
     return stats.norm.cdf(z), (halves * weights).ravel() * stats.norm.pdf(z)
+
+
+def invert_plainly(matrix):
+    """With the log determinant. LAPACK can hang on the batches that derivatives make."""
+
+    def sweep(a, k):
+        row = a[k] / a[k, k]
+        return (a - jnp.outer(a[:, k], row)).at[k].set(row), a[k, k]
+
+    size = len(matrix)
+    swept, pivots = jax.lax.scan(sweep, jnp.hstack([matrix, jnp.eye(size)]), jnp.arange(size))
+    return swept[:, size:], jnp.log(pivots).sum()

@@ -19,6 +19,8 @@ class Plain(NamedTuple):
     """The indices that `mixed` reduces by the median."""
     standardised: Any = None
     """Of a location-scale model: θ ↦ each unit's location and scale."""
+    expected_near: Any = None
+    """In place of `expected`: θ ↦ a Monte Carlo version that holds near θ."""
 
 
 def gauss(lower, upper, panels):
@@ -102,21 +104,62 @@ def glmm(y, x):
 
 
 def ar1(y, x):
-    def laplace(t):
-        fixed, inner = x @ t[:2], np.diag(np.r_[0, np.ones(94), 0])
-        beside = np.eye(96, k=1) + np.eye(96, k=-1)
-        precision = (np.eye(96) + t[2] ** 2 * inner - t[2] * beside) / (t[3] * (1 - t[2] ** 2))
+    def laplace(t, y):
+        fixed, scale = x @ t[:2], t[3] * (1 - t[2] ** 2)
+        diagonal, beside = (1 + t[2] ** 2 * np.pad(np.ones(94), 1)) / scale, -t[2] / scale
+
+        def pull(mode):
+            return diagonal * mode + beside * (jnp.pad(mode, 1)[2:] + jnp.pad(mode, 1)[:-2])
 
         def newton(mode, _):
-            curvature = precision + jnp.diag(means := jnp.exp(fixed + mode))
-            return mode + jnp.linalg.solve(curvature, y - means - precision @ mode), curvature
+            means = jnp.exp(fixed + mode)
+            step, volume = tridiagonal(diagonal + means, beside, y - means - pull(mode))
+            return mode + step, volume
 
-        mode, curvatures = jax.lax.scan(newton, np.log(y + 0.5) - fixed, length=10)
-        volume = jnp.linalg.slogdet(curvatures[-1])[1] - jnp.linalg.slogdet(precision)[1]
-        joint = y @ (fixed + mode) - jnp.exp(fixed + mode).sum() - mode @ precision @ mode / 2
-        return (joint - volume / 2)[None]
+        # Once at the mode, two more steps give it two derivatives.
+        guess = jnp.log(y + 0.5) - fixed
+        mode = jax.lax.stop_gradient(jax.lax.scan(newton, guess, length=8)[0])
+        mode, volumes = jax.lax.scan(newton, mode, length=3)
+        joint = y @ (fixed + mode) - jnp.exp(fixed + mode).sum() - mode @ pull(mode) / 2
+        return joint - (volumes[-1] + 96 * jnp.log(scale) - jnp.log1p(-(t[2] ** 2))) / 2
 
-    return Plain(laplace)
+    @jax.jit
+    def expand(t, ys):
+        def one(y):
+            slope = jax.jacfwd(laplace)
+            return slope(t, y), jax.jacfwd(slope)(t, y)
+
+        return jax.lax.map(one, ys, batch_size=50)
+
+    def near(t):
+        """Means over 6,000 series drawn at t, from ℓ's quadratic expansion there."""
+        t, rng = np.asarray(t), np.random.default_rng(1)
+        cov = t[3] * t[2] ** abs(np.arange(96) - np.arange(96)[:, None])
+        ys = rng.poisson(np.exp(rng.multivariate_normal(x @ t[:2], cov, 6000, method="cholesky")))
+        slopes, curvatures = map(np.asarray, expand(t, 1.0 * ys))
+
+        def heights(theta):
+            return (slopes + curvatures @ (theta - t) / 2) @ (theta - t)
+
+        return lambda theta, truth: jax.nn.softmax(heights(truth)) @ heights(theta)
+
+    return Plain(lambda t: laplace(t, y)[None], dispersion=(2, 3), expected_near=near)
+
+
+def tridiagonal(diagonal, beside, right):
+    """The solution, and the log determinant."""
+
+    def down(last, row):
+        share = beside / last[0]
+        return ((row[0] - share * beside, row[1] - share * last[1]),) * 2
+
+    def up(last, row):
+        return ((row[1] - beside * last) / row[0],) * 2
+
+    first = diagonal[0], right[0]
+    rest = jax.lax.scan(down, first, (diagonal[1:], right[1:]))[1]
+    pivots, reduced = map(jnp.append, first, rest)
+    return jax.lax.scan(up, 0.0, (pivots, reduced), reverse=True)[1], jnp.log(pivots).sum()
 
 
 def selection(y, x):
@@ -138,7 +181,7 @@ def weibull(y, x):
 
     logs, weights = gauss(-22, np.log(8), 24)
     responses = np.append(np.ones(240), 0), np.append(logs, np.log(8))
-    observed = y["event"], np.log(y["time"])
+    observed = y["event"], jnp.log(y["time"])
     return summed(loglik, observed, responses, np.append(weights, 1), dispersion=(2,))
 
 
@@ -186,7 +229,7 @@ def beta(y, x):
         kernel = a * logit - t[2] * jnp.logaddexp(0, logit)
         return kernel + gammaln(t[2]) - gammaln(a) - gammaln(b)
 
-    return summed(loglik, np.log(y / (1 - y)), *gauss(-30, 30, 40), dispersion=(2,))
+    return summed(loglik, jnp.log(y / (1 - y)), *gauss(-30, 30, 40), dispersion=(2,))
 
 
 def logistic(y, x):
@@ -199,7 +242,7 @@ def logistic(y, x):
     return summed(loglik, y, *gauss(-22, 24, 40), standardised=standardised)
 
 
-_MODELS = {
+MODELS = {
     "GLM": glm,
     "StratifiedGLM": stratified,
     "LMM": lambda y, x: exchangeable(y, x, 8),
@@ -216,4 +259,4 @@ _MODELS = {
     "Beta": beta,
     "Distribution": logistic,
 }
-PLAIN = {name: _MODELS[name](case.y, case.x) for name, case in CASES.items()}
+PLAIN = {name: MODELS[name](case.y, case.x) for name, case in CASES.items()}

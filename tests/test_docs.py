@@ -8,7 +8,7 @@ from scipy import stats
 
 import brjax
 from tests import manual
-from tests.common import ROOT, output_of, python, thorough
+from tests.common import INTERPRETED, ROOT, output_of, python
 
 PAGES = ["README.md", *sorted(f"docs/{path.name}" for path in (ROOT / "docs").glob("*.md"))]
 
@@ -19,15 +19,13 @@ def test_every_example_in_the_manual_has_a_check():
 
 
 @pytest.mark.parametrize("page", manual.CHECKS)
-@pytest.mark.thorough
 def test_a_pages_examples_give_the_right_values(page):
-    output_of(python(f"from tests import manual; manual.run({page!r})"))
+    run = f"from tests import manual; manual.run({page!r})"
+    output_of(python(run if page == "README.md" else INTERPRETED + run))
 
 
-@pytest.mark.thorough
 def test_the_tour_reports_separation_and_less_bias():
-    code = (ROOT / "examples/tour.py").read_text()
-    output = output_of(python(code, JAX_DISABLE_MOST_OPTIMIZATIONS="0", XLA_FLAGS=""))
+    output = output_of(python((ROOT / "examples/tour.py").read_text()))
     assert "Quasi-complete separation" in output
     rows = re.findall(r"^ *(ml|mean)((?: +[-\d.,]+){6})$", output, re.M)
     shape_bias = {name: abs(float(values.split()[0])) for name, values in rows}
@@ -35,25 +33,23 @@ def test_the_tour_reports_separation_and_less_bias():
 
 
 def run_example(name):
-    return output_of(python((ROOT / f"examples/{name}.py").read_text()))
+    return output_of(python(INTERPRETED + (ROOT / f"examples/{name}.py").read_text()))
 
 
 @pytest.mark.parametrize(
     ("name", "parameter"),
     [
         ("gamma_pairs", ""),
-        *thorough(("zero_inflated", "zero:Intercept"), ("extremes", "scale:Intercept")),
+        ("zero_inflated", "zero:Intercept"),
+        ("extremes", "scale:Intercept"),
     ],
 )
-@pytest.mark.usefixtures("optimised")
-@pytest.mark.thorough
 def test_an_examples_study_shows_less_bias(name, parameter):
     rows = re.findall(rf"{parameter} +(-?\d\.\d{{6}}) +\d\.\d{{6}} ", run_example(name))
     before, after = (abs(float(bias)) for bias in rows)
     assert after < before / 2
 
 
-@pytest.mark.thorough
 def test_return_levels_are_scipys_and_lie_in_their_skewed_intervals(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     row = re.search(r"^10\.0 (.*)", run_example("return_levels"), re.M)
@@ -64,7 +60,6 @@ def test_return_levels_are_scipys_and_lie_in_their_skewed_intervals(tmp_path, mo
     assert (tmp_path / "return_levels.png").exists()
 
 
-@pytest.mark.thorough
 def test_the_count_series_starts_from_a_glm_on_the_lags(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     plain, reduced = map(float, re.findall(r"^feedback +(\S+)", run_example("count_series"), re.M))
@@ -75,20 +70,17 @@ def test_the_count_series_starts_from_a_glm_on_the_lags(tmp_path, monkeypatch):
     assert 0.005 < reduced - plain < 0.05
 
 
-@pytest.mark.thorough
 def test_tuning_a_penalty_lowers_the_held_out_loss(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     first, last = map(float, re.findall(r"loss (\S+)", run_example("tuned_penalty")))
     assert last < first - 0.005
 
 
-@pytest.mark.thorough
 def test_a_network_learns_through_the_fit():
     first, *_, last = map(float, re.findall(r"loss (\S+)", run_example("network")))
     assert last < first / 3
 
 
-@pytest.mark.thorough
 def test_influence_predicts_the_change_on_deletion():
     pairs = re.findall(r"influence (\S+), change on deletion (\S+)", run_example("influence"))
     assert len(pairs) == 3

@@ -67,7 +67,6 @@ def fit(name, data, **more):
 @pytest.mark.parametrize("name", FITS)
 @settings(max_examples=10)
 @given(seed=SEEDS, power=st.integers(-6, 6), origin=st.floats(-1e3, 1e3))
-@pytest.mark.thorough(unless="glm")
 def test_row_order_units_and_labels_do_not_matter(name, seed, power, origin):
     rng = np.random.default_rng(seed)
     data = random_frame(rng)
@@ -84,7 +83,6 @@ def test_row_order_units_and_labels_do_not_matter(name, seed, power, origin):
 
 
 @pytest.mark.parametrize("name", [name for name in FITS if name not in ("meta", "lmm", "glmm")])
-@pytest.mark.thorough(unless="glm")
 @settings(max_examples=10)
 @given(seed=SEEDS)
 def test_weights_are_repeated_rows(name, seed):
@@ -138,7 +136,6 @@ def test_tabulated_expectations_are_the_derivatives_of_the_sum(monkeypatch):
 
 @pytest.mark.parametrize("method", ["ml", "mean"])
 @pytest.mark.parametrize("name", pairs.CASES)
-@pytest.mark.thorough
 def test_float32_inputs_give_float32_accuracy(name, method):
     method = "jeffreys" if pairs.refusal(name, method) else method
     model, y, x, init, _ = pairs.CASES[name]
@@ -154,7 +151,6 @@ def test_float32_inputs_give_float32_accuracy(name, method):
 
 
 @pytest.mark.parametrize("method", pairs.METHODS)
-@pytest.mark.thorough(unless="flic")
 def test_every_method_stays_in_float32(method):
     name = next(name for name in pairs.CASES if not pairs.refusal(name, method))
     model, y, x, init, _ = pairs.CASES[name]

@@ -11,7 +11,6 @@ from brjax.sklearn import Classifier, Regressor
 DATA = brjax.datasets.load("endometrial")
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("estimator", [Classifier(), Regressor()], ids=repr)
 def test_scikit_learns_own_checks_pass(estimator):
     results = check_estimator(estimator, on_skip=None)

@@ -40,7 +40,7 @@ _CAUSES = {
     Status.COARSE_GRID: (
         "An approximation is too coarse for these data, and the estimate may be an artefact of it. "
         "For random effects use approximation='quadrature', or with that, more `nodes`. For means "
-        "over draws set their number, as `nodes` of a `Model` or `draws` of a `Latent`."
+        "over draws set their number: `nodes` of a `Model`, or `draws` of a model with effects."
     ),
     Status.CONVERGED: "The fit converged.",
     Status.DIVERGED: (

@@ -15,7 +15,6 @@ MODES = {"forward": jax.jacfwd, "reverse": jax.jacrev}
 
 @pytest.mark.parametrize("inner", MODES)
 @pytest.mark.parametrize("outer", MODES)
-@pytest.mark.thorough
 def test_second_derivatives_in_data_and_weights_match_the_closed_form(inner, outer):
     def fitted(z):
         return brjax.fit(EXPONENTIAL, z[:3], init=1.0, weights=z[3:], method="mean").se
@@ -38,7 +37,6 @@ def test_higher_derivatives_survive_reverse_mode_through_a_loop():
     assert jax.jacfwd(jax.jacfwd(jax.grad(total)))(1.0) == approx(-6 / Y.mean())
 
 
-@pytest.mark.thorough
 def test_the_iterative_bootstrap_is_twice_differentiable():
     def rate(scale):
         return brjax.fit(EXPONENTIAL, Y * scale, init=1.0, method=IterativeBootstrap(10)).params
@@ -47,7 +45,6 @@ def test_the_iterative_bootstrap_is_twice_differentiable():
 
 
 @pytest.mark.parametrize("method", ["ml", "correction"])
-@pytest.mark.thorough
 def test_a_failed_replicate_does_not_spoil_the_gradient_of_the_others(rng, method):
     ys, x = logistic_data(rng, 30, 2, replicates=4)
     ys[0], ys[1, 0] = x[:, 1] > 0, np.nan

@@ -60,7 +60,6 @@ def test_numerical_faults_are_statuses(y, init, weights, status):
 
 
 @pytest.mark.parametrize(("model", "init"), [(LOGIT, None), (LOGISTIC, np.zeros(3))])
-@pytest.mark.thorough
 def test_separation_collinearity_and_bad_responses_are_told_apart(rng, model, init):
     y, x = logistic_data(rng, 40, 3)
     assert brjax.fit(model, (x[:, 1] > 0) * 1.0, x, init=init).status == Status.DIVERGED
@@ -83,7 +82,6 @@ def test_a_year_and_its_square_fit_as_well_as_centred_ones(rng, model, init):
         assert ours == approx(theirs, rel=1e-7)
 
 
-@pytest.mark.thorough
 def test_a_stalled_fit_is_finished_by_broyden(rng):
     y, x = logistic_data(rng, 30, 3)
     estimate = brjax.fit(LOGIT, y, x, method=Mean(max_iterations=2))
@@ -91,7 +89,6 @@ def test_a_stalled_fit_is_finished_by_broyden(rng):
     assert firth_logit_step(estimate.params["beta"], y, x) < 1e-7
 
 
-@pytest.mark.thorough
 def test_thousands_of_parameters_go_to_lbfgs_and_other_methods_refuse(rng):
     groups = np.repeat(np.arange(3000), 2)
     y, init = rng.poisson(30, 6000) * 1.0, np.zeros(3000)
@@ -107,7 +104,6 @@ def test_thousands_of_parameters_go_to_lbfgs_and_other_methods_refuse(rng):
 
 
 @pytest.mark.parametrize("x64", [True, False])
-@pytest.mark.thorough(unless="False")
 def test_float32_inputs_give_float32_answers(rng, x64):
     y, x = logistic_data(rng, 200, 4)
     exact = brjax.fit(LOGIT, y, x, method="mean").params["beta"]
@@ -127,7 +123,6 @@ def test_float32_inputs_give_float32_answers(rng, x64):
 
 @pytest.mark.parametrize("method", ["ml", "mean"])
 @pytest.mark.parametrize(("model", "init"), [(LOGIT, None), (LOGISTIC, np.zeros(3))])
-@pytest.mark.thorough(unless="model0-None-mean")
 def test_fit_many_is_vmap_of_fit_and_failures_stay_apart(rng, model, init, method):
     ys, x = logistic_data(rng, 14, 3, replicates=700)
     ys[0, 0] = np.nan
@@ -140,7 +135,6 @@ def test_fit_many_is_vmap_of_fit_and_failures_stay_apart(rng, model, init, metho
     assert "1 of 700" in many.message
 
 
-@pytest.mark.thorough
 def test_a_shared_metric_gives_newtons_answers_and_catches_separation(rng):
     ys, x = logistic_data(rng, 400, 45, replicates=12)
     x[:, -1] = np.arange(400) < 8
@@ -155,7 +149,7 @@ def test_a_shared_metric_gives_newtons_answers_and_catches_separation(rng):
 
 
 @pytest.mark.parametrize("shape", [(1500, 110), (20000, 30), (20000, 40)])
-@pytest.mark.thorough
+@pytest.mark.compiled
 def test_large_designs_solve_firths_equation_whatever_their_conditioning(rng, shape):
     y, x = logistic_data(rng, *shape)
     estimate = brjax.fit(LOGIT, y, x, method="mean")
@@ -174,7 +168,6 @@ def test_large_designs_solve_firths_equation_whatever_their_conditioning(rng, sh
 
 @pytest.mark.parametrize("method", ["mean", "median"])
 @pytest.mark.parametrize("own", [True, False])
-@pytest.mark.thorough
 def test_memory_grows_as_rows_times_columns(method, own):
     def bytes_a_cell(rows, columns):
         init = np.zeros(columns) if own else None
@@ -187,7 +180,6 @@ def test_memory_grows_as_rows_times_columns(method, own):
     assert bytes_a_cell(20_000, 400) < 8 * 6
 
 
-@pytest.mark.thorough
 def test_a_model_may_close_over_what_is_differentiated(rng):
     y, x = logistic_data(rng, 30, 2)
 
@@ -222,6 +214,7 @@ def test_bad_arguments_are_named(call, message):
         call()
 
 
+@pytest.mark.compiled
 def test_threads_return_a_batch_in_order_and_take_turns_at_lapack():
     """Two batched LAPACK calls at once can deadlock XLA's pool."""
     batch, held = np.arange(1001.0), []
@@ -243,7 +236,6 @@ def test_threads_return_a_batch_in_order_and_take_turns_at_lapack():
     assert held == [False, True, True, True]
 
 
-@pytest.mark.thorough
 def test_a_density_that_is_finite_outside_its_space_does_not_trap_the_fit():
     def gamma(theta, y, x):
         return theta[0] * jnp.log(theta[1] * y) - jax.scipy.special.gammaln(theta[0]) - theta[1] * y

@@ -13,7 +13,7 @@ from scipy import optimize, special
 
 import brjax
 from brjax import Status, methods, models
-from tests.common import LOGIT, flat, logistic_loglik, normal_loglik, thorough
+from tests.common import LOGIT, flat, logistic_loglik, normal_loglik
 
 pytestmark = pytest.mark.filterwarnings("ignore:Method .* failed on")
 
@@ -70,8 +70,7 @@ def study_with_data(name, method, replicates):
     return found, np.array(ys)
 
 
-@pytest.mark.usefixtures("optimised")
-@pytest.mark.parametrize("name", ["occupancy", *thorough("inflated", "mixture")])
+@pytest.mark.parametrize("name", ["occupancy", "inflated", "mixture"])
 def test_bounds_never_lose_the_highest_point_of_a_grid(name):
     (model, truth, axes), (study, ys) = BOUNDED[name], study_with_data(name, "ml", 2000)
     grid = {k: jnp.ravel(v) for k, v in zip(axes, np.meshgrid(*axes.values()), strict=True)}
@@ -86,8 +85,6 @@ def test_bounds_never_lose_the_highest_point_of_a_grid(name):
     np.testing.assert_array_equal(study.status.iloc[:, 0], found.status)
 
 
-@pytest.mark.thorough
-@pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize("method", ["ml", "mean"])
 @pytest.mark.parametrize("name", BOUNDED)
 def test_one_fit_a_batch_and_a_study_agree(name, method):
@@ -131,8 +128,6 @@ def test_a_limit_at_which_the_likelihood_is_infinite_is_no_estimate():
     assert not brjax.fit(model, np.ones(5), init={"mean": 1.0, "var": 1.0}).converged
 
 
-@pytest.mark.thorough
-@pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize(("seed", "variance"), [(102, 0.1189), (103, 0.0924), (108, 0.1216)])
 def test_one_large_group_does_not_hide_the_variance_of_the_others(seed, variance):
     rng, group = np.random.default_rng(seed), np.repeat(np.arange(1401), [15_000] + [4] * 1400)
@@ -141,8 +136,6 @@ def test_one_large_group_does_not_hide_the_variance_of_the_others(seed, variance
     assert found.auxiliary.iloc[0] == pytest.approx(variance, abs=1e-4)
 
 
-@pytest.mark.thorough
-@pytest.mark.usefixtures("optimised")
 def test_a_series_has_no_variance_only_if_it_has_none_at_any_correlation(rng):
     ys, x = rng.poisson(3.0, (200, 30)) * 1.0, np.ones((30, 1))
     found = brjax.fit_many(models.AR1("poisson", np.arange(30)), ys, x)
@@ -158,8 +151,6 @@ def test_a_series_has_no_variance_only_if_it_has_none_at_any_correlation(rng):
     assert np.all((scores.max(0) < 1e-6) | (scores.argmax(0) == 0))
 
 
-@pytest.mark.thorough
-@pytest.mark.usefixtures("optimised")
 def test_a_maximum_that_only_laplaces_approximation_has_is_no_estimate(rng):
     group, x = np.arange(200) // 2, np.column_stack([np.ones(200), np.arange(200) % 2])
     effects = 3 * rng.normal(size=(60, 100))[:, group]
@@ -172,7 +163,6 @@ def test_a_maximum_that_only_laplaces_approximation_has_is_no_estimate(rng):
     assert np.nanmax(laplace.params["random"][0] / exact.params["random"][0]) < 2
 
 
-@pytest.mark.usefixtures("optimised")
 def test_separation_that_makes_the_information_singular_is_divergence(rng):
     x = rng.standard_t(4, (3000, 12, 6))
     x[:, :, 0], x[:, :, -1] = 1, np.arange(12) < 2
@@ -190,7 +180,6 @@ def test_a_failure_names_the_parameters_at_fault():
     assert "do not tell apart `a` and `b`:" in found.message
 
 
-@pytest.mark.thorough
 def test_an_equation_without_a_root_points_to_the_maximum():
     def emax(theta, y, dose):
         share = dose ** theta["h"] / (theta["ed50"] ** theta["h"] + dose ** theta["h"])
@@ -210,7 +199,7 @@ def test_an_equation_without_a_root_points_to_the_maximum():
     ("make", "rate"),
     [
         (lambda rate, x: dist.RightCensoredDistribution(dist.Exponential(rate), x), 2 / 10),
-        *thorough((lambda rate, x: dist.Exponential(rate).mask(x == 0), 2 / 3)),
+        (lambda rate, x: dist.Exponential(rate).mask(x == 0), 2 / 3),
     ],
     ids=["censored", "masked"],
 )

@@ -12,7 +12,7 @@ import brjax
 from brjax import Status
 from brjax.methods import MCEM, MCNR, Mean
 from brjax.models import AR1, GLMM, LMM, PQL
-from tests.common import approx, flat, thorough
+from tests.common import approx, flat
 
 ONES = np.ones((12, 1))
 TRIALS = {"design": ONES, "trials": np.full(12, 6.0)}
@@ -93,9 +93,8 @@ def test_quadrature_in_two_dimensions_and_the_grid_match_integrals():
 
 
 @pytest.mark.parametrize(
-    "method", ["mean", *thorough("irbm", Mean("observed"), Mean("doubly_observed"))], ids=str
+    "method", ["mean", "irbm", Mean("observed"), Mean("doubly_observed")], ids=str
 )
-@pytest.mark.thorough
 def test_a_users_latent_model_gets_the_built_in_answer(method):
     """The two share no code for modes, derivatives or expectations."""
     own = brjax.Latent(binomial, normal, approximation="quadrature", nodes=40, support=range(7))
@@ -108,7 +107,6 @@ def test_a_users_latent_model_gets_the_built_in_answer(method):
     )
 
 
-@pytest.mark.thorough
 def test_monte_carlo_em_reaches_the_maximum_within_its_error():
     def loss(theta):
         z, w = np.polynomial.hermite_e.hermegauss(100)
@@ -133,7 +131,6 @@ def test_monte_carlo_em_reaches_the_maximum_within_its_error():
         )
 
 
-@pytest.mark.thorough
 def test_every_small_data_set_gets_a_meaningful_status():
     """Claassen's 10 subjects with 2 trials, in all 66 ways."""
     counts = np.array([(a, b, 10 - a - b) for a in range(11) for b in range(11 - a)])
@@ -149,10 +146,7 @@ def test_every_small_data_set_gets_a_meaningful_status():
     assert np.isfinite(fits.se["beta"][fits.converged]).all()
 
 
-@pytest.mark.parametrize(
-    ("method", "linear"), [(PQL(), "reml"), *thorough(("ml", "ml"))], ids=["pql", "ml"]
-)
-@pytest.mark.thorough
+@pytest.mark.parametrize(("method", "linear"), [(PQL(), "reml"), ("ml", "ml")], ids=["pql", "ml"])
 def test_a_gaussian_glmm_is_the_linear_mixed_model(rng, method, linear):
     groups, x = np.arange(40) // 4, np.column_stack([np.ones(40), rng.normal(size=40)])
     y = 100 * (rng.normal(size=40) + rng.normal(size=10)[groups])
@@ -163,7 +157,6 @@ def test_a_gaussian_glmm_is_the_linear_mixed_model(rng, method, linear):
     )
 
 
-@pytest.mark.thorough
 def test_monte_carlo_expectations_agree_with_the_sum_over_outcomes():
     model = GLMM("binomial", [(np.arange(12), None)], approximation="quadrature")
     exact = brjax.fit(model, SUCCESSES, TRIALS, method="mean")
@@ -172,7 +165,6 @@ def test_monte_carlo_expectations_agree_with_the_sum_over_outcomes():
     assert np.all(abs(flat(drawn.params) - flat(exact.params)) < 3.5 * flat(drawn.mc_se))
 
 
-@pytest.mark.thorough
 def test_the_estimate_is_differentiable_through_the_mode_and_lowers_for_cuda():
     model = GLMM("binomial", [(np.arange(12), None)])
 
@@ -235,7 +227,6 @@ def test_what_cannot_work_is_refused(call, message):
         call()
 
 
-@pytest.mark.thorough
 def test_a_study_takes_its_columns_as_numpy_arrays():
     model = GLMM("binomial", [(np.arange(40), None)])
     x = {"design": np.ones((40, 1)), "trials": np.full(40, 30.0)}
@@ -244,7 +235,6 @@ def test_a_study_takes_its_columns_as_numpy_arrays():
     np.testing.assert_allclose(found.mean(), [0.5, 1], atol=0.1)
 
 
-@pytest.mark.thorough
 def test_a_glmms_sample_space_derivative_is_skovgaards_sum_over_outcomes():
     y, outcomes = np.array([0.0, 1, 1, 2, 3, 4, 4, 2]), np.arange(5)
     x = {"design": np.ones((8, 1)), "trials": np.full(8, 4.0)}

@@ -1,6 +1,7 @@
 """An approximation that brjax chooses is refined until it passes its check, or else fails."""
 
 import itertools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,8 @@ from scipy import optimize, special
 
 import brjax
 from brjax import Status
+from brjax.core.runtime import progress
+from tests import pairs
 from tests.common import exponential_loglik, exponential_quantile, flat
 
 
@@ -33,7 +36,6 @@ def test_item_slopes_are_bock_and_liebermans():
     assert found.loglik == pytest.approx(-2466.653, abs=1e-3)
 
 
-@pytest.mark.thorough
 def test_nodes_grow_where_the_first_are_too_few(rng):
     y = 1.0 * (rng.logistic(size=(2000, 4)) < 9 * rng.normal(size=(2000, 1)) - 1)
     totals, z = np.bincount(y.sum(1).astype(int)), np.linspace(-8, 8, 4001)
@@ -57,7 +59,6 @@ def test_nodes_grow_where_the_first_are_too_few(rng):
         np.testing.assert_allclose(flat(other.params), found.params, 1e-7)
 
 
-@pytest.mark.thorough
 def test_laplaces_approximation_of_many_effects_passes_only_where_it_is_good(rng):
     def fit(loglik, y):
         model = brjax.Latent(loglik, standard, effects=4)
@@ -75,7 +76,6 @@ def test_laplaces_approximation_of_many_effects_passes_only_where_it_is_good(rng
     np.testing.assert_allclose(covariances, np.tile(np.eye(4) / (1 + variance), (200, 1, 1)), 1e-6)
 
 
-@pytest.mark.thorough
 def test_draws_grow_until_their_error_is_small():
     def simulate(key, rate, x):
         return exponential_quantile(jax.random.uniform(key), rate, x)
@@ -85,3 +85,27 @@ def test_draws_grow_until_their_error_is_small():
     found = brjax.fit(brjax.Model(exponential_loglik, simulate=simulate), y, **options)
     assert fixed.mc_se > 0.05 * fixed.se > found.mc_se
     assert abs(found.params - 1 / y.sum()) < 4 * found.mc_se
+
+
+def test_a_long_refinement_is_announced_with_its_time(rng, monkeypatch, capsys):
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0.01)
+    monkeypatch.setattr(progress, "is_watched", lambda: True)
+    monkeypatch.setattr("brjax.core.model.NOISE_LIMIT", 1e-6)
+    model = brjax.Model(exponential_loglik, simulate=lambda k, t, x: jax.random.exponential(k) / t)
+    found = brjax.fit(model, rng.exponential(size=3), init=1.0, method="mean")
+    assert found.status == brjax.Status.COARSE_GRID
+    assert re.search(
+        r"Refining the approximation, for about \d+ s.*: \d+ s", capsys.readouterr().err
+    )
+
+
+def test_the_control_variate_lowers_the_noise_of_a_series_adjustment():
+    """Means over 512 whole series would have an error of √((p + 2)/1024), or 0.08."""
+    model, y, x, *_ = pairs.CASES["AR1"]
+    found = brjax.fit_many(model, np.tile(y, (8, 1)), x, method="correction")
+    params, se, mc_se = (
+        np.column_stack(jax.tree.leaves(own)) for own in (found.params, found.se, found.mc_se)
+    )
+    spread = params.std(0, ddof=1)
+    assert np.all(spread < 0.06 * se.mean(0))
+    assert np.all(abs(np.log(mc_se.mean(0) / spread)) < np.log(2))

@@ -25,7 +25,6 @@ START = {"mean": 0.0, "var": 1.0}
         (Jeffreys(power=1.5), N - 3),
     ],
 )
-@pytest.mark.thorough(unless="(?!correction).*")
 def test_exponential_rate(method, numerator):
     estimate = brjax.fit(EXPONENTIAL, Y, init=1.0, method=method)
     assert estimate.params == pytest.approx(numerator / Y.sum())
@@ -39,7 +38,6 @@ def test_firth_logit_adds_a_half_to_each_cell():
     np.testing.assert_allclose(estimate.params["beta"], [odds[0], odds[1] - odds[0]], atol=1e-8)
 
 
-@pytest.mark.thorough
 def test_median_reduction_follows_a_transformation_and_mixed_applies_it_by_key():
     squares = N * Y.var()
     by_sd = Model(
@@ -55,7 +53,6 @@ def test_median_reduction_follows_a_transformation_and_mixed_applies_it_by_key()
 
 
 @pytest.mark.parametrize("variant", ["expected", "observed", "doubly_observed", "observed_step"])
-@pytest.mark.thorough(unless=r"observed|doubly_observed")
 def test_each_information_variant_solves_its_own_equation(rng, variant):
     y, x = logistic_data(rng, 50, 3)
     estimate = brjax.fit(brjax.models.GLM("binomial", "probit"), y, x, method=Mean(variant))
@@ -83,7 +80,6 @@ def test_each_information_variant_solves_its_own_equation(rng, variant):
     assert solved == [variant]
 
 
-@pytest.mark.thorough
 def test_irbm_maximises_the_empirically_penalised_likelihood(rng):
     y, x = logistic_data(rng, 40, 2)
 
@@ -112,7 +108,6 @@ def test_empirical_reduction_of_a_ratio_of_means(rng):
     assert explicit.params == pytest.approx(ratio * (1 - x @ x / total**2) + x @ y / total**2)
 
 
-@pytest.mark.thorough
 def test_erbm_with_an_asymmetric_jacobian_is_the_infinitesimal_jackknife(rng):
     z = rng.normal(size=(30, 2)) + 1
     x = {"instrument": z, "regressor": z @ [[1, 0.8], [0, 0.5]] + 0.5 * rng.normal(size=(30, 2))}
@@ -132,7 +127,6 @@ def test_erbm_with_an_asymmetric_jacobian_is_the_infinitesimal_jackknife(rng):
     np.testing.assert_allclose(fit("erbm") - plain, -curvature / 2, rtol=2e-3)
 
 
-@pytest.mark.thorough
 def test_a_correction_that_leaves_the_parameter_space_is_a_status():
     model = Model(lambda t, y, x: EXPONENTIAL.loglik(t**0.2, y, x), support="positive")
     assert brjax.fit(model, Y[:3], init=1.0, method="correction").status == Status.OUT_OF_RANGE

@@ -24,7 +24,6 @@ def label(method):
 
 
 @pytest.mark.parametrize("method", METHODS, ids=label)
-@pytest.mark.thorough(unless="mean")
 def test_weights_repeat_rows_and_derivatives_match_differences(rng, method):
     x = logistic_data(rng, 20, 2)[1]
     y, w = 5 + x[:, 1] + rng.normal(size=20), rng.integers(0, 4, 20)
@@ -52,7 +51,6 @@ def test_weights_repeat_rows_and_derivatives_match_differences(rng, method):
 
 
 @pytest.mark.parametrize("method", METHODS, ids=label)
-@pytest.mark.thorough
 def test_a_users_model_gets_the_built_in_answer(rng, method):
     y, x = logistic_data(rng, 60, 3)
     built_in = brjax.fit(LOGIT, y, x, method=method)

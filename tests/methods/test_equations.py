@@ -8,24 +8,26 @@ import numpy as np
 import pytest
 from jax import jacfwd
 from jax.flatten_util import ravel_pytree
+from scipy import optimize, stats
+from scipy.special import expit
 
 import brjax
 from brjax.core.keys import replicate_keys
 from tests import pairs
-from tests.common import flat
-from tests.plain import Expectations, empirical_penalty
-from tests.plain_models import PLAIN
+from tests.common import ROOT, flat
+from tests.plain import Expectations, empirical_penalty, invert_plainly
+from tests.plain_models import MODELS, PLAIN
 
 
 class Equations:
     """Each method here gives the step that its equation still asks for at θ."""
 
     def __init__(self, name):
-        self.case, self.plain = pairs.CASES[name], PLAIN[name]
+        self.case, self.plain, self.of_data = pairs.CASES[name], PLAIN[name], MODELS[name]
         self.loglik = lambda theta: self.plain.units(theta).sum()
         self.score = jax.jit(jacfwd(self.loglik))
         self.observed = jax.jit(lambda theta: -jacfwd(self.score)(theta))
-        self.expected = Expectations.function_of(self.plain.expected)
+        self.exact = Expectations.function_of(self.plain.expected)
         self.empirical = jax.jit(jacfwd(lambda theta: empirical_penalty(self.plain.units, theta)))
         estimate = self.fit("ml")
         self.maximum, self.unravel = ravel_pytree(estimate.params)
@@ -34,6 +36,10 @@ class Equations:
     def fit(self, method):
         model, y, x, init, _ = self.case
         return brjax.fit(model, y, x, init=init, method=method)
+
+    def expected(self, theta):
+        near = self.plain.expected_near
+        return (Expectations.function_of(near(theta)) if near else self.exact)(theta)
 
     def step(self, theta, adjustment):
         return np.linalg.solve(self.observed(theta), self.score(theta) + adjustment)
@@ -92,6 +98,7 @@ class Equations:
     def sample_space(self):
         """Skovgaard's approximation, or with the standardised residuals held fixed."""
         function, standardised = self.plain.expected, self.plain.standardised
+        function = function or self.plain.expected_near(self.maximum)
         if standardised is not None:
             location, scale = standardised(self.maximum)
 
@@ -106,19 +113,19 @@ class Equations:
 
     def simulated_mean(self, theta, start):
         model, _, x, *_ = self.case
-        ys = self.draws(theta)
+        ys = self.draws(theta, np.arange(40))
         fits = brjax.fit_many(model, ys, x, init=self.unravel(start))
         return np.nanmean(jax.vmap(lambda params: ravel_pytree(params)[0])(fits.params), 0)
 
     @cached_property
     def draws(self):
-        def draws(theta):
+        def draws(theta, numbers):
             model, y, x, init, _ = jax.tree.map(
                 lambda a: jnp.asarray(a) if isinstance(a, np.ndarray) else a, self.case
             )
             bound = model.bind(y, x, init, None, len(jax.tree.leaves(y)[0]))
             keys, at = (
-                replicate_keys(bound.subkey(1), jnp.arange(40)),
+                replicate_keys(bound.subkey(1), numbers),
                 bound.geometry.position(theta),
             )
             return jax.vmap(lambda key: bound.draw(key, at)[0])(keys)
@@ -136,21 +143,48 @@ class Equations:
     def ibla(self, theta):
         return self.ml(theta) - (self.simulated_mean(theta, theta) - theta)
 
+    def adjusted_profile(self, theta):
+        """The profile score, less its mean over data drawn at the constrained maximum."""
+
+        def profile_score(y):
+            def slopes(at):
+                score = jacfwd(lambda t: self.of_data(y, self.case.x).units(t).sum())
+                return jacfwd(lambda t: (score(t),) * 2, has_aux=True)(at)
+
+            def newton(at, _):
+                hessian, score = slopes(at)
+                step = invert_plainly(-hessian[1:, 1:])[0] @ score[1:]
+                # No step changes a variance by more than half.
+                is_variance = np.isin(np.arange(1, len(at)), variances)
+                ratio = jnp.max(is_variance * abs(step / at[1:]))
+                return at.at[1:].add(step / jnp.maximum(2 * ratio, 1)), score[0]
+
+            return jax.lax.scan(newton, theta, length=8)[1][-1]
+
+        variances = self.plain.dispersion
+        scores = jax.jit(jax.vmap(profile_score))(self.draws(theta, np.arange(100)))
+        return self.step(theta, -np.eye(len(theta))[0] * scores.mean())
+
 
 equations_of = cache(Equations)
-WITH_EXPECTATIONS = ("mean", "median", "mixed", "jeffreys", "correction", "modified_profile")
-CHECKED = [
+EVERY = [
     (name, method)
     for name in pairs.CASES
     for method in pairs.METHODS
-    if hasattr(Equations, method) and not pairs.refusal(name, method)
-    if PLAIN[name].expected is not None or method not in WITH_EXPECTATIONS
+    if not pairs.refusal(name, method)
 ]
+WITH_EXPECTATIONS = ("mean", "median", "mixed", "jeffreys", "correction", "modified_profile")
 
 
-@pytest.mark.parametrize(("name", "method"), CHECKED)
+def test_every_pair_has_its_equation_here_or_a_test_elsewhere():
+    others = {"-".join(pair) for pair in EVERY if not hasattr(Equations, pair[1])}
+    assert others == set(pairs.CHECKED_ELSEWHERE)
+    every_test = "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
+    assert all(f"def {name}(" in every_test for name in pairs.CHECKED_ELSEWHERE.values())
+
+
+@pytest.mark.parametrize(("name", "method"), [p for p in EVERY if hasattr(Equations, p[1])])
 @pytest.mark.filterwarnings("ignore:.*dynamic panel")
-@pytest.mark.thorough(unless="GLM-median|GLM-erbm")
 def test_an_estimate_solves_its_equation(name, method):
     equations = equations_of(name)
     found = equations.fit(pairs.METHODS[method])
@@ -160,8 +194,53 @@ def test_an_estimate_solves_its_equation(name, method):
         return np.max(abs(step) / equations.errors[: len(step)])
 
     # On discrete draws the equation is a step function, solved to within the Monte Carlo error.
-    stepped = method in ("ib", "ibla", "indirect") and not equations.case.continuous
-    tolerance = 0.03 if stepped else 1e-5
+    draws = method in ("ib", "ibla", "indirect", "adjusted_profile")
+    tolerance = 0.03 if draws and not equations.case.continuous else 1e-5
+    if equations.plain.expected_near and method in WITH_EXPECTATIONS:
+        tolerance = 0.2  # three times the error of the two sets of draws together
     assert distance(flat(found.params)) < tolerance
     if method != "ml":
         assert distance(np.asarray(equations.maximum)) > tolerance
+
+
+def test_adjusted_responses_maximise_the_likelihood_of_those_responses():
+    model, y, x, *_ = pairs.CASES["GLM"]
+    beta = brjax.fit(model, y, x, method="adjusted_responses").params["beta"]
+    np.testing.assert_allclose(
+        (y + 0.5 - 5 * expit(x["design"] @ beta)) @ x["design"], 0, atol=1e-7
+    )
+
+
+@pytest.mark.parametrize("method", ["mcem", "mcnr"])
+def test_the_chains_reach_the_maximum_of_a_glmm(method):
+    model, y, x, *_ = pairs.CASES["GLMM"]
+    z, weights = np.polynomial.hermite_e.hermegauss(60)
+
+    def loss(t):
+        shares = expit(x["design"] @ t[:2] + abs(t[2]) ** 0.5 * z[:, None])
+        return -np.log(weights @ stats.binom.pmf(y, 10, shares)).sum()
+
+    exact = optimize.minimize(loss, [0, 0, 1], method="Nelder-Mead", tol=1e-9).x
+    found = brjax.fit(model, y, x, method=pairs.METHODS[method])
+    assert np.all(abs(flat(found.params) - exact) < 4 * flat(found.mc_se))
+
+
+def test_pirls_of_a_series_maximises_laplaces_approximation_at_the_joint_mode():
+    model, y, x, *_ = pairs.CASES["AR1"]
+    both, lags = np.hstack([x, np.eye(96)]), abs(np.arange(96) - np.arange(96)[:, None])
+
+    def at_joint_mode(psi):
+        precision = np.pad(np.linalg.inv(psi[1] * psi[0] ** lags), (2, 0))
+        mode = np.append([0, 0], np.log(y + 0.5))
+        for _ in range(12):
+            means = np.exp(both @ mode)
+            curvature = both.T * means @ both + precision
+            mode += np.linalg.solve(curvature, (y - means) @ both - precision @ mode)
+        volume = np.linalg.slogdet(curvature[2:, 2:])[1] - np.linalg.slogdet(precision[2:, 2:])[1]
+        return means.sum() - y @ both @ mode + (mode @ precision @ mode + volume) / 2, mode[:2]
+
+    psi = optimize.minimize(
+        lambda t: at_joint_mode(t)[0], [0.4, 0.5], method="Nelder-Mead", tol=1e-9
+    ).x
+    found = brjax.fit(model, y, x, method="pirls")
+    np.testing.assert_allclose(flat(found.params), [*at_joint_mode(psi)[1], *psi], atol=1e-5)

@@ -17,7 +17,7 @@ from brjax.datasets import load
 from brjax.extend import AdjustedScore
 from brjax.methods import Jeffreys, Penalised
 from tests import pairs
-from tests.common import LOGISTIC, LOGIT, approx, exponential_loglik, flat, logistic_data, thorough
+from tests.common import LOGISTIC, LOGIT, approx, exponential_loglik, flat, logistic_data
 
 
 class HalfFirth(AdjustedScore):
@@ -69,20 +69,17 @@ def test_half_of_firths_adjustment_adds_a_quarter_to_each_cell():
     ("own", "built_in"),
     [(OwnMean(), "mean"), (OwnJeffreys(), "jeffreys"), (OwnEmpirical(), "irbm")],
 )
-@pytest.mark.thorough(unless="own0-mean|own1-jeffreys")
 def test_a_built_in_method_can_be_rewritten(rng, own, built_in):
     y, x = logistic_data(rng, 60, 3)
     same_fit(brjax.fit(LOGIT, y, x, method=own), brjax.fit(LOGIT, y, x, method=built_in))
 
 
-@pytest.mark.thorough
 def test_a_penalty_is_differentiated_through_quadrature():
     """Jeffreys' prior for an exponential rate is 1/rate."""
     model, y = brjax.Model(exponential_loglik, support="positive"), np.array([1.0, 2, 3, 6])
     assert brjax.fit(model, y, init=1.0, method=OwnJeffreys()).params == approx(3 / 12)
 
 
-@pytest.mark.thorough
 def test_the_mean_adjustment_is_on_the_models_own_scale():
     _, y, x, *_ = pairs.CASES["LMM"]
     model = models.LMM([(np.arange(96) // 8, None)], "cholesky")
@@ -115,7 +112,6 @@ def test_a_ridge_has_its_closed_form_and_derivative(rng, strength):
     np.testing.assert_allclose(slope, -inverse @ beta, rtol=1e-6)
 
 
-@pytest.mark.thorough
 def test_a_penalty_may_shrink_the_strata(rng):
     strata, x, y = np.arange(12) // 3, rng.normal(size=(12, 1)), rng.poisson(2, 12) * 1.0
     ridge = Penalised(lambda p: -2 * jnp.sum((p["nuisance"] - p["interest"]["beta"]) ** 2))
@@ -142,7 +138,6 @@ def test_a_penalty_gives_likelihood_ratios_and_profile_intervals(rng):
         assert 2 * (top - profile(end)) == approx(stats.chi2.ppf(0.95, 1))
 
 
-@pytest.mark.thorough
 def test_an_adjustment_alone_has_a_score_test_and_warns_of_its_likelihood(rng):
     y, x = logistic_data(rng, 40, 2)
     result = brjax.glm("y ~ x", {"y": y, "x": x[:, 1]}, family="binomial", method=Ridge(2.0))
@@ -175,7 +170,6 @@ def test_a_subclass_does_not_inherit_the_other_of_penalty_and_adjustment():
     assert found.params["beta"][0] == approx(np.log(3.25 / 1.25))
 
 
-@pytest.mark.thorough
 def test_an_own_estimator_serves_in_a_study_and_as_an_initial_one(rng):
     y, x = logistic_data(rng, 30, 2)
     options = {"methods": [HalfFirth(), Jeffreys(0.25)], "replicates": 20, "seed": 0}
@@ -225,7 +219,6 @@ FORMULAS = {
 
 @pytest.mark.parametrize("name", FORMULAS)
 @pytest.mark.filterwarnings("ignore::brjax.BrjaxWarning")
-@pytest.mark.thorough
 def test_every_formula_function_takes_an_own_estimator(name):
     fit = FORMULAS[name]
     same_fit(fit(method=OwnMean()).estimate, fit(method="mean").estimate)
@@ -235,7 +228,6 @@ def test_every_formula_function_takes_an_own_estimator(name):
     assert tests[0].statistic == approx(tests[1].statistic)
 
 
-@pytest.mark.thorough
 def test_cox_and_scan_take_an_own_penalty(rng):
     veteran = load("veteran_lung")
     own, built_in = (
@@ -250,7 +242,6 @@ def test_cox_and_scan_take_an_own_penalty(rng):
     pd.testing.assert_frame_equal(own, built_in, rtol=1e-5)
 
 
-@pytest.mark.thorough
 def test_jeffreys_power_is_traced_and_differentiated():
     """It adds the power to each cell."""
 
@@ -270,10 +261,8 @@ def test_jeffreys_power_is_traced_and_differentiated():
         Jeffreys,
         OwnJeffreys,
         lambda value: methods.ML(tolerance=value / 100, max_iterations=int(100 * value)),
-        *thorough(
-            lambda value: methods.Bootstrap(10, Jeffreys(value)),
-            lambda value: methods.IBLA(10, c=value / 10),
-        ),
+        lambda value: methods.Bootstrap(10, Jeffreys(value)),
+        lambda value: methods.IBLA(10, c=value / 10),
     ],
 )
 def test_a_new_value_of_an_option_compiles_nothing(rng, method, monkeypatch):

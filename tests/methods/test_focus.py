@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import brjax
 from brjax.datasets import load
 from tests import pairs
-from tests.common import EXPONENTIAL, LOGIT, flat, thorough
+from tests.common import EXPONENTIAL, LOGIT, flat
 
 Y = np.array([0.3, 1.9, 0.8, 0.1, 2.4, 0.7])
 
@@ -52,7 +52,12 @@ def test_it_works_under_jit_vmap_and_grad_and_reports_a_failure():
         "GLM",
         "StratifiedGLM",
         "LMM",
-        *thorough("Meta", "GLMM", "AFT", "Ordinal", "NegativeBinomial", "Beta"),
+        "Meta",
+        "GLMM",
+        "AFT",
+        "Ordinal",
+        "NegativeBinomial",
+        "Beta",
     ],
 )
 def test_a_median_reduced_parameter_needs_no_median_correction(name):

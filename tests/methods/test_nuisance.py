@@ -24,7 +24,6 @@ from tests.common import (
     flat,
     logistic_data,
     normal_loglik,
-    thorough,
 )
 
 BABIES = brjax.datasets.load("crying_babies")
@@ -32,7 +31,6 @@ NORMAL = brjax.Model(normal_loglik, quantile=lambda u, t, x: t["mean"] + t["var"
 UNINFORMATIVE = "ignore:.*strata carry no information"
 
 
-@pytest.mark.thorough
 def test_sample_space_derivatives_are_exact_in_an_exponential_family(rng):
     """ℓ = θᵀκ′(θ̂) − κ(θ), so the derivative is the information at θ̂, whatever θ is."""
     y, x = logistic_data(rng, 30, 3)
@@ -42,7 +40,6 @@ def test_sample_space_derivatives_are_exact_in_an_exponential_family(rng):
     )
 
 
-@pytest.mark.thorough
 def test_sample_space_derivatives_are_exact_in_a_location_scale_model(rng):
     def loglik(t, y, x):
         return -jnp.log(t[1]) - jnp.log1p(((y - t[0]) / t[1]) ** 2)
@@ -74,7 +71,6 @@ def test_rstar_gives_nearly_exact_tails_and_is_smooth_at_the_estimate():
     )
 
 
-@pytest.mark.thorough
 def test_the_curves_of_a_normal_variance_are_its_marginal_likelihood(rng):
     y, values = rng.normal(size=6), np.array([0.4, 1, 3])
     profile = brjax.Profile(
@@ -93,7 +89,6 @@ def test_the_curves_of_a_normal_variance_are_its_marginal_likelihood(rng):
     assert len(profile.plot(["profile", "cox_reid"]).get_legend().get_texts()) == 2
 
 
-@pytest.mark.thorough
 def test_rstar_for_a_regression_coefficient_is_nearly_students_t(rng):
     data = pd.DataFrame(rng.normal(size=(10, 3)), columns=list("yab"))
     result = brjax.glm("y ~ a + b", data)
@@ -129,7 +124,8 @@ UNBIASED = M * (gamma(M) / gamma(M + 0.5)) ** 2
             (16 * M**2 + 8 * M - 1) / ((4 * M + 1) ** 1.5 * (4 * M - 1) ** 0.5),
         ),
         (IterativeBootstrap(500), UNBIASED),
-        *thorough(("cox_reid", 4 * M / (4 * M - 1)), (AdjustedProfile(500), UNBIASED)),
+        ("cox_reid", 4 * M / (4 * M - 1)),
+        (AdjustedProfile(500), UNBIASED),
     ],
     ids=[
         "ml",
@@ -142,7 +138,6 @@ UNBIASED = M * (gamma(M) / gamma(M + 0.5)) ** 2
         "adjusted_profile",
     ],
 )
-@pytest.mark.thorough(unless="ml|correction|mean")
 def test_matched_gamma_pairs_have_salehs_closed_forms(rng, method, factor):
     y = rng.gamma(M, size=(12, 2)) * [0.5, 2]
     products, init = y.prod(1), {"interest": 1.0, "nuisance": np.ones(12)}
@@ -163,10 +158,10 @@ def test_matched_gamma_pairs_have_salehs_closed_forms(rng, method, factor):
     [
         ("binomial", "median"),
         ("gamma", "mixed"),
-        *thorough(("poisson", "correction"), ("gaussian", "median")),
+        ("poisson", "correction"),
+        ("gaussian", "median"),
     ],
 )
-@pytest.mark.thorough
 def test_strata_are_the_same_as_dummy_variables(rng, family, method):
     codes, x = rng.permutation(np.arange(40) % 6), rng.normal(3, size=(40, 2))
     y = {"binomial": rng.random(40) < 0.5, "poisson": rng.poisson(3, 40)}.get(
@@ -183,7 +178,6 @@ def test_strata_are_the_same_as_dummy_variables(rng, family, method):
         )
 
 
-@pytest.mark.thorough
 def test_many_strata_take_linear_memory_and_have_derivatives(rng):
     codes, x = np.arange(4000) // 2, rng.normal(size=(4000, 1))
     model, y = StratifiedGLM("gaussian", codes), rng.normal(size=4000)
@@ -202,7 +196,6 @@ def test_many_strata_take_linear_memory_and_have_derivatives(rng):
 
 
 @pytest.mark.filterwarnings(UNINFORMATIVE)
-@pytest.mark.thorough
 def test_conditional_logistic_regression_matches_clogit():
     data = brjax.datasets.load("veteran_lung").assign(
         s=np.arange(137) // 9, y=lambda d: d.time > 80
@@ -240,13 +233,11 @@ def test_uninformative_strata_are_counted_and_predicted():
     [(AdjustedResponses(0.05), (1.174, 0.656)), (ExactIndirect(0.05), (1.157, 0.669))],
     ids=["adjusted", "indirect"],
 )
-@pytest.mark.thorough(unless="adjusted")
 def test_adjusted_responses_reproduce_salehs_table_5_21(method, published):
     result = babies(method)
     assert (result.params.iloc[0], result.bse.iloc[0]) == pytest.approx(published, abs=6e-4)
 
 
-@pytest.mark.thorough
 def test_an_exact_study_matches_the_binomial_distribution():
     """With one success in each pair, T is binomial and the estimate is 2 logit(T/q)."""
     data = {
@@ -268,7 +259,6 @@ def test_an_exact_study_matches_the_binomial_distribution():
     assert table.interval_length == pytest.approx(mass @ np.diff(ends)[:, 0] / mass.sum(), 1e-5)
 
 
-@pytest.mark.thorough
 def test_an_exact_study_of_indirect_inference_matches_the_thesis():
     data = brjax.datasets.load("crying_babies")
     fit = brjax.glm("y ~ treated", data, family="binomial", trials="total", strata="day")

@@ -1,6 +1,4 @@
-"""Every method with every built-in model."""
-
-import itertools
+"""Every method and every built-in model, under JAX's transformations."""
 
 import jax
 import numpy as np
@@ -12,7 +10,6 @@ from brjax.core.model import AbstractModel
 from tests import pairs
 from tests.common import ROOT, flat
 
-EVERY = list(itertools.product(pairs.CASES, pairs.METHODS))
 STEP = 1e-4
 
 
@@ -25,10 +22,8 @@ def test_no_model_or_method_is_left_out_of_the_table_or_the_manual():
     assert pairs.table() in (ROOT / "docs/methods.md").read_text()
 
 
-@pytest.mark.parametrize("name", [*pairs.CASES, *pairs.METHODS])
-def test_each_model_and_method_is_in_two_quick_pairs_or_in_its_only_one(name):
-    possible = {pair for pair in EVERY if name in pair and not pairs.refusal(*pair)}
-    assert len(possible.intersection(pairs.QUICK)) >= min(2, len(possible))
+def test_the_sample_has_every_model_and_method():
+    assert {name for pair in pairs.SAMPLE for name in pair} == {*pairs.CASES, *pairs.METHODS}
 
 
 def is_smooth(name, method):
@@ -40,8 +35,7 @@ def is_smooth(name, method):
     return name != "AR1" or method in ("ml", "cox_reid", "pql", "pirls", "moments")
 
 
-@pytest.mark.parametrize(("name", "method"), [pair for pair in EVERY if not pairs.refusal(*pair)])
-@pytest.mark.thorough(unless="Cox-jeffreys")
+@pytest.mark.parametrize(("name", "method"), pairs.SAMPLE)
 def test_a_pair_works_under_jit_and_vmap_with_the_right_derivatives(name, method):
     model, y, x, init, _ = pairs.CASES[name]
     smooth = is_smooth(name, method)

@@ -30,8 +30,6 @@ START = {"mean": 0.0, "var": 1.0}
         (IBLA, (N - 2) / (N - 1)),
     ],
 )
-@pytest.mark.usefixtures("optimised")
-@pytest.mark.thorough
 def test_the_exponential_rate_reaches_its_limit_within_the_reported_error(kind, factor):
     ys = np.tile(Y, (40, 1))
     estimates = brjax.fit_many(EXPONENTIAL, ys, init=1.0, method=kind(1000), key=3)
@@ -41,7 +39,6 @@ def test_the_exponential_rate_reaches_its_limit_within_the_reported_error(kind, 
     assert not estimates.diagnostics["failed_replicates"].any()
 
 
-@pytest.mark.thorough
 def test_the_seed_decides_the_answer():
     model, method = Model(exponential_loglik, support="positive"), IterativeBootstrap(50)
     first, same, other = (brjax.fit(model, Y, init=1.0, method=method, key=k) for k in (1, 1, 2))
@@ -53,7 +50,6 @@ def test_the_seed_decides_the_answer():
 
 
 @pytest.mark.parametrize("scale", [0.1, 4.0, -1.0])
-@pytest.mark.thorough
 def test_rescaling_the_initial_estimator_changes_nothing(scale):
     plain, scaled = (
         brjax.fit(EXPONENTIAL, Y, init=1.0, method=IterativeBootstrap(200, initial))
@@ -62,7 +58,6 @@ def test_rescaling_the_initial_estimator_changes_nothing(scale):
     np.testing.assert_allclose([scaled.params, scaled.se], [plain.params, plain.se], rtol=1e-5)
 
 
-@pytest.mark.thorough
 def test_acceleration_saves_rounds_when_the_initial_estimator_is_far_off():
     fast, slow = (
         brjax.fit(
@@ -93,8 +88,6 @@ def shrunken(y, x):
         (EXPONENTIAL, 2.0, IterativeBootstrap(4, consistent=True)),
     ],
 )
-@pytest.mark.usefixtures("optimised")
-@pytest.mark.thorough
 def test_intervals_cover_with_an_inconsistent_estimator_or_few_replicates(model, truth, method):
     table = brjax.study(
         model, truth, n=150, methods={"ib": method}, replicates=1200, seed=1
@@ -103,7 +96,6 @@ def test_intervals_cover_with_an_inconsistent_estimator_or_few_replicates(model,
     np.testing.assert_allclose(table.mean_se, table.variance**0.5, rtol=0.07)
 
 
-@pytest.mark.thorough
 def test_an_approximate_likelihood_is_not_taken_as_consistent():
     models = [
         Model(
@@ -134,7 +126,6 @@ def test_a_model_needs_no_likelihood_to_be_corrected():
     assert estimate.params == approx(Y.max() * (N + 1) / N, abs=3.5 * estimate.mc_se)
 
 
-@pytest.mark.thorough
 def test_failed_replicates_are_counted_and_too_many_are_a_failure(rng):
     y, x = logistic_data(rng, 14, 2)
     y = 1.0 * ((x[:, 1] > 0) != (np.arange(14) < 2))
@@ -152,7 +143,6 @@ def test_an_equation_without_a_root_is_no_estimate():
     assert not brjax.fit(EXPONENTIAL, Y, init=1.0, method=method).converged
 
 
-@pytest.mark.thorough
 def test_ibla_reproduces_kyriakous_table_3_5_and_reports_separated_replicates():
     data = brjax.datasets.load("endometrial")
     with pytest.warns(brjax.BrjaxWarning, match="separated"):
@@ -166,7 +156,6 @@ def moments(y, x):
     return jnp.array([y.mean(), jnp.log(y).mean(), jnp.sqrt(y).mean()])
 
 
-@pytest.mark.thorough
 def test_the_specification_test_holds_its_level_and_has_power(rng):
     method = Indirect(100, moments)
     right = brjax.fit_many(EXPONENTIAL, rng.exponential(0.5, (600, 200)), init=1.0, method=method)
@@ -180,7 +169,6 @@ def test_the_specification_test_holds_its_level_and_has_power(rng):
     assert wrong.diagnostics["specification_pvalue"] < 1e-4
 
 
-@pytest.mark.thorough
 def test_an_auxiliary_model_acts_as_its_estimates_do():
     by_model = Indirect(300, NORMAL, auxiliary_init=START)
     by_function = Indirect(300, lambda y, x: (y.mean(), y.var()))
@@ -188,7 +176,6 @@ def test_an_auxiliary_model_acts_as_its_estimates_do():
     assert first.params == approx(second.params, rel=1e-5)
 
 
-@pytest.mark.thorough
 def test_indirect_inference_settles_on_discrete_data(rng):
     method = Indirect(200, lambda y, x: (y.mean(), (y == 0).mean(), (y > 2).mean()))
     ys = rng.poisson(1.5, (100, 80))
@@ -212,7 +199,6 @@ def test_impossible_requests_are_refused(method, message):
         brjax.fit(NORMAL, Y, init=START, method=method)
 
 
-@pytest.mark.thorough
 def test_weights_that_cannot_be_drawn_are_a_status():
     estimate = brjax.fit(EXPONENTIAL, Y, init=1.0, weights=Y, method=Bootstrap(10))
     assert estimate.status == Status.INVALID_DATA

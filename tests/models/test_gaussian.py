@@ -29,7 +29,6 @@ def dense_covariance(random, entries, residual):
 
 
 @pytest.mark.parametrize("layout", ["slope", "nested", "crossed", "same groups"])
-@pytest.mark.thorough
 def test_likelihood_and_information_match_the_dense_formulas(rng, layout):
     x = np.column_stack([np.ones(60), rng.normal(size=60)])
     a, b = rng.integers(0, 6, 60), rng.integers(0, 14, 60)
@@ -64,7 +63,6 @@ def test_likelihood_and_information_match_the_dense_formulas(rng, layout):
 
 
 @pytest.mark.parametrize("method", ["reml", "mean"])
-@pytest.mark.thorough
 def test_a_balanced_batch_gives_anova_estimates_with_the_boundary_marked(rng, method):
     ys = rng.normal(size=(300, 8, 3)) + 0.4 * rng.normal(size=(300, 8, 1))
     ys[0, 0, 0] = np.nan
@@ -80,7 +78,6 @@ def test_a_balanced_batch_gives_anova_estimates_with_the_boundary_marked(rng, me
 
 
 @pytest.mark.parametrize("size", [2, 3])
-@pytest.mark.thorough
 def test_singular_estimates_are_the_constrained_maximum(rng, size):
     groups = rng.integers(0, 9, 50)
     x = np.column_stack([np.ones(50), rng.normal(size=(50, size - 1))])
@@ -103,7 +100,6 @@ def test_singular_estimates_are_the_constrained_maximum(rng, size):
 
 
 @pytest.mark.parametrize("method", ["reml", "mean", "median", "jeffreys", "correction"])
-@pytest.mark.thorough
 def test_a_users_covariance_function_gets_the_built_in_answer(rng, method):
     """Written in the Cholesky factor, it checks the change of scale against plain autodiff."""
 
@@ -128,7 +124,6 @@ def test_a_users_covariance_function_gets_the_built_in_answer(rng, method):
     )
 
 
-@pytest.mark.thorough
 def test_without_a_root_on_its_scale_the_boundary_estimate_is_returned_and_marked(rng):
     x = np.column_stack([np.ones(24), np.tile([-1, 0, 1], 8)])
     ys = rng.normal(size=(20, 24))
@@ -143,7 +138,6 @@ def test_without_a_root_on_its_scale_the_boundary_estimate_is_returned_and_marke
     )
 
 
-@pytest.mark.thorough
 def test_derivatives_in_the_data_hold_inside_and_on_the_boundary(rng):
     noise = rng.normal(size=(8, 3))
     model, centred = LMM([(GROUPS, None)]), (noise - noise.mean(1, keepdims=True)).ravel()
@@ -155,7 +149,6 @@ def test_derivatives_in_the_data_hold_inside_and_on_the_boundary(rng):
 
 
 @pytest.mark.parametrize("kind", [Bootstrap, IterativeBootstrap, Indirect, IBLA])
-@pytest.mark.thorough
 def test_simulation_corrects_ml_towards_reml(rng, kind):
     y, model = rng.normal(size=24) + GROUPS, LMM([(GROUPS, None)])
     between = y.reshape(8, 3).mean(1).var(ddof=1) - y.reshape(8, 3).var(1, ddof=1).mean() / 3
@@ -166,7 +159,6 @@ def test_simulation_corrects_ml_towards_reml(rng, kind):
     assert slack < between / 16
 
 
-@pytest.mark.thorough
 def test_simulation_stops_on_the_boundary_and_follows_the_scale(rng):
     x, method = {"design": ONES, "variances": np.full(24, 1e-4)}, IterativeBootstrap(4000)
     assert brjax.fit(Meta(), 1e-3 * rng.normal(size=24), x, method=method).status == Status.BOUNDARY
@@ -181,7 +173,6 @@ def test_simulation_stops_on_the_boundary_and_follows_the_scale(rng):
 @pytest.mark.parametrize(
     ("method", "powers"), [("ml", (0, 0)), ("mean", (1 / 2, 0)), ("median", (1 / 2, 1 / 6))]
 )
-@pytest.mark.thorough
 def test_meta_estimates_maximise_kyriakous_penalised_likelihoods(rng, method, powers):
     x, v = np.column_stack([np.ones(12), rng.normal(size=12)]), rng.uniform(0.1, 0.4, 12)
     ys = rng.normal(size=(40, 12)) * np.sqrt(v + 0.05)
@@ -206,7 +197,6 @@ def test_reml_of_a_linear_model_is_the_unbiased_variance(rng):
     )
 
 
-@pytest.mark.thorough
 def test_memory_is_linear_in_nested_clusters_and_the_fit_lowers_for_cuda():
     def traced(clusters):
         rows = np.arange(6 * clusters)

@@ -24,7 +24,6 @@ DISTRIBUTIONS = {
 
 
 @pytest.mark.parametrize(("family", "link"), DISTRIBUTIONS)
-@pytest.mark.thorough
 def test_density_draws_and_expectations_agree_with_scipy_and_quadrature(rng, family, link):
     model, theta = GLM(family, link), {"beta": np.array([1.0, 0.3])}
     x = {"design": np.column_stack([np.ones(60), rng.random(60)]), "offset": rng.random(60)}
@@ -66,7 +65,6 @@ def fit_each(link, method, y, x):
 
 
 @pytest.mark.parametrize("link", ["logit", "probit", "cloglog", "cauchit"])
-@pytest.mark.thorough
 def test_reduction_always_converges_and_ml_diverges_exactly_under_separation(rng, link):
     y, x = awkward_problems(rng, 200)
     mean = fit_each(link, "mean", y, x)
@@ -94,7 +92,6 @@ def test_a_mean_on_the_edge_of_its_range_is_a_status():
 
 
 @pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
-@pytest.mark.thorough
 def test_an_extreme_covariate_overflows_nothing(rng, link):
     model, x = GLM("binomial", link), logistic_data(rng, 60, 2)[1]
     y = (x[:, 1] + rng.logistic(size=60) > 0) * 1.0

@@ -52,7 +52,6 @@ def test_neither_the_origin_nor_the_grouping_of_rows_changes_a_rescaled_slope():
     assert_allclose(grouped.to_frame(), repeated, 1e-6)
 
 
-@pytest.mark.usefixtures("optimised")
 def test_the_rescaled_intervals_cover_with_and_without_a_signal(rng):
     xs = np.concatenate([np.ones((120, 200, 1)), rng.normal(size=(120, 200, 40))], 2)
     beta = np.repeat([0, 2], 60)[:, None] * np.append(-0.3, np.ones(40) / 40**0.5)

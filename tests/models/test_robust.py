@@ -12,7 +12,6 @@ from tests.common import LOGIT, logistic_data
 @pytest.mark.parametrize(
     ("family", "trials"), [("binomial", 1), ("binomial", 7), ("poisson", None)]
 )
-@pytest.mark.thorough(unless="binomial-1")
 def test_equation_and_covariance_match_sums_over_all_outcomes(rng, family, trials):
     design = logistic_data(rng, 60, 3)[1]
     x = {"design": design, "trials": np.full(60, 7)} if trials == 7 else design
@@ -38,7 +37,6 @@ def test_equation_and_covariance_match_sums_over_all_outcomes(rng, family, trial
     np.testing.assert_allclose(estimate.cov, inverse @ spread @ inverse, rtol=1e-6)
 
 
-@pytest.mark.thorough
 def test_pseudo_values_stay_finite_under_separation_and_can_be_corrected(rng):
     _, x = logistic_data(rng, 200, 2)
     initial = Robust(delta=0.1)
@@ -51,7 +49,6 @@ def test_pseudo_values_stay_finite_under_separation_and_can_be_corrected(rng):
     assert slopes.coverage["corrected"] > 0.91
 
 
-@pytest.mark.thorough
 def test_a_wide_batch_matches_single_fits(rng):
     ys, x = logistic_data(rng, 500, 41, replicates=8)
     method = Robust(x_weights="hat", delta=0.01)

@@ -51,6 +51,5 @@ print(brjax.fit(brjax.Model(loglik), y, x, init={"m": 0.0, "v": 2.0, "r": 0.4}).
 
 
 @pytest.mark.parametrize("cores", [1, 2, 64])
-@pytest.mark.thorough(unless="2")
 def test_a_model_with_a_matrix_for_each_unit_returns(cores):
     assert float(output_of(python(HANGING, cores))) == pytest.approx(0.525016, abs=1e-5)

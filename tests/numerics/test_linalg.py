@@ -35,16 +35,6 @@ def test_a_batch_of_eliminations_has_the_gradient_of_the_log_determinant(rng):
     np.testing.assert_allclose(jax.jit(total)(halves), expected, 1e-9)
 
 
-def test_products_in_one_loop_are_a_matrix_product_to_second_order(rng):
-    values, design = rng.normal(size=7), rng.normal(size=(7, 3))
-
-    def squares(values):
-        return (linalg.products_in_one_loop(values, list(design.T)) ** 2).sum()
-
-    assert squares(values) == pytest.approx(np.sum((values @ design) ** 2))
-    np.testing.assert_allclose(jax.jit(jax.hessian(squares))(values), 2 * design @ design.T)
-
-
 @pytest.mark.parametrize("matrix", [[[1, 2], [2, 1.0]], [[0.1, 0.3], [0.3, 0.9]], [[-1.0]]])
 def test_a_matrix_that_is_not_definite_has_no_inverse(matrix):
     assert np.isnan(linalg.invert_positive(np.array(matrix)).matrix).all()

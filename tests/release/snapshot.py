@@ -19,7 +19,7 @@ import brjax
 from brjax import methods, models
 from brjax.datasets import load
 from tests import pairs
-from tests.common import EXPONENTIAL, ROOT, flat, normal_loglik
+from tests.common import EXPONENTIAL, ROOT
 
 VALUES = ROOT / "tests/values/release"
 WITH_LAMBDAS = {"Distribution", "GaussianClusters"}
@@ -164,50 +164,6 @@ def grid_study(checkpoint, replicates=30):
         seed=2,
         checkpoint=checkpoint,
     )
-
-
-def own_models():
-    """Each way of giving expectations, with and without covariates."""
-    _, y, x, *_ = pairs.CASES["Beta"]
-    counts = pairs.CASES["NegativeBinomial"].y
-    line = {"beta": np.zeros(2), "shape": 1.0}
-
-    def weibull(theta, y, x):
-        z = theta["shape"] * (jnp.log(y) - x @ theta["beta"])
-        return jnp.log(theta["shape"] / y) + z - jnp.exp(z)
-
-    def quantile(u, theta, x):
-        return jnp.exp(x @ theta["beta"] + jnp.log(-jnp.log1p(-u)) / theta["shape"])
-
-    def geometric(beta, y, x):
-        return y * (x @ beta) - (y + 1) * jax.nn.softplus(x @ beta)
-
-    def probit(beta, y, x):
-        return jax.scipy.special.log_ndtr((2 * y - 1) * (x @ beta))
-
-    def draw(key, theta, x):
-        return quantile(jax.random.uniform(key), theta, x)
-
-    normal = {"mean": 0.0, "var": 1.0}
-    return {
-        "real": pairs.Case(brjax.Model(normal_loglik, support="real"), y, None, normal),
-        "positive": pairs.Case(brjax.Model(weibull, support="positive"), y, x, line),
-        "quantile": pairs.Case(brjax.Model(weibull, quantile=quantile), y, x, line),
-        "simulate": pairs.Case(brjax.Model(weibull, simulate=draw, nodes=256), y, x, line),
-        "counts": pairs.Case(brjax.Model(geometric, support="counts"), counts, x, np.zeros(2)),
-        "listed": pairs.Case(brjax.Model(probit, support=[0, 1]), 1 * (y > 0.5), x, np.zeros(2)),
-    }
-
-
-CASES = pairs.CASES | own_models()
-
-
-def estimates(name, method):
-    model, y, x, init, _ = CASES[name]
-    found = brjax.fit(model, y, x, init=init, method=pairs.METHODS[method])
-    return {
-        part: [float(f"{v:.10g}") for v in flat(getattr(found, part))] for part in ("params", "se")
-    }
 
 
 def array_layer():

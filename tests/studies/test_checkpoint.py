@@ -29,8 +29,6 @@ def done(path):
     return checkpoint.parse(path, checkpoint.read_bytes(path))[1][0].done if path.exists() else 0
 
 
-@pytest.mark.usefixtures("optimised")
-@pytest.mark.thorough
 def test_a_killed_study_resumes_to_the_same_result(tmp_path):
     path, options = tmp_path / "study", {"replicates": 6000, "chunk_size": 2}
     code = f"""
@@ -71,7 +69,6 @@ run(sys.argv[1], **{options})
         },
     ],
 )
-@pytest.mark.thorough(unless="change[14]")
 def test_a_different_study_is_refused_and_the_file_untouched(tmp_path, change):
     run(path := tmp_path / "study")
     before = path.read_bytes()
@@ -98,7 +95,6 @@ def test_a_damaged_file_is_refused_and_untouched(tmp_path, damage, message):
     assert path.read_bytes() == before
 
 
-@pytest.mark.thorough
 def test_format_1_opens_and_resumes(tmp_path):
     path = shutil.copy(ROOT / "tests/values/study-1.checkpoint", tmp_path)
     pickled = pickle.loads((ROOT / "tests/values/study-1.pickle").read_bytes())
@@ -134,7 +130,6 @@ def test_a_checkpoint_grows_and_fits_nothing_twice(tmp_path):
     assert path.read_bytes() == before
 
 
-@pytest.mark.thorough
 def test_an_interrupted_growth_resumes(tmp_path):
     calls = []
 

@@ -1,7 +1,6 @@
 import socket
 
 import pandas as pd
-import pytest
 
 import brjax
 from tests.common import output_of, python
@@ -26,14 +25,12 @@ def assert_like_one_device(path):
     )
 
 
-@pytest.mark.thorough
 def test_several_devices_give_the_same_results(tmp_path):
     code = STUDY + "import sys; run(sys.argv[1]); print(jax.device_count())"
     assert output_of(python(code, tmp_path / "study", JAX_NUM_CPU_DEVICES="3")).strip() == "3"
     assert_like_one_device(tmp_path / "study")
 
 
-@pytest.mark.thorough
 def test_two_processes_share_a_study_and_resume_it_without_sharing_files(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

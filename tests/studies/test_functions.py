@@ -29,7 +29,6 @@ def run(methods, **options):
     )
 
 
-@pytest.mark.thorough
 def test_functions_give_what_the_same_method_does():
     methods = {
         "ml": "ml",

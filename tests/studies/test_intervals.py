@@ -10,7 +10,7 @@ from scipy import stats
 import brjax
 from brjax import BrjaxWarning
 from brjax.methods import External
-from tests.common import EXPONENTIAL, NORMAL, thorough
+from tests.common import EXPONENTIAL, NORMAL
 
 
 def pvalues(study, method, parameter, kind):
@@ -48,7 +48,6 @@ def test_likelihood_ratios_and_scores_of_a_rate_and_its_inverse():
         study.table(interval="rstar")
 
 
-@pytest.mark.thorough
 def test_a_curved_estimand_and_the_modified_likelihoods_of_a_normal_sample():
     def run(**options):
         truth = {"mean": 1.0, "var": 2.0}
@@ -91,7 +90,7 @@ def _logistic(y=None, method="mean"):
 
 @pytest.mark.parametrize(
     ("fit", "method", "kind"),
-    thorough(
+    [
         (_dental, "reml", "kenward_roger"),
         (_dental, "reml", "satterthwaite"),
         (_dental, "ml", "satterthwaite"),
@@ -102,7 +101,7 @@ def _logistic(y=None, method="mean"):
         (_logistic, "mean", "profile"),
         (_logistic, "median", "score"),
         (_logistic, "median", "profile"),
-    ),
+    ],
 )
 def test_pvalues_are_those_of_single_fits(fit, method, kind):
     with warnings.catch_warnings(record=True) as caught:

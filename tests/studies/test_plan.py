@@ -39,8 +39,8 @@ def test_a_study_has_several_blocks(sizes):
 
 
 @pytest.mark.usefixtures("accelerator")
-@pytest.mark.thorough
 @pytest.mark.parametrize("method", ["mean", "median", brjax.methods.Bootstrap(20)])
+@pytest.mark.compiled
 def test_the_programs_that_run_fit_in_the_memory_given(monkeypatch, rng, method):
     needed, call = [], devices.call_compiled
 
@@ -54,7 +54,6 @@ def test_the_programs_that_run_fit_in_the_memory_given(monkeypatch, rng, method)
     assert 2e6 / 8 < max(needed) <= 2e6
 
 
-@pytest.mark.thorough
 def test_slow_fits_are_gathered_without_changing_any(rng):
     x, truth, ys = logistic_data(rng, 20, 4)[1], np.array([0, 2.0, -2, 1]), []
     keep = brjax.methods.External(lambda y, x: ys.append(y) or (truth, None))
@@ -65,7 +64,6 @@ def test_slow_fits_are_gathered_without_changing_any(rng):
     np.testing.assert_allclose(study.estimates["median"], alone.params["beta"], atol=1e-6)
 
 
-@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:Method .* failed")
 def test_only_the_fits_that_stall_take_the_fallback(monkeypatch, rng):
     stalled, rerun = [], devices.BlockRunner.rerun
@@ -89,7 +87,6 @@ def test_only_the_fits_that_stall_take_the_fallback(monkeypatch, rng):
     np.testing.assert_allclose(study.estimates["median"], alone.params["beta"], atol=1e-5)
 
 
-@pytest.mark.thorough
 def test_the_default_device_is_the_one_used():
     code = """
 import jax, brjax

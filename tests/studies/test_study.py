@@ -17,8 +17,6 @@ def exponential(**options):
     return brjax.study(EXPONENTIAL, 2.0, **{**defaults, **options})
 
 
-@pytest.mark.usefixtures("optimised")
-@pytest.mark.thorough
 def test_every_measure_matches_the_exact_distribution():
     study = exponential(replicates=20_000)
     row, law = study.table(null=1.0).loc["ml", "theta"], stats.invgamma(10, scale=20)
@@ -41,7 +39,6 @@ def test_every_measure_matches_the_exact_distribution():
     np.testing.assert_allclose(study.estimates["mean"], 0.9 * study.estimates["ml"], rtol=1e-7)
 
 
-@pytest.mark.thorough
 def test_monte_carlo_errors_are_the_spread_of_the_measures(rng):
     estimates, errors = rng.gamma(9, size=(2, 500, 2000))
     found = measure(estimates, errors / 4, np.full(2000, 9.0), 0.05, np.array(5.0))
@@ -49,7 +46,6 @@ def test_monte_carlo_errors_are_the_spread_of_the_measures(rng):
         assert mcse.mean() == pytest.approx(values.std(), rel=0.07), name
 
 
-@pytest.mark.thorough
 def test_results_depend_on_neither_chunk_size_nor_the_number_of_replicates():
     methods = {"ib": IterativeBootstrap(20)}
     whole = exponential(methods=methods, replicates=30).estimates
@@ -59,7 +55,6 @@ def test_results_depend_on_neither_chunk_size_nor_the_number_of_replicates():
     assert not np.allclose(exponential(methods=methods, replicates=30, seed=1).estimates, whole)
 
 
-@pytest.mark.thorough
 def test_each_data_set_has_its_own_simulation():
     methods = {"ml": "ml", "ib": IterativeBootstrap(20)}
     estimates = exponential(methods=methods, replicates=30).estimates.to_numpy()
@@ -81,7 +76,6 @@ def test_failures_are_counted_warned_of_and_plotted():
     )
 
 
-@pytest.mark.thorough
 def test_a_grid_of_scenarios_with_a_contaminating_generator():
     def contaminated(key, truth, x):
         return truth["mean"] + jax.random.normal(key, (20,)) + 10 * (jnp.arange(20) < 2)
@@ -109,7 +103,6 @@ def test_covariates_can_be_drawn_anew_for_each_data_set():
     assert row.variance == pytest.approx(1 / (12 - 2), abs=3.5 * row.variance_mcse)
 
 
-@pytest.mark.thorough
 def test_the_bar_shows_the_time_left_only_when_wanted(capsys):
     exponential()
     assert capsys.readouterr().err == ""

@@ -50,6 +50,12 @@ class GLMMSpec(MixedSpec, FamilySpec):
             cause = ", as when most groups have all successes or all failures" if ends else ""
             reason = f"A variance is infinite: the fit keeps improving as it grows{cause}."
             return reason + self._soft_penalty
+        if failed.status == Status.COARSE_GRID and failed.mc_se is not None:
+            return (
+                "The Monte Carlo error stays above a tenth of a standard error, as where the "
+                "equation is nearly flat; or the integral over the effects is too coarse. Give "
+                "`draws` to have the estimate with its error, or use approximation='quadrature'."
+            )
         if failed.status == Status.COARSE_GRID:
             return (
                 "The integral over the random effects is too coarse for these data, and the "
@@ -123,7 +129,8 @@ class SeriesSpec(GLMMSpec):
 
     def second_try(self, failed: Estimate) -> dict[str, Any]:
         finer = 2 * nodes_of(self.model)
-        refines = failed.status == Status.COARSE_GRID and self.call["refines_grid"]
+        may_refine = self.call["refines_grid"] and self.model.approximation == "quadrature"
+        refines = failed.status == Status.COARSE_GRID and may_refine
         return {"nodes": finer} if refines and finer <= _FINEST_AUTOMATIC_GRID else {}
 
     def explain(self, failed: Estimate) -> str:

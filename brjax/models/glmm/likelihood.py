@@ -54,7 +54,7 @@ class GLMMLikelihood(IntegratedLikelihood):
     """For the expectations, if there are no `outcomes` and the memory allows so many."""
     softening: Array | None = None
 
-    def with_marginal_density(self, may_draw_more: bool) -> Self:
+    def with_marginal_density(self, chooses_draws: bool) -> Self:
         marginal = self.marginal
 
         def kernel(position: Array, data: _Observed, _: Any) -> Array:
@@ -71,9 +71,16 @@ class GLMMLikelihood(IntegratedLikelihood):
             agreement=Agreement.APPROXIMATE,
             convention=Convention.OBSERVED_FOR_ML,
             steering=Steering.OBSERVED,
-            noise_limit=NOISE_LIMIT if may_draw_more and self._most_draws > self.draws else None,
+            noise_limit=self._noise_limit if chooses_draws else None,
         )
         return replace(self, density=density)
+
+    @property
+    def _noise_limit(self) -> float | None:
+        """None where the memory allows no more draws than the first."""
+        if self._most_draws <= FIRST_DRAWS:
+            return None
+        return NOISE_LIMIT if self.draws == FIRST_DRAWS else 2 * NOISE_LIMIT
 
     @property
     def cone(self) -> Cone:

@@ -67,6 +67,7 @@ class _Mixed(BuiltInModel):
     """0 for each row that is padding, if any is."""
     _draws: int | None = eqx.field(static=True, default=None, kw_only=True)
     """None if their number may grow."""
+    _is_refined: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
 
     def _set_up(self, family: str, link: str | None, approximation: str, draws: int | None) -> None:
         if draws is not None:
@@ -83,10 +84,11 @@ class _Mixed(BuiltInModel):
             )
 
     def refined(self, expects: bool) -> AbstractModel | None:
-        if not expects or self._draws is not None or getattr(self, "_outcomes", None) is not None:
+        is_exact = getattr(self, "_outcomes", None) is not None
+        if not expects or self._draws is not None or self._is_refined or is_exact:
             return None
         finer = copy(self)
-        vars(finer)["_draws"] = REFINED_DRAWS
+        vars(finer)["_is_refined"] = True
         return finer
 
     @property
@@ -150,9 +152,9 @@ class _Mixed(BuiltInModel):
             marginal=marginal,
             outcomes=trees.cast(own.get("outcomes"), dtype),
             draw_effects=own["draw"],
-            draws=self._draws or FIRST_DRAWS,
+            draws=self._draws or (REFINED_DRAWS if self._is_refined else FIRST_DRAWS),
         )
-        return likelihood.with_marginal_density(may_draw_more=self._draws is None)
+        return likelihood.with_marginal_density(chooses_draws=self._draws is None)
 
 
 class GLMM(_Mixed):
@@ -167,7 +169,8 @@ class GLMM(_Mixed):
         random: As in `LMM`, like `parameterisation`.
         approximation: As in `Latent`, like `nodes`. Quadrature needs a single grouping.
         draws: The data sets behind expectations that cannot be summed exactly. By default 512, or
-            4,096 if the Monte Carlo error exceeds 0.05 standard errors.
+            4,096 if the Monte Carlo error exceeds 0.05 standard errors. If it then exceeds 0.1,
+            the status is `COARSE_GRID`. A number that you give is used without that check.
     """
 
     parameterisation: str = eqx.field(static=True)

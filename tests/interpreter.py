@@ -1,0 +1,250 @@
+"""Running a traced program in NumPy, for the tests that are about its mathematics.
+
+Three quarters of a small fit's time go on compiling, and the tests make thousands of different
+fits. So a program is compiled only once the work done in it has come near the cost of that. Work is
+counted in operations and never by a clock, so each run of a test takes the same path.
+
+A test that is marked `compiled`, and every test under `pytest --compile`, runs as users' fits do.
+"""
+
+import threading
+from functools import cache, partial
+from weakref import WeakKeyDictionary
+
+import jax
+import numpy as np
+from jax._src import pjit
+from jax._src.interpreters import pxla
+from jax.extend.core import Literal
+
+from brjax.core.runtime import programs
+from brjax.numerics import jaxprs
+from tests.numpy_primitives import ELEMENTWISE, OTHERS
+
+# Rough costs, in nanoseconds.
+OPERATION, ELEMENT, CALL_OF_JAX = 2500, 1.5, 100_000
+COMPILING_AN_EQUATION, COMPILING_A_PROGRAM = 400_000, 15_000_000
+
+CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "custom_vmap_call": "call"} | dict.fromkeys(
+    ("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"
+)
+IDENTITIES = {"stop_gradient", "optimization_barrier", "copy", "attach_derivatives"}
+VIEWS = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice"}
+COMPILED_ONLY = {"shard_map", "pure_callback", "io_callback", "debug_callback", "debug_print"}
+
+is_on = False
+local = threading.local()
+
+
+class TooMuchWork(Exception):
+    pass
+
+
+def is_key(value):
+    return jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended)
+
+
+def on_host(value, dtype=None):
+    return value if isinstance(value, jax.Array) and is_key(value) else np.asarray(value, dtype)
+
+
+class Block:
+    """A jaxpr as a list of NumPy calls, with its calls opened and its unused equations dropped."""
+
+    def __init__(self, closed):
+        self.values, self.steps = [None] * len(closed.in_avals), []
+        self.outputs = self.open(closed, list(range(len(self.values))))
+        wanted, steps, self.steps, self.cost = set(self.outputs), self.steps, [], 0
+        for equation, inputs, outputs in reversed(steps):
+            if wanted.intersection(outputs):
+                wanted.update(inputs)
+                function, cost = translated(equation)
+                many = equation.primitive.multiple_results
+                self.steps.append((function, inputs, outputs if many else outputs[0], many))
+                self.cost += cost
+        self.steps.reverse()
+
+    def place(self, value=None):
+        self.values.append(value)
+        return len(self.values) - 1
+
+    def open(self, closed, inputs):
+        jaxpr = getattr(closed, "jaxpr", closed)
+        places = dict(zip(jaxpr.invars, inputs, strict=True))
+        for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
+            places[variable] = self.place(on_host(value, variable.aval.dtype))
+
+        def find(atom):
+            is_literal = isinstance(atom, Literal)
+            return self.place(on_host(atom.val, atom.aval.dtype)) if is_literal else places[atom]
+
+        for equation in jaxpr.eqns:
+            name, found = equation.primitive.name, list(map(find, equation.invars))
+            if name in CALLS:
+                found = self.open(equation.params[CALLS[name]], found)
+            elif name not in IDENTITIES:
+                operands, found = found, [self.place() for _ in equation.outvars]
+                self.steps.append((equation, operands, found))
+            places.update(zip(equation.outvars, found, strict=False))
+        return list(map(find, jaxpr.outvars))
+
+    def __call__(self, *operands):
+        local.allowance -= self.cost
+        if local.allowance < 0:
+            raise TooMuchWork
+        values = [*operands, *self.values[len(operands) :]]
+        for function, inputs, outputs, many in self.steps:
+            found = function(*[values[own] for own in inputs])
+            if many:
+                for own, value in zip(outputs, found, strict=True):
+                    values[own] = value
+            else:
+                values[outputs] = found
+        return [values[own] for own in self.outputs]
+
+
+def translated(equation):
+    """A function of the operands, and its cost."""
+    name, params = equation.primitive.name, equation.params
+    types = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    if name in CONTROL:
+        return CONTROL[name](equation, **params), OPERATION
+    work = ELEMENT * max(own.size for own in types) * (name not in VIEWS)
+    if any(map(is_key, types)) or not (name in ELEMENTWISE or name in OTHERS):
+        return partial(by_jax, equation), CALL_OF_JAX + work
+    if name in ELEMENTWISE:
+        return ELEMENTWISE[name], OPERATION + work
+    is_slow = name.startswith(("gather", "scatter"))
+    return partial(OTHERS[name], **params), (OPERATION + work) * (15 if is_slow else 1)
+
+
+def by_jax(equation, *operands):
+    found = list(map(on_host, jaxprs.apply(equation, list(map(on_host, operands)))))
+    return found if equation.primitive.multiple_results else found[0]
+
+
+def when_needed(closed):
+    block = cache(partial(Block, closed))
+    return lambda *operands: block()(*operands)
+
+
+def branch(_, branches, **others):
+    blocks = list(map(when_needed, branches))
+    return lambda index, *operands: blocks[min(max(index, 0), len(blocks) - 1)](*operands)
+
+
+def loop(_, cond_jaxpr, cond_nconsts, body_jaxpr, body_nconsts):
+    goes_on, advance = when_needed(cond_jaxpr), when_needed(body_jaxpr)
+
+    def run(*operands):
+        count = cond_nconsts + body_nconsts
+        state = list(operands[count:])
+        # Under `vmap` each member of the batch has its own condition.
+        while (running := goes_on(*operands[:cond_nconsts], *state)[0]).any():
+            new = advance(*operands[cond_nconsts:count], *state)
+            state = new if running.all() else list(map(partial(chosen, running), new, state))
+        return state
+
+    return run
+
+
+def chosen(mask, new, old):
+    where = jax.numpy.where if is_key(new) else np.where
+    return where(mask.reshape(mask.shape + (1,) * (new.ndim - mask.ndim)), new, old)
+
+
+def scan(equation, jaxpr, length, reverse, **_):
+    # What is scanned over, or stacked, has one more axis outside the body than inside.
+    whole, carried = (
+        sum(a.aval.ndim == b.ndim for a, b in zip(outer, inner, strict=True))
+        for outer, inner in ((equation.invars, jaxpr.in_avals), (equation.outvars, jaxpr.out_avals))
+    )
+    body, types = when_needed(jaxpr), [own.aval for own in equation.outvars[carried:]]
+    if any(map(is_key, types)):
+        return partial(by_jax, equation)
+
+    def run(*operands):
+        fixed, state = operands[: whole - carried], operands[whole - carried : whole]
+        stacks = [np.empty(own.shape, own.dtype) for own in types]
+        for index in reversed(range(length)) if reverse else range(length):
+            found = body(*fixed, *state, *[own[index] for own in operands[whole:]])
+            state = found[:carried]
+            for stack, value in zip(stacks, found[carried:], strict=True):
+                stack[index] = value
+        return [*state, *stacks]
+
+    return run
+
+
+CONTROL = {"cond": branch, "while": loop, "scan": scan}
+
+
+class Interpreted:
+    """A call gives None once compiling is due."""
+
+    def __init__(self, closed):
+        self.types, found = (closed.in_avals, closed.out_avals), jaxprs.survey(closed.jaxpr)
+        self.allowance = COMPILING_A_PROGRAM + COMPILING_AN_EQUATION * found.equations
+        if ELEMENT * found.elements > 2 * self.allowance or found.primitives & COMPILED_ONLY:
+            self.allowance = 0
+        self.block, self.memory = Block(closed) if self.allowance else None, 16 * found.largest
+
+    def __call__(self, *arguments):
+        if not is_on or self.allowance <= 0:
+            return None
+        local.allowance, local.is_busy = self.allowance - 2 * CALL_OF_JAX, True
+        try:
+            with np.errstate(all="ignore"):
+                found = self.block(*map(on_host, arguments, (own.dtype for own in self.types[0])))
+        except TooMuchWork:
+            return None
+        finally:
+            self.allowance, local.is_busy = local.allowance, False
+        return list(map(on_device, found, self.types[1]))
+
+
+def on_device(value, kind):
+    if is_key(kind):
+        return value
+    assert (value.shape, value.dtype) == (kind.shape, kind.dtype)
+    sharding = jax.sharding.SingleDeviceSharding(device := jax.devices()[0])
+    return pxla.batched_device_put(kind, sharding, [np.array(value, order="C")], [device], False)
+
+
+class Compiled(programs.Program):
+    _make = programs.Program._make
+
+
+def install():
+    """For brjax's own programs, and for all that `jit` runs."""
+    global is_on
+    call_jitted, known = pjit._pjit_call_impl_python, WeakKeyDictionary()
+
+    def make_interpreted(program, leaves, may_be_quick):
+        if not is_on:
+            return Compiled._make(program, leaves, may_be_quick)
+        closed, shapes = jax.make_jaxpr(program._function, return_shape=True)(*leaves)
+        interpreted, outputs = Interpreted(closed), jax.tree.structure(shapes)
+        compiled = Compiled(partial(replayed, closed), None, may_be_quick=False)
+
+        def run(*leaves):
+            found = interpreted(*leaves)
+            return compiled(*leaves) if found is None else found
+
+        return programs._Executable(run, [], outputs, False, False, 0, interpreted.memory)
+
+    def jitted(*arguments, jaxpr, **params):
+        found = None
+        if is_on and not getattr(local, "is_busy", False) and jax.device_count() == 1:
+            if jaxpr not in known:
+                known[jaxpr] = Interpreted(jaxpr)
+            found = known[jaxpr](*arguments)
+        if found is None:
+            return call_jitted(*arguments, jaxpr=jaxpr, **params)
+        return found, None, None, []
+
+    programs.Program._make, pjit._pjit_call_impl_python, is_on = make_interpreted, jitted, True
+
+
+def replayed(closed, *leaves):
+    return jax.extend.core.jaxpr_as_fun(closed)(*leaves)
