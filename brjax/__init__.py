@@ -1,7 +1,7 @@
 """Bias-reduced estimation for any log-likelihood."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from brjax import datasets, derivatives, extend, methods, migrations, models
 from brjax.core.estimates.estimate import Estimate
@@ -107,7 +107,7 @@ def __dir__() -> list[str]:
 
 if not TYPE_CHECKING:
 
-    def __getattr__(name: str) -> Any:
+    def __getattr__(name: str) -> object:
         if name not in _LAZY:
             raise AttributeError(f"module 'brjax' has no attribute {name!r}")
         return getattr(importlib.import_module(_LAZY[name]), name)

@@ -6,7 +6,6 @@ order. An expectation that fails the mass check is NaN.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -128,8 +127,8 @@ def _derive(
     x: PyTree,
     weights: ArrayLike | None,
     key: Key | None,
-    *more: Any,
-) -> Any:
+    *more: PyTree,
+) -> PyTree:
     inputs.check_model(model)
     theta, y = inputs.as_arrays(theta, "theta"), inputs.as_arrays(y, "y")
     x, weights = inputs.as_arrays(x, "x"), inputs.as_arrays(weights, "weights")
@@ -144,8 +143,8 @@ def _evaluate(
     method: AdjustedScore | None,
     model: AbstractModel,
     count: int,
-    *arrays: Any,
-) -> Any:
+    *arrays: PyTree,
+) -> PyTree:
     theta, y, x, weights, key, *more = arrays
     # With nothing to invert, whitening gains nothing, and a singular design does no harm.
     bind = model.bind_plainly if method is None else model.bind

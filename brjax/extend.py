@@ -1,6 +1,6 @@
 """For estimators and formula models of your own."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from brjax.methods.adjusted_score import AdjustedScore
 
@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from brjax.frontend.fits.own import FormulaModel
 else:
 
-    def __getattr__(name: str) -> Any:
+    def __getattr__(name: str) -> object:
         if name != "FormulaModel":
             raise AttributeError(f"module 'brjax.extend' has no attribute {name!r}")
         from brjax.frontend.fits.own import FormulaModel  # which brings in pandas

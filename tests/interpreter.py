@@ -106,6 +106,8 @@ class Block:
 def translated(equation):
     """A function of the operands, and its cost."""
     name, params = equation.primitive.name, equation.params
+    if name == "matrices_in_turn":
+        return in_turn(params["equation"])
     types = [atom.aval for atom in (*equation.invars, *equation.outvars)]
     if name in CONTROL:
         return CONTROL[name](equation, **params), OPERATION
@@ -116,6 +118,15 @@ def translated(equation):
         return ELEMENTWISE[name], OPERATION + work
     is_slow = name.startswith(("gather", "scatter"))
     return partial(OTHERS[name], **params), (OPERATION + work) * (15 if is_slow else 1)
+
+
+def in_turn(equation):
+    """One factorisation at a time cannot hang, so JAX's own serves."""
+    if "call_jaxpr" in equation.params:
+        return when_needed(equation.params["call_jaxpr"]), OPERATION
+    function, cost = translated(equation)
+    many = equation.primitive.multiple_results
+    return function if many else lambda *operands: [function(*operands)], cost
 
 
 def by_jax(equation, *operands):

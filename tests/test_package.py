@@ -61,8 +61,8 @@ def test_no_package_uses_the_private_names_of_another():
             assert not any(re.match(r"brjax.*\._[a-z]", name) for name in imported_modules(path))
 
 
-def test_the_engine_has_no_circle_of_imports():
-    paths = [path for layer in LAYERS[:2] for path in (ROOT / "brjax" / layer).rglob("*.py")]
+def test_there_is_no_circle_of_imports():
+    paths = [path for layer in LAYERS for path in (ROOT / "brjax" / layer).rglob("*.py")]
     modules = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in paths}
     needs = {
         name: {own for full in imported_modules(path) for own in (full, full.rpartition(".")[0])}

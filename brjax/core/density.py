@@ -55,25 +55,25 @@ class Steering(IntEnum):
 class Density:
     """The fields mean what they do in `Model`, with η in place of the parameters."""
 
-    loglik: Callable[[Array, Any, Any], Array] | None = None
-    psi: Callable[[Array, Any, Any], Array] | None = None
+    loglik: Callable[[Array, PyTree, PyTree], Array] | None = None
+    psi: Callable[[Array, PyTree, PyTree], Array] | None = None
     """An estimating function, one component for each predictor, used in place of the score."""
-    support: str | tuple[Any, ...] | None = None
-    simulate: Callable[[Array, Array, Any], Any] | None = None
-    quantile: Callable[[Array, Array, Any], Array] | None = None
-    expected_loglik: Callable[[Array, Array, Any], Array] | None = None
+    support: str | tuple[float, ...] | None = None
+    simulate: Callable[[Array, Array, PyTree], PyTree] | None = None
+    quantile: Callable[[Array, Array, PyTree], Array] | None = None
+    expected_loglik: Callable[[Array, Array, PyTree], Array] | None = None
     expected_terms: int = 1
     """The length of any sum inside `expected_loglik`. It sizes batches, and changes no result."""
     nodes: int | None = None
-    rule: Callable[[Array, Any], tuple[Any, Array]] | None = None
+    rule: Callable[[Array, PyTree], tuple[PyTree, Array]] | None = None
     """`(η, x) -> (responses, log weights)`, `nodes` of them, where no `support` describes y."""
-    kernel: Callable[[Array, Any, Any], Array] | None = None
+    kernel: Callable[[Array, PyTree, PyTree], Array] | None = None
     """The log-likelihood without terms free of η, where that is cheaper."""
     entrywise: Callable[[Any, Any, Any], Array] | None = None
     """`loglik` for η as a tuple, whose derivative in one entry then skips the others' terms."""
-    in_range: Callable[[Any, Any], Array] | None = None
+    in_range: Callable[[PyTree, PyTree], Array] | None = None
     """Whether (y, x) is a possible unit, where `support` does not say it all."""
-    opposite: Callable[[Any, Any], Any] | None = None
+    opposite: Callable[[PyTree, PyTree], PyTree] | None = None
     """For binary responses, which can separate: y with successes and failures exchanged."""
     agreement: Agreement = Agreement.CLAIMED
     convention: Convention = Convention.EXPECTED
@@ -82,11 +82,11 @@ class Density:
     """False if draws and expectations need more than was given, such as how times are censored."""
     may_be_partial: bool = False
     """Whether `support` was inferred, so that a censored or masked density may not fill it."""
-    has_assumed_form: Callable[[Array, Any, Any], Array] | None = None
+    has_assumed_form: Callable[[Array, PyTree, PyTree], Array] | None = None
     """Whether at (η, y, x) the log-likelihood has the form from which `expected_loglik` came."""
     noise_limit: float | None = None
     """The most Monte Carlo error to accept, in standard errors, if brjax chose the draws."""
-    finer: Callable[[Array, Any, Any], Array] | None = None
+    finer: Callable[[Array, PyTree, PyTree], Array] | None = None
     """A better approximation than `loglik`, if brjax chose that."""
     error_limit: float = 0.0
     """How far `finer` may move an estimate, in standard errors."""
@@ -213,12 +213,14 @@ class Density:
         dtype = eta.dtype if like is None else like.dtype
         return lambda count: self.log_density(eta, count.astype(dtype), x)
 
-    def scores_at(self, eta: Array, x: PyTree, response: Callable[[Array], Array]) -> Any:
+    def scores_at(
+        self, eta: Array, x: PyTree, response: Callable[[Array], Array]
+    ) -> Callable[[Array], Array]:
         """The score in η, as a function of what `response` takes."""
         return lambda z: jax.grad(self.log_density)(eta, response(z), x)
 
     def extent(
-        self, eta: Array, x: PyTree, y: Array | None, scores: Any = None
+        self, eta: Array, x: PyTree, y: Array | None, scores: Callable[[Array], Array] | None = None
     ) -> quadrature.Extent:
         """Where the mass of a named support lies. An observed `y` guides the search."""
         eta, x, y = jax.lax.stop_gradient((eta, x, y))

@@ -28,7 +28,7 @@ from brjax.numerics.types import PyTree
 
 
 def quickest(
-    model: AbstractModel, method: Method, *example: Any, is_shared: bool = False
+    model: AbstractModel, method: Method, *example: PyTree, is_shared: bool = False
 ) -> AbstractModel:
     """The model for the first try, given one data set's y, x, `init` and weights."""
     # The failures of a method that simulates are not tried again.
@@ -106,7 +106,9 @@ def _most_extreme(units: Units) -> Units:
     return Units(units.eta[:, rows], *trees.take((units.data, units.weights), rows))
 
 
-def _passes(model: _AsExponential, y: PyTree, x: PyTree, init: PyTree, weights: Any) -> Array:
+def _passes(
+    model: _AsExponential, y: PyTree, x: PyTree, init: PyTree, weights: Array | None
+) -> Array:
     likelihood: Any = model.bind(y, x, init, weights)
     density, is_precise = likelihood.density, likelihood.dtype == jnp.float64
     is_summed = density.support in SUPPORTS and density.expected_loglik is density.nodes is None

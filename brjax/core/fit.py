@@ -1,7 +1,6 @@
 """`brjax.fit`."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -21,7 +20,7 @@ from brjax.core.outline import division
 from brjax.core.runtime.compiled import call_compiled
 from brjax.core.runtime.precision import call_in, needs_float64
 from brjax.numerics import trees
-from brjax.numerics.types import Key, PyTree
+from brjax.numerics.types import AnyArray, Key, PyTree
 
 
 def fit(
@@ -66,19 +65,19 @@ def fit(
 
 
 def call_single(
-    function: Callable[..., Any],
+    function: Callable[..., plan.Outcome],
     model: AbstractModel,
     method: Method,
     count: int,
-    *data: Any,
-    example: tuple[PyTree, PyTree, PyTree, Any],
-) -> Any:
+    *data: PyTree,
+    example: tuple[PyTree, PyTree, PyTree, AnyArray | None],
+) -> plan.Outcome:
     """`function(rescues, model, method, count, *data)` for one fit.
 
     `example` is y, x, `init` and the weights.
     """
 
-    def attempt(rescues: bool, model: AbstractModel, _: Any) -> Any:
+    def attempt(rescues: bool, model: AbstractModel, _: object) -> plan.Outcome:
         settings, single = (rescues, model, method, count), not method.count_copies()
         divided = division(model, method, count, lambda: example[:3])
         return call_compiled(function, settings, *data, single=single, division=divided)

@@ -1,6 +1,6 @@
 """`brjax.fit_many`."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -32,7 +32,7 @@ class _Data(NamedTuple):
 
     y: PyTree
     x: PyTree
-    weights: Any
+    weights: PyTree
 
     def merged(self, other: "_Data") -> "_Data":
         return _Data(*(b if a is None else a for a, b in zip(self, other, strict=True)))
@@ -47,7 +47,7 @@ def fit_many(
     method: str | Method = "ml",
     key: Key | None = None,
     xs: PyTree = None,
-    weights: Any = None,
+    weights: PyTree = None,
     memory: float = 2**30,
 ) -> Estimate:
     """Fit many data sets: the answers of `vmap(fit)`, faster and in less memory.
@@ -81,7 +81,7 @@ def fit_many(
     model = inputs.specialised(model, method, x if xs is None else jax.tree.map(_common, own.x))
     batch = (own, np.arange(replicates := trees.length(own), dtype=np.uint32))
 
-    def fit_piece(piece: tuple[_Data, Any]) -> Estimate:
+    def fit_piece(piece: tuple[_Data, np.ndarray]) -> Estimate:
         def attempt(rescues: bool, model: AbstractModel, rows: np.ndarray | None) -> Estimate:
             chosen = piece if rows is None else trees.take(piece, rows)
             settings = rescues, model, method, count
@@ -105,7 +105,7 @@ def fit_many(
             _fit_many, settings, piece, shared, init, key, division=divided(model)
         )
 
-    def arguments_of(replicate: int) -> tuple[Any, ...]:
+    def arguments_of(replicate: int) -> tuple[PyTree, ...]:
         one = trees.take(own, replicate).merged(shared)
         return one.y, one.x, init, one.weights, key
 
@@ -152,14 +152,14 @@ def _count_units(own: _Data, shared: _Data) -> int:
     return count
 
 
-def _common(leaf: Any) -> Any:
+def _common(leaf: PyTree) -> PyTree:
     """A column that is the same for all replicates, such as the trials; or only its shape."""
     if leaf.ndim == 2 and not is_traced(leaf) and (np.asarray(leaf) == np.asarray(leaf)[0]).all():
         return np.asarray(leaf)[0]
     return jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype)
 
 
-def _together(model: AbstractModel, method: Method, count: int, *arrays: Any) -> int:
+def _together(model: AbstractModel, method: Method, count: int, *arrays: PyTree) -> int:
     """A program, so that the model is traced for it only once."""
     y, x, init, weights = arrays
     return method.fits_together(model.bind(y, x, init, weights, count))

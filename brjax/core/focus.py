@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +32,7 @@ def focus(
     y: PyTree,
     x: PyTree = None,
     *,
-    interest: Callable[[Any], Any],
+    interest: Callable[[PyTree], PyTree],
     init: PyTree = None,
     method: str | Method = "mean",
     correct: str | bool = "median",
@@ -68,9 +67,9 @@ def focus(
 def _focus(
     model: AbstractModel,
     method: Method,
-    interest: Callable[..., Any],
+    interest: Callable[..., PyTree],
     kind: str | None,
-    *arrays: Any,
+    *arrays: PyTree,
 ) -> Estimate:
     y, x, weights, init, key, found = arrays
     likelihood = model.bind(y, x, init, weights, trees.length(y)).replace(key=as_key(key))
@@ -85,7 +84,7 @@ def focused(
     method: Method,
     likelihood: Likelihood,
     found: Estimate,
-    function: Callable[[Any], Any],
+    function: Callable[[PyTree], PyTree],
 ) -> Estimate:
     """The estimate of a function, given that of the parameters."""
     assert found.cov is not None

@@ -1,14 +1,14 @@
 """Checking the array layer's arguments, once, in plain Python."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from numpy.typing import ArrayLike
+from jax import Array
 
 from brjax.core.method import Method
 from brjax.core.model import AbstractModel
-from brjax.numerics.types import PyTree
+from brjax.numerics.types import AnyArray, PyTree
 
 MAX_DRAWN_VALUES = 2**27
 
@@ -18,7 +18,7 @@ class FitData(NamedTuple):
 
     y: PyTree
     x: PyTree
-    weights: Any
+    weights: PyTree
     init: PyTree
 
 
@@ -42,7 +42,7 @@ def as_arrays(tree: PyTree, argument: str) -> PyTree:
             return False
         return isinstance(node[0], int | float | np.generic) or is_numbers(node[0])
 
-    def convert(leaf: Any) -> Any:
+    def convert(leaf: PyTree) -> PyTree:
         if isinstance(leaf, jax.Array) or type(leaf) is float:  # a float stays weakly typed
             return leaf
         if np.ma.is_masked(leaf):
@@ -55,7 +55,7 @@ def as_arrays(tree: PyTree, argument: str) -> PyTree:
     return jax.tree.map(convert, tree, is_leaf=is_numbers)
 
 
-def count_units(y: PyTree, x: PyTree, weights: ArrayLike | None = None) -> int:
+def count_units(y: PyTree, x: PyTree, weights: Array | None = None) -> int:
     if not jax.tree.leaves(y):
         raise ValueError("`y` holds no data.")
     if weights is not None and np.ndim(weights) != 1:
@@ -63,7 +63,7 @@ def count_units(y: PyTree, x: PyTree, weights: ArrayLike | None = None) -> int:
     return common_length({"y": y, "x": x, "weights": weights}, {})
 
 
-def common_length(single: dict[str, Any], batched: dict[str, Any]) -> int:
+def common_length(single: dict[str, PyTree], batched: dict[str, PyTree]) -> int:
     """Of the arguments' axes over the units. In the `batched` ones that is the second."""
     lengths = {}
     for axis, arguments in ((1, batched), (0, single)):
@@ -79,7 +79,7 @@ def common_length(single: dict[str, Any], batched: dict[str, Any]) -> int:
     return next(iter(lengths.values()))
 
 
-def repeated_rows(weights: ArrayLike | None, copies: int) -> np.ndarray | None:
+def repeated_rows(weights: AnyArray | None, copies: int) -> np.ndarray | None:
     """The rows that whole-number frequencies stand for, if their values can be seen."""
     if weights is None or isinstance(weights, jax.core.Tracer):
         return None

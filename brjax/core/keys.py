@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import Literal
 
-from brjax.numerics.types import Key
+from brjax.numerics.types import Key, PyTree
 
 _THREEFRY = "threefry2x32"
 
@@ -46,7 +46,7 @@ def replicate_keys(key: Array, indices: Array) -> Array:
     return jax.vmap(lambda index: jax.random.fold_in(key, index))(indices)
 
 
-def check_random(argument: str, draw: Callable[[Any], Any], source: Any) -> None:
+def check_random(argument: str, draw: Callable[[Array], PyTree], source: Array) -> None:
     """Refuse a function that would give every replicate the same numbers.
 
     `source` is like its argument: a key, or a probability.
@@ -60,7 +60,7 @@ def check_random(argument: str, draw: Callable[[Any], Any], source: Any) -> None
         raise NotRandom(f"`{argument}` draws random numbers outside JAX. {remedy}")
 
 
-def _uses_argument(draw: Callable[[Any], Any], source: Any) -> bool:
+def _uses_argument(draw: Callable[[Array], PyTree], source: Array) -> bool:
     try:
         jax.eval_shape(jax.vmap(draw, out_axes=None), source[None])
     except ValueError:  # the result differs along the mapped axis
@@ -68,12 +68,12 @@ def _uses_argument(draw: Callable[[Any], Any], source: Any) -> bool:
     return False
 
 
-def checked_sampler(argument: str, function: Callable[..., Any]) -> Callable[..., Any]:
+def checked_sampler(argument: str, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """`function(key, ...)`, which raises `NotRandom` when traced if it is not random in its key."""
     is_checked = False
 
-    def sampler(source: Any, *others: Any) -> Any:
-        def draw(source: Any) -> Any:
+    def sampler(source: Array, *others: PyTree) -> PyTree:
+        def draw(source: Array) -> PyTree:
             return function(source, *others)
 
         nonlocal is_checked
@@ -90,7 +90,7 @@ def checked_sampler(argument: str, function: Callable[..., Any]) -> Callable[...
     return sampler
 
 
-def _constants(function: Callable[[Any], Any], argument: Any) -> list[bytes]:
+def _constants(function: Callable[[Array], PyTree], argument: Array) -> list[bytes]:
     traced = jax.make_jaxpr(lambda a: function(a))(argument)  # a new function is traced anew
     inputs = [v for equation in traced.eqns for v in equation.invars] + traced.jaxpr.outvars
     values = [*traced.consts, *(v.val for v in inputs if isinstance(v, Literal))]
@@ -98,5 +98,5 @@ def _constants(function: Callable[[Any], Any], argument: Any) -> list[bytes]:
     return [np.asarray(v).tobytes() for v in seen]
 
 
-def _is_typed(key: Any) -> bool:
+def _is_typed(key: object) -> bool:
     return isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from brjax.core.attempt import Attempt
@@ -25,7 +26,7 @@ from brjax.numerics import trees
 from brjax.numerics.chunks import chunk_size, map_chunks
 from brjax.numerics.implicit import DENSE_LIMIT, frozen
 from brjax.numerics.status import Status, first_failure, require
-from brjax.numerics.types import Key, PyTree
+from brjax.numerics.types import Key, PyTree, Scalar
 
 _DRAW_ELEMENTS = 2**19
 
@@ -66,7 +67,7 @@ class Likelihood:
     weights: Array | None
     count: int
     """Of units."""
-    find_start: Callable[[Any], Array]
+    find_start: Callable[["Likelihood"], Array]
     given_x: PyTree
     """The caller's `x`, for the caller's own functions."""
     key: Key | None = None
@@ -77,7 +78,7 @@ class Likelihood:
     typical: PyTree = None
     """For each unit a response near its mode, to guide its rule in place of the observed one."""
     # What only some models have
-    complete: Callable[[Any], Completion] | None = None
+    complete: Callable[["Likelihood"], Completion] | None = None
     """Of this likelihood, for a model with random effects that can be sampled."""
     restriction: Callable[[Any], tuple[Array, Array]] | None = None
     """Of a `Point`, for a normal model with a linear mean: log det i_ββ and its gradient."""
@@ -106,7 +107,7 @@ class Likelihood:
         return self.geometry.size
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.geometry.dtype
 
     def start(self) -> Array:
@@ -373,7 +374,7 @@ class Likelihood:
     def subkey(self, purpose: int) -> Array:
         return jax.random.fold_in(self.seed, purpose)
 
-    def draw(self, key: Array, position: Array) -> tuple[Any, Array]:
+    def draw(self, key: Array, position: Array) -> tuple[PyTree, Array]:
         """New responses at a position, and a status. `y` may be None."""
         noise = sampling.random_inputs(self.density, key, self.count, self.dtype)
         units = self.units(position)
@@ -395,7 +396,7 @@ class Likelihood:
         inverted = density.simulate is None and density.quantile is None
         return density.agreement is Agreement.EXACT or inverted
 
-    def softened(self, share: Any) -> Self:
+    def softened(self, share: Scalar) -> Self:
         """With a share of the opposite binary response, so that estimates are finite."""
         density, opposite = self.density, self.density.opposite
         assert opposite is not None

@@ -193,7 +193,9 @@ class Method(Options):
         """A fit to each of many responses."""
         shared = likelihood.for_batches()
 
-        def fit(item: tuple[Any, Array, Array | None], may_interrupt: Array | None = None) -> Fit:
+        def fit(
+            item: tuple[PyTree, Array, Array | None], may_interrupt: Array | None = None
+        ) -> Fit:
             y, key, start = item
             return self.fit_checked(
                 shared.replace(y=y, key=key).attempting(may_interrupt=may_interrupt), start

@@ -109,7 +109,9 @@ class AbstractModel(eqx.Module):
         """The model of these rows of its data, repeats included. None if it takes no weights."""
         return self
 
-    def padded(self, method: Method, y: PyTree, x: PyTree, weights: Any) -> tuple[Any, ...]:
+    def padded(
+        self, method: Method, y: PyTree, x: PyTree, weights: np.ndarray | None
+    ) -> tuple[PyTree, ...]:
         """The model, `y`, `x` and weights of the same fit, in sizes that other data share."""
         return self, *padding.pad(y, x, weights)
 
@@ -125,13 +127,13 @@ class AbstractModel(eqx.Module):
 class UnitModel(AbstractModel):
     """A model given by functions of the parameters and one unit."""
 
-    support: str | tuple[Any, ...] | None = eqx.field(static=True)
+    support: str | tuple[float, ...] | None = eqx.field(static=True)
     _bounds: tuple[Bound, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
 
     _likelihood: ClassVar[type[Likelihood]] = Likelihood
     _takes_normal_vectors: ClassVar[bool] = True
 
-    def density_in(self, unravel: Callable[[Array], Any]) -> Density:
+    def density_in(self, unravel: Callable[[Array], PyTree]) -> Density:
         raise NotImplementedError
 
     def _bind(
@@ -211,7 +213,7 @@ class Model(UnitModel):
     """
 
     loglik: Callable[..., Array] | None
-    simulate: Callable[..., Any] | None
+    simulate: Callable[..., PyTree] | None
     quantile: Callable[..., Array] | None
     expected_loglik: Callable[..., Array] | None
     nodes: int | None = eqx.field(static=True)
@@ -224,7 +226,7 @@ class Model(UnitModel):
         loglik: Callable[..., Array] | None,
         *,
         support: Support = None,
-        simulate: Callable[..., Any] | None = None,
+        simulate: Callable[..., PyTree] | None = None,
         quantile: Callable[..., Array] | None = None,
         expected_loglik: Callable[..., Array] | None = None,
         nodes: int | None = None,
@@ -244,7 +246,10 @@ class Model(UnitModel):
 
     @staticmethod
     def from_distribution(
-        distribution: Callable[[Any, Any], Any], *, support: Support = None, bounds: Bounds = None
+        distribution: Callable[[PyTree, PyTree], object],
+        *,
+        support: Support = None,
+        bounds: Bounds = None,
     ) -> "Model":
         """A model from an object with `log_prob` and `sample`, such as a NumPyro distribution.
 
@@ -291,7 +296,7 @@ class Model(UnitModel):
     def _checked_loglik(self, loglik: Callable[..., Array]) -> Callable[..., Array]:
         return as_written(returning_number("loglik", loglik, "theta", "y", "x"), (0,))
 
-    def density_in(self, unravel: Callable[[Array], Any]) -> Density:
+    def density_in(self, unravel: Callable[[Array], PyTree]) -> Density:
         loglik = self.loglik and self._checked_loglik(self.loglik)
         expected = self.expected_loglik and as_written(
             returning_number("expected_loglik", self.expected_loglik, "theta", "theta0", "x"),
@@ -328,7 +333,7 @@ class _Offered(Model):
     def __init__(self, loglik: Callable[..., Array], **options: Any) -> None:
         super().__init__(loglik, **options)
 
-    def density_in(self, unravel: Callable[[Array], Any]) -> Density:
+    def density_in(self, unravel: Callable[[Array], PyTree]) -> Density:
         density = replace(super().density_in(unravel), may_be_partial=self._may_be_partial)
         if not self._is_discrete:
             return density
@@ -342,7 +347,7 @@ class FromDistribution(Model):
 
     _methods: offered.Functions
 
-    def __init__(self, make: Callable[[Any, Any], Any], **options: Any) -> None:
+    def __init__(self, make: Callable[[PyTree, PyTree], object], **options: Any) -> None:
         self._methods = offered.Functions(as_function("distribution", make))
         super().__init__(self._methods.loglik, **options)
 
@@ -369,7 +374,9 @@ class FromDistribution(Model):
                 discrete.append(offered.is_discrete(self._methods.distribution(theta, one)))
 
             jax.eval_shape(inspect_at, theta, trees.take(x, 0))
-        plain = _Offered(Recorded(self.loglik), nodes=self.nodes, **options)
+        plain = _Offered(
+            Recorded(cast(Callable[..., Array], self.loglik)), nodes=self.nodes, **options
+        )
         vars(plain).update(_bounds=self._bounds, _is_refined=self._is_refined)
         vars(plain).update(_is_discrete=any(discrete), _may_be_partial=self.support is None)
         return plain
@@ -386,17 +393,17 @@ class EstimatingEquations(UnitModel):
         simulate: `(key, theta, x) -> y`, for the methods that draw data.
     """
 
-    psi: Callable[..., Any]
-    simulate: Callable[..., Any] | None
+    psi: Callable[..., PyTree]
+    simulate: Callable[..., PyTree] | None
 
     def __init__(
-        self, psi: Callable[..., Any], *, simulate: Callable[..., Any] | None = None
+        self, psi: Callable[..., PyTree], *, simulate: Callable[..., PyTree] | None = None
     ) -> None:
         self.psi = as_function("psi", psi)
         self.simulate = simulate and as_function("simulate", simulate)
         self.support = None
 
-    def density_in(self, unravel: Callable[[Array], Any]) -> Density:
+    def density_in(self, unravel: Callable[[Array], PyTree]) -> Density:
         given = as_written(guarded("psi", self.psi, "theta", "y", "x"), (0,))
 
         def psi(eta: Array, y: PyTree, x: PyTree) -> Array:
@@ -421,8 +428,8 @@ class BuiltInModel(AbstractModel):
 
 
 def start_from(
-    init: PyTree, template: PyTree, own: Callable[[Any], Array]
-) -> Callable[[Any], Array]:
+    init: PyTree, template: PyTree, own: Callable[[PyTree], Array]
+) -> Callable[[PyTree], Array]:
     """A built-in model's `find_start`: the user's `init`, or without one its own."""
     if init is None:
         return own
@@ -430,7 +437,7 @@ def start_from(
     return lambda likelihood: likelihood.geometry.position(checked)
 
 
-def like_template(init: PyTree, template: dict[str, Any]) -> PyTree:
+def like_template(init: PyTree, template: dict[str, PyTree]) -> PyTree:
     """A user's parameters, checked against a built-in model's and given their type."""
     shapes = [leaf.shape for leaf in jax.tree.leaves(template)]
     dtype = jax.tree.leaves(template)[0].dtype
@@ -441,7 +448,7 @@ def like_template(init: PyTree, template: dict[str, Any]) -> PyTree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), init)
 
 
-def working_precision(*inputs: Any) -> DTypeLike:
+def working_precision(*inputs: PyTree) -> DTypeLike:
     """The widest floating type among the inputs, and at least float32."""
     floats = [leaf for leaf in map(jnp.asarray, jax.tree.leaves(inputs)) if trees.is_float(leaf)]
     return jnp.promote_types(jnp.result_type(float, *floats), jnp.float32)
@@ -469,7 +476,7 @@ def as_function(name: str, function: object) -> Any:
     return function
 
 
-def as_scalar(name: str, value: Any, like: Any = None) -> Array:
+def as_scalar(name: str, value: PyTree, like: PyTree = None) -> Array:
     if jnp.size(value) != 1:
         raise ValueError(
             f"`{name}` must return one number for one unit, but returned shape {jnp.shape(value)}."
@@ -479,7 +486,7 @@ def as_scalar(name: str, value: Any, like: Any = None) -> Array:
     ).reshape(())
 
 
-def _check_support(support: Support) -> str | tuple[Any, ...] | None:
+def _check_support(support: Support) -> str | tuple[float, ...] | None:
     if support is None or (isinstance(support, str) and support in SUPPORTS):
         return support
     values = np.asarray(list(support) if isinstance(support, set | range) else support)
@@ -511,7 +518,7 @@ def _response_shape(
     return normal.response_shape(lambda y: density.log_density(flat, y, one), (init, one))
 
 
-def _check_response(y: Any, support: str | tuple[Any, ...], dtype: DTypeLike) -> Array:
+def _check_response(y: PyTree, support: str | tuple[float, ...], dtype: DTypeLike) -> Array:
     shape = () if isinstance(support, str) else np.shape(support[0])
     if not eqx.is_array(y) or y.shape[1:] != shape:
         raise ValueError(

@@ -23,7 +23,7 @@ _MOST_LISTED = 128
 class Functions(eqx.Module):
     """A `Model`'s functions, from the object that `make(theta, x)` returns."""
 
-    make: Callable[[Any, Any], Any]
+    make: Callable[[PyTree, PyTree], Any]
 
     def distribution(self, theta: PyTree, x: PyTree) -> Any:
         found = guarded("from_distribution", self.make, "theta", "x")(theta, x)
@@ -105,7 +105,7 @@ def _support(distribution: Any) -> Any:
         return None
 
 
-def is_discrete(distribution: Any) -> bool:
+def is_discrete(distribution: object) -> bool:
     return bool(getattr(_support(distribution), "is_discrete", False))
 
 
@@ -117,7 +117,7 @@ def _limits(constraint: Any) -> tuple[Any, Any] | None:
     return float(np.ravel(ends[0])[0]), float(np.ravel(ends[1])[0])
 
 
-def _is_fixed(support: Any) -> bool:
+def _is_fixed(support: object) -> bool:
     """Whether it is one of the named supports, so that no rule has a point outside it."""
     return _limits(support) in _NAMED
 

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from brjax.numerics.types import Scalar
+from brjax.numerics.types import Keys, Scalar
 
 
 class TracedFloat(float):
@@ -57,11 +57,11 @@ def number(default: float | None, *, static_value: float | None = None, **field:
     return eqx.field(default=default, metadata=metadata, **field)
 
 
-def tolerance() -> Any:
+def tolerance() -> float | None:
     return number(None, kw_only=True)
 
 
-def max_iterations(default: int) -> Any:
+def max_iterations(default: int) -> int:
     """Traced, but static at its default, so that a call with default options has no argument."""
     metadata = {"traced": TracedInt, "static_value": default}
     return eqx.field(default=default, metadata=metadata, kw_only=True)
@@ -109,9 +109,9 @@ def first_given(*values: Any) -> Any:
     return next((value for value in values if value is not None), None)
 
 
-def as_keys(keys: Any) -> Any:
+def as_keys(keys: Keys | None) -> tuple[str | int, ...] | None:
     """One key or index, or several, as a tuple."""
     if keys is None:
         return None
-    keys = (keys,) if isinstance(keys, str | Integral) else tuple(keys)
+    keys = (keys,) if isinstance(keys, str | int | Integral) else tuple(keys)
     return tuple(key if isinstance(key, str) else int(key) for key in keys)

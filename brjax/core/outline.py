@@ -6,13 +6,13 @@ A fit of the outline is the same for every model with as many predictors, so it 
 from collections.abc import Callable
 from copy import copy
 from functools import partial
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import PyTreeDef
 
 from brjax.core.keys import NotRandom
 from brjax.core.method import Method
@@ -30,7 +30,10 @@ _MOST_RESPONSES = 2**19
 
 
 def division(
-    model: AbstractModel, method: Method | None, responses: int, example: Callable[[], Any]
+    model: AbstractModel,
+    method: Method | None,
+    responses: int,
+    example: Callable[[], tuple[PyTree, ...]],
 ) -> Division | None:
     """For `call_compiled`. `example()` gives y, x and `init` of one data set; y may be None."""
     model = model.written
@@ -45,12 +48,12 @@ class _InKernel(eqx.Module):
     name: str = eqx.field(static=True)
     predictors: int | None = eqx.field(static=True)
     """None if they are the parameters themselves."""
-    takes: Any = eqx.field(static=True)
+    takes: PyTreeDef = eqx.field(static=True)
     """The types of the response, probability or key."""
-    gives: tuple[Any, Any] = eqx.field(static=True)
+    gives: tuple[PyTreeDef, tuple[jax.ShapeDtypeStruct, ...]] = eqx.field(static=True)
     """The types of the result's leaves, and its structure."""
 
-    def __call__(self, *arguments: Any) -> PyTree:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         first, second, x = arguments
         theta, random = (first, second) if self.name == "loglik" else (second, first)
         if tuple(map(_type, jax.tree.leaves(random))) != self.takes:
@@ -64,7 +67,7 @@ class _InKernel(eqx.Module):
         return jax.tree.unflatten(structure, found)
 
 
-def _type(leaf: Any) -> jax.ShapeDtypeStruct:
+def _type(leaf: Array) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)
 
 
@@ -90,7 +93,7 @@ def _outlined(given: Model, y: PyTree, x: PyTree, init: PyTree) -> Outlined | No
     def affine(*leaves: Array) -> tuple[Array, Array]:
         return trace.affine(jax.tree.unflatten(covariates, leaves), origin)
 
-    def evaluate(name: str, structure: Any, *operands: Array) -> list[Array]:
+    def evaluate(name: str, structure: PyTreeDef, *operands: Array) -> list[Array]:
         eta, first = operands[:count], count + structure.num_leaves
         random = jax.tree.unflatten(structure, operands[count:first])
         own = jax.tree.unflatten(covariates, operands[first:])
@@ -100,7 +103,9 @@ def _outlined(given: Model, y: PyTree, x: PyTree, init: PyTree) -> Outlined | No
         return jax.tree.leaves(trace.evaluate_plainly(name, jnp.stack(eta), own, random))
 
     outline = copy(model)
-    functions: dict[str, Any] = {"design": lambda *leaves: [affine(*leaves)[0]]}
+    functions: dict[str, Callable[..., list[Array]]] = {
+        "design": lambda *leaves: [affine(*leaves)[0]]
+    }
     for name, (random, result) in trace.types.items():
         functions[name] = partial(evaluate, name, jax.tree.structure(random))
         leaves, structure = jax.tree.flatten(result)

@@ -1,5 +1,9 @@
 """Trying a fit, and trying it again. `fit`, `fit_many`, `study` and the formula layer all do so.
 
+An estimate is a root θ of a method's equation U(θ; y) = 0 that passes the checks. U may hold an
+approximation, such as a quadrature, whose error must be small beside θ's standard errors. Most
+roots are found from the first start and with the first approximation, so the work is in stages.
+
 1. The first program solves from the model's start, and checks the answer.
 2. The rescue does the same and then goes on after a failure: from other starts, by Broyden's
    method, and to a search for a kink.
@@ -11,7 +15,7 @@ Under a trace the statuses cannot be seen, so the rescue stands for the first pr
 """
 
 from collections.abc import Callable, Collection
-from typing import Any
+from typing import Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -26,22 +30,30 @@ from brjax.numerics import trees
 from brjax.numerics.chunks import any_in_batch
 from brjax.numerics.settings import platform
 from brjax.numerics.status import Status
+from brjax.numerics.types import AnyArray
 
-Program = Callable[[bool, AbstractModel, np.ndarray | None], Any]
-"""`(rescues, model, rows)`: a result with a `status`, for these rows of a batch, or for all."""
+
+class _HasStatus(Protocol):
+    @property
+    def status(self) -> AnyArray: ...
+
+
+Outcome = TypeVar("Outcome", bound=_HasStatus)
+Program = Callable[[bool, AbstractModel, np.ndarray | None], Outcome]
+"""`(rescues, model, rows)`: the result for these rows of a batch, or for all."""
 
 _ON_CPU, _ON_ACCELERATOR = 16, 256
 """The most fits to try again together."""
 
 
 def carry_out(
-    attempt: Program,
+    attempt: Program[Outcome],
     model: AbstractModel,
     method: Method,
     together: Callable[[], int] | None = None,
     rows: np.ndarray | None = None,
     first: AbstractModel | None = None,
-) -> Any:
+) -> Outcome:
     """For a batch, `together()` is how many fits may be in memory at once.
 
     `first` is a quicker form of the model for the first program, as from `quickest`.
@@ -57,11 +69,15 @@ def carry_out(
         found = for_those(found, rescued, lambda own: attempt(True, model, within(own)), together)
     expects = method.expectation_order() > 0 and not method.count_copies()
     # Under a trace, what no fit can need would still be compiled.
-    if (finer := model.refined(expects and not (is_tracing() and found.mc_se is None))) is None:
+    if (
+        finer := model.refined(
+            expects and not (is_tracing() and getattr(found, "mc_se", None) is None)
+        )
+    ) is None:
         return found
     alone = together and (lambda: 1)  # a finer approximation needs many times the memory
 
-    def refine(own: np.ndarray | None) -> Any:
+    def refine(own: np.ndarray | None) -> Outcome:
         if together or is_tracing():  # a batch has no single wait to foretell
             return carry_out(attempt, finer, method, alone, within(own))
         seconds = clock.forecast(model.refinement_cost)
@@ -79,11 +95,11 @@ def _rescued_statuses(model: AbstractModel, method: Method) -> Collection[Status
 
 
 def for_those(
-    found: Any,
+    found: Outcome,
     statuses: Collection[Status],
-    work: Callable[[np.ndarray | None], Any],
+    work: Callable[[np.ndarray | None], Outcome],
     together: Callable[[], int] | None = None,
-) -> Any:
+) -> Outcome:
     """The result, with that of `work(rows)` for the fits that have one of these statuses."""
     if is_tracing():
         chosen = jnp.isin(found.status, np.array(statuses, np.int32))
@@ -100,7 +116,7 @@ def for_those(
     failed = np.flatnonzero(np.isin(found.status, list(statuses))).astype(np.int32)
     size = min(_ON_CPU if platform() == "cpu" else _ON_ACCELERATOR, together(), len(found.status))
 
-    def merged(first: Any, *again: Any) -> Any:
+    def merged(first: AnyArray, *again: AnyArray) -> AnyArray:
         values = np.array(first)
         values[failed] = np.concatenate(again)[: len(failed)]
         return jax.device_put(values) if isinstance(first, jax.Array) else values

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Float
 
 from brjax.core.density import Convention, Steering
 from brjax.core.expectations.table import Table
@@ -27,7 +28,11 @@ class Point:
     """
 
     def __init__(
-        self, likelihood: Likelihood, position: Array, anchor: Array | None = None, order: int = 2
+        self,
+        likelihood: Likelihood,
+        position: Float[Array, "p"],
+        anchor: Array | None = None,
+        order: int = 2,
     ) -> None:
         self.likelihood, self.geometry, self.position = likelihood, likelihood.geometry, position
         self._anchor, self._order = position if anchor is None else anchor, max(order, 2)
@@ -47,7 +52,7 @@ class Point:
     def params(self) -> PyTree:
         return self.geometry.params(self.position)
 
-    def gradient(self, function: Callable[[Any], Array]) -> Array:
+    def gradient(self, function: Callable[["Point"], Array]) -> Float[Array, "p"]:
         """Of a function of the parameters."""
         return jax.grad(lambda at: function(self.geometry.params(at)))(self.position)
 
@@ -64,7 +69,7 @@ class Point:
         return self.observed.objective()
 
     @cached_property
-    def score(self) -> Array:
+    def score(self) -> Float[Array, "p"]:
         return self.observed.score()
 
     @cached_property
@@ -110,7 +115,7 @@ class Point:
         return arrow.invert_positive(self.expected_information)
 
     @cached_property
-    def mean_adjustment(self) -> Array:
+    def mean_adjustment(self) -> Float[Array, "p"]:
         return self.mean_adjustment_under(self.inverse_expected.matrix)
 
     def mean_adjustment_under(self, inverse: Matrix) -> Array:

@@ -45,7 +45,7 @@ class Sequential(Model):
     """
 
     state: PyTree
-    update: Callable[..., Any] | None
+    update: Callable[..., PyTree] | None
     draws: int = eqx.field(static=True)
 
     _first_draws: ClassVar[int | None] = None
@@ -56,10 +56,10 @@ class Sequential(Model):
         loglik: Callable[..., Array],
         *,
         state: PyTree,
-        update: Callable[..., Any] | None = None,
+        update: Callable[..., PyTree] | None = None,
         support: Support = None,
         quantile: Callable[..., Array] | None = None,
-        simulate: Callable[..., Any] | None = None,
+        simulate: Callable[..., PyTree] | None = None,
         bounds: Bounds = None,
         draws: int = 1024,
     ) -> None:
@@ -78,7 +78,7 @@ class Sequential(Model):
         """The state hides them."""
         return likelihood
 
-    def density_in(self, unravel: Callable[[Array], Any]) -> Density:
+    def density_in(self, unravel: Callable[[Array], PyTree]) -> Density:
         """Of one value, with the state and the covariates as its `x`."""
         loglik = returning_number("loglik", self.loglik, "theta", "y", "state", "x")  # type: ignore[arg-type]
 
@@ -169,7 +169,7 @@ class _SeriesLikelihood(Likelihood):
             "series' bias. Use method='mean', which needs `support`, `quantile` or `simulate`."
         )
 
-    def draw(self, key: Array, position: Array) -> tuple[Any, Array]:
+    def draw(self, key: Array, position: Array) -> tuple[PyTree, Array]:
         y, normalised = self.recursion.draw(key, self.space.predictors(position), self.y, self.x)
         y = y if self.y is None else like_observed(y, self.y)
         return y, require(jnp.all(normalised), Status.BAD_MASS)

@@ -103,7 +103,9 @@ def simulation_notes(estimate: Estimate, method: Method) -> list[str]:
     return notes
 
 
-def _fit(rescues: bool, model: AbstractModel, method: Method, count: int, *arrays: Any) -> Fitted:
+def _fit(
+    rescues: bool, model: AbstractModel, method: Method, count: int, *arrays: PyTree
+) -> Fitted:
     y, x, weights, seed = arrays
     likelihood = model.bind(y, x, None, weights, count)
     likelihood = likelihood.replace(key=as_key(seed), weightless_are_finite=True).attempting(

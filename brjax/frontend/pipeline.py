@@ -24,7 +24,7 @@ _CLUSTERS = "_clusters"
 
 def read(
     kind: type[S],
-    formulas: Mapping[str, Any],
+    formulas: Mapping[str, str | None],
     data: TableLike,
     method: str | Method,
     seed: int,

@@ -7,7 +7,7 @@ name: neither may move.
 
 import dataclasses
 import pkgutil
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,11 +18,10 @@ from brjax.core.method import Method, resolve
 from brjax.frontend.reading.columns import Labels
 from brjax.frontend.reading.formula import AS_IN_FORMAT_1
 from brjax.frontend.reading.rows import Rows, whole_frequencies
+from brjax.frontend.results.fitted import FittedModel
 from brjax.methods.initial import Statistics
 from brjax.models import GLM
-
-if TYPE_CHECKING:
-    from brjax.frontend.results.result import Result
+from brjax.numerics.types import PyTree
 
 VERSION = 3
 """All formats have the same state. Format 1's formulas are evaluated as formulaic does it."""
@@ -43,7 +42,7 @@ _RESULTS = {
 }
 
 
-def state_of(result: "Result") -> dict[str, Any]:
+def state_of(result: FittedModel) -> dict[str, object]:
     spec = result._spec
     return {
         "kind": result._kind,
@@ -57,7 +56,7 @@ def state_of(result: "Result") -> dict[str, Any]:
     }
 
 
-def restore(version: int, state: dict[str, Any]) -> "Result":
+def restore(version: int, state: dict[str, Any]) -> FittedModel:
     if version > VERSION:
         raise ValueError(f"This result was saved by a newer brjax (format {version}). Upgrade.")
     # Format 1 has no `columns` for a model that takes none.
@@ -78,7 +77,7 @@ def restore(version: int, state: dict[str, Any]) -> "Result":
     return result
 
 
-def _from_format_2(call: dict[str, Any], rows: Rows) -> dict[str, Any]:
+def _from_format_2(call: dict[str, Any], rows: Rows) -> dict[str, object]:
     """It counted a row of binomial trials once, and took fractional weights with a sandwich."""
     call = {"counts_trials": False, **call}
     if call.get("covariance", "model") != "model" and whole_frequencies(rows) is None:
@@ -86,7 +85,7 @@ def _from_format_2(call: dict[str, Any], rows: Rows) -> dict[str, Any]:
     return call
 
 
-def encode_rows(rows: Rows) -> dict[str, Any]:
+def encode_rows(rows: Rows) -> dict[str, object]:
     index = rows.labels
     plain = isinstance(index.dtype, np.dtype) and index.dtype.kind in "biufmM"
     return {
@@ -108,12 +107,12 @@ def decode_rows(state: dict[str, Any]) -> Rows:
     return Rows(columns, state["extras"], labels, state["dropped"])
 
 
-def encode_estimate(estimate: Estimate) -> dict[str, Any]:
+def encode_estimate(estimate: Estimate) -> dict[str, PyTree]:
     names = [field.name for field in dataclasses.fields(estimate)]
     return {name: getattr(estimate, name) for name in names if not name.startswith("_")}
 
 
-def encode_option(value: Any) -> Any:
+def encode_option(value: Any) -> object:
     """A method as its name and options. A user's own method, function or model stays as it is."""
     if isinstance(value, Statistics):
         return value.function

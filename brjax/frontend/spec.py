@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from brjax.core.estimates.estimate import Estimate
 from brjax.core.messages.errors import warn
@@ -39,7 +40,7 @@ class Spec:
     """The row that each entry of `y` comes from, if rows are repeated or left out."""
     predicts_from: tuple[str, ...] = ("offset",)
     """The columns beside the formulas that a prediction needs, where the fit has them."""
-    trials: Any = 1.0
+    trials: np.ndarray | float = 1.0
     """How many people each row stands for, beside its frequency."""
     adjusts_for_dispersion = False
     """Whether a dispersion divides the log-likelihood before the method adjusts it."""
@@ -123,7 +124,7 @@ class Spec:
         return {key.capitalize(): columns.get(key, "given as a vector") for key in keys}
 
     @property
-    def row_sizes(self) -> Any:
+    def row_sizes(self) -> np.ndarray | float:
         """`trials`, unless the result was saved by a release that counted such a row once."""
         return self.trials if self.call.get("counts_trials", True) else 1.0
 
@@ -137,7 +138,7 @@ class Spec:
         """Those with coefficients, in the user's order."""
         return list(self.formulas.values())
 
-    def lower_bounds(self) -> Any:
+    def lower_bounds(self) -> ArrayLike:
         """The least values that the auxiliary parameters' estimates can take."""
         return np.full(len(self.auxiliary_names), -np.inf)
 
@@ -174,7 +175,7 @@ class Spec:
         """The number in each response that a quantile residual ranks; NaN if it is not seen."""
         return ys
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> dict[str, object]:
         """What to save beside the call, the rows and the estimate."""
         return {}
 

@@ -1,8 +1,8 @@
 """`Profile`: tests, intervals and curves for one parameter, in the presence of the others."""
 
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
-from typing import TYPE_CHECKING, Any, NamedTuple
+from contextlib import AbstractContextManager, nullcontext
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
 import equinox as eqx
 import jax
@@ -80,7 +80,7 @@ class Profile:
         y: PyTree,
         x: PyTree = None,
         *,
-        interest: str | int | Callable[[Any], Array],
+        interest: str | int | Callable[[PyTree], Array],
         init: PyTree = None,
         weights: ArrayLike | None = None,
         key: Key | None = None,
@@ -103,7 +103,7 @@ class Profile:
             self._near: Any = ravel_pytree(found.params)[0]
             self._is_infinite = found.status == Status.DIVERGED.value
             self._has_maximum = found.converged | self._is_infinite
-            keys = None if self._function else as_keys(interest)
+            keys = None if callable(interest) else as_keys(interest)
             self._mask: Any = call_compiled(_mask, (model, keys), *self._data, single=True)
             if self._is_traced:
                 return
@@ -153,7 +153,9 @@ class Profile:
             warn(f"The {kind} interval of {self._name!r} runs out of the parameter space: NaN.")
         return lower, upper
 
-    def curves(self, values: Any = None, kinds: Sequence[str] = CURVES) -> "pd.DataFrame":
+    def curves(
+        self, values: Sequence[float] | np.ndarray | None = None, kinds: Sequence[str] = CURVES
+    ) -> "pd.DataFrame":
         """A data frame of each log-likelihood minus its maximum; NaN where a fit fails."""
         import pandas as pd
 
@@ -184,7 +186,7 @@ class Profile:
 
         return plot_curves(self.curves(kinds=kinds), -(ndtri(alpha / 2) ** 2) / 2, ax)
 
-    def _precision(self) -> Any:
+    def _precision(self) -> AbstractContextManager[object]:
         return nullcontext() if self._is_traced else float64()
 
     @property
@@ -300,12 +302,12 @@ def named(profile: Profile, name: str) -> Profile:
     return profile
 
 
-def _widened(leaf: Any) -> np.ndarray:
+def _widened(leaf: ArrayLike) -> np.ndarray:
     leaf = np.asarray(leaf)
     return leaf.astype(float) if trees.is_float(leaf) else leaf
 
 
-def _bind(model: AbstractModel, data: Any) -> Any:
+def _bind(model: AbstractModel, data: tuple[PyTree, ...]) -> Any:
     y, x, weights, params = data
     return model.bind(y, x, params, weights)
 
@@ -321,7 +323,7 @@ def _with_objective(method: Method, model: AbstractModel) -> ScoreMethod:
     return found
 
 
-def _mask(model: AbstractModel, interest: tuple[str | int, ...] | None, *data: Any) -> Array:
+def _mask(model: AbstractModel, interest: tuple[str | int, ...] | None, *data: PyTree) -> Array:
     """For a function of the parameters, it marks the first."""
     geometry = _bind(model, data).geometry
     if interest is not None and (count := geometry.select(interest, "interest").sum()) != 1:
@@ -332,7 +334,7 @@ def _mask(model: AbstractModel, interest: tuple[str | int, ...] | None, *data: A
 
 
 def _of_position(
-    likelihood: Likelihood, function: Callable[..., Any] | None, mask: Array
+    likelihood: Likelihood, function: Callable[..., Array] | None, mask: Array
 ) -> Callable[[Array], Array]:
     if function is None:
         return lambda at: jnp.where(mask, likelihood.space.to_reported(at)[: len(mask)], 0).sum()
@@ -341,7 +343,10 @@ def _of_position(
 
 
 def _profile_point(
-    model: AbstractModel, method: ScoreMethod, function: Callable[..., Array] | None, *arrays: Any
+    model: AbstractModel,
+    method: ScoreMethod,
+    function: Callable[..., Array] | None,
+    *arrays: PyTree,
 ) -> ProfilePoint:
     def search(
         data: FitData, mask: Array, near: Array, key: Key | None, *goal: Array
@@ -362,18 +367,18 @@ def _profile_point(
 
 
 @eqx.filter_custom_jvp
-def _without_derivatives(search: Callable[..., ProfilePoint], *arrays: Any) -> ProfilePoint:
+def _without_derivatives(search: Callable[..., ProfilePoint], *arrays: PyTree) -> ProfilePoint:
     return search(*arrays)
 
 
 @_without_derivatives.def_jvp
-def _refuse_derivatives(primals: Any, tangents: Any) -> Any:
+def _refuse_derivatives(primals: object, tangents: object) -> NoReturn:
     raise TypeError("A `Profile` has no derivatives. `Estimate.conf_int` has.")
 
 
 def _log_departure(
     model: AbstractModel,
-    function: Callable[..., Any],
+    function: Callable[..., PyTree],
     data: FitData,
     mask: Array,
     estimate: Array,

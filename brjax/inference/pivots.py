@@ -39,7 +39,7 @@ class Hypotheses(NamedTuple):
 class PivotValues(NamedTuple):
     """F with one degree of freedom in its numerator, or χ² if `df` is infinite."""
 
-    values: Any
+    values: Array
     """With a row for each hypothesis: at the truth, and at the null value."""
     df: AnyArray
 
@@ -125,7 +125,7 @@ def entry(function: Callable[[Array], Array], params: Array, index: Array) -> Ar
         return function(params)[index]
 
     @chosen.defjvp
-    def chosen_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def chosen_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
         return chosen(*primals), jax.jacfwd(function)(primals[0])[primals[1]] @ tangents[0]
 
     return (

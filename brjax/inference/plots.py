@@ -1,12 +1,19 @@
 """Plots of likelihoods, and what all plots share."""
 
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypedDict
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.axes import Axes
 
-AS_TEXT = {"parse_math": False, "usetex": False}
+
+class _TextOptions(TypedDict):
+    parse_math: bool
+    usetex: bool
+
+
+AS_TEXT = _TextOptions(parse_math=False, usetex=False)
 """Keeps dollar signs and backslashes in users' labels from being typeset."""
 
 
@@ -18,7 +25,7 @@ def pyplot() -> ModuleType:
     return pyplot
 
 
-def plot_curves(curves: Any, cut: float, ax: Any) -> "Axes":
+def plot_curves(curves: "pd.DataFrame", cut: float, ax: "Axes | None") -> "Axes":
     if ax is None:
         _, ax = pyplot().subplots(layout="constrained")
     ax.axhline(cut, color="0.7", linewidth=0.8)

@@ -6,7 +6,7 @@ search over c finds the point that is wanted. At that point the profile's slope 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax import Array
 from brjax.core.likelihood import Likelihood
 from brjax.methods.score import ScoreMethod, evaluation
 from brjax.numerics import arrow, trees
-from brjax.numerics.scoring import Evaluation
+from brjax.numerics.scoring import Equation, Evaluation
 from brjax.numerics.status import Status, succeeded
 
 _STIFFNESS = 25.0
@@ -222,7 +222,7 @@ def _equation(
     stiffness: Array,
     centre: Array,
     maximum: _Maximum,
-) -> Any:
+) -> Equation:
     """Its `extras` are the position, the method's own objective and the inverse information."""
     geometry = likelihood.geometry
 

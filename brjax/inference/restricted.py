@@ -29,7 +29,7 @@ class Restricted(NamedTuple):
     """Flat."""
     objective: AnyArray
     """The log-likelihood with the method's penalty, up to a constant."""
-    score_statistic: Any
+    score_statistic: AnyArray
     status: Any
 
     @property
@@ -110,7 +110,7 @@ def solve_restricted(
     model: AbstractModel,
     method: ScoreMethod,
     data: FitData,
-    fixed: tuple[Any, ...],
+    fixed: tuple[PyTree, ...],
     values: Array,
     near: Array,
 ) -> Restricted:

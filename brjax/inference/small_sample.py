@@ -1,6 +1,6 @@
 """F tests of a Gaussian model's coefficients that allow for its estimated variances."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +16,12 @@ from brjax.numerics.linalg import invert_positive
 class Sensitivity(NamedTuple):
     """How the coefficients' covariance Φ depends on the variance parameters ψ."""
 
-    cov: Any
-    slopes: Any
+    cov: Array
+    slopes: Array
     """∂Φ/∂ψ, with ψ on the last axis."""
-    spread: Any
+    spread: Array
     """The covariance of the estimate of ψ."""
-    adjusted: Any
+    adjusted: Array
     """The covariance that the test uses."""
 
 

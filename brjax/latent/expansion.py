@@ -71,14 +71,15 @@ def expand(
 
     count, size = len(ys), len(position)
     if not controlled:
-        found = map_chunks(lambda y: one((position, y)), ys, chunk)
-        return Expansion(position, log_weights, counts, *found)
+        values, slopes, curvatures = map_chunks(lambda y: one((position, y)), ys, chunk)
+        return Expansion(position, log_weights, counts, values, slopes, curvatures)
     # Third derivatives vary little, so a few responses are expanded again along each axis.
     few = count // max(size, 16)
     moves = np.repeat(np.eye(size + 1, size, -1), [count, *[few] * size], 0)
     rows = np.append(np.arange(count), np.tile(np.arange(few), size))
     found = map_chunks(one, (position + _DIFFERENCE * moves, ys[rows]), chunk)
-    table = Expansion(position, log_weights, counts, *(own[:count] for own in found))
+    values, slopes, curvatures = (own[:count] for own in found)
+    table = Expansion(position, log_weights, counts, values, slopes, curvatures)
     moved = found[2][count:].reshape(size, few, size, size)
     return table._replace(
         control=_control(table, (moved - table.curvatures[:few, 0]) / _DIFFERENCE)

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int, Real
 from numpy.typing import ArrayLike
 
 from brjax.numerics.cone import pack, semidefinite_factor, triangle, unpack
@@ -26,8 +27,8 @@ MAX_CELLS = 2**26
 class Term(eqx.Module):
     """One random-effects term: each row's level and covariates."""
 
-    codes: Any
-    design: Any
+    codes: Int[np.ndarray, "rows"]
+    design: Float[AnyArray, "rows k"]
     """Whitened, so that the mean of ZᵀZ over the levels is the identity."""
     basis: Any
     """The given design times this is the whitened one."""
@@ -52,13 +53,13 @@ class Inner(eqx.Module):
 
     terms: tuple[int, ...] = eqx.field(static=True)
     codes: Any
-    rotation: Any
+    rotation: Float[AnyArray, "rows k"]
     """The rows of Q, where Z = QR within each level."""
     factors: Any
     """The distinct R."""
-    pattern: Any
+    pattern: Int[np.ndarray, "levels"]
     """Which of them each level has."""
-    counts: Any
+    counts: Real[AnyArray, "patterns"]
     rows: AnyArray | None = None
     """How many are not padding, if any are."""
 
@@ -69,7 +70,7 @@ class Outer(eqx.Module):
     terms: tuple[int, ...] = eqx.field(static=True)
     slots: tuple[int, ...] = eqx.field(static=True)
     """The most levels that each term has in one connected set."""
-    sets: Any
+    sets: Int[np.ndarray, "levels"]
     """Of each inner level."""
     columns: AnyArray
     values: Any
@@ -80,7 +81,7 @@ class Outer(eqx.Module):
     """ZᵀZ less the part along Q, for each set."""
 
 
-def make_terms(random: Sequence[tuple[Any, Any]]) -> tuple[Term, ...]:
+def make_terms(random: Sequence[tuple[ArrayLike, ArrayLike | None]]) -> tuple[Term, ...]:
     if not len(random) or any(not isinstance(t, tuple | list) or len(t) != 2 for t in random):
         raise ValueError("`random` must list one or more pairs (groups, design).")
     terms = tuple(_term(*pair, f"`random[{i}]`") for i, pair in enumerate(random))
@@ -92,7 +93,7 @@ def make_terms(random: Sequence[tuple[Any, Any]]) -> tuple[Term, ...]:
 def bases(terms: Sequence[Term]) -> tuple[list[Array], list[Array]]:
     """For each term, the matrix from its whitened packed covariance to its entries, and back."""
 
-    def congruence(basis: Array) -> Array:
+    def congruence(basis: AnyArray) -> Array:
         """The matrix of Σ ↦ basis Σ basisᵀ, on packed vectors."""
         axes = unpack(jnp.eye(triangle(len(basis)), dtype=basis.dtype), len(basis))
         return pack(basis @ axes @ basis.T).T
@@ -199,7 +200,7 @@ def _outer(terms: Sequence[Term], others: tuple[int, ...], inner: Inner, limit: 
             f"and take {cells:,} numbers. The limits are {limit:,} and {MAX_CELLS:,}."
         )
 
-    def by_rows(values: np.ndarray, columns: np.ndarray, width: int) -> Any:
+    def by_rows(values: AnyArray, columns: AnyArray, width: int) -> np.ndarray:
         pointers = np.arange(len(values) + 1) * values.shape[1]
         return sparse.csr_array((values.ravel(), columns.ravel(), pointers), (len(values), width))
 

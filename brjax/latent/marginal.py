@@ -66,7 +66,7 @@ class RowDerivatives(NamedTuple):
 class Marginal(eqx.Module):
     """A position holds the coefficients, then any dispersion, and from `first` on ψ."""
 
-    kernel: Callable[[Any, Array, Any], Array] = eqx.field(static=True)
+    kernel: Callable[[tuple[Array, ...], Array, dict[str, Array]], Array] = eqx.field(static=True)
     """`((predictor, dispersion), y, columns)`, elementwise."""
     structure: Structure
     design: Array
@@ -97,7 +97,7 @@ class Marginal(eqx.Module):
         self, position, y = frozen((self, position, y))
         structure, (linear, *rest) = self.structure, self.predictors(position, 0)
 
-        def newton(trial: Any, move: Any, last_decrement: Array) -> Newton:
+        def newton(trial: Array, move: Array, last_decrement: Array) -> Newton:
             effects, dual = trial  # effects = D dual
             values, scores, weights = self.slopes((linear + effects, *rest), y)
             if self.irregular:
@@ -138,11 +138,11 @@ class Marginal(eqx.Module):
         return laplace + logsumexp(structure.total(beyond) + log_weights[:, None], 0)
 
 
-def _newton_step(mode: Array, inputs: PyTree) -> Callable[[Any], Array]:
+def _newton_step(mode: Array, inputs: PyTree) -> Callable[[PyTree], Array]:
     marginal, position, y = inputs
     weights = marginal.slopes(marginal.predictors(position, mode), y).weights
 
-    def step(moved: Any) -> Array:
+    def step(moved: PyTree) -> Array:
         marginal, position, y = moved
         scores = marginal.slopes(marginal.predictors(position, mode), y).scores
         return marginal.structure.solve(

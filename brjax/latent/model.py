@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, cast
+from typing import ClassVar, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -220,7 +220,7 @@ class Latent(Model):
         approximation: str | None = None,
         nodes: int | None = None,
         support: Support = None,
-        simulate: Callable[..., Any] | None = None,
+        simulate: Callable[..., PyTree] | None = None,
         draws: int | None = None,
         bounds: Bounds = None,
     ) -> None:
@@ -250,7 +250,7 @@ class Latent(Model):
             bounds=bounds,
         )
 
-    def random_effects(self, params: PyTree, y: PyTree, x: PyTree = None) -> tuple[Any, Any]:
+    def random_effects(self, params: PyTree, y: PyTree, x: PyTree = None) -> tuple[Array, Array]:
         """Each unit's conditional mode of u, and the inverse curvature of its log density there.
 
         Both have a leading axis over the units. For a scalar u the second holds variances.
@@ -280,7 +280,7 @@ class Latent(Model):
         """The ties that matter are in the integrand, which sees to them."""
         return returning_number("loglik", loglik, "theta", "y", "x")
 
-    def density_in(self, unravel: Callable[[Array], Any]) -> Density:
+    def density_in(self, unravel: Callable[[Array], PyTree]) -> Density:
         def finer(eta: Array, y: PyTree, x: PyTree) -> Array:
             return cast(_Integrand, self.loglik).finer(unravel(eta), y, x).astype(eta.dtype)
 
@@ -305,7 +305,9 @@ class Latent(Model):
         return super()._bind(y, x, init, weights, count).replace(complete=_complete)
 
 
-def _random_effects(integrand: _Integrand, params: PyTree, y: PyTree, x: PyTree) -> Any:
+def _random_effects(
+    integrand: _Integrand, params: PyTree, y: PyTree, x: PyTree
+) -> tuple[Array, Array]:
     params = jax.tree.map(lambda leaf: jnp.asarray(leaf, working_precision(params, y, x)), params)
     modes, (cov, _) = jax.vmap(integrand.posterior, (None, 0, 0))(params, y, x)
     return modes.reshape(-1, *integrand.shape), cov.reshape(-1, *2 * integrand.shape)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from brjax.core.likelihood import Completion
 from brjax.latent.marginal import Marginal, Structure, floored_root, variance_floor
+from brjax.numerics.types import AnyArray, PyTree
 
 _SWEEPS = 4
 
@@ -19,7 +20,7 @@ _SWEEPS = 4
 class Series(Structure):
     """The series lie end to end in order of time, with no correlation across the joins."""
 
-    codes: Any
+    codes: AnyArray
     gaps: Any
     """The distinct times since the row before, with 0 for the start of a series."""
     gap_of: Any
@@ -107,7 +108,9 @@ class Series(Structure):
     ) -> tuple[Array, Array]:
         """log det(I + DW) and Xᵀ(W⁻¹ + D)⁻¹X for D = D(ψ) + D(other), by a two-state filter."""
 
-        def step(state: tuple[Array, Array], row: tuple[Array, ...]) -> Any:
+        def step(
+            state: tuple[Array, Array], row: tuple[Array, ...]
+        ) -> tuple[tuple[Array, Array], PyTree]:
             (last_means, last_cov), (correlations, variances, weight, x) = state, row
             means = correlations[:, None] * last_means
             cov = correlations[:, None] * correlations * last_cov + jnp.diag(variances)

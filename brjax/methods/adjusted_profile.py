@@ -1,6 +1,6 @@
 """The profile score, centred and scaled by simulation."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -89,7 +89,7 @@ class AdjustedProfile(Method):
 
     name: ClassVar[str] = "adjusted_profile"
     replicates: int = eqx.field(static=True, default=2000)
-    interest: Any = eqx.field(default=None, converter=as_interest)
+    interest: tuple[str | int, ...] | None = eqx.field(default=None, converter=as_interest)
     tolerance: float | None = options.tolerance()
     max_iterations: int = options.max_iterations(100)
 

@@ -18,13 +18,14 @@ from brjax.core.point import Point, SeenPoint
 from brjax.core.runtime.traces import is_users_function, record
 from brjax.methods.score import ScoreMethod, evaluation
 from brjax.numerics import arrow
+from brjax.numerics.arrow import Matrix
 from brjax.numerics.implicit import frozen
 from brjax.numerics.redraws import spread_of_roots
 from brjax.numerics.restarts import Search, Starts
 from brjax.numerics.roots import approach
 from brjax.numerics.scoring import Equation, Evaluation, Solution
 from brjax.numerics.status import Status, first_failure, require, succeeded
-from brjax.numerics.types import AnyArray
+from brjax.numerics.types import AnyArray, Scalar
 
 _INTEGRATED = 1e-6
 """The default tolerance where quadrature is only about so accurate."""
@@ -85,7 +86,7 @@ class AdjustedScore(ScoreMethod):
     _depends_on_scale: ClassVar[bool] = True
     is_interruptible: ClassVar[bool] = True
 
-    def __init_subclass__(cls, **options: Any) -> None:
+    def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
         own = vars(cls)
         if not hasattr(cls, "name") or ("name" not in own and own.keys() & _PAIR):
@@ -170,7 +171,7 @@ class AdjustedScore(ScoreMethod):
 
         return Adjusted(*reversed(jax.value_and_grad(penalty_at)(point.position)))
 
-    def _as_number(self, penalty: Any, dtype: DTypeLike) -> Array:
+    def _as_number(self, penalty: Scalar, dtype: DTypeLike) -> Array:
         if penalty is None or jnp.shape(penalty) != ():
             raise ValueError(f"`penalty` of {self.name_in_messages} must return one number.")
         return jnp.asarray(penalty, dtype)
@@ -202,7 +203,7 @@ class AdjustedScore(ScoreMethod):
         """Which parameters have their median bias reduced."""
         return False
 
-    def evaluate_at(self, point: Point) -> tuple[Evaluation, Any]:
+    def evaluate_at(self, point: Point) -> tuple[Evaluation, Matrix]:
         adjustment, penalty = self.adjust_at(point)
         cov, inverse, definite = self._metric(point)
         added = point.geometry.added_curvature(point.position, partial(self._curvature, point))

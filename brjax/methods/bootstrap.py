@@ -1,6 +1,6 @@
 """The parametric bootstrap correction, and its iteration to a fixed point."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ DIFFERENCE_STEP = 0.25
 
 class _AroundInitial(Method):
     replicates: int = eqx.field(static=True, default=500)
-    initial: Any = eqx.field(default="ml", converter=as_initial)
+    initial: Method = eqx.field(default="ml", converter=as_initial)
     consistent: bool | None = eqx.field(static=True, default=None, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -142,17 +142,21 @@ class IterativeBootstrap(_AroundInitial):
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         observed, rest, simulation = observe(self.initial, likelihood, start, self.replicates)
-        identity = jnp.eye(likelihood.geometry.shared, dtype=likelihood.dtype)
+        geometry = likelihood.geometry
+        identity = jnp.eye(geometry.shared, dtype=likelihood.dtype)
         chosen, space = identity, likelihood.space
         if self.interest is not None:
-            mask = likelihood.geometry.select(self.interest, "interest")
+            mask = geometry.select(self.interest, "interest")
             basis = space.shared_basis(identity)
             chosen = space.shared_inverse(identity) @ (mask[: len(basis), None] * basis)
 
         def simulate(position: Array, starts: Array) -> Round:
             drawn = simulation.run(position, starts)
+            residual = observed.position - position - chosen @ (drawn.mean - position)
+            # On the boundary, a parameter without effect cannot meet its own equation.
+            is_idle = geometry.without_effect(geometry.clip(position + residual))
             return Round(
-                residual=observed.position - position - chosen @ (drawn.mean - position),
+                residual=jnp.where(is_idle, 0, residual),
                 scale=jnp.sqrt(jnp.diagonal(drawn.cov)),
                 discrete=drawn.discrete,
                 status=first_failure(observed.status, drawn.status),
@@ -161,13 +165,13 @@ class IterativeBootstrap(_AroundInitial):
             )
 
         inside = likelihood.is_inside(jnp.append(observed.position, rest))
-        start = jnp.where(inside, observed.position, start[: likelihood.geometry.shared])
+        start = jnp.where(inside, observed.position, start[: geometry.shared])
         root = find_noisy_root(
             simulate,
             start,
             simulation.cold_starts(start),
             replicates=self.replicates,
-            clip=likelihood.geometry.projection,
+            clip=geometry.projection,
             tolerance=self.tolerance,
             max_iterations=self.max_iterations,
             accelerate=self.accelerate,
@@ -180,6 +184,7 @@ class IterativeBootstrap(_AroundInitial):
         else:
             steps = DIFFERENCE_STEP * jnp.sqrt(jnp.diagonal(spread))
             slope = simulation.jacobian(root.position, steps, mean, root.round.memory)
+            slope = jnp.where(geometry.without_effect(root.position), identity, slope)
             response = invert(identity + chosen @ (slope - identity))
             cov, mc_cov = (response @ m @ response.T for m in (spread + mc_cov, mc_cov))
         status = first_failure(

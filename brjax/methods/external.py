@@ -1,10 +1,11 @@
 """An estimator that is not written in JAX."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method
+from brjax.numerics.types import PyTree
 
 
 class External(Method):
@@ -19,7 +20,7 @@ class External(Method):
     """
 
     name: ClassVar[str] = "external"
-    function: Callable[[Any, Any], tuple[Any, Any]]
+    function: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]
 
     def __check_init__(self) -> None:
         if not callable(self.function):

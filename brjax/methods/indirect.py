@@ -1,7 +1,7 @@
 """Indirect inference."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -67,7 +67,7 @@ class Indirect(Method):
 
     name: ClassVar[str] = "indirect"
     replicates: int = eqx.field(static=True, default=500)
-    auxiliary: Any = eqx.field(default="ml", converter=_as_auxiliary)
+    auxiliary: AbstractModel | Method = eqx.field(default="ml", converter=_as_auxiliary)
     auxiliary_init: PyTree = eqx.field(default=None, kw_only=True)
     tolerance: float | None = options.tolerance()
     max_iterations: int = options.max_iterations(100)

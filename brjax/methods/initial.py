@@ -1,7 +1,7 @@
 """The initial estimators that simulation corrects."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from brjax.numerics.types import PyTree
 class Statistics(Method):
     """A user's function `(y, x) -> pytree`, as an estimator whose position is its flat value."""
 
-    function: Callable[[Any, Any], Any]
+    function: Callable[[PyTree, PyTree], PyTree]
     name: ClassVar[str] = "function"
     is_consistent: ClassVar[bool] = False
     gives_parameters: ClassVar[bool] = False

@@ -1,6 +1,6 @@
 """The likelihood penalised by Jeffreys' prior."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import Array
 from brjax.core import options
 from brjax.core.estimates.estimate import Fit
 from brjax.core.likelihood import Likelihood
-from brjax.core.method import built_in
+from brjax.core.method import Method, built_in
 from brjax.core.point import Point
 from brjax.methods.adjusted_score import AdjustedScore
 from brjax.numerics.scoring import Evaluation
@@ -50,6 +50,6 @@ class Jeffreys(AdjustedScore):
         return jnp.where(finite, found.value, jnp.inf), found.extras
 
 
-def canonical_objectives() -> dict[str, Any]:
+def canonical_objectives() -> dict[str, Method]:
     """A model's `objectives` in canonical parameters, where the two informations are the same."""
     return dict.fromkeys(("mean", "observed", "observed_step"), Jeffreys())

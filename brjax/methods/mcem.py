@@ -1,6 +1,6 @@
 """Maximum likelihood with the random effects sampled, not integrated."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -19,6 +19,7 @@ from brjax.numerics.attach import attach_derivatives
 from brjax.numerics.implicit import close, frozen
 from brjax.numerics.linalg import invert_positive, invert_shifted
 from brjax.numerics.status import Status, first_failure, require
+from brjax.numerics.types import PyTree
 
 _FIRST_BURN_IN, _BURN_IN = 50, 3
 _DRAWS_IN_BLOCK = 4
@@ -173,17 +174,17 @@ class MCEM(Method):
             state,
         )
 
-    def _sample(self, completion: Completion, key: Array, state: _State) -> tuple[Any, ...]:
+    def _sample(self, completion: Completion, key: Array, state: _State) -> tuple[PyTree, ...]:
         """The chains' new states and moments, the noise in the mean score, and the acceptance."""
         position, key = state.position, jax.random.fold_in(key, state.iterations)
         step, score = completion.sampler(position), jax.grad(completion.loglik)
 
-        def draw(effects: Array, index: Array) -> tuple[Array, Any]:
+        def draw(effects: Array, index: Array) -> tuple[Array, PyTree]:
             keys = jax.random.split(jax.random.fold_in(key, index), self.chains)
             effects, rates = jax.vmap(step)(keys, effects)
             return effects, (jax.vmap(score, (None, 0))(position, effects), rates.mean())
 
-        def block(index: Array, carried: Any) -> Any:
+        def block(index: Array, carried: PyTree) -> PyTree:
             indices = burn_in + index * _DRAWS_IN_BLOCK + jnp.arange(_DRAWS_IN_BLOCK)
             effects, totals = carried
             effects, (scores, rates) = jax.lax.scan(draw, effects, indices)
@@ -240,5 +241,5 @@ def _stay_inside(completion: Completion, effects: Array, position: Array, step: 
     return trees.select(inside.any(), position + shares[jnp.argmax(inside)] * step, step * jnp.nan)
 
 
-def _no_derivatives(*_: Any) -> list[Array]:
+def _no_derivatives(*_: object) -> list[Array]:
     raise TypeError("'mcem' and 'mcnr' have no derivatives. Differentiate method='ml' instead.")

@@ -20,7 +20,7 @@ from brjax.numerics.implicit import DENSE_LIMIT, close, frozen
 from brjax.numerics.restarts import Search
 from brjax.numerics.scoring import Evaluation, Solution
 from brjax.numerics.status import succeeded
-from brjax.numerics.types import Scalar
+from brjax.numerics.types import PyTree, Scalar
 
 
 @built_in
@@ -110,7 +110,7 @@ class ML(FirstOrderMethod, AdjustedScore):
         return found.value, point.score @ (self.covariance_at(point) @ point.score)
 
 
-def maximum(likelihood: Likelihood, start: Array, tolerance: Any = None) -> Solution:
+def maximum(likelihood: Likelihood, start: Array, tolerance: PyTree = None) -> Solution:
     """As one part of another method."""
     return ML(tolerance=tolerance).find_root(likelihood.attempting(rescues=False), start)
 

@@ -25,6 +25,7 @@ from brjax.numerics import arrow
 from brjax.numerics.linalg import invert_positive
 from brjax.numerics.scoring import Evaluation
 from brjax.numerics.status import Status, require, succeeded
+from brjax.numerics.types import AnyArray
 
 Modification = Callable[[Point], Array]
 
@@ -135,7 +136,9 @@ class CoxReid(ModifiedLikelihood):
     """
 
     name: ClassVar[str] = "cox_reid"
-    interest: Any = eqx.field(default=None, converter=as_interest)
+    interest: tuple[str | int, ...] | AnyArray | None = eqx.field(
+        default=None, converter=as_interest
+    )
 
     def expectation_order(self) -> int:
         return 0

@@ -9,6 +9,7 @@ from brjax.core.likelihood import Likelihood
 from brjax.core.model import as_function
 from brjax.core.point import Point
 from brjax.methods.adjusted_score import AdjustedScore
+from brjax.numerics.types import PyTree
 
 
 class Penalised(AdjustedScore):
@@ -24,11 +25,11 @@ class Penalised(AdjustedScore):
     name: ClassVar[str] = "penalised"
     _depends_on_scale: ClassVar[bool] = False
     is_finite_under_separation: ClassVar[bool] = False
-    function: Callable[[Any], Array]
+    function: Callable[[PyTree], Array]
 
     def __init__(
         self,
-        penalty: Callable[[Any], Array],
+        penalty: Callable[[PyTree], Array],
         *,
         tolerance: float | None = None,
         max_iterations: int = 200,

@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from copy import copy
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float, Int
 
 from brjax.core.estimates.estimate import Fit
 from brjax.core.geometry.base import Geometry
@@ -19,7 +20,7 @@ from brjax.numerics.implicit import frozen
 from brjax.numerics.status import Status, first_failure, require, succeeded
 from brjax.numerics.types import PyTree
 
-Refit = Callable[[Any, Array, Array], Fit]
+Refit = Callable[[PyTree, Array, Array], Fit]
 """`(ys, keys, starts) -> fits`."""
 
 
@@ -27,12 +28,12 @@ class Replicates(NamedTuple):
     """An estimator's values on the simulated data sets. Failed ones are left out of the moments."""
 
     fits: Fit
-    mean: Array
-    cov: Array
-    used: Array
+    mean: Float[Array, "p"]
+    cov: Float[Array, "p p"]
+    used: Int[Array, ""]
     discrete: Array
     status: Array
-    starts: Array
+    starts: Float[Array, "replicates p"]
     """Warm starts for the next round."""
 
     @property

@@ -16,6 +16,7 @@ from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method
 from brjax.core.point import Point
 from brjax.numerics import redraws
+from brjax.numerics.arrow import Matrix
 from brjax.numerics.restarts import Search
 from brjax.numerics.roots import Steer, find_root, steer_by
 from brjax.numerics.scoring import Equation, Evaluation, Solution, plain_steps
@@ -39,7 +40,7 @@ class ScoreMethod(Method):
     def __check_init__(self) -> None:
         options.check_solver(self.tolerance, self.max_iterations)
 
-    def evaluate_at(self, point: Point) -> tuple[Evaluation, Any]:
+    def evaluate_at(self, point: Point) -> tuple[Evaluation, Matrix]:
         """The equation, whose `extras` is the covariance; and the matrix that gave its step."""
         raise NotImplementedError
 

@@ -1,6 +1,6 @@
 """Responses that are one of several categories, coded 0, 1, …"""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -10,6 +10,7 @@ from jax import Array
 
 from brjax.core.density import Agreement, Density, Steering
 from brjax.core.likelihood import Likelihood
+from brjax.core.method import Method
 from brjax.core.options import check_count
 from brjax.core.spaces.linear import LinearSpace
 from brjax.methods.jeffreys import canonical_objectives
@@ -41,16 +42,16 @@ class _Categorical(Regression):
     def _is_canonical(self) -> bool:
         return True
 
-    def objectives(self) -> dict[str, Any]:
+    def objectives(self) -> dict[str, Method]:
         return canonical_objectives() if self._is_canonical else {}
 
     def _categorical(self) -> Density:
         codes = np.arange(self.categories)
 
-        def loglik(eta: Array, y: Array, _: Any) -> Array:
+        def loglik(eta: Array, y: Array, _: object) -> Array:
             return jnp.sum((y == codes) * self._log_probabilities(eta))
 
-        def expected_loglik(eta: Array, eta0: Array, _: Any) -> Array:
+        def expected_loglik(eta: Array, eta0: Array, _: object) -> Array:
             return jnp.sum(jnp.exp(self._log_probabilities(eta0)) * self._log_probabilities(eta))
 
         return Density(

@@ -1,7 +1,5 @@
 """Negative binomial counts, and beta proportions."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -15,12 +13,12 @@ from brjax.models.glm.links import PROBABILITY_LINKS
 from brjax.models.regression import Layout, Regression, average, check_response, nearest, split
 from brjax.numerics.cone import Cone
 from brjax.numerics.special import expm1_ratio, log1p_ratio, log_gamma, reciprocal_stirling_error
-from brjax.numerics.types import PyTree
+from brjax.numerics.types import Eta, PyTree
 
 _NODES = 79
 
 
-def negative_binomial(eta: Any, y: Array, offset: Array | None) -> Array:
+def negative_binomial(eta: Eta, y: Array, offset: Array | None) -> Array:
     """Without log y!, and by Stirling's formula, so that it is smooth at a dispersion of zero."""
     log_mean, a = eta[0] if offset is None else eta[0] + offset, eta[1]
     rising = y * (log1p_ratio(a * y) - 1) + (y - 0.5) * jnp.log1p(a * y)
@@ -121,7 +119,7 @@ class Beta(Regression):
             shapes = shapes_at(eta)
             return log_gamma(shapes.sum()) + jnp.sum((shapes - 1) * logs - log_gamma(shapes))
 
-        def expected_loglik(eta: Array, eta0: Array, _: Any) -> Array:
+        def expected_loglik(eta: Array, eta0: Array, _: object) -> Array:
             shapes = shapes_at(eta0)
             return given_logs(eta, log_gamma(shapes, 1) - log_gamma(shapes.sum(), 1))
 

@@ -9,16 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from brjax.core.density import Convention, Steering
 from brjax.core.likelihood import Likelihood
-from brjax.core.model import Model, Support, as_function
+from brjax.core.model import Model, as_function
 from brjax.core.spaces.linear import LinearSpace
-from brjax.models.glm.links import LINKS, PROBABILITY_LINKS
+from brjax.models.glm.links import LINKS, PROBABILITY_LINKS, Link, ProbabilityLink
 from brjax.models.regression import Layout, Regression, nearest, split
 from brjax.numerics.types import PyTree
 
-_LINKS: dict[str, Any] = {**LINKS, **PROBABILITY_LINKS}
+_LINKS: dict[str, Link | ProbabilityLink] = {**LINKS, **PROBABILITY_LINKS}
 
 
 class Distribution(Regression):
@@ -37,17 +38,17 @@ class Distribution(Regression):
     """
 
     links: tuple[tuple[str, str], ...] = eqx.field(static=True)
-    support: str | tuple[Any, ...] | None = eqx.field(static=True)
+    support: str | tuple[float, ...] | None = eqx.field(static=True)
     nodes: int | None = eqx.field(static=True)
     _functions: dict[str, Any]
-    _start: dict[str, Any]
+    _start: dict[str, ArrayLike]
 
     def __init__(
         self,
         loglik: Callable[..., Array],
         links: Mapping[str, str],
         *,
-        support: Support = None,
+        support: str | tuple[float, ...] | None = None,
         quantile: Callable[..., Array] | None = None,
         simulate: Callable[..., Array] | None = None,
         start: Mapping[str, float] | None = None,

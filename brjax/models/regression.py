@@ -1,7 +1,7 @@
 """What the built-in models with a few linear predictors share."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, cast
+from typing import ClassVar, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -22,7 +22,7 @@ from brjax.numerics.types import PyTree
 class Layout(NamedTuple):
     """A regression's parameters, designs and density, for one data set."""
 
-    shapes: dict[str, Any]
+    shapes: dict[str, PyTree]
     """The parameters, as any arrays of their shapes. The coefficients are under "beta"."""
     designs: list[Array | None]
     """One for each predictor, in the parameters' order. None makes it a single parameter."""
@@ -86,7 +86,7 @@ def split(x: PyTree, matrices: tuple[str, ...], optional: tuple[str, ...] = ()) 
     return given
 
 
-def check_response(y: Any, keys: tuple[str, ...] = ()) -> None:
+def check_response(y: PyTree, keys: tuple[str, ...] = ()) -> None:
     """A vector, or a dict of vectors with these keys."""
     named = isinstance(y, dict) and y.keys() == set(keys) if keys else eqx.is_array(y)
     if y is not None and not (named and all(leaf.ndim == 1 for leaf in jax.tree.leaves(y))):

@@ -10,19 +10,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from brjax.numerics import linalg
+from brjax.numerics.types import Scalar
 
 
 class Arrow(eqx.Module):
     """A matrix that is zero but for its leading rows and columns and its diagonal blocks."""
 
-    corner: Array
-    side: Array
-    """Strata × k × p: the strata's rows in the leading columns."""
-    top: Array
+    corner: Float[Array, "p p"]
+    side: Float[Array, "strata k p"]
+    """The strata's rows in the leading columns."""
+    top: Float[Array, "strata k p"]
     """Likewise, the strata's columns in the leading rows."""
-    blocks: Array
+    blocks: Float[Array, "strata k k"]
 
     @property
     def T(self) -> "Arrow":
@@ -43,9 +45,9 @@ class Arrow(eqx.Module):
 class ArrowInverse(eqx.Module):
     """blockdiag(0, blocks) + U corner Uᵀ, where U stacks the identity on −slopes."""
 
-    corner: Array
-    slopes: Array
-    blocks: Array
+    corner: Float[Array, "p p"]
+    slopes: Float[Array, "strata k p"]
+    blocks: Float[Array, "strata k k"]
 
     def __matmul__(self, vector: Array) -> Array:
         head, rest = _split(vector, self.slopes)
@@ -64,8 +66,8 @@ Matrix: TypeAlias = Array | Arrow | ArrowInverse
 class Reduced(NamedTuple):
     """A matrix with its strata eliminated."""
 
-    schur: Array
-    log_determinant: Any
+    schur: Float[Array, "p p"]
+    log_determinant: Scalar
     """Of the strata's blocks."""
     slopes: Array | None = None
     blocks: Array | None = None

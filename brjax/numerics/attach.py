@@ -5,8 +5,8 @@ forward pass. Second derivatives of a fit inside any loop would then be zero, wi
 A primitive keeps its rule under every transformation.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jax.interpreters import ad, batching, mlir
 
 from brjax.numerics.settings import tracing
 
+T = TypeVar("T")
 Rule = Callable[[list[Array], list[Array], list[Array | None]], list[Array]]
 """`(values, inputs, changes in the inputs) -> changes in the values`. None stands for zero."""
 
@@ -34,11 +35,13 @@ def attach_derivatives(
     return _attach_p.bind(*values, *inputs, count=len(values), rule=rule, recomputes=recomputes)
 
 
-def _pass_through(*arguments: Any, count: int, **_: Any) -> list[Any]:
+def _pass_through(*arguments: T, count: int, **_: object) -> list[T]:
     return list(arguments[:count])
 
 
-def _jvp(primals: Any, tangents: Any, *, count: int, rule: Rule, recomputes: bool) -> Any:
+def _jvp(
+    primals: Sequence[Array], tangents: Sequence[Array], *, count: int, rule: Rule, recomputes: bool
+) -> tuple[list[Array], list[Array]]:
     values, inputs = list(primals[:count]), list(primals[count:])
     values = values if recomputes else attach_derivatives(values, inputs, rule)
     changes = [None if isinstance(t, ad.Zero) else t for t in tangents[count:]]
@@ -47,7 +50,14 @@ def _jvp(primals: Any, tangents: Any, *, count: int, rule: Rule, recomputes: boo
     return (found[:count], found[count:]) if recomputes else (values, found)
 
 
-def _batch(arguments: Any, axes: Any, *, count: int, rule: Rule, recomputes: bool) -> Any:
+def _batch(
+    arguments: Sequence[Array],
+    axes: Sequence[int | None],
+    *,
+    count: int,
+    rule: Rule,
+    recomputes: bool,
+) -> tuple[list[Array], list[int]]:
     size = next(a.shape[axis] for a, axis in zip(arguments, axes, strict=True) if axis is not None)
     values = [
         jnp.broadcast_to(value, (size, *value.shape))

@@ -1,7 +1,7 @@
 """Mapping over a leading axis in pieces that fit in cache, or in a GPU's memory."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ def chunk_size(elements_each: int) -> int:
     return max(1, budget // max(elements_each, 32))
 
 
-def map_chunks(function: Callable[[Any], T], items: PyTree, chunk: int) -> T:
+def map_chunks(function: Callable[[PyTree], T], items: PyTree, chunk: int) -> T:
     """`vmap(function)(items)`, at most `chunk` items at a time.
 
     The last chunk is padded, because `lax.map` would compile a second copy for the remainder.
@@ -85,7 +85,9 @@ def map_row_blocks(function: Callable[..., Array], *arrays: Array) -> Array:
     return jnp.concatenate([values.ravel(), function(*rest)])
 
 
-def _row_blocks(arrays: tuple[Array, ...]) -> tuple[int, Callable[[Array], Any], Any]:
+def _row_blocks(
+    arrays: tuple[Array, ...],
+) -> tuple[int, Callable[[Array], list[Array]], list[Array]]:
     """The number of whole blocks, a function that cuts one out, and the rows left over."""
     count = len(arrays[0])
     rows = max(_BLOCK_ELEMENTS * count // max(array.size for array in arrays) // 8 * 8, 2048)

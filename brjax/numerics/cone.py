@@ -16,7 +16,7 @@ from jax.scipy.linalg import block_diag
 
 from brjax.numerics.linalg import invert_general, invert_positive, times
 from brjax.numerics.scoring import Evaluation
-from brjax.numerics.types import AnyArray
+from brjax.numerics.types import AnyArray, Scalar
 
 _MAX_NEWTON = 40
 KEPT_SHARE = 0.25
@@ -139,7 +139,7 @@ class Cone:
         return self.touches(position)
 
     def has_pole(
-        self, function: Callable[[Array], Array], position: Array, errors: Any
+        self, function: Callable[[Array], Array], position: Array, errors: Scalar
     ) -> Array | bool:
         return False
 

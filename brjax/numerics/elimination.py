@@ -4,16 +4,18 @@ Plain array code beats LAPACK twice over on a CPU. It vectorises across a batch 
 and it wakes no BLAS threads, which would spin beside XLA's and halve its speed.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
 from jax.scipy.linalg import solve_triangular
+from jaxtyping import Float
 
 from brjax.numerics.attach import attach_derivatives
 from brjax.numerics.settings import platform
+from brjax.numerics.types import PyTree
 
 _PANEL = 24
 _CPU_LIMIT = 600
@@ -22,14 +24,14 @@ _CPU_LIMIT = 600
 class Elimination(NamedTuple):
     """For A = RᵀR with R upper triangular. NaN or a pivot ≤ 0 shows that A is not definite."""
 
-    inverse: Array
-    factor: Array
-    inverse_factor: Array
-    pivots: Array
+    inverse: Float[Array, "p p"]
+    factor: Float[Array, "p p"]
+    inverse_factor: Float[Array, "p p"]
+    pivots: Float[Array, "p"]
     """The squares of R's diagonal."""
 
 
-def eliminate(matrix: Array) -> Elimination:
+def eliminate(matrix: Float[Array, "p p"]) -> Elimination:
     size = len(matrix)
     if size <= _PANEL:
         return _by_rows(matrix)
@@ -40,7 +42,7 @@ def eliminate(matrix: Array) -> Elimination:
     return Elimination(half @ half.T, factor, half, jnp.diagonal(factor) ** 2)
 
 
-def eliminate_general(matrix: Array) -> tuple[Array, Array, Array]:
+def eliminate_general(matrix: Float[Array, "p p"]) -> tuple[Array, Array, Array]:
     """Any square matrix's inverse, and its determinant's sign and logarithm. No derivatives."""
     size = len(matrix)
     if size > _PANEL:
@@ -69,7 +71,7 @@ def _by_rows(matrix: Array) -> Elimination:
 
 
 @jax.jit
-def _sweep(matrices: Array) -> list[Array]:
+def _sweep(matrices: Float[Array, "p p *batch"]) -> list[Array]:
     """The sweep operator on the first two axes: the result, each swept row, and its pivot.
 
     The row swept at step k holds R's row k and R⁻¹'s column k.
@@ -106,7 +108,7 @@ def _by_panels(matrix: Array) -> Elimination:
     identity = jnp.eye(panels * width, dtype=matrix.dtype)
     index = jnp.arange(len(identity))
 
-    def sweep(a: Array, first: Array) -> tuple[Array, Any]:
+    def sweep(a: Array, first: Array) -> tuple[Array, PyTree]:
         here = (index >= first) & (index < first + width)
         panel = jax.lax.dynamic_slice_in_dim(a, first, width)
         inner = _by_rows(jax.lax.dynamic_slice_in_dim(panel, first, width, 1))

@@ -7,7 +7,7 @@ and batches are JAX's own with the same replacement.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -18,6 +18,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive, jaxpr_as_fu
 from jax.interpreters import ad, batching, mlir
 
 from brjax.numerics import jaxprs
+from brjax.numerics.types import PyTree
 
 _FACTORISATIONS = {"cholesky", "triangular_solve", "lu", "qr", "eigh", "eig", "svd", "schur"}
 
@@ -51,7 +52,7 @@ def _equation(equation: JaxprEqn) -> JaxprEqn:
     return equation.replace(params={key: _replaced(value) for key, value in params.items()})
 
 
-def _call(function: Callable[..., Any], *arguments: Any) -> Any:
+def _call(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     results = jaxpr_as_fun(in_turn(closed))(*jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
@@ -71,7 +72,9 @@ def _looped(*operands: Array, equation: JaxprEqn) -> list[Array]:
     return [own.reshape(*batch, *own.shape[1:]) for own in results]
 
 
-def _jvp(primals: Any, tangents: Any, *, equation: JaxprEqn) -> tuple[Any, Any]:
+def _jvp(
+    primals: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, equation: JaxprEqn
+) -> tuple[list[Array], list[Array | ad.Zero]]:
     given = tuple(None if isinstance(own, ad.Zero) else own for own in tangents)
     values, changes = _call(
         partial(eqx.filter_jvp, partial(_at_once, equation=equation)), tuple(primals), given
@@ -91,7 +94,9 @@ def _transpose(cotangents: Any, *operands: Any, equation: JaxprEqn) -> list[Any]
     return [None, _call(transposed, matrix, ad.instantiate_zeros(cotangents[0]))]
 
 
-def _batch(operands: Any, axes: Any, *, equation: JaxprEqn) -> tuple[Any, Any]:
+def _batch(
+    operands: Sequence[Array], axes: Sequence[int | None], *, equation: JaxprEqn
+) -> tuple[list[Array], list[int]]:
     results = _call(jax.vmap(partial(_at_once, equation=equation), tuple(axes)), *operands)
     return results, [0] * len(results)
 

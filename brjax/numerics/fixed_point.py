@@ -1,11 +1,12 @@
 """Solving an equation whose value is a Monte Carlo average over common random numbers."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from brjax.numerics import trees
 from brjax.numerics.anderson import History
@@ -23,13 +24,13 @@ _PATIENCE = 5
 class Round(NamedTuple):
     """One simulation at one position."""
 
-    residual: Array
+    residual: Float[Array, "p"]
     """Zero at the root, and elsewhere a fair step towards it."""
-    scale: Array
+    scale: Float[Array, "p"]
     """The residual's standard deviation over data sets."""
-    discrete: Array
+    discrete: Bool[Array, ""]
     """Whether the residual is a step function."""
-    status: Array
+    status: Int[Array, ""]
     memory: PyTree
     """Handed to the next round, for its warm starts."""
     extras: PyTree
@@ -40,7 +41,7 @@ class Round(NamedTuple):
 class Root(NamedTuple):
     """The root, with the simulation made there."""
 
-    position: Array
+    position: Float[Array, "p"]
     round: Round
     status: Array
     iterations: Array
@@ -59,8 +60,8 @@ class _State(NamedTuple):
 
 
 def find_noisy_root(
-    simulate: Callable[[Array, Any], Round],
-    start: Array,
+    simulate: Callable[[Array, PyTree], Round],
+    start: Float[Array, "p"],
     memory: PyTree,
     *,
     replicates: int,

@@ -5,7 +5,7 @@ their starts, so no result depends on the other fits in its batch.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ _LEAST_CHUNK = 32
 _WORTH_GATHERING = 4
 
 
-def map_gathering(function: Callable[[Any, Array | None], T], items: PyTree, chunk: int) -> T:
+def map_gathering(function: Callable[[PyTree, Array | None], T], items: PyTree, chunk: int) -> T:
     """`map_chunks` for `function(item, may_interrupt)`. It has no reverse-mode derivative.
 
     A result's `iterations` must be negative if it was interrupted.
@@ -38,7 +38,7 @@ def map_gathering(function: Callable[[Any, Array | None], T], items: PyTree, chu
     solve = close(jax.vmap(function, (0, None)), *example)
 
     # One loop serves both passes, so that the solver is compiled once.
-    def advance(state: tuple[Array, Any]) -> tuple[Array, Any]:
+    def advance(state: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
         done, results = state
 
         def interrupted() -> Array:
@@ -50,7 +50,7 @@ def map_gathering(function: Callable[[Any, Array | None], T], items: PyTree, chu
         found = solve(trees.take(items, rows), done < chunks)
         return done + 1, jax.tree.map(lambda old, new: old.at[rows].set(new), results, found)
 
-    def is_unfinished(state: tuple[Array, Any]) -> Array:
+    def is_unfinished(state: tuple[Array, PyTree]) -> Array:
         done, results = state
         return (done < chunks) | jnp.any(results.iterations < 0)
 

@@ -1,7 +1,7 @@
 """Derivatives through solvers, by the implicit function theorem."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Protocol, TypeVar
 
 import equinox as eqx
 import jax
@@ -22,12 +22,20 @@ DENSE_LIMIT = 2000
 """The most unknowns for which a Jacobian or Hessian is formed."""
 
 
-def close(function: Callable[..., T], *arguments: Any) -> Callable[..., T]:
+class Residual(Protocol):
+    @property
+    def residual(self) -> Array: ...
+
+    @property
+    def extras(self) -> PyTree: ...
+
+
+def close(function: Callable[..., T], *arguments: object) -> Callable[..., T]:
     """Trace once, into a pytree whose leaves are the arrays that the function closes over."""
     return eqx.filter_closure_convert(function, *arguments)
 
 
-def result_shapes(function: Callable[..., T], *arguments: Any) -> T:
+def result_shapes(function: Callable[..., T], *arguments: object) -> T:
     """As `jax.eval_shape`. A function from `close` knows them, and is not traced again."""
     return getattr(function, "out_struct", None) or jax.eval_shape(function, *arguments)
 
@@ -38,7 +46,7 @@ def frozen(tree: T) -> T:
 
 
 def with_derivatives(
-    values: T, inputs: PyTree, stand_in: Callable[[T, Any], Callable], recomputes: bool = False
+    values: T, inputs: PyTree, stand_in: Callable[[T, PyTree], Callable], recomputes: bool = False
 ) -> T:
     """Values computed under `frozen`, made differentiable to any order in the pytree `inputs`.
 
@@ -51,7 +59,7 @@ def with_derivatives(
     real, discrete = eqx.partition(values, eqx.is_inexact_array)
     flat, outputs = jax.tree.flatten(frozen(real))
 
-    def rebuilt(leaves: list[Array]) -> Any:
+    def rebuilt(leaves: list[Array]) -> PyTree:
         return eqx.combine(jax.tree.unflatten(layout, leaves), static)
 
     def rule(flat: list[Array], leaves: list[Array], changes: list[Array | None]) -> list[Array]:
@@ -69,14 +77,14 @@ def with_derivatives(
 
 
 def differentiate_as(
-    values: T, function: Callable[..., T], *inputs: Any, recomputes: bool = False
+    values: T, function: Callable[..., T], *inputs: PyTree, recomputes: bool = False
 ) -> T:
     """Values that equal `function(*inputs)`, with that function's derivatives."""
     return with_derivatives(values, inputs, lambda *_: lambda moved: function(*moved), recomputes)
 
 
 def differentiable_root(
-    equation: Callable[[Array, Any], Any], memory: PyTree, root: Array, extras: T
+    equation: Callable[[Array, PyTree], Residual], memory: PyTree, root: Array, extras: T
 ) -> tuple[Array, T]:
     """Give a root found under `frozen`, and the values that came with it, their derivatives.
 
@@ -84,15 +92,17 @@ def differentiable_root(
     and `extras`.
     """
 
-    def both(at: Array, equation: Callable[[Array, PyTree], Any], memory: PyTree) -> Any:
+    def both(
+        at: Array, equation: Callable[[Array, PyTree], Residual], memory: PyTree
+    ) -> tuple[Array, PyTree]:
         found = equation(at, memory)
         return found.residual, None if is_bare else eqx.filter(found.extras, eqx.is_inexact_array)
 
-    def newton(values: tuple[Array, T], inputs: PyTree) -> Callable[[Any], Any]:
+    def newton(values: tuple[Array, T], inputs: PyTree) -> Callable[[PyTree], tuple[Array, T]]:
         root, _ = values
         _, change = jax.linearize(lambda at: both(at, *inputs), root)
 
-        def step(moved: PyTree) -> Any:
+        def step(moved: PyTree) -> tuple[Array, T]:
             residual, extras = both(root, *moved)
             shift = -_solve(lambda move: change(move)[0], residual)
             return shift, jax.tree.map(jnp.add, extras, change(shift)[1])
@@ -129,7 +139,7 @@ def isolate_failure(compute: Callable[[], T], succeeded: Callable[[T], Array]) -
 
     @run.def_jvp
     @tracing()
-    def run_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[T, T]:
+    def run_jvp(primals: tuple[PyTree], tangents: tuple[PyTree]) -> tuple[T, T]:
         moving = jax.tree.map(lambda t: t is not None, tangents[0], is_leaf=lambda t: t is None)
         varied, fixed = eqx.partition(primals[0], moving, is_leaf=lambda leaf: leaf is None)
         result, linear = jax.linearize(lambda leaves: eqx.combine(leaves, fixed)(), varied)

@@ -11,6 +11,7 @@ from jax import Array
 
 from brjax.numerics.cone import KEPT_SHARE, Cone
 from brjax.numerics.linalg import invert_positive
+from brjax.numerics.types import Scalar
 
 _SPREAD = np.array([0.03, 0.97, 0.2, 0.8, 0.4, 0.6, 0.1])
 """Shares of an interval. Their number is prime, so that every stride visits each once."""
@@ -83,7 +84,9 @@ class Intervals(Cone):
     def may_hide(self, position: Array) -> Array:
         return jnp.ones((), bool)
 
-    def has_pole(self, function: Callable[[Array], Array], position: Array, errors: Any) -> Array:
+    def has_pole(
+        self, function: Callable[[Array], Array], position: Array, errors: Scalar
+    ) -> Array:
         """Over successive fourfold distances, a logarithm changes equally, and a line ever more."""
         held = position[self.span]
         room = self.gaps / jnp.finfo(position.dtype).eps ** 0.75

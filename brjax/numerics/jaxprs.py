@@ -1,30 +1,32 @@
 """Reading and replaying traced functions."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, cast
 from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
+from jax import Array
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
 _LOOP_LENGTH = 4
 """A guess, for loops that run until they converge."""
 
-Substitutes = Mapping[str, Callable[..., Any]]
+Atom = Literal | Var
+Substitutes = Mapping[str, Callable[..., list[Array] | None]]
 """By a primitive's name, `(equation, operands, substitutes, done) -> results` or None."""
 
 
-def variables(atoms: Sequence[Any]) -> list[Any]:
+def variables(atoms: Sequence[Atom]) -> list[Var]:
     return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
-def type_of(atom: Literal | Var) -> ShapedArray:
+def type_of(atom: Atom) -> ShapedArray:
     return cast(ShapedArray, atom.aval)
 
 
-def needed(jaxpr: Jaxpr, outputs: Sequence[Any], known: Any = ()) -> list[JaxprEqn]:
+def needed(jaxpr: Jaxpr, outputs: Sequence[Atom], known: Container[Var] = ()) -> list[JaxprEqn]:
     """The equations that lead from the `known` variables to the outputs, in order."""
     wanted, kept = set(variables(outputs)), []
     for equation in reversed(jaxpr.eqns):
@@ -39,7 +41,7 @@ def leading_to(jaxpr: Jaxpr, equations: Iterable[JaxprEqn]) -> list[JaxprEqn]:
     return needed(jaxpr, [atom for equation in equations for atom in equation.invars])
 
 
-def apply(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+def apply(equation: JaxprEqn, operands: Sequence[Array]) -> list[Array]:
     primitive = equation.primitive
     with equation.ctx.manager:
         results = primitive.bind(*operands, **primitive.get_bind_params(equation.params))
@@ -48,19 +50,19 @@ def apply(equation: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
 
 def replay(
     closed: ClosedJaxpr,
-    known: Mapping[Any, Any],
-    outputs: Sequence[Any],
+    known: Mapping[Var, Array],
+    outputs: Sequence[Atom],
     substitutes: Substitutes,
-    done: dict[Any, Any] | None = None,
-) -> list[Any]:
+    done: dict[Hashable, Any] | None = None,
+) -> list[Array]:
     """The outputs, given some variables' values. Repeated operations are done once."""
     values = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True)) | dict(known)
     done = {} if done is None else done
 
-    def read(atom: Literal | Var) -> Any:
+    def read(atom: Atom) -> Array:
         return atom.val if isinstance(atom, Literal) else values[atom]
 
-    def identity(atom: Literal | Var) -> Any:
+    def identity(atom: Atom) -> Hashable:
         if isinstance(atom, Literal):
             return atom.aval, np.asarray(atom.val).tobytes()
         return id(values[atom])
@@ -78,7 +80,7 @@ def replay(
     return list(map(read, outputs))
 
 
-def replay_all(closed: ClosedJaxpr, inputs: Sequence[Any], *options: Any) -> list[Any]:
+def replay_all(closed: ClosedJaxpr, inputs: Sequence[Array], *options: Any) -> list[Array]:
     known = dict(zip(closed.jaxpr.invars, inputs, strict=True))
     return replay(closed, known, closed.jaxpr.outvars, *options)
 
@@ -86,7 +88,7 @@ def replay_all(closed: ClosedJaxpr, inputs: Sequence[Any], *options: Any) -> lis
 def flattened(closed: ClosedJaxpr, is_opened: Callable[[Jaxpr], bool]) -> ClosedJaxpr:
     """With bodies in place of calls. One with its own derivative stays, unless it `is_opened`."""
 
-    def of_jit(equation: JaxprEqn, *rest: Any) -> list[Any]:
+    def of_jit(equation: JaxprEqn, *rest: Any) -> list[Array]:
         return replay_all(equation.params["jaxpr"], *rest)
 
     def of_rule(equation: JaxprEqn, *rest: Any) -> list[Any] | None:

@@ -1,7 +1,6 @@
 """Maximising a function of too many variables for its Hessian to be formed."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +8,7 @@ from jax import Array
 from jax.scipy.sparse.linalg import cg
 
 from brjax.numerics.scoring import Evaluation
+from brjax.numerics.types import PyTree
 
 Objective = Callable[[Array], Array]
 _MAX_ITERATIONS = 2000
@@ -25,7 +25,7 @@ def approach_maximum(objective: Objective, start: Array) -> tuple[Array, Array]:
     optimiser = optax.lbfgs()
     value_and_grad = optax.value_and_grad_from_state(loss)
 
-    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def advance(carry: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
         position, state, _, iterations = carry
         value, grad = value_and_grad(position, state=state)
         update, state = optimiser.update(
@@ -34,7 +34,7 @@ def approach_maximum(objective: Objective, start: Array) -> tuple[Array, Array]:
         gain = value - optax.tree.get(state, "value")
         return jnp.where(gain > 0, position + update, position), state, gain, iterations + 1
 
-    def is_unfinished(carry: tuple[Any, ...]) -> Array:
+    def is_unfinished(carry: tuple[PyTree, ...]) -> Array:
         *_, gain, iterations = carry
         return (gain > 1e-8) & (iterations < _MAX_ITERATIONS)
 

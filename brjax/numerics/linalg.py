@@ -1,7 +1,7 @@
 """Dense linear algebra that signals failure with NaN."""
 
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -89,7 +89,9 @@ def invert_general(matrix: Array) -> tuple[Inverse, Array]:
 
 
 @invert_general.defjvp
-def _invert_general_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
+def _invert_general_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Inverse, Array], tuple[Inverse, Array]]:
     inverse, sign = invert_general(*primals)
     change = -inverse.matrix @ tangents[0] @ inverse.matrix
     trace = jnp.sum(inverse.matrix.T * tangents[0])

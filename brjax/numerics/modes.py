@@ -1,7 +1,7 @@
 """The modes of many independent densities at once, by Newton's method with step control."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,14 +24,14 @@ class Newton(NamedTuple):
 
 
 def find_modes(
-    newton: Callable[[Any, Any, Array], Newton],
+    newton: Callable[[Array, Array, Array], Newton],
     start: PyTree,
     like: Array,
     *,
     spread: Callable[[Array], Array] = lambda flags: flags,
     tolerance: float | None = None,
     max_steps: int = 100,
-) -> tuple[Any, Newton]:
+) -> tuple[Array, Newton]:
     """The modes, NaN where there is none, and the last accepted trial. Without derivatives.
 
     `newton(trial, move, last decrement)` evaluates a trial. `like` has an entry for each density,
@@ -40,7 +40,7 @@ def find_modes(
     """
     tolerance = tolerance or (1e-13 if like.dtype == jnp.float64 else 1e-6)
 
-    def advance(state: Any) -> Any:
+    def advance(state: PyTree) -> PyTree:
         steps, here, move, expected, last = state
         trial = jax.tree.map(jnp.add, here, move)
         new = newton(trial, move, last.decrement)
@@ -53,7 +53,7 @@ def find_modes(
         expected, last = trees.select(accepted, (new.decrement, new), (expected / 3, last))
         return steps + 1, here, move, expected, last
 
-    def is_unfinished(state: Any) -> Array:
+    def is_unfinished(state: PyTree) -> Array:
         steps, *_, last = state
         return (steps < max_steps) & jnp.any(last.decrement > tolerance)
 

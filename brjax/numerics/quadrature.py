@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import cache
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -125,7 +125,7 @@ def sinh_grid(extent: Extent, nodes: int) -> Array:
 
 def double_sinh(
     first: AnyArray, last: AnyArray, shares: AnyArray, numpy: ModuleType = jnp
-) -> tuple[Any, Any]:
+) -> tuple[Array, Array]:
     """t from `first` to `last`, and its slope in the share. It moves faster in heavy tails."""
     first, last = numpy.arcsinh(first / _BEND), numpy.arcsinh(last / _BEND)
     growth = numpy.exp(first + (last - first) * shares)

@@ -1,7 +1,7 @@
 """The Monte Carlo error of an estimate whose equation holds means over draws."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +56,9 @@ def spread_of_roots(step: Step, keys: Array, errors: Array, follow: Array) -> tu
     units = jnp.where(follow & (errors > 0), errors, 1)
     step = frozen(close(step, keys[0], origin))
 
-    def solve(state: tuple[Array, Array], key: Array) -> Any:
+    def solve(
+        state: tuple[Array, Array], key: Array
+    ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         gain, predicted = state
         searches = follow & (predicted < _TRIAL_KEYS)
 

@@ -1,7 +1,7 @@
 """Running a solver from more than one start. The loops hold it once, so it is compiled once."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from brjax.numerics.scoring import Solution
 from brjax.numerics.status import succeeded
 from brjax.numerics.types import Scalar
 
-Solver = Callable[[Array, Any], Solution]
+Solver = Callable[[Array, Scalar], Solution]
 """`(start, tolerance)`."""
 
 _ROUGH = 0.03

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from brjax.numerics import broyden, restarts, trees
 from brjax.numerics.implicit import close, differentiable_root, frozen, result_shapes
@@ -15,13 +16,12 @@ Steer = Callable[[Equation, Array, Limits], Approach]
 """`(equation, start, limits)`: a quicker way to come so near the root that one step finishes."""
 
 
-def steer_by(coarse: Equation, tolerance: float) -> Steer:
+def steer_by(coarse: Equation, tolerance: float | None) -> Steer:
     """By a cheaper, less exact copy of the equation."""
 
     def steer(_: Equation, start: Array, limits: Limits) -> Approach:
-        near = climb(
-            frozen(close(coarse, start, start)), start, limits._replace(tolerance=tolerance), 30
-        )
+        looser = limits if tolerance is None else limits._replace(tolerance=tolerance)
+        near = climb(frozen(close(coarse, start, start)), start, looser, 30)
         has_arrived = succeeded(near.status)
         return Approach(jnp.where(has_arrived, near.position, start), has_arrived, near.iterations)
 
@@ -29,7 +29,10 @@ def steer_by(coarse: Equation, tolerance: float) -> Steer:
 
 
 def approach(
-    equation: Equation, start: Array, clip: Callable[[Array], Array] | None, tolerance: float
+    equation: Equation,
+    start: Float[Array, "p"],
+    clip: Callable[[Array], Array] | None,
+    tolerance: float,
 ) -> Solution:
     """To near the root, or else the start. Without derivatives."""
     start = frozen(start)
@@ -40,7 +43,7 @@ def approach(
 
 def find_root(
     equation: Equation,
-    start: Array,
+    start: Float[Array, "p"],
     *,
     tolerance: Scalar | None,
     max_iterations: Array | int,

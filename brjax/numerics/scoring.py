@@ -1,17 +1,24 @@
 """Newton-type iteration with step control: the one solver behind every estimating equation.
 
+It solves U(θ) = ∇v(θ) + A(θ) = 0, for an objective v and an adjustment A that need be no gradient.
+With an information matrix M the step is δ = M⁻¹U, and √(δᵀU) is its length in standard errors. A
+move d is accepted if Δv + ∫A·d, by the trapezoid rule, reaches a tenth of the predicted gain U·d.
+As M is not U's Jacobian, convergence may be linear, and Anderson's method then mixes in the last
+two steps. A root needs both a short step and variances diag(M⁻¹) that have settled: under
+separation the steps also become short, while the variances keep growing.
+
 The loop has a single evaluation in its body. A rejected trial shortens the step of the next
 pass, so there is no separate line search to compile.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from brjax.numerics import trees
 from brjax.numerics.anderson import History
@@ -27,6 +34,7 @@ _MAX_PLAIN_STEPS, _FLOAT32_STEP = 20, 1e-5
 _ANCHOR_SIZE, _ANCHOR_REACH = 0.3, 0.25
 _LAST_ANCHOR = 30
 _DEPTH = 2
+_VANISHED = 1e8
 _MAX_GAIN = 30.0
 """Of an accelerated step over the plain one. Unbounded, a divergent fit could seem to converge."""
 _SLOW = 1.25
@@ -42,20 +50,20 @@ class Evaluation(NamedTuple):
     of the equation that is not a gradient.
     """
 
-    residual: Array
+    residual: Float[Array, "p"]
     """Zero at the root, and differentiated for the implicit function theorem."""
-    step: Array
-    size: Array
+    step: Float[Array, "p"]
+    size: Float[Array, ""]
     """The length of the step in standard errors."""
-    value: Array
-    score: Array
+    value: Float[Array, ""]
+    score: Float[Array, "p"]
     """The equation's left side: the gradient of `value`, plus `adjustment`."""
-    adjustment: Array
-    variance: Array
+    adjustment: Float[Array, "p"]
+    variance: Float[Array, "p"]
     """Of each parameter. These settle at a root, but not if an estimate is infinite."""
-    definite: Array
+    definite: Bool[Array, ""]
     """Whether the information behind the step was positive definite without a shift."""
-    accurate: Array
+    accurate: Bool[Array, ""]
     """Whether the expectations in the equation passed their checks."""
     extras: PyTree
 
@@ -63,12 +71,12 @@ class Evaluation(NamedTuple):
 class Solution(NamedTuple):
     """Where the iteration ended, and why."""
 
-    position: Array
+    position: Float[Array, "p"]
     """The root, or after a failure the last accepted iterate."""
     evaluation: Evaluation
-    anchor: Array
-    status: Array
-    iterations: Array
+    anchor: Float[Array, "p"]
+    status: Int[Array, ""]
+    iterations: Int[Array, ""]
 
 
 Equation = Callable[[Array, Array], Evaluation]
@@ -78,7 +86,7 @@ Equation = Callable[[Array, Array], Evaluation]
 class Limits(NamedTuple):
     """Step sizes, in standard errors."""
 
-    tolerance: Any
+    tolerance: Scalar
     noise: float
     """Good enough when rounding error stops all progress."""
     drift: float
@@ -94,12 +102,12 @@ class Limits(NamedTuple):
 
 
 class _State(NamedTuple):
-    position: Array
+    position: Float[Array, "p"]
     evaluation: Evaluation
-    direction: Array
+    direction: Float[Array, "p"]
     history: History
     score_changes: tuple[Array, ...]
-    anchor: Array
+    anchor: Float[Array, "p"]
     anchor_is_fixed: Array
     status: Array
     iterations: Array
@@ -107,6 +115,7 @@ class _State(NamedTuple):
     drift: Array
     """Steps in a row over which a variance grew (positive) or only shrank (negative)."""
     accurate_at_start: Array
+    largest_variance_at_start: Array
     unimproved: Array
     """Trials in a row that did not shorten a step already as small as rounding error."""
     at_edge: Array
@@ -115,7 +124,7 @@ class _State(NamedTuple):
 
 def climb(
     equation: Equation,
-    start: Array,
+    start: Float[Array, "p"],
     limits: Limits,
     max_iterations: Array | int,
     before: "Approach | None" = None,
@@ -166,6 +175,9 @@ def climb(
             accurate_at_start=jnp.where(
                 first, new.accurate | ~jnp.isfinite(new.value), state.accurate_at_start
             ),
+            largest_variance_at_start=jnp.where(
+                first, new.variance.max(), state.largest_variance_at_start
+            ),
             drift=jnp.where(first, 1 - jnp.int32(near_root), _drift(state.drift, old, new)),
         )
         # A step of a few standard errors that leaves the parameter space may do so only just.
@@ -214,6 +226,7 @@ def climb(
         rejections=zero,
         drift=zero,
         accurate_at_start=jnp.ones((), bool),
+        largest_variance_at_start=jnp.zeros((), start.dtype),
         unimproved=zero,
         at_edge=jnp.zeros((), bool),
     )
@@ -233,8 +246,14 @@ def climb(
     is_short = (state.evaluation.size < limits.tolerance) & (not limits.only_approach)
     last_step = jnp.where(is_short, state.direction, 0)
     position = state.position + jnp.where(succeeded(state.status), last_step, 0)
-    # Inaccurate expectations invalidate a root, and explain a failure to find one.
-    trusted = state.evaluation.accurate & (succeeded(state.status) | state.accurate_at_start)
+    # Inaccurate expectations invalidate a root, and explain a failure to find one. But where the
+    # information has all but vanished, their check is itself rounding error.
+    has_vanished = state.evaluation.variance.max() > _VANISHED * state.largest_variance_at_start
+    trusted = jnp.where(
+        succeeded(state.status),
+        state.evaluation.accurate,
+        state.accurate_at_start & (state.evaluation.accurate | has_vanished),
+    )
     trusted |= state.status == Status.INVALID_START.value
     status = jnp.where(trusted, state.status, code(Status.BAD_MASS))
     return Solution(position, state.evaluation, state.anchor, status, spent + state.iterations)
@@ -306,7 +325,9 @@ def _remembered(state: _State | _Plain, new: Evaluation) -> tuple[History, tuple
     return state.history.add(state.direction, new.step - old.step), score_changes
 
 
-def _accelerated(at: Evaluation, history: History, score_changes: tuple[Array, ...]) -> Array:
+def _accelerated(
+    at: Evaluation, history: History, score_changes: tuple[Array, ...]
+) -> Float[Array, "p"]:
     """Anderson's step in the metric of the information, or the plain one if that looks unsafe."""
     mixed = history.extrapolate(at.step, score_changes, at.score)
     gain = jnp.sum(mixed * at.score) / jnp.sum(at.step * at.score)
@@ -321,7 +342,7 @@ def _drift(drift: Array, old: Evaluation, new: Evaluation) -> Array:
     return jnp.where(jnp.logical_not(new.definite) & old.definite & (drift > 0), drift, updated)
 
 
-def _judge(old: Evaluation, new: Evaluation, move: Array) -> tuple[Array, Array]:
+def _judge(old: Evaluation, new: Evaluation, move: Float[Array, "p"]) -> tuple[Array, Array]:
     """Whether a move raised the objective enough, and if not, the share of it to try next."""
     predicted = jnp.sum(old.score * move)
     before, after = jnp.sum(old.adjustment * move), jnp.sum(new.adjustment * move)

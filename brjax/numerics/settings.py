@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import jax
 from jax._src import xla_bridge
@@ -37,7 +36,7 @@ def platform() -> str:
     return jax.default_backend() if jax.default_device.value is None else devices()[0].platform
 
 
-def devices() -> list[Any]:
+def devices() -> list[jax.Device]:
     """All of them, or those that `jax.default_device` names."""
     chosen = jax.default_device.value
     return jax.devices(chosen) if chosen is None or isinstance(chosen, str) else [chosen]

@@ -33,7 +33,8 @@ def in_float32(function: Callable[..., T]) -> Callable[..., T]:
         substitutes = {equation.primitive.name: _apply for equation in flat.jaxpr.eqns}
         found = jaxprs.replay_all(flat, arguments, substitutes)
         leaves, structure = jax.tree.flatten(shapes)
-        return structure.unflatten(map(jnp.asarray, found, (own.dtype for own in leaves)))
+        dtypes = (own.dtype for own in leaves)
+        return jax.tree.unflatten(structure, map(jnp.asarray, found, dtypes))
 
     return evaluate
 

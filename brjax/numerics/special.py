@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import cache, partial, wraps
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +25,9 @@ def _tower(derivative: Callable[[Array, int], Array], count: int, x: Array) -> t
 
 
 @_tower.defjvp
-def _tower_jvp(derivative: Any, count: int, primals: tuple[Array], tangents: tuple[Array]) -> Any:
+def _tower_jvp(
+    derivative: Callable[..., Array], count: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
     values = _tower(derivative, count + 1, *primals)
     return values[:-1], tuple(value * tangents[0] for value in values[1:])
 
@@ -149,7 +150,7 @@ def _fraction_series(wide: bool) -> list[float]:
 
 
 @_normal_ratios.defjvp
-def _normal_ratios_jvp(primals: tuple[Array], tangents: tuple[Array]) -> Any:
+def _normal_ratios_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Pair, Pair]:
     _, ratio, first, second = values = _normal_ratios(*primals)
     slopes = (ratio, -ratio * first, first * (2 * second - first), 1 - second / first)
     return values, tuple(slope * tangents[0] for slope in slopes)

@@ -9,17 +9,28 @@ derivatives at η = 0. So all take the branch that holds after one small move of
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import (
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    Var,
+    jaxpr_as_fun,
+    jaxprs_in_params,
+)
+from jax.tree_util import PyTreeDef
 
 from brjax.numerics import jaxprs, trees
 from brjax.numerics.factorisations import in_turn
+from brjax.numerics.jaxprs import Atom
+from brjax.numerics.types import PyTree
 
 _KINKS = {"abs", "max", "min"}
 _JUMPS = {"floor", "ceil", "round", "sign", "rem", "nextafter", "reduce_precision", "sort"}
@@ -41,7 +52,7 @@ def is_discontinuous(equation: JaxprEqn) -> bool:
     return name != "is_finite" and not all(trees.is_float(v.aval) for v in equation.outvars)
 
 
-def _is_infinite(atom: Any) -> bool:
+def _is_infinite(atom: Atom) -> bool:
     return isinstance(atom, Literal) and bool(np.isinf(atom.val).all())
 
 
@@ -50,11 +61,13 @@ def _is_only_kinks(body: Jaxpr) -> bool:
     return jaxprs.survey(body).primitives <= {"jit", "max", "min"}
 
 
-def as_written(function: Callable[..., Any], parameters: tuple[int, ...]) -> Callable[..., Any]:
+def as_written(
+    function: Callable[..., PyTree], parameters: tuple[int, ...]
+) -> Callable[..., PyTree]:
     """The same function. `parameters` are the places of the arguments that are not data."""
-    traced: dict[Any, tuple[Callable[..., list[Array]], Any]] = {}
+    traced: dict[Hashable, tuple[Callable[..., list[Array]], PyTreeDef]] = {}
 
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: PyTree) -> PyTree:
         leaves, layout = jax.tree.flatten(arguments)
         if (key := (layout, *map(jax.typeof, leaves))) not in traced:
             closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
@@ -105,9 +118,9 @@ class _Ties:
     def _evaluate(self, *inputs: Array) -> list[Array]:
         jaxpr, consts = self._closed.jaxpr, self._closed.consts
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
-        slopes, after_move = _direction(self._parameters), dict[Any, Array]()
+        slopes, after_move = _direction(self._parameters), dict[Var, Array]()
 
-        def read(atom: Any) -> Any:
+        def read(atom: Atom) -> Array:
             return atom.val if isinstance(atom, Literal) else values[atom]
 
         for equation in jaxpr.eqns:
@@ -128,7 +141,7 @@ class _Ties:
         return list(map(read, jaxpr.outvars))
 
 
-def _reached(jaxpr: Jaxpr, sources: list[Any]) -> set[Any]:
+def _reached(jaxpr: Jaxpr, sources: list[Var]) -> set[Var]:
     reached = set(sources)
     for equation in jaxpr.eqns:
         if reached.intersection(jaxprs.variables(equation.invars)):
@@ -147,8 +160,11 @@ def _direction(parameters: list[Any]) -> dict[Any, Any]:
 
 
 def _slopes(
-    apply: Callable[..., list[Array]], equation: JaxprEqn, operands: list[Any], moves: list[Any]
-) -> dict[Any, Array]:
+    apply: Callable[..., list[Array]],
+    equation: JaxprEqn,
+    operands: list[Array],
+    moves: list[Array | None],
+) -> dict[Var, Array]:
     """Of an equation's results, given those of its operands."""
     places = [place for place, move in enumerate(moves) if move is not None]
     if not places:
@@ -164,8 +180,8 @@ def _slopes(
     return {variable: slope for variable, slope in pairs if trees.is_float(variable.aval)}
 
 
-def _on_one_side(moves: list[Any]) -> Callable[..., list[Array]]:
-    def apply(equation: JaxprEqn, operands: list[Any]) -> list[Array]:
+def _on_one_side(moves: list[Array | None]) -> Callable[..., list[Array]]:
+    def apply(equation: JaxprEqn, operands: list[Array]) -> list[Array]:
         name, slopes = equation.primitive.name, [0.0 if move is None else move for move in moves]
         if name == "abs":
             (value,), (slope,) = operands, slopes
@@ -180,7 +196,7 @@ def _on_one_side(moves: list[Any]) -> Callable[..., list[Array]]:
     return apply
 
 
-def _after_move(comparison: JaxprEqn, operands: list[Any], moves: list[Any]) -> Array:
+def _after_move(comparison: JaxprEqn, operands: list[Array], moves: list[Array | None]) -> Array:
     compare = getattr(operator, comparison.primitive.name)
     by_slopes = compare(*(0.0 if move is None else move for move in moves))
     return jnp.where(operands[0] == operands[1], by_slopes, compare(*operands))

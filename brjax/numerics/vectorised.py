@@ -4,7 +4,7 @@ XLA takes ten powers for each trigamma, and its older compiler calls the C libra
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any, TypeVar
 
@@ -12,12 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 
 from brjax.numerics import jaxprs, special
 from brjax.numerics.implicit import differentiate_as, frozen
 from brjax.numerics.settings import HAS_OLDER_COMPILER, platform
 from brjax.numerics.ties import is_discontinuous
+from brjax.numerics.types import PyTree, Scalar
 
 T = TypeVar("T")
 _SHIFT = 8
@@ -41,7 +42,7 @@ def vectorised(function: Callable[..., T]) -> Callable[..., T]:
     if platform() != "cpu":
         return function
 
-    def evaluate(*arguments: Any) -> T:
+    def evaluate(*arguments: PyTree) -> T:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         jaxpr, consts, leaves = closed.jaxpr, closed.consts, jax.tree.leaves(arguments)
         flat = jaxprs.flattened(ClosedJaxpr(jaxpr, frozen(consts)), lambda _: True)
@@ -112,9 +113,9 @@ def _log_gamma_above_zero(order: int, x: Array) -> Array:
     """By Stirling's series at z = x + 8, and Γ(z) = P Γ(x) with P = x (x + 1) … (x + 7)."""
     small = x < _SHIFT
     z, product = jnp.where(small, x + _SHIFT, x), x
-    slope: Any = 1.0
-    curvature: Any = 0.0
-    third: Any = 0.0
+    slope: Scalar = 1.0
+    curvature: Scalar = 0.0
+    third: Scalar = 0.0
     for j in range(1, _SHIFT):
         third = third * (x + j) + 3 * curvature
         curvature = curvature * (x + j) + 2 * slope
@@ -162,21 +163,21 @@ def _kept(function: Callable[..., Array]) -> Callable[..., Array]:
 def _in_float64(function: Callable[..., Array]) -> Callable[..., Any]:
     compiled = jax.jit(function)
 
-    def substitute(equation: Any, operands: list[Any], *_: Any) -> list[Array] | None:
+    def substitute(equation: Any, operands: list[Array], *_: object) -> list[Array] | None:
         wide = all(atom.aval.dtype == jnp.float64 for atom in equation.invars)
         return [compiled(*operands)] if wide else None
 
     return substitute
 
 
-_POLYGAMMAS: dict[float | None, Callable[..., Any]] = {
+_POLYGAMMAS: dict[float | None, Callable[..., Array]] = {
     n: _in_float64(_kept(lambda _, x, n=n: _log_gamma(n + 1, x))) for n in (1, 2)
 }
 
 
-def _known_numbers(jaxpr: Jaxpr) -> dict[Any, float]:
+def _known_numbers(jaxpr: Jaxpr) -> dict[Var, float]:
     """Sums of constants, such as the order of a derivative of the polygamma function."""
-    known: dict[Any, float] = {}
+    known: dict[Var, float] = {}
     for equation in (own for own in jaxpr.eqns if own.primitive.name == "add"):
         terms: Any = [a.val if isinstance(a, Literal) else known.get(a) for a in equation.invars]
         if all(term is not None and not np.ndim(term) for term in terms):
@@ -185,8 +186,8 @@ def _known_numbers(jaxpr: Jaxpr) -> dict[Any, float]:
 
 
 def _polygamma(
-    known: dict[Any, float], equation: JaxprEqn, operands: list[Any], *rest: Any
-) -> list[Array] | None:
+    known: dict[Var, float], equation: JaxprEqn, operands: list[Array], *rest: object
+) -> Array | None:
     order = equation.invars[0]
     number = float(order.val) if isinstance(order, Literal) else known.get(order)
     return _POLYGAMMAS[number](equation, operands, *rest) if number in _POLYGAMMAS else None
@@ -199,14 +200,16 @@ def _reciprocal(x: Array, done: dict[Any, Any]) -> Array:
     return done[key][0]
 
 
-def _divide(equation: Any, operands: list[Any], _: Any, done: dict[Any, Any]) -> list[Array] | None:
+def _divide(
+    equation: Any, operands: list[Array], _: object, done: dict[Any, Any]
+) -> list[Array] | None:
     if equation.outvars[0].aval.dtype != jnp.float64:
         return None
     return [operands[0] * _reciprocal(operands[1], done)]
 
 
 def _integer_power(
-    equation: JaxprEqn, operands: list[Any], _: Any, done: dict[Any, Any]
+    equation: JaxprEqn, operands: list[Array], _: object, done: dict[Hashable, object]
 ) -> list[Array] | None:
     power = equation.params["y"]
     return [_reciprocal(operands[0], done) ** -power] if power < 0 else None

@@ -7,11 +7,11 @@ import os
 import secrets
 import tempfile
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from brjax.studies.records import Records
+from brjax.studies.records import Plan, Records
 
 VERSION = 3
 _MAGIC = b"brjax-study"
@@ -22,7 +22,7 @@ def read_bytes(path: Path) -> bytes:
     return b"+" + path.read_bytes() if path.exists() else b""
 
 
-def parse(path: Path, marked: bytes) -> tuple[dict[str, Any], list[Records]]:
+def parse(path: Path, marked: bytes) -> tuple[Plan, list[Records]]:
     header, _, payload = marked[1:].partition(b"\n")
     fields = header.split(b" ")
     advice = "It is left untouched: remove it or choose another path."
@@ -41,9 +41,7 @@ def parse(path: Path, marked: bytes) -> tuple[dict[str, Any], list[Records]]:
     return restored(plan, groups)
 
 
-def restored(
-    plan: dict[str, Any], groups: list[dict[str, np.ndarray]]
-) -> tuple[dict[str, Any], list[Records]]:
+def restored(plan: Plan, groups: list[dict[str, np.ndarray]]) -> tuple[Plan, list[Records]]:
     """From the content of a file or a pickle in any format. Format 1 has no factors or tests."""
     absent: dict[str, Any] = {
         "factors": None,
@@ -51,10 +49,12 @@ def restored(
         "null": [[0.0] * len(names) for names in plan["names"]],
         "plain": [[[] for _ in plan["labels"]] for _ in groups],
     }
-    return absent | plan, [Records.from_arrays(arrays, plan["replicates"]) for arrays in groups]
+    return cast(Plan, absent | plan), [
+        Records.from_arrays(arrays, plan["replicates"]) for arrays in groups
+    ]
 
 
-def write(path: Path, plan: dict[str, Any], records: list[Records]) -> None:
+def write(path: Path, plan: Plan, records: list[Records]) -> None:
     """Replace the file in one step, so that a kill at any moment leaves a whole checkpoint."""
     arrays: dict[str, Any] = {
         f"{i}.{name}": array

@@ -1,8 +1,8 @@
 """Spreading a block of data sets over every device of every host."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,8 +33,8 @@ class Work(NamedTuple):
     `first` is the study's first response, so that every block is set up alike.
     """
 
-    function: Callable[..., Any]
-    settings: tuple[Any, ...]
+    function: Callable[..., PyTree]
+    settings: tuple[Hashable, ...]
     fits: tuple[AbstractModel, Method] | None = None
     """If it does."""
 
@@ -46,7 +46,7 @@ class BlockRunner:
         self.scenario, self.replicates = jax.tree.map(_for_any_device, scenario), replicates
         self.size, self._per_device = per_device * len(devices()), per_device
         self._key = np.asarray(jax.random.key_data(as_key(key_argument(seed))))
-        self._together: dict[Any, int] = {}
+        self._together: dict[Hashable, int] = {}
         self._drawing = self._division(self.scenario.model, None, None)
         self._quickest: dict[int, AbstractModel] = {}
         first = call_compiled(_first, (self.scenario,), self._key, division=self._drawing)
@@ -57,7 +57,7 @@ class BlockRunner:
         settings = self.scenario, self._per_device
         return call_compiled(_draw, settings, self._key, np.int32(start), division=self._drawing)
 
-    def run(self, work: Work, start: int, data: DataSets, *arrays: Any) -> Any:
+    def run(self, work: Work, start: int, data: DataSets, *arrays: PyTree) -> PyTree:
         """`arrays` have a row for each data set."""
         settings, given = self._call(work, start, data, arrays)
         found = call_compiled(_run, settings, *given, division=self._fitting(work))
@@ -67,7 +67,7 @@ class BlockRunner:
         settings, given = self._call(work, 0, self.draw(0), ())
         return identity(_run, settings, *given, division=self._fitting(work))
 
-    def rerun(self, work: Work, indices: np.ndarray) -> Any:
+    def rerun(self, work: Work, indices: np.ndarray) -> PyTree:
         """On the data sets with these numbers alone."""
         settings = self.scenario, work.function, *work.settings
         return call_compiled(_rerun, settings, self._key, indices, self._first)
@@ -78,7 +78,7 @@ class BlockRunner:
             self._together[chunk] = min(self.scenario.inspect(chunk), self._per_device)
         return self._together[chunk]
 
-    def memory(self, works: list[tuple[Work, tuple[Any, ...]]]) -> int:
+    def memory(self, works: list[tuple[Work, tuple[PyTree, ...]]]) -> int:
         """The most bytes that a device needs for a block, by the compiler's account.
 
         Each work comes with examples of its `arrays`.
@@ -86,8 +86,8 @@ class BlockRunner:
         settings, data = (self.scenario, self._per_device), self.draw(0)
         needs = [planned_memory(_draw, settings, self._key, np.int32(0), division=self._drawing)]
         for work, arrays in works:
-            settings, given = self._call(work, 0, data, arrays)
-            needs.append(planned_memory(_run, settings, *given, division=self._fitting(work)))
+            own, given = self._call(work, 0, data, arrays)
+            needs.append(planned_memory(_run, own, *given, division=self._fitting(work)))
         return max(needs)
 
     def on_host(self, data: DataSets) -> DataSets:
@@ -122,8 +122,8 @@ class BlockRunner:
         return jax.tree.map(lambda own: np.zeros(own.shape, own.dtype), self.scenario.x_shapes)
 
     def _call(
-        self, work: Work, start: int, data: DataSets, arrays: tuple[Any, ...]
-    ) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        self, work: Work, start: int, data: DataSets, arrays: tuple[PyTree, ...]
+    ) -> tuple[tuple[Hashable, ...], tuple[PyTree, ...]]:
         settings = self.scenario, work.function, *work.settings
         return settings, (self._key, np.int32(start), self._first, data, arrays)
 
@@ -140,18 +140,18 @@ def share_from_first_host(read: Callable[[], bytes]) -> bytes:
     return np.asarray(broadcast_one_to_all(padded), np.uint8).tobytes() if len(padded) else b""
 
 
-def _for_any_device(leaf: Any) -> Any:
+def _for_any_device(leaf: PyTree) -> PyTree:
     """NumPy arrays go to every device, where a JAX array would be tied to one."""
     return np.asarray(leaf) if isinstance(leaf, jax.Array) and jax.device_count() > 1 else leaf
 
 
-def _first(scenario: Scenario, key: Array) -> Any:
+def _first(scenario: Scenario, key: Array) -> tuple[PyTree, PyTree]:
     data = scenario.draw(as_key(key), jnp.zeros(1, jnp.int32))
     return trees.take((data.y, data.x), 0)
 
 
 def _draw(scenario: Scenario, per_device: int, key: Array, start: Array) -> DataSets:
-    def draw(indices: Array) -> Any:
+    def draw(indices: Array) -> tuple[tuple[PyTree, PyTree], tuple[Array, Array]]:
         data = scenario.draw(as_key(key), indices)
         return (data.y, data.x), (data.status, data.signature)
 
@@ -160,17 +160,17 @@ def _draw(scenario: Scenario, per_device: int, key: Array, start: Array) -> Data
     return DataSets(*sharded, *gathered)
 
 
-def _run(scenario: Scenario, function: Callable[..., Any], *given: Any) -> Any:
+def _run(scenario: Scenario, function: Callable[..., PyTree], *given: PyTree) -> PyTree:
     *settings, key, start, first, data, arrays = given
 
-    def run(indices: Array, data: DataSets, arrays: Any) -> Any:
+    def run(indices: Array, data: DataSets, arrays: PyTree) -> PyTree:
         return None, function(scenario, *settings, _keys(key, indices), data, first, *arrays)
 
     indices = start + jnp.arange(len(data.status), dtype=jnp.int32)
     return _on_devices(run, indices, data, arrays)[1]
 
 
-def _rerun(scenario: Scenario, function: Callable[..., Any], *given: Any) -> Any:
+def _rerun(scenario: Scenario, function: Callable[..., PyTree], *given: PyTree) -> PyTree:
     *settings, key, indices, first = given
     data = scenario.draw(as_key(key), indices)
     return function(scenario, *settings, _keys(key, indices), data, first)
@@ -181,12 +181,14 @@ def _keys(key: Array, indices: Array) -> Array:
     return replicate_keys(jax.random.fold_in(as_key(key), 1), indices)
 
 
-def _on_devices(function: Callable[..., tuple[Any, Any]], *arrays: Any) -> tuple[Any, Any]:
+def _on_devices(
+    function: Callable[..., tuple[PyTree, PyTree]], *arrays: PyTree
+) -> tuple[PyTree, PyTree]:
     """Split the leading axis. The function's first result stays sharded; its second is gathered."""
     if len(devices()) == 1:
         return function(*arrays)
 
-    def local(*arrays: Any) -> tuple[Any, Any]:
+    def local(*arrays: PyTree) -> tuple[PyTree, PyTree]:
         sharded, gathered = function(*arrays)
         return sharded, jax.lax.all_gather(gathered, _AXIS, tiled=True)
 

@@ -1,7 +1,6 @@
 """The quantities that a study reports: the parameters, and then functions of them."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -25,11 +24,13 @@ _FORWARD_LIMIT = 256
 class Estimands(eqx.Module):
     """Named functions of the parameters."""
 
-    functions: tuple[Callable[[Any], Any], ...]
+    functions: tuple[Callable[[PyTree], PyTree], ...]
     labels: tuple[str, ...] = eqx.field(static=True)
     correct: str | None = eqx.field(static=True)
 
-    def __init__(self, given: Mapping[str, Callable[[Any], Any]] | None, correct: object) -> None:
+    def __init__(
+        self, given: Mapping[str, Callable[[PyTree], PyTree]] | None, correct: object
+    ) -> None:
         given = {} if given is None else given
         if not isinstance(given, Mapping) or not all(map(callable, given.values())):
             raise TypeError("`estimands` must be a dict from names to functions of the parameters.")
@@ -81,7 +82,7 @@ class Estimands(eqx.Module):
             raise ValueError("`correct` needs each estimate's covariance, and there is none.")
         return focused(self.correct, method, likelihood, found, values)
 
-    def _evaluate(self, truth: PyTree, flat: Array) -> list[Any]:
+    def _evaluate(self, truth: PyTree, flat: Array) -> list[PyTree]:
         def as_floats(tree: PyTree) -> PyTree:
             return jax.tree.map(lambda leaf: jnp.asarray(leaf, flat.dtype), tree)
 

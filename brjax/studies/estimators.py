@@ -102,7 +102,7 @@ class _OwnMethod(Estimator):
 class _JaxFunction(Estimator):
     description = "function"
 
-    def __init__(self, label: Label, function: Callable[[Any, Any], Any]) -> None:
+    def __init__(self, label: Label, function: Callable[[PyTree, PyTree], PyTree]) -> None:
         self._work = Work(_fit_by_function, (f"methods[{label!r}]", function))
 
     def work(self, blocks: BlockRunner) -> Work:
@@ -153,7 +153,7 @@ class _PythonFunction(Estimator):
                 found[:, row] = self._read(result, scenario.truth)
         return jax.tree.map(np.array, call_compiled(_complete, (scenario,), *found))
 
-    def _read(self, result: Any, truth: PyTree) -> list[np.ndarray]:
+    def _read(self, result: object, truth: PyTree) -> list[np.ndarray]:
         if not isinstance(result, tuple) or len(result) != 2:
             raise TypeError(
                 f"`{self._name}` must return a pair (params, se), in which se may be None."
@@ -180,10 +180,10 @@ def labelled(methods: Any, read: Callable[[Any], Any] = resolve) -> dict[Label, 
 
 
 def estimators_of(methods: Any) -> dict[Label, Estimator]:
-    def read(method: Any) -> Any:
+    def read(method: object) -> Method | Callable[..., PyTree]:
         return method if callable(method) and not isinstance(method, type) else resolve(method)
 
-    def wrap(label: Label, method: Any) -> Estimator:
+    def wrap(label: Label, method: Method | Callable[..., PyTree]) -> Estimator:
         if isinstance(method, External):
             return _PythonFunction(label, method)
         return _OwnMethod(method) if isinstance(method, Method) else _JaxFunction(label, method)
@@ -213,7 +213,7 @@ def _fit_by_method(
     def bind(y: PyTree, x: PyTree, may_interrupt: Array | None) -> Likelihood:
         return scenario.bind(y, x).attempting(rescues=rescues, may_interrupt=may_interrupt)
 
-    def fit_one(item: tuple[Any, Any, Array], may_interrupt: Array | None = None) -> _Counted:
+    def fit_one(item: tuple[PyTree, PyTree, Array], may_interrupt: Array | None = None) -> _Counted:
         y, x, key = item
         likelihood = bind(y, x, may_interrupt).replace(key=key)
         fit = method.fit_checked(likelihood)
@@ -237,7 +237,7 @@ def _fit_by_method(
 def _fit_by_function(
     scenario: Scenario,
     name: str,
-    function: Callable[..., Any],
+    function: Callable[..., PyTree],
     keys: Array,
     data: DataSets,
     first: PyTree,

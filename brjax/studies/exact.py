@@ -26,7 +26,7 @@ from brjax.models.strata.adjusted import (
     statistic_distribution,
 )
 from brjax.models.strata.model import stratum_codes, stratum_count
-from brjax.numerics.types import PyTree
+from brjax.numerics.types import AnyArray, PyTree
 
 _NAME = "exact_study"
 
@@ -83,7 +83,7 @@ def _counts(model: StratifiedGLM, y: Array, x: PyTree) -> MatchedCounts:
     return matched_counts(model.bind(y, x), _NAME)
 
 
-def _enumerate(model: StratifiedGLM, most: tuple[int, int], y: Array, x: PyTree) -> Any:
+def _enumerate(model: StratifiedGLM, most: tuple[int, int], y: Array, x: PyTree) -> PyTree:
     return statistic_distribution(model.bind(y, x), _NAME, most)
 
 
@@ -102,7 +102,12 @@ def _data_sets(
 
 @singledispatch
 def _fits(
-    method: Method, model: StratifiedGLM, ys: PyTree, x: PyTree, log_counts: Any, wanted: Any
+    method: Method,
+    model: StratifiedGLM,
+    ys: PyTree,
+    x: PyTree,
+    log_counts: AnyArray | None,
+    wanted: AnyArray | slice,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Estimates, standard errors and successes, at the wanted values of the statistic."""
     fits = jax.tree.map(np.asarray, fit_many(model, ys[wanted], x, method=method))
@@ -115,8 +120,8 @@ def _indirect_fits(
     model: StratifiedGLM,
     ys: PyTree,
     x: PyTree,
-    log_counts: np.ndarray,
-    wanted: np.ndarray,
+    log_counts: Array,
+    wanted: Array,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """One table of initial estimates serves every value."""
     initial, _, solved = _fits(AdjustedResponses(method.delta), model, ys, x, None, slice(None))
@@ -126,7 +131,9 @@ def _indirect_fits(
     return ratios[:, None], variances[:, None] ** 0.5, inside[wanted] & solved.all()
 
 
-def _ratios_with_means(log_counts: Array, values: Array, initial: Array, targets: Array) -> Any:
+def _ratios_with_means(
+    log_counts: Array, values: Array, initial: Array, targets: Array
+) -> tuple[Array, Array]:
     return jax.vmap(partial(ratio_with_mean, log_counts, values, initial))(targets[:, 0])
 
 
@@ -171,11 +178,11 @@ def _ratios(
 
 def _objectives(
     model: StratifiedGLM, method: ScoreMethod, ys: Array, x: PyTree, truths: Array
-) -> Any:
+) -> PyTree:
     """For each data set: the maximum, and the value at each truth."""
     first = np.arange(1 + stratum_count(model)) == 0
 
-    def solve(y: Array, held: Array, value: Array) -> Any:
+    def solve(y: Array, held: Array, value: Array) -> PyTree:
         data, no_start = FitData(y, x, None, None), jax.numpy.full(len(first), np.nan)
         found = solve_restricted(
             False, model, method, data, (first & held,), first * value, no_start

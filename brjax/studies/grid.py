@@ -10,13 +10,13 @@ Label = str | int | float
 _RESERVED = ("method", "parameter", "replicate")
 
 
-class Grid(dict[tuple[Label, ...], Mapping[str, Any]]):
+class Grid(dict[tuple[Label, ...], Mapping[str, object]]):
     """Scenarios, each under the tuple of its factors' values."""
 
     factors: tuple[str, ...]
 
 
-def grid(build: Callable[..., Mapping[str, Any]], /, **factors: Iterable[Any]) -> Grid:
+def grid(build: Callable[..., Mapping[str, object]], /, **factors: Iterable[Label]) -> Grid:
     """A study's `scenarios`: one for each combination of the factors' values.
 
     Each factor is a level in the index of the study's tables. The result is a dict, from which

@@ -15,6 +15,7 @@ from brjax.inference import pivots
 from brjax.methods import ML
 from brjax.numerics import trees
 from brjax.numerics.chunks import map_chunks
+from brjax.numerics.types import Keys, PyTree
 from brjax.studies.devices import BlockRunner, Work
 from brjax.studies.scenario import DataSets, Scenario
 
@@ -70,8 +71,8 @@ class Tests(NamedTuple):
 def tests_of(
     scenario: Scenario,
     names: list[str],
-    intervals: Any,
-    interest: Any,
+    intervals: str | Sequence[str] | None,
+    interest: Keys | None,
     null: float | Sequence[float] | Mapping[str, float] | None,
 ) -> Tests:
     """From the arguments of `study`. `names` are those of the table's rows."""
@@ -194,7 +195,7 @@ def _of_coefficients(scenario: Scenario, coefficients: int) -> list[int]:
 
 
 def _statistics(
-    scenario: Scenario, kind: str, method: Method, rows: tuple[int, ...], *arrays: Any
+    scenario: Scenario, kind: str, method: Method, rows: tuple[int, ...], *arrays: PyTree
 ) -> pivots.PivotValues:
     keys, data, first, estimates, nulls = arrays
 

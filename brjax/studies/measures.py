@@ -1,7 +1,5 @@
 """Performance measures and their Monte Carlo errors (Morris, White and Crowther, 2019)."""
 
-from typing import Any
-
 import numpy as np
 from scipy.special import ndtri
 
@@ -21,7 +19,11 @@ Measure = tuple[np.ndarray, np.ndarray]
 
 
 def measure_defined(
-    estimates: np.ndarray, errors: np.ndarray, truth: np.ndarray, alpha: float, null: Any
+    estimates: np.ndarray,
+    errors: np.ndarray,
+    truth: np.ndarray,
+    alpha: float,
+    null: np.ndarray | float,
 ) -> dict[str, Measure]:
     """`measure`, without the boundary fits in which a parameter has no meaning and is NaN."""
     null, undefined = np.broadcast_to(null, truth.shape), np.isnan(estimates)

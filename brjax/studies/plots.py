@@ -10,6 +10,7 @@ from brjax.core.messages.phrases import check_choice
 from brjax.inference.plots import AS_TEXT, pyplot
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.figure import Figure
 
 _MARKERS = "os^Dv<>"
@@ -114,7 +115,7 @@ def plot_zipper(
 
 def _panels(
     frame: pd.DataFrame, rows: list[str], columns: list[str]
-) -> tuple[Any, list[tuple[Any, pd.DataFrame]]]:
+) -> tuple["Figure", list[tuple[Any, pd.DataFrame]]]:
     """A figure, and each of its axes with its part of the frame."""
     labels = frame.index.to_frame(index=False)
     row, column = (
@@ -150,7 +151,7 @@ def _panels(
     return figure, panels
 
 
-def _add_legend(figure: "Figure", handles: list[Any], table: pd.DataFrame) -> None:
+def _add_legend(figure: "Figure", handles: list["Artist"], table: pd.DataFrame) -> None:
     failed = table["failed"].groupby(level="method", sort=False).max()
     names = [f"{m} (up to {count} failed)" if count else str(m) for m, count in failed.items()]
     legend = figure.legend(handles, ["method"] * len(names), loc="outside right upper")

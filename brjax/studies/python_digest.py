@@ -24,7 +24,7 @@ class _ByValue(pickle.Pickler):
     """A plain pickle would hold only the name of a user's function or class."""
 
     def reducer_override(self, value: Any) -> Any:
-        parts: list[Any]
+        parts: list[object]
         if isinstance(value, CodeType):
             parts = [value.co_code, value.co_consts, value.co_names]
         elif isinstance(value, ModuleType):
@@ -40,7 +40,7 @@ class _ByValue(pickle.Pickler):
         return list, (), None, iter(parts)
 
 
-def _named_values(function: FunctionType) -> list[Any]:
+def _named_values(function: FunctionType) -> list[object]:
     names = list(dict.fromkeys(_names(function.__code__)))
     values = [cell.cell_contents for cell in function.__closure__ or ()]
     values += [function.__globals__[name] for name in names if name in function.__globals__]

@@ -1,12 +1,35 @@
 """What a study keeps of each data set."""
 
 from dataclasses import dataclass
+from typing import Any, TypedDict
 
 import numpy as np
 
 from brjax.numerics import trees
 from brjax.numerics.status import Status, has_estimate
+from brjax.studies.grid import Label
 from brjax.studies.outcomes import CAVEATS, FitOutcomes
+
+
+class Plan(TypedDict):
+    """What a study was asked to do, as it is stored in JSON. The lists go by scenario."""
+
+    seed: int
+    replicates: int
+    labels: list[Label]
+    """Of the methods."""
+    methods: list[str]
+    """Their names with their options."""
+    grid: bool
+    factors: list[str] | None
+    scenarios: list[Any]
+    """A label each, or with factors a list of levels."""
+    names: list[list[str]]
+    tests: list[list[tuple[str, int]]]
+    """Each test's kind and row."""
+    null: list[list[float | None]]
+    plain: list[list[list[str]]]
+    """For each method, the kinds of test that use the plain likelihood."""
 
 
 @dataclass

@@ -1,7 +1,5 @@
 """Warnings of a study's failures, and of anything that ran in place of what was asked for."""
 
-from typing import Any
-
 import numpy as np
 
 from brjax.core.messages.errors import warn
@@ -9,12 +7,12 @@ from brjax.numerics import trees
 from brjax.numerics.status import has_estimate
 from brjax.studies.estimators import Estimator
 from brjax.studies.outcomes import CAVEATS
-from brjax.studies.records import Records
+from brjax.studies.records import Plan, Records
 from brjax.studies.scenario import Scenario
 
 
 def report(
-    plan: dict[str, Any],
+    plan: Plan,
     records: list[Records],
     scenarios: list[Scenario],
     index: int,

@@ -11,7 +11,7 @@ import pandas as pd
 from brjax.core.messages.phrases import check_choice
 from brjax.core.options import check_alpha
 from brjax.studies import checkpoint
-from brjax.studies.records import Records
+from brjax.studies.records import Plan, Records
 from brjax.studies.tables import Part, latex_table
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ class Study:
     Tables are labelled by method and parameter, and before them by scenario or by a grid's factors.
     """
 
-    def __init__(self, plan: dict[str, Any], records: list[Records]) -> None:
+    def __init__(self, plan: Plan, records: list[Records]) -> None:
         self._plan, self._records = plan, records
 
     @classmethod
@@ -154,7 +154,7 @@ class Study:
     def __repr__(self) -> str:
         return f"<Study: {self._plan['replicates']} data sets, methods {self._plan['labels']}>"
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         # Pickles name `_restore` and hold the checkpoint's arrays, so they outlive this class.
         return _restore, (checkpoint.VERSION, self._plan, [own.arrays() for own in self._records])
 
@@ -176,7 +176,7 @@ class Study:
             for method in range(len(plan["labels"]))
         ]
 
-    def _joined(self, parts: dict[Any, pd.DataFrame]) -> pd.DataFrame:
+    def _joined(self, parts: Mapping[Any, pd.DataFrame]) -> pd.DataFrame:
         return pd.concat(parts, names=self._levels())
 
     def _by_data_set(self, field: str) -> pd.DataFrame:
@@ -190,7 +190,7 @@ class Study:
         return pd.concat(parts, axis=1, names=levels).rename_axis("replicate")
 
 
-def _restore(version: int, plan: dict[str, Any], groups: list[dict[str, np.ndarray]]) -> Study:
+def _restore(version: int, plan: Plan, groups: list[dict[str, np.ndarray]]) -> Study:
     if version > checkpoint.VERSION:
         raise ValueError(f"This study was saved by a newer brjax (format {version}). Upgrade.")
     return Study(*checkpoint.restored(plan, groups))

@@ -1,5 +1,6 @@
 """Taking from a checkpoint the results that are known to be this study's."""
 
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
@@ -14,7 +15,7 @@ from brjax.studies import checkpoint
 from brjax.studies.cell import Cell, is_comparable
 from brjax.studies.devices import share_from_first_host
 from brjax.studies.estimators import Estimator, agreement
-from brjax.studies.records import Records
+from brjax.studies.records import Plan, Records
 
 _OTHER_FITS = "the estimates, so the model, covariates, methods or estimands"
 
@@ -23,7 +24,7 @@ class Stored(NamedTuple):
     """A checkpoint's content."""
 
     path: Path
-    plan: dict[str, Any]
+    plan: Plan
     records: list[Records]
 
     @classmethod
@@ -46,7 +47,7 @@ class Stored(NamedTuple):
 
 def resume(
     stored: Stored,
-    plan: dict[str, Any],
+    plan: Plan,
     records: list[Records],
     cells: list[Cell],
     estimators: list[Estimator],
@@ -84,12 +85,15 @@ def resume(
         )
 
 
-def _matches(new: list[Any], old: list[Any]) -> dict[int, int]:
+def _matches(new: Sequence[object], old: Sequence[object]) -> dict[int, int]:
     return {place: old.index(label) for place, label in enumerate(new) if label in old}
 
 
 def _planned_difference(
-    new: dict[str, Any], old: dict[str, Any], scenarios: dict[int, int], methods: dict[int, int]
+    new: Mapping[str, Any],
+    old: Mapping[str, Any],
+    scenarios: dict[int, int],
+    methods: dict[int, int],
 ) -> str | None:
     def differs(key: str, matches: dict[int, int]) -> bool:
         return any(new[key][i] != old[key][j] for i, j in matches.items())

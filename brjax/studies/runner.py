@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import jax
 
@@ -14,14 +13,14 @@ from brjax.core.runtime.progress import QUIET_SECONDS, is_watched
 from brjax.core.runtime.threads import map_threads
 from brjax.studies import checkpoint
 from brjax.studies.cell import Cell
-from brjax.studies.records import Records
+from brjax.studies.records import Plan, Records
 
 _SAVE_SECONDS = 1.0
 
 
 def run(
     path: Path | None,
-    plan: dict[str, Any],
+    plan: Plan,
     records: list[Records],
     cells: list[Cell],
     progress: bool | None,
@@ -61,7 +60,7 @@ def _noting_works(records: Records, cell: Cell) -> Iterator[None]:
 class _Saver:
     """Saves often, but never for more than about a twentieth of the time."""
 
-    def __init__(self, path: Path | None, plan: dict[str, Any], records: list[Records]) -> None:
+    def __init__(self, path: Path | None, plan: Plan, records: list[Records]) -> None:
         self._path, self._plan, self._records, self._due = path, plan, records, 0.0
         self._has_warned = False
 
@@ -97,7 +96,9 @@ class _Saver:
 
 
 @contextmanager
-def _progress_bar(total: int, done: int, progress: bool | None) -> Iterator[Callable[[int], Any]]:
+def _progress_bar(
+    total: int, done: int, progress: bool | None
+) -> Iterator[Callable[[int], object]]:
     if not (is_watched() if progress is None else progress) or jax.process_index() > 0:
         yield lambda count: None
         return

@@ -43,7 +43,7 @@ class Scenario(eqx.Module):
     truth: PyTree
     x: PyTree
     """Covariates, a function that draws them from a key, or None."""
-    generator: Callable[..., Any] | None
+    generator: Callable[..., PyTree] | None
     estimands: Estimands
     units: int = eqx.field(static=True)
 
@@ -53,7 +53,7 @@ class Scenario(eqx.Module):
         truth: PyTree,
         x: PyTree,
         n: Any,
-        generator: Any,
+        generator: Callable[..., PyTree] | None,
         estimands: Estimands,
     ) -> None:
         inputs.check_model(model)

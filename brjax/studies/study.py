@@ -20,7 +20,7 @@ from brjax.studies import runner
 from brjax.studies.cell import Cell, Settings
 from brjax.studies.estimands import Estimands
 from brjax.studies.estimators import estimators_of
-from brjax.studies.grid import as_label
+from brjax.studies.grid import Label, as_label
 from brjax.studies.hypotheses import tests_of
 from brjax.studies.records import Records
 from brjax.studies.reports import report
@@ -37,14 +37,14 @@ def study(
     x: PyTree = None,
     *,
     n: int | None = None,
-    methods: Mapping[str, str | Method | Callable[..., Any]] | Sequence[str],
+    methods: Mapping[str, str | Method | Callable[..., PyTree]] | Sequence[str],
     replicates: int,
     seed: int,
     checkpoint: str | PathLike[str] | None = None,
-    generator: Callable[..., Any] | None = None,
-    scenarios: Mapping[Any, Mapping[str, Any]] | None = None,
+    generator: Callable[..., PyTree] | None = None,
+    scenarios: Mapping[Label | tuple[Label, ...], Mapping[str, object]] | None = None,
     names: Sequence[str] | None = None,
-    estimands: Mapping[str, Callable[[Any], Any]] | None = None,
+    estimands: Mapping[str, Callable[[PyTree], PyTree]] | None = None,
     correct: bool | str = False,
     intervals: Sequence[str] = (),
     interest: str | int | Sequence[str | int] | None = None,
@@ -137,7 +137,7 @@ def _needs_float64(grid: dict[Any, dict[str, Any]]) -> bool:
     return needs_float64(xs, [as_arrays(own["truth"], "truth") for own in grid.values()])
 
 
-def _plan(settings: Settings, cells: list[Cell], rows: list[list[str]]) -> dict[str, Any]:
+def _plan(settings: Settings, cells: list[Cell], rows: list[list[str]]) -> dict[str, object]:
     return {
         "seed": settings.seed,
         "replicates": settings.replicates,

@@ -11,7 +11,7 @@ from brjax.core.options import check_count
 from brjax.numerics.status import Status, has_estimate
 from brjax.studies.hypotheses import null_values
 from brjax.studies.measures import MEASURES, measure_defined, share_known
-from brjax.studies.records import Records
+from brjax.studies.records import Plan, Records
 
 _UNADJUSTED = ("unadjusted", "on_covariance_scale")
 
@@ -19,20 +19,25 @@ _UNADJUSTED = ("unadjusted", "on_covariance_scale")
 class Part:
     """The results of one method in one scenario."""
 
-    def __init__(self, plan: dict[str, Any], records: Records, scenario: int, method: int) -> None:
+    def __init__(self, plan: Plan, records: Records, scenario: int, method: int) -> None:
         own, label = plan["scenarios"][scenario], plan["labels"][method]
         self.key = (*own, label) if plan["factors"] else (own, label) if plan["grid"] else label
         self.names, self.outcomes = plan["names"][scenario], records.of_method(method)
         self._tests, self._null = plan["tests"][scenario], np.array(plan["null"][scenario], float)
         self._plain, self._records, self._method = plan["plain"][scenario][method], records, method
 
-    def table(self, alpha: float, null: Any, interval: str) -> pd.DataFrame:
+    def table(
+        self,
+        alpha: float,
+        null: Any,
+        interval: str,
+    ) -> pd.DataFrame:
         null = self._null if null is None else null_values(null, 0 * self._null, self.names)
         outcomes, truth = self.outcomes, self._records.truth
         good = has_estimate(outcomes.status)
         found = measure_defined(outcomes.estimates[good], outcomes.errors[good], truth, alpha, null)
         failed = int(np.sum(~good))
-        columns: dict[str, Any] = {"truth": truth}
+        columns: dict[str, object] = {"truth": truth}
         for name, pair in {**found, "failed": (failed, (failed * good.mean()) ** 0.5)}.items():
             columns[name], columns[f"{name}_mcse"] = pair
         columns["boundary"] = int(np.sum(outcomes.status == Status.BOUNDARY))

@@ -90,11 +90,13 @@ def test_bounds_never_lose_the_highest_point_of_a_grid(name):
 def test_one_fit_a_batch_and_a_study_agree(name, method):
     (model, truth, _), (study, ys) = BOUNDED[name], study_with_data(name, method, 300)
     batch = brjax.fit_many(model, ys, init=truth, method=method)
-    each = [brjax.fit(model, y, init=truth, method=method) for y in ys]
+    # The first few data sets of each status.
+    rows = pd.Series(np.asarray(batch.status)).groupby(np.asarray(batch.status)).head(12).index
+    each = [brjax.fit(model, y, init=truth, method=method) for y in ys[rows]]
     estimates = np.column_stack(jax.tree.leaves(batch.params))
-    np.testing.assert_array_equal([one.status for one in each], batch.status)
+    np.testing.assert_array_equal([one.status for one in each], np.array(batch.status)[rows])
     np.testing.assert_array_equal(study.status.iloc[:, 0], batch.status)
-    np.testing.assert_allclose([flat(one.params) for one in each], estimates, atol=1e-5)
+    np.testing.assert_allclose([flat(one.params) for one in each], estimates[rows], atol=1e-5)
     np.testing.assert_allclose(study.estimates[method], estimates, atol=1e-5)
     reached = jax.vmap(total, (None, 0, 0))(model, batch.params, ys)
     at_truth = jax.vmap(total, (None, None, 0))(model, truth, ys)

@@ -14,12 +14,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from brjax.core.likelihood import Likelihood
 from brjax.core.messages import advice
 from brjax.core.method import Method
 from brjax.core.point import Point
 from brjax.numerics import arrow
+from brjax.numerics.types import AnyArray
 
 SKEWNESS = {"t|rs": 1 / 3, "tr|s": 1 / 6}
 """E[ℓ_m³]/3 + E[ℓ_m ℓ_mm]/2, in the derivatives of the expected log-likelihood."""
@@ -29,9 +31,9 @@ MAX_CELLS = 2**27
 class Expansion(NamedTuple):
     """Some functions of the parameters that a covariance holds, with a row for each function."""
 
-    values: Any
-    gradients: Any
-    hessians: Any
+    values: Float[AnyArray, "functions"]
+    gradients: Float[AnyArray, "functions p"]
+    hessians: Float[AnyArray, "functions p p"]
 
     @classmethod
     def of(cls, function: Callable[[Array], Array], at: Array) -> "Expansion":
@@ -81,7 +83,7 @@ def corrections(
     point = Point(likelihood, position, order=3)
     inverse, pull_back = point.inverse_expected.matrix, jax.vjp(space.to_reported, position)[1]
 
-    def direction(gradient: Array) -> Array:
+    def direction(gradient: AnyArray) -> Array:
         return arrow.apply(inverse, *pull_back(jnp.pad(gradient, (0, likelihood.size - size))))
 
     cubes = point.expected.cubes(SKEWNESS, jax.vmap(direction, 0, 1)(of.gradients))

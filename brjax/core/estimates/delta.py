@@ -1,7 +1,7 @@
 """A function of an estimate, with its covariance by the delta method."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from brjax.core.messages.mistakes import guarded
 from brjax.numerics.implicit import DENSE_LIMIT
 from brjax.numerics.settings import tracing
-from brjax.numerics.types import PyTree
+from brjax.numerics.types import AnyArray, PyTree
 
 
 class Derived(NamedTuple):
@@ -28,7 +28,11 @@ class Derived(NamedTuple):
 
 @tracing()
 def delta_method(
-    function: Callable[[Any], Any], params: PyTree, cov: Any, mc_cov: Array | None, correct: bool
+    function: Callable[[PyTree], PyTree],
+    params: PyTree,
+    cov: PyTree,
+    mc_cov: Array | None,
+    correct: bool,
 ) -> Derived:
     """`cov` may be that of the first parameters alone. What depends on the rest has no error."""
     flat, unravel = ravel_pytree(params)
@@ -54,7 +58,7 @@ def delta_method(
         terms = curvature * jnp.where(jnp.isnan(cov) & (curvature == 0), 0, cov)
         values = jnp.where(uses_strata, jnp.nan, values - terms.sum((1, 2)) / 2)
 
-    def spread(matrix: Array) -> tuple[Any, Array | None]:
+    def spread(matrix: AnyArray) -> tuple[PyTree, Array | None]:
         missing = jnp.isnan(matrix)
         unknown = uses_strata | jnp.any((slopes != 0) & jnp.diagonal(missing), 1)
         half = slopes @ jnp.where(missing, 0, matrix)

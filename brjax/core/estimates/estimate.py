@@ -12,6 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
 from brjax.core.estimates.delta import delta_method
 from brjax.core.estimates.summary import Summary
@@ -52,7 +54,7 @@ class Estimate(eqx.Module):
     diagnostics: dict[str, Array]
     _remedies: Array | None = eqx.field(default=None, repr=False)
     _mc_cov: Array | None = eqx.field(default=None, repr=False)
-    loglik: Any = eqx.field(default=np.float64(np.nan), kw_only=True)
+    loglik: Array = eqx.field(default=np.float64(np.nan), kw_only=True)
 
     @property
     def converged(self) -> Array:
@@ -68,7 +70,7 @@ class Estimate(eqx.Module):
         total = np.size(self.status)
         return "\n".join(f"{count} of {total}: {self._explain(code)}" for code, count in found)
 
-    def conf_int(self, alpha: float = 0.05) -> tuple[Any, Any]:
+    def conf_int(self, alpha: float = 0.05) -> tuple[PyTree, PyTree]:
         """Wald's intervals of level 1 − alpha: the lower and upper ends, shaped like `params`."""
         check_alpha(alpha)
         self._require_errors()
@@ -79,7 +81,7 @@ class Estimate(eqx.Module):
             jax.tree.map(lambda value, se: value + z * se, self.params, self.se),
         )
 
-    def derive(self, f: Callable[[Any], Any], correct: bool | str = False) -> "Estimate":
+    def derive(self, f: Callable[[PyTree], PyTree], correct: bool | str = False) -> "Estimate":
         """The estimate of `f(params)`, any pytree, with its errors by the delta method.
 
         A curved function of an unbiased estimate is biased. `correct` subtracts ½ tr(cov ∇²f),
@@ -92,7 +94,9 @@ class Estimate(eqx.Module):
                 "`brjax.focus` has the median one, which needs the model and the data."
             )
 
-        def one(params: PyTree, cov: Any, mc_cov: Array | None, converged: Array) -> Any:
+        def one(
+            params: PyTree, cov: Array | None, mc_cov: Array | None, converged: Array
+        ) -> tuple[PyTree, Array]:
             *found, uses_strata = delta_method(f, params, cov, mc_cov, bool(correct))
             return jax.tree.map(lambda a: jnp.where(converged, a, jnp.nan), found), uses_strata
 
@@ -164,7 +168,7 @@ class Estimate(eqx.Module):
 class _Shown:
     """An array that prints as its values alone."""
 
-    def __init__(self, values: Any) -> None:
+    def __init__(self, values: ArrayLike) -> None:
         self._values = np.asarray(values)
 
     def __repr__(self) -> str:
@@ -178,10 +182,10 @@ def _is_concrete(leaf: object) -> bool:
 class Fit(NamedTuple):
     """An estimator's result in working coordinates. After a failure, its last iterate."""
 
-    position: Array
+    position: Float[Array, "p"]
     cov: Array | None
-    status: Array
-    iterations: Array
+    status: Int[Array, ""]
+    iterations: Int[Array, ""]
     mc_cov: Array | None = None
     diagnostics: dict[str, Array] | None = None
     unknown_errors: Array | None = None

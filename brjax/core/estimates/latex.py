@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 _ESCAPES = str.maketrans(
     {character: rf"\{character}" for character in "&%$#_{}"}
@@ -30,7 +29,9 @@ def pvalue(value: float, digits: int) -> str:
 
 
 def tabular(
-    levels: Sequence[Any], rows: Sequence[tuple[Any, ...]], columns: Mapping[str, Sequence[str]]
+    levels: Sequence[object],
+    rows: Sequence[tuple[object, ...]],
+    columns: Mapping[str, Sequence[str]],
 ) -> str:
     """Rows have a label on each level, shown where it changes. Cells are already in LaTeX."""
     lines = []

@@ -18,6 +18,7 @@ from jax import Array
 
 from brjax.core.density import Density
 from brjax.core.expectations import moments
+from brjax.core.expectations.moments import Points
 from brjax.core.expectations.rules import Rule, generic_direction
 from brjax.core.expectations.table import Table, adaptive_sums, stacked
 from brjax.core.keys import as_key
@@ -99,7 +100,7 @@ class FewPoints:
             height = self._height(tuple(self._eta), response)
             return height, [self._height(self._moved, response) - height], None
 
-        def over(points: Any) -> moments.WeightedSums:
+        def over(points: Points) -> moments.WeightedSums:
             return moments.moments_in_one_loop(points, vectorised(expand), 1, 2)
 
         expected = self._mean(list(map(vectorised(self._change), self._responses)))
@@ -154,7 +155,7 @@ class ExponentialTable(Table):
     def _tabulated(self) -> Any:
         """Those that go unused are never computed."""
 
-        def of_unit(eta: Array, datum: PyTree) -> Any:
+        def of_unit(eta: Array, datum: PyTree) -> PyTree:
             return FewPoints(self._density, eta, datum, self._gap, 3).derivatives()
 
         return self.space.each(vectorised(of_unit), self.units)

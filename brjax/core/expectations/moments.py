@@ -10,18 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
+from jaxtyping import Float
 
 from brjax.numerics import trees
 from brjax.numerics.linalg import sums_in_one_loop
 from brjax.numerics.partials import partials
-from brjax.numerics.types import PyTree
+from brjax.numerics.types import Eta, PyTree
 
 _UNROLLED = 4
 Index = tuple[int, ...]
 Derivatives = dict[tuple[int, int], Array]
 """Of K, by their orders in η and η₀."""
 
-Height = Callable[[Any, Any], Array]
+Height = Callable[[Array, PyTree], Array]
 """`(η, response) -> ℓ`."""
 Expansion = tuple[Array, Any, Any]
 """ℓ; its first derivatives, by index; and its second, by sorted pairs of indices."""
@@ -41,14 +42,14 @@ class Points(NamedTuple):
     """Responses yⱼ with weights wⱼ such that E f(y) = Σ wⱼ exp ℓ(yⱼ) f(yⱼ)."""
 
     responses: PyTree
-    log_weights: Array
-    outermost: Any = None
+    log_weights: Float[Array, "points"]
+    outermost: PyTree = None
     """Weights for the last points in each tail, whose terms must be negligible."""
-    waves: Any = None
+    waves: tuple[np.ndarray, np.ndarray] | None = None
     """A cosine and a sine along a trapezoid rule. They give the error with half the points."""
 
 
-def expand_by_entries(function: Callable[[Any], Array], eta: Array, order: int) -> Expansion:
+def expand_by_entries(function: Callable[[Eta], Array], eta: Array, order: int) -> Expansion:
     """For a function that takes η as a tuple."""
     found = partials(function, tuple(eta), order - 1)
     return found[()], [found[a,] for a in range(len(eta))], found
@@ -57,7 +58,7 @@ def expand_by_entries(function: Callable[[Any], Array], eta: Array, order: int) 
 def expand_at_once(function: Callable[[Array], Array], eta: Array, order: int) -> Expansion:
     """For a function that is costly to trace. Derivatives have the first axes."""
 
-    def along_axes(inner: Callable[[Array], Any], at: Array) -> tuple[Array, Any]:
+    def along_axes(inner: Callable[[Array], PyTree], at: Array) -> tuple[Array, PyTree]:
         return jax.vmap(
             lambda axis: jax.jvp(inner, (at,), (axis,), has_aux=True)[1:], out_axes=(0, None)
         )(np.eye(len(at), dtype=at.dtype))
@@ -77,8 +78,8 @@ class WeightedSums(NamedTuple):
     """Of the products of up to three scores. The empty product gives the mass."""
     curvatures: dict[tuple[int, ...], Array]
     """Of ℓ_ab, and under (a, b, t) of ℓ_ab ℓ_t."""
-    outermost: list[Array]
-    waves: list[tuple[Array, Array]]
+    outermost: PyTree
+    waves: PyTree
     """The checks of `Points`, on each score's highest power."""
 
     def extended(self, further: "WeightedSums") -> "WeightedSums":
@@ -147,7 +148,7 @@ class WeightedSums(NamedTuple):
 
 
 def moments_over(
-    points: Points, expand: Callable[[Any], Expansion], size: int, order: int
+    points: Points, expand: Callable[[PyTree], Expansion], size: int, order: int
 ) -> WeightedSums:
     """`expand(response)` is in `size` predictors."""
     terms = _terms(jax.vmap(expand, out_axes=-1)(points.responses), points, size, order)
@@ -171,7 +172,7 @@ def derivatives_over(points: Points, expansion: Expansion) -> Derivatives:
 
 
 def moments_in_one_loop(
-    points: Points, expand: Callable[[Any], Expansion], size: int, order: int
+    points: Points, expand: Callable[[PyTree], Expansion], size: int, order: int
 ) -> WeightedSums:
     """The same sums, in the form that XLA vectorises. Not for differentiating."""
     count = len(points.log_weights)
@@ -219,7 +220,7 @@ def _terms(
         mixed |= {(*pair, t): scores[t,] * curvature for t in range(size)}
     highest = [scores[(a,) * order] for a in range(size)]
 
-    def weighted(check: Any, term: Array) -> Any:
+    def weighted(check: PyTree, term: Array) -> PyTree:
         return jax.tree.map(lambda weights: term * jnp.asarray(weights, term.dtype), check)
 
     outermost, waves = (
@@ -229,7 +230,7 @@ def _terms(
     return WeightedSums(scores, mixed, list(map(abs, outermost)), waves)
 
 
-def for_differentiation(points: Points, height: Height, eta: Any) -> Points:
+def for_differentiation(points: Points, height: Height, eta: PyTree) -> Points:
     """Fixed points, with those that have no mass moved to where the derivatives are not NaN."""
     terms = points.log_weights + jax.vmap(height, (None, 0))(eta, points.responses)
     usable = _has_mass(terms)

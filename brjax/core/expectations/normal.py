@@ -7,7 +7,6 @@ mean μ₀ = Σ₀ ∇ℓ(η₀; 0), and K(η, η₀) = ℓ(η; μ₀) + ½ tr(�
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +36,7 @@ def of_normal_vector(density: Density, shape: tuple[int, ...]) -> Density:
     )
 
 
-def response_shape(loglik: Callable[[Any], Array], others: PyTree) -> tuple[int, ...]:
+def response_shape(loglik: Callable[[PyTree], Array], others: PyTree) -> tuple[int, ...]:
     """The one length among those of the `others` that `loglik` insists on; or a scalar's shape."""
 
     def takes(length: int) -> bool:

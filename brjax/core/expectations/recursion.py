@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +21,8 @@ class Recursion:
 
     step: Density
     """Of one value. Its `x` is the state and the covariates."""
-    first: Callable[[Array], Any]
-    update: Callable[[Array, Any, Any, Any], Any] | None
+    first: Callable[[Array], PyTree]
+    update: Callable[[Array, PyTree, PyTree, PyTree], PyTree] | None
     """`(η, y, state, x)`. None makes `y` the next state."""
     length: int
 
@@ -65,7 +64,7 @@ class Recursion:
                 lambda a, b: jnp.concatenate([a[None], b[:-1]], dtype=a.dtype), first, y
             )
 
-        def advance(state: PyTree, now: Any) -> tuple[Any, Any]:
+        def advance(state: PyTree, now: tuple[PyTree, ...]) -> tuple[PyTree, PyTree]:
             y, x = now
             return self.next_state(eta, y, state, x), state
 
@@ -87,8 +86,8 @@ class Recursion:
         state: PyTree,
         x: PyTree,
         noise: Array,
-        draw: Any = sampling.draw_unit,
-    ) -> tuple[Any, Array]:
+        draw: Callable[..., tuple[PyTree, Array]] = sampling.draw_unit,
+    ) -> tuple[PyTree, Array]:
         """A value, in a type that can stand for `like`, and whether its density had mass 1."""
         if self.step.support == "counts" and not (self.step.quantile or self.step.simulate):
             draw = partial(sampling.small_count, draw)
@@ -97,10 +96,10 @@ class Recursion:
             y = jax.tree.map(lambda a, b: jnp.asarray(a, jnp.result_type(a, b)), y, like)
         return y, is_normalised
 
-    def draw(self, key: Array, eta: Array, like: PyTree, x: PyTree) -> tuple[Any, Array]:
+    def draw(self, key: Array, eta: Array, like: PyTree, x: PyTree) -> tuple[PyTree, Array]:
         """A series, and for each time whether its density had mass 1."""
 
-        def advance(state: PyTree, now: Any) -> tuple[Any, Any]:
+        def advance(state: PyTree, now: tuple[PyTree, ...]) -> tuple[PyTree, PyTree]:
             like, x, noise = now
             y, is_normalised = self.draw_next(eta, like, state, x, noise)
             return self.next_state(eta, y, state, x), (y, is_normalised)

@@ -1,16 +1,24 @@
-"""The responses over which one unit's expectations are summed, for each way of giving them."""
+"""The responses over which one unit's expectations are summed, for each way of giving them.
+
+At predictors η₀, a rule gives points yⱼ and weights wⱼ such that Σ wⱼ g(yⱼ) f(yⱼ; η) ≈ E_η g(Y) for
+all η near η₀. For a listed support or counts, w = 1. For a continuous response the weights are
+those of a quadrature that is placed around the mass. For m quantiles or draws, wⱼ is their
+probability over f(yⱼ; η₀), as in importance sampling. Points and weights stay fixed under
+differentiation, so every derivative of an expectation is a sum over the same points.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtr
+from jaxtyping import Float
 
 from brjax.core.density import Density
 from brjax.core.expectations.moments import Points, WeightedSums
@@ -20,6 +28,7 @@ from brjax.numerics.implicit import close, frozen
 from brjax.numerics.types import PyTree
 from brjax.numerics.vectorised import vectorised
 
+T = TypeVar("T")
 _QUICK_COUNTS = 32
 _LEAST_PANELS = 16
 _SHIFTS = (0, 0.5, 0.25, 0.75)
@@ -28,8 +37,8 @@ _SHIFTS = (0, 0.5, 0.25, 0.75)
 class Summing(NamedTuple):
     """Functions of `Points`: the `WeightedSums` that are wanted, and zeros shaped like those."""
 
-    over: Callable[[Points], Any]
-    zeros: Callable[[Points], Any]
+    over: Callable[[Points], WeightedSums]
+    zeros: Callable[[Points], WeightedSums]
 
 
 @dataclass(frozen=True)
@@ -49,24 +58,24 @@ class Rule:
     def size(self) -> int:
         return self.density.nodes or self.default_size
 
-    def locate(self, eta: Array, y: PyTree, x: PyTree, key: Array) -> Any:
+    def locate(self, eta: Float[Array, "k"], y: PyTree, x: PyTree, key: Array) -> PyTree:
         """What `points` needs. An observed `y` lends its type, and guides any search."""
         raise NotImplementedError
 
-    def points(self, located: Any) -> Points:
+    def points(self, located: PyTree) -> Points:
         return located
 
-    def finest_points(self, located: Any) -> Points:
+    def finest_points(self, located: PyTree) -> Points:
         """All that `sums` may come to use."""
         return located
 
-    def sums(self, summing: Summing, located: Any) -> Any:
+    def sums(self, summing: Summing, located: PyTree) -> WeightedSums:
         return summing.over(located)
 
     def quick_sums(self, summing: Summing, eta: Array, y: PyTree, x: PyTree) -> WeightedSums | None:
         """The sums over far fewer points, which serve for most densities; or None."""
 
-    def typical(self, eta: Array, y: PyTree, x: PyTree) -> Any:
+    def typical(self, eta: Array, y: PyTree, x: PyTree) -> PyTree:
         """A response that guides the search for the mass near η at least as well as `y`."""
         return y
 
@@ -135,7 +144,7 @@ class Counts(Rule):
             small = (first < self.size) & (y < self.size - 100)
             return (first == 0) | (small & ~sums.need_no_refining)
 
-        def extend(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        def extend(state: tuple[Array, WeightedSums]) -> tuple[Array, WeightedSums]:
             first, sums = state
             longer = sums.extended(summing.over(block(first)))
             return first + _QUICK_COUNTS, trees.select(is_incomplete(*state), longer, sums)
@@ -149,7 +158,7 @@ class Continuous(Rule):
     default_size = 160
     is_searched = True
 
-    def locate(self, eta: Array, y: PyTree, x: PyTree, key: Array) -> Any:
+    def locate(self, eta: Array, y: PyTree, x: PyTree, key: Array) -> PyTree:
         on_line = jax.jit(vectorised(self.density.on_line(eta, x)))  # traced once for all its uses
         scores = self.density.scores_at(eta, x, lambda z: self.density.from_line(z)[0])
         extent = quadrature.locate(
@@ -157,16 +166,16 @@ class Continuous(Rule):
         )
         return quadrature.find_ends(on_line, extent)
 
-    def points(self, located: Any, interleaving: Array | int = 0) -> Points:
+    def points(self, located: PyTree, interleaving: Array | int = 0) -> Points:
         extent, ends = located
         shift = jnp.asarray(_SHIFTS, extent.mode.dtype)[interleaving]
         return self._mapped(*quadrature.real_rule(extent, ends, self.size, shift))
 
-    def finest_points(self, located: Any) -> Points:
+    def finest_points(self, located: PyTree) -> Points:
         every = jax.vmap(lambda j: self.points(located, j))(np.arange(self._passes))
         return Points(every.responses.ravel(), every.log_weights.ravel() - math.log(self._passes))
 
-    def sums(self, summing: Summing, located: Any) -> Any:
+    def sums(self, summing: Summing, located: PyTree) -> WeightedSums:
         return _refined(summing, partial(self.points, located), self._passes)
 
     @property
@@ -179,7 +188,7 @@ class Continuous(Rule):
         placement = quick_quadrature.place(*self._search(eta, y, x))
         return _refined(summing, lambda j: self._mapped(*placement.rule(j)), 2)
 
-    def typical(self, eta: Array, y: PyTree, x: PyTree) -> Any:
+    def typical(self, eta: Array, y: PyTree, x: PyTree) -> PyTree:
         if self.density.nodes is not None:
             return y
         log_density, hint, longest = self._search(eta, y, x)
@@ -187,7 +196,9 @@ class Continuous(Rule):
         mode = self.density.from_line(on_line)[0]
         return jnp.where(jnp.isfinite(mode), mode, y)
 
-    def _search(self, eta: Array, y: Array, x: PyTree) -> tuple[Any, Array, float]:
+    def _search(
+        self, eta: Array, y: Array, x: PyTree
+    ) -> tuple[Callable[[Array], Array], Array, float]:
         # On the scale of a logarithm a step of 3 is long. The real line has no such unit.
         longest = np.inf if self.density.support == "real" else 3.0
         return self.density.on_line(eta, x), self.density.to_line(y.astype(eta.dtype)), longest
@@ -255,14 +266,14 @@ class Draws(Rule):
         return Points(draws, -self._heights(eta, draws, x))
 
 
-def _refined(summing: Summing, points: Callable[[Any], Points], most: int) -> WeightedSums:
+def _refined(summing: Summing, points: Callable[[Array | int], Points], most: int) -> WeightedSums:
     """Halve the trapezoid rule's spacing until its sums pass. `points(j)` has the j-th shift."""
 
-    def is_coarse(passes: Array, state: Any) -> Array:
+    def is_coarse(passes: Array, state: PyTree) -> Array:
         sums, _ = state
         return (passes == 0) | ((passes < most) & ~sums.need_no_refining)
 
-    def refine(loop: tuple[Array, Any]) -> tuple[Array, Any]:
+    def refine(loop: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
         passes, (sums, previous) = loop
         new = between = summing.over(points(passes))
         if most > 2:  # the second halving takes two passes
@@ -275,7 +286,9 @@ def _refined(summing: Summing, points: Callable[[Any], Points], most: int) -> We
     return _while_any(is_coarse, refine, (zeros, zeros if most > 2 else None))[0]
 
 
-def _while_any(condition: Callable[..., Array], advance: Callable[..., Any], sums: Any) -> Any:
+def _while_any(
+    condition: Callable[..., Array], advance: Callable[..., tuple[Array, T]], sums: T
+) -> T:
     """The sums after a loop over (counter, sums), whose counter all units and replicates share."""
     start = jnp.zeros((), jnp.int32), sums
     return jax.lax.while_loop(lambda state: any_in_batch(condition(*state)), advance, start)[1]

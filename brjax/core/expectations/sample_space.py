@@ -20,6 +20,7 @@ from brjax.core.point import Point
 from brjax.core.spaces.base import Units
 from brjax.core.spaces.partition import Partition
 from brjax.numerics import arrow
+from brjax.numerics.arrow import Matrix
 from brjax.numerics.implicit import frozen
 from brjax.numerics.linalg import invert_general
 from brjax.numerics.scoring import Solution
@@ -82,7 +83,9 @@ class SampleSpace:
         inverse, slope = self.point.inverse_observed, self.at_estimate.T
         return jax.vmap(lambda row: slope @ (inverse @ partition.pad(row)))(partition.rows)
 
-    def log_departure(self, position: Array, partition: Partition, curvature: Any = None) -> Array:
+    def log_departure(
+        self, position: Array, partition: Partition, curvature: Matrix | None = None
+    ) -> Array:
         """log |u| in r* = r + log(u/r)/r, at the constrained maximum for one interest parameter.
 
         `curvature` is what a nonlinear constraint adds to the information there.

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -44,7 +43,7 @@ def mass(density: Density, eta: Array, y: PyTree, x: PyTree) -> Array:
 
 def quick_draw(
     density: Density, eta: Array, y: PyTree, x: PyTree, noise: Array
-) -> tuple[Any, Array]:
+) -> tuple[PyTree, Array]:
     """As `draw_unit`, but the response may be one of a rule's points.
 
     Such draws give the means of smooth functions, and are found a hundred times faster. Their cost
@@ -69,15 +68,17 @@ def quick_draw(
     return _unless_poor(quick, lambda: draw_unit(density, eta, y, x, noise))
 
 
-def _unless_poor(quick: tuple[Any, Array], careful: Callable[[], Any]) -> tuple[Any, Array]:
+def _unless_poor(
+    quick: tuple[PyTree, Array], careful: Callable[[], tuple[PyTree, Array]]
+) -> tuple[PyTree, Array]:
     return jax.lax.cond(
         any_in_batch(~quick[1]), lambda: trees.select(quick[1], quick, careful()), lambda: quick
     )
 
 
 def small_count(
-    draw: Callable[..., Any], density: Density, eta: Array, y: PyTree, x: PyTree, noise: Array
-) -> tuple[Any, Array]:
+    draw: Callable[..., PyTree], density: Density, eta: Array, y: PyTree, x: PyTree, noise: Array
+) -> tuple[PyTree, Array]:
     """`draw` for counts, without a search for their mass if it lies near zero."""
     eta, x = jax.lax.stop_gradient((eta, x))
     count, total = inversion.small_count_quantile(density.on_counts(eta, x, y), noise)
@@ -95,7 +96,7 @@ def _mass_tolerance(dtype: DTypeLike) -> float:
 
 def draw_unit(
     density: Density, eta: Array, y: PyTree, x: PyTree, noise: Array
-) -> tuple[Any, Array]:
+) -> tuple[PyTree, Array]:
     """A response, and whether the density had mass 1. An observed `y` lends its type."""
     if density.quantile is not None:
         return density.quantile(noise, eta, x), jnp.ones((), bool)

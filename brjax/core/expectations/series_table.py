@@ -11,7 +11,7 @@ Moments of the whole series' score would give the same, with an error √n times
 """
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -95,7 +95,9 @@ class SeriesTable(Table):
         y, x = trees.take(self.units.data, 0)
 
         @jax.checkpoint
-        def advance(carried: tuple[_Series, _Moments], now: Any) -> tuple[Any, None]:
+        def advance(
+            carried: tuple[_Series, _Moments], now: tuple[PyTree, ...]
+        ) -> tuple[tuple[_Series, _Moments], None]:
             every, total = carried
             key, like, x = now
             noise = sampling.random_inputs(recursion.step, key, self._draws, eta.dtype)
@@ -128,7 +130,7 @@ class SeriesTable(Table):
     def _moving(self, state: PyTree) -> PyTree:
         return eqx.filter(state, eqx.is_inexact_array)
 
-    def _extend(self, series: _Series, like: PyTree, x: PyTree, noise: Array) -> tuple[Any, ...]:
+    def _extend(self, series: _Series, like: PyTree, x: PyTree, noise: Array) -> tuple[PyTree, ...]:
         """The series with one more value; that value's u and h; and the check on its mass."""
         recursion, anchor, eta = self._recursion, self._anchor, self.units.eta
         past = frozen((series.drawn_state, x))
@@ -136,7 +138,7 @@ class SeriesTable(Table):
             recursion.draw_next(anchor, like, *past, noise, sampling.quick_draw)
         )
 
-        def step(move: Array) -> tuple[Array, Any]:
+        def step(move: Array) -> tuple[Array, PyTree]:
             # The state's Taylor polynomial has the same first two derivatives as the state.
             real = jax.tree.map(
                 lambda value, slope, curvature: (

@@ -15,7 +15,12 @@ from jax import Array
 
 from brjax.core.density import Agreement
 from brjax.core.expectations import moments
-from brjax.core.expectations.moments import Points, WeightedSums, mass_tolerance, relative_tolerance
+from brjax.core.expectations.moments import (
+    Points,
+    WeightedSums,
+    mass_tolerance,
+    relative_tolerance,
+)
 from brjax.core.expectations.rules import Rule, Summing, generic_direction
 from brjax.core.spaces.base import Form, Space, Units, contraction
 from brjax.core.spaces.sums import Sums, along
@@ -48,7 +53,7 @@ def adaptive_sums(
     over: Callable[[Points], WeightedSums],
     size: int,
     order: int,
-    place: Callable[[], Any],
+    place: Callable[[], tuple[PyTree, Points]],
     *unit: PyTree,
 ) -> WeightedSums:
     """By the rule's quick points for (η, y, x), or by its full set if those do not serve."""
@@ -63,7 +68,7 @@ def adaptive_sums(
     )
 
 
-class Table(Sums):
+class Table(Sums[Terms]):
     """Differentiates a function `K(η, η₀, datum)`."""
 
     def __init__(self, space: Space, units: Units, expected_loglik: Callable[..., Array]) -> None:
@@ -176,10 +181,10 @@ class RuleTable(Table):
         return jnp.moveaxis(self._tabulated[0][first, second], 0, -1)
 
     @cached_property
-    def _tabulated(self) -> tuple[Any, WeightedSums]:
+    def _tabulated(self) -> tuple[PyTree, WeightedSums]:
         return self.space.each(self._moments, self.units)
 
-    def _moments(self, eta: Array, datum: PyTree) -> tuple[Any, WeightedSums]:
+    def _moments(self, eta: Array, datum: PyTree) -> tuple[PyTree, WeightedSums]:
         rule, size, order, expand = self._rule, self._size, self._order, self._expand
         y, x, key, anchor = datum
         place = frozen(close(lambda: rule.locate(anchor, y, x, key)))
@@ -206,7 +211,7 @@ class RuleTable(Table):
         values = {key: stacked(own, size, sum(key)) for key, own in found.derivatives().items()}
         return differentiate_as(values, differentiable, height, eta, place, recomputes=True), found
 
-    def _place(self, eta: Array, datum: PyTree) -> tuple[Any, Points]:
+    def _place(self, eta: Array, datum: PyTree) -> tuple[PyTree, Points]:
         y, x, key, anchor = frozen(datum)
         points = self._rule.points(self._rule.locate(anchor, y, x, key))
         density = self._rule.density
@@ -215,7 +220,7 @@ class RuleTable(Table):
             points, lambda at, response: density.log_density(at, response, x), anchor
         )
 
-    def _points(self, eta: Array, datum: PyTree) -> tuple[Any, Points]:
+    def _points(self, eta: Array, datum: PyTree) -> tuple[PyTree, Points]:
         return datum if self.units.chunk is None else self._place(eta, datum)
 
     def _sum_over_points(self, eta: Array, truth: Array, datum: PyTree) -> Array:

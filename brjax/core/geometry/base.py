@@ -22,7 +22,7 @@ from brjax.numerics.arrow import Matrix
 from brjax.numerics.restarts import Starts
 from brjax.numerics.scoring import Evaluation
 from brjax.numerics.status import succeeded
-from brjax.numerics.types import AnyArray, PyTree
+from brjax.numerics.types import AnyArray, PyTree, Scalar
 
 Find = Callable[["Geometry", Array, bool], Fit]
 """Solves a method's equation, given a geometry, a start, and whether to expect a root."""
@@ -50,7 +50,7 @@ class Geometry:
         return self.size
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return jax.tree.leaves(self.template)[0].dtype
 
     def unravel(self, flat: Array) -> PyTree:
@@ -69,7 +69,7 @@ class Geometry:
         """Of a pytree, or a flat vector, of parameters."""
         return self.space.to_working(self.flatten(params))
 
-    def select(self, keys: tuple[str | int, ...], argument: str) -> Any:
+    def select(self, keys: tuple[str | int, ...], argument: str) -> np.ndarray:
         """A flat mask of the parameters with these keys, flat indices, or names in a summary."""
         paths = jax.tree.leaves_with_path(self.template)
         owners = [{getattr(e, "key", getattr(e, "name", None)) for e in path} for path, _ in paths]
@@ -103,7 +103,7 @@ class Geometry:
     def require_dense(self, subject: str) -> None:
         """For what needs matrices with a row for every parameter."""
 
-    def curvature(self, gradient: Callable[[Array], Array], position: Array) -> Any:
+    def curvature(self, gradient: Callable[[Array], Array], position: Array) -> Matrix:
         """Minus the Jacobian of a gradient, in the form that informations have here."""
         return -jax.jacfwd(gradient)(position)
 
@@ -152,13 +152,17 @@ class Geometry:
         return status
 
     def has_pole(
-        self, function: Callable[[Array], Array], position: Array, errors: Any
+        self, function: Callable[[Array], Array], position: Array, errors: Scalar
     ) -> Array | bool:
         """Whether the function is infinite at a limit that is very near, given these errors."""
         return False
 
     def contains(self, position: Array) -> Array:
         return jnp.ones((), bool)
+
+    def without_effect(self, position: Array) -> Array | bool:
+        """Which parameters the likelihood does not depend on here, as ρ where a variance is 0."""
+        return False
 
     def on_boundary(self, position: Array) -> Array:
         return jnp.zeros((), bool)
@@ -237,7 +241,7 @@ class Geometry:
 
     def steering(
         self, position: Array, cov: Matrix, by_median: AnyArray | bool
-    ) -> tuple[Any, Array]:
+    ) -> tuple[Matrix, Array]:
         """The matrix that turns an adjusted score into a step, and whether it is definite."""
         return cov, jnp.ones((), bool)
 
@@ -279,7 +283,7 @@ class Geometry:
         def or_nan(values: Array) -> Array:
             return jnp.where(succeeded(fit.status), values, jnp.nan)
 
-        def spread(working: Matrix | None) -> tuple[Any, Any]:
+        def spread(working: Matrix | None) -> tuple[Array | None, Array | None]:
             if working is None:
                 return None, None
             cov, variances = map(or_nan, self.space.report_errors(working))

@@ -20,7 +20,7 @@ from brjax.numerics.elimination import eliminate
 from brjax.numerics.restarts import Starts
 from brjax.numerics.scoring import Evaluation
 from brjax.numerics.status import Status, succeeded
-from brjax.numerics.types import AnyArray, PyTree
+from brjax.numerics.types import AnyArray, PyTree, Scalar
 
 _UNEQUAL = 3.5
 """Two groups can make two maxima once the ratio of their precisions exceeds 2 + √3."""
@@ -82,12 +82,15 @@ class Bounded(Geometry):
         return self.cone.may_hide(position)
 
     def has_pole(
-        self, function: Callable[[Array], Array], position: Array, errors: Any
+        self, function: Callable[[Array], Array], position: Array, errors: Scalar
     ) -> Array | bool:
         return self.cone.has_pole(function, position, errors)
 
     def contains(self, position: Array) -> Array:
         return self.cone.contains(position)
+
+    def without_effect(self, position: Array) -> Array | bool:
+        return bool(self.cone.idle) and self.on_boundary(position) & self.cone.idle_mask(position)
 
     def on_boundary(self, position: Array) -> Array:
         return self.cone.touches(position)

@@ -38,7 +38,7 @@ def read_bounds(bounds: object) -> tuple[Bound, ...]:
 _is_none = np.vectorize(lambda end: end is None, otypes=[bool])
 
 
-def _read_pair(key: Any, pair: Any) -> Bound:
+def _read_pair(key: str | int | None, pair: Any) -> Bound:
     label = "`bounds`" if key is None else f"`bounds[{key!r}]`"
     try:
         given = zip(pair, (-np.inf, np.inf), strict=True)

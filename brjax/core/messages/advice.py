@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 REMEDIES = ("ml", "mean", "median", "jeffreys", "irbm", "ib", "penalised", "init", "adjusted")
 """Methods' names, the argument that the formula layer lacks, and whether the method is a remedy."""
@@ -40,7 +39,7 @@ def only_for(name: str, models: str, *instead: str) -> Refusal:
     return Refusal(f"method={name!r} is for {models}.", *instead or ("mean",))
 
 
-def passes(check: Callable[..., Any], *arguments: Any) -> bool:
+def passes(check: Callable[..., object], *arguments: object) -> bool:
     try:
         check(*arguments)
     except ValueError:

@@ -1,9 +1,9 @@
 """Finding the mistake behind a failed fit of a user's model, for `Estimate.message`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,13 +32,16 @@ _TRIALS = (1.0, 0.5, 0.1, 0.0, 10.0, -1.0, 1e3, -1e3)
 
 
 def with_causes(
-    estimate: Estimate, model: AbstractModel, method: Method, arguments_of: Callable[[int], Any]
+    estimate: Estimate,
+    model: AbstractModel,
+    method: Method,
+    arguments_of: Callable[[int], tuple[PyTree, ...]],
 ) -> Estimate:
     """`arguments_of(replicate)` are y, x, init, the weights and the key."""
     if is_tracing() or not model.is_users or getattr(model, "loglik", None) is None:
         return estimate
     status = np.ravel(estimate.status)
-    finders: dict[Status, Any] = {Status.INVALID_START: _bad_start}
+    finders: dict[Status, Callable[..., str]] = {Status.INVALID_START: _bad_start}
     finders[Status.BAD_MASS] = partial(_bad_mass, method)
     for code in (Status.DIVERGED, Status.SINGULAR, Status.STALLED):
         finders[code] = partial(_no_estimate, method, code)
@@ -61,7 +64,7 @@ def _bind(
     return model.bind_plainly(y, x, init, weights, trees.length(y)).replace(key=as_key(key))
 
 
-def _listing(names: Any) -> str:
+def _listing(names: Iterable[str]) -> str:
     return " and ".join(f"`{name}`" for name in list(names)[:6])
 
 
@@ -71,7 +74,7 @@ class _AtStart(NamedTuple):
     """For each leaf of the parameters and each trial value, whether all is finite with it."""
 
 
-def _at_start(model: AbstractModel, *arguments: Any) -> _AtStart:
+def _at_start(model: AbstractModel, *arguments: PyTree) -> _AtStart:
     likelihood = _bind(model, *arguments)
     start = likelihood.start()
     sizes = [a.size for a in jax.tree.leaves(likelihood.geometry.template)]
@@ -127,7 +130,7 @@ class _Surroundings(NamedTuple):
     """Of each parameter's variance, over the last tenth of the way from the start."""
 
 
-def _surroundings(model: AbstractModel, *arguments: Any) -> _Surroundings | None:
+def _surroundings(model: AbstractModel, *arguments: PyTree) -> _Surroundings | None:
     likelihood = _bind(model, *arguments)
     if likelihood.geometry.shared < likelihood.size:
         return None
@@ -141,7 +144,7 @@ def _surroundings(model: AbstractModel, *arguments: Any) -> _Surroundings | None
     return _Surroundings(end.status, informations[0], variances[0] / variances[1])
 
 
-def _no_estimate(method: Method, status: Status, model: AbstractModel, *arguments: Any) -> str:
+def _no_estimate(method: Method, status: Status, model: AbstractModel, *arguments: PyTree) -> str:
     if method.count_copies():
         return ""
     if (found := call_compiled(_surroundings, (model,), *arguments, single=True)) is None:
@@ -184,7 +187,7 @@ class _Expectations(NamedTuple):
     is_summed: Array
 
 
-def _expectations(model: AbstractModel, *arguments: Any) -> _Expectations | None:
+def _expectations(model: AbstractModel, *arguments: PyTree) -> _Expectations | None:
     likelihood = _bind(model, *arguments)
     if likelihood.geometry.shared < likelihood.size or not likelihood.has_expectations:
         return None
@@ -202,7 +205,7 @@ def _expectations(model: AbstractModel, *arguments: Any) -> _Expectations | None
     return _Expectations(succeeded(form), likelihood.masses(position), mean_score, *facts)
 
 
-def _bad_mass(method: Method, model: AbstractModel, *arguments: Any) -> str:
+def _bad_mass(method: Method, model: AbstractModel, *arguments: PyTree) -> str:
     (_, _, init, weights, _), y = arguments, arguments[0]
     found = call_compiled(_expectations, (model,), *arguments, single=True)
     if found is None:

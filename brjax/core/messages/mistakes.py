@@ -3,14 +3,15 @@
 import os
 import traceback
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from brjax.core.options import is_traced
+from brjax.numerics.types import AnyArray, PyTree
 
 _TRACER_ERRORS = (jax.errors.JAXTypeError, jax.errors.JAXIndexError)
 _LIBRARIES = (
@@ -28,10 +29,10 @@ def is_library(filename: str) -> bool:
     return any(part in filename for part in _LIBRARIES)
 
 
-def guarded(name: str, function: Callable[..., Any], *arguments: str) -> Callable[..., Any]:
+def guarded(name: str, function: Callable[..., PyTree], *arguments: str) -> Callable[..., PyTree]:
     """The function, whose errors say where it went wrong. `arguments` name its own."""
 
-    def call(*values: Any) -> Any:
+    def call(*values: PyTree) -> PyTree:
         given = dict(zip(arguments, values, strict=True))
         try:
             return function(*values)
@@ -58,11 +59,11 @@ def guarded(name: str, function: Callable[..., Any], *arguments: str) -> Callabl
 
 
 def returning_number(
-    name: str, function: Callable[..., Any], *arguments: str
-) -> Callable[..., Any]:
+    name: str, function: Callable[..., PyTree], *arguments: str
+) -> Callable[..., PyTree]:
     """`guarded`, for a function that must return one real number for one unit."""
 
-    def call(*values: Any) -> Any:
+    def call(*values: PyTree) -> PyTree:
         result = guarded(name, function, *arguments)(*values)
         is_array = isinstance(result, jax.Array | np.ndarray | np.generic | int | float)
         if is_array and jnp.size(result) == 1:
@@ -79,7 +80,7 @@ def returning_number(
     return call
 
 
-def labelled(arguments: dict[str, Any]) -> list[tuple[str, Any]]:
+def labelled(arguments: dict[str, PyTree]) -> list[tuple[str, AnyArray]]:
     """Each array among the arguments, with the expression that picks it out."""
     return [
         (name + jax.tree_util.keystr(path), leaf if hasattr(leaf, "shape") else np.asarray(leaf))
@@ -88,7 +89,7 @@ def labelled(arguments: dict[str, Any]) -> list[tuple[str, Any]]:
     ]
 
 
-def _shapes(arguments: dict[str, Any]) -> str:
+def _shapes(arguments: dict[str, PyTree]) -> str:
     described = [f"`{label}` of shape {leaf.shape}" for label, leaf in labelled(arguments)]
     absent = [f"`{name}` = None" for name, tree in arguments.items() if tree is None]
     return ", ".join(described[:12] + absent)
@@ -105,12 +106,12 @@ def _untraceable_use(error: Exception, involved: str) -> str:
     )
 
 
-def _untraceable(function: Callable[..., Any], arguments: dict[str, Any]) -> list[str]:
+def _untraceable(function: Callable[..., PyTree], arguments: dict[str, PyTree]) -> list[str]:
     """The arrays that cause such an error when each alone is traced."""
     layout, leaves = jax.tree.structure(list(arguments.values())), labelled(arguments)
 
     def fails(index: int) -> bool:
-        def with_one(traced: Any) -> None:
+        def with_one(traced: Array) -> None:
             function(*jax.tree.unflatten(layout, [*ones[:index], traced, *ones[index + 1 :]]))
 
         try:

@@ -2,12 +2,11 @@
 
 import difflib
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
 
-def listing(items: Iterable[Any], most: int = 6) -> str:
+def listing(items: Iterable[object], most: int = 6) -> str:
     items = [item.item() if isinstance(item, np.generic) else item for item in items]
     shown = ", ".join(map(repr, items[:most]))
     return shown if len(items) <= most else f"{shown} and {len(items) - most} more"

@@ -4,7 +4,7 @@ import hashlib
 import re
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -14,8 +14,10 @@ from weakref import WeakKeyDictionary
 import equinox as eqx
 import jax
 import numpy as np
+from jax import Array
 from jax.extend.backend import register_backend_cache
 from jax.extend.core import get_opaque_trace_state
+from jax.tree_util import PyTreeDef
 
 from brjax.core.messages.errors import Caveats
 from brjax.core.messages.mistakes import Mistake
@@ -32,6 +34,7 @@ from brjax.core.runtime.traces import (
     with_records,
 )
 from brjax.numerics.settings import platform, refuse_forked_process, tracing
+from brjax.numerics.types import PyTree
 
 T = TypeVar("T")
 
@@ -50,20 +53,20 @@ with jax.core.eval_context():
 class _Call(NamedTuple):
     """All that a program depends on, but for what a user's functions find outside themselves."""
 
-    function: Callable[..., Any]
-    structure: Any
+    function: Callable[..., PyTree]
+    structure: PyTreeDef
     """Of the settings and the arrays."""
-    static: tuple[Any, ...]
+    static: tuple[Hashable, ...]
     """The leaves, with None for each that is an argument."""
-    types: tuple[Any, ...]
+    types: tuple[tuple[Any, ...], ...]
     """Of the arguments."""
 
-    def tree(self, arguments: Iterable[Any]) -> Any:
+    def tree(self, arguments: Iterable[object]) -> PyTree:
         given = iter(arguments)
         leaves = [next(given) if leaf is None else leaf for leaf in self.static]
         return jax.tree.unflatten(self.structure, leaves)
 
-    def shapes(self) -> list[Any]:
+    def shapes(self) -> list[jax.ShapeDtypeStruct]:
         """Of the arguments, for tracing."""
 
         def shaped(shape: tuple[int, ...], dtype: Any, is_weak: bool) -> jax.ShapeDtypeStruct:
@@ -72,10 +75,10 @@ class _Call(NamedTuple):
 
         return [shaped(*own) if own[1:] else own[0]() for own in self.types]
 
-    def new_function(self, traces: Traces) -> Callable[..., tuple[Any, Caveats]]:
+    def new_function(self, traces: Traces) -> Callable[..., tuple[PyTree, Caveats]]:
         """One for each program, so that JAX frees the code with it."""
 
-        def program(*arguments: Any) -> tuple[Any, Caveats]:
+        def program(*arguments: Array) -> tuple[PyTree, Caveats]:
             settings, arrays = self.tree(arguments)
             try:
                 with tracing(), Caveats.collected() as caveats, traces.recording():
@@ -90,7 +93,7 @@ class _Call(NamedTuple):
 class _Latest(Generic[T]):
     """A call's program, which is made again if a user's function has changed."""
 
-    def __init__(self, call: _Call, make: Callable[[Any], T]) -> None:
+    def __init__(self, call: _Call, make: Callable[[Callable[..., PyTree]], T]) -> None:
         self._call, self._make, self._lock = call, make, threading.RLock()
         self._renew()
 
@@ -121,7 +124,7 @@ class Division(NamedTuple):
     """A node of the settings."""
     outlined: Callable[..., Outlined | None]
     """`(model, *example())`, which is only traced."""
-    example: Callable[[], tuple[Any, ...]]
+    example: Callable[[], tuple[PyTree, ...]]
     is_final: bool = False
     """Whether the whole never takes over, so that no digit depends on the clock."""
 
@@ -146,7 +149,7 @@ class _InSteps:
         self._latest = COMPARED.get()
         return steps
 
-    def run(self, steps: Steps, *arguments: Any) -> Any:
+    def run(self, steps: Steps, *arguments: Array) -> PyTree:
         began = time.perf_counter()
         found = jax.block_until_ready(steps(self._kernels, *arguments))
         seconds = time.perf_counter() - began
@@ -161,8 +164,8 @@ _IN_STEPS = WeakKeyDictionary[Outlined, dict[_Call, _InSteps]]()
 
 def call_compiled(
     function: Callable[..., T],
-    settings: Any,
-    *arrays: Any,
+    settings: Hashable,
+    *arrays: PyTree,
     single: bool = False,
     division: Division | None = None,
 ) -> T:
@@ -186,7 +189,10 @@ def call_compiled(
 
 
 def planned_memory(
-    function: Callable[..., Any], settings: Any, *arrays: Any, division: Division | None = None
+    function: Callable[..., PyTree],
+    settings: Hashable,
+    *arrays: PyTree,
+    division: Division | None = None,
 ) -> int:
     """The bytes that `call_compiled` would need, by the compiler's account. Nothing is run."""
     (call, arguments), config = _split(function, settings, arrays), jax.config.values
@@ -201,12 +207,12 @@ def planned_memory(
 
 def _divided(
     whole: Program,
-    function: Callable[..., Any],
-    settings: Any,
-    arrays: Any,
+    function: Callable[..., PyTree],
+    settings: Hashable,
+    arrays: PyTree,
     single: bool,
     division: Division | None,
-) -> tuple[_InSteps, Steps, list[Any]] | None:
+) -> tuple[_InSteps, Steps, list[Array]] | None:
     """With the arguments of the steps. On an accelerator each turn of a loop would wait for it."""
     if division is None or platform() != "cpu" or (whole.is_made and not division.is_final):
         return None
@@ -228,7 +234,10 @@ def _divided(
 
 
 def identity(
-    function: Callable[..., Any], settings: Any, *arrays: Any, division: Division | None = None
+    function: Callable[..., PyTree],
+    settings: Hashable,
+    *arrays: PyTree,
+    division: Division | None = None,
 ) -> bytes | None:
     """A digest of what `call_compiled` would do with any `arrays`, which other processes share.
 
@@ -248,7 +257,9 @@ def identity(
     return hashlib.sha256(text.encode() + b"".join(digests)).digest()
 
 
-def _split(function: Callable[..., Any], settings: Any, arrays: Any) -> tuple[_Call, list[Any]]:
+def _split(
+    function: Callable[..., PyTree], settings: Any, arrays: PyTree
+) -> tuple[_Call, list[Array]]:
     """What the program depends on, and its arguments."""
     refuse_forked_process()
     settings = [s._with_traced_numbers() if isinstance(s, Options) else s for s in settings]
@@ -260,13 +271,13 @@ def _split(function: Callable[..., Any], settings: Any, arrays: Any) -> tuple[_C
     return _Call(function, structure, static, types), arguments
 
 
-def _type(leaf: object) -> tuple[Any, ...]:
+def _type(leaf: object) -> tuple[object, ...]:
     if isinstance(leaf, jax.Array | np.ndarray | np.generic):
         return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
     return (type(leaf),)
 
 
-def _runs_on_first_device(arguments: list[Any], config: dict[str, Any]) -> bool:
+def _runs_on_first_device(arguments: list[Array], config: dict[str, object]) -> bool:
     """Anything else is left to `jit`, as are JAX's aids to debugging."""
     if any(map(config.get, _DEBUGGING)) or jax.process_count() > 1:
         return False
@@ -277,7 +288,7 @@ def _runs_on_first_device(arguments: list[Any], config: dict[str, Any]) -> bool:
     return on_first and jax.sharding.get_abstract_mesh().empty
 
 
-def _as_argument(leaf: Any) -> Any:
+def _as_argument(leaf: PyTree) -> PyTree:
     if isinstance(leaf, TracedFloat | TracedInt):
         return leaf + 0  # a plain number, which takes the precision of the arrays that it meets
     return leaf if isinstance(leaf, jax.Array | np.ndarray) else None
@@ -288,19 +299,19 @@ def is_tracing() -> bool:
 
 
 @lru_cache(maxsize=KEPT_PROGRAMS)
-def _program(call: _Call, single: bool, settings_of_jax: Any) -> _Latest[Program]:
+def _program(call: _Call, single: bool, settings_of_jax: Hashable) -> _Latest[Program]:
     description = describe((call.function, call.tree(map(repr, call.types))))
     return _Latest(call, lambda function: Program(function, description, single))
 
 
 @lru_cache(maxsize=KEPT_PROGRAMS)
-def _outlined(call: _Call, settings_of_jax: Any) -> _Latest[Outlined | None]:
+def _outlined(call: _Call, settings_of_jax: Hashable) -> _Latest[Outlined | None]:
     return _Latest(call, lambda function: jax.eval_shape(function, *call.shapes())[0])
 
 
 @lru_cache(maxsize=KEPT_PROGRAMS)
-def _steps(call: _Call, single: bool, settings_of_jax: Any) -> _Latest[Steps | None]:
-    def divide(function: Callable[..., Any]) -> Steps | None:
+def _steps(call: _Call, single: bool, settings_of_jax: Hashable) -> _Latest[Steps | None]:
+    def divide(function: Callable[..., PyTree]) -> Steps | None:
         with suppress(NoKernel):
             return Steps(function, call.shapes(), single)
         return None

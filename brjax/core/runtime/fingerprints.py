@@ -57,13 +57,13 @@ def store_key(program: bytes) -> str:
     return hashlib.sha256(repr(surroundings).encode() + program).hexdigest()
 
 
-def jax_settings() -> tuple[tuple[str, Any], ...]:
+def jax_settings() -> tuple[tuple[str, object], ...]:
     """All but those that only log."""
     return tuple(item for item in jax.config.values.items() if item[0] not in _LOGGING)
 
 
 @cache
-def _processor() -> tuple[Any, ...]:
+def _processor() -> tuple[object, ...]:
     """XLA compiles for every instruction that it has, and divides work by its number of cores."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     details = []
@@ -84,7 +84,9 @@ class _OwnPickler(pickle.Pickler):
         return NotImplemented
 
 
-def _partial(function: Callable[..., Any], arguments: Any, keywords: Any) -> Any:
+def _partial(
+    function: Callable[..., object], arguments: tuple[object, ...], keywords: dict[str, object]
+) -> Callable[..., object]:
     return jax.tree_util.Partial(function, *arguments, **keywords)
 
 

@@ -7,7 +7,7 @@ and all methods need the same.
 
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 
@@ -63,26 +64,31 @@ class Kernel(NamedTuple):
         alike = self.name == other.name and (other.order == 0 or self.moving == other.moving)
         return alike and self.order >= other.order
 
-    def batch(self, operands: Sequence[Any]) -> Shape:
+    def batch(self, operands: Sequence[Array | ShapedArray]) -> Shape:
         count = operands[0].ndim - len(self.shapes[0])
         return np.broadcast_shapes(*(operand.shape[:count] for operand in operands))
 
 
 def call_kernel(
-    name: str, predictors: Sequence[Array], others: Sequence[Array], results: Sequence[Any]
+    name: str,
+    predictors: Sequence[Array],
+    others: Sequence[Array],
+    results: Sequence[jax.ShapeDtypeStruct],
 ) -> list[Array]:
     operands = [*predictors, *others]
     kernel = Kernel(name, len(predictors), tuple(map(jnp.shape, operands)), tuple(results))
     return kernel_p.bind(*operands, kernel=kernel)
 
 
-def _result_types(*operands: Any, kernel: Kernel) -> list[Any]:
+def _result_types(*operands: ShapedArray, kernel: Kernel) -> list[ShapedArray]:
     batch = kernel.batch(operands)
     types = [jax.core.ShapedArray(batch + own.shape, own.dtype) for own in kernel.results]
     return types * len(kernel.derivatives)
 
 
-def _jvp(primals: Any, tangents: Any, *, kernel: Kernel) -> tuple[Any, Any]:
+def _jvp(
+    primals: Sequence[Array], tangents: Sequence[Array], *, kernel: Kernel
+) -> tuple[list[Array], list[Array | ad.Zero]]:
     moved = [k for k, t in enumerate(tangents) if type(t) is not ad.Zero and trees.is_float(t)]
     if not moved:
         values = kernel_p.bind(*primals, kernel=kernel)
@@ -102,7 +108,9 @@ def _jvp(primals: Any, tangents: Any, *, kernel: Kernel) -> tuple[Any, Any]:
     return [found[index] for index in kernel.derivatives], list(map(change, kernel.derivatives))
 
 
-def _batch(operands: Any, axes: Any, *, kernel: Kernel) -> tuple[Any, Any]:
+def _batch(
+    operands: Sequence[Array], axes: Sequence[int | None], *, kernel: Kernel
+) -> tuple[list[Array], list[int]]:
     leading = [
         jnp.expand_dims(operand, 0) if axis is None else jnp.moveaxis(operand, axis, 0)
         for operand, axis in zip(operands, axes, strict=True)
@@ -121,7 +129,7 @@ class Kernels:
 
     def __init__(self, functions: dict[str, Callable[..., list[Array]]]) -> None:
         self._functions, self._lock = functions, threading.Lock()
-        self._programs: dict[Any, dict[Kernel, Part]] = {}
+        self._programs: dict[Hashable, dict[Kernel, Part]] = {}
 
     def run(self, kernel: Kernel, single: bool, *operands: Array) -> list[Array]:
         """The results may go on to derivatives of higher orders."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import jax
 import numpy as np
@@ -30,7 +29,7 @@ def needs_float64(data: PyTree, others: PyTree) -> bool:
 
 
 @contextmanager
-def call_in(is_float64: bool) -> Iterator[Callable[[Any], Any]]:
+def call_in(is_float64: bool) -> Iterator[Callable[[PyTree], PyTree]]:
     """One call of the array layer. It yields the function that hands over the result.
 
     JAX's arrays of float64 cannot be used once the setting is off again, so they become NumPy's.

@@ -8,28 +8,35 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 from weakref import WeakValueDictionary
 
 import jax
 import numpy as np
+from jax import Array
+from jax.core import ShapedArray
 from jax.experimental import serialize_executable
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.tree_util import PyTreeDef
 
 from brjax.core.runtime import fingerprints, store
 from brjax.core.runtime.progress import compiling
 from brjax.numerics.factorisations import in_turn_p
 from brjax.numerics.jaxprs import survey
 from brjax.numerics.settings import platform
+from brjax.numerics.types import PyTree
 
-_CPU_OPTIONS: dict[str, Any] = {
+T = TypeVar("T")
+CompilerOptions = dict[str, str | bool | int]
+
+_CPU_OPTIONS: CompilerOptions = {
     # The older code generator compiles a third faster, and its code runs nearly as fast.
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
     # Use YNNPACK for matrix products alone. Its sums pass over memory once for each operation.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
-_QUICK_OPTIONS: dict[str, Any] = {
+_QUICK_OPTIONS: CompilerOptions = {
     "xla_backend_optimization_level": 0,
     "xla_llvm_disable_expensive_passes": True,
 }
@@ -72,8 +79,8 @@ _LIBRARY_CALLS = {
 class _Executable(NamedTuple):
     compiled: jax.stages.Compiled
     """Takes the `constants` and then the arguments, and returns the result's leaves."""
-    constants: list[Any]
-    outputs: Any
+    constants: list[Array]
+    outputs: PyTreeDef
     """The result's structure."""
     is_quick: bool
     calls_libraries: bool
@@ -91,14 +98,14 @@ class Program:
     """
 
     def __init__(
-        self, function: Callable[..., Any], description: bytes | None, may_be_quick: bool
+        self, function: Callable[..., PyTree], description: bytes | None, may_be_quick: bool
     ) -> None:
         self._function, self._description = function, description
         self._may_be_quick = may_be_quick and platform() == "cpu"
         self._executable: _Executable | None = None
         self._lock, self._seconds_run, self._has_run = threading.Lock(), 0.0, False
 
-    def __call__(self, *leaves: Any) -> Any:
+    def __call__(self, *leaves: Array) -> PyTree:
         found = self._ready(leaves)
         began = time.perf_counter()
         results = alone_if(found.calls_libraries, found.compiled, *found.constants, *leaves)
@@ -112,10 +119,10 @@ class Program:
     def is_made(self) -> bool:
         return self._executable is not None
 
-    def memory(self, *leaves: Any) -> int:
+    def memory(self, *leaves: Array) -> int:
         return self._ready(leaves).memory
 
-    def _ready(self, leaves: tuple[Any, ...]) -> _Executable:
+    def _ready(self, leaves: tuple[Array, ...]) -> _Executable:
         with self._lock:
             found = self._executable
             if found is None or (found.is_quick and self._is_due(found)):
@@ -126,7 +133,7 @@ class Program:
     def _is_due(self, quick: _Executable) -> bool:
         return self._seconds_run > _REPAID * quick.seconds
 
-    def _make(self, leaves: tuple[Any, ...], may_be_quick: bool) -> _Executable:
+    def _make(self, leaves: tuple[Array, ...], may_be_quick: bool) -> _Executable:
         began, stores = time.perf_counter(), store.folder() is not None
         key = fingerprints.store_key(self._description) if stores and self._description else None
         if key and (found := _load(key, may_be_quick, len(leaves))):
@@ -134,7 +141,7 @@ class Program:
         closed, shapes = jax.make_jaxpr(self._function, return_shape=True)(*leaves)
         outputs, contents = jax.tree.structure(shapes), survey(closed.jaxpr)
         is_quick = may_be_quick and contents.elements < _QUICK_ELEMENTS * contents.equations
-        constants: list[Any] = []
+        constants: list[Array] = []
         if self._description:
             lowered = jax.jit(jaxpr_as_fun(closed)).lower(*leaves)
         else:
@@ -160,14 +167,14 @@ class Program:
 class Part(Program):
     """A step or a kernel. It is never compiled again: where that would repay, the whole fit is."""
 
-    def __init__(self, function: Callable[..., Any], may_be_quick: bool) -> None:
+    def __init__(self, function: Callable[..., PyTree], may_be_quick: bool) -> None:
         super().__init__(function, None, may_be_quick)
 
     def _is_due(self, quick: _Executable) -> bool:
         return False
 
 
-def alone_if(calls_libraries: bool, program: Callable[..., Any], *arguments: Any) -> Any:
+def alone_if(calls_libraries: bool, program: Callable[..., T], *arguments: object) -> T:
     """Batched LAPACK calls and FFTs wait for XLA's threads while holding one. Two can deadlock."""
     if not (calls_libraries and IN_WORKER.get()):
         return program(*arguments)
@@ -193,11 +200,13 @@ def collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-def _without_constants(closed: ClosedJaxpr, leaves: tuple[Any, ...]) -> tuple[Any, list[Any]]:
+def _without_constants(
+    closed: ClosedJaxpr, leaves: tuple[Array, ...]
+) -> tuple[jax.stages.Lowered, list[Array]]:
     """Arrays that a user's function closes over may be data, so they become arguments."""
     count = len(closed.consts)
 
-    def program(*arrays: Any) -> Any:
+    def program(*arrays: Array) -> list[Array]:
         return jax.core.eval_jaxpr(closed.jaxpr, arrays[:count], *arrays[count:])
 
     # `device_put` may share a NumPy array's memory, which the user may go on to change.
@@ -242,23 +251,23 @@ def _name(key: str, is_quick: bool) -> str:
     return f"{key}-{'quick' if is_quick else 'tuned'}"
 
 
-def _options(is_quick: bool, results: list[Any]) -> dict[str, Any]:
+def _options(is_quick: bool, results: list[ShapedArray]) -> CompilerOptions:
     in_float64 = platform() == "cpu" and any(result.dtype == np.float64 for result in results)
     omitted = (*(_QUICK_OMITS if is_quick else ()), *(_FLOAT64_OMITS if in_float64 else ()))
     options = compiler_options() | (_QUICK_OPTIONS if is_quick else {})
     return options | {"xla_disable_hlo_passes": ",".join(omitted)} if omitted else options
 
 
-def compiler_options() -> dict[str, Any]:
+def compiler_options() -> CompilerOptions:
     return _accepted_options() if platform() == "cpu" else {}
 
 
 @cache
-def _accepted_options() -> dict[str, Any]:
+def _accepted_options() -> CompilerOptions:
     """XLA's options come and go."""
     lowered = jax.jit(lambda: None).lower()
 
-    def accepts(options: dict[str, Any]) -> bool:
+    def accepts(options: CompilerOptions) -> bool:
         try:
             lowered.compile(options)
         except jax.errors.JaxRuntimeError:

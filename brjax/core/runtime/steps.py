@@ -7,7 +7,7 @@ branch that is never taken is never compiled.
 
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any, NamedTuple, cast
 
@@ -21,6 +21,7 @@ from brjax.core.runtime.kernels import Kernel, Kernels, NoKernel, kernel_p
 from brjax.core.runtime.programs import Part, collector_paused
 from brjax.core.runtime.progress import compiling
 from brjax.numerics import jaxprs
+from brjax.numerics.types import PyTree
 
 _in_python_p = Primitive("in_python")
 _in_python_p.multiple_results = True
@@ -44,7 +45,12 @@ class _Action(NamedTuple):
 class Steps:
     """A function of arrays that calls kernels. It raises `NoKernel` if it cannot be so divided."""
 
-    def __init__(self, function: Callable[..., Any], leaves: Sequence[Any], single: bool) -> None:
+    def __init__(
+        self,
+        function: Callable[..., PyTree],
+        leaves: Sequence[Array | jax.ShapeDtypeStruct],
+        single: bool,
+    ) -> None:
         began = time.perf_counter()
         with compiling(), collector_paused():
             closed, shapes = jax.make_jaxpr(function, return_shape=True)(*leaves)
@@ -55,7 +61,7 @@ class Steps:
         # A generous guess, since only what passes between steps is ever stored.
         self.memory = 16 * jaxprs.survey(closed.jaxpr).largest
 
-    def __call__(self, kernels: Kernels, *leaves: Any) -> Any:
+    def __call__(self, kernels: Kernels, *leaves: Array) -> PyTree:
         found = self._block(_Run(kernels, self._single), *jax.device_put(leaves))
         return jax.tree.unflatten(self._outputs, found)
 
@@ -110,11 +116,11 @@ def _stages(jaxpr: Jaxpr) -> list[tuple[list[JaxprEqn], list[JaxprEqn]]]:
     Those come as early as they can, so that the steps are few. The rest comes as late as it can,
     so that little is stored between them.
     """
-    equations, ready = jaxprs.needed(jaxpr, jaxpr.outvars), dict[Any, int]()
+    equations, ready = jaxprs.needed(jaxpr, jaxpr.outvars), dict[Var, int]()
     for equation in equations:
         stage = max((ready.get(own, 0) for own in jaxprs.variables(equation.invars)), default=0)
         ready |= dict.fromkeys(equation.outvars, stage + _is_between(equation))
-    last, due = max(ready.values(), default=0), dict[Any, int]()
+    last, due = max(ready.values(), default=0), dict[Var, int]()
     stages = [(list[JaxprEqn](), list[JaxprEqn]()) for _ in range(last + 1)]
     for equation in reversed(equations):
         if _is_between(equation):
@@ -190,17 +196,21 @@ def _check_divisible(jaxpr: Jaxpr) -> None:
             _check_divisible(inner)
 
 
-def _replay(closed: ClosedJaxpr, *operands: Array, done: Any = None) -> list[Array]:
+def _replay(
+    closed: ClosedJaxpr, *operands: Array, done: dict[Hashable, object] | None = None
+) -> list[Array]:
     return jaxprs.replay_all(closed, operands, _SUBSTITUTES, done)
 
 
-def _call(name: str, equation: JaxprEqn, operands: list[Array], done: Any) -> list[Array]:
+def _call(
+    name: str, equation: JaxprEqn, operands: list[Array], done: dict[Hashable, object]
+) -> list[Array]:
     inner = equation.params[name]
     closed = inner if hasattr(inner, "consts") else ClosedJaxpr(inner, [])
     return _replay(closed, *operands, done=done)
 
 
-def _branch(equation: JaxprEqn, operands: list[Array], _: Any) -> list[Array]:
+def _branch(equation: JaxprEqn, operands: list[Array], _: object) -> list[Array]:
     blocks = [_Block(partial(_replay, own)) for own in equation.params["branches"]]
     types = tuple(own.aval for own in equation.outvars)
     return _in_python_p.bind(
@@ -209,7 +219,10 @@ def _branch(equation: JaxprEqn, operands: list[Array], _: Any) -> list[Array]:
 
 
 def _repeat(
-    goes_on: Callable[..., Array], advance: Callable[..., list[Array]], fixed: Any, state: Any
+    goes_on: Callable[..., Array],
+    advance: Callable[..., list[Array]],
+    fixed: Sequence[Array],
+    state: Sequence[Array],
 ) -> list[Array]:
     """Both functions take `(fixed, state)`, which are lists."""
     count = len(fixed)
@@ -228,15 +241,15 @@ def _repeat(
     return _in_python_p.bind(goes_on(fixed, state), *fixed, *state, run=loop, types=types)
 
 
-def _while(equation: JaxprEqn, operands: list[Array], _: Any) -> list[Array]:
+def _while(equation: JaxprEqn, operands: list[Array], _: object) -> list[Array]:
     params = equation.params
     first, count = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
 
-    def is_running(fixed: Any, state: Any) -> Array:
+    def is_running(fixed: Sequence[Array], state: Sequence[Array]) -> Array:
         """Under `vmap`, for each member of the batch."""
         return jnp.asarray(_replay(params["cond_jaxpr"], *fixed[:first], *state)[0])
 
-    def advance(fixed: Any, state: Any) -> list[Array]:
+    def advance(fixed: Sequence[Array], state: Sequence[Array]) -> list[Array]:
         new, running = (
             _replay(params["body_jaxpr"], *fixed[first:], *state),
             is_running(fixed, state),
@@ -249,7 +262,7 @@ def _while(equation: JaxprEqn, operands: list[Array], _: Any) -> list[Array]:
     return _repeat(lambda *at: is_running(*at).any(), advance, operands[:count], operands[count:])
 
 
-def _scan(equation: Any, operands: list[Array], _: Any) -> list[Array]:
+def _scan(equation: Any, operands: list[Array], _: object) -> list[Array]:
     body, length = equation.params["jaxpr"], equation.params["length"]
     # What is scanned over, or stacked, has one more axis outside the body than inside.
     carried = sum(
@@ -258,7 +271,7 @@ def _scan(equation: Any, operands: list[Array], _: Any) -> list[Array]:
     whole = sum(a.aval.ndim == b.ndim for a, b in zip(equation.invars, body.in_avals, strict=True))
     shared = whole - carried
 
-    def advance(fixed: Any, state: Any) -> list[Array]:
+    def advance(fixed: Sequence[Array], state: Sequence[Array]) -> list[Array]:
         done, carry, stacks = state[0], state[1 : 1 + carried], state[1 + carried :]
         index = length - 1 - done if equation.params["reverse"] else done
         items = [jax.lax.dynamic_index_in_dim(a, index, keepdims=False) for a in fixed[shared:]]
@@ -272,7 +285,9 @@ def _scan(equation: Any, operands: list[Array], _: Any) -> list[Array]:
     return _repeat(lambda _, state: state[0] < length, advance, fixed, state)[1:]
 
 
-def _substitute(equation: JaxprEqn, operands: list[Array], _: Any, done: Any) -> list[Array] | None:
+def _substitute(
+    equation: JaxprEqn, operands: list[Array], _: object, done: dict[Hashable, object]
+) -> list[Array] | None:
     is_opened = _holds_kernel(equation)
     return _OPENED[equation.primitive.name](equation, operands, done) if is_opened else None
 

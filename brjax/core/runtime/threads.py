@@ -20,6 +20,7 @@ from brjax.numerics.settings import devices, platform
 from brjax.numerics.types import PyTree
 
 T = TypeVar("T")
+U = TypeVar("U")
 _PIECES_A_THREAD = 8
 _LEAST_PIECE = 64
 _INHERITED: dict[str, Any] = {
@@ -39,12 +40,12 @@ def thread_count() -> int:
 
 
 def map_threads(
-    function: Callable[[Any], T], items: Iterable[Any], threads: int, is_compiled: bool = False
+    function: Callable[[U], T], items: Iterable[U], threads: int, is_compiled: bool = False
 ) -> Iterator[T]:
     """`map`, in order. Unless its program `is_compiled`, the first item runs alone to do that."""
     items, settings, compared = iter(items), dict(jax.config.values), COMPARED.get()
 
-    def in_worker(work: Callable[[], Any]) -> Any:
+    def in_worker(work: Callable[[], T]) -> T:
         IN_WORKER.set(True)
         COMPARED.set(compared)
         with ExitStack() as stack:
@@ -52,7 +53,7 @@ def map_threads(
                 stack.enter_context(setting(settings[name]))
             return work()
 
-    def run(item: Any) -> T:
+    def run(item: U) -> T:
         return in_worker(lambda: jax.block_until_ready(function(item)))
 
     pool, waiting = ThreadPoolExecutor(threads), deque[Future[T]]()
@@ -96,7 +97,11 @@ def size_within(memory: float, needed: Callable[[int], int], size: int) -> int:
 
 
 def in_pieces(
-    function: Callable[[Any], T], batch: PyTree, size: int, threads: int, is_compiled: bool = False
+    function: Callable[[PyTree], T],
+    batch: PyTree,
+    size: int,
+    threads: int,
+    is_compiled: bool = False,
 ) -> T:
     """`function(batch)` for a function that treats each entry of the leading axis alone."""
     if (count := trees.length(batch)) <= size:
@@ -107,7 +112,7 @@ def in_pieces(
     pieces = (trees.take(batch, slice(at, at + size)) for at in starts)
     parts = list(map_threads(function, pieces, threads, is_compiled))
 
-    def join(*leaves: Any) -> Array:
+    def join(*leaves: Array) -> Array:
         *whole, last = map(np.asarray, leaves)
         return jax.device_put(np.concatenate([*whole, last[len(leaves) * size - count :]]))
 

@@ -16,12 +16,17 @@ from weakref import WeakKeyDictionary
 import equinox as eqx
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.tree_util import PyTreeDef
+from numpy.typing import ArrayLike
 
 from brjax.core.messages.mistakes import is_library
 from brjax.core.options import Options, is_traced
 from brjax.numerics import jaxprs, trees
+from brjax.numerics.jaxprs import Atom
 from brjax.numerics.settings import tracing
+from brjax.numerics.types import PyTree
 
 _RECORDING = ContextVar["Traces | None"]("recording", default=None)
 COMPARED = ContextVar["set[Traces] | None"]("compared", default=None)
@@ -34,14 +39,14 @@ _INNER_DIGESTS = WeakKeyDictionary[Jaxpr, bytes]()
 class _Use(NamedTuple):
     """A function with its arguments, whose arrays are replaced by their shapes."""
 
-    structure: Any
+    structure: PyTreeDef
     leaves: tuple[Any, ...]
 
     def trace(self) -> ClosedJaxpr | None:
         """None if the function cannot be traced alone."""
         places = [k for k, a in enumerate(self.leaves) if isinstance(a, jax.ShapeDtypeStruct)]
 
-        def call(*arrays: Any) -> list[Any]:
+        def call(*arrays: Array) -> list[Array]:
             given = dict(zip(places, arrays, strict=True))
             leaves = [given.get(place, leaf) for place, leaf in enumerate(self.leaves)]
             function, arguments = jax.tree.unflatten(self.structure, leaves)
@@ -110,7 +115,7 @@ def compared_once() -> Iterator[None]:
         COMPARED.reset(token)
 
 
-def record(function: Callable[..., Any], *arguments: Any) -> None:
+def record(function: Callable[..., PyTree], *arguments: PyTree) -> None:
     """Note that the program being traced depends on this call."""
     if (traces := _RECORDING.get()) is None:
         return
@@ -129,10 +134,10 @@ def record(function: Callable[..., Any], *arguments: Any) -> None:
 class Recorded:
     """A function whose calls are recorded."""
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Callable[..., PyTree]) -> None:
         self._function = function
 
-    def __call__(self, *arguments: Any, **named: Any) -> Any:
+    def __call__(self, *arguments: PyTree, **named: PyTree) -> PyTree:
         found = self._function(*arguments, **named)
         record(_call, self._function, arguments, named)
         return found
@@ -140,19 +145,21 @@ class Recorded:
     def __getattr__(self, name: str) -> Any:
         return getattr(object.__getattribute__(self, "_function"), name)
 
-    def tree_flatten(self) -> tuple[tuple[Any], None]:
+    def tree_flatten(self) -> tuple[tuple[Callable[..., PyTree]], None]:
         return (self._function,), None
 
     @classmethod
-    def tree_unflatten(cls, _: None, children: tuple[Any]) -> "Recorded":
+    def tree_unflatten(cls, _: None, children: tuple[Callable[..., PyTree]]) -> "Recorded":
         return cls(*children)
 
 
-def _call(function: Callable[..., Any], arguments: tuple[Any, ...], named: dict[str, Any]) -> Any:
+def _call(
+    function: Callable[..., PyTree], arguments: tuple[PyTree, ...], named: dict[str, PyTree]
+) -> PyTree:
     return function(*arguments, **named)
 
 
-def is_users_function(node: Any) -> bool:
+def is_users_function(node: object) -> bool:
     """Whether a node of a pytree is a function that is not part of brjax."""
     if not callable(node) or isinstance(node, type | Options):
         return False
@@ -163,7 +170,7 @@ def is_users_function(node: Any) -> bool:
     return not str(getattr(node, "__module__", "")).startswith("brjax.")
 
 
-def with_records(settings: Any) -> Any:
+def with_records(settings: PyTree) -> PyTree:
     return jax.tree.map(
         lambda node: Recorded(node) if is_users_function(node) else node,
         settings,
@@ -192,15 +199,15 @@ def _bytes_of(value: Any, with_rules: bool) -> bytes:
     return value if isinstance(value, bytes) else repr(value).encode()
 
 
-def array_digest(value: Any) -> bytes:
+def array_digest(value: ArrayLike) -> bytes:
     array = np.asarray(value)
     return hashlib.sha256(f"{array.dtype}{array.shape}".encode() + array.tobytes()).digest()
 
 
-def _parts(jaxpr: Jaxpr, with_rules: bool) -> Iterator[Any]:
-    numbers: dict[Any, int] = {}
+def _parts(jaxpr: Jaxpr, with_rules: bool) -> Iterator[object]:
+    numbers: dict[Var, int] = {}
 
-    def name(atom: Any) -> Any:
+    def name(atom: Atom) -> object:
         if isinstance(atom, Literal):
             return array_digest(np.asarray(atom.val, getattr(atom.aval, "dtype", None)))
         return numbers.setdefault(atom, len(numbers))
@@ -220,7 +227,7 @@ def _own_rule(equation: JaxprEqn) -> bytes:
         return b""
     first = equation.params["num_consts"]
 
-    def derivative(*operands: Any) -> Any:
+    def derivative(*operands: Array) -> PyTree:
         moves = [
             a if trees.is_float(a) else np.zeros(a.shape, jax.dtypes.float0)
             for a in operands[first:]

@@ -1,5 +1,10 @@
 """How units' derivatives in their predictors η become derivatives in the parameters.
 
+Unit i has k predictors, affine in the p parameters: ηᵢ = Xᵢθ + oᵢ. By the chain rule a derivative
+along a direction u of θ is the same derivative along Xᵢu of ηᵢ. So the score is Σ Xᵢᵀ∇ℓᵢ, the
+information is Σ XᵢᵀWᵢXᵢ, and a third derivative contracted with a matrix C needs only the k × k
+matrices XᵢCXᵢᵀ. A general model has ηᵢ = θ.
+
 A *form* is a function `form(eta, datum, u, v, …)` of one unit, linear in each direction
 u, v, …. A space sums forms over the units without ever holding an array of p³ numbers.
 
@@ -15,6 +20,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
+from jaxtyping import Float
 
 from brjax.numerics import linalg, trees
 from brjax.numerics.arrow import Matrix
@@ -36,7 +42,7 @@ class Units(NamedTuple):
 
     eta: Array
     data: PyTree
-    weights: Array | None
+    weights: Float[Array, "units"] | None
     chunk: int | None = None
     """How many to take at a time, if not all."""
 
@@ -55,9 +61,9 @@ def contraction(eta: Array, tensor: Array, *directions: Array) -> Array:
 class Space(ABC):
     """Working coordinates, and the sums of forms in them."""
 
-    basis: Array | None
+    basis: Float[Array, "p p"] | None
     """None stands for the identity."""
-    inverse_basis: Array | None
+    inverse_basis: Float[Array, "p p"] | None
     status: Array
     width: int
     """Array elements that a unit's derivatives occupy, roughly."""
@@ -109,7 +115,7 @@ class Space(ABC):
 
         # Reverse mode would otherwise keep every chunk's intermediate values.
         @jax.checkpoint
-        def one(item: tuple[Any, Any]) -> PyTree:
+        def one(item: tuple[list[Array] | None, PyTree]) -> PyTree:
             own, datum = item
             at, *directions = (eta, *moves) if own is None else own
             return function(at, datum, *directions)
@@ -117,7 +123,7 @@ class Space(ABC):
         own = None if self.eta_axis is None else [array.T for array in (eta, *moves)]
         return map_chunks(one, (own, data), chunk)
 
-    def values(self, form: Form, units: Units, *moves: Array) -> Array:
+    def values(self, form: Form, units: Units, *moves: Array) -> Float[Array, "units"]:
         """The weighted form, for every unit."""
         form = vectorised(form) if self.vectorises else form
         return units.weigh(self.each(form, units, *moves))
@@ -135,22 +141,24 @@ class Space(ABC):
         return None
 
     @abstractmethod
-    def predictors(self, position: Array) -> Array: ...
+    def predictors(self, position: Float[Array, "p"]) -> Array: ...
 
     @abstractmethod
-    def vector(self, form: Form, units: Units) -> Array:
+    def vector(self, form: Form, units: Units) -> Float[Array, "p"]:
         """v[r] = Σ form(r)."""
 
     @abstractmethod
-    def matrix(self, form: Form, units: Units) -> Array:
+    def matrix(self, form: Form, units: Units) -> Float[Array, "p p"]:
         """m[r, s] = Σ form(r, s)."""
 
     @abstractmethod
-    def contract(self, form: Form, units: Units, matrix: Array) -> Array:
+    def contract(self, form: Form, units: Units, matrix: Float[Array, "p p"]) -> Float[Array, "p"]:
         """v[t] = Σ form(t, r, s) matrix[r, s]."""
 
     @abstractmethod
-    def cubes(self, form: Form, units: Units, directions: Array) -> Array:
+    def cubes(
+        self, form: Form, units: Units, directions: Float[Array, "p columns"]
+    ) -> Float[Array, "columns"]:
         """Σ form(v, v, v) for each column v of `directions`."""
 
 
@@ -186,7 +194,7 @@ class Directional(Space):
     def _axes(self, units: Units) -> Array:
         return jnp.eye(self.size, dtype=units.eta.dtype)
 
-    def _map(self, function: Callable[[Any], Array], directions: PyTree, units: Units) -> Array:
+    def _map(self, function: Callable[[PyTree], Array], directions: PyTree, units: Units) -> Array:
         chunk = max(8, _DIRECTION_ELEMENTS // trees.size(units.data))
         return map_chunks(function, directions, chunk)
 

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from copy import copy
 from itertools import combinations_with_replacement, pairwise, permutations
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ from jaxtyping import Float
 from brjax.core.spaces.base import Directional, Form, Space, Units, contraction
 from brjax.numerics import linalg
 from brjax.numerics.status import Status, first_failure, require
+from brjax.numerics.types import AnyArray
 
 TABLE_ELEMENTS = 2**21
 _LANES = 8
@@ -32,7 +32,7 @@ class LinearSpace(Space):
     inverse_basis: Array
     _tables: "_Tables | None" = None
 
-    def __init__(self, designs: Sequence[Array], weights: Array | None) -> None:
+    def __init__(self, designs: Sequence[Float[Array, "units _"]], weights: Array | None) -> None:
         rows, dtype = len(designs[0]), designs[0].dtype
         if weights is None:
             self.shares = jnp.full(rows, 1 / rows, dtype)
@@ -47,7 +47,7 @@ class LinearSpace(Space):
             require(finite, Status.INVALID_DATA),
             require(smallest > rank_tolerance(dtype) ** 2, Status.SINGULAR),
         )
-        ends = np.cumsum([0] + [design.shape[1] for design in designs])
+        ends = np.cumsum([0] + [design.shape[1] for design in designs]).tolist()
         self.blocks = [slice(start, end) for start, end in pairwise(ends)]
         self.width = len(designs) ** 2
         whitenings = self._store_designs(designs, whitenings)
@@ -77,7 +77,7 @@ class LinearSpace(Space):
         """The position whose predictors are nearest to `targets`, by least squares."""
         return self._pull_back(targets * self.shares)
 
-    def predictors(self, position: Array) -> Array:
+    def predictors(self, position: Float[Array, "p"]) -> Float[Array, "k units"]:
         return jnp.stack([self._times(a, position[block]) for a, block in enumerate(self.blocks)])
 
     def vector(self, form: Form, units: Units) -> Array:
@@ -115,7 +115,7 @@ class LinearSpace(Space):
             return jnp.moveaxis(units.data, 0, -1)
         axes = np.eye(len(self.blocks), dtype=units.eta.dtype)
 
-        def evaluate(*directions: Any) -> Array:
+        def evaluate(*directions: AnyArray) -> Array:
             unweighted = units._replace(weights=None)
             return self.values(lambda eta, d: form(eta, d, *directions), unweighted)
 

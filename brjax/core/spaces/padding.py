@@ -1,18 +1,16 @@
 """Padding data with weightless rows, so that similar sizes share one compiled program."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
-from brjax.numerics.types import PyTree
+from brjax.numerics.types import AnyArray, PyTree
 
 _SMALL_SIZES = (62, 96, 144, 192, 288, 384, 576, 768, 1152, 1536)
 """Some way above the round numbers of rows, so that those can grow a little."""
 _SMALL_COUNTS = (4, 8, 12, 18, 27, 40, *_SMALL_SIZES)
 
 
-def pad(y: PyTree, x: PyTree, weights: np.ndarray | None) -> tuple[Any, Any, np.ndarray]:
+def pad(y: PyTree, x: PyTree, weights: np.ndarray | None) -> tuple[PyTree, PyTree, np.ndarray]:
     """Repeat the first row with weight zero."""
     rows = len(jax.tree.leaves(y)[0])
     size = padded_rows(rows)
@@ -25,7 +23,7 @@ def with_copies(array: np.ndarray, size: int, axis: int = 0) -> np.ndarray:
     return array.take(with_zeros(np.arange(array.shape[axis]), size), axis)
 
 
-def with_zeros(array: np.ndarray, *shape: int) -> np.ndarray:
+def with_zeros(array: AnyArray, *shape: int) -> np.ndarray:
     """`shape` is that of the leading axes."""
     padded = np.zeros((*shape, *array.shape[len(shape) :]), array.dtype)
     padded[tuple(map(slice, array.shape))] = array

@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 from itertools import islice
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Var
 
 from brjax.core.density import Density
 from brjax.core.expectations.table import FEW_PREDICTORS
@@ -17,7 +17,7 @@ from brjax.core.spaces.linear import LinearSpace
 from brjax.numerics import jaxprs, linalg, trees
 from brjax.numerics.linear_cut import find_predictors
 from brjax.numerics.status import Status, require
-from brjax.numerics.types import PyTree
+from brjax.numerics.types import Eta, PyTree
 
 _DESIGN_ELEMENTS = 2**24
 
@@ -49,7 +49,7 @@ class PredictorSpace(LinearSpace):
 
 def in_predictors(
     density: Density, theta: Array, y: PyTree, x: PyTree, weights: Array | None
-) -> tuple[Density, PredictorSpace, Any] | None:
+) -> tuple[Density, PredictorSpace, PyTree] | None:
     """The density in its predictors, their space, and its new `x`; or None if they are many.
 
     The new `x` is the old one, and each predictor's value at θ = 0.
@@ -69,7 +69,7 @@ def in_predictors(
     if weights is not None:
         designs = jnp.where((weights[:, None] == 0) & ~jnp.isfinite(designs), 0, designs)
 
-    def loglik(eta: Any, y: PyTree, x: PyTree) -> Array:
+    def loglik(eta: Array, y: PyTree, x: PyTree) -> Array:
         return trace.evaluate("loglik", eta, x, y)
 
     narrow = replace(
@@ -86,7 +86,7 @@ class TracedDensity:
     """A density's functions for one unit, traced together so that they share their predictors."""
 
     def __init__(self, density: Density, theta: Array, y: PyTree, x: PyTree) -> None:
-        def every(theta: Array, x: PyTree, randoms: dict[str, Any]) -> dict[str, Any]:
+        def every(theta: Array, x: PyTree, randoms: dict[str, PyTree]) -> dict[str, PyTree]:
             samplers = {"quantile": density.quantile, "simulate": density.simulate}
             found = {"loglik": density.log_density(theta, randoms["loglik"], x)}
             return found | {name: f(randoms[name], theta, x) for name, f in samplers.items() if f}
@@ -106,7 +106,7 @@ class TracedDensity:
         }
         """Of each function's response, probability or key, and of its result."""
 
-    def affine(self, x: PyTree, like: Any) -> tuple[Array, Array]:
+    def affine(self, x: PyTree, like: Array | jax.ShapeDtypeStruct) -> tuple[Array, Array]:
         """The predictors' slopes in θ, and their values at zero."""
         return jax.jacrev(lambda at: (self.predictors(at, x),) * 2, has_aux=True)(trees.zeros(like))
 
@@ -114,7 +114,7 @@ class TracedDensity:
         known = {self._theta: theta} | _values(self._x, x)
         return jnp.concatenate([*map(jnp.ravel, jaxprs.replay(self._closed, known, self.cut, {}))])
 
-    def evaluate(self, name: str, eta: Any, covariates: PyTree, random: PyTree) -> PyTree:
+    def evaluate(self, name: str, eta: Eta, covariates: PyTree, random: PyTree) -> PyTree:
         x, offsets = covariates
         entries, known = (eta[a] + offsets[a] for a in range(len(offsets))), {}
         for variable in self.cut:
@@ -127,13 +127,13 @@ class TracedDensity:
     def evaluate_plainly(self, name: str, theta: Array, x: PyTree, random: PyTree) -> PyTree:
         return self._replay(name, {self._theta: theta}, x, random)
 
-    def _replay(self, name: str, known: dict[Any, Array], x: PyTree, random: PyTree) -> PyTree:
+    def _replay(self, name: str, known: dict[Var, Array], x: PyTree, random: PyTree) -> PyTree:
         known |= _values(self._x, x) | _values(self._randoms[name], random)
         outputs, layout = jax.tree.flatten(self._outputs[name])
         results = jaxprs.replay(self._closed, known, outputs, {})
         return jax.tree.unflatten(layout, list(map(jnp.asarray, results)))
 
 
-def _values(variables: PyTree, values: PyTree) -> dict[Any, Array]:
+def _values(variables: PyTree, values: PyTree) -> dict[Var, Array]:
     pairs = zip(jax.tree.leaves(variables), jax.tree.leaves(values), strict=True)
     return {v: a if a.dtype == v.aval.dtype else a.astype(v.aval.dtype) for v, a in pairs}

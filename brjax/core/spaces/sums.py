@@ -2,11 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
 from brjax.core.density import Density
 from brjax.core.spaces.base import Form, Space, Units
@@ -17,11 +18,15 @@ from brjax.numerics.types import PyTree
 _DIRECTIONS = 16
 
 
+Terms = TypeVar("Terms")
+"""What says which form is wanted."""
+
+
 class Unit(NamedTuple):
     """One unit's log-likelihood, to be differentiated along directions in its predictors."""
 
     density: Density
-    eta: Array
+    eta: Float[Array, "k"]
     y: PyTree
     x: PyTree
 
@@ -41,31 +46,31 @@ def along(function: Callable[[Array], Array], directions: Sequence[Array]) -> Ca
     return lambda eta: jax.jvp(inner, (eta,), (directions[-1],))[1]
 
 
-class Sums:
+class Sums(Generic[Terms]):
     """The sums of `Space`, of terms that a subclass knows how to make a form of."""
 
     space: Space
 
-    def form(self, terms: Any) -> tuple[Form, Units]:
+    def form(self, terms: Terms) -> tuple[Form, Units]:
         raise NotImplementedError
 
-    def vector(self, terms: Any) -> Array:
+    def vector(self, terms: Terms) -> Array:
         return self.space.vector(*self.form(terms))
 
-    def matrix(self, terms: Any) -> Any:
+    def matrix(self, terms: Terms) -> Any:
         return self.space.matrix(*self.form(terms))
 
-    def contract(self, terms: Any, matrix: Any) -> Array:
+    def contract(self, terms: Terms, matrix: Any) -> Array:
         return self.space.contract(*self.form(terms), matrix)
 
-    def cubes(self, terms: Any, directions: Array) -> Array:
+    def cubes(self, terms: Terms, directions: Array) -> Array:
         return self.space.cubes(*self.form(terms), directions)
 
-    def own_cubes(self, terms: Any, cov: Matrix) -> Array:
+    def own_cubes(self, terms: Terms, cov: Matrix) -> Array:
         return self.space.own_cubes(*self.form(terms), cov)
 
 
-class Observed(Sums):
+class Observed(Sums[Form]):
     """Terms are functions `(unit, u, v, …)` that are linear in each direction."""
 
     def __init__(self, density: Density, space: Space, units: Units, position: Array) -> None:
@@ -74,10 +79,10 @@ class Observed(Sums):
     def form(self, terms: Callable[..., Array]) -> tuple[Form, Units]:
         return lambda eta, datum, *axes: terms(Unit(self.density, eta, *datum), *axes), self.units
 
-    def objective(self) -> Array:
+    def objective(self) -> Float[Array, ""]:
         return self._total(self.units.eta)
 
-    def score(self) -> Array:
+    def score(self) -> Float[Array, "p"]:
         return self.vector(lambda unit, r: unit.score(r))
 
     def information(self) -> Any:

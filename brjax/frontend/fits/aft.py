@@ -21,7 +21,7 @@ def aft(
     *,
     method: str | Method = "ml",
     seed: int = 0,
-    event: Any = None,
+    event: ColumnLike | None = None,
     dist: str = "weibull",
     censored: str = "right",
     upper: str | None = None,

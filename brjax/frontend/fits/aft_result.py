@@ -123,7 +123,7 @@ class AFTSpec(Spec):
             self.mechanism += f", with follow-up ending at {limits[-1]:g}"
         return limits, masses
 
-    def second_try(self, failed: Estimate) -> dict[str, Any]:
+    def second_try(self, failed: Estimate) -> dict[str, object]:
         """If some are never censored, a group without events has no finite estimate at all."""
         estimated = self.mechanism == _KAPLAN_MEIER and _expects(self.method)
         return (
@@ -173,7 +173,7 @@ class AFTSpec(Spec):
             raise ValueError("Interval-censored times have no known way of being censored to draw.")
         return ys["time"]
 
-    def lower_bounds(self) -> Any:
+    def lower_bounds(self) -> ArrayLike:
         return [0 if name == "frailty" else -np.inf for name in self.auxiliary_names]
 
 
@@ -216,7 +216,7 @@ class AFTResult(Result):
         if not np.all(np.isfinite(levels) & ((levels >= 0) | (self.model.dist == "gaussian"))):
             raise ValueError("`times` must be finite, and not negative.")
 
-        def log_hazard(unit: Lifetime, eta: Any) -> Array:
+        def log_hazard(unit: Lifetime, eta: Array) -> Array:
             at = (
                 levels.to_numpy()
                 if unit.dist == "gaussian"

@@ -1,6 +1,6 @@
 """`brjax.multinom` and `brjax.ordinal`."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -60,7 +60,7 @@ def ordinal(
     method: str | Method = "ml",
     seed: int = 0,
     link: str = "logit",
-    order: Sequence[Any] | None = None,
+    order: Sequence[Hashable] | None = None,
     weights: ColumnLike | None = None,
     sampling_weights: ColumnLike | None = None,
     covariance: str = "model",

@@ -28,7 +28,7 @@ def cox(
     *,
     method: str | Method = "ml",
     seed: int = 0,
-    event: Any = None,
+    event: ColumnLike | None = None,
     ties: str = "efron",
     weights: ColumnLike | None = None,
     strata: str | Sequence[str] | None = None,
@@ -141,7 +141,7 @@ class CoxResult(Result):
     def _fitted_rows(self) -> NoReturn:
         self._require_generative()
 
-    def _corrections(self, *_: Any) -> NoReturn:
+    def _corrections(self, *_: object) -> NoReturn:
         self._require_generative()
 
     @property

@@ -1,8 +1,7 @@
 """`brjax.negbin` and `brjax.betareg`."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from brjax.core.estimates.estimate import Estimate
 from brjax.core.method import Method
@@ -110,7 +109,7 @@ class DispersedSpec(Spec):
             return []
         return ["The estimate is on the boundary: the dispersion is zero, as in a Poisson model."]
 
-    def lower_bounds(self) -> Any:
+    def lower_bounds(self) -> ArrayLike:
         return [0 if name == "dispersion" else -np.inf for name in self.auxiliary_names]
 
 

@@ -1,18 +1,19 @@
 """The result of `brjax.glm`."""
 
-from typing import Any
-
 import numpy as np
+import pandas as pd
 
 from brjax.core.messages.errors import FitError, warn
 from brjax.frontend.fits import glm_separation
 from brjax.frontend.fits.family_spec import FamilySpec
 from brjax.frontend.fits.glm_spec import GLMSpec
+from brjax.frontend.reading.user_data import TableLike
 from brjax.frontend.results import residuals
 from brjax.frontend.results.predictions import Inputs, Predictor, linear_predictor
 from brjax.frontend.results.result import Result
 from brjax.inference.restricted import Restrictor
 from brjax.numerics.status import Status
+from brjax.numerics.types import AnyArray
 
 
 class FamilyResult(Result):
@@ -47,7 +48,7 @@ class GLMResult(FamilyResult):
         if limit is None:
             return predictor
 
-        def read(data: Any) -> tuple[Inputs, Any]:
+        def read(data: TableLike | None) -> tuple[Inputs, pd.Index]:
             (inputs, index), signs = self._spec.new(data), limit.row_signs
             if data is not None:
                 warn("Under separation, new rows are predicted along one of the ways to infinity.")
@@ -56,7 +57,7 @@ class GLMResult(FamilyResult):
                 signs = np.sign(drift) * (abs(drift) > 1e-9 * (abs(design) @ abs(direction)))
             return inputs | {"limit": np.where(signs == 0, 0, np.copysign(np.inf, signs))}, index
 
-        def linear(_: Any, inputs: Inputs) -> np.ndarray:
+        def linear(_: object, inputs: Inputs) -> AnyArray:
             return linear_predictor({"beta": limit.finite}, inputs) + inputs["limit"]
 
         return predictor._replace(read=read, linear=linear)

@@ -10,6 +10,7 @@ from brjax.core.messages.phrases import check_choice, listing
 from brjax.frontend import fitting, pipeline
 from brjax.frontend.fits.family_spec import FamilySpec, check_extras
 from brjax.frontend.reading.design import Design
+from brjax.frontend.reading.user_data import ColumnLike, TableLike
 from brjax.inference.separation import Separation
 from brjax.methods import ML
 from brjax.models import GLM
@@ -28,11 +29,11 @@ class Limit(NamedTuple):
 
 def separation(
     formula: str,
-    data: Any,
+    data: TableLike,
     *,
     family: str = "binomial",
-    trials: Any = None,
-    weights: Any = None,
+    trials: ColumnLike | None = None,
+    weights: ColumnLike | None = None,
     success: Any = None,
 ) -> pd.Series:
     """Which maximum-likelihood estimates of a binomial or log-linear Poisson model are infinite.
@@ -94,7 +95,7 @@ def describe(data: FamilySpec, separation: Separation) -> str:
 
 
 def fit_limit(
-    data: FamilySpec, separation: Any, failed: Estimate
+    data: FamilySpec, separation: Separation, failed: Estimate
 ) -> tuple[fitting.Fitted, Limit] | None:
     """The finite coefficients are those of the rows that are not separated."""
     size, kept = len(separation.limits), separation.columns

@@ -94,7 +94,7 @@ class GLMSpec(FamilySpec):
         edges = {side: Edge(extreme(side, 0), extreme(side, 1e-6)) for side in (-1, 1)}
         return {side: edge for side, edge in edges.items() if np.isfinite(edge).all()}
 
-    def state(self) -> dict[str, Any]:
+    def state(self) -> dict[str, object]:
         return {"limit": self.way_to_infinity and tuple(self.way_to_infinity)}
 
     def restore(self, state: dict[str, Any]) -> None:

@@ -19,7 +19,7 @@ from brjax.frontend.fits.mixed_result import MixedResult
 from brjax.frontend.reading.blocks import find_levels, variances_in
 from brjax.frontend.reading.mixed_formula import MixedFormula
 from brjax.frontend.reading.rows import new_rows
-from brjax.frontend.reading.user_data import UserData
+from brjax.frontend.reading.user_data import TableLike, UserData
 from brjax.frontend.results import residuals
 from brjax.frontend.results.predictions import Inputs, Predictor, linear_predictor
 from brjax.latent.grouped import Grouped
@@ -58,7 +58,7 @@ class GLMMResult(MixedResult):
                 f"Under the {self.model.link} link, the mean over normal effects does not exist."
             )
 
-        def read(data: Any) -> tuple[Inputs, pd.Index]:
+        def read(data: TableLike | None) -> tuple[Inputs, pd.Index]:
             table = None if data is None else UserData.of(data)
             inputs, index = spec.new(table)
             return {**inputs, "random": spec.blocks.designs(table)}, index

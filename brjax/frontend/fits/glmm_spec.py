@@ -3,6 +3,7 @@
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from brjax.core.estimates.estimate import Estimate
 from brjax.core.messages.phrases import listing
@@ -37,7 +38,7 @@ class GLMMSpec(MixedSpec, FamilySpec):
         options = {key: self.call.get(key) for key in ("link", "approximation", "nodes", "draws")}
         return options | {"approximation": "laplace"} if "pirls" in options.values() else options
 
-    def _model_of(self, units: np.ndarray | slice) -> Any:
+    def _model_of(self, units: np.ndarray | slice) -> GLMM | AR1:
         random, scale = self.blocks.random(units), self.call["parameterisation"]
         return GLMM(self.glm.family, random, **self._options, parameterisation=scale)
 
@@ -96,7 +97,7 @@ class GLMMSpec(MixedSpec, FamilySpec):
     def _facts_of_effects(self) -> dict[str, str]:
         return {"Parameterisation": self.model.parameterisation, "Groups": self.blocks.groups}
 
-    def lower_bounds(self) -> Any:
+    def lower_bounds(self) -> ArrayLike:
         least = 0 if self.family.dispersion_can_vanish else -np.inf
         return np.append([least] * self.family.has_dispersion, self.blocks.lower_bounds)
 
@@ -114,7 +115,7 @@ class SeriesSpec(GLMMSpec):
         if groups:
             self.codes, self.levels = level_index(self.rows.frame, groups).factorize(sort=True)
 
-    def _model_of(self, units: Any) -> Any:
+    def _model_of(self, units: np.ndarray | slice) -> AR1:
         if self.units is not None:
             raise ValueError("With ar1(...) a time has one row, so there are no `weights`.")
         labels = None if self.levels is None else np.array(list(map(str, self.levels)))[self.codes]
@@ -127,7 +128,7 @@ class SeriesSpec(GLMMSpec):
     def groupings(self) -> list[np.ndarray]:
         raise ValueError("A latent process has no between-within df. Use kind='bootstrap'.")
 
-    def second_try(self, failed: Estimate) -> dict[str, Any]:
+    def second_try(self, failed: Estimate) -> dict[str, object]:
         finer = 2 * nodes_of(self.model)
         may_refine = self.call["refines_grid"] and self.model.approximation == "quadrature"
         refines = failed.status == Status.COARSE_GRID and may_refine
@@ -147,5 +148,5 @@ class SeriesSpec(GLMMSpec):
     def _facts_of_effects(self) -> dict[str, str]:
         return {"Series": str(self.codes.max() + 1)}
 
-    def lower_bounds(self) -> Any:
+    def lower_bounds(self) -> ArrayLike:
         return [-np.inf, 0]

@@ -1,11 +1,13 @@
 """The result of `brjax.lmm`."""
 
+from collections.abc import Callable, Hashable
 from functools import cached_property
 from typing import Any, cast
 
 import jax
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from brjax.core.estimates.estimate import Estimate
 from brjax.core.messages.errors import FitError
@@ -75,7 +77,7 @@ class LMMSpec(MixedSpec):
         own = {"Parameterisation": self.model.parameterisation, "Groups": self.blocks.groups}
         return self.column_facts() | own
 
-    def lower_bounds(self) -> Any:
+    def lower_bounds(self) -> ArrayLike:
         return np.append(self.blocks.lower_bounds, -np.inf)
 
 
@@ -100,7 +102,9 @@ class LMMResult(MixedResult):
     def _effects(self) -> list[np.ndarray]:
         return self._compute(_random_effects, self.estimate.params)
 
-    def _compute(self, function: Any, params: PyTree, *settings: Any) -> Any:
+    def _compute(
+        self, function: Callable[..., PyTree], params: PyTree, *settings: Hashable
+    ) -> PyTree:
         with float64():
             found = call_compiled(
                 function, (self.model, *settings), self.y, self.x, params, single=True

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import chdtrc, ndtri
 
 from brjax.core.estimates.estimate import Estimate
@@ -58,7 +59,7 @@ class MetaSpec(Spec):
             return []
         return ["The estimate is on the boundary: the between-study variance 'tau2' is zero."]
 
-    def lower_bounds(self) -> Any:
+    def lower_bounds(self) -> ArrayLike:
         return [0]
 
 

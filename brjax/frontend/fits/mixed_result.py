@@ -51,7 +51,7 @@ class MixedResult(FTestResult):
         """
         predictor, beta = self._predictor(which), self.params.to_numpy()
 
-        def read(data: Any) -> tuple[Inputs, pd.Index]:
+        def read(data: TableLike | None) -> tuple[Inputs, pd.Index]:
             table = None if data is None else UserData.of(data)
             inputs, index = self._spec.new(table)
             inputs["offset"] = inputs.get("offset", 0) + self._effects_in(table)

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from brjax.core.model import AbstractModel
 from brjax.frontend.reading.blocks import Blocks
 from brjax.frontend.reading.design import Design
 from brjax.frontend.reading.formula import Formula
@@ -27,7 +28,7 @@ class MixedSpec(Spec):
         super().arrange()
         self.model = self._model_of(slice(None) if self.units is None else self.units)
 
-    def _model_of(self, units: np.ndarray | slice) -> Any:
+    def _model_of(self, units: np.ndarray | slice) -> AbstractModel:
         raise NotImplementedError
 
     def check(self) -> None:

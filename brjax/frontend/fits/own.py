@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -50,8 +49,8 @@ class FormulaModel:
     _: KW_ONLY
     title: str = "Regression"
     other: Mapping[str, float] = field(default_factory=dict)
-    start: Callable[[Any, Any], Any] | None = None
-    mean: Callable[[Any, Any], Array] | None = None
+    start: Callable[[PyTree, PyTree], PyTree] | None = None
+    mean: Callable[[PyTree, PyTree], Array] | None = None
 
     def __post_init__(self) -> None:
         check_model(self.model)
@@ -63,7 +62,7 @@ class FormulaModel:
         *,
         method: str | Method = "ml",
         seed: int = 0,
-        columns: Mapping[str, Any] | None = None,
+        columns: Mapping[str, ColumnLike] | None = None,
         weights: ColumnLike | None = None,
         sampling_weights: ColumnLike | None = None,
         covariance: str = "model",

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import jax
 import numpy as np
@@ -123,14 +123,14 @@ class QuasiResult(GLMResult):
     def profile(self, name: str) -> NoReturn:
         _refuse("modified profile likelihood")
 
-    def study(self, *arguments: Any, **options: Any) -> NoReturn:
+    def study(self, *arguments: object, **options: object) -> NoReturn:
         _refuse("simulation")
 
     @cached_property
     def _dispersion(self) -> float:  # type: ignore[override]
         return self._sum_of_squares("pearson") / self.df_resid
 
-    def _corrections(self, *_: Any) -> NoReturn:
+    def _corrections(self, *_: object) -> NoReturn:
         _refuse("known bias")
 
     def _require_generative(self) -> NoReturn:

@@ -1,7 +1,6 @@
 """`brjax.regress`."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -23,7 +22,7 @@ from brjax.numerics.types import PyTree
 
 
 def regress(
-    loglik: Callable[..., Any],
+    loglik: Callable[..., Array],
     formulas: Mapping[str, str],
     data: TableLike,
     *,
@@ -31,8 +30,8 @@ def regress(
     seed: int = 0,
     links: Mapping[str, str] | None = None,
     support: Support = None,
-    quantile: Callable[..., Any] | None = None,
-    simulate: Callable[..., Any] | None = None,
+    quantile: Callable[..., Array] | None = None,
+    simulate: Callable[..., Array] | None = None,
     start: Mapping[str, float] | None = None,
     nodes: int | None = None,
     weights: ColumnLike | None = None,

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
 from brjax.core.messages.errors import FitError, warn
@@ -23,7 +24,7 @@ from brjax.frontend import fitting
 from brjax.frontend.fits.family_spec import FamilySpec, check_extras
 from brjax.frontend.reading.formula import Formulas
 from brjax.frontend.reading.rows import select_rows
-from brjax.frontend.reading.user_data import UserData
+from brjax.frontend.reading.user_data import ColumnLike, TableLike, UserData
 from brjax.methods.adjusted_score import AdjustedScore
 from brjax.methods.held import solve_held
 from brjax.models import GLM
@@ -38,15 +39,15 @@ _BLOCK_CELLS = 2**24
 
 def scan(
     formula: str,
-    data: Any,
-    candidates: Any,
+    data: TableLike,
+    candidates: Sequence[str] | TableLike | ArrayLike,
     *,
     method: str | Method = "jeffreys",
     family: str = "binomial",
     link: str | None = None,
-    trials: Any = None,
-    offset: Any = None,
-    weights: Any = None,
+    trials: ColumnLike | None = None,
+    offset: ColumnLike | None = None,
+    weights: ColumnLike | None = None,
     success: Hashable = None,
 ) -> pd.DataFrame:
     """Add each of many columns in turn to a GLM, and test it by the penalised likelihood ratio.
@@ -93,7 +94,7 @@ def scan(
     arrays = (own.y, x, own.weights, null.params)
     kept = slice(None) if len(used) == len(matrix) else used
 
-    def fit(places: np.ndarray) -> Any:
+    def fit(places: np.ndarray) -> PyTree:
         block = np.ascontiguousarray(matrix[kept, places[0] : places[-1] + 1].T, float)
         if (infinite := places[np.isinf(block).any(1)]).size:
             raise ValueError(f"The candidate {listing(names[infinite])} has infinite values.")
@@ -144,8 +145,14 @@ def _read(table: UserData, candidates: Any) -> tuple[pd.Index, np.ndarray]:
 
 
 def _fit_each(
-    model: GLM, method: AdjustedScore, y: Array, x: PyTree, weights: Any, null: PyTree, block: Array
-) -> Any:
+    model: GLM,
+    method: AdjustedScore,
+    y: Array,
+    x: PyTree,
+    weights: Array | None,
+    null: PyTree,
+    block: Array,
+) -> PyTree:
     count, last = len(y), x["design"].shape[1]
     init = {**null, "beta": jnp.append(null["beta"], 0)}
     padded = {**x, "design": jnp.pad(x["design"], ((0, 0), (0, 1)))}

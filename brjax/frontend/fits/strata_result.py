@@ -1,10 +1,11 @@
 """The result of `brjax.glm` with `strata`."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from brjax.core.messages.phrases import check_choice, listing
 from brjax.core.method import Method
@@ -56,7 +57,7 @@ class StrataResult(FamilyResult):
 
     def exact_study(
         self,
-        truth: Any = None,
+        truth: ArrayLike | None = None,
         *,
         methods: Mapping[str, str | Method] | Sequence[str] | None = None,
         alpha: float = 0.05,
@@ -91,7 +92,7 @@ class StrataResult(FamilyResult):
         return pd.concat(tables, names=["method"])
 
     def _predictor(self, which: str) -> Predictor:
-        def read(data: Any) -> tuple[Inputs, pd.Index]:
+        def read(data: TableLike | None) -> tuple[Inputs, pd.Index]:
             inputs, index = self._spec.new(data)
             return inputs | {"intercepts": self._intercepts_in(data)}, index
 

@@ -1,6 +1,6 @@
 """The formula layer of `brjax.glm` with `strata`."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from brjax.models import StratifiedGLM
 from brjax.models.strata.model import stratum_count
 from brjax.numerics import trees
 from brjax.numerics.status import Status
+from brjax.numerics.types import PyTree
 
 
 class StrataSpec(FamilySpec):
@@ -50,7 +51,7 @@ class StrataSpec(FamilySpec):
         self.kept, self.model, self.y, self.x = self.for_method(self.method)
         self.units = units[self.kept[self.codes[units]] & (self.frequencies[units] > 0)]
 
-    def for_method(self, method: Method) -> tuple[np.ndarray, StratifiedGLM, Any, Any]:
+    def for_method(self, method: Method) -> tuple[np.ndarray, StratifiedGLM, PyTree, PyTree]:
         y, x, units = self._every_unit
         codes, tried = self.codes[units], self.frequencies[units] > 0
         kept = (np.bincount(codes, tried, len(self.levels)) > 0) & (

@@ -124,7 +124,7 @@ class Blocks(list[Block]):
         """The variance of that sum over groups."""
         return variances_in(self.designs(table), params["random"])
 
-    def standardised(self, estimate: Estimate, table: UserData | None) -> Any:
+    def standardised(self, estimate: Estimate, table: UserData | None) -> PyTree:
         """The sparse design of independent standard effects. A new level's row is zero."""
         from scipy import sparse
 

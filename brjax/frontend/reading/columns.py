@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -80,7 +80,7 @@ class Column:
             return self._series.values == 0
         return self._series.isin([0]).to_numpy(bool)
 
-    def tidy(self, keep: np.ndarray, known: Iterable[Any] = ()) -> Tidy:
+    def tidy(self, keep: np.ndarray, known: Iterable[Hashable] = ()) -> Tidy:
         """The rows to keep, which must not be missing. Labels are spelt as any `known` ones are."""
         values = self._untidy(keep)
         return _respelt(values, known) if isinstance(values, Labels) else values
@@ -131,7 +131,7 @@ def _identity(label: Any) -> Any:
     return unicodedata.normalize("NFKC", clean(label)) if isinstance(label, str) else label
 
 
-def _respelt(labels: Labels, known: Iterable[Any]) -> Labels:
+def _respelt(labels: Labels, known: Iterable[Hashable]) -> Labels:
     """With one level for labels that differ only in stray spaces or in their Unicode form."""
     if not any(isinstance(label, str) for label in labels.levels):
         return labels
@@ -158,7 +158,7 @@ def fold(label: object) -> str:
     return text.removesuffix(".") or text
 
 
-def check_not_numbers(name: str, levels: list[Any], remedy: str) -> None:
+def check_not_numbers(name: str, levels: Sequence[Hashable], remedy: str) -> None:
     """Refuse text that is mostly numbers, which would otherwise become a factor."""
     labels = [str(label) for label in levels if fold(label) not in _PLACEHOLDERS]
     numbers = [label for label in labels if _NUMBER.fullmatch(label)]

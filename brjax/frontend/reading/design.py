@@ -3,7 +3,7 @@
 import math
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +12,9 @@ import numpy as np
 import pandas as pd
 from formulaic import ModelMatrix, ModelSpec
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.types import Factor as ParsedFactor
+from formulaic.parser.types import Term as ParsedTerm
+from numpy.typing import ArrayLike
 
 from brjax.core.messages.phrases import listing
 from brjax.core.spaces.linear import rank_tolerance
@@ -34,7 +37,11 @@ class Design:
     """The right-hand side of a formula on the fitted rows, ready to be applied to new ones."""
 
     def __init__(
-        self, formula: Formula, rows: Rows, intercept: bool = True, row_sizes: Any = 1
+        self,
+        formula: Formula,
+        rows: Rows,
+        intercept: bool = True,
+        row_sizes: Any = 1,
     ) -> None:
         """Without `intercept` the model has something in its place, and the column is left out.
 
@@ -72,7 +79,7 @@ class Design:
     def frame(self) -> pd.DataFrame:
         return self._rows.frame[self.formula.predictors]
 
-    def _materialise(self, rows: Rows) -> tuple[Any, np.ndarray]:
+    def _materialise(self, rows: Rows) -> tuple[ModelSpec, np.ndarray]:
         self._check_levels()
         terms, frame = self.formula.terms, self.frame
         matrix = self.evaluate(new_spec(terms), frame)
@@ -148,11 +155,11 @@ class Design:
         else:
             check_rank(self.matrix, self.names, weights)
 
-    def _is_plain(self, factor: Any) -> bool:
+    def _is_plain(self, factor: ParsedFactor) -> bool:
         found = self.formula.factors[factor.expr]
         return found.plain is not None or not found.columns
 
-    def _checked(self, matrix: Any) -> np.ndarray:
+    def _checked(self, matrix: ArrayLike) -> np.ndarray:
         values = np.ascontiguousarray(np.asarray(matrix)[:, self.skipped :], dtype=float)
         bad = np.sum(~np.isfinite(values), 0)
         for index in np.flatnonzero(bad)[:1]:
@@ -255,7 +262,7 @@ def check_rank_within(
     check_rank(within, design.names, weights)
 
 
-def new_spec(terms: Any) -> ModelSpec:
+def new_spec(terms: Sequence[ParsedTerm]) -> ModelSpec:
     """A specification that has seen no data. Evaluating one fixes its transforms' state."""
     return formulaic.ModelSpec(terms, na_action="ignore", output="numpy")
 

@@ -3,11 +3,13 @@
 import ast
 import re
 from collections import Counter
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 from formulaic import ModelSpec, transforms
 from formulaic.materializers import PandasMaterializer
+from formulaic.parser.types import Factor as ParsedFactor
 
 from brjax.frontend.reading.splines import ns
 
@@ -15,16 +17,16 @@ TRANSFORMS = {**transforms.TRANSFORMS, "ns": ns}
 _STRING_OR_QUOTED_NAME = re.compile(r"""(["'])(?:\\.|.)*?\1|`([^`]+)`""")
 
 
-def _is_logical(values: Any) -> bool:
+def _is_logical(values: object) -> bool:
     return np.asarray(values).dtype == bool
 
 
-def _counted(values: Any) -> Any:
+def _counted(values: pd.Series) -> pd.Series:
     """NumPy adds booleans by `or`."""
     return values * 1 if _is_logical(values) else values
 
 
-def _exclusive_or(left: Any, right: Any) -> Any:
+def _exclusive_or(left: pd.Series, right: pd.Series) -> pd.Series:
     if not (_is_logical(left) and _is_logical(right)):
         raise ValueError("Inside a function, write a power as x**2: there ^ is exclusive or.")
     return left ^ right
@@ -41,7 +43,7 @@ class Rewriting(ast.NodeTransformer):
     """`scope` has the names that a rewritten expression needs, beside formulaic's."""
 
     def __init__(self) -> None:
-        self.scope: dict[str, Any] = dict(FUNCTIONS)
+        self.scope: dict[str, object] = dict(FUNCTIONS)
         self._calls = Counter[str]()
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
@@ -74,11 +76,11 @@ class Rewriting(ast.NodeTransformer):
 class Materialiser(PandasMaterializer):
     INTERFACE_EXPLICIT_OVERRIDES = False
 
-    def is_boolean(self, factor: Any, spec: ModelSpec) -> bool:
+    def is_boolean(self, factor: ParsedFactor, spec: ModelSpec) -> bool:
         """A design holds such a factor as numbers."""
         return _is_logical(self._evaluate_factor(factor, spec, set()).values)
 
-    def _evaluate(self, expr: str, metadata: Any, spec: ModelSpec) -> Any:
+    def _evaluate(self, expr: str, metadata: Mapping[str, object], spec: ModelSpec) -> object:
         rewriting = Rewriting()
 
         def alias(match: re.Match[str]) -> str:

@@ -1,8 +1,8 @@
 """A design as products of its factors' columns, so that one factor can be changed alone."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from functools import cache, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -46,7 +46,7 @@ class Factors:
         spec = self.design.model_spec.update(formula=terms, structure=None)
         return np.asarray(self.design.evaluate(spec, frame))[:, len(intercept) :]
 
-    def categories(self, expression: str) -> dict[Any, Any] | None:
+    def categories(self, expression: str) -> Mapping[Hashable, np.intp] | None:
         """For each level of a categorical or boolean factor, a row that has it."""
         kind, state = self.design.model_spec.encoder_state[expression]
         if kind is Factor.Kind.CATEGORICAL:

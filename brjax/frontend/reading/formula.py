@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import formulaic
 from formulaic.errors import FormulaicError
 from formulaic.materializers import PandasMaterializer
+from formulaic.parser.types import Factor as ParsedFactor
 
 from brjax.core.messages.phrases import unknown_name
 from brjax.frontend.reading.expressions import TRANSFORMS, Materialiser, Rewriting
@@ -59,7 +60,7 @@ class Formulas(dict[str, Formula]):
 
     def __init__(
         self,
-        texts: Mapping[str, Any],
+        texts: Mapping[str, str],
         columns: list[str],
         reserved: list[str],
         groups: Sequence[str] = (),
@@ -113,7 +114,7 @@ def _parse(
     return response, terms, _inspect(response[0].factors[0], columns), factors, key
 
 
-def _inspect(factor: Any, columns: Sequence[str]) -> Factor:
+def _inspect(factor: ParsedFactor, columns: Sequence[str]) -> Factor:
     if factor.eval_method.value == "literal":
         return Factor([], [], None, None)
     if factor.eval_method.value == "lookup":

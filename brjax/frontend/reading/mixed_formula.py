@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from brjax.core.messages.phrases import unknown_name
 from brjax.frontend.reading.formula import Formula
@@ -59,7 +59,7 @@ class MixedFormula:
             raise ValueError(
                 f"The formula {text!r} has no random-effects term such as '+ (1 | group)'."
             )
-        terms: list[Any] = [*self.random, *processes]
+        terms: list[RandomTerm | SeriesTerm] = [*self.random, *processes]
         groups = [column for term in terms for column in term.groups]
         times = [term.time for term in processes]
         self.first = Formula(

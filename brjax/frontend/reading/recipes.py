@@ -6,9 +6,10 @@ indicators, that recipe is kept for later data with the same levels.
 
 import re
 from collections import OrderedDict
+from collections.abc import Hashable
 from contextlib import suppress
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from formulaic import ModelSpec
@@ -28,7 +29,7 @@ class _Recipe(NamedTuple):
     """For each column, the factors that it multiplies, each with its level or None."""
 
 
-_recipes: OrderedDict[Any, _Recipe] = OrderedDict()
+_recipes: OrderedDict[Hashable, _Recipe] = OrderedDict()
 
 
 class Ingredients:
@@ -37,8 +38,8 @@ class Ingredients:
     def __init__(self, formula: Formula, rows: Rows) -> None:
         self._rows = len(rows)
         self._values: dict[str, np.ndarray] = {}
-        self._levels: dict[str, list[Any]] = {}
-        self._key: Any = None
+        self._levels: dict[str, list[Hashable]] = {}
+        self._key: Hashable = None
         for expression, factor in formula.factors.items():
             if expression == "1" and not factor.columns:
                 continue
@@ -52,7 +53,7 @@ class Ingredients:
         # As text, because 1 and True are equal but name columns differently.
         self._key = formula.key, repr(self._levels)
 
-    def recall(self) -> tuple[Any, np.ndarray] | None:
+    def recall(self) -> tuple[ModelSpec, np.ndarray] | None:
         """formulaic's specification and the matrix, if there is a recipe."""
         recipe = _recipes.get(self._key)
         if recipe is None or self._rows * len(recipe.columns) > _MAX_CELLS:

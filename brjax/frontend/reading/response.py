@@ -55,7 +55,7 @@ def events(call: dict[str, Any], rows: Rows) -> np.ndarray:
     return values
 
 
-def _code_binary(name: str, response: Tidy, success: Hashable) -> tuple[np.ndarray, Any]:
+def _code_binary(name: str, response: Tidy, success: Hashable) -> tuple[np.ndarray, Hashable]:
     if success is None and not isinstance(response, Labels):
         return response.astype(float), True if response.dtype == bool else 1
     codes, labels, _ = Labels.of(response)

@@ -51,7 +51,9 @@ class Rows:
 
 
 def select_rows(
-    table: UserData, formula: Formula | Formulas | MixedFormula, extras: dict[str, Any]
+    table: UserData,
+    formula: Formula | Formulas | MixedFormula,
+    extras: dict[str, Any],
 ) -> Rows:
     """The rows that are complete and carry weight. `extras` holds column names or vectors."""
     names = list(dict.fromkeys([*formula.response_factor.columns, *formula.predictors]))

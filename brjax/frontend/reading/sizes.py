@@ -2,7 +2,6 @@
 
 import ast
 import math
-from typing import Any
 
 import numpy as np
 from formulaic.parser import DefaultFormulaParser
@@ -41,7 +40,7 @@ def check_term_count(text: str, columns: int) -> None:
         )
 
 
-def _count(node: Any, counts: dict[int, int], columns: int) -> int:
+def _count(node: ASTNode, counts: dict[int, int], columns: int) -> int:
     sizes = [counts[id(argument)] for argument in node.args]
     match node.operator.symbol, sizes:
         case ".", _:

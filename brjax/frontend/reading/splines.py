@@ -1,5 +1,6 @@
 """`ns`, which formulaic lacks."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,11 @@ from numpy.typing import ArrayLike
 def ns(
     x: ArrayLike,
     df: int | None = None,
-    knots: ArrayLike | None = None,
+    knots: Sequence[float] | None = None,
     intercept: bool = False,
-    boundary_knots: ArrayLike | None = None,
+    boundary_knots: Sequence[float] | None = None,
     _state: Any = None,
-) -> Any:
+) -> np.ndarray:
     """The basis of cubic splines that are linear beyond the boundary knots, as in R's `splines`."""
     from scipy.interpolate import BSpline
 
@@ -34,7 +35,13 @@ def ns(
     )
 
 
-def _place_knots(x: np.ndarray, df: Any, knots: Any, intercept: bool, boundary: Any) -> np.ndarray:
+def _place_knots(
+    x: np.ndarray,
+    df: int | None,
+    knots: Any,
+    intercept: bool,
+    boundary: Sequence[float] | None,
+) -> np.ndarray:
     lower, upper = (np.nanmin(x), np.nanmax(x)) if boundary is None else sorted(boundary)
     if knots is None:
         least = 1 + int(intercept)

@@ -1,7 +1,7 @@
 """The parametric bootstrap's intervals and tests, with all refits in one batch."""
 
 import warnings
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from brjax.core.runtime.progress import elapsed_time
 from brjax.core.runtime.threads import in_pieces, piece_size, thread_count
 from brjax.frontend.reading.design import repeated
 from brjax.frontend.results.profiles import profile_intervals
+from brjax.frontend.results.refits import WithRefits
 from brjax.frontend.results.restrictions import Hypothesis
 from brjax.frontend.results.simulation import check_replicates, draw
 from brjax.inference.hypothesis import HypothesisTest, critical_value
@@ -31,15 +32,12 @@ from brjax.numerics.settings import float64
 from brjax.numerics.status import Status
 from brjax.numerics.types import PyTree
 
-if TYPE_CHECKING:
-    from brjax.frontend.results.result import Result
-
 _WHOLE_LINE = np.array([[-np.inf], [np.inf]])
 _FARTHEST = 20
 """In standard deviations. No interval comes near a limit beyond that."""
 
 
-def studentised_intervals(result: "Result", alpha: float, count: int, seed: int) -> pd.DataFrame:
+def studentised_intervals(result: WithRefits, alpha: float, count: int, seed: int) -> pd.DataFrame:
     """From the quantiles of Wald's statistic, on a scale that maps each range to the whole line.
 
     That statistic is no pivot where the estimates often lie on a limit, or where one of its tails
@@ -79,7 +77,9 @@ class _Scale(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
 
-    def _choose(self, both: Any, above: Any, below: Any, neither: Any) -> np.ndarray:
+    def _choose(
+        self, both: np.ndarray, above: np.ndarray, below: np.ndarray, neither: np.ndarray | float
+    ) -> np.ndarray:
         has_lower, has_upper = np.isfinite(self)
         return np.select(
             [has_lower & has_upper, has_lower, has_upper], [both, above, below], neither
@@ -100,7 +100,7 @@ class _Scale(NamedTuple):
         return self._choose(both, above, below, values)
 
 
-def _refits(result: "Result", count: int, seed: int) -> list[np.ndarray]:
+def _refits(result: WithRefits, count: int, seed: int) -> list[np.ndarray]:
     """The estimates and their errors, with a row for each data set that has them."""
     ys, x = _data_sets(result, result._finite_params, count, seed)
     with float64(), warnings.catch_warnings(), elapsed_time(f"Refitting {count:,} data sets"):
@@ -114,7 +114,7 @@ def _refits(result: "Result", count: int, seed: int) -> list[np.ndarray]:
     ]
 
 
-def _limits(result: "Result", estimates: np.ndarray, spread: np.ndarray) -> np.ndarray:
+def _limits(result: WithRefits, estimates: np.ndarray, spread: np.ndarray) -> np.ndarray:
     """Each parameter's lower and upper, where it has them whatever the others are."""
     with float64():
         arrays = *result._arrays(), result._finite_params, np.nan_to_num(spread)
@@ -126,7 +126,7 @@ def _limits(result: "Result", estimates: np.ndarray, spread: np.ndarray) -> np.n
     return np.array([np.where(np.isfinite(least), least, lower), upper])
 
 
-def _ends_of_axes(model: AbstractModel, *arrays: Any) -> Array:
+def _ends_of_axes(model: AbstractModel, *arrays: PyTree) -> Array:
     """Where each parameter leaves the parameter space if it moves alone, by bisection."""
     y, x, weights, params, spreads = arrays
     likelihood = model.bind(y, x, params, weights)
@@ -147,7 +147,7 @@ def _ends_of_axes(model: AbstractModel, *arrays: Any) -> Array:
     return jax.lax.map(end, items).reshape(2, -1)
 
 
-def ratio_test(result: "Result", tested: Hypothesis, count: int, seed: int) -> HypothesisTest:
+def ratio_test(result: WithRefits, tested: Hypothesis, count: int, seed: int) -> HypothesisTest:
     """The likelihood ratio, against those of data drawn at the restricted estimate."""
     result._require_generative()
     result._require_model_variance("The parametric bootstrap")
@@ -175,7 +175,9 @@ def ratio_test(result: "Result", tested: Hypothesis, count: int, seed: int) -> H
     return HypothesisTest("bootstrap", labels, max(float(observed), 0), len(labels), float(pvalue))
 
 
-def _data_sets(result: "Result", params: PyTree, count: int, seed: int) -> tuple[Any, Any]:
+def _data_sets(
+    result: WithRefits, params: PyTree, count: int, seed: int
+) -> tuple[PyTree, np.ndarray]:
     """The responses and their covariates, with each row as often as it counts."""
     y, x = result.y, result.x
     if result.weights is not None:
@@ -184,7 +186,7 @@ def _data_sets(result: "Result", params: PyTree, count: int, seed: int) -> tuple
     return draw(result.model, y, x, params, np.arange(count), seed), x
 
 
-def _report_failures(kept: Any, statuses: np.ndarray) -> None:
+def _report_failures(kept: np.ndarray, statuses: np.ndarray) -> None:
     if kept.all():
         return
     codes, counts = np.unique(statuses[~kept], return_counts=True)
@@ -195,7 +197,9 @@ def _report_failures(kept: Any, statuses: np.ndarray) -> None:
     warn(f"{failed} They are left out, so the result is conditional on an estimate existing.")
 
 
-def _both_fits(model: AbstractModel, method: ScoreMethod, ys: PyTree, *shared: Any) -> Restricted:
+def _both_fits(
+    model: AbstractModel, method: ScoreMethod, ys: PyTree, *shared: PyTree
+) -> Restricted:
     """For each data set, the full fit and then the restricted one."""
     x, fixed, combinations, values, near, init = shared
     count = trees.length(first := trees.take(ys, 0))

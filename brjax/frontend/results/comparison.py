@@ -1,7 +1,5 @@
 """Tests of whole terms, and of one fit within another."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from jax import Array
@@ -12,7 +10,7 @@ from brjax.core.messages.phrases import listing
 from brjax.core.model import AbstractModel
 from brjax.core.runtime.compiled import call_compiled
 from brjax.frontend.reading.factors import Factors
-from brjax.frontend.results.result import Result
+from brjax.frontend.results.hypotheses import WithTests
 from brjax.inference.hypothesis import HypothesisTest, chi_squared_test
 from brjax.methods import ML
 from brjax.numerics import trees
@@ -23,11 +21,11 @@ _SAME_PARAMETER = {"residual": "dispersion"}
 """In `lmm`, and in `glm`."""
 
 
-def anova(result: Result, kind: str, **options: Any) -> pd.DataFrame:
+def anova(result: WithTests, kind: str, **options: int) -> pd.DataFrame:
     design = result._design
     averaging = block_diag(*(Factors(part).averaging() for part in design.parts.values()))
 
-    def tested(indices: list[int]) -> Any:
+    def tested(indices: list[int]) -> np.ndarray | list[str]:
         rows = averaging[indices]
         return rows if np.delete(rows, indices, 1).any() else [design.names[i] for i in indices]
 
@@ -40,7 +38,12 @@ def anova(result: Result, kind: str, **options: Any) -> pd.DataFrame:
 
 
 def compare(
-    smaller: Result, larger: Result, kind: str = "lr", *, replicates: int = 1000, seed: int = 0
+    smaller: WithTests,
+    larger: WithTests,
+    kind: str = "lr",
+    *,
+    replicates: int = 1000,
+    seed: int = 0,
 ) -> pd.Series:
     """Test a fit against a larger one that contains it: the `statistic`, its `df` and `pvalue`.
 
@@ -77,7 +80,7 @@ def compare(
     return pd.Series(_row(larger, test))
 
 
-def _row(result: Result, test: HypothesisTest) -> dict[str, float]:
+def _row(result: WithTests, test: HypothesisTest) -> dict[str, float]:
     is_f = test.kind in result._f_kinds or np.isfinite(result._wald_df)
     denominator = {"df_denominator": test.df} if is_f else {}
     return {
@@ -88,8 +91,8 @@ def _row(result: Result, test: HypothesisTest) -> dict[str, float]:
     }
 
 
-def _check_comparable(smaller: Result, larger: Result) -> None:
-    if not (isinstance(smaller, Result) and isinstance(larger, Result)):
+def _check_comparable(smaller: WithTests, larger: WithTests) -> None:
+    if not (isinstance(smaller, WithTests) and isinstance(larger, WithTests)):
         raise TypeError("`compare` takes two results of formula functions such as `glm`.")
     one, other = smaller._spec, larger._spec
     if len(one.rows) != len(other.rows) or smaller.nobs != larger.nobs:
@@ -110,7 +113,7 @@ def _check_comparable(smaller: Result, larger: Result) -> None:
         )
 
 
-def _embedding(smaller: Result, larger: Result) -> tuple[np.ndarray, np.ndarray]:
+def _embedding(smaller: WithTests, larger: WithTests) -> tuple[np.ndarray, np.ndarray]:
     """How the larger model's parameters move with the smaller's, and one point that both have.
 
     That the two log-likelihoods agree there shows that the links, offsets and groups do.
@@ -142,7 +145,7 @@ def _embedding(smaller: Result, larger: Result) -> tuple[np.ndarray, np.ndarray]
     )
 
 
-def _coefficients(smaller: Result, larger: Result) -> np.ndarray:
+def _coefficients(smaller: WithTests, larger: WithTests) -> np.ndarray:
     """By name if that serves, and otherwise by regressing the one design on the other."""
     small, large = smaller._design, larger._design
     by_name = 1.0 * (np.array(large.names, object)[:, None] == np.array(small.names, object))
@@ -154,7 +157,7 @@ def _coefficients(smaller: Result, larger: Result) -> np.ndarray:
     return found / lengths[:, None]
 
 
-def _loglik_at(result: Result, flat: np.ndarray) -> float:
+def _loglik_at(result: WithTests, flat: np.ndarray) -> float:
     if len(flat) != trees.size(result.estimate.params):
         return np.nan
     with float64():

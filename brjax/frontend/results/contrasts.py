@@ -4,7 +4,6 @@ import ast
 import re
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,15 +13,13 @@ from brjax.core.estimates.corrections import Expansion
 from brjax.core.messages.errors import BrjaxWarning, FitError, warn
 from brjax.core.messages.phrases import unknown_name
 from brjax.frontend.results.derived import wald_frame, warn_if_large
+from brjax.frontend.results.hypotheses import WithTests
 from brjax.inference.hypothesis import HypothesisTest, critical_value
 from brjax.inference.profile import NoFit, crossing
 
-if TYPE_CHECKING:
-    from brjax.frontend.results.result import Result
-
 
 def table(
-    result: "Result", texts: list[str], kind: str, correct: str | None, alpha: float, *options: int
+    result: WithTests, texts: list[str], kind: str, correct: str | None, alpha: float, *options: int
 ) -> pd.DataFrame:
     """`options` are the bootstrap's replicates and seed."""
     names, estimates = list(result._all_params.index), result._all_params.to_numpy()
@@ -53,10 +50,10 @@ def table(
 
 
 def _test_of(
-    result: "Result", row: np.ndarray, constant: float, kind: str, replicates: int, seed: int
+    result: WithTests, row: np.ndarray, constant: float, kind: str, replicates: int, seed: int
 ) -> Callable[[float], HypothesisTest]:
     """Of a value of the contrast. Some kinds take only one parameter, by its name."""
-    tested: Any = row
+    tested: np.ndarray = row
     weight = 1.0
     if np.count_nonzero(row) == 1:
         tested, weight = result._all_params.index[row != 0][0], row.sum()

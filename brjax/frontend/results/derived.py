@@ -1,8 +1,7 @@
 """Functions of a result's parameters, with Wald's errors, intervals and p-values."""
 
 from collections import OrderedDict
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -11,29 +10,27 @@ import pandas as pd
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from brjax.core.estimates.corrections import Corrections, Expansion, corrections
+from brjax.core.estimates.corrections import Expansion
 from brjax.core.estimates.delta import delta_method
-from brjax.core.keys import as_key, key_argument
-from brjax.core.messages.errors import FitError, warn
+from brjax.core.messages.errors import warn
 from brjax.core.messages.phrases import listing, unknown_name
-from brjax.core.method import Method
-from brjax.core.model import AbstractModel
-from brjax.core.runtime.compiled import call_compiled
+from brjax.frontend.results.covariances import WithCovariance, finite_or_nan
 from brjax.inference.hypothesis import critical_value, two_sided_pvalue
 from brjax.numerics import trees
 from brjax.numerics.settings import float64
-from brjax.numerics.status import Status
 from brjax.numerics.types import AnyArray, PyTree
-
-if TYPE_CHECKING:
-    from brjax.frontend.results.result import Result
-
 
 _PATH = np.linspace(-1, 1, 17)
 """The points at which a function is evaluated, as shares of the way to its interval's ends."""
 
 
-def wald_frame(estimates: Any, errors: Any, alpha: float, index: Any, df: float) -> pd.DataFrame:
+def wald_frame(
+    estimates: np.ndarray | pd.Series,
+    errors: np.ndarray | pd.Series,
+    alpha: float,
+    index: pd.Index | Sequence[str],
+    df: float,
+) -> pd.DataFrame:
     margin = critical_value(alpha, df) * errors
     with np.errstate(divide="ignore", invalid="ignore"):
         ends = {"lower": estimates - margin, "upper": estimates + margin}
@@ -41,17 +38,14 @@ def wald_frame(estimates: Any, errors: Any, alpha: float, index: Any, df: float)
     return pd.DataFrame({"estimate": estimates, "se": errors, **ends, "pvalue": pvalues}, index)
 
 
-def finite_or_nan(cov: np.ndarray) -> np.ndarray:
-    """The delta method takes NaN for a variance that does not exist."""
-    return np.where(np.isfinite(cov), cov, np.nan)
-
-
 class _Parameters(dict[str, Array]):
     def __missing__(self, name: str) -> Array:
         raise unknown_name("parameter", name, list(self))
 
 
-def derive(result: "Result", f: Callable[..., Any], kind: str | None, alpha: float) -> pd.DataFrame:
+def derive(
+    result: WithCovariance, f: Callable[..., PyTree], kind: str | None, alpha: float
+) -> pd.DataFrame:
     def of_vector(flat: Array) -> PyTree:
         found = f(_Parameters(zip(result._all_params.index, flat, strict=True)))
         # JAX would sort a plain dict's keys.
@@ -78,7 +72,9 @@ def derive(result: "Result", f: Callable[..., Any], kind: str | None, alpha: flo
     return table.assign(lower=lower + 0 * errors, upper=upper + 0 * errors)
 
 
-def warn_if_large(kind: str, shifts: np.ndarray, errors: np.ndarray, labels: Any) -> None:
+def warn_if_large(
+    kind: str, shifts: np.ndarray, errors: np.ndarray, labels: pd.Index | Sequence[str]
+) -> None:
     if large := [label for label, own in zip(labels, abs(shifts) > errors / 2, strict=True) if own]:
         remedy = " correct='median' is usually smaller, and follows a monotone function better."
         warn(
@@ -138,30 +134,3 @@ def _ranges(
         values = np.hstack([values, evaluate(left)[0], evaluate(right)[0]])
     found = np.array([np.fmin.reduce(values, 1), np.fmax.reduce(values, 1)])
     return np.where(has_pole.any(1), [[-np.inf], [np.inf]], found)
-
-
-def corrections_of(result: "Result", kind: str, expansion: Expansion) -> Corrections:
-    """Of functions of the result's own estimator, at its estimate."""
-    if not result.converged:
-        raise FitError("Infinite estimates have no bias to correct. Refit with method='mean'.")
-    if result._covariance_kind != "model":
-        raise ValueError("`correct` works out the bias under the model: use covariance='model'.")
-    if result.estimate.status == Status.BOUNDARY:
-        warn("The estimate is on the boundary, where the expansion behind `correct` does not hold.")
-    method, (y, x, weights) = result._method, result._arrays()
-    arrays = y, x, weights, result._finite_params, np.nan_to_num(result._covariance("model"))
-    with float64():
-        settings = result.model.specialise(x), method, kind
-        key = key_argument(result._spec.call["seed"])
-        found = call_compiled(_corrections, settings, *arrays, expansion, key, single=True)
-        found = jax.tree.map(np.asarray, found)
-    if np.any(np.isnan(found.linear) & np.isfinite(np.asarray(expansion.gradients)).all(1)):
-        raise FitError("The bias cannot be worked out at this estimate. Refit with method='mean'.")
-    return found
-
-
-def _corrections(model: AbstractModel, method: Method, kind: str, *arrays: Any) -> Corrections:
-    y, x, weights, params, cov, expansion, key = arrays
-    likelihood = model.bind(y, x, params, weights).replace(key=as_key(key))
-    position = likelihood.geometry.position(params)
-    return corrections(kind, method, likelihood, position, cov, expansion)

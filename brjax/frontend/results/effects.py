@@ -1,8 +1,7 @@
 """Average marginal effects."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from functools import cache, partial
-from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +9,16 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from numpy.typing import ArrayLike
 
 from brjax.core.estimates.corrections import Expansion, check_size, read_kind
 from brjax.frontend.reading.columns import is_category
 from brjax.frontend.reading.design import Design
 from brjax.frontend.reading.factors import Coded, Factors
+from brjax.frontend.results.covariances import WithCovariance
 from brjax.frontend.results.derived import wald_frame, warn_if_large
 from brjax.frontend.results.predictions import Inputs, Predictor
 from brjax.numerics.settings import float64
-
-if TYPE_CHECKING:
-    from brjax.frontend.results.result import Result
 
 _STEP = 1e-5
 _LEVELS_TOGETHER = 32
@@ -29,7 +27,7 @@ Changes = Callable[[Factors], dict[Coded, np.ndarray]]
 
 
 def marginal_effects(
-    result: "Result", predictor: Predictor, alpha: float, correct: object
+    result: WithCovariance, predictor: Predictor, alpha: float, correct: object
 ) -> pd.DataFrame:
     result._require_finite("A marginal effect")
     kind, size = read_kind(correct), len(result._all_params)
@@ -60,7 +58,7 @@ class _Effects:
     such a variable counts as a variable of its own.
     """
 
-    def __init__(self, result: "Result", predictor: Predictor, with_hessians: bool) -> None:
+    def __init__(self, result: WithCovariance, predictor: Predictor, with_hessians: bool) -> None:
         self._spec, self._predictor, self._with_hessians = result._spec, predictor, with_hessians
         self._frame, self._inputs = self._spec.rows.frame, predictor.read(None)[0]
         self._flat, self._unravel = ravel_pytree(result._finite_params)
@@ -108,7 +106,7 @@ class _Effects:
 
         return all(map(is_flat_on_one_side, numbers))
 
-    def _with(self, name: str, values: Any) -> pd.DataFrame:
+    def _with(self, name: str, values: ArrayLike) -> pd.DataFrame:
         return self._frame.assign(**{name: values})
 
     # Changes from the first level
@@ -206,7 +204,7 @@ class _Effects:
 
             return self._changed(changes) | dict.fromkeys(self._beside_formulas(name), moved)
 
-        def by_step(step: Any) -> Inputs:
+        def by_step(step: np.ndarray | float) -> Inputs:
             above, below = _beside(values, step)
             return jax.tree.map(
                 lambda a, b: (np.transpose(a - b) / (above - below)).T,
@@ -251,7 +249,7 @@ class _Effects:
         own = {key: self._inputs[key] for key in self._beside_formulas(name)}
         return {key: np.full_like(values, values[row]) for key, values in own.items()}
 
-    def _mean(self, inputs: Inputs, scales: Any = 1) -> Array:
+    def _mean(self, inputs: Inputs, scales: np.ndarray | float = 1) -> Array:
         return self._expanded(lambda flat: self._average(scales * flat, inputs))
 
     def _average(self, flat: Array, inputs: Inputs) -> Array:
@@ -264,12 +262,14 @@ class _Effects:
         return jnp.column_stack([value, gradient, hessian.reshape(len(value), hessian[0].size)])
 
 
-def _from_first(name: str, levels: list[Any], means: np.ndarray) -> Iterator[tuple[str, Any]]:
+def _from_first(
+    name: str, levels: list[Hashable], means: np.ndarray
+) -> Iterator[tuple[str, np.ndarray]]:
     for level, mean in zip(levels[1:], means[1:], strict=True):
         yield name if len(levels) == 2 and level == 1 else f"{name}[T.{level}]", mean - means[0]
 
 
-def _beside(values: np.ndarray, step: Any) -> list[np.ndarray]:
+def _beside(values: np.ndarray, step: np.ndarray | float) -> list[np.ndarray]:
     """Above and below. A spline has no values beyond the data's range."""
     return [np.clip(values + move, values.min(), values.max()) for move in (step, -step)]
 

@@ -1,6 +1,7 @@
 """Plots of results."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,9 +11,12 @@ from brjax.inference.plots import AS_TEXT, pyplot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
 
 
-def plot_coefficients(estimates: pd.Series, intervals: pd.DataFrame, label: str, ax: Any) -> "Axes":
+def plot_coefficients(
+    estimates: pd.Series, intervals: pd.DataFrame, label: str, ax: "Axes | None"
+) -> "Axes":
     """A point and a bar for each row. What is infinite runs to the edge and ends in an arrow."""
     if ax is None:
         _, ax = pyplot().subplots(figsize=(6.4, 1.2 + 0.35 * len(estimates)), layout="constrained")
@@ -33,7 +37,7 @@ def plot_coefficients(estimates: pd.Series, intervals: pd.DataFrame, label: str,
     return ax
 
 
-def plot_process(process: pd.DataFrame, time: str, label: str, ax: Any) -> "Axes":
+def plot_process(process: pd.DataFrame, time: str, label: str, ax: "Axes | None") -> "Axes":
     """A line and a band for each series."""
     if ax is None:
         _, ax = pyplot().subplots(figsize=(6.4, 3.2), layout="constrained")
@@ -47,11 +51,11 @@ def plot_process(process: pd.DataFrame, time: str, label: str, ax: Any) -> "Axes
     return ax
 
 
-def plot_survival(curves: pd.DataFrame, label: str, ax: Any) -> Any:
+def plot_survival(curves: pd.DataFrame, label: str, ax: "Axes | None") -> "Axes":
     """A line and a band for each row of covariates."""
     if ax is None:
         _, ax = pyplot().subplots(layout="constrained")
-    lines, names = [], []
+    lines, names = list["Line2D"](), []
     for name, own in curves.groupby(level=0, sort=False):
         times = own.index.get_level_values(-1)
         lines += ax.plot(times, own.estimate)
@@ -67,7 +71,7 @@ def plot_survival(curves: pd.DataFrame, label: str, ax: Any) -> Any:
     return ax
 
 
-def plot_forest(studies: pd.DataFrame, pooled: bool, label: str, ax: Any) -> "Axes":
+def plot_forest(studies: pd.DataFrame, pooled: bool, label: str, ax: "Axes | None") -> "Axes":
     """Squares whose areas are the weights, and diamonds for the pooled or the fitted effects."""
     from matplotlib.collections import PolyCollection
 
@@ -96,7 +100,9 @@ def plot_forest(studies: pd.DataFrame, pooled: bool, label: str, ax: Any) -> "Ax
     return ax
 
 
-def plot_diagnostics(residuals: np.ndarray, expected: np.ndarray, name: str, axes: Any) -> Any:
+def plot_diagnostics(
+    residuals: np.ndarray, expected: np.ndarray, name: str, axes: "Sequence[Axes] | None"
+) -> "Sequence[Axes]":
     """Quantile residuals against the normal's quantiles, and against the expected response."""
     if axes is None:
         _, axes = pyplot().subplots(1, 2, figsize=(8, 3.6), layout="constrained")

@@ -1,8 +1,8 @@
 """Predictions, and their intervals by the delta method."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from numbers import Real
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +15,10 @@ from brjax.core.estimates.corrections import Expansion, read_kind
 from brjax.core.messages.errors import warn
 from brjax.frontend.reading.design import MAX_CELLS
 from brjax.frontend.reading.user_data import TableLike
+from brjax.frontend.results.covariances import WithCovariance
 from brjax.frontend.results.derived import wald_frame, warn_if_large
 from brjax.numerics.settings import float64
 from brjax.numerics.types import AnyArray, PyTree
-
-if TYPE_CHECKING:
-    from brjax.frontend.results.result import Result
 
 Inputs = dict[str, Any]
 """Designs and other arrays, each with a row for every row of the data."""
@@ -35,10 +33,10 @@ class Predictor(NamedTuple):
 
     read: Callable[[Any], tuple[Inputs, pd.Index]]
     """From new data, or from None for the fitted rows."""
-    linear: Callable[[Any, Inputs], Any]
+    linear: Callable[[PyTree, Inputs], AnyArray]
     """`(params, inputs)`: the prediction on the scale on which its interval is symmetric."""
     inverse_link: Callable[[Any], Any] = _unchanged
-    columns: Sequence[Any] | None = None
+    columns: Sequence[Hashable] | None = None
     """If a row has several predictions."""
     edges: tuple[float, ...] = ()
     """The values of `linear` that no interval crosses, as `inverse_link` ends there."""
@@ -51,7 +49,7 @@ def linear_predictor(params: PyTree, inputs: Inputs) -> AnyArray:
 
 
 def predictions(
-    result: "Result",
+    result: WithCovariance,
     predictor: Predictor,
     data: TableLike | None,
     interval: float | None,
@@ -72,7 +70,7 @@ def predictions(
 
 
 def _corrections(
-    result: "Result", predictor: Predictor, inputs: Inputs, kind: str, index: pd.Index
+    result: WithCovariance, predictor: Predictor, inputs: Inputs, kind: str, index: pd.Index
 ) -> tuple[np.ndarray, np.ndarray]:
     """Of the predictions; and the linear part of that of `linear`, which moves their intervals."""
     result._require_finite("A correction")
@@ -94,7 +92,7 @@ def _corrections(
     return found.total.reshape(shape)[0], found.linear.reshape(shape)[1]
 
 
-def check_slopes_fit(result: "Result", predictions: int) -> None:
+def check_slopes_fit(result: WithCovariance, predictions: int) -> None:
     if predictions * len(result._all_params) > MAX_CELLS:
         raise ValueError(
             f"Errors for {predictions:,} predictions from {len(result._all_params):,} parameters "
@@ -103,12 +101,12 @@ def check_slopes_fit(result: "Result", predictions: int) -> None:
 
 
 def _with_intervals(
-    result: "Result",
+    result: WithCovariance,
     predictor: Predictor,
     inputs: Inputs,
     index: pd.Index,
     level: object,
-    offsets: Any,
+    offsets: np.ndarray | float,
 ) -> pd.DataFrame:
     """`inputs["variance"]` is any error of `linear` that does not come from the parameters."""
     if not isinstance(level, Real) or not 0 < float(level) < 1:

@@ -1,21 +1,19 @@
 """Profile intervals for all of a result's parameters."""
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 import pandas as pd
 
 from brjax.core.messages.errors import warn
 from brjax.core.messages.phrases import listing
+from brjax.frontend.results.refits import WithRefits
 from brjax.inference.hypothesis import critical_value
 from brjax.inference.profile import profile_interval
 from brjax.numerics.settings import float64
 
-if TYPE_CHECKING:
-    from brjax.frontend.results.result import Result
 
-
-def profile_intervals(result: "Result", alpha: float, chosen: Any = slice(None)) -> pd.DataFrame:
+def profile_intervals(
+    result: WithRefits, alpha: float, chosen: slice | list[int] = slice(None)
+) -> pd.DataFrame:
     """`chosen` indexes the parameters. A robust covariance scales the likelihood ratio."""
     spec, scales = result._spec, np.sqrt(np.diagonal(result._covariance("model")))
     levels = np.full(len(scales), critical_value(alpha, result._wald_df))

@@ -14,8 +14,8 @@ class FittedRows(NamedTuple):
 
     response: np.ndarray
     mean: np.ndarray
-    variance: Any = None
-    deviance: Any = None
+    variance: np.ndarray | float | None = None
+    deviance: np.ndarray | None = None
 
     def residuals(self, kind: str) -> Any:
         """None if the model has none of that kind."""

@@ -22,7 +22,7 @@ class Hypothesis(NamedTuple):
     """The parameters, if each combination is just one."""
 
     @property
-    def involved(self) -> Any:
+    def involved(self) -> np.ndarray:
         return self.matrix.any(0)
 
     def held(self) -> dict[str, Any]:
@@ -65,7 +65,7 @@ def _indices(names: list[str], known: list[str], terms: dict[str, list[int]]) ->
     return indices
 
 
-def _contrasts(given: Any, known: list[str], coefficients: int) -> np.ndarray:
+def _contrasts(given: ArrayLike, known: list[str], coefficients: int) -> np.ndarray:
     table = given.to_frame().T if isinstance(given, pd.Series) else given
     if isinstance(table, pd.DataFrame) and not isinstance(table.columns, pd.RangeIndex):
         for name in table.columns.difference(known):

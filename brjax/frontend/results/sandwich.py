@@ -4,7 +4,7 @@ The scores have no spread along a direction in which they all vanish or all have
 separation or for a level with one row. The model's variance is used along those directions.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,12 +21,10 @@ from brjax.core.runtime.compiled import call_compiled
 from brjax.core.spaces import padding
 from brjax.core.spaces.base import Form, Space, Units
 from brjax.frontend.reading.design import MAX_CELLS
+from brjax.frontend.results.fitted import FittedModel
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.settings import float64
-from brjax.numerics.types import PyTree
-
-if TYPE_CHECKING:
-    from brjax.frontend.results.result import Result
+from brjax.numerics.types import AnyArray, PyTree
 
 KINDS = ("model", "sandwich", "hc3", "cluster")
 _NO_SPREAD = 1e-10
@@ -59,21 +57,21 @@ def check_whole(frequencies: np.ndarray) -> None:
 class _Parts(NamedTuple):
     """In working coordinates."""
 
-    scores: Any
+    scores: AnyArray
     """A row for one copy of each row of the data, times its sampling weight."""
-    left_out: Any
+    left_out: AnyArray
     """For HC3, the same in a fit without that copy."""
-    is_alone: Any
+    is_alone: AnyArray
     """For HC3, a mask of the rows that alone determine a parameter."""
-    bread: Any
+    bread: AnyArray
     model_meat: Any
     """The variance of the scores' sum under the model. None for estimating equations."""
-    to_reported: Any
-    terms: Any = None
+    to_reported: AnyArray
+    terms: AnyArray | None = None
     """The score's own terms, where they are not the rows' scores."""
 
 
-def covariance(result: "Result", kind: str) -> np.ndarray:
+def covariance(result: FittedModel, kind: str) -> np.ndarray:
     spec = result._spec
     clusters = spec.call.get("clusters") if kind == "cluster" else None
     check_request(kind, clusters is not None, result._method, spec.has_sandwich)
@@ -105,14 +103,14 @@ def covariance(result: "Result", kind: str) -> np.ndarray:
     return outer @ meat @ outer.T
 
 
-def cluster_factor(result: "Result") -> float:
+def cluster_factor(result: FittedModel) -> float:
     """The small-sample factor of a clustered covariance."""
     spec = result._spec
     groups = spec.call["clusters"].max() + 1
     return groups / (groups - 1) * spec.size_correction(result.nobs - result.df_resid)
 
 
-def _checked_parts(result: "Result", kind: str, sampling: np.ndarray) -> _Parts:
+def _checked_parts(result: FittedModel, kind: str, sampling: np.ndarray) -> _Parts:
     if not result.converged:
         raise FitError("Infinite estimates have no sandwich covariance. Use method='mean'.")
     (y, x, weights), rows = result._arrays(), result._spec.rows
@@ -147,7 +145,7 @@ def _without_spread(scores: np.ndarray) -> np.ndarray:
     return axes[:, variances <= _NO_SPREAD] @ axes[:, variances <= _NO_SPREAD].T
 
 
-def _parts(model: AbstractModel, kind: str, *arrays: Any) -> _Parts:
+def _parts(model: AbstractModel, kind: str, *arrays: PyTree) -> _Parts:
     y, x, weights, params, sampling = arrays
     likelihood = model.bind(y, x, params, weights)
     space, point = likelihood.space, Point(likelihood, likelihood.geometry.position(params))

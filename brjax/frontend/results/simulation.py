@@ -1,6 +1,6 @@
 """New responses from a fitted model, and the residuals that compare the observed ones with them."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,14 +14,12 @@ from brjax.core.model import AbstractModel
 from brjax.core.runtime.compiled import call_compiled
 from brjax.frontend.fitting import as_seed
 from brjax.frontend.reading.design import MAX_CELLS
+from brjax.frontend.results.fitted import FittedModel
 from brjax.numerics import trees
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.settings import float64
 from brjax.numerics.status import Status
 from brjax.numerics.types import Key, PyTree
-
-if TYPE_CHECKING:
-    from brjax.frontend.results.result import Result
 
 _CELLS_TOGETHER = 2**22
 
@@ -57,7 +55,7 @@ def draw(
     return ys
 
 
-def simulate(result: "Result", replicates: int, seed: int) -> pd.DataFrame:
+def simulate(result: FittedModel, replicates: int, seed: int) -> pd.DataFrame:
     spec = result._spec
     check_replicates(replicates, trees.size(result.y))
     columns = spec.as_responses(_in_rows(result, np.arange(replicates), seed))
@@ -67,7 +65,7 @@ def simulate(result: "Result", replicates: int, seed: int) -> pd.DataFrame:
     return pd.concat(frames, axis=1)
 
 
-def quantile_residuals(result: "Result", replicates: int, seed: int) -> QuantileResiduals:
+def quantile_residuals(result: FittedModel, replicates: int, seed: int) -> QuantileResiduals:
     """From each response's rank among its simulations, with ties broken at random."""
     check_replicates(replicates)
     spec, size = result._spec, min(replicates, max(1, _CELLS_TOGETHER // trees.size(result.y)))
@@ -84,7 +82,7 @@ def quantile_residuals(result: "Result", replicates: int, seed: int) -> Quantile
     return QuantileResiduals(values, total / np.where(count > 0, count, np.nan))
 
 
-def _in_rows(result: "Result", numbers: np.ndarray, seed: int) -> PyTree:
+def _in_rows(result: FittedModel, numbers: np.ndarray, seed: int) -> PyTree:
     """One response for each row. A row that the model leaves out can only repeat its own."""
     result._require_generative()
     result._require_finite("Simulation")
@@ -100,7 +98,7 @@ def _in_rows(result: "Result", numbers: np.ndarray, seed: int) -> PyTree:
 
 def _draw(
     model: AbstractModel, y: PyTree, x: PyTree, params: PyTree, numbers: Array, key: Key
-) -> Any:
+) -> PyTree:
     likelihood = model.bind(y, x, params)
     if not likelihood.can_draw:
         raise ValueError(

@@ -1,15 +1,11 @@
 """A result's summary, and any of its tables in LaTeX."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from brjax.core.estimates import latex
 from brjax.core.estimates.summary import Figures, Summary, summarise
-
-if TYPE_CHECKING:
-    from brjax.frontend.results.result import Result
+from brjax.frontend.results.hypotheses import WithTests
 
 
 def to_latex(table: pd.DataFrame | pd.Series, digits: int = 3) -> str:
@@ -28,7 +24,7 @@ def to_latex(table: pd.DataFrame | pd.Series, digits: int = 3) -> str:
     return latex.tabular([name or "" for name in frame.index.names], rows, columns)
 
 
-def summary_of(result: "Result", alpha: float) -> Summary:
+def summary_of(result: WithTests, alpha: float) -> Summary:
     ends, estimate = result.conf_int(alpha), result.estimate
     letter = "z" if np.isinf(result._wald_df) else "t"
     coefficients = {

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ from brjax.numerics.linalg import invert_positive
 from brjax.numerics.special import HALF_LOG_2PI
 from brjax.numerics.types import PyTree
 
-Covariance = Callable[[Any, Any], Array]
+Covariance = Callable[[PyTree, PyTree], Array]
 
 
 class GaussianClusters(Model):
@@ -41,7 +40,7 @@ class GaussianClusters(Model):
             expected_loglik=jax.tree_util.Partial(_expected_loglik, covariance),
         )
 
-    def density_in(self, unravel: Callable[[Array], Any]) -> Density:
+    def density_in(self, unravel: Callable[[Array], PyTree]) -> Density:
         return replace(
             super().density_in(unravel), steering=Steering.EXPECTED, agreement=Agreement.EXACT
         )

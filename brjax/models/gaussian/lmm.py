@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from copy import copy
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -55,7 +55,7 @@ class LMM(BuiltInModel):
 
     def __init__(
         self,
-        random: Sequence[tuple[Any, Any]],
+        random: Sequence[tuple[ArrayLike, ArrayLike | None]],
         parameterisation: str = "covariance",
         *,
         var_weights: ArrayLike | None = None,
@@ -77,8 +77,8 @@ class LMM(BuiltInModel):
         return None
 
     def padded(
-        self, method: Method, y: PyTree, x: PyTree, weights: Array | None
-    ) -> tuple[Any, ...]:
+        self, method: Method, y: PyTree, x: PyTree, weights: np.ndarray | None
+    ) -> tuple[PyTree, ...]:
         if method.count_copies():
             return self, y, x, weights
         model, size = copy(self), padding.padded_rows(len(y))
@@ -90,7 +90,7 @@ class LMM(BuiltInModel):
         )
         return model, padding.with_zeros(y, size), padding.with_zeros(x, size), weights
 
-    def objectives(self) -> dict[str, Any]:
+    def objectives(self) -> dict[str, Method]:
         curved = scales.is_curved(self.parameterisation, tuple(term.size for term in self._terms))
         return {} if curved else {"mean": REML()}
 
@@ -139,7 +139,7 @@ class LMM(BuiltInModel):
             moments=marginal.summarise(design, jnp.zeros(count, dtype) if y is None else y * roots),
         )
 
-    def _check(self, y: Any, x: Any, weights: Array | None, count: int) -> None:
+    def _check(self, y: PyTree, x: PyTree, weights: Array | None, count: int) -> None:
         if weights is not None:
             raise ValueError("A mixed model's rows are dependent, so it takes no `weights`.")
         if not eqx.is_array(x) or x.ndim != 2 or x.shape[1] == 0:

@@ -1,6 +1,6 @@
 """Random-effects meta-regression, and its moment estimator."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -102,7 +102,7 @@ class Meta(Model):
             precisions=_precisions,
         )
 
-    def objectives(self) -> dict[str, Any]:
+    def objectives(self) -> dict[str, Method]:
         return {"mean": REML(), "median": MedianPenalised(), "mixed": MedianPenalised()}
 
 

@@ -18,9 +18,9 @@ from brjax.core.density import Agreement, Density, Steering
 from brjax.models.glm.links import LIMITED_LINKS, LINKS, PROBABILITY_LINKS
 from brjax.numerics.inversion import ratio_quantile
 from brjax.numerics.special import HALF_LOG_2PI, stirling_error
+from brjax.numerics.types import Eta
 
 Columns = dict[str, Array]
-Eta = Array | tuple[Array, ...]
 _SLACK = 0.01  # lets finite differences straddle the ends of a range of counts
 
 

@@ -1,6 +1,6 @@
 """Logistic regression with many covariates."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,17 +17,19 @@ from brjax.methods.score import ScoreMethod, evaluation
 from brjax.models.glm import state_evolution
 from brjax.models.glm.model import GLM
 from brjax.models.regression import space_of
+from brjax.numerics.arrow import Matrix
 from brjax.numerics.linalg import invert_positive
 from brjax.numerics.scoring import Evaluation
 from brjax.numerics.status import Status, first_failure, require
+from brjax.numerics.types import Scalar
 
 
 class _Scaling(NamedTuple):
     """The objective is `factor` × the shrunk log-likelihood at `slope` × position + `shift`."""
 
-    slope: Any = 1.0
-    shift: Any = 0.0
-    factor: Any = 1.0
+    slope: Scalar = 1.0
+    shift: Scalar = 0.0
+    factor: Scalar = 1.0
 
 
 class _Counts(NamedTuple):
@@ -106,7 +108,7 @@ class MDYPL(ScoreMethod):
     def _scaling(self) -> _Scaling:
         return _Scaling()
 
-    def evaluate_at(self, point: Point) -> tuple[Evaluation, Any]:
+    def evaluate_at(self, point: Point) -> tuple[Evaluation, Matrix]:
         slope, shift, factor = self._scaling()
         shrunk = Point(self._shrunk(point.likelihood), slope * point.position + shift)
         precision, score = factor * slope**2, factor * slope * shrunk.score

@@ -14,6 +14,7 @@ from brjax.core.density import Agreement, Density
 from brjax.core.geometry.base import Geometry
 from brjax.core.geometry.limited_predictor import LimitedPredictor
 from brjax.core.likelihood import Likelihood
+from brjax.core.method import Method
 from brjax.core.model import Model, like_template, start_from, working_precision
 from brjax.core.spaces.large import linear_space
 from brjax.core.spaces.linear import LinearSpace
@@ -102,11 +103,11 @@ class GLM(Model):
             restriction=coefficients_log_determinant if family == Gaussian("identity") else None,
         )
 
-    def objectives(self) -> dict[str, Any]:
+    def objectives(self) -> dict[str, Method]:
         # Without a dispersion, "mixed" is mean reduction.
         return {**canonical_objectives(), "mixed": Jeffreys()} if self._family.is_canonical else {}
 
-    def density_in(self, unravel: Callable[[Array], Any]) -> Density:
+    def density_in(self, unravel: Callable[[Array], PyTree]) -> Density:
         family = self._family
         return replace(
             super().density_in(unravel),
@@ -114,7 +115,7 @@ class GLM(Model):
             agreement=Agreement.EXACT,
         )
 
-    def _check(self, y: Any, x: Any) -> tuple[Array, Columns]:
+    def _check(self, y: PyTree, x: PyTree) -> tuple[Array, Columns]:
         design, columns = _split(x)
         if not eqx.is_array(design) or design.ndim != 2 or design.shape[1] == 0:
             raise ValueError(

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from brjax.core import options
 from brjax.core.estimates.estimate import Fit
@@ -17,12 +18,13 @@ from brjax.core.point import Point
 from brjax.methods.shared_metric import FirstOrderMethod
 from brjax.models.glm.huber import HuberScore
 from brjax.models.glm.model import GLM
+from brjax.numerics.arrow import Matrix
 from brjax.numerics.linalg import invert_positive
 from brjax.numerics.scoring import Evaluation
-from brjax.numerics.types import PyTree
+from brjax.numerics.types import AnyArray, PyTree
 
 
-def _as_weights(x_weights: Any) -> Any:
+def _as_weights(x_weights: str | ArrayLike | None) -> str | AnyArray | None:
     if x_weights is None or (isinstance(x_weights, str) and x_weights == "hat"):
         return x_weights
     weights = None if isinstance(x_weights, str) else np.asarray(x_weights, float)
@@ -50,7 +52,7 @@ class Robust(FirstOrderMethod):
     name: ClassVar[str] = "robust"
     shares_sandwich: ClassVar[bool] = False
     huber: float = options.number(1.345)
-    x_weights: Any = eqx.field(default=None, converter=_as_weights, kw_only=True)
+    x_weights: str | AnyArray | None = eqx.field(default=None, converter=_as_weights, kw_only=True)
     delta: float = options.number(0.0, static_value=0, kw_only=True)
 
     def __check_init__(self) -> None:
@@ -120,7 +122,7 @@ class Robust(FirstOrderMethod):
         spread = point.observed.matrix(lambda u, r, s: score.variance(u.eta, u.x) * r[0] * s[0])
         return inverse @ spread @ inverse
 
-    def evaluate_at(self, point: Point) -> tuple[Evaluation, Any]:
+    def evaluate_at(self, point: Point) -> tuple[Evaluation, Matrix]:
         inverse = self._steering_inverse(point)
         return self._steer(point, inverse), inverse
 

@@ -12,7 +12,8 @@ holds at γ = 0. The solution is followed from there until it has the observed �
 for a small κ and falls for a large one. If the observed ν² lies beyond that of γ = 0, γ is 0.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -158,13 +159,13 @@ def _proximal(values: Array, b: Array) -> Array:
     def excess(root: Array) -> Array:
         return root + b * sigmoid(root) - values
 
-    def by_newton(excess: Any, start: Array) -> Array:
+    def by_newton(excess: Callable[[Array], Array], start: Array) -> Array:
         def step(_: int, root: Array) -> Array:
             return root - jnp.divide(*jax.jvp(excess, (root,), (jnp.ones_like(root),)))
 
         return jax.lax.fori_loop(0, _PROXIMAL_STEPS, step, start)
 
-    def divide(linear: Any, change: Array) -> Array:
+    def divide(linear: Callable[[Array], Array], change: Array) -> Array:
         return change / linear(jnp.ones_like(change))
 
     return jax.lax.custom_root(excess, jnp.zeros_like(values), by_newton, divide)

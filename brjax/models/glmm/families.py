@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from brjax.models.dispersed import expected_negative_binomial, negative_binomial
-from brjax.models.glm.families import FAMILIES, Columns, Eta, Family, Poisson
+from brjax.models.glm.families import FAMILIES, Columns, Family, Poisson
 from brjax.models.glm.model import GLM
+from brjax.numerics.types import Eta
 
 
 class NegativeBinomialFamily(Poisson):

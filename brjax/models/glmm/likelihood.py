@@ -27,6 +27,7 @@ from brjax.numerics.chunks import chunk_size, map_chunks
 from brjax.numerics.cone import Cone
 from brjax.numerics.implicit import frozen
 from brjax.numerics.status import Status, require
+from brjax.numerics.types import PyTree
 
 MAX_EXPECTATION_CELLS = 2**21
 LEAST_DRAWS, FIRST_DRAWS, REFINED_DRAWS = 64, 512, 4096
@@ -57,10 +58,10 @@ class GLMMLikelihood(IntegratedLikelihood):
     def with_marginal_density(self, chooses_draws: bool) -> Self:
         marginal = self.marginal
 
-        def kernel(position: Array, data: _Observed, _: Any) -> Array:
+        def kernel(position: Array, data: _Observed, _: object) -> Array:
             return marginal.by_set(position, *data)
 
-        def loglik(position: Array, data: _Observed, _: Any) -> Array:
+        def loglik(position: Array, data: _Observed, _: object) -> Array:
             return kernel(position, data, None) + self._constants(marginal, data.y)
 
         density = Density(
@@ -294,7 +295,7 @@ class GLMMLikelihood(IntegratedLikelihood):
         return structure.total(self.family.constant(y, marginal.columns) * structure.present)
 
 
-def arrange(structure: Structure, design: Array, columns: dict[str, Array]) -> dict[str, Any]:
+def arrange(structure: Structure, design: Array, columns: dict[str, Array]) -> dict[str, PyTree]:
     """The fields of `Marginal` that hold rows."""
     rows = structure.order
     design, columns = jax.tree.map(jnp.asarray, (design, columns))

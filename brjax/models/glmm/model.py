@@ -63,7 +63,7 @@ class _Mixed(BuiltInModel):
     approximation: str = eqx.field(static=True)
     _nodes: int = eqx.field(static=True)
     _structure: Any
-    _row_weights: Any = eqx.field(default=None, kw_only=True)
+    _row_weights: Array | None = eqx.field(default=None, kw_only=True)
     """0 for each row that is padding, if any is."""
     _draws: int | None = eqx.field(static=True, default=None, kw_only=True)
     """None if their number may grow."""
@@ -100,8 +100,8 @@ class _Mixed(BuiltInModel):
         return None
 
     def padded(
-        self, method: Method, y: PyTree, x: PyTree, weights: Array | None
-    ) -> tuple[Any, ...]:
+        self, method: Method, y: PyTree, x: PyTree, weights: np.ndarray | None
+    ) -> tuple[PyTree, ...]:
         return self, y, x, weights
 
     @property
@@ -180,7 +180,7 @@ class GLMM(_Mixed):
     def __init__(
         self,
         family: str,
-        random: Sequence[tuple[Any, Any]],
+        random: Sequence[tuple[ArrayLike, ArrayLike | None]],
         link: str | None = None,
         *,
         approximation: str = "laplace",
@@ -201,8 +201,8 @@ class GLMM(_Mixed):
         return self._nodes ** len(self._structure.design)
 
     def padded(
-        self, method: Method, y: PyTree, x: PyTree, weights: Array | None
-    ) -> tuple[Any, ...]:
+        self, method: Method, y: PyTree, x: PyTree, weights: np.ndarray | None
+    ) -> tuple[PyTree, ...]:
         """Draws, listed outcomes and sums over clusters would all see the padding."""
         if not method.uses_loglik_alone:
             return self, y, x, weights

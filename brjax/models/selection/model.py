@@ -1,7 +1,5 @@
 """The selection model of the array layer."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -46,7 +44,7 @@ class Selection(Regression):
     def _layout(self, y: PyTree, x: PyTree) -> Layout:
         check_response(y, ("selected", "outcome"))
         x = split(x, ("selection", "outcome"), ("otherwise",))
-        designs: list[Any] = [
+        designs: list[Array] = [
             x[name] for name in ("selection", "otherwise", "outcome") if name in x
         ]
         count = len(designs) - 1

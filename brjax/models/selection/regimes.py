@@ -1,7 +1,6 @@
 """One unit of the selection model, with one regime or two."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -36,13 +35,13 @@ class Regimes:
         own = (jnp.where(selected, eta[k + 1], eta[k]) for k in (1, 3, 5))
         return jnp.ones_like(selected), y["outcome"], *own
 
-    def loglik(self, eta: Array, y: PyTree, _: Any) -> Array:
+    def loglik(self, eta: Array, y: PyTree, _: object) -> Array:
         seen, outcome, mean, rho, sigma = self.parts(eta, y)
         z, sign = (outcome - mean) / sigma, jnp.where(y["selected"] > 0.5, 1, -1)
         index = jnp.where(seen, (eta[0] + rho * z) / jnp.sqrt(1 - rho**2), eta[0])
         return log_ndtr(sign * index) - seen * (z**2 / 2 + jnp.log(sigma) + HALF_LOG_2PI)
 
-    def two_step(self, eta: Array, y: PyTree, _: Any) -> Array:
+    def two_step(self, eta: Array, y: PyTree, _: object) -> Array:
         """The probit's score, least squares with the Mills ratio, and the residuals' variance."""
         _, outcome, mean, rho, sigma = self.parts(eta, y)
         ratio = mills(eta[0], jnp.where(y["selected"] > 0.5, 1, -1))
@@ -51,14 +50,14 @@ class Regimes:
         regime = (y["selected"] > 0.5) == (self.signs > 0)
         return jnp.append(ratio, jnp.stack([residual, residual * ratio, excess])[:, None] * regime)
 
-    def simulate(self, key: Array, eta: Array, _: Any) -> PyTree:
+    def simulate(self, key: Array, eta: Array, _: object) -> PyTree:
         first, second = jax.random.normal(key, (2,), eta.dtype)
         y = {"selected": (eta[0] + first > 0).astype(eta.dtype), "outcome": first}
         seen, _, mean, rho, sigma = self.parts(eta, y)
         outcome = mean + sigma * (rho * first + jnp.sqrt(1 - rho**2) * second)
         return {**y, "outcome": seen * outcome}
 
-    def rule(self, eta: Array, _: Any) -> tuple[Any, Array]:
+    def rule(self, eta: Array, _: object) -> tuple[PyTree, Array]:
         """The trapezoid rule in each regime's outcome, and a point for no outcome."""
         z = np.linspace(-7, 7, self.nodes, dtype=eta.dtype)
         means, _, sigmas = eta[1:].reshape(3, -1)

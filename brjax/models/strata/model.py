@@ -96,15 +96,15 @@ class StratifiedGLM(BuiltInModel):
         self._codes, self._strata, self._trials = codes.astype(np.int32), len(levels), None
 
     def padded(
-        self, method: Method, y: PyTree, x: PyTree, weights: Array | None
-    ) -> tuple[Any, ...]:
+        self, method: Method, y: PyTree, x: PyTree, weights: np.ndarray | None
+    ) -> tuple[PyTree, ...]:
         """A stratum that was only padding would have a parameter without information."""
         return self, y, x, weights
 
     def _for_rows(self, rows: np.ndarray) -> AbstractModel:
         return eqx.tree_at(lambda model: model._codes, self, self._codes[rows])
 
-    def objectives(self) -> dict[str, Any]:
+    def objectives(self) -> dict[str, Method]:
         return GLM(self.family, self.link).objectives()
 
     def specialise(self, x: PyTree) -> AbstractModel:

@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from brjax.core.density import Agreement, Convention, Density, Steering
 from brjax.core.likelihood import Likelihood
@@ -19,7 +19,7 @@ from brjax.models.survival.errors import DISTRIBUTIONS, Errors
 from brjax.numerics import trees
 from brjax.numerics.cone import Cone
 from brjax.numerics.special import log_between
-from brjax.numerics.types import PyTree
+from brjax.numerics.types import Eta, PyTree
 
 CENSORED = ("right", "left", "interval")
 # Cumulative hazards at equally spaced normal scores: the ends of the quadrature's panels.
@@ -41,11 +41,11 @@ class Lifetime:
     def sign(self) -> int:
         return -1 if self.censored == "left" else 1
 
-    def errors(self, eta: Any) -> Errors:
+    def errors(self, eta: Eta) -> Errors:
         errors = DISTRIBUTIONS[self.dist]
         return errors.with_frailty(eta[1]) if self.frailty else errors
 
-    def scale(self, eta: Any) -> Array:
+    def scale(self, eta: Eta) -> Array:
         if self.dist == "exponential":
             return jnp.ones_like(eta[0])
         return jnp.exp(eta[-1]) if self.log_scale else eta[-1]
@@ -62,7 +62,7 @@ class Lifetime:
             return self.on_line(y["lower"]), self.on_line(y["upper"]), y["lower"] == y["upper"]
         return self.on_line(y["time"]), self.on_line(y["time"]), y["event"] > 0.5
 
-    def kernel(self, eta: Array, y: PyTree, _: Any) -> Array:
+    def kernel(self, eta: Array, y: PyTree, _: object) -> Array:
         errors, scale, (lower, upper, exact) = self.errors(eta), self.scale(eta), self.bounds(y)
         if self.censored != "interval":
             z = (lower - eta[0]) / scale
@@ -81,7 +81,7 @@ class Lifetime:
         lower, _, exact = self.bounds(y)
         return self.kernel(eta, y, x) - (self.dist != "gaussian") * jnp.where(exact, lower, 0)
 
-    def in_range(self, y: PyTree, _: Any) -> Array:
+    def in_range(self, y: PyTree, _: object) -> Array:
         lower, upper, exact = self.bounds(y)
         if self.censored == "interval":
             return (lower <= upper) & (jnp.isfinite(lower) | ~exact)
@@ -114,7 +114,7 @@ class Lifetime:
         event = self.sign * time <= self.sign * limit
         return {"time": jnp.where(event, time, limit), "event": event.astype(eta.dtype)}
 
-    def rule(self, eta: Array, fixed: Array | None) -> tuple[Any, Array]:
+    def rule(self, eta: Array, fixed: Array | None) -> tuple[PyTree, Array]:
         """Gauss panels for the events, which end at every censoring time, and those times."""
         censoring = self.mechanism(fixed)
         nodes, weights = trees.cast(_GAUSS, eta.dtype)
@@ -165,7 +165,7 @@ class AFT(Regression):
         *,
         censored: str = "right",
         frailty: bool = False,
-        censoring: tuple[Any, Any] | None = None,
+        censoring: tuple[ArrayLike, ArrayLike] | None = None,
     ) -> None:
         if dist not in DISTRIBUTIONS:
             raise ValueError(f"`dist` must be one of {list(DISTRIBUTIONS)}, not {dist!r}.")
@@ -184,7 +184,7 @@ class AFT(Regression):
         optional = ("scale",) * (self.dist != "exponential") + ("censoring",) * (not interval)
         x = split(x, ("design",), optional)
         unit = self._lifetime(x)
-        shapes = dict[str, Any](beta=x["design"][0])
+        shapes = dict[str, PyTree](beta=x["design"][0])
         designs = [x["design"]]
         if self.frailty:
             shapes["frailty"], designs = 0, [*designs, None]

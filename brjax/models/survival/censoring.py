@@ -47,7 +47,7 @@ class Censoring(eqx.Module):
         return cls(padded[0][0], np.cumsum(padded[0][1]), *padded[1])
 
 
-def time_ranks(times: Any) -> Any:
+def time_ranks(times: AnyArray) -> AnyArray:
     """From 0, and equal for times that differ only by rounding, as exit − entry can."""
     xp = times.__array_namespace__()
     order = xp.argsort(times)

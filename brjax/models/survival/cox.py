@@ -1,11 +1,12 @@
 """Cox's proportional hazards model."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from brjax.core.density import Agreement, Density, Steering
@@ -20,7 +21,7 @@ from brjax.models.regression import check_response, split
 from brjax.models.survival.censoring import time_ranks
 from brjax.numerics import trees
 from brjax.numerics.status import Status, first_failure, require
-from brjax.numerics.types import PyTree
+from brjax.numerics.types import AnyArray, PyTree
 
 TIES = ("efron", "breslow")
 
@@ -63,7 +64,9 @@ def _sums_over_spells(values: Array, leaves: Array) -> Array:
     """
     count = len(values)
 
-    def add_blocks(carried: tuple[Array, Array, Array], level: Array) -> tuple[Any, None]:
+    def add_blocks(
+        carried: tuple[Array, Array, Array], level: Array
+    ) -> tuple[tuple[Array, Array, Array], None]:
         sums, first, end = carried
         takes_first, takes_last = (first < end) & (first % 2 == 1), (first < end) & (end % 2 == 1)
         blocks = jax.ops.segment_sum(jnp.where(takes_first, values, 0), first, count)
@@ -91,7 +94,7 @@ def _expected_loglik(beta: Array, truth: Array, rows: dict[str, Array]) -> Array
     return mean - _log_risk(beta, rows)
 
 
-def _loglik(beta: Array, rows: dict[str, Array], _: Any = None) -> Array:
+def _loglik(beta: Array, rows: dict[str, Array], _: object = None) -> Array:
     return _weighted_events(rows) @ rows["design"] @ beta - _log_risk(beta, rows)
 
 
@@ -120,7 +123,7 @@ class _PartialLikelihood(Likelihood):
     def units(self, position: Array) -> Units:
         return Units(position, (self.x.by_time, self.x.by_time), None)
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         if "y" in changes:
             changes["x"] = _arranged(self.x.given, changes["y"], self.model.ties)
         return super().replace(**changes)
@@ -157,14 +160,14 @@ class _PartialLikelihood(Likelihood):
             "baseline hazard and the censoring. Use method='jeffreys' for Firth's penalty."
         )
 
-    def draw(self, key: Array, position: Array) -> tuple[Any, Array]:
+    def draw(self, key: Array, position: Array) -> tuple[PyTree, Array]:
         raise ValueError(_NO_DRAWS)
 
 
 _NO_DRAWS = "Cox's model has no baseline hazard to draw from. Use method='jeffreys', or `aft`."
 
 
-def _ranks(y: PyTree) -> Any:
+def _ranks(y: PyTree) -> AnyArray:
     """Of the times, and of any entries among them, in a row each."""
     times = [y[key] for key in ("time", "entry") if key in y]
     return time_ranks(times[0].__array_namespace__().concat(times)).reshape(len(times), -1)
@@ -207,8 +210,8 @@ class Cox(BuiltInModel):
         self.ties = ties
 
     def padded(
-        self, method: Method, y: PyTree, x: PyTree, weights: Array | None
-    ) -> tuple[Any, ...]:
+        self, method: Method, y: PyTree, x: PyTree, weights: np.ndarray | None
+    ) -> tuple[PyTree, ...]:
         """Only the times' order counts, and a row censored before all others is in no risk set."""
         size = padding.padded_rows(trees.length(x))
         ranks = dict(zip(("time", "entry"), 1.0 + _ranks(y), strict=False))

@@ -146,6 +146,21 @@ def test_the_process_is_named_plotted_and_forecast():
         polio(term="ar1(month)")
 
 
+def test_corrected_moments_without_excess_variance_are_on_the_boundary():
+    y = np.tile([2, 3, 3, 2, 4, 3, 1, 3], 6)
+    with pytest.warns(brjax.BrjaxWarning, match="zero"):
+        result = brjax.glmm(
+            "y ~ ar1(t)",
+            {"y": y, "t": np.arange(48)},
+            family="poisson",
+            method=IterativeBootstrap(1000, "moments"),
+        )
+    assert result.estimate.params["var"] == 0
+    assert np.isnan(result.estimate.params["rho"])
+    # Firth's estimate of a Poisson log mean is unbiased to second order.
+    np.testing.assert_allclose(result.params, np.log((y.sum() + 0.5) / 48), atol=0.01)
+
+
 def test_the_corrected_moments_and_several_binomial_series(rng):
     result = polio(method=IterativeBootstrap(2000, "moments"))
     np.testing.assert_allclose(result.auxiliary[:2], [0.550, 0.707], atol=0.025)
