@@ -8,7 +8,6 @@ import common  # isort: skip
 
 import argparse
 import multiprocessing
-import os
 import sys
 import time
 import traceback
@@ -36,20 +35,19 @@ def run(name):
         else:
             rows.append((table, *found))
     columns = ["table", *KEYS, "measure", "value", "error", "count", "failed"]
-    figures = pd.DataFrame(rows, columns=columns).assign(seconds=time.monotonic() - began)
+    figures = pd.DataFrame(rows, columns=columns)
     figures.to_csv(path.with_suffix(".part"), index=False)
     path.with_suffix(".part").replace(path)
-    print(f"{name}: {figures.seconds[0]:.0f} s", flush=True)
+    print(f"{name}: {time.monotonic() - began:.0f} s", flush=True)
 
 
 def compare(names):
-    tables, seconds = {}, 0
+    tables = {}
     for name in names:
         paper, (_, own, data_sets) = name.partition(".")[0], EXPERIMENTS[name]
         ours = pd.read_csv(STORE / f"{name}.csv", dtype={"table": str})
         tables.setdefault(paper, []).extend(page.compared(paper, t, ours, data_sets) for t in own)
-        seconds += ours.seconds[0]
-    return tables, seconds
+    return tables
 
 
 def main():
@@ -70,13 +68,7 @@ def main():
     if any(done.exception() for done in runs):
         sys.exit(1)
     if not only:
-        tables, seconds = compare(names)
-        page.write(
-            tables,
-            f"The experiments ran {WORKERS} at a time on {os.cpu_count()} cores, and their times "
-            f"add up to {seconds / 60:.0f} minutes. That includes compiling, and leaves out any "
-            "work that was resumed from a checkpoint.",
-        )
+        page.write(compare(names))
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ from jax.extend.core import Literal
 
 from brjax.core.runtime import programs
 from brjax.numerics import jaxprs
-from tests.numpy_primitives import ELEMENTWISE, OTHERS
+from tests.numpy_primitives import ELEMENTWISE, OTHERS, joined, words
 
 # Rough costs, in nanoseconds.
 OPERATION, ELEMENT, CALL_OF_JAX = 2500, 1.5, 100_000
@@ -28,8 +28,10 @@ COMPILING_AN_EQUATION, COMPILING_A_PROGRAM = 400_000, 15_000_000
 CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "custom_vmap_call": "call"} | dict.fromkeys(
     ("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"
 )
-IDENTITIES = {"stop_gradient", "optimization_barrier", "copy", "attach_derivatives"}
+IDENTITIES = {"stop_gradient", "optimization_barrier", "copy", "random_clone", "attach_derivatives"}
 VIEWS = {"broadcast_in_dim", "reshape", "squeeze", "transpose", "slice"}
+STEPS = dict.fromkeys(("gather", "scatter", "scatter-add", "polynomial", "polygamma"), 15)
+STEPS |= dict.fromkeys(("random_bits", "random_split", "random_fold_in"), 50)
 COMPILED_ONLY = {"shard_map", "pure_callback", "io_callback", "debug_callback", "debug_print"}
 
 is_on = False
@@ -45,7 +47,14 @@ def is_key(value):
 
 
 def on_host(value, dtype=None):
-    return value if isinstance(value, jax.Array) and is_key(value) else np.asarray(value, dtype)
+    """A key becomes one uint64."""
+    if isinstance(value, jax.Array) and is_key(value):
+        return joined(np.asarray(jax.random.key_data(value)))
+    return np.asarray(value, dtype)
+
+
+def for_jax(value, kind):
+    return jax.random.wrap_key_data(words(value)) if is_key(kind) else np.asarray(value)
 
 
 class Block:
@@ -112,12 +121,10 @@ def translated(equation):
     if name in CONTROL:
         return CONTROL[name](equation, **params), OPERATION
     work = ELEMENT * max(own.size for own in types) * (name not in VIEWS)
-    if any(map(is_key, types)) or not (name in ELEMENTWISE or name in OTHERS):
+    if name not in ELEMENTWISE and name not in OTHERS:
         return partial(by_jax, equation), CALL_OF_JAX + work
-    if name in ELEMENTWISE:
-        return ELEMENTWISE[name], OPERATION + work
-    is_slow = name.startswith(("gather", "scatter"))
-    return partial(OTHERS[name], **params), (OPERATION + work) * (15 if is_slow else 1)
+    function = ELEMENTWISE.get(name) or partial(OTHERS[name], **params)
+    return function, (OPERATION + work) * STEPS.get(name, 1)
 
 
 def in_turn(equation):
@@ -130,7 +137,8 @@ def in_turn(equation):
 
 
 def by_jax(equation, *operands):
-    found = list(map(on_host, jaxprs.apply(equation, list(map(on_host, operands)))))
+    given = list(map(for_jax, operands, (atom.aval for atom in equation.invars)))
+    found = list(map(on_host, jaxprs.apply(equation, given)))
     return found if equation.primitive.multiple_results else found[0]
 
 
@@ -160,8 +168,7 @@ def loop(_, cond_jaxpr, cond_nconsts, body_jaxpr, body_nconsts):
 
 
 def chosen(mask, new, old):
-    where = jax.numpy.where if is_key(new) else np.where
-    return where(mask.reshape(mask.shape + (1,) * (new.ndim - mask.ndim)), new, old)
+    return np.where(mask.reshape(mask.shape + (1,) * (new.ndim - mask.ndim)), new, old)
 
 
 def scan(equation, jaxpr, length, reverse, **_):
@@ -171,12 +178,10 @@ def scan(equation, jaxpr, length, reverse, **_):
         for outer, inner in ((equation.invars, jaxpr.in_avals), (equation.outvars, jaxpr.out_avals))
     )
     body, types = when_needed(jaxpr), [own.aval for own in equation.outvars[carried:]]
-    if any(map(is_key, types)):
-        return partial(by_jax, equation)
 
     def run(*operands):
         fixed, state = operands[: whole - carried], operands[whole - carried : whole]
-        stacks = [np.empty(own.shape, own.dtype) for own in types]
+        stacks = [np.empty(own.shape, np.uint64 if is_key(own) else own.dtype) for own in types]
         for index in reversed(range(length)) if reverse else range(length):
             found = body(*fixed, *state, *[own[index] for own in operands[whole:]])
             state = found[:carried]
@@ -216,10 +221,16 @@ class Interpreted:
 
 def on_device(value, kind):
     if is_key(kind):
-        return value
+        return for_jax(value, kind)
     assert (value.shape, value.dtype) == (kind.shape, kind.dtype)
-    sharding = jax.sharding.SingleDeviceSharding(device := jax.devices()[0])
-    return pxla.batched_device_put(kind, sharding, [np.array(value, order="C")], [device], False)
+    values = [np.array(value, order="C")]
+    return pxla.batched_device_put(kind, first_device(), values, jax.devices()[:1], False)
+
+
+@cache
+def first_device():
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.zeros(1), jax.devices()[0]).sharding
 
 
 class Compiled(programs.Program):

@@ -1,6 +1,7 @@
 """JAX's commonest primitives in NumPy, for `interpreter`. Each takes the primitive's parameters."""
 
 import math
+from functools import reduce
 
 import numpy as np
 from jax.lax import GatherScatterMode, RoundingMethod
@@ -118,6 +119,42 @@ def reduction(operation):
     return lambda x, axes, **_: operation.reduce(x, tuple(axes), x.dtype)
 
 
+def threefry(keys, counts):
+    """Threefry-2x32 of 20 rounds (Salmon and others, 2011). Two words make one uint64."""
+    (a, b), (x, y) = (np.moveaxis(words(own), -1, 0) for own in np.broadcast_arrays(keys, counts))
+    schedule = a, b, a ^ b ^ np.uint32(0x1BD11BDA)
+    x, y = x + a, y + b
+    for step in range(1, 6):
+        for turn in (13, 15, 26, 6) if step % 2 else (17, 29, 16, 24):
+            x = x + y
+            y = x ^ (y << turn | y >> (32 - turn))
+        x, y = x + schedule[step % 3], y + schedule[(step + 1) % 3] + np.uint32(step)
+    return joined(np.stack([x, y], -1))
+
+
+def words(keys):
+    return np.stack([keys >> 32, keys & 0xFFFFFFFF], -1).astype(np.uint32)
+
+
+def joined(pairs):
+    return pairs[..., 0].astype(np.uint64) << 32 | pairs[..., 1]
+
+
+def split(keys, shape, **_):
+    counts = np.arange(math.prod(shape), dtype=np.uint64).reshape(shape)
+    return threefry(keys.reshape(keys.shape + (1,) * len(shape)), counts)
+
+
+def random_bits(keys, bit_width, shape, num_streams=None, **_):
+    bits = split(keys, shape)
+    bits = bits if bit_width == 64 else (bits >> 32 ^ bits).astype(f"uint{bit_width}")
+    return bits if num_streams is None else [bits]
+
+
+def polynomial(x, *coefficients):
+    return reduce(lambda total, coefficient: total * x + coefficient, coefficients[::-1]) + 0 * x
+
+
 ELEMENTWISE = {
     **dict.fromkeys(("add", "add_any"), np.add),
     **{name: getattr(np, name) for name in ("abs", "sign", "floor", "ceil", "square", "sqrt")},
@@ -137,6 +174,15 @@ ELEMENTWISE = {
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "pow": lambda x, y: x ** y.astype(x.dtype),
     "div": divide,
+    "polynomial": polynomial,
+    "one_minus_square": lambda x: (1 + x) * (1 - x),
+    "sinpi": lambda x: special.sindg(180 * np.fmod(x, 2)),
+    "cospi": lambda x: special.cosdg(180 * np.fmod(x, 2)),
+    "polygamma": lambda order, x: special.polygamma(order, x).astype(x.dtype),
+    "random_wrap": joined,
+    "random_unwrap": words,
+    "random_seed": lambda seeds: seeds.astype(f"u{seeds.itemsize}").astype(np.uint64),
+    "random_fold_in": lambda keys, data: threefry(keys, data.astype(np.uint32).astype(np.uint64)),
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
     "select_n": lambda which, *cases: (
         np.where(which, *cases[::-1]) if len(cases) == 2 else np.choose(which, cases, mode="clip")
@@ -149,6 +195,8 @@ OTHERS = {
     "bitcast_convert_type": lambda x, new_dtype: np.array(x).view(new_dtype),
     "integer_pow": lambda x, y: x**y,
     "round": rounded,
+    "random_split": split,
+    "random_bits": random_bits,
     "broadcast_in_dim": broadcast,
     "iota": lambda dtype, shape, dimension, **_: broadcast(
         np.arange(shape[dimension], dtype=dtype), shape, (dimension,)

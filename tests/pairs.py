@@ -62,7 +62,7 @@ def _cases():
             continuous=True,
         ),
         "Meta": Case(
-            models.Meta(), normal, {"design": x, "variances": trials / 20}, continuous=True
+            models.Meta(), normal, {"design": x, "variances": 0.1 + groups / 40}, continuous=True
         ),
         "GLMM": Case(
             models.GLMM("binomial", [(np.arange(24), None)]),

@@ -21,6 +21,8 @@ class Plain(NamedTuple):
     """Of a location-scale model: θ ↦ each unit's location and scale."""
     expected_near: Any = None
     """In place of `expected`: θ ↦ a Monte Carlo version that holds near θ."""
+    least: Any = None
+    """By index, the limits of the variances that need not be positive."""
 
 
 def gauss(lower, upper, panels):
@@ -71,11 +73,12 @@ def stratified(y, x):
     return glm(y, {"design": np.column_stack([x["design"], np.eye(12)[np.arange(96) // 8]])})
 
 
-def exchangeable(y, x, size):
+def exchangeable(y, x, size, least):
     def mean(t):
         return (x @ t[:2]).reshape(-1, size)
 
-    return normal(y.reshape(-1, size), mean, lambda t: t[2] + t[3] * np.eye(size), (2, 3))
+    y = y.reshape(-1, size)
+    return normal(y, mean, lambda t: t[2] + t[3] * np.eye(size), (2, 3), least={2: least})
 
 
 def meta(y, x):
@@ -245,8 +248,8 @@ def logistic(y, x):
 MODELS = {
     "GLM": glm,
     "StratifiedGLM": stratified,
-    "LMM": lambda y, x: exchangeable(y, x, 8),
-    "GaussianClusters": lambda y, x: exchangeable(y, x, 4),
+    "LMM": lambda y, x: exchangeable(y, x, 8, 0),
+    "GaussianClusters": lambda y, x: exchangeable(y, x, 4, -np.inf),
     "Meta": meta,
     "GLMM": glmm,
     "AR1": ar1,

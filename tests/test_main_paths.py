@@ -84,3 +84,17 @@ def test_the_plan_reads_back_only_statuses(rng, monkeypatch):
         monkeypatch.setattr(sys.modules[f"brjax.core.{module}"], "np", Watched())
     assert brjax.fit_many(LOGIT, ys, x, method="mean").converged.all()
     assert set(sizes) == {8}
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_interpreter_has_the_compilers_random_numbers_and_special_functions(dtype):
+    def draws(seed):
+        keys = jax.random.split(jax.random.fold_in(jax.random.key(seed), 7), (2, 2)).ravel()
+        z = jax.vmap(lambda key: jax.random.normal(key, (3, 2), dtype))(keys)
+        return z, jax.scipy.special.polygamma(1, abs(z)), jax.numpy.polyval(z[0, 0], z)
+
+    seed = np.int64(2**40 + 5)
+    found = interpreter.Block(jax.make_jaxpr(draws)(seed))
+    interpreter.local.allowance = np.inf
+    with np.errstate(all="ignore"):
+        np.testing.assert_allclose(found(seed), jax.jit(draws).lower(seed).compile()(seed), 1e-4)

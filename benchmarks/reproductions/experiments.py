@@ -14,6 +14,8 @@ STORE = Path(__file__).parents[2] / "build" / "reproductions"
 KEYS = ["setting", "method", "parameter"]
 SEEDS = 5
 EXPERIMENTS = {}
+FINDINGS = {}
+"""For a paper without tables: from our figures, whether each of its findings holds."""
 
 
 def reproduces(*tables, data_sets=1):

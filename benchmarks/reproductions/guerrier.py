@@ -10,7 +10,7 @@ import numpy as np
 import brjax
 from brjax.methods import IterativeBootstrap
 from brjax.models import GLM, GLMM, Robust
-from reproductions.experiments import measured, reproduces, simulate
+from reproductions.experiments import FINDINGS, measured, reproduces, simulate
 
 MEASURES = ["bias", "mse"]
 SYMBOLS = ["β₁ = 5", "β₂ = 5", "β₃ = −7", "β₄ = −7", "β₅ = 0"]
@@ -75,3 +75,55 @@ def random_intercept():
         yield from measured(
             simulate(f"{clusters} clusters", study, methods, symbols), only=MEASURES
         )
+
+
+def findings(figures):
+    """Those of sections 4.1 and 4.2. An estimate is biased if its bias exceeds three errors."""
+    cells = figures.pivot(index=["method", "setting", "parameter"], columns="measure")
+    bias, mse = cells["value", "bias"], cells["value", "mse"]
+    is_biased, variance = abs(bias) > 3 * cells["error", "bias"], mse - bias**2
+
+    def biased(method, data):
+        """For each of the four large slopes, in each such setting that has estimates."""
+        own = is_biased[bias.notna()][method].drop(SYMBOLS[4], level="parameter")
+        return own[own.index.get_level_values("setting").str.endswith(data)]
+
+    clean = variance[variance.index.get_level_values("setting").str.endswith("clean")]
+    spreads = clean.groupby("method").mean() ** 0.5
+    reduced = ["mean", "OBREE from ml", "OBREE from robust"]
+    worst = abs(bias.filter(like="contaminated")).groupby("method").max()
+    squares, errors = (
+        own.unstack("method")[["ml", "pql", "pirls", "OBREE"]].dropna() for own in (bias**2, mse)
+    )
+
+    def is_least(table, setting):
+        return table.loc[setting].sum().idxmin() == "OBREE"
+
+    return {
+        "On clean data, maximum likelihood is biased": biased("ml", "clean").all(),
+        "So is the robust estimator": biased("robust", "clean").all(),
+        "But neither is for a slope of zero": not any(
+            is_biased[method, f"n {n}, clean", SYMBOLS[4]]
+            for method in ("ml", "robust")
+            for n in (2000, 3000)
+        ),
+        **{f"On clean data, `{m}` shows no bias": not biased(m, "clean").any() for m in reduced},
+        "These three vary alike, to within a quarter": (
+            spreads[reduced].max() < 1.25 * spreads[reduced].min()
+        ),
+        "The robust estimator varies more": spreads["robust"] > 1.25 * spreads[reduced].max(),
+        "Contamination biases `ml`, `mean` and `OBREE from ml`": all(
+            biased(method, "contaminated").all() for method in ["ml", *reduced[:2]]
+        ),
+        "`OBREE from robust` stays stable, with under a quarter of their bias": (
+            4 * worst[reduced[2]] < worst[["ml", *reduced[:2]]].min()
+        ),
+        **{
+            f"With {setting}, OBREE has the least {name}, summed": is_least(table, setting)
+            for setting in ("5 clusters", "50 clusters")
+            for name, table in (("squared bias", squares), ("mean squared error", errors))
+        },
+    }
+
+
+FINDINGS["guerrier"] = findings

@@ -69,7 +69,9 @@ def _search(step: Array, inverse: Array, normals: Array, slack: Array, tolerance
         remainder = normal - released @ rows
         direction = inverse @ remainder
         curvature = remainder @ direction
-        is_new = (curvature > 1e3 * eps * (normal @ inverse @ normal)) & (state.active < 0).any()
+        # The second term is the first's rounding error, all there is if the subspace is parallel.
+        noise = 1e3 * (normal @ inverse @ normal) + 16 * (abs(normal) @ abs(inverse) @ abs(normal))
+        is_new = (curvature > eps * noise) & (state.active < 0).any()
         to_hold = (normal @ state.step - slack[state.entering]) / curvature
         to_hold = jnp.where(is_new, to_hold, jnp.inf)
         to_release = jnp.where(released > 1e3 * eps, state.multipliers / released, jnp.inf)

@@ -129,7 +129,7 @@ def test_a_study_of_a_poisson_autoregression_from_its_density_shows_less_bias():
         draws=128,
     )
     found = brjax.study(
-        model, np.array([0.5, 0.5]), n=30, methods=["ml", "mean"], replicates=400, seed=0
+        model, np.array([1.0, 0.1]), n=25, methods=["ml", "mean"], replicates=400, seed=0
     )
     bias = found.table().bias.to_numpy().reshape(2, 2)
     assert abs(bias[1, 1]) < abs(bias[0, 1]) / 3

@@ -159,8 +159,9 @@ def test_a_gaussian_glmm_is_the_linear_mixed_model(rng, method, linear):
 
 def test_monte_carlo_expectations_agree_with_the_sum_over_outcomes():
     model = GLMM("binomial", [(np.arange(12), None)], approximation="quadrature")
+    fixed = GLMM("binomial", [(np.arange(12), None)], approximation="quadrature", draws=512)
     exact = brjax.fit(model, SUCCESSES, TRIALS, method="mean")
-    drawn = jax.jit(lambda x: brjax.fit(model, SUCCESSES, x, method="mean"))(TRIALS)
+    drawn = jax.jit(lambda x: brjax.fit(fixed, SUCCESSES, x, method="mean"))(TRIALS)
     assert exact.mc_se is None
     assert np.all(abs(flat(drawn.params) - flat(exact.params)) < 3.5 * flat(drawn.mc_se))
 

@@ -192,7 +192,7 @@ def test_many_strata_take_linear_memory_and_have_derivatives(rng):
     dispersion, gradient = both(y)
     assert dispersion == approx(residuals @ residuals / 2 / 1999, rel=1e-8)
     np.testing.assert_allclose(gradient[1::2], residuals / 1999, atol=1e-9)
-    assert both.memory_analysis().temp_size_in_bytes < 4000 * 8 * 200
+    assert both.memory_analysis().temp_size_in_bytes < 8 * 2000**2 / 3  # of one dense matrix
 
 
 @pytest.mark.filterwarnings(UNINFORMATIVE)

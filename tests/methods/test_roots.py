@@ -25,6 +25,7 @@ def test_the_monte_carlo_error_of_a_root_is_its_spread_over_seeds():
     for seed in range(2):
         y = draw_ar1(jax.random.key(seed), 0.8, None)
         found = brjax.fit_many(model, np.tile(y, (24, 1, 1)), init=0.5, method="mean")
+        print(found.params, found.mc_se, found.se)
         assert np.nanmedian(found.mc_se) == pytest.approx(np.nanstd(found.params), rel=0.25)
 
 

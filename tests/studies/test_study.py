@@ -1,3 +1,5 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -107,7 +109,7 @@ def test_the_bar_shows_the_time_left_only_when_wanted(capsys):
     exponential()
     assert capsys.readouterr().err == ""
     exponential(progress=True)
-    assert "200/200 [00:00<00:00" in capsys.readouterr().err
+    assert re.search(r"200/200 \[\d\d:\d\d<00:00", capsys.readouterr().err)
 
 
 @pytest.mark.parametrize(
@@ -119,10 +121,9 @@ def test_the_bar_shows_the_time_left_only_when_wanted(capsys):
         ({"methods": ["ml", "ml"]}, "same name"),
         ({"scenarios": {"a": {"size": 3}}}, "`scenarios`"),
         ({"scenarios": {"a": {"truth": -1.0}}}, "not finite at `truth`"),
-        pytest.param(
+        (
             {"scenarios": {"a": {"model": Model(lambda t, y, x: -t * y, support="positive")}}},
             "mass",
-            marks=pytest.mark.thorough,
         ),
     ],
 )

@@ -59,6 +59,7 @@ def test_workers_have_the_callers_settings(setting):
         assert list(found) == [[jax.config.values]] * 6
 
 
+@pytest.mark.compiled
 def test_any_key_or_seed_gives_answers_that_do_not_depend_on_the_batch():
     method = methods.Bootstrap(10, lambda y, x: 1 / y.mean())
 
