@@ -28,5 +28,5 @@ data = {
 formulas = {"location": "y ~ year", "scale": "~ 1", "shape": "~ 1"}
 result = brjax.regress(loglik, formulas, data, quantile=quantile, start={"scale": 1, "shape": 0.1})
 print(result.summary())
-study = result.study(methods={"ml": "ml", "bootstrap": Bootstrap(20)}, replicates=2000)
+study = result.study(methods={"ml": "ml", "bootstrap": Bootstrap(20)}, replicates=1000)
 print(study.table()[["bias", "bias_mcse", "failed"]])

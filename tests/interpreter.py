@@ -58,42 +58,59 @@ def for_jax(value, kind):
 
 
 class Block:
-    """A jaxpr as a list of NumPy calls, with its calls opened and its unused equations dropped."""
+    """A jaxpr as a list of NumPy calls. Its calls are opened, its unused and repeated equations
+    dropped, and those of small constants done at once."""
 
     def __init__(self, closed):
-        self.values, self.steps = [None] * len(closed.in_avals), []
+        self.values, self.steps, self.known = [None] * len(closed.in_avals), [], {}
         self.outputs = self.open(closed, list(range(len(self.values))))
-        wanted, steps, self.steps, self.cost = set(self.outputs), self.steps, [], 0
+        wanted, steps, self.steps, self.cost = set(self.outputs), [], self.steps, 0
+        for step in reversed(self.steps):
+            if wanted.intersection(step[2]):
+                wanted.update(step[1])
+                steps.append(step)
+        self.steps = []
         for equation, inputs, outputs in reversed(steps):
-            if wanted.intersection(outputs):
-                wanted.update(inputs)
-                function, cost = translated(equation)
-                many = equation.primitive.multiple_results
+            (function, cost), many = translated(equation), equation.primitive.multiple_results
+            is_small = not many and cost < 2 * OPERATION
+            if is_small and all(self.values[own] is not None for own in inputs):
+                with np.errstate(all="ignore"):
+                    self.values[outputs[0]] = function(*[self.values[own] for own in inputs])
+            else:
                 self.steps.append((function, inputs, outputs if many else outputs[0], many))
                 self.cost += cost
-        self.steps.reverse()
 
     def place(self, value=None):
         self.values.append(value)
         return len(self.values) - 1
 
+    def constant(self, value, dtype):
+        value = on_host(value, dtype)
+        key = (value.dtype, value.tobytes()) if value.ndim == 0 else id(value)
+        if key not in self.known:
+            self.known[key] = self.place(value)
+        return self.known[key]
+
     def open(self, closed, inputs):
         jaxpr = getattr(closed, "jaxpr", closed)
         places = dict(zip(jaxpr.invars, inputs, strict=True))
         for variable, value in zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True):
-            places[variable] = self.place(on_host(value, variable.aval.dtype))
+            places[variable] = self.constant(value, variable.aval.dtype)
 
         def find(atom):
             is_literal = isinstance(atom, Literal)
-            return self.place(on_host(atom.val, atom.aval.dtype)) if is_literal else places[atom]
+            return self.constant(atom.val, atom.aval.dtype) if is_literal else places[atom]
 
         for equation in jaxpr.eqns:
             name, found = equation.primitive.name, list(map(find, equation.invars))
             if name in CALLS:
                 found = self.open(equation.params[CALLS[name]], found)
-            elif name not in IDENTITIES:
-                operands, found = found, [self.place() for _ in equation.outvars]
-                self.steps.append((equation, operands, found))
+            elif not changes_nothing(equation):
+                params = () if name in ELEMENTWISE else equation.params.values()
+                if (key := (name, *found, None, *params)) not in self.known:
+                    self.known[key] = [self.place() for _ in equation.outvars]
+                    self.steps.append((equation, found, self.known[key]))
+                found = self.known[key]
             places.update(zip(equation.outvars, found, strict=False))
         return list(map(find, jaxpr.outvars))
 
@@ -110,6 +127,14 @@ class Block:
             else:
                 values[outputs] = found
         return [values[own] for own in self.outputs]
+
+
+def changes_nothing(equation):
+    if equation.primitive.name not in ("convert_element_type", "broadcast_in_dim", "reshape"):
+        return equation.primitive.name in IDENTITIES
+    before, after = equation.invars[0].aval, equation.outvars[0].aval
+    is_alike = (before.shape, before.dtype) == (after.shape, after.dtype)
+    return is_alike and not equation.params.get("dimensions")
 
 
 def translated(equation):

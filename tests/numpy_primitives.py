@@ -24,7 +24,11 @@ def broadcast(x, shape, broadcast_dimensions, **_):
     for axis, length in zip(broadcast_dimensions, x.shape, strict=True):
         lengths[axis] = length
     x = x.reshape(lengths)
-    return x if x.shape == shape else np.broadcast_to(x, shape)
+    if x.shape == shape or math.prod(shape) > 4000:
+        return x if x.shape == shape else np.broadcast_to(x, shape)
+    filled = np.empty(shape, x.dtype)  # quicker than a view
+    filled[...] = x
+    return filled
 
 
 def dot(a, b, dimension_numbers, preferred_element_type=None, **_):

@@ -32,8 +32,8 @@ def test_the_tour_reports_separation_and_less_bias():
     assert shape_bias["mean"] < shape_bias["ml"] / 10
 
 
-def run_example(name):
-    return output_of(python(INTERPRETED + (ROOT / f"examples/{name}.py").read_text()))
+def run_example(name, prefix=INTERPRETED):
+    return output_of(python(prefix + (ROOT / f"examples/{name}.py").read_text()))
 
 
 @pytest.mark.parametrize(
@@ -77,7 +77,7 @@ def test_tuning_a_penalty_lowers_the_held_out_loss(tmp_path, monkeypatch):
 
 
 def test_a_network_learns_through_the_fit():
-    first, *_, last = map(float, re.findall(r"loss (\S+)", run_example("network")))
+    first, *_, last = map(float, re.findall(r"loss (\S+)", run_example("network", prefix="")))
     assert last < first / 3
 
 

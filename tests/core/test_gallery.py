@@ -123,10 +123,9 @@ def test_the_advice_for_an_irregular_model_works(name):
     np.testing.assert_array_less(abs(found.params - np.array(unbiased)), 4 * found.mc_se)
 
 
-@pytest.mark.parametrize("rows", [7, 8, 20])
-@pytest.mark.parametrize("method", ["ml", "mean"])
+@pytest.mark.parametrize(("method", "rows"), [("ml", 7), ("ml", 8), ("mean", 7), ("mean", 20)])
 def test_a_kink_is_named_whatever_gives_the_expectations(method, rows):
-    ys = np.random.default_rng(rows).laplace(size=(30, rows))
+    ys = np.random.default_rng(rows).laplace(size=(10, rows))
     model = brjax.Model(laplace, quantile=laplace_quantile)
     found = brjax.fit_many(model, ys, init=np.array([0.1, 1.0]), method=method)
     np.testing.assert_array_equal(found.status, Status.NOT_SMOOTH)

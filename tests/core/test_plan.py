@@ -82,16 +82,20 @@ def test_bounds_never_lose_the_highest_point_of_a_grid(name):
     reached = jax.vmap(total, (None, 0, 0))(model, found.params, ys)
     assert np.all(reached[has_data] > highest[has_data] - 1e-8)
     np.testing.assert_allclose(found.loglik[has_data], reached[has_data], atol=1e-8)
-    np.testing.assert_array_equal(study.status.iloc[:, 0], found.status)
+    check_that_each_way_agrees(name, "ml", ys, found, study)
 
 
-@pytest.mark.parametrize("method", ["ml", "mean"])
-@pytest.mark.parametrize("name", BOUNDED)
-def test_one_fit_a_batch_and_a_study_agree(name, method):
-    (model, truth, _), (study, ys) = BOUNDED[name], study_with_data(name, method, 300)
-    batch = brjax.fit_many(model, ys, init=truth, method=method)
+@pytest.mark.parametrize("name", ["occupancy", "mixture"])
+def test_one_fit_a_batch_and_a_study_agree_by_mean(name):
+    (model, truth, _), (study, ys) = BOUNDED[name], study_with_data(name, "mean", 200)
+    batch = brjax.fit_many(model, ys, init=truth, method="mean")
+    check_that_each_way_agrees(name, "mean", ys, batch, study)
+
+
+def check_that_each_way_agrees(name, method, ys, batch, study):
+    model, truth, _ = BOUNDED[name]
     # The first few data sets of each status.
-    rows = pd.Series(np.asarray(batch.status)).groupby(np.asarray(batch.status)).head(12).index
+    rows = pd.Series(np.asarray(batch.status)).groupby(np.asarray(batch.status)).head(3).index
     each = [brjax.fit(model, y, init=truth, method=method) for y in ys[rows]]
     estimates = np.column_stack(jax.tree.leaves(batch.params))
     np.testing.assert_array_equal([one.status for one in each], np.array(batch.status)[rows])

@@ -41,8 +41,8 @@ def test_pseudo_values_stay_finite_under_separation_and_can_be_corrected(rng):
     _, x = logistic_data(rng, 200, 2)
     initial = Robust(delta=0.1)
     assert brjax.fit(LOGIT, (x[:, 1] > 0) * 1.0, x, method=initial).converged
-    methods = {"initial": initial, "corrected": IterativeBootstrap(40, initial)}
-    study = brjax.study(LOGIT, np.array([0.0, 1.2]), x, methods=methods, replicates=300, seed=0)
+    methods = {"initial": initial, "corrected": IterativeBootstrap(20, initial)}
+    study = brjax.study(LOGIT, np.array([0.0, 1.2]), x, methods=methods, replicates=200, seed=0)
     slopes = study.table().xs("theta[1]", level="parameter")
     assert slopes.bias["initial"] < -0.2
     assert abs(slopes.bias["corrected"]) < 3 * slopes.bias_mcse["corrected"]

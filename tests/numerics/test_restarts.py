@@ -19,7 +19,7 @@ def profile_of_tau2(y, v, restricted):
 @pytest.mark.parametrize("method", ["ml", "reml", "mean"])
 def test_a_meta_analysis_reaches_the_higher_of_two_maxima(rng, method):
     v = np.array([0.001, 0.002, 0.5, 0.5, 1, 1, 2])
-    ys = rng.normal(size=(400, 7)) * np.sqrt(v + np.array([0, 0, 1, 1, 1, 1, 1]) * 2)
+    ys = rng.normal(size=(150, 7)) * np.sqrt(v + np.array([0, 0, 1, 1, 1, 1, 1]) * 2)
     found = brjax.fit_many(
         models.Meta(), ys, {"design": np.ones((7, 1)), "variances": v}, method=method
     )

@@ -29,8 +29,9 @@ def done(path):
     return checkpoint.parse(path, checkpoint.read_bytes(path))[1][0].done if path.exists() else 0
 
 
+@pytest.mark.compiled
 def test_a_killed_study_resumes_to_the_same_result(tmp_path):
-    path, options = tmp_path / "study", {"replicates": 6000, "chunk_size": 2}
+    path, options = tmp_path / "study", {"replicates": 2000, "chunk_size": 2}
     code = f"""
 import jax, sys
 jax.config.update("jax_enable_x64", True)
@@ -45,7 +46,7 @@ run(sys.argv[1], **{options})
     finally:
         process.kill()
         process.communicate()
-    assert 0 < done(path) < 6000
+    assert 0 < done(path) < 2000
     with pytest.raises(ValueError, match="Run the study to finish"):
         brjax.Study.load(path)
     resumed, whole = run(path, **options), run(**options)

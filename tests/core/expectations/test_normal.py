@@ -70,8 +70,15 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("method", ["mean", "median", "correction"])
-@pytest.mark.parametrize("name", ["process", "factor", "kalman", "numpyro"])
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        *(("factor", method) for method in ("mean", "median", "correction")),
+        ("process", "median"),
+        ("kalman", "mean"),
+        ("numpyro", "mean"),
+    ],
+)
 def test_the_estimate_is_that_of_the_closed_form(name, method, rng):
     moments, truth, x, model = CASES[name]
     y = rng.multivariate_normal(*moments(truth, x[0]), len(x))

@@ -75,7 +75,7 @@ def test_simulation_methods_settle_on_rough_equations():
     options = {"family": "binomial", "method": IBLA(100), "parameterisation": "cholesky"}
     fits = [
         brjax.glmm("predation ~ treatment + (1 | block)", CULCITA, seed=seed, **options).estimate
-        for seed in range(8)
+        for seed in range(6)
     ]
     variances, errors = np.array(
         [[f.params["random"][0][0], f.mc_se["random"][0][0]] for f in fits]

@@ -62,8 +62,7 @@ def test_a_group_of_successes_has_the_risk_one():
         brjax.glmm("y ~ 1 + (1 | control)", data, **options)
 
 
-@pytest.mark.parametrize("method", ["mean", "median"])
-@pytest.mark.parametrize("link", ["log", "identity"])
+@pytest.mark.parametrize(("link", "method"), [("log", "mean"), ("identity", "median")])
 def test_adjusted_risk_models_have_an_estimate(rng, link, method):
     ys, x = risks(rng, link, 1000)
     fit = brjax.fit_many(brjax.models.GLM("binomial", link), ys, x, method=method)

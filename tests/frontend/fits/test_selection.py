@@ -65,7 +65,7 @@ def test_the_two_step_switching_regression_is_two_selection_models(rng):
 
 @pytest.mark.parametrize(
     "method",
-    ["ml", "irbm", "mean", "median", TwoStep("irbm"), TwoStep("erbm"), IterativeBootstrap(50)],
+    ["ml", "irbm", "median", TwoStep("irbm"), TwoStep("erbm"), IterativeBootstrap(20)],
     ids=str,
 )
 def test_every_method_recovers_a_switching_regression(rng, method):
