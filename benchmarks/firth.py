@@ -34,7 +34,7 @@ def peer(x, ys):
     return timing.Python("firthmodels", fit)
 
 
-def single(rows, columns, target, packages):
+def single(rows, columns, packages):
     y, x, _ = common.logistic_problem(rows, columns)
     arrays, setup = (jnp.asarray(y), jnp.asarray(x)), "x <- as.matrix(x); y <- y[[1]]"
     in_r = [timing.R.start(name, name, R_CALLS[name], setup, x=x, y=y) for name in packages]
@@ -43,9 +43,7 @@ def single(rows, columns, target, packages):
         return brjax.fit(LOGIT, *arrays, method="mean")
 
     name, numba = f"Firth logistic, {rows:,} × {columns}", peer(x, [y])
-    found = timing.compare(
-        name, lambda: fit().params["beta"], numba, *in_r, target=target, within=1e-5
-    )
+    found = timing.compare(name, lambda: fit().params["beta"], numba, *in_r, within=1e-5)
     if rows > 100:
         # One product to whiten, and in each iteration the information and the leverages.
         products = 1 + 2 * int(fit().iterations)
@@ -55,7 +53,6 @@ def single(rows, columns, target, packages):
         "the same, as a user's own `Model`",
         lambda: brjax.fit(OWN, *arrays, init=init, method="mean").params,
         timing.Python("the built-in", lambda: fit().params["beta"]),
-        target=1 / 3,
     )
 
 
@@ -72,7 +69,7 @@ def batch():
         def fit():
             return brjax.fit_many(LOGIT, ys, x, method=method).params["beta"]
 
-        return timing.compare(problem, fit, numba, target=200, scale=50, within=1e-5)
+        return timing.compare(problem, fit, numba, scale=50, within=1e-5)
 
     # The last step is taken, which leaves an error of about a tenth of the tolerance.
     rough = brjax.methods.Mean(tolerance=1e-5)
@@ -96,17 +93,16 @@ def scan():
         "scan of 2,000 columns",
         lambda: np.sqrt(brjax.scan("y ~ a + b + c + d + e", data, columns).statistic.to_numpy()),
         timing.Python("firthmodels", each),
-        target=10,
         scale=20,
     )
 
 
 def measure():
     return [
-        *single(100, 5, 1, R_CALLS),
+        *single(100, 5, R_CALLS),
         *batch(),
-        *single(2000, 200, 3.5, ["brglm2"]),
-        *single(100_000, 50, 3.5, []),
+        *single(2000, 200, ["brglm2"]),
+        *single(100_000, 50, []),
         *scan(),
         timing.growth("Firth fits in a batch", batch_time, 1000, 10_000),
     ]

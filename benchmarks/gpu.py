@@ -25,7 +25,6 @@ LOGIT = brjax.models.GLM("binomial")
 MAIN = [("GLM", "ml"), ("GLM", "mean"), ("LMM", "ml"), ("GLMM", "ml"), *pairs.SAMPLE]
 TOLERANCE = 1e-5
 """In standard errors. Simulation adds its Monte Carlo error, as rounding can move a count."""
-GOAL = 20
 
 
 def answer(name, method):
@@ -105,7 +104,7 @@ def main():
             "first call, s": f"{own[0]:.2f}",
             "warm, s": f"{own[1]:.2f}",
             "the cores' warm, s": f"{host[1]:.2f}",
-            f"speed-up (goal {GOAL})": f"{host[1] / own[1]:.1f}",
+            "speed-up": f"{host[1] / own[1]:.1f}",
             "failed fits": f"{own[2]} and {host[2]}",
         }
         for (task, own), host in zip(times.items(), host_times.values(), strict=True)

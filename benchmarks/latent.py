@@ -53,7 +53,6 @@ def grouped(name):
             f"`glmm`, {name}, {kind}",
             lambda kind=kind: fit(approximation=kind).auxiliary.iloc[0],
             peer if nodes == 1 else glmer(nodes),
-            target=1,
             within=5e-3,  # glmer's own error
             rounds=3,
         )
@@ -66,7 +65,6 @@ def grouped(name):
         f"10,000 GLMMs, {name}",
         lambda: brjax.fit_many(result.model, ys, result.x).params["random"][0],
         peer,
-        target=100,
         scale=BATCH,
         within=5e-3,
         rounds=2,
@@ -78,7 +76,6 @@ def grouped(name):
             f"a bootstrap of 1,000 refits, {name}",
             lambda: (result.params, result.conf_int(kind="bootstrap"))[0].to_numpy(),
             timing.R.start("`bootMer`", "lme4", refits, setup, d=data),
-            target=100,
             scale=10,
             within=5e-3,
             rounds=2,
@@ -87,7 +84,6 @@ def grouped(name):
         "`ibla`, culcita, 100 replicates, against 20 fits",
         lambda: fit(method=IBLA(100)).llf,
         peer,
-        target=1,
         scale=20,
         within=None,
         rounds=3,
@@ -119,7 +115,6 @@ def series():
         "`glmm`, polio, AR(1)",
         lambda: brjax.glmm(formula, data, family="poisson").auxiliary["ar1:var"],
         timing.R.start("glmmTMB", "glmmTMB", call, "d$f <- factor(d$t); d$g <- 1", d=data),
-        target=10,
     )
 
 
@@ -131,7 +126,6 @@ def corrected_moments():
         "`ib` from `moments`, 1,000 replicates, against 3,000 fits",
         lambda: brjax.fit(model, y, x, method=IterativeBootstrap(1000, "moments")),
         timing.R.start("`glm.fit`", "stats", call, setup, x=x, y=y),
-        target=1,
         scale=3000,
         within=None,
         rounds=3,

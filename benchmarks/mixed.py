@@ -20,7 +20,6 @@ def dental():
         "10,000 linear mixed models, dental",
         lambda: brjax.fit_many(fit.model, ys, fit.x, method="reml").params["residual"],
         timing.R.start("`lmer`", "lme4", f"sigma(lmer({formula}, d))^2", d=data),
-        target=100,
         scale=BATCH,
     )
 
@@ -34,7 +33,6 @@ def meta():
         "10,000 meta-regressions, 16 studies",
         lambda: brjax.fit_many(Meta(), ys, given, method="reml").params["tau2"],
         timing.R.start("`rma`", "metafor", call, d={"y": ys[0], "x": x[:, 1], "v": v}),
-        target=300,
         scale=BATCH,
         within=1e-6,
     )
@@ -48,7 +46,6 @@ def schools():
         "`lmm`, Scottish schools, crossed",
         lambda: brjax.lmm(formula, data, method="reml").auxiliary.iloc[-1],
         timing.R.start("`lmer`", "lme4", f"sigma(lmer({formula}, d))^2", d=data),
-        target=1,
     )
 
 

@@ -74,7 +74,6 @@ def single(name):
         f"{name}, {source}",
         lambda: fit(data).estimate.params["beta"].ravel()[-1],
         peer,
-        target=None if name == "`aft`" else 1,
         within=1e-3,
     )
     if name != "`aft`":
@@ -86,7 +85,6 @@ def single(name):
         "10,000 Weibull regressions, veteran_lung",
         lambda: brjax.fit_many(result.model, ys, result.x).params["beta"][:, -1],
         peer,
-        target=20,
         scale=BATCH,
         rounds=3,
     )
@@ -102,7 +100,6 @@ def small_glm():
         timing.Python(
             "statsmodels", lambda: statsmodels.glm(formula, data, family=Binomial()).fit().params
         ),
-        target=1,
     )
 
 
@@ -132,12 +129,11 @@ def selection():
     simulated, name = fit(IterativeBootstrap(500)), "5 selection models"
     return [
         *timing.compare(f"{name}, `ml`", fit("ml"), peer, within=1e-3),
-        *timing.compare(f"{name}, `irbm`", fit("irbm"), peer, target=1, within=None),
+        *timing.compare(f"{name}, `irbm`", fit("irbm"), peer, within=None),
         *timing.compare(
             f"{name}, `ib`, against 200 fits each",
             simulated,
             peer,
-            target=1,
             scale=200,
             within=None,
             rounds=2,
@@ -162,7 +158,7 @@ def strata():
     fit, frame = strata_fit(1000)
     call = "coef(glm(y ~ 0 + x + factor(s), binomial, d, method = 'brglmFit', type = 'AS_mean'))[1]"
     peer = timing.R.start("brglm2", "brglm2", call, d=frame)
-    return timing.compare("1,000 strata of 4, `mean`", fit, peer, target=100)
+    return timing.compare("1,000 strata of 4, `mean`", fit, peer)
 
 
 def measure():

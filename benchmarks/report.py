@@ -2,6 +2,8 @@
 
 import common  # isort: skip
 
+import re
+
 from matplotlib.figure import Figure
 
 
@@ -49,8 +51,10 @@ def tables(rows):
 
 
 def plot(rows, name):
-    """The problems that are meant to be faster than another package."""
-    chosen = [row for row in rows if row["kind"] == "ratio" and (row.get("target") or 0) > 1]
+    """The batches and the large fits, each beside its first peer."""
+    firsts = {row["problem"]: row for row in rows[::-1] if "peer" in row}
+    chosen = [row for name, row in firsts.items() if re.search(r"\d[,0]00", name)]
+    chosen = [row for row in chosen if row["peer"] != "`fit_many`"]
     chosen.sort(key=lambda row: row["theirs"] / row["warm"])
     labels = [f"{row['problem']} ({row['peer']})".replace("`", "") for row in chosen]
     ratios = [row["theirs"] / row["warm"] for row in chosen]

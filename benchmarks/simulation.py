@@ -25,7 +25,6 @@ def one_round():
         "500 logistic refits, 2,000 × 200",
         lambda: brjax.fit(LOGIT, y, x, method=Bootstrap(500)),
         peer,
-        target=100,
         scale=500,
         within=None,
     )
@@ -54,7 +53,7 @@ def measure():
     name = "a study of 50,000 Firth fits"
     return [
         *one_round(),
-        *timing.compare(name, lambda: run_study(50_000), alone, target=1 / 1.5, within=None),
+        *timing.compare(name, lambda: run_study(50_000), alone, within=None),
         timing.growth("replicates of a whole `ib` at 2,000 × 200", obree_time, 50, 500),
         timing.growth("data sets in a study", study_time, 100_000, 1_000_000),
     ]

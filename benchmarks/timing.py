@@ -92,11 +92,10 @@ def race(contenders, rounds=5):
     return [float(np.median(own)) for own in times]
 
 
-def compare(problem, function, *peers, target=None, scale=1, within=1e-4, rounds=5):
+def compare(problem, function, *peers, scale=1, within=1e-4, rounds=5):
     """A row for each peer. A call of ours does the work of `scale` calls of the peer.
 
     The leading values must be `within` this of the peer's, or None if they are not meant to be.
-    The target applies to the first peer.
     """
     ours, present = Python("brjax", function, True), [peer for peer in peers if peer is not None]
     warm, *theirs = race([ours, *present], rounds)
@@ -107,7 +106,6 @@ def compare(problem, function, *peers, target=None, scale=1, within=1e-4, rounds
         np.testing.assert_allclose(found, expected, within, within, err_msg=problem)
     rows = [
         {**row, "peer": peer.name, "theirs": scale * own}
-        | {"target": target if peer is peers[0] else None}
         for peer, own in zip(present, theirs, strict=True)
     ]
     return rows or [row]

@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from brjax.studies.result import Study
     from brjax.studies.study import study
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 migrations.install()
 
 __all__ = [

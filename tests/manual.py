@@ -54,18 +54,12 @@ def maximum(function, start):
 
 
 @example("README.md")
-def gumbel_maxima(printed, y, study):
-    # The adjustment is −ib. The bias b has the closed form (0.3698, −0.7716) scale/n.
-    lean = np.euler_gamma - 1
-    information = np.array([[1, lean], [lean, lean**2 + np.pi**2 / 6]])
+def growth_of_girls(estimate, y, age, study):
+    def moments(t):
+        return t[1] + t[2] * (age[0] - 11), t[3] * jnp.exp(-t[0] * abs(age[0] - age[0, :, None]))
 
-    def adjusted_score(theta):
-        z = (y.to_numpy() - theta[0]) / theta[1]
-        score = np.array([np.sum(1 - np.exp(-z)), np.sum(z * (1 - np.exp(-z)) - 1)])
-        return score - information @ [0.3698, -0.7716]
-
-    shows(printed, *optimize.fsolve(adjusted_score, stats.gumbel_r.fit(y)), rtol=1e-4)
-    plain, reduced = study.table().bias.xs("scale", level="parameter")
+    solves_normal(estimate, moments, y)
+    plain, reduced = study.table().bias.xs("decay", level="parameter")
     assert abs(reduced) < abs(plain) / 4
 
 
@@ -97,6 +91,12 @@ def share_of_the_adjustment(printed, x, y):
     best = maximum(lambda t: stats.gumbel_r.logpdf(y, x @ t[:2], t[2]).sum(), [0, 0, 1])
     assert_allclose(none, best[2], 1e-5)
     assert 1.01 * none < half < whole / 1.01
+
+
+@example("docs/architecture.md")
+def toy_model_and_estimator(printed, y):
+    # The log of an exponential sample's mean has the bias −1/2n.
+    shows(printed, np.log(np.exp(y).mean()) + 1 / 24, rtol=1e-6)
 
 
 @example("docs/censored.md")

@@ -165,6 +165,7 @@ CHECKED_ELSEWHERE = {
     **dict.fromkeys(("AR1-pql", "AR1-moments"), "test_the_polio_series_in_any_row_order"),
     **dict.fromkeys(("AR1-mcem", "AR1-mcnr"), "test_the_chains_reach_the_exact_maximum"),
     **dict.fromkeys(("GLMM-mcem", "GLMM-mcnr"), "test_the_chains_reach_the_maximum_of_a_glmm"),
+    "AR1-modified_profile": "test_a_series_has_the_sample_space_derivative_of_its_modified_profile",
     "AR1-pirls": "test_pirls_of_a_series_maximises_laplaces_approximation_at_the_joint_mode",
 }
 

@@ -22,7 +22,7 @@ class Plain(NamedTuple):
     expected_near: Any = None
     """In place of `expected`: θ ↦ a Monte Carlo version that holds near θ."""
     least: Any = None
-    """By index, the limits of the variances that need not be positive."""
+    """By index, the limits that an estimate can reach."""
 
 
 def gauss(lower, upper, panels):
@@ -51,7 +51,8 @@ def normal(y, mean, covariance, dispersion, **others):
     def units(theta, y=y):
         residuals, v = y.reshape(len(y), -1) - mean(theta), covariance(theta)
         squares = jnp.sum(residuals * (jnp.linalg.inv(v) @ residuals[..., None])[..., 0], -1)
-        return -(jnp.linalg.slogdet(v)[1] + squares) / 2
+        volume = jnp.log(jnp.linalg.diagonal(jnp.linalg.cholesky(v))).sum(-1)  # NaN if indefinite
+        return -volume - squares / 2
 
     def expected(theta, truth):
         ratio = jnp.linalg.solve(covariance(theta), covariance(truth))
@@ -73,12 +74,12 @@ def stratified(y, x):
     return glm(y, {"design": np.column_stack([x["design"], np.eye(12)[np.arange(96) // 8]])})
 
 
-def exchangeable(y, x, size, least):
+def exchangeable(y, x, size, least=None):
     def mean(t):
         return (x @ t[:2]).reshape(-1, size)
 
     y = y.reshape(-1, size)
-    return normal(y, mean, lambda t: t[2] + t[3] * np.eye(size), (2, 3), least={2: least})
+    return normal(y, mean, lambda t: t[2] + t[3] * np.eye(size), (2, 3), least=least)
 
 
 def meta(y, x):
@@ -248,8 +249,8 @@ def logistic(y, x):
 MODELS = {
     "GLM": glm,
     "StratifiedGLM": stratified,
-    "LMM": lambda y, x: exchangeable(y, x, 8, 0),
-    "GaussianClusters": lambda y, x: exchangeable(y, x, 4, -np.inf),
+    "LMM": lambda y, x: exchangeable(y, x, 8, {2: 0}),
+    "GaussianClusters": lambda y, x: exchangeable(y, x, 4),
     "Meta": meta,
     "GLMM": glmm,
     "AR1": ar1,

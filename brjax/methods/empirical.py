@@ -58,7 +58,8 @@ class IRBM(FromMaximum):
 class ERBM(ExplicitMethod):
     """Explicit reduced-bias M-estimation, `"erbm"`: θ̂ + j⁻¹A at the plain estimate θ̂.
 
-    A and the covariance, taken at the corrected estimate, are those of `IRBM`.
+    A and the covariance, taken at the corrected estimate, are those of `IRBM`, as is the source
+    (Kosmidis and Lunardon, 2024).
     """
 
     name: ClassVar[str] = "erbm"

@@ -218,6 +218,7 @@ class MCNR(MCEM):
     """Monte Carlo Newton-Raphson, `"mcnr"`: as `MCEM`, stepping by Louis's information I₁ − I₂.
 
     Where that is not safely definite, or its step is very long, a smaller share of I₂ is used.
+    From McCulloch (1997) and Louis (1982).
     """
 
     name: ClassVar[str] = "mcnr"

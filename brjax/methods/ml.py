@@ -27,6 +27,8 @@ from brjax.numerics.types import PyTree, Scalar
 class ML(FirstOrderMethod, AdjustedScore):
     """Maximum likelihood, `"ml"`: score = 0. For estimating equations, their plain root.
 
+    From Fisher (1922), and for estimating equations Huber (1967).
+
     The estimate needs no expectation. Its covariance is the inverse expected information where the
     model gives that exactly, and the inverse observed information otherwise and where expectations
     are sums or integrals of a built-in model. Above 2,000 parameters the fit uses L-BFGS and gives

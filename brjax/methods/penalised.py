@@ -17,6 +17,7 @@ class Penalised(AdjustedScore):
 
     The covariance is the inverse of the information that `ML` would use, minus the penalty's
     Hessian. With strata, the penalty may not join two strata's own parameters in one term.
+    Penalised likelihood is due to Good and Gaskins (1971).
 
     Args:
         penalty: `params -> scalar`, twice differentiable. A ridge is `-strength * beta @ beta`.

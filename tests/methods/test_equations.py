@@ -15,7 +15,7 @@ import brjax
 from brjax.core.keys import replicate_keys
 from tests import pairs
 from tests.common import ROOT, flat
-from tests.plain import Expectations, empirical_penalty, invert_plainly
+from tests.plain import Expectations, empirical_penalty
 from tests.plain_models import MODELS, PLAIN
 
 
@@ -150,24 +150,21 @@ class Equations:
         """The profile score, less its mean over data drawn at the constrained maximum."""
 
         def profile_score(y):
-            def slopes(at):
-                score = jacfwd(lambda t: self.of_data(y, self.case.x).units(t).sum())
-                return jacfwd(lambda t: (score(t),) * 2, has_aux=True)(at)
+            def loglik(at):
+                return self.of_data(y, self.case.x).units(at).sum()
 
             def newton(at, _):
-                hessian, score = slopes(at)
+                hessian, score = jacfwd(lambda t: (jacfwd(loglik)(t),) * 2, has_aux=True)(at)
                 free = (np.arange(len(at)) > 0) & ~((at <= least) & (score < 0))
-                information = jnp.where(free * free[:, None], -hessian, np.eye(len(at)))
-                step = invert_plainly(information)[0] @ (free * score)
-                step /= jnp.maximum(2 * jnp.max(jnp.where(is_positive, abs(step / at), 0)), 1)
-                return jnp.maximum(at + step, least), score[0]
+                values, axes = jnp.linalg.eigh(jnp.where(free * free[:, None], hessian, identity))
+                step = axes @ (free * score @ axes / abs(values))
+                trials = jnp.maximum(at + jnp.outer(0.2 ** np.arange(5), step), least)
+                return trials[jnp.nanargmax(jax.vmap(loglik)(trials))], score[0]
 
             return jax.lax.scan(newton, theta, length=12)[1][-1]
 
-        # No step changes a variance by more than half, unless it has a least value.
-        indices, limits = np.arange(len(theta)), self.plain.least or {}
-        least = np.array([limits.get(index, -np.inf) for index in indices])
-        is_positive = np.isin(indices, [k for k in self.plain.dispersion if k not in limits])
+        identity, limits = np.eye(len(theta)), self.plain.least or {}
+        least = np.array([limits.get(index, -np.inf) for index in range(len(theta))])
         scores = jax.jit(jax.vmap(profile_score))(self.draws(theta, np.arange(100)))
         return self.step(theta, -np.eye(len(theta))[0] * scores.mean())
 
@@ -179,17 +176,19 @@ EVERY = [
     for method in pairs.METHODS
     if not pairs.refusal(name, method)
 ]
-WITH_EXPECTATIONS = ("mean", "median", "mixed", "jeffreys", "correction", "modified_profile")
+# The one that is left out takes minutes to compile.
+HERE = [p for p in EVERY if hasattr(Equations, p[1]) and p != ("AR1", "modified_profile")]
+WITH_EXPECTATIONS = ("mean", "median", "mixed", "jeffreys", "correction")
 
 
 def test_every_pair_has_its_equation_here_or_a_test_elsewhere():
-    others = {"-".join(pair) for pair in EVERY if not hasattr(Equations, pair[1])}
+    others = {"-".join(pair) for pair in EVERY if pair not in HERE}
     assert others == set(pairs.CHECKED_ELSEWHERE)
     every_test = "".join(path.read_text() for path in (ROOT / "tests").rglob("test_*.py"))
     assert all(f"def {name}(" in every_test for name in pairs.CHECKED_ELSEWHERE.values())
 
 
-@pytest.mark.parametrize(("name", "method"), [p for p in EVERY if hasattr(Equations, p[1])])
+@pytest.mark.parametrize(("name", "method"), HERE)
 @pytest.mark.filterwarnings("ignore:.*dynamic panel")
 def test_an_estimate_solves_its_equation(name, method):
     equations = equations_of(name)
@@ -206,11 +205,20 @@ def test_an_estimate_solves_its_equation(name, method):
         assert at_maximum > 1.5 * left or method == "adjusted_profile"  # which moves it little
     elif equations.plain.expected_near and method in WITH_EXPECTATIONS:
         assert left < 0.2  # three times the error of the two sets of draws together
-        assert at_maximum > 1.5 * left or method == "modified_profile"
+        assert at_maximum > 1.5 * left
     else:
         assert left < 1e-5
         has_no_nuisance = len(equations.maximum) == 1 and method in ("cox_reid", "modified_profile")
         assert at_maximum > 1e-5 or method == "ml" or has_no_nuisance
+
+
+def test_a_series_has_the_sample_space_derivative_of_its_modified_profile():
+    equations = equations_of("AR1")
+    (model, y, x, *_), errors = equations.case, equations.errors
+    away, top = map(equations.unravel, (equations.maximum + errors / 4, equations.maximum))
+    found = brjax.derivatives.sample_space(model, away, y, x, estimate=top)
+    gap = errors[:, None] * (found - equations.sample_space(flat(away))) * errors
+    assert np.max(abs(gap)) < 0.1
 
 
 def test_adjusted_responses_maximise_the_likelihood_of_those_responses():

@@ -164,7 +164,7 @@ class MDYPL(ScoreMethod):
 
 @built_in
 class RescaledMDYPL(MDYPL):
-    """`MDYPL(rescale=True)`, under its own name."""
+    """`MDYPL(rescale=True)`, under its own name (Sterzinger and Kosmidis, 2024)."""
 
     name: ClassVar[str] = "rescaled_mdypl"
     rescale: bool = eqx.field(static=True, default=True)

@@ -143,7 +143,8 @@ def _factor(likelihood: GLMMLikelihood, coefficients: Array) -> Array:
 class PIRLS(_JointMode):
     """`"pirls"`: the coefficients at the joint mode, and the variances by Laplace's approximation.
 
-    This is lme4's `nAGQ=0`. The covariance is that of `PQL(restricted=False)`.
+    This is lme4's `nAGQ=0` (Bates, Mächler, Bolker and Walker, 2015). The covariance
+    is that of `PQL(restricted=False)`.
     """
 
     name: ClassVar[str] = "pirls"

@@ -33,7 +33,7 @@ class Conditional(ModifiedLikelihood):
 
     For the logit link, and for Poisson counts under the log link, where it is the profile
     likelihood. It is the profile likelihood minus the log probability of the totals, which
-    inverting their characteristic function gives to rounding error.
+    inverting their characteristic function gives to rounding error. From Andersen (1970).
     """
 
     name: ClassVar[str] = "conditional"
