@@ -97,4 +97,6 @@ def measure():
 if __name__ == "__main__":
     rows = [{"The wait": name, "Seconds": report.figure(s)} for name, s in measure().items()]
     print(table := common.markdown(rows))
-    common.publish("speed.md", "edits", f"{table}\n\nMeasured on {machine()}.")
+    common.publish(
+        "speed.md", "edits", f"{table}\n\nMeasured on {machine()}, with JAX {jax.__version__}."
+    )

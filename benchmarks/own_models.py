@@ -10,7 +10,6 @@ import numpy as np
 import report
 import timing
 from jax.scipy.special import gammaln
-from latent import polio, series_design
 from run import machine
 from scipy import optimize, special
 
@@ -122,11 +121,6 @@ def cases():
     return found
 
 
-def series():
-    y, model = polio().cases.to_numpy(float), models.AR1("poisson", np.arange(168))
-    return Case(model, y[None], series_design(168), None)
-
-
 def agree(name, found, expected):
     """To 1e-4 standard errors, wherever the peer has an estimate."""
     values, errors = found
@@ -135,9 +129,9 @@ def agree(name, found, expected):
     assert np.all((distances < 1e-4) | np.isnan(expected)), name
 
 
-def alone(name, case, label=None):
-    count = len(case.ys)
-    label = label or f"{count:,} own {name}, {50 if case.x is None else '50 × 4'}"
+def alone(name, case):
+    count = 1000
+    label = f"{count:,} own {name}, {50 if case.x is None else '50 × 4'}"
     rows = timing.compare(label, lambda: case.fit(count), rounds=2)
     if name == "generalised Pareto":
         agree(name, case.fit(count), pareto_by_formula(case.ys[:320], case.fit(count)[0]))
@@ -204,12 +198,12 @@ def measure():
     }
     for name, model in built_in.items():
         case = every.pop(name)
-        case = case._replace(ys=case.ys[:400]) if name == "negative binomial" else case
+        case = case._replace(ys=case.ys[:100]) if name == "negative binomial" else case
         rows += beside_built_in(name, case, model)
     rows += with_own_designs()
     for name, case in every.items():
         rows += alone(name, case)
-    return rows + alone("series", series(), "one built-in AR(1) GLMM, polio")
+    return rows
 
 
 if __name__ == "__main__":

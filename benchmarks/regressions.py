@@ -155,10 +155,10 @@ def strata_time(count):
 
 
 def strata():
-    fit, frame = strata_fit(1000)
+    fit, frame = strata_fit(300)
     call = "coef(glm(y ~ 0 + x + factor(s), binomial, d, method = 'brglmFit', type = 'AS_mean'))[1]"
     peer = timing.R.start("brglm2", "brglm2", call, d=frame)
-    return timing.compare("1,000 strata of 4, `mean`", fit, peer)
+    return timing.compare("300 strata of 4, `mean`", fit, peer)
 
 
 def measure():

@@ -17,6 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from brjax.core.runtime import compiled, programs
+
+# A single fit is optimised at its third call, without waiting for that to repay.
+programs._REPAID = 0
+
 
 def timed(function):
     """Milliseconds, and the result."""
@@ -31,11 +36,11 @@ class Python:
     def __init__(self, name, function, compiles=False):
         self.name, self.function, self.compiles = name, function, compiles
         self.first, self.value = timed(function)
-        # A fit is optimised only once its later calls have taken a share of the first one's time.
+        # A user's model is compiled whole only once its later calls have taken long enough.
         spent, calls = 0, 0
-        while compiles and spent < self.first:
+        while compiles and (calls < 2 or (compiled._IN_STEPS and spent < self.first)):
             once, calls = timed(function)[0], calls + 1
-            spent += once if calls > 2 or once > 10_000 else 0
+            spent += once if calls > 2 or once > 3000 else 0
 
     def time(self, calls):
         return np.median([timed(self.function)[0] for _ in range(calls)])
@@ -78,7 +83,7 @@ class R:
         return np.array(answer.split(), float)
 
 
-def race(contenders, rounds=5):
+def race(contenders, rounds=3):
     """Each one's median warm ms. They take turns, so slow spells fall on all alike."""
     times = [[] for _ in contenders]
     for _ in range(rounds):
@@ -92,7 +97,7 @@ def race(contenders, rounds=5):
     return [float(np.median(own)) for own in times]
 
 
-def compare(problem, function, *peers, scale=1, within=1e-4, rounds=5):
+def compare(problem, function, *peers, scale=1, within=1e-4, rounds=3):
     """A row for each peer. A call of ours does the work of `scale` calls of the peer.
 
     The leading values must be `within` this of the peer's, or None if they are not meant to be.

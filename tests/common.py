@@ -16,7 +16,6 @@ from scipy.special import expit
 import brjax
 
 ROOT = Path(__file__).parent.parent
-INTERPRETED = "from tests import interpreter; interpreter.install()\n"
 PEERS = json.loads((ROOT / "tests/frontend/peers.json").read_text())
 
 

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax._src import pjit
 from jax._src.interpreters import pxla
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxprs_in_params
 
 from brjax.core.runtime import programs
 from brjax.numerics import jaxprs
@@ -23,7 +23,7 @@ from tests.numpy_primitives import ELEMENTWISE, OTHERS, joined, words
 
 # Rough costs, in nanoseconds.
 OPERATION, ELEMENT, CALL_OF_JAX = 2500, 1.5, 100_000
-COMPILING_AN_EQUATION, COMPILING_A_PROGRAM = 400_000, 15_000_000
+COMPILING_AN_EQUATION, COMPILING_A_PROGRAM = 600_000, 25_000_000
 
 CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "custom_vmap_call": "call"} | dict.fromkeys(
     ("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"
@@ -220,13 +220,27 @@ def scan(equation, jaxpr, length, reverse, **_):
 CONTROL = {"cond": branch, "while": loop, "scan": scan}
 
 
+def likely_cost(jaxpr):
+    """If each `while` makes four turns and each branch is the cheapest."""
+    total = 0
+    for equation in jaxpr.eqns:
+        name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
+        if not inner:
+            size = equation.outvars[0].aval.size if equation.outvars else 0
+            total += OPERATION + ELEMENT * size * (name not in VIEWS)
+        else:
+            turns = 4 if name == "while" else equation.params.get("length", 1)
+            total += turns * (min if name == "cond" else sum)(map(likely_cost, inner))
+    return total
+
+
 class Interpreted:
     """A call gives None once compiling is due."""
 
     def __init__(self, closed):
         self.types, found = (closed.in_avals, closed.out_avals), jaxprs.survey(closed.jaxpr)
         self.allowance = COMPILING_A_PROGRAM + COMPILING_AN_EQUATION * found.equations
-        if ELEMENT * found.elements > 2 * self.allowance or found.primitives & COMPILED_ONLY:
+        if likely_cost(closed.jaxpr) > 1.5 * self.allowance or found.primitives & COMPILED_ONLY:
             self.allowance = 0
         self.block, self.memory = Block(closed) if self.allowance else None, 16 * found.largest
 

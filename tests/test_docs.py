@@ -1,14 +1,20 @@
 """The code that users are shown runs."""
 
+import contextlib
+import io
 import re
+import runpy
+import warnings
 
+import jax
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from scipy import stats
 
 import brjax
 from tests import manual
-from tests.common import INTERPRETED, ROOT, output_of, python
+from tests.common import ROOT, output_of, python
 
 PAGES = ["README.md", *sorted(f"docs/{path.name}" for path in (ROOT / "docs").glob("*.md"))]
 
@@ -18,10 +24,25 @@ def test_every_example_in_the_manual_has_a_check():
     assert counts == {page: len(checks) for page, checks in manual.CHECKS.items()}
 
 
+@contextlib.contextmanager
+def as_a_new_script():
+    """With JAX's default precision, and with warnings that stop nothing."""
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        jax.config.update("jax_enable_x64", True)
+        plt.close("all")
+
+
 @pytest.mark.parametrize("page", manual.CHECKS)
 def test_a_pages_examples_give_the_right_values(page):
-    run = f"from tests import manual; manual.run({page!r})"
-    output_of(python(run if page == "README.md" else INTERPRETED + run))
+    if page == "README.md":
+        output_of(python(f"from tests import manual; manual.run({page!r})"))
+        return
+    with as_a_new_script():
+        manual.run(page)
 
 
 def test_the_tour_reports_separation_and_less_bias():
@@ -32,8 +53,10 @@ def test_the_tour_reports_separation_and_less_bias():
     assert shape_bias["mean"] < shape_bias["ml"] / 10
 
 
-def run_example(name, prefix=INTERPRETED):
-    return output_of(python(prefix + (ROOT / f"examples/{name}.py").read_text()))
+def run_example(name):
+    with as_a_new_script(), contextlib.redirect_stdout(io.StringIO()) as output:
+        runpy.run_path(ROOT / f"examples/{name}.py", run_name="__main__")
+    return output.getvalue()
 
 
 @pytest.mark.parametrize(
@@ -76,8 +99,9 @@ def test_tuning_a_penalty_lowers_the_held_out_loss(tmp_path, monkeypatch):
     assert last < first - 0.005
 
 
+@pytest.mark.compiled
 def test_a_network_learns_through_the_fit():
-    first, *_, last = map(float, re.findall(r"loss (\S+)", run_example("network", prefix="")))
+    first, *_, last = map(float, re.findall(r"loss (\S+)", run_example("network")))
     assert last < first / 3
 
 

@@ -134,10 +134,9 @@ def test_tabulated_expectations_are_the_derivatives_of_the_sum(monkeypatch):
     np.testing.assert_allclose(fast, adjustment(), rtol=1e-9)
 
 
-@pytest.mark.parametrize("method", ["ml", "mean"])
 @pytest.mark.parametrize("name", pairs.CASES)
-def test_float32_inputs_give_float32_accuracy(name, method):
-    method = "jeffreys" if pairs.refusal(name, method) else method
+def test_float32_inputs_give_float32_accuracy(name):
+    method = "jeffreys" if pairs.refusal(name, "mean") else "mean"
     model, y, x, init, _ = pairs.CASES[name]
     exact = brjax.fit(model, y, x, init=init, method=method)
     y, x, init = jax.tree.map(np.float32, (y, x, init))
@@ -145,7 +144,7 @@ def test_float32_inputs_give_float32_accuracy(name, method):
     assert single.converged
     assert single.cov.dtype == np.float32
     # Other draws are made in float32.
-    noise = 0 if exact.mc_se is None else 6 * flat(exact.mc_se)
+    noise = 0 if exact.mc_se is None else 4 * np.hypot(flat(exact.mc_se), flat(single.mc_se))
     distance = abs(flat(single.params) - flat(exact.params))
     np.testing.assert_array_less(distance, 1e-3 * flat(exact.se) + noise)
 

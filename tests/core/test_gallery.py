@@ -44,8 +44,16 @@ def test_the_plain_formula_gives_the_published_bias(name):
     np.testing.assert_allclose(difference / np.sqrt(np.diagonal(plain.inverse)), 0, atol=1e-6)
 
 
-@pytest.mark.parametrize("method", ["mean", "median", "correction"])
-@pytest.mark.parametrize("name", GALLERY)
+# The explicit correction takes the same expectations as `mean`, so a few models show it.
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        (name, method)
+        for place, name in enumerate(GALLERY)
+        for method in ("mean", "median", "correction")
+        if method != "correction" or place % 6 == 0
+    ],
+)
 def test_a_users_model_gets_the_right_value(name, method):
     case, (y, score, maximum) = GALLERY[name], sample(name)
     model = brjax.Model(lambda t, y, x: case.loglik(t, y), **case.extras)

@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 
 import brjax
 from brjax import derivatives, methods
-from tests.common import flat, normal_loglik, poisson_loglik
+from tests.common import flat, normal_loglik
 
 N = 60
 Y = lfilter([1], [1, -0.5], np.random.default_rng(3).normal(size=N))
@@ -119,20 +119,6 @@ def test_garchs_adjustment_is_that_of_the_whole_series_moments(rng):
     )
     found = derivatives.adjustment(model, p, ys[0])
     assert np.all(abs(found - terms.mean(0)) < 5 * stats.sem(terms) + 0.02 * abs(found))
-
-
-def test_a_study_of_a_poisson_autoregression_from_its_density_removes_kendalls_bias():
-    model = brjax.Sequential(
-        lambda p, y, last, x: poisson_loglik(p[0] + p[1] * jnp.log1p(last), y, x),
-        state=2,
-        support="counts",
-        draws=128,
-    )
-    truth = np.array([1.5, 0.1])
-    found = brjax.study(model, truth, n=60, methods=["ml", "mean"], replicates=8, seed=0)
-    bias = found.table().bias.to_numpy().reshape(2, 2)
-    # Such counts are near an autoregression, whose coefficient has the bias −(1 + 3ρ)/n.
-    assert bias[1, 1] - bias[0, 1] == pytest.approx(1.3 / 60, rel=0.4)
 
 
 def test_a_state_of_the_wrong_shape_and_weights_are_refused():

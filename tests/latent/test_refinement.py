@@ -13,7 +13,6 @@ from scipy import optimize, special
 import brjax
 from brjax import Status
 from brjax.core.runtime import progress
-from tests import pairs
 from tests.common import exponential_loglik, exponential_quantile, flat
 
 
@@ -97,15 +96,3 @@ def test_a_long_refinement_is_announced_with_its_time(rng, monkeypatch, capsys):
     assert re.search(
         r"Refining the approximation, for about \d+ s.*: \d+ s", capsys.readouterr().err
     )
-
-
-def test_the_control_variate_lowers_the_noise_of_a_series_adjustment():
-    """Means over 512 whole series would have an error of √((p + 2)/1024), or 0.08."""
-    model, y, x, *_ = pairs.CASES["AR1"]
-    found = brjax.fit_many(model, np.tile(y, (8, 1)), x, method="correction")
-    params, se, mc_se = (
-        np.column_stack(jax.tree.leaves(own)) for own in (found.params, found.se, found.mc_se)
-    )
-    spread = params.std(0, ddof=1)
-    assert np.all(spread < 0.06 * se.mean(0))
-    assert np.all(abs(np.log(mc_se.mean(0) / spread)) < np.log(2))

@@ -24,6 +24,7 @@ class Equations:
 
     def __init__(self, name):
         self.case, self.plain, self.of_data = pairs.CASES[name], PLAIN[name], MODELS[name]
+        self.known = {}
         self.loglik = lambda theta: self.plain.units(theta).sum()
         self.score = jax.jit(jacfwd(self.loglik))
         self.observed = jax.jit(lambda theta: -jacfwd(self.score)(theta))
@@ -38,8 +39,10 @@ class Equations:
         return brjax.fit(model, y, x, init=init, method=method)
 
     def expected(self, theta):
-        near = self.plain.expected_near
-        return (Expectations.function_of(near(theta)) if near else self.exact)(theta)
+        if (key := tuple(np.asarray(theta))) not in self.known:
+            near = self.plain.expected_near
+            self.known[key] = (Expectations.function_of(near(theta)) if near else self.exact)(theta)
+        return self.known[key]
 
     def step(self, theta, adjustment):
         return np.linalg.solve(self.observed(theta), self.score(theta) + adjustment)

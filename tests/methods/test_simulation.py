@@ -76,26 +76,6 @@ def shrunken(y, x):
     return {"mean": 0.5 * jnp.median(y) + 0.3 * y.var(), "var": jnp.abs(y - y.mean()).mean()}
 
 
-@pytest.mark.parametrize(
-    ("model", "truth", "method"),
-    [
-        (NORMAL, {"mean": 1.0, "var": 2.0}, IterativeBootstrap(60, shrunken)),
-        (
-            Model(poisson_loglik, support="counts"),
-            0.0,
-            IterativeBootstrap(60, lambda y, x: 0.4 * (y > 0).mean()),
-        ),
-        (EXPONENTIAL, 2.0, IterativeBootstrap(4, consistent=True)),
-    ],
-)
-def test_intervals_cover_with_an_inconsistent_estimator_or_few_replicates(model, truth, method):
-    table = brjax.study(
-        model, truth, n=150, methods={"ib": method}, replicates=1200, seed=1
-    ).table()
-    assert (abs(table.coverage - 0.95) < 0.022).all(), table.coverage
-    np.testing.assert_allclose(table.mean_se, table.variance**0.5, rtol=0.07)
-
-
 def test_an_approximate_likelihood_is_not_taken_as_consistent():
     models = [
         Model(

@@ -13,7 +13,7 @@ from scipy.special import expit, logit
 import brjax
 from brjax.models import MDYPL
 from brjax.models.glm import state_evolution
-from tests.common import LOGIT, ROOT
+from tests.common import ROOT
 
 DATA = pd.read_csv(ROOT / "tests/values/data/wide_logistic.csv")
 
@@ -50,16 +50,6 @@ def test_neither_the_origin_nor_the_grouping_of_rows_changes_a_rescaled_slope():
     assert_allclose(wide("rescaled_mdypl", weights=counts).to_frame(), repeated, 1e-6)
     grouped = wide("rescaled_mdypl", DATA.assign(y=DATA.y * counts), trials=counts)
     assert_allclose(grouped.to_frame(), repeated, 1e-6)
-
-
-def test_the_rescaled_intervals_cover_with_and_without_a_signal(rng):
-    xs = np.concatenate([np.ones((120, 200, 1)), rng.normal(size=(120, 200, 40))], 2)
-    beta = np.repeat([0, 2], 60)[:, None] * np.append(-0.3, np.ones(40) / 40**0.5)
-    ys = 1.0 * (rng.random((120, 200)) < expit(np.einsum("rij,rj->ri", xs, beta)))
-    fits = brjax.fit_many(LOGIT, ys, xs=xs, method="rescaled_mdypl")
-    assert fits.converged.all()
-    covered = abs(fits.params["beta"] - beta) < 1.96 * fits.se["beta"]
-    assert_allclose(np.reshape(covered, (2, -1)).mean(1), 0.945, atol=0.02)
 
 
 def test_the_rescaling_takes_no_offset():

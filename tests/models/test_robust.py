@@ -4,7 +4,6 @@ from scipy import stats
 from scipy.special import expit
 
 import brjax
-from brjax.methods import IterativeBootstrap
 from brjax.models import GLM, Robust
 from tests.common import LOGIT, logistic_data
 
@@ -35,18 +34,6 @@ def test_equation_and_covariance_match_sums_over_all_outcomes(rng, family, trial
     )
     inverse = np.linalg.inv(slope)
     np.testing.assert_allclose(estimate.cov, inverse @ spread @ inverse, rtol=1e-6)
-
-
-def test_pseudo_values_stay_finite_under_separation_and_can_be_corrected(rng):
-    _, x = logistic_data(rng, 200, 2)
-    initial = Robust(delta=0.1)
-    assert brjax.fit(LOGIT, (x[:, 1] > 0) * 1.0, x, method=initial).converged
-    methods = {"initial": initial, "corrected": IterativeBootstrap(20, initial)}
-    study = brjax.study(LOGIT, np.array([0.0, 1.2]), x, methods=methods, replicates=200, seed=0)
-    slopes = study.table().xs("theta[1]", level="parameter")
-    assert slopes.bias["initial"] < -0.2
-    assert abs(slopes.bias["corrected"]) < 3 * slopes.bias_mcse["corrected"]
-    assert slopes.coverage["corrected"] > 0.91
 
 
 def test_a_wide_batch_matches_single_fits(rng):

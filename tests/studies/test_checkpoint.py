@@ -31,7 +31,7 @@ def done(path):
 
 @pytest.mark.compiled
 def test_a_killed_study_resumes_to_the_same_result(tmp_path):
-    path, options = tmp_path / "study", {"replicates": 2000, "chunk_size": 2}
+    path, options = tmp_path / "study", {"replicates": 2000, "chunk_size": 2, "methods": ["ml"]}
     code = f"""
 import jax, sys
 jax.config.update("jax_enable_x64", True)

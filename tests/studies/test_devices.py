@@ -11,7 +11,7 @@ jax.config.update("jax_enable_x64", True)
 
 def run(path):
     x = np.column_stack([np.ones(30), np.linspace(-1, 1, 30)])
-    methods = {"mean": "mean", "ib": brjax.methods.IterativeBootstrap(20)}
+    methods = {"mean": "mean", "bootstrap": brjax.methods.Bootstrap(20)}
     model, truth = brjax.models.GLM("poisson"), np.array([1.0, 0.5])
     return brjax.study(model, truth, x, methods=methods, replicates=23, seed=4, checkpoint=path)
 """

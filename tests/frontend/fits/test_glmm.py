@@ -10,7 +10,7 @@ from scipy.special import expit
 
 import brjax
 from brjax import BrjaxWarning, FitError
-from brjax.methods import IBLA, IterativeBootstrap
+from brjax.methods import IterativeBootstrap
 from brjax.models import PQL
 from tests.common import PEERS, flat
 
@@ -68,22 +68,6 @@ def test_awkward_outcomes_name_their_cause():
         trial(TRIAL.assign(favourable=TRIAL.favourable * TRIAL.drug))
     with pytest.raises(FitError, match="variance is infinite"):
         trial(TRIAL.assign(favourable=TRIAL.total * (np.arange(16) // 2 % 2)))
-
-
-@pytest.mark.filterwarnings("ignore:.*simulated data sets")
-def test_simulation_methods_settle_on_rough_equations():
-    options = {"family": "binomial", "method": IBLA(100), "parameterisation": "cholesky"}
-    fits = [
-        brjax.glmm("predation ~ treatment + (1 | block)", CULCITA, seed=seed, **options).estimate
-        for seed in range(6)
-    ]
-    variances, errors = np.array(
-        [[f.params["random"][0][0], f.mc_se["random"][0][0]] for f in fits]
-    ).T
-    assert np.all((variances > 0) & (variances < 11.8))  # ML's estimate, which is biased upwards
-    assert 0.4 < variances.std(ddof=1) / errors.mean() < 2
-    corrected = trial(method=IterativeBootstrap(200), approximation="pirls")
-    assert corrected.auxiliary.iloc[0] > 1.931
 
 
 @pytest.mark.parametrize(

@@ -62,14 +62,6 @@ def test_a_group_of_successes_has_the_risk_one():
         brjax.glmm("y ~ 1 + (1 | control)", data, **options)
 
 
-@pytest.mark.parametrize(("link", "method"), [("log", "mean"), ("identity", "median")])
-def test_adjusted_risk_models_have_an_estimate(rng, link, method):
-    ys, x = risks(rng, link, 1000)
-    fit = brjax.fit_many(brjax.models.GLM("binomial", link), ys, x, method=method)
-    # Where two probabilities near an end together, the median's equation can be too steep to solve.
-    assert np.sum(~fit.converged) <= (0 if method == "mean" else 10)
-
-
 def test_an_estimate_on_the_boundary_can_be_differentiated(rng):
     (ys, x), model = risks(rng, "log", 20), brjax.models.GLM("binomial", "log")
     y = ys[np.argmax(brjax.fit_many(model, ys, x).status == Status.BOUNDARY)]

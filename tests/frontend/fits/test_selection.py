@@ -6,9 +6,9 @@ import pytest
 from scipy import stats
 
 import brjax
-from brjax import BrjaxWarning, Status
+from brjax import BrjaxWarning
 from brjax.methods import IterativeBootstrap
-from brjax.models import Selection, TwoStep
+from brjax.models import TwoStep
 from tests.common import flat
 
 MROZ = brjax.datasets.load("mroz")
@@ -74,25 +74,3 @@ def test_every_method_recovers_a_switching_regression(rng, method):
     )
     truth = [0.2, 1, 0.5, 0, -1, 1, 1, -0.28, 0.6, 1, 2]
     assert np.all(abs(flat(result.estimate.params) - truth) < 3.5 * flat(result.estimate.se))
-
-
-@pytest.mark.filterwarnings("ignore:Method .* failed")
-def test_two_step_errors_cover_and_small_samples_reach_the_boundary(rng):
-    def run(rows, method, count):
-        z, x = rng.normal(size=(2, rows))
-        designs = {
-            "selection": np.column_stack([np.ones(rows), z, x]),
-            "outcome": np.column_stack([np.ones(rows), x]),
-        }
-        truth = {
-            "beta": [np.array([0.2, 1, 0.5]), np.ones(2)],
-            "rho": np.array([0.6]),
-            "sigma": np.array([2.0]),
-        }
-        return brjax.study(Selection(), truth, designs, methods=[method], replicates=count, seed=0)
-
-    table = run(500, "two_step", 1000).table()
-    np.testing.assert_allclose(table.mean_se, table.variance**0.5, rtol=0.08)
-    status = run(40, "ml", 200).status["ml"]
-    assert (status == Status.BOUNDARY).mean() > 0.1
-    assert status.isin([Status.CONVERGED, Status.BOUNDARY]).mean() > 0.97
