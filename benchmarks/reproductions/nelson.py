@@ -77,7 +77,7 @@ def quasi_likelihood():
 
 @reproduces("5.3", "5.4", "5.5", "5.6", data_sets=SETS)
 def bias_correction():
-    return series("ibc", IBC, 60, ("5.3", "5.4"))
+    return series("ibc", IBC, 30, ("5.3", "5.4"))
 
 
 def heavy_tailed(key, truth, x):
