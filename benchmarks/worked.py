@@ -18,7 +18,7 @@ SHOWN = {
     "paired comparisons": ("theta[0]", 2000),
     "occupancy": ("psi", 2000),
     "test model": ("slope[0]", 200),
-    "pharmacokinetics": ("spread[0]", 32),
+    "pharmacokinetics": None,  # each adjusted fit takes many seconds
     "factor model": ("unique[0]", 1000),
     "spatial process": ("log_range", 100),
     "state-space model": ("walk", 200),
@@ -59,6 +59,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", brjax.BrjaxWarning)  # the table counts the failures
     rows = []
     for name, example in zip(SHOWN, examples(), strict=True):
+        if SHOWN[name] is None:
+            continue
         rows += rows_of(name, *example)
         print(*rows[-3:], sep="\n", flush=True)
         jax.clear_caches()

@@ -1,7 +1,6 @@
 """Saleh (2020): sample selection, survival, and models with many strata."""
 
 from functools import cache, partial
-from itertools import product
 
 import jax
 import jax.numpy as jnp
@@ -96,9 +95,6 @@ def lung_cancer():
             yield from fitted(setting, method, partial(fit, method=method), symbols, seeds=seeds)
 
 
-SHAPES, STRATA = (1, 2, 3, 4, 5, 8), (4, 8, 16, 32, 64, 128)
-
-
 def scales(theta):
     return theta["interest"] * theta["nuisance"] ** jnp.array([-1, 1])
 
@@ -121,9 +117,7 @@ def ratio_interval(m, kind):
     """For q pairs, as a multiple of the ML estimate. The signed root grows as √q."""
     shapes, init = np.full(4, m), {"interest": 1.0, "nuisance": np.ones(4)}
     y = np.column_stack([shapes, shapes])  # for which that estimate is 1
-    profile = brjax.Profile(
-        GAMMA_PAIRS, y, shapes, init=init, interest="interest", replicates=50_000
-    )
+    profile = brjax.Profile(GAMMA_PAIRS, y, shapes, init=init, interest="interest")
     logs = np.linspace(4.2, -2.5, 15) / (8 * m) ** 0.5
     inverse = interpolate.CubicSpline([profile.root(np.exp(at), kind) for at in logs], logs)
     return lambda q: np.exp(inverse(stats.norm.ppf([0.975, 0.025]) * (4 / q) ** 0.5))
@@ -131,39 +125,30 @@ def ratio_interval(m, kind):
 
 def behind(figures):
     """The other figures are closed forms."""
-    return np.where(figures.method.eq("mean"), 10_000, np.inf)
+    return np.where(figures.method.eq("mean") | figures.table.eq("5.5"), 10_000, np.inf)
 
 
-def gamma_study(q, methods):
-    truth = {"interest": 1.0, "nuisance": np.linspace(1, 5, q)}
-    cells = {f"m {m}, q {q}": {"x": np.full(q, float(m))} for m in SHAPES}
-    study = partial(brjax.study, GAMMA_PAIRS, truth, scenarios=cells)
-    return simulate(f"gamma pairs {q}", study, methods, {"interest": "ψ"})
-
-
-@reproduces("5.2", "5.3", "5.4", data_sets=behind)
+@reproduces("5.2", "5.3", "5.4", "5.5", data_sets=behind)
 def gamma_pairs():
     plain = {name: name for name in ("modified_profile", "correction", "mean")}
     plain["observed_step"] = Mean("observed_step")
-    for q in STRATA:
+    kinds = {"ml": "profile"} | {kind: kind for kind in ("modified_profile", "adjusted_profile")}
+    for q in (4, 8, 16, 32, 64, 128):
         methods = {label: (method, 40_000 // q) for label, method in plain.items()}
         methods["ml"] = "ml", min(10_000, 160_000 // q)
         methods["adjusted_profile"] = AdjustedProfile(20), 4000 // q
-        yield from measured(gamma_study(q, methods))
-
-
-@reproduces("5.5", data_sets=10_000)
-def gamma_intervals():
-    """The ML estimate is the mean of √(y₁y₂)/m, and each interval is a multiple of it."""
-    kinds = {"ml": "profile"} | {kind: kind for kind in ("modified_profile", "adjusted_profile")}
-    rng = np.random.default_rng(0)
-    for q, m in product(STRATA, SHAPES):
-        estimates = np.sqrt(rng.gamma(m, size=(10_000, q, 2)).prod(2)).mean(1) / m
-        for label, kind in kinds.items():
-            lower, upper = np.outer(ratio_interval(float(m), kind)(q), estimates)
-            key, covered = (f"m {m}, q {q}", label, "ψ"), (lower < 1) & (upper > 1)
-            yield figure(*key, "ratio coverage", *mean(covered), len(estimates))
-            yield figure(*key, "median ratio length", *median(upper - lower), len(estimates))
+        truth = {"interest": 1.0, "nuisance": np.linspace(1, 5, q)}
+        cells = {f"m {m}, q {q}": {"x": np.full(q, float(m))} for m in (1, 2, 3, 4, 5, 8)}
+        study = partial(brjax.study, GAMMA_PAIRS, truth, scenarios=cells)
+        frame = simulate(f"gamma pairs {q}", study, methods, {"interest": "ψ"})
+        yield from measured(frame)
+        for setting, fits in frame.query("method == 'ml'").dropna().groupby("setting"):
+            for label, kind in kinds.items():
+                ends = ratio_interval(cells[setting]["x"][0], kind)(q)
+                lower, upper = np.outer(ends, fits.estimate)
+                covered, length = mean((lower < 1) & (upper > 1)), median(upper - lower)
+                yield figure(setting, label, "ψ", "ratio coverage", *covered, len(fits))
+                yield figure(setting, label, "ψ", "median ratio length", *length, len(fits))
 
 
 def matched(data, method="ml", seed=0):
