@@ -104,7 +104,7 @@ def glmm(y, x):
         mode, curvatures = jax.lax.scan(newton, 0 * fixed, length=14)
         return binomial(y, 10, fixed + mode) - (mode**2 / t[2] + jnp.log(curvatures[-1])) / 2
 
-    return summed(laplace, y, np.arange(11.0), dispersion=(2,))
+    return summed(laplace, y, np.arange(11.0), dispersion=(2,), least={2: 1e-6})
 
 
 def ar1(y, x):
