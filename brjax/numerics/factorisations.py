@@ -28,28 +28,19 @@ in_turn_p.multiple_results = True
 
 def in_turn(closed: ClosedJaxpr) -> ClosedJaxpr:
     """The same function, with no batched call to LAPACK under any transformation."""
-    return closed.replace(jaxpr=_replaced(closed.jaxpr))
+    return jaxprs.rewritten(closed, _factorises, _one_at_a_time)
 
 
 def _factorises(jaxpr: Jaxpr) -> bool:
     return bool(jaxprs.survey(jaxpr).primitives & _FACTORISATIONS)
 
 
-def _replaced(value: Any) -> Any:
-    """A jaxpr, or an equation's parameter that may hold some."""
-    if isinstance(value, Jaxpr):
-        return value.replace(eqns=list(map(_equation, value.eqns))) if _factorises(value) else value
-    if isinstance(value, tuple):
-        return getattr(value, "_make", tuple)(map(_replaced, value))
-    return in_turn(value) if isinstance(value, ClosedJaxpr) else value
-
-
-def _equation(equation: JaxprEqn) -> JaxprEqn:
+def _one_at_a_time(equation: JaxprEqn) -> JaxprEqn | None:
     name, params = equation.primitive.name, equation.params
     has_own_rule = name == "custom_jvp_call" and _factorises(params["call_jaxpr"].jaxpr)
     if has_own_rule or name in _FACTORISATIONS:
         return equation.replace(primitive=in_turn_p, params={"equation": equation})
-    return equation.replace(params={key: _replaced(value) for key, value in params.items()})
+    return None
 
 
 def _call(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:

@@ -99,6 +99,30 @@ def flattened(closed: ClosedJaxpr, is_opened: Callable[[Jaxpr], bool]) -> Closed
     return jax.make_jaxpr(lambda *inputs: replay_all(closed, inputs, substitutes))(*closed.in_avals)
 
 
+def rewritten(
+    closed: ClosedJaxpr,
+    is_affected: Callable[[Jaxpr], bool],
+    substitute: Callable[[JaxprEqn], JaxprEqn | None],
+) -> ClosedJaxpr:
+    """With other equations in place of some, inside calls and loops too."""
+
+    def of_value(value: Any) -> Any:
+        if isinstance(value, Jaxpr):
+            is_kept = not is_affected(value)
+            return value if is_kept else value.replace(eqns=list(map(of_equation, value.eqns)))
+        if isinstance(value, tuple):
+            return getattr(value, "_make", tuple)(map(of_value, value))
+        is_closed = isinstance(value, ClosedJaxpr)
+        return value.replace(jaxpr=of_value(value.jaxpr)) if is_closed else value
+
+    def of_equation(equation: JaxprEqn) -> JaxprEqn:
+        return substitute(equation) or equation.replace(
+            params={key: of_value(value) for key, value in equation.params.items()}
+        )
+
+    return of_value(closed)
+
+
 class Survey(NamedTuple):
     """Of a jaxpr and all that it calls."""
 

@@ -52,7 +52,7 @@ def horner(coefficients: Sequence[float], x: Array) -> Array:
     return total
 
 
-def _polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
+def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
     """`horner`, as a `_tower`."""
 
     def derivative(x: Array, order: int) -> Array:
@@ -177,7 +177,7 @@ def _log_gumbel_lower(x: Array) -> Array:
     rate = _capped_exp(x)
     small = rate < 0.1
     coefficients = (0, -1 / 2, 1 / 24, 0, -1 / 2880, 0, 1 / 181440, 0, -1 / 9676800)
-    series = x + _polynomial(coefficients, jnp.where(small, rate, 0))
+    series = x + polynomial(coefficients, jnp.where(small, rate, 0))
     return jnp.where(small, series, jnp.log1p(-jnp.exp(-jnp.where(small, 1, rate))))
 
 
@@ -198,7 +198,7 @@ def log_between(lower: Pair, upper: Pair) -> Array:
 def log1p_ratio(x: Array) -> Array:
     """log(1 + x)/x, smooth through zero."""
     small = abs(x) < 0.1
-    series = _polynomial(tuple((-1) ** k / (k + 1) for k in range(22)), jnp.where(small, x, 0))
+    series = polynomial(tuple((-1) ** k / (k + 1) for k in range(22)), jnp.where(small, x, 0))
     away = jnp.where(small, 1, x)
     return jnp.where(small, series, jnp.log1p(away) / away)
 
@@ -209,7 +209,7 @@ def expm1_ratio(x: Array) -> Array:
     small = abs(x) < 0.25
     terms = tuple(1 / math.factorial(k + 1) for k in range(14))
     away = jnp.where(small, 1, x)
-    return jnp.where(small, _polynomial(terms, jnp.where(small, x, 0)), (jnp.exp(away) - 1) / away)
+    return jnp.where(small, polynomial(terms, jnp.where(small, x, 0)), (jnp.exp(away) - 1) / away)
 
 
 STIRLING = (
@@ -222,7 +222,7 @@ STIRLING = (
     1 / 156,
     -3617 / 122400,
 )
-_STIRLING_FROM = 12
+STIRLING_FROM = 12
 
 
 def stirling_error(x: Array, order: int) -> Array:
@@ -232,14 +232,14 @@ def stirling_error(x: Array, order: int) -> Array:
 
 @partial(jax.jit, static_argnums=1)
 def _stirling_error(x: Array, order: int) -> Array:
-    small = x < _STIRLING_FROM
-    z = jnp.where(small, x + _STIRLING_FROM, x)
+    small = x < STIRLING_FROM
+    z = jnp.where(small, x + STIRLING_FROM, x)
     coefficients = tuple(
         c * math.prod(-(2 * k + 1 + j) for j in range(order)) for k, c in enumerate(STIRLING)
     )
-    series = _polynomial(coefficients, 1 / z**2) / z ** (order + 1)
+    series = polynomial(coefficients, 1 / z**2) / z ** (order + 1)
     # Γ(x + m) = x (x + 1) … (x + m − 1) Γ(x) brings small arguments within the series' reach.
-    factors = x[..., None] + np.arange(_STIRLING_FROM, dtype=x.dtype)
+    factors = x[..., None] + np.arange(STIRLING_FROM, dtype=x.dtype)
     if order == 0:
         rising = jnp.log(jnp.where(small[..., None], factors, 1).prod(-1))
     else:
@@ -251,10 +251,10 @@ def _stirling_error(x: Array, order: int) -> Array:
 @_elementwise
 def reciprocal_stirling_error(a: Array) -> Array:
     """`stirling_error` at 1/a, smooth through a = 0."""
-    small = a < 1 / _STIRLING_FROM
+    small = a < 1 / STIRLING_FROM
     near = jnp.where(small, a, 0)
     return jnp.where(
-        small, near * _polynomial(STIRLING, near**2), stirling_error(1 / jnp.where(small, 1, a), 0)
+        small, near * polynomial(STIRLING, near**2), stirling_error(1 / jnp.where(small, 1, a), 0)
     )
 
 

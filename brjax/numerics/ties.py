@@ -30,6 +30,7 @@ from jax.tree_util import PyTreeDef
 from brjax.numerics import jaxprs, trees
 from brjax.numerics.factorisations import in_turn
 from brjax.numerics.jaxprs import Atom
+from brjax.numerics.short_forms import shortened
 from brjax.numerics.types import PyTree
 
 _KINKS = {"abs", "max", "min"}
@@ -73,7 +74,8 @@ def as_written(
             closed, shapes = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
             inputs = jax.tree.unflatten(layout, range(len(leaves)))
             moving = jax.tree.leaves([inputs[place] for place in parameters])
-            traced[key] = _Ties(in_turn(closed), moving).evaluator(), jax.tree.structure(shapes)
+            ties = _Ties(in_turn(shortened(closed)), moving)
+            traced[key] = ties.evaluator(), jax.tree.structure(shapes)
         evaluate, outputs = traced[key]
         return jax.tree.unflatten(outputs, evaluate(*leaves))
 
