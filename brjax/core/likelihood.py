@@ -261,9 +261,11 @@ class Likelihood:
         """Whether the log-likelihood can be trusted at an estimate."""
         return require(True, Status.COARSE_GRID)
 
-    def maximum_status(self) -> Array:
-        """Whether the likelihood can have a maximum. Its approximation may have one anyway."""
-        return require(True, Status.DIVERGED)
+    def maximum_status(self, position: Array) -> Array:
+        """A failure if the likelihood has no maximum, although a solver stopped here."""
+        geometry, is_final = self.geometry, not self.attempt.is_preliminary
+        rises = is_final and geometry.rises_at_ends(self.loglik, position)
+        return require(jnp.logical_not(rises), Status.OUT_OF_RANGE)
 
     def is_inside(self, position: Array) -> Array:
         """Whether the position is in the parameter space, as far as the data can tell."""

@@ -340,8 +340,9 @@ class AdjustedScore(ScoreMethod):
         if objective is not None and objective is not self:
             point = Point(likelihood, root.position)
             height = point.objective + objective.penalty(point)
-        # A maximum at infinity, or along a ridge, still shows that a lower one is not the answer.
+        # A maximum at infinity, on a ridge or at an open limit shows that a lower one is not it.
         unreached = (root.status == Status.DIVERGED.value) | (root.status == Status.SINGULAR.value)
+        unreached |= likelihood.geometry.has_run_out(root.position)
         counts = succeeded(root.status) | (unreached & (not self.is_finite_under_separation))
         return frozen(jnp.where(counts & jnp.isfinite(height), height, -jnp.inf))
 

@@ -104,7 +104,7 @@ class ML(FirstOrderMethod, AdjustedScore):
 
     def _report(self, likelihood: Likelihood, fit: Fit) -> Fit:
         checked = fit if fit.cov is None else fit.with_covariance(fit.cov)
-        return likelihood.oriented(checked).unless(likelihood.maximum_status())
+        return likelihood.oriented(checked).unless(likelihood.maximum_status(frozen(fit.position)))
 
     def statistics_at(self, point: Point, found: Evaluation) -> tuple[Array, Array]:
         if self.information is None and point.likelihood.density.steps_give_covariance:

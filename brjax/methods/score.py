@@ -20,6 +20,7 @@ from brjax.numerics.arrow import Matrix
 from brjax.numerics.restarts import Search
 from brjax.numerics.roots import Steer, find_root, steer_by
 from brjax.numerics.scoring import Equation, Evaluation, Solution, plain_steps
+from brjax.numerics.status import Status, code, succeeded
 
 _MONTE_CARLO_REPEATS = 16
 
@@ -103,6 +104,9 @@ class ScoreMethod(Method):
         found = self.find_root(likelihood, start, None, steer, likelihood.attempt.may_interrupt)
         told = likelihood.geometry.failure(found.status, self._maximises)
         status = jnp.where(jnp.isfinite(found.evaluation.size), told, found.status)
+        if self._maximises:
+            has_run_out = ~succeeded(status) & likelihood.geometry.has_run_out(found.position)
+            status = jnp.where(has_run_out, code(Status.OUT_OF_RANGE), status)
         return Fit(found.position, found.evaluation.extras, status, found.iterations)
 
     @property

@@ -67,7 +67,7 @@ class Cone:
     margin: bool = False
     """Whether to keep just inside, for equations that are infinite on the boundary."""
     idle: tuple[int, ...] = ()
-    """Parameters of order 1 that lose all effect on the boundary, as an autocorrelation does."""
+    """Correlations, strictly between −1 and 1, that lose all effect on the boundary."""
     _kept: Array | None = None
     """What must be left of the matrices after a step, if it is not zero."""
     has_regular_boundary: ClassVar[bool] = True
@@ -131,9 +131,10 @@ class Cone:
         """Where a variance is zero its score depends on the `idle` parameters, so they vary."""
         if not self.idle:
             return None
-        inside = start.at[self.span].set(self._identities(start) * self.unit(start) / 8)
-        values = np.array([-0.9, -0.5, 0.3, 0.7, 0.95], start.dtype)
-        return jnp.where(self.idle_mask(start), values[:, None], inside)
+        values = np.array([-0.99, -0.9, -0.5, 0.3, 0.7, 0.95], start.dtype)[:, None]
+        # Beside −1 only a small variance can gain.
+        variances = self._identities(start) * self.unit(start) * np.minimum(1 + values, 0.125)
+        return jnp.where(self.idle_mask(start), values, start).at[:, self.span].set(variances)
 
     def may_hide(self, position: Array) -> Array:
         return self.touches(position)
@@ -145,6 +146,22 @@ class Cone:
 
     def idle_mask(self, position: Array) -> np.ndarray:
         return np.isin(np.arange(len(position)), self.idle)
+
+    def has_run_out(self, position: Array) -> Array | bool:
+        """Whether an `idle` parameter has all but reached 1 or −1, which it may not equal."""
+        is_near = 1 - abs(position) < jnp.finfo(position.dtype).eps ** 0.4
+        return bool(self.idle) and jnp.any(self.idle_mask(position) & is_near)
+
+    def rises_at_ends(self, function: Callable[[Array], Array], position: Array) -> Array | bool:
+        """Whether a variance of zero is bettered by a small one, with a correlation near ±1."""
+        if not self.idle:
+            return False
+        eps = float(jnp.finfo(position.dtype).eps)
+        ends = np.array([[0], [-1], [1]], position.dtype) * (1 - eps**0.5)
+        trials = jnp.where(self.idle_mask(position), ends, position)
+        trials = trials.at[:, self.span].set(abs(ends) * eps**0.4 * self.unit(position))
+        heights = jax.lax.map(function, trials)
+        return self.touches(position) & jnp.any(heights > heights[0] + 256 * eps * abs(heights[0]))
 
     def shorten(self, position: Array, step: Array, inverse: Array) -> tuple[Array, Array, Array]:
         """The feasible step nearest to `step`, in the metric whose inverse is given.

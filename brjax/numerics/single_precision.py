@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn
 
@@ -48,4 +49,6 @@ def _apply(equation: JaxprEqn, operands: list[Array], *_: object) -> list[Array]
         types = [jnp.float32 if own == jnp.float64 else own for own in types]
         if name == "dot_general":
             equation = equation.replace(params=equation.params | {"preferred_element_type": None})
-    return jaxprs.apply(equation, list(map(jnp.asarray, operands, types)))
+    with np.errstate(over="ignore"):  # a constant beyond float32 acts as infinity
+        operands = list(map(jnp.asarray, operands, types))
+    return jaxprs.apply(equation, operands)

@@ -147,14 +147,13 @@ def test_a_series_has_no_variance_only_if_it_has_none_at_any_correlation(rng):
     found = brjax.fit_many(models.AR1("poisson", np.arange(30)), ys, x)
     at_zero = ys[found.status == Status.BOUNDARY]
     residuals, lags = at_zero - at_zero.mean(1, keepdims=True), np.arange(30)
-    correlations = np.array([-0.9, -0.5, 0, 0.3, 0.7, 0.9])[:, None, None] ** abs(
-        lags - lags[:, None]
-    )
+    correlations = np.linspace(-1, 1, 201)[:, None, None] ** abs(lags - lags[:, None])
     # Twice the score in the variance, where that is zero.
     scores = np.einsum("ns,kst,nt->kn", residuals, correlations, residuals) - at_zero.sum(1)
     assert len(at_zero) > 10
-    # A likelihood that rises towards a correlation of −1 has no maximum inside.
-    assert np.all((scores.max(0) < 1e-6) | (scores.argmax(0) == 0))
+    assert scores.max() < 1e-6
+    # The others have no maximum, as the likelihood rises towards a correlation of −1.
+    assert set(np.asarray(found.status)[~np.asarray(found.converged)]) == {Status.OUT_OF_RANGE}
 
 
 def test_a_maximum_that_only_laplaces_approximation_has_is_no_estimate(rng):

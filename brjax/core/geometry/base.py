@@ -151,6 +151,14 @@ class Geometry:
         """How a solver that moved from its start ended, in terms that are true of this space."""
         return status
 
+    def has_run_out(self, position: Array) -> Array | bool:
+        """Whether the position is next to a limit that is not part of the parameter space."""
+        return False
+
+    def rises_at_ends(self, function: Callable[[Array], Array], position: Array) -> Array | bool:
+        """Whether the function is higher next to such a limit than at this boundary point."""
+        return False
+
     def has_pole(
         self, function: Callable[[Array], Array], position: Array, errors: Scalar
     ) -> Array | bool:

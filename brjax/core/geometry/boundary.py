@@ -81,6 +81,12 @@ class Bounded(Geometry):
     def may_hide(self, position: Array) -> Array:
         return self.cone.may_hide(position)
 
+    def has_run_out(self, position: Array) -> Array | bool:
+        return self.cone.has_run_out(position)
+
+    def rises_at_ends(self, function: Callable[[Array], Array], position: Array) -> Array | bool:
+        return self.cone.rises_at_ends(function, position)
+
     def has_pole(
         self, function: Callable[[Array], Array], position: Array, errors: Scalar
     ) -> Array | bool:

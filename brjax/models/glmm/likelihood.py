@@ -133,11 +133,11 @@ class GLMMLikelihood(IntegratedLikelihood):
             & bounded
         )
 
-    def maximum_status(self) -> Array:
+    def maximum_status(self, position: Array) -> Array:
         """If no cluster has both outcomes, a random intercept's variance is infinite."""
         structure, opposite = self.marginal.structure, self.density.opposite
         if opposite is None or self.softening is not None or not isinstance(structure, Grouped):
-            return super().maximum_status()
+            return super().maximum_status(position)
         y, z = self.arranged, structure.design[0]
         counts = jnp.stack([y, opposite(y, self.marginal.columns)]) * structure.present
         successes, failures = structure.by_level(counts)
