@@ -3,7 +3,6 @@
 import hashlib
 import re
 import threading
-import time
 from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -25,9 +24,9 @@ from brjax.core.options import Options, TracedFloat, TracedInt
 from brjax.core.runtime.fingerprints import describe, jax_settings
 from brjax.core.runtime.kernels import Kernels, NoKernel
 from brjax.core.runtime.programs import Program, alone_if, compiler_options, memory_of
+from brjax.core.runtime.repayment import TimedRuns
 from brjax.core.runtime.steps import Steps
 from brjax.core.runtime.traces import (
-    COMPARED,
     Traces,
     array_digest,
     is_users_function,
@@ -40,9 +39,6 @@ T = TypeVar("T")
 
 KEPT_PROGRAMS = 40
 """Each takes 10 to 30 MB."""
-
-_WHOLE_OVER_TRACING = 20
-"""The time of compiling a batch whole, on all threads, over that of tracing its steps."""
 
 _DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
 
@@ -129,37 +125,7 @@ class Division(NamedTuple):
     """Whether the whole never takes over, so that no digit depends on the clock."""
 
 
-class _InSteps:
-    """A call that runs as steps and kernels, until compiling it whole would repay."""
-
-    def __init__(self, call: _Call, single: bool, kernels: Kernels) -> None:
-        self._call, self._single, self._kernels = call, single, kernels
-        self._first = self._latest = COMPARED.get()
-        self._seconds_later, self._seconds_in_all, self._longest = 0.0, 0.0, 0.0
-
-    def steps(self, is_final: bool) -> Steps | None:
-        """None once the whole is due. Within one call of brjax that takes far longer."""
-        if (steps := _steps(self._call, self._single, jax_settings()).get()) is None or is_final:
-            return steps
-        # The longest runs are those that compiled.
-        if self._seconds_in_all - 2 * self._longest > _WHOLE_OVER_TRACING * steps.seconds:
-            return None
-        if COMPARED.get() is not self._latest and self._seconds_later > steps.seconds:
-            return None
-        self._latest = COMPARED.get()
-        return steps
-
-    def run(self, steps: Steps, *arguments: Array) -> PyTree:
-        began = time.perf_counter()
-        found = jax.block_until_ready(steps(self._kernels, *arguments))
-        seconds = time.perf_counter() - began
-        self._seconds_in_all += seconds
-        self._seconds_later += seconds * (self._latest is not self._first)
-        self._longest = max(self._longest, seconds)
-        return found
-
-
-_IN_STEPS = WeakKeyDictionary[Outlined, dict[_Call, _InSteps]]()
+_IN_STEPS = WeakKeyDictionary[Outlined, dict[_Call, TimedRuns]]()
 
 
 def call_compiled(
@@ -181,8 +147,8 @@ def call_compiled(
     else:
         program = _program(call, single, jax_settings()).get()
         if found := _divided(program, function, settings, arrays, single, division):
-            in_steps, steps, arguments = found
-            program = partial(in_steps.run, steps)
+            runs, steps, arguments = found
+            program = partial(runs.run, steps)
         result, caveats = program(*arguments)
     caveats.issue()
     return result
@@ -212,7 +178,7 @@ def _divided(
     arrays: PyTree,
     single: bool,
     division: Division | None,
-) -> tuple[_InSteps, Steps, list[Array]] | None:
+) -> tuple[TimedRuns, Steps, list[Array]] | None:
     """With the arguments of the steps. On an accelerator each turn of a loop would wait for it."""
     if division is None or platform() != "cpu" or (whole.is_made and not division.is_final):
         return None
@@ -226,11 +192,11 @@ def _divided(
         is_leaf=lambda node: node is model or isinstance(node, Options),
     )
     call, arguments = _split(function, settings, arrays)
-    in_steps = _IN_STEPS.setdefault(outlined, {}).setdefault(
-        call, _InSteps(call, single, outlined.kernels)
-    )
-    steps = in_steps.steps(is_final)
-    return None if steps is None else (in_steps, steps, arguments)
+    runs = _IN_STEPS.setdefault(outlined, {}).setdefault(call, TimedRuns(outlined.kernels))
+    steps = _steps(call, single, jax_settings()).get()
+    if steps is None or (not is_final and runs.is_whole_due(steps)):
+        return None
+    return runs, steps, arguments
 
 
 def identity(

@@ -56,14 +56,14 @@ def test_an_edit_compiles_only_kernels_and_a_second_call_nothing(made):
 
 @pytest.mark.compiled
 def test_the_whole_fit_is_compiled_once_that_repays_and_gives_the_same(made, monkeypatch):
-    own, call = model(), compiled._InSteps.run
+    own, call = model(), compiled.TimedRuns.run
 
     def slow(self, *arguments):
         found = call(self, *arguments)
         self._seconds_later *= 1e9
         return found
 
-    monkeypatch.setattr(compiled._InSteps, "run", slow)
+    monkeypatch.setattr(compiled.TimedRuns, "run", slow)
     fits = [brjax.fit(own, YS[0], X, init=INIT, method="mean") for _ in range(2)]
     assert "program" not in made
     whole = brjax.fit(own, YS[0], X, init=INIT, method="mean")
