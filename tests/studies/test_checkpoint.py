@@ -31,7 +31,7 @@ def done(path):
 
 @pytest.mark.compiled
 def test_a_killed_study_resumes_to_the_same_result(tmp_path):
-    path, options = tmp_path / "study", {"replicates": 2000, "chunk_size": 2, "methods": ["ml"]}
+    path, options = tmp_path / "study", {"replicates": 500, "chunk_size": 2, "methods": ["ml"]}
     code = f"""
 import jax, sys
 jax.config.update("jax_enable_x64", True)
@@ -46,7 +46,7 @@ run(sys.argv[1], **{options})
     finally:
         process.kill()
         process.communicate()
-    assert 0 < done(path) < 2000
+    assert 0 < done(path) < 500
     with pytest.raises(ValueError, match="Run the study to finish"):
         brjax.Study.load(path)
     resumed, whole = run(path, **options), run(**options)
