@@ -12,6 +12,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import jax
 import report
 import timing
 from run import machine
@@ -94,6 +95,6 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         table = common.markdown([row(name, folder) for name in CALLS])
         script = common.markdown([whole_scripts(folder)])
-    where = f"Measured on {machine()}."
+    where = f"Measured on {machine()}, with JAX {jax.__version__}."
     common.publish("speed.md", "first", f"{table}\n\n{where}")
     common.publish("speed.md", "script", script)

@@ -149,8 +149,7 @@ class Cone:
 
     def has_run_out(self, position: Array) -> Array | bool:
         """Whether an `idle` parameter has all but reached 1 or −1, which it may not equal."""
-        is_near = 1 - abs(position) < jnp.finfo(position.dtype).eps ** 0.4
-        return bool(self.idle) and jnp.any(self.idle_mask(position) & is_near)
+        return bool(self.idle) and jnp.any(self.idle_mask(position) & (abs(position) > 0.999))
 
     def rises_at_ends(self, function: Callable[[Array], Array], position: Array) -> Array | bool:
         """Whether a variance of zero is bettered by a small one, with a correlation near ±1."""
