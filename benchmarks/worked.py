@@ -18,12 +18,14 @@ SHOWN = {
     "paired comparisons": ("theta[0]", 2000),
     "occupancy": ("psi", 2000),
     "test model": ("slope[0]", 200),
-    "pharmacokinetics": None,  # each adjusted fit takes many seconds
+    "pharmacokinetics": ("spread[0]", 40),
     "factor model": ("unique[0]", 1000),
     "spatial process": ("log_range", 100),
     "state-space model": ("walk", 200),
     "dose and response": ("ed50", 1000),
 }
+FEWER_DRAWS = "effects=2,", "effects=2, draws=64,"
+"""For the pharmacokinetic model, each of whose adjusted fits would take many seconds."""
 
 
 def examples():
@@ -31,7 +33,7 @@ def examples():
     variables = {}
     for code in re.findall(r"```python\n(.*?)```", PAGE.read_text(), re.S):
         with contextlib.redirect_stdout(io.StringIO()):
-            exec(code.partition("estimate = ")[0], variables)
+            exec(code.partition("estimate = ")[0].replace(*FEWER_DRAWS), variables)
         yield [variables[name] for name in ("model", "truth", "y", "x")]
 
 
@@ -59,8 +61,6 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", brjax.BrjaxWarning)  # the table counts the failures
     rows = []
     for name, example in zip(SHOWN, examples(), strict=True):
-        if SHOWN[name] is None:
-            continue
         rows += rows_of(name, *example)
         print(*rows[-3:], sep="\n", flush=True)
         jax.clear_caches()
