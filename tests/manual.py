@@ -54,12 +54,25 @@ def maximum(function, start):
 
 
 @example("README.md")
-def growth_of_girls(estimate, y, age, study):
-    def moments(t):
-        return t[1] + t[2] * (age[0] - 11), t[3] * jnp.exp(-t[0] * abs(age[0] - age[0, :, None]))
+def heavy_tailed_regression(estimate, y, x, study):
+    """By symmetry only the scale's score is adjusted, by a constant over the scale."""
 
-    solves_normal(estimate, moments, y)
-    plain, reduced = study.table().bias.xs("decay", level="parameter")
+    def loglik(theta, y):
+        return jax.scipy.stats.t.logpdf(y, 4, *theta)
+
+    angles, weights = np.polynomial.legendre.leggauss(200)
+    z = np.tan(angles * np.pi / 2)
+    masses = weights * np.pi / 2 * (1 + z**2) * stats.t.pdf(z, 4)
+    with jax.enable_x64(True):
+        u, h = (
+            np.asarray(jax.jit(jax.vmap(f(loglik), (None, 0)))(np.array([0.0, 1]), z))
+            for f in (jax.grad, jax.hessian)
+        )
+    ratios = masses * u[:, 1] @ (u**2 + np.diagonal(h, 0, 1, 2)) / (masses @ u**2)
+    r = (y - x @ estimate.params["beta"]) / estimate.params["scale"]
+    pulls = 5 * r / (4 + r**2)
+    assert_allclose([*pulls @ x, pulls @ r - 18 + ratios @ [3, 1] / 2], 0, atol=1e-4)
+    plain, reduced = study.table().bias.xs("scale", level="parameter")
     assert abs(reduced) < abs(plain) / 4
 
 
