@@ -74,6 +74,7 @@ def heavy_tailed_regression(estimate, y, x, study):
     assert_allclose([*pulls @ x, pulls @ r - 18 + ratios @ [3, 1] / 2], 0, atol=1e-4)
     plain, reduced = study.table().bias.xs("scale", level="parameter")
     assert abs(reduced) < abs(plain) / 4
+    assert not study.table().failed.any()  # one data set's first step makes the scale negative
 
 
 @example("README.md")

@@ -302,7 +302,9 @@ def plain_steps(equation: Equation, start: Float[Array, "p"], limits: Limits) ->
     blank = trees.zeros(result_shapes(equation, start, start))
     state = _Plain(Approach.at(start), blank, 0 * start, *no_history, jnp.ones((), bool))
     end = jax.lax.while_loop(lambda state: any_in_batch(state.goes_on), advance, state).approach
-    return trees.select(end.has_arrived, end, state.approach)
+    # A score can have a root where the likelihood is not defined, as at a negative scale.
+    is_inside = jnp.isfinite(rough(end.position, end.position).value)
+    return trees.select(end.has_arrived & is_inside, end, state.approach)
 
 
 class _Plain(NamedTuple):
