@@ -8,7 +8,6 @@ from brjax.core.likelihood import Likelihood
 from brjax.core.messages.smoothness import diagnosed
 from brjax.numerics.implicit import close, frozen
 from brjax.numerics.status import Status, first_failure, require
-from brjax.numerics.types import PyTree
 
 
 def check_answer(likelihood: Likelihood, fit: Fit, simulates: bool) -> Array:
@@ -44,13 +43,9 @@ def check_form(likelihood: Likelihood, position: Array) -> Array:
 def _check_refinement(likelihood: Likelihood, position: Array, cov: Array) -> Array:
     """Whether a finer approximation of the log-likelihood would leave the estimate as it is."""
     density = likelihood.density
-    if (finer := density.finer) is None:
+    if (error := density.error) is None:
         return require(True, Status.COARSE_GRID)
     cov = jnp.nan_to_num(cov)
-
-    def error(eta: Array, y: PyTree, x: PyTree) -> Array:
-        return finer(eta, y, x) - density.log_density(eta, y, x)
-
     score = close(lambda at: likelihood.with_density(kernel=error).observed(at).score(), position)
     move = cov @ frozen(score)(frozen(position))
     is_small = abs(move) <= density.error_limit * jnp.sqrt(cov.diagonal())

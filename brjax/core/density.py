@@ -86,10 +86,10 @@ class Density:
     """Whether at (η, y, x) the log-likelihood has the form from which `expected_loglik` came."""
     noise_limit: float | None = None
     """The most Monte Carlo error to accept, in standard errors, if brjax chose the draws."""
-    finer: Callable[[Array, PyTree, PyTree], Array] | None = None
-    """A better approximation than `loglik`, if brjax chose that."""
+    error: Callable[[Array, PyTree, PyTree], Array] | None = None
+    """What a better approximation would add to `loglik`, if brjax chose this one."""
     error_limit: float = 0.0
-    """How far `finer` may move an estimate, in standard errors."""
+    """How far adding `error` may move an estimate, in standard errors."""
     canonical: bool = False
     """Whether η is the canonical parameter of an exponential family."""
 

@@ -100,6 +100,14 @@ class AbstractModel(eqx.Module):
         """With finer approximations, if brjax chose any. `expects` is whether K is needed."""
         return None
 
+    def choices(self) -> dict[str, int]:
+        """Return what brjax chose for its approximations, which work after a fit must keep."""
+        return {}
+
+    def with_choices(self, choices: dict[str, int]) -> "AbstractModel":
+        """Return the model with the `choices` of the form of it that gave an estimate."""
+        return self
+
     @property
     def refinement_cost(self) -> float:
         """How many times as long a fit of the `refined` model runs, roughly."""

@@ -24,18 +24,20 @@ from brjax.numerics.types import PyTree
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class _Text:
-    """A compiled program can return it."""
+class Settings:
+    """What a fit decided while it was traced. A compiled program can return it."""
 
-    text: str
+    cov_type: str | None = None
+    choices: tuple[tuple[str, int], ...] = ()
+    """The items of the model's `choices`, after any refinement."""
 
 
 class Fitted(NamedTuple):
-    """An estimate with its log-likelihood and the name of its covariance."""
+    """An estimate with its log-likelihood, and the settings that gave it."""
 
     estimate: Estimate
     loglik: Any
-    cov_type: _Text | None = None
+    settings: Settings = Settings()
 
     @property
     def status(self) -> Array:
@@ -112,9 +114,9 @@ def _fit(
         rescues=rescues
     )
     fit = method.fit_checked(likelihood)
-    cov_type = _Text(method.name_covariance(likelihood))
+    settings = Settings(method.name_covariance(likelihood), tuple(model.choices().items()))
     estimate = method.publish_fit(likelihood, fit)
-    return Fitted(estimate, estimate.loglik, cov_type)
+    return Fitted(estimate, estimate.loglik, settings)
 
 
 def loglik(model: Model, params: PyTree, y: PyTree, x: PyTree, weights: np.ndarray) -> float:

@@ -79,6 +79,7 @@ def fit(result: type[R], *arguments: Any, **options: Any) -> R:
         if fitted.estimate.converged or not (changes := spec.second_try(fitted.estimate)):
             break
         spec = type(spec)(spec.call | changes, spec.formulas, spec.rows, spec.method)
+    spec.keep_choices(dict(fitted.settings.choices))
     spec.check_estimate(fitted.estimate)
     if fitted.estimate.converged:
         notes = fitting.simulation_notes(fitted.estimate, spec.method)
@@ -89,7 +90,7 @@ def fit(result: type[R], *arguments: Any, **options: Any) -> R:
     for note in notes:
         warn(note)
     found = result(spec, fitted.estimate, float(fitted.loglik), notes)
-    found._fitted_cov_type = None if fitted.cov_type is None else fitted.cov_type.text
+    found._fitted_cov_type = fitted.settings.cov_type
     return found
 
 

@@ -52,6 +52,7 @@ def state_of(result: FittedModel) -> dict[str, object]:
         "estimate": encode_estimate(result.estimate),
         "llf": result.llf,
         "notes": result._notes,
+        "choices": spec.model.choices(),
         **spec.state(),
     }
 
@@ -72,6 +73,7 @@ def restore(version: int, state: dict[str, Any]) -> FittedModel:
     finally:
         AS_IN_FORMAT_1.reset(token)
     spec.restore(state)
+    spec.keep_choices(state.get("choices", {}))
     result = kind(spec, Estimate(**state["estimate"]), state["llf"], state["notes"])
     result._format = version
     return result

@@ -90,6 +90,10 @@ class Spec:
         """Changes to `call` that may mend a failure."""
         return {}
 
+    def keep_choices(self, choices: dict[str, int]) -> None:
+        """Give the model the approximation that the fit settled on, for tests and intervals."""
+        self.model = self.model.with_choices(choices)
+
     def check_estimate(self, estimate: Estimate) -> None:
         """Refuse one that is only rounding error."""
 

@@ -40,7 +40,10 @@ def chi_squared_test(kind: str, names: list[str], statistic: float) -> Hypothesi
 def f_test(
     kind: str, names: list[str], statistic: float, df: float, se: float | None
 ) -> HypothesisTest:
-    pvalue = float(fdtrc(len(names), df, statistic))
+    count = len(names)
+    pvalue = float(
+        chdtrc(count, count * statistic) if np.isinf(df) else fdtrc(count, df, statistic)
+    )
     return HypothesisTest(kind, tuple(names), float(statistic), float(df), pvalue, se)
 
 
@@ -52,13 +55,13 @@ def large_sample_test(kind: str, names: list[str], statistic: float, df: float) 
     return f_test(kind, names, max(statistic, 0) * left / df / len(names), left, None)
 
 
-def critical_value(alpha: float, df: float) -> float:
-    """Of a two-sided t test, which is normal if `df` is infinite."""
-    return float(ndtri(1 - alpha / 2) if np.isinf(df) else stdtrit(df, 1 - alpha / 2))
+def critical_value(alpha: float, df: Any) -> Any:
+    """Return that of a two-sided t test, which is normal where `df` is infinite."""
+    return np.where(np.isinf(df), ndtri(1 - alpha / 2), stdtrit(df, 1 - alpha / 2))[()]
 
 
-def two_sided_pvalue(statistic: Any, df: float) -> Any:
-    return 2 * (ndtr(-abs(statistic)) if np.isinf(df) else stdtr(df, -abs(statistic)))
+def two_sided_pvalue(statistic: Any, df: Any) -> Any:
+    return 2 * np.where(np.isinf(df), ndtr(-abs(statistic)), stdtr(df, -abs(statistic)))[()]
 
 
 def wald_statistic(difference: np.ndarray, cov: np.ndarray) -> float:

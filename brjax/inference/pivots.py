@@ -144,30 +144,26 @@ def _t_statistics(
     def values_at(position: Array) -> Array:
         return tested.quantities(likelihood.space.to_reported(position))[np.array(tested.indices)]
 
-    if kind == "kenward_roger" or (kind == "satterthwaite" and not isinstance(method, ML)):
+    maximum, restricted = estimate, not isinstance(method, ML)
+    if kind == "kenward_roger" or (kind == "satterthwaite" and restricted):
         fit = REML().fit_checked(likelihood, estimate)
-        estimate = jnp.where(
-            succeeded(fit.status), likelihood.geometry.snapped(fit.position), jnp.nan
-        )
+        snapped = likelihood.geometry.snapped(fit.position)
+        maximum = jnp.where(succeeded(fit.status), snapped, jnp.nan)
+    if kind == "kenward_roger":
+        estimate = maximum
     rows = jax.jacfwd(values_at)(estimate)[:, :count]
-
-    def variances(cov: Array) -> Array:
-        return jnp.einsum("ka,ab...,kb->k...", rows, cov, rows)
-
+    cov = Point(likelihood, estimate).covariance[:count, :count]
     if kind == "knapp_hartung":
         (mean, tau2), df = likelihood.units(estimate).eta, likelihood.count - count
-        squares = jnp.sum((likelihood.y - mean) ** 2 / (likelihood.x + tau2))
-        cov = Point(likelihood, estimate).covariance[:count, :count] * squares / df
+        cov *= jnp.sum((likelihood.y - mean) ** 2 / (likelihood.x + tau2)) / df
+    elif kind == "kenward_roger":
+        found = small_sample.kenward_roger_sensitivity(likelihood, maximum)
+        cov, df = found.adjusted, found.degrees_of_freedom(rows)
     else:
-        found = (
-            small_sample.kenward_roger_sensitivity(likelihood, estimate)
-            if kind == "kenward_roger"
-            else small_sample.satterthwaite_sensitivity(
-                likelihood, estimate, not isinstance(method, ML)
-            )
-        )
-        gradients, cov = variances(found.slopes), found.adjusted
-        df = 2 * variances(found.cov) ** 2 / jnp.sum(gradients @ found.spread * gradients, 1)
+        found = small_sample.satterthwaite_sensitivity(likelihood, maximum, restricted)
+        df = found.degrees_of_freedom(rows)
     hypotheses = jnp.column_stack([values_at(tested.truth), tested.nulls])
-    values = (values_at(estimate)[:, None] - hypotheses) ** 2 / variances(cov)[:, None]
+    values = (values_at(estimate)[:, None] - hypotheses) ** 2 / jnp.sum(rows @ cov * rows, 1)[
+        :, None
+    ]
     return PivotValues(values, jnp.broadcast_to(df, len(values)))

@@ -1,6 +1,7 @@
 """F tests of a Gaussian model's coefficients that allow for its estimated variances."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from brjax.models.gaussian.likelihood import LMMLikelihood
 from brjax.numerics.cone import pack, semidefinite_factor
 from brjax.numerics.linalg import invert_positive
+from brjax.numerics.types import AnyArray
 
 
 class Sensitivity(NamedTuple):
@@ -23,6 +25,17 @@ class Sensitivity(NamedTuple):
     """The covariance of the estimate of ψ."""
     adjusted: Array
     """The covariance that the test uses."""
+    basis: Array
+    """The coefficients in terms of the working ones, in which the matrices above are given."""
+
+    def degrees_of_freedom(self, rows: AnyArray) -> Any:
+        """Return Satterthwaite's, for the combination of the working coefficients in each row.
+
+        They are twice its squared variance, over the variance of that variance's estimate.
+        """
+        variances = (rows @ self.cov * rows).sum(1)
+        gradients = (rows @ self.slopes.transpose(2, 0, 1) * rows).sum(2).T
+        return 2 * variances**2 / (gradients @ self.spread * gradients).sum(1)
 
 
 def kenward_roger_sensitivity(likelihood: LMMLikelihood, position: Array) -> Sensitivity:
@@ -39,10 +52,10 @@ def kenward_roger_sensitivity(likelihood: LMMLikelihood, position: Array) -> Sen
         inverse = invert_positive(gram[:-1, :-1])
         return log_determinant + inverse.log_determinant, inverse.matrix
 
-    hessian, curvature = jax.jacfwd(jax.jacfwd(both))(psi)
-    spread, cov = invert_positive(-hessian / 2).matrix, both(psi)[1]
+    (_, cov), (_, slopes), (hessian, curvature) = _with_two_derivatives(both, psi)
+    spread = invert_positive(-hessian / 2).matrix
     adjusted = cov - jnp.sum(curvature * spread, (2, 3))
-    return Sensitivity(cov, jax.jacfwd(both)(psi)[1], spread, adjusted)
+    return Sensitivity(cov, slopes, spread, adjusted, _basis(likelihood))
 
 
 def satterthwaite_sensitivity(
@@ -70,14 +83,32 @@ def satterthwaite_sensitivity(
         squares = gram[-1, -1] - gram[-1, :-1] @ cov @ gram[-1, :-1]
         return (log_determinant + squares + restricted * log_information) / 2, cov
 
-    spread = jnp.linalg.pinv(jax.jacfwd(jax.jacfwd(both))(flat)[0], rtol=1e-13, hermitian=True)
-    return Sensitivity(both(flat)[1], jax.jacfwd(both)(flat)[1], spread, both(flat)[1])
+    (_, cov), (_, slopes), (hessian, _) = _with_two_derivatives(both, flat)
+    spread = jnp.linalg.pinv(hessian, rtol=1e-13, hermitian=True)
+    return Sensitivity(cov, slopes, spread, cov, _basis(likelihood))
+
+
+def _with_two_derivatives(function: Callable[[Array], Any], at: Array) -> tuple[Any, Any, Any]:
+    """Return a function's values, first derivatives and second derivatives, from one trace."""
+
+    def first_order(at: Array) -> tuple[Any, tuple[Any, Any]]:
+        slopes, values = jax.jacfwd(lambda at: (function(at),) * 2, has_aux=True)(at)
+        return slopes, (values, slopes)
+
+    curvatures, (values, slopes) = jax.jacfwd(first_order, has_aux=True)(at)
+    return values, slopes, curvatures
+
+
+def _basis(likelihood: LMMLikelihood) -> Array:
+    count, basis = likelihood.marginal.cone.first, likelihood.space.basis
+    assert basis is not None
+    return basis[:count, :count]
 
 
 def kenward_roger(found: Sensitivity, contrasts: np.ndarray) -> tuple[float, float]:
     """The factor that scales the Wald F statistic, and its denominator's degrees of freedom."""
     q = len(contrasts)
-    basis = np.linalg.qr(contrasts.T)[0].T
+    basis = np.linalg.qr((contrasts @ found.basis).T)[0].T
     projection = basis.T @ np.linalg.solve(basis @ found.cov @ basis.T, basis)
     parts = np.einsum("ab,bci->iac", projection, found.slopes)
     traces = np.trace(parts, axis1=1, axis2=2)
@@ -97,15 +128,13 @@ def kenward_roger(found: Sensitivity, contrasts: np.ndarray) -> tuple[float, flo
     return df * above / (df - 2), df
 
 
-def satterthwaite(found: Sensitivity, contrasts: np.ndarray) -> tuple[float, float]:
-    """As `kenward_roger`. Several contrasts are combined as by Fai and Cornelius (1996)."""
-    variances, vectors = np.linalg.eigh(contrasts @ found.cov @ contrasts.T)
-    rows = vectors.T @ contrasts
-    gradients = np.einsum("ka,abi,kb->ki", rows, found.slopes, rows)
-    dfs = 2 * variances**2 / np.sum(gradients @ found.spread * gradients, 1)
+def satterthwaite(found: Sensitivity, contrasts: np.ndarray) -> float:
+    """The denominator's degrees of freedom, combined as by Fai and Cornelius (1996)."""
+    rows = contrasts @ found.basis
+    dfs = found.degrees_of_freedom(np.linalg.eigh(rows @ found.cov @ rows.T)[1].T @ rows)
     if np.ptp(dfs) < 1e-8:
-        return 1.0, float(dfs.mean())
+        return float(dfs.mean())
     if dfs.min() <= 2:
-        return 1.0, 2.0
+        return 2.0
     mean = np.sum(dfs / (dfs - 2))
-    return 1.0, 2 * mean / (mean - len(dfs))
+    return 2 * mean / (mean - len(dfs))

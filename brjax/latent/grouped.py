@@ -84,6 +84,10 @@ class Grouped(Structure):
             return 0
         return self.outer.width * (self.levels + self.sets * self.outer.width) // 4
 
+    @property
+    def dimensions(self) -> int:
+        return len(self.design)
+
     def matrices(self, psi: Array) -> list[Array]:
         ends = np.cumsum([triangle(size) for size in self.sizes])
         return [unpack(psi[e - triangle(k) : e], k) for e, k in zip(ends, self.sizes, strict=True)]

@@ -19,6 +19,8 @@ from brjax.numerics.modes import Newton, find_modes
 from brjax.numerics.quadrature import hermite_rule
 from brjax.numerics.types import AnyArray, PyTree
 
+_CELLS_TOGETHER = 2**20
+
 
 class Structure(eqx.Module):
     """D(ψ). Rows are in the structure's own order, and fall into independent *sets*."""
@@ -33,6 +35,11 @@ class Structure(eqx.Module):
     def dense_cells(self) -> int:
         """The array elements that `solve` needs beside a few for each row."""
         return 0
+
+    @property
+    def dimensions(self) -> int:
+        """The number of effects over which a rule's nodes are combined."""
+        return 1
 
     def total(self, values: Array) -> Array:
         """Sum the last axis within each set."""
@@ -63,6 +70,15 @@ class RowDerivatives(NamedTuple):
     weights: Array
 
 
+class AtMode(NamedTuple):
+    """The quadratic expansion of the rows' log-likelihoods around the mode of the effects."""
+
+    psi: Array
+    effects: Array
+    eta: tuple[Array, ...]
+    rows: RowDerivatives
+
+
 class Marginal(eqx.Module):
     """A position holds the coefficients, then any dispersion, and from `first` on ψ."""
 
@@ -75,6 +91,11 @@ class Marginal(eqx.Module):
     nodes: int = eqx.field(static=True)
     irregular: bool = eqx.field(static=True)
     """Whether the kernel can be undefined, or convex, in the predictor."""
+
+    @property
+    def points(self) -> int:
+        """The array elements that one row takes in the integral."""
+        return self.nodes**self.structure.dimensions
 
     def predictors(self, position: Array, effects: Array | float) -> tuple[Array, ...]:
         count = self.design.shape[1]
@@ -122,20 +143,37 @@ class Marginal(eqx.Module):
 
     def by_set(self, position: Array, y: Array, mode: Array) -> Array:
         """Each set's marginal log-likelihood, without the terms free of the parameters."""
-        structure, psi = self.structure, position[self.first :]
+        structure, at = self.structure, self.at_mode(position, y, mode)
+        laplace = structure.total(at.rows.values - at.rows.scores * at.effects / 2)
+        laplace -= structure.log_determinant(at.psi, at.rows.weights) / 2
+        return laplace if self.nodes == 1 else laplace + self.correction(at, y)
+
+    def at_mode(self, position: Array, y: Array, mode: Array) -> AtMode:
         effects = self.follow(position, y, mode)
         eta = self.predictors(position, effects)
-        values, scores, weights = self.slopes(eta, y)
-        laplace = structure.total(values - scores * effects / 2)
-        laplace -= structure.log_determinant(psi, weights) / 2
-        if self.nodes == 1:
-            return laplace
-        roots = structure.roots(psi, weights)
-        z, log_weights = hermite_rule(self.nodes, len(roots), position.dtype)
-        moves = sum(z[:, k, None] * root for k, root in enumerate(roots))
-        beyond = self.rows((eta[0] + moves, *eta[1:]), y) - values
-        beyond -= moves * (scores - weights * moves / 2)
-        return laplace + logsumexp(structure.total(beyond) + log_weights[:, None], 0)
+        return AtMode(position[self.first :], effects, eta, self.slopes(eta, y))
+
+    def beyond_quadratic(self, at: AtMode, y: Array, moves: Array) -> Array:
+        """Return each row's log-likelihood less its expansion, at moves away from the mode."""
+        values, scores, weights = at.rows
+        moved = self.rows((at.eta[0] + moves, *at.eta[1:]), y)
+        return moved - values - moves * (scores - weights * moves / 2)
+
+    def correction(self, at: AtMode, y: Array) -> Array:
+        """Return what adaptive Gauss-Hermite quadrature adds to Laplace's value, for each set."""
+
+        def log_mean(centre: Array, roots: Array) -> Array:
+            if self.nodes ** len(roots) * len(y) <= _CELLS_TOGETHER or not len(roots):
+                z, log_weights = hermite_rule(self.nodes, len(roots), centre.dtype)
+                moves = sum((z[:, k, None] * root for k, root in enumerate(roots)), centre[None])
+                heights = self.structure.total(self.beyond_quadratic(at, y, moves))
+            else:  # the first effect takes one node at a time, which bounds the memory
+                z, log_weights = hermite_rule(self.nodes, 1, centre.dtype)
+                rest = jax.checkpoint(lambda node: log_mean(centre + node * roots[0], roots[1:]))
+                heights = jax.lax.map(rest, z)
+            return logsumexp(heights + log_weights[:, None], 0)
+
+        return log_mean(jnp.zeros_like(at.effects), self.structure.roots(at.psi, at.rows.weights))
 
 
 def _newton_step(mode: Array, inputs: PyTree) -> Callable[[PyTree], Array]:

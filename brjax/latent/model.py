@@ -25,6 +25,7 @@ from brjax.core.options import check_count
 from brjax.core.runtime.compiled import call_compiled
 from brjax.core.runtime.precision import call_in, needs_float64
 from brjax.core.spaces.base import Units
+from brjax.latent.accuracy import CLUSTER_LADDERS, finer_nodes
 from brjax.latent.clusters import cluster_modes, complete_clusters
 from brjax.latent.table import MOST_ENTRIES, MarginalTable
 from brjax.numerics import trees
@@ -39,8 +40,6 @@ from brjax.numerics.ties import as_written
 from brjax.numerics.types import PyTree
 
 APPROXIMATIONS = ("laplace", "quadrature")
-DEFAULT_NODES = {1: 25, 2: 11, 3: 7}
-_REFINED_NODES = {1: 150, 2: 41, 3: 15}
 _QUADRATURE_LIMIT, _LAPLACE_LIMIT = 0.01, 0.1
 """In standard errors, how far a better approximation may move an estimate."""
 _AXIS_NODES = 5
@@ -56,7 +55,7 @@ def count_nodes(approximation: str, nodes: int | None, effects: int) -> int:
         raise ValueError(f"Quadrature takes up to 3 effects a cluster, not {effects}. Use Laplace.")
     if nodes is not None and nodes > _MAX_NODES[effects]:
         raise ValueError(f"With {effects} effect(s), `nodes` is at most {_MAX_NODES[effects]}.")
-    return int(nodes or DEFAULT_NODES[effects])
+    return int(nodes or CLUSTER_LADDERS[effects].usual)
 
 
 def check_approximation(approximation: str, nodes: int | None) -> None:
@@ -122,7 +121,7 @@ class _Integrand(eqx.Module):
     def finer(self, theta: PyTree, y: PyTree, x: PyTree) -> Array:
         """With more nodes; or Laplace's, corrected along each axis of the posterior."""
         if self.nodes > 1:
-            return replace(self, nodes=min(3 * self.nodes // 2 + 1, self.nodes + 30))(theta, y, x)
+            return replace(self, nodes=finer_nodes(self.nodes))(theta, y, x)
         mode, (cov, log_determinant) = self.posterior(theta, y, x)
         joint = partial(self.joint, theta, y=y, x=x)
         z, log_weights = hermite_rule(_AXIS_NODES, 1, mode.dtype)
@@ -228,7 +227,7 @@ class Latent(Model):
         check_count("draws", 16 if draws is None else draws, 16, MAX_NODES)
         self._is_checked = approximation is None and nodes is None
         if approximation is None:
-            has_rule = (effects or 1) in DEFAULT_NODES or nodes is not None
+            has_rule = (effects or 1) in CLUSTER_LADDERS or nodes is not None
             approximation = "quadrature" if has_rule else "laplace"
         integrand = _Integrand(
             as_function("loglik", loglik),
@@ -266,7 +265,7 @@ class Latent(Model):
     def refined(self, expects: bool) -> Model | None:
         finer, integrand = super().refined(expects), cast(_Integrand, self.loglik)
         if finer is not None and self.chooses_nodes:
-            vars(finer)["loglik"] = replace(integrand, nodes=_REFINED_NODES[integrand.size])
+            vars(finer)["loglik"] = replace(integrand, nodes=CLUSTER_LADDERS[integrand.size].many)
         return finer
 
     @property
@@ -281,12 +280,15 @@ class Latent(Model):
         return returning_number("loglik", loglik, "theta", "y", "x")
 
     def density_in(self, unravel: Callable[[Array], PyTree]) -> Density:
-        def finer(eta: Array, y: PyTree, x: PyTree) -> Array:
-            return cast(_Integrand, self.loglik).finer(unravel(eta), y, x).astype(eta.dtype)
+        density, integrand = super().density_in(unravel), cast(_Integrand, self.loglik)
+
+        def error(eta: Array, y: PyTree, x: PyTree) -> Array:
+            finer = integrand.finer(unravel(eta), y, x).astype(eta.dtype)
+            return finer - density.log_density(eta, y, x)
 
         return replace(
-            super().density_in(unravel),
-            finer=finer if self._is_checked else None,
+            density,
+            error=error if self._is_checked else None,
             error_limit=_QUADRATURE_LIMIT if self.chooses_nodes else _LAPLACE_LIMIT,
             agreement=Agreement.APPROXIMATE
             if self.approximation == "laplace"

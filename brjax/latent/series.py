@@ -1,7 +1,7 @@
-"""A stationary AR(1) process, ψ = (ρ, its variance), by Kalman's filter or on a grid."""
+"""A stationary AR(1) process, ψ = (ρ, its variance), by Kalman's filter."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,10 +11,20 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from brjax.core.likelihood import Completion
-from brjax.latent.marginal import Marginal, Structure, floored_root, variance_floor
+from brjax.latent.marginal import Marginal, Structure
 from brjax.numerics.types import AnyArray, PyTree
 
 _SWEEPS = 4
+
+
+class Chain(NamedTuple):
+    """A normal Markov chain, with an entry for each row."""
+
+    variances: Array
+    correlations: Array
+    """With the row before."""
+    unexplained: Array
+    """1 − correlations², without the loss of digits near a correlation of 1."""
 
 
 class Series(Structure):
@@ -103,6 +113,21 @@ class Series(Structure):
         later = _recur(jnp.roll(correlations, -1) * kept, kept * (right - weights * means), True)
         return means + predicted * later
 
+    def posterior_chain(self, psi: Array, weights: Array) -> Chain:
+        """Smooth the process, in units of its standard deviation, given rows of these precisions.
+
+        In those units the chain is still defined where the process's variance is zero.
+        """
+        standard, weights = psi.at[1].set(1), weights * psi[1]
+        predicted = self._predicted(standard, weights)
+        filtered, next_predicted = predicted / (1 + predicted * weights), jnp.roll(predicted, -1)
+        onward, innovations = (jnp.roll(values, -1) for values in self.transitions(standard))
+        # The regression of each value on the next: its slope, and the variance that it leaves.
+        slopes, left = filtered * onward / next_predicted, filtered * innovations / next_predicted
+        variances = _recur(slopes**2, left, True)
+        correlations = slopes * jnp.sqrt(jnp.roll(variances, -1) / variances)
+        return Chain(variances, jnp.roll(correlations, 1), jnp.roll(left / variances, 1))
+
     def mixed_products(
         self, psi: Array, other: Array, weights: Array, design: Array
     ) -> tuple[Array, Array]:
@@ -144,37 +169,6 @@ def _recur(factors: Array, terms: Array, reverse: bool = False) -> Array:
         return (row[0] * last + row[1],) * 2
 
     return jax.lax.scan(step, jnp.zeros((), terms.dtype), (factors, terms), reverse=reverse)[1]
-
-
-class GridMarginal(Marginal):
-    """The likelihood of a series, by filtering on `nodes` equally spaced values of the process."""
-
-    structure: Series
-
-    def by_set(self, position: Array, y: Array, mode: Array) -> Array:
-        series, (rho, variance) = self.structure, position[self.first :]
-        # A finer grid also reaches further, so that doubling it checks both.
-        z = (np.linspace(-7, 7, self.nodes) * (self.nodes / 64) ** 0.2).astype(position.dtype)
-        correlations = series.powers(rho)[:, None, None]
-        moves = jax.nn.softmax(
-            -((z - correlations * z[:, None]) ** 2) / (2 * (1 - correlations**2))
-        )
-        effects = floored_root(variance, variance_floor(position) / 100) * z[:, None]
-        heights = self.rows(self.predictors(position, effects), y).T
-        peaks = jax.lax.stop_gradient(heights.max(1))
-        joined = len(series.gaps) == 2
-
-        def step(mass: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            gap, likelihood = row
-            # Without gaps there is one matrix, and its derivative is summed without a scatter.
-            ahead = (
-                jnp.where(gap == 0, moves[0, 0], mass @ moves[1]) if joined else mass @ moves[gap]
-            )
-            mass = ahead * likelihood
-            return mass / mass.sum(), mass.sum()
-
-        rows = (series.gap_of, jnp.exp(heights - peaks[:, None]))
-        return series.total(jnp.log(jax.lax.scan(step, moves[0, 0], rows)[1]) + peaks)
 
 
 def complete_series(marginal: Marginal, y: Array) -> Completion:

@@ -159,7 +159,7 @@ def real_rule(extent: Extent, abrupt: Array, nodes: int, shift: Array) -> tuple[
 def hermite_rule(nodes: int, dimensions: int, dtype: DTypeLike) -> tuple[np.ndarray, np.ndarray]:
     """Points and log weights for a mean over independent standard normals."""
     points, weights = np.polynomial.hermite_e.hermegauss(nodes)
-    index = np.indices((nodes,) * dimensions).reshape(dimensions, -1).T
+    index = np.indices((nodes,) * dimensions).reshape(dimensions, nodes**dimensions).T
     return points[index].astype(dtype), np.log(weights / weights.sum())[index].sum(1).astype(dtype)
 
 

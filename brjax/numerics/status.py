@@ -39,8 +39,8 @@ _CAUSES = {
     ),
     Status.COARSE_GRID: (
         "An approximation is too coarse for these data, and the estimate may be an artefact of it. "
-        "For random effects use approximation='quadrature', or with that, more `nodes`. For means "
-        "over draws set their number: `nodes` of a `Model`, or `draws` of a model with effects."
+        "For random effects leave out `approximation` and `nodes`, or simplify the effects. For "
+        "means over draws set their number: `nodes` of a `Model`, or with effects `draws`."
     ),
     Status.CONVERGED: "The fit converged.",
     Status.DIVERGED: (

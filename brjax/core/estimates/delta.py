@@ -24,6 +24,8 @@ class Derived(NamedTuple):
     mc_cov: Array | None
     uses_strata: Array
     """Whether the function depends on a parameter that the covariance leaves out."""
+    slopes: Array
+    """The gradient of each value, in the parameters of the covariance."""
 
 
 @tracing()
@@ -70,4 +72,4 @@ def delta_method(
         return errors, jnp.where(unknown | unknown[:, None], jnp.nan, half @ slopes.T)
 
     mc_se, mc_cov = (None, None) if mc_cov is None else spread(mc_cov)
-    return Derived(unravel_values(values), *spread(cov), mc_se, mc_cov, uses_strata.any())
+    return Derived(unravel_values(values), *spread(cov), mc_se, mc_cov, uses_strata.any(), slopes)

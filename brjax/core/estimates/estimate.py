@@ -97,7 +97,7 @@ class Estimate(eqx.Module):
         def one(
             params: PyTree, cov: Array | None, mc_cov: Array | None, converged: Array
         ) -> tuple[PyTree, Array]:
-            *found, uses_strata = delta_method(f, params, cov, mc_cov, bool(correct))
+            *found, uses_strata, _ = delta_method(f, params, cov, mc_cov, bool(correct))
             return jax.tree.map(lambda a: jnp.where(converged, a, jnp.nan), found), uses_strata
 
         for _ in np.shape(self.status):

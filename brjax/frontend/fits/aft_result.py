@@ -246,7 +246,9 @@ class AFTResult(Result):
         designs, index = self._spec.new(data)
         if len(index) * len(levels) * len(self._all_params) > 16 * _MAX_PREDICTIONS:
             raise ValueError("Rows × times × parameters is too large. Predict for fewer at a time.")
-        centre, errors = self._with_error(lambda at: function(*self._in_rows(at, designs)).ravel())
+        centre, errors, _ = self._with_error(
+            lambda at: function(*self._in_rows(at, designs)).ravel()
+        )
         margin = critical_value(alpha, self._wald_df) * errors
         rows = pd.MultiIndex.from_product([index.to_flat_index(), levels])
         return pd.DataFrame(

@@ -28,7 +28,7 @@ def glmm(
     weights: ColumnLike | None = None,
     var_weights: ColumnLike | None = None,
     success: Hashable = None,
-    approximation: str = "laplace",
+    approximation: str | None = None,
     nodes: int | None = None,
     parameterisation: str = "covariance",
     draws: int | None = None,
@@ -39,14 +39,18 @@ def glmm(
         formula: As in `lmm`. In place of random effects it may have `ar1(time)` or
             `ar1(time | series)`, for a latent autoregressive process.
         family: One with a distribution, or `"negbin"`: variance μ + dispersion · μ².
-        approximation: `"laplace"`; `"quadrature"`, which is adaptive Gauss-Hermite for one grouping
-            with up to three effects, and the grid filter for `ar1`; or `"pirls"` (lme4's `nAGQ=0`).
-        nodes: For quadrature. By default 25, 11 or 7 in each dimension, and a grid that is doubled
-            until it is exact.
+        approximation: By default the estimate is within 0.1 standard errors of the exact
+            likelihood's, for `ar1` and for one grouping with up to three effects. Other designs
+            take Laplace's approximation, checked for artefacts. `"laplace"` is lme4's default, and
+            `"pirls"` its `nAGQ=0`. `"quadrature"` is adaptive Gauss-Hermite with a fixed number of
+            nodes, and for `ar1` a filter on a fixed grid.
+        nodes: For `"quadrature"`, which they imply. By default 25, 11 or 7 in each dimension, and
+            a grid that is doubled until it is exact.
         draws: As in `models.GLMM`.
     """
     glm, table = GivenEffects(family, link), UserData(data)
-    check_choice("approximation", approximation, ("laplace", "quadrature", "pirls"))
+    if approximation is not None:
+        check_choice("approximation", approximation, ("laplace", "quadrature", "pirls"))
     method = _on_joint_mode(resolve(method)) if approximation == "pirls" else resolve(method)
     given = {"trials": trials, "offset": offset, "weights": weights, "var_weights": var_weights}
     extras = check_extras(glm, given, success)
@@ -59,7 +63,7 @@ def glmm(
         "approximation": approximation,
         "nodes": nodes,
         "draws": draws,
-        "refines_grid": not nodes,
+        "refines_grid": approximation == "quadrature" and not nodes,
         "parameterisation": parameterisation,
     }
     return pipeline.fit(kind, {"formula": formula}, table, method, seed, extras, **options)

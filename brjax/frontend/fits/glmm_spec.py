@@ -55,13 +55,12 @@ class GLMMSpec(MixedSpec, FamilySpec):
             return (
                 "The Monte Carlo error stays above a tenth of a standard error, as where the "
                 "equation is nearly flat; or the integral over the effects is too coarse. Give "
-                "`draws` to have the estimate with its error, or use approximation='quadrature'."
+                "`draws` to have the estimate with its error."
             )
         if failed.status == Status.COARSE_GRID:
             return (
                 "The integral over the random effects is too coarse for these data, and the "
-                "maximum may be an artefact of it. Use approximation='quadrature', or with "
-                f"that, more `nodes`.{self._soft_penalty}"
+                f"maximum may be an artefact of it. {self._finer_integral}{self._soft_penalty}"
             )
         if failed.status == Status.SINGULAR:
             return (
@@ -69,6 +68,18 @@ class GLMMSpec(MixedSpec, FamilySpec):
                 "Remove a random effect, or a grouping that repeats another."
             )
         return failed.message
+
+    @property
+    def _finer_integral(self) -> str:
+        """Say how to get a better approximation, or else why there is none."""
+        if self.call["approximation"] or self.call["nodes"]:
+            return "Leave out `approximation` and `nodes`, to have the most accurate that there is."
+        if self.model.approximation == "laplace":
+            return (
+                "These effects take Laplace's approximation. One grouping with up to three effects "
+                "is integrated accurately, so drop a grouping or make it a fixed effect."
+            )
+        return "Even the most nodes do not settle it, as when a variance is nearly infinite."
 
     @property
     def _soft_penalty(self) -> str:
@@ -82,7 +93,7 @@ class GLMMSpec(MixedSpec, FamilySpec):
         if self.glm.family == "binomial" and np.median(variances) > 100:
             notes.append(
                 "The effects' standard deviation exceeds 10 on the scale of the link. Most groups "
-                "then have one outcome only, and the approximation to the likelihood is poor."
+                "then have one outcome only, and the data say little about its size."
                 + self._soft_penalty
             )
         return notes
@@ -91,7 +102,8 @@ class GLMMSpec(MixedSpec, FamilySpec):
         nodes = (
             f", {nodes_of(self.model)} nodes" if self.model.approximation == "quadrature" else ""
         )
-        approximation = {"Approximation": self.call["approximation"] + nodes}
+        name = self.call["approximation"] or self.model.approximation
+        approximation = {"Approximation": name + nodes}
         return super().facts() | approximation | self._facts_of_effects()
 
     def _facts_of_effects(self) -> dict[str, str]:
@@ -130,8 +142,7 @@ class SeriesSpec(GLMMSpec):
 
     def second_try(self, failed: Estimate) -> dict[str, object]:
         finer = 2 * nodes_of(self.model)
-        may_refine = self.call["refines_grid"] and self.model.approximation == "quadrature"
-        refines = failed.status == Status.COARSE_GRID and may_refine
+        refines = failed.status == Status.COARSE_GRID and self.call["refines_grid"]
         return {"nodes": finer} if refines and finer <= _FINEST_AUTOMATIC_GRID else {}
 
     def explain(self, failed: Estimate) -> str:

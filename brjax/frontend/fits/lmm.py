@@ -10,7 +10,7 @@ def lmm(
     formula: str,
     data: TableLike,
     *,
-    method: str | Method = "ml",
+    method: str | Method = "reml",
     seed: int = 0,
     parameterisation: str = "covariance",
     weights: ColumnLike | None = None,
@@ -22,7 +22,7 @@ def lmm(
         formula: As in `glm`, with random-effects terms in lme4's syntax: `(1 | g)`, `(x | g)`,
             `(x || g)`, `(1 | a/b)` and `(1 | a:b)`.
         data: A pandas, Polars or Arrow table, or a dict of columns.
-        method: `"ml"`, `"reml"`, `"mean"`, `"median"`, a method that simulates, or an instance
+        method: `"reml"`, `"ml"`, `"mean"`, `"median"`, a method that simulates, or an instance
             from `brjax.methods`.
         seed: For methods that simulate.
         parameterisation: The scale on which bias is reduced: `"covariance"`, `"cholesky"` or

@@ -21,6 +21,9 @@ from brjax.frontend.reading.blocks import Blocks
 from brjax.frontend.reading.design import Design
 from brjax.frontend.reading.mixed_formula import MixedFormula
 from brjax.frontend.results import residuals
+from brjax.frontend.results.hypotheses import FReference
+from brjax.frontend.results.references import Reference
+from brjax.frontend.results.restrictions import Hypothesis
 from brjax.inference import small_sample
 from brjax.methods import ML, REML
 from brjax.models import LMM
@@ -82,7 +85,10 @@ class LMMSpec(MixedSpec):
 
 
 class LMMResult(MixedResult):
-    """A `Result` whose `test` and `conf_int` also take `"satterthwaite"` and `"kenward_roger"`."""
+    """A `Result` whose intervals and tests are `"satterthwaite"` by default.
+
+    They also take `kind="kenward_roger"`.
+    """
 
     _kind = "lmm"
     _spec_class = LMMSpec
@@ -100,57 +106,70 @@ class LMMResult(MixedResult):
 
     @cached_property
     def _effects(self) -> list[np.ndarray]:
-        return self._compute(_random_effects, self.estimate.params)
-
-    def _compute(
-        self, function: Callable[..., PyTree], params: PyTree, *settings: Hashable
-    ) -> PyTree:
-        with float64():
-            found = call_compiled(
-                function, (self.model, *settings), self.y, self.x, params, single=True
-            )
-            return jax.tree.map(np.asarray, found)
+        return _computed(_random_effects, (self.model,), self.y, self.x, self.estimate.params)
 
     @cached_property
     def _restricted_params(self) -> PyTree:
-        if isinstance(self._method, REML):
+        if type(self._method.objective_for(self.model)) is REML:
             return self.estimate.params
         estimate = fitting.run(self.model, REML(), self.y, self.x, None, 0).estimate
         if not estimate.converged:
-            raise FitError(f"This test needs the REML fit. {estimate.message}")
+            raise FitError(
+                f"The small-sample tests need the REML fit. {estimate.message} "
+                "`conf_int` and `test` have kind='wald' without it."
+            )
         return estimate.params
 
-    @cached_property
-    def _kenward_roger(self) -> tuple[np.ndarray, small_sample.Sensitivity]:
-        params = self._restricted_params
-        return params["beta"], self._compute(_kenward_roger, params)
+    def _sensitivity(
+        self, function: Callable[..., PyTree], params: PyTree, *settings: Hashable
+    ) -> small_sample.Sensitivity:
+        """Padding lets data of similar sizes share the program, as they share the fit's."""
+        model, y, x, _ = self.model.padded(REML(), self.y, self.x, None)
+        return _computed(_sensitivity, (model, function, settings), y, x, params)
 
     @cached_property
-    def _satterthwaite(self) -> tuple[np.ndarray, small_sample.Sensitivity]:
+    def _kenward_roger(self) -> small_sample.Sensitivity:
+        return self._sensitivity(small_sample.kenward_roger_sensitivity, self._restricted_params)
+
+    @cached_property
+    def _satterthwaite(self) -> small_sample.Sensitivity:
+        """Its degrees of freedom are those of a maximum: the fit's after `ml`, and else REML's."""
         restricted = not isinstance(self._method, ML)
         params = self._restricted_params if restricted else self.estimate.params
-        return params["beta"], self._compute(_satterthwaite, params, restricted)
+        return self._sensitivity(small_sample.satterthwaite_sensitivity, params, restricted)
 
-    def _f_reference(
-        self, kind: str, contrasts: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, float, float]:
-        if kind == "between_within":
-            return super()._f_reference(kind, contrasts)
-        beta, found = self._kenward_roger if kind == "kenward_roger" else self._satterthwaite
-        working = contrasts @ self._basis
-        approximate = (
-            small_sample.kenward_roger if kind == "kenward_roger" else small_sample.satterthwaite
-        )
-        return (
-            contrasts @ beta,
-            working @ found.adjusted @ working.T,
-            *approximate(found, working),
-        )
+    @property
+    def _usual_kind(self) -> str:
+        return "satterthwaite"
 
-    @cached_property
-    def _basis(self) -> np.ndarray:
-        """The coefficients in terms of the working ones, in which sensitivities are given."""
-        return self._compute(_basis, self.estimate.params)
+    @property
+    def _usual_kind_in_words(self) -> str:
+        return "Student's t, on Satterthwaite's df"
+
+    def _usual_references(self, contrasts: np.ndarray) -> list[Reference]:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            df = self._satterthwaite.degrees_of_freedom(contrasts @ self._satterthwaite.basis)
+        return [Reference(1.0, df)]
+
+    def _f_reference(self, kind: str, tested: Hypothesis) -> FReference:
+        contrasts = tested.matrix[:, : len(self.params)]
+        if kind == "satterthwaite":
+            df = small_sample.satterthwaite(self._satterthwaite, contrasts)
+            return FReference(*self._combinations(tested), 1.0, df)
+        if kind == "kenward_roger":
+            found = self._kenward_roger
+            working, estimates = (
+                contrasts @ found.basis,
+                contrasts @ self._restricted_params["beta"],
+            )
+            cov = working @ found.adjusted @ working.T
+            return FReference(estimates, cov, *small_sample.kenward_roger(found, contrasts))
+        return super()._f_reference(kind, tested)
+
+
+def _computed(function: Callable[..., PyTree], settings: tuple[Any, ...], *data: PyTree) -> PyTree:
+    with float64():
+        return jax.tree.map(np.asarray, call_compiled(function, settings, *data, single=True))
 
 
 def _bind(model: LMM, y: Array, x: Array, params: PyTree) -> LMMLikelihood:
@@ -162,19 +181,8 @@ def _random_effects(model: LMM, y: Array, x: Array, params: PyTree) -> list[Arra
     return likelihood.random_effects(likelihood.start())
 
 
-def _basis(model: LMM, y: Array, x: Array, params: PyTree) -> Array:
-    space, count = _bind(model, y, x, params).space, x.shape[1]
-    assert space.basis is not None
-    return space.basis[:count, :count]
-
-
-def _kenward_roger(model: LMM, y: Array, x: Array, params: PyTree) -> small_sample.Sensitivity:
-    likelihood = _bind(model, y, x, params)
-    return small_sample.kenward_roger_sensitivity(likelihood, likelihood.start())
-
-
-def _satterthwaite(
-    model: LMM, restricted: bool, y: Array, x: Array, params: PyTree
+def _sensitivity(
+    model: LMM, function: Callable[..., PyTree], settings: tuple[Hashable, ...], *data: PyTree
 ) -> small_sample.Sensitivity:
-    likelihood = _bind(model, y, x, params)
-    return small_sample.satterthwaite_sensitivity(likelihood, likelihood.start(), restricted)
+    likelihood = _bind(model, *data)
+    return function(likelihood, likelihood.start(), *settings)

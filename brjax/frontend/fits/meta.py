@@ -11,7 +11,7 @@ def meta(
     data: TableLike,
     *,
     variances: ColumnLike,
-    method: str | Method = "ml",
+    method: str | Method = "reml",
     seed: int = 0,
     sampling_weights: ColumnLike | None = None,
     covariance: str = "model",
@@ -24,7 +24,7 @@ def meta(
         data: A pandas, Polars or Arrow table, or a dict of columns, with a row for each study.
         variances: The estimates' own variances, not their standard errors: a column's name or a
             vector.
-        method: `"dl"`, `"ml"`, `"reml"`, `"mean"`, `"median"`, or any other method.
+        method: `"reml"`, `"dl"`, `"ml"`, `"mean"`, `"median"`, or any other method.
         seed: For methods that simulate.
         covariance: As in `glm`, like `groups` and `sampling_weights`.
     """

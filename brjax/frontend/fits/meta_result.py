@@ -1,6 +1,8 @@
 """The result of `brjax.meta`."""
 
 from collections.abc import Sequence
+from functools import cached_property
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,15 +18,20 @@ from brjax.frontend.reading.design import Design
 from brjax.frontend.reading.formula import Formulas
 from brjax.frontend.reading.user_data import TableLike
 from brjax.frontend.results import residuals
-from brjax.frontend.results.f_tests import FTestResult
+from brjax.frontend.results.hypotheses import FReference
+from brjax.frontend.results.references import Reference
+from brjax.frontend.results.restrictions import Hypothesis
+from brjax.frontend.results.result import Result
 from brjax.frontend.results.sandwich import cluster_factor
 from brjax.frontend.spec import Spec
-from brjax.inference.hypothesis import critical_value
+from brjax.inference.hypothesis import HypothesisTest, critical_value, f_test, wald_statistic
 from brjax.models import Meta
 from brjax.numerics.status import Status
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_HYBRID = "knapp_hartung_hybrid"
 
 
 class MetaSpec(Spec):
@@ -63,8 +70,12 @@ class MetaSpec(Spec):
         return [0]
 
 
-class MetaResult(FTestResult):
-    """A `Result` whose `test` and `conf_int` also take `kind="knapp_hartung"`."""
+class MetaResult(Result):
+    """A `Result` whose `test` and `conf_int` also take `kind="knapp_hartung"`.
+
+    That interval can be far too short when the studies agree by chance. So the default is
+    `"knapp_hartung_hybrid"`: Knapp and Hartung's interval, or Wald's where that is longer.
+    """
 
     _kind = "meta"
     _spec_class = MetaSpec
@@ -121,14 +132,13 @@ class MetaResult(FTestResult):
             raise ValueError(
                 f"`labels` must have an entry for each of the {self.nobs} studies used."
             )
-        margin, design = ndtri(1 - alpha / 2), self._design.matrix
+        margin, fitted = ndtri(1 - alpha / 2), self.predict(interval=1 - alpha)
         columns = {
             "estimate": self.y,
             "margin": margin * np.sqrt(self._spec.variances),
             "weight": 1 / (self._spec.variances + self._tau2),
-            "fitted": self.predict().to_numpy(),
-            "fitted_margin": critical_value(alpha, self._wald_df)
-            * np.sqrt(np.sum(design @ self.cov_params().to_numpy() * design, 1)),
+            "fitted": fitted.estimate.to_numpy(),
+            "fitted_margin": (fitted.upper - fitted.estimate).to_numpy(),
         }
         studies = pd.DataFrame(columns, [str(label) for label in labels])
         return plot_forest(
@@ -147,19 +157,51 @@ class MetaResult(FTestResult):
         precisions = 1 / (self._spec.variances + self._tau2)
         return residuals.in_family("gaussian", self.y, self.predict().to_numpy(), precisions)
 
-    def _f_reference(
-        self, kind: str, contrasts: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, float, float]:
-        cov, df = self.cov_params().to_numpy(), float(self._residual_df)
+    @cached_property
+    def _knapp_hartung(self) -> Reference | None:
+        """None if a clustered covariance leaves it no degrees of freedom."""
+        df, factor = float(self._residual_df), 1.0
         if self._covariance_kind == "model":
-            cov = cov * np.sum(self.residuals("pearson") ** 2) / df
+            factor = np.sum(self.residuals("pearson") ** 2) / df
         elif self._covariance_kind == "sandwich":
-            cov = cov * len(self.y) / df
+            factor = len(self.y) / df
         elif self._covariance_kind == "cluster":  # as Hedges, Tipton and Johnson (2010) have it
             if (df := self._wald_df + 1 - len(self.params)) < 1:
-                raise ValueError(f"kind={kind!r} needs more clusters than coefficients.")
-            cov = cov / cluster_factor(self) * (self._wald_df + 1) / df
-        return contrasts @ self.params.to_numpy(), contrasts @ cov @ contrasts.T, 1.0, df
+                return None
+            factor = (self._wald_df + 1) / df / cluster_factor(self)
+        return Reference(np.sqrt(factor), df)
+
+    @property
+    def _usual_kind(self) -> str:
+        return "wald" if self._knapp_hartung is None else _HYBRID
+
+    @property
+    def _usual_kind_in_words(self) -> str:
+        if self._knapp_hartung is None:
+            return super()._usual_kind_in_words
+        return f"Knapp and Hartung's t on {self._knapp_hartung.df:g} df, or Wald's where longer"
+
+    def _usual_references(self, contrasts: np.ndarray) -> list[Reference]:
+        return [*filter(None, [self._knapp_hartung]), self._wald_reference]
+
+    def _f_reference(self, kind: str, tested: Hypothesis) -> FReference:
+        if self._knapp_hartung is None:
+            raise ValueError(f"kind={kind!r} needs more clusters than coefficients.")
+        (estimates, cov), (scale, df) = self._combinations(tested), self._knapp_hartung
+        return FReference(estimates, scale**2 * cov, 1.0, float(df))
+
+    def _f_test(self, kind: str, tested: Hypothesis) -> HypothesisTest:
+        if kind != _HYBRID:
+            return super()._f_test(kind, tested)
+        (estimates, cov), labels = self._combinations(tested), tested.labels
+        statistic = wald_statistic(estimates - tested.values, cov) / len(labels)
+        error = np.sqrt(cov[0, 0]) if len(labels) == 1 else None
+        with np.errstate(divide="ignore", invalid="ignore"):  # all the studies may be equal
+            tests = [
+                f_test(kind, labels, statistic / scale**2, float(df), error and scale * error)
+                for scale, df in self._usual_references(tested.matrix)
+            ]
+        return max(reversed(tests), key=attrgetter("pvalue"))
 
     def _describe(self) -> tuple[str, dict[str, str]]:
         q, df, pvalue, share = self.heterogeneity

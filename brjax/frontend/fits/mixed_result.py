@@ -7,8 +7,10 @@ import pandas as pd
 
 from brjax.frontend.fits.mixed_spec import MixedSpec
 from brjax.frontend.reading.user_data import TableLike, UserData
-from brjax.frontend.results.f_tests import FTestResult
+from brjax.frontend.results.hypotheses import FReference
 from brjax.frontend.results.predictions import Inputs, linear_predictor, predictions
+from brjax.frontend.results.restrictions import Hypothesis
+from brjax.frontend.results.result import Result
 from brjax.inference.between_within import degrees_of_freedom, slope_degrees_of_freedom
 from brjax.numerics.types import AnyArray, PyTree
 
@@ -16,7 +18,7 @@ _MAX_SOLVED_CELLS = 2**31
 _CELLS_TOGETHER = 2**22
 
 
-class MixedResult(FTestResult):
+class MixedResult(Result):
     """A `Result` with predicted random effects, and with `kind="between_within"`.
 
     Residuals are given those effects, but for the quantile residuals. Marginal effects are the
@@ -94,12 +96,9 @@ class MixedResult(FTestResult):
     def _f_kinds(self) -> tuple[str, ...]:
         return *super()._f_kinds, "between_within"
 
-    def _f_reference(
-        self, kind: str, contrasts: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, float, float]:
-        spec = self._spec
+    def _f_reference(self, kind: str, tested: Hypothesis) -> FReference:
+        spec, contrasts = self._spec, tested.matrix[:, : len(self.params)]
         df = degrees_of_freedom(spec.design.matrix, spec.groupings, self.nobs, contrasts)
         for codes, variable in spec.random_slopes:
             df = min(df, slope_degrees_of_freedom(spec.design.matrix, codes, variable, contrasts))
-        cov = contrasts @ self.cov_params().to_numpy() @ contrasts.T
-        return contrasts @ self.params.to_numpy(), cov, 1.0, df
+        return FReference(*self._combinations(tested), 1.0, df)

@@ -126,9 +126,9 @@ class QuasiResult(GLMResult):
     def study(self, *arguments: object, **options: object) -> NoReturn:
         _refuse("simulation")
 
-    @cached_property
+    @property
     def _dispersion(self) -> float:  # type: ignore[override]
-        return self._sum_of_squares("pearson") / self.df_resid
+        return self._pearson_dispersion
 
     def _corrections(self, *_: object) -> NoReturn:
         _refuse("known bias")

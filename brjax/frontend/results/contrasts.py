@@ -12,14 +12,20 @@ from scipy.special import ndtri
 from brjax.core.estimates.corrections import Expansion
 from brjax.core.messages.errors import BrjaxWarning, FitError, warn
 from brjax.core.messages.phrases import unknown_name
-from brjax.frontend.results.derived import wald_frame, warn_if_large
+from brjax.frontend.results.derived import warn_if_large
 from brjax.frontend.results.hypotheses import WithTests
+from brjax.frontend.results.references import Reference, table_of_estimates
 from brjax.inference.hypothesis import HypothesisTest, critical_value
 from brjax.inference.profile import NoFit, crossing
 
 
 def table(
-    result: WithTests, texts: list[str], kind: str, correct: str | None, alpha: float, *options: int
+    result: WithTests,
+    texts: list[str],
+    kind: str | None,
+    correct: str | None,
+    alpha: float,
+    *options: int,
 ) -> pd.DataFrame:
     """`options` are the bootstrap's replicates and seed."""
     names, estimates = list(result._all_params.index), result._all_params.to_numpy()
@@ -34,16 +40,20 @@ def table(
         straight = np.zeros((len(texts), len(names), len(names)))
         shifts = result._corrections(correct, Expansion(values, matrix, straight)).total
         warn_if_large(correct, shifts, errors, texts)
-    found = wald_frame(values + shifts, errors, alpha, texts, result._wald_df)
-    for place, row in enumerate(matrix if kind != "wald" else ()):
+    is_of_coefficients = not matrix[:, len(result.params) :].any()
+    is_usual = kind is None or (kind == result._usual_kind and is_of_coefficients)
+    references = result._references(matrix) if is_usual else [result._wald_reference]
+    found = table_of_estimates(values + shifts, errors, references, alpha, texts)
+    if kind is None or is_usual or kind == "wald":
+        return found
+    for place, row in enumerate(matrix):
         test = _test_of(result, row, constants[place], kind, *options)
         pvalue = test(0.0).pvalue
         if kind in result._f_kinds:
-            (value,), ((variance,),), _, df = result._f_reference(
-                kind, row[None, : len(result.params)]
-            )
-            centre = value + constants[place] + shifts[place]
-            found.iloc[[place]] = wald_frame(centre, np.sqrt(variance), alpha, [0], df).to_numpy()
+            value, error, df = result._t_reference(kind, row)
+            centre = np.array([value + constants[place] + shifts[place]])
+            one = table_of_estimates(centre, np.array([error]), [Reference(1, df)], alpha, [""])
+            found.iloc[[place]] = one.to_numpy()
         else:
             found.iloc[place, 2:] = [*_inverted(test, values[place], errors[place], alpha), pvalue]
     return found

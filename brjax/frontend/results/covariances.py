@@ -18,11 +18,9 @@ from brjax.core.model import AbstractModel
 from brjax.core.runtime.compiled import call_compiled
 from brjax.frontend.results import sandwich
 from brjax.frontend.results.fitted import FittedModel
+from brjax.frontend.results.references import Reference, table_of_estimates
 from brjax.frontend.results.restrictions import Hypothesis
-from brjax.inference.hypothesis import (
-    two_sided_pvalue,
-    wald_statistic,
-)
+from brjax.inference.hypothesis import wald_statistic
 from brjax.methods import ML, REML
 from brjax.numerics.settings import float64
 from brjax.numerics.status import Status
@@ -42,13 +40,13 @@ class WithCovariance(FittedModel):
 
     @property
     def tvalues(self) -> pd.Series:
-        """The coefficients over their standard errors."""
+        """The coefficients over `bse`. The summary's may allow for a small sample."""
         return self.params / self.bse
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided Wald p-values: normal, or with G clusters from t on G − 1 df."""
-        return two_sided_pvalue(self.tvalues, self._wald_df)
+        """Two-sided p-values, of the kind that `test` takes by default. `attrs` names it."""
+        return self._coefficient_table(0.05).pvalue.rename(None)
 
     @property
     def restricted_llf(self) -> float | None:
@@ -102,7 +100,48 @@ class WithCovariance(FittedModel):
         """The degrees of freedom of the covariance: one less than any clusters."""
         return float(self._spec.call["clusters"].max()) if "clusters" in self._spec.call else np.inf
 
-    def _wald_statistic(self, tested: Hypothesis, covariance: str | None) -> float:
+    # The kind of interval and test that is given by default. A model with a small-sample form for
+    # its coefficients overrides these three.
+
+    @property
+    def _usual_kind(self) -> str:
+        return "wald"
+
+    @property
+    def _usual_kind_in_words(self) -> str:
+        return "Wald's " + ("z" if np.isinf(self._wald_df) else f"t on {self._wald_df:g} df")
+
+    def _usual_references(self, contrasts: np.ndarray) -> list[Reference]:
+        """Return the distributions for these combinations of the coefficients, one in each row."""
+        return [self._wald_reference]
+
+    @property
+    def _wald_reference(self) -> Reference:
+        return Reference(1.0, self._wald_df)
+
+    def _references(self, slopes: np.ndarray) -> list[Reference]:
+        """Return the usual distributions for functions with these gradients in all the parameters.
+
+        The small-sample forms are for coefficients, so a function of anything else has Wald's.
+        """
+        contrasts, others = np.hsplit(slopes, [len(self._design.names)])
+        applies = contrasts.any(1) & ~others.any(1)
+        return [
+            Reference(np.where(applies, scale, 1), np.where(applies, df, self._wald_df))
+            for scale, df in self._usual_references(contrasts)
+        ]
+
+    def _coefficient_table(self, alpha: float) -> pd.DataFrame:
+        references = self._usual_references(np.eye(len(self.params)))
+        arrays = self.params.to_numpy(), self.bse.to_numpy()
+        table = table_of_estimates(*arrays, references, alpha, self.params.index)
+        table.attrs["kind"] = self._usual_kind
+        return table
+
+    def _combinations(
+        self, tested: Hypothesis, covariance: str | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the estimates of the tested combinations, and their covariance."""
         used = tested.involved
         estimates, matrix = self._all_params.to_numpy()[used], tested.matrix[:, used]
         if not np.all(np.isfinite(estimates)) and self._covariance_kind == "model":
@@ -110,14 +149,18 @@ class WithCovariance(FittedModel):
                 f"No Wald test of infinite estimates: use kind='lr' for {tested.labels}."
             )
         cov = matrix @ self._covariance(covariance)[np.ix_(used, used)] @ matrix.T
-        return wald_statistic(matrix @ estimates - tested.values, cov)
+        return matrix @ estimates, cov
 
-    def _with_error(self, function: Callable[[PyTree], AnyArray]) -> tuple[np.ndarray, np.ndarray]:
-        """A function of the parameters, and its standard errors by the delta method."""
+    def _wald_statistic(self, tested: Hypothesis, covariance: str | None) -> float:
+        estimates, cov = self._combinations(tested, covariance)
+        return wald_statistic(estimates - tested.values, cov)
+
+    def _with_error(self, function: Callable[[PyTree], AnyArray]) -> tuple[np.ndarray, ...]:
+        """Return a function's values, their errors by the delta method, and their gradients."""
         with float64():
             cov = finite_or_nan(self._covariance(None))
             found = delta_method(function, self._finite_params, cov, None, False)
-            return np.asarray(found.values), np.asarray(found.se)
+            return np.asarray(found.values), np.asarray(found.se), np.asarray(found.slopes)
 
     def _corrections(self, kind: str, expansion: Expansion) -> Corrections:
         """Of functions of the result's own estimator, at its estimate."""

@@ -1,4 +1,4 @@
-"""Functions of a result's parameters, with Wald's errors, intervals and p-values."""
+"""Functions of a result's parameters, with errors and intervals by the delta method."""
 
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
@@ -15,27 +15,13 @@ from brjax.core.estimates.delta import delta_method
 from brjax.core.messages.errors import warn
 from brjax.core.messages.phrases import listing, unknown_name
 from brjax.frontend.results.covariances import WithCovariance, finite_or_nan
-from brjax.inference.hypothesis import critical_value, two_sided_pvalue
+from brjax.frontend.results.references import table_of_estimates, widest
 from brjax.numerics import trees
 from brjax.numerics.settings import float64
 from brjax.numerics.types import AnyArray, PyTree
 
 _PATH = np.linspace(-1, 1, 17)
 """The points at which a function is evaluated, as shares of the way to its interval's ends."""
-
-
-def wald_frame(
-    estimates: np.ndarray | pd.Series,
-    errors: np.ndarray | pd.Series,
-    alpha: float,
-    index: pd.Index | Sequence[str],
-    df: float,
-) -> pd.DataFrame:
-    margin = critical_value(alpha, df) * errors
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ends = {"lower": estimates - margin, "upper": estimates + margin}
-        pvalues = two_sided_pvalue(estimates / errors, df)
-    return pd.DataFrame({"estimate": estimates, "se": errors, **ends, "pvalue": pvalues}, index)
 
 
 class _Parameters(dict[str, Array]):
@@ -66,9 +52,10 @@ def derive(
             warn_if_large(kind, shifts.total, errors, labels)
             values, offsets = values + shifts.total, shifts.linear
         least = np.append(np.full(len(result.params), -np.inf), result._spec.lower_bounds())
-        reach = critical_value(alpha, result._wald_df)
+        references = result._references(np.asarray(found.slopes))
+        reach = np.reshape(widest(references, alpha).reach(alpha), (-1, 1))
         lower, upper = _ranges(function, estimates, cov, offsets, reach, least)
-    table = wald_frame(values, errors, alpha, labels, result._wald_df)
+    table = table_of_estimates(values, errors, references, alpha, labels)
     return table.assign(lower=lower + 0 * errors, upper=upper + 0 * errors)
 
 
@@ -88,7 +75,7 @@ def _ranges(
     centre: np.ndarray,
     cov: np.ndarray,
     offsets: np.ndarray,
-    reach: float,
+    reach: np.ndarray,
     least: np.ndarray,
 ) -> np.ndarray:
     """Each value's least and greatest over θ ± reach V g / √(gᵀV g), with θ at least `least`.

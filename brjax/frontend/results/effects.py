@@ -16,8 +16,9 @@ from brjax.frontend.reading.columns import is_category
 from brjax.frontend.reading.design import Design
 from brjax.frontend.reading.factors import Coded, Factors
 from brjax.frontend.results.covariances import WithCovariance
-from brjax.frontend.results.derived import wald_frame, warn_if_large
+from brjax.frontend.results.derived import warn_if_large
 from brjax.frontend.results.predictions import Inputs, Predictor
+from brjax.frontend.results.references import table_of_estimates
 from brjax.numerics.settings import float64
 
 _STEP = 1e-5
@@ -48,7 +49,7 @@ def marginal_effects(
         expansion = Expansion(estimates, gradients, hessians.reshape(-1, size, size))
         warn_if_large(kind, shifts := result._corrections(kind, expansion).total, errors, index)
         estimates = estimates + shifts
-    return wald_frame(estimates, errors, alpha, index, result._wald_df)
+    return table_of_estimates(estimates, errors, result._references(gradients), alpha, index)
 
 
 class _Effects:

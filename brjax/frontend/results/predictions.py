@@ -16,7 +16,8 @@ from brjax.core.messages.errors import warn
 from brjax.frontend.reading.design import MAX_CELLS
 from brjax.frontend.reading.user_data import TableLike
 from brjax.frontend.results.covariances import WithCovariance
-from brjax.frontend.results.derived import wald_frame, warn_if_large
+from brjax.frontend.results.derived import warn_if_large
+from brjax.frontend.results.references import table_of_estimates
 from brjax.numerics.settings import float64
 from brjax.numerics.types import AnyArray, PyTree
 
@@ -108,18 +109,24 @@ def _with_intervals(
     level: object,
     offsets: np.ndarray | float,
 ) -> pd.DataFrame:
-    """`inputs["variance"]` is any error of `linear` that does not come from the parameters."""
+    """`inputs["variance"]` is any error of `linear` that does not come from the parameters.
+
+    It is taken as known, so the intervals are then Wald's.
+    """
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise ValueError(f"`interval` is a level between 0 and 1, such as 0.95, not {level!r}.")
     result._require_finite("An interval")
     check_slopes_fit(result, len(index) * len(predictor.columns or [0]))
-    linear, errors = result._with_error(lambda params: predictor.linear(params, inputs))
-    errors = np.sqrt(errors**2 + inputs.get("variance", 0))
+    linear, errors, gradients = result._with_error(lambda params: predictor.linear(params, inputs))
+    alpha, references = 1 - float(level), [result._wald_reference]
+    if "variance" in inputs:
+        errors = np.sqrt(errors**2 + inputs["variance"])
+    else:
+        references = result._references(gradients)
     if predictor.columns is not None:
         index = pd.MultiIndex.from_product([index.to_flat_index(), predictor.columns])
-    table = wald_frame(
-        np.ravel(linear + offsets), errors.ravel(), 1 - float(level), index, result._wald_df
-    )
+    table = table_of_estimates(np.ravel(linear + offsets), errors.ravel(), references, alpha, index)
+    errors = table.se.to_numpy().reshape(errors.shape)
     ends = table[["lower", "upper"]].to_numpy().T.reshape(2, *linear.shape)
     for edge in predictor.edges:
         above, below = np.maximum(ends, edge + 1e-100), np.minimum(ends, edge - 1e-100)

@@ -66,9 +66,10 @@ class Result(WithTests):
     ) -> pd.DataFrame:
         """A function of the parameters, by the delta method, in the columns of `to_frame`.
 
-        The interval is the range of `f` over θ ± z V g / √(gᵀV g), for its gradient g. To first
-        order that is Wald's. For a monotone function of one parameter it is the image of that
-        parameter's interval. `pvalue` is Wald's, for a value of zero.
+        The interval is the range of `f` over θ ± q V g / √(gᵀV g), for its gradient g and the
+        quantile q. To first order that is the default interval of `contrast`. For a monotone
+        function of one parameter it is the image of that parameter's interval. `pvalue` is for a
+        value of zero.
 
         Args:
             f: A JAX function of a dict from the names in `params` and `auxiliary` to their values.
@@ -84,7 +85,7 @@ class Result(WithTests):
         self,
         text: str | Sequence[str],
         *,
-        kind: str = "wald",
+        kind: str | None = None,
         correct: bool | str = False,
         alpha: float = 0.05,
         replicates: int = 1000,
@@ -97,7 +98,8 @@ class Result(WithTests):
         `derive`.
         """
         check_alpha(alpha)
-        check_choice("kind", kind, self._test_kinds)
+        if kind is not None:
+            check_choice("kind", kind, self._test_kinds)
         texts, options = [text] if isinstance(text, str) else list(text), (replicates, seed)
         return contrasts.table(self, texts, kind, read_kind(correct), alpha, *options)
 
@@ -114,8 +116,8 @@ class Result(WithTests):
         Args:
             which: `"mean"` (for a binomial model, the probability) or `"linear"`.
             interval: A level such as 0.95, for a frame with the columns of `to_frame`. The
-                interval is for the prediction's true value, not for a new response. It is Wald's on
-                the scale of the link, where `pvalue` tests for zero.
+                interval is for the prediction's true value, not for a new response. It has the
+                default kind of `conf_int` on the scale of the link, where `pvalue` tests for zero.
             correct: As in `derive`.
         """
         return predictions(self, self._predictor(which), data, interval, correct)
@@ -173,20 +175,27 @@ class Result(WithTests):
         return plot_diagnostics(*found, self._spec.response_name, axes)
 
     def to_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Each coefficient's `estimate`, `se`, Wald's `lower` and `upper` ends, and `pvalue`."""
+        """Each coefficient's `estimate`, `se`, `lower` and `upper` ends, and `pvalue`.
+
+        They are of the default kind of `conf_int`, which `attrs["kind"]` names. `se` is the
+        standard error that this kind uses, and so may differ from `bse`.
+        """
         check_alpha(alpha)
-        return derived.wald_frame(self.params, self.bse, alpha, self.params.index, self._wald_df)
+        return self._coefficient_table(alpha)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """The fit as text, with `as_html()` and `as_latex()`."""
         return tables.summary_of(self, alpha)
 
-    def plot(self, *, alpha: float = 0.05, kind: str = "wald", ax: "Axes | None" = None) -> "Axes":
+    def plot(
+        self, *, alpha: float = 0.05, kind: str | None = None, ax: "Axes | None" = None
+    ) -> "Axes":
         """Plot the coefficients with the intervals of `conf_int`. Returns the Matplotlib axes."""
         from brjax.frontend.results.plots import plot_coefficients
 
         intervals = self.conf_int(alpha, kind).iloc[: len(self.params)]
-        label = f"estimate and {100 * (1 - alpha):g}% {kind.capitalize()} interval"
+        name = (kind or self._usual_kind).replace("_", " ").title()
+        label = f"estimate and {100 * (1 - alpha):g}% {name} interval"
         return plot_coefficients(self.params, intervals, label, ax)
 
     def study(

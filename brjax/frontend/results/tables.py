@@ -5,7 +5,9 @@ import pandas as pd
 
 from brjax.core.estimates import latex
 from brjax.core.estimates.summary import Figures, Summary, summarise
+from brjax.core.options import check_alpha
 from brjax.frontend.results.hypotheses import WithTests
+from brjax.frontend.results.references import widest
 
 
 def to_latex(table: pd.DataFrame | pd.Series, digits: int = 3) -> str:
@@ -25,23 +27,29 @@ def to_latex(table: pd.DataFrame | pd.Series, digits: int = 3) -> str:
 
 
 def summary_of(result: WithTests, alpha: float) -> Summary:
-    ends, estimate = result.conf_int(alpha), result.estimate
-    letter = "z" if np.isinf(result._wald_df) else "t"
+    check_alpha(alpha)
+    table, estimate = result._coefficient_table(alpha), result.estimate
+    references = result._usual_references(np.eye(len(table)))
+    is_normal = all(np.isinf(reference.df).all() for reference in references)
+    letter, df = "z" if is_normal else "t", widest(references, alpha).df
     coefficients = {
-        "coef": result.params,
-        "std err": result.bse,
-        letter: result.tvalues,
-        f"P>|{letter}|": result.pvalues,
-        f"[{alpha / 2:g}": ends[0],
-        f"{1 - alpha / 2:g}]": ends[1],
+        "coef": table.estimate,
+        "std err": table.se,
+        # One number for all the coefficients stands in the heading instead.
+        **({"df": pd.Series(df, table.index)} if np.ndim(df) else {}),
+        letter: table.estimate / table.se,
+        f"P>|{letter}|": table.pvalue,
+        f"[{alpha / 2:g}": table.lower,
+        f"{1 - alpha / 2:g}]": table.upper,
     }
     auxiliary = {"estimate": result.auxiliary, "std err": result._auxiliary_errors()}
     if estimate.mc_se is not None:
         noise = pd.Series(result._flatten(estimate.mc_se), result._all_params.index)
-        coefficients["MC err"] = noise[: len(ends)]
-        auxiliary["MC err"] = noise[len(ends) :].reindex(result.auxiliary.index)
+        coefficients["MC err"] = noise[: len(table)]
+        auxiliary["MC err"] = noise[len(table) :].reindex(result.auxiliary.index)
     title, facts = result._describe()
     facts |= {"Observations": f"{result.nobs:.10g}", "Covariance": result.cov_type}
+    facts["Intervals"] = result._usual_kind_in_words
     facts |= result._likelihood_facts()
     facts["Converged"] = f"yes, in {estimate.iterations} iterations" if result.converged else "no"
     frames = map(pd.DataFrame, (coefficients, auxiliary))

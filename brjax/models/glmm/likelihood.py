@@ -15,12 +15,10 @@ from brjax.core.geometry.boundary import Bounded
 from brjax.core.likelihood import IntegratedLikelihood, Likelihood, dependent_rows
 from brjax.core.messages.advice import Refusal
 from brjax.core.spaces.base import Units
-from brjax.latent import expansion
+from brjax.latent import accuracy, expansion
 from brjax.latent.grouped import Grouped
 from brjax.latent.marginal import Marginal, Structure
-from brjax.latent.model import DEFAULT_NODES
 from brjax.latent.outcomes import Outcomes
-from brjax.latent.series import GridMarginal
 from brjax.models.glm.families import Family
 from brjax.numerics import trees
 from brjax.numerics.chunks import chunk_size, map_chunks
@@ -31,8 +29,6 @@ from brjax.numerics.types import PyTree
 
 MAX_EXPECTATION_CELLS = 2**21
 LEAST_DRAWS, FIRST_DRAWS, REFINED_DRAWS = 64, 512, 4096
-_OVERSTATED, _OVERSTATED_BY_QUADRATURE = 0.05, 0.005
-"""In a cluster's log-likelihood, on average. At an ordinary maximum it is far less."""
 
 
 class _Observed(NamedTuple):
@@ -53,6 +49,10 @@ class GLMMLikelihood(IntegratedLikelihood):
     """`(key, ψ) -> effects`, in the given order of rows."""
     draws: int
     """For the expectations, if there are no `outcomes` and the memory allows so many."""
+    ladder: accuracy.Ladder | None
+    """The numbers of nodes among which brjax chooses, unless the user chose the approximation."""
+    check_integral: accuracy.Check | None
+    """None where Laplace's approximation is exact."""
     softening: Array | None = None
 
     def with_marginal_density(self, chooses_draws: bool) -> Self:
@@ -64,6 +64,9 @@ class GLMMLikelihood(IntegratedLikelihood):
         def loglik(position: Array, data: _Observed, _: object) -> Array:
             return kernel(position, data, None) + self._constants(marginal, data.y)
 
+        def error(position: Array, data: _Observed, _: object) -> Array:
+            return accuracy.gain(marginal, accuracy.finer_nodes(marginal.nodes), position, *data)
+
         density = Density(
             loglik=loglik,
             kernel=kernel,
@@ -73,6 +76,8 @@ class GLMMLikelihood(IntegratedLikelihood):
             convention=Convention.OBSERVED_FOR_ML,
             steering=Steering.OBSERVED,
             noise_limit=self._noise_limit if chooses_draws else None,
+            error=None if self.ladder is None else error,
+            error_limit=accuracy.MOST_MOVE,
         )
         return replace(self, density=density)
 
@@ -147,32 +152,11 @@ class GLMMLikelihood(IntegratedLikelihood):
         return require(~(unmixed & (jnp.ptp(z) < 1e-6 * abs(z[0]))), Status.DIVERGED)
 
     def estimate_status(self, position: Array) -> Array:
-        marginal = self.marginal
-        position, y = frozen((position, self.arranged))
-        if not isinstance(marginal, GridMarginal):
-            return require(~self._is_artefact(position, y), Status.COARSE_GRID)
-        finer = frozen(replace(marginal, nodes=2 * marginal.nodes))
-        change = jnp.sum(finer.by_set(position, y, y) - frozen(marginal).by_set(position, y, y))
-        return require(
-            abs(change) < (1e-6 if self.dtype == jnp.float64 else 1e-2), Status.COARSE_GRID
-        )
-
-    def _is_artefact(self, position: Array, y: Array) -> Array:
-        """Whether the approximation, which can peak at a huge variance, overstates the likelihood.
-
-        A cluster's integrand is then a normal density that its data cut off abruptly.
-        """
-        marginal, structure = frozen(self.marginal), self.marginal.structure
-        is_single = isinstance(structure, Grouped) and structure.outer is None
-        effects = len(cast(Grouped, structure).design) if is_single else 0
-        is_regular_count = self.family.support == "counts" and not marginal.irregular
-        if self.attempt.is_preliminary or effects not in DEFAULT_NODES or not is_regular_count:
-            return jnp.zeros((), bool)
-        nodes, mode = marginal.nodes, marginal.find_mode(position, y)
-        finer = replace(marginal, nodes={1: 2 * nodes + 3, 2: nodes + 4, 3: nodes + 2}[effects])
-        excess = jnp.sum(marginal.by_set(position, y, mode) - finer.by_set(position, y, mode))
-        most = _OVERSTATED if nodes < DEFAULT_NODES[effects] else _OVERSTATED_BY_QUADRATURE
-        return excess > most * jnp.maximum(jnp.sum(structure.total(structure.present) > 0), 40)
+        if self.attempt.is_preliminary or self.check_integral is None:
+            return super().estimate_status(position)
+        marginal, position, y = frozen((self.marginal, position, self.arranged))
+        holds = self.check_integral(marginal, position, y, marginal.find_mode(position, y))
+        return require(holds, Status.COARSE_GRID)
 
     @property
     def can_draw(self) -> bool:
@@ -240,7 +224,8 @@ class GLMMLikelihood(IntegratedLikelihood):
         anchor, listed = frozen((anchor, listed))
         ys = frozen(jax.vmap(lambda key: self.draw(key, anchor)[0])(keys))
         ys = ys[:, listed.structure.order]
-        log_weights = -jax.vmap(partial(listed.by_set_at_mode, anchor))(ys)
+        together = max(1, MAX_EXPECTATION_CELLS // self._cells(listed))
+        log_weights = -map_chunks(partial(listed.by_set_at_mode, anchor), ys, together)
         return ys, log_weights, jnp.ones(listed.structure.sets, self.dtype)
 
     @property
@@ -266,10 +251,14 @@ class GLMMLikelihood(IntegratedLikelihood):
     @property
     def _listed(self) -> Marginal:
         """The likelihood of the responses over which expectations run."""
-        if self.outcomes is None:
-            return self.marginal
-        arranged = arrange(self.outcomes.structure, self.x, self.plain.x)
-        return replace(self.marginal, **arranged)
+        listed, count = self.marginal, min(self._points, FIRST_DRAWS)
+        if self.outcomes is not None:
+            listed = replace(listed, **arrange(self.outcomes.structure, self.x, self.plain.x))
+            count = self.outcomes.most
+        if self.ladder is None:
+            return listed
+        rows = count * len(listed.design)
+        return replace(listed, nodes=self.ladder.for_expectations(listed.nodes, rows))
 
     @property
     def _points(self) -> int:
@@ -279,7 +268,9 @@ class GLMMLikelihood(IntegratedLikelihood):
 
     @property
     def _most_draws(self) -> int:
-        cells = max(self._cells(self.marginal), self.marginal.structure.sets * self.size**2 // 16)
+        # The nodes that brjax chooses make way for the draws: see `_listed`.
+        marginal = self.marginal if self.ladder is None else replace(self.marginal, nodes=1)
+        cells = max(self._cells(marginal), marginal.structure.sets * self.size**2 // 16)
         return MAX_EXPECTATION_CELLS // cells
 
     def with_fewer_draws(self) -> tuple[Likelihood, float]:
@@ -288,7 +279,7 @@ class GLMMLikelihood(IntegratedLikelihood):
         return replace(self, draws=fewer), fewer / self._points
 
     def _cells(self, marginal: Marginal) -> int:
-        return len(marginal.design) * self.model._nodes_in_all + marginal.structure.dense_cells
+        return len(marginal.design) * marginal.points + marginal.structure.dense_cells
 
     def _constants(self, marginal: Marginal, y: Array) -> Array:
         structure = marginal.structure

@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from copy import copy
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -19,13 +20,14 @@ from brjax.core.model import MAX_NODES, AbstractModel, BuiltInModel, start_from,
 from brjax.core.options import check_count
 from brjax.core.spaces import padding
 from brjax.core.spaces.base import WorkingSpace
-from brjax.latent import layout, padded, scales
+from brjax.latent import accuracy, layout, padded, scales
 from brjax.latent.clusters import complete_clusters
+from brjax.latent.filters import AdaptiveGrid, FixedGrid
 from brjax.latent.grouped import Grouped
 from brjax.latent.marginal import Marginal
 from brjax.latent.model import check_approximation, count_nodes
 from brjax.latent.outcomes import Outcomes, list_outcomes
-from brjax.latent.series import GridMarginal, Series, complete_series
+from brjax.latent.series import Series, complete_series
 from brjax.models.glm.model import GLM
 from brjax.models.glmm import start
 from brjax.models.glmm.families import GivenEffects
@@ -68,28 +70,57 @@ class _Mixed(BuiltInModel):
     _draws: int | None = eqx.field(static=True, default=None, kw_only=True)
     """None if their number may grow."""
     _is_refined: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
+    _ladder: accuracy.Ladder | None = eqx.field(static=True, default=None, kw_only=True, repr=False)
+    """The numbers of nodes among which brjax chooses, unless the user chose the approximation."""
 
-    def _set_up(self, family: str, link: str | None, approximation: str, draws: int | None) -> None:
+    def _set_up(self, family: str, link: str | None, draws: int | None) -> None:
         if draws is not None:
             check_count("draws", draws, LEAST_DRAWS, MAX_NODES)
-        self._draws = draws
+        self._draws, self._ladder = draws, None
         self.family = family
         self.link = GivenEffects(family, link).link
-        self.approximation = approximation
-        unbounded = self.link in _UNBOUNDED_LINKS or (family, self.link) == ("gaussian", "identity")
-        if approximation == "quadrature" and not unbounded:
+
+    def _approximate(
+        self, approximation: str | None, nodes: int | None, ladder: accuracy.Ladder | None
+    ) -> None:
+        """Settle the approximation. There is a `ladder` if quadrature can serve these effects."""
+        has_integral = self.link in _UNBOUNDED_LINKS
+        if approximation is None and nodes is None:
+            self._ladder = ladder if has_integral else None
+            approximation = "laplace" if self._ladder is None else "quadrature"
+        self.approximation = "quadrature" if approximation is None else approximation
+        check_approximation(self.approximation, nodes)
+        if self.approximation == "quadrature" and not (has_integral or self._is_normal):
             raise ValueError(
                 f"Under the {self.link} link, normal effects reach impossible means, so there is "
                 "no integral for quadrature. Use the log link, or Laplace's approximation."
             )
 
+    @property
+    def _is_normal(self) -> bool:
+        """Whether this is a linear mixed model, for which Laplace's approximation is exact."""
+        return (self.family, self.link) == ("gaussian", "identity")
+
+    def choices(self) -> dict[str, int]:
+        return {} if self._ladder is None else {"nodes": self._nodes}
+
+    def with_choices(self, choices: dict[str, int]) -> Self:
+        return self._with(_nodes=choices.get("nodes", self._nodes))
+
     def refined(self, expects: bool) -> AbstractModel | None:
-        is_exact = getattr(self, "_outcomes", None) is not None
-        if not expects or self._draws is not None or self._is_refined or is_exact:
+        """A status does not say whether the nodes or the draws were too few, so both grow."""
+        is_drawn = expects and getattr(self, "_outcomes", None) is None and self._draws is None
+        nodes, is_refined = self._nodes, self._is_refined or is_drawn
+        if self._ladder is not None:
+            nodes = self._ladder.after(nodes, len(self._structure.order))
+        if (nodes, is_refined) == (self._nodes, self._is_refined):
             return None
-        finer = copy(self)
-        vars(finer)["_is_refined"] = True
-        return finer
+        return self._with(_nodes=nodes, _is_refined=is_refined)
+
+    def _with(self, **fields: Any) -> Self:
+        changed = copy(self)
+        vars(changed).update(fields)
+        return changed
 
     @property
     def refinement_cost(self) -> float:
@@ -152,6 +183,8 @@ class _Mixed(BuiltInModel):
             marginal=marginal,
             outcomes=trees.cast(own.get("outcomes"), dtype),
             draw_effects=own["draw"],
+            ladder=self._ladder,
+            check_integral=accuracy.is_settled if self._ladder else own["check"],
             draws=self._draws or (REFINED_DRAWS if self._is_refined else FIRST_DRAWS),
         )
         return likelihood.with_marginal_density(chooses_draws=self._draws is None)
@@ -167,7 +200,12 @@ class GLMM(_Mixed):
     Args:
         family: As in `GLM`, like `link`; or `"negbin"`, with the variance μ + dispersion · μ².
         random: As in `LMM`, like `parameterisation`.
-        approximation: As in `Latent`, like `nodes`. Quadrature needs a single grouping.
+        approximation: By default one grouping with up to 3 effects is integrated by adaptive
+            Gauss-Hermite quadrature, with as many nodes as bring the estimate within 0.1 standard
+            errors of the exact likelihood's. Other groupings take Laplace's approximation.
+            `"laplace"` and `"quadrature"` are used as they are. A maximum that is an artefact of
+            the approximation has the status `COARSE_GRID`.
+        nodes: A fixed number in each dimension. With `"quadrature"`, by default 25, 11 or 7.
         draws: The data sets behind expectations that cannot be summed exactly. By default 512, or
             4,096 if the Monte Carlo error exceeds 0.05 standard errors. If it then exceeds 0.1,
             the status is `COARSE_GRID`. A number that you give is used without that check.
@@ -183,22 +221,28 @@ class GLMM(_Mixed):
         random: Sequence[tuple[ArrayLike, ArrayLike | None]],
         link: str | None = None,
         *,
-        approximation: str = "laplace",
+        approximation: str | None = None,
         nodes: int | None = None,
         parameterisation: str = "covariance",
         draws: int | None = None,
     ) -> None:
-        self._set_up(family, link, approximation, draws)
+        self._set_up(family, link, draws)
         self.parameterisation = scales.checked(parameterisation)
         self._terms, self._outcomes = layout.make_terms(random), None
-        self._structure = Grouped.of(self._terms)
-        if approximation == "quadrature" and self._structure.outer is not None:
+        self._structure = structure = Grouped.of(self._terms)
+        self._approximate(approximation, nodes, self._ladder_of_clusters)
+        if self.approximation == "quadrature" and structure.outer is not None:
             raise ValueError("Quadrature needs a single grouping. Use Laplace's approximation.")
-        self._nodes = count_nodes(approximation, nodes, len(self._structure.design))
+        if self._ladder is None:
+            self._nodes = count_nodes(self.approximation, nodes, structure.dimensions)
+        else:
+            self._nodes = self._ladder.first(len(structure.order))
 
     @property
-    def _nodes_in_all(self) -> int:
-        return self._nodes ** len(self._structure.design)
+    def _ladder_of_clusters(self) -> accuracy.Ladder | None:
+        """None unless there is one grouping, with few enough effects for quadrature."""
+        is_single = self._structure.outer is None
+        return accuracy.CLUSTER_LADDERS.get(self._structure.dimensions) if is_single else None
 
     def padded(
         self, method: Method, y: PyTree, x: PyTree, weights: np.ndarray | None
@@ -206,9 +250,9 @@ class GLMM(_Mixed):
         """Draws, listed outcomes and sums over clusters would all see the padding."""
         if not method.uses_loglik_alone:
             return self, y, x, weights
-        model, structure = copy(self), padded.grouped(self._structure, len(y))
+        structure = padded.grouped(self._structure, len(y))
         size = len(structure.order)
-        vars(model).update(
+        model = self._with(
             _structure=structure,
             _terms=tuple(padded.term(term, size) for term in self._terms),
             _row_weights=padding.with_zeros(np.ones(len(y)), size),
@@ -233,7 +277,8 @@ class GLMM(_Mixed):
         structure = jax.tree.map(np.asarray, self._structure)
         design: Any = columns.get("design") if isinstance(x, dict) else x
         size = np.shape(design)[-1:] or (0,)
-        limit = MAX_EXPECTATION_CELLS / max(self._nodes_in_all, size[0] ** 2 / 64)
+        points = 1 if self._ladder else self._nodes**structure.dimensions
+        limit = MAX_EXPECTATION_CELLS / max(points, size[0] ** 2 / 64)
         outcomes = list_outcomes(structure, np.asarray(trials), covariates, limit)
         return eqx.tree_at(lambda m: m._outcomes, self, outcomes, is_leaf=lambda a: a is None)
 
@@ -242,6 +287,9 @@ class GLMM(_Mixed):
     ) -> GLMMLikelihood:
         dtype, structure = working_precision(y, x, init), self._structure
         terms = trees.cast(self._terms, dtype)
+        check: accuracy.Check = partial(accuracy.terms_show_no_artefact, terms)
+        if self._ladder_of_clusters is not None:
+            check = accuracy.clusters_show_no_artefact
         likelihood = self._bind_effects(
             y,
             x,
@@ -253,6 +301,7 @@ class GLMM(_Mixed):
             template={"random": [jnp.zeros(triangle(term.size), dtype) for term in terms]},
             bases=layout.bases(terms),
             marginal=Marginal,
+            check=None if self._is_normal else check,
             start=start.grouped,
             outcomes=self._outcomes,
             draw=lambda key, psi: layout.draw_effects(key, terms, structure.matrices(psi)),
@@ -282,9 +331,11 @@ class AR1(_Mixed):
         family: As in `GLM`, like `link`.
         times: Each row's time, in any order and with any gaps, but whole numbers apart.
         series: Each row's series. They are independent, and share the parameters.
-        approximation: `"laplace"`, or `"quadrature"` for a filter on a grid. That is exact to 1e-6
-            in the log-likelihood, or else the status is `COARSE_GRID`.
-        nodes: The size of the grid, by default 64.
+        approximation: By default a filter on a grid that follows the process, with as many nodes as
+            bring the estimate within 0.1 standard errors of the exact likelihood's. `"quadrature"`
+            is a filter on a fixed grid, which is exact to 1e-6 in the log-likelihood, or else the
+            status is `COARSE_GRID`. `"laplace"` has that status if its maximum is an artefact.
+        nodes: The size of the fixed grid, by default 64.
         draws: As in `GLMM`.
     """
 
@@ -295,7 +346,7 @@ class AR1(_Mixed):
         series: ArrayLike | None = None,
         link: str | None = None,
         *,
-        approximation: str = "laplace",
+        approximation: str | None = None,
         nodes: int | None = None,
         draws: int | None = None,
     ) -> None:
@@ -303,22 +354,24 @@ class AR1(_Mixed):
             raise ValueError(
                 f"An AR(1) process takes `family` binomial or poisson, not {family!r}."
             )
-        check_approximation(approximation, nodes)
-        self._set_up(family, link, approximation, draws)
+        self._set_up(family, link, draws)
         self._structure = Series.of(times, series)
-        self._nodes = 1 if approximation == "laplace" else int(nodes or 64)
-        cells = self._nodes * (len(self._structure.order) + self._nodes * len(self._structure.gaps))
-        if approximation != "laplace" and (
-            not 8 <= self._nodes <= MAX_GRID or cells > _MAX_GRID_CELLS
-        ):
+        self._approximate(approximation, nodes, accuracy.SERIES_LADDER)
+        rows = len(self._structure.order)
+        if not self._has_fixed_grid:
+            self._nodes = 1 if self._ladder is None else self._ladder.first(rows)
+            return
+        self._nodes = int(nodes or 64)
+        cells = self._nodes * (rows + self._nodes * len(self._structure.gaps))
+        if not 8 <= self._nodes <= MAX_GRID or cells > _MAX_GRID_CELLS:
             raise ValueError(
                 f"The grid takes from 8 to {MAX_GRID} `nodes`, and at most {_MAX_GRID_CELLS:,} "
                 f"numbers in all; this one has {self._nodes} and {cells:,}."
             )
 
     @property
-    def _nodes_in_all(self) -> int:
-        return self._nodes
+    def _has_fixed_grid(self) -> bool:
+        return self.approximation == "quadrature" and self._ladder is None
 
     def _bind(
         self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
@@ -335,7 +388,8 @@ class AR1(_Mixed):
             rows=len(series.order),
             template={"rho": identity[0, 1], "var": identity[0, 0]},
             bases=([identity], [identity]),
-            marginal=Marginal if self._nodes == 1 else GridMarginal,
+            marginal=FixedGrid if self._has_fixed_grid else AdaptiveGrid,
+            check=accuracy.is_exact if self._has_fixed_grid else accuracy.series_shows_no_artefact,
             start=start.series,
             draw=lambda key, psi: series.draw(key, psi)[jnp.argsort(series.order)],
         )

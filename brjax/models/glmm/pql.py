@@ -1,5 +1,6 @@
 """The estimators that take a GLMM's coefficients from the joint mode with its effects."""
 
+from dataclasses import replace
 from typing import Any, ClassVar, cast
 
 import equinox as eqx
@@ -150,13 +151,12 @@ class PIRLS(_JointMode):
     name: ClassVar[str] = "pirls"
 
     def _working_score(self, likelihood: GLMMLikelihood, position: Array) -> tuple[Array, Array]:
-        if likelihood.marginal.nodes > 1:
+        if likelihood.marginal.nodes > 1 and likelihood.ladder is None:
             raise ValueError("method='pirls' goes with Laplace's approximation, not quadrature.")
         working = Working(likelihood, position)
         gram, count = working.gram, working.count
-        laplace = jax.grad(
-            lambda at: likelihood.marginal.by_set(at, likelihood.arranged, working.mode).sum()
-        )
+        marginal = replace(likelihood.marginal, nodes=1)
+        laplace = jax.grad(lambda at: marginal.by_set(at, likelihood.arranged, working.mode).sum())
         # The coefficients follow the variances, and Laplace's approximation feels that too.
         pull = jax.jacfwd(lambda at: working.products(at)[1][-1, :-1])(working.variances)
         slope = laplace(position)

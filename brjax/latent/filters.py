@@ -1,0 +1,98 @@
+"""The likelihood of a series with a latent AR(1) process, by filtering on a grid of its values.
+
+A filter holds the probability of each value of the process, given the rows so far. At each row it
+moves those probabilities one step on, multiplies them by the row's likelihood, and scales them to
+sum to 1. The product of the scales is the likelihood of the series.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from brjax.latent.marginal import AtMode, Marginal, floored_root, variance_floor
+from brjax.latent.series import Series
+from brjax.numerics.types import PyTree
+
+
+class FixedGrid(Marginal):
+    """A filter on `nodes` equally spaced values that span the process's own distribution.
+
+    Rows at the same distance share one matrix of transitions, which makes each node cheap. But
+    large counts, or a correlation near 1, need many hundreds of them.
+    """
+
+    structure: Series
+
+    def by_set(self, position: Array, y: Array, mode: Array) -> Array:
+        series, (rho, variance) = self.structure, position[self.first :]
+        # A finer grid also reaches further, so that doubling it checks both.
+        z = (np.linspace(-7, 7, self.nodes) * (self.nodes / 64) ** 0.2).astype(position.dtype)
+        correlations = series.powers(rho)[:, None, None]
+        moves = jax.nn.softmax(
+            -((z - correlations * z[:, None]) ** 2) / (2 * (1 - correlations**2))
+        )
+        heights = self.rows(self.predictors(position, _root(variance) * z[:, None]), y)
+
+        def advance(mass: Array, gap: Array) -> Array:
+            if len(series.gaps) > 2:
+                return mass @ moves[gap]
+            # Without gaps there is one matrix, and its derivative is summed without a scatter.
+            return jnp.where(gap == 0, moves[0, 0], mass @ moves[1])
+
+        return series.total(_filter(advance, series.gap_of, heights))
+
+
+class AdaptiveGrid(Marginal):
+    """A filter whose `nodes` values at each time are centred on the mode of the process there.
+
+    Laplace's approximation takes the process, given the data, for a normal Markov chain. The exact
+    likelihood is Laplace's times the mean, over that chain, of what each row's likelihood has
+    beyond its quadratic expansion. This filter finds that mean, as adaptive quadrature does for a
+    cluster, and a few dozen nodes serve for counts of any size. One node gives Laplace's value.
+    """
+
+    structure: Series
+
+    @property
+    def points(self) -> int:
+        """Each row has its own matrix of transitions."""
+        return self.nodes**2
+
+    def correction(self, at: AtMode, y: Array) -> Array:
+        chain = self.structure.posterior_chain(at.psi, at.rows.weights)
+        z = (np.linspace(-9, 9, self.nodes) * (self.nodes / 64) ** 0.4).astype(at.psi.dtype)
+        moves = _root(at.psi[1]) * jnp.sqrt(chain.variances) * z[:, None]
+
+        @jax.checkpoint  # otherwise a gradient would keep every row's matrix
+        def advance(mass: Array, link: tuple[Array, Array]) -> Array:
+            correlation, unexplained = link
+            densities = jnp.exp(-((z - correlation * z[:, None]) ** 2) / (2 * unexplained))
+            return mass / densities.sum(1) @ densities
+
+        links = chain.correlations, chain.unexplained
+        return self.structure.total(_filter(advance, links, self.beyond_quadratic(at, y, moves)))
+
+
+def _root(variance: Array) -> Array:
+    return floored_root(variance, variance_floor(variance) / 100)
+
+
+def _filter(advance: Callable[[Array, PyTree], Array], links: PyTree, heights: Array) -> Array:
+    """Return each row's log-likelihood given the rows before it.
+
+    `heights` holds the log-likelihoods, nodes × rows, and `advance(mass, link)` moves the
+    probabilities on by one row.
+    """
+    peaks = jax.lax.stop_gradient(heights.max(0))
+
+    def step(mass: Array, row: tuple[PyTree, Array]) -> tuple[Array, Array]:
+        link, likelihood = row
+        mass = advance(mass, link) * likelihood
+        return mass / mass.sum(), mass.sum()
+
+    # The first row of a series has no correlation with the one before, so any start will do.
+    start = jnp.full(len(heights), 1 / len(heights), heights.dtype)
+    return jnp.log(jax.lax.scan(step, start, (links, jnp.exp(heights - peaks).T))[1]) + peaks
