@@ -41,7 +41,12 @@ def test_a_study_of_a_poisson_autoregression_from_its_density_removes_kendalls_b
 
 @pytest.mark.filterwarnings("ignore:.*simulated data sets")
 def test_simulation_methods_settle_on_rough_equations():
-    options = {"family": "binomial", "method": IBLA(100), "parameterisation": "cholesky"}
+    options = {
+        "family": "binomial",
+        "method": IBLA(100),
+        "parameterisation": "cholesky",
+        "approximation": "laplace",
+    }
     fits = [
         brjax.glmm("predation ~ treatment + (1 | block)", CULCITA, seed=seed, **options).estimate
         for seed in range(6)

@@ -61,12 +61,12 @@ CASES = {
         {"beta": np.zeros(1), "tau2": 0.1},
     ),
     "binary GLMM": (
-        models.GLMM("binomial", [(np.arange(24) // 3, None)]),
+        models.GLMM("binomial", [(np.arange(24) // 3, None)], approximation="laplace"),
         np.column_stack([np.ones(24), np.arange(24) % 3 - 1]),
         {"beta": BETA[:2], "random": [np.ones(1)]},
     ),
     "AR(1) counts": (
-        models.AR1("poisson", np.arange(16)),
+        models.AR1("poisson", np.arange(16), approximation="laplace"),
         X[:, :1],
         {"beta": np.array([1.5]), "rho": 0.4, "var": 0.5},
     ),

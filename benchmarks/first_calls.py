@@ -57,7 +57,7 @@ print(time.perf_counter() - began)
 """
 SCRIPTS = {
     "brjax": "import brjax, pandas; data = pandas.read_csv({path!r});"
-    "print(brjax.glmm({formula!r}, data, family='binomial').summary())",
+    "print(brjax.glmm({formula!r}, data, family='binomial', approximation='laplace').summary())",
     "lme4": "library(lme4); summary(glmer({formula}, read.csv({path!r}), binomial))",
     "glmmTMB": "library(glmmTMB); summary(glmmTMB({formula}, read.csv({path!r}), binomial))",
 }

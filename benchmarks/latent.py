@@ -58,7 +58,7 @@ def grouped(name):
         )
     if not batched:
         return rows
-    result = fit()
+    result = fit(approximation="laplace")
     ys = common.draws(result.model, result.estimate.params, result.x, len(data), BATCH)
     ys[0] = result.y
     rows += timing.compare(
@@ -82,7 +82,7 @@ def grouped(name):
         )
     return rows + timing.compare(
         "`ibla`, culcita, 100 replicates, against 20 fits",
-        lambda: fit(method=IBLA(100)).llf,
+        lambda: fit(method=IBLA(100), approximation="laplace").llf,
         peer,
         scale=20,
         within=None,
@@ -113,13 +113,15 @@ def series():
     call = f"VarCorr(glmmTMB({POLIO} + ar1(f + 0 | g), d, poisson))$cond$g[1]"
     return timing.compare(
         "`glmm`, polio, AR(1)",
-        lambda: brjax.glmm(formula, data, family="poisson").auxiliary["ar1:var"],
+        lambda: brjax.glmm(formula, data, family="poisson", approximation="laplace").auxiliary[
+            "ar1:var"
+        ],
         timing.R.start("glmmTMB", "glmmTMB", call, "d$f <- factor(d$t); d$g <- 1", d=data),
     )
 
 
 def corrected_moments():
-    model, x = AR1("poisson", np.arange(250)), series_design(250)
+    model, x = AR1("poisson", np.arange(250), approximation="laplace"), series_design(250)
     y = common.draws(model, {"beta": np.eye(6)[0], "rho": 0.5, "var": 2 / 3}, x, 250, 1)[0]
     call, setup = "glm.fit(x, y, family = poisson())$rank", "x <- as.matrix(x); y <- y[[1]]"
     return timing.compare(
@@ -140,11 +142,17 @@ def poisson_time(model, truth, rows):
 
 def clusters_time(count):
     groups = np.repeat(np.arange(count), np.random.default_rng(0).geometric(0.2, count))
-    return poisson_time(GLMM("poisson", [(groups, None)]), {"random": [np.ones(1)]}, len(groups))
+    return poisson_time(
+        GLMM("poisson", [(groups, None)], approximation="laplace"),
+        {"random": [np.ones(1)]},
+        len(groups),
+    )
 
 
 def series_time(count):
-    return poisson_time(AR1("poisson", np.arange(count)), {"rho": 0.5, "var": 0.5}, count)
+    return poisson_time(
+        AR1("poisson", np.arange(count), approximation="laplace"), {"rho": 0.5, "var": 0.5}, count
+    )
 
 
 def measure():

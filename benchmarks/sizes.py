@@ -49,9 +49,14 @@ def cases(rows):
             {"beta": np.zeros(5), "psi": np.ones(2)},
         ),
         "Meta": lambda: (models.Meta(), mixed + noise, {"design": x, "variances": x[:, 0]}, None),
-        "GLMM": lambda: (models.GLMM("binomial", [(groups, None)]), binary, x, None),
+        "GLMM": lambda: (
+            models.GLMM("binomial", [(groups, None)], approximation="laplace"),
+            binary,
+            x,
+            None,
+        ),
         "AR1": lambda: (
-            models.AR1("poisson", np.arange(rows)),
+            models.AR1("poisson", np.arange(rows), approximation="laplace"),
             1.0 * rng.poisson(np.exp(eta + lfilter([0.5], [1, -0.5], noise))),
             x,
             None,

@@ -66,7 +66,7 @@ CASES = {
         1000,
     ),
     "AR(1) counts": (
-        models.AR1("poisson", np.arange(40), draws=512),
+        models.AR1("poisson", np.arange(40), approximation="laplace", draws=512),
         design(40, 2),
         {"beta": np.array([2, 0.3]), "rho": 0.5, "var": 0.5},
         2,

@@ -65,11 +65,13 @@ def _cases():
             models.Meta(), normal, {"design": x, "variances": 0.1 + groups / 40}, continuous=True
         ),
         "GLMM": Case(
-            models.GLMM("binomial", [(np.arange(24), None)]),
+            models.GLMM("binomial", [(np.arange(24), None)], approximation="laplace"),
             litters,
             {"design": x[:24], "trials": np.full(24, 10.0)},
         ),
-        "AR1": Case(models.AR1("poisson", np.arange(96), draws=512), series, x),
+        "AR1": Case(
+            models.AR1("poisson", np.arange(96), approximation="laplace", draws=512), series, x
+        ),
         "Selection": Case(models.Selection(), selected, {"selection": z, "outcome": x}),
         "AFT": Case(models.AFT(), survival, {"design": x, "censoring": 2 * trials}),
         "Cox": Case(models.Cox(), survival, x[:, 1:]),

@@ -69,7 +69,7 @@ def random_intercept():
     methods = {name: (name, 1000) for name in ("ml", "pql", "pirls")}
     symbols = {f"beta[{k}]": s for k, s in enumerate(SYMBOLS, 1)} | {"random.0[0]": "σ² = 1.5"}
     for clusters in (5, 50):
-        model = GLMM("binomial", [(np.arange(250) % clusters, None)])
+        model = GLMM("binomial", [(np.arange(250) % clusters, None)], approximation="laplace")
         methods["OBREE"] = obree(50, partial(on_pseudo_values, model)), 30
         study = partial(brjax.study, model, truth, x)
         yield from measured(

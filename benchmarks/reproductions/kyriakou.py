@@ -81,7 +81,7 @@ def dental_cholesky():
 def dental_study():
     methods = {name: (name, SETS) for name in ("ml", "mean")}
     for numeral, formula in zip(NUMERALS, DENTAL[:3], strict=False):
-        fit = brjax.lmm(formula, brjax.datasets.load("dental"))
+        fit = brjax.lmm(formula, brjax.datasets.load("dental"), method="ml")
         symbols = dict(zip(fit.auxiliary.index, ["σ²₀", "σ²ε"], strict=True))
         yield from measured(simulate(f"model {numeral}", fit.study, methods, symbols))
 
@@ -221,7 +221,10 @@ def random_intercepts():
         f"σ² = {variance:g}": {"truth": {"beta": np.array([0.5]), "random": [np.array([variance])]}}
         for variance in (0.25, 0.5, 1.0, 1.5, 2.0)
     }
-    laplace = GLMM("binomial", blocks), {"ml": ("ml", SETS), "ibla, R = 50": (IBLA(50), 200)}
+    laplace = (
+        GLMM("binomial", blocks, approximation="laplace"),
+        {"ml": ("ml", SETS), "ibla, R = 50": (IBLA(50), 200)},
+    )
     exact = GLMM("binomial", blocks, approximation="quadrature", nodes=20), {"mean": ("mean", SETS)}
     for model, methods in (laplace, exact):
         study = partial(brjax.study, model, None, x, scenarios=cells, names=["β", "σ²"])

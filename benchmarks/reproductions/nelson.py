@@ -65,7 +65,12 @@ def series(label, method, count, tables):
         rho, variance, n = (float(part.split()[1]) for part in setting.split(","))
         cells.setdefault(int(n), {})[setting] = {"truth": truth(rho, variance)}
     for n, own in cells.items():
-        study = partial(brjax.study, AR1("poisson", np.arange(n)), None, series_design(n))
+        study = partial(
+            brjax.study,
+            AR1("poisson", np.arange(n), approximation="laplace"),
+            None,
+            series_design(n),
+        )
         frame = simulate(f"series {n}", study, {label: (method, count)}, SYMBOLS, scenarios=own)
         yield from measured(frame)
 
@@ -95,7 +100,7 @@ def heavy_tails():
     for n in (50, 100, 250):
         cells = {f"normal, n {n}": {}, f"t, n {n}": {"generator": heavy_tailed}}
         for options, methods in (
-            ({}, {"pql": ("pql", SETS), "ibc": (IBC, 16)}),
+            ({"approximation": "laplace"}, {"pql": ("pql", SETS), "ibc": (IBC, 16)}),
             ({"approximation": "quadrature", "nodes": 192}, {"ml": ("ml", 16)}),
         ):
             model = AR1("poisson", np.arange(n), **options)

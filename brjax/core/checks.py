@@ -48,8 +48,10 @@ def _check_refinement(likelihood: Likelihood, position: Array, cov: Array) -> Ar
     cov = jnp.nan_to_num(cov)
     score = close(lambda at: likelihood.with_density(kernel=error).observed(at).score(), position)
     move = cov @ frozen(score)(frozen(position))
-    is_small = abs(move) <= density.error_limit * jnp.sqrt(cov.diagonal())
-    return require(jnp.all(is_small), Status.COARSE_GRID)
+    # On a flat ridge the rule's own error makes a maximum, whose huge standard error would excuse
+    # any move. So no error counts for more than the size of the estimate.
+    errors = jnp.minimum(jnp.sqrt(cov.diagonal()), (1 + abs(frozen(position)).max()) * 2 / 3)
+    return require(jnp.all(abs(move) <= density.error_limit * errors), Status.COARSE_GRID)
 
 
 def _check_noise(likelihood: Likelihood, cov: Array, mc_cov: Array | None) -> Array:

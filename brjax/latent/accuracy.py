@@ -19,15 +19,13 @@ from brjax.numerics.cone import semidefinite_factor
 from brjax.numerics.quadrature import hermite_rule
 
 # The work of one evaluation of a likelihood is counted in rows × points.
-_QUICK_WORK = 2**19
+_QUICK_WORK = 2**17
 _MOST_WORK = 2**27
-_EXPECTATION_WORK = 2**22
+_EXPECTATION_WORK = 2**20
 _AXIS_NODES = 25
 
 MOST_MOVE = 0.03
 """How far a finer rule may move an estimate, in standard errors, if brjax chose the nodes."""
-_MOST_CHANGE = 0.1
-"""How much a finer rule may then change the log-likelihood."""
 _OVERSTATED, _OVERSTATED_BY_QUADRATURE = 0.05, 0.005
 """How much the log-likelihood may be too high, for each group, before a maximum is an artefact.
 
@@ -87,8 +85,9 @@ def gain(marginal: Marginal, nodes: int, position: Array, y: Array, mode: Array)
 
 
 def is_settled(marginal: Marginal, position: Array, y: Array, mode: Array) -> Array:
-    """Check that a finer rule leaves the log-likelihood nearly as it is."""
-    return abs(gain(marginal, finer_nodes(marginal.nodes), position, y, mode).sum()) < _MOST_CHANGE
+    """Check that a finer rule changes the log-likelihood by under 0.02, or 0.1 for large data."""
+    change = gain(marginal, finer_nodes(marginal.nodes), position, y, mode).sum()
+    return abs(change) < jnp.clip(marginal.structure.present.sum() / 50_000, 0.02, 0.1)
 
 
 def is_exact(marginal: Marginal, position: Array, y: Array, mode: Array) -> Array:

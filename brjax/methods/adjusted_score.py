@@ -315,7 +315,8 @@ class AdjustedScore(ScoreMethod):
 
         def is_doubtful(root: Solution) -> Array:
             failed = ~succeeded(root.status) & (root.status != Status.INVALID_START.value)
-            return failed | (succeeded(root.status) & maximises & geometry.may_hide(root.position))
+            may_hide = maximises and geometry.may_hide(root.position, root.evaluation.variance)
+            return failed | (succeeded(root.status) & may_hide)
 
         spare = (lambda: Starts.of(*(own() for own in spares))) if spares else None
         return Search(partial(self._height, likelihood), rivals, spare, is_doubtful)

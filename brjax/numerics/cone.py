@@ -136,8 +136,10 @@ class Cone:
         variances = self._identities(start) * self.unit(start) * np.minimum(1 + values, 0.125)
         return jnp.where(self.idle_mask(start), values, start).at[:, self.span].set(variances)
 
-    def may_hide(self, position: Array) -> Array:
-        return self.touches(position)
+    def may_hide(self, position: Array, variances: Array) -> Array:
+        """A variance of zero may, and so may a large one that the data hardly determine."""
+        estimates, errors = position[self.span], jnp.sqrt(variances[self.span])
+        return self.touches(position) | jnp.any((estimates > 4) & (errors > estimates / 2))
 
     def has_pole(
         self, function: Callable[[Array], Array], position: Array, errors: Scalar

@@ -81,7 +81,7 @@ class Intervals(Cone):
         values = limit + jnp.where(is_below, distances, -distances)
         return jnp.tile(start, (count, 1)).at[:, self.span].set(values)
 
-    def may_hide(self, position: Array) -> Array:
+    def may_hide(self, position: Array, variances: Array) -> Array:
         return jnp.ones((), bool)
 
     def has_pole(

@@ -51,7 +51,10 @@ def test_laplace_matches_the_dense_formula(rng, layout):
     a, b, beta = rng.integers(0, 5, 40), rng.geometric(0.35, 40), np.array([1, 0.2])
     if layout == "series":
         times = rng.choice(70, 40, replace=False)
-        model, own = AR1("poisson", times, a % 2), {"rho": -0.6, "var": 0.5}
+        model, own = (
+            AR1("poisson", times, a % 2, approximation="laplace"),
+            {"rho": -0.6, "var": 0.5},
+        )
         cov = 0.5 * (-0.6) ** abs(times - times[:, None]) * (a % 2 == a[:, None] % 2)
     else:
         random = {
@@ -61,7 +64,7 @@ def test_laplace_matches_the_dense_formula(rng, layout):
         }[layout]
         sigma = np.array([[0.4, -0.1], [-0.1, 0.3]])
         parts = [sigma[: z.shape[1], : z.shape[1]] for _, z in random]
-        model = GLMM("poisson", random)
+        model = GLMM("poisson", random, approximation="laplace")
         own = {"random": [s[np.tril_indices(len(s))] for s in parts]}
         cov = sum(
             (g == g[:, None]) * (z @ s @ z.T) for (g, z), s in zip(random, parts, strict=True)

@@ -143,8 +143,11 @@ class Geometry:
         """Rows of positions across the parameter space, if it has a scale of its own."""
         return None
 
-    def may_hide(self, position: Array) -> Array:
-        """Whether a maximum here leaves room for a higher one from the `spread_starts`."""
+    def may_hide(self, position: Array, variances: Array) -> Array:
+        """Whether a maximum here leaves room for a higher one from the `spread_starts`.
+
+        `variances` are those of the estimates.
+        """
         return jnp.zeros((), bool)
 
     def failure(self, status: Array, maximises: bool) -> Array:

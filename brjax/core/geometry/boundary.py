@@ -78,8 +78,8 @@ class Bounded(Geometry):
     def spread_starts(self, start: Array) -> Array | None:
         return self.cone.spread(start)
 
-    def may_hide(self, position: Array) -> Array:
-        return self.cone.may_hide(position)
+    def may_hide(self, position: Array, variances: Array) -> Array:
+        return self.cone.may_hide(position, variances)
 
     def has_run_out(self, position: Array) -> Array | bool:
         return self.cone.has_run_out(position)

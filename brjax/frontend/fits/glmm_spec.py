@@ -79,7 +79,10 @@ class GLMMSpec(MixedSpec, FamilySpec):
                 "These effects take Laplace's approximation. One grouping with up to three effects "
                 "is integrated accurately, so drop a grouping or make it a fixed effect."
             )
-        return "Even the most nodes do not settle it, as when a variance is nearly infinite."
+        return (
+            "More nodes keep moving it. That happens where the likelihood is flat, or still rises, "
+            "as a variance grows without limit. Remove that random term."
+        )
 
     @property
     def _soft_penalty(self) -> str:

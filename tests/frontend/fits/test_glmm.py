@@ -35,7 +35,7 @@ def test_pql_and_its_correction_on_the_multicenter_trial(method, sigma):
 
 
 def test_effects_predictions_and_likelihood_ratios():
-    result = trial()
+    result = trial(approximation="laplace")
     variance, effects = result.auxiliary.iloc[0], result.random_effects["clinic"]["Intercept"]
     scores = (TRIAL.favourable - TRIAL.total * result.predict()).groupby(TRIAL.clinic).sum()
     np.testing.assert_allclose(effects, variance * scores, atol=1e-8)
@@ -56,7 +56,10 @@ def test_effects_predictions_and_likelihood_ratios():
         PEERS["trial"]["ratios"][1], rel=1e-4
     )
     assert pickle.loads(pickle.dumps(result)).summary() == result.summary()
-    moved = trial(TRIAL.assign(drug=1.7e9 + 1e4 * TRIAL.drug).sample(frac=1, random_state=0))
+    moved = trial(
+        TRIAL.assign(drug=1.7e9 + 1e4 * TRIAL.drug).sample(frac=1, random_state=0),
+        approximation="laplace",
+    )
     assert moved.llf == pytest.approx(result.llf, abs=1e-7)
 
 

@@ -75,7 +75,13 @@ def test_an_estimate_on_the_boundary_can_be_differentiated(rng):
 
 
 def polio(**options):
-    return brjax.glmm("cases ~ I(t/100) + (1 | year)", load("polio"), family="negbin", **options)
+    return brjax.glmm(
+        "cases ~ I(t/100) + (1 | year)",
+        load("polio"),
+        family="negbin",
+        approximation="laplace",
+        **options,
+    )
 
 
 def test_a_negative_binomial_glmm_agrees_with_glmmtmb():
