@@ -55,7 +55,7 @@ def test_the_tour_reports_separation_and_less_bias():
 
 def run_example(name):
     with as_a_new_script(), contextlib.redirect_stdout(io.StringIO()) as output:
-        runpy.run_path(ROOT / f"examples/{name}.py", run_name="__main__")
+        runpy.run_path(str(ROOT / f"examples/{name}.py"), run_name="__main__")
     return output.getvalue()
 
 
