@@ -123,7 +123,59 @@ def later_results():
         "spline": brjax.glm("success ~ bs(logdose, df=5)", carrots, **counts),
         "spaced labels": brjax.glm("success ~ block", spaced, **counts),
         "sandwich": brjax.glm(data=salmonella, **poisson),
-        "fractional weights": brjax.glm(data=uneven, weights="w", **poisson),
+        "sampling weights": brjax.glm(data=uneven, sampling_weights="w", **poisson),
+    }
+
+
+def results_of_release_3():
+    """The methods and options that release 2 lacked."""
+    endometrial, veteran, carrots = load("endometrial"), load("veteran_lung"), load("carrots")
+    logistic = {"formula": "HG ~ NV + PI + EH", "data": endometrial, "family": "binomial"}
+    counts = {"family": "binomial", "trials": "total"}
+    trial = {"formula": "favourable ~ drug + (1 | clinic)", "data": load("multicenter_trial")}
+    late = veteran.assign(entry=veteran.time * (veteran.index % 3) / 4, ward=veteran.index % 12)
+    return {
+        "mdypl": brjax.glm(**logistic, method="mdypl"),
+        "rescaled mdypl": brjax.glm(
+            "success ~ logdose + block", carrots, **counts, method="rescaled_mdypl"
+        ),
+        "mspl": brjax.glmm(**trial, **counts, method="mspl"),
+        "quadrature": brjax.glmm(**trial, **counts, approximation="quadrature", draws=64),
+        "late entry": brjax.cox(
+            "time ~ ps", late, event="status", entry="entry", covariance="cluster", groups="ward"
+        ),
+        "natural spline": brjax.glm("success ~ ns(logdose, df=3)", carrots, **counts),
+    }
+
+
+def results_by_default():
+    """Fits that name no method and no approximation, on data where the choice matters."""
+    return {
+        "default glm": brjax.glm("np.log(time) ~ log_conc", load("clotting")),
+        "default lmm": brjax.lmm("distance ~ age + (1 | subject)", load("dental")[:24]),
+        "default meta": brjax.meta("yi ~ tester", load("teacher_expectancy"), variances="vi"),
+        "default glmm": brjax.glmm(
+            "predation ~ I(treatment != 'none') + (1 | block)", load("culcita"), family="binomial"
+        ),
+        "default series": brjax.glmm(
+            "cases ~ month + ar1(t)", load("polio")[:48], family="poisson"
+        ),
+    }
+
+
+def choices(result):
+    """The method and any approximation, as the summary names them."""
+    return dict(re.findall(r"\b(Method|Approximation):? +(\w+)", str(result.summary())))
+
+
+def inferences(result):
+    """Wald's intervals, and a test and intervals that fit the model again."""
+    last = result.params.index[-1]
+    return {
+        "wald": result.conf_int(kind="wald").to_numpy(),
+        "wald test": result.test(last, kind="wald").pvalue,
+        "lr": result.test(last, kind="lr").statistic,
+        "profile": result.conf_int(kind="profile").to_numpy(),
     }
 
 
@@ -166,6 +218,22 @@ def grid_study(checkpoint, replicates=30):
     )
 
 
+def corrected_study(checkpoint):
+    """With what release 3 added: a corrected estimand, and a row that has no test of 0."""
+    return brjax.study(
+        EXPONENTIAL,
+        2.0,
+        n=8,
+        methods=["ml"],
+        estimands={"mean": lambda rate: 1 / rate},
+        correct="median",
+        intervals=["profile"],
+        replicates=30,
+        seed=3,
+        checkpoint=checkpoint,
+    )
+
+
 def array_layer():
     """What users may pickle beside results: models, methods and an estimate."""
     model, y, x, *_ = pairs.CASES["GLM"]
@@ -173,7 +241,7 @@ def array_layer():
         "models": {name: pairs.CASES[name].model for name in set(pairs.CASES) - WITH_LAMBDAS},
         "methods": [brjax.core.method.resolve(method) for method in pairs.METHODS.values()],
         "estimate": jax.tree.map(np.asarray, brjax.fit(model, y, x)),
-        "test": brjax.glm("y ~ 1", {"y": [1, 2, 4]}).test("Intercept"),
+        "test": brjax.glm("y ~ 1", {"y": [1, 2, 4]}).test("Intercept", kind="wald"),
     }
 
 
@@ -184,11 +252,16 @@ def write(release):
     names = {}
     for path in re.findall(r"^::: (\S+)", (ROOT / "docs/api.md").read_text(), re.M):
         names |= interface(path)
-    fits, grid = results() | later_results(), grid_study(f"{stem}-grid.checkpoint")
+    by_default = results_by_default()
+    fits = results() | later_results() | results_of_release_3() | by_default
+    grid = grid_study(f"{stem}-grid.checkpoint")
+    corrected = corrected_study(f"{stem}-corrected.checkpoint")
     stored = {
         "results": {kind: (pickle.dumps(r), report(r)) for kind, r in fits.items()},
+        "defaults": {kind: (choices(r), inferences(r)) for kind, r in by_default.items()},
         "study": pickle.dumps(study(stem.with_suffix(".checkpoint"))),
         "grid": (pickle.dumps(grid), grid.table(interval="profile").to_numpy(float)),
+        "corrected": (pickle.dumps(corrected), corrected.table(interval="profile").to_numpy(float)),
         "arrays": pickle.dumps(array_layer()),
     }
     with jax.enable_x64(False):

@@ -17,7 +17,7 @@ from tests.common import flat
 from tests.release import snapshot
 from tests.release.snapshot import VALUES
 
-RELEASES = (1, 2)
+RELEASES = (1, 2, 3)
 INTERFACES = {n: json.loads((VALUES / f"interface-{n}.json").read_text()) for n in RELEASES}
 STORED = {n: pickle.loads((VALUES / f"release-{n}.pickle").read_bytes()) for n in RELEASES}
 POSITIONAL = "POSITIONAL_OR_KEYWORD"
@@ -60,6 +60,16 @@ def test_a_released_result_opens_whole(release, kind):
     assert pickle.loads(pickle.dumps(result)).summary() == result.summary()
 
 
+@pytest.mark.parametrize("kind", STORED[3]["defaults"])
+def test_a_saved_result_keeps_its_method_and_approximation_when_it_is_refitted(kind):
+    """Release 3 fitted these by its defaults: maximum likelihood and Laplace's approximation."""
+    result = pickle.loads(STORED[3]["results"][kind][0])
+    choices, reported = STORED[3]["defaults"][kind]
+    assert snapshot.choices(result) == choices
+    for part, values in snapshot.inferences(pickle.loads(pickle.dumps(result))).items():
+        np.testing.assert_allclose(values, reported[part], rtol=1e-5, err_msg=part)
+
+
 @pytest.mark.parametrize("release", RELEASES)
 def test_a_released_study_opens_and_its_checkpoint_resumes(release, tmp_path):
     path = shutil.copy(VALUES / f"release-{release}.checkpoint", tmp_path)
@@ -68,18 +78,31 @@ def test_a_released_study_opens_and_its_checkpoint_resumes(release, tmp_path):
         pd.testing.assert_frame_equal(study.table(), fresh)
 
 
-@pytest.mark.filterwarnings("ignore:.*only Wald's intervals")
-def test_a_released_grid_with_tests_opens_and_grows(tmp_path):
-    path = shutil.copy(VALUES / "release-2-grid.checkpoint", tmp_path)
-    pickled, reported = STORED[2]["grid"]
+@pytest.mark.parametrize("release", RELEASES[1:])
+def test_a_released_grid_with_tests_opens(release):
+    path = VALUES / f"release-{release}-grid.checkpoint"
+    pickled, reported = STORED[release]["grid"]
     for study in (pickle.loads(pickled), brjax.Study.load(path)):
         np.testing.assert_allclose(study.table(interval="profile").to_numpy(float), reported)
+
+
+@pytest.mark.filterwarnings("ignore:.*only Wald's intervals")
+def test_a_released_grid_with_tests_grows(tmp_path):
+    path = shutil.copy(VALUES / "release-2-grid.checkpoint", tmp_path)
     grown, fresh = (snapshot.grid_study(own, 40) for own in (path, None))
     pd.testing.assert_frame_equal(grown.to_frame(), fresh.to_frame())
 
 
-def test_a_released_study_in_float32_resumes_in_float32(tmp_path):
-    path = shutil.copy(VALUES / "release-2-float32.checkpoint", tmp_path)
+def test_a_released_study_with_a_corrected_estimand_opens_and_resumes(tmp_path):
+    path = shutil.copy(VALUES / "release-3-corrected.checkpoint", tmp_path)
+    pickled, reported = STORED[3]["corrected"]
+    for study in (pickle.loads(pickled), brjax.Study.load(path), snapshot.corrected_study(path)):
+        np.testing.assert_allclose(study.table(interval="profile").to_numpy(float), reported)
+
+
+@pytest.mark.parametrize("release", RELEASES[1:])
+def test_a_released_study_in_float32_resumes_in_float32(release, tmp_path):
+    path = shutil.copy(VALUES / f"release-{release}-float32.checkpoint", tmp_path)
     stored = brjax.Study.load(path).estimates
     with jax.enable_x64(False):
         pd.testing.assert_frame_equal(snapshot.study(path).estimates, stored, rtol=1e-4)
@@ -97,8 +120,9 @@ def test_released_models_methods_and_estimates_open(release):
         found = brjax.fit(stored["models"][name], y, x, method=stored["methods"][0])
         np.testing.assert_allclose(flat(found.params), flat(brjax.fit(model, y, x).params))
     assert flat(stored["estimate"].se) == pytest.approx(flat(found.se))
-    for name in ("GLMM", "AR1"):
-        assert stored["models"][name].refined(True) is not None
+    assert stored["models"]["GLMM"].refined(True) is not None
+    # Release 3's series was given its number of draws, which then stays fixed.
+    assert (stored["models"]["AR1"].refined(True) is None) == (release == 3)
 
 
 def test_pickles_of_classes_that_have_moved_open():
