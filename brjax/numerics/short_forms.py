@@ -57,7 +57,7 @@ def _betas_in_line(jaxpr: Jaxpr) -> dict[JaxprEqn, JaxprEqn]:
     """
     if not {"min", "lgamma", "log1p"} <= jaxprs.survey(jaxpr).primitives:
         return {}
-    calls = {}
+    calls: dict[JaxprEqn, JaxprEqn] = {}
     for place, first in enumerate(jaxpr.eqns):
         for body in jaxprs_in_params(first.params):
             calls |= _betas_in_line(body)

@@ -58,6 +58,8 @@ IN_WORKER = ContextVar("in_worker", default=False)
 _ONE_AT_A_TIME = threading.Lock()
 _BY_TEXT = WeakValueDictionary[tuple[str, bool], jax.stages.Compiled]()
 """Programs in use. Many steps of one method are those of another."""
+_IS_FROM_JAX_CACHE = ContextVar("is_from_jax_cache", default=False)
+"""Whether the last compilation came from JAX's own cache. Such code serialises only in part."""
 
 _CALLBACKS = {"pure_callback", "io_callback", "debug_callback", "debug_print"}
 _LIBRARY_CALLS = {
@@ -76,6 +78,14 @@ _LIBRARY_CALLS = {
 }
 
 
+def _note_jax_cache(event: str, **details: str | int) -> None:
+    if event == "/jax/compilation_cache/cache_hits":
+        _IS_FROM_JAX_CACHE.set(True)
+
+
+jax.monitoring.register_event_listener(_note_jax_cache)
+
+
 class _Executable(NamedTuple):
     compiled: jax.stages.Compiled
     """Takes the `constants` and then the arguments, and returns the result's leaves."""
@@ -88,6 +98,8 @@ class _Executable(NamedTuple):
     """That it took to make."""
     memory: int
     """The bytes of its arguments, temporary arrays and results."""
+    entry: str | None = None
+    """Its name in the store, if it was loaded from there."""
 
 
 class Program:
@@ -108,9 +120,20 @@ class Program:
     def __call__(self, *leaves: Array) -> PyTree:
         found = self._ready(leaves)
         began = time.perf_counter()
-        results = alone_if(found.calls_libraries, found.compiled, *found.constants, *leaves)
+        try:
+            results = alone_if(found.calls_libraries, found.compiled, *found.constants, *leaves)
+            if found.is_quick or found.entry:  # a missing part shows only when it is reached
+                jax.block_until_ready(results)
+        except Exception:
+            if found.entry is None:
+                raise
+            # If the fault lies elsewhere, the newly compiled program raises it again.
+            with self._lock:
+                if self._executable is found:
+                    store.drop(found.entry)
+                    self._executable = None
+            return self(*leaves)
         if found.is_quick:
-            jax.block_until_ready(results)
             self._seconds_run += (time.perf_counter() - began) * self._has_run
         self._has_run = True
         return jax.tree.unflatten(found.outputs, results)
@@ -152,6 +175,7 @@ class Program:
         is_new, count = compiled is None, len(constants) + len(leaves)
         if is_new and key and not self._description and (found := _load(key, may_be_quick, count)):
             return found._replace(constants=constants, outputs=outputs)
+        _IS_FROM_JAX_CACHE.set(False)
         compiled = compiled or lowered.compile(_options(is_quick, closed.out_avals))
         if key and not self._description:
             _BY_TEXT[key, is_quick] = compiled
@@ -159,7 +183,7 @@ class Program:
         calls_libraries = bool(contents.primitives & _LIBRARY_CALLS)
         facts = is_quick, calls_libraries, seconds, memory_of(compiled)
         found = _Executable(compiled, constants, outputs, *facts)
-        if key and stores and is_new:
+        if key and stores and is_new and not _IS_FROM_JAX_CACHE.get():
             _save(key, found if self._description else found._replace(outputs=None))
         return found
 
@@ -222,7 +246,7 @@ def _save(key: str, found: _Executable) -> None:
         return  # a module may have been imported since, in another version
     if any(len(sharding.device_set) > 1 for sharding in found.compiled.output_shardings):
         return
-    with suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
+    with suppress(Exception):  # a program that cannot be serialised still runs
         code, _, results = serialize_executable.serialize(found.compiled)
         # A tree's structure cannot be pickled, but a tree of that structure can.
         like = found.outputs and jax.tree.unflatten(found.outputs, [0] * results.num_leaves)
@@ -232,18 +256,19 @@ def _save(key: str, found: _Executable) -> None:
 
 def _load(key: str, may_be_quick: bool, arguments: int) -> _Executable | None:
     for is_quick in (False, True) if may_be_quick else (False,):
-        if (entry := store.read(_name(key, is_quick))) is None:
+        if (content := store.read(name := _name(key, is_quick))) is None:
             continue
-        code, count, like, calls_libraries, *costs = pickle.loads(entry)
-        if calls_libraries:  # JAX links LAPACK when it first lowers a call to it
-            jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
-        takes, gives = map(jax.tree.structure, [((0,) * arguments, {}), [0] * count])
-        with suppress(jax.errors.JaxRuntimeError):
+        with suppress(Exception):  # unpickling can raise any
+            code, count, like, calls_libraries, seconds, memory = pickle.loads(content)
+            if calls_libraries:  # JAX links LAPACK when it first lowers a call to it
+                jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
+            takes, gives = map(jax.tree.structure, [((0,) * arguments, {}), [0] * count])
             compiled = serialize_executable.deserialize_and_load(
                 code, takes, gives, execution_devices=jax.devices()[:1]
             )
-            outputs = jax.tree.structure(like)
-            return _Executable(compiled, [], outputs, is_quick, calls_libraries, *costs)
+            facts = is_quick, calls_libraries, seconds, memory, name
+            return _Executable(compiled, [], jax.tree.structure(like), *facts)
+        store.drop(name)
     return None
 
 

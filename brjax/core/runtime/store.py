@@ -2,14 +2,20 @@
 
 import hashlib
 import os
+import secrets
 import stat
-import tempfile
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
+
+from brjax.core.runtime import partial_files
 
 MAX_BYTES = 2**29
 _SUFFIX = ".brjax"
+_PARTIALS = "partial-" + 8 * "[0-9a-z_]" + _SUFFIX
 _ROOM: dict[Path, int] = {}
+_DROPPED: set[Path] = set()
+"""The entries that have failed. They are remembered since the folder may be read-only."""
 
 
 def folder() -> Path | None:
@@ -20,14 +26,18 @@ def folder() -> Path | None:
         return None if chosen.lower() == "off" else Path(os.path.expanduser(chosen))
     import platformdirs
 
-    return platformdirs.user_cache_path("brjax")
+    with suppress(RuntimeError):  # the user has no home folder
+        return platformdirs.user_cache_path("brjax")
+    return None
 
 
 def read(key: str) -> bytes | None:
     """What this user wrote under this key, if it is whole."""
     if (home := folder()) is None:
         return None
-    path = home / (key + _SUFFIX)
+    _clear_up(home)
+    if (path := home / (key + _SUFFIX)) in _DROPPED:
+        return None
     try:
         # An entry is run as code, so it must be one that nobody else can have written.
         own = path.lstat()
@@ -37,7 +47,7 @@ def read(key: str) -> bytes | None:
     except OSError:
         return None
     with suppress(OSError):
-        path.touch()  # the entries that were used longest ago are the first to go
+        os.utime(path)  # the entries that were used longest ago are the first to go
     content = entry[hashlib.sha256().digest_size :]
     return content if entry.startswith(_checksum(key, content)) else None
 
@@ -50,13 +60,25 @@ def write(key: str, content: bytes) -> None:
         if not _is_private(home.stat()):
             return
         _make_room(home, len(content))
-        descriptor, partial = tempfile.mkstemp(_SUFFIX, "partial-", home)
-        try:
-            with open(descriptor, "wb") as file:
-                file.write(_checksum(key, content) + content)
-            os.replace(partial, home / (key + _SUFFIX))
-        finally:
-            Path(partial).unlink(missing_ok=True)
+        path, partial = home / (key + _SUFFIX), home / f"partial-{secrets.token_hex(4)}{_SUFFIX}"
+        with partial_files.replacing(path, partial, 0o600) as file:
+            file.write(_checksum(key, content) + content)
+        _DROPPED.discard(path)
+
+
+def drop(key: str) -> None:
+    """Remove an entry that is whole but does not work. `read` then gives None until a `write`."""
+    if (home := folder()) is not None:
+        _DROPPED.add(path := home / (key + _SUFFIX))
+        with suppress(OSError):
+            path.unlink()
+
+
+@cache
+def _clear_up(home: Path) -> None:
+    """Remove, once in each process, what writers left when they were killed."""
+    with suppress(OSError):
+        partial_files.remove_abandoned(home.glob(_PARTIALS))
 
 
 def _checksum(key: str, content: bytes) -> bytes:
@@ -77,7 +99,8 @@ def _make_room(home: Path, needed: int) -> None:
     entries = {}
     for path in home.glob("*" + _SUFFIX):
         with suppress(OSError):  # another process removed it
-            entries[path] = path.lstat()
+            if not path.match(_PARTIALS):
+                entries[path] = path.lstat()
     for path in sorted(entries, key=lambda path: -entries[path].st_mtime):
         if (needed := needed + entries[path].st_size) > MAX_BYTES:
             with suppress(OSError):

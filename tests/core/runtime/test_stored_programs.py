@@ -1,7 +1,9 @@
 """The folder of stored programs, and the choice between quick and optimised code."""
 
 import errno
+import io
 import os
+import pickle
 import stat
 
 import equinox as eqx
@@ -9,9 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.experimental import serialize_executable
 
 import brjax
-from brjax.core.runtime import compiled, fingerprints, programs, store
+from brjax.core.runtime import compiled, fingerprints, partial_files, programs, store
 from tests import pairs
 from tests.common import LOGIT, logistic_data, output_of, python
 
@@ -136,6 +139,70 @@ def test_a_bad_entry_costs_a_compilation(damage, folder, compilations):
     damage(path, next(other for other in folder.iterdir() if other != path))
     np.testing.assert_array_equal(anew(doubled, Y), 2 * Y)
     assert len(compilations) == 3
+
+
+def test_code_from_jaxs_own_cache_is_not_stored(tmp_path, folder):
+    code = """
+import os, sys, jax, numpy as np
+from brjax.core.runtime import compiled
+for folder in sys.argv[1:]:
+    os.environ["BRJAX_CACHE_DIR"] = folder
+    jax.clear_caches()
+    print(compiled.call_compiled(jax.numpy.cumsum, (), np.arange(5.0))[-1])
+"""
+    cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax")}
+    cache["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    second = tmp_path / "second"
+    assert output_of(python(code, folder, second, second, **cache)).split() == ["10.0"] * 3
+    assert [len(list(each.glob("*"))) for each in (folder, second)] == [1, 0]
+
+
+def with_parts_missing(content):
+    """Serialise the loaded code again, as happens to code from JAX's own cache."""
+    code, *others = pickle.loads(content)
+    unloaded = serialize_executable._JaxPjrtUnpickler(
+        io.BytesIO(code), jax.devices()[0].client
+    ).load()
+    serialize_executable._JaxPjrtPickler(again := io.BytesIO()).dump(unloaded)
+    return pickle.dumps((again.getvalue(), *others))
+
+
+@pytest.mark.parametrize("is_writable", [True, False])
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        with_parts_missing,
+        lambda content: content[:-20],
+        lambda content: pickle.dumps((b"no code", *pickle.loads(content)[1:])),
+    ],
+    ids=["parts missing", "cut", "no code"],
+)
+def test_an_entry_that_was_stored_spoilt_is_compiled_again(
+    spoil, is_writable, folder, compilations, monkeypatch
+):
+    def refuse(*_):
+        raise OSError(errno.EROFS, "Read-only file system")
+
+    many = np.arange(1e6)  # so that JAX returns before the program has run
+    anew(doubled, many)
+    (path,) = folder.iterdir()
+    store.write(path.stem, spoil(store.read(path.stem)))
+    if not is_writable:
+        monkeypatch.setattr(os, "unlink", refuse)
+        monkeypatch.setattr(os, "replace", refuse)
+    for _ in range(2):
+        np.testing.assert_array_equal(anew(doubled, many), 2 * many)
+    assert len(compilations) == (2 if is_writable else 3)
+
+
+def test_an_abandoned_partial_file_is_removed_and_one_being_written_stays(folder):
+    folder.mkdir(0o700)
+    for name in ("partial-ab_d0123.brjax", "partial-notes.txt"):
+        (folder / name).write_text("half")
+    with partial_files.replacing(folder / "other.brjax", folder / "partial-0123abcd.brjax"):
+        anew(doubled, Y)
+        left = {path.name for path in folder.glob("partial*")}
+    assert left == {"partial-notes.txt", "partial-0123abcd.brjax"}
 
 
 def test_a_folder_that_cannot_be_written_costs_only_time(folder, monkeypatch):
