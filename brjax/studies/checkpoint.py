@@ -1,20 +1,26 @@
 """A study on disk. The manual's page on studies gives the format."""
 
+import glob
 import hashlib
 import io
 import json
 import os
 import secrets
 import tempfile
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, cast
+from zipfile import BadZipFile
 
 import numpy as np
 
+from brjax.core.runtime import partial_files
 from brjax.studies.records import Plan, Records
 
 VERSION = 3
 _MAGIC = b"brjax-study"
+_HEADER_LIMIT = 256
 
 
 def read_bytes(path: Path) -> bytes:
@@ -32,13 +38,16 @@ def parse(path: Path, marked: bytes) -> tuple[Plan, list[Records]]:
         raise ValueError(f"The checkpoint {path} is from a newer brjax. {advice}")
     if int(fields[1]) < 1 or hashlib.sha256(payload).hexdigest().encode() != fields[2]:
         raise ValueError(f"The checkpoint {path} is damaged. {advice}")
-    with np.load(io.BytesIO(payload), allow_pickle=False) as archive:
-        plan = json.loads(archive["plan"].item())
-        groups = [
-            {name.partition(".")[2]: archive[name] for name in archive if name.startswith(f"{i}.")}
-            for i in range(len(plan["scenarios"]))
-        ]
-    return restored(plan, groups)
+    try:
+        with np.load(io.BytesIO(payload), allow_pickle=False) as archive:
+            plan = json.loads(archive["plan"].item())
+            groups = [
+                {key.partition(".")[2]: archive[key] for key in archive if key.startswith(f"{i}.")}
+                for i in range(len(plan["scenarios"]))
+            ]
+        return restored(plan, groups)
+    except (BadZipFile, EOFError, LookupError, TypeError, ValueError) as error:
+        raise ValueError(f"The checkpoint {path} is damaged. {advice}") from error
 
 
 def restored(plan: Plan, groups: list[dict[str, np.ndarray]]) -> tuple[Plan, list[Records]]:
@@ -54,8 +63,23 @@ def restored(plan: Plan, groups: list[dict[str, np.ndarray]]) -> tuple[Plan, lis
     ]
 
 
-def write(path: Path, plan: Plan, records: list[Records]) -> None:
-    """Replace the file in one step, so that a kill at any moment leaves a whole checkpoint."""
+def header_of(path: Path) -> bytes | None:
+    """Return the file's first line, which identifies its content, or None if there is no file."""
+    try:
+        with path.open("rb") as file:
+            return file.readline(_HEADER_LIMIT).rstrip(b"\n")
+    except FileNotFoundError:
+        return None
+
+
+def write(
+    path: Path, plan: Plan, records: list[Records], check: Callable[[], None] = lambda: None
+) -> bytes:
+    """Replace the file in one step, so that a kill at any moment leaves a whole checkpoint.
+
+    `check` is called at the last moment, and keeps the old file by raising an exception. Returns
+    the new file's header.
+    """
     arrays: dict[str, Any] = {
         f"{i}.{name}": array
         for i, own in enumerate(records)
@@ -63,18 +87,29 @@ def write(path: Path, plan: Plan, records: list[Records]) -> None:
     }
     payload = io.BytesIO()
     np.savez(payload, plan=json.dumps(plan), **arrays)
-    digest = hashlib.sha256(payload.getbuffer()).hexdigest()
+    header = _MAGIC + f" {VERSION} {hashlib.sha256(payload.getbuffer()).hexdigest()}".encode()
     # A name of its own, since another process may be running the same study.
     partial = path.with_name(f"{path.name}.{secrets.token_hex(4)}.partial")
-    try:
-        with partial.open("wb") as file:
-            file.write(_MAGIC + f" {VERSION} {digest}\n".encode())
-            file.write(payload.getbuffer())
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with partial_files.replacing(path, partial) as file:
+        file.write(header + b"\n")
+        file.write(payload.getbuffer())
+        file.flush()
+        os.fsync(file.fileno())
+        check()
+    return header
+
+
+def clear_up(path: Path) -> None:
+    """Remove the partial files that studies left beside this checkpoint when they were killed."""
+
+    def is_ours(partial: Path) -> bool:
+        # Eight digits may also be a date in the name of a user's file.
+        is_date = partial.suffixes[-2][1:].isdigit()
+        return not is_date or _MAGIC.startswith((header_of(partial) or b"")[: len(_MAGIC)])
+
+    with suppress(OSError):
+        partials = path.parent.glob(f"{glob.escape(path.name)}.{8 * '[0-9a-f]'}.partial")
+        partial_files.remove_abandoned(filter(is_ours, filter(Path.is_file, partials)))
 
 
 def prepare(path: Path) -> None:

@@ -61,7 +61,7 @@ class Estimands(eqx.Module):
         slopes = jacobian(lambda at: ravel_pytree(self._evaluate(truth, at))[0])(params)
         used, known = slopes != 0, 0 if cov is None else len(cov)
         alone = jnp.sum(jnp.where(used, abs(slopes) * errors, 0), 1)
-        unknown = jnp.any(used & (jnp.isnan(errors) | (jnp.arange(len(params)) >= known)), 1)
+        unknown = jnp.any(used & (~jnp.isfinite(errors) | (jnp.arange(len(params)) >= known)), 1)
         first = slopes[:, :known]
         variances = 0 if cov is None else jnp.sum(first @ jnp.nan_to_num(cov) * first, 1)
         joint = jnp.where(unknown, jnp.nan, jnp.sqrt(jnp.maximum(variances, 0)))

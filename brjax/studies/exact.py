@@ -12,6 +12,7 @@ from scipy.special import ndtri, softmax
 
 from brjax.core.fit_many import fit_many
 from brjax.core.inputs import FitData
+from brjax.core.messages.errors import warn
 from brjax.core.method import Method
 from brjax.core.runtime.compiled import call_compiled
 from brjax.inference.restricted import solve_restricted
@@ -27,6 +28,7 @@ from brjax.models.strata.adjusted import (
 )
 from brjax.models.strata.model import stratum_codes, stratum_count
 from brjax.numerics.types import AnyArray, PyTree
+from brjax.studies.measures import usable
 
 _NAME = "exact_study"
 
@@ -59,24 +61,39 @@ def exact_study(
     matters = (every >= _NEGLIGIBLE * every[allowed].max(0, initial=0)).any(1)
     trials = x.get("trials", np.ones(len(y))) if isinstance(x, dict) else np.ones(len(y))
     ys = _data_sets(values, stratum_codes(model), trials, counts)
-    estimates, se, converged = _fits(method, model, ys, x, log_counts, matters)
+    estimates, se = usable(*_fits(method, model, ys, x, log_counts, matters))
     ys, every, margins = ys[matters], every[matters], ndtri(1 - alpha / 2) * se
-    used = converged & allowed[matters]
-    mass, errors = every[used] / every[used].sum(0), estimates[used] - truths
-    covered = abs(errors) <= margins[used]
+    used = ~np.isnan(estimates[:, 0]) & allowed[matters]
+    errors = estimates[used] - truths
+    covered = np.where(np.isnan(margins[used]), np.nan, abs(errors) <= margins[used])
     if kind == "lr":
         ratios, level = partial(_ratios, model, method, ys[used], x), ndtri(alpha / 2) ** 2
-        covered = ratios(np.tile(truths, (used.sum(), 1))) <= level
+        at_truths = ratios(np.tile(truths, (used.sum(), 1)))
+        covered = np.where(np.isnan(at_truths), np.nan, at_truths <= level)
         margins[used] = _half_lengths(ratios, estimates[used], margins[used], level)
-    bias = np.sum(mass * errors, 0)
-    table = {
-        "bias": bias,
-        "variance": np.sum(mass * (errors - bias) ** 2, 0),
-        "coverage": np.sum(mass * covered, 0),
-        "interval_length": np.sum(mass * 2 * margins[used], 0),
-        "excluded": every[~used].sum(0),
+    terms = {
+        "bias": errors,
+        "variance": (errors - _expectation(errors, every[used], "bias", method)) ** 2,
+        "coverage": covered,
+        "interval_length": 2 * margins[used],
     }
-    return pd.DataFrame(table, pd.Index(truths, name="truth"))
+    table = {
+        name: _expectation(values, every[used], name, method) for name, values in terms.items()
+    }
+    return pd.DataFrame(table | {"excluded": every[~used].sum(0)}, pd.Index(truths, name="truth"))
+
+
+def _expectation(values: np.ndarray, mass: np.ndarray, name: str, method: Method) -> np.ndarray:
+    """Return, for each truth, the mean of the values that are not NaN, and warn of the others."""
+    is_missing = np.isnan(values)
+    if is_missing.any():
+        warn(
+            f"Method {method.name!r} has an estimate but no interval at {is_missing.any(1).sum()} "
+            f"of the statistic's values, with a probability of up to "
+            f"{np.sum(mass * is_missing, 0).max():.3g}. `{name}` leaves those out."
+        )
+    with np.errstate(invalid="ignore"):  # where no value has an estimate
+        return np.nansum(mass * values, 0) / np.sum(mass * ~is_missing, 0)
 
 
 def _counts(model: StratifiedGLM, y: Array, x: PyTree) -> MatchedCounts:

@@ -8,6 +8,7 @@ from scipy.special import ndtri
 
 from brjax.core.messages.phrases import check_choice
 from brjax.inference.plots import AS_TEXT, pyplot
+from brjax.studies.tables import OF_INTERVALS, lacking_intervals
 
 if TYPE_CHECKING:
     from matplotlib.artist import Artist
@@ -22,7 +23,7 @@ _MOST_INTERVALS = 1000
 def plot_study(table: pd.DataFrame, alpha: float) -> "Figure":
     """Bias and coverage side by side: a row for each parameter, a colour for each method."""
     others = [name for name in table.index.names if name != "method"]
-    rows = list(table.index.droplevel("method").unique())
+    rows = table.index.droplevel("method").unique()
     methods = list(table.index.unique("method"))
     height = min(1.6 + 0.12 * len(rows) * (len(methods) + 1), 60)
     figure, axes = pyplot().subplots(1, 2, figsize=(9, height), sharey=True, layout="constrained")
@@ -32,12 +33,12 @@ def plot_study(table: pd.DataFrame, alpha: float) -> "Figure":
         ax.set_xlabel(f"{name}, ± 2 Monte Carlo errors")
         for place, method in enumerate(methods):
             own = table.xs(method, level="method")
-            at = np.arange(len(rows)) + 0.7 * ((place + 0.5) / len(methods) - 0.5)
+            at = rows.get_indexer(own.index) + 0.7 * ((place + 0.5) / len(methods) - 0.5)
             handles.append(ax.errorbar(own[name], at, xerr=2 * own[f"{name}_mcse"], fmt="o", ms=4))
     labels = [", ".join(map(str, row)) if len(others) > 1 else str(row) for row in rows]
     axes[0].set_yticks(range(len(rows)), labels, **AS_TEXT)
     axes[0].invert_yaxis()
-    _add_legend(figure, handles[: len(methods)], table)
+    _add_legend(figure, handles[: len(methods)], table, True)
     return figure
 
 
@@ -68,8 +69,8 @@ def plot_lines(
     for ax, panel in panels:
         if (line := {**target, "rejection": alpha}.get(measure)) is not None:
             ax.axhline(line, color="0.7", linewidth=0.8)
-        for place, method in enumerate(methods):
-            own = panel.xs(method, level="method")
+        for method in panel.index.unique("method"):
+            own, place = panel.xs(method, level="method"), methods.index(method)
             at = np.array(
                 [v if is_numeric else levels.index(v) for v in own.index.get_level_values(x)]
             )
@@ -80,7 +81,7 @@ def plot_lines(
             ax.set_xticks(range(len(levels)), list(map(str, levels)), **AS_TEXT)
     figure.supxlabel(x, **AS_TEXT)
     figure.supylabel(f"{measure.replace('_', ' ')}, ± 2 Monte Carlo errors")
-    _add_legend(figure, list(handles.values()), table)
+    _add_legend(figure, [handles[method] for method in methods], table, measure in OF_INTERVALS)
     return figure
 
 
@@ -151,9 +152,19 @@ def _panels(
     return figure, panels
 
 
-def _add_legend(figure: "Figure", handles: list["Artist"], table: pd.DataFrame) -> None:
-    failed = table["failed"].groupby(level="method", sort=False).max()
-    names = [f"{m} (up to {count} failed)" if count else str(m) for m, count in failed.items()]
+def _add_legend(
+    figure: "Figure", handles: list["Artist"], table: pd.DataFrame, shows_intervals: bool
+) -> None:
+    """Name each method, with the most fits that any of its points leaves out."""
+    counts = {
+        "failed": table["failed"],
+        "without an interval": lacking_intervals(table) * shows_intervals,
+        "unfinished": table.get("unfinished", 0),
+    }
+    names = []
+    for method, most in pd.DataFrame(counts).groupby(level="method", sort=False).max().T.items():
+        left_out = ", ".join(f"{count} {reason}" for reason, count in most.items() if count)
+        names.append(f"{method} (up to {left_out})" if left_out else str(method))
     legend = figure.legend(handles, ["method"] * len(names), loc="outside right upper")
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set(text=name, **AS_TEXT)

@@ -8,6 +8,7 @@ import numpy as np
 from brjax.numerics import trees
 from brjax.numerics.status import Status, has_estimate
 from brjax.studies.grid import Label
+from brjax.studies.measures import usable
 from brjax.studies.outcomes import CAVEATS, FitOutcomes
 
 
@@ -67,6 +68,11 @@ class Records:
     def of_method(self, method: int) -> FitOutcomes:
         return trees.take(self.outcomes, (method, slice(self.counts[method])))
 
+    def measured(self, method: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the method's estimates and errors, with NaN for those that measures leave out."""
+        outcomes = self.of_method(method)
+        return usable(outcomes.estimates, outcomes.errors, has_estimate(outcomes.status))
+
     def fill(self, start: int, signatures: np.ndarray, block: list[FitOutcomes | None]) -> None:
         """Add data sets from `start` on. What a method already has is kept."""
         end = min(start + len(signatures), len(self.signatures))
@@ -85,7 +91,8 @@ class Records:
 
     def has_caveat(self, method: int, *caveats: str) -> np.ndarray:
         """One for an estimate with any of them. NaN if that was not recorded and may matter."""
-        status, bits = self.outcomes.status[method], self.outcomes.caveats[method]
+        outcomes = self.of_method(method)
+        status, bits = outcomes.status, outcomes.caveats
         wanted = sum(2 ** list(CAVEATS).index(name) for name in caveats)
         found = has_estimate(status) & (bits > 0) & (bits & wanted > 0)
         return np.where((bits < 0) & (status == Status.BOUNDARY), np.nan, found)

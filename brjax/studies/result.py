@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from brjax.core.messages.phrases import check_choice
+from brjax.core.messages.errors import warn
+from brjax.core.messages.phrases import check_choice, listing
 from brjax.core.options import check_alpha
 from brjax.studies import checkpoint
 from brjax.studies.records import Plan, Records
@@ -29,15 +30,24 @@ class Study:
 
     @classmethod
     def load(cls, path: str | PathLike[str]) -> "Study":
-        """Open the checkpoint of a finished study, without the code that ran it."""
+        """Open a study's checkpoint, without the code that ran it.
+
+        If the study was interrupted, this gives the fits that are finished, and warns. Each method
+        in each scenario is then measured over the data sets that it has fitted, and is left out if
+        it has fitted none.
+        """
         plan, records = checkpoint.parse(Path(path), b"+" + Path(path).read_bytes())
-        done = sum(own.done for own in records)
-        total = len(records) * plan["replicates"]
-        if done < total:
-            raise ValueError(
-                f"{path} holds {done} of {total} data sets. Run the study to finish it."
+        study, replicates = cls(plan, records), plan["replicates"]
+        if not study._parts():
+            raise ValueError(f"{path} holds no fit yet. Run the study to finish it.")
+        if unfinished := [part for part in study._planned_parts() if part.unfinished]:
+            counts = (f"{part.key!r} has {len(part.outcomes.status)}" for part in unfinished)
+            warn(
+                f"The study in {path} is unfinished: of its {replicates} data sets, "
+                f"{listing(counts)}. The measures are over the finished fits, and the table counts "
+                "the others as `unfinished`. Run the study to finish it."
             )
-        return cls(plan, records)
+        return study
 
     @property
     def estimates(self) -> pd.DataFrame:
@@ -71,23 +81,33 @@ class Study:
         | `mean_se` | the mean standard error |
         | `coverage`, `interval_length` | of the intervals of level 1 − `alpha` |
         | `rejection` | the share of tests that reject `null` |
-        | `failed` | the number of data sets without an estimate |
+        | `failed` | the number of data sets without a finite estimate of this row |
         | `boundary` | the number with an estimate on the boundary, which count as successes |
         | `failed_replicates` | simulated data sets that failed inside the successful fits |
         | `unadjusted` | the number whose equation had no root, so that a plainer estimate stands |
+        | `failed_tests` | the number with an estimate but no interval or test |
+        | `unfinished` | only if a row's fits were interrupted: the number still to be fitted |
+
+        Every measure leaves out the `failed`. Wald's interval needs a standard error that is finite
+        and not negative, so `mean_se`, `coverage`, `interval_length` and `rejection` leave out its
+        `failed_tests` too.
 
         Args:
             alpha: The tests' level.
             null: For Wald's tests: a number, one for each row, or a dict by name. By default the
                 study's.
             interval: `"wald"`, or one of the study's `intervals`. For those the table has the rows
-                of `interest`, and no lengths. `failed_tests` counts the estimates that lack a
+                of `interest`, and no lengths. `failed_tests` then counts the estimates that lack a
                 p-value at the truth or at `null`. `plain_likelihood` marks a method that has no
                 likelihood of its own for this kind.
         """
         check_alpha(alpha)
-        parts = {part.key: part.table(alpha, null, interval) for part in self._parts(interval)}
-        return self._joined(parts)
+        parts = self._parts(interval)
+        tables = {part.key: part.table(alpha, null, interval) for part in parts}
+        if any(part.unfinished for part in parts):
+            for part in parts:
+                tables[part.key]["unfinished"] = part.unfinished
+        return self._joined(tables)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each scenario, method, data set and parameter.
@@ -109,7 +129,7 @@ class Study:
     ) -> str:
         """A `tabular` of some measures, with Monte Carlo errors in brackets. It needs booktabs.
 
-        Any counts of failed or unadjusted fits are added. `options` are those of `table`.
+        Any counts of fits left out or unadjusted are added. `options` are those of `table`.
         """
         return latex_table(self.table(**options), measures, digits)
 
@@ -148,11 +168,13 @@ class Study:
         if kind == "points":
             return plots.plot_study(table, alpha)
         check_choice("interval", interval, ("wald",))
-        frame = self._joined({part.key: part.long_frame() for part in self._parts()})
+        frame = self._joined({part.key: part.intervals() for part in self._parts()})
         return plots.plot_zipper(plots.only(frame, parameter), table, alpha, col)
 
     def __repr__(self) -> str:
-        return f"<Study: {self._plan['replicates']} data sets, methods {self._plan['labels']}>"
+        plan, is_unfinished = self._plan, any(part.unfinished for part in self._planned_parts())
+        state = ", unfinished" if is_unfinished else ""
+        return f"<Study: {plan['replicates']} data sets, methods {plan['labels']}{state}>"
 
     def __reduce__(self) -> tuple[object, ...]:
         # Pickles name `_restore` and hold the checkpoint's arrays, so they outlive this class.
@@ -170,6 +192,10 @@ class Study:
                 f"`interval` must be one of {['wald', *kinds]}, not {interval!r}. The study's "
                 "`intervals` decide which there are."
             )
+        return [part for part in self._planned_parts() if len(part.outcomes.status)]
+
+    def _planned_parts(self) -> list[Part]:
+        plan = self._plan
         return [
             Part(plan, records, scenario, method)
             for scenario, records in enumerate(self._records)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from brjax.core.messages.errors import warn
 from brjax.core.runtime.progress import elapsed_time
@@ -26,11 +27,14 @@ class Stored(NamedTuple):
     path: Path
     plan: Plan
     records: list[Records]
+    header: bytes
 
     @classmethod
     def read(cls, path: Path) -> "Stored | None":
         content = share_from_first_host(lambda: checkpoint.read_bytes(path))
-        return cls(path, *checkpoint.parse(path, content)) if content else None
+        if not content:
+            return None
+        return cls(path, *checkpoint.parse(path, content), content[1 : content.index(b"\n")])
 
     @property
     def is_float32(self) -> bool:
@@ -85,6 +89,34 @@ def resume(
         )
 
 
+def holds_all(
+    plan: Plan, records: list[Records], other_plan: Plan, other_records: list[Records]
+) -> bool:
+    """Tell whether the first results are of the same study as the others, and include them all."""
+    scenarios, methods = (_matches(plan[key], other_plan[key]) for key in ("scenarios", "labels"))
+    if _planned_difference(plan, other_plan, scenarios, methods):
+        return False
+    shared = 0
+    for new, old in scenarios.items():
+        ours, theirs = records[new], other_records[old]
+        drawn = slice(min(ours.counts.max(), theirs.counts.max()))
+        if not (
+            np.allclose(ours.truth, theirs.truth, 1e-12, 0)
+            and _are_same_draws(ours.signatures[drawn], theirs.signatures[drawn], np.float32)
+        ):
+            return False
+        for method, place in methods.items():
+            works = ours.works[method], theirs.works[place]
+            if not all(works) or set.intersection(*works):
+                shared += min(ours.counts[method], theirs.counts[place])
+    return shared == sum(theirs.counts.sum() for theirs in other_records)
+
+
+def _are_same_draws(signatures: np.ndarray, stored: np.ndarray, dtype: DTypeLike) -> bool:
+    precision = float(np.finfo(dtype).eps) ** 0.7
+    return np.allclose(signatures, stored, precision, precision * abs(stored).max(initial=0))
+
+
 def _matches(new: Sequence[object], old: Sequence[object]) -> dict[int, int]:
     return {place: old.index(label) for place, label in enumerate(new) if label in old}
 
@@ -120,9 +152,8 @@ def _computed_difference(records: Records, cell: Cell, estimators: list[Estimato
     for start in range(0, count, blocks.size):
         data = blocks.draw(start)
         signatures = records.signatures[start : min(start + blocks.size, count)]
-        precision = float(np.finfo(data.signature.dtype).eps) ** 0.7
         again = np.asarray(data.signature)[: len(signatures)]
-        if not np.allclose(again, signatures, precision, precision * abs(signatures).max()):
+        if not _are_same_draws(again, signatures, data.signature.dtype):
             return "the data sets drawn"
         for index, estimator in enumerate(estimators if start == 0 else []):
             stored = records.of_method(index)

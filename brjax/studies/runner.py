@@ -14,19 +14,25 @@ from brjax.core.runtime.threads import map_threads
 from brjax.studies import checkpoint
 from brjax.studies.cell import Cell
 from brjax.studies.records import Plan, Records
+from brjax.studies.resuming import holds_all
 
 _SAVE_SECONDS = 1.0
 
 
 def run(
     path: Path | None,
+    header: bytes | None,
     plan: Plan,
     records: list[Records],
     cells: list[Cell],
     progress: bool | None,
 ) -> None:
-    """Fill in the records."""
-    saver = _Saver(path if jax.process_index() == 0 else None, plan, records)
+    """Fill in the records. `header` is that of the checkpoint from which they were resumed."""
+    # A link is followed, since a save would replace it and leave its target behind.
+    target = path.resolve() if path is not None and jax.process_index() == 0 else None
+    saver = _Saver(target, header, plan, records)
+    if target is not None:
+        checkpoint.clear_up(target)
     replicates, done = plan["replicates"], sum(own.done for own in records)
     unfinished = [(r, cell) for r, cell in zip(records, cells, strict=True) if r.done < replicates]
     if not unfinished:
@@ -57,12 +63,18 @@ def _noting_works(records: Records, cell: Cell) -> Iterator[None]:
         records.add_works(cell.works())
 
 
+class _Overtaken(Exception):
+    """Another process has saved all that this one has, and more."""
+
+
 class _Saver:
     """Saves often, but never for more than about a twentieth of the time."""
 
-    def __init__(self, path: Path | None, plan: Plan, records: list[Records]) -> None:
+    def __init__(
+        self, path: Path | None, header: bytes | None, plan: Plan, records: list[Records]
+    ) -> None:
         self._path, self._plan, self._records, self._due = path, plan, records, 0.0
-        self._has_warned = False
+        self._header, self._has_warned = header, False
 
     def start(self) -> None:
         if self._path is not None:
@@ -84,10 +96,27 @@ class _Saver:
     def _try(self) -> OSError | None:
         try:
             if self._path is not None:
-                checkpoint.write(self._path, self._plan, self._records)
+                check = partial(self._check_nothing_is_lost, self._path)
+                self._header = checkpoint.write(self._path, self._plan, self._records, check)
+        except _Overtaken:
+            pass
         except OSError as error:
             return error
         return None
+
+    def _check_nothing_is_lost(self, path: Path) -> None:
+        """Raise an exception if the file has changed, and holds anything that this study lacks."""
+        if checkpoint.header_of(path) in (None, self._header):
+            return
+        try:
+            theirs = checkpoint.parse(path, checkpoint.read_bytes(path))
+        except ValueError:
+            raise FileExistsError("it has been damaged or replaced by another file") from None
+        if holds_all(self._plan, self._records, *theirs):
+            return
+        if holds_all(*theirs, self._plan, self._records):
+            raise _Overtaken
+        raise FileExistsError("another study has saved its own results there")
 
     def save_when_due(self) -> None:
         if (began := time.monotonic()) >= self._due:

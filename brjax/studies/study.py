@@ -126,7 +126,8 @@ def study(
         ]
         if stored is not None:
             resume(stored, plan, records, cells, settings.estimators)
-        runner.run(path, plan, records, cells, progress)
+        header = None if stored is None else stored.header
+        runner.run(path, header, plan, records, cells, progress)
         for index, estimator in enumerate(settings.estimators):
             report(plan, records, [cell.scenario for cell in cells], index, estimator)
     return Study(plan, records)

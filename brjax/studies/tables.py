@@ -10,10 +10,12 @@ from brjax.core.estimates import latex
 from brjax.core.options import check_count
 from brjax.numerics.status import Status, has_estimate
 from brjax.studies.hypotheses import null_values
-from brjax.studies.measures import MEASURES, measure_defined, share_known
+from brjax.studies.measures import MEASURES, measure, share_known
 from brjax.studies.records import Plan, Records
 
 _UNADJUSTED = ("unadjusted", "on_covariance_scale")
+OF_INTERVALS = ("mean_se", "coverage", "interval_length", "rejection")
+"""The measures that need a standard error or a test."""
 
 
 class Part:
@@ -25,6 +27,7 @@ class Part:
         self.names, self.outcomes = plan["names"][scenario], records.of_method(method)
         self._tests, self._null = plan["tests"][scenario], np.array(plan["null"][scenario], float)
         self._plain, self._records, self._method = plan["plain"][scenario][method], records, method
+        self.unfinished = plan["replicates"] - len(self.outcomes.status)
 
     def table(
         self,
@@ -34,17 +37,22 @@ class Part:
     ) -> pd.DataFrame:
         null = self._null if null is None else null_values(null, 0 * self._null, self.names)
         outcomes, truth = self.outcomes, self._records.truth
-        good = has_estimate(outcomes.status)
-        found = measure_defined(outcomes.estimates[good], outcomes.errors[good], truth, alpha, null)
-        failed = int(np.sum(~good))
+        good, (estimates, errors) = has_estimate(outcomes.status), self.measured()
+        failed = np.isnan(estimates).sum(0)
+        measures = measure(estimates, errors, truth, alpha, null)
+        measures["failed"] = failed, np.sqrt(failed * (1 - failed / len(estimates)))
         columns: dict[str, object] = {"truth": truth}
-        for name, pair in {**found, "failed": (failed, (failed * good.mean()) ** 0.5)}.items():
+        for name, pair in measures.items():
             columns[name], columns[f"{name}_mcse"] = pair
         columns["boundary"] = int(np.sum(outcomes.status == Status.BOUNDARY))
         columns["failed_replicates"] = int(outcomes.failed_replicates[good].sum())
         columns["unadjusted"] = self._records.count(self._method, *_UNADJUSTED)
+        columns["failed_tests"] = np.isnan(errors).sum(0) - failed
         table = pd.DataFrame(columns, pd.Index(self.names, name="parameter"))
         return table if interval == "wald" else self._with_tests(table, alpha, null, interval)
+
+    def measured(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._records.measured(self._method)
 
     def _with_tests(
         self, table: pd.DataFrame, alpha: float, null: np.ndarray, kind: str
@@ -92,13 +100,26 @@ class Part:
             {k: np.broadcast_to(v, shape).ravel() for k, v in columns.items()}, index
         )
 
+    def intervals(self) -> pd.DataFrame:
+        """Return `long_frame`, with NaN for the estimates and errors that measures leave out."""
+        estimates, errors = self.measured()
+        return self.long_frame().assign(estimate=estimates.ravel(), se=errors.ravel())
+
+
+def lacking_intervals(table: pd.DataFrame) -> pd.Series:
+    """Return `failed_tests`, but 0 for a row that has no intervals at all and so no coverage."""
+    return table["failed_tests"].where(table["coverage"].notna(), 0)
+
 
 def latex_table(table: pd.DataFrame, measures: Sequence[str], digits: int) -> str:
     check_count("digits", digits, 0)
     measures = [measures] if isinstance(measures, str) else list(measures)
     if unknown := [name for name in measures if name not in table]:
         raise ValueError(f"`measures` has {unknown[0]!r}. Choose from {list(MEASURES)}.")
-    counts = ("failed", "failed_tests", "unadjusted", "plain_likelihood")
+    counts = ["failed", "failed_tests", "unadjusted", "plain_likelihood", "unfinished"]
+    is_wald, shows_intervals = "plain_likelihood" not in table, set(measures) & set(OF_INTERVALS)
+    if is_wald and not (shows_intervals and lacking_intervals(table).any()):
+        counts.remove("failed_tests")
     measures += [name for name in counts if name in table and table[name].any()]
 
     def cells(name: str) -> list[str]:

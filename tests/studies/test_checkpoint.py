@@ -1,3 +1,5 @@
+import hashlib
+import itertools
 import pickle
 import shutil
 import time
@@ -47,9 +49,10 @@ run(sys.argv[1], **{options})
         process.kill()
         process.communicate()
     assert 0 < done(path) < 500
-    with pytest.raises(ValueError, match="Run the study to finish"):
-        brjax.Study.load(path)
+    with pytest.warns(brjax.BrjaxWarning, match=f"of its 500 data sets, .*'ml' has {done(path)}"):
+        begun = brjax.Study.load(path).estimates
     resumed, whole = run(path, **options), run(**options)
+    pd.testing.assert_frame_equal(begun, whole.estimates[: len(begun)], check_exact=True)
     pd.testing.assert_frame_equal(resumed.estimates, whole.estimates, check_exact=True)
     pd.testing.assert_frame_equal(brjax.Study.load(path).table(), whole.table(), check_exact=True)
 
@@ -83,6 +86,7 @@ def test_a_different_study_is_refused_and_the_file_untouched(tmp_path, change):
     [
         (lambda content: content[:-100], "damaged"),
         (lambda content: content[:900] + bytes([content[900] ^ 1]) + content[901:], "damaged"),
+        (lambda content: b"brjax-study 3 %b\n" % hashlib.sha256().hexdigest().encode(), "damaged"),
         (lambda content: b"", "not a study checkpoint"),
         (lambda content: b"my notes\n", "not a study checkpoint"),
         (lambda content: content.replace(b"study 3 ", b"study 99 ", 1), "newer brjax"),
@@ -150,6 +154,55 @@ def test_an_interrupted_growth_resumes(tmp_path):
         pd.testing.assert_frame_equal(*(run(own, **options).to_frame() for own in (path, None)))
     with pytest.raises(ValueError, match="differs in: null"):
         run(path, **options | {"null": 3.0})
+
+
+@pytest.mark.parametrize(("last_call", "third"), [(81, 0), (95, 10)])
+def test_an_unfinished_checkpoint_gives_the_fits_that_are_finished(tmp_path, last_call, third):
+    def study(path, last_call, sizes=(5, 10, 20), **options):
+        calls = itertools.count(1)
+
+        def rate(y, x):
+            if next(calls) == last_call:
+                raise KeyboardInterrupt
+            return 1 / y.mean(), 1 / y.mean() / len(y) ** 0.5
+
+        grid = brjax.grid(lambda n: {"n": n}, n=sizes)
+        return run(path, methods={"a": External(rate)}, scenarios=grid, chunk_size=10, **options)
+
+    with pytest.raises(KeyboardInterrupt):
+        study(path := tmp_path / "study", 1)
+    with pytest.raises(ValueError, match="no fit yet"):
+        brjax.Study.load(path)
+    with pytest.raises(KeyboardInterrupt):
+        study(path, last_call)
+    with pytest.warns(brjax.BrjaxWarning, match=rf"unfinished.*\(20, 'a'\) has {third}"):
+        loaded = pickle.loads(pickle.dumps(brjax.Study.load(path)))
+    expected = study(None, None, (5, 10)).table()
+    if third:
+        begun = study(None, None, (20,), replicates=third).table()
+        expected = pd.concat([expected.assign(unfinished=0), begun.assign(unfinished=40 - third)])
+    pd.testing.assert_frame_equal(loaded.table(), expected)
+    assert len(loaded.to_frame()) == 80 + third
+    assert ("unfinished" in loaded.to_latex()) == bool(third)
+
+
+def test_plots_of_an_interrupted_growth_show_each_method_where_it_has_fits(tmp_path):
+    def interrupted(y, x):
+        if len(y) == 10:
+            raise KeyboardInterrupt
+        return 1 / y.mean(), None
+
+    grid = brjax.grid(lambda n: {"n": n}, n=[5, 10])
+    run(path := tmp_path / "study", methods={"a": "ml"}, scenarios=grid, replicates=30)
+    with pytest.raises(KeyboardInterrupt):
+        run(path, methods={"new": External(interrupted), "a": "ml"}, scenarios=grid)
+    with pytest.warns(brjax.BrjaxWarning, match="unfinished"):
+        loaded = brjax.Study.load(path)
+    points = loaded.plot()
+    assert [len(bars[0].get_xdata()) for bars in points.axes[0].containers] == [1, 2]
+    for figure in (points, loaded.plot(kind="lines", col="parameter")):
+        labels = [text.get_text() for text in figure.legends[0].get_texts()]
+        assert labels == ["new", "a (up to 10 unfinished)"]
 
 
 def trimmed(limit):
