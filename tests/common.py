@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.special import gammaln
+from scipy import stats
 from scipy.special import expit
 
 import brjax
@@ -94,3 +95,18 @@ def output_of(process):
         process.kill()
     assert process.returncode == 0, err
     return out
+
+
+def series_loglik(log_density, y, predictor, rho, variance, nodes=400):
+    """With a latent AR(1) process, by a filter on a fine fixed grid."""
+    z = np.linspace(-7, 7, nodes)
+    moves = stats.norm.pdf(z, rho * z[:, None], (1 - rho**2) ** 0.5) * (z[1] - z[0])
+    mass, total = stats.norm.pdf(z) * (z[1] - z[0]), 0
+    for likelihood in np.exp(log_density(y[:, None], predictor + variance**0.5 * z)):
+        mass = mass * likelihood
+        mass, total = mass / mass.sum() @ moves, total + np.log(mass.sum())
+    return total
+
+
+def poisson_log_density(y, eta):
+    return stats.poisson.logpmf(y, np.exp(eta))

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
-from tests.common import ROOT, flat
+from tests.common import ROOT, flat, poisson_log_density, series_loglik
 from tests.plain import Expectations, invert_plainly
 from tests.plain_models import gauss
 
@@ -164,8 +164,15 @@ def marginal_probabilities(printed, result):
 
 
 @example("docs/glmm.md")
-def latent_series(printed):
-    shows(printed, 0.663655, 0.567817, rtol=1e-3)  # glmmTMB
+def latent_series(printed, polio):
+    def loglik(t):
+        trend = t[0] + t[1] * polio.t.to_numpy()[:, None] / 1000
+        return series_loglik(
+            poisson_log_density, polio.cases.to_numpy(), trend, np.tanh(t[2]), np.exp(t[3]), 80
+        )
+
+    top = maximum(loglik, [0, -3, 0.8, -0.5])
+    shows(printed, np.tanh(top[2]), np.exp(top[3]), rtol=1e-3)
 
 
 @example("docs/glmm.md")

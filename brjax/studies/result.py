@@ -13,7 +13,7 @@ from brjax.core.messages.phrases import check_choice, listing
 from brjax.core.options import check_alpha
 from brjax.studies import checkpoint
 from brjax.studies.records import Plan, Records
-from brjax.studies.tables import Part, latex_table
+from brjax.studies.tables import Part, lacking_intervals, latex_table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -85,7 +85,7 @@ class Study:
         | `boundary` | the number with an estimate on the boundary, which count as successes |
         | `failed_replicates` | simulated data sets that failed inside the successful fits |
         | `unadjusted` | the number whose equation had no root, so that a plainer estimate stands |
-        | `failed_tests` | the number with an estimate but no interval or test |
+        | `failed_tests` | only if there are any: the number with an estimate but no interval |
         | `unfinished` | only if a row's fits were interrupted: the number still to be fitted |
 
         Every measure leaves out the `failed`. Wald's interval needs a standard error that is finite
@@ -107,7 +107,9 @@ class Study:
         if any(part.unfinished for part in parts):
             for part in parts:
                 tables[part.key]["unfinished"] = part.unfinished
-        return self._joined(tables)
+        table = self._joined(tables)
+        has_gaps = interval != "wald" or lacking_intervals(table).any()
+        return table if has_gaps else table.drop(columns="failed_tests")
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each scenario, method, data set and parameter.

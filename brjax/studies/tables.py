@@ -108,7 +108,7 @@ class Part:
 
 def lacking_intervals(table: pd.DataFrame) -> pd.Series:
     """Return `failed_tests`, but 0 for a row that has no intervals at all and so no coverage."""
-    return table["failed_tests"].where(table["coverage"].notna(), 0)
+    return table.get("failed_tests", 0) * table["coverage"].notna()
 
 
 def latex_table(table: pd.DataFrame, measures: Sequence[str], digits: int) -> str:

@@ -17,7 +17,7 @@ import brjax
 from brjax import FitError, Status
 from brjax.latent import accuracy, marginal
 from brjax.models import AR1, GLMM
-from tests.common import flat
+from tests.common import flat, poisson_log_density, series_loglik
 
 TIMES, ONES = np.arange(120), np.ones((120, 1))
 
@@ -29,22 +29,8 @@ def process(rng, rho, variance):
     return np.array(values)
 
 
-def series_loglik(log_density, y, intercept, rho, variance, nodes=400):
-    z = np.linspace(-7, 7, nodes)
-    moves = stats.norm.pdf(z, rho * z[:, None], (1 - rho**2) ** 0.5) * (z[1] - z[0])
-    mass, total = stats.norm.pdf(z) * (z[1] - z[0]), 0
-    for likelihood in np.exp(log_density(y[:, None], intercept + variance**0.5 * z)):
-        mass = mass * likelihood
-        mass, total = mass / mass.sum() @ moves, total + np.log(mass.sum())
-    return total
-
-
 def bernoulli(y, eta):
     return y * eta - np.logaddexp(0, eta)
-
-
-def poisson(y, eta):
-    return stats.poisson.logpmf(y, np.exp(eta))
 
 
 def distance_from_maximum(loglik, estimate):
@@ -73,7 +59,10 @@ def test_series_of_sparse_and_of_large_counts_have_the_exact_estimates(rng):
     for y in ys:
         fit = brjax.fit(AR1("poisson", TIMES), y, ONES)
         assert fit.status == Status.CONVERGED
-        assert distance_from_maximum(partial(series_loglik, poisson, y, nodes=1200), fit) < 0.03
+        assert (
+            distance_from_maximum(partial(series_loglik, poisson_log_density, y, nodes=1200), fit)
+            < 0.03
+        )
 
 
 def test_the_filter_follows_gaps_and_several_series():

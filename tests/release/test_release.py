@@ -3,6 +3,7 @@
 import json
 import pickle
 import pkgutil
+import re
 import shutil
 
 import jax
@@ -24,7 +25,12 @@ POSITIONAL = "POSITIONAL_OR_KEYWORD"
 # None stands for the released default, wherever that gave a valid answer.
 EQUIVALENT_DEFAULTS = {"Study.table": {"null": "None"}, "study": {"null": "None"}}
 # The changelog gives the upgrade step.
-CHANGED_DEFAULTS = {"Latent": {"approximation": "None", "draws": "None"}}
+CHANGED_DEFAULTS = {
+    "Latent": {"approximation": "None", "draws": "None"},
+    **{name: {"approximation": "None"} for name in ("glmm", "models.GLMM", "models.AR1")},
+    **{name: {"method": "'reml'"} for name in ("lmm", "meta")},
+    **{f"Result.{name}": {"kind": "None"} for name in ("conf_int", "test", "contrast", "plot")},
+}
 
 
 @pytest.mark.parametrize(("release", "path"), [(n, p) for n in RELEASES for p in INTERFACES[n]])
@@ -36,7 +42,8 @@ def test_a_released_name_takes_its_released_arguments(release, path):
         assert released is None or getattr(owner, name) == released
         return
     found = getattr(owner, name)
-    defaults = (EQUIVALENT_DEFAULTS | CHANGED_DEFAULTS).get(path.removeprefix("brjax."), {})
+    label = re.sub(r"frontend\..*Result", "Result", path.removeprefix("brjax."))
+    defaults = (EQUIVALENT_DEFAULTS | CHANGED_DEFAULTS).get(label, {})
     released = [[key, kind, defaults.get(key, default)] for key, kind, default in released]
     now = snapshot.arguments(found.__init__ if isinstance(found, type) else found)
     assert [argument for argument in released if argument not in now] == []
