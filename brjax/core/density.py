@@ -19,6 +19,8 @@ CONTINUOUS = ("real", "positive", "unit")
 SUPPORTS = ("counts", *CONTINUOUS)
 NOISE_LIMIT = 0.05
 """The Monte Carlo error, in standard errors, above which brjax takes more draws."""
+RANGE_SLACK = 1e-4
+"""How far a built-in model's response may lie outside its range, for finite differences."""
 EXPECTED_INFORMATION = "expected information"
 OBSERVED_INFORMATION = "observed information"
 
@@ -153,15 +155,13 @@ class Density:
         return jnp.all(jnp.isfinite((self.psi or self.objective)(eta, y, x)))
 
     def admits(self, y: PyTree, x: PyTree) -> Array:
-        """Whether a unit is in range. Fractional counts pass: methods make and perturb them."""
+        """Return whether a unit's response is one that the model can give, up to rounding."""
         if self.in_range is not None:
             return self.in_range(y, x)
         if isinstance(self.support, tuple):
-            values = jnp.asarray(self.support)
-            # A little slack lets finite differences straddle the ends.
-            return jnp.all((y > values.min() - 0.01) & (y < values.max() + 0.01))
+            return _is_listed(y, np.asarray(self.support, float))
         if self.support == "counts":
-            return y > -0.01
+            return is_whole(y) & (y > -0.5)
         if self.support in ("positive", "unit"):
             return (y >= 0) & (y <= (1 if self.support == "unit" else jnp.inf))
         return jnp.ones((), bool)
@@ -229,3 +229,21 @@ class Density:
             hint = jnp.nan_to_num(jnp.round(hint))
             return quadrature.locate(self.on_counts(eta, x, y), hint, True, scores)
         return quadrature.locate(self.on_line(eta, x), self.to_line(hint))
+
+
+def is_whole(y: Array) -> Array:
+    """Return whether `y` is an integer up to rounding, as a proportion times its total is."""
+    if not trees.is_float(y):
+        return jnp.ones((), bool)
+    slack = max(1e-9, 4 * float(jnp.finfo(y.dtype).eps))
+    return abs(y - jnp.round(y)) <= slack * jnp.maximum(abs(y), 1)
+
+
+def _is_listed(y: Array, responses: np.ndarray) -> Array:
+    """Return whether `y` is one of the responses, up to the rounding error of float32.
+
+    The tolerance is always far below the gaps between the responses, whatever their scale.
+    """
+    responses, gap = responses.reshape(len(responses), -1), np.diff(np.unique(responses)).min()
+    tolerance = np.clip(4 * np.finfo(np.float32).eps * abs(responses), 1e-9 * gap, 1e-3 * gap)
+    return jnp.any(jnp.all(abs(jnp.ravel(y) - responses) <= tolerance, 1))

@@ -252,8 +252,7 @@ class Likelihood:
         if self.weights is None:
             valid = jnp.all(admitted)
         else:
-            # Slightly negative weights pass, so that finite differences can straddle zero.
-            usable = (self.weights > -1e-3) & jnp.isfinite(self.weights)
+            usable = (self.weights >= 0) & jnp.isfinite(self.weights)
             valid = jnp.all(usable & (admitted | (self.weights == 0))) & jnp.any(self.weights > 0)
         return first_failure(require(valid, Status.INVALID_DATA), self.space.status)
 
@@ -338,7 +337,7 @@ class Likelihood:
                 f"{subject} here rests on the spread of the scores of independent units, and "
                 f"{units} units are too few to show that for {self.size} parameters."
             )
-        return require(self.weights is None or (self.weights > 1e-3).sum() > 1, Status.SINGULAR)
+        return require(self.weights is None or (self.weights > 0).sum() > 1, Status.SINGULAR)
 
     def accepted_methods(self) -> set[str]:
         """Those of `advice.REMEDIES` that this model does not refuse."""

@@ -15,7 +15,7 @@ from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
 from brjax.core import offered
-from brjax.core.density import CONTINUOUS, NOISE_LIMIT, SUPPORTS, Density
+from brjax.core.density import CONTINUOUS, NOISE_LIMIT, SUPPORTS, Density, is_whole
 from brjax.core.expectations import normal
 from brjax.core.geometry.base import Geometry
 from brjax.core.geometry.bounds import Bound, Bounds, read_bounds, within
@@ -338,7 +338,7 @@ class _Offered(Model):
         if not self._is_discrete:
             return density
         return replace(
-            density, in_range=lambda y, x: density.admits(y, x) & jnp.all(offered.is_whole(y))
+            density, in_range=lambda y, x: density.admits(y, x) & jnp.all(is_whole(y))
         )
 
 

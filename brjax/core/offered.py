@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from brjax.core.density import is_whole
 from brjax.core.keys import as_key
 from brjax.core.messages.mistakes import Mistake, guarded
 from brjax.core.runtime.traces import Recorded
-from brjax.numerics import trees
 from brjax.numerics.types import PyTree
 
 _NAMED = {(-np.inf, np.inf): "real", (0, np.inf): "positive", (0, 1): "unit"}
@@ -80,14 +80,6 @@ class Functions(eqx.Module):
         if support is None and _support(found) is None:
             return {"simulate": Recorded(self.simulate) if has_sampler else None}
         return {"support": support or "real"}
-
-
-def is_whole(y: Array) -> Array:
-    """Up to rounding, as when a proportion is multiplied by its total."""
-    if not trees.is_float(y):
-        return jnp.ones((), bool)
-    slack = max(1e-9, 4 * float(jnp.finfo(y.dtype).eps))
-    return abs(y - jnp.round(y)) <= slack * jnp.maximum(abs(y), 1)
 
 
 def _has_quantile(methods: Functions, theta: PyTree, x: PyTree) -> bool:

@@ -14,14 +14,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln, ndtri
 
-from brjax.core.density import Agreement, Density, Steering
+from brjax.core.density import RANGE_SLACK, Agreement, Density, Steering
 from brjax.models.glm.links import LIMITED_LINKS, LINKS, PROBABILITY_LINKS
 from brjax.numerics.inversion import ratio_quantile
 from brjax.numerics.special import HALF_LOG_2PI, stirling_error
 from brjax.numerics.types import Eta
 
 Columns = dict[str, Array]
-_SLACK = 0.01  # lets finite differences straddle the ends of a range of counts
 
 
 @dataclass(frozen=True)
@@ -151,7 +150,7 @@ class Binomial(Family):
         return x.get("trials", 1) * (success * log_success + failure * log_failure)
 
     def in_range(self, y: Array, x: Columns) -> Array:
-        return (y > -_SLACK) & (y < x.get("trials", 1) + _SLACK)
+        return (y > -RANGE_SLACK) & (y - x.get("trials", 1) < RANGE_SLACK)
 
     def guess_mean(self, y: Array, x: Columns) -> tuple[Array, Array]:
         trials = x.get("trials", 1)
@@ -199,7 +198,7 @@ class Poisson(Family):
         return self.kernel(eta, self.mean(eta0, x), x)
 
     def in_range(self, y: Array, x: Columns) -> Array:
-        return y > -_SLACK
+        return y > -RANGE_SLACK
 
     def guess_mean(self, y: Array, x: Columns) -> tuple[Array, Array]:
         return y + 0.5, y + 0.5

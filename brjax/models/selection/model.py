@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from brjax.core.density import Agreement, Convention, Density, Steering
+from brjax.core.density import RANGE_SLACK, Agreement, Convention, Density, Steering
 from brjax.core.likelihood import Likelihood
 from brjax.core.options import check_count
 from brjax.models.regression import Layout, Regression, check_response, split
@@ -55,7 +55,7 @@ class Selection(Regression):
             rule=unit.rule,
             nodes=count * self._nodes + 2 - count,
             in_range=lambda y, _: (
-                (abs(abs(y["selected"] - 0.5) - 0.5) < 0.01)
+                (abs(abs(y["selected"] - 0.5) - 0.5) < RANGE_SLACK)
                 & (jnp.isfinite(y["outcome"]) | (y["selected"] < 0.5) & (count == 1))
             ),
             convention=Convention.OBSERVED,

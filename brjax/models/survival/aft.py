@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from brjax.core.density import Agreement, Convention, Density, Steering
+from brjax.core.density import RANGE_SLACK, Agreement, Convention, Density, Steering
 from brjax.core.likelihood import Likelihood
 from brjax.core.messages.advice import Refusal
 from brjax.models.regression import Layout, Regression, average, check_response, nearest, split
@@ -85,7 +85,7 @@ class Lifetime:
         lower, upper, exact = self.bounds(y)
         if self.censored == "interval":
             return (lower <= upper) & (jnp.isfinite(lower) | ~exact)
-        return jnp.isfinite(lower) & (jnp.minimum(abs(y["event"]), abs(y["event"] - 1)) < 0.01)
+        return jnp.isfinite(lower) & (abs(y["event"] - exact) < RANGE_SLACK)
 
     def mechanism(self, fixed: Array | None) -> Censoring:
         if fixed is not None:
