@@ -157,6 +157,7 @@ class Ordinal(_Categorical):
         used = True if weights is None else weights[:, None] > 0
         centre = jax.lax.stop_gradient(jnp.mean(designs[0], 0, where=used))
         space = super()._space([designs[0] - centre, *designs[1:]], weights)
+        space.check_centred(designs[0])
         count = len(centre)
         assert space.basis is not None
         assert space.inverse_basis is not None

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core.spaces.linear import LinearSpace, rank_tolerance
+from brjax.core.spaces.linear import LinearSpace, rank_status, rank_tolerance
 from brjax.numerics import linalg
 from brjax.numerics.status import Status, first_failure, require
 
@@ -28,9 +28,11 @@ class BorderedSpace(LinearSpace):
         self.inverse_basis = self._border(shared.inverse_basis, along, length)
         # Rows of zero weight can hide a collinearity from the whitening, which counts them.
         pivot = linalg.whiten_gram(self._gram(0, 0, self.shares)).smallest_pivot
-        distinct = length > rank_tolerance(column.dtype) * jnp.sqrt(shared.shares @ column**2)
-        regular = distinct & (pivot > rank_tolerance(column.dtype))
-        self.status = first_failure(shared.status, require(regular, Status.SINGULAR))
+        self.status = first_failure(
+            shared.status,
+            rank_status(self.basis, jnp.linalg.norm(self.inverse_basis, axis=0)),
+            require(pivot > rank_tolerance(column.dtype), Status.SINGULAR),
+        )
 
     def for_batches(self) -> "BorderedSpace":
         return self

@@ -41,12 +41,9 @@ class LinearSpace(Space):
             unused = weights[:, None] == 0
             designs = [jnp.where(unused & ~jnp.isfinite(design), 0, design) for design in designs]
         whitenings = list(map(self._whiten, designs))
-        smallest = jnp.stack([w.smallest_pivot for w in whitenings]).min()
         finite = jnp.all(jnp.stack([w.finite for w in whitenings]))
-        self.status = first_failure(
-            require(finite, Status.INVALID_DATA),
-            require(smallest > rank_tolerance(dtype) ** 2, Status.SINGULAR),
-        )
+        ranks = [rank_status(w.basis, jnp.linalg.norm(w.inverse, axis=0)) for w in whitenings]
+        self.status = first_failure(require(finite, Status.INVALID_DATA), *ranks)
         ends = np.cumsum([0] + [design.shape[1] for design in designs]).tolist()
         self.blocks = [slice(start, end) for start, end in pairwise(ends)]
         self.width = len(designs) ** 2
@@ -72,6 +69,15 @@ class LinearSpace(Space):
         space = copy(self)
         space._tables, space.is_for_batches = _Tables(self.designs), True
         return space
+
+    def check_centred(self, uncentred: Float[Array, "units columns"]) -> None:
+        """Judge the rank of the first design, which is centred, by the columns as they were given.
+
+        Centring a constant column leaves rounding error, which looks like any other covariate.
+        """
+        used = jnp.where(self.shares[:, None] > 0, jax.lax.stop_gradient(uncentred), 0)
+        basis, lengths = self.basis[self.blocks[0], self.blocks[0]], jnp.sqrt(self.shares @ used**2)
+        self.status = first_failure(self.status, rank_status(basis, lengths))
 
     def project(self, targets: Array) -> Array:
         """The position whose predictors are nearest to `targets`, by least squares."""
@@ -203,3 +209,36 @@ class WideSpace(Directional, LinearSpace):
 def rank_tolerance(dtype: DTypeLike) -> float:
     """A column is collinear if earlier ones explain all but this share of its length."""
     return 1e-11 if dtype == jnp.float64 else 1e-5
+
+
+def rounding_share(dtype: DTypeLike) -> float:
+    """Return the share of a column's length that may be nothing but rounding error."""
+    return 16 * float(jnp.finfo(dtype).eps)
+
+
+def rank_status(basis: Float[Array, "p p"], lengths: Float[Array, "p"]) -> Array:
+    """Return `SINGULAR` unless columns of these lengths, which `basis` whitens, have full rank.
+
+    The earlier columns leave 1/|basis[j, j]| of column j unexplained, and all the others leave
+    1/‖basis[j]‖. The second catches x + 10⁷ followed by x, which differ by the first's rounding.
+    """
+    scaled = basis * lengths[:, None]
+    beyond_earlier = abs(scaled.diagonal()) * rank_tolerance(basis.dtype) < 1
+    beyond_others = jnp.linalg.norm(scaled, axis=1) * rounding_share(basis.dtype) < 1
+    return require(jnp.all(beyond_earlier & beyond_others), Status.SINGULAR)
+
+
+def centred_in_groups(
+    design: Float[Array, "units columns"], codes: Array, groups: int, weights: Array | None
+) -> tuple[LinearSpace, Float[Array, "groups columns"]]:
+    """Return the space of a design less the mean of each row's group, and those means."""
+    sizes = jnp.ones_like(design[:, :1]) if weights is None else abs(weights)[:, None]
+    values, sizes = jax.lax.stop_gradient((jnp.where(sizes > 0, design, 0), sizes))
+    totals = jax.ops.segment_sum(sizes, codes, groups)
+    shares = sizes / jnp.where(totals > 0, totals, 1)[codes]
+    means = jax.ops.segment_sum(shares * values, codes, groups)
+    # The second pass removes the rounding error of a long sum.
+    means += jax.ops.segment_sum(shares * (values - means[codes]), codes, groups)
+    space = LinearSpace([design - means[codes]], weights)
+    space.check_centred(design)
+    return space, means

@@ -12,13 +12,15 @@ from brjax.core.method import Method
 from brjax.frontend import pipeline
 from brjax.frontend.reading import response
 from brjax.frontend.reading.blocks import level_index
-from brjax.frontend.reading.design import Design, check_rank_within
+from brjax.frontend.reading.design import Design, check_rank_within, strata_named
 from brjax.frontend.reading.user_data import ColumnLike, TableLike
 from brjax.frontend.results.predictions import Predictor
 from brjax.frontend.results.result import Result
 from brjax.frontend.spec import Spec
 from brjax.models import Cox
 from brjax.models.survival.censoring import time_ranks
+from brjax.models.survival.cox import risk_groups
+from brjax.numerics.settings import float64
 from brjax.numerics.status import Status
 
 
@@ -101,7 +103,14 @@ class CoxSpec(Spec):
         if self.codes is not None:
             has_events = np.bincount(self.codes, self.responses["event"])[self.codes] > 0
             weights = self.frequencies * has_events
-            check_rank_within(self.design, self.codes, weights, self.call["strata"])
+            check_rank_within(self.design, self.codes, weights, strata_named(self.call["strata"]))
+
+    def check_rank(self) -> None:
+        super().check_rank()
+        with float64():
+            groups, is_at_risk = map(np.asarray, risk_groups(self.responses, self.codes))
+        where = "risk set, so the baseline hazard absorbs it"
+        check_rank_within(self.design, groups, self.frequencies * is_at_risk, where)
 
     def facts(self) -> dict[str, str]:
         facts = {"Ties": self.model.ties, "Events": f"{self.y['event'].sum():.0f}"}

@@ -9,7 +9,7 @@ from brjax.core.messages.phrases import listing
 from brjax.core.method import Method
 from brjax.frontend.fits.family_spec import FamilySpec
 from brjax.frontend.reading.blocks import level_index
-from brjax.frontend.reading.design import check_rank_within
+from brjax.frontend.reading.design import check_rank_within, strata_named
 from brjax.models import StratifiedGLM
 from brjax.models.strata.model import stratum_count
 from brjax.numerics import trees
@@ -62,7 +62,7 @@ class StrataSpec(FamilySpec):
 
     def check(self) -> None:
         weights = self.frequencies * self.kept[self.codes]
-        check_rank_within(self.design, self.codes, weights, self.call["strata"])
+        check_rank_within(self.design, self.codes, weights, strata_named(self.call["strata"]))
 
     def explain(self, failed: Estimate) -> str:
         if failed.status == Status.DIVERGED and self.method.name == "exact_indirect":

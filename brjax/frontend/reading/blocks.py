@@ -66,7 +66,8 @@ class Blocks(list[Block]):
                     f"The grouping factor {self[-1].label!r} has a level for every row, so the "
                     "data cannot identify its variance."
                 )
-            design.check_rank(np.ones(len(codes)))
+            # A saved result must open, so the stricter test is left to `check_identified`.
+            design.check_rank(np.ones(len(codes)), rounding=0)
         self.parameters = [name for block in self for name in block.parameters]
         if twice := {name for name in self.parameters if self.parameters.count(name) > 1}:
             raise ValueError(
@@ -93,6 +94,8 @@ class Blocks(list[Block]):
         rows, width = design.matrix.shape
         if count < (needed := width + len(self.parameters) + others):
             raise ValueError(f"{count:g} rows cannot identify the model's {needed} parameters.")
+        for effects in dict.fromkeys(block.design for block in self):
+            effects.check_rank(np.ones(rows))
         for block in (block for block in self if len(block.levels) <= width):
             design.check_rank(np.ones(rows))
             basis = np.linalg.qr(design.matrix)[0]

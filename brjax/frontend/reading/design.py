@@ -17,7 +17,7 @@ from formulaic.parser.types import Term as ParsedTerm
 from numpy.typing import ArrayLike
 
 from brjax.core.messages.phrases import listing
-from brjax.core.spaces.linear import rank_tolerance
+from brjax.core.spaces.linear import rank_tolerance, rounding_share
 from brjax.frontend.reading.columns import is_category
 from brjax.frontend.reading.expressions import TRANSFORMS
 from brjax.frontend.reading.formula import Factor, Formula
@@ -26,10 +26,12 @@ from brjax.frontend.reading.rows import Rows, new_rows, whole_frequencies
 from brjax.frontend.reading.sizes import MAX_COLUMNS
 from brjax.frontend.reading.user_data import UserData
 from brjax.numerics import trees
+from brjax.numerics.groups import group_means
 from brjax.numerics.types import PyTree
 
 MAX_CELLS = 2**27
 _COPIED_CELLS = 2**24
+_ROUNDING = 10 * rounding_share(np.float64)
 _SPLINE = re.compile(r"_(bs|ns|cr|cs|cc)_")
 
 
@@ -144,16 +146,15 @@ class Design:
             )
         return [term for term, own in self.terms.items() if differs[own].any()]
 
-    def check_rank(self, weights: np.ndarray) -> None:
-        """Name the first column that earlier ones explain, if there is one."""
+    def check_rank(self, weights: np.ndarray, rounding: float = _ROUNDING) -> None:
+        """Name the first column that earlier ones explain, if there is one.
+
+        `rounding` is the share of a column's length that is taken for its rounding error.
+        """
+        matrix, names = self.matrix, self.names
         if self._absorbed:
-            check_rank(
-                np.column_stack([np.ones(len(weights)), self.matrix]),
-                ["Intercept", *self.names],
-                weights,
-            )
-        else:
-            check_rank(self.matrix, self.names, weights)
+            matrix, names = np.column_stack([np.ones(len(weights)), matrix]), ["Intercept", *names]
+        check_rank(matrix, names, weights, rounding=rounding)
 
     def _is_plain(self, factor: ParsedFactor) -> bool:
         found = self.formula.factors[factor.expr]
@@ -224,42 +225,55 @@ class Designs:
         return np.hstack([design.matrix for design in self.parts.values()])
 
 
-def check_rank(matrix: np.ndarray, names: list[str], weights: np.ndarray) -> None:
-    scaled = matrix * np.sqrt(weights)[:, None]
-    lengths = np.linalg.norm(scaled, axis=0)
+def check_rank(
+    matrix: np.ndarray,
+    names: list[str],
+    weights: np.ndarray,
+    uncentred: np.ndarray | None = None,
+    rounding: float = _ROUNDING,
+) -> None:
+    """Name the first column that the earlier ones explain, by the tests of `rank_status`.
+
+    The tolerances are ten times as wide, so that a fit that is singular has its column named.
+    """
+    lengths = np.sqrt(weights @ (matrix if uncentred is None else uncentred) ** 2)
     if empty := [name for name, length in zip(names, lengths, strict=True) if length == 0]:
         raise ValueError(
             f"The design's column {listing(empty)} is all zeros, as when a combination of "
             "levels never occurs. Remove the term or merge levels."
         )
-    factor: Any = np.linalg.qr(scaled / lengths, mode="r")
-    unexplained = np.zeros(len(names))
-    unexplained[: len(factor)] = abs(np.diagonal(factor))
-    for index in np.flatnonzero(unexplained < 10 * rank_tolerance(np.float64))[:1]:
+    factor: Any = np.linalg.qr(matrix * np.sqrt(weights)[:, None] / lengths, mode="r")
+    is_new = abs(np.diagonal(factor)) >= 10 * rank_tolerance(np.float64)
+    index = np.append(is_new, False).argmin()
+    inflations = np.sqrt(np.cumsum(np.linalg.inv(factor[:index, :index]) ** 2, 1)).max(0, initial=0)
+    index = np.append(inflations * rounding < 1, False).argmin()
+    if index < len(names):
         loadings = np.linalg.solve(factor[:index, :index], factor[:index, index])
-        partners = [names[j] for j in np.flatnonzero(abs(loadings) > 1e-7)]
+        sizes = np.linalg.norm(factor[:, : index + 1], axis=0)
+        partners = [names[j] for j in np.flatnonzero(abs(loadings) * sizes[:-1] > 1e-7 * sizes[-1])]
         raise ValueError(
             f"The design's column {names[index]!r} is collinear with {listing(partners)}. "
             "Remove one of them or, if they are only nearly so, centre them."
         )
 
 
-def check_rank_within(
-    design: Design, codes: np.ndarray, weights: np.ndarray, strata: list[str]
-) -> None:
-    """For a model in which each stratum has a baseline of its own."""
-    sums = np.zeros((codes.max() + 1, len(design.names)))
-    np.add.at(sums, codes, design.matrix * weights[:, None])
-    within = (
-        design.matrix - (sums / np.maximum(np.bincount(codes, weights), 1e-300)[:, None])[codes]
-    )
-    constant = weights @ within**2 <= 1e-22 * (weights @ design.matrix**2)
-    if constant.any():
+def check_rank_within(design: Design, codes: np.ndarray, weights: np.ndarray, where: str) -> None:
+    """Check the rank for a model in which each group of rows has a baseline of its own.
+
+    `where` names the groups in the message, as `strata_named` does.
+    """
+    within = design.matrix - group_means(design.matrix, codes, weights)[codes]
+    least = 10 * rank_tolerance(np.float64)
+    if (constant := weights @ within**2 <= least**2 * (weights @ design.matrix**2)).any():
         raise ValueError(
             f"The column {listing(np.array(design.names)[constant])} is constant within every "
-            f"stratum of {listing(strata)} that is used, so the strata absorb it. Remove it."
+            f"{where}. Remove it."
         )
-    check_rank(within, design.names, weights)
+    check_rank(within, design.names, weights, design.matrix)
+
+
+def strata_named(strata: list[str]) -> str:
+    return f"stratum of {listing(strata)} that is used, so the strata absorb it"
 
 
 def new_spec(terms: Sequence[ParsedTerm]) -> ModelSpec:

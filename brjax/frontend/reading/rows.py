@@ -67,11 +67,18 @@ def select_rows(
             if not raw[name].is_category and name not in formula.grouped:
                 check_not_numbers(name, values.levels, ", or wrap it in C(...) if these are labels")
             check_labels(name, values.levels)
+        elif _is_constant_but_for_rounding(values):
+            # Otherwise center() or scale() would make a covariate of the rounding error.
+            columns[name] = np.full_like(values, values[0])
     numbers = {key: as_numbers(column.name, column.tidy(keep)) for key, column in beside.items()}
     for key, column in weights.items():
         if (negative := numbers[key][numbers[key] < 0]).size:
             raise ValueError(f"The weights {column.name!r} are negative: {listing(negative, 3)}.")
     return Rows(columns, numbers, table.index if keep.all() else table.index[keep], dropped)
+
+
+def _is_constant_but_for_rounding(values: np.ndarray) -> bool:
+    return values.dtype == float and np.ptp(values) < 4 * np.spacing(abs(values[0]))
 
 
 def _complete_rows(

@@ -14,11 +14,10 @@ from numpy.typing import ArrayLike
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method
 from brjax.core.model import AbstractModel, BuiltInModel, start_from, working_precision
-from brjax.core.spaces.linear import LinearSpace, rank_tolerance
+from brjax.core.spaces.linear import centred_in_groups
 from brjax.core.spaces.strata import Strata, StrataSpace
 from brjax.models.glm.families import DispersionFamily
 from brjax.models.glm.model import GLM
-from brjax.numerics.status import Status, first_failure, require
 from brjax.numerics.types import PyTree
 
 MAX_COEFFICIENTS = 200
@@ -32,19 +31,14 @@ class RowStrata(StrataSpace):
     ) -> None:
         self.codes, self._strata, self._columns = codes, strata, design.shape[1]
         self.weights = jnp.ones(len(codes), design.dtype) if weights is None else abs(weights)
-        means = jax.lax.stop_gradient(jax.vmap(self.stratum_means, 1, 1)(design))
-        centred = design - means[codes]
-        linear = LinearSpace([centred], weights)
+        linear, means = centred_in_groups(design, codes, strata, weights)
         extra = [jnp.ones((1, 1), design.dtype)] * dispersed
-        varies = jnp.all(
-            jnp.nansum(centred**2, 0) > rank_tolerance(design.dtype) ** 2 * jnp.nansum(design**2, 0)
-        )
         self.design, self.shares = linear.designs[0], linear.shares
         self._set_up(
             block_diag(linear.basis, *extra),
             block_diag(linear.inverse_basis, *extra),
             jnp.pad(means @ linear.basis, ((0, 0), (0, len(extra))))[:, None],
-            first_failure(linear.status, require(varies, Status.SINGULAR)),
+            linear.status,
         )
 
     def by_stratum(self, values: Array) -> Array:

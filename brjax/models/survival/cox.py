@@ -16,11 +16,11 @@ from brjax.core.method import Method
 from brjax.core.model import BuiltInModel, start_from, working_precision
 from brjax.core.spaces import padding
 from brjax.core.spaces.base import Units, WorkingSpace
-from brjax.core.spaces.linear import LinearSpace
+from brjax.core.spaces.linear import LinearSpace, centred_in_groups
 from brjax.models.regression import check_response, split
 from brjax.models.survival.censoring import time_ranks
 from brjax.numerics import trees
-from brjax.numerics.status import Status, first_failure, require
+from brjax.numerics.status import Status, first_failure, require, succeeded
 from brjax.numerics.types import AnyArray, PyTree
 
 TIES = ("efron", "breslow")
@@ -136,7 +136,15 @@ class _PartialLikelihood(Likelihood):
             exits, entries = _ranks(self.y)
             valid &= jnp.all(jnp.isfinite(self.y["entry"]) & (entries < exits))
         valid &= jnp.all(self.x.given.get("weights", 1) > 0)
-        return first_failure(require(valid, Status.INVALID_DATA), self.space.status)
+        rows = trees.take(self.x.by_time, 0)
+        groups, is_at_risk = _risk_groups(rows)
+        design = _columns(self.given_x)["design"].astype(self.dtype)[rows["order"]]
+        compared, _ = centred_in_groups(design, groups, self.count, is_at_risk.astype(self.dtype))
+        return first_failure(
+            require(valid, Status.INVALID_DATA),
+            self.space.status,
+            require(succeeded(compared.status), Status.SINGULAR),
+        )
 
     def require_independent_units(self) -> None:
         raise dependent_rows()
@@ -190,6 +198,31 @@ def _arranged(x: dict[str, Array], y: PyTree, ties: str) -> _Rows:
     return _Rows(x, trees.take(rows, None))
 
 
+def _columns(x: PyTree) -> dict[str, Array]:
+    return split(x, ("design",), ("strata", "weights"))
+
+
+def _risk_groups(rows: dict[str, Array]) -> tuple[Array, Array]:
+    """Return the result of `risk_groups` for rows that go back in time."""
+    count, strata = len(rows["last"]), rows.get("strata", 0 * rows["last"])
+    has_risk_set = jax.ops.segment_sum(rows["event"], rows["last"], count) > 0
+    sets_before = jnp.pad(jnp.cumsum(has_risk_set), (1, 0))
+    leaves = rows["leaves"] if "leaves" in rows else jnp.searchsorted(strata, strata, "right")
+    first, end = sets_before[:-1], sets_before[leaves]  # of the risk sets that hold each row
+    return jnp.pad(jnp.cumsum(first[1:] >= jax.lax.cummax(end)[:-1]), (1, 0)), first < end
+
+
+def risk_groups(y: PyTree, strata: AnyArray | None) -> tuple[Array, Array]:
+    """Return a group for each row, and whether the row is at risk at the time of any event.
+
+    Two rows have the same group if a chain of shared risk sets links them. The partial likelihood
+    compares rows only within a risk set, so it needs covariates that vary within the groups.
+    """
+    columns = {} if strata is None else {"strata": jnp.asarray(strata)}
+    rows = trees.take(_arranged(columns, jax.tree.map(jnp.asarray, y), "breslow").by_time, 0)
+    return trees.take(_risk_groups(rows), jnp.argsort(rows["order"]))
+
+
 class Cox(BuiltInModel):
     """The partial likelihood of a hazard that is a baseline times exp(xβ).
 
@@ -229,7 +262,7 @@ class Cox(BuiltInModel):
             )
         check_response(y, ("time", "event", *["entry"] * (isinstance(y, dict) and "entry" in y)))
         dtype = working_precision(y, x, init)
-        columns = split(x, ("design",), ("strata", "weights"))
+        columns = _columns(x)
         y, design = jax.tree.map(lambda a: a.astype(dtype), (y, columns.pop("design")))
         if "weights" in columns:
             columns["weights"] = columns["weights"].astype(dtype)
