@@ -288,6 +288,11 @@ def evaluate(formula: Formula, spec: ModelSpec, frame: pd.DataFrame) -> ModelMat
             return formula.materialiser(frame, context={}).get_model_matrix(spec)
         except (FormulaicError, DataMismatchWarning) as error:
             raise ValueError(f"Cannot evaluate '{spec.formula}': {error}") from error
+        except (ValueError, IndexError) as error:  # formulaic does not check a factor's coding
+            raise ValueError(
+                f"Cannot code the terms of '{spec.formula}': {error}. A matrix of contrasts needs "
+                "a row for each level, and a column for each contrast."
+            ) from error
 
 
 def repeated(x: PyTree, rows: Rows) -> PyTree:

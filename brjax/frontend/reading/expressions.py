@@ -4,6 +4,7 @@ import ast
 import re
 from collections import Counter
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -78,7 +79,12 @@ class Materialiser(PandasMaterializer):
 
     def is_boolean(self, factor: ParsedFactor, spec: ModelSpec) -> bool:
         """A design holds such a factor as numbers."""
-        return _is_logical(self._evaluate_factor(factor, spec, set()).values)
+        return _is_logical(self.uncoded(factor, spec))
+
+    def uncoded(self, factor: ParsedFactor, spec: ModelSpec) -> Any:
+        """Return a factor's value in each row, before any contrasts are applied."""
+        values = self._evaluate_factor(factor, spec, set()).values
+        return getattr(values, "__wrapped__", values)
 
     def _evaluate(self, expr: str, metadata: Mapping[str, object], spec: ModelSpec) -> object:
         rewriting = Rewriting()

@@ -33,6 +33,7 @@ class Factors:
         ]
         self.coded = list(dict.fromkeys(key for _, keys in self._products for key in keys))
         self._parsed = {own.expr: own for term in design.formula.terms for own in term.factors}
+        self._materialiser = Materialiser(design.frame, context={})
         self.fitted = cache(lambda key: self.columns(key, design.frame))
         """A factor's columns on the fitted rows."""
 
@@ -50,16 +51,17 @@ class Factors:
         """For each level of a categorical or boolean factor, a row that has it."""
         kind, state = self.design.model_spec.encoder_state[expression]
         if kind is Factor.Kind.CATEGORICAL:
-            rows = self.fitted(Coded(expression, False)).argmax(0)
-            return dict(zip(state["categories"], rows, strict=True))
+            labels = self._materialiser.uncoded(self._parsed[expression], self.design.model_spec)
+            codes = pd.Index(state["categories"]).get_indexer(pd.Series(labels).astype(object))
+            seen, rows = np.unique(codes, return_index=True)
+            return {state["categories"][code]: row for code, row in zip(seen, rows, strict=True)}
         if not self._is_boolean(expression):
             return None
         values = self.fitted(Coded(expression, False))
         return {0: values.argmin(), 1: values.argmax()}
 
     def _is_boolean(self, expression: str) -> bool:
-        materialiser = Materialiser(self.design.frame, context={})
-        return materialiser.is_boolean(self._parsed[expression], self.design.model_spec)
+        return self._materialiser.is_boolean(self._parsed[expression], self.design.model_spec)
 
     def matrix(self, changed: Mapping[Coded, np.ndarray]) -> np.ndarray:
         """The design, with other columns for some factors. One row may stand for all."""
@@ -91,11 +93,9 @@ class Factors:
         return (found / new_lengths[:, None] * old_lengths)[: len(identity)]
 
     def _can_be_centred(self, key: Coded) -> bool:
-        """If the terms without it are there. formulaic then reduces any factor but a boolean."""
-        if self.design.model_spec.encoder_state[key.expression][0] is Factor.Kind.CATEGORICAL:
-            return key.is_reduced
+        """Return whether the design has each of this factor's terms without the factor too."""
         products = [set(keys) for _, keys in self._products]
-        return all(keys - {key} in products for keys in products if key in keys)
+        return key.is_reduced or all(keys - {key} in products for keys in products if key in keys)
 
     def _multiplied(self, columns: dict[Coded, np.ndarray], is_scaled: bool = True) -> np.ndarray:
         count = max(map(len, columns.values()), default=len(self.design.matrix))
