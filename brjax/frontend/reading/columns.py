@@ -2,7 +2,9 @@
 
 import re
 import unicodedata
+import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from datetime import timedelta
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -217,17 +219,42 @@ def _converted(name: str, column: pd.Series) -> Tidy:
         return column.to_numpy(bool if kind == "boolean" else np.int64 if fits else float)
     if kind in _NUMERIC:
         return column.to_numpy(float)
-    if kind in ("datetime64", "datetime", "date"):
+    if kind in ("datetime64", "datetime", "date", "period"):
         warn(f"Column {name!r} holds dates; it enters as days since 1970-01-01 UTC.")
-        since = pd.to_datetime(column, utc=True) - pd.Timestamp(0, tz="UTC")
-        return (since / pd.Timedelta(days=1)).to_numpy()
+        return _in_days(_starts_of(column) if kind == "period" else _as_times(column, "M8"))
     if kind in ("timedelta64", "timedelta"):
         warn(f"Column {name!r} holds durations; it enters in days.")
-        return (pd.to_timedelta(column) / pd.Timedelta(days=1)).to_numpy()
+        if column.dtype == object and isinstance(column.iloc[0], timedelta):
+            # Python's durations reach further than NumPy's microseconds.
+            return (column.to_numpy() / timedelta(days=1)).astype(float)
+        return _in_days(_as_times(column, "m8"))
     plain = (str, int, float, np.number, np.bool_)
     if kind != "string" and not all(isinstance(label, plain) for label in _distinct(column)):
         raise ValueError(f"Column {name!r} holds {kind} values, not numbers or labels.")
     return _sorted_labels(column.astype(str))
+
+
+def _as_times(column: pd.Series, kind: str) -> np.ndarray:
+    """Return NumPy's dates (`"M8"`, in UTC) or durations (`"m8"`), in the column's own unit.
+
+    pandas' conversions may choose nanoseconds, which reach only 292 years either way.
+    """
+    dtype = getattr(column.dtype, "numpy_dtype", getattr(column.dtype, "base", None))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*timezone")  # NumPy converts to UTC, as it should
+        return np.asarray(column.to_numpy(dtype)).astype(kind)
+
+
+def _starts_of(periods: pd.Series) -> np.ndarray:
+    return pd.PeriodIndex(periods).asfreq("us", "start").asi8.view("M8[us]")
+
+
+def _in_days(times: np.ndarray) -> np.ndarray:
+    """Return durations, or the time since 1970, in days."""
+    unit, count = np.datetime_data(times.dtype)
+    if unit in ("Y", "M"):  # these are no fixed number of days
+        return times.astype(f"{times.dtype.kind}8[D]").astype(float)
+    return times.astype(float) / (np.timedelta64(1, "D") / np.timedelta64(count, unit))
 
 
 def _sorted_labels(text: pd.Series) -> Labels:
