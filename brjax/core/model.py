@@ -337,9 +337,7 @@ class _Offered(Model):
         density = replace(super().density_in(unravel), may_be_partial=self._may_be_partial)
         if not self._is_discrete:
             return density
-        return replace(
-            density, in_range=lambda y, x: density.admits(y, x) & jnp.all(is_whole(y))
-        )
+        return replace(density, in_range=lambda y, x: density.admits(y, x) & jnp.all(is_whole(y)))
 
 
 class FromDistribution(Model):

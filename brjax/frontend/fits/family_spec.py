@@ -56,6 +56,10 @@ class FamilySpec(Spec):
         self.x = {"design": self.design.matrix, **extras} if extras else self.design.matrix
         self.frequencies = (self.trials > 0) * rows.frequencies  # of the rows with information
 
+    def informative_rows(self) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return a mask of the rows that bear on the coefficients, and their strata if any."""
+        return self.frequencies > 0, None
+
     def mean(self, linear: AnyArray) -> Array:
         """NaN outside the family's range, and the limit where the predictor is infinite."""
         family = self.family

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from brjax.core.estimates.estimate import Estimate
+from brjax.core.messages.errors import warn
 from brjax.core.messages.phrases import check_choice, listing
 from brjax.frontend import fitting, pipeline
 from brjax.frontend.fits.family_spec import FamilySpec, check_extras
@@ -25,6 +26,18 @@ class Limit(NamedTuple):
     direction: np.ndarray
     row_signs: np.ndarray
     """The way that each row's predictor goes, or 0 if it stays finite."""
+
+    def in_rows(self, terms: np.ndarray | None) -> np.ndarray:
+        """Return what the limit adds to each row's predictor: ±inf, or 0.
+
+        For new rows, `terms` has each parameter's part in the predictor's move along `direction`.
+        """
+        signs = self.row_signs
+        if terms is not None:
+            warn("Under separation, new rows are predicted along one of the ways to infinity.")
+            drift = terms.sum(1)
+            signs = np.sign(drift) * (abs(drift) > 1e-9 * abs(terms).sum(1))
+        return np.where(signs == 0, 0, np.copysign(np.inf, signs))
 
 
 def separation(
@@ -58,8 +71,8 @@ def detect(data: FamilySpec) -> Separation | None:
     family = data.family
     if family.support != "counts" or np.isfinite(family.predictor_range[0]):
         return None
-    used = data.frequencies > 0
-    return find_separation(data.design.matrix[used], _signs(data)[used])
+    used, strata = data.informative_rows()
+    return find_separation(data.design.matrix[used], row_signs(data)[used], strata)
 
 
 def behind_failure(data: FamilySpec) -> Separation | None:
@@ -117,10 +130,18 @@ def fit_limit(
                 return None
             finite[kept] = estimate.params["beta"]
             cov[np.ix_(kept, kept)] = estimate.cov
+    limit = Limit(finite, separation.direction, row_signs(data) * separated)
+    return fitting.Fitted(infinite_estimate(separation, finite, cov, failed), loglik), limit
+
+
+def infinite_estimate(
+    separation: Separation, finite: np.ndarray, cov: np.ndarray, failed: Estimate
+) -> Estimate:
+    """Return the limit's coefficients, given the fit to the rows that are not separated."""
     infinite = separation.limits != 0
-    cov[infinite], cov[:, infinite] = np.nan, np.nan
+    cov = np.where(infinite | infinite[:, None], np.nan, cov)
     cov[infinite, infinite] = np.inf
-    estimate = Estimate(
+    return Estimate(
         params={"beta": np.where(infinite, separation.limits, finite)},
         se={"beta": np.sqrt(np.diagonal(cov))},
         cov=cast(Any, cov),
@@ -129,10 +150,9 @@ def fit_limit(
         mc_se=None,
         diagnostics={},
     )
-    limit = Limit(finite, separation.direction, _signs(data) * separated)
-    return fitting.Fitted(estimate, loglik), limit
 
 
-def _signs(data: FamilySpec) -> np.ndarray:
+def row_signs(data: FamilySpec) -> np.ndarray:
+    """Return each row's sign, as `find_separation` takes them."""
     has_top = data.glm.family == "binomial" and np.isinf(data.family.predictor_range[1])
     return np.where(data.responses == 0, -1.0, 1.0 * ((data.responses == data.trials) & has_top))

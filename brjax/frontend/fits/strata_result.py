@@ -16,6 +16,7 @@ from brjax.frontend.reading.blocks import level_index
 from brjax.frontend.reading.rows import new_rows
 from brjax.frontend.reading.user_data import TableLike, UserData
 from brjax.frontend.results.predictions import Inputs, Predictor, linear_predictor
+from brjax.inference.restricted import Restrictor
 from brjax.methods import ML
 from brjax.numerics.settings import float64
 from brjax.numerics.types import PyTree
@@ -34,7 +35,7 @@ class StrataResult(FamilyResult):
 
     @property
     def intercepts(self) -> pd.Series:
-        """Each stratum's."""
+        """Each stratum's. Under separation it is NaN if it is not finite and has no known sign."""
         values = self._spec.limits.copy()
         values[self._spec.kept] = self.estimate.params["nuisance"]
         return pd.Series(values, self._spec.levels.set_names(self._spec.call["strata"]))
@@ -92,29 +93,53 @@ class StrataResult(FamilyResult):
         return pd.concat(tables, names=["method"])
 
     def _predictor(self, which: str) -> Predictor:
+        spec, limit, size = self._spec, self._spec.way_to_infinity, len(self.params)
+
         def read(data: TableLike | None) -> tuple[Inputs, pd.Index]:
-            inputs, index = self._spec.new(data)
-            return inputs | {"intercepts": self._intercepts_in(data)}, index
+            (inputs, index), strata = spec.new(data), self._strata_in(data)
+
+            def in_rows(of_kept: np.ndarray, of_others: np.ndarray) -> np.ndarray:
+                values = np.append(of_others, np.nan)  # the last is for a missing stratum
+                values[np.flatnonzero(spec.kept)] = of_kept
+                return values[strata]
+
+            if limit is None:
+                intercepts = in_rows(self.estimate.params["nuisance"], spec.limits)
+                return inputs | {"intercepts": intercepts}, index
+            drifts = in_rows(limit.direction[size:], np.zeros(len(spec.kept)))
+            terms = np.column_stack([inputs["design"] * limit.direction[:size], drifts])
+            ends = limit.in_rows(None if data is None else terms)
+            intercepts = in_rows(limit.finite[size:], spec.limits)
+            return inputs | {"intercepts": intercepts + np.where(spec.kept[strata], ends, 0)}, index
 
         def linear(params: PyTree, inputs: Inputs) -> np.ndarray:
-            return linear_predictor(params["interest"], inputs) + inputs["intercepts"]
+            interest = params["interest"] if limit is None else {"beta": limit.finite[:size]}
+            return linear_predictor(interest, inputs) + inputs["intercepts"]
 
         return super()._predictor(which)._replace(read=read, linear=linear)
 
-    def _intercepts_in(self, data: TableLike | None) -> np.ndarray:
-        own, intercepts, names = self._spec, self.intercepts.to_numpy(), self._spec.call["strata"]
+    def _strata_in(self, data: TableLike | None) -> np.ndarray:
+        """Return the number of each row's stratum, or −1 where that is missing."""
+        spec, names = self._spec, self._spec.call["strata"]
         if data is None:
-            return intercepts[own.codes]
-        frame, keep = new_rows(UserData(data), own.rows.frame[names], set(names))
-        found = np.full(len(keep), np.nan)
+            return spec.codes
+        frame, keep = new_rows(UserData(data), spec.rows.frame[names], set(names))
+        codes = np.full(len(keep), -1)
         if keep.any():
-            places = own.levels.get_indexer(level_index(frame, tuple(names)))
-            if (places < 0).any():
+            codes[keep] = spec.levels.get_indexer(level_index(frame, tuple(names)))
+            if (codes[keep] < 0).any():
                 raise ValueError(
                     f"New data have a combination of {listing(names)} that the fit has not seen."
                 )
-            found[keep] = intercepts[places]
-        return found
+        return codes
+
+    @property
+    def _start(self) -> PyTree:
+        """None if an estimate is infinite, so that the model finds a start of its own."""
+        return super()._start if self.converged else None
+
+    def _limits(self, restrictor: Restrictor) -> np.ndarray:
+        return super()._limits(restrictor) if self.converged else self._near
 
     @property
     def _parameter_count(self) -> int:

@@ -1,17 +1,22 @@
 """The formula layer of `brjax.glm` with `strata`."""
 
-from typing import ClassVar
+from dataclasses import replace
+from typing import Any, ClassVar
 
 import numpy as np
 
 from brjax.core.estimates.estimate import Estimate
 from brjax.core.messages.phrases import listing
 from brjax.core.method import Method
+from brjax.frontend import fitting
+from brjax.frontend.fits import glm_separation
 from brjax.frontend.fits.family_spec import FamilySpec
 from brjax.frontend.reading.blocks import level_index
 from brjax.frontend.reading.design import check_rank_within, strata_named
+from brjax.inference.separation import Separation, intercept_limits
+from brjax.methods import ML
 from brjax.models import StratifiedGLM
-from brjax.models.strata.model import stratum_count
+from brjax.models.strata.model import stratum_codes, stratum_count
 from brjax.numerics import trees
 from brjax.numerics.status import Status
 from brjax.numerics.types import PyTree
@@ -22,6 +27,8 @@ class StrataSpec(FamilySpec):
 
     takes_weights: ClassVar[bool] = False
     has_sandwich: ClassVar[bool] = False
+    way_to_infinity: glm_separation.Limit | None = None
+    """Under separation, for the coefficients followed by the intercepts of the kept strata."""
 
     def build(self) -> None:
         super().build()
@@ -64,6 +71,69 @@ class StrataSpec(FamilySpec):
         weights = self.frequencies * self.kept[self.codes]
         check_rank_within(self.design, self.codes, weights, strata_named(self.call["strata"]))
 
+    def informative_rows(self) -> tuple[np.ndarray, np.ndarray]:
+        used = (self.frequencies > 0) & (self.limits == 0)[self.codes]
+        return used, np.unique(self.codes[used], return_inverse=True)[1]
+
+    def limit(self, failed: Estimate) -> tuple[fitting.Fitted, list[str]]:
+        separation = glm_separation.behind_failure(self)
+        if separation is None:
+            self.fail(self.explain(failed))
+        note = glm_separation.describe(self, separation)
+        fitted = isinstance(self.method, ML) and self._fit_limit(separation, failed)
+        if not fitted:
+            self.fail(note)
+        return fitted, [note, *self.notes(fitted.estimate, fitted.loglik)]
+
+    def _fit_limit(self, separation: Separation, failed: Estimate) -> fitting.Fitted | None:
+        """Return the limit of maximum likelihood, whose finite part fits the other rows."""
+        (used, strata), signs = self.informative_rows(), glm_separation.row_signs(self)
+        drifts, limits = intercept_limits(self.design.matrix[used], signs[used], strata, separation)
+        is_separated, columns = np.zeros(len(used), bool), separation.columns
+        is_separated[used] = separation.rows
+        size, loglik = len(separation.limits), 0.0
+        beta, cov = np.zeros(size), np.zeros((size, size))
+        intercepts, errors = np.zeros((2, len(limits)))
+        if (rest := ~is_separated[self.units]).any():
+            estimate, loglik = self._fit_part(np.flatnonzero(rest), columns)
+            if not estimate.converged:
+                return None
+            beta[columns] = estimate.params["interest"]["beta"][: len(columns)]
+            cov[np.ix_(columns, columns)] = estimate.cov[: len(columns), : len(columns)]
+            fitted = np.unique(stratum_codes(self.model)[rest])
+            intercepts[fitted], errors[fitted] = (
+                estimate.params["nuisance"],
+                estimate.se["nuisance"],
+            )
+        self.way_to_infinity = glm_separation.Limit(
+            np.append(beta, intercepts),
+            np.append(separation.direction, drifts),
+            signs * is_separated,
+        )
+        estimate = glm_separation.infinite_estimate(separation, beta, cov, failed)
+        params = {"interest": estimate.params, "nuisance": np.where(limits, limits, intercepts)}
+        se = {"interest": estimate.se, "nuisance": np.where(limits, np.inf, errors)}
+        return fitting.Fitted(replace(estimate, params=params, se=se), loglik)
+
+    def _fit_part(self, units: np.ndarray, columns: np.ndarray) -> tuple[Estimate, float]:
+        """Return the fit of some columns to some units by maximum likelihood, and its maximum.
+
+        The model needs a column. Without any, each unit is taken twice, with a column that tells
+        the copies apart. Its coefficient is zero, and the intercepts are the ones sought.
+        """
+        copies = 1 if len(columns) else 2
+        units, x = (
+            np.tile(units, copies),
+            self.x if isinstance(self.x, dict) else {"design": self.x},
+        )
+        y, x, codes = trees.take((self.y, x, stratum_codes(self.model)), units)
+        which_copy = np.arange(len(y))[:, None] * copies // len(y)
+        x["design"] = x["design"][:, columns] if len(columns) else which_copy - 0.5
+        model = StratifiedGLM(self.glm.family, codes, self.glm.link)
+        estimate, loglik, _ = fitting.run(model, ML(), y, x, None, 0)
+        se = estimate.se | {"nuisance": estimate.se["nuisance"] * copies**0.5}
+        return replace(estimate, se=se), loglik / copies
+
     def explain(self, failed: Estimate) -> str:
         if failed.status == Status.DIVERGED and self.method.name == "exact_indirect":
             return "The sufficient statistic is at its extreme. Use method='adjusted_responses'."
@@ -80,6 +150,12 @@ class StrataSpec(FamilySpec):
             "have one row, only zeros, or only successes."
             + (f" {dropped} are left out, as their intercepts are infinite." if dropped else "")
         ]
+
+    def state(self) -> dict[str, object]:
+        return {"limit": self.way_to_infinity and tuple(self.way_to_infinity)}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.way_to_infinity = state.get("limit") and glm_separation.Limit(*state["limit"])
 
     def facts(self) -> dict[str, str]:
         counts = f"{len(self.levels)}; {self.uninformative.sum()} uninformative"

@@ -111,7 +111,11 @@ def _from_narwhals(series: Any) -> pd.Series:
     import narwhals
 
     is_time = series.dtype in (narwhals.Date, narwhals.Datetime, narwhals.Duration)
-    if series.dtype.is_float() or is_time or (series.dtype.is_integer() and not series.null_count()):
+    if (
+        series.dtype.is_float()
+        or is_time
+        or (series.dtype.is_integer() and not series.null_count())
+    ):
         return pd.Series(series.to_numpy())
     values = series.to_list()
     if isinstance(series.dtype, narwhals.Enum):
