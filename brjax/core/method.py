@@ -73,6 +73,10 @@ class Method(Options):
         """Add what is worked out only at the estimate."""
         return fit
 
+    def _loglik(self, likelihood: Likelihood, position: Array) -> Array:
+        """Return the log-likelihood that is reported beside an estimate. It has no penalty."""
+        return likelihood.loglik_if_any(position)
+
     # What the method declares
 
     def expectation_order(self) -> int:
@@ -179,7 +183,7 @@ class Method(Options):
         """`remedies` are the caller's own."""
         estimate = likelihood.geometry.report(fit)
         loglik, _ = isolate_failure(
-            lambda: (likelihood.loglik_if_any(fit.position), estimate.converged), itemgetter(1)
+            lambda: (self._loglik(likelihood, fit.position), estimate.converged), itemgetter(1)
         )
         estimate = dataclasses.replace(
             estimate, loglik=jnp.where(estimate.converged, loglik, jnp.nan)

@@ -43,6 +43,7 @@ class Estimate(eqx.Module):
         mc_se: The estimates' Monte Carlo errors, shaped like `init`. None without simulation.
         diagnostics: Figures particular to the method, such as `failed_replicates`.
         loglik: The log-likelihood at the estimate, with no penalty. NaN where there is none.
+            After `conditional` it is the conditional log-likelihood.
     """
 
     params: PyTree

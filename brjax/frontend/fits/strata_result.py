@@ -26,7 +26,11 @@ class StrataResult(FamilyResult):
     """A `Result` whose `params` leave out the strata's intercepts.
 
     Strata with only zeros or only successes have infinite intercepts under maximum likelihood and
-    the methods built on it, and are then left out. `llf` includes the intercepts.
+    the methods built on it, and are then left out. `llf`, `aic` and `bic` include the intercepts.
+
+    After `conditional`, `llf` is the log probability of the responses given each stratum's total.
+    As for R's `clogit`, `aic` and `bic` then count no intercepts, and `bic` takes the number of
+    successes or events as the size of the sample.
     """
 
     _kind = "strata"
@@ -142,8 +146,31 @@ class StrataResult(FamilyResult):
         return super()._limits(restrictor) if self.converged else self._near
 
     @property
+    def df_resid(self) -> float:
+        """`nobs` less the number of coefficients, strata's intercepts included."""
+        return self.nobs - len(self.params) - self._intercept_count
+
+    @property
+    def _intercept_count(self) -> int:
+        return len(np.unique(self._spec.codes[self._spec.frequencies > 0]))
+
+    @property
     def _parameter_count(self) -> int:
-        return len(self._all_params) + len(np.unique(self._spec.codes[self._spec.frequencies > 0]))
+        intercepts = 0 if self._spec.has_conditional_llf else self._intercept_count
+        return len(self._all_params) + intercepts
+
+    @property
+    def _sample_size(self) -> float:
+        spec = self._spec
+        return float(spec.frequencies @ spec.responses) if spec.has_conditional_llf else self.nobs
+
+    def _likelihood_facts(self) -> dict[str, str]:
+        if not self._spec.has_conditional_llf:
+            return super()._likelihood_facts()
+        return {
+            "Log-likelihood": f"{self.llf:.4f} (conditional)",
+            "AIC, BIC": f"{self.aic:.4f}, {self.bic:.4f}",
+        }
 
     def _plain_likelihood(self) -> ML:
         if self._spec.limits[self._spec.kept].any():

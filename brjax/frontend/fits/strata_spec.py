@@ -16,6 +16,7 @@ from brjax.frontend.reading.design import check_rank_within, strata_named
 from brjax.inference.separation import Separation, intercept_limits
 from brjax.methods import ML
 from brjax.models import StratifiedGLM
+from brjax.models.strata.conditional import Conditional
 from brjax.models.strata.model import stratum_codes, stratum_count
 from brjax.numerics import trees
 from brjax.numerics.status import Status
@@ -33,6 +34,7 @@ class StrataSpec(FamilySpec):
     def build(self) -> None:
         super().build()
         call, rows = self.call, self.rows
+        self.has_conditional_llf = isinstance(self.method, Conditional)
         self.title = f"Stratified GLM, {self.glm.family} family, {self.glm.link} link"
         self.codes, self.levels = level_index(rows.frame, tuple(call["strata"])).factorize(
             sort=True
@@ -152,10 +154,13 @@ class StrataSpec(FamilySpec):
         ]
 
     def state(self) -> dict[str, object]:
-        return {"limit": self.way_to_infinity and tuple(self.way_to_infinity)}
+        limit = self.way_to_infinity and tuple(self.way_to_infinity)
+        return {"limit": limit, "has_conditional_llf": self.has_conditional_llf}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.way_to_infinity = state.get("limit") and glm_separation.Limit(*state["limit"])
+        # Earlier releases saved the plain log-likelihood after every method.
+        self.has_conditional_llf = state.get("has_conditional_llf", False)
 
     def facts(self) -> dict[str, str]:
         counts = f"{len(self.levels)}; {self.uninformative.sum()} uninformative"

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import gammaln, xlogy
 
 from brjax.core.likelihood import Likelihood
 from brjax.core.messages.advice import only_for
@@ -31,9 +32,9 @@ def seen_trials(likelihood: Likelihood, name: str) -> tuple[int, int]:
 class Conditional(ModifiedLikelihood):
     """`"conditional"`: the exact likelihood given each stratum's total, free of its intercept.
 
-    For the logit link, and for Poisson counts under the log link, where it is the profile
-    likelihood. It is the profile likelihood minus the log probability of the totals, which
-    inverting their characteristic function gives to rounding error. From Andersen (1970).
+    For the logit link, and for Poisson counts under the log link, where it differs from the profile
+    likelihood by a constant. It is the profile likelihood minus the log probability of the totals,
+    which inverting their characteristic function gives to rounding error. From Andersen (1970).
     """
 
     name: ClassVar[str] = "conditional"
@@ -44,11 +45,19 @@ class Conditional(ModifiedLikelihood):
             raise only_for(self.name, models)
         return partition_of(likelihood.geometry, None)
 
+    def _loglik(self, likelihood: Likelihood, position: Array) -> Array:
+        modification, _ = self._modification(likelihood, self._partition(likelihood), position)
+        return likelihood.loglik(position) + modification(Point(likelihood, position))
+
     def _modification(
         self, likelihood: Any, partition: Partition, start: Array
     ) -> tuple[Modification, Array]:
         if likelihood.model.family == "poisson":
-            return lambda point: 0 * point.position[0], require(True, Status.SINGULAR)
+            # At the intercepts' maximum, each stratum's expected total is the observed one.
+            weights = likelihood.space.weights
+            totals = likelihood.space.by_stratum(jnp.where(weights > 0, likelihood.y, 0) * weights)
+            constant = (totals + gammaln(totals + 1) - xlogy(totals, totals)).sum()
+            return lambda point: 0 * point.position[0] + constant, require(True, Status.SINGULAR)
         # A total's distribution is negligible beyond 4.5√trials + 12 of its mean.
         largest = seen_trials(likelihood, self.name)[0]
         half = int(min(largest, 4.5 * largest**0.5 + 12)) // 2 + 1
