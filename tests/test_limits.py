@@ -51,6 +51,23 @@ PAST = {
     "`nodes` is 1,000,000": lambda: brjax.Model(sum, support="real", nodes=10**6),
     "`draws` is 1,000,000,000": lambda: brjax.Sequential(sum, state=0.0, draws=10**9),
     "`effects` is 100,000": lambda: brjax.Latent(sum, sum, effects=10**5),
+    "`support` lists 10,000,000": lambda: brjax.Model(sum, support=range(10**7)),
+    "`support` lists 2,000,000": lambda: brjax.Model(sum, support=[np.ones(10**6)] * 2),
+    "limit is 4,194,304": lambda: brjax.glmm(
+        "y ~ (1 | x)", SMALL, family="binomial", weights=np.full(5000, 1e6)
+    ),
+    "limit is 16,777,216": lambda: brjax.cox("y ~ x", SMALL, weights=np.full(5000, 1e19)),
+    "'x' has 60 random effects": lambda: brjax.lmm("y ~ (C(b) | x)", SMALL | {"b": ROWS % 60}),
+    "'x' has 30 random effects": lambda: brjax.lmm("y ~ (C(b) || x)", SMALL | {"b": ROWS % 30}),
+    "has 21 random effects": lambda: models.GLMM("poisson", [(ROWS % 7, None)] * 21),
+    "420 variances": lambda: models.LMM([(ROWS % k, ONES * np.ones(20)) for k in (7, 9)]),
+    "with `strata` is 200": lambda: brjax.glm("y ~ C(b)", SMALL | {"b": ROWS % 202}, strata="x"),
+    "limit is 8,192": lambda: brjax.fit(
+        models.GaussianClusters(sum),
+        np.ones((2, 9000)),
+        np.ones((2, 9000, 1)),
+        init={"beta": np.zeros(1), "psi": 1.0},
+    ),
 }
 
 

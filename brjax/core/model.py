@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
-from brjax.core import offered
+from brjax.core import limits, offered
 from brjax.core.density import CONTINUOUS, NOISE_LIMIT, SUPPORTS, Density, is_whole
 from brjax.core.expectations import normal
 from brjax.core.geometry.base import Geometry
@@ -38,6 +38,7 @@ from brjax.numerics.types import PyTree
 Support: TypeAlias = str | ArrayLike | set[float] | None
 """A kind of response by name, or all the possible responses."""
 MAX_NODES = 2**16
+MAX_LISTED_NUMBERS = 2**20
 _MORE_DRAWS = 16
 _SHARING_UNITS = 16
 """The draws of so many give standard errors to within a hundredth."""
@@ -200,7 +201,7 @@ class Model(UnitModel):
             gives a model that can only be simulated, for `ib` and `indirect` with functions.
         support: A list of the possible responses, or `"counts"`, `"real"`, `"positive"` or
             `"unit"`. `loglik` must then keep all its constants. With `"real"`, a response that
-            is a vector must be normal.
+            is a vector must be normal. A list may hold 2²⁰ numbers.
         simulate: `(key, theta, x) -> y`, a draw of one unit.
         quantile: `(u, theta, x) -> y`, the inverse distribution function of a scalar response.
         expected_loglik: `(theta, theta0, x) -> scalar`, the mean of `loglik(theta, y, x)` when
@@ -484,9 +485,23 @@ def as_scalar(name: str, value: PyTree, like: PyTree = None) -> Array:
     ).reshape(())
 
 
+def _count_listed(support: Any) -> int:
+    """Return how many numbers a listed support holds, without making an array of them."""
+    if isinstance(support, range):  # it may be too long for `len`
+        return -((support.start - support.stop) // support.step)
+    if isinstance(support, list | tuple | set):
+        return len(support) * int(np.size(next(iter(support), 0)))
+    return int(np.size(support))
+
+
 def _check_support(support: Support) -> str | tuple[float, ...] | None:
     if support is None or (isinstance(support, str) and support in SUPPORTS):
         return support
+    if (count := _count_listed(support)) > MAX_LISTED_NUMBERS and limits.are_enforced():
+        raise ValueError(
+            f"`support` lists {count:,} numbers, and the limit is {MAX_LISTED_NUMBERS:,}. For "
+            "counts give support='counts', and for anything else `quantile` or `simulate`."
+        )
     values = np.asarray(list(support) if isinstance(support, set | range) else support)
     if values.ndim == 0 or values.dtype.kind not in "biuf" or len(values) < 2:
         raise ValueError(

@@ -11,7 +11,7 @@ from brjax.core.estimates.estimate import Estimate
 from brjax.core.messages.errors import warn
 from brjax.core.method import Method
 from brjax.frontend import fitting
-from brjax.frontend.reading.design import Design, repeated
+from brjax.frontend.reading.design import MAX_REPEATS, Design, repeated
 from brjax.frontend.reading.formula import Formula, Formulas
 from brjax.frontend.reading.rows import Rows
 from brjax.frontend.reading.user_data import TableLike, UserData
@@ -35,6 +35,8 @@ class Spec:
     title: str
     takes_weights: ClassVar[bool] = True
     """Otherwise there are none, or `y` and `x` have the rows repeated."""
+    most_repeats: ClassVar[int] = MAX_REPEATS
+    """How many rows that may add."""
     has_sandwich: ClassVar[bool] = True
     units: np.ndarray | None = None
     """The row that each entry of `y` comes from, if rows are repeated or left out."""
@@ -73,7 +75,7 @@ class Spec:
         """Turn `y` and `x` into the model's units: rows are repeated if it takes no weights."""
         if "weights" in self.rows.extras and not self.takes_weights:
             arrays = np.arange(len(self.rows)), self.y, self.x
-            self.units, self.y, self.x = repeated(arrays, self.rows)
+            self.units, self.y, self.x = repeated(arrays, self.rows, self.most_repeats)
 
     # The steps of a fit, in order
 

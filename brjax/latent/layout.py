@@ -5,7 +5,7 @@ is rotated onto its own few effects. The other terms are *outer*. They are dense
 each connected set of levels: one set for crossed groups, one a cluster for nested ones.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -16,12 +16,15 @@ from jax import Array
 from jaxtyping import Float, Int, Real
 from numpy.typing import ArrayLike
 
+from brjax.core import limits
 from brjax.numerics.cone import pack, semidefinite_factor, triangle, unpack
 from brjax.numerics.linalg import invert
 from brjax.numerics.types import AnyArray
 
 MAX_OUTER_EFFECTS = 2000
 MAX_CELLS = 2**26
+MAX_LEVEL_EFFECTS = 20
+MAX_COVARIANCE_PARAMETERS = 256
 
 
 class Term(eqx.Module):
@@ -84,10 +87,38 @@ class Outer(eqx.Module):
 def make_terms(random: Sequence[tuple[ArrayLike, ArrayLike | None]]) -> tuple[Term, ...]:
     if not len(random) or any(not isinstance(t, tuple | list) or len(t) != 2 for t in random):
         raise ValueError("`random` must list one or more pairs (groups, design).")
+    sizes = [np.shape(design)[1] if np.ndim(design) == 2 else 1 for _, design in random]
+    check_effects({f"`random[{i}]`": [size] for i, size in enumerate(sizes)})
     terms = tuple(_term(*pair, f"`random[{i}]`") for i, pair in enumerate(random))
     if len({len(term.codes) for term in terms}) > 1:
         raise ValueError("The terms of `random` have different numbers of rows.")
+    groupings: dict[bytes, list[int]] = {}
+    for index, term in enumerate(terms):
+        groupings.setdefault(term.codes.tobytes(), []).append(index)
+    check_effects({f"`random[{at[0]}]`": [sizes[i] for i in at] for at in groupings.values()})
     return terms
+
+
+def check_effects(groupings: Mapping[str, Sequence[int]]) -> None:
+    """Refuse random effects that would take too long, given the sizes of each grouping's terms.
+
+    The work grows with about the sixth power of a term's size.
+    """
+    if not limits.are_enforced():
+        return
+    for name, sizes in groupings.items():
+        if sum(sizes) > MAX_LEVEL_EFFECTS:
+            raise ValueError(
+                f"Each level of {name} has {sum(sizes):,} random effects, and the limit is "
+                f"{MAX_LEVEL_EFFECTS}. Make a factor with many levels a grouping of its own, as "
+                "(1 | a/b) does in place of (C(b) | a)."
+            )
+    count = sum(triangle(size) for sizes in groupings.values() for size in sizes)
+    if count > MAX_COVARIANCE_PARAMETERS:
+        raise ValueError(
+            f"The random effects have {count:,} variances and covariances, and the limit is "
+            f"{MAX_COVARIANCE_PARAMETERS}. Remove some effects, or make them uncorrelated."
+        )
 
 
 def bases(terms: Sequence[Term]) -> tuple[list[Array], list[Array]]:

@@ -17,6 +17,7 @@ class MixedSpec(Spec):
     """Reads a formula with random-effects terms."""
 
     takes_weights: ClassVar[bool] = False
+    most_repeats: ClassVar[int] = 2**22
     has_sandwich: ClassVar[bool] = False
     blocks: Blocks
 

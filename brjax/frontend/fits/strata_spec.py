@@ -17,7 +17,7 @@ from brjax.inference.separation import Separation, intercept_limits
 from brjax.methods import ML
 from brjax.models import StratifiedGLM
 from brjax.models.strata.conditional import Conditional
-from brjax.models.strata.model import stratum_codes, stratum_count
+from brjax.models.strata.model import MAX_COEFFICIENTS, stratum_codes, stratum_count
 from brjax.numerics import trees
 from brjax.numerics.status import Status
 from brjax.numerics.types import PyTree
@@ -70,6 +70,11 @@ class StrataSpec(FamilySpec):
         return kept, StratifiedGLM(self.glm.family, codes, self.glm.link), y, x
 
     def check(self) -> None:
+        if (count := len(self.design.names)) > MAX_COEFFICIENTS:
+            raise ValueError(
+                f"The formula has {count:,} coefficients, and the limit with `strata` is "
+                f"{MAX_COEFFICIENTS}."
+            )
         weights = self.frequencies * self.kept[self.codes]
         check_rank_within(self.design, self.codes, weights, strata_named(self.call["strata"]))
 

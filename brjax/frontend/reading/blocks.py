@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from brjax.core import limits
 from brjax.core.estimates.estimate import Estimate
 from brjax.core.messages.errors import warn
 from brjax.core.messages.phrases import listing
@@ -13,6 +14,7 @@ from brjax.frontend.reading.design import Design
 from brjax.frontend.reading.mixed_formula import MixedFormula
 from brjax.frontend.reading.rows import Rows
 from brjax.frontend.reading.user_data import UserData
+from brjax.latent.layout import check_effects
 from brjax.numerics.status import Status
 from brjax.numerics.types import PyTree
 
@@ -53,6 +55,7 @@ class Blocks(list[Block]):
 
     def __init__(self, formula: MixedFormula, rows: Rows, residual: bool) -> None:
         """With a `residual` variance, a grouping cannot have a level for every row."""
+        sizes: dict[str, list[int]] = {}
         for term in formula.random:
             codes, levels = level_index(rows.frame, term.groups).factorize(sort=True)
             design = Design(term.effects, rows)
@@ -66,8 +69,10 @@ class Blocks(list[Block]):
                     f"The grouping factor {self[-1].label!r} has a level for every row, so the "
                     "data cannot identify its variance."
                 )
-            # A saved result must open, so the stricter test is left to `check_identified`.
-            design.check_rank(np.ones(len(codes)), rounding=0)
+            sizes.setdefault(repr(self[-1].label), []).extend(map(len, sets))
+            check_effects(sizes)
+            if limits.are_enforced():
+                design.check_rank(np.ones(len(codes)))
         self.parameters = [name for block in self for name in block.parameters]
         if twice := {name for name in self.parameters if self.parameters.count(name) > 1}:
             raise ValueError(
@@ -94,8 +99,6 @@ class Blocks(list[Block]):
         rows, width = design.matrix.shape
         if count < (needed := width + len(self.parameters) + others):
             raise ValueError(f"{count:g} rows cannot identify the model's {needed} parameters.")
-        for effects in dict.fromkeys(block.design for block in self):
-            effects.check_rank(np.ones(rows))
         for block in (block for block in self if len(block.levels) <= width):
             design.check_rank(np.ones(rows))
             basis = np.linalg.qr(design.matrix)[0]

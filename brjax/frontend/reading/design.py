@@ -16,6 +16,7 @@ from formulaic.parser.types import Factor as ParsedFactor
 from formulaic.parser.types import Term as ParsedTerm
 from numpy.typing import ArrayLike
 
+from brjax.core import limits
 from brjax.core.messages.phrases import listing
 from brjax.core.spaces.linear import rank_tolerance, rounding_share
 from brjax.frontend.reading.columns import is_category
@@ -30,8 +31,8 @@ from brjax.numerics.groups import group_means
 from brjax.numerics.types import PyTree
 
 MAX_CELLS = 2**27
+MAX_REPEATS = 2**24
 _COPIED_CELLS = 2**24
-_ROUNDING = 10 * rounding_share(np.float64)
 _SPLINE = re.compile(r"_(bs|ns|cr|cs|cc)_")
 
 
@@ -90,11 +91,11 @@ class Design:
             counts = self._row_sizes * (1 if counts is None else counts)
             # Fewer copies in the same proportions have the same quantiles.
             counts = np.ceil(counts * min(1, _COPIED_CELLS / counts.sum() / matrix.shape[1]))
-            counts = np.maximum(counts, 1).astype(int)
+            counts = np.maximum(counts, 1)
         if matrix.model_spec.transform_state and counts is not None:
             # Centring, polynomials and splines must see each row as often as it counts.
             check_size(int(counts.sum()), matrix.shape[1], "rows repeated by their weights")
-            copies = frame.loc[frame.index.repeat(counts)].reset_index(drop=True)
+            copies = frame.loc[frame.index.repeat(counts.astype(int))].reset_index(drop=True)
             matrix = self.evaluate(self.evaluate(new_spec(terms), copies).model_spec, frame)
         return matrix.model_spec, np.asarray(matrix)
 
@@ -146,15 +147,12 @@ class Design:
             )
         return [term for term, own in self.terms.items() if differs[own].any()]
 
-    def check_rank(self, weights: np.ndarray, rounding: float = _ROUNDING) -> None:
-        """Name the first column that earlier ones explain, if there is one.
-
-        `rounding` is the share of a column's length that is taken for its rounding error.
-        """
+    def check_rank(self, weights: np.ndarray) -> None:
+        """Name the first column that earlier ones explain, if there is one."""
         matrix, names = self.matrix, self.names
         if self._absorbed:
             matrix, names = np.column_stack([np.ones(len(weights)), matrix]), ["Intercept", *names]
-        check_rank(matrix, names, weights, rounding=rounding)
+        check_rank(matrix, names, weights)
 
     def _is_plain(self, factor: ParsedFactor) -> bool:
         found = self.formula.factors[factor.expr]
@@ -230,7 +228,6 @@ def check_rank(
     names: list[str],
     weights: np.ndarray,
     uncentred: np.ndarray | None = None,
-    rounding: float = _ROUNDING,
 ) -> None:
     """Name the first column that the earlier ones explain, by the tests of `rank_status`.
 
@@ -246,7 +243,7 @@ def check_rank(
     is_new = abs(np.diagonal(factor)) >= 10 * rank_tolerance(np.float64)
     index = np.append(is_new, False).argmin()
     inflations = np.sqrt(np.cumsum(np.linalg.inv(factor[:index, :index]) ** 2, 1)).max(0, initial=0)
-    index = np.append(inflations * rounding < 1, False).argmin()
+    index = np.append(inflations * 10 * rounding_share(np.float64) < 1, False).argmin()
     if index < len(names):
         loadings = np.linalg.solve(factor[:index, :index], factor[:index, index])
         sizes = np.linalg.norm(factor[:, : index + 1], axis=0)
@@ -295,19 +292,24 @@ def evaluate(formula: Formula, spec: ModelSpec, frame: pd.DataFrame) -> ModelMat
             ) from error
 
 
-def repeated(x: PyTree, rows: Rows) -> PyTree:
-    """Covariates with each row as often as its weight says, for a study."""
+def repeated(x: PyTree, rows: Rows, most: int = MAX_REPEATS) -> PyTree:
+    """Return arrays with each row as often as its weight says, if that adds at `most` so many."""
     counts = whole_frequencies(rows)
     if counts is None:
         raise ValueError(
             "This repeats each row as often as it counts, so `weights` must be whole numbers."
+        )
+    if (added := counts.sum() - len(counts)) > most and limits.are_enforced():
+        raise ValueError(
+            f"This repeats each row as often as its frequency in `weights` says, which would add "
+            f"{added:,.0f} rows, and the limit is {most:,}."
         )
     check_size(
         int(counts.sum()),
         min(trees.size(x) // len(counts), MAX_COLUMNS),
         "rows repeated by their weights",
     )
-    return trees.take(x, np.repeat(np.arange(len(counts)), counts))
+    return trees.take(x, np.repeat(np.arange(len(counts)), counts.astype(int)))
 
 
 def check_size(rows: int, columns: int, cause: str) -> None:

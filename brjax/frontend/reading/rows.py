@@ -128,6 +128,6 @@ def new_rows(
 
 
 def whole_frequencies(rows: Rows) -> np.ndarray | None:
-    """The weights as integers, if they are."""
+    """Return the weights if they are whole numbers, as floats, whose sum cannot overflow."""
     weights = rows.frequencies
-    return weights.astype(np.int64) if np.all(weights == np.round(weights)) else None
+    return weights if np.all(weights == np.round(weights)) else None

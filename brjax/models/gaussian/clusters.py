@@ -16,6 +16,7 @@ from brjax.numerics.linalg import invert_positive
 from brjax.numerics.special import HALF_LOG_2PI
 from brjax.numerics.types import PyTree
 
+MAX_CLUSTER_ROWS = 2**13
 Covariance = Callable[[PyTree, PyTree], Array]
 
 
@@ -54,6 +55,11 @@ class GaussianClusters(Model):
         if len(shape) != 3 or (y is not None and jnp.shape(y) != shape[:2]):
             raise ValueError(
                 "`y` must be clusters × rows, and the design clusters × rows × columns."
+            )
+        if shape[1] > MAX_CLUSTER_ROWS:
+            raise ValueError(
+                f"A cluster has {shape[1]:,} rows, and the limit is {MAX_CLUSTER_ROWS:,}, since "
+                "its covariance matrix is dense. For random effects use `LMM`."
             )
         likelihood = super()._bind(y, x, init, weights, count)
         return likelihood.replace(
