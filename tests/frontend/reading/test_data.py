@@ -277,3 +277,34 @@ def test_a_natural_spline_is_rs_and_keeps_its_knots():
     tied = basis("ns(x, 3)", [0, 0, 0, 0, 0, 1, 2, 3, 7, 9], [2])
     np.testing.assert_allclose(tied, [[0.081327118076, 0.617013984328, -0.320563324627]], 1e-9)
     np.testing.assert_allclose(basis("ns(x)", x, [2]), [[0.027647714681]], 1e-9)
+
+
+DAYS = np.arange(60) * 300
+TIMES = {
+    "seconds": lambda dates: {"t": dates.astype("M8[s]")},
+    "objects": lambda dates: {"t": dates.astype(object)},
+    "zoned": lambda dates: {"t": pd.Series(dates).dt.tz_localize("UTC").dt.tz_convert("Etc/GMT-9")},
+    "periods": lambda dates: {"t": pd.Series(dates).dt.to_period("D")},
+    "polars": lambda dates: {"t": pl.Series(dates)},
+    "arrow": lambda dates: {"t": pa.array(dates)},
+    "durations": lambda dates: {"t": dates - np.datetime64("1970-01-01")},
+    "Python's durations": lambda dates: {"t": (dates - np.datetime64("1970-01-01")).astype(object)},
+}
+
+
+@pytest.mark.parametrize("kind", TIMES)
+@pytest.mark.parametrize("year", ["1650", "9000"])
+def test_distant_dates_are_days_since_1970(kind, year):
+    dates = np.datetime64(f"{year}-01-01") + DAYS
+    with pytest.warns(BrjaxWarning, match="days"):
+        result = fit({"y": DATA.y, **TIMES[kind](dates)}, "y ~ t")
+    assert_same(result, fit({"y": DATA.y, "t": dates.astype(float)}, "y ~ t"))
+
+
+@pytest.mark.parametrize("coding", ["[[1, 0], [0, 1], [-1, -1]]", "[[1, 3], [2, 1], [7, 0]]"])
+@pytest.mark.parametrize("variable", ["g", "np.digitize(k + x, [1.5, 2.5])"])
+def test_a_matrix_of_contrasts_gives_the_tables_of_any_other_coding(variable, coding):
+    data = DATA.assign(z=np.sin(DAYS))
+    custom, usual = (fit(data, f"y ~ C({variable}, {c}) * z") for c in (coding, "contr.sum"))
+    np.testing.assert_allclose(custom.anova("wald"), usual.anova("wald"), 1e-6)
+    np.testing.assert_allclose(custom.marginal_effects(), usual.marginal_effects(), 1e-6)
