@@ -87,7 +87,8 @@ class Outer(eqx.Module):
 def make_terms(random: Sequence[tuple[ArrayLike, ArrayLike | None]]) -> tuple[Term, ...]:
     if not len(random) or any(not isinstance(t, tuple | list) or len(t) != 2 for t in random):
         raise ValueError("`random` must list one or more pairs (groups, design).")
-    sizes = [np.shape(design)[1] if np.ndim(design) == 2 else 1 for _, design in random]
+    shapes = [np.asarray(design).shape for _, design in random]
+    sizes = [shape[1] if len(shape) == 2 else 1 for shape in shapes]
     check_effects({f"`random[{i}]`": [size] for i, size in enumerate(sizes)})
     terms = tuple(_term(*pair, f"`random[{i}]`") for i, pair in enumerate(random))
     if len({len(term.codes) for term in terms}) > 1:

@@ -106,7 +106,7 @@ class StrataSpec(FamilySpec):
             if not estimate.converged:
                 return None
             beta[columns] = estimate.params["interest"]["beta"][: len(columns)]
-            cov[np.ix_(columns, columns)] = estimate.cov[: len(columns), : len(columns)]
+            cov[np.ix_(columns, columns)] = np.asarray(estimate.cov)[: len(columns), : len(columns)]
             fitted = np.unique(stratum_codes(self.model)[rest])
             intercepts[fitted], errors[fitted] = (
                 estimate.params["nuisance"],

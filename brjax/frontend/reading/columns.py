@@ -251,10 +251,10 @@ def _starts_of(periods: pd.Series) -> np.ndarray:
 
 def _in_days(times: np.ndarray) -> np.ndarray:
     """Return durations, or the time since 1970, in days."""
-    unit, count = np.datetime_data(times.dtype)
-    if unit in ("Y", "M"):  # these are no fixed number of days
+    unit: Any = np.datetime_data(times.dtype)
+    if unit[0] in ("Y", "M"):  # these are no fixed number of days
         return times.astype(f"{times.dtype.kind}8[D]").astype(float)
-    return times.astype(float) / (np.timedelta64(1, "D") / np.timedelta64(count, unit))
+    return times.astype(float) / (np.timedelta64(1, "D") / np.timedelta64(1, unit))
 
 
 def _sorted_labels(text: pd.Series) -> Labels:
