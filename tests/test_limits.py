@@ -1,10 +1,14 @@
 """Input past each stated limit is refused before it is worked on."""
 
+import pickle
+
 import numpy as np
 import pytest
 
 import brjax
 from brjax import methods, models
+from brjax.frontend.fits.mixed_spec import MixedSpec
+from brjax.latent import layout
 from tests.common import output_of, python
 
 ROWS = np.arange(5000)
@@ -75,6 +79,14 @@ PAST = {
 def test_the_refusal_states_the_limit(limit):
     with pytest.raises(ValueError, match=limit):
         PAST[limit]()
+
+
+def test_a_result_that_was_saved_before_a_limit_opens(monkeypatch):
+    data = brjax.datasets.load("dental")
+    result = brjax.lmm("distance ~ age + (1 | subject)", data, weights=1 + (data.age == 8))
+    monkeypatch.setattr(layout, "MAX_LEVEL_EFFECTS", 0)
+    monkeypatch.setattr(MixedSpec, "most_repeats", 0)
+    assert pickle.loads(pickle.dumps(result)).params.equals(result.params)
 
 
 def test_the_refusals_come_before_memory_runs_out():

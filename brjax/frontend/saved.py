@@ -13,6 +13,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from brjax.core import limits
 from brjax.core.estimates.estimate import Estimate
 from brjax.core.method import Method, resolve
 from brjax.frontend.reading.columns import Labels
@@ -68,7 +69,8 @@ def restore(version: int, state: dict[str, Any]) -> FittedModel:
         kind = pkgutil.resolve_name(f"brjax.frontend.fits.{_RESULTS[state['kind']]}")
         formulas = kind._spec_class.parse(call, list(rows.columns))
         kind = kind._for_formulas(formulas)
-        spec = kind._spec_class(call, formulas, rows, decode_option(state["method"]))
+        with limits.lifted():
+            spec = kind._spec_class(call, formulas, rows, decode_option(state["method"]))
     finally:
         AS_IN_FORMAT_1.reset(token)
     spec.restore(state)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from brjax.core.messages.errors import FitError, warn
+from brjax.core.messages.errors import FitError
 from brjax.frontend.fits import glm_separation
 from brjax.frontend.fits.family_spec import FamilySpec
 from brjax.frontend.fits.glm_spec import GLMSpec
@@ -49,13 +49,9 @@ class GLMResult(FamilyResult):
             return predictor
 
         def read(data: TableLike | None) -> tuple[Inputs, pd.Index]:
-            (inputs, index), signs = self._spec.new(data), limit.row_signs
-            if data is not None:
-                warn("Under separation, new rows are predicted along one of the ways to infinity.")
-                design, direction = inputs["design"], limit.direction
-                drift = design @ direction
-                signs = np.sign(drift) * (abs(drift) > 1e-9 * (abs(design) @ abs(direction)))
-            return inputs | {"limit": np.where(signs == 0, 0, np.copysign(np.inf, signs))}, index
+            inputs, index = self._spec.new(data)
+            terms = None if data is None else inputs["design"] * limit.direction
+            return inputs | {"limit": limit.in_rows(terms)}, index
 
         def linear(_: object, inputs: Inputs) -> AnyArray:
             return linear_predictor({"beta": limit.finite}, inputs) + inputs["limit"]
