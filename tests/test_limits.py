@@ -1,10 +1,14 @@
 """Input past each stated limit is refused before it is worked on."""
 
+import pickle
+
 import numpy as np
 import pytest
 
 import brjax
 from brjax import methods, models
+from brjax.frontend.fits.mixed_spec import MixedSpec
+from brjax.latent import layout
 from tests.common import output_of, python
 
 ROWS = np.arange(5000)
@@ -51,6 +55,23 @@ PAST = {
     "`nodes` is 1,000,000": lambda: brjax.Model(sum, support="real", nodes=10**6),
     "`draws` is 1,000,000,000": lambda: brjax.Sequential(sum, state=0.0, draws=10**9),
     "`effects` is 100,000": lambda: brjax.Latent(sum, sum, effects=10**5),
+    "`support` lists 10,000,000": lambda: brjax.Model(sum, support=range(10**7)),
+    "`support` lists 2,000,000": lambda: brjax.Model(sum, support=[np.ones(10**6)] * 2),
+    "limit is 4,194,304": lambda: brjax.glmm(
+        "y ~ (1 | x)", SMALL, family="binomial", weights=np.full(5000, 1e6)
+    ),
+    "limit is 16,777,216": lambda: brjax.cox("y ~ x", SMALL, weights=np.full(5000, 1e19)),
+    "'x' has 60 random effects": lambda: brjax.lmm("y ~ (C(b) | x)", SMALL | {"b": ROWS % 60}),
+    "'x' has 30 random effects": lambda: brjax.lmm("y ~ (C(b) || x)", SMALL | {"b": ROWS % 30}),
+    "has 21 random effects": lambda: models.GLMM("poisson", [(ROWS % 7, None)] * 21),
+    "420 variances": lambda: models.LMM([(ROWS % k, ONES * np.ones(20)) for k in (7, 9)]),
+    "with `strata` is 200": lambda: brjax.glm("y ~ C(b)", SMALL | {"b": ROWS % 202}, strata="x"),
+    "limit is 8,192": lambda: brjax.fit(
+        models.GaussianClusters(sum),
+        np.ones((2, 9000)),
+        np.ones((2, 9000, 1)),
+        init={"beta": np.zeros(1), "psi": 1.0},
+    ),
 }
 
 
@@ -58,6 +79,14 @@ PAST = {
 def test_the_refusal_states_the_limit(limit):
     with pytest.raises(ValueError, match=limit):
         PAST[limit]()
+
+
+def test_a_result_that_was_saved_before_a_limit_opens(monkeypatch):
+    data = brjax.datasets.load("dental")
+    result = brjax.lmm("distance ~ age + (1 | subject)", data, weights=1 + (data.age == 8))
+    monkeypatch.setattr(layout, "MAX_LEVEL_EFFECTS", 0)
+    monkeypatch.setattr(MixedSpec, "most_repeats", 0)
+    assert pickle.loads(pickle.dumps(result)).params.equals(result.params)
 
 
 def test_the_refusals_come_before_memory_runs_out():

@@ -16,8 +16,9 @@ from formulaic.parser.types import Factor as ParsedFactor
 from formulaic.parser.types import Term as ParsedTerm
 from numpy.typing import ArrayLike
 
+from brjax.core import limits
 from brjax.core.messages.phrases import listing
-from brjax.core.spaces.linear import rank_tolerance
+from brjax.core.spaces.linear import rank_tolerance, rounding_share
 from brjax.frontend.reading.columns import is_category
 from brjax.frontend.reading.expressions import TRANSFORMS
 from brjax.frontend.reading.formula import Factor, Formula
@@ -26,9 +27,11 @@ from brjax.frontend.reading.rows import Rows, new_rows, whole_frequencies
 from brjax.frontend.reading.sizes import MAX_COLUMNS
 from brjax.frontend.reading.user_data import UserData
 from brjax.numerics import trees
+from brjax.numerics.groups import group_means
 from brjax.numerics.types import PyTree
 
 MAX_CELLS = 2**27
+MAX_REPEATS = 2**24
 _COPIED_CELLS = 2**24
 _SPLINE = re.compile(r"_(bs|ns|cr|cs|cc)_")
 
@@ -88,11 +91,11 @@ class Design:
             counts = self._row_sizes * (1 if counts is None else counts)
             # Fewer copies in the same proportions have the same quantiles.
             counts = np.ceil(counts * min(1, _COPIED_CELLS / counts.sum() / matrix.shape[1]))
-            counts = np.maximum(counts, 1).astype(int)
+            counts = np.maximum(counts, 1)
         if matrix.model_spec.transform_state and counts is not None:
             # Centring, polynomials and splines must see each row as often as it counts.
             check_size(int(counts.sum()), matrix.shape[1], "rows repeated by their weights")
-            copies = frame.loc[frame.index.repeat(counts)].reset_index(drop=True)
+            copies = frame.loc[frame.index.repeat(counts.astype(int))].reset_index(drop=True)
             matrix = self.evaluate(self.evaluate(new_spec(terms), copies).model_spec, frame)
         return matrix.model_spec, np.asarray(matrix)
 
@@ -146,14 +149,10 @@ class Design:
 
     def check_rank(self, weights: np.ndarray) -> None:
         """Name the first column that earlier ones explain, if there is one."""
+        matrix, names = self.matrix, self.names
         if self._absorbed:
-            check_rank(
-                np.column_stack([np.ones(len(weights)), self.matrix]),
-                ["Intercept", *self.names],
-                weights,
-            )
-        else:
-            check_rank(self.matrix, self.names, weights)
+            matrix, names = np.column_stack([np.ones(len(weights)), matrix]), ["Intercept", *names]
+        check_rank(matrix, names, weights)
 
     def _is_plain(self, factor: ParsedFactor) -> bool:
         found = self.formula.factors[factor.expr]
@@ -224,42 +223,54 @@ class Designs:
         return np.hstack([design.matrix for design in self.parts.values()])
 
 
-def check_rank(matrix: np.ndarray, names: list[str], weights: np.ndarray) -> None:
-    scaled = matrix * np.sqrt(weights)[:, None]
-    lengths = np.linalg.norm(scaled, axis=0)
+def check_rank(
+    matrix: np.ndarray,
+    names: list[str],
+    weights: np.ndarray,
+    uncentred: np.ndarray | None = None,
+) -> None:
+    """Name the first column that the earlier ones explain, by the tests of `rank_status`.
+
+    The tolerances are ten times as wide, so that a fit that is singular has its column named.
+    """
+    lengths = np.sqrt(weights @ (matrix if uncentred is None else uncentred) ** 2)
     if empty := [name for name, length in zip(names, lengths, strict=True) if length == 0]:
         raise ValueError(
             f"The design's column {listing(empty)} is all zeros, as when a combination of "
             "levels never occurs. Remove the term or merge levels."
         )
-    factor: Any = np.linalg.qr(scaled / lengths, mode="r")
-    unexplained = np.zeros(len(names))
-    unexplained[: len(factor)] = abs(np.diagonal(factor))
-    for index in np.flatnonzero(unexplained < 10 * rank_tolerance(np.float64))[:1]:
+    factor: Any = np.linalg.qr(matrix * np.sqrt(weights)[:, None] / lengths, mode="r")
+    is_new = abs(np.diagonal(factor)) >= 10 * rank_tolerance(np.float64)
+    index = np.append(is_new, False).argmin()
+    inflations = np.sqrt(np.cumsum(np.linalg.inv(factor[:index, :index]) ** 2, 1)).max(0, initial=0)
+    index = np.append(inflations * 10 * rounding_share(np.float64) < 1, False).argmin()
+    if index < len(names):
         loadings = np.linalg.solve(factor[:index, :index], factor[:index, index])
-        partners = [names[j] for j in np.flatnonzero(abs(loadings) > 1e-7)]
+        sizes = np.linalg.norm(factor[:, : index + 1], axis=0)
+        partners = [names[j] for j in np.flatnonzero(abs(loadings) * sizes[:-1] > 1e-7 * sizes[-1])]
         raise ValueError(
             f"The design's column {names[index]!r} is collinear with {listing(partners)}. "
             "Remove one of them or, if they are only nearly so, centre them."
         )
 
 
-def check_rank_within(
-    design: Design, codes: np.ndarray, weights: np.ndarray, strata: list[str]
-) -> None:
-    """For a model in which each stratum has a baseline of its own."""
-    sums = np.zeros((codes.max() + 1, len(design.names)))
-    np.add.at(sums, codes, design.matrix * weights[:, None])
-    within = (
-        design.matrix - (sums / np.maximum(np.bincount(codes, weights), 1e-300)[:, None])[codes]
-    )
-    constant = weights @ within**2 <= 1e-22 * (weights @ design.matrix**2)
-    if constant.any():
+def check_rank_within(design: Design, codes: np.ndarray, weights: np.ndarray, where: str) -> None:
+    """Check the rank for a model in which each group of rows has a baseline of its own.
+
+    `where` names the groups in the message, as `strata_named` does.
+    """
+    within = design.matrix - group_means(design.matrix, codes, weights)[codes]
+    least = 10 * rank_tolerance(np.float64)
+    if (constant := weights @ within**2 <= least**2 * (weights @ design.matrix**2)).any():
         raise ValueError(
             f"The column {listing(np.array(design.names)[constant])} is constant within every "
-            f"stratum of {listing(strata)} that is used, so the strata absorb it. Remove it."
+            f"{where}. Remove it."
         )
-    check_rank(within, design.names, weights)
+    check_rank(within, design.names, weights, design.matrix)
+
+
+def strata_named(strata: list[str]) -> str:
+    return f"stratum of {listing(strata)} that is used, so the strata absorb it"
 
 
 def new_spec(terms: Sequence[ParsedTerm]) -> ModelSpec:
@@ -274,21 +285,31 @@ def evaluate(formula: Formula, spec: ModelSpec, frame: pd.DataFrame) -> ModelMat
             return formula.materialiser(frame, context={}).get_model_matrix(spec)
         except (FormulaicError, DataMismatchWarning) as error:
             raise ValueError(f"Cannot evaluate '{spec.formula}': {error}") from error
+        except (ValueError, IndexError) as error:  # formulaic does not check a factor's coding
+            raise ValueError(
+                f"Cannot code the terms of '{spec.formula}': {error}. A matrix of contrasts needs "
+                "a row for each level, and a column for each contrast."
+            ) from error
 
 
-def repeated(x: PyTree, rows: Rows) -> PyTree:
-    """Covariates with each row as often as its weight says, for a study."""
+def repeated(x: PyTree, rows: Rows, most: int = MAX_REPEATS) -> PyTree:
+    """Return arrays with each row as often as its weight says, if that adds at `most` so many."""
     counts = whole_frequencies(rows)
     if counts is None:
         raise ValueError(
             "This repeats each row as often as it counts, so `weights` must be whole numbers."
+        )
+    if (added := counts.sum() - len(counts)) > most and limits.are_enforced():
+        raise ValueError(
+            f"This repeats each row as often as its frequency in `weights` says, which would add "
+            f"{added:,.0f} rows, and the limit is {most:,}."
         )
     check_size(
         int(counts.sum()),
         min(trees.size(x) // len(counts), MAX_COLUMNS),
         "rows repeated by their weights",
     )
-    return trees.take(x, np.repeat(np.arange(len(counts)), counts))
+    return trees.take(x, np.repeat(np.arange(len(counts)), counts.astype(int)))
 
 
 def check_size(rows: int, columns: int, cause: str) -> None:
