@@ -10,15 +10,15 @@ from brjax.numerics.implicit import close, frozen
 from brjax.numerics.status import Status, first_failure, require
 
 
-def check_answer(likelihood: Likelihood, fit: Fit, simulates: bool) -> Array:
-    """A method that `simulates` allows for an approximation's error, or does not use it."""
+def check_answer(likelihood: Likelihood, fit: Fit, is_sensitive: bool) -> Array:
+    """A method `is_sensitive` if it uses an approximation and does not allow for its error."""
     statuses = [
         diagnosed(likelihood, fit),
         check_limits(likelihood, fit.position),
         check_form(likelihood, fit.position),
         likelihood.estimate_status(fit.position),
     ]
-    if fit.cov is not None and not (simulates or likelihood.attempt.is_preliminary):
+    if fit.cov is not None and is_sensitive and not likelihood.attempt.is_preliminary:
         statuses.append(_check_refinement(likelihood, fit.position, fit.cov))
         statuses.append(_check_noise(likelihood, fit.cov, fit.mc_cov))
     return first_failure(*statuses)

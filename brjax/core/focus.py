@@ -110,6 +110,7 @@ def focused(
         values = jnp.where(derived.uses_strata, jnp.nan, values + shifts.total)
     estimate = replace(found, status=status)
     params, se, cov, mc_se, mc_cov = jax.tree.map(
-        lambda leaf: jnp.where(estimate.converged, leaf, jnp.nan), (unravel(values), *derived[1:-1])
+        lambda leaf: jnp.where(estimate.converged, leaf, jnp.nan),
+        (unravel(values), derived.se, derived.cov, derived.mc_se, derived.mc_cov),
     )
     return replace(estimate, params=params, se=se, cov=cov, mc_se=mc_se, _mc_cov=mc_cov)

@@ -43,6 +43,8 @@ class Method(Options):
     _removes_mean_bias: ClassVar[bool] = False
     shares_sandwich: ClassVar[bool] = True
     """Whether it is so near a root of the score that the score's sandwich is its covariance."""
+    _uses_score: ClassVar[bool] = True
+    """Whether an error in the log-likelihood's gradient would move the estimate."""
     is_interruptible: ClassVar[bool] = False
     """Whether its `iterations` count every solve that `Attempt.may_interrupt` can stop."""
 
@@ -162,7 +164,8 @@ class Method(Options):
             first = likelihood.start() if start is None else start
             first = likelihood.geometry.usable_start(first)
             fit = self.fit_unchecked(likelihood, first)
-            fit = fit._replace(status=check_answer(likelihood, fit, self.count_copies() > 0))
+            is_sensitive = self._uses_score and not self.count_copies()
+            fit = fit._replace(status=check_answer(likelihood, fit, is_sensitive))
             if self._is_empirical(likelihood):
                 fit = fit.unless(likelihood.replication_status(self.name_in_messages))
             return fit.unless(likelihood.data_status(), check_form(likelihood, first))

@@ -7,9 +7,11 @@ from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.ops import segment_sum
 from jax.scipy.special import logsumexp
+from jax.typing import DTypeLike
 
 from brjax.latent.grouped import Grouped
 from brjax.latent.layout import Term
@@ -70,6 +72,22 @@ class Ladder(NamedTuple):
 CLUSTER_LADDERS = {1: Ladder(7, 25, 150, 1), 2: Ladder(5, 11, 41, 2), 3: Ladder(3, 7, 15, 3)}
 """By the number of effects in a cluster."""
 SERIES_LADDER = Ladder(12, 24, 96, 2)
+
+
+def chosen_rule(nodes: int, dimensions: int, dtype: DTypeLike) -> tuple[np.ndarray, np.ndarray]:
+    """Return points and log weights for a mean over standard normals, if brjax chose the nodes.
+
+    They are Gauss-Hermite's, unless one effect takes the most nodes. Its variance is then huge, and
+    a cluster's integrand is a wide normal density that is cut off abruptly beside its mode. The
+    trapezoid rule in t, with z = sinh(t)/20, resolves both the cut and the tail.
+    """
+    if dimensions != 1 or nodes < CLUSTER_LADDERS[1].many:
+        return hermite_rule(nodes, dimensions, dtype)
+    t = np.linspace(-7, 7, nodes)
+    z = np.sinh(t) / 20
+    log_weights = np.log(np.cosh(t)) - z**2 / 2
+    log_weights -= np.logaddexp.reduce(log_weights)
+    return z[:, None].astype(dtype), log_weights.astype(dtype)
 
 
 def finer_nodes(nodes: int) -> int:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
 
@@ -91,6 +92,10 @@ class Marginal(eqx.Module):
     nodes: int = eqx.field(static=True)
     irregular: bool = eqx.field(static=True)
     """Whether the kernel can be undefined, or convex, in the predictor."""
+    rule: Callable[..., tuple[np.ndarray, np.ndarray]] = eqx.field(
+        static=True, default=hermite_rule
+    )
+    """It takes the arguments of `hermite_rule`, and gives the points and their log weights."""
 
     @property
     def points(self) -> int:
@@ -160,15 +165,15 @@ class Marginal(eqx.Module):
         return moved - values - moves * (scores - weights * moves / 2)
 
     def correction(self, at: AtMode, y: Array) -> Array:
-        """Return what adaptive Gauss-Hermite quadrature adds to Laplace's value, for each set."""
+        """Return what adaptive quadrature adds to Laplace's value, for each set."""
 
         def log_mean(centre: Array, roots: Array) -> Array:
             if self.nodes ** len(roots) * len(y) <= _CELLS_TOGETHER or not len(roots):
-                z, log_weights = hermite_rule(self.nodes, len(roots), centre.dtype)
+                z, log_weights = self.rule(self.nodes, len(roots), centre.dtype)
                 moves = sum((z[:, k, None] * root for k, root in enumerate(roots)), centre[None])
                 heights = self.structure.total(self.beyond_quadratic(at, y, moves))
             else:  # the first effect takes one node at a time, which bounds the memory
-                z, log_weights = hermite_rule(self.nodes, 1, centre.dtype)
+                z, log_weights = self.rule(self.nodes, 1, centre.dtype)
                 rest = jax.checkpoint(lambda node: log_mean(centre + node * roots[0], roots[1:]))
                 heights = jax.lax.map(rest, z)
             return logsumexp(heights + log_weights[:, None], 0)

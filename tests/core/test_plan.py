@@ -138,13 +138,18 @@ def test_a_limit_at_which_the_likelihood_is_infinite_is_no_estimate():
 def test_one_large_group_does_not_hide_the_variance_of_the_others(seed, variance):
     rng, group = np.random.default_rng(seed), np.repeat(np.arange(1401), [15_000] + [4] * 1400)
     y = rng.poisson(np.exp(-1 + np.append(0, 0.33 * rng.normal(size=1400))[group]))
-    found = brjax.glmm("y ~ 1 + (1 | g)", pd.DataFrame({"y": y, "g": group}), family="poisson")
+    found = brjax.glmm(
+        "y ~ 1 + (1 | g)",
+        pd.DataFrame({"y": y, "g": group}),
+        family="poisson",
+        approximation="laplace",
+    )
     assert found.auxiliary.iloc[0] == pytest.approx(variance, abs=1e-4)
 
 
 def test_a_series_has_no_variance_only_if_it_has_none_at_any_correlation(rng):
     ys, x = rng.poisson(3.0, (200, 30)) * 1.0, np.ones((30, 1))
-    found = brjax.fit_many(models.AR1("poisson", np.arange(30)), ys, x)
+    found = brjax.fit_many(models.AR1("poisson", np.arange(30), approximation="laplace"), ys, x)
     at_zero = ys[found.status == Status.BOUNDARY]
     residuals, lags = at_zero - at_zero.mean(1, keepdims=True), np.arange(30)
     correlations = np.linspace(-1, 1, 201)[:, None, None] ** abs(lags - lags[:, None])

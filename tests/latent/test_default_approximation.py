@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, stats
+from scipy import integrate, optimize, stats
 from scipy.special import expit, logsumexp
 
 import brjax
@@ -112,6 +112,16 @@ def test_the_nodes_grow_until_the_estimate_is_exact_and_the_result_keeps_them(rn
     assert restored.summary() == fit.summary()
     ratio = restored.test("Intercept", "lr").statistic
     assert ratio == pytest.approx(2 * (fit.llf + held.fun), abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:.*standard deviation exceeds")
+def test_the_likelihood_stays_exact_where_no_cluster_has_both_outcomes():
+    data = {"y": TIMES[:40] // 4 % 2, "g": TIMES[:40] // 4}
+    fit = brjax.glmm("y ~ 1 + (1 | g)", data, family="binomial", method="mspl")
+    effects = stats.norm(0, fit.auxiliary.iloc[0] ** 0.5)
+    chance = integrate.quad(lambda b: expit(b) ** 4 * effects.pdf(b), -40, 40, points=[0])[0]
+    assert effects.std() > 10
+    assert fit.llf == pytest.approx(10 * np.log(chance + effects.sf(40)), abs=1e-6)
 
 
 def test_two_effects_have_the_exact_estimate_when_the_nodes_are_taken_in_turn(rng, monkeypatch):

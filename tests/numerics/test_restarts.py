@@ -51,7 +51,9 @@ def test_a_glmm_with_very_unequal_groups_reaches_the_higher_maximum(rng):
         eta, prior = intercept + mode, mode**2 / max(variance, 1e-300) + np.log(curvature)
         return np.sum(totals * eta - sizes * np.logaddexp(0, eta) - prior / 2)
 
-    found = brjax.fit_many(models.GLMM("binomial", [(groups, None)]), ys, np.ones((19_000, 1)))
+    found = brjax.fit_many(
+        models.GLMM("binomial", [(groups, None)], approximation="laplace"), ys, np.ones((19_000, 1))
+    )
     for y, beta, variance in zip(ys, found.params["beta"], found.params["random"][0], strict=True):
         totals = np.bincount(groups, y)
         best = max(

@@ -42,6 +42,7 @@ from brjax.models.glmm.likelihood import (
 from brjax.numerics import trees
 from brjax.numerics.cone import Cone, triangle
 from brjax.numerics.linalg import invert_positive
+from brjax.numerics.quadrature import hermite_rule
 from brjax.numerics.types import PyTree
 
 MAX_COEFFICIENTS = 500
@@ -166,7 +167,12 @@ class _Mixed(BuiltInModel):
         arranged = arrange(trees.cast(self._structure, dtype), design, plain.x)
         irregular = self.link not in _CONCAVE_LINKS.get(self.family, ())
         marginal = own["marginal"](
-            glm._family.kernel, **arranged, first=first, nodes=self._nodes, irregular=irregular
+            glm._family.kernel,
+            **arranged,
+            first=first,
+            nodes=self._nodes,
+            irregular=irregular,
+            rule=hermite_rule if self._ladder is None else accuracy.chosen_rule,
         )
         likelihood = GLMMLikelihood(
             find_start=start_from(init, template, own["start"]),
@@ -201,8 +207,8 @@ class GLMM(_Mixed):
         family: As in `GLM`, like `link`; or `"negbin"`, with the variance μ + dispersion · μ².
         random: As in `LMM`, like `parameterisation`.
         approximation: By default one grouping with up to 3 effects is integrated by adaptive
-            Gauss-Hermite quadrature, with as many nodes as bring the estimate within 0.1 standard
-            errors of the exact likelihood's. Other groupings take Laplace's approximation.
+            quadrature, with as many nodes as bring the estimate within 0.1 standard errors of the
+            exact likelihood's. Other groupings take Laplace's approximation.
             `"laplace"` and `"quadrature"` are used as they are. A maximum that is an artefact of
             the approximation has the status `COARSE_GRID`.
         nodes: A fixed number in each dimension. With `"quadrature"`, by default 25, 11 or 7.

@@ -34,6 +34,7 @@ class Moments(Method):
 
     name: ClassVar[str] = "moments"
     is_consistent: ClassVar[bool] = False
+    _uses_score: ClassVar[bool] = False
 
     def expectation_order(self) -> int:
         return 0

@@ -25,6 +25,7 @@ from brjax.numerics.status import Status, require
 
 class _JointMode(ScoreMethod):
     is_consistent: ClassVar[bool] = False
+    _uses_score: ClassVar[bool] = False
 
     def expectation_order(self) -> int:
         return 0

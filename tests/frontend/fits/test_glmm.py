@@ -26,7 +26,13 @@ def trial(data=TRIAL, **options):
 
 
 def polio(data=POLIO, term="ar1(t)", **options):
-    return brjax.glmm(f"cases ~ I(t / 1000) + {WAVES} + {term}", data, family="poisson", **options)
+    return brjax.glmm(
+        f"cases ~ I(t / 1000) + {WAVES} + {term}",
+        data,
+        family="poisson",
+        approximation="laplace",
+        **options,
+    )
 
 
 @pytest.mark.parametrize(("method", "sigma"), [("cpql", 1.4420), ("pql", 1.4257)])
@@ -125,7 +131,10 @@ def test_the_process_is_named_plotted_and_forecast():
     assert pickle.loads(pickle.dumps(result)).summary() == result.summary()
     with pytest.warns(BrjaxWarning, match="'ar1:var' is zero"):
         flat_series = brjax.glmm(
-            "cases ~ ar1(t)", kept.assign(cases=3 + (kept.t % 7 == 0)), family="poisson"
+            "cases ~ ar1(t)",
+            kept.assign(cases=3 + (kept.t % 7 == 0)),
+            family="poisson",
+            approximation="laplace",
         )
     assert np.isnan(flat_series.auxiliary["ar1:rho"])
     assert flat_series.bse.iloc[0] == pytest.approx(np.sum(flat_series.y) ** -0.5, rel=1e-4)
@@ -162,7 +171,12 @@ def test_the_corrected_moments_and_several_binomial_series(rng):
     }
     for method in ("ml", IterativeBootstrap(100, "moments")):
         result = brjax.glmm(
-            "y ~ ar1(t | s)", data, family="binomial", trials=np.full(1000, 8), method=method
+            "y ~ ar1(t | s)",
+            data,
+            family="binomial",
+            trials=np.full(1000, 8),
+            method=method,
+            approximation="laplace",
         )
         assert np.all(
             abs(flat(result.estimate.params) - [0, 0.6, 1]) < 3 * flat(result.estimate.se)

@@ -35,18 +35,19 @@ def test_small_sample_tests_and_effects_match_lmertest_and_pbkrtest(method):
 
 
 def test_profile_intervals_match_lme4():
-    intervals = brjax.lmm("distance ~ age + (1 | subject)", UNBALANCED).conf_int(kind="profile")
+    fit = brjax.lmm("distance ~ age + (1 | subject)", UNBALANCED, method="ml")
+    intervals = fit.conf_int(kind="profile")
     peer = np.array(PEERS["reml"]["profile"])
     np.testing.assert_allclose(intervals, [*peer[2:], *peer[:2] ** 2], rtol=1e-4)
 
 
 def test_likelihood_ratios_are_differences_of_fits():
-    full = brjax.lmm("distance ~ age + female + (age | subject)", DENTAL)
+    full = brjax.lmm("distance ~ age + female + (age | subject)", DENTAL, method="ml")
     for name, formula in {
         "female": "distance ~ age + (age | subject)",
         "subject:cov(Intercept,age)": "distance ~ age + female + (age || subject)",
     }.items():
-        reduced = brjax.lmm(formula, DENTAL)
+        reduced = brjax.lmm(formula, DENTAL, method="ml")
         assert full.test(name, "lr").statistic == pytest.approx(
             2 * (full.llf - reduced.llf), rel=1e-6
         )

@@ -268,7 +268,7 @@ def test_labels_stay_text_in_latex():
 
 def test_a_mixed_model_agrees_with_r_and_with_hendersons_equations():
     data, peer = load("dental"), PEER["dental"]
-    fit = brjax.lmm("distance ~ age + female + (1 | subject)", data)
+    fit = brjax.lmm("distance ~ age + female + (1 | subject)", data, method="ml")
     assert [fit.aic, fit.bic] == pytest.approx([peer["aic"], peer["bic"]])
     assert_allclose(fit.residuals()[:3], peer["response"], 1e-5)
     between, residual = fit.auxiliary
@@ -306,7 +306,7 @@ EVERY_MODEL = {
     "ordinal": lambda f: brjax.ordinal(f"youngkids ~ {f} + age", load("mroz").eval("x = educ")),
     "aft": lambda f: brjax.aft(f"time ~ {f}", load("veteran_lung").eval("x = ps"), event="status"),
     "meta": lambda f: brjax.meta(
-        f"yi ~ {f}", load("teacher_expectancy").eval("x = weeks"), variances="vi"
+        f"yi ~ {f}", load("teacher_expectancy").eval("x = weeks"), variances="vi", method="ml"
     ),
     "heckit": lambda f: brjax.heckit(
         f"np.log(wage) ~ {f}", load("mroz").eval("x = educ"), selection="lfp ~ youngkids + age + x"
@@ -320,12 +320,17 @@ EVERY_MODEL = {
         links={"sd": "log"},
         support="real",
     ),
-    "lmm": lambda f: brjax.lmm(f"distance ~ {f} + (1 | subject)", load("dental").eval("x = age")),
+    "lmm": lambda f: brjax.lmm(
+        f"distance ~ {f} + (1 | subject)", load("dental").eval("x = age"), method="ml"
+    ),
     "glmm": lambda f: brjax.glmm(
         f"cases ~ {f} + (1 | month)", load("polio").eval("x = t / 100"), family="poisson"
     ),
     "ar1": lambda f: brjax.glmm(
-        f"cases ~ {f} + ar1(t)", load("polio").eval("x = t / 100"), family="poisson"
+        f"cases ~ {f} + ar1(t)",
+        load("polio").eval("x = t / 100"),
+        family="poisson",
+        approximation="laplace",
     ),
 }
 
