@@ -12,6 +12,7 @@ from brjax.frontend.fits.family_spec import FamilySpec
 from brjax.frontend.fits.mixed_spec import MixedSpec
 from brjax.frontend.reading.blocks import Blocks, level_index
 from brjax.frontend.reading.columns import as_numbers
+from brjax.latent.accuracy import CLUSTER_LADDERS
 from brjax.models import AR1, GLM, GLMM
 from brjax.models.glmm.families import GivenEffects
 from brjax.models.glmm.model import nodes_of
@@ -72,13 +73,14 @@ class GLMMSpec(MixedSpec, FamilySpec):
     @property
     def _finer_integral(self) -> str:
         """Say how to get a better approximation, or else why there is none."""
-        if self.call["approximation"] or self.call["nodes"]:
-            return "Leave out `approximation` and `nodes`, to have the most accurate that there is."
-        if self.model.approximation == "laplace":
+        effects = sum(block.matrix.shape[1] for block in self.blocks)
+        if len({block.label for block in self.blocks}) > 1 or effects > max(CLUSTER_LADDERS):
             return (
                 "These effects take Laplace's approximation. One grouping with up to three effects "
                 "is integrated accurately, so drop a grouping or make it a fixed effect."
             )
+        if self.call["approximation"] or self.call["nodes"]:
+            return "Leave out `approximation` and `nodes`, to have the most accurate that there is."
         return (
             "More nodes keep moving it. That happens where the likelihood is flat, or still rises, "
             "as a variance grows without limit. Remove that random term."
