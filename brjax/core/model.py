@@ -109,6 +109,10 @@ class AbstractModel(eqx.Module):
         """Return the model with the `choices` of the form of it that gave an estimate."""
         return self
 
+    def with_simplest_approximation(self) -> "AbstractModel":
+        """Return the model with an approximation that every model nested in it can share."""
+        return self
+
     @property
     def refinement_cost(self) -> float:
         """How many times as long a fit of the `refined` model runs, roughly."""

@@ -34,7 +34,8 @@ class Sensitivity(NamedTuple):
         They are twice its squared variance, over the variance of that variance's estimate.
         """
         variances = (rows @ self.cov * rows).sum(1)
-        gradients = (rows @ self.slopes.transpose(2, 0, 1) * rows).sum(2).T
+        xp = rows.__array_namespace__()
+        gradients = xp.stack([(rows @ slope * rows).sum(1) for slope in self.slopes.T], axis=1)
         return 2 * variances**2 / (gradients @ self.spread * gradients).sum(1)
 
 

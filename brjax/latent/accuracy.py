@@ -53,8 +53,8 @@ class Ladder(NamedTuple):
 
     def after(self, nodes: int, rows: int) -> int:
         """Return the next number of nodes, or the same if there is none within the limit."""
-        more = self.usual if nodes < self.usual else max(self.many, nodes)
-        return more if self._work(more, rows) <= _MOST_WORK else nodes
+        affordable = int((_MOST_WORK / rows) ** (1 / self.dimensions))
+        return max(nodes, min(self.usual if nodes < self.usual else self.many, affordable))
 
     def for_expectations(self, nodes: int, rows: int) -> int:
         """Return the nodes for each of the many data sets, of `rows` in all, in an expectation.
@@ -103,9 +103,9 @@ def gain(marginal: Marginal, nodes: int, position: Array, y: Array, mode: Array)
 
 
 def is_settled(marginal: Marginal, position: Array, y: Array, mode: Array) -> Array:
-    """Check that a finer rule changes the log-likelihood by under 0.02, or 0.1 for large data."""
+    """Check that a finer rule changes the log-likelihood by under 0.02, or 0.5 for large data."""
     change = gain(marginal, finer_nodes(marginal.nodes), position, y, mode).sum()
-    return abs(change) < jnp.clip(marginal.structure.present.sum() / 50_000, 0.02, 0.1)
+    return abs(change) < jnp.clip(marginal.structure.present.sum() / 50_000, 0.02, 0.5)
 
 
 def is_exact(marginal: Marginal, position: Array, y: Array, mode: Array) -> Array:

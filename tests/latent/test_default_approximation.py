@@ -158,6 +158,21 @@ def test_a_second_grouping_does_not_hide_an_artefact(terms):
         brjax.glmm(f"y ~ x + {terms}", pairs(), family="binomial")
 
 
+@pytest.mark.filterwarnings("ignore:.*boundary")
+def test_fits_with_different_approximations_are_compared_by_the_larger_ones():
+    def fit(terms, **options):
+        data = brjax.datasets.load("polio")
+        return brjax.glmm(f"cases ~ {terms}", data, family="poisson", **options)
+
+    smaller, larger = fit("(1 | year)"), fit("(1 | year) + (1 | month)")
+    by_laplace = fit("(1 | year)", approximation="laplace")
+    assert abs(smaller.llf - by_laplace.llf) > 0.01
+    ratio = brjax.compare(smaller, larger).statistic
+    assert ratio == pytest.approx(2 * (larger.llf - by_laplace.llf), abs=1e-5)
+    with pytest.raises(ValueError, match="not nested"):
+        brjax.compare(fit("(1 | year)", offset=np.arange(168) / 168), larger)
+
+
 def test_mean_reduction_with_fewer_nodes_in_its_expectations_is_as_accurate(monkeypatch):
     monkeypatch.setattr(accuracy, "_EXPECTATION_WORK", 0)
     data = pairs()

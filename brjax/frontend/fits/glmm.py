@@ -40,10 +40,10 @@ def glmm(
             `ar1(time | series)`, for a latent autoregressive process.
         family: One with a distribution, or `"negbin"`: variance μ + dispersion · μ².
         approximation: By default the estimate is within 0.1 standard errors of the exact
-            likelihood's, for `ar1` and for one grouping with up to three effects. Other designs
-            take Laplace's approximation, checked for artefacts. `"laplace"` is lme4's default, and
-            `"pirls"` its `nAGQ=0`. `"quadrature"` is adaptive Gauss-Hermite with a fixed number of
-            nodes, and for `ar1` a filter on a fixed grid.
+            likelihood's, for `ar1` and for one grouping with up to three effects. Other designs,
+            and links such as the inverse, take Laplace's approximation, checked for artefacts.
+            `"laplace"` is lme4's default, and `"pirls"` its `nAGQ=0`. `"quadrature"` is adaptive
+            Gauss-Hermite with a fixed number of nodes, and for `ar1` a filter on a fixed grid.
         nodes: For `"quadrature"`, which they imply. By default 25, 11 or 7 in each dimension, and
             a grid that is doubled until it is exact.
         draws: As in `models.GLMM`.

@@ -16,6 +16,7 @@ from brjax.core.options import check_alpha
 from brjax.core.runtime.compiled import call_compiled
 from brjax.frontend.fits.glmm_spec import GLMMSpec, SeriesSpec
 from brjax.frontend.fits.mixed_result import MixedResult
+from brjax.frontend.fits.normal_tests import NormalTests
 from brjax.frontend.reading.blocks import find_levels, variances_in
 from brjax.frontend.reading.mixed_formula import MixedFormula
 from brjax.frontend.reading.rows import new_rows
@@ -25,7 +26,7 @@ from brjax.frontend.results.predictions import Inputs, Predictor, linear_predict
 from brjax.latent.grouped import Grouped
 from brjax.latent.layout import conditional_effects
 from brjax.latent.marginal import RowDerivatives, floored_root
-from brjax.models import GLMM
+from brjax.models import GLMM, LMM
 from brjax.models.glmm.likelihood import GLMMLikelihood
 from brjax.models.glmm.model import terms_of
 from brjax.numerics.chunks import map_chunks
@@ -101,6 +102,17 @@ class GLMMResult(MixedResult):
             slopes = np.asarray(jax.jvp(spec.mean, (linear,), (np.ones_like(linear),))[1])
         scale = self.auxiliary["dispersion"] if spec.family.support != "counts" else 1
         return np.nan_to_num(slopes**2 / self._fitted_rows().variance / scale)
+
+    @cached_property
+    def _normal_tests(self) -> NormalTests | None:
+        if (self.model.family, self.model.link) != ("gaussian", "identity"):
+            return None
+        spec, params = self._spec, dict(self.estimate.params)
+        x = self.x if isinstance(self.x, dict) else {"design": self.x}
+        random = spec.blocks.random(slice(None) if spec.units is None else spec.units)
+        model = LMM(random, self.model.parameterisation, var_weights=x.get("var_weights"))
+        params["residual"] = params.pop("dispersion")
+        return NormalTests(model, self.y - x.get("offset", 0), x["design"], self._method, params)
 
     @cached_property
     def _effects(self) -> Any:

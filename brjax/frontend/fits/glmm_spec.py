@@ -15,7 +15,7 @@ from brjax.frontend.reading.columns import as_numbers
 from brjax.latent.accuracy import CLUSTER_LADDERS
 from brjax.models import AR1, GLM, GLMM
 from brjax.models.glmm.families import GivenEffects
-from brjax.models.glmm.model import nodes_of
+from brjax.models.glmm.model import has_most_nodes, nodes_of
 from brjax.numerics.status import Status
 
 _FINEST_AUTOMATIC_GRID = 512
@@ -81,6 +81,10 @@ class GLMMSpec(MixedSpec, FamilySpec):
             )
         if self.call["approximation"] or self.call["nodes"]:
             return "Leave out `approximation` and `nodes`, to have the most accurate that there is."
+        if self.model.approximation == "laplace":
+            return f"The {self.glm.link} link has only Laplace's approximation. Use the log link."
+        if not has_most_nodes(self.model):
+            return "The data are too large for more nodes. approximation='laplace' needs none."
         return (
             "More nodes keep moving it. That happens where the likelihood is flat, or still rises, "
             "as a variance grows without limit. Remove that random term."
@@ -108,7 +112,8 @@ class GLMMSpec(MixedSpec, FamilySpec):
             f", {nodes_of(self.model)} nodes" if self.model.approximation == "quadrature" else ""
         )
         name = self.call["approximation"] or self.model.approximation
-        approximation = {"Approximation": name + nodes}
+        chosen = ", chosen for these data" if self.model.choices() else ""
+        approximation = {"Approximation": name + nodes + chosen}
         return super().facts() | approximation | self._facts_of_effects()
 
     def _facts_of_effects(self) -> dict[str, str]:

@@ -1,6 +1,5 @@
 """The result of `brjax.lmm`."""
 
-from collections.abc import Callable, Hashable
 from functools import cached_property
 from typing import Any, cast
 
@@ -10,22 +9,16 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from brjax.core.estimates.estimate import Estimate
-from brjax.core.messages.errors import FitError
 from brjax.core.messages.phrases import listing
 from brjax.core.runtime.compiled import call_compiled
-from brjax.frontend import fitting
 from brjax.frontend.fits.mixed_result import MixedResult
 from brjax.frontend.fits.mixed_spec import MixedSpec
+from brjax.frontend.fits.normal_tests import NormalTests
 from brjax.frontend.reading import response
 from brjax.frontend.reading.blocks import Blocks
 from brjax.frontend.reading.design import Design
 from brjax.frontend.reading.mixed_formula import MixedFormula
 from brjax.frontend.results import residuals
-from brjax.frontend.results.hypotheses import FReference
-from brjax.frontend.results.references import Reference
-from brjax.frontend.results.restrictions import Hypothesis
-from brjax.inference import small_sample
-from brjax.methods import ML, REML
 from brjax.models import LMM
 from brjax.models.gaussian.likelihood import LMMLikelihood
 from brjax.numerics import trees
@@ -106,83 +99,16 @@ class LMMResult(MixedResult):
 
     @cached_property
     def _effects(self) -> list[np.ndarray]:
-        return _computed(_random_effects, (self.model,), self.y, self.x, self.estimate.params)
+        with float64():
+            data = self.y, self.x, self.estimate.params
+            effects = call_compiled(_random_effects, (self.model,), *data, single=True)
+            return jax.tree.map(np.asarray, effects)
 
     @cached_property
-    def _restricted_params(self) -> PyTree:
-        if type(self._method.objective_for(self.model)) is REML:
-            return self.estimate.params
-        estimate = fitting.run(self.model, REML(), self.y, self.x, None, 0).estimate
-        if not estimate.converged:
-            raise FitError(
-                f"The small-sample tests need the REML fit. {estimate.message} "
-                "`conf_int` and `test` have kind='wald' without it."
-            )
-        return estimate.params
-
-    def _sensitivity(
-        self, function: Callable[..., PyTree], params: PyTree, *settings: Hashable
-    ) -> small_sample.Sensitivity:
-        """Padding lets data of similar sizes share the program, as they share the fit's."""
-        model, y, x, _ = self.model.padded(REML(), self.y, self.x, None)
-        return _computed(_sensitivity, (model, function, settings), y, x, params)
-
-    @cached_property
-    def _kenward_roger(self) -> small_sample.Sensitivity:
-        return self._sensitivity(small_sample.kenward_roger_sensitivity, self._restricted_params)
-
-    @cached_property
-    def _satterthwaite(self) -> small_sample.Sensitivity:
-        """Its degrees of freedom are those of a maximum: the fit's after `ml`, and else REML's."""
-        restricted = not isinstance(self._method, ML)
-        params = self._restricted_params if restricted else self.estimate.params
-        return self._sensitivity(small_sample.satterthwaite_sensitivity, params, restricted)
-
-    @property
-    def _usual_kind(self) -> str:
-        return "satterthwaite"
-
-    @property
-    def _usual_kind_in_words(self) -> str:
-        return "Student's t, on Satterthwaite's df"
-
-    def _usual_references(self, contrasts: np.ndarray) -> list[Reference]:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            df = self._satterthwaite.degrees_of_freedom(contrasts @ self._satterthwaite.basis)
-        return [Reference(1.0, df)]
-
-    def _f_reference(self, kind: str, tested: Hypothesis) -> FReference:
-        contrasts = tested.matrix[:, : len(self.params)]
-        if kind == "satterthwaite":
-            df = small_sample.satterthwaite(self._satterthwaite, contrasts)
-            return FReference(*self._combinations(tested), 1.0, df)
-        if kind == "kenward_roger":
-            found = self._kenward_roger
-            working, estimates = (
-                contrasts @ found.basis,
-                contrasts @ self._restricted_params["beta"],
-            )
-            cov = working @ found.adjusted @ working.T
-            return FReference(estimates, cov, *small_sample.kenward_roger(found, contrasts))
-        return super()._f_reference(kind, tested)
-
-
-def _computed(function: Callable[..., PyTree], settings: tuple[Any, ...], *data: PyTree) -> PyTree:
-    with float64():
-        return jax.tree.map(np.asarray, call_compiled(function, settings, *data, single=True))
-
-
-def _bind(model: LMM, y: Array, x: Array, params: PyTree) -> LMMLikelihood:
-    return cast(LMMLikelihood, model.bind(y, x, params))
+    def _normal_tests(self) -> NormalTests:
+        return NormalTests(self.model, self.y, self.x, self._method, self.estimate.params)
 
 
 def _random_effects(model: LMM, y: Array, x: Array, params: PyTree) -> list[Array]:
-    likelihood = _bind(model, y, x, params)
+    likelihood = cast(LMMLikelihood, model.bind(y, x, params))
     return likelihood.random_effects(likelihood.start())
-
-
-def _sensitivity(
-    model: LMM, function: Callable[..., PyTree], settings: tuple[Hashable, ...], *data: PyTree
-) -> small_sample.Sensitivity:
-    likelihood = _bind(model, *data)
-    return function(likelihood, likelihood.start(), *settings)

@@ -1,8 +1,8 @@
 """The result of `brjax.meta`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
-from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,7 +24,13 @@ from brjax.frontend.results.restrictions import Hypothesis
 from brjax.frontend.results.result import Result
 from brjax.frontend.results.sandwich import cluster_factor
 from brjax.frontend.spec import Spec
-from brjax.inference.hypothesis import HypothesisTest, critical_value, f_test, wald_statistic
+from brjax.inference.hypothesis import (
+    HypothesisTest,
+    critical_value,
+    f_test,
+    large_sample_test,
+    wald_statistic,
+)
 from brjax.models import Meta
 from brjax.numerics.status import Status
 
@@ -194,14 +200,16 @@ class MetaResult(Result):
         if kind != _HYBRID:
             return super()._f_test(kind, tested)
         (estimates, cov), labels = self._combinations(tested), tested.labels
-        statistic = wald_statistic(estimates - tested.values, cov) / len(labels)
-        error = np.sqrt(cov[0, 0]) if len(labels) == 1 else None
+        statistic, count = wald_statistic(estimates - tested.values, cov), len(labels)
+        (scale, df), _ = self._usual_references(tested.matrix)
+        error = np.sqrt(cov[0, 0]) if count == 1 else None
+        wald = large_sample_test(kind, labels, statistic, self._wald_df)
+        if np.isinf(self._wald_df):  # as F, like the other
+            wald = f_test(kind, labels, statistic / count, np.inf, None)
         with np.errstate(divide="ignore", invalid="ignore"):  # all the studies may be equal
-            tests = [
-                f_test(kind, labels, statistic / scale**2, float(df), error and scale * error)
-                for scale, df in self._usual_references(tested.matrix)
-            ]
-        return max(reversed(tests), key=attrgetter("pvalue"))
+            scaled = f_test(kind, labels, statistic / count / scale**2, float(df), None)
+        chosen, factor = (scaled, scale) if scaled.pvalue > wald.pvalue else (wald, 1.0)
+        return replace(chosen, se=error and float(factor * error))
 
     def _describe(self) -> tuple[str, dict[str, str]]:
         q, df, pvalue, share = self.heterogeneity

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 
 from brjax.frontend.fits.mixed_spec import MixedSpec
+from brjax.frontend.fits.normal_tests import NormalTests
 from brjax.frontend.reading.user_data import TableLike, UserData
 from brjax.frontend.results.hypotheses import FReference
 from brjax.frontend.results.predictions import Inputs, linear_predictor, predictions
+from brjax.frontend.results.references import Reference
 from brjax.frontend.results.restrictions import Hypothesis
 from brjax.frontend.results.result import Result
 from brjax.inference.between_within import degrees_of_freedom, slope_degrees_of_freedom
@@ -93,11 +95,35 @@ class MixedResult(Result):
         return {"shift": shift, "variance": np.maximum(variances, 0)}
 
     @property
+    def _normal_tests(self) -> NormalTests | None:
+        """None unless the model is a linear mixed model."""
+        raise NotImplementedError
+
+    @property
+    def _usual_kind(self) -> str:
+        return "wald" if self._normal_tests is None else "satterthwaite"
+
+    @property
+    def _usual_kind_in_words(self) -> str:
+        if self._normal_tests is None:
+            return super()._usual_kind_in_words
+        return "Student's t, on Satterthwaite's df"
+
+    def _usual_references(self, contrasts: np.ndarray) -> list[Reference]:
+        if self._normal_tests is None:
+            return super()._usual_references(contrasts)
+        return [Reference(1.0, self._normal_tests.each_df(contrasts))]
+
+    @property
     def _f_kinds(self) -> tuple[str, ...]:
         return *super()._f_kinds, "between_within"
 
     def _f_reference(self, kind: str, tested: Hypothesis) -> FReference:
         spec, contrasts = self._spec, tested.matrix[:, : len(self.params)]
+        if (tests := self._normal_tests) is not None and kind == "kenward_roger":
+            return tests.kenward_roger(contrasts)
+        if tests is not None and kind == "satterthwaite":
+            return FReference(*self._combinations(tested), 1.0, tests.joint_df(contrasts))
         df = degrees_of_freedom(spec.design.matrix, spec.groupings, self.nobs, contrasts)
         for codes, variable in spec.random_slopes:
             df = min(df, slope_degrees_of_freedom(spec.design.matrix, codes, variable, contrasts))

@@ -49,14 +49,25 @@ def compare(
 
     After maximum likelihood the statistic is twice the difference of the `llf`. After any other
     method, the larger fit's penalty stays in force while its extra parameters are held, since the
-    penalties of two different models cannot be compared. The other arguments are those of
+    penalties of two different models cannot be compared. Where two GLMMs have different
+    approximations, the larger fit's serves for both. The other arguments are those of
     `Result.test`.
 
     Raises:
         ValueError: The fits differ in their rows or their method, or are not nested.
     """
     _check_comparable(smaller, larger)
-    embedding, point = _embedding(smaller, larger)
+    models = smaller.model, larger.model
+    nesting = _embedding(smaller, larger, *models)
+    # Otherwise the two `llf` may have different approximations, and so cannot be subtracted.
+    is_plain = nesting is not None
+    simplest = (model.with_simplest_approximation() for model in models)
+    if (nesting := nesting or _embedding(smaller, larger, *simplest)) is None:
+        raise ValueError(
+            "The first fit is not nested in the second: no values of the second's parameters give "
+            "the first's likelihood. Compare such fits by `aic`."
+        )
+    embedding, point = nesting
     names, is_absent = larger._all_params.index, ~embedding.any(1)
     if is_absent.sum() == len(names) - embedding.shape[1]:
         tested, values = list(names[is_absent]), point[is_absent]
@@ -70,7 +81,7 @@ def compare(
             f"The smaller fit puts {listing(on_edge)} on the boundary, so the χ² p-value is too "
             "large: for one variance, twice too large. kind='bootstrap' allows for that."
         )
-    is_plain = type(larger._method) is ML and larger._covariance_kind == "model"
+    is_plain &= type(larger._method) is ML and larger._covariance_kind == "model"
     if kind == "lr" and is_plain and np.isfinite(larger.llf - smaller.llf):
         if larger.llf < smaller.llf - 1e-6:
             raise FitError("The smaller fit beats the larger, which is only a local maximum.")
@@ -113,10 +124,13 @@ def _check_comparable(smaller: WithTests, larger: WithTests) -> None:
         )
 
 
-def _embedding(smaller: WithTests, larger: WithTests) -> tuple[np.ndarray, np.ndarray]:
+def _embedding(
+    smaller: WithTests, larger: WithTests, small_model: AbstractModel, large_model: AbstractModel
+) -> tuple[np.ndarray, np.ndarray] | None:
     """How the larger model's parameters move with the smaller's, and one point that both have.
 
-    That the two log-likelihoods agree there shows that the links, offsets and groups do.
+    That the two log-likelihoods agree there shows that the links, offsets and groups do. If
+    they do not agree, the result is None.
     """
     small, large = (
         np.array([_SAME_PARAMETER.get(name, name) for name in fit.auxiliary.index], object)[
@@ -132,17 +146,15 @@ def _embedding(smaller: WithTests, larger: WithTests) -> tuple[np.ndarray, np.nd
         ]
     )
     own = trees.flat_on_host(smaller._finite_params)
-    size, height = embedding.shape[1], _loglik_at(smaller, own)
+    size, height = embedding.shape[1], _loglik_at(smaller, small_model, own)
     is_absent = np.append(np.zeros(len(coefficients), bool), ~auxiliary.any(1))
     # A parameter that the smaller model lacks is zero, unless it is a scale.
     for absent in (0, 1) if np.linalg.matrix_rank(embedding) == size else ():
         point = np.where(is_absent, absent, embedding @ own[:size])
-        if np.isclose(_loglik_at(larger, np.append(point, own[size:])), height, 1e-8, 1e-6):
+        larger_height = _loglik_at(larger, large_model, np.append(point, own[size:]))
+        if np.isclose(larger_height, height, 1e-8, 1e-6):
             return embedding, point
-    raise ValueError(
-        "The first fit is not nested in the second: no values of the second's parameters give the "
-        "first's likelihood. Compare such fits by `aic`."
-    )
+    return None
 
 
 def _coefficients(smaller: WithTests, larger: WithTests) -> np.ndarray:
@@ -157,12 +169,12 @@ def _coefficients(smaller: WithTests, larger: WithTests) -> np.ndarray:
     return found / lengths[:, None]
 
 
-def _loglik_at(result: WithTests, flat: np.ndarray) -> float:
+def _loglik_at(result: WithTests, model: AbstractModel, flat: np.ndarray) -> float:
     if len(flat) != trees.size(result.estimate.params):
         return np.nan
     with float64():
         arrays = *result._arrays(), result._finite_params, flat
-        return float(call_compiled(_loglik, (result.model,), *arrays, single=True))
+        return float(call_compiled(_loglik, (model,), *arrays, single=True))
 
 
 def _loglik(

@@ -12,7 +12,7 @@ from brjax.core.estimates.corrections import Corrections, Expansion, corrections
 from brjax.core.estimates.delta import delta_method
 from brjax.core.keys import as_key, key_argument
 from brjax.core.messages.errors import FitError, warn
-from brjax.core.messages.phrases import check_choice
+from brjax.core.messages.phrases import check_choice, listing
 from brjax.core.method import Method
 from brjax.core.model import AbstractModel
 from brjax.core.runtime.compiled import call_compiled
@@ -133,6 +133,9 @@ class WithCovariance(FittedModel):
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
         references = self._usual_references(np.eye(len(self.params)))
+        for _, df in references:
+            if len(names := self.params.index[~(np.broadcast_to(df, len(self.params)) > 0)]):
+                warn(f"There are no degrees of freedom for {listing(names)}: the ends are NaN.")
         arrays = self.params.to_numpy(), self.bse.to_numpy()
         table = table_of_estimates(*arrays, references, alpha, self.params.index)
         table.attrs["kind"] = self._usual_kind

@@ -45,8 +45,8 @@ class WithTests(WithRefits):
         """Intervals of level 1 − alpha, with lower ends in column 0 and upper ends in column 1.
 
         By default they have the model's usual small-sample form: `"t"` for a GLM with a dispersion,
-        `"satterthwaite"` for `lmm` and `"knapp_hartung_hybrid"` for `meta`. Any other model has
-        `"wald"`, which is the estimate ± a quantile times `bse`.
+        `"satterthwaite"` for a linear mixed model and `"knapp_hartung_hybrid"` for `meta`. Any
+        other model has `"wald"`, which is the estimate ± a quantile times `bse`.
 
         `kind="profile"` inverts the likelihood-ratio test, and adds the auxiliary parameters. So
         do the kinds of `brjax.Profile`, such as `"rstar"`, which take one parameter at a time, and

@@ -215,8 +215,8 @@ class GLMMLikelihood(IntegratedLikelihood):
         if self._points < LEAST_DRAWS:
             raise Refusal(
                 f"This model is too large for {LEAST_DRAWS} draws of its expectations: the limit "
-                f"is {MAX_EXPECTATION_CELLS:,} for draws × rows × nodes, and 16 times that for "
-                "draws × clusters × parameters².",
+                f"is {MAX_EXPECTATION_CELLS:,} for draws × rows × any nodes that you fix, and 16 "
+                "times that for draws × clusters × parameters².",
                 "irbm",
                 "ib",
             )

@@ -108,6 +108,9 @@ class _Mixed(BuiltInModel):
     def with_choices(self, choices: dict[str, int]) -> Self:
         return self._with(_nodes=choices.get("nodes", self._nodes))
 
+    def with_simplest_approximation(self) -> Self:
+        return self._with(approximation="laplace", _nodes=1, _ladder=None)
+
     def refined(self, expects: bool) -> AbstractModel | None:
         """A status does not say whether the nodes or the draws were too few, so both grow."""
         is_drawn = expects and getattr(self, "_outcomes", None) is None and self._draws is None
@@ -208,7 +211,8 @@ class GLMM(_Mixed):
         random: As in `LMM`, like `parameterisation`.
         approximation: By default one grouping with up to 3 effects is integrated by adaptive
             quadrature, with as many nodes as bring the estimate within 0.1 standard errors of the
-            exact likelihood's. Other groupings take Laplace's approximation.
+            exact likelihood's. Other groupings take Laplace's approximation, and so does a link
+            such as the inverse, under which normal effects reach impossible means.
             `"laplace"` and `"quadrature"` are used as they are. A maximum that is an artefact of
             the approximation has the status `COARSE_GRID`.
         nodes: A fixed number in each dimension. With `"quadrature"`, by default 25, 11 or 7.
@@ -436,6 +440,11 @@ def _complete_groups(likelihood: Likelihood) -> Completion:
 def nodes_of(model: GLMM | AR1) -> int:
     """The quadrature nodes for each effect, or the points of a series' grid."""
     return model._nodes
+
+
+def has_most_nodes(model: GLMM | AR1) -> bool:
+    """Return whether brjax chose the nodes, and the size of the data did not limit their number."""
+    return model._ladder is not None and model._nodes == model._ladder.many
 
 
 def terms_of(model: GLMM) -> tuple[layout.Term, ...]:

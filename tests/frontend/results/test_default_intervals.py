@@ -93,6 +93,16 @@ def test_a_balanced_mixed_model_has_the_t_test_of_its_groups_means():
     assert_every_table_has(median, "arm", student(exact.slope, median.bse["arm"], 4))
 
 
+def test_a_normal_glmm_has_the_linear_mixed_models_degrees_of_freedom():
+    data = LINE.assign(y=LINE.y + 2 * np.cos(LINE.g), w=2 + X, n=1 + np.arange(12) % 2)
+    options = {"weights": "n", "var_weights": "w", "method": "ml"}
+    linear = brjax.lmm("I(y - w) ~ x + (1 | g)", data, **options)
+    general = brjax.glmm("y ~ x + (1 | g)", data, offset="w", **options)
+    # The two report different informations, the observed and the expected.
+    row = student(linear.params["x"], general.bse["x"], linear.test("x").df)
+    assert_every_table_has(general, "x", row)
+
+
 def test_studies_of_one_size_have_the_t_test_of_their_effects():
     y = np.array([0.9, -0.4, 0.3])
     fit = brjax.meta("y ~ 1", {"y": y, "v": np.full(3, 0.05)}, variances="v")
