@@ -66,7 +66,7 @@ print(result.llf, sum(name.startswith("/jax/core/compile") for name in events))
 
 def test_a_later_process_traces_and_compiles_nothing_for_similar_data(folder):
     llf, events = output_of(python(LATER, 80, "treatment")).split()
-    assert float(llf) == pytest.approx(-30.35295, abs=1e-3)  # glmer's
+    assert float(llf) == pytest.approx(-30.1522, abs=1e-3)  # glmer's, by quadrature
     assert int(events) > 0
     assert output_of(python(LATER, 80, "treatment")).split() == [llf, "0"]
     fewer, events = output_of(python(LATER, 77, "C(treatment)")).split()
