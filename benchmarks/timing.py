@@ -17,11 +17,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from brjax.core.runtime import compiled, programs
-
-# A single fit is optimised at its third call, without waiting for that to repay.
-programs._REPAID = 0
-
 
 def timed(function):
     """Milliseconds, and the result."""
@@ -36,11 +31,6 @@ class Python:
     def __init__(self, name, function, compiles=False):
         self.name, self.function, self.compiles = name, function, compiles
         self.first, self.value = timed(function)
-        # A user's model is compiled whole only once its later calls have taken long enough.
-        spent, calls = 0, 0
-        while compiles and (calls < 2 or (compiled._IN_STEPS and spent < self.first)):
-            once, calls = timed(function)[0], calls + 1
-            spent += once if calls > 2 or once > 3000 else 0
 
     def time(self, calls):
         return np.median([timed(self.function)[0] for _ in range(calls)])

@@ -31,8 +31,7 @@ def pytest_configure(config):
 def _compiled_as_shipped(request, monkeypatch):
     if request.node.get_closest_marker("compiled"):
         monkeypatch.setattr(interpreter, "is_on", False)
-        for programs in (compiled._program, compiled._outlined, compiled._steps):
-            programs.cache_clear()
+        compiled._program.cache_clear()
 
 
 @pytest.fixture(autouse=True, scope="session")

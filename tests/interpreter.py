@@ -140,7 +140,7 @@ def changes_nothing(equation):
 def translated(equation):
     """A function of the operands, and its cost."""
     name, params = equation.primitive.name, equation.params
-    if name == "matrices_in_turn":
+    if name == "deferred":
         return in_turn(params["equation"])
     types = [atom.aval for atom in (*equation.invars, *equation.outvars)]
     if name in CONTROL:
@@ -234,6 +234,13 @@ def likely_cost(jaxpr):
     return total
 
 
+def largest_bytes(jaxpr):
+    variables = [*jaxpr.invars, *(v for equation in jaxpr.eqns for v in equation.outvars)]
+    sizes = [v.aval.size * v.aval.dtype.itemsize for v in variables if hasattr(v.aval, "dtype")]
+    blocks = {block for equation in jaxpr.eqns for block in jaxprs_in_params(equation.params)}
+    return max([*sizes, *map(largest_bytes, blocks)], default=0)
+
+
 class Interpreted:
     """A call gives None once compiling is due."""
 
@@ -242,7 +249,7 @@ class Interpreted:
         self.allowance = COMPILING_A_PROGRAM + COMPILING_AN_EQUATION * found.equations
         if likely_cost(closed.jaxpr) > 1.5 * self.allowance or found.primitives & COMPILED_ONLY:
             self.allowance = 0
-        self.block, self.memory = Block(closed) if self.allowance else None, 16 * found.largest
+        self.block = Block(closed) if self.allowance else None
 
     def __call__(self, *arguments):
         if not is_on or self.allowance <= 0:
@@ -281,18 +288,18 @@ def install():
     global is_on
     call_jitted, known = pjit._pjit_call_impl_python, WeakKeyDictionary()
 
-    def make_interpreted(program, leaves, may_be_quick):
+    def make_interpreted(program, leaves):
         if not is_on:
-            return Compiled._make(program, leaves, may_be_quick)
+            return Compiled._make(program, leaves)
         closed, shapes = jax.make_jaxpr(program._function, return_shape=True)(*leaves)
         interpreted, outputs = Interpreted(closed), jax.tree.structure(shapes)
-        compiled = Compiled(partial(replayed, closed), None, may_be_quick=False)
+        compiled = Compiled(partial(replayed, closed), None)
 
         def run(*leaves):
             found = interpreted(*leaves)
             return compiled(*leaves) if found is None else found
 
-        return programs._Executable(run, [], outputs, False, False, 0, interpreted.memory)
+        return programs._Executable(run, [], outputs, False, 16 * largest_bytes(closed.jaxpr))
 
     def jitted(*arguments, jaxpr, **params):
         found = None

@@ -7,13 +7,13 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from brjax.core.runtime import compiled, programs
+from brjax.core.runtime import compiled, compiler_options
 from brjax.frontend.reading.user_data import UserData
 
 
 @pytest.mark.skipif(not jax.__version__.startswith("0.10."), reason="XLA's options come and go")
 def test_xla_knows_the_options_for_a_cpu():
-    assert jax.jit(jnp.negative).lower(1.0).compile(programs._CPU_OPTIONS)(1.0) == -1
+    assert jax.jit(jnp.negative).lower(1.0).compile(compiler_options._CPU_OPTIONS)(1.0) == -1
 
 
 def test_every_transformation_is_seen_as_tracing():

@@ -51,19 +51,19 @@ def test_a_gradient_under_jit_is_that_of_adding_a_half():
     np.testing.assert_allclose(jax.jit(jax.grad(log_odds))(np.array([3.0, 5])), [2 / 7, -2 / 11])
 
 
-def test_every_kernel_and_step_lowers_for_cuda(rng, monkeypatch):
+def test_a_users_fit_is_one_program_which_lowers_for_cuda(rng, monkeypatch):
     texts, make = [], programs.Program._make
 
-    def lowering(program, leaves, may_be_quick):
+    def lowering(program, leaves):
         traced = jax.jit(lambda *own: program._function(*own)).trace(*leaves)
         texts.append(traced.lower(lowering_platforms=("cuda",)).as_text())
-        return make(program, leaves, may_be_quick)
+        return make(program, leaves)
 
     monkeypatch.setattr(programs.Program, "_make", lowering)
     model = brjax.Model(lambda b, y, x: jax.scipy.stats.logistic.logpdf(y, x @ b), support="real")
     x = logistic_data(rng, 11, 2)[1]
     assert brjax.fit(model, rng.logistic(size=11), x, init=np.zeros(2), method="mean").converged
-    assert len(texts) > 5
+    assert len(texts) == 1
     assert not any("callback" in text or "lapack" in text for text in texts)
 
 

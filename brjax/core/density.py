@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, IntEnum, auto
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from jax.typing import DTypeLike
 
 from brjax.core.keys import as_key
 from brjax.numerics import quadrature, special, trees
+from brjax.numerics.partials import partials
 from brjax.numerics.types import PyTree
 
 CONTINUOUS = ("real", "positive", "unit")
@@ -53,6 +55,10 @@ class Steering(IntEnum):
     EXPECTED = auto()
 
 
+def _no_offset(_: PyTree) -> float:
+    return 0.0
+
+
 @dataclass(frozen=True)
 class Density:
     """The fields mean what they do in `Model`, with η in place of the parameters."""
@@ -61,6 +67,8 @@ class Density:
     psi: Callable[[Array, PyTree, PyTree], Array] | None = None
     """An estimating function, one component for each predictor, used in place of the score."""
     support: str | tuple[float, ...] | None = None
+    atoms: tuple[float, ...] = ()
+    """The responses with a point mass, beside a continuous `support`."""
     simulate: Callable[[Array, Array, PyTree], PyTree] | None = None
     quantile: Callable[[Array, Array, PyTree], Array] | None = None
     expected_loglik: Callable[[Array, Array, PyTree], Array] | None = None
@@ -82,8 +90,6 @@ class Density:
     steering: Steering = Steering.EITHER
     is_generative: bool = True
     """False if draws and expectations need more than was given, such as how times are censored."""
-    may_be_partial: bool = False
-    """Whether `support` was inferred, so that a censored or masked density may not fill it."""
     has_assumed_form: Callable[[Array, PyTree, PyTree], Array] | None = None
     """Whether at (η, y, x) the log-likelihood has the form from which `expected_loglik` came."""
     noise_limit: float | None = None
@@ -92,6 +98,13 @@ class Density:
     """What a better approximation would add to `loglik`, if brjax chose this one."""
     error_limit: float = 0.0
     """How far adding `error` may move an estimate, in standard errors."""
+    sole_predictor: int | None = None
+    """The place of the predictor through which units differ, if they may differ in no other way.
+
+    Their expectations are then interpolated, after a look at whether the others are constant.
+    """
+    offset: Callable[[PyTree], Array | float] = _no_offset
+    """What the density itself adds to that predictor, as a function of all the units' x."""
     canonical: bool = False
     """Whether η is the canonical parameter of an exponential family."""
 
@@ -149,6 +162,22 @@ class Density:
             return self.log_density(jnp.stack(eta), y, x)
         return self.entrywise(eta, y, x)
 
+    @cached_property
+    def hessians(self) -> Callable[[Array, PyTree, PyTree], Array]:
+        """Return the k × k × units second derivatives as a function of η (k × units), y and x.
+
+        It is traced once, however many parts of a fit ask for the observed information.
+        """
+
+        def of_unit(eta: tuple[Array, ...], y: PyTree, x: PyTree) -> list[Array]:
+            found = partials(lambda at: self.of_entries(at, y, x), eta, 2)
+            return [found[tuple(sorted(index))] for index in np.ndindex(len(eta), len(eta))]
+
+        def of_units(eta: Array, y: PyTree, x: PyTree) -> Array:
+            return jnp.stack(jax.vmap(of_unit)(tuple(eta), y, x)).reshape(len(eta), *eta.shape)
+
+        return jax.jit(of_units)
+
     def is_finite(self, eta: Array, y: PyTree, x: PyTree) -> Array:
         if self.psi is None and self.loglik is None:
             return jnp.all(jnp.isfinite(eta))
@@ -163,7 +192,8 @@ class Density:
         if self.support == "counts":
             return is_whole(y) & (y > -0.5)
         if self.support in ("positive", "unit"):
-            return (y >= 0) & (y <= (1 if self.support == "unit" else jnp.inf))
+            is_inside = (y >= 0) & (y <= (1 if self.support == "unit" else jnp.inf))
+            return is_inside | jnp.any(y == np.array(self.atoms)) if self.atoms else is_inside
         return jnp.ones((), bool)
 
     def listed_responses(self, like: Array | None) -> Array:
@@ -191,8 +221,14 @@ class Density:
     def from_line(self, z: Array) -> tuple[Array, Array]:
         """Map the real line onto a continuous support. Also the logarithm of the slope."""
         if self.support == "unit":
-            return special.logistic_tails(z)[0], sum(special.log_logistic_tails(z))  # type: ignore[return-value]
-        return (jnp.exp(z), z) if self.support == "positive" else (z, jnp.zeros_like(z))
+            y, log_slope = special.logistic_tails(z)[0], jnp.add(*special.log_logistic_tails(z))
+        else:
+            y, log_slope = (jnp.exp(z), z) if self.support == "positive" else (z, jnp.zeros_like(z))
+        for atom in self.atoms:  # the line has only the continuous part
+            inward = -1 if self.support == "unit" and atom == 1 else 1
+            gap = 4 * jnp.finfo(z.dtype).eps * abs(atom) + jnp.finfo(z.dtype).tiny ** 0.5
+            y = jnp.where(y == atom, y + inward * gap, y)
+        return y, log_slope
 
     def to_line(self, y: Array) -> Array:
         """The inverse of `from_line`, or 0 where that is not finite."""

@@ -9,18 +9,16 @@ from numpy.typing import ArrayLike
 
 from brjax.core import inputs, plan
 from brjax.core.estimates.estimate import Estimate
-from brjax.core.exponential_family import quickest
 from brjax.core.keys import as_key, key_argument
 from brjax.core.messages.advice import DEPENDS_ON_STRATA
 from brjax.core.messages.diagnosis import with_causes
 from brjax.core.messages.errors import warn
 from brjax.core.method import Method, resolve
 from brjax.core.model import AbstractModel
-from brjax.core.outline import division
 from brjax.core.runtime.compiled import call_compiled
 from brjax.core.runtime.precision import call_in, needs_float64
 from brjax.numerics import trees
-from brjax.numerics.types import AnyArray, Key, PyTree
+from brjax.numerics.types import Key, PyTree
 
 
 def fit(
@@ -59,7 +57,7 @@ def fit(
     arrays = y, x, init, weights, key_argument(key)
     with call_in(needs_float64((y, x), (init, weights))) as finished:
         model = inputs.specialised(model, method, x)
-        found = call_single(_fit, model, method, count, *arrays, example=(y, x, init, weights))
+        found = call_single(_fit, model, method, count, *arrays)
         estimate = with_warning(finished(found))
         return with_causes(estimate, model, method, lambda _: arrays)
 
@@ -70,19 +68,13 @@ def call_single(
     method: Method,
     count: int,
     *data: PyTree,
-    example: tuple[PyTree, PyTree, PyTree, AnyArray | None],
 ) -> plan.Outcome:
-    """`function(rescues, model, method, count, *data)` for one fit.
-
-    `example` is y, x, `init` and the weights.
-    """
+    """Return `function(rescues, model, method, count, *data)` for one fit, by the plan."""
 
     def attempt(rescues: bool, model: AbstractModel, _: object) -> plan.Outcome:
-        settings, single = (rescues, model, method, count), not method.count_copies()
-        divided = division(model, method, count, lambda: example[:3])
-        return call_compiled(function, settings, *data, single=single, division=divided)
+        return call_compiled(function, (rescues, model, method, count), *data)
 
-    return plan.carry_out(attempt, model, method, first=quickest(model, method, *example))
+    return plan.carry_out(attempt, model, method)
 
 
 def with_warning(estimate: Estimate) -> Estimate:
@@ -104,5 +96,5 @@ def _fit(
     key: Key | None,
 ) -> Estimate:
     likelihood = model.bind(y, x, init, weights, count)
-    likelihood = likelihood.replace(key=as_key(key)).attempting(rescues=rescues)
+    likelihood = likelihood.replace(key=as_key(key)).for_program(rescues)
     return method.publish_fit(likelihood, method.fit_checked(likelihood), "init")

@@ -8,7 +8,6 @@ from jax import Array
 
 from brjax.core import inputs, plan
 from brjax.core.estimates.estimate import Estimate, Fit
-from brjax.core.exponential_family import quickest
 from brjax.core.fit import with_warning
 from brjax.core.keys import as_key, key_argument, replicate_keys
 from brjax.core.likelihood import Likelihood
@@ -16,8 +15,7 @@ from brjax.core.messages.diagnosis import with_causes
 from brjax.core.method import Method, resolve
 from brjax.core.model import AbstractModel
 from brjax.core.options import check_positive, is_traced
-from brjax.core.outline import division
-from brjax.core.runtime.compiled import Division, call_compiled, is_tracing, planned_memory
+from brjax.core.runtime.compiled import call_compiled, is_tracing, planned_memory
 from brjax.core.runtime.precision import call_in, needs_float64
 from brjax.core.runtime.threads import in_pieces, piece_size, size_within, thread_count
 from brjax.numerics import trees
@@ -85,31 +83,21 @@ def fit_many(
         def attempt(rescues: bool, model: AbstractModel, rows: np.ndarray | None) -> Estimate:
             chosen = piece if rows is None else trees.take(piece, rows)
             settings = rescues, model, method, count
-            return call_compiled(
-                _fit_many, settings, chosen, shared, init, key, division=divided(model)
-            )
+            return call_compiled(_fit_many, settings, chosen, shared, init, key)
 
-        return plan.carry_out(attempt, model, method, together, first=first)
+        return plan.carry_out(attempt, model, method, together)
 
     def together() -> int:
-        settings, arrays = (model, method, count), arguments_of(0)[:-1]
-        return int(call_compiled(_together, settings, *arrays, division=divided(model)))
-
-    def divided(model: AbstractModel) -> Division | None:
-        return division(model, method, count * replicates, lambda: arguments_of(0)[:3])
+        return int(call_compiled(_together, (model, method, count), *arguments_of(0)[:-1]))
 
     def needed(size: int) -> int:
         piece = batch if size == replicates else trees.take(batch, slice(size))
-        settings = False, first, method, count
-        return planned_memory(
-            _fit_many, settings, piece, shared, init, key, division=divided(model)
-        )
+        return planned_memory(_fit_many, (False, model, method, count), piece, shared, init, key)
 
     def arguments_of(replicate: int) -> tuple[PyTree, ...]:
         one = trees.take(own, replicate).merged(shared)
         return one.y, one.x, init, one.weights, key
 
-    first = model
     if is_tracing():
         return with_warning(fit_piece(batch))
     # A large design's matrix products keep the cores busy as it is.
@@ -120,8 +108,6 @@ def fit_many(
     size = min(size, max(1, int(memory / threads / 32 / trees.size(own) * replicates)))
     data = own.merged(shared)
     with call_in(needs_float64((data.y, data.x), (init, data.weights))) as finished:
-        is_shared = own.x is own.weights is None
-        first = quickest(model, method, *arguments_of(0)[:-1], is_shared=is_shared)
         size = size_within(memory / threads, needed, size)
         estimate = finished(in_pieces(fit_piece, batch, size, threads, is_compiled=True))
         return with_causes(with_warning(estimate), model, method, arguments_of)
@@ -179,7 +165,7 @@ def _fit_many(
 
     def bind(one: _Data) -> Likelihood:
         y, x, weights = one.merged(shared)
-        return model.bind(y, x, init, weights, count).attempting(rescues=rescues)
+        return model.bind(y, x, init, weights, count).for_program(rescues).replace(is_in_batch=True)
 
     def fit_one(item: tuple[_Data, Array]) -> Estimate:
         data, own_key = item

@@ -58,7 +58,7 @@ def focus(
     with call_in(needs_float64((y, x), (init, weights))) as finished:
         settings = model.specialise(x), method, interest, kind
         arrays = y, x, weights, init, key_argument(key), found
-        estimate = finished(call_compiled(_focus, settings, *arrays, single=True))
+        estimate = finished(call_compiled(_focus, settings, *arrays))
     for status, cause in vars(found).get("_causes", {}).items():
         estimate = estimate._with_cause(status, cause)
     return estimate

@@ -5,10 +5,11 @@ from numbers import Integral
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Literal
 
+from brjax.numerics import jaxprs
 from brjax.numerics.types import Key, PyTree
 
 _THREEFRY = "threefry2x32"
@@ -79,21 +80,26 @@ def checked_sampler(argument: str, function: Callable[..., PyTree]) -> Callable[
         nonlocal is_checked
         if not is_checked:
             check_random(argument, draw, source)
-            if not _uses_argument(draw, source):
-                raise NotRandom(
-                    f"`{argument}` ignores its first argument, so every replicate would be the "
-                    "same. Draw with `jax.random` from its key, and not with NumPy."
-                )
-            is_checked = True
-        return draw(source)
+        closed, outputs = jaxprs.traced(draw, source)
+
+        def replayed(source: Array) -> PyTree:
+            return jax.tree.unflatten(
+                outputs, map(jnp.asarray, jaxprs.replay_all(closed, [source]))
+            )
+
+        if not (is_checked or _uses_argument(replayed, source)):
+            raise NotRandom(
+                f"`{argument}` ignores its first argument, so every replicate would be the "
+                "same. Draw with `jax.random` from its key, and not with NumPy."
+            )
+        is_checked = True
+        return replayed(source)
 
     return sampler
 
 
 def _constants(function: Callable[[Array], PyTree], argument: Array) -> list[bytes]:
-    traced = jax.make_jaxpr(lambda a: function(a))(argument)  # a new function is traced anew
-    inputs = [v for equation in traced.eqns for v in equation.invars] + traced.jaxpr.outvars
-    values = [*traced.consts, *(v.val for v in inputs if isinstance(v, Literal))]
+    values = jaxprs.constants(jaxprs.traced(function, argument)[0])
     seen = [v for v in values if not isinstance(v, jax.core.Tracer) and not _is_typed(v)]
     return [np.asarray(v).tobytes() for v in seen]
 

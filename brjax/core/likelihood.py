@@ -10,25 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from brjax.core.attempt import Attempt
-from brjax.core.density import Agreement, Density
-from brjax.core.estimates.estimate import Fit
+from brjax.core.density import CONTINUOUS, Agreement, Density
 from brjax.core.expectations import moments, sampling
 from brjax.core.expectations.rules import Rule, rule_of
-from brjax.core.expectations.table import FEW_PREDICTORS, RuleTable, Table, in_chunks
+from brjax.core.expectations.table import InterpolatedTable, RuleTable, Table, in_chunks
 from brjax.core.geometry.base import Geometry
 from brjax.core.keys import as_key
 from brjax.core.messages.advice import Refusal, passes
 from brjax.core.messages.errors import warn
-from brjax.core.spaces.base import Space, Units
+from brjax.core.spaces.base import FEW_PREDICTORS, Space, Units
 from brjax.core.spaces.sums import Observed, ObservedInOnePass
 from brjax.numerics import trees
-from brjax.numerics.chunks import chunk_size, map_chunks
-from brjax.numerics.implicit import DENSE_LIMIT, frozen
+from brjax.numerics.chunks import chunk_size
+from brjax.numerics.implicit import DENSE_LIMIT
+from brjax.numerics.restarts import Starts
 from brjax.numerics.status import Status, first_failure, require
 from brjax.numerics.types import Key, PyTree, Scalar
 
 _DRAW_ELEMENTS = 2**19
+_LEAST_IN_BATCH, _LEAST_ALONE = 12, 500
+"""The fewest units for which interpolating the expectations repays."""
 
 
 class Completion(NamedTuple):
@@ -72,11 +73,17 @@ class Likelihood:
     """The caller's `x`, for the caller's own functions."""
     key: Key | None = None
     """For Monte Carlo expectations and methods that simulate. None stands for seed 0."""
-    attempt: Attempt = Attempt()  # noqa: RUF009  (it is immutable)
+    rescues: bool = False
+    """Whether a fit goes on after a failure, and looks for its cause. See `core/plan.py`."""
+    is_preliminary: bool = False
+    """Whether only the estimate is used, as of an initial estimator."""
+    searches_for_mass: bool = True
+    """Whether a rule that fails its checks is placed again, by a search that is slow to compile."""
+    is_in_batch: bool = False
+    """Whether many fits share the program, so that its speed matters more than its compiling."""
     weightless_are_finite: bool = False
     """Whether units of weight zero are known to have a finite log-likelihood, as padding has."""
-    typical: PyTree = None
-    """For each unit a response near its mode, to guide its rule in place of the observed one."""
+
     # What only some models have
     complete: Callable[["Likelihood"], Completion] | None = None
     """Of this likelihood, for a model with random effects that can be sampled."""
@@ -85,12 +92,15 @@ class Likelihood:
 
     precisions: Callable[[Any, Array], list[Array]] | None = None
     """At a position, for each covariance matrix, what each group tells about its own effect."""
+    spare_starts: Starts | None = None
+    """For a second try, if a method has left the model's start for one that may serve worse."""
 
     def replace(self, **changes: Any) -> Self:
         return replace(self, **changes)
 
-    def attempting(self, **changes: Any) -> Self:
-        return self.replace(attempt=self.attempt._replace(**changes))
+    def for_program(self, rescues: bool) -> Self:
+        """Return the likelihood for the plan's first program, or for its rescue."""
+        return self.replace(rescues=rescues, searches_for_mass=rescues)
 
     def with_density(self, **changes: Any) -> Self:
         return self.replace(density=replace(self.density, **changes))
@@ -109,6 +119,11 @@ class Likelihood:
     @property
     def dtype(self) -> np.dtype:
         return self.geometry.dtype
+
+    @property
+    def is_users(self) -> bool:
+        """Whether a user wrote the log-likelihood, so that nothing is known of its shape."""
+        return self.density.agreement is Agreement.CLAIMED and self.density.loglik is not None
 
     def start(self) -> Array:
         return jax.lax.stop_gradient(self.find_start(self))
@@ -166,24 +181,25 @@ class Likelihood:
                 _, x = datum
                 return closed_form(eta, truth, x)
 
+            if terms > 1 and self.density.sole_predictor is not None and self.count >= _LEAST_ALONE:
+                return InterpolatedTable(space, units, of_unit, self.density, order)
             return Table(space, units, of_unit)
         if rule is None:
             raise ValueError(
                 "This method takes expectations under the model. "
                 "Give `Model` one of `support`, `quantile`, `simulate` or `expected_loglik`."
             )
-        if self.typical is not None:
-            _, x = units.data
-            units = units._replace(data=(self.typical, x))
         units = self.pooled(units) if pooled else units
         count = trees.length(units.data)
         eta = self.units(anchor).eta if rule.is_random else units.eta
         eta = jnp.broadcast_to(eta, (count, len(eta))) if space.eta_axis is None else eta.T
-        keys = jax.random.split(self.subkey(0), count)
+        keys = jax.random.split(self.subkey(0), count) if rule.is_random else None
         units = units._replace(data=(*units.data, keys, eta))
         return self._table_by(rule, units, order)
 
     def _table_by(self, rule: Rule, units: Units, order: int) -> Table:
+        if self.count < (_LEAST_IN_BATCH if self.is_in_batch else _LEAST_ALONE):
+            rule = replace(rule, density=replace(rule.density, sole_predictor=None))
         return RuleTable(self.space, units, rule, order, self._expand)
 
     _expand = staticmethod(moments.expand_by_entries)
@@ -198,7 +214,7 @@ class Likelihood:
 
     @cached_property
     def rule(self) -> Rule | None:
-        return rule_of(self.density)
+        return rule_of(self.density, self.searches_for_mass)
 
     @property
     def is_monte_carlo(self) -> bool:
@@ -211,10 +227,10 @@ class Likelihood:
         return self.rule is not None and self.rule.is_searched and not self._units_are_alike
 
     @property
-    def has_short_sums(self) -> bool:
-        """Whether each unit's expectations take only a few terms."""
-        terms = self.density.expected_terms if self.rule is None else self.rule.size
-        return terms <= FEW_PREDICTORS
+    def defers_search(self) -> bool:
+        """Whether a rule that fails its checks here might pass them in the rescue."""
+        is_continuous = self.density.support in CONTINUOUS and self.density.nodes is None
+        return is_continuous and self.rule is not None and not self.searches_for_mass
 
     start_distance = 2.5
     """With long sums, plain Newton steps go first, until this many standard errors from the
@@ -223,13 +239,6 @@ class Likelihood:
     def with_fewer_draws(self) -> tuple["Likelihood", float]:
         """One that shows the Monte Carlo error at less cost, and its share of the draws."""
         return self, 1.0
-
-    def guided_by(self, position: Array) -> Self:
-        """With the search for each unit's mass starting from where it lies at this position."""
-        units, rule = frozen(self.units(position)), self.rule
-        assert rule is not None
-        typical = self.space.each(lambda eta, datum: rule.typical(eta, *datum), units)
-        return self.replace(typical=frozen(typical))
 
     @property
     def _units_are_alike(self) -> bool:
@@ -262,7 +271,7 @@ class Likelihood:
 
     def maximum_status(self, position: Array) -> Array:
         """A failure if the likelihood has no maximum, although a solver stopped here."""
-        geometry, is_final = self.geometry, not self.attempt.is_preliminary
+        geometry, is_final = self.geometry, not self.is_preliminary
         rises = is_final and geometry.rises_at_ends(self.loglik, position)
         return require(jnp.logical_not(rises), Status.OUT_OF_RANGE)
 
@@ -271,24 +280,6 @@ class Likelihood:
         units = self.units(position)
         finite = jnp.all(self.space.each(lambda e, d: self.density.is_finite(e, *d), units))
         return finite & self.geometry.contains(position)
-
-    def oriented(self, fit: Fit) -> Fit:
-        """Of a maximum and its mirror images, the one on the side of the start."""
-        return fit
-
-    def sign_check(self, start: Array) -> Callable[[Array], Array]:
-        """Whether each parameter that cannot be zero has the sign that it has at the start.
-
-        Many densities are even in a scale parameter, and a long step can pass over its zero.
-        """
-        first = self.space.to_reported(start)
-
-        def can_vanish(index: Array) -> Array:
-            return self.is_inside(self.space.to_working(first.at[index].set(0)))
-
-        shared = jnp.arange(self.geometry.shared)
-        signs = jnp.where(map_chunks(can_vanish, shared, self.chunk()), 0, first[: len(shared)])
-        return lambda at: jnp.all(frozen(signs) * self.space.to_reported(at)[: len(shared)] >= 0)
 
     def score_mean_limit(self) -> Array | float | None:
         """The largest χ² of the score's expectation that is rounding or Monte Carlo error.
@@ -412,7 +403,7 @@ class Likelihood:
     # Batches
 
     def for_batches(self) -> Self:
-        return self.in_space(self.space.for_batches())
+        return self.in_space(self.space.for_batches()).replace(is_in_batch=True)
 
     def chunk(self, copies: int = 1) -> int:
         """How many replicates to fit together, if each holds so many copies of the data."""
@@ -434,6 +425,16 @@ class Likelihood:
     def has_cheap_expectations(self) -> bool:
         """Whether a mean-reduced fit costs little enough to serve as a start."""
         return True
+
+    @property
+    def may_have_saddles(self) -> bool:
+        """Whether a root that the expected information leads to needs the observed for a check.
+
+        A canonical model has only the one information. Models with integrals or dependent rows are
+        spared the check, which would take as long to compile as the fit.
+        """
+        is_plain = passes(self.require_independent_units) and self.has_cheap_expectations
+        return is_plain and self.density.psi is None and not self.density.canonical
 
     def draw_chunk(self) -> int:
         """How many data sets to draw together. They share the tables that invert a density."""

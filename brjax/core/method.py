@@ -11,14 +11,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.core.checks import check_answer, check_form
+from brjax.core.checks import Demands, check_answer, check_form
 from brjax.core.estimates.estimate import Estimate, Fit
 from brjax.core.likelihood import Likelihood
 from brjax.core.messages import advice
 from brjax.core.options import Options
 from brjax.core.point import Point
+from brjax.core.signs import oriented
 from brjax.numerics.chunks import map_chunks
-from brjax.numerics.gathering import map_gathering
 from brjax.numerics.implicit import DENSE_LIMIT, isolate_failure
 from brjax.numerics.status import Status, code, succeeded
 from brjax.numerics.types import PyTree
@@ -45,8 +45,6 @@ class Method(Options):
     """Whether it is so near a root of the score that the score's sandwich is its covariance."""
     _uses_score: ClassVar[bool] = True
     """Whether an error in the log-likelihood's gradient would move the estimate."""
-    is_interruptible: ClassVar[bool] = False
-    """Whether its `iterations` count every solve that `Attempt.may_interrupt` can stop."""
 
     # The stages of a fit. A subclass gives `_solve`, and any others that it needs.
 
@@ -123,6 +121,14 @@ class Method(Options):
         """Whether the estimate or its covariance rests on the spread of the units' scores."""
         return False
 
+    def _is_steered_blindly(self, likelihood: Likelihood) -> bool:
+        """Whether its steps use a matrix that is definite at a minimum or a saddle too."""
+        return False
+
+    def _follows_reflections(self) -> bool:
+        """Whether the mirror image of its estimate is one too, if the likelihood is symmetric."""
+        return False
+
     @property
     def is_built_in(self) -> bool:
         return BUILT_IN.get(self.name) is type(self)
@@ -159,19 +165,34 @@ class Method(Options):
     def fit_checked(self, likelihood: Likelihood, start: Array | None = None) -> Fit:
         """One fit, from the model's own start unless another is given."""
         self.check_size(likelihood)
+        if self.count_copies():  # a replicate whose rule fails is not fitted again
+            likelihood = likelihood.replace(searches_for_mass=True)
 
         def compute() -> Fit:
             first = likelihood.start() if start is None else start
             first = likelihood.geometry.usable_start(first)
             fit = self.fit_unchecked(likelihood, first)
-            is_sensitive = self._uses_score and not self.count_copies()
-            fit = fit._replace(status=check_answer(likelihood, fit, is_sensitive))
-            if self._is_empirical(likelihood):
-                fit = fit.unless(likelihood.replication_status(self.name_in_messages))
-            return fit.unless(likelihood.data_status(), check_form(likelihood, first))
+            if self._follows_reflections():
+                fit = oriented(likelihood, fit, first)
+            return self.checked(likelihood, fit).unless(
+                likelihood.data_status(), check_form(likelihood, first)
+            )
 
         with advice.on_refusal(likelihood.accepted_methods):
             return isolate_failure(compute, lambda fit: succeeded(fit.status))
+
+    def checked(self, likelihood: Likelihood, fit: Fit) -> Fit:
+        """Return the fit with the status that `check_answer` gives it."""
+        is_empirical = self._is_empirical(likelihood)
+        demands = Demands(
+            accurate_score=self._uses_score and not self.count_copies(),
+            regular_covariance=not is_empirical,
+            curvature=self._is_steered_blindly(likelihood),
+        )
+        fit = fit._replace(status=check_answer(likelihood, fit, demands), root=None)
+        if is_empirical:
+            fit = fit.unless(likelihood.replication_status(self.name_in_messages))
+        return fit
 
     def remedies_for(self, likelihood: Likelihood) -> set[str]:
         """What may be suggested if this method fails."""
@@ -200,16 +221,11 @@ class Method(Options):
         """A fit to each of many responses."""
         shared = likelihood.for_batches()
 
-        def fit(
-            item: tuple[PyTree, Array, Array | None], may_interrupt: Array | None = None
-        ) -> Fit:
+        def fit(item: tuple[PyTree, Array, Array | None]) -> Fit:
             y, key, start = item
-            return self.fit_checked(
-                shared.replace(y=y, key=key).attempting(may_interrupt=may_interrupt), start
-            )
+            return self.fit_checked(shared.replace(y=y, key=key), start)
 
-        each = map_chunks if likelihood.attempt.may_interrupt is None else map_gathering
-        return each(fit, (ys, keys, starts), self.fits_together(likelihood))
+        return map_chunks(fit, (ys, keys, starts), self.fits_together(likelihood))
 
     def for_replicates(self, likelihood: Likelihood) -> "Method":
         """This method, for fits of which only the estimates are used."""

@@ -1,8 +1,8 @@
 """Models that users write."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, TypeAlias, cast
 
 import equinox as eqx
@@ -29,14 +29,33 @@ from brjax.core.runtime.traces import Recorded
 from brjax.core.spaces import padding
 from brjax.core.spaces.base import ParameterSpace
 from brjax.core.spaces.predictor import PredictorSpace, in_predictors
-from brjax.numerics import linalg, trees
+from brjax.numerics import jaxprs, linalg, trees
 from brjax.numerics.implicit import DENSE_LIMIT
 from brjax.numerics.quadrature import BLOCK_NODES
-from brjax.numerics.ties import as_written
+from brjax.numerics.rewriting import as_written
 from brjax.numerics.types import PyTree
 
-Support: TypeAlias = str | ArrayLike | set[float] | None
-"""A kind of response by name, or all the possible responses."""
+
+@dataclass(frozen=True)
+class WithAtoms:
+    """The support of a continuous response that has point masses too."""
+
+    on: str
+    atoms: tuple[float, ...]
+
+    def __repr__(self) -> str:
+        return repr({"atoms": list(self.atoms), "on": self.on})
+
+
+Support: TypeAlias = str | ArrayLike | set[float] | Mapping[str, Any] | WithAtoms | None
+"""A kind of response by name, all the possible responses, or a continuous kind with atoms."""
+CheckedSupport: TypeAlias = str | tuple[float, ...] | WithAtoms | None
+
+
+def _without_atoms(support: CheckedSupport) -> Any:
+    return getattr(support, "on", support)
+
+
 MAX_NODES = 2**16
 MAX_LISTED_NUMBERS = 2**20
 _MORE_DRAWS = 16
@@ -55,21 +74,6 @@ class AbstractModel(eqx.Module):
     def is_users(self) -> bool:
         """Whether a user wrote its log-likelihood."""
         return not self.finds_start
-
-    @property
-    def has_kernels(self) -> bool:
-        """Whether its functions can be compiled apart from a fit. See `core/outline.py`."""
-        return False
-
-    @property
-    def written(self) -> "AbstractModel":
-        """The model as it was given, if this is only a form of it."""
-        return self
-
-    @property
-    def may_be_exponential(self) -> bool:
-        """Whether its expectations may be long sums that a few terms could give."""
-        return False
 
     def bind(
         self,
@@ -140,7 +144,7 @@ class AbstractModel(eqx.Module):
 class UnitModel(AbstractModel):
     """A model given by functions of the parameters and one unit."""
 
-    support: str | tuple[float, ...] | None = eqx.field(static=True)
+    support: CheckedSupport = eqx.field(static=True)
     _bounds: tuple[Bound, ...] = eqx.field(static=True, default=(), kw_only=True, repr=False)
 
     _likelihood: ClassVar[type[Likelihood]] = Likelihood
@@ -179,7 +183,7 @@ class UnitModel(AbstractModel):
                 y if y is None else y.astype(dtype),
             )
         elif y is not None and self.support is not None:
-            y = _check_response(y, self.support, dtype)
+            y = _check_response(y, _without_atoms(self.support), dtype)
         return self._likelihood(
             model=self,
             density=density,
@@ -196,8 +200,8 @@ class UnitModel(AbstractModel):
         data = (likelihood.start(), likelihood.y, likelihood.x, likelihood.weights)
         if (found := in_predictors(likelihood.density, *data)) is None:
             return likelihood
-        density, space, x = found
-        return likelihood.in_space(space).replace(density=density, x=x)
+        density, space = found
+        return likelihood.in_space(space).replace(density=density)
 
 
 class Model(UnitModel):
@@ -213,7 +217,8 @@ class Model(UnitModel):
             gives a model that can only be simulated, for `ib` and `indirect` with functions.
         support: A list of the possible responses, or `"counts"`, `"real"`, `"positive"` or
             `"unit"`. `loglik` must then keep all its constants. With `"real"`, a response that
-            is a vector must be normal. A list may hold 2²⁰ numbers.
+            is a vector must be normal. A list may hold 2²⁰ numbers. A continuous response with
+            point masses is like `{"atoms": [0], "on": "unit"}`.
         simulate: `(key, theta, x) -> y`, a draw of one unit.
         quantile: `(u, theta, x) -> y`, the inverse distribution function of a scalar response.
         expected_loglik: `(theta, theta0, x) -> scalar`, the mean of `loglik(theta, y, x)` when
@@ -275,19 +280,6 @@ class Model(UnitModel):
         """
         return FromDistribution(distribution, support=support, bounds=bounds)
 
-    @property
-    def has_kernels(self) -> bool:
-        """A subclass may use its functions in other ways."""
-        return type(self) in (Model, FromDistribution)
-
-    @property
-    def may_be_exponential(self) -> bool:
-        return self.has_kernels and self.support in SUPPORTS
-
-    def plain(self, x: PyTree, init: PyTree) -> "Model":
-        """The same model, with no function but those that `Model` takes."""
-        return self
-
     def refined(self, expects: bool) -> "Model | None":
         if self._is_refined or not self._approximates(expects):
             return None
@@ -321,7 +313,8 @@ class Model(UnitModel):
         return Density(
             loglik=loglik
             and (lambda eta, y, x: as_scalar("loglik", loglik(unravel(eta), y, x), eta)),
-            support=self.support,
+            support=_without_atoms(self.support),
+            atoms=getattr(self.support, "atoms", ()),
             simulate=simulate and (lambda key, eta, x: simulate(key, unravel(eta), x)),
             quantile=quantile
             and (lambda u, eta, x: as_scalar("quantile", quantile(u, unravel(eta), x))),
@@ -341,13 +334,12 @@ class _Offered(Model):
     """With the functions and the support that a distribution proved to have."""
 
     _is_discrete: bool = eqx.field(static=True, default=False, kw_only=True)
-    _may_be_partial: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def __init__(self, loglik: Callable[..., Array], **options: Any) -> None:
         super().__init__(loglik, **options)
 
     def density_in(self, unravel: Callable[[Array], PyTree]) -> Density:
-        density = replace(super().density_in(unravel), may_be_partial=self._may_be_partial)
+        density = super().density_in(unravel)
         if not self._is_discrete:
             return density
         return replace(density, in_range=lambda y, x: density.admits(y, x) & jnp.all(is_whole(y)))
@@ -362,10 +354,6 @@ class FromDistribution(Model):
         self._methods = offered.Functions(as_function("distribution", make))
         super().__init__(self._methods.loglik, **options)
 
-    @property
-    def may_be_exponential(self) -> bool:
-        return not isinstance(self.support, tuple)
-
     def _approximates(self, expects: bool) -> bool:
         """Its expectations may prove to be means over draws."""
         return expects and self.support is None
@@ -373,9 +361,10 @@ class FromDistribution(Model):
     def bind_plainly(
         self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
     ) -> Likelihood:
-        return self.plain(x, init).bind_plainly(y, x, init, weights, count)
+        return self._plain(x, init).bind_plainly(y, x, init, weights, count)
 
-    def plain(self, x: PyTree, init: PyTree) -> Model:
+    def _plain(self, x: PyTree, init: PyTree) -> Model:
+        """Return the same model, with no function but those that `Model` takes."""
         options, discrete = dict[str, Any](), list[bool]()
         if init is not None:
             theta = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(float, leaf)), init)
@@ -384,12 +373,12 @@ class FromDistribution(Model):
                 options.update(self._methods.offered(theta, one, self.support))
                 discrete.append(offered.is_discrete(self._methods.distribution(theta, one)))
 
-            jax.eval_shape(inspect_at, theta, trees.take(x, 0))
+            jaxprs.traced(inspect_at, theta, trees.take(x, 0))
         plain = _Offered(
             Recorded(cast(Callable[..., Array], self.loglik)), nodes=self.nodes, **options
         )
         vars(plain).update(_bounds=self._bounds, _is_refined=self._is_refined)
-        vars(plain).update(_is_discrete=any(discrete), _may_be_partial=self.support is None)
+        vars(plain).update(_is_discrete=any(discrete))
         return plain
 
 
@@ -506,9 +495,24 @@ def _count_listed(support: Any) -> int:
     return int(np.size(support))
 
 
-def _check_support(support: Support) -> str | tuple[float, ...] | None:
-    if support is None or (isinstance(support, str) and support in SUPPORTS):
+def _with_atoms(support: Mapping[str, Any]) -> WithAtoms:
+    atoms, on = np.atleast_1d(support.get("atoms", ())), support.get("on")
+    is_listed = (
+        atoms.ndim == 1 and atoms.size and atoms.dtype.kind in "iuf" and np.isfinite(atoms).all()
+    )
+    if support.keys() != {"atoms", "on"} or on not in CONTINUOUS or not is_listed:
+        raise ValueError(
+            "A `support` with point masses is like {'atoms': [0], 'on': 'unit'}, with one or more "
+            f"numbers and one of {CONTINUOUS}, not {support!r}."
+        )
+    return WithAtoms(on, tuple(np.unique(atoms).astype(float).tolist()))
+
+
+def _check_support(support: Support) -> CheckedSupport:
+    if isinstance(support, WithAtoms | None) or (isinstance(support, str) and support in SUPPORTS):
         return support
+    if isinstance(support, Mapping):
+        return _with_atoms(support)
     if (count := _count_listed(support)) > MAX_LISTED_NUMBERS and limits.are_enforced():
         raise ValueError(
             f"`support` lists {count:,} numbers, and the limit is {MAX_LISTED_NUMBERS:,}. For "

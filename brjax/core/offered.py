@@ -69,7 +69,7 @@ class Functions(eqx.Module):
         """
         found = self.distribution(theta, x)
         has_sampler = hasattr(found, "sample")
-        drawn = jax.eval_shape(self.simulate, as_key(), theta, x) if has_sampler else 0.0
+        drawn = _result_shapes(self.simulate, as_key(), theta, x) if has_sampler else 0.0
         if not jax.tree_util.all_leaves([drawn]) or np.ndim(drawn):
             is_normal = "MultivariateNormal" in type(found).__name__
             support = given or ("real" if is_normal else None)
@@ -82,9 +82,14 @@ class Functions(eqx.Module):
         return {"support": support or "real"}
 
 
+def _result_shapes(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """Unlike `jax.eval_shape`, this keeps none of the user's arrays: see `jaxprs.traced`."""
+    return jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)[1]
+
+
 def _has_quantile(methods: Functions, theta: PyTree, x: PyTree) -> bool:
     try:
-        jax.eval_shape(methods.quantile, jnp.ravel(jax.tree.leaves(theta)[0])[0], theta, x)
+        _result_shapes(methods.quantile, jnp.ravel(jax.tree.leaves(theta)[0])[0], theta, x)
     except (AttributeError, NotImplementedError, ImportError):  # the last for an optional package
         return False
     return True

@@ -5,11 +5,10 @@ approximation, such as a quadrature, whose error must be small beside θ's stand
 roots are found from the first start and with the first approximation, so the work is in stages.
 
 1. The first program solves from the model's start, and checks the answer.
-2. The rescue does the same and then goes on after a failure: from other starts, by Broyden's
-   method, and to a search for a kink.
+2. The rescue does the same, but searches for a density's mass where a quick rule does not serve.
+   After a failure it runs the same loop from other starts, and then looks for a kink.
 3. If an approximation that brjax chose proves too coarse, both run again with a finer one.
 
-Each runs whole, or for a user's model as kernels and steps: see `core/runtime/compiled.py`.
 Called eagerly, a later program is compiled only when a fit needs it, and runs on those fits alone.
 Under a trace the statuses cannot be seen, so the rescue stands for the first program too.
 """
@@ -52,18 +51,14 @@ def carry_out(
     method: Method,
     together: Callable[[], int] | None = None,
     rows: np.ndarray | None = None,
-    first: AbstractModel | None = None,
 ) -> Outcome:
-    """For a batch, `together()` is how many fits may be in memory at once.
-
-    `first` is a quicker form of the model for the first program, as from `quickest`.
-    """
+    """For a batch, `together()` is how many fits may be in memory at once."""
 
     def within(chosen: np.ndarray | None) -> np.ndarray | None:
         return chosen if rows is None else rows if chosen is None else rows[chosen]
 
     clock = Stopwatch()
-    found = attempt(is_tracing(), first or model, rows)
+    found = attempt(is_tracing(), model, rows)
     if not is_tracing():
         rescued = _rescued_statuses(model, method)
         found = for_those(found, rescued, lambda own: attempt(True, model, within(own)), together)

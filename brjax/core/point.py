@@ -15,7 +15,7 @@ from brjax.core.density import Convention, Steering
 from brjax.core.expectations.table import Table
 from brjax.core.likelihood import Likelihood
 from brjax.core.spaces.sums import Observed
-from brjax.numerics import arrow, linalg
+from brjax.numerics import arrow, linalg, trees
 from brjax.numerics.arrow import Matrix
 from brjax.numerics.types import PyTree
 
@@ -154,16 +154,24 @@ class Point:
         density = self.likelihood.density
         if density.psi is not None:
             return self.sandwich
-        if density.reports_expected and not density.may_be_partial:
+        if density.reports_expected and not self._may_report_observed:
             return self.inverse_expected.matrix
         observed = self.geometry.covariance(self.position, self.observed_information, self.score)
         if not density.reports_expected:
             return observed
-        return jnp.where(self.check_expectations(), self.inverse_expected.matrix, observed)
+        return trees.select(self.check_expectations(), self.inverse_expected.matrix, observed)
 
     @property
     def covariance_holds(self) -> Array:
-        return self.expectations_hold | self.likelihood.density.may_be_partial
+        return self.expectations_hold | self._may_report_observed
+
+    @property
+    def _may_report_observed(self) -> bool:
+        """Whether a failure of the expectations is final, so that the observed information serves.
+
+        Maximum likelihood needs no expectation, nor the constants that a rule needs.
+        """
+        return self.likelihood.is_users and not self.likelihood.defers_search
 
     @property
     def reported_information(self) -> Any:

@@ -21,8 +21,8 @@ from brjax.core.options import check_count
 from brjax.core.spaces.base import Form, Units
 from brjax.core.spaces.sums import Observed, ObservedInOnePass, Unit
 from brjax.numerics import trees
+from brjax.numerics.rewriting import as_written
 from brjax.numerics.status import Status, require
-from brjax.numerics.ties import as_written
 from brjax.numerics.types import PyTree
 
 
@@ -150,9 +150,6 @@ class _SeriesLikelihood(Likelihood):
     @property
     def has_long_sums(self) -> bool:
         return self.rule is not None
-
-    def guided_by(self, position: Array) -> "_SeriesLikelihood":
-        return self
 
     def with_fewer_draws(self) -> tuple[Likelihood, float]:
         assert self.rule is not None

@@ -64,7 +64,7 @@ def run(
     with float64(), elapsed_time(f"Fitting by {method.name!r}"):
         settings = (specialised(model, method, x), method, trees.length(y))
         arrays = (y, x, weights, key_argument(seed))
-        fitted = call_single(_fit, *settings, *arrays, example=(y, x, None, weights))
+        fitted = call_single(_fit, *settings, *arrays)
         return jax.tree.map(np.asarray, fitted)
 
 
@@ -110,8 +110,8 @@ def _fit(
 ) -> Fitted:
     y, x, weights, seed = arrays
     likelihood = model.bind(y, x, None, weights, count)
-    likelihood = likelihood.replace(key=as_key(seed), weightless_are_finite=True).attempting(
-        rescues=rescues
+    likelihood = likelihood.replace(key=as_key(seed), weightless_are_finite=True).for_program(
+        rescues
     )
     fit = method.fit_checked(likelihood)
     settings = Settings(method.name_covariance(likelihood), tuple(model.choices().items()))

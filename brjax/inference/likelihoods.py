@@ -104,7 +104,7 @@ class Profile:
             self._is_infinite = found.status == Status.DIVERGED.value
             self._has_maximum = found.converged | self._is_infinite
             keys = None if callable(interest) else as_keys(interest)
-            self._mask: Any = call_compiled(_mask, (model, keys), *self._data, single=True)
+            self._mask: Any = call_compiled(_mask, (model, keys), *self._data)
             if self._is_traced:
                 return
             if not self._has_maximum:
@@ -208,7 +208,7 @@ class Profile:
         settings = (self._model, self._method, self._function)
         target = target if is_traced(target) else np.asarray(target, float)
         arrays = (self._data, self._mask, self._near, self._key, target, np.asarray(is_root))
-        found = call_compiled(_profile_point, settings, *arrays, single=True)
+        found = call_compiled(_profile_point, settings, *arrays)
         if not self._is_traced:
             return jax.tree.map(np.asarray, found)
         return jax.tree.map(lambda a: jnp.where(self._has_maximum, a, jnp.nan), found)
@@ -252,7 +252,7 @@ class Profile:
 
         def correction(held: ProfilePoint) -> float:
             arrays = (self._data, self._mask, self._near, held.params)
-            log_u = call_compiled(_log_departure, (model, self._function), *arrays, single=True)
+            log_u = call_compiled(_log_departure, (model, self._function), *arrays)
             if not np.isfinite(log_u):
                 raise NoFit
             return float((log_u - np.log(abs(held.root))) / held.root)
@@ -351,9 +351,7 @@ def _profile_point(
     def search(
         data: FitData, mask: Array, near: Array, key: Key | None, *goal: Array
     ) -> ProfilePoint:
-        likelihood = method.prepare_likelihood(
-            _bind(model, data).replace(key=as_key(key)).attempting(rescues=False)
-        )
+        likelihood = method.prepare_likelihood(_bind(model, data).replace(key=as_key(key)))
         # An infinite estimate is NaN.
         near = jnp.where(
             jnp.isnan(near).any(), likelihood.start(), likelihood.geometry.position(near)

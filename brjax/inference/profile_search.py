@@ -15,7 +15,7 @@ from jax import Array
 from brjax.core.likelihood import Likelihood
 from brjax.methods.score import ScoreMethod, evaluation
 from brjax.numerics import arrow, trees
-from brjax.numerics.scoring import Equation, Evaluation
+from brjax.numerics.scoring import Equation, Evaluation, Stage
 from brjax.numerics.status import Status, succeeded
 
 _STIFFNESS = 25.0
@@ -226,8 +226,8 @@ def _equation(
     """Its `extras` are the position, the method's own objective and the inverse information."""
     geometry = likelihood.geometry
 
-    def equation(position: Array, anchor: Array) -> Evaluation:
-        point = method.point_at(likelihood, position, anchor)
+    def equation(position: Array, stage: Stage) -> Evaluation:
+        point = method.point_at(likelihood, position, stage.anchor)
         plain, _ = method.evaluate_at(point)
         information = (
             point.expected_information if point.used_expectations else point.observed_information

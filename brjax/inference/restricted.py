@@ -96,7 +96,7 @@ class Restrictor:
         arrays = (self._data, (fixed, combinations), values, np.asarray(near))
 
         def attempt(rescues: bool) -> Restricted:
-            return call_compiled(solve_restricted, (rescues, *self._settings), *arrays, single=True)
+            return call_compiled(solve_restricted, (rescues, *self._settings), *arrays)
 
         result = plan.for_those(attempt(False), [Status.STALLED], lambda _: attempt(True))
         params, objective, statistic, status = map(np.asarray, result)
@@ -116,7 +116,7 @@ def solve_restricted(
 ) -> Restricted:
     """`fixed` defines a `Partition`. If the flat `near` is not finite, the model finds a start."""
     y, x, weights, init = data
-    likelihood = model.bind(y, x, init, weights).attempting(rescues=rescues)
+    likelihood = model.bind(y, x, init, weights).replace(rescues=rescues)
     partition = Partition(likelihood.geometry, *fixed)
     near = jnp.where(
         jnp.all(jnp.isfinite(near)), likelihood.geometry.position(near), likelihood.start()

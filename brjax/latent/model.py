@@ -14,7 +14,6 @@ from jax.scipy.special import logsumexp
 
 from brjax.core import inputs
 from brjax.core.density import Agreement, Convention, Density, Steering
-from brjax.core.estimates.estimate import Fit
 from brjax.core.expectations.rules import Rule
 from brjax.core.expectations.table import Table
 from brjax.core.geometry.bounds import Bounds
@@ -34,9 +33,8 @@ from brjax.numerics.elimination import eliminate
 from brjax.numerics.implicit import DENSE_LIMIT, close, differentiable_root, frozen
 from brjax.numerics.linalg import Inverse, invert_positive
 from brjax.numerics.quadrature import hermite_rule
+from brjax.numerics.rewriting import as_written
 from brjax.numerics.special import HALF_LOG_2PI
-from brjax.numerics.status import succeeded
-from brjax.numerics.ties import as_written
 from brjax.numerics.types import PyTree
 
 APPROXIMATIONS = ("laplace", "quadrature")
@@ -153,33 +151,6 @@ class _LatentLikelihood(IntegratedLikelihood):
         share = max(1, min(8, drawn // (128 * self.size), self.rule.size // 64))
         return self.with_density(nodes=self.rule.size // share), 1 / share
 
-    def oriented(self, fit: Fit) -> Fit:
-        """With a symmetric prior, whatever multiplies u may change sign, and a long step can."""
-        if fit.cov is None or self.attempt.is_preliminary:
-            return fit
-        space, geometry = self.space, self.geometry
-        sizes = [leaf.size for leaf in jax.tree.leaves(geometry.template)]
-        leaves = np.repeat(np.eye(len(sizes), dtype=bool), sizes, 1)
-        agreement = frozen(space.to_reported(fit.position) * space.to_reported(self.start()))
-        opposed = leaves & (jnp.sum(leaves * agreement, 1, keepdims=True) < 0)
-        masks = jnp.vstack([agreement < 0, opposed.any(0), opposed, jnp.zeros(self.size, bool)])
-
-        def mirrored(mask: Array, position: Array) -> Array:
-            return space.to_working(jnp.where(mask, -1, 1) * space.to_reported(position))
-
-        def height(mask: Array) -> Array:
-            position = mirrored(mask, frozen(fit.position))
-            return jnp.where(geometry.contains(position), self.loglik(position), jnp.nan)
-
-        heights = jax.lax.map(frozen(close(height, masks[0])), masks)
-        is_equal = abs(heights - heights[-1]) < 1e3 * jnp.finfo(self.dtype).eps * abs(heights[-1])
-        mask = masks[jnp.argmax(is_equal * (1 + masks.sum(1)))] & succeeded(fit.status)
-        turn = jax.vmap(partial(mirrored, mask), out_axes=1)
-        position, cov = trees.select(
-            mask.any(), (mirrored(mask, fit.position), turn(turn(fit.cov))), (fit.position, fit.cov)
-        )
-        return fit._replace(position=position, cov=cov)
-
 
 class Latent(Model):
     """A model whose units have random effects u, which are integrated out.
@@ -258,9 +229,7 @@ class Latent(Model):
         params, y, x = (inputs.as_arrays(tree, name) for name, tree in named.items())
         inputs.count_units(y, x)
         with call_in(needs_float64((y, x), params)) as finished:
-            return finished(
-                call_compiled(_random_effects, (self.loglik,), params, y, x, single=True)
-            )
+            return finished(call_compiled(_random_effects, (self.loglik,), params, y, x))
 
     def refined(self, expects: bool) -> Model | None:
         finer, integrand = super().refined(expects), cast(_Integrand, self.loglik)

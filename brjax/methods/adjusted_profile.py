@@ -46,7 +46,7 @@ class Centred(NamedTuple):
 def centred_score(
     likelihood: Likelihood, partition: Partition, replicates: int, values: Array, near: Array
 ) -> Centred:
-    plain, count = likelihood.attempting(rescues=False).for_batches(), likelihood.geometry.shared
+    plain, count = likelihood.replace(rescues=False).for_batches(), likelihood.geometry.shared
     found = solve_held(ML(), plain, partition, values, first_guess(plain, partition, values, near))
     here = Point(plain, found.position)
     reduced = arrow.reduce(here.observed_information)

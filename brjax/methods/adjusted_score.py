@@ -1,6 +1,5 @@
 """The base of every estimator that solves score + adjustment = 0, built in or a user's."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
+from brjax.core import stability
 from brjax.core.density import Steering
 from brjax.core.estimates.estimate import Fit
 from brjax.core.geometry.base import Geometry
@@ -17,13 +17,14 @@ from brjax.core.method import HasObjectives, resolve
 from brjax.core.point import Point, SeenPoint
 from brjax.core.runtime.traces import is_users_function, record
 from brjax.methods.score import ScoreMethod, evaluation
-from brjax.numerics import arrow
+from brjax.numerics import arrow, trees
 from brjax.numerics.arrow import Matrix
-from brjax.numerics.implicit import frozen
+from brjax.numerics.chunks import any_in_batch
+from brjax.numerics.implicit import close, frozen, result_shapes
 from brjax.numerics.redraws import spread_of_roots
-from brjax.numerics.restarts import Search, Starts
-from brjax.numerics.roots import approach
-from brjax.numerics.scoring import Equation, Evaluation, Solution
+from brjax.numerics.restarts import Starts
+from brjax.numerics.roots import Search
+from brjax.numerics.scoring import Equation, Evaluation, Solution, Stage
 from brjax.numerics.status import Status, first_failure, require, succeeded
 from brjax.numerics.types import AnyArray, Scalar
 
@@ -84,7 +85,6 @@ class AdjustedScore(ScoreMethod):
 
     is_finite_under_separation: ClassVar[bool] = True
     _depends_on_scale: ClassVar[bool] = True
-    is_interruptible: ClassVar[bool] = True
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
@@ -110,7 +110,7 @@ class AdjustedScore(ScoreMethod):
         return self.is_built_in
 
     def _is_empirical(self, likelihood: Likelihood) -> bool:
-        return likelihood.density.psi is not None and not likelihood.attempt.is_preliminary
+        return likelihood.density.psi is not None and not likelihood.is_preliminary
 
     def name_covariance(self, likelihood: Likelihood) -> str:
         likelihood = self.prepare_likelihood(likelihood)
@@ -225,11 +225,55 @@ class AdjustedScore(ScoreMethod):
         return found._replace(adjustment=adjustment) if penalty is None else found, inverse
 
     def _equation(self, likelihood: Likelihood, start: Array) -> Equation:
+        if self.expectation_order() and (likelihood.has_long_sums or self._may_miss(likelihood)):
+            return partial(self._evaluate_in_stages, likelihood)
         if likelihood.density.psi is None:
             return super()._equation(likelihood, start)
         scale = jnp.diagonal(Point(likelihood, start).score_products)
         scale = jax.lax.stop_gradient(jnp.where(scale > 0, scale, 1))
         return lambda position, _: self._evaluate_equations(Point(likelihood, position), scale)
+
+    def _evaluate_in_stages(
+        self, likelihood: Likelihood, position: Array, stage: Stage
+    ) -> Evaluation:
+        """Far from the root the adjustment is negligible, so the approach takes Newton steps."""
+        point, geometry = self.point_at(likelihood, position, stage.anchor), likelihood.geometry
+        newton, is_definite = point.newton_metric
+        step, variance = arrow.apply(newton, point.score), newton.diagonal()
+        plain = evaluation(point.score, step, variance, point.objective, definite=is_definite)
+
+        def adjusted() -> tuple[Evaluation, Matrix]:
+            free, inverse = self.evaluate_at(point)
+            if not (likelihood.has_long_sums and point.used_expectations):
+                return free, inverse
+            # Near the root the observed information saves evaluations, which here are costly. The
+            # adjustment makes the equation steeper, by about one part in the units per parameter.
+            share = 1 / (1 + likelihood.size / likelihood.count)
+            step = share * arrow.apply(newton, free.score)
+            size = jnp.sqrt(abs(jnp.sum(step * free.score)))
+            is_near = (
+                is_definite & (size < 2 * free.size) & (free.size < 2) & geometry.is_unconstrained
+            )
+            return free._replace(step=jnp.where(is_near, step, free.step)), inverse
+
+        adjusted = close(adjusted)
+        blank = trees.zeros(result_shapes(adjusted)[0].extras)
+        approach = plain._replace(extras=blank), newton
+        chosen = jax.lax.cond(any_in_batch(stage.is_approach), lambda: approach, lambda: adjusted())
+        return geometry.confine(position, *chosen)
+
+    def _may_miss(self, likelihood: Likelihood) -> bool:
+        """Whether to try again after a failure, as the adjustment may lead away from the root."""
+        density, goes_on = likelihood.density, likelihood.rescues and not likelihood.is_preliminary
+        is_smooth = (
+            density.psi is None and not density.canonical and likelihood.space.coarse() is None
+        )
+        return (
+            goes_on
+            and is_smooth
+            and self.expectation_order() > 0
+            and likelihood.has_cheap_expectations
+        )
 
     def _evaluate_equations(self, point: Point, scale: Array) -> Evaluation:
         """With no objective to climb, descend the equations' sum of squares on a fixed scale."""
@@ -251,15 +295,12 @@ class AdjustedScore(ScoreMethod):
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         is_costly = self.expectation_order() and not likelihood.has_cheap_expectations
         if is_costly and likelihood.precisions is not None:
-            highest = self._highest_maximum(likelihood, start)
-            start, likelihood = (
-                highest,
-                likelihood.replace(precisions=None).attempting(spare_start=start),
-            )
+            spares, start = Starts.of(start), self._highest_maximum(likelihood, start)
+            likelihood = likelihood.replace(precisions=None, spare_starts=spares)
 
         def find(geometry: Geometry, start: Array, expects_root: bool) -> Fit:
             own = likelihood.replace(geometry=geometry)
-            once = own.replace(precisions=None).attempting(rescues=False, spare_start=None)
+            once = own.replace(precisions=None, rescues=False, spare_starts=None)
             return self._solve_in(own if expects_root else once, start)
 
         if not self._depends_on_scale:
@@ -269,12 +310,13 @@ class AdjustedScore(ScoreMethod):
     def _solve_in(self, likelihood: Likelihood, start: Array) -> Fit:
         """The root and its covariances, on the scale of the likelihood's geometry."""
         simulates_latent = likelihood.is_monte_carlo and not likelihood.has_cheap_expectations
+        method = self
         if self.expectation_order() and likelihood.has_long_sums:
-            fit = self._solve_from_nearby(likelihood, start)
+            is_precise = likelihood.dtype == jnp.float64
+            method = self.with_default_tolerance(_INTEGRATED) if is_precise else self
         elif self.expectation_order() and simulates_latent:
-            fit = ScoreMethod._solve(self.with_default_tolerance(_SIMULATED), likelihood, start)
-        else:
-            fit = super()._solve(likelihood, start)
+            method = self.with_default_tolerance(_SIMULATED)
+        fit = ScoreMethod._solve(method, likelihood, start)
         point = Point(likelihood, fit.position)
         if fit.cov is None:
             return fit.with_covariance(self.covariance_at(point), point.covariance_holds)
@@ -295,31 +337,40 @@ class AdjustedScore(ScoreMethod):
         return fit._replace(mc_cov=share * mc_cov, status=status)
 
     def _search(self, likelihood: Likelihood, start: Array) -> Search | None:
-        geometry, rivals, spares = likelihood.geometry, None, list[Callable[[], Array]]()
+        geometry, rivals, spares = likelihood.geometry, None, likelihood.spare_starts
         if likelihood.precisions is not None:
-            rivals = frozen(geometry.rival_starts(start, likelihood.precisions(likelihood, start)))
+            rivals = geometry.rival_starts(start, likelihood.precisions(likelihood, start))
         is_cheap = likelihood.has_cheap_expectations or not self.expectation_order()
         spread = geometry.spread_starts(start) if is_cheap else None
         # Only maxima can be compared, so the root of any other equation is never in doubt.
-        maximises = spread is not None and self._maximises and not likelihood.attempt.is_preliminary
-        if (spare_start := likelihood.attempt.spare_start) is not None:
-            spares.append(lambda: spare_start)
-        may_miss = is_cheap and self.expectation_order() and not likelihood.density.canonical
-        if likelihood.attempt.handles_failures and may_miss:
-            # The adjustment may lead away from the root from further off.
-            spares.append(lambda: self._approach(likelihood, start, _AT_MAXIMUM).position)
-        if spread is not None and (maximises or spares):
-            spares.append(lambda: spread)
-        if rivals is None and not spares:
+        maximises = spread is not None and self._maximises and not likelihood.is_preliminary
+        goes_on = likelihood.rescues and not likelihood.is_preliminary
+        may_miss = self._may_miss(likelihood)
+        if spread is not None and (maximises or may_miss or spares is not None):
+            spares = Starts.of(spread) if spares is None else spares.joined(Starts.of(spread))
+        may_escape = goes_on and stability.is_examined(likelihood)
+        if rivals is None and spares is None and not (may_miss or may_escape):
             return None
 
-        def is_doubtful(root: Solution) -> Array:
-            failed = ~succeeded(root.status) & (root.status != Status.INVALID_START.value)
-            may_hide = maximises and geometry.may_hide(root.position, root.evaluation.variance)
-            return failed | (succeeded(root.status) & may_hide)
+        def may_hide(root: Solution) -> Array | bool:
+            return maximises and geometry.may_hide(root.position, root.evaluation.variance)
 
-        spare = (lambda: Starts.of(*(own() for own in spares))) if spares else None
-        return Search(partial(self._height, likelihood), rivals, spare, is_doubtful)
+        def way_out(end: Solution) -> Array:
+            is_root = succeeded(end.status) if self._is_steered_blindly(likelihood) else None
+            is_flat = (end.status == Status.SINGULAR.value) | (end.status == Status.DIVERGED.value)
+            return stability.way_out(likelihood, end.position, is_root, is_flat & self._maximises)
+
+        height = partial(self._height, likelihood)
+        return Search(
+            height, rivals, spares, may_hide, may_miss, way_out=way_out if may_escape else None
+        )
+
+    def _is_steered_blindly(self, likelihood: Likelihood) -> bool:
+        by_expectation = likelihood.density.steers_by_expectation(Steering.EXPECTED)
+        return self.expectation_order() > 0 or (by_expectation and self.uses_loglik_alone)
+
+    def _follows_reflections(self) -> bool:
+        return self.is_built_in
 
     def _highest_maximum(self, likelihood: Likelihood, start: Array) -> Array:
         """Of the plain likelihood, where the adjustment costs too much to try several starts.
@@ -328,7 +379,7 @@ class AdjustedScore(ScoreMethod):
         """
         plain = resolve("ml")
         assert isinstance(plain, AdjustedScore)
-        likelihood = likelihood.attempting(rescues=False)
+        likelihood = likelihood.replace(rescues=False)
         found = plain.with_default_tolerance(_AT_MAXIMUM).find_root(likelihood, start)
         assert likelihood.precisions is not None
         rivals = likelihood.geometry.rival_starts(start, likelihood.precisions(likelihood, start))
@@ -347,28 +398,9 @@ class AdjustedScore(ScoreMethod):
         counts = succeeded(root.status) | (unreached & (not self.is_finite_under_separation))
         return frozen(jnp.where(counts & jnp.isfinite(height), height, -jnp.inf))
 
-    def _approach(self, likelihood: Likelihood, start: Array, tolerance: float) -> Solution:
-        """Towards the maximum of the plain likelihood, without expectations."""
-        keeps_signs = likelihood.sign_check(start)
-
-        def newton(position: Array, _: Array) -> Evaluation:
-            point = Point(likelihood, position)
-            inverse, definite = point.newton_metric
-            step, variance = arrow.apply(inverse, point.score), inverse.diagonal()
-            value = jnp.where(keeps_signs(position), point.objective, jnp.nan)
-            free = evaluation(point.score, step, variance, value, definite=definite)
-            return likelihood.geometry.confine(position, free, inverse)
-
-        return approach(newton, start, likelihood.geometry.projection, tolerance)
-
-    def _solve_from_nearby(self, likelihood: Likelihood, start: Array) -> Fit:
-        """Far from the root the adjustment is negligible, so plain Newton steps go first."""
-        near = self._approach(likelihood, start, likelihood.start_distance)
-        method = (
-            self.with_default_tolerance(_INTEGRATED) if likelihood.dtype == jnp.float64 else self
-        )
-        fit = ScoreMethod._solve(method, likelihood.guided_by(near.position), near.position)
-        return fit._replace(iterations=near.iterations + fit.iterations)
+    def _approach_to(self, likelihood: Likelihood) -> float | None:
+        is_costly = self.expectation_order() > 0 and likelihood.has_long_sums
+        return likelihood.start_distance if is_costly else super()._approach_to(likelihood)
 
     def objective_for(self, model: HasObjectives) -> Any:
         if self._gives("penalty"):

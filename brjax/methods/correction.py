@@ -39,6 +39,9 @@ class ExplicitMethod(Method):
     def name_covariance(self, likelihood: Likelihood) -> str:
         return self._implicit(likelihood).name_covariance(likelihood)
 
+    def _follows_reflections(self) -> bool:
+        return True
+
     def _inverse_information(self, point: Point) -> Array:
         raise NotImplementedError
 

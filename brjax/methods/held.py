@@ -10,7 +10,7 @@ from brjax.core.spaces.partition import Partition
 from brjax.methods.score import ScoreMethod
 from brjax.numerics import arrow
 from brjax.numerics.linalg import invert_positive, invert_shifted
-from brjax.numerics.scoring import Evaluation, Solution
+from brjax.numerics.scoring import Evaluation, Solution, Stage
 
 
 def first_guess(likelihood: Likelihood, partition: Partition, values: Array, near: Array) -> Array:
@@ -30,8 +30,8 @@ def solve_held(
     held = partition.held
     expected = likelihood.density.steers_by_expectation(Steering.EITHER)
 
-    def equation(position: Array, anchor: Array) -> Evaluation:
-        point = method.point_at(likelihood, position, anchor)
+    def equation(position: Array, stage: Stage) -> Evaluation:
+        point = method.point_at(likelihood, position, stage.anchor)
         full, _ = method.evaluate_at(point)
         definite = jnp.ones((), bool)
         information = point.expected_information if expected else point.observed_information

@@ -64,7 +64,7 @@ class IBLA(Method):
     def _start(self, likelihood: Likelihood, start: Array) -> Fit:
         if likelihood.density.opposite is None or not likelihood.has_cheap_expectations:
             return near_maximum(likelihood, start)
-        reduced = Mean().fit_unchecked(likelihood.attempting(rescues=False), start)
+        reduced = Mean().fit_unchecked(likelihood.replace(rescues=False), start)
         position = jnp.where(succeeded(reduced.status), reduced.position, start)
         return reduced._replace(position=position)
 

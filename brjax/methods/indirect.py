@@ -89,7 +89,7 @@ class Indirect(Method):
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         likelihood.geometry.require_dense("'indirect'")
         method, fitted = self._statistics(likelihood, start)
-        observed = method.fit_checked(fitted.attempting(is_preliminary=True))
+        observed = method.fit_checked(fitted.replace(is_preliminary=True))
         self._check_counts(len(observed.position), likelihood.size)
         simulation = simulation_of(method, fitted, self.replicates, drawn_from=likelihood)
         if fitted is likelihood and not isinstance(method, Statistics):
@@ -162,9 +162,7 @@ class Indirect(Method):
         fitted = self.auxiliary.bind(
             likelihood.y, likelihood.given_x, init, likelihood.weights, likelihood.count
         )
-        return ML(), fitted.replace(key=likelihood.key).attempting(
-            rescues=likelihood.attempt.rescues
-        )
+        return ML(), fitted.replace(key=likelihood.key).replace(rescues=likelihood.rescues)
 
     def _check_counts(self, statistics: int, parameters: int) -> None:
         if statistics < parameters:

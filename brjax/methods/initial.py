@@ -73,7 +73,7 @@ def observe(
 
     Strata's own parameters are the second part. They are not corrected, and stay as estimated.
     """
-    fit = initial.fit_checked(likelihood.attempting(is_preliminary=True), start)
+    fit = initial.fit_checked(likelihood.replace(is_preliminary=True), start)
     count = likelihood.geometry.shared
     rest = fit.position[count:]
     return (
@@ -94,8 +94,8 @@ def simulation_of(
 
     `rest` is the end of every position, which stays as it is.
     """
-    # A replicate that stalls is counted as failed; Broyden's method is not worth compiling for it.
-    inner = likelihood.attempting(rescues=False, is_preliminary=True).for_batches()
+    # A replicate that stalls is counted as failed; further tries are not worth compiling for it.
+    inner = likelihood.replace(rescues=False, is_preliminary=True).for_batches()
     method = initial.for_replicates(inner)
     rest = jnp.zeros(0, inner.dtype) if rest is None else rest
 

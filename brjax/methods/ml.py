@@ -17,7 +17,7 @@ from brjax.methods.adjusted_score import AdjustedScore, Metric
 from brjax.methods.shared_metric import LOOSEST, FirstOrderMethod
 from brjax.numerics import lbfgs
 from brjax.numerics.implicit import DENSE_LIMIT, close, frozen
-from brjax.numerics.restarts import Search
+from brjax.numerics.roots import Search
 from brjax.numerics.scoring import Evaluation, Solution
 from brjax.numerics.status import succeeded
 from brjax.numerics.types import PyTree, Scalar
@@ -31,8 +31,8 @@ class ML(FirstOrderMethod, AdjustedScore):
 
     The estimate needs no expectation. Its covariance is the inverse expected information where the
     model gives that exactly, and the inverse observed information otherwise and where expectations
-    are sums or integrals of a built-in model. Above 2,000 parameters the fit uses L-BFGS and gives
-    no covariance.
+    are sums or integrals of a built-in model, or fail their check. Above 2,000 parameters the fit
+    uses L-BFGS and gives no covariance.
 
     Attributes:
         information: `"observed"` reports the inverse observed information for any model.
@@ -98,13 +98,13 @@ class ML(FirstOrderMethod, AdjustedScore):
         objective = close(lambda position: Point(likelihood, position).objective, start)
         near, iterations = lbfgs.approach_maximum(frozen(objective), start)
         found = self.find_root(
-            likelihood.attempting(rescues=False), near, lambda x, _: lbfgs.newton_cg(objective, x)
+            likelihood.replace(rescues=False), near, lambda x, _: lbfgs.newton_cg(objective, x)
         )
-        return Fit(found.position, None, found.status, iterations + found.iterations)
+        return self.fit_of(likelihood, found)._replace(iterations=iterations + found.iterations)
 
     def _report(self, likelihood: Likelihood, fit: Fit) -> Fit:
         checked = fit if fit.cov is None else fit.with_covariance(fit.cov)
-        return likelihood.oriented(checked).unless(likelihood.maximum_status(frozen(fit.position)))
+        return checked.unless(likelihood.maximum_status(frozen(fit.position)))
 
     def statistics_at(self, point: Point, found: Evaluation) -> tuple[Array, Array]:
         if self.information is None and point.likelihood.density.steps_give_covariance:
@@ -114,7 +114,7 @@ class ML(FirstOrderMethod, AdjustedScore):
 
 def maximum(likelihood: Likelihood, start: Array, tolerance: PyTree = None) -> Solution:
     """As one part of another method."""
-    return ML(tolerance=tolerance).find_root(likelihood.attempting(rescues=False), start)
+    return ML(tolerance=tolerance).find_root(likelihood.replace(rescues=False), start)
 
 
 def near_maximum(likelihood: Likelihood, start: Array, tolerance: Scalar | None = 1e-2) -> Fit:

@@ -38,6 +38,9 @@ class Penalised(AdjustedScore):
         self.function = as_function("penalty", penalty)
         self.tolerance, self.max_iterations = tolerance, max_iterations
 
+    def _follows_reflections(self) -> bool:
+        return False
+
     def penalty(self, point: Point) -> Array:
         return self.function(point.params)
 

@@ -5,21 +5,22 @@ from dataclasses import KW_ONLY
 from functools import partial
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from brjax.core import options
 from brjax.core.checks import check_limits
-from brjax.core.estimates.estimate import Fit
+from brjax.core.estimates.estimate import Fit, Root
 from brjax.core.keys import replicate_keys
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method
 from brjax.core.point import Point
 from brjax.numerics import redraws
 from brjax.numerics.arrow import Matrix
-from brjax.numerics.restarts import Search
-from brjax.numerics.roots import Steer, find_root, steer_by
-from brjax.numerics.scoring import Equation, Evaluation, Solution, plain_steps
+from brjax.numerics.chunks import any_in_batch
+from brjax.numerics.roots import Search, find_root
+from brjax.numerics.scoring import Equation, Evaluation, Limits, Solution, Stage, noise_level
 from brjax.numerics.status import Status, code, succeeded
 
 _MONTE_CARLO_REPEATS = 16
@@ -57,57 +58,65 @@ class ScoreMethod(Method):
         return Point(likelihood, position, anchor, self.expectation_order())
 
     def _equation(self, likelihood: Likelihood, start: Array) -> Equation:
-        def equation(position: Array, anchor: Array) -> Evaluation:
-            point = self.point_at(likelihood, position, anchor)
+        def evaluate(likelihood: Likelihood, position: Array, stage: Stage) -> Evaluation:
+            point = self.point_at(likelihood, position, stage.anchor)
             return likelihood.geometry.confine(position, *self.evaluate_at(point))
 
-        return equation
+        if (space := likelihood.space.coarse()) is None:
+            return partial(evaluate, likelihood)
+        ways = [partial(evaluate, own) for own in (likelihood.in_space(space), likelihood)]
+        return lambda position, stage: jax.lax.cond(
+            any_in_batch(stage.is_approach), *ways, position, stage
+        )
 
     def find_root(
-        self,
-        likelihood: Likelihood,
-        start: Array,
-        equation: Equation | None = None,
-        steer: Steer | None = None,
-        may_interrupt: Array | None = None,
+        self, likelihood: Likelihood, start: Array, equation: Equation | None = None
     ) -> Solution:
-        """Of the method's own equation, unless another is given."""
-        search = self._search(likelihood, start) if equation is None else None
+        """Return a root of the method's own equation, unless another is given."""
+        tolerance = options.first_given(self.tolerance, likelihood.space.tolerance)
+        limits = Limits.of(likelihood.dtype, tolerance, self.max_iterations)
+        clip, persisting = likelihood.geometry.projection, Search(persists=True)
+        if equation is not None:
+            search = persisting if likelihood.rescues else None
+            return find_root(equation, start, limits, clip=clip, search=search)
+        if likelihood.defers_search:  # the rescue then starts again
+            limits = limits._replace(gives_up=True)
+        search = self._search(likelihood, start)
+        if likelihood.rescues:
+            search = (search or persisting)._replace(persists=True)
         return find_root(
-            equation or self._equation(likelihood, start),
+            self._equation(likelihood, start),
             start,
-            tolerance=options.first_given(self.tolerance, likelihood.space.tolerance),
-            max_iterations=self.max_iterations,
-            by_broyden=likelihood.attempt.rescues and likelihood.geometry.allows_broyden(),
-            steer=steer,
-            clip=likelihood.geometry.projection,
-            may_interrupt=may_interrupt,
+            limits._replace(approach_to=self._approach_to(likelihood)),
+            clip=clip,
             search=search,
-            check=partial(check_limits, likelihood) if equation is None else None,
+            check=partial(check_limits, likelihood),
         )
 
     def _search(self, likelihood: Likelihood, start: Array) -> Search | None:
-        """Further starts, if the equation may have other roots or the first try may miss one."""
+        """Return further starts, if the equation may have other roots or one may be missed."""
         return None
 
-    def _steer_for(self, likelihood: Likelihood, start: Array) -> Steer | None:
-        if (space := likelihood.space.coarse()) is not None:
-            return steer_by(self._equation(likelihood.in_space(space), start), space.tolerance)
-        # Long sums need float64, and a method's own replicates start near their roots.
-        is_light = not self.expectation_order() or likelihood.has_short_sums
-        is_plain = likelihood.geometry.is_unconstrained and not likelihood.attempt.is_preliminary
-        is_wide = likelihood.space.is_for_batches and likelihood.dtype == jnp.float64
-        return plain_steps if is_wide and is_light and is_plain else None
+    def _approach_to(self, likelihood: Likelihood) -> float | None:
+        """Return the step length at which the equation's cheaper form gives way, if it has one."""
+        space = likelihood.space.coarse()
+        return None if space is None else space.tolerance
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
-        steer = self._steer_for(likelihood, start)
-        found = self.find_root(likelihood, start, None, steer, likelihood.attempt.may_interrupt)
-        told = likelihood.geometry.failure(found.status, self._maximises)
-        status = jnp.where(jnp.isfinite(found.evaluation.size), told, found.status)
+        return self.fit_of(likelihood, self.find_root(likelihood, start))
+
+    def fit_of(self, likelihood: Likelihood, solution: Solution) -> Fit:
+        """Return a solution of the method's equation as a fit, with the evidence for its check."""
+        at, geometry = solution.evaluation, likelihood.geometry
+        told = geometry.failure(solution.status, self._maximises)
+        status = jnp.where(jnp.isfinite(at.size), told, solution.status)
         if self._maximises:
-            has_run_out = ~succeeded(status) & likelihood.geometry.has_run_out(found.position)
+            has_run_out = ~succeeded(status) & geometry.has_run_out(solution.position)
             status = jnp.where(has_run_out, code(Status.OUT_OF_RANGE), status)
-        return Fit(found.position, found.evaluation.extras, status, found.iterations)
+        tolerance = jnp.maximum(options.first_given(self.tolerance, 0), noise_level(at.size.dtype))
+        attracts = jnp.asarray(options.first_given(solution.has_returned, False))
+        root = Root(at.size, tolerance, at.value, at.definite, at.accurate, attracts)
+        return Fit(solution.position, at.extras, status, solution.iterations, root=root)
 
     @property
     def _maximises(self) -> bool:

@@ -17,7 +17,7 @@ from brjax.methods.score import ScoreMethod, evaluation
 from brjax.numerics import trees
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.implicit import DENSE_LIMIT, close, differentiable_root, frozen, isolate_failure
-from brjax.numerics.scoring import Evaluation, Limits, climb
+from brjax.numerics.scoring import Evaluation, Limits, Stage, climb
 from brjax.numerics.status import succeeded
 from brjax.numerics.types import PyTree
 
@@ -49,14 +49,17 @@ class FirstOrderMethod(ScoreMethod):
             return super().fit_responses(likelihood, ys, keys, starts)
         fits = self._find_roots(likelihood, ys, starts)
 
-        def covariance(y: PyTree, fit: Fit) -> Array:
-            return isolate_failure(
-                lambda: self.covariance_at(Point(likelihood.replace(y=y), fit.position)),
+        def checked(item: tuple[PyTree, Fit]) -> Fit:
+            replicate, fit = likelihood.replace(y=item[0]), item[1]
+            cov = isolate_failure(
+                lambda: self.covariance_at(Point(replicate, fit.position)),
                 lambda _: succeeded(fit.status),
             )
+            # Where only the estimates are used, the covariance is then compiled away.
+            fit = fit if likelihood.is_preliminary else fit._replace(cov=cov)
+            return self.checked(replicate, fit).unless(replicate.data_status())._replace(cov=cov)
 
-        # A pass of its own, which is compiled away when only the estimates are used.
-        return fits._replace(cov=jax.lax.map(lambda item: covariance(*item), (ys, fits)))
+        return jax.lax.map(checked, (ys, fits))
 
     def _find_roots(self, likelihood: Likelihood, ys: PyTree, starts: Array | None) -> Fit:
         chunk = max(likelihood.chunk(), _CPU_CHUNK_ELEMENTS // likelihood.count, _LEAST_REPLICATES)
@@ -66,21 +69,26 @@ class FirstOrderMethod(ScoreMethod):
         typical = Point(likelihood.replace(y=trees.take(ys, 0)), jnp.nanmean(starts, 0))
         inverse = frozen(self._steering_inverse(typical))
         tolerance = options.first_given(self.tolerance, likelihood.space.tolerance)
-        limits = Limits.of(
-            likelihood.dtype, None if tolerance is None else jnp.minimum(tolerance, LOOSEST)
-        )
+        tolerance = None if tolerance is None else jnp.minimum(tolerance, LOOSEST)
+        limits = frozen(Limits.of(likelihood.dtype, tolerance, _MAX_ITERATIONS))
 
         def approach(y: PyTree, start: Array) -> Fit:
             replicate = likelihood.replace(y=y)
-            equation = close(lambda x, _: self._steer(Point(replicate, x), inverse), start, start)
-            solution = climb(frozen(equation), start, limits, _MAX_ITERATIONS)
-            position, _ = differentiable_root(equation, start, solution.position, None)
-            fit = Fit(position, None, solution.status, solution.iterations)
-            return fit.unless(replicate.data_status())
+            equation = close(
+                lambda x, _: self._steer(Point(replicate, x), inverse),
+                start,
+                stage := Stage.at(start),
+            )
+            solution = climb(frozen(equation), start, limits)
+            position, _ = differentiable_root(equation, stage, solution.position, None)
+            return self.fit_of(replicate, solution._replace(position=position))
 
         def newton(y: PyTree, start: Array, tried: Fit) -> Fit:
-            fit = self.fit_checked(likelihood.replace(y=y), start)
-            return Fit(fit.position, None, fit.status, tried.iterations + fit.iterations)
+            fit = isolate_failure(
+                lambda: self.fit_unchecked(likelihood.replace(y=y), start),
+                lambda fit: succeeded(fit.status),
+            )
+            return fit._replace(cov=None, iterations=tried.iterations + fit.iterations)
 
         fits = map_chunks(
             lambda item: isolate_failure(

@@ -1,6 +1,7 @@
 """A user's distribution with a linear predictor for each of its parameters."""
 
 from collections.abc import Callable, Mapping
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -13,8 +14,7 @@ from numpy.typing import ArrayLike
 
 from brjax.core.density import Convention, Steering
 from brjax.core.likelihood import Likelihood
-from brjax.core.model import Model, as_function
-from brjax.core.spaces.linear import LinearSpace
+from brjax.core.model import CheckedSupport, Model, Support, as_function
 from brjax.models.glm.links import LINKS, PROBABILITY_LINKS, Link, ProbabilityLink
 from brjax.models.regression import Layout, Regression, nearest, split
 from brjax.numerics.types import PyTree
@@ -38,17 +38,18 @@ class Distribution(Regression):
     """
 
     links: tuple[tuple[str, str], ...] = eqx.field(static=True)
-    support: str | tuple[float, ...] | None = eqx.field(static=True)
+    support: CheckedSupport = eqx.field(static=True)
     nodes: int | None = eqx.field(static=True)
     _functions: dict[str, Any]
     _start: dict[str, ArrayLike]
+    _is_refined: bool = eqx.field(static=True, default=False, kw_only=True, repr=False)
 
     def __init__(
         self,
         loglik: Callable[..., Array],
         links: Mapping[str, str],
         *,
-        support: str | tuple[float, ...] | None = None,
+        support: Support = None,
         quantile: Callable[..., Array] | None = None,
         simulate: Callable[..., Array] | None = None,
         start: Mapping[str, float] | None = None,
@@ -75,13 +76,16 @@ class Distribution(Regression):
     def _parameters(self, eta: Array) -> dict[str, Array]:
         return {name: _LINKS[link].mean(eta[k]) for k, (name, link) in enumerate(self.links)}
 
-    def _space(self, designs: list[Array], weights: Array | None) -> LinearSpace:
-        space = super()._space(designs, weights)
-        space.vectorises = len(designs) <= self._few_predictors
-        return space
+    def refined(self, expects: bool) -> "Distribution | None":
+        if self._is_refined or self._of_one_row().refined(expects) is None:
+            return None
+        finer = copy(self)
+        vars(finer)["_is_refined"] = True
+        return finer
 
-    def _layout(self, y: PyTree, x: PyTree) -> Layout:
-        x, own = split(x, tuple(name for name, _ in self.links)), self._functions
+    def _of_one_row(self) -> Model:
+        """Return the model whose parameters are the distribution's own."""
+        own = self._functions
         model = Model(
             lambda parameters, y, _: own["loglik"](parameters, y),
             support=self.support,
@@ -90,6 +94,10 @@ class Distribution(Regression):
             and (lambda key, parameters, _: own["simulate"](key, parameters)),
             nodes=self.nodes,
         )
+        return (self._is_refined and model.refined(True)) or model
+
+    def _layout(self, y: PyTree, x: PyTree) -> Layout:
+        x = split(x, tuple(name for name, _ in self.links))
 
         def start(likelihood: Likelihood) -> Array:
             given = jax.tree.map(lambda value: jnp.asarray(value, likelihood.dtype), self._start)
@@ -100,11 +108,12 @@ class Distribution(Regression):
             return nearest(likelihood, *targets)
 
         designs: list[Any] = [x[name] for name, _ in self.links]
-        density = model.density_in(self._parameters)
+        density = self._of_one_row().density_in(self._parameters)
+        varying = [place for place, design in enumerate(designs) if design.shape[1] > 1]
         density = replace(
             density,
             entrywise=density.loglik,
-            noise_limit=None,
+            sole_predictor=max(varying, default=0) if len(varying) < 2 else None,
             convention=Convention.OBSERVED_FOR_ML,
             steering=Steering.OBSERVED,
         )

@@ -170,7 +170,7 @@ def _size(residual: Array, scale: Array) -> Array:
 
 def _accelerated(state: _State) -> Array:
     residual, scale, history = state.round.residual, state.round.scale, state.history
-    weighted = [change / scale**2 for change in history.changes]
+    weighted = history.changes / scale**2
     direction = history.extrapolate(residual, weighted, residual / scale**2)
     gain = _size(direction, scale) / _size(residual, scale)
     return jnp.where(

@@ -1,21 +1,23 @@
 """Reading and replaying traced functions."""
 
 from collections.abc import Callable, Container, Hashable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple, cast
 from weakref import WeakKeyDictionary
 
+import equinox as eqx
 import jax
 import numpy as np
 from jax import Array
 from jax.core import ShapedArray
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 
-_LOOP_LENGTH = 4
-"""A guess, for loops that run until they converge."""
+from brjax.numerics import trees
+from brjax.numerics.types import PyTree
 
 Atom = Literal | Var
-Substitutes = Mapping[str, Callable[..., list[Array] | None]]
-"""By a primitive's name, `(equation, operands, substitutes, done) -> results` or None."""
+Substitute = Callable[[JaxprEqn, list[Array]], Sequence[Array] | None]
+"""It gives an equation's results from its operands, or None to leave the equation as it is."""
 
 
 def variables(atoms: Sequence[Atom]) -> list[Var]:
@@ -36,9 +38,13 @@ def needed(jaxpr: Jaxpr, outputs: Sequence[Atom], known: Container[Var] = ()) ->
     return kept[::-1]
 
 
-def leading_to(jaxpr: Jaxpr, equations: Iterable[JaxprEqn]) -> list[JaxprEqn]:
-    """The equations from which the operands of these are computed."""
-    return needed(jaxpr, [atom for equation in equations for atom in equation.invars])
+def reached(jaxpr: Jaxpr, sources: Iterable[Var]) -> set[Var]:
+    """Return the sources, and the variables that are computed from them."""
+    dependent = set(sources)
+    for equation in jaxpr.eqns:
+        if dependent.intersection(variables(equation.invars)):
+            dependent.update(equation.outvars)
+    return dependent
 
 
 def apply(equation: JaxprEqn, operands: Sequence[Array]) -> list[Array]:
@@ -48,14 +54,46 @@ def apply(equation: JaxprEqn, operands: Sequence[Array]) -> list[Array]:
     return results if primitive.multiple_results else [results]
 
 
+def traced(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[ClosedJaxpr, Any]:
+    """Return a function's jaxpr and the structure of its result, with copies of its NumPy arrays.
+
+    While a jaxpr holds an array itself, JAX gives that array the precision that it has there. The
+    user's own code in float32 would then fail after a fit in float64.
+    """
+    closed, shapes = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
+    copies = [np.array(c) if isinstance(c, np.ndarray) else c for c in closed.consts]
+    return ClosedJaxpr(closed.jaxpr, copies), jax.tree.structure(shapes)
+
+
+def constants(closed: ClosedJaxpr) -> list[Any]:
+    """Return the arrays and the numbers that are written into a traced function."""
+    atoms = [*(atom for equation in closed.eqns for atom in equation.invars), *closed.jaxpr.outvars]
+    return [*closed.consts, *(atom.val for atom in atoms if isinstance(atom, Literal))]
+
+
+def derivative(equation: JaxprEqn) -> ClosedJaxpr:
+    """Trace the derivative of a function that has its own rule, which its jaxpr does not show."""
+    first = equation.params["num_consts"]
+
+    def differentiated(*operands: Array) -> PyTree:
+        moving = operands[first:]
+        changes = tuple(operand if trees.is_float(operand) else None for operand in moving)
+        return eqx.filter_jvp(lambda *at: apply(equation, operands[:first] + at), moving, changes)
+
+    try:
+        return jax.make_jaxpr(differentiated)(*(atom.aval for atom in equation.invars))
+    except Exception:  # a rule may refuse to move some operands, which the model need not move
+        return equation.params["call_jaxpr"]
+
+
 def replay(
     closed: ClosedJaxpr,
     known: Mapping[Var, Array],
     outputs: Sequence[Atom],
-    substitutes: Substitutes,
+    substitute: Substitute | None = None,
     done: dict[Hashable, Any] | None = None,
 ) -> list[Array]:
-    """The outputs, given some variables' values. Repeated operations are done once."""
+    """Return the outputs, given some variables' values. Repeated operations are done once."""
     values = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True)) | dict(known)
     done = {} if done is None else done
 
@@ -68,11 +106,14 @@ def replay(
         return id(values[atom])
 
     for equation in needed(closed.jaxpr, outputs, known):
-        primitive, operands = equation.primitive, list(map(read, equation.invars))
-        key = (primitive, *equation.params.items(), *map(identity, equation.invars))
-        if key not in done or equation.effects:
-            substitute = substitutes.get(primitive.name)
-            results = substitute and substitute(equation, operands, substitutes, done)
+        if not all(variable in values for variable in variables(equation.invars)):
+            continue  # it leads only to a callback on something that is not known
+        operands, key = list(map(read, equation.invars)), object()
+        with suppress(TypeError):  # a parameter that cannot be hashed
+            same = (equation.primitive, *equation.params.items(), *map(identity, equation.invars))
+            key = key if equation.effects else (hash(same), same)
+        if key not in done:
+            results = substitute and substitute(equation, operands)
             results = apply(equation, operands) if results is None else results
             done[key] = results, operands  # the operands stay alive, so their ids stay theirs
         for variable, result in zip(equation.outvars, done[key][0], strict=True):
@@ -85,84 +126,27 @@ def replay_all(closed: ClosedJaxpr, inputs: Sequence[Array], *options: Any) -> l
     return replay(closed, known, closed.jaxpr.outvars, *options)
 
 
-def flattened(closed: ClosedJaxpr, is_opened: Callable[[Jaxpr], bool]) -> ClosedJaxpr:
-    """With bodies in place of calls. One with its own derivative stays, unless it `is_opened`."""
-
-    def of_jit(equation: JaxprEqn, *rest: Any) -> list[Array]:
-        return replay_all(equation.params["jaxpr"], *rest)
-
-    def of_rule(equation: JaxprEqn, *rest: Any) -> list[Any] | None:
-        body = equation.params["call_jaxpr"]
-        return replay_all(body, *rest) if is_opened(body.jaxpr) else None
-
-    substitutes = {"jit": of_jit, "custom_jvp_call": of_rule}
-    return jax.make_jaxpr(lambda *inputs: replay_all(closed, inputs, substitutes))(*closed.in_avals)
-
-
-def rewritten(
-    closed: ClosedJaxpr,
-    is_affected: Callable[[Jaxpr], bool],
-    substitute: Callable[[JaxprEqn], JaxprEqn | None],
-) -> ClosedJaxpr:
-    """With other equations in place of some, inside calls and loops too."""
-
-    def of_value(value: Any) -> Any:
-        if isinstance(value, Jaxpr):
-            is_kept = not is_affected(value)
-            return value if is_kept else value.replace(eqns=list(map(of_equation, value.eqns)))
-        if isinstance(value, tuple):
-            return getattr(value, "_make", tuple)(map(of_value, value))
-        is_closed = isinstance(value, ClosedJaxpr)
-        return value.replace(jaxpr=of_value(value.jaxpr)) if is_closed else value
-
-    def of_equation(equation: JaxprEqn) -> JaxprEqn:
-        return substitute(equation) or equation.replace(
-            params={key: of_value(value) for key, value in equation.params.items()}
-        )
-
-    return of_value(closed)
-
-
 class Survey(NamedTuple):
-    """Of a jaxpr and all that it calls."""
+    """What a jaxpr holds, with all that it calls."""
 
     primitives: frozenset[str]
     equations: int
-    elements: float
-    """How many numbers a call computes, roughly."""
     holds_arrays: bool
     """Whether it has constant arrays beside those of its own `constvars`."""
-    largest: int
-    """The bytes of its largest array."""
 
 
 _SURVEYS = WeakKeyDictionary[Jaxpr, Survey]()
 
 
 def survey(jaxpr: Jaxpr) -> Survey:
-    if jaxpr in _SURVEYS:
-        return _SURVEYS[jaxpr]
-    primitives, equations, elements, holds_arrays = set(), len(jaxpr.eqns), 0.0, False
-    seen, largest = set(), max(map(_bytes, jaxpr.invars), default=0)
-    for equation in jaxpr.eqns:
-        primitives.add(name := equation.primitive.name)
-        elements += sum(getattr(variable.aval, "size", 0) for variable in equation.outvars)
-        largest = max([largest, *map(_bytes, equation.outvars)])
-        constants: list[Any] = [a for a in equation.invars if isinstance(a, Literal)]
-        repeats = _LOOP_LENGTH if name == "while" else equation.params.get("length", 1)
-        for inner in jaxprs_in_params(equation.params):
-            found = survey(inner)
-            primitives |= found.primitives
-            elements += repeats * found.elements
-            equations += found.equations * (inner not in seen)
-            holds_arrays, largest = holds_arrays | found.holds_arrays, max(largest, found.largest)
-            constants += inner.constvars
-            seen.add(inner)
-        holds_arrays |= any(atom.aval.size > 1 for atom in constants)
-    _SURVEYS[jaxpr] = Survey(frozenset(primitives), equations, elements, holds_arrays, largest)
+    if jaxpr not in _SURVEYS:
+        blocks = {block for equation in jaxpr.eqns for block in jaxprs_in_params(equation.params)}
+        inner = list(map(survey, blocks))
+        constants: list[Any] = [a for e in jaxpr.eqns for a in e.invars if isinstance(a, Literal)]
+        constants += [variable for block in blocks for variable in block.constvars]
+        _SURVEYS[jaxpr] = Survey(
+            frozenset(e.primitive.name for e in jaxpr.eqns).union(*(s.primitives for s in inner)),
+            len(jaxpr.eqns) + sum(part.equations for part in inner),
+            any(part.holds_arrays for part in inner) or any(a.aval.size > 1 for a in constants),
+        )
     return _SURVEYS[jaxpr]
-
-
-def _bytes(variable: Any) -> int:
-    aval = variable.aval
-    return aval.size * aval.dtype.itemsize if hasattr(aval, "dtype") else 0

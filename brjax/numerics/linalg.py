@@ -1,17 +1,16 @@
 """Dense linear algebra that signals failure with NaN."""
 
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from numpy.lib.introspect import opt_func_info
 
 from brjax.numerics.chunks import sum_row_blocks
 from brjax.numerics.elimination import eliminate, eliminate_general
-from brjax.numerics.settings import HAS_OLDER_COMPILER, platform
+from brjax.numerics.settings import platform
 
 _WIDE = 32
 _TALL, _PARTS = 2000, 4
@@ -41,6 +40,7 @@ def _invert_positive_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple
     return inverse, Inverse(-change @ inverse.matrix, jnp.trace(change))
 
 
+@jax.jit
 def invert_shifted(matrix: Array, boundary: Array | None = None) -> tuple[Array, Array]:
     """The inverse after Marquardt's shift to positive definiteness, and whether none was needed.
 
@@ -129,14 +129,6 @@ def weighted_product(left: Array, weights: Array, right: Array) -> Array:
     return weighted.T @ right
 
 
-def sums_in_one_loop(terms: list[Array]) -> list[Array]:
-    """Of each array over its first axis."""
-    if not HAS_OLDER_COMPILER:  # the newer one vectorises only a loop with a single sum
-        return [term.sum(0) for term in terms]
-    zeros = [np.zeros((), term.dtype) for term in terms]
-    return jax.lax.reduce(terms, zeros, lambda a, b: list(map(jax.lax.add, a, b)), (0,))
-
-
 @cache
 def _has_avx512() -> bool:
     loops = opt_func_info("^exp$", "float64").get("exp", {}).values()
@@ -156,6 +148,7 @@ class Whitening(NamedTuple):
     """Whether the columns were."""
 
 
+@partial(jax.jit, static_argnums=1)
 def whiten_gram(gram: Array, shift: float = 0.0) -> Whitening:
     """The basis T with Tᵀ gram T = I."""
     identity = jnp.eye(len(gram), dtype=gram.dtype)

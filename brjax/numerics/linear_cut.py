@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn
 
-from brjax.numerics.jaxprs import needed, variables
+from brjax.numerics.jaxprs import needed, type_of, variables
 
 _LINEAR = {
     *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "convert_element_type", "copy"),
@@ -49,7 +49,19 @@ def find_predictors(jaxpr: Jaxpr, parameters: Any, random: list[Any]) -> list[An
     capacity = csr_array((sizes, (tails, heads)), shape=(sink + 1, sink + 1))
     spare = capacity - csgraph.maximum_flow(capacity, 0, sink).flow
     reached = set(csgraph.breadth_first_order(spare > 0, 0, return_predecessors=False))
-    return [v for v, i in places.items() if 2 * i in reached and 2 * i + 1 not in reached]
+    cut = [v for v, i in places.items() if 2 * i in reached and 2 * i + 1 not in reached]
+    return [_with_offsets(jaxpr, variable, varying) for variable in cut]
+
+
+def _with_offsets(jaxpr: Jaxpr, predictor: Any, varying: set[Any]) -> Any:
+    """Follow a predictor through any sums with fixed terms that are its only use."""
+    uses = [equation for equation in jaxpr.eqns if predictor in variables(equation.invars)]
+    if len(uses) != 1 or uses[0].primitive.name != "add" or predictor in variables(jaxpr.outvars):
+        return predictor
+    (total,) = uses[0].outvars
+    is_offset = sum(variable in varying for variable in variables(uses[0].invars)) == 1
+    is_alike = type_of(total).shape == type_of(predictor).shape
+    return _with_offsets(jaxpr, total, varying) if is_offset and is_alike else predictor
 
 
 def _is_affine(equation: JaxprEqn, operands: list[Any]) -> bool:

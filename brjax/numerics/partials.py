@@ -11,19 +11,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from brjax.numerics import jaxprs
+
 Point = tuple[Array, ...]
 Partials = dict[tuple[int, ...], Array]
 """By the sorted indices of the arguments. The empty index has the function's value."""
 
 
 def partials(function: Callable[[Point], Array], at: Point, order: int) -> Partials:
-    found: Partials = {}
-    for index in combinations_with_replacement(range(len(at)), order):
-        expand: Callable[[Point], Partials] = partial(_value, function)
-        for place in index:
-            expand = partial(_along, place, expand)
-        found = expand(at) | found
-    return found
+    def every(at: Point) -> Partials:
+        found: Partials = {}
+        for index in combinations_with_replacement(range(len(at)), order):
+            expand: Callable[[Point], Partials] = partial(_value, function)
+            for place in index:
+                expand = partial(_along, place, expand)
+            found = expand(at) | found
+        return found
+
+    # Each derivative traces the function again, and a replay does what they share only once.
+    closed, layout = jaxprs.traced(every, at)
+    return jax.tree.unflatten(layout, map(jnp.asarray, jaxprs.replay_all(closed, at)))
 
 
 def _value(function: Callable[[Point], Array], at: Point) -> Partials:

@@ -11,14 +11,12 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from brjax.numerics.special import log_logistic_tails, logistic_tails
-from brjax.numerics.types import AnyArray
+from brjax.numerics.types import AnyArray, Scalar
 
 LogDensity = Callable[[Array], Array]
 
 BLOCK_NODES = 16
 _NEGLIGIBLE = 34.0  # the fall in log mass beyond which a tail is left out
-_ZOOM_POINTS = 17
 _BLOCK_LEVELS = 27
 _BEND = 6.0
 _CLUSTERED = 28
@@ -59,18 +57,17 @@ def locate(
     def too_wide(state: tuple[int, Array, Array]) -> Array:
         zooms, points, values = state
         steep = values[1] - values.min() > 0.05
-        return (zooms < 24) & steep & (points[2] - points[0] > (1 if counts else 0))
+        return (zooms == 0) | (zooms < 16) & steep & (points[2] - points[0] > (1 if counts else 0))
 
     def zoom(state: tuple[int, Array, Array]) -> tuple[int, Array, Array]:
         zooms, (left, middle, right), _ = state
-        ramp = jnp.linspace(-1, 1, _ZOOM_POINTS, dtype=dtype)
-        return zooms + 1, *bracket(
-            middle + ramp * jnp.where(ramp < 0, middle - left, right - middle)
-        )
+        ramp = np.linspace(-1, 1, len(offsets), dtype=dtype)
+        between = middle + ramp * jnp.where(ramp < 0, middle - left, right - middle)
+        return zooms + 1, *bracket(jnp.where(zooms == 0, hint + offsets, between))
 
     reach = np.geomspace(1, 2**30, 31) if counts else np.geomspace(1e-12, 1e18, 31)
-    offsets = jnp.asarray(np.concatenate([-reach[::-1], [0], reach]), dtype)
-    _, points, values = jax.lax.while_loop(too_wide, zoom, (0, *bracket(hint + offsets)))
+    offsets, blank = np.concatenate([-reach[::-1], [0], reach]).astype(dtype), jnp.zeros(3, dtype)
+    _, points, values = jax.lax.while_loop(too_wide, zoom, (0, blank, blank))
     mode = jnp.round(points[1]) if counts else points[1]
 
     # Rounding can flatten a density near the hint, so the search for its scale starts afresh.
@@ -98,21 +95,21 @@ def find_ends(log_density: LogDensity, extent: Extent) -> tuple[Extent, Array]:
     outer = jnp.stack([extent.lower, extent.upper])[:, None]
     eighths = np.arange(1, 9, dtype=outer.dtype) / 8
 
-    peak = log_density(extent.mode)
-
     def fall(points: Array) -> Array:
-        heights = jax.vmap(log_density)(points.ravel())
-        return jnp.where(jnp.isfinite(heights), peak - heights, jnp.inf)
+        heights = jax.vmap(log_density)(jnp.append(extent.mode, points))
+        falls = jnp.where(jnp.isfinite(heights[1:]), heights[0] - heights[1:], jnp.inf)
+        return falls.reshape(points.shape)
 
     def narrow(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         inner, width = state
-        inside = fall(inner + width * eighths).reshape(2, -1) < 500
+        inside = fall(inner + width * eighths) < 500
         passed = jnp.where(inside, eighths, 0).max(1, keepdims=True)
         return inner + width * passed, jnp.where(passed == 1, 0, width / 8)
 
     start = (jnp.full_like(outer, extent.mode), outer - extent.mode)
     inner, _ = jax.lax.fori_loop(0, jnp.finfo(outer.dtype).nmant // 3 + 1, narrow, start)
-    abrupt = (fall(outer) >= 500) & (fall(inner + (extent.mode - inner) / 50) < 100)
+    beyond, within = fall(jnp.hstack([outer, inner + (extent.mode - inner) / 50])).T
+    abrupt = (beyond >= 500) & (within < 100)
     lower, upper = jnp.where(abrupt, inner[:, 0], outer[:, 0])
     return extent._replace(lower=lower, upper=upper), abrupt
 
@@ -132,27 +129,28 @@ def double_sinh(
     return _BEND * (growth - 1 / growth) / 2, _BEND * (growth + 1 / growth) / 2 * (last - first)
 
 
-def real_rule(extent: Extent, abrupt: Array, nodes: int, shift: Array) -> tuple[Array, Array]:
+def real_rule(
+    located: tuple[Extent, Array], nodes: int, shift: Scalar, stride: float = 1
+) -> tuple[Array, Array]:
     """Points and log weights of the trapezoid rule after a sinh map, which shortens heavy tails.
 
-    Towards an `abrupt` end the points crowd geometrically: the integrand may be infinite there.
-    All points move on by the share `shift` of their spacing.
+    Towards an abrupt end the points crowd geometrically: the integrand may be infinite there. The
+    spacing is `stride` times that of so many `nodes`, and all points move on by its share `shift`.
     """
+    extent, abrupt = located
     before, after = abrupt.astype(extent.mode.dtype) * min(_CLUSTERED, nodes // 4)
-    index = np.arange(nodes, dtype=before.dtype) + shift - before
-    length = nodes - 1 - before - after
+    spare = max(stride - 1, 0)  # so that the outermost points reach the ends, whatever the shift
+    index = np.arange(0, nodes, stride, dtype=before.dtype) + stride * shift - before - spare
+    length = nodes - 1 - before - after - 2 * spare
     # The index less a softplus at each abrupt end, and its slope.
-    rising, past = logistic_tails(index), logistic_tails(index - length)
-    bends = log_logistic_tails(index)[0], log_logistic_tails(index - length)[1]
-    shares = (index - abrupt[0] * bends[0] + abrupt[1] * bends[1]) / length
-    slopes = jnp.where(
-        2 * index < length,
-        jnp.where(abrupt[0], rising[0], 1) - abrupt[1] * past[0],
-        jnp.where(abrupt[1], past[1], 1) - abrupt[0] * rising[1],
-    )
+    beyond = jnp.stack([-index, index - length])
+    bends = abrupt[:, None] * jnp.logaddexp(beyond, 0)
+    shares = (index + bends[0] - bends[1]) / length
+    inside = jnp.exp(-bends)  # one less the slope of each bend
+    slopes = inside.min(0) - (1 - inside.max(0))
     first, last = (jnp.arcsinh((end - extent.mode) / extent.scale) for end in extent[2:])
     t, stretch = double_sinh(first, last, shares)
-    spacings = extent.scale * jnp.cosh(t) * stretch * slopes / length
+    spacings = extent.scale * jnp.cosh(t) * stretch * slopes * (stride / length)
     return extent.mode + extent.scale * jnp.sinh(t), jnp.log(spacings)
 
 

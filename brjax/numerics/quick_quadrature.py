@@ -10,9 +10,8 @@ from jax import Array
 
 from brjax.numerics.modes import Newton, find_modes
 from brjax.numerics.quadrature import LogDensity, double_sinh
-from brjax.numerics.vectorised import vectorised
 
-_NODES = 48
+NODES = 48
 _REACHES = np.array([3.5, 5, 8, 11, 16, 32, 256, 2**14, 2**24])
 """How far the rule may go into a tail, in standard deviations."""
 
@@ -44,14 +43,14 @@ def find_mode(log_density: LogDensity, hint: Array, longest_step: float) -> tupl
         step = jnp.clip(slope / abs(curvature), -longest_step, longest_step)
         return Newton(step, step * slope, move * slope, value, abs(curvature))
 
-    return find_modes(vectorised(newton), hint, hint, tolerance=0.1, max_steps=20)
+    return find_modes(newton, hint, hint, tolerance=0.1, max_steps=20)
 
 
 def place(log_density: LogDensity, hint: Array, longest_step: float) -> Placement:
     mode, near = find_mode(log_density, hint, longest_step)
     deviation, count = jax.lax.rsqrt(near.curvature), len(_REACHES) - 1
     distances = np.append(-_REACHES[:-1], _REACHES[:-1]).astype(hint.dtype)
-    heights = jax.vmap(vectorised(log_density))(mode + deviation * distances)
+    heights = jax.vmap(log_density)(mode + deviation * distances)
     negligible = (24 if hint.dtype == jnp.float64 else 15) + np.log(abs(distances))
     matters = (near.value - heights < negligible) & (heights < jnp.inf)
     # Each tail is taken to fall steadily, so its reach is the count of distances that matter.
@@ -63,7 +62,7 @@ def place(log_density: LogDensity, hint: Array, longest_step: float) -> Placemen
 def _grids() -> tuple[np.ndarray, np.ndarray]:
     """For each shift and pair of reaches, in standard deviations: 1.5 sinh t, and log weights."""
     ends = np.arcsinh(_REACHES / 1.5)
-    shares = (np.arange(_NODES) + np.reshape([0, 0.5], (2, 1, 1, 1))) / (_NODES - 1)
+    shares = (np.arange(NODES) + np.reshape([0, 0.5], (2, 1, 1, 1))) / (NODES - 1)
     t, stretch = double_sinh(-ends[:, None, None], ends[:, None], shares, np)
-    log_weights = np.log(1.5 * np.cosh(t) * stretch / (_NODES - 1))
-    return 1.5 * np.sinh(t).reshape(-1, _NODES), log_weights.reshape(-1, _NODES)
+    log_weights = np.log(1.5 * np.cosh(t) * stretch / (NODES - 1))
+    return 1.5 * np.sinh(t).reshape(-1, NODES), log_weights.reshape(-1, NODES)

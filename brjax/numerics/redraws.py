@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from brjax.numerics import broyden, trees
+from brjax.numerics import trees
 from brjax.numerics.implicit import close, frozen
 
 Step = Callable[[Array, Array | None], Array]
@@ -102,4 +102,6 @@ def _length(vector: Array) -> Array:
 def _updated(gain: Array, move: Array, fall: Array) -> Array:
     """After a move by which the step fell. One that did not shorten it says nothing of a root."""
     is_useful = move @ gain @ fall > move @ move / _MAX_GAIN
-    return jnp.where(is_useful, broyden.updated(gain, move, fall), gain)
+    row = move @ gain
+    # Broyden's update is the least change that takes the fall to the move.
+    return jnp.where(is_useful, gain + jnp.outer(move - gain @ fall, row) / (row @ fall), gain)

@@ -1,7 +1,12 @@
-"""Running a solver from more than one start. The loops hold it once, so it is compiled once."""
+"""Further tries at a root. Each is data for the one loop, which is therefore compiled once.
 
-from collections.abc import Callable
-from typing import NamedTuple
+A search is a sequence of *rounds*. Each looks at the answer so far and offers some starts, or none.
+If it offers several, all are followed roughly and the highest is finished. The result replaces the
+answer if it is higher than the round's bar.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +14,8 @@ from jax import Array
 
 from brjax.numerics import trees
 from brjax.numerics.chunks import any_in_batch
-from brjax.numerics.scoring import Solution
+from brjax.numerics.scoring import Limits, Solution
 from brjax.numerics.status import succeeded
-from brjax.numerics.types import Scalar
-
-Solver = Callable[[Array, Scalar], Solution]
-"""`(start, tolerance)`."""
 
 _ROUGH = 0.03
 """A tolerance that gives the height of a maximum to about 1e-4."""
@@ -28,87 +29,107 @@ class Starts(NamedTuple):
     """A mask of those worth trying."""
 
     @classmethod
-    def of(cls, *positions: Array) -> "Starts":
+    def of(cls, *positions: Array, used: Array | bool = True) -> "Starts":
         stacked = jnp.vstack(positions)
-        return cls(stacked, jnp.ones(len(stacked), bool))
+        return cls(stacked, jnp.broadcast_to(used, len(stacked)))
 
     def joined(self, other: "Starts") -> "Starts":
         return jax.tree.map(lambda *both: jnp.concatenate(both), self, other)
 
-    def padded(self, count: int) -> "Starts":
-        """To so many, with the used ones first."""
-        order = jnp.argsort(~self.used)[jnp.minimum(jnp.arange(count), len(self.used) - 1)]
-        return Starts(self.positions[order], jnp.arange(count) < self.used.sum())
+
+class Round(NamedTuple):
+    """What to try next."""
+
+    starts: Starts
+    limits: Limits
+    bar: Array | float
+    """The height that a solution must exceed to become the answer."""
 
 
-class Search(NamedTuple):
-    """Where to solve from beside the start, and how to choose among the solutions."""
+class Answer(NamedTuple):
+    """The best solution so far."""
 
-    height: Callable[[Solution], Array]
-    """−∞ for a failure that says nothing of where the answer is."""
-    rivals: Starts | None = None
-    spare: Callable[[], Starts] | None = None
-    """Computed and tried only if the solution from the others `is_doubtful`."""
-    is_doubtful: Callable[[Solution], Array] = lambda _: jnp.zeros((), bool)
-
-
-class _Trials(NamedTuple):
-    done: Array
-    best: Array
-    """The highest position so far, which has this `height`."""
+    solution: Solution
     height: Array
-    last: Solution
+    """By which solutions are compared. It is −∞ for a failure that says nothing of the answer."""
+    number: Array
+    """The number of the round that gave it."""
 
 
-def highest(solve: Solver, search: Search, nothing: Solution, tolerance: Scalar) -> Solution:
-    """The best solution. `nothing` is shaped like one, and its position is the start."""
-    usual = Starts.of(nothing.position)
-    usual = usual if search.rivals is None else usual.joined(search.rivals)
-    if (spare := search.spare) is None:
-        return _from_each(solve, usual.padded(len(usual.used)), search, nothing, tolerance).last
-    count = max(len(usual.used), len(jax.eval_shape(spare).used))
-
-    def is_needed(state: tuple[Array, Array, _Trials]) -> Array:
-        done, is_doubtful, _ = state
-        return (done == 0) | ((done == 1) & any_in_batch(is_doubtful))
-
-    def attempt(state: tuple[Array, Array, _Trials]) -> tuple[Array, Array, _Trials]:
-        done, is_doubtful, first = state
-        starts = jax.lax.cond(done == 0, lambda: usual.padded(count), lambda: spare().padded(count))
-        found = _from_each(solve, starts, search, first.last, tolerance)
-        is_higher = found.height > first.height + 1e-6 + 256 * eps * abs(found.height)
-        best = trees.select((done == 0) | (is_doubtful & is_higher), found, first)
-        counted = jnp.where(is_doubtful, found.last.iterations, first.last.iterations)
-        best = best._replace(last=best.last._replace(iterations=counted))
-        return done + 1, search.is_doubtful(best.last), best
-
-    zero, eps = jnp.zeros((), jnp.int32), jnp.finfo(nothing.position.dtype).eps
-    state = zero, jnp.ones((), bool), _untried(nothing.position, nothing)
-    return jax.lax.while_loop(is_needed, attempt, state)[2].last
+class _State(NamedTuple):
+    number: Array
+    """Of the round. All fits in a batch are in the same round, and at the same start."""
+    tried: Array
+    round: Round
+    best_start: Array
+    best_height: Array
+    answer: Answer
+    iterations: Array
 
 
-def _untried(start: Array, last: Solution) -> _Trials:
-    return _Trials(jnp.zeros((), jnp.int32), start, jnp.asarray(-jnp.inf, start.dtype), last)
+def best_of(
+    solve: Callable[[Array, Limits], Solution],
+    rounds: Sequence[Callable[[Answer], Round]],
+    height: Callable[[Solution], Array],
+    is_settled: Callable[[Solution], Array],
+    blank: Solution,
+) -> Answer:
+    """Return the best solution. `blank` is shaped like one, and the first round must be tried.
 
+    The later rounds are skipped once the answer `is_settled`.
+    """
+    lowest, zero = jnp.asarray(-jnp.inf, blank.position.dtype), jnp.zeros((), jnp.int32)
+    nothing = Answer(blank, lowest, zero)
+    shapes = [jax.eval_shape(offer, nothing) for offer in rounds]
+    most = max(len(offered.starts.used) for offered in shapes)
 
-def _from_each(
-    solve: Solver, starts: Starts, search: Search, before: Solution, tolerance: Scalar
-) -> _Trials:
-    """Solve roughly from every start, and finish the best. A lone start is finished at once."""
-    count = starts.used.sum(dtype=jnp.int32)
-    trials = jnp.where(count > 1, count, 0)
+    def padded(offer: Callable[[Answer], Round]) -> Callable[[_State], Round]:
+        def branch(state: _State) -> Round:
+            starts, limits, bar = offer(state.answer)
+            missing = [(0, most - len(starts.used))]
+            starts = Starts(
+                jnp.pad(starts.positions, [*missing, (0, 0)]), jnp.pad(starts.used, missing)
+            )
+            return Round(starts, limits.as_arrays(lowest.dtype), jnp.asarray(bar, lowest.dtype))
 
-    def attempt(at: _Trials) -> _Trials:
-        is_rough = at.done < trials
-        begin = jnp.where(is_rough, starts.positions[at.done], at.best)
-        found = solve(begin, jnp.where(is_rough, jnp.maximum(tolerance, _ROUGH), tolerance))
-        height = search.height(found)
+        return branch
+
+    branches: list[Any] = [lambda state: state.round, *map(padded, rounds)]
+
+    def advance(state: _State) -> _State:
+        is_new = state.tried == 0
+        current = jax.lax.switch(jnp.where(is_new, state.number + 1, 0), branches, state)
+        (positions, used), limits = current.starts, current.limits
+        best_start = jnp.where(is_new, positions[jnp.argmax(used)], state.best_start)
+        best_height = jnp.where(is_new, lowest, state.best_height)
+        compared = used & (used.sum() > 1)
+        is_rough = any_in_batch(compared & (jnp.arange(most) >= state.tried))
+        is_wanted = jnp.where(is_rough, compared[state.tried], used.any())
+        start = jnp.where(is_rough, positions[state.tried], best_start)
+        limits = limits._replace(
+            tolerance=jnp.maximum(limits.tolerance, is_rough * _ROUGH).astype(lowest.dtype),
+            max_iterations=is_wanted * limits.max_iterations,
+        )
+        solution = solve(start, limits)
+        reached = Answer(solution, jnp.where(is_wanted, height(solution), lowest), state.number)
         # A fit that runs to infinity shows that only from its start.
-        reached = jnp.where(succeeded(found.status), found.position, begin)
-        is_kept = (height > at.height) | ~is_rough
-        best, height = trees.select(is_kept, (reached, height), (at.best, at.height))
-        found = found._replace(iterations=at.last.iterations + found.iterations)
-        return _Trials(at.done + 1, best, height, found)
+        end = jnp.where(succeeded(solution.status), solution.position, start)
+        is_better = ~is_rough & ((state.number == 0) | (reached.height > current.bar))
+        return _State(
+            state.number + ~is_rough,
+            jnp.where(is_rough, state.tried + 1, 0),
+            current,
+            jnp.where(reached.height > best_height, end, best_start),
+            jnp.maximum(reached.height, best_height),
+            trees.select(is_better, reached, state.answer),
+            state.iterations + solution.iterations,
+        )
 
-    state = _untried(starts.positions[0], before)
-    return jax.lax.while_loop(lambda at: at.done <= trials, attempt, state)
+    def is_unfinished(state: _State) -> Array:
+        is_open = (state.number == 0) | any_in_batch(~is_settled(state.answer.solution))
+        return (state.number < len(rounds)) & is_open
+
+    state = _State(zero, zero, None, blank.position, lowest, nothing, zero)  # type: ignore[arg-type]
+    state = state._replace(round=trees.zeros(jax.eval_shape(branches[1], state)))
+    end = jax.lax.while_loop(is_unfinished, advance, state)
+    return end.answer._replace(solution=end.answer.solution._replace(iterations=end.iterations))

@@ -1,99 +1,152 @@
-"""Solving an equation: the iteration, its fallback and its derivatives, put together."""
+"""Solving an equation: the loop, its further tries and its derivatives, put together."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from brjax.numerics import broyden, restarts, trees
+from brjax.numerics import restarts, trees
 from brjax.numerics.implicit import close, differentiable_root, frozen, result_shapes
-from brjax.numerics.scoring import Approach, Equation, Limits, Solution, climb
+from brjax.numerics.restarts import Answer, Round, Starts
+from brjax.numerics.scoring import Equation, Limits, Solution, Stage, climb
 from brjax.numerics.status import Status, succeeded
-from brjax.numerics.types import Scalar
 
-Steer = Callable[[Equation, Array, Limits], Approach]
-"""`(equation, start, limits)`: a quicker way to come so near the root that one step finishes."""
-
-
-def steer_by(coarse: Equation, tolerance: float | None) -> Steer:
-    """By a cheaper, less exact copy of the equation."""
-
-    def steer(_: Equation, start: Array, limits: Limits) -> Approach:
-        looser = limits if tolerance is None else limits._replace(tolerance=tolerance)
-        near = climb(frozen(close(coarse, start, start)), start, looser, 30)
-        has_arrived = succeeded(near.status)
-        return Approach(jnp.where(has_arrived, near.position, start), has_arrived, near.iterations)
-
-    return steer
+_BOLD_ITERATIONS = 100
+_AT_MAXIMUM = 0.1
+"""How near an approach that is tried after a failure comes to the maximum, in standard errors."""
 
 
-def approach(
-    equation: Equation,
-    start: Float[Array, "p"],
-    clip: Callable[[Array], Array] | None,
-    tolerance: float,
-) -> Solution:
-    """To near the root, or else the start. Without derivatives."""
-    start = frozen(start)
-    limits = Limits.of(start.dtype, tolerance)._replace(only_approach=True)
-    near = climb(frozen(close(equation, start, start)), start, limits, 30, clip=clip)
-    return near._replace(position=jnp.where(succeeded(near.status), near.position, start))
+def _value_if_converged(solution: Solution) -> Array:
+    return jnp.where(succeeded(solution.status), solution.evaluation.value, -jnp.inf)
+
+
+class Search(NamedTuple):
+    """What to try beside the start, and how to choose among the solutions."""
+
+    height: Callable[[Solution], Array] = _value_if_converged
+    """It is −∞ for a failure that says nothing of where the answer is."""
+    rivals: Starts | None = None
+    """These are always tried."""
+    spares: Starts | None = None
+    """These are tried after a failure, and after a root that `may_hide` a higher one."""
+    may_hide: Callable[[Solution], Array | bool] = lambda _: False
+    approaches_again: bool = False
+    """Whether after a failure to go all the way by the approach, and solve from there."""
+    persists: bool = False
+    """Whether to follow steps that stall, and then those from the start, without judging them."""
+    way_out: Callable[[Solution], Array] | None = None
+    """It gives a move off a minimum, a saddle or an inflection, and zeros anywhere else."""
 
 
 def find_root(
     equation: Equation,
     start: Float[Array, "p"],
+    limits: Limits,
     *,
-    tolerance: Scalar | None,
-    max_iterations: Array | int,
-    by_broyden: bool,
-    steer: Steer | None = None,
     clip: Callable[[Array], Array] | None = None,
-    search: restarts.Search | None = None,
+    search: Search | None = None,
     check: Callable[[Array, Array], Array] | None = None,
-    may_interrupt: Array | None = None,
 ) -> Solution:
-    """The root near `start`. Its position and extras are differentiable to any order.
+    """Return the root near `start`. Its position and extras are differentiable to any order.
 
-    `clip` takes a position to the nearest feasible one. `check(root, errors)` gives a status.
+    `clip` takes a position to the nearest feasible one. `check(root, errors)` gives a status, so
+    that a search passes over false roots.
     """
-    start = frozen(start if clip is None else clip(start))
-    equation = close(equation, start, start)
-    limits = Limits.of(start.dtype, tolerance)
+    start, limits = frozen((start if clip is None else clip(start), limits))
+    equation = close(equation, start, Stage.at(start))
+    fixed = frozen((equation, clip and close(clip, start)))
 
-    def checked(found: Solution) -> Solution:
+    def solve(start: Array, limits: Limits) -> Solution:
+        solution = climb(fixed[0], start, limits, fixed[1])
         if check is None:
-            return found
-        status = check(found.position, jnp.sqrt(found.evaluation.variance))
-        is_invalid = found.status == Status.INVALID_START.value
-        return found._replace(
-            status=jnp.where(succeeded(status) | is_invalid, found.status, status)
-        )
+            return solution
+        status = check(solution.position, jnp.sqrt(solution.evaluation.variance))
+        stands = succeeded(status) | (solution.status == Status.INVALID_START.value)
+        return solution._replace(status=jnp.where(stands, solution.status, status))
 
-    def solve(start: Array, tolerance: Scalar, before: Approach | None = None) -> Solution:
-        own = limits._replace(tolerance=tolerance)
-        return checked(
-            climb(frozen(equation), start, own, max_iterations, before, clip, may_interrupt)
-        )
-
-    if search is not None:
-        zero = jnp.zeros((), jnp.int32)
-        nothing = Solution(
-            start, trees.zeros(result_shapes(equation, start, start)), start, zero, zero
-        )
-        search = search._replace(spare=search.spare and frozen(close(search.spare)))
-        solution = restarts.highest(solve, search, nothing, limits.tolerance)
-    elif steer is None:
-        solution = solve(start, limits.tolerance)
+    if search is None:
+        solution = solve(start, limits)
     else:
-        near = steer(frozen(equation), start, limits)
-        near = trees.select(near.iterations < max_iterations, near, Approach.at(start))
-        solution = solve(near.position, limits.tolerance, near)
-    if by_broyden:
-        solution = checked(broyden.rescue(frozen(equation), solution, limits))
+        zero = jnp.zeros((), jnp.int32)
+        blank = Solution(
+            start, trees.zeros(result_shapes(equation, start, Stage.at(start))), start, zero, zero
+        )
+        solution = _searched(solve, search, blank, limits, clip)
     position, extras = differentiable_root(
-        equation, solution.anchor, solution.position, solution.evaluation.extras
+        equation, Stage.at(solution.anchor), solution.position, solution.evaluation.extras
     )
-    evaluation = solution.evaluation._replace(extras=extras)
-    return solution._replace(position=position, evaluation=evaluation)
+    return solution._replace(
+        position=position, evaluation=solution.evaluation._replace(extras=extras)
+    )
+
+
+def _searched(
+    solve: Callable[[Array, Limits], Solution],
+    search: Search,
+    blank: Solution,
+    limits: Limits,
+    clip: Callable[[Array], Array] | None,
+) -> Solution:
+    """Return the best solution from the start, at the blank's position, and from the search."""
+    start, eps = blank.position, jnp.finfo(blank.position.dtype).eps
+    rivals, spares = frozen((search.rivals, search.spares))
+
+    def solve_and_look(start: Array, limits: Limits) -> Solution:
+        solution = solve(start, limits)
+        return solution._replace(way_out=search.way_out and frozen(search.way_out(solution)))
+
+    def has_failed(solution: Solution) -> Array:
+        return ~succeeded(solution.status) & (solution.status != Status.INVALID_START.value)
+
+    def is_doubtful(solution: Solution) -> Array:
+        return has_failed(solution) | (succeeded(solution.status) & search.may_hide(solution))
+
+    def above(answer: Answer, margin: float = 1e-6) -> Array:
+        return answer.height + margin + 256 * eps * abs(answer.solution.evaluation.value)
+
+    def usual(_: Answer) -> Round:
+        return Round(
+            Starts.of(start) if rivals is None else Starts.of(start).joined(rivals), limits, 0
+        )
+
+    def from_maximum(answer: Answer) -> Round:
+        starts = Starts.of(start, used=has_failed(answer.solution))
+        return Round(starts, limits._replace(approach_to=_AT_MAXIMUM), above(answer))
+
+    def from_spares(answer: Answer) -> Round:
+        assert spares is not None
+        starts = spares._replace(used=spares.used & is_doubtful(answer.solution))
+        return Round(starts, limits, above(answer))
+
+    def bold(position: Array, leeway: float, answer: Answer) -> Round:
+        starts = Starts.of(position, used=answer.solution.status == Status.STALLED.value)
+        return Round(starts, Limits(limits.tolerance, _BOLD_ITERATIONS, leeway=leeway), -jnp.inf)
+
+    def to_either_side(answer: Answer) -> Round:
+        position, move = answer.solution.position, answer.solution.way_out
+        assert move is not None
+        sides = [
+            side if clip is None else clip(side) for side in (position + move, position - move)
+        ]
+        # An unstable root gives way to any other, and a failure only to a clearly higher one.
+        bar = jnp.where(succeeded(answer.solution.status), -jnp.inf, above(answer, 1e-4))
+        return Round(Starts.of(*sides, used=move.any()), limits._replace(approach_to=None), bar)
+
+    def is_settled(solution: Solution) -> Array:
+        return ~is_doubtful(solution) & (solution.way_out is None or ~solution.way_out.any())
+
+    offered = [
+        (usual, True),
+        (from_maximum, search.approaches_again),
+        (from_spares, spares is not None),
+        (lambda answer: bold(answer.solution.position, 3, answer), search.persists),
+        (lambda answer: bold(start, jnp.inf, answer), search.persists),
+        (to_either_side, search.way_out is not None),
+    ]
+    rounds = [offer for offer, is_used in offered if is_used]
+    blank = blank._replace(way_out=search.way_out and start)
+    solution, _, number = restarts.best_of(solve_and_look, rounds, search.height, is_settled, blank)
+    has_returned = search.way_out is not None and number == len(rounds) - 1
+    return solution._replace(has_returned=has_returned)

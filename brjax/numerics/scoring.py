@@ -7,12 +7,15 @@ As M is not U's Jacobian, convergence may be linear, and Anderson's method then 
 two steps. A root needs both a short step and variances diag(M⁻¹) that have settled: under
 separation the steps also become short, while the variances keep growing.
 
-The loop has a single evaluation in its body. A rejected trial shortens the step of the next
-pass, so there is no separate line search to compile.
+The loop evaluates one equation in each pass. A rejected trial shortens the step of the next pass,
+so there is no separate line search to compile. Its first passes may follow a cheaper equation, the
+*approach*, and a mask in its state says which fits are still doing so. Inside the loop a batch of
+fits lies along the last axes of every array, so sums over the parameters are over the first.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,27 +23,24 @@ from jax import Array
 from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int
 
-from brjax.numerics import trees
-from brjax.numerics.anderson import History
-from brjax.numerics.chunks import any_in_batch, mean_in_batch
+from brjax.numerics.anderson import History, pushed
+from brjax.numerics.batch_last import Call, with_batch_last
 from brjax.numerics.implicit import result_shapes
-from brjax.numerics.single_precision import in_float32
-from brjax.numerics.status import Status, code, succeeded
+from brjax.numerics.status import Status, succeeded
+from brjax.numerics.trees import stored
 from brjax.numerics.types import PyTree, Scalar
+
+T = TypeVar("T")
 
 _RUNNING = -1
 _MAX_REJECTIONS = 40
-_MAX_PLAIN_STEPS, _FLOAT32_STEP = 20, 1e-5
+_MAX_APPROACH = 30
 _ANCHOR_SIZE, _ANCHOR_REACH = 0.3, 0.25
 _LAST_ANCHOR = 30
 _DEPTH = 2
 _VANISHED = 1e8
 _MAX_GAIN = 30.0
 """Of an accelerated step over the plain one. Unbounded, a divergent fit could seem to converge."""
-_SLOW = 1.25
-"""A fit is slow once it has taken so many times the mean iterations of its batch."""
-_INTERRUPTED = -(2**20)
-"""As `iterations`. The sum over a fit's solves stays negative, whichever of them is reported."""
 
 
 class Evaluation(NamedTuple):
@@ -77,277 +77,292 @@ class Solution(NamedTuple):
     anchor: Float[Array, "p"]
     status: Int[Array, ""]
     iterations: Int[Array, ""]
+    way_out: Float[Array, "p"] | None = None
+    """A move along which the position may be no maximum, if a search has looked for one."""
+    has_returned: Array | bool | None = None
+    """Whether the steps led here from a start that was moved off a doubtful root."""
 
 
-Equation = Callable[[Array, Array], Evaluation]
-"""`(position, anchor)`. Monte Carlo draws are made at the anchor, which stops near the root."""
+class Stage(NamedTuple):
+    """What an equation is told beside the position."""
+
+    anchor: Float[Array, "p"]
+    """Where Monte Carlo draws are made. It stops moving near the root."""
+    is_approach: Bool[Array, ""]
+    """Whether a cheaper equation may stand in. All the running fits of a batch agree in this."""
+
+    @classmethod
+    def at(cls, anchor: Array) -> "Stage":
+        return cls(anchor, jnp.zeros((), bool))
+
+
+Equation = Callable[[Array, Stage], Evaluation]
 
 
 class Limits(NamedTuple):
-    """Step sizes, in standard errors."""
+    """How one run of the loop goes. Lengths of steps are in standard errors."""
 
     tolerance: Scalar
-    noise: float
-    """Good enough when rounding error stops all progress."""
-    drift: float
-    """Below this, variances that still change show that there is no root."""
-
-    only_approach: bool = False
-    """Whether to stop once a step within the tolerance is accepted, whatever the variances do."""
+    max_iterations: Array | int
+    approach_to: Scalar | None = None
+    """The step length at which the approach ends. None or infinity means that there is none."""
+    leeway: Scalar | None = None
+    """A move is accepted unjudged if the next step is at most so many times the last."""
+    gives_up: Array | bool | None = None
+    """Whether to stop at the first iterate whose expectations fail their checks."""
 
     @classmethod
-    def of(cls, dtype: DTypeLike, tolerance: Scalar | None) -> "Limits":
-        default = cls(1e-8, 1e-4, 1e-6) if dtype == jnp.float64 else cls(1e-4, 1e-2, 1e-2)
-        return default if tolerance is None else default._replace(tolerance=tolerance)
+    def of(
+        cls, dtype: DTypeLike, tolerance: Scalar | None, max_iterations: Array | int
+    ) -> "Limits":
+        default = 1e-8 if dtype == jnp.float64 else 1e-4
+        return cls(default if tolerance is None else tolerance, max_iterations)
+
+    def as_arrays(self, dtype: DTypeLike) -> "Limits":
+        """Return the same limits in the one form that all the rounds of a search share."""
+        return Limits(
+            jnp.asarray(self.tolerance, dtype),
+            jnp.asarray(self.max_iterations, jnp.int32),
+            jnp.asarray(jnp.inf if self.approach_to is None else self.approach_to, dtype),
+            jnp.asarray(0 if self.leeway is None else self.leeway, dtype),
+            jnp.asarray(bool(self.gives_up)),
+        )
 
 
-class _State(NamedTuple):
-    position: Float[Array, "p"]
+def noise_level(dtype: DTypeLike) -> float:
+    """Return the length of a step that is short enough once rounding error stops all progress."""
+    return 1e-4 if dtype == jnp.float64 else 1e-2
+
+
+class _Place(NamedTuple):
+    """The last accepted iterate."""
+
+    position: Float[Array, "p *fits"]
     evaluation: Evaluation
-    direction: Float[Array, "p"]
-    history: History
-    score_changes: tuple[Array, ...]
-    anchor: Float[Array, "p"]
+    anchor: Float[Array, "p *fits"]
     anchor_is_fixed: Array
-    status: Array
-    iterations: Array
-    rejections: Array
     drift: Array
     """Steps in a row over which a variance grew (positive) or only shrank (negative)."""
     accurate_at_start: Array
     largest_variance_at_start: Array
+
+
+class _Progress(NamedTuple):
+    """What changes in every pass, whether or not its trial is accepted."""
+
+    direction: Float[Array, "p *fits"]
+    status: Array
+    iterations: Array
+    approached: Array
+    """The number of passes that the approach took."""
+    is_approaching: Array
+    is_fresh: Array
+    """Whether no trial of the present equation has been accepted yet."""
+    rejections: Array
     unimproved: Array
     """Trials in a row that did not shorten a step already as small as rounding error."""
     at_edge: Array
     """Whether so small a step has left the parameter space, which puts the root on its edge."""
 
 
+class _Memory(NamedTuple):
+    """What Anderson's method knows of the last accepted moves."""
+
+    history: History
+    score_changes: Float[Array, "depth p *fits"]
+
+
+_State = tuple[_Place, _Progress, _Memory]
+
+
 def climb(
     equation: Equation,
     start: Float[Array, "p"],
     limits: Limits,
-    max_iterations: Array | int,
-    before: "Approach | None" = None,
     clip: Callable[[Array], Array] | None = None,
-    may_interrupt: Array | None = None,
 ) -> Solution:
-    """Follow the equation's steps to a root. `before` is what led to the start, if anything did.
+    """Follow the equation's steps to a root. The functions come from `close`, and are `frozen`."""
+    loop = partial(_loop, result_shapes(equation, start, Stage.at(start)), clip is not None)
+    limits = jax.tree.map(jnp.asarray, limits)
+    return with_batch_last(loop, {"equation": equation, "clip": clip}, (start, limits))
 
-    `may_interrupt` lets a slow fit under `vmap` end with negative `iterations`.
-    """
-    near_root, spent = (False, 0) if before is None else (before.has_arrived, before.iterations)
-    no_history = History.empty(start, _DEPTH), (jnp.zeros_like(start),) * _DEPTH
+
+def _loop(shapes: Evaluation, clips: bool, call: Call, given: tuple[Array, Limits]) -> Solution:
+    start, limits = given
+    fits, noise, approaches = (
+        start.shape[1:],
+        noise_level(start.dtype),
+        limits.approach_to is not None,
+    )
+    no_memory = _Memory(empty := History.empty(start, _DEPTH), empty.moves)
 
     def advance(state: _State) -> _State:
-        first = state.iterations == 0
-        trial = state.position + state.direction
-        old = state.evaluation
+        place, progress, memory = state
+        old, is_fresh, move = place.evaluation, progress.is_fresh, progress.direction
+        trial, is_active = place.position + move, progress.status == _RUNNING
         # Where the equation is flat, short steps go far, and draws from back there tell little.
-        is_far = jnp.any((trial - state.anchor) ** 2 > _ANCHOR_REACH**2 * old.variance)
-        anchor_is_fixed = state.anchor_is_fixed & ~(is_far & (state.iterations < _LAST_ANCHOR))
-        anchor = jnp.where(anchor_is_fixed, state.anchor, trial)
-        new = equation(trial, anchor)
+        is_far = jnp.any((trial - place.anchor) ** 2 > _ANCHOR_REACH**2 * old.variance, 0)
+        is_early = progress.iterations < progress.approached + _LAST_ANCHOR
+        anchor_is_fixed = place.anchor_is_fixed & ~is_fresh & ~(is_far & is_early)
+        anchor = jnp.where(anchor_is_fixed, place.anchor, trial)
+        # Those that have arrived wait, so that the whole batch is at one stage.
+        is_approach = no | jnp.any(progress.is_approaching) if approaches else no
+        is_active &= progress.is_approaching == is_approach if approaches else True
+        new = jax.tree.map(jnp.asarray, call("equation", trial, Stage(anchor, is_approach)))
+
         valid = jnp.isfinite(new.value) & jnp.isfinite(new.size)
-        improved, shrink = _judge(old, new, state.direction)
+        improved, shrink = _judge(old, new, move)
         # A log-likelihood can be finite outside the parameter space, as log Γ is below zero.
         # So a long step that makes the information indefinite is shortened once.
-        overshot = (
-            old.definite & jnp.logical_not(new.definite) & (old.size > 1) & (state.rejections == 0)
+        improved &= ~(old.definite & ~new.definite & (old.size > 1) & (progress.rejections == 0))
+        if limits.leeway is not None:
+            improved |= new.size < limits.leeway * old.size
+        # The approach hands over its next step, which may leave the parameter space.
+        is_last_chance = is_fresh & ((progress.iterations == 0) | (progress.rejections > 0))
+        accepted = is_last_chance | (valid & (is_fresh | improved))
+        accepted, moves, keeps = stored(
+            (accepted, accepted & is_active, ~is_fresh & _is_linear(old, new))
         )
-        accepted = first | (valid & improved & ~overshot)
 
-        history, score_changes = trees.select(
-            ~first & _is_linear(old, new), _remembered(state, new), no_history
+        longer = _Memory(
+            memory.history.add(move, new.step - old.step),
+            pushed(new.score - old.score, memory.score_changes),
         )
-        direction = _accelerated(new, history, score_changes)
-        if clip is not None:
-            direction = clip(trial + direction) - trial
-            direction = jnp.where(jnp.sum(direction * new.score) > 0, direction, new.step)
-        moved = state._replace(
-            position=trial,
-            evaluation=new,
-            direction=direction,
-            history=history,
-            score_changes=score_changes,
-            anchor=anchor,
-            anchor_is_fixed=anchor_is_fixed | (new.size < _ANCHOR_SIZE),
-            rejections=jnp.zeros_like(state.rejections),
-            accurate_at_start=jnp.where(
-                first, new.accurate | ~jnp.isfinite(new.value), state.accurate_at_start
-            ),
-            largest_variance_at_start=jnp.where(
-                first, new.variance.max(), state.largest_variance_at_start
-            ),
-            drift=jnp.where(first, 1 - jnp.int32(near_root), _drift(state.drift, old, new)),
-        )
+        memory = stored(_select(accepted, _select(keeps, longer, no_memory), memory))
+        direction = _accelerated(new, memory)
+        if clips:
+            direction = call("clip", trial + direction) - trial
+            direction = jnp.where(jnp.sum(direction * new.score, 0) > 0, direction, new.step)
         # A step of a few standard errors that leaves the parameter space may do so only just.
-        share = jnp.where((state.rejections == 0) & (old.size < 3), 0.5, 0.25).astype(start.dtype)
-        stayed = state._replace(
-            direction=state.direction * jnp.where(valid, shrink, share),
-            rejections=state.rejections + 1,
+        share = jnp.where((progress.rejections == 0) & (old.size < 3), 0.5, 0.25).astype(move.dtype)
+        shorter_move = move * jnp.where(valid, shrink, share * ~is_fresh)
+
+        ratio = new.variance / old.variance
+        moved = _Place(
+            trial,
+            new,
+            anchor,
+            anchor_is_fixed | (new.size < _ANCHOR_SIZE),
+            _drift(place.drift * ~is_fresh, ratio, old.definite & ~new.definite),
+            jnp.where(is_fresh, new.accurate | ~jnp.isfinite(new.value), place.accurate_at_start),
+            jnp.where(is_fresh, new.variance.max(0), place.largest_variance_at_start),
         )
+        place = _select(moves, moved, place)
+
         # Slow progress counts while there are iterations to spare.
-        shorter = new.size < jnp.where(2 * state.iterations < max_iterations, 0.99, 0.9) * old.size
-        progress = first | (old.size > limits.noise) | (accepted & shorter)
+        spare = 2 * progress.iterations < limits.max_iterations
+        is_shorter = new.size < jnp.where(spare, 0.99, 0.9) * old.size
+        has_progressed = is_fresh | (old.size > noise) | (accepted & is_shorter)
         # Accepted steps that grow are leaving a saddle point, and are no sign of rounding error.
-        leaving = accepted & (new.size > 1.5 * old.size)
-        state = trees.select(accepted, moved, stayed)._replace(
-            iterations=state.iterations + 1,
-            unimproved=jnp.where(progress, 0, state.unimproved + ~leaving),
-            at_edge=~first & (old.size < limits.noise) & (state.at_edge | ~valid),
+        is_leaving = accepted & (new.size > 1.5 * old.size)
+        after = progress._replace(
+            direction=jnp.where(accepted, direction, shorter_move),
+            iterations=progress.iterations + 1,
+            is_fresh=is_fresh & ~accepted,
+            rejections=jnp.where(accepted, 0, progress.rejections + 1),
+            unimproved=jnp.where(has_progressed, 0, progress.unimproved + ~is_leaving),
+            at_edge=~is_fresh & (old.size < noise) & (progress.at_edge | ~valid),
         )
         # Near a finite root the variances converge. Under separation each step multiplies them by
         # about the same factor, however short it is in standard errors.
-        ratio = new.variance / old.variance
-        diverging = accepted & (old.size < limits.drift) & jnp.any((ratio > 1.22) | (ratio < 0.82))
+        is_tiny = old.size < (1e-6 if start.dtype == jnp.float64 else 1e-2)
+        diverging = accepted & is_tiny & jnp.any((ratio > 1.22) | (ratio < 0.82), 0)
         # Or they grow until the information is singular to rounding, as the objective rises.
-        rises = ~valid & (new.value >= old.value) & jnp.all(old.adjustment == 0)
-        diverging |= rises & (state.rejections > 1) & (state.drift > 0)
-        status = _verdict(state, valid, diverging, limits, max_iterations)
-        if limits.only_approach:
-            near = accepted & ~first & old.definite & (old.size < limits.tolerance)
-            unfinished = jnp.where(
-                state.iterations < max_iterations, _RUNNING, Status.STALLED.value
+        rises = ~valid & (new.value >= old.value) & jnp.all(old.adjustment == 0, 0)
+        diverging |= rises & (after.rejections > 1) & (place.drift > 0)
+        status = _verdict(place, after, valid, diverging, limits)
+        status = jnp.where(is_last_chance & ~valid, _why_invalid(new), status)
+        status = jnp.where(after.is_fresh, _RUNNING, status)
+        if limits.gives_up is not None:
+            has_failed = limits.gives_up & ~new.accurate & jnp.isfinite(new.value)
+            status = jnp.where(has_failed & (accepted | ~valid), Status.BAD_MASS.value, status)
+        after = after._replace(status=status)
+        if approaches:
+            has_arrived = accepted & new.definite & (new.size < limits.approach_to)
+            is_lost = (is_last_chance & ~valid) | (after.iterations >= _MAX_APPROACH)
+            after = _select(
+                progress.is_approaching,
+                _after_approach(after, has_arrived, is_lost, start - place.position),
+                after,
             )
-            status = jnp.where(near, code(Status.CONVERGED), unfinished).astype(status.dtype)
-        return state._replace(status=jnp.where(first & ~valid, _why_invalid(new), status))
+        return place, _select(is_active, after, progress) if fits else after, memory
 
-    zero = jnp.zeros((), jnp.int32)
-    state = _State(
-        position=start,
-        evaluation=trees.zeros(result_shapes(equation, start, start)),
-        direction=jnp.zeros_like(start),
-        history=no_history[0],
-        score_changes=no_history[1],
-        anchor=start,
-        anchor_is_fixed=jnp.zeros((), bool),
-        status=zero + _RUNNING,
-        iterations=zero,
-        rejections=zero,
-        drift=zero,
-        accurate_at_start=jnp.ones((), bool),
-        largest_variance_at_start=jnp.zeros((), start.dtype),
-        unimproved=zero,
-        at_edge=jnp.zeros((), bool),
+    blank = jax.tree.map(lambda own: jnp.zeros(own.shape + fits, own.dtype), shapes)
+    zero, no = jnp.zeros(fits, jnp.int32), jnp.zeros(fits, bool)
+    is_wanted = limits.max_iterations > 0
+    place = _Place(start, blank, start, no, zero, ~no, blank.value)
+    status = jnp.where(is_wanted, _RUNNING, Status.STALLED.value).astype(jnp.int32)
+    is_approaching = (
+        no if limits.approach_to is None else is_wanted & jnp.isfinite(limits.approach_to)
+    )
+    progress = _Progress(
+        jnp.zeros_like(start), status, zero, zero, is_approaching, ~no, zero, zero, no
+    )
+    end = jax.lax.while_loop(
+        lambda state: jnp.any(state[1].status == _RUNNING), advance, (place, progress, no_memory)
+    )
+    return _solution(*end[:2], limits)
+
+
+def _after_approach(
+    progress: _Progress, has_arrived: Array, is_lost: Array, back: Array
+) -> _Progress:
+    """Go on with the approach, or end it with its next step or the move `back` to the start."""
+    ends, is_lost = has_arrived | is_lost, is_lost & ~has_arrived
+    return progress._replace(
+        direction=jnp.where(is_lost, back, progress.direction),
+        status=jnp.full_like(progress.status, _RUNNING),
+        approached=progress.iterations,
+        is_approaching=~ends,
+        is_fresh=ends,
+        rejections=jnp.where(ends, is_lost, progress.rejections),
     )
 
-    def goes_on(state: _State) -> Array:
-        if may_interrupt is None:
-            return state.status == _RUNNING
-        iterations = (spent + state.iterations).astype(start.dtype)
-        is_slow = iterations > _SLOW * mean_in_batch(iterations)
-        return (state.status == _RUNNING) & ~(may_interrupt & is_slow)
 
-    state = jax.lax.while_loop(goes_on, advance, state)
-    if may_interrupt is not None:
-        # The fit will be solved again. Until then it needs a status that starts no rescue.
-        stopped = state._replace(status=code(Status.INVALID_START), iterations=zero + _INTERRUPTED)
-        state = trees.select(state.status == _RUNNING, stopped, state)
-    is_short = (state.evaluation.size < limits.tolerance) & (not limits.only_approach)
-    last_step = jnp.where(is_short, state.direction, 0)
-    position = state.position + jnp.where(succeeded(state.status), last_step, 0)
-    # Inaccurate expectations invalidate a root, and explain a failure to find one. But where the
-    # information has all but vanished, their check is itself rounding error.
-    has_vanished = state.evaluation.variance.max() > _VANISHED * state.largest_variance_at_start
+def _solution(place: _Place, progress: _Progress, limits: Limits) -> Solution:
+    at, status = place.evaluation, progress.status
+    takes_last_step = succeeded(status) & (at.size < limits.tolerance)
+    position = place.position + jnp.where(takes_last_step, progress.direction, 0)
+    # Inaccurate expectations explain a failure to find a root. But where the information has all
+    # but vanished, their check is itself rounding error.
+    has_vanished = at.variance.max(0) > _VANISHED * place.largest_variance_at_start
     trusted = jnp.where(
-        succeeded(state.status),
-        state.evaluation.accurate,
-        state.accurate_at_start & (state.evaluation.accurate | has_vanished),
+        succeeded(status), at.accurate, place.accurate_at_start & (at.accurate | has_vanished)
     )
-    trusted |= state.status == Status.INVALID_START.value
-    status = jnp.where(trusted, state.status, code(Status.BAD_MASS))
-    return Solution(position, state.evaluation, state.anchor, status, spent + state.iterations)
+    trusted |= status == Status.INVALID_START.value
+    status = jnp.where(trusted, status, Status.BAD_MASS.value)
+    return Solution(position, at, place.anchor, status, progress.iterations)
 
 
-class Approach(NamedTuple):
-    """Where quick steps towards a root led."""
-
-    position: Float[Array, "p"]
-    has_arrived: Array
-    iterations: Array
-
-    @classmethod
-    def at(cls, start: Float[Array, "p"]) -> "Approach":
-        return cls(start, jnp.zeros((), bool), jnp.zeros((), jnp.int32))
-
-
-def plain_steps(equation: Equation, start: Float[Array, "p"], limits: Limits) -> Approach:
-    """The steps of `climb` in float32 and without step control, at half the cost in a batch.
-
-    They end where rounding does. Unless they shrink fast and the variances settle, the position is
-    the start again, so that `climb` then does all that it would have done.
-    """
-    rough, tolerance = in_float32(equation), jnp.maximum(limits.tolerance, _FLOAT32_STEP)
-    no_history = History.empty(start, _DEPTH), (jnp.zeros_like(start),) * _DEPTH
-
-    def advance(state: _Plain) -> _Plain:
-        at, old, first = state.approach, state.evaluation, state.approach.iterations == 0
-        new = rough(at.position, at.position)
-        history, score_changes = trees.select(
-            ~first & _is_linear(old, new), _remembered(state, new), no_history
-        )
-        direction = _accelerated(new, history, score_changes)
-        shrinkage, change = new.size / old.size, jnp.max(abs(new.variance / old.variance - 1))
-        is_regular = jnp.where(old.size > 1, shrinkage < 0.75, (shrinkage < 1.5) & (change < 1))
-        is_regular = (first | is_regular) & new.definite & jnp.isfinite(new.size)
-        is_near = new.size * jnp.minimum(3 * shrinkage, 1) < tolerance
-        is_near = ~first & (is_near | ((new.size < 1e-3) & (shrinkage > 0.5)))
-        moved = Approach(
-            at.position + direction, is_regular & is_near & (change < 0.01), at.iterations + 1
-        )
-        goes_on = state.goes_on & is_regular & ~is_near & (moved.iterations < _MAX_PLAIN_STEPS)
-        moved = trees.select(state.goes_on, moved, at)
-        return _Plain(moved, new, direction, history, score_changes, goes_on)
-
-    blank = trees.zeros(result_shapes(equation, start, start))
-    state = _Plain(Approach.at(start), blank, 0 * start, *no_history, jnp.ones((), bool))
-    end = jax.lax.while_loop(lambda state: any_in_batch(state.goes_on), advance, state).approach
-    # A score can have a root where the likelihood is not defined, as at a negative scale.
-    is_inside = jnp.isfinite(rough(end.position, end.position).value)
-    return trees.select(end.has_arrived & is_inside, end, state.approach)
-
-
-class _Plain(NamedTuple):
-    approach: Approach
-    evaluation: Evaluation
-    direction: Float[Array, "p"]
-    history: History
-    score_changes: tuple[Array, ...]
-    goes_on: Array
+def _select(condition: Array, chosen: T, otherwise: T) -> T:
+    """Apply `jnp.where` to every leaf. The condition has an entry for each fit."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), chosen, otherwise)
 
 
 def _is_linear(old: Evaluation, new: Evaluation) -> Array:
-    """Whether the steps shrink at a steady rate, which acceleration can improve."""
+    """Tell whether the steps shrink at a steady rate, which acceleration can improve."""
     return (old.size < 3) & (new.size > 0.02 * old.size)
 
 
-def _remembered(state: _State | _Plain, new: Evaluation) -> tuple[History, tuple[Array, ...]]:
-    old = state.evaluation
-    score_changes = (new.score - old.score, *state.score_changes[:-1])
-    return state.history.add(state.direction, new.step - old.step), score_changes
-
-
-def _accelerated(
-    at: Evaluation, history: History, score_changes: tuple[Array, ...]
-) -> Float[Array, "p"]:
-    """Anderson's step in the metric of the information, or the plain one if that looks unsafe."""
-    mixed = history.extrapolate(at.step, score_changes, at.score)
-    gain = jnp.sum(mixed * at.score) / jnp.sum(at.step * at.score)
+def _accelerated(at: Evaluation, memory: _Memory) -> Array:
+    """Return Anderson's step in the metric of the information, or the plain one if it is safer."""
+    mixed = memory.history.extrapolate(at.step, memory.score_changes, at.score)
+    gain = jnp.sum(mixed * at.score, 0) / jnp.sum(at.step * at.score, 0)
     return jnp.where(gain > 0.01, mixed / jnp.maximum(gain / _MAX_GAIN, 1), at.step)
 
 
-def _drift(drift: Array, old: Evaluation, new: Evaluation) -> Array:
-    ratio = new.variance / old.variance
-    shrinking = jnp.where(jnp.any(ratio < 0.99), jnp.minimum(drift, 0) - 1, 0)
-    updated = jnp.where(jnp.any(ratio > 1.01), jnp.maximum(drift, 0) + 1, shrinking)
+def _drift(drift: Array, ratio: Array, became_indefinite: Array) -> Array:
+    """Count the steps over which the variances have drifted. They last changed by `ratio`."""
+    shrinking = jnp.where(jnp.any(ratio < 0.99, 0), jnp.minimum(drift, 0) - 1, 0)
+    updated = jnp.where(jnp.any(ratio > 1.01, 0), jnp.maximum(drift, 0) + 1, shrinking)
     # Variances that grow until the information is singular have not stopped growing.
-    return jnp.where(jnp.logical_not(new.definite) & old.definite & (drift > 0), drift, updated)
+    return jnp.where(became_indefinite & (drift > 0), drift, updated)
 
 
-def _judge(old: Evaluation, new: Evaluation, move: Float[Array, "p"]) -> tuple[Array, Array]:
-    """Whether a move raised the objective enough, and if not, the share of it to try next."""
-    predicted = jnp.sum(old.score * move)
-    before, after = jnp.sum(old.adjustment * move), jnp.sum(new.adjustment * move)
+def _judge(old: Evaluation, new: Evaluation, move: Array) -> tuple[Array, Array]:
+    """Tell whether a move raised the objective enough, and if not, the share of it to try next."""
+    slopes = jnp.stack([old.score, new.score, old.adjustment, new.adjustment], 1)
+    predicted, at_end, before, after = jnp.sum(slopes * move[:, None], 0)
     # The trapezoid rule can overstate the integral along a long move. If the move ends further
     # from the root, the smaller of the two ends is used instead.
     # Beside a pole of the adjustment it can be wrong without limit.
@@ -359,26 +374,28 @@ def _judge(old: Evaluation, new: Evaluation, move: Float[Array, "p"]) -> tuple[A
     # Near the root, differences of values are rounding error, but the scores are still exact.
     noise = 1e-3 + 256 * jnp.finfo(move.dtype).eps * jnp.abs(old.value)
     near = (predicted < noise) & (measured > -10 * noise)
-    gain = jnp.where(near, jnp.sum((old.score + new.score) * move) / 2, measured)
+    gain = jnp.where(near, (predicted + at_end) / 2, measured)
     improved = (gain >= 0.1 * jnp.minimum(predicted, 1)) | (near & (new.size <= old.size))
-    return improved, jnp.clip(jnp.nan_to_num(predicted / (2 * (predicted - gain))), 0.1, 0.5)
+    return improved, jnp.fmin(jnp.fmax(predicted / (2 * (predicted - gain)), 0.1), 0.5)
 
 
 def _why_invalid(evaluation: Evaluation) -> Array:
-    finite = jnp.isfinite(evaluation.value)
-    return jnp.where(finite, code(Status.SINGULAR), code(Status.INVALID_START))
+    is_finite = jnp.isfinite(evaluation.value)
+    return jnp.where(is_finite, Status.SINGULAR.value, Status.INVALID_START.value)
 
 
 def _verdict(
-    state: _State, valid: Array, diverging: Array, limits: Limits, max_iterations: Array | int
+    place: _Place, progress: _Progress, valid: Array, diverging: Array, limits: Limits
 ) -> Array:
-    size, definite, drift = state.evaluation.size, state.evaluation.definite, state.drift
-    small = (size < limits.tolerance) | ((size < limits.noise) & (state.unimproved >= 4))
-    settled = small & (drift == 0)
-    exhausted = (state.iterations >= max_iterations) | (state.rejections >= _MAX_REJECTIONS)
+    """Return why the loop ends here, or that it is still running."""
+    size, definite, drift = place.evaluation.size, place.evaluation.definite, place.drift
+    is_noise = (size < noise_level(size.dtype)) & (progress.unimproved >= 4)
+    settled = ((size < limits.tolerance) | is_noise) & (drift == 0)
+    exhausted = progress.iterations - progress.approached >= limits.max_iterations
+    exhausted |= progress.rejections >= _MAX_REJECTIONS
     no_root = (jnp.abs(drift) >= 4) & (diverging | exhausted | (~definite & (size < 1e-2)))
     verdicts = [
-        (settled & state.at_edge, Status.OUT_OF_RANGE),
+        (settled & progress.at_edge, Status.OUT_OF_RANGE),
         (settled & definite, Status.CONVERGED),
         (no_root & (drift > 0) & ((size < 1) | ~valid), Status.DIVERGED),
         (no_root & (drift < 0), Status.OUT_OF_RANGE),
@@ -386,7 +403,7 @@ def _verdict(
         (exhausted & ~valid, Status.OUT_OF_RANGE),
         (exhausted, Status.STALLED),
     ]
-    status = jnp.asarray(_RUNNING, jnp.int32)
+    status = jnp.full_like(progress.status, _RUNNING)
     for holds, verdict in reversed(verdicts):
-        status = jnp.where(holds, code(verdict), status)
+        status = jnp.where(holds, verdict.value, status)
     return status

@@ -5,25 +5,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import jax
-from jax._src import xla_bridge
 
 HAS_OLDER_COMPILER = jax.__version_info__ < (0, 11)
 """Whether XLA has its former code generator for a CPU, which vectorises other loops."""
-_is_forked_from_jax = False
-
-
-def _note_fork() -> None:
-    global _is_forked_from_jax
-    # JAX's own lock may be held by a thread that the child does not have.
-    _is_forked_from_jax = bool(vars(xla_bridge).get("_backends"))
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_note_fork)
+_computing_process: int | None = None
+"""The process in which brjax first used JAX. A child that it forks inherits this number."""
 
 
 def refuse_forked_process() -> None:
-    if _is_forked_from_jax:
+    """Raise an error in a forked child, which lacks the threads that JAX started in its parent."""
+    global _computing_process
+    _computing_process = _computing_process or os.getpid()
+    if _computing_process != os.getpid():
         raise RuntimeError(
             "This process was forked from one that had used JAX, so a fit in it would never "
             "return. Start it with multiprocessing.get_context('spawn'), or fit all the data sets "

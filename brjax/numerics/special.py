@@ -15,7 +15,7 @@ _PIVOT = 4.0
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _tower(derivative: Callable[[Array, int], Array], count: int, x: Array) -> tuple[Array, ...]:
+def tower(derivative: Callable[[Array, int], Array], count: int, x: Array) -> tuple[Array, ...]:
     """The first `count` values of `derivative(x, order)`.
 
     Nested derivatives in any directions then evaluate each order once. Plain autodiff would double
@@ -24,16 +24,16 @@ def _tower(derivative: Callable[[Array, int], Array], count: int, x: Array) -> t
     return tuple(derivative(x, order) for order in range(count))
 
 
-@_tower.defjvp
+@tower.defjvp
 def _tower_jvp(
     derivative: Callable[..., Array], count: int, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Array, ...], tuple[Array, ...]]:
-    values = _tower(derivative, count + 1, *primals)
+    values = tower(derivative, count + 1, *primals)
     return values[:-1], tuple(value * tangents[0] for value in values[1:])
 
 
 def _elementwise(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """A function of one number, as a `_tower`."""
+    """A function of one number, as a `tower`."""
 
     @partial(jax.jit, static_argnums=1)
     def derivative(x: Array, order: int) -> Array:
@@ -41,7 +41,7 @@ def _elementwise(function: Callable[[Array], Array]) -> Callable[[Array], Array]
             return function(x)
         return jax.jvp(lambda at: derivative(at, order - 1), (x,), (jnp.ones_like(x),))[1]
 
-    return wraps(function)(lambda x: _tower(derivative, 1, x)[0])
+    return wraps(function)(lambda x: tower(derivative, 1, x)[0])
 
 
 def horner(coefficients: Sequence[float], x: Array) -> Array:
@@ -53,13 +53,13 @@ def horner(coefficients: Sequence[float], x: Array) -> Array:
 
 
 def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
-    """`horner`, as a `_tower`."""
+    """`horner`, as a `tower`."""
 
     def derivative(x: Array, order: int) -> Array:
         terms = [math.perm(power, order) * c for power, c in enumerate(coefficients)][order:]
         return horner(terms or [0.0], x)
 
-    return _tower(derivative, 1, x)[0]
+    return tower(derivative, 1, x)[0]
 
 
 def log1p_near(x: Array) -> Array:
@@ -169,7 +169,7 @@ def _capped_exp(x: Array) -> Array:
         beyond = (x - 19, 1, 0)[min(order, 2)]
         return jnp.exp(jnp.where(x > 20, 20, x)) * jnp.where(x > 20, beyond, 1)
 
-    return _tower(derivative, 1, x)[0]
+    return tower(derivative, 1, x)[0]
 
 
 @_elementwise
@@ -227,7 +227,7 @@ STIRLING_FROM = 12
 
 def stirling_error(x: Array, order: int) -> Array:
     """log Γ(x) − (x − ½) log x + x − ½ log 2π, or its derivative of the given order."""
-    return _tower(lambda x, more: _stirling_error(x, order + more), 1, x)[0]
+    return tower(lambda x, more: _stirling_error(x, order + more), 1, x)[0]
 
 
 @partial(jax.jit, static_argnums=1)
@@ -265,7 +265,7 @@ def log_gamma(x: Array, order: int = 0) -> Array:
         own = order + more
         return _stirling(x, own) + _stirling_error(x, own) + (own == 0) * HALF_LOG_2PI
 
-    return _tower(derivative, 1, x)[0]
+    return tower(derivative, 1, x)[0]
 
 
 def _stirling(x: Array, order: int) -> Array:

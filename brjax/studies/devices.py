@@ -1,7 +1,6 @@
 """Spreading a block of data sets over every device of every host."""
 
 from collections.abc import Callable, Hashable
-from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -10,21 +9,15 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from brjax.core.exponential_family import quickest
 from brjax.core.keys import as_key, key_argument, replicate_keys
 from brjax.core.likelihood import Likelihood
-from brjax.core.method import Method
-from brjax.core.model import AbstractModel
-from brjax.core.outline import division
-from brjax.core.runtime.compiled import Division, call_compiled, identity, planned_memory
+from brjax.core.runtime.compiled import call_compiled, identity, planned_memory
 from brjax.numerics import trees
 from brjax.numerics.settings import devices
 from brjax.numerics.types import PyTree
 from brjax.studies.scenario import DataSets, Scenario
 
 _AXIS = "replicates"
-_MOST_IN_STEPS = 2**17
-"""Responses in a scenario. Its size alone decides how it runs, so a seed repeats each digit."""
 
 
 class Work(NamedTuple):
@@ -35,8 +28,6 @@ class Work(NamedTuple):
 
     function: Callable[..., PyTree]
     settings: tuple[Hashable, ...]
-    fits: tuple[AbstractModel, Method] | None = None
-    """If it does."""
 
 
 class BlockRunner:
@@ -47,25 +38,21 @@ class BlockRunner:
         self.size, self._per_device = per_device * len(devices()), per_device
         self._key = np.asarray(jax.random.key_data(as_key(key_argument(seed))))
         self._together: dict[Hashable, int] = {}
-        self._drawing = self._division(self.scenario.model, None, None)
-        self._quickest: dict[int, AbstractModel] = {}
-        first = call_compiled(_first, (self.scenario,), self._key, division=self._drawing)
-        self._first, drawn_x = jax.tree.map(np.asarray, first)
-        self._first_x = self.scenario.x if drawn_x is None else drawn_x
+        self._first = jax.tree.map(np.asarray, call_compiled(_first, (self.scenario,), self._key))
 
     def draw(self, start: int) -> DataSets:
         settings = self.scenario, self._per_device
-        return call_compiled(_draw, settings, self._key, np.int32(start), division=self._drawing)
+        return call_compiled(_draw, settings, self._key, np.int32(start))
 
     def run(self, work: Work, start: int, data: DataSets, *arrays: PyTree) -> PyTree:
         """`arrays` have a row for each data set."""
         settings, given = self._call(work, start, data, arrays)
-        found = call_compiled(_run, settings, *given, division=self._fitting(work))
+        found = call_compiled(_run, settings, *given)
         return jax.tree.map(np.array, found)
 
     def identity(self, work: Work) -> bytes | None:
         settings, given = self._call(work, 0, self.draw(0), ())
-        return identity(_run, settings, *given, division=self._fitting(work))
+        return identity(_run, settings, *given)
 
     def rerun(self, work: Work, indices: np.ndarray) -> PyTree:
         """On the data sets with these numbers alone."""
@@ -84,10 +71,10 @@ class BlockRunner:
         Each work comes with examples of its `arrays`.
         """
         settings, data = (self.scenario, self._per_device), self.draw(0)
-        needs = [planned_memory(_draw, settings, self._key, np.int32(0), division=self._drawing)]
+        needs = [planned_memory(_draw, settings, self._key, np.int32(0))]
         for work, arrays in works:
             own, given = self._call(work, 0, data, arrays)
-            needs.append(planned_memory(_run, own, *given, division=self._fitting(work)))
+            needs.append(planned_memory(_run, own, *given))
         return max(needs)
 
     def on_host(self, data: DataSets) -> DataSets:
@@ -96,30 +83,6 @@ class BlockRunner:
         from jax.experimental.multihost_utils import process_allgather
 
         return process_allgather(data, tiled=True)
-
-    def quickest(self, method: Method) -> AbstractModel:
-        """The model for the first try. Every host finds the same."""
-        if id(method) not in self._quickest:
-            own = self.scenario
-            example = self._first, self._first_x, own.truth, None
-            self._quickest[id(method)] = quickest(
-                own.model, method, *example, is_shared=not callable(own.x)
-            )
-        return self._quickest[id(method)]
-
-    def _fitting(self, work: Work) -> Division | None:
-        return work.fits and self._division(*work.fits, self._first)
-
-    def _division(self, model: AbstractModel, method: Method | None, y: PyTree) -> Division | None:
-        own, responses = self.scenario, self.replicates * self.scenario.units
-        if len(devices()) > 1 or responses > _MOST_IN_STEPS:
-            return None
-        found = division(model, method, responses, lambda: (y, self._x, own.truth))
-        return found and found._replace(is_final=True)
-
-    @cached_property
-    def _x(self) -> PyTree:
-        return jax.tree.map(lambda own: np.zeros(own.shape, own.dtype), self.scenario.x_shapes)
 
     def _call(
         self, work: Work, start: int, data: DataSets, arrays: tuple[PyTree, ...]
@@ -145,9 +108,9 @@ def _for_any_device(leaf: PyTree) -> PyTree:
     return np.asarray(leaf) if isinstance(leaf, jax.Array) and jax.device_count() > 1 else leaf
 
 
-def _first(scenario: Scenario, key: Array) -> tuple[PyTree, PyTree]:
+def _first(scenario: Scenario, key: Array) -> PyTree:
     data = scenario.draw(as_key(key), jnp.zeros(1, jnp.int32))
-    return trees.take((data.y, data.x), 0)
+    return trees.take(data.y, 0)
 
 
 def _draw(scenario: Scenario, per_device: int, key: Array, start: Array) -> DataSets:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from copy import copy
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,9 +21,8 @@ from brjax.core.runtime.compiled import call_compiled, identity
 from brjax.methods import External
 from brjax.numerics import trees
 from brjax.numerics.chunks import map_chunks
-from brjax.numerics.gathering import map_gathering
+from brjax.numerics.rewriting import as_written
 from brjax.numerics.status import Status, explain, has_estimate, require
-from brjax.numerics.ties import as_written
 from brjax.numerics.types import PyTree
 from brjax.studies.devices import BlockRunner, Work
 from brjax.studies.grid import Label, as_label
@@ -75,11 +74,11 @@ class _OwnMethod(Estimator):
         self.copies = max(method.count_copies(), 1)
 
     def work(self, blocks: BlockRunner) -> Work:
-        return self._work(blocks, False, blocks.quickest(self.method))
+        return self._work(blocks, False, blocks.scenario.model)
 
     def _work(self, blocks: BlockRunner, rescues: bool, model: AbstractModel) -> Work:
         own = None if model is blocks.scenario.model else model
-        return Work(_fit_by_method, (rescues, own, self.method), (model, self.method))
+        return Work(_fit_by_method, (rescues, own, self.method))
 
     def fit(self, blocks: BlockRunner, start: int, data: DataSets) -> FitOutcomes:
         def attempt(rescues: bool, model: AbstractModel, rows: np.ndarray | None) -> FitOutcomes:
@@ -191,11 +190,6 @@ def estimators_of(methods: Any) -> dict[Label, Estimator]:
     return {label: wrap(label, method) for label, method in labelled(methods, read).items()}
 
 
-class _Counted(NamedTuple):
-    outcomes: FitOutcomes
-    iterations: Array
-
-
 def _fit_by_method(
     scenario: Scenario,
     rescues: bool,
@@ -208,21 +202,18 @@ def _fit_by_method(
     if model is not None:
         scenario = copy(scenario)
         vars(scenario)["model"] = model
-    may_interrupt = jnp.ones((), bool) if method.is_interruptible and not rescues else None
 
-    def bind(y: PyTree, x: PyTree, may_interrupt: Array | None) -> Likelihood:
-        return scenario.bind(y, x).attempting(rescues=rescues, may_interrupt=may_interrupt)
+    def bind(y: PyTree, x: PyTree) -> Likelihood:
+        return scenario.bind(y, x).for_program(rescues).replace(is_in_batch=True)
 
-    def fit_one(item: tuple[PyTree, PyTree, Array], may_interrupt: Array | None = None) -> _Counted:
+    def fit_one(item: tuple[PyTree, PyTree, Array]) -> FitOutcomes:
         y, x, key = item
-        likelihood = bind(y, x, may_interrupt).replace(key=key)
-        fit = method.fit_checked(likelihood)
-        return _Counted(scenario.outcomes_by(method, likelihood, fit), fit.iterations)
+        likelihood = bind(y, x).replace(key=key)
+        return scenario.outcomes_by(method, likelihood, method.fit_checked(likelihood))
 
-    likelihood = bind(first, scenario.own_x(trees.take(data, 0)), may_interrupt)
+    likelihood = bind(first, scenario.own_x(trees.take(data, 0)))
     if callable(scenario.x):
-        each = map_chunks if may_interrupt is None else map_gathering
-        return each(fit_one, (data.y, data.x, keys), method.fits_together(likelihood)).outcomes
+        return map_chunks(fit_one, (data.y, data.x, keys), method.fits_together(likelihood))
     ys = scenario.model.cast_response(likelihood, data.y)
     fits = method.fit_responses(likelihood, ys, keys)
 

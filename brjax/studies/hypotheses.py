@@ -97,7 +97,7 @@ def tests_of(
         raise ValueError(f"`interest` has {others[0]!r}, but {reason}.")
     defaults = np.zeros(len(names))
     if kinds and (null is None or isinstance(null, Mapping)):
-        can_vanish = call_compiled(_can_vanish, (scenario,), np.array(rows), single=True)
+        can_vanish = call_compiled(_can_vanish, (scenario,), np.array(rows))
         defaults[rows] = np.where(can_vanish, 0, np.nan)
     values = null_values(null, defaults, names, None if interest is None else rows)
     return Tests(kinds, tuple(rows), values)

@@ -85,7 +85,7 @@ def test_a_year_and_its_square_fit_as_well_as_centred_ones(rng, model, init):
         assert ours == approx(theirs, rel=1e-7)
 
 
-def test_a_stalled_fit_is_finished_by_broyden(rng):
+def test_a_stalled_fit_is_finished_by_the_rescue(rng):
     y, x = logistic_data(rng, 30, 3)
     estimate = brjax.fit(LOGIT, y, x, method=Mean(max_iterations=2))
     assert estimate.iterations > 2

@@ -269,7 +269,6 @@ def test_a_new_value_of_an_option_compiles_nothing(rng, method, monkeypatch):
     y, x = (a.astype(np.float32) for a in logistic_data(rng, 30, 2))
     model, init = LOGISTIC, np.zeros(2, np.float32)
     brjax.fit(model, y, x, init=init, method=method(0.25))
-    monkeypatch.setattr(programs, "_REPAID", np.inf)
     monkeypatch.setattr(programs.Program, "_make", None)
     assert brjax.fit(model, y, x, init=init, method=method(0.75)).params.dtype == np.float32
 

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from brjax.numerics.ties import as_written
+from brjax.numerics.rewriting import as_written
 from tests.common import flat, output_of, python
 
 FUNCTIONS = {

@@ -3,15 +3,21 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
+from jax.extend.core import jaxprs_in_params
 from jax.scipy import special, stats
 
-from brjax.numerics import jaxprs
 from brjax.numerics.partials import partials
-from brjax.numerics.ties import as_written
+from brjax.numerics.rewriting import as_written
 
 
 def length(function, *arguments):
-    return jaxprs.survey(jax.make_jaxpr(function)(*arguments).jaxpr).equations
+    """The number of operations, with the gamma function counted as one."""
+
+    def count(jaxpr):
+        entered = [e for e in jaxpr.eqns if e.primitive.name != "custom_jvp_call"]
+        return len(jaxpr.eqns) + sum(count(b) for e in entered for b in jaxprs_in_params(e.params))
+
+    return count(jax.make_jaxpr(function)(*arguments).jaxpr)
 
 
 @pytest.mark.parametrize(

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from brjax import Status
-from brjax.numerics.roots import find_root
-from brjax.numerics.scoring import Evaluation
+from brjax.numerics.roots import Search, find_root
+from brjax.numerics.scoring import Evaluation, Limits
 
 
 def field(force):
@@ -20,35 +20,37 @@ def field(force):
     return equation
 
 
-def solve(force, start, by_broyden):
-    options = {"tolerance": None, "max_iterations": 60, "by_broyden": by_broyden}
-    return find_root(field(force), jnp.array(start), **options)
+def solve(force, start, persists, max_iterations=60):
+    limits, search = Limits(1e-8, max_iterations), Search(persists=True) if persists else None
+    return find_root(field(force), jnp.array(start), limits, search=search)
 
 
-def test_broyden_finds_a_root_that_repels_the_iteration():
+def test_steps_that_stall_are_followed_further():
     def force(x):
-        return jnp.array([[0.5, 0.2], [0.0, -1.0]]) @ (x - jnp.array([1.0, 2.0]))
+        return jnp.array([[-0.1, 0.2], [0.0, -1.0]]) @ (x - jnp.array([1.0, 2.0]))
 
-    equation = field(force)
-    options = {"tolerance": None, "max_iterations": 3}
-    assert find_root(equation, jnp.zeros(2), by_broyden=False, **options).status == Status.STALLED
-    rescued = find_root(equation, jnp.zeros(2), by_broyden=True, **options)
+    assert solve(force, [0.0, 0.0], False, 3).status == Status.STALLED
+    rescued = solve(force, [0.0, 0.0], True, 3)
     assert rescued.status == Status.CONVERGED
-    np.testing.assert_allclose(rescued.position, [1, 2], atol=1e-7)
+    np.testing.assert_allclose(rescued.position, [1, 2], atol=1e-6)
+
+
+def test_a_root_that_repels_the_steps_is_not_found():
+    assert solve(lambda x: (x - 1) / 2, [0.9], True).status != Status.CONVERGED
 
 
 def test_small_steps_are_not_convergence():
-    assert solve(lambda x: 1e-3 + x**2, [-1.0], by_broyden=True).status != Status.CONVERGED
+    assert solve(lambda x: 1e-3 + x**2, [-1.0], persists=True).status != Status.CONVERGED
 
 
 @pytest.mark.parametrize("slope", [0.05, 1.0, 30.0])
 def test_steps_that_are_far_too_short_or_long_still_converge(slope):
-    solution = solve(lambda x: -slope * jnp.arctan(x - 2), [0.0], by_broyden=False)
+    solution = solve(lambda x: -slope * jnp.arctan(x - 2), [0.0], persists=False)
     assert solution.status == Status.CONVERGED
     assert solution.position[0] == pytest.approx(2, abs=1e-6)
 
 
 def test_leaving_a_saddle_is_not_taken_for_rounding_error():
-    solution = solve(lambda x: jnp.array([-x[0], jnp.sin(x[1])]), [1.0, 1e-7], by_broyden=False)
+    solution = solve(lambda x: jnp.array([-x[0], jnp.sin(x[1])]), [1.0, 1e-7], persists=False)
     assert solution.status == Status.CONVERGED
     assert solution.evaluation.size < 1e-8

@@ -14,8 +14,7 @@ from scipy import optimize, stats
 
 import brjax
 from brjax import Status, derivatives
-from brjax.numerics.ties import as_written
-from brjax.numerics.vectorised import vectorised
+from brjax.numerics.rewriting import as_written
 from tests.common import LOGIT, flat, normal_loglik
 
 OBSERVED = brjax.methods.ML(information="observed")
@@ -53,7 +52,7 @@ def test_comparisons_and_roundings_survive_every_rewriting(jump, left, right):
     with np.errstate(all="ignore"):
         expected = eval(text, {"xp": np, "y": Y, "n": N})
     usable = np.isfinite(expected) & (abs(expected) < 2**40) & ("int" not in text or Y != N)
-    rewritten = vectorised(as_written(loglik, (0,)))
+    rewritten = as_written(loglik, (0,))
     over_both = jax.vmap(jax.vmap(rewritten, (None, None, 0)), (None, 0, None))
     np.testing.assert_array_equal(jax.jit(over_both)(1.0, Y[:, 0], N)[usable], expected[usable])
 

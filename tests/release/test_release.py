@@ -31,9 +31,19 @@ CHANGED_DEFAULTS = {
     **{name: {"method": "'reml'"} for name in ("lmm", "meta")},
     **{f"Result.{name}": {"kind": "None"} for name in ("conf_int", "test", "contrast", "plot")},
 }
+# The snapshot holds every member. No page of a release showed these.
+INTERNAL = {
+    "find_root",
+    "has_kernels",
+    "is_interruptible",
+    "may_be_exponential",
+    "plain",
+    "written",
+}
+NAMES = [(n, p) for n in RELEASES for p in INTERFACES[n] if p.rpartition(".")[2] not in INTERNAL]
 
 
-@pytest.mark.parametrize(("release", "path"), [(n, p) for n in RELEASES for p in INTERFACES[n]])
+@pytest.mark.parametrize(("release", "path"), NAMES)
 def test_a_released_name_takes_its_released_arguments(release, path):
     owner, _, name = path.rpartition(".")
     owner, released = pkgutil.resolve_name(owner), INTERFACES[release][path]

@@ -180,6 +180,21 @@ def _is_concrete(leaf: object) -> bool:
     return eqx.is_array(leaf) and not is_traced(leaf)
 
 
+class Root(NamedTuple):
+    """What an equation gave when it was last evaluated, within the tolerance of the estimate."""
+
+    distance: Array
+    """The length in standard errors of the step that it asks for, within any bounds."""
+    tolerance: Array
+    objective: Array
+    definite: Array
+    """Whether the information behind that step was positive definite."""
+    accurate: Array
+    """Whether the expectations in the equation passed their checks."""
+    attracts: Array
+    """Whether the equation is known to lead back here along every doubtful direction."""
+
+
 class Fit(NamedTuple):
     """An estimator's result in working coordinates. After a failure, its last iterate."""
 
@@ -191,6 +206,8 @@ class Fit(NamedTuple):
     diagnostics: dict[str, Array] | None = None
     unknown_errors: Array | None = None
     """A mask of the parameters for which the method has no standard error."""
+    root: Root | None = None
+    """For the check of the answer, if the estimate is a root of an equation."""
 
     def unless(self, *statuses: Array) -> "Fit":
         """This fit, with an earlier failure taking the place of its own status."""

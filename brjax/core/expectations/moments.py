@@ -1,7 +1,8 @@
 """K's derivatives for one unit, from ℓ and its first two derivatives at the points of a rule."""
 
 from collections.abc import Callable
-from functools import reduce
+from dataclasses import dataclass
+from functools import cached_property, reduce
 from itertools import combinations_with_replacement, product
 from typing import Any, NamedTuple
 
@@ -13,7 +14,6 @@ from jax.typing import DTypeLike
 from jaxtyping import Float
 
 from brjax.numerics import trees
-from brjax.numerics.linalg import sums_in_one_loop
 from brjax.numerics.partials import partials
 from brjax.numerics.types import Eta, PyTree
 
@@ -45,7 +45,7 @@ class Points(NamedTuple):
     log_weights: Float[Array, "points"]
     outermost: PyTree = None
     """Weights for the last points in each tail, whose terms must be negligible."""
-    waves: tuple[np.ndarray, np.ndarray] | None = None
+    waves: Float[np.ndarray, "points 2"] | None = None
     """A cosine and a sine along a trapezoid rule. They give the error with half the points."""
 
 
@@ -72,91 +72,171 @@ def expand_at_once(function: Callable[[Array], Array], eta: Array, order: int) -
 
 
 class WeightedSums(NamedTuple):
-    """Weighted sums over a rule's points. Keys are sorted indices of the predictors."""
+    """Weighted sums over a rule's points."""
 
-    scores: dict[tuple[int, ...], Array]
-    """Of the products of up to three scores. The empty product gives the mass."""
-    curvatures: dict[tuple[int, ...], Array]
-    """Of ℓ_ab, and under (a, b, t) of ℓ_ab ℓ_t."""
-    outermost: PyTree
-    waves: PyTree
+    products: Any
+    """Indexed by [row, column]. A row has 1 or a score, and a column one of `Moments.factors`."""
+    outermost: Float[Array, "k"] | None
+    waves: Float[Array, "k 2"] | None
     """The checks of `Points`, on each score's highest power."""
 
-    def extended(self, further: "WeightedSums") -> "WeightedSums":
-        return jax.tree.map(jnp.add, self, further)._replace(outermost=further.outermost)
 
-    def interleaved(self, other: "WeightedSums") -> "WeightedSums":
-        """The trapezoid rule with the points of both."""
-        order = max(map(len, self.scores))
-        highest = [(a,) * order for a in range(len(self.outermost))]
-        halved = [(self.scores[index] - other.scores[index]) / 2 for index in highest]
-        waves = [(error, jnp.zeros_like(error)) for error in halved]
-        return jax.tree.map(lambda a, b: (a + b) / 2, self, other)._replace(waves=waves)
+@dataclass(frozen=True)
+class Moments:
+    """The sums that give K's derivatives up to an `order`, for a unit with `size` predictors."""
 
-    @property
-    def mass_error(self) -> Array:
-        return abs(self.scores[()] - 1)
+    size: int
+    order: int
 
-    @property
-    def relative_error(self) -> Array:
-        """Of the highest moments, as far as the checks show it."""
-        mass, errors = self.scores[()], []
-        for a, ends in enumerate(self.outermost):
-            size = self.scores[a, a]
-            if (a, a, a) in self.scores:
-                size = size * jnp.sqrt(size / mass) + abs(self.scores[a, a, a])
-            # Halving the spacing of the trapezoid rule squares its error.
-            waves = self.waves[a] if self.waves else ()
-            error = ends / size + sum((wave / size) ** 2 for wave in waves)
-            errors.append(jnp.where(size == 0, 0, error))
-        return sum(errors, jnp.zeros_like(mass))
+    @cached_property
+    def factors(self) -> list[tuple[str, Index]]:
+        """The products of up to two scores, and then the second derivatives."""
+        axes = range(self.size)
+        scores = [
+            index for n in range(self.order) for index in combinations_with_replacement(axes, n)
+        ]
+        return [("scores", i) for i in scores] + [("curvature", i) for i in scores if len(i) == 2]
 
-    @property
-    def need_no_refining(self) -> Array:
-        dtype = self.scores[()].dtype
-        precise = self.relative_error < relative_tolerance(dtype) / 10
-        return precise & (self.mass_error < mass_tolerance(dtype))
+    def over(self, points: Points, expand: Callable[[PyTree], Expansion]) -> WeightedSums:
+        """Return the sums. `expand(response)` gives ℓ and its derivatives at one point."""
+        if (count := len(points.log_weights)) <= _UNROLLED and points.outermost is None:
+            return self._unrolled([trees.take(points, j) for j in range(count)], expand)
+        expansion = jax.vmap(expand, out_axes=-1)(points.responses)
+        rows, columns = self._terms(expansion, points.log_weights, trees.stored)
+        highest = [
+            rows[1 + a] * columns[self._column(*[a] * (self.order - 1))] for a in range(self.size)
+        ]
+        left, right, tops = map(jnp.stack, (rows, columns, highest))
+        outermost, waves = jax.tree.map(
+            lambda check: jnp.asarray(check, left.dtype), (points.outermost, points.waves)
+        )
+        return WeightedSums(
+            left @ right.T,
+            None if outermost is None else abs(tops) @ outermost,
+            None if waves is None else tops @ waves,
+        )
 
-    def derivatives(self) -> dict[tuple[int, int], dict[tuple[int, ...], Array]]:
-        """K's at η₀ = η, by their orders in η and η₀, with the weights scaled to sum to 1.
+    def zeros(self, like: Points) -> WeightedSums:
+        """Return the start of a loop over points that have the same checks as these."""
+        shapes = (self.size + 1, len(self.factors)), (self.size,), (self.size, 2)
+        return WeightedSums(
+            *(
+                None if check is None else jnp.zeros(shape, like.log_weights.dtype)
+                for shape, check in zip(shapes, (True, like.outermost, like.waves), strict=True)
+            )
+        )
 
-        That makes Monte Carlo informations definite, and gives good steps far from the root.
+    def interleaved(self, first: WeightedSums, second: WeightedSums) -> WeightedSums:
+        """Return the trapezoid rule with the points of both, whose difference shows its error."""
+        halved = (self._powers(first, self.order) - self._powers(second, self.order)) / 2
+        mean = jax.tree.map(lambda a, b: (a + b) / 2, first, second)
+        return mean._replace(waves=jnp.pad(halved[:, None], ((0, 0), (0, 1))))
+
+    def pass_checks(self, sums: WeightedSums, has_unit_mass: bool, slack: float = 1.0) -> Array:
+        """Tell whether the mass is 1 and the highest moments pass their checks of accuracy."""
+        mass = sums.products[0, 0]
+        passed = abs(mass - 1) < mass_tolerance(mass.dtype) if has_unit_mass else jnp.ones((), bool)
+        if sums.outermost is None:
+            return passed
+        size = self._powers(sums, 2)
+        if self.order == 3:
+            size = size * jnp.sqrt(size / mass) + abs(self._powers(sums, 3))
+        errors = sums.outermost / size
+        if sums.waves is not None:  # halving the spacing of the trapezoid rule squares its error
+            errors += jnp.sum(sums.waves**2, 1) / size**2
+        return passed & (
+            jnp.where(size == 0, 0, errors).sum() < slack * relative_tolerance(mass.dtype)
+        )
+
+    def need_no_refining(self, sums: WeightedSums) -> Array:
+        return self.pass_checks(sums, True, 0.1)
+
+    def derivatives(self, sums: WeightedSums) -> Derivatives:
+        """Return K's at η₀ = η, with the weights scaled to sum to 1.
+
+        That makes Monte Carlo informations definite, and gives good steps far from the root. Under
+        (2, 0) is only the diagonal.
         """
-        share = 1 / self.scores[()]
-        raw, mixed = jax.tree.map(lambda total: total * share, (self.scores, self.curvatures))
-        axes = [index[0] for index in sorted(raw) if len(index) == 1]
+        axes, share = range(self.size), 1 / sums.products[0, 0]
 
-        def mean(*index: int) -> Array:
-            return raw[tuple(sorted(index))]
+        def means(rank: int, cell: Callable[..., tuple[int, int]]) -> Array:
+            cells = [cell(*index) for index in product(axes, repeat=rank)]
+            return share * _entries(sums.products, cells).reshape((self.size,) * rank)
 
-        found: Any = {
-            (1, 0): {(a,): mean(a) for a in axes},
-            (1, 1): {(a, b): mean(a, b) - mean(a) * mean(b) for a, b in product(axes, axes)},
+        mean, squares = means(1, self._cell), means(2, self._cell)
+        information = squares - mean[:, None] * mean
+        if self.order < 3:
+            return {(1, 0): mean, (1, 1): information}
+        curvature = means(2, lambda a, b: (0, self._column(a, b, kind="curvature")))
+        mixed = means(3, lambda a, b, t: (1 + t, self._column(a, b, kind="curvature")))
+        mixed -= curvature[..., None] * mean
+        cubes = means(3, self._cell) - squares[..., None] * mean
+        cubes -= mean[:, None, None] * information + mean[:, None] * information[:, None]
+        return {
+            (1, 0): mean,
+            (1, 1): information,
+            (1, 2): jnp.moveaxis(mixed + cubes, -1, 0),
+            (2, 0): means(1, lambda a: (0, self._column(a, a, kind="curvature"))),
+            (2, 1): mixed,
         }
-        if not mixed:
-            return found
-        found[2, 1], found[1, 2], cubes = {}, {}, dict[Any, Array]()
-        for a, b, c in combinations_with_replacement(axes, 3):
-            lower = mean(a) * found[1, 1][b, c] + mean(b) * found[1, 1][a, c] + mean(c) * mean(a, b)
-            cubes[a, b, c] = mean(a, b, c) - lower
-        for (a, b), t in product(combinations_with_replacement(axes, 2), axes):
-            covariance = mixed[a, b, t] - mixed[a, b] * mean(t)
-            found[2, 1][a, b, t] = found[2, 1][b, a, t] = covariance
-            total = covariance + cubes[tuple(sorted((a, b, t)))]
-            found[1, 2][t, a, b] = found[1, 2][t, b, a] = total
-        return found
+
+    def _column(self, *index: int, kind: str = "scores") -> int:
+        return self.factors.index((kind, tuple(sorted(index))))
+
+    def _cell(self, first: int, *others: int) -> tuple[int, int]:
+        """Return where the sum of the product of these scores is."""
+        return 1 + first, self._column(*others)
+
+    def _powers(self, sums: WeightedSums, power: int) -> Array:
+        return _entries(sums.products, [self._cell(*[a] * power) for a in range(self.size)])
+
+    def _terms(
+        self,
+        expansion: Expansion,
+        log_weights: Array,
+        stored: Callable[[Any], Any] = lambda arrays: arrays,
+    ) -> tuple[list[Array], list[Array]]:
+        """Return the weighted rows, and the columns, at each point."""
+        heights, slopes, curvatures = expansion
+        parts: dict[tuple[int, ...], Array] = {(a,): slopes[a] for a in range(self.size)}
+        parts |= {index: curvatures[index] for kind, index in self.factors if kind == "curvature"}
+        log_mass = log_weights + heights
+        usable = _is_usable(log_mass, reduce(jnp.add, parts.values()))
+        mass = jnp.where(usable, jnp.exp(log_mass), 0)
+        mass, parts = stored((mass, parts))
+        parts = {index: jnp.where(mass > 0, part, 0) for index, part in parts.items()}
+        columns = [
+            parts[index]
+            if kind == "curvature"
+            else reduce(jnp.multiply, (parts[a,] for a in index))
+            for kind, index in self.factors[1:]
+        ]
+        return [mass, *(mass * parts[a,] for a in range(self.size))], [
+            jnp.ones_like(mass),
+            *columns,
+        ]
+
+    def _unrolled(
+        self, points: list[Points], expand: Callable[[PyTree], Expansion]
+    ) -> WeightedSums:
+        """Return each sum as an array of its own. With few points, XLA's loop is over the units."""
+        terms = [self._terms(expand(point.responses), point.log_weights) for point in points]
+        products = {
+            (row, column): reduce(jnp.add, (rows[row] * columns[column] for rows, columns in terms))
+            for row, column in product(range(self.size + 1), range(len(self.factors)))
+        }
+        return WeightedSums(products, None, None)
 
 
-def moments_over(
-    points: Points, expand: Callable[[PyTree], Expansion], size: int, order: int
-) -> WeightedSums:
-    """`expand(response)` is in `size` predictors."""
-    terms = _terms(jax.vmap(expand, out_axes=-1)(points.responses), points, size, order)
-    return jax.tree.map(jnp.sum, terms)
+def _entries(products: Any, cells: list[tuple[int, int]]) -> Array:
+    if isinstance(products, dict):
+        return jnp.stack([products[cell] for cell in cells])
+    places = np.ravel_multi_index(tuple(np.transpose(cells)), products.shape)
+    return products.ravel().at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def derivatives_over(points: Points, expansion: Expansion) -> Derivatives:
-    """As `WeightedSums.derivatives`, in a few operations on arrays with the points last."""
+    """Return K's derivatives as `Moments` does, in a few operations with the points last."""
     heights, slopes, curvatures = expansion
     total = slopes.sum(0) + (0 if curvatures is None else curvatures.sum((0, 1)))
     usable = _is_usable(log_mass := points.log_weights + heights, total)
@@ -169,65 +249,6 @@ def derivatives_over(points: Points, expansion: Expansion) -> Derivatives:
     found[2, 1] = jnp.where(usable, curvatures, 0) @ (weights * centred).T
     cubes = (centred[:, None] * centred) @ (weights * centred).T
     return found | {(1, 2): jnp.moveaxis(found[2, 1] + cubes, -1, 0)}
-
-
-def moments_in_one_loop(
-    points: Points, expand: Callable[[PyTree], Expansion], size: int, order: int
-) -> WeightedSums:
-    """The same sums, in the form that XLA vectorises. Not for differentiating."""
-    count = len(points.log_weights)
-    if count <= _UNROLLED:  # the loop is then over the units
-        each = [trees.take(points, j) for j in range(count)]
-        return reduce(
-            WeightedSums.extended, [_terms(expand(p.responses), p, size, order) for p in each]
-        )
-    expansion = jax.vmap(expand, out_axes=-1)(points.responses)
-    found = _terms(expansion, points, size, order, trees.stored)
-    terms, layout = jax.tree.flatten(found)
-    return jax.tree.unflatten(layout, sums_in_one_loop(terms))
-
-
-def no_moments(like: Points, size: int, order: int) -> WeightedSums:
-    """Zeros, for the start of a loop over points with these checks."""
-    flat: Any = tuple(np.zeros((size,) * rank, like.log_weights.dtype) for rank in range(3))
-    return trees.zeros(jax.eval_shape(lambda: moments_over(like, lambda _: flat, size, order)))
-
-
-def _terms(
-    expansion: Expansion,
-    points: Points,
-    size: int,
-    order: int,
-    stored: Callable[[PyTree], PyTree] = lambda arrays: arrays,
-) -> WeightedSums:
-    heights, slopes, curvatures = expansion
-    log_mass = points.log_weights + heights
-    pairs = list(combinations_with_replacement(range(size), 2)) if order == 3 else []
-    slopes, curvatures = stored(
-        ([slopes[a] for a in range(size)], {k: curvatures[k] for k in pairs})
-    )
-    usable = _is_usable(log_mass, sum([*slopes[1:], *curvatures.values()], slopes[0]))
-    scores: dict[Index, Array] = {(): stored(jnp.where(usable, jnp.exp(log_mass), 0))}
-    usable = scores[()] > 0
-    slopes = [jnp.where(usable, slope, 0) for slope in slopes]
-    for count in range(1, order + 1):
-        for index in combinations_with_replacement(range(size), count):
-            scores[index] = scores[index[:-1]] * slopes[index[-1]]
-    mixed: Any = {}
-    for pair in pairs:
-        curvature = jnp.where(usable, curvatures[pair], 0)
-        mixed[pair] = scores[()] * curvature
-        mixed |= {(*pair, t): scores[t,] * curvature for t in range(size)}
-    highest = [scores[(a,) * order] for a in range(size)]
-
-    def weighted(check: PyTree, term: Array) -> PyTree:
-        return jax.tree.map(lambda weights: term * jnp.asarray(weights, term.dtype), check)
-
-    outermost, waves = (
-        [] if check is None else [weighted(check, term) for term in highest]
-        for check in (points.outermost, points.waves)
-    )
-    return WeightedSums(scores, mixed, list(map(abs, outermost)), waves)
 
 
 def for_differentiation(points: Points, height: Height, eta: PyTree) -> Points:

@@ -7,11 +7,10 @@ probability over f(yⱼ; η₀), as in importance sampling. Points and weights s
 differentiation, so every derivative of an expectation is a sum over the same points.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,24 +20,21 @@ from jax.scipy.special import ndtr
 from jaxtyping import Float
 
 from brjax.core.density import Density
-from brjax.core.expectations.moments import Points, WeightedSums
+from brjax.core.expectations.moments import Moments, Points, WeightedSums
 from brjax.numerics import piecewise, quadrature, quick_quadrature, trees
 from brjax.numerics.chunks import any_in_batch
-from brjax.numerics.implicit import close, frozen
 from brjax.numerics.types import PyTree
-from brjax.numerics.vectorised import vectorised
 
-T = TypeVar("T")
-_QUICK_COUNTS = 32
+_COUNTS_IN_BLOCK = 32
 _LEAST_PANELS = 16
-_SHIFTS = (0, 0.5, 0.25, 0.75)
+_SHIFTS = np.array([0, 8, 4, 12, 2, 10, 6, 14, 1, 9, 5, 13, 3, 11, 7, 15]) / 16
+"""Of a trapezoid rule's points, as shares of their spacing. Each doubling of passes halves it."""
+_BETWEEN = [1, 1, 1, 2, 1, 2, 3, 4, *range(1, 9)]
+"""For each pass, how many have been made since the spacing was last halved."""
+_QUICK_PASSES = 2
 
-
-class Summing(NamedTuple):
-    """Functions of `Points`: the `WeightedSums` that are wanted, and zeros shaped like those."""
-
-    over: Callable[[Points], WeightedSums]
-    zeros: Callable[[Points], WeightedSums]
+Over = Callable[[Points], WeightedSums]
+"""It sums the wanted terms over some points. A rule calls it once, so that it is compiled once."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +42,8 @@ class Rule:
     """Points and weights that turn an expectation into a sum."""
 
     density: Density
+    may_search: bool = True
+    """If not, a continuous density that needs a search for its mass fails its checks."""
 
     default_size: ClassVar[int]
     has_unit_mass: ClassVar[bool] = True
@@ -69,21 +67,15 @@ class Rule:
         """All that `sums` may come to use."""
         return located
 
-    def sums(self, summing: Summing, located: PyTree) -> WeightedSums:
-        return summing.over(located)
-
-    def quick_sums(self, summing: Summing, eta: Array, y: PyTree, x: PyTree) -> WeightedSums | None:
-        """The sums over far fewer points, which serve for most densities; or None."""
-
-    def typical(self, eta: Array, y: PyTree, x: PyTree) -> PyTree:
-        """A response that guides the search for the mass near η at least as well as `y`."""
-        return y
+    def sums(self, moments: Moments, over: Over, *unit: PyTree) -> WeightedSums:
+        """Return the sums for the unit that `locate` takes, over as few points as will serve."""
+        return over(self.points(self.locate(*unit)))
 
     def _heights(self, eta: Array, responses: PyTree, x: PyTree) -> Array:
         return jax.vmap(self.density.log_density, (None, 0, None))(eta, responses, x)
 
 
-def rule_of(density: Density) -> Rule | None:
+def rule_of(density: Density, may_search: bool = True) -> Rule | None:
     """None if K is given in closed form, or cannot be had."""
     if density.expected_loglik is not None:
         return None
@@ -95,7 +87,7 @@ def rule_of(density: Density) -> Rule | None:
         (density.quantile, Quantiles),
         (density.simulate, Draws),
     ]
-    return next((kind(density) for given, kind in ways if given), None)
+    return next((kind(density, may_search) for given, kind in ways if given), None)
 
 
 class ModelsOwn(Rule):
@@ -129,86 +121,125 @@ class Counts(Rule):
         counts, log_weights = quadrature.lattice_rule(extent.lower, extent.upper, self.size)
         return Points(counts.astype(y.dtype), log_weights, np.zeros(self.size))
 
-    def quick_sums(self, summing: Summing, eta: Array, y: PyTree, x: PyTree) -> WeightedSums | None:
-        """From zero upwards, until the mass is complete. All units then share their log y!."""
+    def sums(self, moments: Moments, over: Over, *unit: PyTree) -> WeightedSums:
+        """Sum in blocks from zero until the mass is complete, or else over counts with mass."""
         if self.density.nodes is not None:
-            return None
-        offsets = np.arange(_QUICK_COUNTS)
+            return super().sums(moments, over, *unit)
+        (eta, y, _, _), blocks = unit, self.size // _COUNTS_IN_BLOCK
+        offsets = np.arange(_COUNTS_IN_BLOCK)
         last = 20 * (offsets[::-1] < 2)  # the rest of a slow geometric tail is many such terms
+        is_small = y < self.size - 100
 
-        def block(first: Array | int) -> Points:
-            weights = jnp.zeros(_QUICK_COUNTS, eta.dtype)
-            return Points((first + offsets).astype(y.dtype), weights, last)
+        def locate() -> tuple[Array, Array]:
+            counts, log_weights, *_ = self.locate(*unit)
+            return counts.reshape(blocks, -1), log_weights.reshape(blocks, -1)
 
-        def is_incomplete(first: Array, sums: WeightedSums) -> Array:
-            small = (first < self.size) & (y < self.size - 100)
-            return (first == 0) | (small & ~sums.need_no_refining)
+        def advance(state: _Summing) -> _Summing:
+            is_quick, index = state.passes < blocks, state.passes % blocks
+            located = jax.lax.cond(state.passes == blocks, locate, lambda: state.located)
+            from_zero = (
+                (index * _COUNTS_IN_BLOCK + offsets).astype(y.dtype),
+                jnp.zeros((), eta.dtype),
+            )
+            counts, log_weights = trees.select(is_quick, from_zero, trees.take(located, index))
+            new = over(Points(counts, log_weights, last * is_quick))
+            earlier = jnp.where(index > 0, state.sums.products, 0)
+            longer = new._replace(products=earlier + new.products)
+            sums = trees.select(state.is_open & (is_small | ~is_quick), longer, state.sums)
+            is_open = state.is_open & ~(is_quick & moments.need_no_refining(sums))
+            goes_on = any_in_batch(is_open & is_small) | ~is_quick
+            return _Summing(jnp.where(goes_on, state.passes + 1, blocks), is_open, sums, located)
 
-        def extend(state: tuple[Array, WeightedSums]) -> tuple[Array, WeightedSums]:
-            first, sums = state
-            longer = sums.extended(summing.over(block(first)))
-            return first + _QUICK_COUNTS, trees.select(is_incomplete(*state), longer, sums)
-
-        return _while_any(is_incomplete, extend, summing.zeros(block(0)))
+        located = jnp.zeros((blocks, len(last)), y.dtype), jnp.zeros((blocks, len(last)), eta.dtype)
+        zeros = moments.zeros(Points(None, eta, last))
+        return _until_closed(advance, 2 * blocks, zeros, located)
 
 
 class Continuous(Rule):
     """Quadrature over the range that has mass."""
 
-    default_size = 160
+    default_size = 192
     is_searched = True
 
     def locate(self, eta: Array, y: PyTree, x: PyTree, key: Array) -> PyTree:
-        on_line = jax.jit(vectorised(self.density.on_line(eta, x)))  # traced once for all its uses
+        on_line = jax.jit(self.density.on_line(eta, x))  # traced once for all its uses
         scores = self.density.scores_at(eta, x, lambda z: self.density.from_line(z)[0])
         extent = quadrature.locate(
             on_line, self.density.to_line(y.astype(eta.dtype)), False, scores
         )
         return quadrature.find_ends(on_line, extent)
 
-    def points(self, located: PyTree, interleaving: Array | int = 0) -> Points:
-        extent, ends = located
-        shift = jnp.asarray(_SHIFTS, extent.mode.dtype)[interleaving]
-        return self._mapped(*quadrature.real_rule(extent, ends, self.size, shift))
+    def points(self, located: PyTree) -> Points:
+        return self._mapped(*quadrature.real_rule(located, self.size, 0))
 
     def finest_points(self, located: PyTree) -> Points:
-        every = jax.vmap(lambda j: self.points(located, j))(np.arange(self._passes))
-        return Points(every.responses.ravel(), every.log_weights.ravel() - math.log(self._passes))
-
-    def sums(self, summing: Summing, located: PyTree) -> WeightedSums:
-        return _refined(summing, partial(self.points, located), self._passes)
-
-    @property
-    def _passes(self) -> int:
-        return len(_SHIFTS) if self.density.nodes is None else 1
-
-    def quick_sums(self, summing: Summing, eta: Array, y: PyTree, x: PyTree) -> WeightedSums | None:
         if self.density.nodes is not None:
-            return None
-        placement = quick_quadrature.place(*self._search(eta, y, x))
-        return _refined(summing, lambda j: self._mapped(*placement.rule(j)), 2)
+            return self.points(located)
+        stride = quick_quadrature.NODES * len(_SHIFTS) // self.size
+        return self._mapped(*quadrature.real_rule(located, self.size, 0, 1 / stride))
 
-    def typical(self, eta: Array, y: PyTree, x: PyTree) -> PyTree:
+    def sums(self, moments: Moments, over: Over, *unit: PyTree) -> WeightedSums:
+        """Halve the spacing of a trapezoid rule until its sums pass their checks.
+
+        The first passes are placed by the mode and the curvature there. If they do not serve, the
+        later ones start afresh, and are placed by a search for the mass and the support's ends.
+        """
         if self.density.nodes is not None:
-            return y
-        log_density, hint, longest = self._search(eta, y, x)
-        on_line, _ = quick_quadrature.find_mode(frozen(close(log_density, hint)), hint, longest)
-        mode = self.density.from_line(on_line)[0]
-        return jnp.where(jnp.isfinite(mode), mode, y)
-
-    def _search(
-        self, eta: Array, y: Array, x: PyTree
-    ) -> tuple[Callable[[Array], Array], Array, float]:
+            return super().sums(moments, over, *unit)
+        (eta, y, x, _), stride = unit, self.size // quick_quadrature.NODES
         # On the scale of a logarithm a step of 3 is long. The real line has no such unit.
         longest = np.inf if self.density.support == "real" else 3.0
-        return self.density.on_line(eta, x), self.density.to_line(y.astype(eta.dtype)), longest
+        hint = self.density.to_line(y.astype(eta.dtype))
+        placement = quick_quadrature.place(self.density.on_line(eta, x), hint, longest)
+
+        def searched(index: Array, located: PyTree) -> tuple[tuple[Array, Array], PyTree]:
+            located = jax.lax.cond(index == 0, lambda: self.locate(*unit), lambda: located)
+            shift = jnp.asarray(_SHIFTS, eta.dtype)[index]
+            return quadrature.real_rule(located, self.size, shift, stride), located
+
+        def quick(index: Array, located: PyTree) -> tuple[tuple[Array, Array], PyTree]:
+            return placement.rule(index), located
+
+        def advance(state: _Summing) -> _Summing:
+            is_quick = state.passes < _QUICK_PASSES
+            index = jnp.where(is_quick, state.passes, state.passes - _QUICK_PASSES)
+            ways = [quick, searched] if self.may_search else [quick]
+            rule, located = jax.lax.switch(jnp.int32(~is_quick), ways, index, state.located)
+            # The passes from one power of two to the next lie between all the earlier ones.
+            count = jnp.asarray(_BETWEEN, eta.dtype)[index]
+            between = jax.tree.map(
+                lambda mean, new: jnp.where(count > 1, mean + (new - mean) / count, new),
+                state.between,
+                over(self._mapped(*rule)),
+            )
+            finer = trees.select(index == 0, between, moments.interleaved(state.sums, between))
+            sums = trees.select(state.is_open & (index & (index + 1) == 0), finer, state.sums)
+            # Until it has all its points, the searched rule is too coarse at an end of the support.
+            is_open = state.is_open & ~(
+                moments.need_no_refining(sums) & (is_quick | (index >= stride - 1))
+            )
+            return _Summing(state.passes + 1, is_open, sums, located, between)
+
+        zeros = moments.zeros(Points(None, eta, True, True))  # type: ignore[arg-type]
+        located = quadrature.Extent(*[0 * hint] * 4), jnp.zeros(2, bool)
+        return _until_closed(
+            advance, _QUICK_PASSES + len(_SHIFTS) * self.may_search, zeros, located, zeros
+        )
 
     def _mapped(self, z: Array, log_weights: Array) -> Points:
         responses, log_slopes = self.density.from_line(z)
         # At a frequency of exactly ½ the sine vanishes, and symmetry can cancel the cosine.
         angles = 2 * np.pi * 0.45 * np.arange(len(z))
-        waves = np.cos(angles), np.sin(angles)
-        return Points(responses, log_weights + log_slopes, _ends(len(z)), waves)
+        waves = np.column_stack([np.cos(angles), np.sin(angles)])
+        points = Points(responses, log_weights + log_slopes, _ends(len(z)), waves)
+        if not self.density.atoms:
+            return points
+        # Each atom is one more point, with weight 1 and no part in the checks.
+        atoms = jnp.array(self.density.atoms, z.dtype)
+        padded = jax.tree.map(
+            lambda part: jnp.pad(part, [(0, len(atoms))] + [(0, 0)] * (part.ndim - 1)), points
+        )
+        return padded._replace(responses=jnp.append(responses, atoms))
 
 
 class Quantiles(Rule):
@@ -266,32 +297,22 @@ class Draws(Rule):
         return Points(draws, -self._heights(eta, draws, x))
 
 
-def _refined(summing: Summing, points: Callable[[Array | int], Points], most: int) -> WeightedSums:
-    """Halve the trapezoid rule's spacing until its sums pass. `points(j)` has the j-th shift."""
+class _Summing(NamedTuple):
+    """The state of a loop over blocks of points. All units and fits share the count of passes."""
 
-    def is_coarse(passes: Array, state: PyTree) -> Array:
-        sums, _ = state
-        return (passes == 0) | ((passes < most) & ~sums.need_no_refining)
-
-    def refine(loop: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
-        passes, (sums, previous) = loop
-        new = between = summing.over(points(passes))
-        if most > 2:  # the second halving takes two passes
-            between = trees.select(passes == 3, previous.interleaved(new), new)
-        finer = trees.select(passes == 0, new, sums.interleaved(between))
-        sums = trees.select(is_coarse(*loop) & (passes != 2), finer, sums)
-        return passes + 1, (sums, new if most > 2 else None)
-
-    zeros = summing.zeros(points(0))
-    return _while_any(is_coarse, refine, (zeros, zeros if most > 2 else None))[0]
+    passes: Array
+    is_open: Array
+    """Whether the sums need more points."""
+    sums: WeightedSums
+    located: PyTree
+    between: WeightedSums | None = None
 
 
-def _while_any(
-    condition: Callable[..., Array], advance: Callable[..., tuple[Array, T]], sums: T
-) -> T:
-    """The sums after a loop over (counter, sums), whose counter all units and replicates share."""
-    start = jnp.zeros((), jnp.int32), sums
-    return jax.lax.while_loop(lambda state: any_in_batch(condition(*state)), advance, start)[1]
+def _until_closed(advance: Callable[[_Summing], _Summing], most: int, *rest: Any) -> WeightedSums:
+    start = _Summing(jnp.zeros((), jnp.int32), jnp.ones((), bool), *rest)
+    return jax.lax.while_loop(
+        lambda state: (state.passes < most) & any_in_batch(state.is_open), advance, start
+    ).sums
 
 
 def generic_direction(eta: Array) -> np.ndarray:

@@ -15,7 +15,6 @@ from brjax.core.keys import as_key
 from brjax.numerics import inversion, quadrature, quick_quadrature, trees
 from brjax.numerics.chunks import any_in_batch
 from brjax.numerics.types import PyTree
-from brjax.numerics.vectorised import vectorised
 
 _CELLS = 128
 
@@ -49,7 +48,7 @@ def quick_draw(
     Such draws give the means of smooth functions, and are found a hundred times faster. Their cost
     does not grow with the counts, which explode in a series at some trial parameters.
     """
-    if density.quantile or density.simulate or density.support not in SUPPORTS:
+    if density.quantile or density.simulate or density.atoms or density.support not in SUPPORTS:
         return draw_unit(density, eta, y, x, noise)
     if density.support == "counts":
         extent = density.extent(eta, x, y)
@@ -62,7 +61,7 @@ def quick_draw(
     on_line = density.on_line(eta, x)
     longest = np.inf if density.support == "real" else 3.0
     z, log_weights = quick_quadrature.place(on_line, density.to_line(y), longest).rule(0)
-    masses = jnp.nan_to_num(jnp.exp(log_weights + jax.vmap(vectorised(on_line))(z)))
+    masses = jnp.nan_to_num(jnp.exp(log_weights + jax.vmap(on_line)(z)))
     point, total = inversion.listed_quantile(z, masses, noise)
     quick = density.from_line(point)[0], abs(total - 1) < _mass_tolerance(eta.dtype)
     return _unless_poor(quick, lambda: draw_unit(density, eta, y, x, noise))
@@ -114,6 +113,16 @@ def draw_unit(
         extent, cells = density.extent(eta, x, y), density.nodes or _CELLS
         fixed = jax.lax.stop_gradient((eta, x))
         extent, _ = quadrature.find_ends(density.on_line(*fixed), extent)
-        z, total = inversion.real_quantile(density.on_line(eta, x), extent, noise, cells)
-        response = density.from_line(z)[0]
+        atoms = jnp.array(density.atoms, eta.dtype)
+        # The lowest probabilities go to the atoms, and the rest to the continuous part.
+        below = (
+            jnp.cumsum(jnp.exp(jax.vmap(lambda atom: density.log_density(eta, atom, x))(atoms)))
+            if density.atoms
+            else jnp.zeros(1, eta.dtype)
+        )
+        share = jnp.where(noise > below[-1], (noise - below[-1]) / (1 - below[-1]), 0.5)
+        z, total = inversion.real_quantile(density.on_line(eta, x), extent, share, cells)
+        response, total = density.from_line(z)[0], total + below[-1]
+        if density.atoms:
+            response = jnp.append(atoms, response)[jnp.sum(noise > below)]
     return response, jnp.abs(total - 1) < _mass_tolerance(eta.dtype)

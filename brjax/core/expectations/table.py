@@ -5,67 +5,45 @@ s in η₀, at η₀ = η. Their letters fill a form's slots in the order t, r, 
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from brjax.core.density import Agreement
+from brjax.core.density import Agreement, Density
 from brjax.core.expectations import moments
 from brjax.core.expectations.moments import (
+    Derivatives,
+    Moments,
     Points,
     WeightedSums,
-    mass_tolerance,
     relative_tolerance,
 )
-from brjax.core.expectations.rules import Rule, Summing, generic_direction
-from brjax.core.spaces.base import Form, Space, Units, contraction
+from brjax.core.expectations.rules import Rule, generic_direction
+from brjax.core.expectations.tabulation import (
+    Tabulated,
+    interpolated,
+    tabulate,
+    unit_by_unit,
+    units_last,
+)
+from brjax.core.spaces.base import FEW_PREDICTORS, Form, Space, Units, contraction, each_unit
 from brjax.core.spaces.sums import Sums, along
 from brjax.numerics import trees
-from brjax.numerics.chunks import any_in_batch
 from brjax.numerics.implicit import close, differentiate_as, frozen
 from brjax.numerics.types import PyTree
-from brjax.numerics.vectorised import vectorised
 
 Terms = dict[str, float]
 
-FEW_PREDICTORS = 4
-"""Up to so many, all of a unit's derivatives are worked out and kept."""
 _POINTS_TOGETHER = 2**19
 
 
 def in_chunks(units: Units, points_each: int) -> Units:
     chunk = max(1, _POINTS_TOGETHER // points_each)
     return units._replace(chunk=chunk if trees.length(units.data) > chunk else None)
-
-
-def stacked(entries: dict[tuple[int, ...], Array], size: int, rank: int) -> Array:
-    """The entries as one array, with their own axes last."""
-    flat = jnp.stack([entries[index] for index in np.ndindex((size,) * rank)])
-    return flat.reshape((size,) * rank + flat.shape[1:])
-
-
-def adaptive_sums(
-    rule: Rule,
-    over: Callable[[Points], WeightedSums],
-    size: int,
-    order: int,
-    place: Callable[[], tuple[PyTree, Points]],
-    *unit: PyTree,
-) -> WeightedSums:
-    """By the rule's quick points for (η, y, x), or by its full set if those do not serve."""
-    summing = Summing(over, partial(moments.no_moments, size=size, order=order))
-    if (quick := rule.quick_sums(summing, *frozen(unit))) is None:
-        return rule.sums(summing, place())
-    poor = ~quick.need_no_refining
-    return jax.lax.cond(
-        any_in_batch(poor),
-        lambda: trees.select(poor, rule.sums(summing, place()), quick),
-        lambda: quick,
-    )
 
 
 class Table(Sums[Terms]):
@@ -120,6 +98,44 @@ class Table(Sums[Terms]):
         return along(in_first, directions[first:])(eta)
 
 
+class InterpolatedTable(Table):
+    """K in a closed form that is a long sum, where units differ through one predictor alone."""
+
+    def __init__(
+        self,
+        space: Space,
+        units: Units,
+        expected_loglik: Callable[..., Array],
+        density: Density,
+        order: int,
+    ) -> None:
+        super().__init__(space, units, expected_loglik)
+        self._density, self._orders = density, [(1, 1), (1, 2), (2, 1)][: 3 if order > 2 else 1]
+
+    def _tensor(self, first: int, second: int) -> Array | None:
+        if (first, second) in self._orders:
+            return self._interpolated[first, second]
+        return super()._tensor(first, second)
+
+    @cached_property
+    def _interpolated(self) -> Derivatives:
+        def at_unit(eta: Array, datum: PyTree) -> Tabulated:
+            derivatives = {}
+            for first, second in self._orders:
+                function = self.expected_loglik
+                for argument in [0] * first + [1] * second:
+                    function = jax.jacfwd(function, argument)
+                derivatives[first, second] = function(eta, eta, datum)
+            return Tabulated(derivatives, jnp.ones((), bool))
+
+        def at_each(eta: Array, data: PyTree) -> Derivatives:
+            units = Units(eta, data, None, self.units.chunk)
+            return unit_by_unit(at_unit, self.space, units).derivatives
+
+        found = interpolated(at_unit, frozen(self.units), self._density).derivatives
+        return differentiate_as(found, at_each, self.units.eta, self.units.data, recomputes=True)
+
+
 class RuleTable(Table):
     """K as a sum over each unit's points, which are held fixed under differentiation.
 
@@ -144,26 +160,18 @@ class RuleTable(Table):
 
     @property
     def is_accurate(self) -> Array:
-        found = self._tabulated[1] if self._size <= FEW_PREDICTORS else self._along_one_direction()
-        dtype, weights = self.units.eta.dtype, self.units.weights
-        passed = found.relative_error < relative_tolerance(dtype)
-        if self._rule.has_unit_mass:
-            passed &= found.mass_error < mass_tolerance(dtype)
-        return jnp.all(passed if weights is None else passed | (weights == 0)) & self._is_regular(
-            found
-        )
+        tabulated = self._tabulated if self._size <= FEW_PREDICTORS else self._along_one_direction()
+        return tabulated.passed & self._is_regular(tabulated.derivatives)
 
-    def _is_regular(self, found: WeightedSums) -> Array | bool:
+    def _is_regular(self, derivatives: Derivatives) -> Array | bool:
         """Whether E ℓ″ = −E ℓ′². A kink in the parameters breaks it, as may a moving support."""
-        if not found.curvatures or self._rule.density.agreement is not Agreement.CLAIMED:
+        if (2, 0) not in derivatives or self._rule.density.agreement is not Agreement.CLAIMED:
             return True
         weights = 1 if self.units.weights is None else self.units.weights
-        axes = [index[0] for index in found.scores if len(index) == 1]
+        squares = jnp.diagonal(derivatives[1, 1]).T + derivatives[1, 0] ** 2
         squares, curvatures = (
-            jnp.stack(
-                [jnp.where(weights == 0, 0, weights * sums[a, a] / found.scores[()]) for a in axes]
-            ).sum(1)
-            for sums in (found.scores, found.curvatures)
+            jnp.where(weights == 0, 0, weights * means).sum(1)
+            for means in (squares, derivatives[2, 0])
         )
         if self._rule.is_random:  # draws can show only a gross failure
             return ~jnp.any(abs(curvatures) < squares / 10)
@@ -178,38 +186,71 @@ class RuleTable(Table):
         if first + second > self._order:  # the method did not declare it
             self._order = first + second
             vars(self).pop("_tabulated", None)
-        return jnp.moveaxis(self._tabulated[0][first, second], 0, -1)
+        return self._tabulated.derivatives[first, second]
 
     @cached_property
-    def _tabulated(self) -> tuple[PyTree, WeightedSums]:
-        return self.space.each(self._moments, self.units)
-
-    def _moments(self, eta: Array, datum: PyTree) -> tuple[PyTree, WeightedSums]:
-        rule, size, order, expand = self._rule, self._size, self._order, self._expand
-        y, x, key, anchor = datum
-        place = frozen(close(lambda: rule.locate(anchor, y, x, key)))
-        response = trees.zeros(
-            jax.eval_shape(lambda: trees.take(rule.points(place()).responses, 0))
+    def _tabulated(self) -> Tabulated:
+        """Find the sums. Their derivatives come from a plain rule whose points are held fixed."""
+        rule, space, units, order, expand = (
+            self._rule,
+            self.space,
+            self.units,
+            self._order,
+            self._expand,
         )
-        height = close(lambda at, y: rule.density.of_entries(at, y, x), tuple(eta), response)
-
-        def fast(points: Points) -> WeightedSums:
-            fixed, at = frozen((height, eta))
-            one = vectorised(
-                lambda response: expand(lambda e: fixed(tuple(e), response), at, order)
+        eta = units.eta if space.eta_axis is None else units.eta[:, 0]
+        y, x, key, anchor = trees.take(units.data, 0)
+        if rule.is_searched:  # these rules need only the density, and give responses like `y`
+            place, response = None, y
+        else:
+            place = frozen(close(rule.locate, anchor, y, x, key))
+            response = trees.zeros(
+                jax.eval_shape(lambda: trees.take(place(anchor, y, x, key)[0], 0))
             )
-            return moments.moments_in_one_loop(points, one, size, order)
+        height = close(rule.density.of_entries, tuple(eta), response, x)
+        wanted = Moments(self._size, order)
 
-        def differentiable(height: Any, eta: Array, place: Any) -> Any:
-            def one(response: PyTree) -> moments.Expansion:
-                return moments.expand_at_once(lambda at: height(tuple(at), response), eta, order)
+        def at_unit(eta: Array, datum: PyTree) -> Tabulated:
+            (y, x, key, anchor), fixed = datum, frozen(height)
 
-            points = moments.for_differentiation(rule.finest_points(place()), height, tuple(eta))
-            return moments.derivatives_over(points, jax.vmap(one, out_axes=-1)(points.responses))
+            def over(points: Points) -> WeightedSums:
+                return wanted.over(
+                    points, lambda y: expand(lambda e: fixed(tuple(e), y, x), eta, order)
+                )
 
-        found = adaptive_sums(rule, fast, size, order, place, eta, y, x)
-        values = {key: stacked(own, size, sum(key)) for key, own in found.derivatives().items()}
-        return differentiate_as(values, differentiable, height, eta, place, recomputes=True), found
+            if place is None:
+                sums = _with_density(rule, fixed).sums(wanted, over, eta, y, x, key)
+            else:
+                sums = over(place(anchor, y, x, key))
+            return Tabulated(wanted.derivatives(sums), wanted.pass_checks(sums, rule.has_unit_mass))
+
+        chunk, each = units.chunk, partial(each_unit, space.eta_axis)
+
+        def differentiable(height: Any, place: Any, eta: Array, data: PyTree) -> Derivatives:
+            def at_unit(eta: Array, datum: PyTree) -> Derivatives:
+                y, x, key, anchor = datum
+                located = (place or _with_density(rule, frozen(height)).locate)(
+                    *frozen((anchor, y, x, key))
+                )
+                points = moments.for_differentiation(
+                    rule.finest_points(located), lambda at, y: height(at, y, x), tuple(eta)
+                )
+                expansion = jax.vmap(
+                    lambda y: moments.expand_at_once(
+                        lambda at: height(tuple(at), y, x), eta, order
+                    ),
+                    out_axes=-1,
+                )(points.responses)
+                return moments.derivatives_over(points, expansion)
+
+            return units_last(each(at_unit, Units(eta, data, None, chunk)))
+
+        found = tabulate(at_unit, space, frozen(units), _with_density(rule, frozen(height)))
+        smooth = {orders: value for orders, value in found.derivatives.items() if orders != (2, 0)}
+        smooth = differentiate_as(
+            smooth, differentiable, height, place, units.eta, units.data, recomputes=True
+        )
+        return found._replace(derivatives=found.derivatives | smooth)
 
     def _place(self, eta: Array, datum: PyTree) -> tuple[PyTree, Points]:
         y, x, key, anchor = frozen(datum)
@@ -229,13 +270,14 @@ class RuleTable(Table):
         at_eta, at_truth = (heights(at, points.responses, x) for at in (eta, truth))
         return moments.expected_loglik(at_eta, at_truth, points.log_weights)
 
-    def _along_one_direction(self) -> WeightedSums:
+    def _along_one_direction(self) -> Tabulated:
         """With many predictors, the checks are on the derivatives in one direction."""
+        wanted = Moments(1, self._order)
 
-        def of_unit(eta: Array, datum: PyTree) -> WeightedSums:
+        def at_unit(eta: Array, datum: PyTree) -> Tabulated:
             (x, points), direction = self._points(eta, datum), generic_direction(eta)
 
-            def one(response: PyTree) -> moments.Expansion:
+            def expand(response: PyTree) -> moments.Expansion:
                 height = partial(self._rule.density.log_density, y=response, x=x)
                 return moments.expand_by_entries(
                     lambda move: height(eta + move[0] * direction),
@@ -243,7 +285,18 @@ class RuleTable(Table):
                     self._order,
                 )
 
-            return moments.moments_over(points, one, 1, self._order)
+            sums = wanted.over(points, expand)
+            return Tabulated(
+                wanted.derivatives(sums), wanted.pass_checks(sums, self._rule.has_unit_mass)
+            )
 
-        units = frozen(self.function_units)
-        return self.space.each(of_unit, units)
+        return unit_by_unit(at_unit, self.space, frozen(self.function_units))
+
+
+def _with_density(rule: Rule, height: Callable[..., Array]) -> Rule:
+    """Return the rule for a density from `close`, which holds no array of the caller's trace."""
+
+    def loglik(eta: Array, y: PyTree, x: PyTree) -> Array:
+        return height(tuple(eta), y, x)
+
+    return replace(rule, density=replace(rule.density, loglik=loglik))

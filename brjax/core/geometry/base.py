@@ -271,9 +271,6 @@ class Geometry:
         """Of a maximum-likelihood fit that serves as a start."""
         return 1e-2
 
-    def allows_broyden(self) -> bool:
-        return True
-
     def allows_consistency(self) -> bool:
         """Whether the number of parameters stays fixed as the sample grows."""
         return True

@@ -10,17 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from brjax.core import stability
 from brjax.core.checks import check_form
+from brjax.core.density import CONTINUOUS
 from brjax.core.estimates.estimate import Estimate, Fit
 from brjax.core.expectations.moments import mass_tolerance
 from brjax.core.expectations.normal import NOT_NORMAL
+from brjax.core.expectations.rules import generic_direction
 from brjax.core.keys import as_key
 from brjax.core.likelihood import Likelihood
 from brjax.core.messages.mistakes import labelled
+from brjax.core.messages.smoothness import has_gone_far
 from brjax.core.method import Method, resolve
 from brjax.core.model import AbstractModel, FromDistribution
 from brjax.core.point import Point
 from brjax.core.runtime.compiled import call_compiled, is_tracing
+from brjax.core.spaces.sums import along
 from brjax.numerics import trees
 from brjax.numerics.status import Status, first_failure, succeeded
 from brjax.numerics.types import Key, PyTree
@@ -93,9 +98,7 @@ def _bad_start(
     leaves = labelled({"init": init})
     if missing := [label for label, leaf in leaves if not np.isfinite(leaf).all()]:
         return f"{_listing(missing)} is not finite."
-    found = jax.tree.map(
-        np.asarray, call_compiled(_at_start, (model,), y, x, init, weights, key, single=True)
-    )
+    found = jax.tree.map(np.asarray, call_compiled(_at_start, (model,), y, x, init, weights, key))
     if not (bad := used & ~np.isfinite(found.logliks)).any():
         return ""
     for label, leaf in labelled({"y": y, "x": x}):
@@ -127,7 +130,9 @@ class _Surroundings(NamedTuple):
     status: Array
     information: Array
     growth: Array
-    """Of each parameter's variance, over the last tenth of the way from the start."""
+    """Of each parameter's variance, over the last tenth of the way that rounding error allows."""
+    is_differentiable: Array
+    """Mark the units whose log-likelihood has two finite derivatives, or is not finite itself."""
 
 
 def _surroundings(model: AbstractModel, *arguments: PyTree) -> _Surroundings | None:
@@ -135,22 +140,41 @@ def _surroundings(model: AbstractModel, *arguments: PyTree) -> _Surroundings | N
     if likelihood.geometry.shared < likelihood.size:
         return None
     end = _maximum(likelihood)
+    noise = stability.rounding_error(likelihood, end._replace(cov=None))
+    is_lost = (noise > stability.VISIBLE_ROUNDING) & has_gone_far(likelihood, end.position)
 
     def curvature(share: Array) -> tuple[Array, Array]:
         point = Point(likelihood, end.position + share * (likelihood.start() - end.position))
         return point.observed_information, jnp.diagonal(point.newton_metric[0])
 
-    informations, variances = jax.lax.map(curvature, jnp.array([0, 0.1], likelihood.dtype))
-    return _Surroundings(end.status, informations[0], variances[0] / variances[1])
+    shares = jnp.array([0, 0.1], likelihood.dtype) + 0.6 * is_lost
+    informations, variances = jax.lax.map(curvature, shares.astype(likelihood.dtype))
+    direction = jnp.asarray(generic_direction(end.position))
+    values, slopes, bends = (
+        along(likelihood.logliks, [direction] * n)(end.position) for n in range(3)
+    )
+    return _Surroundings(
+        jnp.where(is_lost, Status.DIVERGED.value, end.status),
+        informations[0],
+        variances[0] / variances[1],
+        jnp.isfinite(slopes + bends) | ~jnp.isfinite(values),
+    )
 
 
 def _no_estimate(method: Method, status: Status, model: AbstractModel, *arguments: PyTree) -> str:
     if method.count_copies():
         return ""
-    if (found := call_compiled(_surroundings, (model,), *arguments, single=True)) is None:
+    if (found := call_compiled(_surroundings, (model,), *arguments)) is None:
         return ""
-    _, _, init, *_ = arguments
-    (of_maximum, information, growth), names = map(np.asarray, found), np.array(trees.names(init))
+    names = np.array(trees.names(arguments[2]))
+    of_maximum, information, growth, is_differentiable = map(np.asarray, found)
+    if status == Status.SINGULAR and not is_differentiable.all():
+        return (
+            f"The log-likelihood is finite, but its derivatives are NaN or infinite for "
+            f"{np.sum(~is_differentiable)} of {len(is_differentiable)} units, first in row "
+            f"{is_differentiable.argmin()}. Look for a logarithm, a root or a quotient at zero, "
+            "also in the unused branch of a `where`, and give it a harmless argument there."
+        )
     if of_maximum == Status.CONVERGED and not method.uses_loglik_alone:
         return (
             f"No root of the equation of {method.name_in_messages} was found, and there may be "
@@ -185,6 +209,8 @@ class _Expectations(NamedTuple):
     limit: Array
     """The square of that which is only noise."""
     is_summed: Array
+    is_atom: Array
+    """For each unit, whether a continuous density jumps at its response."""
 
 
 def _expectations(model: AbstractModel, *arguments: PyTree) -> _Expectations | None:
@@ -201,16 +227,32 @@ def _expectations(model: AbstractModel, *arguments: PyTree) -> _Expectations | N
     limit = likelihood.score_mean_limit() if likelihood.is_monte_carlo else None
     limit = likelihood.count * mass_tolerance(position.dtype) if limit is None else limit
     form = first_failure(check_form(likelihood, start), check_form(likelihood, position))
-    facts = map(jnp.asarray, (limit, likelihood.rule is not None))
-    return _Expectations(succeeded(form), likelihood.masses(position), mean_score, *facts)
+    return _Expectations(
+        succeeded(form),
+        likelihood.masses(position),
+        mean_score,
+        jnp.asarray(limit),
+        jnp.asarray(likelihood.rule is not None),
+        _jumps_at_response(likelihood, position),
+    )
+
+
+def _jumps_at_response(likelihood: Likelihood, position: Array) -> Array:
+    density, y = likelihood.density, likelihood.y
+    if density.support not in CONTINUOUS:
+        return jnp.zeros(likelihood.count, bool)
+    step = jnp.finfo(y.dtype).eps ** 0.7 * (1 + abs(y))
+    here, *beside = (likelihood.replace(y=y + side * step).logliks(position) for side in (0, -1, 1))
+    is_continuous = jnp.any(abs(jnp.stack(beside) - here) < 0.01, 0)
+    return jnp.isfinite(here) & ~is_continuous
 
 
 def _bad_mass(method: Method, model: AbstractModel, *arguments: PyTree) -> str:
     (_, _, init, weights, _), y = arguments, arguments[0]
-    found = call_compiled(_expectations, (model,), *arguments, single=True)
+    found = call_compiled(_expectations, (model,), *arguments)
     if found is None:
         return ""
-    has_assumed_form, masses, mean_score, limit, _ = jax.tree.map(np.asarray, found)
+    has_assumed_form, masses, mean_score, limit, _, is_atom = jax.tree.map(np.asarray, found)
     if not has_assumed_form:
         raise ValueError(NOT_NORMAL)
     names, squares = np.array(trees.names(init)), np.nan_to_num(mean_score**2)
@@ -224,6 +266,13 @@ def _bad_mass(method: Method, model: AbstractModel, *arguments: PyTree) -> str:
                 f"The density does not integrate or sum to 1 over its `support`: in row "
                 f"{errors.argmax()} its mass is {masses[errors.argmax()]:.5g}."
             )
+            if is_atom.any():
+                atoms = [float(f"{value:.15g}") for value in np.unique(np.asarray(y)[is_atom])[:6]]
+                on = getattr(model.support, "on", model.support) or "real"  # type: ignore[attr-defined]
+                return (
+                    f"{cause} The response has a point mass at {' and '.join(map(str, atoms))}: "
+                    f"give support={{'atoms': {atoms}, 'on': {on!r}}}."
+                )
             if isinstance(model, FromDistribution) and model.support is None:
                 return (
                     f"{cause} Its `log_prob` is no density there, as when it is censored or "

@@ -121,7 +121,7 @@ def _untraceable(function: Callable[..., PyTree], arguments: dict[str, PyTree]) 
             return isinstance(error, _TRACER_ERRORS)
         return False
 
-    with jax.core.eval_context():
+    with jax.ensure_compile_time_eval():
         return [label for index, (label, _) in enumerate(leaves) if fails(index)]
 
 

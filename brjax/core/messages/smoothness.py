@@ -1,66 +1,90 @@
-"""Telling a fit that failed on a kink or a ridge in a user's log-likelihood from other failures."""
+"""Looking for a kink or a ridge in a user's log-likelihood, where a fit ended."""
 
-from copy import copy
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from brjax.core.density import Agreement
-from brjax.core.estimates.estimate import Fit
 from brjax.core.expectations.rules import generic_direction
 from brjax.core.likelihood import Likelihood
 from brjax.numerics.chunks import any_in_batch
 from brjax.numerics.implicit import DENSE_LIMIT, close, frozen
 from brjax.numerics.linalg import whiten_gram
 from brjax.numerics.piecewise import sharpest_bend
-from brjax.numerics.status import Status, code
+from brjax.numerics.status import Status
 
 SUSPECT = (Status.SINGULAR, Status.STALLED, Status.OUT_OF_RANGE, Status.BAD_MASS, Status.DIVERGED)
 _STRETCHES = ((-0.25, 0.27), (-1, 1.1), (1, 4), (-4, -1))
 """Of the line, in standard errors. Each is searched alone, since another may hold a pole."""
 
 
-def diagnosed(likelihood: Likelihood, fit: Fit) -> Array:
-    """The fit's status, or `NOT_SMOOTH` or `SINGULAR` if that explains its failure."""
-    density = likelihood.density
-    is_users = density.agreement is Agreement.CLAIMED and density.loglik is not None
+def is_suspect(status: Array) -> Array:
+    """Tell whether the findings might explain this status."""
+    return jnp.any(status == np.array(SUSPECT, np.int32))
+
+
+class Findings(NamedTuple):
+    """What is true of the log-likelihood where a fit ended."""
+
+    has_kink: Array
+    has_ridge: Array
+    """Whether there is a direction in which no unit's log-likelihood changes."""
+    is_far: Array
+    """Whether some parameter has moved far from its start."""
+
+    def explain(self, status: Array, is_noisy: Array) -> Array:
+        """Return the status, or another that explains a failure better."""
+        # Variances drift on the way to a curved ridge too, but the estimates stay near their start.
+        has_drifted = (status == Status.DIVERGED.value) | (status == Status.OUT_OF_RANGE.value)
+        is_flat = self.has_ridge & ~self.is_far & has_drifted
+        cause = jnp.where(is_flat, Status.SINGULAR.value, status)
+        cause = jnp.where(self.has_kink, Status.NOT_SMOOTH.value, cause)
+        cause = jnp.where(is_noisy & self.is_far, Status.DIVERGED.value, cause)
+        return jnp.where(is_suspect(status), cause, status)
+
+
+def examine(likelihood: Likelihood, position: Array, is_wanted: Array) -> Findings | None:
+    """Return the findings, which are all false unless they are wanted. Only the rescue has any."""
     is_dense = likelihood.geometry.shared == likelihood.size <= DENSE_LIMIT
-    if not (is_users and is_dense and likelihood.attempt.handles_failures):
-        return fit.status
-    suspect = jnp.any(fit.status == np.array(SUSPECT, np.int32))
-    search = frozen(
-        close(lambda: jnp.stack([own(likelihood, fit.position) for own in (_has_kink, _has_ridge)]))
-    )
-    kinked, flat = jax.lax.cond(any_in_batch(suspect), lambda: search(), lambda: jnp.zeros(2, bool))
-    status = jnp.where(
-        (fit.status == Status.DIVERGED.value) & flat, code(Status.SINGULAR), fit.status
-    )
-    return jnp.where(suspect & kinked, code(Status.NOT_SMOOTH), status)
+    if not (likelihood.is_users and is_dense and likelihood.rescues):
+        return None
+
+    def score_products(position: Array) -> Array:
+        return likelihood.observed(position).matrix(
+            lambda unit, r, s: unit.score(r) * unit.score(s)
+        )
+
+    def look() -> Findings:
+        start = likelihood.start()
+        # A ridge shows near the start too, where the information has not vanished.
+        early, late = jax.vmap(score_products)(
+            jnp.stack([start + (position - start) / 10, position])
+        )
+        is_singular = ~(whiten_gram(early).smallest_pivot > jnp.finfo(start.dtype).eps ** 0.8)
+        # Equal responses give equal scores too, but those grow without limit towards an edge.
+        is_singular &= ~jnp.any(late.diagonal() > 1e6 * early.diagonal())
+        return Findings(
+            _has_kink(likelihood, position, late.diagonal()),
+            is_singular & (likelihood.independent_units >= len(start)),
+            has_gone_far(likelihood, position),
+        )
+
+    search, nothing = frozen(close(look)), Findings(*[jnp.zeros((), bool)] * 3)
+    return jax.lax.cond(any_in_batch(is_wanted), lambda: search(), lambda: nothing)
 
 
-def _has_ridge(likelihood: Likelihood, position: Array) -> Array:
-    """Variances grow on the way to a curved ridge too, but the estimates stay near their start.
+def has_gone_far(likelihood: Likelihood, position: Array) -> Array:
+    first, last = map(likelihood.space.to_reported, (likelihood.start(), position))
+    return ~jnp.all(abs(last - first) < 5 * jnp.maximum(abs(first), 1))
 
-    Along a ridge no unit's log-likelihood changes, there or anywhere else.
+
+def _has_kink(likelihood: Likelihood, position: Array, squares: Array) -> Array:
+    """Tell whether ℓ or its slope jumps, on a line that moves each parameter by about its error.
+
+    `squares` are the sums of the units' squared scores.
     """
-    start = likelihood.start()
-    first, last = map(likelihood.space.to_reported, (start, position))
-    sums = likelihood.observed(start + (position - start) / 10)
-    products = sums.matrix(lambda unit, r, s: unit.score(r) * unit.score(s))
-    is_singular = ~(whiten_gram(products).smallest_pivot > jnp.finfo(start.dtype).eps ** 0.8)
-    is_near = jnp.all(abs(last - first) < 5 * jnp.maximum(abs(first), 1))
-    return is_singular & is_near & (likelihood.independent_units >= len(start))
-
-
-def _has_kink(likelihood: Likelihood, position: Array) -> Array:
-    """Whether ℓ or its slope jumps, on a line that moves each parameter by about its error."""
-    space = copy(likelihood.space)
-    space.vectorises = False  # this seldom runs, so it should be quick to compile
-    likelihood = likelihood.in_space(space)
-    sums = likelihood.observed(position)
-    squares = sums.matrix(lambda unit, r, s: unit.score(r) * unit.score(s)).diagonal()
     errors = jnp.where(squares > 0, jax.lax.rsqrt(squares), jnp.maximum(abs(position), 1) / 10)
     errors = jnp.minimum(errors, jnp.maximum(abs(position), 1))
     shares = generic_direction(position)

@@ -16,7 +16,6 @@ import equinox as eqx
 import jax
 import jaxlib
 import numpy as np
-from numpy._core._multiarray_umath import __cpu_features__  # type: ignore[import-not-found]
 
 _OWN_PACKAGES = ("brjax", "builtins", "copyreg", "equinox", "numpy")
 _LOGGING = {"jax_log_compiles", "jax_explain_cache_misses"}
@@ -71,7 +70,7 @@ def _processor() -> tuple[object, ...]:
         with info.open() as lines:
             wanted = ("model", "flags", "Features", "CPU part")
             details = [line for line in takewhile(str.strip, lines) if line.startswith(wanted)]
-    return sys.platform, cores, __cpu_features__, details
+    return sys.platform, cores, np.show_config("dicts").get("SIMD Extensions"), details
 
 
 class _OwnPickler(pickle.Pickler):

@@ -27,10 +27,11 @@ from brjax.numerics.arrow import Matrix
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.status import Status, require
 from brjax.numerics.types import PyTree
-from brjax.numerics.vectorised import vectorised
 
 Form = Callable[..., Array]
 
+FEW_PREDICTORS = 4
+"""Up to so many, all of a unit's derivatives are worked out and kept."""
 _DIRECTION_ELEMENTS = 2**22
 
 
@@ -58,6 +59,26 @@ def contraction(eta: Array, tensor: Array, *directions: Array) -> Array:
     return tensor
 
 
+def each_unit(
+    eta_axis: int | None, function: Callable[..., PyTree], units: Units, *moves: Array
+) -> PyTree:
+    """Apply the function to every unit. `eta_axis` runs over them, or is None if they share η."""
+    eta, data, _, chunk = units
+    if chunk is None:
+        axes = (eta_axis, 0, *[eta_axis] * len(moves))
+        return jax.vmap(function, axes)(eta, data, *moves)
+
+    # Reverse mode would otherwise keep every chunk's intermediate values.
+    @jax.checkpoint
+    def one(item: tuple[list[Array] | None, PyTree]) -> PyTree:
+        own, datum = item
+        at, *directions = (eta, *moves) if own is None else own
+        return function(at, datum, *directions)
+
+    own = None if eta_axis is None else [array.T for array in (eta, *moves)]
+    return map_chunks(one, (own, data), chunk)
+
+
 class Space(ABC):
     """Working coordinates, and the sums of forms in them."""
 
@@ -69,10 +90,6 @@ class Space(ABC):
     """Array elements that a unit's derivatives occupy, roughly."""
     predictor_count: int
     eta_axis: int | None
-    vectorises: bool = False
-    """Whether the density is a user's, and gains from `vectorised`."""
-    is_for_batches: bool = False
-    """Whether it has tables, with which a batch's sums cost little beside its step control."""
     tolerance: float | None = None
     """A looser default for solvers, where each iteration is costly."""
 
@@ -108,24 +125,10 @@ class Space(ABC):
 
     def each(self, function: Callable[..., PyTree], units: Units, *moves: Array) -> PyTree:
         """`function(eta, datum, *moves)` for every unit. Each move is shaped like `eta`."""
-        eta, data, _, chunk = units
-        if chunk is None:
-            axes = (self.eta_axis, 0, *[self.eta_axis] * len(moves))
-            return jax.vmap(function, axes)(eta, data, *moves)
-
-        # Reverse mode would otherwise keep every chunk's intermediate values.
-        @jax.checkpoint
-        def one(item: tuple[list[Array] | None, PyTree]) -> PyTree:
-            own, datum = item
-            at, *directions = (eta, *moves) if own is None else own
-            return function(at, datum, *directions)
-
-        own = None if self.eta_axis is None else [array.T for array in (eta, *moves)]
-        return map_chunks(one, (own, data), chunk)
+        return each_unit(self.eta_axis, function, units, *moves)
 
     def values(self, form: Form, units: Units, *moves: Array) -> Float[Array, "units"]:
         """The weighted form, for every unit."""
-        form = vectorised(form) if self.vectorises else form
         return units.weigh(self.each(form, units, *moves))
 
     def tensor(self, form: Form, units: Units, order: int) -> Array | None:

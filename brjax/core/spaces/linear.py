@@ -67,7 +67,7 @@ class LinearSpace(Space):
         if self._tables or rows * columns**2 > TABLE_ELEMENTS:
             return self
         space = copy(self)
-        space._tables, space.is_for_batches = _Tables(self.designs), True
+        space._tables = _Tables(self.designs)
         return space
 
     def check_centred(self, uncentred: Float[Array, "units columns"]) -> None:

@@ -142,9 +142,6 @@ class Strata(Geometry):
     def is_unconstrained(self) -> bool:
         return False
 
-    def allows_broyden(self) -> bool:
-        return False
-
     def allows_consistency(self) -> bool:
         return False
 

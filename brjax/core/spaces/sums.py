@@ -10,7 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from brjax.core.density import Density
-from brjax.core.spaces.base import Form, Space, Units
+from brjax.core.spaces.base import FEW_PREDICTORS, Form, Space, Units, contraction
 from brjax.numerics.arrow import Matrix
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.types import PyTree
@@ -86,7 +86,11 @@ class Observed(Sums[Form]):
         return self.vector(lambda unit, r: unit.score(r))
 
     def information(self) -> Any:
-        return -self.matrix(lambda unit, r, s: unit.score(r, s))
+        density, units = self.density, self.units
+        if density.entrywise is None or density.kernel or len(units.eta) > FEW_PREDICTORS:
+            return -self.matrix(lambda unit, r, s: unit.score(r, s))
+        hessians = jnp.moveaxis(density.hessians(units.eta, *units.data), -1, 0)
+        return -self.space.matrix(contraction, units._replace(data=hessians))
 
     def _total(self, eta: Array) -> Array:
         units = self.units._replace(eta=eta)

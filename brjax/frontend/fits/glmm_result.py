@@ -118,7 +118,7 @@ class GLMMResult(MixedResult):
     def _effects(self) -> Any:
         function = _grouped_effects if self._spec.formulas.series is None else _process
         with float64():
-            found = call_compiled(function, (self.model,), self.y, self.x, self._start, single=True)
+            found = call_compiled(function, (self.model,), self.y, self.x, self._start)
             return jax.tree.map(np.asarray, found)
 
 

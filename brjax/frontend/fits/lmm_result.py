@@ -101,7 +101,7 @@ class LMMResult(MixedResult):
     def _effects(self) -> list[np.ndarray]:
         with float64():
             data = self.y, self.x, self.estimate.params
-            effects = call_compiled(_random_effects, (self.model,), *data, single=True)
+            effects = call_compiled(_random_effects, (self.model,), *data)
             return jax.tree.map(np.asarray, effects)
 
     @cached_property

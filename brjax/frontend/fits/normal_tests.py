@@ -78,7 +78,7 @@ class NormalTests:
         """Padding lets data of similar sizes share the program, as they share the fit's."""
         model, y, x, _ = self.model.padded(REML(), self.y, self.x, None)
         with float64():
-            arrays = call_compiled(_at, (model, function, settings), y, x, params, single=True)
+            arrays = call_compiled(_at, (model, function, settings), y, x, params)
             return jax.tree.map(np.asarray, arrays)
 
 

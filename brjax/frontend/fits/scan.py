@@ -173,15 +173,15 @@ def _fit_each(
             rough, likelihood, partition, jnp.zeros(likelihood.size), likelihood.start()
         )
         full = method.find_root(likelihood, held.position)
-        cov = full.evaluation.extras
-        if cov is None:
-            cov = method.covariance_at(Point(likelihood, full.position))
+        fit = method.fit_of(likelihood, full)
+        cov = method.covariance_at(Point(likelihood, full.position)) if fit.cov is None else fit.cov
+        fit = method.checked(likelihood, fit._replace(cov=cov))
         return {
             "coef": likelihood.space.to_reported(full.position)[last],
             "se": jnp.sqrt(likelihood.space.report_covariance(cov)[last, last]),
             "statistic": jnp.maximum(2 * (full.evaluation.value - held.evaluation.value), 0),
             "nobs": jnp.sum(~jnp.isnan(column) * frequencies),
-            "status": first_failure(likelihood.space.status, held.status, full.status),
+            "status": first_failure(likelihood.space.status, held.status, fit.status),
         }
 
     return map_chunks(fit, block, chunk_size(count * shared.width))

@@ -98,5 +98,10 @@ def is_count(values: np.ndarray) -> np.ndarray:
 def check_support(name: str, y: np.ndarray, support: Any) -> None:
     """`support` is as in `brjax.Model`."""
     ranges = {"counts": is_count(y), "positive": y > 0, "unit": (y > 0) & (y < 1)}
-    allowed = np.isin(y, support) if isinstance(support, tuple) else ranges.get(support, y == y)
+    kind, atoms = getattr(support, "on", support), getattr(support, "atoms", ())
+    allowed = (
+        np.isin(y, kind)
+        if isinstance(kind, tuple)
+        else ranges.get(kind, y == y) | np.isin(y, atoms)
+    )
     check_range(name, y, allowed, f"the support is {support!r}")

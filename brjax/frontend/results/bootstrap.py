@@ -118,7 +118,7 @@ def _limits(result: WithRefits, estimates: np.ndarray, spread: np.ndarray) -> np
     """Each parameter's lower and upper, where it has them whatever the others are."""
     with float64():
         arrays = *result._arrays(), result._finite_params, np.nan_to_num(spread)
-        found = np.asarray(call_compiled(_ends_of_axes, (result.model,), *arrays, single=True))
+        found = np.asarray(call_compiled(_ends_of_axes, (result.model,), *arrays))
     # A limit that an estimate passes moves with the other parameters, as a threshold's does.
     beyond = np.nanmax([found[0] - estimates, estimates - found[1]], axis=1) > 1e-6 * spread
     lower, upper = np.where(beyond, _WHOLE_LINE, found)

@@ -174,7 +174,7 @@ def _loglik_at(result: WithTests, model: AbstractModel, flat: np.ndarray) -> flo
         return np.nan
     with float64():
         arrays = *result._arrays(), result._finite_params, flat
-        return float(call_compiled(_loglik, (model,), *arrays, single=True))
+        return float(call_compiled(_loglik, (model,), *arrays))
 
 
 def _loglik(

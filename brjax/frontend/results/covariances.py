@@ -180,7 +180,7 @@ class WithCovariance(FittedModel):
         with float64():
             settings = self.model.specialise(x), method, kind
             key = key_argument(self._spec.call["seed"])
-            found = call_compiled(_corrections_at, settings, *arrays, expansion, key, single=True)
+            found = call_compiled(_corrections_at, settings, *arrays, expansion, key)
             found = jax.tree.map(np.asarray, found)
         if np.any(np.isnan(found.linear) & np.isfinite(np.asarray(expansion.gradients)).all(1)):
             raise FitError(

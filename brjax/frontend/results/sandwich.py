@@ -117,7 +117,7 @@ def _checked_parts(result: FittedModel, kind: str, sampling: np.ndarray) -> _Par
     with float64():
         sampling = padding.with_zeros(sampling, len(rows if weights is None else weights))
         arrays = y, x, weights, result._finite_params, sampling
-        parts = call_compiled(_parts, (result.model, kind), *arrays, single=True)
+        parts = call_compiled(_parts, (result.model, kind), *arrays)
     parts = jax.tree.map(np.asarray, parts)
     if len(alone := rows.labels[parts.is_alone[: len(rows)]]):
         raise FitError(

@@ -152,7 +152,7 @@ class GLMMLikelihood(IntegratedLikelihood):
         return require(~(unmixed & (jnp.ptp(z) < 1e-6 * abs(z[0]))), Status.DIVERGED)
 
     def estimate_status(self, position: Array) -> Array:
-        if self.attempt.is_preliminary or self.check_integral is None:
+        if self.is_preliminary or self.check_integral is None:
             return super().estimate_status(position)
         marginal, position, y = frozen((self.marginal, position, self.arranged))
         holds = self.check_integral(marginal, position, y, marginal.find_mode(position, y))

@@ -52,7 +52,7 @@ class Moments(Method):
         marginal, binomial = likelihood.marginal, likelihood.model.family == "binomial"
         if binomial and "trials" not in marginal.columns:
             raise ValueError("Binary responses show no excess variance for 'moments'. Use 'pql'.")
-        glm = ML().fit_checked(likelihood.glm.attempting(rescues=False), start[: marginal.first])
+        glm = ML().fit_checked(likelihood.glm.replace(rescues=False), start[: marginal.first])
         eta = marginal.predictors(glm.position, 0)
         trials = marginal.columns.get("trials", 1)
         mean, slope = jax.jvp(

@@ -107,13 +107,13 @@ class CorrectedPQL(PQL):
         if not (canonical and isinstance(structure, Grouped) and structure.sizes == (1,)):
             models = "one random intercept, under the logit or the Poisson log link"
             raise only_for(self.name, models, "ib")
-        plain = ML().fit_checked(mixed.glm.attempting(rescues=False))
+        plain = ML().fit_checked(mixed.glm.replace(rescues=False))
         first = super()._solve(likelihood, start)
         factor = _factor(mixed, plain.position)
         variance = factor * first.position[-1]
         last = jnp.arange(len(start)) == len(start) - 1
 
-        def equation(position: Array, _: Array) -> Evaluation:
+        def equation(position: Array, _: object) -> Evaluation:
             score, information = self._working_score(mixed, position)
             held = information[-1, -1] * (variance - position[-1])
             free = _evaluate(mixed, position, jnp.where(last, held, score), information)

@@ -79,7 +79,7 @@ class ExactIndirect(AdjustedResponses):
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         log_counts, observed, valid = statistic_distribution(likelihood, self.name)
-        adjusted = self._adjusted(likelihood).attempting(rescues=False)
+        adjusted = self._adjusted(likelihood).replace(rescues=False)
         space = cast(Any, likelihood.space)
         own = ML().fit_unchecked(adjusted, start)
         values = jnp.arange(len(log_counts), dtype=likelihood.dtype)

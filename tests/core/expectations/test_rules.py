@@ -125,7 +125,7 @@ def test_a_wrong_mass_gives_a_status_and_no_number(fault):
     assert ("disagrees" if fault.startswith("other") else "mass") in estimate.message
 
 
-@pytest.mark.parametrize("method", ["ml", "correction", "ib"])
+@pytest.mark.parametrize("method", ["correction", "ib"])
 def test_every_use_of_the_support_checks_the_mass(method):
     estimate = brjax.fit(WRONG["no constant"], np.array([2.0, 3, 5]), init=0.5, method=method)
     assert estimate.status == Status.BAD_MASS

@@ -121,7 +121,6 @@ def test_an_unchanged_model_is_not_made_again(monkeypatch):
 
     model = brjax.Model.from_distribution(lambda t, x: distributions.Normal(t, np.ones(()) / 2))
     first = brjax.fit(model, Y + 1, init=0.3, method=Ridge())
-    monkeypatch.setattr(programs, "_REPAID", np.inf)
     monkeypatch.setattr(programs.Program, "_make", None)
     assert brjax.fit(model, Y + 1, init=0.3, method=Ridge()).params == first.params
 

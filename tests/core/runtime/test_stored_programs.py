@@ -1,4 +1,4 @@
-"""The folder of stored programs, and the choice between quick and optimised code."""
+"""The folder of stored programs."""
 
 import errno
 import io
@@ -33,7 +33,7 @@ def folder(tmp_path, monkeypatch):
 @pytest.fixture
 def compilations(monkeypatch):
     """The options of each, as it happens."""
-    programs.compiler_options()
+    programs.compiler_options(), programs.compiler_options(True)
     seen, compile_ = [], jax.stages.Lowered.compile
     monkeypatch.setattr(
         jax.stages.Lowered,
@@ -43,10 +43,10 @@ def compilations(monkeypatch):
     return seen
 
 
-def anew(function, *arrays, single=False):
+def anew(function, *arrays):
     """As a new process would call it."""
     compiled._program.cache_clear()
-    return np.asarray(compiled.call_compiled(function, (), *arrays, single=single))
+    return np.asarray(compiled.call_compiled(function, (), *arrays))
 
 
 def doubled(a):
@@ -263,7 +263,7 @@ def test_only_brjaxs_own_code_is_described_by_its_name():
 def test_a_built_in_models_program_is_found_without_tracing(name):
     settings = pairs.CASES[name].model, *map(brjax.core.method.resolve, pairs.METHODS.values())
     call, _ = compiled._split(brjax.fit, settings, ())
-    assert compiled._program(call, True, ()).get()._description is not None
+    assert compiled._program(call, ()).get()._description is not None
 
 
 def test_several_processes_can_share_the_folder(folder):
@@ -273,18 +273,7 @@ def test_several_processes_can_share_the_folder(folder):
     assert len(list(folder.iterdir())) == 1
 
 
-def test_a_small_fit_is_optimised_once_that_repays_and_gives_the_same(
-    compilations, rng, monkeypatch
-):
+def test_a_fit_is_compiled_once_and_repeats_every_digit(compilations, rng):
     y, x = logistic_data(rng, 40, 3)
-    quick = brjax.fit(LOGIT, y, x, method="mean")
-    brjax.fit(LOGIT, 1 - y, x, method="mean")
-    monkeypatch.setattr(programs, "_REPAID", 0)
-    tuned = brjax.fit(LOGIT, y, x, method="mean")
-    assert ["xla_backend_optimization_level" in used for used in compilations] == [True, False]
-    np.testing.assert_allclose(quick.params["beta"], tuned.params["beta"], atol=1e-10)
-
-
-def test_much_work_is_optimised_at_once(compilations):
-    anew(doubled, np.ones(10**6), single=True)
-    assert "xla_backend_optimization_level" not in compilations[0]
+    fits = [brjax.fit(LOGIT, y, x, method="mean").params["beta"].tolist() for _ in range(400)]
+    assert len(compilations) == len(set(map(tuple, fits))) == 1

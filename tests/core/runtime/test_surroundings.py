@@ -13,7 +13,7 @@ import pytest
 import brjax
 import brjax.sklearn
 from brjax import BrjaxWarning, methods
-from brjax.core.runtime import compiled, programs, progress, threads
+from brjax.core.runtime import compiled, compiler_options, progress, threads
 from tests.common import EXPONENTIAL, LOGISTIC, LOGIT, logistic_data
 
 ENDOMETRIAL = brjax.datasets.load("endometrial")
@@ -22,12 +22,12 @@ Y = np.linspace(0.2, 2, 8)
 
 def test_an_option_that_xla_refuses_does_not_cost_the_others(monkeypatch):
     known = {"xla_cpu_enable_fast_math": False}
-    monkeypatch.setattr(programs, "_CPU_OPTIONS", {"xla_no_such_option": True, **known})
-    assert programs._accepted_options.__wrapped__() == known
+    monkeypatch.setattr(compiler_options, "_CPU_OPTIONS", {"xla_no_such_option": True, **known})
+    assert compiler_options._accepted_options.__wrapped__(False) == known
 
 
 def test_this_jax_takes_the_option_on_which_large_glmms_depend():
-    assert "xla_cpu_experimental_ynn_fusion_type" in programs._accepted_options()
+    assert "xla_cpu_experimental_ynn_fusion_type" in compiler_options._accepted_options(True)
 
 
 @pytest.mark.parametrize("model", [LOGIT, LOGISTIC], ids=["built-in", "own"])

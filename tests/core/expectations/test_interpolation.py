@@ -1,4 +1,4 @@
-"""A full exponential family's expectations come from a few points, and no other family's do."""
+"""Expectations that are interpolated along a predictor are those of each unit."""
 
 import jax
 import jax.numpy as jnp
@@ -10,8 +10,8 @@ from scipy.special import expit
 
 import brjax
 from brjax import models
-from brjax.core import exponential_family
-from brjax.core.method import resolve
+from brjax.core.point import Point
+from brjax.numerics.interpolation import at_every_unit
 from tests.common import flat
 from tests.plain import Expectations
 
@@ -63,10 +63,6 @@ FAMILIES = {
 }
 
 
-def is_tried(model, y, x, init):
-    return exponential_family.quickest(model, resolve("mean"), y, x, init, None) is not model
-
-
 @pytest.fixture
 def no_rescue(monkeypatch):
     monkeypatch.setattr(brjax.core.plan, "_rescued_statuses", lambda *_: [])
@@ -86,7 +82,6 @@ def test_a_regression_is_the_built_in_one(name, method):
     density, support, ys, peer = FAMILIES[name]
     model = brjax.Model(lambda t, y, x: density(x @ t["beta"], t["other"], y), support=support)
     init = INIT | {"beta": np.linalg.lstsq(X, ys[0])[0]} if name == "normal" else INIT
-    assert is_tried(model, ys[0], X, init)
     found = brjax.fit_many(model, ys, X, init=init, method=method)
     expected = brjax.fit_many(peer, ys, X, init=INIT if peer.is_users else None, method=method)
     assert found.converged.all()
@@ -102,7 +97,6 @@ def test_firth_adds_a_half_to_a_total_of_large_counts():
         brjax.Model(lambda t, y, x: stats.poisson.logpmf(y, jnp.exp(t)), support="counts"),
         np.array([5000, 5100]),
     )
-    assert is_tried(model, y, None, 8.0)
     found = brjax.fit(model, y, init=8.0, method="mean")
     assert np.exp(found.params) == pytest.approx(10_100.5 / 2, rel=1e-9)
 
@@ -129,7 +123,6 @@ NEAR_MISSES = {
 def test_a_near_miss_solves_its_own_equation(name):
     loglik, y = NEAR_MISSES[name], np.array([2.0, 5, 3, 1, 6, 4])
     model, start = brjax.Model(lambda t, y, x: loglik(t, y), support="counts"), np.array([-1.0])
-    assert is_tried(model, y, None, start) == (name in ("truncated", "changing"))
     theta = brjax.fit(model, y, init=start, method="mean").params
     counts = np.arange(name == "truncated", 80.0)
     sums = Expectations.summed(
@@ -149,3 +142,100 @@ def test_one_unit_whose_mass_is_wrong_fails_a_batch():
         brjax.Model(loglik, support="counts"), ys, x, init=np.zeros(3), method="mean"
     )
     assert (found.status == brjax.Status.BAD_MASS).all()
+
+
+def tables(model, y, x, init, weights=None):
+    """K's derivatives in a batch, where they are interpolated, and alone, where they are not."""
+
+    def derivatives(y, x, weights, in_batch):
+        likelihood = model.bind(y, x, init, weights).replace(is_in_batch=in_batch)
+        assert likelihood.density.sole_predictor is not None
+        point = Point(likelihood, likelihood.start(), order=3)
+        return point.expected_information, point.mean_adjustment, point.expected.is_accurate
+
+    return [jax.jit(derivatives, static_argnums=3)(y, x, weights, way) for way in (True, False)]
+
+
+def bump(eta):
+    return jnp.where((eta > 1) & (eta < 2), 0.3 * jnp.sin(np.pi * (eta - 1)) ** 4, 0)
+
+
+ALONG_ONE = {
+    "location": (lambda eta, s, y: stats.t.logpdf(y, 4, eta, s), "real"),
+    "growing": (
+        lambda eta, s, y: stats.logistic.logpdf(y, eta, s * jnp.sqrt(1 + eta**2 / 4)),
+        "real",
+    ),
+    "counts": (lambda eta, s, y: stats.nbinom.logpmf(y, s, s / (s + jnp.exp(eta))), "counts"),
+    "not smooth": (lambda eta, s, y: stats.norm.logpdf(y, eta, s + bump(eta)), "real"),
+}
+
+
+@pytest.mark.parametrize("name", ALONG_ONE)
+def test_interpolated_expectations_are_each_units_own(name, rng):
+    (density, support), u = ALONG_ONE[name], rng.uniform(-1, 1, (43, 2))
+    model = brjax.Model(
+        lambda t, y, x: density(t[0] + t[1] * x[0] + x[1], t[2], y), support=support
+    )
+    u[7], weights = 1e3, 1.0 * (np.arange(43) != 7)
+    interpolated, plain = tables(
+        model, 1.0 * rng.poisson(2, 43), u, np.array([1, 1.2, 1.5]), weights
+    )
+    assert interpolated[2]
+    np.testing.assert_allclose(flat(interpolated), flat(plain), 1e-5, 2e-5)
+
+
+def test_a_further_predictor_that_varies_is_not_taken_for_a_constant(rng):
+    model = models.Distribution(
+        lambda p, y: stats.logistic.logpdf(y, p["mean"], p["scale"]),
+        {"mean": "identity", "scale": "log"},
+        support="real",
+    )
+    x = {"mean": rng.normal(size=(30, 2)), "scale": rng.normal(size=(30, 1))}
+    interpolated, plain = tables(model, rng.normal(size=30), x, {"beta": [np.ones(2), np.ones(1)]})
+    np.testing.assert_allclose(flat(interpolated), flat(plain), 1e-9, 1e-12)
+
+
+@pytest.mark.parametrize(
+    ("function", "passes"), [(lambda t: 1 + 2 * t, 1), (jnp.exp, 3), (abs, 8 + 20)]
+)
+def test_points_are_added_only_while_they_are_needed(function, passes):
+    arguments, calls = np.linspace(-1, 1, 100), []
+
+    def evaluate(units, at):
+        jax.debug.callback(lambda: calls.append(1))
+        return function(at)[:, None], jnp.ones(len(at), bool)
+
+    used, tolerance = jnp.ones(100, bool), np.array([1e-6])
+    values, is_trusted = at_every_unit(
+        evaluate, jnp.asarray(arguments), used, tolerance, True, True
+    )
+    np.testing.assert_allclose(values[0], function(arguments), 0, 1e-7)
+    assert is_trusted
+    assert len(calls) == passes
+
+
+@pytest.mark.parametrize(("size", "has_offset"), [(0.3, False), (5, True), (1e9, True)])
+def test_a_large_negative_binomial_regression_is_that_of_each_units_sum(
+    monkeypatch, rng, size, has_offset
+):
+    design = np.column_stack([np.ones(600), rng.normal(size=(600, 2))])
+    offset = has_offset * rng.normal(size=600) * 2
+    y = 1.0 * rng.poisson(rng.gamma(size, np.exp(design @ [1, 1, -0.5] + offset) / size))
+    x = {"design": design, "offset": offset} if has_offset else design
+
+    def adjustments():
+        def at(dispersion):
+            likelihood = models.NegativeBinomial().bind(y, x)
+            point = Point(likelihood, likelihood.start().at[-1].set(dispersion), order=3)
+            third = point.expected.contract({"rt|s": 1}, point.inverse_expected.matrix)
+            return point.expected_information, point.mean_adjustment, third
+
+        return jax.jit(lambda dispersion: (at(dispersion), jax.jacfwd(at)(dispersion)))(1 / size)
+
+    interpolated = adjustments()
+    monkeypatch.setattr("brjax.core.likelihood._LEAST_ALONE", 601)
+    exact = adjustments()
+    assert not np.array_equal(interpolated[0][0], exact[0][0])
+    for found, wanted in zip(*map(jax.tree.leaves, (interpolated, exact)), strict=True):
+        np.testing.assert_allclose(found, wanted, atol=1e-5 * abs(wanted).max())

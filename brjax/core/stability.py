@@ -1,0 +1,104 @@
+"""Telling a maximum from a minimum, a saddle or an inflection, and the way off one of those.
+
+At the root of an adjusted equation the score s is minus the adjustment, and the observed
+information j need not be definite: at the unbiased estimate of a normal variance it is not, if the
+mean has over half as many parameters as there are units. But the equation's slope has a further
+term, which is about ssᵀ. So a root is taken as stable if j + 4ssᵀ is definite. Any other is stable
+only if the steps lead back to it from a start that is moved along the direction in which that
+matrix is least.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from brjax.core.estimates.estimate import Fit
+from brjax.core.expectations.rules import generic_direction
+from brjax.core.likelihood import Likelihood
+from brjax.core.point import Point
+from brjax.numerics import linalg
+from brjax.numerics.chunks import any_in_batch
+from brjax.numerics.implicit import DENSE_LIMIT, frozen
+from brjax.numerics.status import succeeded
+
+VISIBLE_ROUNDING = 1e-8
+"""Far more than the rounding error of a log-likelihood whose terms do not cancel."""
+_UNEVEN = np.sqrt([1, 5, 11, 19, 29])
+"""Where differences are taken. At even steps, the rounding errors of a straight line can cancel."""
+_SQUARINGS = 12
+_LENGTH = 2.0
+"""Of the move off a point, in the standard errors that the parameters would each have alone."""
+
+
+def is_examined(likelihood: Likelihood) -> bool:
+    """Tell whether the shape of the likelihood is looked at, beyond what a fit's steps show."""
+    is_dense = likelihood.geometry.shared == likelihood.size <= DENSE_LIMIT
+    return is_dense and likelihood.may_have_saddles
+
+
+def is_concave(likelihood: Likelihood, position: Array) -> Array:
+    """Tell whether j + 4ssᵀ is definite. On a boundary, the steps have shown what holds a root."""
+    inverse = linalg.invert_positive(_curvature(likelihood, position)).matrix
+    return ~jnp.isnan(inverse[0, 0]) | likelihood.geometry.on_boundary(position)
+
+
+def way_out(
+    likelihood: Likelihood, position: Array, is_root: Array | None, is_flat: Array
+) -> Array:
+    """Return a move along the least curved direction, or zeros if there is no need of one.
+
+    It is needed at a position that `is_root` and is not concave, and at one that `is_flat`.
+    """
+    plain = is_root is None  # the score is then all but zero
+    curvature = (
+        Point(likelihood, position).observed_information
+        if plain
+        else _curvature(likelihood, position)
+    )
+    inverse, is_definite = linalg.invert_shifted(curvature := frozen(curvature))
+    is_needed = is_flat
+    if is_root is not None:
+        is_needed |= is_root & ~is_definite & ~likelihood.geometry.on_boundary(position)
+    sizes = abs(curvature.diagonal())
+    errors = jax.lax.rsqrt(jnp.where(sizes == 0, 1, sizes))
+
+    def squared(_: Array, matrix: Array) -> Array:
+        return (matrix @ matrix) / jnp.sum(matrix**2)
+
+    # A high power of the inverse keeps only its largest eigenvalue's direction.
+    count = _SQUARINGS * any_in_batch(is_needed)
+    power = jax.lax.fori_loop(0, count, squared, inverse / errors / errors[:, None])
+    direction = power @ generic_direction(position)
+    move = _LENGTH * errors * direction / jnp.linalg.norm(direction)
+    return jnp.where(is_needed & jnp.all(jnp.isfinite(move)), move, 0)
+
+
+def rounding_error(likelihood: Likelihood, fit: Fit) -> Array:
+    """Return the log-likelihood's rounding error, from differences of the units' terms.
+
+    They are fourth differences, over a move too short for a smooth function to show any. They are
+    taken to one side, and count only if many units have them, since a kink would show in a few.
+    """
+    position, cov = fit.position, fit.cov
+    # In float32 the values are coarse even where the slopes are not.
+    if position.dtype != np.float64:
+        return jnp.zeros((), position.dtype)
+    generic = generic_direction(position)
+    move = 1e-4 * abs(position) / generic
+    if cov is not None:
+        scaled = generic * jax.lax.rsqrt(cov.diagonal())
+        error = cov @ scaled * jax.lax.rsqrt(scaled @ cov @ scaled)  # one standard error
+        share = jnp.minimum(1e-3, jnp.min(1e-4 * (1 + abs(position)) / abs(error)))
+        move = jnp.where(succeeded(fit.status) & (share > 0), share * error, move)
+    weights = 1 / (_UNEVEN[:, None] - _UNEVEN + np.eye(len(_UNEVEN))).prod(1)
+    terms = jax.vmap(likelihood.logliks)(position + _UNEVEN[:, None] * move)
+    noise = weights / np.linalg.norm(weights) @ terms
+    noise = jnp.where(jnp.isfinite(noise), noise, 0)
+    is_widespread = jnp.mean(abs(noise) > VISIBLE_ROUNDING / 100) > 0.25
+    return is_widespread * jnp.sqrt(noise @ noise)
+
+
+def _curvature(likelihood: Likelihood, position: Array) -> Array:
+    point = Point(likelihood, position)
+    return point.observed_information + 4 * jnp.outer(point.score, point.score)
