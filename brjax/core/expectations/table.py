@@ -222,7 +222,14 @@ class RuleTable(Table):
                 sums = _with_density(rule, fixed).sums(wanted, over, eta, y, x, key)
             else:
                 sums = over(place(anchor, y, x, key))
-            return Tabulated(wanted.derivatives(sums), wanted.pass_checks(sums, rule.has_unit_mass))
+            # Sums that a search would have gone on to refine are left to the rescue, which has one.
+            is_cut_short = place is None and not rule.may_search and rule.density.nodes is None
+            passed = (
+                wanted.need_no_refining(sums)
+                if is_cut_short
+                else wanted.pass_checks(sums, rule.has_unit_mass)
+            )
+            return Tabulated(wanted.derivatives(sums), passed)
 
         chunk, each = units.chunk, partial(each_unit, space.eta_axis)
 

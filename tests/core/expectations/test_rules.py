@@ -164,3 +164,20 @@ def test_draws_are_the_quantiles_of_their_uniform_numbers(loglik, support, theta
     y, status = jax.jit(likelihood.draw)(key, jnp.array([theta]))
     assert status == Status.CONVERGED
     np.testing.assert_allclose(y, exact.ppf(jax.random.uniform(key, (300,))), rtol=rtol)
+
+
+def test_a_density_that_ends_softly_inside_its_support_has_its_bias():
+    """The generalised Pareto's bias is from Giles, Feng and Godwin (2016)."""
+
+    def loglik(theta, y, x):
+        return -jnp.log(theta[0]) - (1 + 1 / theta[1]) * jnp.log1p(theta[1] * y / theta[0])
+
+    ys = 5 * np.random.default_rng(0).pareto(5, (320, 50))
+    model = Model(loglik, support="positive")
+    fits = brjax.fit_many(model, ys, init=np.array([1, 0.1]), method="mean")
+    scores = jax.vmap(jax.grad(lambda theta, y: loglik(theta, y, None).sum()))(fits.params, ys)
+    scale, shape = np.transpose(fits.params)
+    cov = (1 + shape) * np.array([[2 * scale**2, -scale], [-scale, 1 + shape]]) / 50
+    bias = np.array([scale * (3 + 5 * shape + 4 * shape**2), -(1 + shape) * (3 + shape)])
+    steps = np.einsum("rsi,is->ri", cov, scores) - bias / (50 * (1 + 3 * shape))
+    assert np.max(abs(steps.T) / fits.se) < 1e-4
