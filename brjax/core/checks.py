@@ -91,7 +91,7 @@ def _check_rounding(likelihood: Likelihood, position: Array, cov: Array, noise: 
     # Its least fall over a standard error, or over a parameter's own size if that is less. Towards
     # infinity the noise also overstates the curvature, so a small fall is trusted less.
     fall = jnp.minimum(jnp.min((1 + abs(params)) ** 2 / variances), 1) / 2
-    allowed = jnp.maximum(fall**2 / 25, stability.VISIBLE_ROUNDING)
+    allowed = jnp.maximum(fall**2 / 25, stability.VISIBLE_ROUNDING / 10)
     return require(~(noise > allowed), Status.DIVERGED)
 
 

@@ -155,9 +155,7 @@ def test_a_size_that_runs_to_infinity_is_named(rng):
         brjax.Model(negative_binomial), ys, init={"log_mean": 1.0, "log_size": 1.0}
     )
     is_finite = ys.var(1) > ys.mean(1)
-    # Where the variance nearly equals the mean, rounding can still make a root at a huge size.
-    is_clear = abs(ys.var(1) - ys.mean(1)) > 0.01
-    np.testing.assert_array_equal(fits.converged[is_clear], is_finite[is_clear])
+    np.testing.assert_array_equal(fits.converged, is_finite)
     # A few run on until the rounding errors are jumps, and have the status `NOT_SMOOTH`.
     assert np.mean(fits.status[~is_finite] == Status.DIVERGED) > 0.9
     np.testing.assert_allclose(fits.params["log_mean"][is_finite], np.log(ys.mean(1))[is_finite])
