@@ -101,10 +101,10 @@ class Density:
     sole_predictor: int | None = None
     """The place of the predictor through which units differ, if they may differ in no other way.
 
-    Their expectations are then interpolated, after a look at whether the others are constant.
+    If the other predictors are the same for all units, expectations are interpolated in this one.
     """
     offset: Callable[[PyTree], Array | float] = _no_offset
-    """What the density itself adds to that predictor, as a function of all the units' x."""
+    """Return each unit's offset, which the density adds to that predictor, from the covariates."""
     canonical: bool = False
     """Whether η is the canonical parameter of an exponential family."""
 

@@ -32,13 +32,13 @@ _LENGTH = 2.0
 
 
 def is_examined(likelihood: Likelihood) -> bool:
-    """Tell whether the shape of the likelihood is looked at, beyond what a fit's steps show."""
+    """Tell whether this model's estimates are checked for minima, saddles and rounding error."""
     is_dense = likelihood.geometry.shared == likelihood.size <= DENSE_LIMIT
     return is_dense and likelihood.may_have_saddles
 
 
 def is_concave(likelihood: Likelihood, position: Array) -> Array:
-    """Tell whether j + 4ssᵀ is definite. On a boundary, the steps have shown what holds a root."""
+    """Tell whether j + 4ssᵀ is positive definite. An estimate on a boundary is exempt."""
     inverse = linalg.invert_positive(_curvature(likelihood, position)).matrix
     return ~jnp.isnan(inverse[0, 0]) | likelihood.geometry.on_boundary(position)
 
