@@ -14,10 +14,11 @@ from brjax.core.likelihood import Likelihood
 from brjax.core.messages.diagnosis import with_causes
 from brjax.core.method import Method, resolve
 from brjax.core.model import AbstractModel
-from brjax.core.options import check_positive, is_traced
+from brjax.core.options import is_traced
 from brjax.core.runtime.compiled import call_compiled, is_tracing, planned_memory
+from brjax.core.runtime.memory import memory_to_use, size_within
 from brjax.core.runtime.precision import call_in, needs_float64
-from brjax.core.runtime.threads import in_pieces, piece_size, size_within, thread_count
+from brjax.core.runtime.threads import in_pieces, piece_size, thread_count
 from brjax.numerics import trees
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.types import Key, PyTree
@@ -46,7 +47,7 @@ def fit_many(
     key: Key | None = None,
     xs: PyTree = None,
     weights: PyTree = None,
-    memory: float = 2**30,
+    memory: float | None = None,
 ) -> Estimate:
     """Fit many data sets: the answers of `vmap(fit)`, faster and in less memory.
 
@@ -61,10 +62,11 @@ def fit_many(
         weights: One vector of frequencies, or one for each replicate, as for the nonparametric
             bootstrap and cross-validation.
         memory: The bytes for the replicates that are being fitted, beyond the arguments and the
-            result. If one needs more, they are fitted one at a time. It has no effect under `jit`.
+            result: by default 1 GiB, or a quarter of a GPU's memory. If one replicate needs more,
+            they are fitted one at a time. It has no effect under `jit`.
     """
     inputs.check_model(model)
-    check_positive("memory", memory)
+    memory = memory_to_use(memory)
     method, init, key = resolve(method), inputs.as_arrays(init, "init"), key_argument(key)
     own, shared = _read(ys, x, xs, weights)
     count = _count_units(own, shared)
@@ -108,7 +110,7 @@ def fit_many(
     size = min(size, max(1, int(memory / threads / 32 / trees.size(own) * replicates)))
     data = own.merged(shared)
     with call_in(needs_float64((data.y, data.x), (init, data.weights))) as finished:
-        size = size_within(memory / threads, needed, size)
+        size = size_within(memory / threads, needed, size, together)
         estimate = finished(in_pieces(fit_piece, batch, size, threads, is_compiled=True))
         return with_causes(with_warning(estimate), model, method, arguments_of)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from brjax.core.density import CONTINUOUS, Agreement, Density
+from brjax.core.density import Agreement, Density
 from brjax.core.expectations import moments, sampling
 from brjax.core.expectations.rules import Rule, rule_of
 from brjax.core.expectations.table import InterpolatedTable, RuleTable, Table, in_chunks
@@ -229,8 +229,7 @@ class Likelihood:
     @property
     def defers_search(self) -> bool:
         """Whether a rule that fails its checks here might pass them in the rescue."""
-        is_continuous = self.density.support in CONTINUOUS and self.density.nodes is None
-        return is_continuous and self.rule is not None and not self.searches_for_mass
+        return self.rule is not None and self.rule.defers_search
 
     start_distance = 2.5
     """With long sums, plain Newton steps go first, until this many standard errors from the

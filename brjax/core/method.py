@@ -8,7 +8,9 @@ from operator import itemgetter
 from typing import Any, ClassVar, Protocol, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from brjax.core.checks import Demands, check_answer, check_form
@@ -116,6 +118,11 @@ class Method(Options):
     def uses_loglik_alone(self) -> bool:
         """Whether it needs only the whole data's log-likelihood and its derivatives."""
         return False
+
+    @property
+    def allows_padding(self) -> bool:
+        """Whether weightless units may be added. A user's own function or vector would see them."""
+        return all(np.ndim(leaf) == 0 and not callable(leaf) for leaf in jax.tree.leaves(self))
 
     def _is_empirical(self, likelihood: Likelihood) -> bool:
         """Whether the estimate or its covariance rests on the spread of the units' scores."""

@@ -58,8 +58,7 @@ def run(
         if rows is None:
             raise ValueError(f"method={method.name!r} draws each row, so `weights` must be whole.")
         y, x, weights = trees.take(y, rows), trees.take(x, rows), None
-    # A user's own function or vector would see the padding.
-    if all(np.ndim(leaf) == 0 and not callable(leaf) for leaf in jax.tree.leaves(method)):
+    if method.allows_padding:
         model, y, x, weights = model.padded(method, y, x, weights)
     with float64(), elapsed_time(f"Fitting by {method.name!r}"):
         settings = (specialised(model, method, x), method, trees.length(y))

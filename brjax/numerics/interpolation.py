@@ -33,7 +33,8 @@ Each argument comes with the unit that is nearest to it.
 
 class _State(NamedTuple):
     passes: Array
-    at_nodes: Float[Array, "nodes values"]
+    differences: Float[Array, "nodes values"]
+    """The divided differences, as far as the values so far contribute to them."""
     at_checks: Float[Array, "checks values"]
     table: Float[Array, "values units"]
     basis: Float[Array, "units"]
@@ -57,7 +58,7 @@ def at_every_unit(
     A few points may all miss a bump, so they are trusted only if it is known that it `is_simple`.
     """
     count, dtype = len(arguments), arguments.dtype
-    nodes, differences = (jnp.asarray(table, dtype) for table in _leja())
+    nodes, contributions = (jnp.asarray(table, dtype) for table in _leja())
     low = arguments.min(where=is_used, initial=jnp.inf)
     quarter = (arguments.max(where=is_used, initial=-jnp.inf) - low) / 4
     scaled = jnp.where(is_used & (quarter > 0), (arguments - low) / quarter - 2, 0)
@@ -69,21 +70,21 @@ def at_every_unit(
     checked = jnp.where(is_used[spread], spread, jnp.argmax(is_used).astype(np.int32))
 
     def by_nodes(turn: Array) -> tuple[Array, Array]:
-        distances = jnp.where(is_used, abs(scaled - nodes[turn][:, None]), jnp.inf)
         units = checked.reshape(_PASSES, -1)[turn]
         places = jnp.append(low + quarter * (nodes[turn] + 2), arguments[units])
-        return jnp.append(distances.argmin(1).astype(np.int32), units), places
+        return jnp.append(_nearest(scaled, is_used, nodes[turn]), units), places
 
     def add_terms(state: _State, values: Array, is_trusted: Array) -> _State:
         turn, table, basis = state.passes, state.table, state.basis
 
-        def entered(rows: Array, new: Array) -> Array:
-            is_new = np.arange(len(rows))[:, None] // len(new) == turn
-            return jnp.where(is_new, jnp.tile(new, (_PASSES, 1)), rows)
-
-        at_nodes = entered(state.at_nodes, values[:_NODES_IN_PASS])
-        at_checks = entered(state.at_checks, values[_NODES_IN_PASS:])
-        coefficients = differences[turn] @ at_nodes
+        shares = zip(contributions[turn], values[:_NODES_IN_PASS], strict=True)
+        differences = state.differences + sum(share[:, None] * value for share, value in shares)
+        at_checks = jax.lax.dynamic_update_slice_in_dim(
+            state.at_checks, values[_NODES_IN_PASS:], turn * checks, 0
+        )
+        coefficients = jax.lax.dynamic_slice_in_dim(
+            differences, turn * _NODES_IN_PASS, _NODES_IN_PASS
+        )
         for node, coefficient in zip(nodes[turn], coefficients, strict=True):
             table += jnp.where(state.may_settle, coefficient[:, None] * basis, 0)
             basis *= scaled - node
@@ -96,7 +97,7 @@ def at_every_unit(
         passes = jnp.where(any_in_batch(may_settle), turn + 1, _PASSES)
         return _State(
             passes,
-            at_nodes,
+            differences,
             at_checks,
             table,
             basis,
@@ -133,24 +134,41 @@ def at_every_unit(
         return any_in_batch(~state.is_settled) & ((state.passes - _PASSES) * sites < count)
 
     width, no = len(tolerances), jnp.zeros((), bool)
-    at_nodes, at_checks, table = (
+    differences, at_checks, table = (
         jnp.zeros(shape, dtype)
         for shape in ((nodes.size, width), (len(checked), width), (width, count))
     )
     state = _State(
-        jnp.zeros((), np.int32), at_nodes, at_checks, table, jnp.ones_like(scaled), applies, no, ~no
+        jnp.zeros((), np.int32),
+        differences,
+        at_checks,
+        table,
+        jnp.ones_like(scaled),
+        applies,
+        no,
+        ~no,
     )
     end = jax.lax.while_loop(is_unfinished, advance, state)
     return end.table, end.is_settled | end.is_trusted
 
 
+def _nearest(scaled: Array, is_used: Array, nodes: Array) -> Array:
+    """Return a used unit beside each node. All are in [−2, 2]."""
+    # The distance and the unit are packed in one integer, since `argmin` does not vectorise.
+    count = len(scaled)
+    steps = np.iinfo(np.int32).max // count - 1
+    distances = jnp.where(is_used, jnp.fmin(abs(scaled - nodes[:, None]) / 4, 0.9), 1)
+    packed = (distances * min(steps, 2**20)).astype(np.int32) * count
+    return (packed + np.arange(count, dtype=np.int32)).min(1) % count
+
+
 @cache
 def _leja() -> tuple[np.ndarray, np.ndarray]:
-    """Return points of [−2, 2], and the matrix that gives divided differences, pass by pass."""
+    """Return points of [−2, 2], and each one's share in the divided differences, by passes."""
     candidates, nodes = np.linspace(-2, 2, 4001), np.array([2.0])
     while len(nodes) < _NODES_IN_PASS * _PASSES:
         nodes = np.append(nodes, candidates[abs(candidates[:, None] - nodes).prod(1).argmax()])
     basis = np.cumprod(np.column_stack([np.ones(len(nodes)), nodes[:, None] - nodes[:-1]]), 1)
-    return nodes.reshape(_PASSES, -1), np.tril(np.linalg.inv(basis)).reshape(
+    return nodes.reshape(_PASSES, -1), np.tril(np.linalg.inv(basis)).T.reshape(
         _PASSES, -1, len(nodes)
     )

@@ -9,9 +9,10 @@ import numpy as np
 
 from brjax.core.messages.errors import warn
 from brjax.core.runtime.fingerprints import IMPORTED_SOURCE
-from brjax.core.runtime.threads import size_within, thread_count
+from brjax.core.runtime.memory import size_within
+from brjax.core.runtime.threads import thread_count
 from brjax.numerics import trees
-from brjax.numerics.settings import devices
+from brjax.numerics.settings import devices, platform
 from brjax.numerics.status import Status, explain
 from brjax.studies.devices import BlockRunner
 from brjax.studies.estimators import Estimator
@@ -39,13 +40,18 @@ class Settings(NamedTuple):
 class Cell:
     """Draws one scenario's data sets in blocks that fit in memory, and fits them."""
 
-    def __init__(self, scenario: Scenario, tests: Tests, settings: Settings) -> None:
+    def __init__(
+        self, scenario: Scenario, tests: Tests, settings: Settings, host: Scenario | None = None
+    ) -> None:
+        """The data sets are padded to the size of any `host`, and take the blocks that it has."""
         self.scenario, self.tests, self._settings = scenario, tests, settings
+        self._padded, self._sized = host and host.units, host or scenario
+        self._runners: dict[int, BlockRunner] = {}
         self._copies = max(estimator.copies for estimator in settings.estimators)
-        size = trees.size(scenario.truth)
+        size, sized = trees.size(scenario.truth), self._sized
         # Responses and their derivatives, covariates and their whitened copy, and covariances.
         self._least_bytes = 8 * (
-            self._copies * 4 * (scenario.units + size) + 3 * scenario.drawn_covariates + 4 * size**2
+            self._copies * 4 * (sized.units + size) + 3 * sized.drawn_covariates + 4 * size**2
         )
         if settings.chunk_size is None and self._least_bytes > settings.memory:
             raise ValueError(
@@ -90,17 +96,23 @@ class Cell:
         if chunk_size is not None:
             return self._blocks(chunk_size), threads
         size = max(1, min(self._wanted_size(), int(memory / threads / self._least_bytes)))
-        blocks = self._blocks(size_within(memory / threads, self._memory, size))
+        blocks = self._blocks(size_within(memory / threads, self._memory, size, lambda: self._tile))
         if (needed := self._memory(blocks.size // len(devices()))) > memory:
             warn(f"One data set needs {needed:,} bytes, more than `memory` = {memory:,.0f}.")
         return blocks, int(np.clip(memory // max(needed, 1), 1, threads))
 
+    @cached_property
+    def _tile(self) -> int:
+        """The number of data sets that are fitted together."""
+        return self._sized.tile(own.method for own in self._settings.estimators)
+
     def _wanted_size(self) -> int:
         estimators, copies = self._settings.estimators, self._copies
-        chunk = self.scenario.inspect(lambda own: min(e.chunk(own) for e in estimators))
-        size = max(chunk, 8 // copies) * (_CHUNKS_IN_BLOCK if copies == 1 else 2)
+        size = max(self._tile, 8 // copies) * (_CHUNKS_IN_BLOCK if copies == 1 else 2)
         is_compiled = all(estimator.is_compiled for estimator in estimators)
         least = -(-_LEAST_FITS // copies) if is_compiled else 1
+        # An accelerator takes as long over part of a tile as over the whole.
+        least = least if platform() == "cpu" else max(least, self._tile)
         return min(size, max(-(-self._share // _LEAST_BLOCKS), least))
 
     @property
@@ -110,7 +122,10 @@ class Cell:
     def _blocks(self, most: int) -> BlockRunner:
         """Even ones, of at most so many data sets a device."""
         size = -(-self._share // -(-self._share // most))
-        return BlockRunner(self.scenario, self._settings.seed, self._settings.replicates, size)
+        if size not in self._runners:
+            seed, replicates = self._settings.seed, self._settings.replicates
+            self._runners[size] = BlockRunner(self.scenario, seed, replicates, size, self._padded)
+        return self._runners[size]
 
     def _memory(self, size: int) -> int:
         blocks, works = self._blocks(size), []

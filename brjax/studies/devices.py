@@ -10,8 +10,9 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from brjax.core.keys import as_key, key_argument, replicate_keys
-from brjax.core.likelihood import Likelihood
+from brjax.core.method import Method
 from brjax.core.runtime.compiled import call_compiled, identity, planned_memory
+from brjax.core.spaces.padding import with_copies
 from brjax.numerics import trees
 from brjax.numerics.settings import devices
 from brjax.numerics.types import PyTree
@@ -28,21 +29,28 @@ class Work(NamedTuple):
 
     function: Callable[..., PyTree]
     settings: tuple[Hashable, ...]
+    allows_padding: bool = False
+    """Whether weightless units may be added, so that scenarios of other sizes share its program."""
 
 
 class BlockRunner:
     """Runs a scenario's data sets `size` at a time. Every host receives every result."""
 
-    def __init__(self, scenario: Scenario, seed: int, replicates: int, per_device: int) -> None:
+    def __init__(
+        self, scenario: Scenario, seed: int, replicates: int, per_device: int, padded: int | None
+    ) -> None:
+        """`padded` is the number of units for the works that allow padding, if there is any."""
         self.scenario, self.replicates = jax.tree.map(_for_any_device, scenario), replicates
         self.size, self._per_device = per_device * len(devices()), per_device
+        self._padded = None if padded is None else self.scenario.padded(padded)
         self._key = np.asarray(jax.random.key_data(as_key(key_argument(seed))))
-        self._together: dict[Hashable, int] = {}
-        self._first = jax.tree.map(np.asarray, call_compiled(_first, (self.scenario,), self._key))
+        self._first = trees.take(jax.tree.map(np.asarray, self._draw(0)[1]), 0)
 
     def draw(self, start: int) -> DataSets:
-        settings = self.scenario, self._per_device
-        return call_compiled(_draw, settings, self._key, np.int32(start))
+        return self._draw(start)[0]
+
+    def _draw(self, start: int) -> tuple[DataSets, PyTree]:
+        return call_compiled(_draw, (self.scenario, self._per_device), self._key, np.int32(start))
 
     def run(self, work: Work, start: int, data: DataSets, *arrays: PyTree) -> PyTree:
         """`arrays` have a row for each data set."""
@@ -52,18 +60,17 @@ class BlockRunner:
 
     def identity(self, work: Work) -> bytes | None:
         settings, given = self._call(work, 0, self.draw(0), ())
-        return identity(_run, settings, *given)
+        return identity(_run, settings, *given, described=(self.scenario, *settings[1:]))
 
-    def rerun(self, work: Work, indices: np.ndarray) -> PyTree:
-        """On the data sets with these numbers alone."""
-        settings = self.scenario, work.function, *work.settings
-        return call_compiled(_rerun, settings, self._key, indices, self._first)
+    def rerun(self, work: Work, start: int, data: DataSets, rows: np.ndarray) -> PyTree:
+        """Run the work on these rows of a block alone."""
+        chosen = trees.take(self.on_host(data), rows)
+        settings, (key, _, first, chosen, _) = self._call(work, start, chosen, ())
+        return call_compiled(_rerun, settings, key, start + rows, first, chosen)
 
-    def fits_together(self, chunk: Callable[[Likelihood], int]) -> int:
-        """On one device, for an estimator with this `chunk`."""
-        if chunk not in self._together:
-            self._together[chunk] = min(self.scenario.inspect(chunk), self._per_device)
-        return self._together[chunk]
+    def fits_together(self, method: Method) -> int:
+        """Return how many data sets this method fits together on one device."""
+        return min(self.scenario.tile([method]), self._per_device)
 
     def memory(self, works: list[tuple[Work, tuple[PyTree, ...]]]) -> int:
         """The most bytes that a device needs for a block, by the compiler's account.
@@ -87,8 +94,12 @@ class BlockRunner:
     def _call(
         self, work: Work, start: int, data: DataSets, arrays: tuple[PyTree, ...]
     ) -> tuple[tuple[Hashable, ...], tuple[PyTree, ...]]:
-        settings = self.scenario, work.function, *work.settings
-        return settings, (self._key, np.int32(start), self._first, data, arrays)
+        scenario, first = self.scenario, self._first
+        if work.allows_padding and self._padded is not None:
+            scenario = self._padded
+            first, data = call_compiled(_with_copies, (scenario.units,), first, data)
+        settings = scenario, work.function, *work.settings
+        return settings, (self._key, np.int32(start), first, data, arrays)
 
 
 def share_from_first_host(read: Callable[[], bytes]) -> bytes:
@@ -108,19 +119,22 @@ def _for_any_device(leaf: PyTree) -> PyTree:
     return np.asarray(leaf) if isinstance(leaf, jax.Array) and jax.device_count() > 1 else leaf
 
 
-def _first(scenario: Scenario, key: Array) -> PyTree:
-    data = scenario.draw(as_key(key), jnp.zeros(1, jnp.int32))
-    return trees.take(data.y, 0)
+def _draw(scenario: Scenario, per_device: int, key: Array, start: Array) -> tuple[DataSets, PyTree]:
+    """Return a block of data sets, and the first response on each device."""
 
-
-def _draw(scenario: Scenario, per_device: int, key: Array, start: Array) -> DataSets:
-    def draw(indices: Array) -> tuple[tuple[PyTree, PyTree], tuple[Array, Array]]:
+    def draw(indices: Array) -> tuple[tuple[PyTree, PyTree], tuple[Array, Array, PyTree]]:
         data = scenario.draw(as_key(key), indices)
-        return (data.y, data.x), (data.status, data.signature)
+        return (data.y, data.x), (data.status, data.signature, trees.take(data.y, slice(1)))
 
     indices = start + jnp.arange(per_device * len(devices()), dtype=jnp.int32)
-    sharded, gathered = _on_devices(draw, indices)
-    return DataSets(*sharded, *gathered)
+    sharded, (*gathered, firsts) = _on_devices(draw, indices)
+    return DataSets(*sharded, *gathered), firsts
+
+
+def _with_copies(units: int, first: PyTree, data: DataSets) -> tuple[PyTree, DataSets]:
+    """Return one response and a block of data sets, with their first units repeated."""
+    y, x = jax.tree.map(lambda leaf: with_copies(leaf, units, 1), (data.y, data.x))
+    return jax.tree.map(lambda leaf: with_copies(leaf, units), first), data._replace(y=y, x=x)
 
 
 def _run(scenario: Scenario, function: Callable[..., PyTree], *given: PyTree) -> PyTree:
@@ -134,8 +148,7 @@ def _run(scenario: Scenario, function: Callable[..., PyTree], *given: PyTree) ->
 
 
 def _rerun(scenario: Scenario, function: Callable[..., PyTree], *given: PyTree) -> PyTree:
-    *settings, key, indices, first = given
-    data = scenario.draw(as_key(key), indices)
+    *settings, key, indices, first, data = given
     return function(scenario, *settings, _keys(key, indices), data, first)
 
 

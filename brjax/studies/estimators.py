@@ -1,7 +1,6 @@
 """The three sorts of `methods`: brjax's own, JAX functions, and other Python functions."""
 
 from collections.abc import Callable, Mapping
-from copy import copy
 from functools import partial
 from typing import Any
 
@@ -53,10 +52,6 @@ class Estimator:
         """A digest of what it does to a data set, or None if that cannot be known."""
         return blocks.identity(self.work(blocks))
 
-    def chunk(self, likelihood: Likelihood) -> int:
-        """How many data sets it fits together."""
-        return likelihood.chunk()
-
     def explain(self, status: int, scenarios: list[Scenario]) -> str:
         return explain(status, ())
 
@@ -78,20 +73,18 @@ class _OwnMethod(Estimator):
 
     def _work(self, blocks: BlockRunner, rescues: bool, model: AbstractModel) -> Work:
         own = None if model is blocks.scenario.model else model
-        return Work(_fit_by_method, (rescues, own, self.method))
+        allows_padding = self.method.allows_padding and not self.method.count_copies()
+        return Work(_fit_by_method, (rescues, own, self.method), allows_padding)
 
     def fit(self, blocks: BlockRunner, start: int, data: DataSets) -> FitOutcomes:
         def attempt(rescues: bool, model: AbstractModel, rows: np.ndarray | None) -> FitOutcomes:
             if rows is None:
                 return Estimator.fit(self, blocks, start, data)
             work = self._work(blocks, rescues, model)
-            return jax.tree.map(np.asarray, blocks.rerun(work, start + rows))
+            return jax.tree.map(np.asarray, blocks.rerun(work, start, data, rows))
 
-        together = partial(blocks.fits_together, self.chunk)
+        together = partial(blocks.fits_together, self.method)
         return plan.carry_out(attempt, blocks.scenario.model, self.method, together)
-
-    def chunk(self, likelihood: Likelihood) -> int:
-        return self.method.fits_together(likelihood)
 
     def explain(self, status: int, scenarios: list[Scenario]) -> str:
         remedies = (scenario.inspect(self.method.remedies_for) for scenario in scenarios)
@@ -200,8 +193,7 @@ def _fit_by_method(
     first: PyTree,
 ) -> FitOutcomes:
     if model is not None:
-        scenario = copy(scenario)
-        vars(scenario)["model"] = model
+        scenario = scenario.with_fields(model=model)
 
     def bind(y: PyTree, x: PyTree) -> Likelihood:
         return scenario.bind(y, x).for_program(rescues).replace(is_in_batch=True)
@@ -212,7 +204,7 @@ def _fit_by_method(
         return scenario.outcomes_by(method, likelihood, method.fit_checked(likelihood))
 
     likelihood = bind(first, scenario.own_x(trees.take(data, 0)))
-    if callable(scenario.x):
+    if data.x is not None:
         return map_chunks(fit_one, (data.y, data.x, keys), method.fits_together(likelihood))
     ys = scenario.model.cast_response(likelihood, data.y)
     fits = method.fit_responses(likelihood, ys, keys)

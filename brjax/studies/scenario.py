@@ -1,11 +1,13 @@
 """One setting of a study: its model, its truth, and how its data sets are drawn."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable
+from copy import copy
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
@@ -15,6 +17,8 @@ from brjax.core.keys import as_key, check_random, checked_sampler, replicate_key
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method
 from brjax.core.model import AbstractModel
+from brjax.core.runtime.compiled import call_compiled
+from brjax.core.spaces.padding import with_copies, with_zeros
 from brjax.numerics import trees
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.status import Status, require
@@ -46,6 +50,8 @@ class Scenario(eqx.Module):
     generator: Callable[..., PyTree] | None
     estimands: Estimands
     units: int = eqx.field(static=True)
+    weights: np.ndarray | None
+    """In a scenario that is `padded`, zero for the units that were added."""
 
     def __init__(
         self,
@@ -59,7 +65,7 @@ class Scenario(eqx.Module):
         inputs.check_model(model)
         if generator is not None and not callable(generator):
             raise TypeError("`generator` must be a function (key, truth, x) -> y.")
-        self.generator, self.estimands = generator, estimands
+        self.generator, self.estimands, self.weights = generator, estimands, None
         self.truth = jax.tree.map(jnp.asarray, inputs.as_arrays(truth, "truth"))
         leaves = jax.tree.leaves(self.truth)
         if not leaves or not all(jnp.isfinite(leaf).all() for leaf in leaves):
@@ -118,11 +124,27 @@ class Scenario(eqx.Module):
 
     def own_x(self, data: DataSets) -> PyTree:
         """The covariates of one data set."""
-        return data.x if callable(self.x) else self.x
+        return self.x if data.x is None else data.x
 
     def bind(self, y: PyTree, x: PyTree) -> Likelihood:
         init = None if self.model.finds_start else self.truth
-        return self.model.bind(y, x, init, None, self.units)
+        likelihood = self.model.bind(y, x, init, self.weights, self.units)
+        return likelihood.replace(weightless_are_finite=True)
+
+    def padded(self, units: int) -> "Scenario":
+        """Return a scenario that fits this one's data sets, once they have so many units.
+
+        The first unit is repeated with weight zero. It cannot draw.
+        """
+        x = None if callable(self.x) else jax.tree.map(lambda a: with_copies(a, units), self.x)
+        weights = with_zeros(np.ones(self.units, bool), units)
+        return self.with_fields(x=x, generator=None, units=units, weights=weights)
+
+    def with_fields(self, **changes: Any) -> "Scenario":
+        changed = copy(self)
+        for name, value in changes.items():
+            object.__setattr__(changed, name, value)
+        return changed
 
     def quantities(self, params: Array) -> Array:
         """The flat parameters, followed by the estimands."""
@@ -148,6 +170,17 @@ class Scenario(eqx.Module):
         jax.eval_shape(lambda: found.append(read(self._at_truth(self._any_x()))))
         return found[0]
 
+    def measure(self, read: Callable[..., float], *settings: Hashable) -> float:
+        """Return `read(likelihood, *settings)` for a drawn data set, from its shapes alone.
+
+        It is a program, so that the model is traced for it only once.
+        """
+        return float(call_compiled(_measured, (self, read, *settings)))
+
+    def tile(self, methods: Iterable[Method | None]) -> int:
+        """Return how many data sets all these methods can fit together. None is a function."""
+        return int(self.measure(_least_tile, *methods))
+
     @property
     def x_shapes(self) -> PyTree:
         return jax.eval_shape(self._any_x)
@@ -159,6 +192,15 @@ class Scenario(eqx.Module):
 
     def _at_truth(self, x: PyTree) -> Likelihood:
         return self.model.bind(None, jax.tree.map(jnp.asarray, x), self.truth, None, self.units)
+
+
+def _measured(scenario: Scenario, read: Callable[..., float], *settings: Hashable) -> float:
+    data = trees.take(scenario.draw(as_key(), jnp.zeros(1, jnp.int32)), 0)
+    return read(scenario.bind(data.y, scenario.own_x(data)), *settings)
+
+
+def _least_tile(likelihood: Likelihood, *methods: Method | None) -> int:
+    return min(own.fits_together(likelihood) if own else likelihood.chunk() for own in methods)
 
 
 def _signature(data: PyTree) -> Array:

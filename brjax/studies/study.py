@@ -12,7 +12,8 @@ import numpy as np
 from brjax.core.inputs import as_arrays
 from brjax.core.method import Method
 from brjax.core.model import AbstractModel
-from brjax.core.options import check_count, check_positive
+from brjax.core.options import check_count
+from brjax.core.runtime.memory import memory_to_use
 from brjax.core.runtime.precision import call_in, needs_float64
 from brjax.numerics import trees
 from brjax.numerics.types import PyTree
@@ -27,6 +28,7 @@ from brjax.studies.reports import report
 from brjax.studies.result import Study
 from brjax.studies.resuming import Stored, resume
 from brjax.studies.scenario import Scenario
+from brjax.studies.sharing import largest_alike
 
 MAX_STORED_ESTIMATES = 2**27
 
@@ -50,7 +52,7 @@ def study(
     interest: str | int | Sequence[str | int] | None = None,
     null: float | Sequence[float] | Mapping[str, float] | None = None,
     chunk_size: int | None = None,
-    memory: float = 2**30,
+    memory: float | None = None,
     progress: bool | None = None,
 ) -> Study:
     """Draw data sets at `truth`, fit each by every method, and measure how the methods do.
@@ -85,12 +87,13 @@ def study(
             By default 0. A row of `intervals` that cannot be 0, such as a rate, then has no test.
         chunk_size: Data sets for each device at a time. By default chosen from their size.
         memory: The bytes of working memory for each device, by the compiler's account of
-            the programs. It has no effect with `chunk_size`.
+            the programs: by default 1 GiB, or a quarter of a GPU's memory. It has no effect with
+            `chunk_size`.
         progress: Whether to show a bar. By default only for long work in a terminal or notebook.
     """
     check_count("replicates", replicates, 1)
     check_count("seed", seed, 0)
-    check_positive("memory", memory)
+    memory = memory_to_use(memory)
     if chunk_size is not None:
         check_count("chunk_size", chunk_size, 1)
     estimators = estimators_of(methods)
@@ -109,15 +112,21 @@ def study(
     }
     # A checkpoint of float32 goes on in that precision, since the other has other random numbers.
     with call_in(_needs_float64(grid) and not (stored and stored.is_float32)):
-        functions, cells, rows, truths = Estimands(estimands, correct), [], [], []
-        for own in grid.values():
-            scenario = Scenario(
-                own["model"], own["truth"], own["x"], own["n"], own["generator"], functions
-            )
+        functions, rows, truths, tests = Estimands(estimands, correct), [], [], []
+        built = [
+            Scenario(own["model"], own["truth"], own["x"], own["n"], own["generator"], functions)
+            for own in grid.values()
+        ]
+        for scenario, own in zip(built, grid.values(), strict=True):
             rows.append(_names(scenario, own["names"]))
             truths.append(_true_values(scenario, rows[-1]))
-            tests = tests_of(scenario, rows[-1], intervals, interest, null)
-            cells.append(Cell(scenario, tests, settings))
+            tests.append(tests_of(scenario, rows[-1], intervals, interest, null))
+        cells = [
+            Cell(scenario, tested, settings, host)
+            for scenario, tested, host in zip(
+                built, tests, largest_alike(built, replicates), strict=True
+            )
+        ]
         _check_storage(settings, cells)
         plan = json.loads(json.dumps(labels | _plan(settings, cells, rows)))
         records = [

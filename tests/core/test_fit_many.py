@@ -1,11 +1,13 @@
 """`fit_many` with a design or weights for each replicate, within a memory budget."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
 import brjax
 from brjax.core import fit_many as batches
-from brjax.core.runtime import threads
+from brjax.core.runtime import memory
 from tests.common import EXPONENTIAL, LOGIT, firth_logit_step
 
 
@@ -47,9 +49,31 @@ def test_the_pieces_fit_in_the_memory_and_give_the_same_answers(rng, monkeypatch
 @pytest.mark.parametrize(("fixed", "least"), [(0, 50), (600, 10), (2000, 1)])
 def test_few_sizes_are_tried(fixed, least):
     tried = []
-    size = threads.size_within(1000, lambda size: tried.append(size) or fixed + 10 * size, 5000)
+
+    def needed(size):
+        tried.append(size)
+        return fixed + 10 * size
+
+    size = memory.size_within(1000, needed, 5000, lambda: 5000)
     assert least <= size <= max(1, (1000 - fixed) / 10)
     assert len(tried) <= 3
+
+
+def test_a_tile_that_is_too_large_for_the_memory_is_not_cut_to_one_fit():
+    # As on a GPU, where a tile's arrays are most of the memory, whatever the size of the batch.
+    def needed(size):
+        return 10_000 * min(size, 160_000) + 400 * size
+
+    size = memory.size_within(2**30, needed, 10**6, lambda: 160_000)
+    assert 2**28 < needed(size) <= 2**30
+
+
+def test_an_accelerator_offers_a_quarter_of_its_memory(monkeypatch):
+    assert memory.memory_to_use(None) == 2**30
+    card = SimpleNamespace(process_index=0, memory_stats=lambda: {"bytes_limit": 2**36})
+    monkeypatch.setattr(memory, "devices", lambda: [card])
+    assert memory.memory_to_use(None) == 2**34
+    assert memory.memory_to_use(5e6) == 5e6
 
 
 @pytest.mark.parametrize(

@@ -68,9 +68,9 @@ def test_slow_fits_are_gathered_without_changing_any(rng):
 def test_only_the_fits_that_stall_take_the_fallback(monkeypatch, rng):
     stalled, rerun = [], devices.BlockRunner.rerun
 
-    def recording(self, work, indices):
-        stalled.extend(indices)
-        return rerun(self, work, indices)
+    def recording(self, work, start, data, rows):
+        stalled.extend(start + rows)
+        return rerun(self, work, start, data, rows)
 
     monkeypatch.setattr(devices.BlockRunner, "rerun", recording)
     x, truth, ys = logistic_data(rng, 12, 4)[1], np.array([0, 2.0, -2, 1]), []

@@ -43,7 +43,7 @@ class Rule:
 
     density: Density
     may_search: bool = True
-    """If not, a continuous density that needs a search for its mass fails its checks."""
+    """If not, a density that needs a search for its mass fails its checks."""
 
     default_size: ClassVar[int]
     has_unit_mass: ClassVar[bool] = True
@@ -55,6 +55,11 @@ class Rule:
     @property
     def size(self) -> int:
         return self.density.nodes or self.default_size
+
+    @property
+    def defers_search(self) -> bool:
+        """Whether sums that fail their checks here might pass them if the rule `may_search`."""
+        return self.is_searched and self.density.nodes is None and not self.may_search
 
     def locate(self, eta: Float[Array, "k"], y: PyTree, x: PyTree, key: Array) -> PyTree:
         """What `points` needs. An observed `y` lends its type, and guides any search."""
@@ -136,12 +141,14 @@ class Counts(Rule):
 
         def advance(state: _Summing) -> _Summing:
             is_quick, index = state.passes < blocks, state.passes % blocks
-            located = jax.lax.cond(state.passes == blocks, locate, lambda: state.located)
-            from_zero = (
-                (index * _COUNTS_IN_BLOCK + offsets).astype(y.dtype),
-                jnp.zeros((), eta.dtype),
-            )
-            counts, log_weights = trees.select(is_quick, from_zero, trees.take(located, index))
+            # All units share the counts from zero, and so the terms in the count alone.
+            counts, located = (index * _COUNTS_IN_BLOCK + offsets).astype(y.dtype), None
+            log_weights = jnp.zeros(len(offsets), eta.dtype)
+            if self.may_search:
+                located = jax.lax.cond(state.passes == blocks, locate, lambda: state.located)
+                counts, log_weights = trees.select(
+                    is_quick, (counts, log_weights), trees.take(located, index)
+                )
             new = over(Points(counts, log_weights, last * is_quick))
             earlier = jnp.where(index > 0, state.sums.products, 0)
             longer = new._replace(products=earlier + new.products)
@@ -150,8 +157,10 @@ class Counts(Rule):
             goes_on = any_in_batch(is_open & is_small) | ~is_quick
             return _Summing(jnp.where(goes_on, state.passes + 1, blocks), is_open, sums, located)
 
-        located = jnp.zeros((blocks, len(last)), y.dtype), jnp.zeros((blocks, len(last)), eta.dtype)
         zeros = moments.zeros(Points(None, eta, last))
+        if not self.may_search:
+            return _until_closed(advance, blocks, zeros, None)
+        located = jnp.zeros((blocks, len(last)), y.dtype), jnp.zeros((blocks, len(last)), eta.dtype)
         return _until_closed(advance, 2 * blocks, zeros, located)
 
 

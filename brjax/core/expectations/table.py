@@ -223,10 +223,9 @@ class RuleTable(Table):
             else:
                 sums = over(place(anchor, y, x, key))
             # Sums that a search would have gone on to refine are left to the rescue, which has one.
-            is_cut_short = place is None and not rule.may_search and rule.density.nodes is None
             passed = (
                 wanted.need_no_refining(sums)
-                if is_cut_short
+                if rule.defers_search
                 else wanted.pass_checks(sums, rule.has_unit_mass)
             )
             return Tabulated(wanted.derivatives(sums), passed)

@@ -100,16 +100,12 @@ def _is_location_family(density: Density, units: Units, sole: int, is_used: Arra
     if density.support not in CONTINUOUS or density.atoms:
         return jnp.zeros((), bool)
     reference = units.eta[:, jnp.argmax(is_used)]
-
-    def heights(eta: Array, datum: PyTree) -> Array:
-        y, x, *_ = datum
-        shifts = np.array([0, 1, -1], eta.dtype) * (reference - eta)[sole]
-        points = jnp.stack([eta, reference, reference])
-        return jax.vmap(lambda at, z: density.on_line(at, x)(z))(
-            points, density.to_line(y) + shifts
-        )
-
-    own, *shifted = jax.vmap(heights, (1, 0), 1)(units.eta, units.data)
+    y, x, *_ = units.data
+    # The three cases are the first axis, so that the loop over the units is the innermost.
+    shifts = np.array([[0], [1], [-1]], reference.dtype) * (reference[sole] - units.eta[sole])
+    etas = jnp.where(np.reshape([True, False, False], (3, 1, 1)), units.eta, reference[:, None])
+    heights = jax.vmap(lambda eta, x, z: density.on_line(eta, x)(z), (1, 0, 0))
+    own, *shifted = jax.vmap(heights, (0, None, 0))(etas, x, jax.vmap(density.to_line)(y) + shifts)
     agrees = abs(jnp.stack(shifted) - own) < jnp.finfo(own.dtype).eps ** 0.5 * (1 + abs(own))
     return jnp.any(jnp.all(agrees | ~is_used, 1))
 

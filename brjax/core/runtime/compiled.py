@@ -115,10 +115,13 @@ def planned_memory(function: Callable[..., PyTree], settings: Hashable, *arrays:
     return memory_of(_jitted(call, platform()).get().lower(*arguments).compile())
 
 
-def identity(function: Callable[..., PyTree], settings: Hashable, *arrays: PyTree) -> bytes | None:
+def identity(
+    function: Callable[..., PyTree], settings: Hashable, *arrays: PyTree, described: Hashable = None
+) -> bytes | None:
     """Return a digest of what `call_compiled` would do with any `arrays`, or None if it is unknown.
 
-    Other processes find the same digest. The program is made or traced, but not run.
+    Other processes find the same digest. The program is made or traced, but not run. If the
+    settings only stand in for others that do the same work, those are the ones `described`.
     """
     call, arguments = _split(function, settings, arrays)
     if _runs_on_first_device(arguments):
@@ -127,7 +130,7 @@ def identity(function: Callable[..., PyTree], settings: Hashable, *arrays: PyTre
         (latest := _jitted(call, platform())).get().trace(*arguments)
     if (digests := latest.traces.digests()) is None:
         return None
-    leaves, structure = jax.tree.flatten(settings)
+    leaves, structure = jax.tree.flatten(settings if described is None else described)
     digests += [array_digest(leaf) for leaf in leaves if eqx.is_array(leaf)]
     others = [leaf for leaf in leaves if not (eqx.is_array(leaf) or is_users_function(leaf))]
     text = re.sub(" at 0x[0-9a-fA-F]+", "", repr((structure, others)))

@@ -1,4 +1,4 @@
-"""The options with which XLA compiles brjax's own programs for a CPU."""
+"""The options with which XLA compiles brjax's own programs."""
 
 from functools import cache
 
@@ -19,19 +19,21 @@ _FLOAT64_OPTIONS: CompilerOptions = {
     # That pass stores the terms of each sum to add them in blocks, which only float32 needs.
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
+_GPU_OPTIONS: CompilerOptions = {
+    # Sums within groups otherwise add their terms in whatever order the threads arrive.
+    "xla_gpu_deterministic_ops": True,
+}
 
 
 def compiler_options(is_float64: bool = False) -> CompilerOptions:
-    return _accepted_options(is_float64) if platform() == "cpu" else {}
+    wanted = {"cpu": _CPU_OPTIONS | (_FLOAT64_OPTIONS if is_float64 else {}), "gpu": _GPU_OPTIONS}
+    return _accepted(tuple(wanted.get(platform(), {}).items()))
 
 
 @cache
-def _accepted_options(is_float64: bool) -> CompilerOptions:
+def _accepted(items: tuple[tuple[str, str | bool | int], ...]) -> CompilerOptions:
     """Return the options that this XLA knows, since they come and go."""
-    wanted, lowered = (
-        _CPU_OPTIONS | (_FLOAT64_OPTIONS if is_float64 else {}),
-        jax.jit(tuple).lower(),
-    )
+    wanted, lowered = dict(items), jax.jit(tuple).lower()
 
     def accepts(options: CompilerOptions) -> bool:
         try:

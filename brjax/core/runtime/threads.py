@@ -82,20 +82,6 @@ def piece_size(count: int, work_each: int) -> int:
     return count if threads == 1 or pieces < 5 else -(-count // pieces)
 
 
-def size_within(memory: float, needed: Callable[[int], int], size: int) -> int:
-    """A number of entries up to `size` for which the bytes `needed` are within `memory`, or 1.
-
-    Each trial compiles a program, so few are made.
-    """
-    tried = {size: needed(size)}
-    while size > 1 and tried[size] > memory:
-        (larger, more), *_ = tried.items()
-        each = tried[size] / size if size == larger else (more - tried[size]) / (larger - size)
-        size = max(1, min(size // 2, int(size - (tried[size] - 0.8 * memory) / max(each, 1))))
-        tried[size] = needed(size)
-    return size
-
-
 def in_pieces(
     function: Callable[[PyTree], T],
     batch: PyTree,

@@ -23,11 +23,16 @@ Y = np.linspace(0.2, 2, 8)
 def test_an_option_that_xla_refuses_does_not_cost_the_others(monkeypatch):
     known = {"xla_cpu_enable_fast_math": False}
     monkeypatch.setattr(compiler_options, "_CPU_OPTIONS", {"xla_no_such_option": True, **known})
-    assert compiler_options._accepted_options.__wrapped__(False) == known
+    assert compiler_options.compiler_options() == known
+
+
+def test_a_gpu_is_asked_to_add_in_a_fixed_order(monkeypatch):
+    monkeypatch.setattr(compiler_options, "platform", lambda: "gpu")
+    assert compiler_options.compiler_options() == {"xla_gpu_deterministic_ops": True}
 
 
 def test_this_jax_takes_the_option_on_which_large_glmms_depend():
-    assert "xla_cpu_experimental_ynn_fusion_type" in compiler_options._accepted_options(True)
+    assert "xla_cpu_experimental_ynn_fusion_type" in compiler_options.compiler_options(True)
 
 
 @pytest.mark.parametrize("model", [LOGIT, LOGISTIC], ids=["built-in", "own"])
