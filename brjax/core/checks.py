@@ -1,12 +1,14 @@
 """The check of an answer, in which every fit ends, however its estimate was reached.
 
-A solver's status can only explain a failure. An answer stands if all the conditions of
-`check_answer` hold, and each of those rests on an evaluation at the estimate.
+An answer stands if all the conditions of `check_answer` hold, and each of those rests on an
+evaluation at the reported point. A solver's reason for stopping decides nothing: where a condition
+fails, it only names the cause. `check_root` is the part that a search applies to each candidate.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from brjax.core import stability
@@ -15,7 +17,10 @@ from brjax.core.likelihood import Likelihood
 from brjax.core.messages.smoothness import examine, is_suspect
 from brjax.numerics import linalg, trees
 from brjax.numerics.implicit import close, frozen
-from brjax.numerics.status import Status, first_failure, require
+from brjax.numerics.status import Status, first_failure, require, succeeded
+
+_PIVOT_POWERS = np.array([0.4, 0.85])
+"""Below these powers of the machine's precision, a pivot is doubtful, and is taken as zero."""
 
 
 class Demands(NamedTuple):
@@ -32,7 +37,7 @@ class Demands(NamedTuple):
 def check_answer(likelihood: Likelihood, fit: Fit, demands: Demands) -> Array:
     """Return `CONVERGED` if the answer stands, and otherwise the first cause against it."""
     fit, is_final = frozen(fit), not likelihood.is_preliminary
-    status = fit.status if fit.root is None else first_failure(fit.status, _check_root(fit.root))
+    status = fit.status if fit.root is None else first_failure(check_root(fit.root), fit.status)
     statuses = [
         _check_surroundings(likelihood, fit._replace(status=status), demands)
         if is_final
@@ -47,47 +52,61 @@ def check_answer(likelihood: Likelihood, fit: Fit, demands: Demands) -> Array:
     return first_failure(*statuses)
 
 
-def _check_root(root: Root) -> Array:
+def check_root(root: Root) -> Array:
     """Check that the equation is zero where the estimate is free, and points outward elsewhere."""
-    return first_failure(
-        require(jnp.isfinite(root.objective), Status.OUT_OF_RANGE),
+    status = first_failure(
+        require(jnp.isfinite(root.objective) & ~root.at_edge, Status.OUT_OF_RANGE),
         require(root.accurate, Status.BAD_MASS),
-        require(root.distance <= root.tolerance, Status.STALLED),
+        require(root.distance < root.tolerance, Status.STALLED),
+        require(root.has_settled, Status.DIVERGED),
         require(root.definite, Status.SINGULAR),
     )
+    return jnp.where(succeeded(status), status, first_failure(root.account, status))
 
 
 def _check_surroundings(likelihood: Likelihood, fit: Fit, demands: Demands) -> Array:
     """Check that the estimate is a stable root that the data identify, or say why it is not."""
-    eps, pivot, statuses = jnp.finfo(likelihood.dtype).eps, jnp.ones(()), [_check_covariance(fit)]
-    noise = jnp.zeros(())
-    if fit.root is not None and stability.is_examined(likelihood):
-        # The built-in models have their designs' ranks checked, and lose no digits.
-        if likelihood.is_users and fit.cov is not None:
-            noise = stability.rounding_error(likelihood, fit)
-            statuses.append(_check_rounding(likelihood, fit.position, fit.cov, noise))
-            if demands.regular_covariance:
-                pivot = linalg.whiten_gram(fit.cov).smallest_pivot
-        if demands.curvature:
-            is_stable = fit.root.attracts | stability.is_concave(likelihood, fit.position)
-            statuses.append(require(is_stable, Status.STALLED))
-    # Beside a curved ridge, what is left of the score gives the information a small pivot. Only the
-    # rescue's findings can tell that from parameters that are merely hard to tell apart.
-    is_doubtful = is_suspect(first_failure(fit.status, *statuses)) | ~(pivot > eps**0.4)
-    findings = examine(likelihood, fit.position, is_doubtful)
-    least = eps**0.4 if findings is None else jnp.where(findings.has_ridge, eps**0.4, eps**0.85)
-    status = first_failure(fit.status, require(pivot > least, Status.SINGULAR), *statuses)
-    return (
-        status if findings is None else findings.explain(status, noise > stability.VISIBLE_ROUNDING)
-    )
+    is_examined = fit.root is not None and stability.is_examined(likelihood)
+    # The built-in models have their designs' ranks checked, and lose no digits.
+    is_unknown = is_examined and likelihood.is_users and fit.cov is not None
+    statuses = [_check_covariance(fit)]
+    if is_unknown:
+        statuses.append(_check_rounding(likelihood, fit))
+    if is_examined and demands.curvature:
+        statuses.append(_check_curvature(likelihood, fit))
+    pivot = jnp.ones(())
+    if is_unknown and demands.regular_covariance and fit.cov is not None:
+        pivot = linalg.whiten_gram(fit.cov).smallest_pivot
+    return _explained(likelihood, fit, first_failure(*statuses), pivot)
 
 
-def _check_rounding(likelihood: Likelihood, position: Array, cov: Array, noise: Array) -> Array:
+def _explained(likelihood: Likelihood, fit: Fit, status: Array, pivot: Array) -> Array:
+    """Add the check of the covariance's least `pivot`, and in the rescue explain a failure.
+
+    Beside a curved ridge, what is left of the score gives the information a small pivot. Only the
+    rescue's findings can tell that from parameters that are merely hard to tell apart.
+    """
+    doubtful, singular = jnp.finfo(likelihood.dtype).eps ** _PIVOT_POWERS
+    is_doubtful = is_suspect(first_failure(fit.status, status)) | ~(pivot > doubtful)
+    if (findings := examine(likelihood, fit.position, is_doubtful)) is None:
+        return first_failure(fit.status, require(pivot > doubtful, Status.SINGULAR), status)
+    is_regular = pivot > jnp.where(findings.has_ridge, doubtful, singular)
+    status = first_failure(fit.status, require(is_regular, Status.SINGULAR), status)
+    return findings.explain(status)
+
+
+def _check_curvature(likelihood: Likelihood, fit: Fit) -> Array:
+    """Check that the root is no minimum or saddle."""
+    assert fit.root is not None
+    is_stable = fit.root.attracts | stability.is_concave(likelihood, fit.position)
+    return require(is_stable, Status.STALLED)
+
+
+def _check_rounding(likelihood: Likelihood, fit: Fit) -> Array:
     """Check that the log-likelihood is not lost in rounding, as it may be towards infinity."""
-    params, (_, variances) = (
-        likelihood.space.to_reported(position),
-        likelihood.space.report_errors(cov),
-    )
+    noise = stability.rounding_error(likelihood, fit.position, fit.cov)
+    params = likelihood.space.to_reported(fit.position)
+    _, variances = likelihood.space.report_errors(fit.cov)
     # Its least fall over a standard error, or over a parameter's own size if that is less. Towards
     # infinity the noise also overstates the curvature, so a small fall is trusted less.
     fall = jnp.minimum(jnp.min((1 + abs(params)) ** 2 / variances), 1) / 2

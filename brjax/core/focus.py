@@ -23,6 +23,7 @@ from brjax.core.runtime.compiled import call_compiled
 from brjax.core.runtime.precision import call_in, needs_float64
 from brjax.numerics import trees
 from brjax.numerics.implicit import isolate_failure
+from brjax.numerics.rewriting import detached
 from brjax.numerics.status import Status
 from brjax.numerics.types import Key, PyTree
 
@@ -73,7 +74,7 @@ def _focus(
 ) -> Estimate:
     y, x, weights, init, key, found = arrays
     likelihood = model.bind(y, x, init, weights, trees.length(y)).replace(key=as_key(key))
-    function = guarded("interest", interest, "params")
+    function = detached(guarded("interest", interest, "params"))
     return isolate_failure(
         lambda: focused(kind, method, likelihood, found, function), lambda own: own.converged
     )

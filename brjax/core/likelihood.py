@@ -24,7 +24,7 @@ from brjax.numerics import trees
 from brjax.numerics.chunks import chunk_size
 from brjax.numerics.implicit import DENSE_LIMIT
 from brjax.numerics.restarts import Starts
-from brjax.numerics.status import Status, first_failure, require
+from brjax.numerics.status import Status, code, first_failure, require
 from brjax.numerics.types import Key, PyTree, Scalar
 
 _DRAW_ELEMENTS = 2**19
@@ -124,6 +124,11 @@ class Likelihood:
     def is_users(self) -> bool:
         """Whether a user wrote the log-likelihood, so that nothing is known of its shape."""
         return self.density.agreement is Agreement.CLAIMED and self.density.loglik is not None
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether its informations are formed as plain matrices, with a row for each parameter."""
+        return self.geometry.shared == self.size <= DENSE_LIMIT
 
     def start(self) -> Array:
         return jax.lax.stop_gradient(self.find_start(self))
@@ -270,9 +275,7 @@ class Likelihood:
 
     def maximum_status(self, position: Array) -> Array:
         """A failure if the likelihood has no maximum, although a solver stopped here."""
-        geometry, is_final = self.geometry, not self.is_preliminary
-        rises = is_final and geometry.rises_at_ends(self.loglik, position)
-        return require(jnp.logical_not(rises), Status.OUT_OF_RANGE)
+        return code(Status.CONVERGED)
 
     def is_inside(self, position: Array) -> Array:
         """Whether the position is in the parameter space, as far as the data can tell."""

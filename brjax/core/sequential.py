@@ -21,7 +21,7 @@ from brjax.core.options import check_count
 from brjax.core.spaces.base import Form, Units
 from brjax.core.spaces.sums import Observed, ObservedInOnePass, Unit
 from brjax.numerics import trees
-from brjax.numerics.rewriting import as_written
+from brjax.numerics.rewriting import as_written, detached
 from brjax.numerics.status import Status, require
 from brjax.numerics.types import PyTree
 
@@ -100,7 +100,7 @@ class Sequential(Model):
             raise ValueError("A series takes no `weights`: its values are not interchangeable.")
         steps = super().bind_plainly(y, x, init, weights, count)
         unravel = steps.geometry.unravel
-        first = guarded("state", self.state, "theta") if callable(self.state) else None
+        first = detached(guarded("state", self.state, "theta")) if callable(self.state) else None
         update = self.update and as_written(
             guarded("update", self.update, "theta", "y", "state", "x"), (0,)
         )

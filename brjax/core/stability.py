@@ -8,24 +8,26 @@ only if the steps lead back to it from a start that is moved along the direction
 matrix is least.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from brjax.core.estimates.estimate import Fit
 from brjax.core.expectations.rules import generic_direction
 from brjax.core.likelihood import Likelihood
 from brjax.core.point import Point
 from brjax.numerics import linalg
 from brjax.numerics.chunks import any_in_batch
-from brjax.numerics.implicit import DENSE_LIMIT, frozen
-from brjax.numerics.status import succeeded
+from brjax.numerics.implicit import frozen
 
 VISIBLE_ROUNDING = 1e-8
 """Far more than the rounding error of a log-likelihood whose terms do not cancel."""
 _UNEVEN = np.sqrt([1, 5, 11, 19, 29])
 """Where differences are taken. At even steps, the rounding errors of a straight line can cancel."""
+_ALONG_PATH = np.array([[0.5], [0.75], [1], [1.5]])
 _SQUARINGS = 12
 _LENGTH = 2.0
 """Of the move off a point, in the standard errors that the parameters would each have alone."""
@@ -33,33 +35,19 @@ _LENGTH = 2.0
 
 def is_examined(likelihood: Likelihood) -> bool:
     """Tell whether this model's estimates are checked for minima, saddles and rounding error."""
-    is_dense = likelihood.geometry.shared == likelihood.size <= DENSE_LIMIT
-    return is_dense and likelihood.may_have_saddles
+    return likelihood.is_dense and likelihood.may_have_saddles
 
 
 def is_concave(likelihood: Likelihood, position: Array) -> Array:
     """Tell whether j + 4ssᵀ is positive definite. An estimate on a boundary is exempt."""
-    inverse = linalg.invert_positive(_curvature(likelihood, position)).matrix
+    inverse = linalg.invert_positive(adjusted_curvature(likelihood, position)).matrix
     return ~jnp.isnan(inverse[0, 0]) | likelihood.geometry.on_boundary(position)
 
 
-def way_out(
-    likelihood: Likelihood, position: Array, is_root: Array | None, is_flat: Array
-) -> Array:
-    """Return a move along the least curved direction, or zeros if there is no need of one.
-
-    It is needed at a position that `is_root` and is not concave, and at one that `is_flat`.
-    """
-    plain = is_root is None  # the score is then all but zero
-    curvature = (
-        Point(likelihood, position).observed_information
-        if plain
-        else _curvature(likelihood, position)
-    )
+def way_out(curvature: Array, is_needed: Callable[[Array], Array]) -> Array:
+    """Return a move along the least curved direction, or zeros unless `is_needed(is_definite)`."""
     inverse, is_definite = linalg.invert_shifted(curvature := frozen(curvature))
-    is_needed = is_flat
-    if is_root is not None:
-        is_needed |= is_root & ~is_definite & ~likelihood.geometry.on_boundary(position)
+    needed = is_needed(is_definite)
     sizes = abs(curvature.diagonal())
     errors = jax.lax.rsqrt(jnp.where(sizes == 0, 1, sizes))
 
@@ -67,20 +55,19 @@ def way_out(
         return (matrix @ matrix) / jnp.sum(matrix**2)
 
     # A high power of the inverse keeps only its largest eigenvalue's direction.
-    count = _SQUARINGS * any_in_batch(is_needed)
+    count = _SQUARINGS * any_in_batch(needed)
     power = jax.lax.fori_loop(0, count, squared, inverse / errors / errors[:, None])
-    direction = power @ generic_direction(position)
+    direction = power @ generic_direction(sizes)
     move = _LENGTH * errors * direction / jnp.linalg.norm(direction)
-    return jnp.where(is_needed & jnp.all(jnp.isfinite(move)), move, 0)
+    return jnp.where(needed & jnp.all(jnp.isfinite(move)), move, 0)
 
 
-def rounding_error(likelihood: Likelihood, fit: Fit) -> Array:
+def rounding_error(likelihood: Likelihood, position: Array, cov: Array | None = None) -> Array:
     """Return the log-likelihood's rounding error, from differences of the units' terms.
 
     They are fourth differences, over a move too short for a smooth function to show any. They are
     taken to one side, and count only if many units have them, since a kink would show in a few.
     """
-    position, cov = fit.position, fit.cov
     # In float32 the values are coarse even where the slopes are not.
     if position.dtype != np.float64:
         return jnp.zeros((), position.dtype)
@@ -90,7 +77,7 @@ def rounding_error(likelihood: Likelihood, fit: Fit) -> Array:
         scaled = generic * jax.lax.rsqrt(cov.diagonal())
         error = cov @ scaled * jax.lax.rsqrt(scaled @ cov @ scaled)  # one standard error
         share = jnp.minimum(1e-3, jnp.min(1e-4 * (1 + abs(position)) / abs(error)))
-        move = jnp.where(succeeded(fit.status) & (share > 0), share * error, move)
+        move = jnp.where(share > 0, share * error, move)
     weights = 1 / (_UNEVEN[:, None] - _UNEVEN + np.eye(len(_UNEVEN))).prod(1)
     terms = jax.vmap(likelihood.logliks)(position + _UNEVEN[:, None] * move)
     noise = weights / np.linalg.norm(weights) @ terms
@@ -99,6 +86,17 @@ def rounding_error(likelihood: Likelihood, fit: Fit) -> Array:
     return is_widespread * jnp.sqrt(noise @ noise)
 
 
-def _curvature(likelihood: Likelihood, position: Array) -> Array:
+def meets_rounding_error(likelihood: Likelihood, position: Array) -> Array:
+    """Tell whether rounding error is visible on the line from the start through this position.
+
+    One place would not do: further out still, the log-likelihood is a staircase that looks flat.
+    """
+    start, shares = likelihood.start(), _ALONG_PATH.astype(position.dtype)
+    noise = jax.lax.map(partial(rounding_error, likelihood), start + shares * (position - start))
+    return jnp.any(noise > VISIBLE_ROUNDING)
+
+
+def adjusted_curvature(likelihood: Likelihood, position: Array) -> Array:
+    """Return j + 4ssᵀ."""
     point = Point(likelihood, position)
     return point.observed_information + 4 * jnp.outer(point.score, point.score)

@@ -29,13 +29,14 @@ from brjax.inference.departure import NEAR, log_departure
 from brjax.inference.hypothesis import HypothesisTest, chi_squared_test
 from brjax.inference.profile import LikelihoodRoot, NoFit, solve_decreasing
 from brjax.inference.profile_search import ProfilePoint, search_profile
-from brjax.inference.restricted import Restrictor
+from brjax.inference.restrictor import Restrictor
 from brjax.methods import ML, CoxReid, ModifiedProfile
 from brjax.methods.adjusted_profile import centred_score
 from brjax.methods.modified import partition_of
 from brjax.methods.score import ScoreMethod
 from brjax.numerics import trees
 from brjax.numerics.implicit import close
+from brjax.numerics.rewriting import detached
 from brjax.numerics.settings import float64
 from brjax.numerics.status import Status, explain
 from brjax.numerics.types import Key, PyTree
@@ -338,7 +339,7 @@ def _of_position(
 ) -> Callable[[Array], Array]:
     if function is None:
         return lambda at: jnp.where(mask, likelihood.space.to_reported(at)[: len(mask)], 0).sum()
-    function = returning_number("interest", function, "params")
+    function = detached(returning_number("interest", function, "params"))
     return lambda at: as_scalar("interest", function(likelihood.geometry.params(at)), at)
 
 

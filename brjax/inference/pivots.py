@@ -1,6 +1,7 @@
 """Each kind of test beyond Wald's, as a JAX function of one data set. Intervals invert them."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,14 +16,17 @@ from brjax.core.model import AbstractModel
 from brjax.core.point import Point
 from brjax.inference import small_sample
 from brjax.inference.departure import NEAR, log_departure
-from brjax.inference.held_fits import Held, held_fits
+from brjax.inference.restricted import CurvedRestriction, Restricted, Restriction, solve_restricted
 from brjax.methods import ML, REML, CoxReid, ModifiedProfile
+from brjax.methods.score import ScoreMethod
 from brjax.numerics.status import succeeded
-from brjax.numerics.types import AnyArray
+from brjax.numerics.types import AnyArray, PyTree
 
 MODIFIED = {"cox_reid": CoxReid, "modified_profile": ModifiedProfile}
 KINDS = ("profile", "score", "rstar", *MODIFIED)
 """Of every model with a likelihood. A model's `f_kinds` are its others."""
+_DECISIVE = 40.0
+"""A χ² with p = 3e-10. A value further out is in no interval, and may be in no parameter space."""
 
 
 class Hypotheses(NamedTuple):
@@ -86,14 +90,85 @@ def statistics(
             return interest(geometry.space.to_reported(position))
 
         offsets = _beside(likelihood, of_position, estimate) if kind == "rstar" else jnp.zeros(0)
-        equation, values = own.given_likelihood(prepared, estimate), (tested.truth, null, offsets)
-        held = held_fits(prepared, equation, interest, estimate, *values, by_score=kind == "score")
+        beside = of_position(estimate) + offsets
+        goals = jnp.append(
+            jnp.stack([of_position(estimate), of_position(tested.truth), null]), beside
+        )
+        restriction = partial(_restriction, mask, interest if has_functions else None, goals)
+        equation, starts = own.given_likelihood(prepared, estimate), (estimate, tested.truth)
+        held = _held_fits(equation, prepared, restriction, interest, starts, goals, kind == "score")
         if kind != "rstar":
             return held.statistic[1:]
         return _modified_roots(likelihood, of_position if has_functions else None, mask, held) ** 2
 
     values = jax.lax.map(test, (jnp.array(tested.indices), tested.nulls))
     return PivotValues(values, jnp.full(len(values), jnp.inf))
+
+
+class _Held(NamedTuple):
+    """With a row each for the free fit, the truth, the null value, and any further values."""
+
+    value: Array
+    statistic: Array
+    """NaN if the fit failed."""
+    position: Array
+
+
+def _precision(like: Array) -> float:
+    return 1e-8 if like.dtype == jnp.float64 else 1e-4
+
+
+def _restriction(
+    mask: Array, function: Callable[[Array], Array] | None, goals: Array, row: Array
+) -> Restriction:
+    """Return that of one of the goals. The first row is the free fit."""
+    mask, goal = mask & (row > 0), jnp.full(len(mask), goals[row])
+    if function is None:
+        return Restriction(mask, goal)
+    tolerance = _precision(goals) * jnp.nansum(abs(goals))
+    return CurvedRestriction(mask, goal, function=function, tolerance=tolerance)
+
+
+def _held_fits(
+    method: ScoreMethod,
+    likelihood: Likelihood,
+    restriction: Callable[[Array], Restriction],
+    interest: Callable[[Array], Array],
+    starts: tuple[Array, Array],
+    goals: Array,
+    by_score: bool,
+) -> _Held:
+    """Return the likelihood-ratio or score statistics. `starts` are the estimate and the truth."""
+    estimate, truth = starts
+
+    def fit_row(state: PyTree, row: Array) -> tuple[PyTree, _Held]:
+        near, maximum, centre = state
+
+        def statistic(fit: Restricted) -> Array:
+            return jnp.asarray(fit.score_statistic if by_score else 2 * (maximum - fit.objective))
+
+        def is_decisive(fit: Restricted) -> Array:
+            value = interest(fit.params)
+            is_between = (goals[row] - value) * (value - centre) > 0
+            return (row > 0) & is_between & (statistic(fit) > _DECISIVE)
+
+        fit = solve_restricted(method, likelihood, restriction(row), near, is_decisive)
+        value, position = interest(fit.params), likelihood.space.to_working(fit.params)
+        maximum, centre = (
+            jnp.where(row == 0, jnp.where(fit.found, new, jnp.nan), old)
+            for new, old in ((fit.objective, maximum), (value, centre))
+        )
+        # After a failure of the free fit, a start of NaN skips the other rows.
+        near = jnp.where((row > 0) & succeeded(fit.status), position, truth) + 0 * maximum
+        return (near, maximum, centre), _Held(
+            value, jnp.where(fit.found, statistic(fit), jnp.nan), position
+        )
+
+    zero = jnp.zeros((), estimate.dtype)
+    _, held = jax.lax.scan(fit_row, (estimate, zero, zero), jnp.arange(len(goals)))
+    # A restricted fit above the maximum shows that this was only a local one.
+    is_valid = held.statistic > -(_precision(goals) ** 0.5)
+    return held._replace(statistic=jnp.where(is_valid, jnp.maximum(held.statistic, 0), jnp.nan))
 
 
 def _beside(likelihood: Likelihood, interest: Callable[[Array], Array], estimate: Array) -> Array:
@@ -103,7 +178,7 @@ def _beside(likelihood: Likelihood, interest: Callable[[Array], Array], estimate
 
 
 def _modified_roots(
-    likelihood: Likelihood, interest: Callable[[Array], Array] | None, mask: Array, held: Held
+    likelihood: Likelihood, interest: Callable[[Array], Array] | None, mask: Array, held: _Held
 ) -> Array:
     """r* at the truth and the null value. Beside the maximum, r* − r is interpolated."""
     maximum, values = held.position[0], held.value[1:]

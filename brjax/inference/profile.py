@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from brjax.inference.restricted import Restricted, Restrictor
+from brjax.inference.restricted import Restricted
+from brjax.inference.restrictor import Restrictor
 
 _MAX_PROBES = 80
 

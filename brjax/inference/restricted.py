@@ -1,31 +1,91 @@
-"""Fits with some parameters held fixed: what likelihood-ratio and score inference rest on."""
+"""The fit under a hypothesis, on which likelihood-ratio and score inference rest.
 
+A result's tests and intervals, the bootstrap and a study's tests all use `solve_restricted`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from numpy.typing import ArrayLike
 
-from brjax.core import plan
-from brjax.core.inputs import FitData, specialised
-from brjax.core.model import AbstractModel
+from brjax.core.likelihood import Likelihood
 from brjax.core.point import Point
-from brjax.core.runtime.compiled import call_compiled
 from brjax.core.spaces.partition import Partition
 from brjax.methods.held import first_guess, solve_held
 from brjax.methods.score import ScoreMethod
-from brjax.numerics.status import Status, first_failure, require
-from brjax.numerics.types import AnyArray, PyTree
+from brjax.numerics.status import Status, code, first_failure, require, succeeded
+from brjax.numerics.types import AnyArray
 
-_MAX_HALVINGS = 12
-_MAX_STAGES = 100
+_MAX_STAGES, _MAX_FAILURES = 40, 14
+_LEAST_SHARE = 2.0**-30
+
+
+@dataclass(frozen=True)
+class Restriction:
+    """The parameters that `mask` marks are held at their `goals`.
+
+    With `combinations`, a square matrix, it marks their rows' products with the parameters. All
+    three have a row for each parameter that is not some stratum's own.
+    """
+
+    mask: AnyArray
+    goals: Array
+    combinations: Array | None = None
+
+    def values(self, params: Array) -> Array:
+        """Return the quantities that may be held, at these flat parameters."""
+        shared = params[: len(self.mask)]
+        return shared if self.combinations is None else self.combinations @ shared
+
+    def gap(self, params: Array) -> Array:
+        return jnp.where(self.mask, self.goals - self.values(params), 0)
+
+    def tangent(self, params: Array) -> "Restriction":
+        """Return the linear restriction that is nearest to this one at these parameters."""
+        return self
+
+    def safe_share(self, params: Array, move: Array, share: Array) -> Array:
+        """Return the share of a move, or a smaller one, that does not overshoot the goals."""
+        return share
+
+    def is_met(self, params: Array) -> Array | bool:
+        """Tell whether a fit that meets the tangent meets the restriction."""
+        return True
+
+
+@dataclass(frozen=True, kw_only=True)
+class CurvedRestriction(Restriction):
+    """One smooth function of the flat parameters is held. It takes the first row."""
+
+    function: Callable[[Array], Array]
+    tolerance: Array
+
+    def values(self, params: Array) -> Array:
+        return jnp.full(len(self.mask), self.function(params))
+
+    def tangent(self, params: Array) -> Restriction:
+        slope = jax.grad(self.function)(params)[: len(self.mask)]
+        plane = Restriction(self.mask, self.goals, jnp.where(self.mask[:, None], slope, 0))
+        return Restriction(self.mask, plane.values(params) + self.gap(params), plane.combinations)
+
+    def safe_share(self, params: Array, move: Array, share: Array) -> Array:
+        def overshoots(share: Array) -> Array:
+            before, after = (abs(self.gap(at)[0]) for at in (params, params + share * move))
+            return ~(after <= before + self.tolerance) & (share > _LEAST_SHARE)
+
+        return jax.lax.while_loop(overshoots, lambda share: share / 2, share)
+
+    def is_met(self, params: Array) -> Array:
+        return abs(self.gap(params)[0]) <= self.tolerance
 
 
 class Restricted(NamedTuple):
     """A fit under a hypothesis, with what its tests need."""
 
-    params: PyTree
+    params: Any
     """Flat."""
     objective: AnyArray
     """The log-likelihood with the method's penalty, up to a constant."""
@@ -33,99 +93,70 @@ class Restricted(NamedTuple):
     status: Any
 
     @property
-    def found(self) -> bool:
+    def found(self) -> Any:
         """Where free parameters run to infinity, the objective has reached its supremum."""
-        return int(self.status) in (Status.CONVERGED, Status.DIVERGED)
+        return succeeded(self.status) | (self.status == Status.DIVERGED.value)
 
 
-class Restrictor:
-    """Solves a method's equation under restrictions. The full model's adjustment stays in force.
-
-    A quasi-likelihood's `dispersion` divides the objective and the score statistic.
-    """
-
-    def __init__(
-        self,
-        model: AbstractModel,
-        method: ScoreMethod,
-        data: FitData,
-        near: np.ndarray,
-        dispersion: float = 1.0,
-    ) -> None:
-        self.method, self._dispersion = method, dispersion
-        self._settings = (specialised(model, method, data.x), method)
-        self._data = data
-        self.full = self._solve(np.zeros(len(near), bool), np.zeros(len(near)), near)
-        # A point far out towards infinity is a poor start; NaN asks for the model's own.
-        self._near = self.full.params if self.full.status == 0 else np.full(len(near), np.nan)
-
-    def fit(
-        self,
-        indices: list[int],
-        values: ArrayLike,
-        near: np.ndarray | None = None,
-        combinations: np.ndarray | None = None,
-    ) -> Restricted:
-        """Hold the parameters, or their `combinations`, at the flat `indices` at `values`."""
-        near = self._near if near is None else near
-        fixed, goal = np.zeros(len(near), bool), np.zeros(len(near))
-        fixed[indices], goal[indices] = True, values
-        # If the first guess leaves the parameter space, approach the goal in stages.
-        share = 1.0
-        for _ in range(_MAX_STAGES):
-            now = near.copy()
-            if combinations is not None:
-                now[: len(combinations)] = combinations @ near[: len(combinations)]
-            stage = goal if share == 1 else now + share * (goal - now)
-            result = self._solve(fixed, stage, near, combinations)
-            if (result.found and share == 1) or np.isnan(near).any():
-                return result
-            if result.found:
-                near, share = result.params, min(2 * share, 1)
-            elif (share := share / 2) < 2.0**-_MAX_HALVINGS:
-                break
-        return result._replace(status=result.status if not result.found else Status.OUT_OF_RANGE)
-
-    def _solve(
-        self,
-        fixed: np.ndarray,
-        values: np.ndarray,
-        near: np.ndarray,
-        combinations: np.ndarray | None = None,
-    ) -> Restricted:
-        arrays = (self._data, (fixed, combinations), values, np.asarray(near))
-
-        def attempt(rescues: bool) -> Restricted:
-            return call_compiled(solve_restricted, (rescues, *self._settings), *arrays)
-
-        result = plan.for_those(attempt(False), [Status.STALLED], lambda _: attempt(True))
-        params, objective, statistic, status = map(np.asarray, result)
-        return Restricted(
-            params, objective / self._dispersion, statistic / self._dispersion, status
-        )
+class _Search(NamedTuple):
+    fit: Restricted
+    position: Array
+    """Of the last stage that converged."""
+    share: Array
+    """Of the rest of the way to the goals that the next stage tries."""
+    stages: Array
+    failures: Array
+    has_arrived: Array
+    has_ended: Array
 
 
 def solve_restricted(
-    rescues: bool,
-    model: AbstractModel,
     method: ScoreMethod,
-    data: FitData,
-    fixed: tuple[PyTree, ...],
-    values: Array,
+    likelihood: Likelihood,
+    restriction: Restriction,
     near: Array,
+    is_decisive: Callable[[Restricted], Array | bool] = lambda _: False,
 ) -> Restricted:
-    """`fixed` defines a `Partition`. If the flat `near` is not finite, the model finds a start."""
-    y, x, weights, init = data
-    likelihood = model.bind(y, x, init, weights).replace(rescues=rescues)
-    partition = Partition(likelihood.geometry, *fixed)
-    near = jnp.where(
-        jnp.all(jnp.isfinite(near)), likelihood.geometry.position(near), likelihood.start()
-    )
-    method = method.given_likelihood((likelihood := method.prepare_likelihood(likelihood)), near)
-    start = first_guess(likelihood, partition, values, near)
-    solution = solve_held(method, likelihood, partition, values, start)
-    params = likelihood.space.to_reported(solution.position)
-    point = Point(likelihood, solution.position)
-    objective, statistic = method.statistics_at(point, solution.evaluation)
-    status = first_failure(solution.status, require(jnp.isfinite(objective), Status.SINGULAR))
-    return Restricted(params, objective, statistic, status)
+    """Solve the method's equation under the restriction, with the full model's adjustment.
+
+    The search begins at the position `near`. Where going straight to the goals fails, as by leaving
+    the parameter space, it approaches them in stages. It stops early at a stage that `is_decisive`.
+    """
+    geometry, space = likelihood.geometry, likelihood.space
+
+    def advance(state: _Search) -> _Search:
+        position, params = state.position, space.to_reported(state.position)
+        plane = restriction.tangent(params)
+        partition, gap = Partition(geometry, plane.mask, plane.combinations), plane.gap(params)
+        move = first_guess(likelihood, partition, plane.goals, position) - position
+        share = restriction.safe_share(
+            params, space.to_reported(position + move) - params, state.share
+        )
+        values = jnp.where(share == 1, plane.goals, plane.goals - (1 - share) * gap)
+        solution = solve_held(method, likelihood, partition, values, position + share * move)
+        point = Point(likelihood, solution.position)
+        objective, statistic = method.statistics_at(point, solution.evaluation)
+        status = first_failure(solution.status, require(jnp.isfinite(objective), Status.SINGULAR))
+        fit = Restricted(space.to_reported(solution.position), objective, statistic, status)
+
+        has_arrived = fit.found & (
+            ((share == 1) & restriction.is_met(fit.params)) | is_decisive(fit)
+        )
+        stages, failures = state.stages + 1, state.failures + ~fit.found
+        has_no_way = ~(abs(gap).max() > 0) & ~fit.found
+        return _Search(
+            fit,
+            jnp.where(succeeded(status), solution.position, position),
+            jnp.where(fit.found, jnp.minimum(2 * share, 1), share / 2),
+            stages,
+            failures,
+            has_arrived,
+            has_arrived | has_no_way | (stages >= _MAX_STAGES) | (failures >= _MAX_FAILURES),
+        )
+
+    one, count, no = jnp.ones((), near.dtype), jnp.zeros((), jnp.int32), jnp.zeros((), bool)
+    blank = Restricted(near, one, one, code(Status.INVALID_START))
+    first = _Search(blank, near, one, count, count, no, jnp.isnan(near).any())
+    end = jax.lax.while_loop(lambda state: ~state.has_ended, advance, first)
+    is_short = end.fit.found & ~end.has_arrived
+    return end.fit._replace(status=jnp.where(is_short, code(Status.OUT_OF_RANGE), end.fit.status))

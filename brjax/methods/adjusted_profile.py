@@ -16,10 +16,10 @@ from brjax.core.spaces.partition import Partition
 from brjax.methods.held import first_guess, solve_held
 from brjax.methods.ml import ML, near_maximum
 from brjax.methods.modified import as_interest, partition_of
-from brjax.methods.replicates import Simulation, weights_status
+from brjax.methods.replicates import Simulation, simulated_root, weights_status
 from brjax.numerics import arrow, trees
 from brjax.numerics.chunks import map_chunks
-from brjax.numerics.fixed_point import Round, find_noisy_root
+from brjax.numerics.fixed_point import Round
 from brjax.numerics.linalg import invert, invert_positive
 from brjax.numerics.status import Status, first_failure, require
 from brjax.numerics.types import PyTree
@@ -127,7 +127,7 @@ class AdjustedProfile(Method):
                 residual, jnp.sqrt(jnp.diagonal(cov)), found.discrete, found.status, memory, extras
             )
 
-        root = find_noisy_root(
+        root = simulated_root(
             simulate,
             partition.rows @ start[: likelihood.geometry.shared],
             start,

@@ -355,14 +355,22 @@ class AdjustedScore(ScoreMethod):
         def may_hide(root: Solution) -> Array | bool:
             return maximises and geometry.may_hide(root.position, root.evaluation.variance)
 
-        def way_out(end: Solution) -> Array:
-            is_root = succeeded(end.status) if self._is_steered_blindly(likelihood) else None
-            is_flat = (end.status == Status.SINGULAR.value) | (end.status == Status.DIVERGED.value)
-            return stability.way_out(likelihood, end.position, is_root, is_flat & self._maximises)
-
-        height = partial(self._height, likelihood)
+        height, way_out = partial(self._height, likelihood), partial(self._way_out, likelihood)
         return Search(
             height, rivals, spares, may_hide, may_miss, way_out=way_out if may_escape else None
+        )
+
+    def _way_out(self, likelihood: Likelihood, end: Solution) -> Array:
+        """Return a move off a point where the objective is flat, or a root that is not concave."""
+        is_flat = (end.status == Status.SINGULAR.value) | (end.status == Status.DIVERGED.value)
+        is_flat &= self._maximises
+        if not self._is_steered_blindly(likelihood):
+            information = Point(likelihood, end.position).observed_information
+            return stability.way_out(information, lambda _: is_flat)
+        is_free_root = succeeded(end.status) & ~likelihood.geometry.on_boundary(end.position)
+        return stability.way_out(
+            stability.adjusted_curvature(likelihood, end.position),
+            lambda is_definite: is_flat | (is_free_root & ~is_definite),
         )
 
     def _is_steered_blindly(self, likelihood: Likelihood) -> bool:
@@ -392,9 +400,8 @@ class AdjustedScore(ScoreMethod):
         if objective is not None and objective is not self:
             point = Point(likelihood, root.position)
             height = point.objective + objective.penalty(point)
-        # A maximum at infinity, on a ridge or at an open limit shows that a lower one is not it.
+        # A maximum at infinity or on a ridge shows that a lower one is not it.
         unreached = (root.status == Status.DIVERGED.value) | (root.status == Status.SINGULAR.value)
-        unreached |= likelihood.geometry.has_run_out(root.position)
         counts = succeeded(root.status) | (unreached & (not self.is_finite_under_separation))
         return frozen(jnp.where(counts & jnp.isfinite(height), height, -jnp.inf))
 

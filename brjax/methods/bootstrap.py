@@ -13,8 +13,8 @@ from brjax.core.method import HasObjectives, Method, built_in
 from brjax.core.point import Point
 from brjax.methods.initial import Function, as_initial, observe
 from brjax.methods.ml import ML
-from brjax.methods.replicates import weights_status
-from brjax.numerics.fixed_point import Round, find_noisy_root
+from brjax.methods.replicates import simulated_root, weights_status
+from brjax.numerics.fixed_point import Round
 from brjax.numerics.linalg import invert
 from brjax.numerics.status import Status, first_failure, require
 
@@ -166,7 +166,7 @@ class IterativeBootstrap(_AroundInitial):
 
         inside = likelihood.is_inside(jnp.append(observed.position, rest))
         start = jnp.where(inside, observed.position, start[: geometry.shared])
-        root = find_noisy_root(
+        root = simulated_root(
             simulate,
             start,
             simulation.cold_starts(start),

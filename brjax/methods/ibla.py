@@ -15,8 +15,8 @@ from brjax.core.point import Point
 from brjax.methods.initial import simulation_of
 from brjax.methods.mean import Mean
 from brjax.methods.ml import ML, near_maximum
-from brjax.methods.replicates import weights_status
-from brjax.numerics.fixed_point import Round, find_noisy_root
+from brjax.methods.replicates import simulated_root, weights_status
+from brjax.numerics.fixed_point import Round
 from brjax.numerics.implicit import frozen
 from brjax.numerics.status import Status, first_failure, require, succeeded
 
@@ -90,7 +90,7 @@ class IBLA(Method):
                 extras=(cov * (1 + 1 / drawn.used), drawn.cov / drawn.used, diagnostics),
             )
 
-        root = find_noisy_root(
+        root = simulated_root(
             simulate,
             start,
             simulation.cold_starts(start),

@@ -17,9 +17,9 @@ from brjax.core.model import AbstractModel
 from brjax.methods.bootstrap import DIFFERENCE_STEP
 from brjax.methods.initial import Statistics, simulation_of
 from brjax.methods.ml import ML
-from brjax.methods.replicates import weights_status
+from brjax.methods.replicates import simulated_root, weights_status
 from brjax.numerics import trees
-from brjax.numerics.fixed_point import Round, find_noisy_root
+from brjax.numerics.fixed_point import Round
 from brjax.numerics.linalg import invert_positive
 from brjax.numerics.status import first_failure, succeeded
 from brjax.numerics.types import PyTree
@@ -129,7 +129,7 @@ class Indirect(Method):
             distance=jnp.zeros((), likelihood.dtype),
             held=jnp.zeros((), bool),
         )
-        root = find_noisy_root(
+        root = simulated_root(
             simulate,
             start,
             memory,

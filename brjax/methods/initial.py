@@ -11,6 +11,7 @@ from brjax.core.estimates.estimate import Fit
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method, resolve
 from brjax.methods.replicates import Simulation
+from brjax.numerics.rewriting import detached
 from brjax.numerics.status import Status, require
 from brjax.numerics.types import PyTree
 
@@ -41,7 +42,9 @@ class Statistics(Method):
         )
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
-        position = self._position(likelihood, self.function(likelihood.y, likelihood.given_x))
+        position = self._position(
+            likelihood, detached(self.function)(likelihood.y, likelihood.given_x)
+        )
         status = require(jnp.all(jnp.isfinite(position)), Status.INVALID_START)
         return Fit(position, None, status, jnp.zeros((), jnp.int32))
 

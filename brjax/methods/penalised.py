@@ -9,6 +9,7 @@ from brjax.core.likelihood import Likelihood
 from brjax.core.model import as_function
 from brjax.core.point import Point
 from brjax.methods.adjusted_score import AdjustedScore
+from brjax.numerics.rewriting import detached
 from brjax.numerics.types import PyTree
 
 
@@ -42,7 +43,7 @@ class Penalised(AdjustedScore):
         return False
 
     def penalty(self, point: Point) -> Array:
-        return self.function(point.params)
+        return detached(self.function)(point.params)
 
     def expectation_order(self) -> int:
         return 0

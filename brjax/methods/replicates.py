@@ -2,19 +2,20 @@
 
 from collections.abc import Callable
 from copy import copy
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from brjax.core.estimates.estimate import Fit
+from brjax.core.checks import check_root
+from brjax.core.estimates.estimate import Fit, Root
 from brjax.core.geometry.base import Geometry
 from brjax.core.inputs import check_draws
 from brjax.core.keys import replicate_keys
 from brjax.core.likelihood import Likelihood
-from brjax.numerics import trees
+from brjax.numerics import fixed_point, trees
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.implicit import frozen
 from brjax.numerics.status import Status, first_failure, require, succeeded
@@ -137,3 +138,20 @@ def weights_status(likelihood: Likelihood) -> Array:
     slack = jnp.minimum(abs(weights), abs(weights - 1))
     single = (slack.max() < 0.01) & (slack.sum() < 0.01 * jnp.round(weights).sum())
     return require(single, Status.INVALID_DATA)
+
+
+def simulated_root(*problem: Any, **settings: Any) -> fixed_point.Root:
+    """Return the root from `find_noisy_root`, with the status that `check_root` gives it."""
+    root, yes = fixed_point.find_noisy_root(*problem, **settings), jnp.ones((), bool)
+    evidence = Root(
+        distance=root.distance,
+        tolerance=root.tolerance,
+        objective=jnp.zeros(()),
+        definite=yes,
+        accurate=succeeded(root.round.status),
+        has_settled=yes,
+        at_edge=~yes,
+        attracts=yes,
+        account=root.status,
+    )
+    return root._replace(status=check_root(evidence))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from brjax.core import options
-from brjax.core.checks import check_limits
+from brjax.core.checks import check_limits, check_root
 from brjax.core.estimates.estimate import Fit, Root
 from brjax.core.keys import replicate_keys
 from brjax.core.likelihood import Likelihood
@@ -20,10 +20,12 @@ from brjax.numerics import redraws
 from brjax.numerics.arrow import Matrix
 from brjax.numerics.chunks import any_in_batch
 from brjax.numerics.roots import Search, find_root
-from brjax.numerics.scoring import Equation, Evaluation, Limits, Solution, Stage, noise_level
-from brjax.numerics.status import Status, code, succeeded
+from brjax.numerics.scoring import Equation, Evaluation, Limits, Solution, Stage
+from brjax.numerics.status import Status, succeeded
 
 _MONTE_CARLO_REPEATS = 16
+_POLISH = 1e-3
+"""A single fit can afford one more evaluation, after which its estimate is nearly exact."""
 
 
 class ScoreMethod(Method):
@@ -70,27 +72,33 @@ class ScoreMethod(Method):
         )
 
     def find_root(
-        self, likelihood: Likelihood, start: Array, equation: Equation | None = None
+        self, likelihood: Likelihood, start: Array, equation: Equation | None = None, **limits: Any
     ) -> Solution:
-        """Return a root of the method's own equation, unless another is given."""
+        """Return a root of the method's own equation, unless another is given.
+
+        Its status comes from `check_root`. `limits` replace those of the same names in `Limits`.
+        """
         tolerance = options.first_given(self.tolerance, likelihood.space.tolerance)
-        limits = Limits.of(likelihood.dtype, tolerance, self.max_iterations)
-        clip, persisting = likelihood.geometry.projection, Search(persists=True)
-        if equation is not None:
-            search = persisting if likelihood.rescues else None
-            return find_root(equation, start, limits, clip=clip, search=search)
-        if likelihood.defers_search:  # the rescue then starts again
-            limits = limits._replace(gives_up=True)
-        search = self._search(likelihood, start)
+        usual = Limits.of(likelihood.dtype, tolerance, self.max_iterations)
+        if not (likelihood.is_in_batch or likelihood.is_preliminary):
+            usual = usual._replace(polish=_POLISH)
+        search, check = None, _with_status
+        if equation is None:
+            equation, search = self._equation(likelihood, start), self._search(likelihood, start)
+            check = partial(_with_status_beside_limits, likelihood)
+            usual = usual._replace(approach_to=self._approach_to(likelihood))
+            if likelihood.defers_search:  # the rescue then starts again
+                usual = usual._replace(gives_up=True)
         if likelihood.rescues:
-            search = (search or persisting)._replace(persists=True)
+            search = (search or Search())._replace(persists=True)
         return find_root(
-            self._equation(likelihood, start),
+            equation,
             start,
-            limits._replace(approach_to=self._approach_to(likelihood)),
-            clip=clip,
+            usual._replace(**limits),
+            clip=likelihood.geometry.projection,
             search=search,
-            check=partial(check_limits, likelihood),
+            check=check,
+            extrapolates=likelihood.is_preliminary,
         )
 
     def _search(self, likelihood: Likelihood, start: Array) -> Search | None:
@@ -107,16 +115,10 @@ class ScoreMethod(Method):
 
     def fit_of(self, likelihood: Likelihood, solution: Solution) -> Fit:
         """Return a solution of the method's equation as a fit, with the evidence for its check."""
-        at, geometry = solution.evaluation, likelihood.geometry
-        told = geometry.failure(solution.status, self._maximises)
-        status = jnp.where(jnp.isfinite(at.size), told, solution.status)
-        if self._maximises:
-            has_run_out = ~succeeded(status) & geometry.has_run_out(solution.position)
-            status = jnp.where(has_run_out, code(Status.OUT_OF_RANGE), status)
-        tolerance = jnp.maximum(options.first_given(self.tolerance, 0), noise_level(at.size.dtype))
-        attracts = jnp.asarray(options.first_given(solution.has_returned, False))
-        root = Root(at.size, tolerance, at.value, at.definite, at.accurate, attracts)
-        return Fit(solution.position, at.extras, status, solution.iterations, root=root)
+        at, root = solution.evaluation, _evidence(solution)
+        told = likelihood.geometry.failure(root.account, self._maximises)
+        root = root._replace(account=jnp.where(jnp.isfinite(at.size), told, root.account))
+        return Fit(solution.position, at.extras, check_root(root), solution.iterations, root=root)
 
     @property
     def _maximises(self) -> bool:
@@ -150,6 +152,36 @@ class ScoreMethod(Method):
             return found.step[: geometry.shared]
 
         return step, replicate_keys(likelihood.seed, 1 + jnp.arange(_MONTE_CARLO_REPEATS))
+
+
+def _evidence(solution: Solution) -> Root:
+    at = solution.evaluation
+    return Root(
+        distance=at.size,
+        tolerance=solution.tolerance,
+        objective=at.value,
+        definite=at.definite,
+        accurate=at.accurate,
+        has_settled=solution.has_settled,
+        at_edge=solution.at_edge,
+        attracts=jnp.asarray(options.first_given(solution.has_returned, False)),
+        account=solution.status,
+    )
+
+
+def _with_status(solution: Solution) -> Solution:
+    return solution._replace(status=check_root(_evidence(solution)))
+
+
+def _with_status_beside_limits(likelihood: Likelihood, solution: Solution) -> Solution:
+    """Also look for a pole at any limit within a small share of a standard error."""
+    status = check_limits(likelihood, solution.position, jnp.sqrt(solution.evaluation.variance))
+    has_pole = ~succeeded(status) & (solution.status != Status.INVALID_START.value)
+    return _with_status(
+        solution._replace(
+            at_edge=solution.at_edge | has_pole, status=jnp.where(has_pole, status, solution.status)
+        )
+    )
 
 
 def evaluation(

@@ -1,8 +1,12 @@
 """Many roots with many parameters, without an information for each.
 
 Replicates drawn at one value have nearly the same information. One inverse steers them all, so an
-iteration of the whole batch is two matrix products. The few that do not converge go to Newton.
+iteration of the whole batch is two matrix products. That is the loop's approach. The few that
+do not converge by it start again, in the same loop, with their own information.
 """
+
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +19,14 @@ from brjax.core.likelihood import Likelihood
 from brjax.core.point import Point
 from brjax.methods.score import ScoreMethod, evaluation
 from brjax.numerics import trees
-from brjax.numerics.chunks import map_chunks
-from brjax.numerics.implicit import DENSE_LIMIT, close, differentiable_root, frozen, isolate_failure
-from brjax.numerics.scoring import Evaluation, Limits, Stage, climb
+from brjax.numerics.chunks import map_chunks, only_where
+from brjax.numerics.implicit import DENSE_LIMIT, close, frozen, isolate_failure
+from brjax.numerics.scoring import Evaluation, Stage
 from brjax.numerics.status import succeeded
 from brjax.numerics.types import PyTree
 
 _LEAST_PARAMETERS = 40
 _LEAST_REPLICATES = 8
-_MAX_ITERATIONS = 60
 _CPU_CHUNK_ELEMENTS = 2**18
 LOOSEST = 1e-5  # above this, an infinite estimate could pass for a root
 
@@ -69,39 +72,35 @@ class FirstOrderMethod(ScoreMethod):
         typical = Point(likelihood.replace(y=trees.take(ys, 0)), jnp.nanmean(starts, 0))
         inverse = frozen(self._steering_inverse(typical))
         tolerance = options.first_given(self.tolerance, likelihood.space.tolerance)
-        tolerance = None if tolerance is None else jnp.minimum(tolerance, LOOSEST)
-        limits = frozen(Limits.of(likelihood.dtype, tolerance, _MAX_ITERATIONS))
+        limits: dict[str, Any] = {"approach_to": 0.0, "approach_suffices": True}
+        if tolerance is not None:
+            limits["tolerance"] = jnp.minimum(tolerance, LOOSEST)
 
-        def approach(y: PyTree, start: Array) -> Fit:
-            replicate = likelihood.replace(y=y)
-            equation = close(
-                lambda x, _: self._steer(Point(replicate, x), inverse),
-                start,
-                stage := Stage.at(start),
-            )
-            solution = climb(frozen(equation), start, limits)
-            position, _ = differentiable_root(equation, stage, solution.position, None)
-            return self.fit_of(replicate, solution._replace(position=position))
+        def find(y: PyTree, start: Array) -> Fit:
+            replicate = likelihood.replace(y=y, is_in_batch=True)
+            equation = partial(self._evaluate_by_either_metric, replicate, inverse)
+            return self.fit_of(replicate, self.find_root(replicate, start, equation, **limits))
 
-        def newton(y: PyTree, start: Array, tried: Fit) -> Fit:
-            fit = isolate_failure(
-                lambda: self.fit_unchecked(likelihood.replace(y=y), start),
-                lambda fit: succeeded(fit.status),
-            )
-            return fit._replace(cov=None, iterations=tried.iterations + fit.iterations)
-
-        fits = map_chunks(
-            lambda item: isolate_failure(
-                lambda: approach(*item), lambda fit: succeeded(fit.status)
-            ),
+        return map_chunks(
+            lambda item: isolate_failure(lambda: find(*item), lambda fit: succeeded(fit.status)),
             (ys, starts),
             chunk,
         )
 
-        def refit_if_failed(y: PyTree, start: Array, fit: Fit) -> Fit:
-            return jax.lax.cond(succeeded(fit.status), lambda: fit, lambda: newton(y, start, fit))
+    def _evaluate_by_either_metric(
+        self, likelihood: Likelihood, shared: Array, position: Array, stage: Stage
+    ) -> Evaluation:
+        """Return the equation. Its step is by the `shared` inverse until the approach ends."""
 
-        return jax.lax.map(lambda item: refit_if_failed(*item), (ys, starts, fits))
+        def steering(at: Evaluation) -> tuple[Array, ...]:
+            return at.step, at.size, at.variance, at.definite
+
+        common = self._steer(Point(likelihood, position), shared)
+        exact = close(lambda: steering(self.evaluate_at(Point(likelihood, position))[0]))
+        step, size, variance, definite = only_where(
+            stage.is_running & ~stage.is_approach, *frozen((exact, steering(common)))
+        )
+        return common._replace(step=step, size=size, variance=variance, definite=definite)
 
     def _steering_inverse(self, point: Point) -> Array:
         return point.inverse_expected.matrix

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 
 from brjax.numerics import trees
 from brjax.numerics.settings import platform
@@ -64,6 +65,23 @@ def any_in_batch(condition: Array) -> Array:
 @any_in_batch.def_vmap
 def _any_over_axis(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
     return any_in_batch(condition), False
+
+
+def only_where(is_wanted: Array, function: Callable[[], T], otherwise: T) -> T:
+    """Return `function()` if it is wanted. In a batch it runs for those entries alone, in turn.
+
+    This suits work that is costly and seldom wanted. The function comes from `close`, and neither
+    it nor `otherwise` may have derivatives.
+    """
+    arrays, static = eqx.partition(function, eqx.is_array)
+
+    @sequential_vmap
+    def for_one(is_wanted: Array, arrays: PyTree, otherwise: T) -> T:
+        return jax.lax.cond(is_wanted, lambda: eqx.combine(arrays, static)(), lambda: otherwise)
+
+    return jax.lax.cond(
+        any_in_batch(is_wanted), lambda: for_one(is_wanted, arrays, otherwise), lambda: otherwise
+    )
 
 
 def sum_row_blocks(function: Callable[..., Array], *arrays: Array) -> Array:

@@ -66,8 +66,6 @@ class Cone:
     """A variance beside which the matrices' eigenvalues are large or small."""
     margin: bool = False
     """Whether to keep just inside, for equations that are infinite on the boundary."""
-    idle: tuple[int, ...] = ()
-    """Correlations, strictly between −1 and 1, that lose all effect on the boundary."""
     _kept: Array | None = None
     """What must be left of the matrices after a step, if it is not zero."""
     has_regular_boundary: ClassVar[bool] = True
@@ -128,13 +126,8 @@ class Cone:
         return jnp.pad(block_diag(*parts), (self.first, len(position) - self.span.stop))
 
     def spread(self, start: Array) -> Array | None:
-        """Where a variance is zero its score depends on the `idle` parameters, so they vary."""
-        if not self.idle:
-            return None
-        values = np.array([-0.99, -0.9, -0.5, 0.3, 0.7, 0.95], start.dtype)[:, None]
-        # Beside −1 only a small variance can gain.
-        variances = self._identities(start) * self.unit(start) * np.minimum(1 + values, 0.125)
-        return jnp.where(self.idle_mask(start), values, start).at[:, self.span].set(variances)
+        """Return starts across the region, if it has a scale of its own."""
+        return None
 
     def may_hide(self, position: Array, variances: Array) -> Array:
         """A variance of zero may, and so may a large one that the data hardly determine."""
@@ -145,24 +138,6 @@ class Cone:
         self, function: Callable[[Array], Array], position: Array, errors: Scalar
     ) -> Array | bool:
         return False
-
-    def idle_mask(self, position: Array) -> np.ndarray:
-        return np.isin(np.arange(len(position)), self.idle)
-
-    def has_run_out(self, position: Array) -> Array | bool:
-        """Whether an `idle` parameter has all but reached 1 or −1, which it may not equal."""
-        return bool(self.idle) and jnp.any(self.idle_mask(position) & (abs(position) > 0.999))
-
-    def rises_at_ends(self, function: Callable[[Array], Array], position: Array) -> Array | bool:
-        """Whether a variance of zero is bettered by a small one, with a correlation near ±1."""
-        if not self.idle:
-            return False
-        eps = float(jnp.finfo(position.dtype).eps)
-        ends = np.array([[0], [-1], [1]], position.dtype) * (1 - eps**0.5)
-        trials = jnp.where(self.idle_mask(position), ends, position)
-        trials = trials.at[:, self.span].set(abs(ends) * eps**0.4 * self.unit(position))
-        heights = jax.lax.map(function, trials)
-        return self.touches(position) & jnp.any(heights > heights[0] + 256 * eps * abs(heights[0]))
 
     def shorten(self, position: Array, step: Array, inverse: Array) -> tuple[Array, Array, Array]:
         """The feasible step nearest to `step`, in the metric whose inverse is given.
@@ -186,12 +161,6 @@ class Cone:
         inside = position[span] - floor
         residual = self._project(inside + scale * free.score[span]) - inside
         residual = free.residual.at[span].set(residual)
-        if self.idle:
-            residual += (
-                self.idle_mask(position)
-                * self.touches(position)
-                * (position - jax.lax.stop_gradient(position))
-            )
         return free._replace(
             residual=residual,
             step=step,

@@ -45,6 +45,9 @@ class Root(NamedTuple):
     round: Round
     status: Array
     iterations: Array
+    distance: Array
+    tolerance: Array
+    """The residual's size in standard deviations, and the most that is within its own noise."""
 
 
 class _State(NamedTuple):
@@ -142,7 +145,9 @@ def find_noisy_root(
     position, extras = differentiable_root(
         simulate, state.round.memory, state.position, state.round.extras
     )
-    return Root(position, state.round._replace(extras=extras), state.status, state.iterations)
+    last = state.round._replace(extras=extras)
+    distance, allowed = _size(last.residual, last.scale), jnp.maximum(error, tolerance)
+    return Root(position, last, state.status, state.iterations, distance, allowed)
 
 
 def _confined(

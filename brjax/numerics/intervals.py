@@ -41,16 +41,14 @@ class Intervals(Cone):
         room = jnp.where(room > 0, room, np.minimum(upper - lower, 1))
         largest = np.maximum(*(np.nan_to_num(abs(limit), posinf=0) for limit in (lower, upper)))
         eps = float(jnp.finfo(start.dtype).eps)
-        gaps = eps**0.75 * room + 8 * eps * largest
-        return cls(
-            0,
-            (1,) * len(indices),
-            jnp.ones_like,
-            indices=indices,
-            lower=lower,
-            upper=upper,
-            gaps=gaps,
-        )
+        return cls.between(indices, lower, upper, eps**0.75 * room + 8 * eps * largest)
+
+    @classmethod
+    def between(
+        cls, indices: np.ndarray, lower: np.ndarray, upper: np.ndarray, gaps: Array
+    ) -> "Intervals":
+        sizes = (1,) * len(indices)
+        return cls(0, sizes, jnp.ones_like, indices=indices, lower=lower, upper=upper, gaps=gaps)
 
     @property
     def span(self) -> Any:

@@ -108,6 +108,7 @@ def best_of(
         start = jnp.where(is_rough, positions[state.tried], best_start)
         limits = limits._replace(
             tolerance=jnp.maximum(limits.tolerance, is_rough * _ROUGH).astype(lowest.dtype),
+            polish=jnp.where(is_rough, 1, limits.polish),
             max_iterations=is_wanted * limits.max_iterations,
         )
         solution = solve(start, limits)

@@ -82,6 +82,17 @@ def as_written(
     return call
 
 
+def detached(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Return a user's function of arrays, unchanged but for copies of its NumPy arrays."""
+
+    def call(*arguments: PyTree) -> PyTree:
+        closed, outputs = jaxprs.traced(function, *arguments)
+        results = jaxprs.replay_all(closed, jax.tree.leaves(arguments))
+        return jax.tree.unflatten(outputs, map(jnp.asarray, results))
+
+    return call
+
+
 def _rewritten(closed: ClosedJaxpr, moving: list[int]) -> ClosedJaxpr:
     """Apply the pass to a whole function, whose parameters are the inputs at `moving`."""
     flat = _folded(opened(closed))

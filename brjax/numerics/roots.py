@@ -47,36 +47,34 @@ def find_root(
     *,
     clip: Callable[[Array], Array] | None = None,
     search: Search | None = None,
-    check: Callable[[Array, Array], Array] | None = None,
+    check: Callable[[Solution], Solution] = lambda solution: solution,
+    extrapolates: bool = False,
 ) -> Solution:
     """Return the root near `start`. Its position and extras are differentiable to any order.
 
-    `clip` takes a position to the nearest feasible one. `check(root, errors)` gives a status, so
-    that a search passes over false roots.
+    `clip` takes a position to the nearest feasible one. `check` gives each solution its status, so
+    that a search passes over false roots. If it `extrapolates`, a root is moved by the step that
+    would have come next. That is more accurate, but nothing has been evaluated there.
     """
     start, limits = frozen((start if clip is None else clip(start), limits))
     equation = close(equation, start, Stage.at(start))
     fixed = frozen((equation, clip and close(clip, start)))
 
     def solve(start: Array, limits: Limits) -> Solution:
-        solution = climb(fixed[0], start, limits, fixed[1])
-        if check is None:
-            return solution
-        status = check(solution.position, jnp.sqrt(solution.evaluation.variance))
-        stands = succeeded(status) | (solution.status == Status.INVALID_START.value)
-        return solution._replace(status=jnp.where(stands, solution.status, status))
+        return check(climb(fixed[0], start, limits, fixed[1]))
 
     if search is None:
         solution = solve(start, limits)
     else:
-        zero = jnp.zeros((), jnp.int32)
-        blank = Solution(
-            start, trees.zeros(result_shapes(equation, start, Stage.at(start))), start, zero, zero
-        )
+        zero, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
+        unevaluated = trees.zeros(result_shapes(equation, start, Stage.at(start)))
+        blank = Solution(start, unevaluated, start, zero, zero, start, unevaluated.size, no, no)
         solution = _searched(solve, search, blank, limits, clip)
-    position, extras = differentiable_root(
-        equation, Stage.at(solution.anchor), solution.position, solution.evaluation.extras
-    )
+    position, at = solution.position, solution.evaluation
+    if extrapolates:
+        is_near = succeeded(solution.status) & (at.size < limits.tolerance)
+        position += jnp.where(is_near, solution.next_move, 0)
+    position, extras = differentiable_root(equation, Stage.at(solution.anchor), position, at.extras)
     return solution._replace(
         position=position, evaluation=solution.evaluation._replace(extras=extras)
     )
@@ -122,7 +120,8 @@ def _searched(
 
     def bold(position: Array, leeway: float, answer: Answer) -> Round:
         starts = Starts.of(position, used=answer.solution.status == Status.STALLED.value)
-        return Round(starts, Limits(limits.tolerance, _BOLD_ITERATIONS, leeway=leeway), -jnp.inf)
+        unjudged = Limits(limits.tolerance, _BOLD_ITERATIONS, leeway=leeway, polish=limits.polish)
+        return Round(starts, unjudged, -jnp.inf)
 
     def to_either_side(answer: Answer) -> Round:
         position, move = answer.solution.position, answer.solution.way_out

@@ -34,7 +34,7 @@ T = TypeVar("T")
 
 _RUNNING = -1
 _MAX_REJECTIONS = 40
-_MAX_APPROACH = 30
+_MAX_APPROACH, _MAX_SUFFICIENT_APPROACH = 30, 60
 _ANCHOR_SIZE, _ANCHOR_REACH = 0.3, 0.25
 _LAST_ANCHOR = 30
 _DEPTH = 2
@@ -69,14 +69,22 @@ class Evaluation(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """Where the iteration ended, and why."""
+    """The last accepted iterate, and what is known of it. It is for a check to judge that."""
 
     position: Float[Array, "p"]
-    """The root, or after a failure the last accepted iterate."""
     evaluation: Evaluation
+    """At that very position."""
     anchor: Float[Array, "p"]
     status: Int[Array, ""]
+    """Why the loop stopped, until a check puts its own verdict here."""
     iterations: Int[Array, ""]
+    next_move: Float[Array, "p"]
+    tolerance: Array
+    """The one asked for, or the level of rounding error if the steps have stopped shrinking."""
+    has_settled: Bool[Array, ""]
+    """Whether the variances are as they were at the iterate before."""
+    at_edge: Bool[Array, ""]
+    """Whether a step as short as rounding error has left the parameter space."""
     way_out: Float[Array, "p"] | None = None
     """A move along which the position may be no maximum, if a search has looked for one."""
     has_returned: Array | bool | None = None
@@ -90,10 +98,12 @@ class Stage(NamedTuple):
     """Where Monte Carlo draws are made. It stops moving near the root."""
     is_approach: Bool[Array, ""]
     """Whether a cheaper equation may stand in. All the running fits of a batch agree in this."""
+    is_running: Bool[Array, ""]
+    """If not, the evaluation is only made for the sake of the others in the batch."""
 
     @classmethod
     def at(cls, anchor: Array) -> "Stage":
-        return cls(anchor, jnp.zeros((), bool))
+        return cls(anchor, jnp.zeros((), bool), jnp.ones((), bool))
 
 
 Equation = Callable[[Array, Stage], Evaluation]
@@ -110,6 +120,10 @@ class Limits(NamedTuple):
     """A move is accepted unjudged if the next step is at most so many times the last."""
     gives_up: Array | bool | None = None
     """Whether to stop at the first iterate whose expectations fail their checks."""
+    approach_suffices: Array | bool | None = None
+    """Whether the approach differs only in its metric, so that its root ends the fit."""
+    polish: Scalar = 1.0
+    """A step within the tolerance is still taken once, unless it is within this share of it."""
 
     @classmethod
     def of(
@@ -126,6 +140,8 @@ class Limits(NamedTuple):
             jnp.asarray(jnp.inf if self.approach_to is None else self.approach_to, dtype),
             jnp.asarray(0 if self.leeway is None else self.leeway, dtype),
             jnp.asarray(bool(self.gives_up)),
+            jnp.asarray(bool(self.approach_suffices)),
+            jnp.asarray(self.polish, dtype),
         )
 
 
@@ -208,7 +224,8 @@ def _loop(shapes: Evaluation, clips: bool, call: Call, given: tuple[Array, Limit
         # Those that have arrived wait, so that the whole batch is at one stage.
         is_approach = no | jnp.any(progress.is_approaching) if approaches else no
         is_active &= progress.is_approaching == is_approach if approaches else True
-        new = jax.tree.map(jnp.asarray, call("equation", trial, Stage(anchor, is_approach)))
+        stage = Stage(anchor, is_approach, is_active)
+        new = jax.tree.map(jnp.asarray, call("equation", trial, stage))
 
         valid = jnp.isfinite(new.value) & jnp.isfinite(new.size)
         improved, shrink = _judge(old, new, move)
@@ -270,7 +287,8 @@ def _loop(shapes: Evaluation, clips: bool, call: Call, given: tuple[Array, Limit
         # Or they grow until the information is singular to rounding, as the objective rises.
         rises = ~valid & (new.value >= old.value) & jnp.all(old.adjustment == 0, 0)
         diverging |= rises & (after.rejections > 1) & (place.drift > 0)
-        status = _verdict(place, after, valid, diverging, limits)
+        goal = jnp.where(is_fresh | (old.size >= limits.tolerance), limits.polish, 1)
+        status = _reason_to_stop(place, after, valid, diverging, goal * limits.tolerance, limits)
         status = jnp.where(is_last_chance & ~valid, _why_invalid(new), status)
         status = jnp.where(after.is_fresh, _RUNNING, status)
         if limits.gives_up is not None:
@@ -279,11 +297,15 @@ def _loop(shapes: Evaluation, clips: bool, call: Call, given: tuple[Array, Limit
         after = after._replace(status=status)
         if approaches:
             has_arrived = accepted & new.definite & (new.size < limits.approach_to)
-            is_lost = (is_last_chance & ~valid) | (after.iterations >= _MAX_APPROACH)
+            most, has_ended = zero + _MAX_APPROACH, no
+            if limits.approach_suffices is not None:
+                most = jnp.where(limits.approach_suffices, _MAX_SUFFICIENT_APPROACH, most)
+                has_ended = limits.approach_suffices & succeeded(status)
+            is_lost = (is_last_chance & ~valid) | (after.iterations >= most)
             after = _select(
-                progress.is_approaching,
+                progress.is_approaching & ~has_ended,
                 _after_approach(after, has_arrived, is_lost, start - place.position),
-                after,
+                after._replace(is_approaching=no),
             )
         return place, _select(is_active, after, progress) if fits else after, memory
 
@@ -321,8 +343,6 @@ def _after_approach(
 
 def _solution(place: _Place, progress: _Progress, limits: Limits) -> Solution:
     at, status = place.evaluation, progress.status
-    takes_last_step = succeeded(status) & (at.size < limits.tolerance)
-    position = place.position + jnp.where(takes_last_step, progress.direction, 0)
     # Inaccurate expectations explain a failure to find a root. But where the information has all
     # but vanished, their check is itself rounding error.
     has_vanished = at.variance.max(0) > _VANISHED * place.largest_variance_at_start
@@ -331,7 +351,23 @@ def _solution(place: _Place, progress: _Progress, limits: Limits) -> Solution:
     )
     trusted |= status == Status.INVALID_START.value
     status = jnp.where(trusted, status, Status.BAD_MASS.value)
-    return Solution(position, at, place.anchor, status, progress.iterations)
+    return Solution(
+        place.position,
+        at,
+        place.anchor,
+        status,
+        progress.iterations,
+        next_move=progress.direction,
+        tolerance=jnp.maximum(limits.tolerance, _noise_reached(progress)).astype(at.size.dtype),
+        has_settled=place.drift == 0,
+        at_edge=progress.at_edge,
+    )
+
+
+def _noise_reached(progress: _Progress) -> Array:
+    """Return the level of rounding error if the steps have stopped shrinking, and otherwise 0."""
+    dtype = progress.direction.dtype
+    return jnp.where(progress.unimproved >= 4, noise_level(dtype), 0).astype(dtype)
 
 
 def _select(condition: Array, chosen: T, otherwise: T) -> T:
@@ -384,13 +420,12 @@ def _why_invalid(evaluation: Evaluation) -> Array:
     return jnp.where(is_finite, Status.SINGULAR.value, Status.INVALID_START.value)
 
 
-def _verdict(
-    place: _Place, progress: _Progress, valid: Array, diverging: Array, limits: Limits
+def _reason_to_stop(
+    place: _Place, progress: _Progress, valid: Array, diverging: Array, goal: Array, limits: Limits
 ) -> Array:
-    """Return why the loop ends here, or that it is still running."""
+    """Return why the loop ends here, if it does. The step's length should fall below `goal`."""
     size, definite, drift = place.evaluation.size, place.evaluation.definite, place.drift
-    is_noise = (size < noise_level(size.dtype)) & (progress.unimproved >= 4)
-    settled = ((size < limits.tolerance) | is_noise) & (drift == 0)
+    settled = (size < jnp.maximum(goal, _noise_reached(progress))) & (drift == 0)
     exhausted = progress.iterations - progress.approached >= limits.max_iterations
     exhausted |= progress.rejections >= _MAX_REJECTIONS
     no_root = (jnp.abs(drift) >= 4) & (diverging | exhausted | (~definite & (size < 1e-2)))

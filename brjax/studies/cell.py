@@ -45,7 +45,7 @@ class Cell:
     ) -> None:
         """The data sets are padded to the size of any `host`, and take the blocks that it has."""
         self.scenario, self.tests, self._settings = scenario, tests, settings
-        self._padded, self._sized = host and host.units, host or scenario
+        self._sized, self._padded = host or scenario, None if host is None else host.units
         self._runners: dict[int, BlockRunner] = {}
         self._copies = max(estimator.copies for estimator in settings.estimators)
         size, sized = trees.size(scenario.truth), self._sized

@@ -15,6 +15,7 @@ from brjax.core.likelihood import Likelihood
 from brjax.core.messages.mistakes import guarded
 from brjax.core.method import Method
 from brjax.numerics import trees
+from brjax.numerics.rewriting import detached
 from brjax.numerics.types import PyTree
 
 _FORWARD_LIMIT = 256
@@ -88,6 +89,6 @@ class Estimands(eqx.Module):
 
         params = ravel_pytree(as_floats(truth))[1](flat)
         return [
-            as_floats(guarded(f"estimands[{label!r}]", function, "params")(params))
+            as_floats(detached(guarded(f"estimands[{label!r}]", function, "params"))(params))
             for label, function in zip(self.labels, self.functions, strict=True)
         ]

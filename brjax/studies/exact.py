@@ -15,7 +15,7 @@ from brjax.core.inputs import FitData
 from brjax.core.messages.errors import warn
 from brjax.core.method import Method
 from brjax.core.runtime.compiled import call_compiled
-from brjax.inference.restricted import solve_restricted
+from brjax.inference.restrictor import fit_restricted
 from brjax.methods import ML
 from brjax.methods.score import ScoreMethod
 from brjax.models import AdjustedResponses, StratifiedGLM
@@ -201,8 +201,8 @@ def _objectives(
 
     def solve(y: Array, held: Array, value: Array) -> PyTree:
         data, no_start = FitData(y, x, None, None), jax.numpy.full(len(first), np.nan)
-        found = solve_restricted(
-            False, model, method, data, (first & held,), first * value, no_start
+        found = fit_restricted(
+            False, model, method, data, (first & held, None), first * value, no_start
         )
         return found.objective, found.status
 

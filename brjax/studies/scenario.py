@@ -21,6 +21,7 @@ from brjax.core.runtime.compiled import call_compiled
 from brjax.core.spaces.padding import with_copies, with_zeros
 from brjax.numerics import trees
 from brjax.numerics.chunks import map_chunks
+from brjax.numerics.rewriting import detached
 from brjax.numerics.status import Status, require
 from brjax.numerics.types import PyTree
 from brjax.studies.estimands import Estimands
@@ -50,7 +51,7 @@ class Scenario(eqx.Module):
     generator: Callable[..., PyTree] | None
     estimands: Estimands
     units: int = eqx.field(static=True)
-    weights: np.ndarray | None
+    weights: Any
     """In a scenario that is `padded`, zero for the units that were added."""
 
     def __init__(
@@ -72,7 +73,7 @@ class Scenario(eqx.Module):
             raise ValueError("`truth` must hold the parameters' finite true values.")
         self.x = x if callable(x) else inputs.as_arrays(x, "x")
         key = as_key()
-        sized = jax.eval_shape(x, key) if callable(x) else self.x
+        sized = jax.eval_shape(detached(x), key) if callable(x) else self.x
         self.model = model.specialise(sized)
         if sized is None and n is None and generator is not None:
             sized = jax.eval_shape(lambda: generator(key, self.truth, None))
@@ -96,7 +97,7 @@ class Scenario(eqx.Module):
         jax.eval_shape(checked_sampler("generator", draw), key)
 
     def _any_x(self) -> PyTree:
-        return self.x(as_key()) if callable(self.x) else self.x
+        return detached(self.x)(as_key()) if callable(self.x) else self.x
 
     def draw(self, key: Array, indices: Array) -> DataSets:
         """The data sets with the given numbers. Each depends on its number and the key alone."""
@@ -104,7 +105,7 @@ class Scenario(eqx.Module):
 
         def draw_one(key: Array) -> DataSets:
             x_key, y_key = jax.random.split(key)
-            own_x = self.x(x_key) if callable(self.x) else None
+            own_x = detached(self.x)(x_key) if callable(self.x) else None
             x = self.x if own_x is None else own_x
             if self.generator is None:
                 likelihood = shared or self._at_truth(x)
@@ -113,7 +114,7 @@ class Scenario(eqx.Module):
                 inside = likelihood.replace(y=y).is_inside(position)
                 status = jnp.where(inside, status, Status.OUT_OF_RANGE.value)
             else:
-                y = self.generator(y_key, self.truth, x)
+                y = detached(self.generator)(y_key, self.truth, x)
                 status = require(True, Status.BAD_MASS)
                 if inputs.count_units(y, x) != self.units:
                     raise ValueError(f"`generator` must return {self.units} units.")

@@ -30,9 +30,10 @@ def product(p, y, x):
 
 
 def status_of(likelihood, params, cov, mc_cov=None, **evidence):
-    """The status of an answer that the solver calls converged."""
+    """The status of an answer that the solver calls converged, unless it has another `account`."""
     passing = {"distance": 1e-9, "tolerance": 1e-4, "objective": -1.0, "attracts": False}
-    root = passing | {"definite": True, "accurate": True} | evidence
+    passing |= {"definite": True, "accurate": True, "has_settled": True, "at_edge": False}
+    root = passing | {"account": np.int32(Status.CONVERGED)} | evidence
     position, converged = likelihood.geometry.position(params), jnp.int32(Status.CONVERGED)
     root = Root(**{name: jnp.asarray(value) for name, value in root.items()})
     fit = Fit(position, jnp.atleast_2d(cov), converged, converged, mc_cov, root=root)
@@ -48,6 +49,10 @@ def status_of(likelihood, params, cov, mc_cov=None, **evidence):
         ({"distance": np.nan}, Status.STALLED),
         ({"definite": False}, Status.SINGULAR),
         ({"accurate": False}, Status.BAD_MASS),
+        ({"has_settled": False}, Status.DIVERGED),
+        ({"at_edge": True}, Status.OUT_OF_RANGE),
+        ({"account": np.int32(Status.STALLED)}, Status.CONVERGED),
+        ({"account": np.int32(Status.DIVERGED), "distance": 0.01}, Status.DIVERGED),
         ({"cov": np.inf}, Status.SINGULAR),
         ({"params": 0.0}, Status.STALLED),
         ({"params": 0.0, "attracts": True}, Status.CONVERGED),
@@ -56,6 +61,16 @@ def status_of(likelihood, params, cov, mc_cov=None, **evidence):
 def test_one_condition_alone_rejects_an_answer(change, status):
     likelihood = CAUCHY.bind(jnp.asarray(APART), None, 1.0)
     assert status_of(likelihood, **{"params": MODE, "cov": 1 / 3} | change) == status
+
+
+@pytest.mark.parametrize("many", [False, True])
+def test_what_is_reported_belongs_to_the_reported_point(many):
+    # With so loose a tolerance, any step beyond the last evaluation would show.
+    model, method = models.GLM("poisson"), brjax.methods.ML(tolerance=0.05)
+    x, y = np.column_stack([np.ones(6), APART]), np.array([0.0, 2, 1, 4, 9, 7])
+    fit = (brjax.fit_many if many else brjax.fit)(model, y[None] if many else y, x, method=method)
+    mean = np.exp(x @ np.ravel(fit.params["beta"]))
+    np.testing.assert_allclose(np.linalg.inv(np.squeeze(fit.cov)), x.T * mean @ x, 1e-12)
 
 
 def test_a_covariance_that_is_singular_to_rounding_rejects_an_answer():
@@ -156,10 +171,9 @@ def test_a_size_that_runs_to_infinity_is_named(rng):
     )
     is_finite = ys.var(1) > ys.mean(1)
     np.testing.assert_array_equal(fits.converged, is_finite)
-    # A few run on until the rounding errors are jumps, and have the status `NOT_SMOOTH`.
-    assert np.mean(fits.status[~is_finite] == Status.DIVERGED) > 0.9
+    assert np.all(fits.status[~is_finite] == Status.DIVERGED)
     np.testing.assert_allclose(fits.params["log_mean"][is_finite], np.log(ys.mean(1))[is_finite])
-    assert "infinit" in fits.message  # it does not always name the parameter
+    assert "estimate of `log_size` runs to infinity" in fits.message
 
 
 @pytest.mark.parametrize("start", [(0.0, 0.0), (1.0, -1.0)])

@@ -177,6 +177,28 @@ print(jnp.sin(w).dtype)
     assert output_of(python(code)).split() == ["float32"] * 3
 
 
+def test_no_other_function_of_the_users_changes_the_precision_of_its_arrays():
+    code = """
+import brjax, jax, jax.numpy as jnp, numpy as np
+from brjax import methods, models
+model = brjax.Model(lambda t, y, x: jax.scipy.stats.norm.logpdf(y, t[0], t[1]), support="real")
+y, init = np.array([0.0, 1, 3, 2]), np.array([0.0, 1])
+normal = lambda key: jax.random.normal(key, (4,))
+arrays = a, b, c, d, e, f = [np.ones(2) for _ in range(6)]
+brjax.study(
+    model, init, lambda key: normal(key)[:, None] * a, methods=["ml"], replicates=4, seed=0,
+    generator=lambda key, t, x: normal(key) * jnp.sum(t * b),
+    estimands={"sum": lambda t: jnp.sum(t * c)},
+)
+brjax.fit(model, y, init=init, method=methods.Penalised(lambda t: -jnp.sum(t * t * d)))
+brjax.Profile(model, y, init=init, interest=lambda t: jnp.sum(t * e))
+initial = lambda y, x: jnp.stack([y.mean(), y.std()]) * f
+brjax.fit(model, y, init=init, method=methods.Bootstrap(10, initial=initial))
+print(*(jnp.sin(array).dtype for array in arrays))
+"""
+    assert output_of(python(code)).split() == ["float32"] * 6
+
+
 def test_a_large_array_that_every_call_must_read_is_pointed_out():
     table = np.zeros(2**21 + 1)
     with pytest.warns(BrjaxWarning, match="NumPy array of 17 MB"):

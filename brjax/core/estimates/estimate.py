@@ -181,7 +181,7 @@ def _is_concrete(leaf: object) -> bool:
 
 
 class Root(NamedTuple):
-    """What an equation gave when it was last evaluated, within the tolerance of the estimate."""
+    """What an equation gives at the estimate itself. The check of the answer rests on this."""
 
     distance: Array
     """The length in standard errors of the step that it asks for, within any bounds."""
@@ -191,8 +191,14 @@ class Root(NamedTuple):
     """Whether the information behind that step was positive definite."""
     accurate: Array
     """Whether the expectations in the equation passed their checks."""
+    has_settled: Array
+    """Whether the variances have stopped changing, as they never do on the way to infinity."""
+    at_edge: Array
+    """Whether the log-likelihood is infinite or undefined a negligible distance away."""
     attracts: Array
     """Whether the equation is known to lead back here along every doubtful direction."""
+    account: Array
+    """Why the solver stopped, as a status. It can explain a failure, but never decides one."""
 
 
 class Fit(NamedTuple):

@@ -154,14 +154,6 @@ class Geometry:
         """How a solver that moved from its start ended, in terms that are true of this space."""
         return status
 
-    def has_run_out(self, position: Array) -> Array | bool:
-        """Whether the position is next to a limit that is not part of the parameter space."""
-        return False
-
-    def rises_at_ends(self, function: Callable[[Array], Array], position: Array) -> Array | bool:
-        """Whether the function is higher next to such a limit than at this boundary point."""
-        return False
-
     def has_pole(
         self, function: Callable[[Array], Array], position: Array, errors: Scalar
     ) -> Array | bool:
@@ -171,9 +163,9 @@ class Geometry:
     def contains(self, position: Array) -> Array:
         return jnp.ones((), bool)
 
-    def without_effect(self, position: Array) -> Array | bool:
-        """Which parameters the likelihood does not depend on here, as ρ where a variance is 0."""
-        return False
+    def without_effect(self, position: Array) -> AnyArray:
+        """Return a mask of the shared parameters on which the likelihood does not depend here."""
+        return np.zeros(self.shared, bool)
 
     def on_boundary(self, position: Array) -> Array:
         return jnp.zeros((), bool)

@@ -81,12 +81,6 @@ class Bounded(Geometry):
     def may_hide(self, position: Array, variances: Array) -> Array:
         return self.cone.may_hide(position, variances)
 
-    def has_run_out(self, position: Array) -> Array | bool:
-        return self.cone.has_run_out(position)
-
-    def rises_at_ends(self, function: Callable[[Array], Array], position: Array) -> Array | bool:
-        return self.cone.rises_at_ends(function, position)
-
     def has_pole(
         self, function: Callable[[Array], Array], position: Array, errors: Scalar
     ) -> Array | bool:
@@ -95,14 +89,11 @@ class Bounded(Geometry):
     def contains(self, position: Array) -> Array:
         return self.cone.contains(position)
 
-    def without_effect(self, position: Array) -> Array | bool:
-        return bool(self.cone.idle) and self.on_boundary(position) & self.cone.idle_mask(position)
-
     def on_boundary(self, position: Array) -> Array:
         return self.cone.touches(position)
 
     def boundary_curvature(self, position: Array, score: Array) -> Array:
-        return self.cone.curvature(position, score) + jnp.diag(self.cone.idle_mask(position))
+        return self.cone.curvature(position, score)
 
     def covariance(self, position: Array, information: Any, score: Array) -> Any:
         added = jnp.where(self.on_boundary(position), self.boundary_curvature(position, score), 0)
@@ -141,15 +132,8 @@ class Bounded(Geometry):
 
     def report(self, fit: Fit) -> Estimate:
         on_boundary = succeeded(fit.status) & self.on_boundary(fit.position)
-        fit = fit._replace(position=self.snapped(fit.position))
-        idle = on_boundary & self.cone.idle_mask(fit.position)
-        if self.cone.idle:
-            unknown = fit.unknown_errors
-            fit = fit._replace(unknown_errors=idle if unknown is None else idle | unknown)
-        estimate = super().report(fit)
-        params = self.unravel(jnp.where(idle, jnp.nan, self.flatten(estimate.params)))
-        status = jnp.where(on_boundary, Status.BOUNDARY.value, fit.status)
-        return replace(estimate, params=params, status=status)
+        estimate = super().report(fit._replace(position=self.snapped(fit.position)))
+        return replace(estimate, status=jnp.where(on_boundary, Status.BOUNDARY.value, fit.status))
 
 
 def geometry_of(space: Space, template: PyTree, coefficients: int, cone: Cone | None) -> Geometry:

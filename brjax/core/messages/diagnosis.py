@@ -20,7 +20,7 @@ from brjax.core.expectations.rules import generic_direction
 from brjax.core.keys import as_key
 from brjax.core.likelihood import Likelihood
 from brjax.core.messages.mistakes import labelled
-from brjax.core.messages.smoothness import has_gone_far
+from brjax.core.messages.smoothness import gone_far
 from brjax.core.method import Method, resolve
 from brjax.core.model import AbstractModel, FromDistribution
 from brjax.core.point import Point
@@ -140,11 +140,13 @@ def _surroundings(model: AbstractModel, *arguments: PyTree) -> _Surroundings | N
     if likelihood.geometry.shared < likelihood.size:
         return None
     end = _maximum(likelihood)
-    noise = stability.rounding_error(likelihood, end._replace(cov=None))
-    is_lost = (noise > stability.VISIBLE_ROUNDING) & has_gone_far(likelihood, end.position)
+    is_far = gone_far(likelihood, end.position)
+    is_lost = is_far.any() & stability.meets_rounding_error(likelihood, end.position)
+    # Where digits are lost, the parameters that caused it go much of the way back, and they alone.
+    back = jnp.where(is_lost & ~is_far, 0, likelihood.start() - end.position)
 
     def curvature(share: Array) -> tuple[Array, Array]:
-        point = Point(likelihood, end.position + share * (likelihood.start() - end.position))
+        point = Point(likelihood, end.position + share * back)
         return point.observed_information, jnp.diagonal(point.newton_metric[0])
 
     shares = jnp.array([0, 0.1], likelihood.dtype) + 0.6 * is_lost

@@ -9,8 +9,9 @@ from jax import Array
 
 from brjax.core.expectations.rules import generic_direction
 from brjax.core.likelihood import Likelihood
+from brjax.core.stability import meets_rounding_error
 from brjax.numerics.chunks import any_in_batch
-from brjax.numerics.implicit import DENSE_LIMIT, close, frozen
+from brjax.numerics.implicit import close, frozen
 from brjax.numerics.linalg import whiten_gram
 from brjax.numerics.piecewise import sharpest_bend
 from brjax.numerics.status import Status
@@ -33,22 +34,23 @@ class Findings(NamedTuple):
     """Whether there is a direction in which no unit's log-likelihood changes."""
     is_far: Array
     """Whether some parameter has moved far from its start."""
+    is_noisy: Array
+    """Whether the log-likelihood loses digits on the way, so that a jump may be rounding error."""
 
-    def explain(self, status: Array, is_noisy: Array) -> Array:
+    def explain(self, status: Array) -> Array:
         """Return the status, or another that explains a failure better."""
         # Variances drift on the way to a curved ridge too, but the estimates stay near their start.
         has_drifted = (status == Status.DIVERGED.value) | (status == Status.OUT_OF_RANGE.value)
         is_flat = self.has_ridge & ~self.is_far & has_drifted
         cause = jnp.where(is_flat, Status.SINGULAR.value, status)
         cause = jnp.where(self.has_kink, Status.NOT_SMOOTH.value, cause)
-        cause = jnp.where(is_noisy & self.is_far, Status.DIVERGED.value, cause)
+        cause = jnp.where(self.is_noisy & self.is_far, Status.DIVERGED.value, cause)
         return jnp.where(is_suspect(status), cause, status)
 
 
 def examine(likelihood: Likelihood, position: Array, is_wanted: Array) -> Findings | None:
     """Return the findings, which are all false unless they are wanted. Only the rescue has any."""
-    is_dense = likelihood.geometry.shared == likelihood.size <= DENSE_LIMIT
-    if not (likelihood.is_users and is_dense and likelihood.rescues):
+    if not (likelihood.is_users and likelihood.is_dense and likelihood.rescues):
         return None
 
     def score_products(position: Array) -> Array:
@@ -68,16 +70,18 @@ def examine(likelihood: Likelihood, position: Array, is_wanted: Array) -> Findin
         return Findings(
             _has_kink(likelihood, position, late.diagonal()),
             is_singular & (likelihood.independent_units >= len(start)),
-            has_gone_far(likelihood, position),
+            gone_far(likelihood, position).any(),
+            meets_rounding_error(likelihood, position),
         )
 
-    search, nothing = frozen(close(look)), Findings(*[jnp.zeros((), bool)] * 3)
+    search, nothing = frozen(close(look)), Findings(*[jnp.zeros((), bool)] * 4)
     return jax.lax.cond(any_in_batch(is_wanted), lambda: search(), lambda: nothing)
 
 
-def has_gone_far(likelihood: Likelihood, position: Array) -> Array:
+def gone_far(likelihood: Likelihood, position: Array) -> Array:
+    """Return a mask of the parameters that are far from their start."""
     first, last = map(likelihood.space.to_reported, (likelihood.start(), position))
-    return ~jnp.all(abs(last - first) < 5 * jnp.maximum(abs(first), 1))
+    return ~(abs(last - first) < 5 * jnp.maximum(abs(first), 1))
 
 
 def _has_kink(likelihood: Likelihood, position: Array, squares: Array) -> Array:

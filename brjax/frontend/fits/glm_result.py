@@ -14,7 +14,7 @@ from brjax.frontend.results import residuals
 from brjax.frontend.results.predictions import Inputs, Predictor, linear_predictor
 from brjax.frontend.results.references import Reference
 from brjax.frontend.results.result import Result
-from brjax.inference.restricted import Restrictor
+from brjax.inference.restrictor import Restrictor
 from brjax.numerics.status import Status
 from brjax.numerics.types import AnyArray
 

@@ -155,16 +155,13 @@ class SeriesSpec(GLMMSpec):
         refines = failed.status == Status.COARSE_GRID and self.call["refines_grid"]
         return {"nodes": finer} if refines and finer <= _FINEST_AUTOMATIC_GRID else {}
 
-    def explain(self, failed: Estimate) -> str:
-        reason = super().explain(failed)
-        if failed.status == Status.OUT_OF_RANGE and reason == failed.message:
-            return "The correlation 'ar1:rho' runs to 1 or −1. Try a random intercept, or a trend."
-        return reason
-
     def notes(self, estimate: Estimate, llf: float) -> list[str]:
         if estimate.status != Status.BOUNDARY:
             return []
-        return ["The estimate is on the boundary: 'ar1:var' is zero, so ρ has no meaning."]
+        if np.isnan(rho := estimate.params["rho"]):
+            return ["The estimate is on the boundary: 'ar1:var' is zero, so ρ has no meaning."]
+        process = "is constant, like a random intercept" if rho > 0 else "only alternates in sign"
+        return [f"The estimate is on a boundary, 'ar1:rho' = {rho:.0f}: the process {process}."]
 
     def _facts_of_effects(self) -> dict[str, str]:
         return {"Series": str(self.codes.max() + 1)}

@@ -16,7 +16,7 @@ from brjax.frontend.reading.blocks import level_index
 from brjax.frontend.reading.rows import new_rows
 from brjax.frontend.reading.user_data import TableLike, UserData
 from brjax.frontend.results.predictions import Inputs, Predictor, linear_predictor
-from brjax.inference.restricted import Restrictor
+from brjax.inference.restrictor import Restrictor
 from brjax.methods import ML
 from brjax.numerics.settings import float64
 from brjax.numerics.types import PyTree

@@ -24,7 +24,8 @@ from brjax.frontend.results.refits import WithRefits
 from brjax.frontend.results.restrictions import Hypothesis
 from brjax.frontend.results.simulation import check_replicates, draw
 from brjax.inference.hypothesis import HypothesisTest, critical_value
-from brjax.inference.restricted import Restricted, solve_restricted
+from brjax.inference.restricted import Restricted
+from brjax.inference.restrictor import fit_restricted
 from brjax.methods.score import ScoreMethod
 from brjax.numerics import trees
 from brjax.numerics.chunks import map_chunks
@@ -207,7 +208,7 @@ def _both_fits(
     def fit(item: tuple[Array, Array]) -> Restricted:
         replicate, is_fixed = item
         data = FitData(trees.take(ys, replicate), x, None, init)
-        return solve_restricted(False, model, method, data, (is_fixed, combinations), values, near)
+        return fit_restricted(False, model, method, data, (is_fixed, combinations), values, near)
 
     size = trees.length(ys)
     items = jnp.tile(jnp.arange(size), 2), jnp.repeat(fixed, size, 0)

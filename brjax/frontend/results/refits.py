@@ -1,7 +1,5 @@
 """A formula fit, made again with some parameters held fixed."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from brjax.core.inputs import FitData
@@ -9,12 +7,10 @@ from brjax.core.messages.errors import FitError, warn
 from brjax.core.messages.phrases import listing
 from brjax.frontend.results.covariances import WithCovariance
 from brjax.frontend.results.restrictions import Hypothesis
-from brjax.inference.restricted import Restricted, Restrictor
+from brjax.inference.restricted import Restricted
+from brjax.inference.restrictor import Restrictor
 from brjax.methods import ML
 from brjax.numerics.status import explain
-
-if TYPE_CHECKING:
-    pass
 
 
 class WithRefits(WithCovariance):

@@ -131,12 +131,7 @@ class GLMMLikelihood(IntegratedLikelihood):
         return self.glm.data_status()
 
     def is_inside(self, position: Array) -> Array:
-        bounded = jnp.all(jnp.where(self.cone.idle_mask(position), abs(position) < 1, True))
-        return (
-            self.glm.is_inside(position[: self.marginal.first])
-            & self.cone.contains(position)
-            & bounded
-        )
+        return self.glm.is_inside(position[: self.marginal.first]) & self.cone.contains(position)
 
     def maximum_status(self, position: Array) -> Array:
         """If no cluster has both outcomes, a random intercept's variance is infinite."""

@@ -13,7 +13,6 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from brjax.core.geometry.base import Geometry
-from brjax.core.geometry.boundary import Bounded
 from brjax.core.likelihood import Completion, Likelihood
 from brjax.core.method import Method
 from brjax.core.model import MAX_NODES, AbstractModel, BuiltInModel, start_from, working_precision
@@ -28,6 +27,7 @@ from brjax.latent.marginal import Marginal
 from brjax.latent.model import check_approximation, count_nodes
 from brjax.latent.outcomes import Outcomes, list_outcomes
 from brjax.latent.series import Series, complete_series
+from brjax.latent.stationary import Stationary
 from brjax.models.glm.model import GLM
 from brjax.models.glmm import start
 from brjax.models.glmm.families import GivenEffects
@@ -403,10 +403,7 @@ class AR1(_Mixed):
             start=start.series,
             draw=lambda key, psi: series.draw(key, psi)[jnp.argsort(series.order)],
         )
-        first = likelihood.marginal.first
-        cone = Cone(first + 1, (1,), start.unit_of(likelihood), idle=(first,))
-        free = likelihood.geometry
-        geometry = Bounded(free.space, free.template, free.coefficients, cone=cone)
+        geometry = Stationary.of(likelihood.geometry, start.unit_of(likelihood))
         return likelihood.replace(geometry=geometry, complete=_complete_series)
 
 

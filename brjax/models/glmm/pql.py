@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from brjax.core.estimates.estimate import Fit
+from brjax.core.geometry.boundary import Bounded
 from brjax.core.likelihood import Likelihood
 from brjax.core.messages.advice import only_for
 from brjax.core.method import built_in
@@ -52,17 +53,17 @@ class _JointMode(ScoreMethod):
 
     def _report(self, likelihood: Likelihood, fit: Fit) -> Fit:
         # Simulation averages these estimates, so what has no meaning must not depend on the start.
-        cone = cast(GLMMLikelihood, likelihood).cone
-        idle = cone.idle_mask(fit.position) & cone.touches(fit.position)
+        idle = likelihood.geometry.without_effect(fit.position)
         return fit._replace(position=jnp.where(idle, 0, fit.position))
 
 
 def _evaluate(
     likelihood: GLMMLikelihood, position: Array, score: Array, information: Array
 ) -> tuple[Evaluation, Array]:
-    idle = jnp.diag(likelihood.cone.idle_mask(position))
-    inverse, definite = invert_shifted(information + idle)
-    cov = invert_positive(information + idle * likelihood.cone.touches(position)).matrix
+    geometry = cast(Bounded, likelihood.geometry)
+    damping = geometry.boundary_curvature(position, jnp.zeros_like(score))
+    inverse, definite = invert_shifted(information + damping)
+    cov = invert_positive(information + jnp.diag(geometry.without_effect(position))).matrix
     step, variance = jnp.sum(inverse * score, 1), jnp.diagonal(inverse)
     return evaluation(score, step, variance, definite=definite, extras=cov), inverse
 
