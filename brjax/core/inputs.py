@@ -8,6 +8,7 @@ from jax import Array
 
 from brjax.core.method import Method
 from brjax.core.model import AbstractModel
+from brjax.core.options import is_traced
 from brjax.numerics.types import AnyArray, PyTree
 
 MAX_DRAWN_VALUES = 2**27
@@ -43,7 +44,9 @@ def as_arrays(tree: PyTree, argument: str) -> PyTree:
         return isinstance(node[0], int | float | np.generic) or is_numbers(node[0])
 
     def convert(leaf: PyTree) -> PyTree:
-        if isinstance(leaf, jax.Array) or type(leaf) is float:  # a float stays weakly typed
+        if isinstance(leaf, jax.Array):
+            return _without_explicit_sharding(leaf)
+        if type(leaf) is float:  # it stays weakly typed
             return leaf
         if np.ma.is_masked(leaf):
             raise ValueError(f"`{argument}` has masked values. Drop them, or give them weight 0.")
@@ -53,6 +56,20 @@ def as_arrays(tree: PyTree, argument: str) -> PyTree:
         return array
 
     return jax.tree.map(convert, tree, is_leaf=is_numbers)
+
+
+def _without_explicit_sharding(array: Array) -> Array:
+    """Leave it to the compiler to spread the work, which JAX's explicit meshes would not.
+
+    A traced array cannot change its mesh, so every device gets all of it.
+    """
+    if not jax.typeof(array).sharding.mesh.explicit_axes:
+        return array
+    if is_traced(array):
+        return jax.sharding.reshard(array, jax.typeof(array).sharding.update(spec=jax.P()))
+    sharding: Any = array.sharding
+    automatic = jax.sharding.Mesh(sharding.mesh.devices, sharding.mesh.axis_names)
+    return jax.device_put(array, jax.NamedSharding(automatic, sharding.spec))
 
 
 def count_units(y: PyTree, x: PyTree, weights: Array | None = None) -> int:

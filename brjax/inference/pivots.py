@@ -19,6 +19,7 @@ from brjax.inference.departure import NEAR, log_departure
 from brjax.inference.restricted import CurvedRestriction, Restricted, Restriction, solve_restricted
 from brjax.methods import ML, REML, CoxReid, ModifiedProfile
 from brjax.methods.score import ScoreMethod
+from brjax.numerics.settings import tracing
 from brjax.numerics.status import succeeded
 from brjax.numerics.types import AnyArray, PyTree
 
@@ -200,6 +201,7 @@ def entry(function: Callable[[Array], Array], params: Array, index: Array) -> Ar
         return function(params)[index]
 
     @chosen.defjvp
+    @tracing()
     def chosen_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
         return chosen(*primals), jax.jacfwd(function)(primals[0])[primals[1]] @ tangents[0]
 

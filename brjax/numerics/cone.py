@@ -16,6 +16,7 @@ from jax.scipy.linalg import block_diag
 
 from brjax.numerics.linalg import invert_general, invert_positive, times
 from brjax.numerics.scoring import Evaluation
+from brjax.numerics.settings import tracing
 from brjax.numerics.types import AnyArray, Scalar
 
 _MAX_NEWTON = 40
@@ -265,6 +266,7 @@ def _positive_matrix(matrix: Array) -> Array:
 
 
 @_positive_matrix.defjvp
+@tracing()
 def _positive_matrix_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """By divided differences, which unlike the eigenvectors' derivatives survive ties."""
     values, vectors = jnp.linalg.eigh(*primals)

@@ -10,7 +10,7 @@ from numpy.lib.introspect import opt_func_info
 
 from brjax.numerics.chunks import sum_row_blocks
 from brjax.numerics.elimination import eliminate, eliminate_general
-from brjax.numerics.settings import platform
+from brjax.numerics.settings import platform, tracing
 
 _WIDE = 32
 _TALL, _PARTS = 2000, 4
@@ -34,6 +34,7 @@ def invert_positive(matrix: Array) -> Inverse:
 
 
 @invert_positive.defjvp
+@tracing()
 def _invert_positive_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Inverse, Inverse]:
     inverse = invert_positive(*primals)
     change = inverse.matrix @ tangents[0]
@@ -89,6 +90,7 @@ def invert_general(matrix: Array) -> tuple[Inverse, Array]:
 
 
 @invert_general.defjvp
+@tracing()
 def _invert_general_jvp(
     primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[tuple[Inverse, Array], tuple[Inverse, Array]]:

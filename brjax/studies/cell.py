@@ -12,7 +12,7 @@ from brjax.core.runtime.fingerprints import IMPORTED_SOURCE
 from brjax.core.runtime.memory import size_within
 from brjax.core.runtime.threads import thread_count
 from brjax.numerics import trees
-from brjax.numerics.settings import devices, platform
+from brjax.numerics.settings import devices
 from brjax.numerics.status import Status, explain
 from brjax.studies.devices import BlockRunner
 from brjax.studies.estimators import Estimator
@@ -111,8 +111,6 @@ class Cell:
         size = max(self._tile, 8 // copies) * (_CHUNKS_IN_BLOCK if copies == 1 else 2)
         is_compiled = all(estimator.is_compiled for estimator in estimators)
         least = -(-_LEAST_FITS // copies) if is_compiled else 1
-        # An accelerator takes as long over part of a tile as over the whole.
-        least = least if platform() == "cpu" else max(least, self._tile)
         return min(size, max(-(-self._share // _LEAST_BLOCKS), least))
 
     @property

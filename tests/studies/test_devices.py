@@ -31,6 +31,22 @@ def test_several_devices_give_the_same_results(tmp_path):
     assert_like_one_device(tmp_path / "study")
 
 
+def test_arrays_on_an_explicit_mesh_give_the_same_fits():
+    code = """
+import brjax, jax, numpy as np
+rng, model = np.random.default_rng(0), brjax.models.GLM("poisson")
+x, ys = rng.normal(size=(20, 2)).astype("f4"), rng.poisson(2, (4, 20)).astype("f4")
+sharding = jax.NamedSharding(jax.make_mesh((2,), ("i",)), jax.P("i"))
+spread = lambda array: jax.device_put(array, sharding)
+many = lambda ys: brjax.fit_many(model, ys, x).params["beta"]
+expected = np.asarray(many(ys))
+found = many(spread(ys)), jax.jit(many)(spread(ys))
+one = brjax.fit(model, spread(ys[0]), spread(x)).params["beta"]
+print(np.allclose(found, expected, atol=1e-4), np.allclose(one, expected[0], atol=1e-4))
+"""
+    assert output_of(python(code, JAX_NUM_CPU_DEVICES="2")).split() == ["True", "True"]
+
+
 def test_two_processes_share_a_study_and_resume_it_without_sharing_files(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

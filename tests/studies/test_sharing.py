@@ -45,9 +45,9 @@ def test_padding_changes_no_result(model, truth, x, method, fitted_sizes):
     assert fitted_sizes == {40}
     alone = brjax.study(model, truth, x(15), **options)
     assert fitted_sizes == {15, 40}
-    np.testing.assert_array_equal(together.status.loc[15], alone.status)
-    np.testing.assert_allclose(together.estimates.loc[15], alone.estimates, 1e-5, 1e-6)
-    np.testing.assert_allclose(together.standard_errors.loc[15], alone.standard_errors, 1e-5)
+    np.testing.assert_array_equal(together.status[15], alone.status)
+    np.testing.assert_allclose(together.estimates[15], alone.estimates, 1e-5, 1e-6)
+    np.testing.assert_allclose(together.standard_errors[15], alone.standard_errors, 1e-5)
 
 
 def test_a_long_study_is_not_padded(monkeypatch, fitted_sizes):
@@ -67,5 +67,5 @@ def test_a_checkpoint_knows_its_fits_when_a_larger_scenario_is_added(monkeypatch
     monkeypatch.setattr(
         cell.Cell, "run", lambda self, *rest: fitted.add(self.scenario.units) or fit(self, *rest)
     )
-    np.testing.assert_array_equal(run(15, 40).estimates.loc[15], first.estimates.loc[15])
+    np.testing.assert_array_equal(run(15, 40).estimates[15], first.estimates[15])
     assert fitted == {40}

@@ -36,15 +36,20 @@ def test_this_jax_takes_the_option_on_which_large_glmms_depend():
 
 
 @pytest.mark.parametrize("model", [LOGIT, LOGISTIC], ids=["built-in", "own"])
-def test_every_matrix_product_of_a_derivative_is_at_full_precision(rng, model):
+@pytest.mark.parametrize("of", ["fit", "fit twice", "adjustment"])
+def test_every_matrix_product_of_a_derivative_is_at_full_precision(rng, model, of):
     y, x = logistic_data(rng, 20, 3)
 
     def total(x):
+        if of == "adjustment":
+            return jax.tree.leaves(brjax.derivatives.adjustment(model, np.zeros(3), y, x))[0].sum()
         init = np.zeros(3) if model is LOGISTIC else None
         found = brjax.fit(model, y, x, init=init, method="mean")
         return sum(map(jnp.sum, jax.tree.leaves((found.params, found.se))))
 
-    text = jax.jit(jax.grad(total)).trace(x).lower(lowering_platforms=("cuda",)).as_text()
+    slope = jax.grad(total)
+    derivative = jax.grad(lambda x: slope(x).sum()) if of == "fit twice" else slope
+    text = jax.jit(derivative).trace(x).lower(lowering_platforms=("cuda",)).as_text()
     products = re.findall(r"stablehlo.dot_general.*", text)
     assert products
     assert all("HIGHEST" in product for product in products)
