@@ -109,10 +109,8 @@ def agree(cpu, other):
 
 
 def row(label, device, host):
-    (first, warm, status, estimates, _), (_, host_warm, host_status, expected, errors) = (
-        device,
-        host,
-    )
+    first, warm, status, estimates, _ = device
+    _, host_warm, host_status, expected, errors = host
     return {
         "Problem": label,
         "First, s": report.figure(first),

@@ -150,7 +150,7 @@ def test_one_large_group_does_not_hide_the_variance_of_the_others(seed, variance
 def test_a_series_has_no_variance_only_if_it_has_none_at_any_correlation(rng):
     ys, x = rng.poisson(3.0, (200, 30)) * 1.0, np.ones((30, 1))
     found = brjax.fit_many(models.AR1("poisson", np.arange(30), approximation="laplace"), ys, x)
-    at_zero = ys[found.status == Status.BOUNDARY]
+    at_zero = ys[found.params["var"] == 0]
     residuals, lags = at_zero - at_zero.mean(1, keepdims=True), np.arange(30)
     correlations = np.linspace(-1, 1, 201)[:, None, None] ** abs(lags - lags[:, None])
     # Twice the score in the variance, where that is zero.
@@ -160,8 +160,7 @@ def test_a_series_has_no_variance_only_if_it_has_none_at_any_correlation(rng):
     # Between these, a Newton step would gain less than the accuracy of the search's heights.
     information = np.sum(correlations**2, (1, 2))[:, None] * at_zero.mean(1) ** 2
     assert np.max(np.maximum(scores, 0) ** 2 / information / 4) < 1e-4
-    # The others have no maximum, as the likelihood rises towards a correlation of −1.
-    assert set(np.asarray(found.status)[~np.asarray(found.converged)]) == {Status.OUT_OF_RANGE}
+    assert np.all(found.converged)
 
 
 def test_a_maximum_that_only_laplaces_approximation_has_is_no_estimate(rng):

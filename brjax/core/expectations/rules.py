@@ -34,7 +34,7 @@ _BETWEEN = [1, 1, 1, 2, 1, 2, 3, 4, *range(1, 9)]
 _QUICK_PASSES = 2
 
 Over = Callable[[Points], WeightedSums]
-"""It sums the wanted terms over some points. A rule calls it once, so that it is compiled once."""
+"""It sums the wanted terms over some points. Each call of it compiles the density again."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Rule:
 
     density: Density
     may_search: bool = True
-    """If not, a density that needs a search for its mass fails its checks."""
+    """If not, a continuous density that needs a search for its mass fails its checks."""
 
     default_size: ClassVar[int]
     has_unit_mass: ClassVar[bool] = True
@@ -59,7 +59,7 @@ class Rule:
     @property
     def defers_search(self) -> bool:
         """Whether sums that fail their checks here might pass them if the rule `may_search`."""
-        return self.is_searched and self.density.nodes is None and not self.may_search
+        return False
 
     def locate(self, eta: Float[Array, "k"], y: PyTree, x: PyTree, key: Array) -> PyTree:
         """What `points` needs. An observed `y` lends its type, and guides any search."""
@@ -134,34 +134,34 @@ class Counts(Rule):
         offsets = np.arange(_COUNTS_IN_BLOCK)
         last = 20 * (offsets[::-1] < 2)  # the rest of a slow geometric tail is many such terms
         is_small = y < self.size - 100
-
-        def locate() -> tuple[Array, Array]:
-            counts, log_weights, *_ = self.locate(*unit)
-            return counts.reshape(blocks, -1), log_weights.reshape(blocks, -1)
-
-        def advance(state: _Summing) -> _Summing:
-            is_quick, index = state.passes < blocks, state.passes % blocks
-            # All units share the counts from zero, and so the terms in the count alone.
-            counts, located = (index * _COUNTS_IN_BLOCK + offsets).astype(y.dtype), None
-            log_weights = jnp.zeros(len(offsets), eta.dtype)
-            if self.may_search:
-                located = jax.lax.cond(state.passes == blocks, locate, lambda: state.located)
-                counts, log_weights = trees.select(
-                    is_quick, (counts, log_weights), trees.take(located, index)
-                )
-            new = over(Points(counts, log_weights, last * is_quick))
-            earlier = jnp.where(index > 0, state.sums.products, 0)
-            longer = new._replace(products=earlier + new.products)
-            sums = trees.select(state.is_open & (is_small | ~is_quick), longer, state.sums)
-            is_open = state.is_open & ~(is_quick & moments.need_no_refining(sums))
-            goes_on = any_in_batch(is_open & is_small) | ~is_quick
-            return _Summing(jnp.where(goes_on, state.passes + 1, blocks), is_open, sums, located)
-
         zeros = moments.zeros(Points(None, eta, last))
-        if not self.may_search:
-            return _until_closed(advance, blocks, zeros, None)
-        located = jnp.zeros((blocks, len(last)), y.dtype), jnp.zeros((blocks, len(last)), eta.dtype)
-        return _until_closed(advance, 2 * blocks, zeros, located)
+
+        def added(sums: WeightedSums, points: Points) -> WeightedSums:
+            new = over(points)
+            return new._replace(products=sums.products + new.products)
+
+        # All units share these counts, and so the terms in the count alone, such as its factorial.
+        def from_zero(state: _Summing) -> _Summing:
+            counts = (state.passes * _COUNTS_IN_BLOCK + offsets).astype(y.dtype)
+            longer = added(state.sums, Points(counts, jnp.zeros(len(last), eta.dtype), last))
+            sums = trees.select(state.is_open, longer, state.sums)
+            return _Summing(state.passes + 1, is_small & ~moments.need_no_refining(sums), sums)
+
+        def around_mass() -> WeightedSums:
+            counts, log_weights, *_ = self.locate(*unit)
+            return jax.lax.scan(
+                lambda sums, block: (added(sums, Points(*block, 0 * last)), None),
+                zeros,
+                (counts.reshape(blocks, -1), log_weights.reshape(blocks, -1)),
+            )[0]
+
+        sums = _until_closed(from_zero, blocks, zeros)
+        is_complete = moments.need_no_refining(sums)
+        return jax.lax.cond(
+            any_in_batch(~is_complete),
+            lambda: trees.select(is_complete, sums, around_mass()),
+            lambda: sums,
+        )
 
 
 class Continuous(Rule):
@@ -169,6 +169,10 @@ class Continuous(Rule):
 
     default_size = 192
     is_searched = True
+
+    @property
+    def defers_search(self) -> bool:
+        return self.density.nodes is None and not self.may_search
 
     def locate(self, eta: Array, y: PyTree, x: PyTree, key: Array) -> PyTree:
         on_line = jax.jit(self.density.on_line(eta, x))  # traced once for all its uses
@@ -313,7 +317,7 @@ class _Summing(NamedTuple):
     is_open: Array
     """Whether the sums need more points."""
     sums: WeightedSums
-    located: PyTree
+    located: PyTree = None
     between: WeightedSums | None = None
 
 
