@@ -37,7 +37,7 @@ class Demands(NamedTuple):
 def check_answer(likelihood: Likelihood, fit: Fit, demands: Demands) -> Array:
     """Return `CONVERGED` if the answer stands, and otherwise the first cause against it."""
     fit, is_final = frozen(fit), not likelihood.is_preliminary
-    status = fit.status if fit.root is None else first_failure(check_root(fit.root), fit.status)
+    status = fit.status if fit.root is None else first_failure(fit.status, check_root(fit.root))
     statuses = [
         _check_surroundings(likelihood, fit._replace(status=status), demands)
         if is_final

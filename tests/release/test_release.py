@@ -23,7 +23,11 @@ INTERFACES = {n: json.loads((VALUES / f"interface-{n}.json").read_text()) for n 
 STORED = {n: pickle.loads((VALUES / f"release-{n}.pickle").read_bytes()) for n in RELEASES}
 POSITIONAL = "POSITIONAL_OR_KEYWORD"
 # None stands for the released default, wherever that gave a valid answer.
-EQUIVALENT_DEFAULTS = {"Study.table": {"null": "None"}, "study": {"null": "None"}}
+EQUIVALENT_DEFAULTS = {
+    "Study.table": {"null": "None"},
+    "study": {"null": "None", "memory": "None"},
+    "fit_many": {"memory": "None"},
+}
 # The changelog gives the upgrade step.
 CHANGED_DEFAULTS = {
     "Latent": {"approximation": "None", "draws": "None"},
