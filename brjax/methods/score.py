@@ -25,7 +25,7 @@ from brjax.numerics.status import Status, succeeded
 
 _MONTE_CARLO_REPEATS = 16
 _POLISH = 1e-3
-"""A single fit can afford one more evaluation, after which its estimate is nearly exact."""
+"""A fit with cheap steps takes one more, after which its estimate is nearly exact."""
 
 
 class ScoreMethod(Method):
@@ -80,7 +80,7 @@ class ScoreMethod(Method):
         """
         tolerance = options.first_given(self.tolerance, likelihood.space.tolerance)
         usual = Limits.of(likelihood.dtype, tolerance, self.max_iterations)
-        if not (likelihood.is_in_batch or likelihood.is_preliminary):
+        if self._has_cheap_steps(likelihood):
             usual = usual._replace(polish=_POLISH)
         search, check = None, _with_status
         if equation is None:
@@ -100,6 +100,12 @@ class ScoreMethod(Method):
             check=check,
             extrapolates=likelihood.is_preliminary,
         )
+
+    def _has_cheap_steps(self, likelihood: Likelihood) -> bool:
+        """Tell whether another step costs little: the fit is single, small, and without draws."""
+        is_drawn = self.expectation_order() > 0 and likelihood.is_monte_carlo
+        is_one = not (likelihood.is_in_batch or likelihood.is_preliminary)
+        return is_one and likelihood.space.tolerance is None and not is_drawn
 
     def _search(self, likelihood: Likelihood, start: Array) -> Search | None:
         """Return further starts, if the equation may have other roots or one may be missed."""
