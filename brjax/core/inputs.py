@@ -1,6 +1,6 @@
 """Checking the array layer's arguments, once, in plain Python."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np

@@ -234,6 +234,10 @@ class Method(Options):
 
         return map_chunks(fit, (ys, keys, starts), self.fits_together(likelihood))
 
+    def shared_form(self) -> "Method | None":
+        """Return an equal method whose compiled program serves some others too, if there is one."""
+        return None
+
     def for_replicates(self, likelihood: Likelihood) -> "Method":
         """This method, for fits of which only the estimates are used."""
         return self

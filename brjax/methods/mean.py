@@ -11,6 +11,7 @@ from brjax.core.method import built_in
 from brjax.core.point import Point
 from brjax.core.spaces.sums import Unit
 from brjax.methods.adjusted_score import Metric
+from brjax.methods.median import MeanOrMedian
 from brjax.methods.ml import FromMaximum
 
 _INFORMATIONS = ("expected", "observed", "doubly_observed", "observed_step")
@@ -76,6 +77,10 @@ class Mean(FromMaximum):
     def prepare_likelihood(self, likelihood: Likelihood) -> Likelihood:
         likelihood.require_sampling_distribution(self.name_in_messages)
         return likelihood
+
+    def shared_form(self) -> MeanOrMedian | None:
+        is_plain = self.is_built_in and self.information == "expected"
+        return MeanOrMedian.like(self, False) if is_plain else None
 
     def _metric(self, point: Point) -> Metric:
         if self.information == "doubly_observed":

@@ -1,8 +1,9 @@
 """Median-bias reduction, for all parameters or for the dispersion alone."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
+import numpy as np
 from jax import Array
 
 from brjax.core import options
@@ -37,6 +38,27 @@ class Median(AdjustedScore):
     def prepare_likelihood(self, likelihood: Likelihood) -> Likelihood:
         likelihood.require_sampling_distribution(self.name_in_messages)
         return likelihood
+
+    def shared_form(self) -> "MeanOrMedian | None":
+        return MeanOrMedian.like(self, True) if type(self) is Median else None
+
+
+class MeanOrMedian(Median):
+    """`"mean"` or `"median"`, chosen by an argument of the program, so that they share it."""
+
+    is_median: np.ndarray
+
+    @classmethod
+    def like(cls, method: AdjustedScore, is_median: bool) -> "MeanOrMedian":
+        limits: Any = {"tolerance": method.tolerance, "max_iterations": method.max_iterations}
+        return cls(np.asarray(is_median), **limits)
+
+    @property
+    def is_built_in(self) -> bool:
+        return True
+
+    def _by_median(self, point: Point) -> AnyArray:
+        return self.is_median
 
 
 @built_in

@@ -58,9 +58,10 @@ class BlockRunner:
         found = call_compiled(_run, settings, *given)
         return jax.tree.map(np.array, found)
 
-    def identity(self, work: Work) -> bytes | None:
+    def identity(self, work: Work, *described: Hashable) -> bytes | None:
+        """Return a digest of the users' functions in the work, the scenario, and `described`."""
         settings, given = self._call(work, 0, self.draw(0), ())
-        return identity(_run, settings, *given, described=(self.scenario, *settings[1:]))
+        return identity(_run, settings, *given, described=(self.scenario, *described))
 
     def rerun(self, work: Work, start: int, data: DataSets, rows: np.ndarray) -> PyTree:
         """Run the work on these rows of a block alone."""

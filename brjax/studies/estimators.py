@@ -50,7 +50,8 @@ class Estimator:
 
     def identity(self, blocks: BlockRunner) -> bytes | None:
         """A digest of what it does to a data set, or None if that cannot be known."""
-        return blocks.identity(self.work(blocks))
+        work = self.work(blocks)
+        return blocks.identity(work, *work.settings)
 
     def explain(self, status: int, scenarios: list[Scenario]) -> str:
         return explain(status, ())
@@ -63,8 +64,9 @@ class Estimator:
 class _OwnMethod(Estimator):
     method: Method
 
-    def __init__(self, method: Method) -> None:
-        self.method = method
+    def __init__(self, method: Method, stand_in: Method | None) -> None:
+        """A `stand_in` gives the same fits, by a program that another of the methods uses too."""
+        self.method, self._stand_in = method, stand_in
         self.description = method.name_with_options()
         self.copies = max(method.count_copies(), 1)
 
@@ -74,7 +76,13 @@ class _OwnMethod(Estimator):
     def _work(self, blocks: BlockRunner, rescues: bool, model: AbstractModel) -> Work:
         own = None if model is blocks.scenario.model else model
         allows_padding = self.method.allows_padding and not self.method.count_copies()
-        return Work(_fit_by_method, (rescues, own, self.method), allows_padding)
+        # A method's own likelihood chooses among its roots, and its own bias corrects estimands.
+        is_particular = model.objectives() or blocks.scenario.estimands.correct
+        method = self.method if is_particular or self._stand_in is None else self._stand_in
+        return Work(_fit_by_method, (rescues, own, method), allows_padding)
+
+    def identity(self, blocks: BlockRunner) -> bytes | None:
+        return blocks.identity(self.work(blocks), self.method)
 
     def fit(self, blocks: BlockRunner, start: int, data: DataSets) -> FitOutcomes:
         def attempt(rescues: bool, model: AbstractModel, rows: np.ndarray | None) -> FitOutcomes:
@@ -175,12 +183,18 @@ def estimators_of(methods: Any) -> dict[Label, Estimator]:
     def read(method: object) -> Method | Callable[..., PyTree]:
         return method if callable(method) and not isinstance(method, type) else resolve(method)
 
+    chosen = labelled(methods, read)
+    forms = {label: own.shared_form() for label, own in chosen.items() if isinstance(own, Method)}
+    is_shared = sum(form is not None for form in forms.values()) > 1
+
     def wrap(label: Label, method: Method | Callable[..., PyTree]) -> Estimator:
         if isinstance(method, External):
             return _PythonFunction(label, method)
-        return _OwnMethod(method) if isinstance(method, Method) else _JaxFunction(label, method)
+        if isinstance(method, Method):
+            return _OwnMethod(method, forms[label] if is_shared else None)
+        return _JaxFunction(label, method)
 
-    return {label: wrap(label, method) for label, method in labelled(methods, read).items()}
+    return {label: wrap(label, method) for label, method in chosen.items()}
 
 
 def _fit_by_method(

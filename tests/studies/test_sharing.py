@@ -6,6 +6,7 @@ import pytest
 from jax.scipy.stats import logistic
 
 import brjax
+from brjax.core.runtime import compiled
 from brjax.studies import cell, devices
 from tests.common import LOGIT
 
@@ -50,6 +51,20 @@ def test_padding_changes_no_result(model, truth, x, method, fitted_sizes):
     np.testing.assert_allclose(together.standard_errors[15], alone.standard_errors, 1e-5)
 
 
+def test_mean_and_median_share_a_program_and_keep_their_answers(monkeypatch):
+    programs, make = [], compiled._Call.new_function
+    monkeypatch.setattr(
+        compiled._Call, "new_function", lambda call, to: programs.append(call) or make(call, to)
+    )
+    truth, options = {"beta": BETA, "s": 0.5}, {"replicates": 8, "seed": 1}
+    both = brjax.study(OWN, truth, DESIGN[:13], methods=["mean", "median"], **options)
+    assert sum(call.function is devices._run for call in programs) == 1
+    for method in ("mean", "median"):
+        alone = brjax.study(OWN, truth, DESIGN[:13], methods=[method], **options)
+        np.testing.assert_allclose(both.estimates[method], alone.estimates[method], 1e-9)
+    assert np.all(abs(both.estimates["mean"]["s"] - both.estimates["median"]["s"]) > 1e-3)
+
+
 def test_a_long_study_is_not_padded(monkeypatch, fitted_sizes):
     monkeypatch.setattr("brjax.studies.sharing._WORK_OF_COMPILING", 30 * 10)
     scenarios = {n: {"x": DESIGN[:n]} for n in SIZES}
@@ -57,15 +72,19 @@ def test_a_long_study_is_not_padded(monkeypatch, fitted_sizes):
     assert fitted_sizes == {24, 40}
 
 
-def test_a_checkpoint_knows_its_fits_when_a_larger_scenario_is_added(monkeypatch, tmp_path):
-    def run(*sizes):
-        options = {"methods": ["mean"], "replicates": 30, "seed": 1, "checkpoint": tmp_path / "c"}
+def test_a_checkpoint_knows_its_fits_when_they_come_to_share_a_program(monkeypatch, tmp_path):
+    def run(sizes, methods):
+        options = {"methods": methods, "replicates": 30, "seed": 1, "checkpoint": tmp_path / "c"}
         scenarios = {n: {"x": DESIGN[:n]} for n in sizes}
         return brjax.study(OWN, {"beta": BETA, "s": 0.5}, scenarios=scenarios, **options)
 
-    first, fitted, fit = run(15), set(), cell.Cell.run
-    monkeypatch.setattr(
-        cell.Cell, "run", lambda self, *rest: fitted.add(self.scenario.units) or fit(self, *rest)
-    )
-    np.testing.assert_array_equal(run(15, 40).estimates[15], first.estimates[15])
-    assert fitted == {40}
+    first, fitted, outcomes = run([15], ["mean"]), set(), cell.Cell._outcomes
+
+    def noting(self, estimator, *block):
+        fitted.add((self.scenario.units, estimator.description))
+        return outcomes(self, estimator, *block)
+
+    monkeypatch.setattr(cell.Cell, "_outcomes", noting)
+    grown = run([15, 40], ["mean", "median"])
+    np.testing.assert_array_equal(grown.estimates[15]["mean"], first.estimates[15]["mean"])
+    assert fitted == {(15, "median"), (40, "mean"), (40, "median")}
