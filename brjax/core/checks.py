@@ -7,6 +7,7 @@ fails, it only names the cause. `check_root` is the part that a search applies t
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -52,6 +53,7 @@ def check_answer(likelihood: Likelihood, fit: Fit, demands: Demands) -> Array:
     return first_failure(*statuses)
 
 
+@jax.jit
 def check_root(root: Root) -> Array:
     """Check that the equation is zero where the estimate is free, and points outward elsewhere."""
     status = first_failure(

@@ -16,14 +16,14 @@ from brjax.core.estimates.estimate import Fit
 from brjax.core.likelihood import Likelihood
 from brjax.numerics import trees
 from brjax.numerics.chunks import any_in_batch
-from brjax.numerics.implicit import DENSE_LIMIT, close, frozen, result_shapes
+from brjax.numerics.implicit import close, frozen, result_shapes
 from brjax.numerics.status import succeeded
 
 
 def oriented(likelihood: Likelihood, fit: Fit, start: Array) -> Fit:
     """Return the fit with the start's sign in each parameter whose sign no unit can tell."""
     space, geometry = likelihood.space, likelihood.geometry
-    if not (likelihood.is_users and geometry.shared == geometry.size <= DENSE_LIMIT):
+    if not (likelihood.is_users and likelihood.is_dense):
         return fit
     params, first = frozen((space.to_reported(fit.position), space.to_reported(start)))
     # An estimate that is zero but for rounding error would pass for its own mirror image.
@@ -39,8 +39,8 @@ def oriented(likelihood: Likelihood, fit: Fit, start: Array) -> Fit:
     mask = _reflection(frozen(close(logliks, candidates[0])), candidates)
 
     def mirrored(fit: Fit) -> Fit:
-        signs = jnp.diag(jnp.where(mask, -1, 1).astype(start.dtype))
-        mirror = space.to_working(signs @ space.to_reported(jnp.eye(len(mask), dtype=start.dtype)))
+        signs = jnp.where(mask, -1, 1).astype(start.dtype)[:, None]
+        mirror = space.to_working(signs * space.to_reported(jnp.eye(len(mask), dtype=start.dtype)))
         cov, mc_cov = jax.tree.map(lambda matrix: mirror @ matrix @ mirror.T, (fit.cov, fit.mc_cov))
         turned = fit._replace(position=mirror @ fit.position, cov=cov, mc_cov=mc_cov)
         return trees.select(mask.any(), turned, fit)
@@ -53,7 +53,8 @@ def _candidates(likelihood: Likelihood, agreement: Array) -> Array:
     sizes = [leaf.size for leaf in jax.tree.leaves(likelihood.geometry.template)]
     leaves = np.repeat(np.eye(len(sizes), dtype=bool), sizes, 1)
     opposed = leaves & (jnp.sum(leaves * agreement, 1, keepdims=True) < 0)
-    return jnp.vstack([agreement < 0, opposed.any(0), opposed, jnp.diag(agreement < 0)])
+    singly = (agreement < 0) & jnp.eye(len(agreement), dtype=bool)
+    return jnp.concatenate([jnp.stack([agreement < 0, opposed.any(0)]), opposed, singly])
 
 
 def _reflection(logliks: Callable[[Array], Array], candidates: Array) -> Array:

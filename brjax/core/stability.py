@@ -8,7 +8,6 @@ only if the steps lead back to it from a start that is moved along the direction
 matrix is least.
 """
 
-from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -44,11 +43,14 @@ def is_concave(likelihood: Likelihood, position: Array) -> Array:
     return ~jnp.isnan(inverse[0, 0]) | likelihood.geometry.on_boundary(position)
 
 
-def way_out(curvature: Array, is_needed: Callable[[Array], Array]) -> Array:
-    """Return a move along the least curved direction, or zeros unless `is_needed(is_definite)`."""
+def way_out(curvature: Array, is_flat: Array, is_free_root: Array) -> Array:
+    """Return a move along the least curved direction, or zeros if there is no need of one.
+
+    It is needed at a position that `is_flat`, and at a root where the curvature is not definite.
+    """
     inverse, is_definite = linalg.invert_shifted(curvature := frozen(curvature))
-    needed = is_needed(is_definite)
-    sizes = abs(curvature.diagonal())
+    needed = is_flat | (is_free_root & ~is_definite)
+    sizes = abs(linalg.diagonal_of(curvature))
     errors = jax.lax.rsqrt(jnp.where(sizes == 0, 1, sizes))
 
     def squared(_: Array, matrix: Array) -> Array:
@@ -74,12 +76,17 @@ def rounding_error(likelihood: Likelihood, position: Array, cov: Array | None = 
     generic = generic_direction(position)
     move = 1e-4 * abs(position) / generic
     if cov is not None:
-        scaled = generic * jax.lax.rsqrt(cov.diagonal())
+        scaled = generic * jax.lax.rsqrt(linalg.diagonal_of(cov))
         error = cov @ scaled * jax.lax.rsqrt(scaled @ cov @ scaled)  # one standard error
         share = jnp.minimum(1e-3, jnp.min(1e-4 * (1 + abs(position)) / abs(error)))
         move = jnp.where(share > 0, share * error, move)
+    return _noise_in(jax.vmap(likelihood.logliks)(position + _UNEVEN[:, None] * move))
+
+
+@jax.jit
+def _noise_in(terms: Array) -> Array:
+    """Return the size of the fourth differences of the terms, whose rows are at `_UNEVEN`."""
     weights = 1 / (_UNEVEN[:, None] - _UNEVEN + np.eye(len(_UNEVEN))).prod(1)
-    terms = jax.vmap(likelihood.logliks)(position + _UNEVEN[:, None] * move)
     noise = weights / np.linalg.norm(weights) @ terms
     noise = jnp.where(jnp.isfinite(noise), noise, 0)
     is_widespread = jnp.mean(abs(noise) > VISIBLE_ROUNDING / 100) > 0.25

@@ -215,7 +215,7 @@ class AdjustedScore(ScoreMethod):
         found = evaluation(
             score,
             step,
-            inverse.diagonal(),
+            arrow.variances(inverse),
             point.objective + (0 if penalty is None else penalty),
             residual=point.geometry.residual(score, step),
             definite=jnp.asarray(definite),
@@ -239,7 +239,7 @@ class AdjustedScore(ScoreMethod):
         """Far from the root the adjustment is negligible, so the approach takes Newton steps."""
         point, geometry = self.point_at(likelihood, position, stage.anchor), likelihood.geometry
         newton, is_definite = point.newton_metric
-        step, variance = arrow.apply(newton, point.score), newton.diagonal()
+        step, variance = arrow.apply(newton, point.score), arrow.variances(newton)
         plain = evaluation(point.score, step, variance, point.objective, definite=is_definite)
 
         def adjusted() -> tuple[Evaluation, Matrix]:
@@ -363,15 +363,14 @@ class AdjustedScore(ScoreMethod):
     def _way_out(self, likelihood: Likelihood, end: Solution) -> Array:
         """Return a move off a point where the objective is flat, or a root that is not concave."""
         is_flat = (end.status == Status.SINGULAR.value) | (end.status == Status.DIVERGED.value)
-        is_flat &= self._maximises
-        if not self._is_steered_blindly(likelihood):
-            information = Point(likelihood, end.position).observed_information
-            return stability.way_out(information, lambda _: is_flat)
-        is_free_root = succeeded(end.status) & ~likelihood.geometry.on_boundary(end.position)
-        return stability.way_out(
-            stability.adjusted_curvature(likelihood, end.position),
-            lambda is_definite: is_flat | (is_free_root & ~is_definite),
-        )
+        is_root = succeeded(end.status) & ~likelihood.geometry.on_boundary(end.position)
+        if self._is_steered_blindly(likelihood):
+            curvature = stability.adjusted_curvature(likelihood, end.position)
+        else:
+            # A penalty can make a maximum where the log-likelihood alone is not concave.
+            curvature = Point(likelihood, end.position).observed_information
+            is_root &= self.uses_loglik_alone
+        return stability.way_out(curvature, is_flat & self._maximises, is_root)
 
     def _is_steered_blindly(self, likelihood: Likelihood) -> bool:
         by_expectation = likelihood.density.steers_by_expectation(Steering.EXPECTED)

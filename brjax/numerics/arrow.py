@@ -128,5 +128,10 @@ def apply(inverse: Any, vector: Array) -> Array:
     return inverse @ vector if isinstance(inverse, ArrowInverse) else jnp.sum(inverse * vector, 1)
 
 
+def variances(inverse: Any) -> Array:
+    """Return the diagonal of an inverse information, dense or not."""
+    return inverse.diagonal() if isinstance(inverse, ArrowInverse) else linalg.diagonal_of(inverse)
+
+
 def _split(vector: Array, like: Array) -> tuple[Array, Array]:
     return vector[: like.shape[2]], vector[like.shape[2] :].reshape(like.shape[:2])

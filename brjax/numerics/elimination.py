@@ -42,6 +42,15 @@ def eliminate(matrix: Float[Array, "p p"]) -> Elimination:
     return Elimination(half @ half.T, factor, half, jnp.diagonal(factor) ** 2)
 
 
+def inverse_and_pivots(matrix: Float[Array, "p p"]) -> tuple[Array, Array]:
+    """Return those parts of `eliminate`, for a small matrix without forming the factors."""
+    if len(matrix) > _PANEL:
+        whole = eliminate(matrix)
+        return whole.inverse, whole.pivots
+    swept, _, pivots = _swept(matrix)
+    return -swept, pivots
+
+
 def eliminate_general(matrix: Float[Array, "p p"]) -> tuple[Array, Array, Array]:
     """Any square matrix's inverse, and its determinant's sign and logarithm. No derivatives."""
     size = len(matrix)
@@ -61,13 +70,17 @@ def eliminate_general(matrix: Float[Array, "p p"]) -> tuple[Array, Array, Array]
 
 
 def _by_rows(matrix: Array) -> Elimination:
+    swept, rows, pivots = _swept(matrix)
+    return _unpack(swept, rows / jnp.sqrt(pivots)[:, None], pivots)
+
+
+def _swept(matrix: Array) -> list[Array]:
     def rule(_: list[Array], inputs: list[Array], changes: list[Array | None]) -> list[Array]:
         return jax.jvp(_sweep, inputs, changes)[1]
 
     # `custom_vmap` has no reverse-mode derivative.
     values = _sweep_with_batch_last(jax.lax.stop_gradient(matrix))
-    swept, rows, pivots = attach_derivatives(values, [matrix], rule)
-    return _unpack(swept, rows / jnp.sqrt(pivots)[:, None], pivots)
+    return attach_derivatives(values, [matrix], rule)
 
 
 @jax.jit

@@ -9,7 +9,7 @@ from jax import Array
 from numpy.lib.introspect import opt_func_info
 
 from brjax.numerics.chunks import sum_row_blocks
-from brjax.numerics.elimination import eliminate, eliminate_general
+from brjax.numerics.elimination import eliminate, eliminate_general, inverse_and_pivots
 from brjax.numerics.settings import platform, tracing
 
 _WIDE = 32
@@ -28,9 +28,14 @@ class Inverse(NamedTuple):
 @jax.custom_jvp
 def invert_positive(matrix: Array) -> Inverse:
     """Invert a symmetric matrix; NaN unless it is positive definite beyond rounding error."""
-    inverse, _, _, pivots = eliminate(matrix)
-    floor = _PIVOT_ULPS * jnp.finfo(matrix.dtype).eps * jnp.abs(jnp.diagonal(matrix))
-    return Inverse(jnp.where(jnp.all(pivots > floor), inverse, jnp.nan), jnp.log(pivots).sum())
+    inverse, pivots = _if_definite(matrix)
+    return Inverse(inverse, jnp.log(pivots).sum())
+
+
+def _if_definite(matrix: Array) -> tuple[Array, Array]:
+    inverse, pivots = inverse_and_pivots(matrix)
+    floor = _PIVOT_ULPS * jnp.finfo(matrix.dtype).eps * jnp.abs(diagonal_of(matrix))
+    return jnp.where(jnp.all(pivots > floor), inverse, jnp.nan), pivots
 
 
 @invert_positive.defjvp
@@ -49,17 +54,17 @@ def invert_shifted(matrix: Array, boundary: Array | None = None) -> tuple[Array,
     quarter and then all of it are tried first, and count as no shift.
     """
     matrix, boundary = jax.lax.stop_gradient((matrix, boundary))
-    diagonal, free = jnp.abs(jnp.diagonal(matrix)), 0 if boundary is None else 2
-    scale = jnp.diag(jnp.where(diagonal > 0, diagonal, 1))
+    diagonal, free = jnp.abs(diagonal_of(matrix)), 0 if boundary is None else 2
+    scale = jnp.where(diagonal > 0, diagonal, 1) * jnp.eye(len(matrix), dtype=matrix.dtype)
     attempts = (16 + free) * jnp.all(jnp.isfinite(matrix))
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         tried, _ = state
-        shift = jnp.where(tried <= free, 0, 2e-4 * 10.0 ** (tried - free)).astype(matrix.dtype)
+        shift = jnp.where(tried <= free, 0, 2e-4 * 10 ** (tried - free).astype(matrix.dtype))
         shifted = matrix + shift * scale
         if boundary is not None:
             shifted += jnp.clip(tried**2, 0.004, 4).astype(matrix.dtype) * boundary / 4
-        return tried + 1, invert_positive(shifted).matrix
+        return tried + 1, _if_definite(shifted)[0]
 
     def has_failed(state: tuple[Array, Array]) -> Array:
         tried, inverse = state
@@ -98,6 +103,11 @@ def _invert_general_jvp(
     change = -inverse.matrix @ tangents[0] @ inverse.matrix
     trace = jnp.sum(inverse.matrix.T * tangents[0])
     return (inverse, sign), (Inverse(change, trace), jnp.zeros_like(sign))
+
+
+def diagonal_of(matrix: Array) -> Array:
+    """Return a square matrix's diagonal by one slice. JAX's own takes some thirty operations."""
+    return jax.lax.slice(jnp.ravel(matrix), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
 def times(left: Array, right: Array) -> Array:
@@ -154,7 +164,7 @@ class Whitening(NamedTuple):
 def whiten_gram(gram: Array, shift: float = 0.0) -> Whitening:
     """The basis T with Tᵀ gram T = I."""
     identity = jnp.eye(len(gram), dtype=gram.dtype)
-    norms = jnp.sqrt(jnp.diagonal(gram))
+    norms = jnp.sqrt(diagonal_of(gram))
     found = eliminate(gram / norms / norms[:, None] + shift * identity)
     basis, inverse = found.inverse_factor / norms[:, None], found.factor * norms
     return Whitening(basis, inverse, found.pivots.min(), jnp.isfinite(norms).all())
@@ -188,5 +198,5 @@ def whiten_columns(columns: Array, weights: Array) -> Whitening:
 
     first = whiten_gram(gram, shift)
     _, found = jax.lax.while_loop(is_ill_conditioned, refine, (0, first))
-    unexplained = jnp.diagonal(found.inverse) ** 2 / jnp.diagonal(gram)
+    unexplained = diagonal_of(found.inverse) ** 2 / diagonal_of(gram)
     return found._replace(smallest_pivot=unexplained.min(), finite=first.finite)

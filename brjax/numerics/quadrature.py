@@ -50,7 +50,7 @@ def locate(
         values = heights(points)
         # Rounding makes ties among counts; the middle one keeps both neighbours in reach.
         tied = values == values.max()
-        best = (jnp.argmax(tied) + len(points) - 1 - jnp.argmax(tied[::-1])) // 2
+        best = jax.lax.div(jnp.argmax(tied) + len(points) - 1 - jnp.argmax(tied[::-1]), 2)
         around = jnp.clip(best + jnp.arange(-1, 2), 0, len(points) - 1)
         return points[around], values[around]
 

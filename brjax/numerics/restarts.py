@@ -30,7 +30,7 @@ class Starts(NamedTuple):
 
     @classmethod
     def of(cls, *positions: Array, used: Array | bool = True) -> "Starts":
-        stacked = jnp.vstack(positions)
+        stacked = jnp.concatenate([own.reshape(-1, own.shape[-1]) for own in positions])
         return cls(stacked, jnp.broadcast_to(used, len(stacked)))
 
     def joined(self, other: "Starts") -> "Starts":
@@ -86,10 +86,9 @@ def best_of(
     def padded(offer: Callable[[Answer], Round]) -> Callable[[_State], Round]:
         def branch(state: _State) -> Round:
             starts, limits, bar = offer(state.answer)
-            missing = [(0, most - len(starts.used))]
-            starts = Starts(
-                jnp.pad(starts.positions, [*missing, (0, 0)]), jnp.pad(starts.used, missing)
-            )
+            if missing := most - len(starts.used):
+                unused = jnp.zeros((missing, len(blank.position)), lowest.dtype)
+                starts = starts.joined(Starts.of(unused, used=False))
             return Round(starts, limits.as_arrays(lowest.dtype), jnp.asarray(bar, lowest.dtype))
 
         return branch

@@ -53,28 +53,25 @@ def find_root(
     """Return the root near `start`. Its position and extras are differentiable to any order.
 
     `clip` takes a position to the nearest feasible one. `check` gives each solution its status, so
-    that a search passes over false roots. If it `extrapolates`, a root is moved by the step that
-    would have come next. That is more accurate, but nothing has been evaluated there.
+    that a search passes over false roots. `extrapolates` is as in `climb`.
     """
     start, limits = frozen((start if clip is None else clip(start), limits))
     equation = close(equation, start, Stage.at(start))
     fixed = frozen((equation, clip and close(clip, start)))
 
     def solve(start: Array, limits: Limits) -> Solution:
-        return check(climb(fixed[0], start, limits, fixed[1]))
+        return check(climb(fixed[0], start, limits, fixed[1], extrapolates))
 
     if search is None:
         solution = solve(start, limits)
     else:
         zero, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
         unevaluated = trees.zeros(result_shapes(equation, start, Stage.at(start)))
-        blank = Solution(start, unevaluated, start, zero, zero, start, unevaluated.size, no, no)
+        blank = Solution(start, unevaluated, start, zero, zero, unevaluated.size, no, no)
         solution = _searched(solve, search, blank, limits, clip)
-    position, at = solution.position, solution.evaluation
-    if extrapolates:
-        is_near = succeeded(solution.status) & (at.size < limits.tolerance)
-        position += jnp.where(is_near, solution.next_move, 0)
-    position, extras = differentiable_root(equation, Stage.at(solution.anchor), position, at.extras)
+    position, extras = differentiable_root(
+        equation, Stage.at(solution.anchor), solution.position, solution.evaluation.extras
+    )
     return solution._replace(
         position=position, evaluation=solution.evaluation._replace(extras=extras)
     )
@@ -120,7 +117,7 @@ def _searched(
 
     def bold(position: Array, leeway: float, answer: Answer) -> Round:
         starts = Starts.of(position, used=answer.solution.status == Status.STALLED.value)
-        unjudged = Limits(limits.tolerance, _BOLD_ITERATIONS, leeway=leeway, polish=limits.polish)
+        unjudged = limits._replace(max_iterations=_BOLD_ITERATIONS, approach_to=None, leeway=leeway)
         return Round(starts, unjudged, -jnp.inf)
 
     def to_either_side(answer: Answer) -> Round:

@@ -78,7 +78,6 @@ class Solution(NamedTuple):
     status: Int[Array, ""]
     """Why the loop stopped, until a check puts its own verdict here."""
     iterations: Int[Array, ""]
-    next_move: Float[Array, "p"]
     tolerance: Array
     """The one asked for, or the level of rounding error if the steps have stopped shrinking."""
     has_settled: Bool[Array, ""]
@@ -139,8 +138,8 @@ class Limits(NamedTuple):
             jnp.asarray(self.max_iterations, jnp.int32),
             jnp.asarray(jnp.inf if self.approach_to is None else self.approach_to, dtype),
             jnp.asarray(0 if self.leeway is None else self.leeway, dtype),
-            jnp.asarray(bool(self.gives_up)),
-            jnp.asarray(bool(self.approach_suffices)),
+            self.gives_up,
+            self.approach_suffices,
             jnp.asarray(self.polish, dtype),
         )
 
@@ -196,14 +195,22 @@ def climb(
     start: Float[Array, "p"],
     limits: Limits,
     clip: Callable[[Array], Array] | None = None,
+    extrapolates: bool = False,
 ) -> Solution:
-    """Follow the equation's steps to a root. The functions come from `close`, and are `frozen`."""
-    loop = partial(_loop, result_shapes(equation, start, Stage.at(start)), clip is not None)
+    """Follow the equation's steps to a root. The functions come from `close`, and are `frozen`.
+
+    If it `extrapolates`, a root is moved by the step that would have come next. That is more
+    accurate, but nothing has been evaluated there, so it is for fits that are not reported.
+    """
+    shapes = result_shapes(equation, start, Stage.at(start))
+    loop = partial(_loop, shapes, clip is not None, extrapolates)
     limits = jax.tree.map(jnp.asarray, limits)
     return with_batch_last(loop, {"equation": equation, "clip": clip}, (start, limits))
 
 
-def _loop(shapes: Evaluation, clips: bool, call: Call, given: tuple[Array, Limits]) -> Solution:
+def _loop(
+    shapes: Evaluation, clips: bool, extrapolates: bool, call: Call, given: tuple[Array, Limits]
+) -> Solution:
     start, limits = given
     fits, noise, approaches = (
         start.shape[1:],
@@ -320,10 +327,13 @@ def _loop(shapes: Evaluation, clips: bool, call: Call, given: tuple[Array, Limit
     progress = _Progress(
         jnp.zeros_like(start), status, zero, zero, is_approaching, ~no, zero, zero, no
     )
-    end = jax.lax.while_loop(
+    place, progress, _ = jax.lax.while_loop(
         lambda state: jnp.any(state[1].status == _RUNNING), advance, (place, progress, no_memory)
     )
-    return _solution(*end[:2], limits)
+    if extrapolates:
+        is_near = succeeded(progress.status) & (place.evaluation.size < limits.tolerance)
+        place = place._replace(position=place.position + jnp.where(is_near, progress.direction, 0))
+    return _solution(place, progress, limits)
 
 
 def _after_approach(
@@ -357,7 +367,6 @@ def _solution(place: _Place, progress: _Progress, limits: Limits) -> Solution:
         place.anchor,
         status,
         progress.iterations,
-        next_move=progress.direction,
         tolerance=jnp.maximum(limits.tolerance, _noise_reached(progress)).astype(at.size.dtype),
         has_settled=place.drift == 0,
         at_edge=progress.at_edge,

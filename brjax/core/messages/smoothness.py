@@ -12,7 +12,7 @@ from brjax.core.likelihood import Likelihood
 from brjax.core.stability import meets_rounding_error
 from brjax.numerics.chunks import any_in_batch
 from brjax.numerics.implicit import close, frozen
-from brjax.numerics.linalg import whiten_gram
+from brjax.numerics.linalg import diagonal_of, whiten_gram
 from brjax.numerics.piecewise import sharpest_bend
 from brjax.numerics.status import Status
 
@@ -66,9 +66,9 @@ def examine(likelihood: Likelihood, position: Array, is_wanted: Array) -> Findin
         )
         is_singular = ~(whiten_gram(early).smallest_pivot > jnp.finfo(start.dtype).eps ** 0.8)
         # Equal responses give equal scores too, but those grow without limit towards an edge.
-        is_singular &= ~jnp.any(late.diagonal() > 1e6 * early.diagonal())
+        is_singular &= ~jnp.any(diagonal_of(late) > 1e6 * diagonal_of(early))
         return Findings(
-            _has_kink(likelihood, position, late.diagonal()),
+            _has_kink(likelihood, position, diagonal_of(late)),
             is_singular & (likelihood.independent_units >= len(start)),
             gone_far(likelihood, position).any(),
             meets_rounding_error(likelihood, position),

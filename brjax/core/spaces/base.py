@@ -25,6 +25,7 @@ from jaxtyping import Float
 from brjax.numerics import linalg, trees
 from brjax.numerics.arrow import Matrix
 from brjax.numerics.chunks import map_chunks
+from brjax.numerics.linalg import diagonal_of
 from brjax.numerics.status import Status, require
 from brjax.numerics.types import PyTree
 
@@ -105,7 +106,7 @@ class Space(ABC):
     def report_errors(self, working: Any) -> tuple[Array, Array]:
         """The covariance that an estimate holds, and every parameter's variance."""
         cov = self.report_covariance(working)
-        return cov, jnp.diagonal(cov)
+        return cov, diagonal_of(cov)
 
     def shared_basis(self, identity: Array) -> Array:
         """Of the parameters that are not some stratum's own."""
