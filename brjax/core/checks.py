@@ -21,7 +21,8 @@ from brjax.numerics.implicit import close, frozen
 from brjax.numerics.status import Status, first_failure, require, succeeded
 
 _PIVOT_POWERS = np.array([0.4, 0.85])
-"""Below these powers of the machine's precision, a pivot is doubtful, and is taken as zero."""
+"""A pivot is doubtful below the first power of the machine's precision, and zero below the second.
+"""
 
 
 class Demands(NamedTuple):

@@ -85,7 +85,7 @@ def rounding_error(likelihood: Likelihood, position: Array, cov: Array | None = 
 
 @jax.jit
 def _noise_in(terms: Array) -> Array:
-    """Return the size of the fourth differences of the terms, whose rows are at `_UNEVEN`."""
+    """Estimate rounding error from the units' log-likelihoods at five nearby points, a row each."""
     weights = 1 / (_UNEVEN[:, None] - _UNEVEN + np.eye(len(_UNEVEN))).prod(1)
     noise = weights / np.linalg.norm(weights) @ terms
     noise = jnp.where(jnp.isfinite(noise), noise, 0)
@@ -104,6 +104,6 @@ def meets_rounding_error(likelihood: Likelihood, position: Array) -> Array:
 
 
 def adjusted_curvature(likelihood: Likelihood, position: Array) -> Array:
-    """Return j + 4ssᵀ."""
+    """Return the observed information plus four times the outer product of the score."""
     point = Point(likelihood, position)
     return point.observed_information + 4 * jnp.outer(point.score, point.score)

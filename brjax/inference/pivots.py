@@ -107,7 +107,7 @@ def statistics(
 
 
 class _Held(NamedTuple):
-    """With a row each for the free fit, the truth, the null value, and any further values."""
+    """The fits of one test: a row each for the free fit, the truth, the null and any others."""
 
     value: Array
     statistic: Array
@@ -122,7 +122,7 @@ def _precision(like: Array) -> float:
 def _restriction(
     mask: Array, function: Callable[[Array], Array] | None, goals: Array, row: Array
 ) -> Restriction:
-    """Return that of one of the goals. The first row is the free fit."""
+    """Return the hypothesis that the quantity equals `goals[row]`. Row 0 restricts nothing."""
     mask, goal = mask & (row > 0), jnp.full(len(mask), goals[row])
     if function is None:
         return Restriction(mask, goal)

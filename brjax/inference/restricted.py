@@ -58,7 +58,7 @@ class Restriction:
 
 @dataclass(frozen=True, kw_only=True)
 class CurvedRestriction(Restriction):
-    """One smooth function of the flat parameters is held. It takes the first row."""
+    """A smooth function of the parameters is held at a value, the first entry of `goals`."""
 
     function: Callable[[Array], Array]
     tolerance: Array
@@ -101,9 +101,9 @@ class Restricted(NamedTuple):
 class _Search(NamedTuple):
     fit: Restricted
     position: Array
-    """Of the last stage that converged."""
+    """The estimate from the last stage that converged."""
     share: Array
-    """Of the rest of the way to the goals that the next stage tries."""
+    """The next stage tries to cover this share of the remaining distance to the goals."""
     stages: Array
     failures: Array
     has_arrived: Array

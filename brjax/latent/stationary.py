@@ -20,7 +20,10 @@ from brjax.numerics.types import Scalar
 _SPREAD = np.array(
     [[-1, 0.01], [-0.9, 0.1], [-0.5, 0.125], [0.3, 0.125], [0.7, 0.125], [0.95, 0.125]]
 )
-"""Starts, as ρ and a share of the unit variance. Beside ρ = −1 only a small variance can gain."""
+"""Each row is a starting value: ρ, and σ² as a share of a typical variance.
+
+Near ρ = −1 only a small variance can raise the likelihood.
+"""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,7 +34,7 @@ class Stationary(Bounded):
     """
 
     unit: Callable[[Array], Array]
-    """A variance beside which σ² is large or small."""
+    """Return a typical variance for these data, which sets the scale of the starting values."""
 
     @classmethod
     def of(cls, free: Geometry, unit: Callable[[Array], Array]) -> "Stationary":
@@ -61,7 +64,7 @@ class Stationary(Bounded):
         return self.on_boundary(position) | (position[-1] < 2 * jnp.sqrt(variances[-1]))
 
     def has_pole(self, function: Callable[[Array], Array], position: Array, errors: Scalar) -> bool:
-        """Tell that there is none: the likelihood of counts is bounded."""
+        """Return False, since the likelihood of counts cannot be infinite at a limit."""
         return False
 
     def boundary_curvature(self, position: Array, score: Array) -> Array:

@@ -44,7 +44,7 @@ class Median(AdjustedScore):
 
 
 class MeanOrMedian(Median):
-    """`"mean"` or `"median"`, chosen by an argument of the program, so that they share it."""
+    """Mean or median bias reduction, chosen at run time so that one compiled fit serves both."""
 
     is_median: np.ndarray
 

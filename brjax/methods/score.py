@@ -180,7 +180,7 @@ def _with_status(solution: Solution) -> Solution:
 
 
 def _with_status_beside_limits(likelihood: Likelihood, solution: Solution) -> Solution:
-    """Also look for a pole at any limit within a small share of a standard error."""
+    """Check the solution, and reject it if the log-likelihood is infinite at a bound next to it."""
     status = check_limits(likelihood, solution.position, jnp.sqrt(solution.evaluation.variance))
     has_pole = ~succeeded(status) & (solution.status != Status.INVALID_START.value)
     return _with_status(

@@ -1,8 +1,8 @@
 """Many roots with many parameters, without an information for each.
 
 Replicates drawn at one value have nearly the same information. One inverse steers them all, so an
-iteration of the whole batch is two matrix products. That is the loop's approach. The few that
-do not converge by it start again, in the same loop, with their own information.
+iteration of the whole batch is two matrix products. The few fits that do not converge in that
+way start again, in the same loop, with their own information.
 """
 
 from functools import partial

@@ -153,7 +153,7 @@ def at_every_unit(
 
 
 def _nearest(scaled: Array, is_used: Array, nodes: Array) -> Array:
-    """Return a used unit beside each node. All are in [−2, 2]."""
+    """Return for each node a used unit that is about the nearest. Both lie in [−2, 2]."""
     # The distance and the unit are packed in one integer, since `argmin` does not vectorise.
     count = len(scaled)
     steps = np.iinfo(np.int32).max // count - 1

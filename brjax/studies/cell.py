@@ -43,7 +43,7 @@ class Cell:
     def __init__(
         self, scenario: Scenario, tests: Tests, settings: Settings, host: Scenario | None = None
     ) -> None:
-        """The data sets are padded to the size of any `host`, and take the blocks that it has."""
+        """`host` is a larger scenario, if any, whose compiled fits this one shares by padding."""
         self.scenario, self.tests, self._settings = scenario, tests, settings
         self._sized, self._padded = host or scenario, None if host is None else host.units
         self._runners: dict[int, BlockRunner] = {}

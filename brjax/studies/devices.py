@@ -39,7 +39,7 @@ class BlockRunner:
     def __init__(
         self, scenario: Scenario, seed: int, replicates: int, per_device: int, padded: int | None
     ) -> None:
-        """`padded` is the number of units for the works that allow padding, if there is any."""
+        """`padded` is the sample size to which data sets may be padded, or None for no padding."""
         self.scenario, self.replicates = jax.tree.map(_for_any_device, scenario), replicates
         self.size, self._per_device = per_device * len(devices()), per_device
         self._padded = None if padded is None else self.scenario.padded(padded)

@@ -135,7 +135,7 @@ class Scenario(eqx.Module):
     def padded(self, units: int) -> "Scenario":
         """Return a scenario that fits this one's data sets, once they have so many units.
 
-        The first unit is repeated with weight zero. It cannot draw.
+        The added units repeat the first, with weight zero. The result cannot draw data.
         """
         x = None if callable(self.x) else jax.tree.map(lambda a: with_copies(a, units), self.x)
         weights = with_zeros(np.ones(self.units, bool), units)
@@ -179,7 +179,7 @@ class Scenario(eqx.Module):
         return float(call_compiled(_measured, (self, read, *settings)))
 
     def tile(self, methods: Iterable[Method | None]) -> int:
-        """Return how many data sets all these methods can fit together. None is a function."""
+        """Return how many data sets every method can fit at once. A user's function is None."""
         return int(self.measure(_least_tile, *methods))
 
     @property

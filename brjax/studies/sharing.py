@@ -13,7 +13,7 @@ from brjax.core.messages.advice import passes
 from brjax.studies.scenario import Scenario
 
 _WORK_OF_COMPILING = 2**24
-"""In the units of `_work_of_unit`. It is about a second or two."""
+"""Compiling a fit takes about as long as fitting so many observations by logistic regression."""
 _UNINTERPOLATED = 8
 """How many times more a unit costs if its expectations are sums of its own."""
 
@@ -45,9 +45,10 @@ def _differ_in_size_alone(first: Scenario, second: Scenario) -> bool:
 
 
 def _work_of_unit(likelihood: Likelihood) -> float:
-    """Return the cost of one more unit, as that of a logistic regression's is 1.
+    """Return the cost of one more unit, relative to one in a logistic regression.
 
-    It is infinite if the unit would change the fit, as it would the draws behind an expectation.
+    It is infinite where padding is ruled out: for dependent rows, integrals over random effects,
+    and expectations by simulation, whose draws depend on the number of units.
     """
     is_plain = passes(likelihood.require_independent_units) and likelihood.has_cheap_expectations
     if likelihood.is_monte_carlo or not is_plain:
