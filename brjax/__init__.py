@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from brjax import datasets, derivatives, extend, methods, migrations, models
+from brjax import datasets, densities, derivatives, extend, methods, migrations, models
 from brjax.core.estimates.estimate import Estimate
 from brjax.core.fit import fit
 from brjax.core.fit_many import fit_many
@@ -57,6 +57,7 @@ __all__ = [
     "compare",
     "cox",
     "datasets",
+    "densities",
     "derivatives",
     "extend",
     "fit",

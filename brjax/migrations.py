@@ -18,6 +18,7 @@ _MOVED = {
     r"brjax\.core\.bounds": "brjax.core.geometry.bounds",
     r"brjax\.core\.(errors|advice|mistakes)": r"brjax.core.messages.\1",
     r"brjax\.core\.distributions": "brjax.core.model",
+    r"brjax\.latent\.layout": "brjax.models.gaussian.layout",
 }
 _RENAMED = {("brjax.core.distributions", "_Methods"): "brjax.core.offered:Functions"}
 

@@ -10,6 +10,7 @@ LAYERS = [
     "methods",
     "latent",
     "models",
+    "densities",
     "inference",
     "studies",
     "frontend",

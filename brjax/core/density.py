@@ -107,6 +107,12 @@ class Density:
     """Return each unit's offset, which the density adds to that predictor, from the covariates."""
     canonical: bool = False
     """Whether η is the canonical parameter of an exponential family."""
+    concave: bool = False
+    """Whether the log-likelihood is known to be finite and concave in the first predictor."""
+    working_residual: Callable[[Any, PyTree, PyTree], Array] | None = None
+    """`(η, y, x)`: how far the first predictor is from fitting y, which starts random effects."""
+    quick_simulate: Callable[[Array, Array, PyTree], PyTree] | None = None
+    """A sampler for expectations, if inverting the density is slow."""
 
     @property
     def has_exact_expectations(self) -> bool:

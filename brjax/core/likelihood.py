@@ -19,11 +19,10 @@ from brjax.core.keys import as_key
 from brjax.core.messages.advice import Refusal, passes
 from brjax.core.messages.errors import warn
 from brjax.core.spaces.base import FEW_PREDICTORS, Space, Units
-from brjax.core.spaces.sums import Observed, ObservedInOnePass
+from brjax.core.spaces.sums import Observed
 from brjax.numerics import trees
 from brjax.numerics.chunks import chunk_size
 from brjax.numerics.implicit import DENSE_LIMIT
-from brjax.numerics.restarts import Starts
 from brjax.numerics.status import Status, code, first_failure, require
 from brjax.numerics.types import Key, PyTree, Scalar
 
@@ -92,8 +91,12 @@ class Likelihood:
 
     precisions: Callable[[Any, Array], list[Array]] | None = None
     """At a position, for each covariance matrix, what each group tells about its own effect."""
-    spare_starts: Starts | None = None
-    """For a second try, if a method has left the model's start for one that may serve worse."""
+    batches: int = 0
+    """How many independent batches of draws give its expectations, if they can be reweighted."""
+    most_effort: int = 1
+    """The largest multiple of the first number of those draws that may be taken."""
+    quick_information: Callable[[Any, Array], Array] | None = None
+    """At a position, a matrix that gives good steps, if the information costs too much for that."""
 
     def replace(self, **changes: Any) -> Self:
         return replace(self, **changes)
@@ -240,6 +243,15 @@ class Likelihood:
     """With long sums, plain Newton steps go first, until this many standard errors from the
     maximum. Nearer, an adjustment could decide which root is reached."""
 
+    def with_draws(self, effort: Array | None, batch_weights: Array) -> "Likelihood":
+        """Return the likelihood with a multiple of the draws, and a weight for each batch."""
+        raise NotImplementedError
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether each evaluation factorises a large matrix, so that few can be afforded."""
+        return self.quick_information is not None
+
     def with_fewer_draws(self) -> tuple["Likelihood", float]:
         """One that shows the Monte Carlo error at less cost, and its share of the draws."""
         return self, 1.0
@@ -370,11 +382,15 @@ class Likelihood:
 
     def draw(self, key: Array, position: Array) -> tuple[PyTree, Array]:
         """New responses at a position, and a status. `y` may be None."""
+        return self.draw_at(key, self.units(position))
+
+    def draw_at(
+        self, key: Array, units: Units, draw: Callable[..., PyTree] = sampling.draw_unit
+    ) -> tuple[PyTree, Array]:
+        """Return new responses at the units' predictors, and a status."""
         noise = sampling.random_inputs(self.density, key, self.count, self.dtype)
-        units = self.units(position)
         y, normalised = self.space.each(
-            lambda e, d: sampling.draw_unit(self.density, e, *d),
-            units._replace(data=(*units.data, noise)),
+            lambda e, d: draw(self.density, e, *d), units._replace(data=(*units.data, noise))
         )
         if self.weights is not None:
             normalised |= self.weights == 0
@@ -441,24 +457,6 @@ class Likelihood:
     def draw_chunk(self) -> int:
         """How many data sets to draw together. They share the tables that invert a density."""
         return max(1, _DRAW_ELEMENTS // self.count)
-
-
-@dataclass(frozen=True, kw_only=True)
-class IntegratedLikelihood(Likelihood):
-    """Each unit's log-likelihood approximates an integral over its random effects."""
-
-    _expand = staticmethod(moments.expand_at_once)
-
-    def observed(self, position: Array) -> Observed:
-        return ObservedInOnePass(self.density, self.space, self.units(position), position)
-
-    @property
-    def is_consistent_for_draws(self) -> bool:
-        return False
-
-    @property
-    def has_cheap_expectations(self) -> bool:
-        return False
 
 
 def dependent_rows() -> Refusal:

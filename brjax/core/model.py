@@ -1,7 +1,6 @@
 """Models that users write."""
 
 from collections.abc import Callable, Mapping
-from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, TypeAlias, cast
 
@@ -135,6 +134,26 @@ class AbstractModel(eqx.Module):
     def objectives(self) -> dict[str, Method]:
         """By a method's name, another that maximises a penalised likelihood with the same root."""
         return {}
+
+    def is_rescued(self, method: Method) -> bool:
+        """Tell whether the plan's rescue could mend a failure of this method."""
+        return True
+
+    # As the response of a mixed model
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether the response is normal with a linear mean, which makes Laplace's method exact."""
+        return False
+
+    @property
+    def bounded_link(self) -> str | None:
+        """The name of a link under which normal effects would reach impossible values, if any."""
+        return None
+
+    def binomial_trials(self, x: PyTree) -> Any:
+        """Return each row's number of trials if the response is binomial, and otherwise None."""
+        return None
 
     def cast_response(self, likelihood: Likelihood, y: PyTree) -> PyTree:
         """Further responses, given the type that `bind` gave the first."""
@@ -283,9 +302,7 @@ class Model(UnitModel):
     def refined(self, expects: bool) -> "Model | None":
         if self._is_refined or not self._approximates(expects):
             return None
-        finer = copy(self)
-        vars(finer)["_is_refined"] = True
-        return finer
+        return trees.with_fields(self, _is_refined=True)
 
     def _approximates(self, expects: bool) -> bool:
         return expects and self._chosen_draws is not None

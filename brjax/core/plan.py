@@ -84,6 +84,8 @@ def carry_out(
 
 def _rescued_statuses(model: AbstractModel, method: Method) -> Collection[Status]:
     """The failures that the rescue may mend or explain."""
+    if not model.is_rescued(method):
+        return []
     if method.count_copies() or not (method.expectation_order() or model.is_users):
         return [Status.STALLED]
     return SUSPECT

@@ -186,6 +186,9 @@ class Point:
 
     def steering(self, least: Steering) -> tuple[Any, Array]:
         """The inverse information for a step, the expected if the model favours it that much."""
+        if (quick := self.likelihood.quick_information) is not None:
+            boundary = self.geometry.boundary_curvature(self.position, self.score)
+            return arrow.invert_shifted(quick(self.likelihood, self.position), boundary)
         if self.likelihood.density.steers_by_expectation(least):
             return self.inverse_expected.matrix, jnp.ones((), bool)
         return self.newton_metric

@@ -35,6 +35,10 @@ _RESULTS = {
     "glmm": "glmm_result.GLMMResult",
     "heckit": "heckit_result.HeckitResult",
     "lmm": "lmm_result.LMMResult",
+    "mixed aft": "aft_result.MixedAFTResult",
+    "mixed dispersed": "dispersed.MixedDispersedResult",
+    "mixed ordinal": "categorical.MixedOrdinalResult",
+    "mixed regress": "regress.MixedDistributionResult",
     "meta": "meta_result.MetaResult",
     "own": "own.OwnResult",
     "quasi": "quasi.QuasiResult",
@@ -69,7 +73,6 @@ def restore(version: int, state: dict[str, Any]) -> FittedModel:
     try:
         kind = pkgutil.resolve_name(f"brjax.frontend.fits.{_RESULTS[state['kind']]}")
         formulas = kind._spec_class.parse(call, list(rows.columns))
-        kind = kind._for_formulas(formulas)
         with limits.lifted():
             spec = kind._spec_class(call, formulas, rows, decode_option(state["method"]))
     finally:

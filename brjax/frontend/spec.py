@@ -1,6 +1,7 @@
 """A model's formula layer: what `pipeline` needs to know of it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any, ClassVar, NoReturn
 
 import numpy as np
@@ -16,6 +17,7 @@ from brjax.frontend.reading.formula import Formula, Formulas
 from brjax.frontend.reading.rows import Rows
 from brjax.frontend.reading.user_data import TableLike, UserData
 from brjax.inference.profile import Edge
+from brjax.numerics.status import Status
 from brjax.numerics.types import PyTree
 
 
@@ -48,6 +50,12 @@ class Spec:
     """Whether a dispersion divides the log-likelihood before the method adjusts it."""
     fits_few_rows = False
     """Whether a penalty gives an estimate from fewer rows than parameters."""
+    may_vanish: Mapping[str, str] = MappingProxyType({})
+    """The auxiliary parameters whose estimates can be zero, each with the words for that."""
+    has_own_variance = False
+    """Whether the response's own spread hides a random effect for each row."""
+    parameters_after_effects = 0
+    """How many auxiliary parameters have keys that sort after those of random effects."""
 
     def __init__(self, call: dict[str, Any], formulas: Any, rows: Rows, method: Method) -> None:
         self.call, self.formulas, self.rows, self.method = call, formulas, rows, method
@@ -58,6 +66,8 @@ class Spec:
         """By their keys in `x`. By default just `design`."""
         self.build()
         self.designs = self.designs or {"design": self.design}
+        self.response = self.model
+        """The model without any random effects."""
         self.responses = self.y
         """Like `y`, with an entry for each row."""
         self.arrange()
@@ -76,6 +86,14 @@ class Spec:
         if "weights" in self.rows.extras and not self.takes_weights:
             arrays = np.arange(len(self.rows)), self.y, self.x
             self.units, self.y, self.x = repeated(arrays, self.rows, self.most_repeats)
+
+    def predictor_of(self, key: str) -> int:
+        """Return the place, among the model's predictors, of the one with this design."""
+        return list(self.designs).index(key)
+
+    def prefix_of(self, key: str) -> str:
+        """Return what comes before the names of the random terms in this design's formula."""
+        return "" if key == "design" else f"{key}:"
 
     # The steps of a fit, in order
 
@@ -112,7 +130,9 @@ class Spec:
 
     def notes(self, estimate: Estimate, llf: float) -> list[str]:
         """What the user must know about an estimate."""
-        return []
+        if estimate.status != Status.BOUNDARY:
+            return []
+        return [f"The estimate is on the boundary: {text}." for text in self.may_vanish.values()]
 
     def fail(self, reason: str) -> NoReturn:
         raise fitting.no_estimate(self.method, reason)
@@ -146,7 +166,7 @@ class Spec:
 
     def lower_bounds(self) -> ArrayLike:
         """The least values that the auxiliary parameters' estimates can take."""
-        return np.full(len(self.auxiliary_names), -np.inf)
+        return [0 if name in self.may_vanish else -np.inf for name in self.auxiliary_names]
 
     def edges(self, index: int) -> dict[int, Edge]:
         """Of a coefficient's range, under −1 and 1, where it has them."""
@@ -159,11 +179,11 @@ class Spec:
         table = UserData.of(data)
         return {key: design.apply(table) for key, design in self.designs.items()}, table.index
 
-    def new(self, data: TableLike | None) -> tuple[dict[str, np.ndarray], pd.Index]:
-        """With the columns that it `predicts_from`."""
+    def new(self, data: TableLike | None, *also: str) -> tuple[dict[str, Any], pd.Index]:
+        """Return the designs with the columns that it `predicts_from`, and any others named."""
         table = None if data is None else UserData.of(data)
         inputs, index = self.new_designs(table)
-        for key in self.rows.extras.keys() & self.predicts_from:
+        for key in self.rows.extras.keys() & {*self.predicts_from, *also}:
             inputs[key] = self.rows.extras[key] if table is None else self._new_column(key, table)
         return inputs, index
 

@@ -1,6 +1,6 @@
-"""How many nodes brjax gives an integral over random effects, and the checks of that integral."""
+"""Which approximation an integral over random effects takes, and the checks of that integral."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, cast
@@ -10,32 +10,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.ops import segment_sum
-from jax.scipy.special import logsumexp
 from jax.typing import DTypeLike
 
-from brjax.latent.grouped import Grouped
-from brjax.latent.layout import Term
+from brjax.core.options import check_count
+from brjax.latent.grouped import Grouped, posterior
 from brjax.latent.marginal import Marginal
-from brjax.latent.woodbury import posterior
+from brjax.latent.terms import Term
 from brjax.numerics.cone import semidefinite_factor
 from brjax.numerics.quadrature import hermite_rule
+from brjax.numerics.types import PyTree
+
+APPROXIMATIONS = ("laplace", "quadrature")
+MAX_NODES = {1: 200, 2: 60, 3: 15}
+"""That a user may ask for, by the number of effects in a cluster."""
 
 # The work of one evaluation of a likelihood is counted in rows × points.
 _QUICK_WORK = 2**17
 _MOST_WORK = 2**27
-_EXPECTATION_WORK = 2**20
 _AXIS_NODES = 25
 
-MOST_MOVE = 0.03
+MOST_MOVE, MOST_MOVE_FROM_LAPLACE = 0.03, 0.07
 """How far a finer rule may move an estimate, in standard errors, if brjax chose the nodes."""
 _OVERSTATED, _OVERSTATED_BY_QUADRATURE = 0.05, 0.005
 """How much the log-likelihood may be too high, for each group, before a maximum is an artefact.
 
 The excess varies by chance among a few groups, so those are allowed as much as 20 or 40.
 """
-
-Check = Callable[[Marginal, Array, Array, Array], Array]
-"""`(marginal, position, y, mode)`: whether the integral can be trusted at an estimate."""
 
 
 class Ladder(NamedTuple):
@@ -46,32 +46,72 @@ class Ladder(NamedTuple):
     many: int
     dimensions: int
     """A row is evaluated at so many points as the nodes to this power."""
+    for_expectations: int
+    """These only give the bias adjustment and the information. An error of a hundredth in those is
+    a far smaller share of a standard error than the same error in the score."""
 
     def first(self, rows: int) -> int:
         """Large data start with few nodes, which are often enough for large clusters."""
-        return self.usual if self._work(self.usual, rows) <= _QUICK_WORK else self.few
+        return self.usual if rows * self.usual**self.dimensions <= _QUICK_WORK else self.few
 
     def after(self, nodes: int, rows: int) -> int:
         """Return the next number of nodes, or the same if there is none within the limit."""
-        affordable = int((_MOST_WORK / rows) ** (1 / self.dimensions))
-        return max(nodes, min(self.usual if nodes < self.usual else self.many, affordable))
+        wanted = self.first(rows) if nodes == 1 else self.usual if nodes < self.usual else self.many
+        return max(nodes, min(wanted, int((_MOST_WORK / rows) ** (1 / self.dimensions))))
 
-    def for_expectations(self, nodes: int, rows: int) -> int:
-        """Return the nodes for each of the many data sets, of `rows` in all, in an expectation.
-
-        An expectation only gives the bias adjustment and the information. An error of a hundredth
-        in those is a far smaller share of a standard error than the same error in the score.
-        """
-        affordable = (n for n in (nodes, self.usual) if self._work(n, rows) <= _EXPECTATION_WORK)
-        return min(nodes, next(affordable, self.few))
-
-    def _work(self, nodes: int, rows: int) -> int:
-        return rows * nodes**self.dimensions
+    def beside(self, nodes: int) -> int:
+        """Return the nodes of each drawn data set, in a fit whose own integral takes so many."""
+        return min(nodes, self.for_expectations) if nodes < self.many else self.usual
 
 
-CLUSTER_LADDERS = {1: Ladder(7, 25, 150, 1), 2: Ladder(5, 11, 41, 2), 3: Ladder(3, 7, 15, 3)}
+CLUSTER_LADDERS = {
+    1: Ladder(7, 25, 150, 1, 9),
+    2: Ladder(5, 11, 41, 2, 5),
+    3: Ladder(3, 7, 15, 3, 5),
+}
 """By the number of effects in a cluster."""
-SERIES_LADDER = Ladder(12, 24, 96, 2)
+SERIES_LADDER = Ladder(12, 24, 96, 2, 12)
+
+
+class Approximation(NamedTuple):
+    """How a model integrates over its effects."""
+
+    requested: str | None
+    """One of `APPROXIMATIONS`, or None if brjax chooses."""
+    nodes: int
+    """In each dimension. One is Laplace's approximation."""
+    ladder: Ladder | None = None
+    """The numbers among which brjax chooses, if it does."""
+
+    @property
+    def name(self) -> str:
+        return self.requested or ("laplace" if self.nodes == 1 else "quadrature")
+
+    @property
+    def is_chosen(self) -> bool:
+        """Whether the estimate must be near that of a finer rule."""
+        return self.requested is None and self.ladder is not None
+
+
+LAPLACE = Approximation("laplace", 1)
+
+
+def check_approximation(approximation: str, nodes: int | None) -> None:
+    if approximation not in APPROXIMATIONS:
+        raise ValueError(f"`approximation` must be one of {APPROXIMATIONS}, not {approximation!r}.")
+    if nodes is not None:
+        check_count("nodes", nodes, 1)
+        if approximation == "laplace":
+            raise ValueError("`nodes` is for approximation='quadrature'.")
+
+
+def count_nodes(nodes: int | None, effects: int) -> int:
+    """Return the Gauss-Hermite nodes in each dimension, for a user who asked for quadrature."""
+    if effects not in MAX_NODES:
+        raise ValueError(f"Quadrature takes up to 3 effects a cluster, not {effects}. Use Laplace.")
+    if nodes is not None and nodes > MAX_NODES[effects]:
+        raise ValueError(f"With {effects} effect(s), `nodes` is at most {MAX_NODES[effects]}.")
+    return int(nodes or CLUSTER_LADDERS[effects].usual)
 
 
 def chosen_rule(nodes: int, dimensions: int, dtype: DTypeLike) -> tuple[np.ndarray, np.ndarray]:
@@ -92,27 +132,20 @@ def chosen_rule(nodes: int, dimensions: int, dtype: DTypeLike) -> tuple[np.ndarr
 
 def finer_nodes(nodes: int) -> int:
     """Return the size of the rule that checks one of so many nodes."""
-    return min(3 * nodes // 2 + 1, nodes + 30)
+    return 7 if nodes == 1 else min(3 * nodes // 2 + 1, nodes + 30)
 
 
-def gain(marginal: Marginal, nodes: int, position: Array, y: Array, mode: Array) -> Array:
-    """Return what a rule of so many `nodes` adds to each set's log-likelihood."""
-    at = marginal.at_mode(position, y, mode)
-    present = 0 if marginal.nodes == 1 else marginal.correction(at, y)
-    return replace(marginal, nodes=nodes).correction(at, y) - present
-
-
-def is_settled(marginal: Marginal, position: Array, y: Array, mode: Array) -> Array:
+def is_settled(marginal: Marginal, mode: PyTree) -> Array:
     """Check that a finer rule changes the log-likelihood by under 0.02, or 0.5 for large data."""
-    change = gain(marginal, finer_nodes(marginal.nodes), position, y, mode).sum()
+    change = marginal.gain(finer_nodes(marginal.nodes), mode).sum()
     return abs(change) < jnp.clip(marginal.structure.present.sum() / 50_000, 0.02, 0.5)
 
 
-def is_exact(marginal: Marginal, position: Array, y: Array, mode: Array) -> Array:
+def is_exact(marginal: Marginal, mode: PyTree) -> Array:
     """Check that twice the nodes give the same log-likelihood, to six places in float64."""
     finer = replace(marginal, nodes=2 * marginal.nodes)
-    change = jnp.sum(finer.by_set(position, y, mode) - marginal.by_set(position, y, mode))
-    return abs(change) < (1e-6 if position.dtype == jnp.float64 else 1e-2)
+    change = jnp.sum(finer.by_set(mode) - marginal.by_set(mode))
+    return abs(change) < (1e-6 if change.dtype == jnp.float64 else 1e-2)
 
 
 # With few counts to a group, an approximation can peak at a huge variance where the likelihood does
@@ -121,45 +154,44 @@ def is_exact(marginal: Marginal, position: Array, y: Array, mode: Array) -> Arra
 # NaN, since under some links the nodes reach impossible means and there is no integral to compare.
 
 
-def clusters_show_no_artefact(marginal: Marginal, position: Array, y: Array, mode: Array) -> Array:
-    """Check one grouping with up to three effects against quadrature with more nodes."""
+def clusters_show_no_artefact(marginal: Marginal, mode: PyTree) -> Array:
+    """Check the largest grouping, with up to three effects, against quadrature with more nodes."""
     structure, nodes = marginal.structure, marginal.nodes
     finer = {1: 2 * nodes + 3, 2: nodes + 4, 3: nodes + 2}[structure.dimensions]
     is_short = nodes < CLUSTER_LADDERS[structure.dimensions].usual
-    excess = -gain(marginal, finer, position, y, mode).sum()
-    groups = jnp.maximum(jnp.sum(structure.total(structure.present) > 0), 40)
+    excess = -marginal.gain(finer, mode).sum()
+    groups = jnp.maximum(jnp.sum(structure.by_level(structure.present) > 0), 40)
     return ~(excess > groups * (_OVERSTATED if is_short else _OVERSTATED_BY_QUADRATURE))
 
 
-def series_shows_no_artefact(marginal: Marginal, position: Array, y: Array, mode: Array) -> Array:
+def series_shows_no_artefact(marginal: Marginal, mode: PyTree) -> Array:
     """Check Laplace's approximation for a series against a filter. Each row has its own effect."""
-    excess = -gain(marginal, SERIES_LADDER.usual, position, y, mode).sum()
-    return ~(excess > max(len(y), 40) * _OVERSTATED)
+    excess = -marginal.gain(SERIES_LADDER.usual, mode).sum()
+    return ~(excess > max(len(marginal.structure.order), 40) * _OVERSTATED)
 
 
 def terms_show_no_artefact(
-    terms: Sequence[Term], marginal: Marginal, position: Array, y: Array, mode: Array
+    terms: Sequence[Term], checked: Sequence[int], marginal: Marginal, mode: PyTree
 ) -> Array:
-    """Check Laplace's approximation for any groupings, one term at a time.
+    """Check Laplace's approximation for some of the terms, one at a time.
 
     The effects of the other terms are held at their modes. The term's levels are then independent,
     and each is integrated by quadrature along every axis of its normal approximation.
     """
-    structure, at = cast(Grouped, marginal.structure), marginal.at_mode(position, y, mode)
-    z, log_weights = hermite_rule(_AXIS_NODES, 1, position.dtype)
+    structure, at = cast(Grouped, marginal.structure), marginal.at_mode(mode)
+    priors = structure.matrices(marginal.psi[0])
 
-    def holds_for(term: Term, prior: Array) -> Array:
+    def holds_for(place: int) -> Array:
+        term, target = terms[place], structure.targets[place]
         codes, design = (jnp.asarray(a)[structure.order] for a in (term.codes, term.design))
         by_level = partial(segment_sum, segment_ids=codes, num_segments=term.levels)
-        products = at.rows.weights[:, None, None] * design[:, :, None] * design[:, None]
-        factors = jax.vmap(semidefinite_factor)(posterior(prior, by_level(products))[0])
-
-        def gain_along(axes: Array) -> Array:
-            beyond = marginal.beyond_quadratic(at, y, z * jnp.sum(design * axes[codes], 1))
-            return logsumexp(by_level(beyond.T) + log_weights, 1).sum()
-
-        excess = -jax.lax.map(gain_along, jnp.moveaxis(factors, 2, 0)).sum()
+        weights = at.rows.weights[target, target, :, None, None]
+        grams = by_level(weights * design[:, :, None] * design[:, None])
+        factors = jax.vmap(semidefinite_factor)(posterior(priors[place], grams)[0])
+        moves = jnp.sum(design[:, :, None] * factors[codes], 1).T
+        roots = moves[:, None] * (np.arange(len(at.effects)) == target)[:, None]
+        gains = marginal.correction_along(at, roots, lambda a: by_level(a.T).T, _AXIS_NODES)
         groups = jnp.maximum(jnp.sum(by_level(structure.present) > 0), 20)
-        return ~(excess > groups * _OVERSTATED)
+        return ~(-gains.sum() > groups * _OVERSTATED)
 
-    return jnp.stack(list(map(holds_for, terms, structure.matrices(at.psi)))).all()
+    return jnp.stack(list(map(holds_for, checked))).all()

@@ -1,50 +1,87 @@
-"""The effects of independent clusters under any joint density: their modes, and a sampler."""
+"""The effects of independent clusters under any joint density: their structure, and a sampler."""
 
 from collections.abc import Callable
+from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from brjax.core.likelihood import Completion
+from brjax.latent.marginal import Marginal, RowDerivatives, Structure
 from brjax.numerics import trees
 from brjax.numerics.cone import semidefinite_factor
-from brjax.numerics.linalg import invert_positive, invert_shifted
-from brjax.numerics.modes import Newton, find_modes
-
-Joint = Callable[[Array], Array]
-"""From effects, clusters × q, to each cluster's log density."""
+from brjax.numerics.elimination import eliminate
+from brjax.numerics.implicit import close
+from brjax.numerics.linalg import Inverse, invert_positive, invert_shifted
+from brjax.numerics.special import HALF_LOG_2PI
 
 _PROPOSAL_DF = 5
 
 
-def slope_and_curvature(joint: Joint, effects: Array) -> tuple[Array, Array]:
-    """Each cluster's gradient, and minus its Hessian."""
-    slope, change = jax.linearize(jax.grad(lambda u: joint(u).sum()), effects)
-    axes = jnp.eye(effects.shape[1], dtype=effects.dtype)
-    return slope, -jax.vmap(lambda a: change(jnp.broadcast_to(a, effects.shape)), out_axes=2)(axes)
+class Flat(Structure):
+    """Each row is a cluster, whose log-likelihood includes the density of its effects.
+
+    The effects then have no prior of their own, which is the limit as D grows without bound.
+    """
+
+    effects: int = eqx.field(static=True)
+    """The number in each cluster."""
+
+    @property
+    def dimensions(self) -> int:
+        return self.effects
+
+    def by_level(self, values: Array) -> Array:
+        return values
+
+    def spread(self, values: Array) -> Array:
+        return values
+
+    def covariances(self, weights: Array) -> Inverse:
+        """Return the inverse of each cluster's curvature, with the clusters on the first axis."""
+        return jax.vmap(invert_positive, 2)(weights)
+
+    def solve(self, psi: Array, weights: Array, right: Array) -> Array:
+        return jnp.sum(self.covariances(weights).matrix * right.T[:, None], 2).T
+
+    def log_determinant(self, psi: Array, weights: Array) -> Array:
+        return self.covariances(weights).log_determinant - 2 * self.effects * HALF_LOG_2PI
+
+    def roots(self, psi: Array, weights: Array) -> Array:
+        covariances = self.covariances(weights).matrix
+        if self.effects > 3:
+            return jax.vmap(lambda cov: eliminate(cov).factor, out_axes=2)(covariances)
+        return jax.vmap(semidefinite_factor)(covariances).T
+
+    def newton_step(
+        self, psi: Array, rows: RowDerivatives, effects: Array, dual: Array, is_far: Array | None
+    ) -> tuple[Array, Array]:
+        inverses, _ = jax.vmap(invert_shifted, 2)(rows.weights)
+        return jnp.sum(inverses * rows.scores.T[:, None], 2).T, jnp.zeros_like(dual)
 
 
-def cluster_modes(joint: Joint, start: Array) -> Array:
-    """Without derivatives. NaN where there is none."""
-
-    def newton(effects: Array, move: Array, _: Array) -> Newton:
-        slope, curvature = slope_and_curvature(joint, effects)
-        step = jnp.sum(jax.vmap(invert_shifted)(curvature)[0] * slope[:, None], 2)
-        return Newton(step, jnp.sum(step * slope, 1), jnp.sum(move * slope, 1), joint(effects))
-
-    return find_modes(newton, start, start[:, 0])[0]
+def flat_marginal(joint: Callable[[Array], Array], zeros: Array, **settings: Any) -> Marginal:
+    """Return the integral of `joint(effects)`. Effects are like `zeros`, with a column a cluster."""
+    effects, clusters = zeros.shape
+    structure = Flat(np.arange(clusters), np.ones(clusters, zeros.dtype), clusters, effects)
+    return Marginal(close(joint, zeros), zeros, structure, zeros[:1, :0], **settings)
 
 
 def complete_clusters(joint: Callable[[Array, Array], Array], zeros: Array) -> Completion:
     """`joint(position, effects)`, sampled with t proposals around each cluster's Laplace fit."""
 
+    def marginal_at(position: Array) -> Marginal:
+        return flat_marginal(lambda effects: joint(position, effects.T), zeros.T)
+
     def mode(position: Array) -> Array:
-        return cluster_modes(lambda u: joint(position, u), zeros)
+        return marginal_at(position).find_mode().T
 
     def sampler(position: Array) -> Callable[[Array, Array], tuple[Array, Array]]:
         centre = mode(position)
-        curvature = slope_and_curvature(lambda u: joint(position, u), centre)[1]
+        curvature = jnp.moveaxis(marginal_at(position).expand(centre.T).weights, 2, 0)
         factor = jax.vmap(lambda c: semidefinite_factor(invert_positive(c).matrix))(curvature)
 
         def log_ratio(effects: Array) -> Array:

@@ -1,124 +1,155 @@
-"""K(θ, θ₀) for a marginal likelihood, from its second-order expansion at each of many responses.
+"""K's derivatives for a marginal likelihood, from its score s and Hessian H at many responses.
 
-No estimator differentiates K more than twice in either argument, so the expansion is exact for
-all of them, and the integrals are differentiated only once.
+Each independent set of rows has its own s and H, and the responses are either listed or drawn. Then
 
-Draws of a whole series give its score's third moments with a large error. But the score's mean
-m(θ₀) = ∂K(θ₀, θ₀)/∂θ is zero at every θ₀, so K − c (θ − θ₀)ᵀm(θ₀) estimates K too. This control
-variate is Bartlett's identities. With c = 1 it puts −E ℓ_rs in place of E ℓ_r ℓ_s, and Cox and
-Snell's form of the adjustment in place of Firth's. It needs the mean of ℓ's third derivatives.
+    K_{r|s} = Σ E s_r s_s,    K_{rs|t} = Σ E H_rs s_t,    K_{t|rs} = Σ E s_t (H_rs + s_r s_s).
+
+Bartlett's identities say that some sums of such means are zero, so their Monte Carlo estimates are
+control variates. One puts −E H in place of E ssᵀ. Another gives Cox and Snell's form of the
+adjustment in place of Firth's, and needs the mean of ℓ's third derivatives. That form is far less
+noisy where a set is large, as a long series or a crossed design is.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from brjax.core.expectations import moments
-from brjax.latent.marginal import Marginal
+from brjax.core.expectations.moments import Derivatives
+from brjax.core.expectations.table import Table
+from brjax.core.spaces.base import Space, Units
 from brjax.numerics.chunks import map_chunks
-from brjax.numerics.elimination import eliminate
 from brjax.numerics.implicit import frozen
-
-_DIFFERENCE = 1e-5
-"""Between the two Hessians that give third derivatives. Working coordinates are of order 1."""
-
-
-class Control(NamedTuple):
-    """The control variate of a single set."""
-
-    share: Float[Array, ""]
-    thirds: Float[Array, "p p p"]
+from brjax.numerics.linalg import diagonal_of, invert_positive
 
 
 class Expansion(NamedTuple):
-    """Responses with weights wⱼ such that, in each set, E f(y) ∝ Σ wⱼ exp ℓ(yⱼ) f(yⱼ)."""
+    """Each set's log-likelihood with its first two derivatives, after any axis over responses."""
 
-    origin: Float[Array, "p"]
-    log_weights: Float[Array, "responses sets"]
-    counts: Float[Array, "sets"]
-    """How many times each set counts."""
-    values: Float[Array, "responses sets"]
-    slopes: Float[Array, "responses sets p"]
-    curvatures: Float[Array, "responses sets p p"]
-    control: Control | None = None
+    values: Float[Array, "sets"]
+    scores: Float[Array, "sets p"]
+    hessians: Float[Array, "sets p p"]
 
-    def at(self, position: Float[Array, "p"]) -> Float[Array, "responses sets"]:
-        move = position - self.origin
-        return self.values + (self.slopes + self.curvatures @ move / 2) @ move
+    def rise(self, move: Array) -> Array:
+        """Return how much higher the log-likelihoods are here than before this move."""
+        return jnp.sum((self.scores - jnp.sum(self.hessians * move, -1) / 2) * move, -1)
 
 
-def expand(
-    marginal: Marginal,
-    position: Float[Array, "p"],
-    ys: Float[Array, "responses rows"],
-    log_weights: Float[Array, "responses sets"],
-    counts: Float[Array, "sets"],
-    chunk: int,
-    controlled: bool,
-) -> Expansion:
-    def one(item: tuple[Array, Array]) -> list[Array]:
-        at, y = item
-        by_set = partial(marginal.by_set, y=y, mode=marginal.find_mode(at, y))
-        if marginal.structure.sets == 1:
-            return [own[None] for own in in_reverse_mode(lambda at: by_set(at)[0], at)]
-        return [derivative.T for derivative in moments.expand_at_once(by_set, at, 3)]
+def expand(by_set: Callable[[Array], Array], position: Array, sets: int, chunk: int) -> Expansion:
+    """Differentiate `by_set`, which takes a position for each set, in `chunk` directions at a time.
 
-    count, size = len(ys), len(position)
-    if not controlled:
-        values, slopes, curvatures = map_chunks(lambda y: one((position, y)), ys, chunk)
-        return Expansion(position, log_weights, counts, values, slopes, curvatures)
-    # Third derivatives vary little, so a few responses are expanded again along each axis.
-    few = count // max(size, 16)
-    moves = np.repeat(np.eye(size + 1, size, -1), [count, *[few] * size], 0)
-    rows = np.append(np.arange(count), np.tile(np.arange(few), size))
-    found = map_chunks(one, (position + _DIFFERENCE * moves, ys[rows]), chunk)
-    values, slopes, curvatures = (own[:count] for own in found)
-    table = Expansion(position, log_weights, counts, values, slopes, curvatures)
-    moved = found[2][count:].reshape(size, few, size, size)
-    return table._replace(
-        control=_control(table, (moved - table.curvatures[:few, 0]) / _DIFFERENCE)
+    Since each set has its own copy of the position, one pass in reverse gives all their scores.
+    """
+
+    def first_order(positions: Array) -> tuple[Array, Array]:
+        values, pull = jax.vjp(by_set, positions)
+        return pull(jnp.ones_like(values))[0], values
+
+    shape = sets, len(position)
+    scores, change, values = jax.linearize(
+        first_order, jnp.broadcast_to(position, shape), has_aux=True
     )
+    axes = jnp.eye(len(position), dtype=position.dtype)
+    columns = map_chunks(lambda axis: change(jnp.broadcast_to(axis, shape)), axes, chunk)
+    return Expansion(values, scores, jnp.moveaxis(columns, 0, -1))
 
 
-def _control(table: Expansion, thirds: Float[Array, "p few p p"]) -> Control:
-    slopes, curvatures, few = table.slopes[:, 0], table.curvatures[:, 0], thirds.shape[1]
-    weights = jax.nn.softmax((table.log_weights + table.values)[:, 0])
-    centred = slopes - weights @ slopes
-    whitening = eliminate((weights * centred.T) @ centred).inverse_factor
-    mean = jnp.einsum("j,tjrs->trs", weights[:few], thirds) / weights[:few].sum()
-    mean = (mean + mean.transpose(1, 2, 0) + mean.transpose(2, 0, 1)) / 3
-    # The two forms are weighted by their precisions. Near a variance of zero the Hessian varies
-    # far more than the score, and the plain form is the better one.
-    spread = jnp.var(whitening.T @ curvatures @ whitening, 0).sum(1).max()
-    share = 1 / (1 + spread / (len(whitening) / 2 + 4))
-    return Control(frozen(jnp.nan_to_num(share)), jnp.nan_to_num(mean))
+class Sums(NamedTuple):
+    """Weighted sums over sets and responses."""
 
+    mass: Float[Array, ""]
+    scores: Float[Array, "p"]
+    squares: Float[Array, "p p"]
+    hessians: Float[Array, "p p"]
+    cubes: Float[Array, "p p p"]
+    mixed: Float[Array, "t r s"]
+    """Of s_t H_rs."""
+    squared_squares: Float[Array, "p p"]
+    squared_hessians: Float[Array, "p p"]
+    """Of the squared entries of ssᵀ and of H, which show which of the two varies less."""
+    thirds: Float[Array, "p p p"] | None = None
+    """The mean third derivatives times the mass, if they serve as a control."""
+    faults: Array | None = None
+    """The number of drawn data sets whose densities did not have mass 1."""
 
-def in_reverse_mode(function: Callable[[Array], Array], position: Array) -> list[Array]:
-    """The value, gradient and Hessian, by a pass for each parameter and not for each pair."""
-
-    def first_order(at: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, slopes = jax.value_and_grad(function)(at)
-        return slopes, (value, slopes)
-
-    curvatures, lower = jax.jacfwd(first_order, has_aux=True)(position)
-    return [*lower, curvatures]
-
-
-def expected_loglik(position: Array, truth: Array, table: Expansion) -> Array:
-    def plain(at: Array) -> Array:
-        return (
-            moments.expected_loglik(table.at(at), table.at(truth), table.log_weights) @ table.counts
+    @classmethod
+    def of(cls, weights: Float[Array, "responses sets"], at: Expansion) -> "Sums":
+        size, weights = at.scores.shape[-1], weights.ravel()
+        scores, hessians = (
+            jnp.where(weights[:, None] == 0, 0, values.reshape(len(weights), -1))
+            for values in (at.scores, at.hessians)
         )
+        squares = (scores[:, :, None] * scores[:, None]).reshape(hessians.shape)
+        ones = jnp.ones_like(scores[:, :1])
+        left = jnp.hstack([ones, scores]).T * weights
+        plain, mixed = (left @ jnp.stack([squares, hessians])).reshape(2, size + 1, size, size)
+        fourths = frozen(weights @ jnp.stack([squares, hessians]) ** 2).reshape(2, size, size)
+        firsts = left.sum(1)
+        return cls(firsts[0], firsts[1:], plain[0], mixed[0], plain[1:], mixed[1:], *fourths)
 
-    if (control := table.control) is None:
-        return plain(position)
-    move, away = position - truth, truth - table.origin
-    mean_score = jax.jvp(plain, (truth,), (move,))[1] + control.thirds @ away @ away @ move / 2
-    return plain(position) - control.share * mean_score
+    def exact_derivatives(self) -> Derivatives:
+        """Return K's derivatives, if the weights are probabilities and the scores are centred."""
+        return _derivatives(self.scores, self.squares, self.mixed, self.cubes + self.mixed)
+
+    def drawn_derivatives(self, sets: Array, regresses: bool) -> Derivatives:
+        """Return K's derivatives for so many sets, with the control variates.
+
+        If it `regresses`, E Hs is the regression of H on s times the information. That removes the
+        part of the error that comes from the draws' own ssᵀ, and needs many draws.
+        """
+        means = jax.tree.map(lambda total: total / self.mass, self)
+        mean, hessian = means.scores, means.hessians
+        squares = means.squares - mean[:, None] * mean
+        mixed = means.mixed - mean[:, None, None] * hessian
+        cubes = means.cubes - _three_ways(mean[:, None, None] * squares)
+        cubes -= mean[:, None, None] * mean[:, None] * mean
+        share = frozen(means._share_of_hessian())
+        information = squares - share * (squares + hessian)
+        if regresses:
+            slopes = information @ invert_positive(squares).matrix
+            mixed = jnp.where(jnp.isnan(slopes[0, 0]), mixed, jnp.tensordot(slopes, mixed, 1))
+        firth = cubes + mixed
+        if means.thirds is not None:
+            thirds = _three_ways(means.thirds) / 3
+            is_known = jnp.all(jnp.isfinite(thirds))
+            firth -= is_known * share * (jnp.nan_to_num(thirds) + _three_ways(mixed) + cubes)
+        return jax.tree.map(lambda a: sets * a, _derivatives(mean, information, mixed, firth))
+
+    def _share_of_hessian(self) -> Array:
+        """Weight −H against ssᵀ by their precisions. Near a variance of zero, H varies the more."""
+        scale = 1 / diagonal_of(self.squares)
+        of_hessian = jnp.sum((self.squared_hessians - self.hessians**2) * scale, 1)
+        of_squares = jnp.sum(self.squared_squares * scale, 1)
+        return jnp.nan_to_num(jnp.min(1 / (1 + jnp.maximum(of_hessian, 0) / of_squares)))
+
+    @property
+    def is_regular(self) -> Array:
+        """Whether E H is not far below −E ssᵀ, as it is if the log-likelihood has a kink."""
+        return ~jnp.any(abs(diagonal_of(self.hessians)) < diagonal_of(self.squares) / 10)
+
+
+def _three_ways(tensor: Array) -> Array:
+    """Sum a tensor that is symmetric in its last two axes over the three places of its first."""
+    return tensor + tensor.transpose(1, 0, 2) + tensor.transpose(1, 2, 0)
+
+
+def _derivatives(mean: Array, information: Array, mixed: Array, firth: Array) -> Derivatives:
+    return {(1, 0): mean, (1, 1): information, (2, 1): jnp.moveaxis(mixed, 0, -1), (1, 2): firth}
+
+
+class MomentTable(Table):
+    """A `Table` whose derivatives have already been summed over all the data."""
+
+    def __init__(self, space: Space, eta: Array, derivatives: Derivatives, holds: Array) -> None:
+        self.space, self.units = space, Units(eta, None, None)
+        self._derivatives, self._holds = derivatives, holds
+
+    @property
+    def is_accurate(self) -> Array:
+        return self._holds
+
+    def _tensor(self, first: int, second: int) -> Array:
+        return self._derivatives[first, second][..., None]

@@ -26,15 +26,20 @@ class FixedGrid(Marginal):
 
     structure: Series
 
-    def by_set(self, position: Array, y: Array, mode: Array) -> Array:
-        series, (rho, variance) = self.structure, position[self.first :]
+    @staticmethod
+    def points(nodes: int, dimensions: int) -> int:
+        return nodes
+
+    def by_set(self, mode: Array) -> Array:
+        series, (rho, variance) = self.structure, self.psi[0]
         # A finer grid also reaches further, so that doubling it checks both.
-        z = (np.linspace(-7, 7, self.nodes) * (self.nodes / 64) ** 0.2).astype(position.dtype)
-        correlations = series.powers(rho)[:, None, None]
+        z = (np.linspace(-7, 7, self.nodes) * (self.nodes / 64) ** 0.2).astype(rho.dtype)
+        correlations = series.powers(rho, series.gaps)[:, None, None]
         moves = jax.nn.softmax(
             -((z - correlations * z[:, None]) ** 2) / (2 * (1 - correlations**2))
         )
-        heights = self.rows(self.predictors(position, _root(variance) * z[:, None]), y)
+        scale = _root(variance, self.expand(jnp.zeros_like(self.offset)).weights)
+        heights = jax.vmap(self.heights)(self.offset + scale * z[:, None, None])
 
         def advance(mass: Array, gap: Array) -> Array:
             if len(series.gaps) > 2:
@@ -56,15 +61,16 @@ class AdaptiveGrid(Marginal):
 
     structure: Series
 
-    @property
-    def points(self) -> int:
+    @staticmethod
+    def points(nodes: int, dimensions: int) -> int:
         """Each row has its own matrix of transitions."""
-        return self.nodes**2
+        return nodes**2
 
-    def correction(self, at: AtMode, y: Array) -> Array:
-        chain = self.structure.posterior_chain(at.psi, at.rows.weights)
-        z = (np.linspace(-9, 9, self.nodes) * (self.nodes / 64) ** 0.4).astype(at.psi.dtype)
-        moves = _root(at.psi[1]) * jnp.sqrt(chain.variances) * z[:, None]
+    def correction(self, at: AtMode) -> Array:
+        chain = self.structure.posterior_chain(self.psi, at.rows.weights[0, 0])
+        z = (np.linspace(-9, 9, self.nodes) * (self.nodes / 64) ** 0.4).astype(self.psi.dtype)
+        scale = self.structure.spread(_root(self.psi[:, 1], at.rows.weights))
+        moves = scale * jnp.sqrt(chain.variances) * z[:, None, None]
 
         @jax.checkpoint  # otherwise a gradient would keep every row's matrix
         def advance(mass: Array, link: tuple[Array, Array]) -> Array:
@@ -73,11 +79,13 @@ class AdaptiveGrid(Marginal):
             return mass / densities.sum(1) @ densities
 
         links = chain.correlations, chain.unexplained
-        return self.structure.total(_filter(advance, links, self.beyond_quadratic(at, y, moves)))
+        return self.structure.total(_filter(advance, links, self.beyond_quadratic(at, moves)))
 
 
-def _root(variance: Array) -> Array:
-    return floored_root(variance, variance_floor(variance) / 100)
+def _root(variance: Array, weights: Array) -> Array:
+    """Return the process's standard deviation, with a floor that suits rows of these precisions."""
+    precision = jax.lax.stop_gradient(jnp.mean(abs(weights)))
+    return floored_root(variance, variance_floor(variance) / 100 / (precision + 1e-30))
 
 
 def _filter(advance: Callable[[Array, PyTree], Array], links: PyTree, heights: Array) -> Array:

@@ -1,7 +1,12 @@
-"""The covariance of grouped effects, nested or crossed. `layout` explains inner and outer."""
+"""The covariance of grouped effects, nested or crossed.
+
+The grouping with the most effects is *inner*. Its levels are independent given the other effects,
+and are eliminated one at a time. What is left is in `linked`.
+"""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,33 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.ops import segment_sum
-from jax.scipy.linalg import block_diag
 
-from brjax.latent import layout
+from brjax.core.spaces.padding import padded_count, with_copies, with_zeros
+from brjax.latent.linked import Linked, Posterior
 from brjax.latent.marginal import Structure, floored_root, variance_floor
-from brjax.latent.woodbury import outer_prior, posterior
+from brjax.latent.terms import Term, padded_levels, places, split_terms
 from brjax.numerics.cone import triangle, unpack
-from brjax.numerics.linalg import times
+from brjax.numerics.linalg import invert_unit, times
 from brjax.numerics.types import AnyArray
 
-MAX_OUTER_EFFECTS = 500
-
-
-class _Outer(eqx.Module):
-    terms: tuple[int, ...] = eqx.field(static=True)
-    slots: tuple[int, ...] = eqx.field(static=True)
-    width: int = eqx.field(static=True)
-    sets: Any
-    columns: AnyArray
-    values: Any
-
-
-class _Factor(NamedTuple):
-    cov: Array
-    """Of each inner level's effects, given the data and the outer effects."""
-    log_determinant: Array
-    coupling: Array | None = None
-    outer_cov: Array | None = None
+_Outer = Linked  # the pickles of formats 1 to 3 name it, and `GLMM` rebuilds what they hold
 
 
 class Grouped(Structure):
@@ -45,99 +33,104 @@ class Grouped(Structure):
     """
 
     sizes: tuple[int, ...] = eqx.field(static=True)
-    """Of each term."""
+    targets: tuple[int, ...] = eqx.field(static=True)
+    """Each term's size, and the row of the effects to which it adds."""
     inner: tuple[int, ...] = eqx.field(static=True)
     levels: int = eqx.field(static=True)
     owners: AnyArray
     """Each piece's level."""
     design: Any
     """Inner effects × rows."""
-    outer: _Outer | None
+    linked: Linked | None
 
     @classmethod
-    def of(cls, terms: Sequence[layout.Term]) -> "Grouped":
-        inner, outer = layout.arrange(terms, MAX_OUTER_EFFECTS)
-        design = np.hstack([terms[i].design for i in inner.terms])
-        sizes = tuple(t.size for t in terms)
-        order, present, owners = _cut(inner.codes)
-        sets = levels = len(inner.pattern)
-        dense = None
-        if outer is not None:
-            sets, width, _ = outer.within.shape
-            arrays = (outer.sets, outer.columns[order], outer.values[order])
-            dense = _Outer(outer.terms, outer.slots, width, *arrays)
-        return cls(order, present, sets, sizes, inner.terms, levels, owners, design[order].T, dense)
+    def of(cls, terms: Sequence[Term], targets: Sequence[int]) -> "Grouped":
+        inner, others = split_terms(terms)
+        codes, levels = terms[inner[0]].codes, terms[inner[0]].levels
+        order, present, owners = _cut(codes)
+        linked = Linked.of(terms, others, codes).at_rows(order) if others else None
+        return cls(
+            order=order,
+            present=present,
+            sets=levels if linked is None else linked.count,
+            sizes=tuple(term.size for term in terms),
+            targets=tuple(targets),
+            inner=inner,
+            levels=levels,
+            owners=owners,
+            design=np.hstack([terms[i].design for i in inner])[order].T,
+            linked=linked,
+        )
 
     def only(self, levels: np.ndarray) -> tuple["Grouped", np.ndarray]:
-        """The structure of some levels of a single grouping, and the level of each of its rows."""
+        """Return the structure of some levels of a single grouping, and each row's level in it."""
         codes = np.tile(self.owners, len(self.order) // len(self.owners))
         rows = np.flatnonzero(np.isin(codes, levels) & (self.present > 0))
         codes = np.searchsorted(levels, codes[rows])
         order, present, owners = _cut(codes)
         count, rows = len(levels), rows[order]
-        parts = (count, self.sizes, self.inner, count, owners, self.design[:, rows], None)
-        return Grouped(self.order[rows], present, *parts), codes[order]
+        arrays: Any = {
+            "order": self.order[rows],
+            "present": present,
+            "design": self.design[:, rows],
+        }
+        return replace(self, sets=count, levels=count, owners=owners, **arrays), codes[order]
+
+    def padded(self, rows: int) -> "Grouped":
+        """Return it in sizes that other data share. Padding repeats a row, and is not `present`."""
+        pieces, levels = len(self.owners), padded_levels(self.levels, rows)
+        shape = (len(self.order) // pieces, pieces)
+        # With as many pieces as levels, each level is taken to be one piece.
+        more = levels if pieces == self.levels else padded_levels(max(pieces, levels + 1), rows)
+        height, index = padded_count(shape[0], rows), np.arange(len(self.order)).reshape(shape)
+        source = with_copies(with_copies(index, height), more, axis=1).ravel()
+        linked = self.linked and self.linked.padded(rows)[0].at_rows(source)
+        return replace(
+            self,
+            order=self.order[source],
+            present=with_zeros(self.present.reshape(shape), height, more).ravel(),
+            sets=levels if linked is None else linked.count,
+            levels=levels,
+            owners=np.append(self.owners, np.full(more - pieces, levels - 1, self.owners.dtype)),
+            design=self.design[:, source],
+            linked=linked,
+        )
 
     @property
     def dense_cells(self) -> int:
-        if self.outer is None:
-            return 0
-        return self.outer.width * (self.levels + self.sets * self.outer.width) // 4
+        return 0 if self.linked is None else self.linked.cells // 4
 
     @property
     def dimensions(self) -> int:
         return len(self.design)
 
+    @property
+    def codes(self) -> Array:
+        """Each row's inner level."""
+        return self.to_rows(jnp.arange(self.levels))
+
     def matrices(self, psi: Array) -> list[Array]:
+        """Return each term's covariance, with the leading axes of ψ."""
         ends = np.cumsum([triangle(size) for size in self.sizes])
-        return [unpack(psi[e - triangle(k) : e], k) for e, k in zip(ends, self.sizes, strict=True)]
+        parts = zip(ends, self.sizes, strict=True)
+        return [unpack(psi[..., end - triangle(size) : end], size) for end, size in parts]
 
     def inner_prior(self, psi: Array) -> Array:
-        matrices = self.matrices(psi)
-        return block_diag(*(matrices[i] for i in self.inner))
+        """Return the covariance of a level's effects, for each row of ψ."""
+        matrices, first, blocks = self.matrices(psi), 0, []
+        for term in self.inner:
+            margins = first, self.dimensions - (first := first + self.sizes[term])
+            blocks.append(jnp.pad(matrices[term], ((0, 0), margins, margins)))
+        return sum(blocks[1:], blocks[0])
 
-    def total(self, values: Array) -> Array:
-        return self._into_sets(self.by_level(values))
+    def given_linked(self, psi: Array) -> tuple["Grouped", Array]:
+        """Return the structure of the inner effects alone, and its ψ."""
+        if self.linked is None:
+            return self, psi
+        inner = replace(self, sets=self.levels, linked=None)
+        return inner, psi if len(psi) == 1 else psi[self.linked.sets]
 
-    def spread(self, values: Array) -> Array:
-        return self.to_rows(values if self.outer is None else values[self.outer.sets])
-
-    def to_rows(self, values: Array) -> Array:
-        """Give each row its inner level's entry of the last axis."""
-        pieces = values if len(self.owners) == self.levels else values[..., self.owners]
-        return jnp.tile(pieces, len(self.order) // len(self.owners))
-
-    def log_determinant(self, psi: Array, weights: Array) -> Array:
-        return self._factorise(psi, weights).log_determinant
-
-    def solve(self, psi: Array, weights: Array, right: Array) -> Array:
-        factor, outer = self._factorise(psi, weights), self.outer
-        inner = times(factor.cov, self.by_level(self.design * right).T[:, :, None])
-        if outer is None:
-            return jnp.sum(self.design * self.to_rows(inner[:, :, 0].T), 0)
-        assert factor.coupling is not None
-        assert factor.outer_cov is not None
-        shape = (self.sets, outer.width)
-        own = jnp.zeros(self.sets * outer.width, right.dtype)
-        own = own.at[outer.columns].add(outer.values * right[:, None]).reshape(shape)
-        own -= self._into_sets(jnp.sum(factor.coupling * inner, 1).T).T
-        effects = jnp.sum(factor.outer_cov * own[:, None], 2)
-        pull = jnp.sum(factor.coupling * effects[outer.sets, None], 2, keepdims=True)
-        inner = (inner - times(factor.cov, pull))[:, :, 0]
-        rows = jnp.sum(self.design * self.to_rows(inner.T), 0)
-        return rows + jnp.sum(outer.values * effects.ravel()[outer.columns], 1)
-
-    def roots(self, psi: Array, weights: Array) -> Array:
-        rest, roots = self._factorise(psi, weights).cov, []
-        diagonal = abs(self.by_level(self.design**2 * weights))
-        floors = jax.lax.stop_gradient(variance_floor(psi) / (diagonal + 1e-2 * diagonal.mean()))
-        for k, floor in enumerate(floors):
-            pivot = floored_root(rest[:, k, k], floor)[:, None]
-            index = np.arange(len(floors))
-            column = jnp.where(index == k, pivot, (index > k) * rest[:, :, k] / pivot)
-            rest -= column[:, :, None] * column[:, None]
-            roots.append(jnp.sum(self.design * self.to_rows(column.T), 0))
-        return jnp.stack(roots)
+    # Sums over rows
 
     def by_level(self, values: Array) -> Array:
         pieces = values.reshape(*values.shape[:-1], -1, len(self.owners)).sum(-2)
@@ -145,44 +138,134 @@ class Grouped(Structure):
             return pieces
         return segment_sum(pieces.T, self.owners, self.levels, indices_are_sorted=True).T
 
-    def _into_sets(self, values: Array) -> Array:
-        if self.outer is None:
+    def into_sets(self, values: Array) -> Array:
+        if self.linked is None:
             return values
         if self.sets == 1:
             return values.sum(-1, keepdims=True)
-        return segment_sum(values.T, self.outer.sets, self.sets).T
+        return segment_sum(values.T, self.linked.sets, self.sets).T
 
-    def _factorise(self, psi: Array, weights: Array) -> _Factor:
-        prior, weighted = self.inner_prior(psi), self.design * weights
-        gram = self.by_level(weighted[:, None] * self.design).transpose(2, 0, 1)
-        cov, logs = posterior(prior, gram)
-        if (outer := self.outer) is None:
-            return _Factor(cov, logs)
-        local, width = outer.columns % outer.width, outer.width
-        level = self.to_rows(jnp.arange(self.levels))
-        coupling = jnp.zeros((self.levels, width, len(prior)), prior.dtype)
-        products = outer.values[:, :, None] * weighted.T[:, None]
-        coupling = coupling.at[level[:, None], local].add(products).transpose(0, 2, 1)
-        products = (outer.values * weights[:, None])[:, :, None] * outer.values[:, None]
-        gram = jnp.zeros((self.sets * width, width), prior.dtype)
-        gram = gram.at[outer.columns[:, :, None], local[:, None]].add(products)
+    def spread(self, values: Array) -> Array:
         if self.sets == 1:
-            explained = jnp.einsum("mka,mkb->ab", coupling, times(cov, coupling))
-        else:
-            explained = times(coupling.transpose(0, 2, 1), times(cov, coupling))
-            explained = segment_sum(explained, outer.sets, self.sets)
-        gram = gram.reshape(self.sets, width, width) - explained
-        outer_cov, more = posterior(outer_prior(outer, self.matrices(psi)), gram)
-        return _Factor(cov, self._into_sets(logs) + more, coupling, outer_cov)
+            return jnp.broadcast_to(values, (*values.shape[:-1], len(self.order)))
+        return self.to_rows(values if self.linked is None else values[..., self.linked.sets])
+
+    def to_rows(self, values: Array) -> Array:
+        """Give each row its inner level's entry of the last axis."""
+        pieces = values if len(self.owners) == self.levels else values[..., self.owners]
+        return jnp.tile(pieces, len(self.order) // len(self.owners))
+
+    # Between the predictors and the columns of some terms' designs
+
+    def for_terms(self, values: Array, terms: Sequence[int], axis: int = 0) -> Array:
+        """Give each of the terms' columns its predictor's entry, or one that broadcasts to it."""
+        if values.shape[axis] == 1:
+            return values
+        return jnp.stack([jnp.take(values, a, axis) for a in self._targets_of(terms)], axis)
+
+    def in_predictors(self, values: Array, terms: Sequence[int]) -> Array:
+        """Sum the entries of the terms' columns within each predictor."""
+        targets = self._targets_of(terms)
+        return jnp.stack(
+            [
+                sum((values[i] for i in np.flatnonzero(targets == a)), jnp.zeros_like(values[0]))
+                for a in range(max(self.targets) + 1)
+            ]
+        )
+
+    def inner_effects(self, effects: Array) -> Array:
+        """Return the effects on the rows, given a row of effects for each inner level."""
+        return self.in_predictors(self.design * self.to_rows(effects.T), self.inner)
+
+    def _targets_of(self, terms: Sequence[int]) -> np.ndarray:
+        return np.repeat([self.targets[i] for i in terms], [self.sizes[i] for i in terms])
+
+    # The normal approximation
+
+    def times(self, psi: Array, right: Array) -> Array:
+        """Return D times a value for each predictor and row."""
+        sums = self.by_level(self.design * self.for_terms(right, self.inner))
+        effects = self.inner_effects(times(self.inner_prior(psi), sums.T[:, :, None])[:, :, 0])
+        if (linked := self.linked) is None:
+            return effects
+        sums = linked.by_column(self.for_terms(right, linked.terms))
+        outer = linked.prior_times(self.matrices(psi), sums[:, :, None])
+        return effects + self.in_predictors(linked.in_rows(outer), linked.terms)
+
+    def log_determinant(self, psi: Array, weights: Array) -> Array:
+        cov, logs = self._eliminated(psi, weights)
+        if self.linked is None:
+            return logs
+        return self.into_sets(logs) + self._linked_posterior(psi, weights, cov).log_determinant
+
+    def solve(self, psi: Array, weights: Array, right: Array) -> Array:
+        cov, _ = self._eliminated(psi, weights)
+
+        def inner(right: Array) -> Array:
+            sums = self.by_level(self.design * self.for_terms(right, self.inner))
+            return self.inner_effects(times(cov, sums.T[:, :, None])[:, :, 0])
+
+        def less(effects: Array) -> Array:
+            return right - jnp.sum(weights * effects, 1)
+
+        if (linked := self.linked) is None:
+            return inner(right)
+        sums = linked.by_column(self.for_terms(less(inner(right)), linked.terms))
+        solved = self._linked_posterior(psi, weights, cov).solve(sums[:, :, None])
+        outer = self.in_predictors(linked.in_rows(solved), linked.terms)
+        return outer + inner(less(outer))
+
+    def roots(self, psi: Array, weights: Array) -> Array:
+        rest, roots = self._eliminated(psi, weights)[0], []
+        diagonal = abs(jnp.diagonal(self._inner_gram(weights), axis1=1, axis2=2)).T
+        typical = diagonal.mean(1, keepdims=True)
+        floors = jax.lax.stop_gradient(variance_floor(psi) / (diagonal + 1e-2 * typical))
+        for k, floor in enumerate(floors):
+            pivot = floored_root(rest[:, k, k], floor)[:, None]
+            index = np.arange(len(floors))
+            column = jnp.where(index == k, pivot, (index > k) * rest[:, :, k] / pivot)
+            rest -= column[:, :, None] * column[:, None]
+            roots.append(self.inner_effects(column))
+        return jnp.stack(roots)
+
+    def linked_gram(self, weights: Array) -> Array:
+        """Return ZᵀWZ for the linked effects."""
+        assert self.linked is not None
+        terms = self.linked.terms
+        return self.linked.gram(self.for_terms(self.for_terms(weights, terms), terms, 1))
+
+    def _inner_gram(self, weights: Array) -> Array:
+        paired = self.for_terms(self.for_terms(weights, self.inner), self.inner, 1)
+        return self.by_level(self.design[:, None] * self.design * paired).transpose(2, 0, 1)
+
+    def _eliminated(self, psi: Array, weights: Array) -> tuple[Array, Array]:
+        """Return `posterior` for each inner level, given the linked effects."""
+        return posterior(self.inner_prior(self.given_linked(psi)[1]), self._inner_gram(weights))
+
+    def _linked_posterior(self, psi: Array, weights: Array, cov: Array) -> Posterior:
+        linked = self.linked
+        assert linked is not None
+        paired = self.for_terms(self.for_terms(weights, self.inner), linked.terms, 1)
+        coupling = linked.couple(self.codes, self.design[:, None] * paired)
+        explained = linked.products(coupling, linked.mix(cov, coupling))
+        return linked.posterior(self.matrices(psi), self.linked_gram(weights) - explained)
+
+
+def posterior(prior: Array, grams: Array) -> tuple[Array, Array]:
+    """Return, for each G = ZᵀWZ, the effects' covariance (I + DG)⁻¹D and log det(I + DG)."""
+    product = times if grams.shape[-1] <= 4 else jnp.matmul
+    identity = np.eye(grams.shape[-1], dtype=grams.dtype)
+    inverses, log_determinants = jax.vmap(invert_unit)(identity + product(prior, grams))
+    return product(inverses, prior), log_determinants
 
 
 def _cut(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """`order`, `present` and `owners`. Padding repeats a row of the same level."""
+    """Return `order`, `present` and `owners`. Padding repeats a row of the same level."""
     counts = np.bincount(codes)
     height = counts.max() if counts.max() <= 2 * counts.mean() else int(np.ceil(counts.mean() / 2))
     pieces = -(-counts // height)
     owners = np.repeat(np.arange(len(counts), dtype=np.int32), pieces)
-    rank = layout.places(owners) * height + np.arange(height)[:, None]
+    rank = places(owners) * height + np.arange(height)[:, None]
     present, starts = rank < counts[owners], np.cumsum(counts) - counts
     order = np.argsort(codes, kind="stable")[starts[owners] + rank * present]
     return order.ravel().astype(np.int32), present.ravel() * 1.0, owners

@@ -1,12 +1,18 @@
-"""The likelihood of rows that are independent given normal effects b on their linear predictors.
+"""The integral over random effects, by Laplace's approximation and adaptive quadrature.
 
-With D the covariance of b, s each row's score and W minus its slope, the mode solves b = Ds, and
-Laplace's approximation is Σℓ − sᵀb/2 − log det(I + DW)/2. D is never inverted, so all of this is
-smooth where a variance is zero.
+Rows are independent given effects b on some of their linear predictors. With D the covariance of
+b, s each row's score and W minus its slope, the mode solves b = Ds, and Laplace's approximation is
+Σℓ − sᵀb/2 − log det(I + DW)/2. D is never inverted, so all of this is smooth where a variance is
+zero. Quadrature adds the mean, over the normal approximation, of what the rows' log-likelihoods
+have beyond their quadratic expansions.
+
+Effects and scores have a row for each predictor that has effects, and a column for each row of the
+data. The structure's parameters ψ have one row, or one for each independent set of rows.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -14,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import logsumexp
+from jaxtyping import Float
 
 from brjax.numerics.implicit import frozen, with_derivatives
 from brjax.numerics.modes import Newton, find_modes
@@ -22,9 +29,37 @@ from brjax.numerics.types import AnyArray, PyTree
 
 _CELLS_TOGETHER = 2**20
 
+Rule = Callable[..., tuple[np.ndarray, np.ndarray]]
+"""It takes the arguments of `hermite_rule`, and gives the points and their log weights."""
+
+
+class RowDerivatives(NamedTuple):
+    """Each row's log-likelihood, its slopes in the effects, and minus its curvatures."""
+
+    values: Float[Array, "rows"]
+    scores: Float[Array, "predictors rows"]
+    weights: Float[Array, "predictors predictors rows"]
+
+    def times(self, moves: Array) -> Array:
+        """Return W times the moves, which may have further leading axes."""
+        terms = [self.weights[:, a] * moves[..., a, None, :] for a in range(len(self.weights))]
+        return sum(terms[1:], terms[0])
+
+    def height(self, moves: Array) -> Array:
+        """Return each row's quadratic expansion, after these moves."""
+        return self.values + jnp.sum(moves * (self.scores - self.times(moves) / 2), -2)
+
+    def made_concave(self, where: Array) -> "RowDerivatives":
+        """Return the expansion with semidefinite weights in these rows, by Gershgorin's bound."""
+        identity = np.eye(len(self.weights), dtype=bool)[:, :, None]
+        shortfall = jnp.where(identity, -self.weights, abs(self.weights)).sum(1)
+        return self._replace(
+            weights=self.weights + identity * where * 2 * jnp.maximum(shortfall, 0)
+        )
+
 
 class Structure(eqx.Module):
-    """D(ψ). Rows are in the structure's own order, and fall into independent *sets*."""
+    """The effects' covariance D(ψ). Rows are in its own order, and fall into independent *sets*."""
 
     order: AnyArray
     """The given row that each of its rows is."""
@@ -44,159 +79,199 @@ class Structure(eqx.Module):
 
     def total(self, values: Array) -> Array:
         """Sum the last axis within each set."""
+        return self.into_sets(self.by_level(values))
+
+    def by_level(self, values: Array) -> Array:
+        """Sum the last axis over the rows that quadrature integrates together."""
         raise NotImplementedError
 
+    def into_sets(self, values: Array) -> Array:
+        """Sum the last axis, which runs over those levels, within each set."""
+        return values
+
     def spread(self, values: Array) -> Array:
-        """Give each row its set's value."""
+        """Give each row its set's entry of the last axis."""
         raise NotImplementedError
 
     def solve(self, psi: Array, weights: Array, right: Array) -> Array:
-        """D (I + WD)⁻¹ right."""
+        """Return D (I + WD)⁻¹ right."""
         raise NotImplementedError
 
     def log_determinant(self, psi: Array, weights: Array) -> Array:
-        """log det(I + DW), for each set."""
+        """Return log det(I + DW), for each set."""
         raise NotImplementedError
 
     def roots(self, psi: Array, weights: Array) -> Array:
-        """R, q × rows, with RᵀR = D (I + WD)⁻¹ within each set."""
+        """Return the effects along each axis of a level's normal approximation, one unit long."""
         raise NotImplementedError
 
+    def newton_step(
+        self, psi: Array, rows: RowDerivatives, effects: Array, dual: Array, is_far: Array | None
+    ) -> tuple[Array, Array]:
+        """Return the steps towards the mode in the effects, and in their `dual` D⁻¹b.
 
-class RowDerivatives(NamedTuple):
-    """Each row's log-likelihood, its slope in the linear predictor, and minus its curvature."""
-
-    values: Array
-    scores: Array
-    weights: Array
+        Far from the mode, rows that are not log-concave could turn the step downhill. `is_far`
+        says which sets those are, and is None if no row can be so.
+        """
+        rows = rows if is_far is None else rows.made_concave(self.spread(is_far))
+        step = self.solve(psi, rows.weights, rows.scores + rows.times(effects)) - effects
+        return step, rows.scores - rows.times(step) - dual
 
 
 class AtMode(NamedTuple):
-    """The quadratic expansion of the rows' log-likelihoods around the mode of the effects."""
+    """The effects at their mode, and the rows' quadratic expansions there."""
 
-    psi: Array
     effects: Array
-    eta: tuple[Array, ...]
     rows: RowDerivatives
 
 
 class Marginal(eqx.Module):
-    """A position holds the coefficients, then any dispersion, and from `first` on ψ."""
+    """The integral for one data set, at one value of the parameters."""
 
-    kernel: Callable[[tuple[Array, ...], Array, dict[str, Array]], Array] = eqx.field(static=True)
-    """`((predictor, dispersion), y, columns)`, elementwise."""
+    heights: Callable[[Array], Array]
+    """From the predictors that have effects to each row's log-likelihood. It is a pytree."""
+    offset: Float[Array, "predictors rows"]
+    """Those predictors without their effects."""
     structure: Structure
-    design: Array
-    columns: dict[str, Array]
-    first: int = eqx.field(static=True)
-    nodes: int = eqx.field(static=True)
-    irregular: bool = eqx.field(static=True)
-    """Whether the kernel can be undefined, or convex, in the predictor."""
-    rule: Callable[..., tuple[np.ndarray, np.ndarray]] = eqx.field(
-        static=True, default=hermite_rule
-    )
-    """It takes the arguments of `hermite_rule`, and gives the points and their log weights."""
+    psi: Array
+    nodes: int = eqx.field(static=True, default=1)
+    """In each dimension. One gives Laplace's approximation."""
+    concave: bool = eqx.field(static=True, default=False)
+    """Whether the rows' log-likelihoods are finite and concave for all effects."""
+    rule: Rule = eqx.field(static=True, default=hermite_rule)
+    holds_expansion: bool = eqx.field(static=True, default=False)
+    """Whether the rows' expansions, which only place the nodes, are constant under derivatives.
 
-    @property
-    def points(self) -> int:
-        """The array elements that one row takes in the integral."""
-        return self.nodes**self.structure.dimensions
+    With enough nodes that changes nothing (Louis, 1982), and it needs no derivative of the mode.
+    """
 
-    def predictors(self, position: Array, effects: Array | float) -> tuple[Array, ...]:
-        count = self.design.shape[1]
-        return self.design @ position[:count] + effects, *position[count : self.first]
+    @staticmethod
+    def points(nodes: int, dimensions: int) -> int:
+        """Return the array elements that one row takes in the integral."""
+        return nodes**dimensions
 
-    def rows(self, eta: tuple[Array, ...], y: Array) -> Array:
-        return self.kernel(eta, y, self.columns) * self.structure.present
+    def expand(self, effects: Array) -> RowDerivatives:
+        at = self.offset + effects
+        if len(at) == 1:
+            ones = jnp.ones_like(at)
+            (values, scores), (_, curvature) = jax.jvp(
+                lambda at: jax.jvp(self.heights, (at,), (ones,)), (at,), (ones,)
+            )
+            return RowDerivatives(values, scores[None], -curvature[None, None])
 
-    def slopes(self, eta: tuple[Array, ...], y: Array) -> RowDerivatives:
-        ones = jnp.ones_like(eta[0])
+        def with_scores(at: Array) -> tuple[Array, Array]:
+            values, pull = jax.vjp(self.heights, at)
+            return pull(jnp.ones_like(values))[0], values
 
-        def first(linear: Array) -> tuple[Array, Array]:
-            return jax.jvp(lambda at: self.rows((at, *eta[1:]), y), (linear,), (ones,))
+        def along(axis: Array) -> tuple[Array, ...]:
+            return jax.jvp(with_scores, (at,), (axis[:, None] + 0 * frozen(at),), has_aux=True)
 
-        (values, scores), (_, curvature) = jax.jvp(first, (eta[0],), (ones,))
-        return RowDerivatives(values, scores, -curvature)
+        axes = np.eye(len(at), dtype=at.dtype)
+        scores, curvatures, values = jax.vmap(along, out_axes=(None, 0, None))(axes)
+        return RowDerivatives(values, scores, -curvatures)
 
-    def find_mode(self, position: Array, y: Array) -> Array:
-        """b at its mode, without derivatives; NaN in a set that has none."""
-        self, position, y = frozen((self, position, y))
-        structure, (linear, *rest) = self.structure, self.predictors(position, 0)
+    def find_mode(self) -> PyTree:
+        """Return the effects at their mode, without derivatives; NaN in a set that has none."""
+        self = frozen(self)
+        structure = self.structure
 
-        def newton(trial: Array, move: Array, last_decrement: Array) -> Newton:
-            effects, dual = trial  # effects = D dual
-            values, scores, weights = self.slopes((linear + effects, *rest), y)
-            if self.irregular:
-                # Far from the mode, rows that are not log-concave could turn the step downhill.
-                weights = jnp.where(structure.spread(last_decrement < 1e-2), weights, abs(weights))
-                scores += 0 * values
-            step = structure.solve(position[self.first :], weights, scores + weights * effects)
-            step -= effects
-            decrement, slope = structure.total(jnp.stack([step, move[0]]) * (scores - dual))
-            # Slopes alone judge a move, since the values' logarithms would double the work.
-            return Newton((step, scores - weights * step - dual), decrement, slope, sets)
+        def newton(trial: PyTree, move: PyTree, last_decrement: Array) -> Newton:
+            (effects, dual), is_far = trial, None if self.concave else last_decrement > 1e-2
+            rows = self.expand(effects)
+            steps = structure.newton_step(self.psi, rows, effects, dual, is_far)
+            terms = [jnp.sum(step * (rows.scores - dual), 0) for step in (steps[0], move[0])]
+            if self.concave:  # slopes alone then judge a move, which spares the logarithms
+                return Newton(steps, *structure.total(jnp.stack(terms)), sets)
+            terms.append(rows.values - jnp.sum(effects * dual, 0) / 2)
+            return Newton(steps, *structure.total(jnp.stack(terms)))
 
-        start, sets = (jnp.zeros_like(linear),) * 2, jnp.zeros(structure.sets, linear.dtype)
-        return find_modes(newton, start, sets, spread=structure.spread)[0][0]
+        zeros, sets = jnp.zeros_like(self.offset), jnp.zeros(structure.sets, self.offset.dtype)
+        return find_modes(newton, (zeros, zeros), sets, spread=lambda a: structure.spread(a)[None])[
+            0
+        ][0]
 
-    def follow(self, position: Array, y: Array, mode: Array) -> Array:
-        """The mode that `find_mode` gave, differentiable to any order."""
-        return with_derivatives(mode, (self, position, y), _newton_step)
+    def at_mode(self, mode: Array) -> AtMode:
+        """Return the expansion at the result of `find_mode`, differentiable to any order."""
+        if not self.holds_expansion:
+            effects = with_derivatives(mode, self, _newton_step)
+            return AtMode(effects, self.expand(effects))
+        rows = frozen(self).expand(mode)
+        held = mode + (frozen(self.offset) - self.offset)
+        effects = self.structure.solve(self.psi, rows.weights, rows.scores + rows.times(held))
+        move = effects - held
+        moved = RowDerivatives(rows.height(move), rows.scores - rows.times(move), rows.weights)
+        return AtMode(effects, moved)
 
-    def by_set_at_mode(self, position: Array, y: Array) -> Array:
-        return self.by_set(position, y, self.find_mode(position, y))
+    def by_set(self, mode: PyTree) -> Array:
+        """Return each set's marginal log-likelihood, given the result of `find_mode`."""
+        at = self.at_mode(mode)
+        return self.laplace(at) if self.nodes == 1 else self.laplace(at) + self.correction(at)
 
-    def by_set(self, position: Array, y: Array, mode: Array) -> Array:
-        """Each set's marginal log-likelihood, without the terms free of the parameters."""
-        structure, at = self.structure, self.at_mode(position, y, mode)
-        laplace = structure.total(at.rows.values - at.rows.scores * at.effects / 2)
-        laplace -= structure.log_determinant(at.psi, at.rows.weights) / 2
-        return laplace if self.nodes == 1 else laplace + self.correction(at, y)
+    def laplace(self, at: AtMode) -> Array:
+        joint = self.structure.total(at.rows.values - jnp.sum(at.rows.scores * at.effects, 0) / 2)
+        return joint - self.structure.log_determinant(self.psi, at.rows.weights) / 2
 
-    def at_mode(self, position: Array, y: Array, mode: Array) -> AtMode:
-        effects = self.follow(position, y, mode)
-        eta = self.predictors(position, effects)
-        return AtMode(position[self.first :], effects, eta, self.slopes(eta, y))
+    def beyond_quadratic(self, at: AtMode, moves: Array) -> Array:
+        """Return each row's log-likelihood less its expansion, for several moves from the mode."""
+        return jax.vmap(self.heights)(self.offset + at.effects + moves) - at.rows.height(moves)
 
-    def beyond_quadratic(self, at: AtMode, y: Array, moves: Array) -> Array:
-        """Return each row's log-likelihood less its expansion, at moves away from the mode."""
-        values, scores, weights = at.rows
-        moved = self.rows((at.eta[0] + moves, *at.eta[1:]), y)
-        return moved - values - moves * (scores - weights * moves / 2)
-
-    def correction(self, at: AtMode, y: Array) -> Array:
+    def correction(self, at: AtMode) -> Array:
         """Return what adaptive quadrature adds to Laplace's value, for each set."""
 
         def log_mean(centre: Array, roots: Array) -> Array:
-            if self.nodes ** len(roots) * len(y) <= _CELLS_TOGETHER or not len(roots):
+            if self.nodes ** len(roots) * centre.shape[1] <= _CELLS_TOGETHER or not len(roots):
                 z, log_weights = self.rule(self.nodes, len(roots), centre.dtype)
-                moves = sum((z[:, k, None] * root for k, root in enumerate(roots)), centre[None])
-                heights = self.structure.total(self.beyond_quadratic(at, y, moves))
+                moves = centre + combinations(z, roots)
+                heights = self.structure.by_level(self.beyond_quadratic(at, moves))
             else:  # the first effect takes one node at a time, which bounds the memory
                 z, log_weights = self.rule(self.nodes, 1, centre.dtype)
                 rest = jax.checkpoint(lambda node: log_mean(centre + node * roots[0], roots[1:]))
                 heights = jax.lax.map(rest, z)
             return logsumexp(heights + log_weights[:, None], 0)
 
-        return log_mean(jnp.zeros_like(at.effects), self.structure.roots(at.psi, at.rows.weights))
+        roots = self.structure.roots(self.psi, at.rows.weights)
+        return self.structure.into_sets(log_mean(jnp.zeros_like(at.effects), roots))
+
+    def correction_along(
+        self, at: AtMode, roots: Array, by_level: Callable[[Array], Array], nodes: int
+    ) -> Array:
+        """Return what quadrature adds for each level, if each axis is integrated on its own."""
+        z, log_weights = hermite_rule(nodes, 1, roots.dtype)
+
+        def along(root: Array) -> Array:
+            heights = by_level(self.beyond_quadratic(at, z[:, :, None] * root))
+            return logsumexp(heights + log_weights[:, None], 0)
+
+        return jax.lax.map(along, roots).sum(0)
+
+    def gain(self, nodes: int, mode: PyTree) -> Array:
+        """Return what a rule of so many `nodes` would add to each set's log-likelihood."""
+        at = self.at_mode(mode)
+        finer = replace(self, nodes=nodes).correction(at)
+        return finer if self.nodes == 1 else finer - self.correction(at)
+
+    def as_laplace(self) -> Self:
+        return replace(self, nodes=1, holds_expansion=False)
 
 
-def _newton_step(mode: Array, inputs: PyTree) -> Callable[[PyTree], Array]:
-    marginal, position, y = inputs
-    weights = marginal.slopes(marginal.predictors(position, mode), y).weights
+def combinations(z: np.ndarray, roots: Array) -> Any:
+    """Return the move to each of a rule's points, whose coordinates are the rows of `z`."""
+    terms = [z[:, axis, None, None] * root for axis, root in enumerate(roots)]
+    return sum(terms[1:], terms[0]) if terms else np.zeros((1, 1, 1), z.dtype)
 
-    def step(moved: PyTree) -> Array:
-        marginal, position, y = moved
-        scores = marginal.slopes(marginal.predictors(position, mode), y).scores
-        return marginal.structure.solve(
-            position[marginal.first :], weights, scores + weights * mode
-        )
+
+def _newton_step(mode: Array, marginal: Marginal) -> Callable[[Marginal], Array]:
+    rows = marginal.expand(mode)
+
+    def step(moved: Marginal) -> Array:
+        right = moved.expand(mode).scores + rows.times(mode)
+        return moved.structure.solve(moved.psi, rows.weights, right)
 
     return step
 
 
 def floored_root(variance: Array, floor: Array | float) -> Array:
-    """A square root for nodes that come in ± pairs, whose sums are smooth in the variance.
+    """Return a square root for nodes that come in ± pairs, whose sums are smooth in the variance.
 
     Near zero the derivatives of the root itself would cancel to rounding error. Below the floor
     those at the floor stand in for them.
@@ -205,5 +280,5 @@ def floored_root(variance: Array, floor: Array | float) -> Array:
 
 
 def variance_floor(like: Array) -> float:
-    """For `floored_root`, where the data's own variance is 1."""
+    """Return the floor for `floored_root`, where the data's own variance is 1."""
     return 1e-7 if like.dtype == jnp.float64 else 1e-3

@@ -2,75 +2,44 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import ClassVar, NamedTuple, cast
+from typing import Any, ClassVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import logsumexp
 
 from brjax.core import inputs
 from brjax.core.density import Agreement, Convention, Density, Steering
-from brjax.core.expectations.rules import Rule
-from brjax.core.expectations.table import Table
+from brjax.core.expectations import sampling
 from brjax.core.geometry.bounds import Bounds
-from brjax.core.likelihood import Completion, IntegratedLikelihood, Likelihood
+from brjax.core.likelihood import Completion, Likelihood, like_observed
 from brjax.core.messages.mistakes import returning_number
 from brjax.core.model import MAX_NODES, Model, Support, as_function, as_scalar, working_precision
 from brjax.core.options import check_count
 from brjax.core.runtime.compiled import call_compiled
 from brjax.core.runtime.precision import call_in, needs_float64
 from brjax.core.spaces.base import Units
-from brjax.latent.accuracy import CLUSTER_LADDERS, finer_nodes
-from brjax.latent.clusters import cluster_modes, complete_clusters
-from brjax.latent.table import MOST_ENTRIES, MarginalTable
+from brjax.latent.accuracy import CLUSTER_LADDERS, check_approximation, count_nodes, finer_nodes
+from brjax.latent.clusters import Flat, complete_clusters, flat_marginal
+from brjax.latent.likelihood import MAX_PARAMETERS, Draws, Listing, MarginalLikelihood, Source
+from brjax.latent.marginal import Marginal
 from brjax.numerics import trees
-from brjax.numerics.cone import semidefinite_factor
-from brjax.numerics.elimination import eliminate
-from brjax.numerics.implicit import DENSE_LIMIT, close, differentiable_root, frozen
-from brjax.numerics.linalg import Inverse, invert_positive
-from brjax.numerics.quadrature import hermite_rule
+from brjax.numerics.implicit import DENSE_LIMIT, frozen
 from brjax.numerics.rewriting import as_written
-from brjax.numerics.special import HALF_LOG_2PI
 from brjax.numerics.types import PyTree
 
-APPROXIMATIONS = ("laplace", "quadrature")
 _QUADRATURE_LIMIT, _LAPLACE_LIMIT = 0.01, 0.1
 """In standard errors, how far a better approximation may move an estimate."""
 _AXIS_NODES = 5
-_MAX_NODES = {1: 200, 2: 60, 3: 15}
-
-
-def count_nodes(approximation: str, nodes: int | None, effects: int) -> int:
-    """The Gauss-Hermite nodes in each dimension. One is Laplace's approximation."""
-    check_approximation(approximation, nodes)
-    if approximation == "laplace":
-        return 1
-    if effects not in _MAX_NODES:
-        raise ValueError(f"Quadrature takes up to 3 effects a cluster, not {effects}. Use Laplace.")
-    if nodes is not None and nodes > _MAX_NODES[effects]:
-        raise ValueError(f"With {effects} effect(s), `nodes` is at most {_MAX_NODES[effects]}.")
-    return int(nodes or CLUSTER_LADDERS[effects].usual)
-
-
-def check_approximation(approximation: str, nodes: int | None) -> None:
-    if approximation not in APPROXIMATIONS:
-        raise ValueError(f"`approximation` must be one of {APPROXIMATIONS}, not {approximation!r}.")
-    if nodes is not None:
-        check_count("nodes", nodes, 1)
-        if approximation == "laplace":
-            raise ValueError("`nodes` is for approximation='quadrature'.")
-
-
-class _Slope(NamedTuple):
-    residual: Array
-    extras: None = None
+_LISTED_ENTRIES = 2**25
+"""Of the Hessians at all units' listed responses. Beyond it they are not kept together."""
 
 
 class _Integrand(eqx.Module):
+    """One unit's marginal log-likelihood, as a function of the parameters and its data."""
+
     loglik: Callable[..., Array]
     log_prior: Callable[..., Array]
     shape: tuple[int, ...] = eqx.field(static=True)
@@ -87,69 +56,85 @@ class _Integrand(eqx.Module):
 
         return as_written(both, (0, 1))(theta, effects.reshape(self.shape), y, x)
 
-    def posterior(self, theta: PyTree, y: PyTree, x: PyTree) -> tuple[Array, Inverse]:
-        """The mode of the effects, and the inverse of the curvature there."""
-        zeros = jnp.zeros(self.size, jnp.result_type(float, *jax.tree.leaves(theta)))
-        fixed, at, data = frozen((self, theta, (y, x)))
-        (found,) = cluster_modes(lambda u: fixed.joint(at, u[0], *data)[None], zeros[None])
-        joint = partial(self.joint, theta, y=y, x=x)
-        equation = close(lambda u, _: _Slope(jax.grad(joint)(u)), zeros, None)
-        mode, _ = differentiable_root(equation, None, found, None)
-        return mode, invert_positive(-jax.jacfwd(jax.jacfwd(joint))(mode))
+    def marginal(self, theta: PyTree, y: PyTree, x: PyTree, **settings: Any) -> Marginal:
+        zeros = jnp.zeros((self.size, 1), jnp.result_type(float, *jax.tree.leaves(theta)))
+        settings = {"nodes": self.nodes, **settings}
+        return flat_marginal(lambda u: self.joint(theta, u, y, x)[None], zeros, **settings)
 
     def __call__(self, theta: PyTree, y: PyTree, x: PyTree) -> Array:
-        """The marginal log-likelihood of one unit."""
-        return self._integral(theta, y, x, *self.posterior(theta, y, x))
+        marginal = self.marginal(theta, y, x)
+        return marginal.by_set(marginal.find_mode())[0]
 
-    def at_held_nodes(self, theta: PyTree, y: PyTree, x: PyTree) -> Array:
-        """The same value. Its derivatives are Louis's (1982), which need none of the mode."""
-        fixed, *arguments = frozen((self, theta, y, x))
-        return self._integral(theta, y, x, *fixed.posterior(*arguments))
-
-    def _integral(self, theta: PyTree, y: PyTree, x: PyTree, mode: Array, spread: Inverse) -> Array:
-        cov, log_determinant = spread
-        joint = partial(self.joint, theta, y=y, x=x)
-        volume = self.size * HALF_LOG_2PI - log_determinant / 2
-        if self.nodes == 1:
-            return joint(mode) + volume
-        z, log_weights = hermite_rule(self.nodes, self.size, mode.dtype)
-        heights = jax.vmap(joint)(mode + z @ semidefinite_factor(cov).T)
-        return logsumexp(heights + log_weights + np.sum(z**2, 1) / 2) + volume
-
-    def finer(self, theta: PyTree, y: PyTree, x: PyTree) -> Array:
-        """With more nodes; or Laplace's, corrected along each axis of the posterior."""
+    def gain(self, theta: PyTree, y: PyTree, x: PyTree) -> Array:
+        """Return what more nodes would add; or to Laplace's value, quadrature along each axis."""
+        marginal = self.marginal(theta, y, x)
         if self.nodes > 1:
-            return replace(self, nodes=finer_nodes(self.nodes))(theta, y, x)
-        mode, (cov, log_determinant) = self.posterior(theta, y, x)
-        joint = partial(self.joint, theta, y=y, x=x)
-        z, log_weights = hermite_rule(_AXIS_NODES, 1, mode.dtype)
-        axes, peak = eliminate(cov).factor, joint(mode)
-        heights = jax.vmap(jax.vmap(joint))(mode + z * axes[:, None]) - peak
-        corrections = logsumexp(heights + log_weights + z[:, 0] ** 2 / 2, 1)
-        return peak + self.size * HALF_LOG_2PI - log_determinant / 2 + corrections.sum()
+            return marginal.gain(finer_nodes(self.nodes), marginal.find_mode())[0]
+        at = marginal.at_mode(marginal.find_mode())
+        roots = marginal.structure.roots(marginal.psi, at.rows.weights)
+        return marginal.correction_along(at, roots, marginal.structure.by_level, _AXIS_NODES)[0]
 
 
-class _LatentLikelihood(IntegratedLikelihood):
-    def _table_by(self, rule: Rule, units: Units, order: int) -> Table:
-        if trees.length(units.data) * self.size**3 > MOST_ENTRIES or rule.is_searched:
-            return super()._table_by(rule, units, order)
-        integrand = self.model.loglik
-        if self.model.chooses_nodes:
-            # Beside the error of draws, that of a shorter rule is negligible.
-            nodes = 2 * integrand.nodes // 3 | 1 if rule.is_random else integrand.nodes
-            integrand, unravel = replace(integrand, nodes=nodes), self.geometry.unravel
+class _LatentLikelihood(MarginalLikelihood):
+    """Each unit is a set, or one stands for all if they are alike."""
 
-            def loglik(eta: Array, y: PyTree, x: PyTree) -> Array:
-                return integrand.at_held_nodes(unravel(eta), y, x).astype(eta.dtype)
+    def with_own_draws(self) -> Likelihood:
+        """Return the likelihood with a plan of its draws, if expectations are means over some."""
+        if self.rule is None or not self.rule.is_random or self.size > MAX_PARAMETERS:
+            return self
+        fixed = None if self.density.noise_limit else self.rule.size
+        sets = 1 if self._units_are_alike else self.count
+        return self.drawing(Draws.of(fixed, sets, self._cells(sets), self.size, False))
 
-            rule = replace(rule, density=replace(rule.density, loglik=loglik))
-        return MarginalTable(self.space, units, rule, integrand.nodes**integrand.size)
+    def _cells(self, sets: int) -> int:
+        values = 1 if self.y is None else trees.size(self.y) // self.count
+        return sets * values * self._nodes**self.model.loglik.size
 
-    def with_fewer_draws(self) -> tuple[Likelihood, float]:
-        assert self.rule is not None
-        drawn = self.rule.size * (1 if self._units_are_alike else self.count)
-        share = max(1, min(8, drawn // (128 * self.size), self.rule.size // 64))
-        return self.with_density(nodes=self.rule.size // share), 1 / share
+    @property
+    def _nodes(self) -> int:
+        """Those of the responses behind expectations. Beside draws, a shorter rule will do."""
+        nodes = self.model.loglik.nodes
+        return 2 * nodes // 3 | 1 if self.model.chooses_nodes and self.is_monte_carlo else nodes
+
+    def score_mean_limit(self) -> Array | float | None:
+        limit = super().score_mean_limit()
+        if self.draws is None or limit is None or self.rule is None:
+            return limit
+        return limit * self.rule.size / (self.draws.each_round * self.rounds)
+
+    def source(self) -> Source | None:
+        density, integrand, unravel = self.density, self.model.loglik, self.geometry.unravel
+        _, (like, x), weights, _ = self.pooled(self.units(self.start()))
+        sets = self.count if weights is None else len(weights)
+        counts = jnp.ones(sets, self.dtype) if weights is None else weights
+        settings = {"nodes": self._nodes, "holds_expansion": self.model.chooses_nodes}
+
+        def by_set(eta: Array, y: PyTree) -> Callable[[Array], Array]:
+            def of_unit(eta: Array, y: PyTree, x: PyTree, mode: Array) -> Array:
+                return integrand.marginal(unravel(eta), y, x, **settings).by_set(mode)[0]
+
+            def mode_of(y: PyTree, x: PyTree, _: Array) -> Array:
+                return integrand.marginal(unravel(frozen(eta)), y, x).find_mode()
+
+            modes = jax.vmap(mode_of)(y, x, counts)
+            return lambda etas: jax.vmap(of_unit)(etas, y, x, modes).astype(self.dtype)
+
+        def draw(key: Array, position: Array) -> tuple[PyTree, Array, Array]:
+            noise = sampling.random_inputs(density, key, sets, self.dtype)
+            units = Units(position, (like, x, noise), None)
+            y, _ = self.space.each(lambda eta, d: sampling.draw_unit(density, eta, *d), units)
+            y = y if like is None else like_observed(y, like)
+            return y, jnp.zeros_like(counts), jnp.ones((), bool)
+
+        if self.draws is not None:
+            return Source(counts, by_set, self._cells(sets), draw=draw)
+        if not isinstance(density.support, tuple) or self.size > MAX_PARAMETERS:
+            return None
+        if len(density.support) * sets * self.size**2 > _LISTED_ENTRIES:
+            return None
+        responses = jnp.repeat(density.listed_responses(like)[:, None], sets, 1)
+        listing = Listing(responses, jnp.ones(responses.shape[:2], bool), True)
+        return Source(counts, by_set, self._cells(sets), listing)
 
 
 class Latent(Model):
@@ -171,7 +156,7 @@ class Latent(Model):
             quadrature, and all constants in both functions.
         simulate: `(key, theta, x) -> y`, a draw of one unit with new effects.
         draws: How many of those give each unit's expectations, if there is no `support`. By
-            default 512, or more if the Monte Carlo error exceeds 0.05 standard errors.
+            default as many as keep the Monte Carlo error under 0.05 standard errors.
         bounds: As in `Model`.
     """
 
@@ -200,11 +185,12 @@ class Latent(Model):
         if approximation is None:
             has_rule = (effects or 1) in CLUSTER_LADDERS or nodes is not None
             approximation = "quadrature" if has_rule else "laplace"
+        check_approximation(approximation, nodes)
         integrand = _Integrand(
             as_function("loglik", loglik),
             as_function("log_prior", log_prior),
             () if effects is None else (int(effects),),
-            count_nodes(approximation, nodes, effects or 1),
+            1 if approximation == "laplace" else count_nodes(nodes, effects or 1),
         )
         if support is not None and approximation == "laplace":
             raise ValueError(
@@ -252,8 +238,7 @@ class Latent(Model):
         density, integrand = super().density_in(unravel), cast(_Integrand, self.loglik)
 
         def error(eta: Array, y: PyTree, x: PyTree) -> Array:
-            finer = integrand.finer(unravel(eta), y, x).astype(eta.dtype)
-            return finer - density.log_density(eta, y, x)
+            return integrand.gain(unravel(eta), y, x).astype(eta.dtype)
 
         return replace(
             density,
@@ -273,14 +258,21 @@ class Latent(Model):
     def _bind(
         self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
     ) -> Likelihood:
-        return super()._bind(y, x, init, weights, count).replace(complete=_complete)
+        likelihood = cast(_LatentLikelihood, super()._bind(y, x, init, weights, count))
+        return likelihood.with_own_draws().replace(complete=_complete)
 
 
 def _random_effects(
     integrand: _Integrand, params: PyTree, y: PyTree, x: PyTree
 ) -> tuple[Array, Array]:
     params = jax.tree.map(lambda leaf: jnp.asarray(leaf, working_precision(params, y, x)), params)
-    modes, (cov, _) = jax.vmap(integrand.posterior, (None, 0, 0))(params, y, x)
+
+    def of_unit(y: PyTree, x: PyTree) -> tuple[Array, Array]:
+        marginal = integrand.marginal(params, y, x)
+        mode, rows = marginal.at_mode(marginal.find_mode())
+        return mode, cast(Flat, marginal.structure).covariances(rows.weights).matrix
+
+    modes, cov = jax.vmap(of_unit)(y, x)
     return modes.reshape(-1, *integrand.shape), cov.reshape(-1, *2 * integrand.shape)
 
 

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from brjax.latent.grouped import Grouped
-from brjax.latent.layout import places
+from brjax.latent.terms import places
 from brjax.numerics.types import AnyArray
 
 

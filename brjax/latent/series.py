@@ -75,50 +75,56 @@ class Series(Structure):
             bits=bits,
         )
 
-    def total(self, values: Array) -> Array:
+    def by_level(self, values: Array) -> Array:
         if self.sets == 1:
             return values.sum(-1, keepdims=True)
         return jax.ops.segment_sum(values.T, self.codes, self.sets, indices_are_sorted=True).T
 
     def spread(self, values: Array) -> Array:
-        return jnp.broadcast_to(values, self.codes.shape) if self.sets == 1 else values[self.codes]
+        if values.shape[-1] == 1:
+            return jnp.broadcast_to(values, (*values.shape[:-1], len(self.codes)))
+        return values[..., self.codes]
 
-    def powers(self, rho: Array) -> Array:
-        """ρ to each gap, by squaring, which is smooth at ρ = 0. NaN unless |ρ| < 1."""
-        powers, square = (self.gaps > 0) * jnp.where(abs(rho) < 1, 1, jnp.nan), rho
+    def powers(self, rho: Array, gaps: Array) -> Array:
+        """Return ρ to each gap, by squaring, which is smooth at ρ = 0. It is NaN unless |ρ| < 1."""
+        powers, square = (gaps > 0) * jnp.where(abs(rho) < 1, 1, jnp.nan), rho
         for bit in range(self.bits):
-            powers = powers * jnp.where((self.gaps >> bit) & 1, square, 1)
+            powers = powers * jnp.where((gaps >> bit) & 1, square, 1)
             square = square**2
         return powers
 
     def transitions(self, psi: Array) -> tuple[Array, Array]:
-        """Each row's correlation with the one before, and its variance given that one."""
-        correlations = self.powers(psi[0])[self.gap_of]
-        return correlations, psi[1] * (1 - correlations**2)
+        """Return each row's correlation with the one before, and its variance given that one."""
+        rho, variance = self.spread(psi.T)
+        correlations = self.powers(rho, self.gaps[self.gap_of])
+        return correlations, variance * (1 - correlations**2)
 
     def draw(self, key: Array, psi: Array) -> Array:
         correlations, _ = self.transitions(psi)
         shocks = jnp.sqrt(1 - correlations**2) * jax.random.normal(key, self.codes.shape, psi.dtype)
-        return jnp.sqrt(jnp.maximum(psi[1], 0)) * _recur(correlations, shocks)
+        return jnp.sqrt(jnp.maximum(psi[0, 1], 0)) * _recur(correlations, shocks)
 
     def log_determinant(self, psi: Array, weights: Array) -> Array:
-        return self.total(jnp.log1p(self._predicted(psi, weights) * weights))
+        return self.total(jnp.log1p(self._predicted(psi, weights[0, 0]) * weights[0, 0]))
 
     def solve(self, psi: Array, weights: Array, right: Array) -> Array:
-        correlations = self.transitions(psi)[0]
+        correlations, weights, right = self.transitions(psi)[0], weights[0, 0], right[0]
         predicted = self._predicted(psi, weights)
         kept = 1 / (1 + predicted * weights)
         filtered = _recur(correlations * kept, predicted * kept * right)
         means = correlations * jnp.roll(filtered, 1)
         later = _recur(jnp.roll(correlations, -1) * kept, kept * (right - weights * means), True)
-        return means + predicted * later
+        return (means + predicted * later)[None]
 
     def posterior_chain(self, psi: Array, weights: Array) -> Chain:
         """Smooth the process, in units of its standard deviation, given rows of these precisions.
 
         In those units the chain is still defined where the process's variance is zero.
         """
-        standard, weights = psi.at[1].set(1), weights * psi[1]
+        standard, weights = (
+            psi * np.array([1, 0], np.int8) + np.array([0, 1], np.int8),
+            weights * self.spread(psi[:, 1]),
+        )
         predicted = self._predicted(standard, weights)
         filtered, next_predicted = predicted / (1 + predicted * weights), jnp.roll(predicted, -1)
         onward, innovations = (jnp.roll(values, -1) for values in self.transitions(standard))
@@ -144,7 +150,7 @@ class Series(Structure):
             state = means + weight * gain[:, None] * error, cov - weight * gain[:, None] * gain
             return state, (jnp.log(growth), weight, error)
 
-        both = jax.vmap(self.transitions, out_axes=1)(jnp.stack([psi, other]))
+        both = jax.vmap(self.transitions, out_axes=1)(jnp.stack([psi, other])[:, None])
         start = jnp.zeros((2, design.shape[1]), psi.dtype), jnp.zeros((2, 2), psi.dtype)
         _, (logs, shares, errors) = jax.lax.scan(step, start, (*both, weights, design))
         return logs.sum(), (errors.T * shares) @ errors
@@ -171,26 +177,25 @@ def _recur(factors: Array, terms: Array, reverse: bool = False) -> Array:
     return jax.lax.scan(step, jnp.zeros((), terms.dtype), (factors, terms), reverse=reverse)[1]
 
 
-def complete_series(marginal: Marginal, y: Array) -> Completion:
-    """Single-site Metropolis steps, each proposing from the prior given both neighbours."""
-    series = marginal.structure
-    assert isinstance(series, Series)
+def complete_series(series: Series, marginal_at: Callable[[Array], Marginal]) -> Completion:
+    """Return single-site Metropolis steps, each proposing from the prior given both neighbours."""
 
     def conditional(position: Array, effects: Array) -> Array:
-        return marginal.rows(marginal.predictors(position, effects), y)
+        marginal = marginal_at(position)
+        return marginal.heights(marginal.offset + effects)
 
     def loglik(position: Array, effects: Array) -> Array:
-        correlations, variances = series.transitions(position[marginal.first :])
+        correlations, variances = series.transitions(marginal_at(position).psi)
         shocks = effects - correlations * jnp.roll(effects, 1)
         prior = -(jnp.log(variances) + shocks**2 / variances) / 2
         return jnp.sum(conditional(position, effects) + prior)
 
     def sampler(position: Array) -> Callable[[Array, Array], tuple[Array, Array]]:
-        correlations, variances = series.transitions(position[marginal.first :])
+        correlations, variances = series.transitions(marginal_at(position).psi)
         before = correlations / variances
         after = jnp.roll(before, -1)
         spread = 1 / (1 / variances + jnp.roll(correlations, -1) * after)
-        parity = np.arange(len(y)) % 2
+        parity = np.arange(len(spread)) % 2
 
         # Sites of one parity are independent given the others.
         def sweep(effects: Array, noise: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -204,12 +209,12 @@ def complete_series(marginal: Marginal, y: Array) -> Completion:
             return effects, taken
 
         def step(key: Array, effects: Array) -> tuple[Array, Array]:
-            keys, shape = jax.random.split(key), (_SWEEPS, len(y))
-            normals = jax.random.normal(keys[0], shape, jnp.float32).astype(y.dtype)
-            thresholds = jax.random.exponential(keys[1], shape, jnp.float32).astype(y.dtype)
+            keys, shape = jax.random.split(key), (_SWEEPS, len(effects))
+            normals = jax.random.normal(keys[0], shape, jnp.float32).astype(effects.dtype)
+            thresholds = jax.random.exponential(keys[1], shape, jnp.float32).astype(effects.dtype)
             effects, rates = jax.lax.scan(sweep, effects, (normals, thresholds))
             return effects, rates.mean()
 
         return step
 
-    return Completion(loglik, lambda position: marginal.find_mode(position, y), sampler)
+    return Completion(loglik, lambda position: marginal_at(position).find_mode()[0], sampler)

@@ -28,27 +28,40 @@ Near ρ = −1 only a small variance can raise the likelihood.
 
 @dataclass(frozen=True, kw_only=True)
 class Stationary(Bounded):
-    """The last two parameters are ρ, which may come as near to ±1 as can be computed, and σ² ≥ 0.
+    """The last parameter is σ² ≥ 0, and ρ may come as near to ±1 as can be computed.
 
     Where σ² is zero, ρ has no effect. Steps then leave it where it is, and it is reported as NaN.
     """
 
+    cone: Intervals
     unit: Callable[[Array], Array]
     """Return a typical variance for these data, which sets the scale of the starting values."""
 
+    rho: int
+    """Its place."""
+
     @classmethod
-    def of(cls, free: Geometry, unit: Callable[[Array], Array]) -> "Stationary":
-        eps = float(jnp.finfo(free.dtype).eps)
+    def of(
+        cls,
+        free: Geometry,
+        rho: int,
+        vanishing: np.ndarray,
+        unit: Callable[[Array], Array],
+        typical: Array,
+    ) -> "Stationary":
+        """The parameters in the `vanishing` places may be zero too. σ² is of the `typical` order."""
+        eps, places = float(jnp.finfo(free.dtype).eps), np.append(vanishing, [rho, free.size - 1])
         limit = 1 - eps**0.4
-        lower, upper = np.array([[-limit, 0], [limit, np.inf]], free.dtype)
-        cone = Intervals.between(
-            np.arange(free.size - 2, free.size), lower, upper, jnp.full(2, eps**0.75, free.dtype)
+        lower, upper = np.where(places == rho, [[-limit], [limit]], [[0], [np.inf]]).astype(
+            free.dtype
         )
-        return cls(free.space, free.template, free.coefficients, cone=cone, unit=unit)
+        gaps = eps**0.75 * jnp.where(places == free.size - 1, typical, 1)
+        cone = Intervals.between(places, lower, upper, gaps)
+        return cls(free.space, free.template, free.coefficients, cone=cone, unit=unit, rho=rho)
 
     @property
     def _is_rho(self) -> np.ndarray:
-        return np.arange(self.size) == self.size - 2
+        return np.arange(self.size) == self.rho
 
     def without_effect(self, position: Array) -> Array:
         return self._is_rho & (self.snapped(position)[-1] <= 0)
@@ -56,7 +69,7 @@ class Stationary(Bounded):
     def spread_starts(self, start: Array) -> Array:
         """Return starts with several values of ρ, on which the score of a zero variance depends."""
         rho, share = _SPREAD.T.astype(start.dtype)
-        starts = jnp.tile(start, (len(rho), 1)).at[:, -2].set(rho)
+        starts = jnp.tile(start, (len(rho), 1)).at[:, self.rho].set(rho)
         return jax.vmap(self.clip)(starts.at[:, -1].set(share * self.unit(start)))
 
     def may_hide(self, position: Array, variances: Array) -> Array:
@@ -64,7 +77,7 @@ class Stationary(Bounded):
         return self.on_boundary(position) | (position[-1] < 2 * jnp.sqrt(variances[-1]))
 
     def has_pole(self, function: Callable[[Array], Array], position: Array, errors: Scalar) -> bool:
-        """Return False, since the likelihood of counts cannot be infinite at a limit."""
+        """Return False, since the likelihood stays finite at these limits."""
         return False
 
     def boundary_curvature(self, position: Array, score: Array) -> Array:
@@ -78,7 +91,8 @@ class Stationary(Bounded):
     def report(self, fit: Fit) -> Estimate:
         is_idle = succeeded(fit.status) & self.without_effect(fit.position)
         # On either boundary ρ has no standard error.
-        unknown = self._is_rho & self.on_boundary(fit.position)
+        at_limit = abs(self.snapped(fit.position)[self.rho]) >= self.cone.upper[-2]
+        unknown = self._is_rho & (at_limit | self.without_effect(fit.position))
         unknown |= False if fit.unknown_errors is None else fit.unknown_errors
         estimate = super().report(fit._replace(unknown_errors=unknown))
         params = jnp.where(is_idle, jnp.nan, self.flatten(estimate.params))

@@ -8,15 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from brjax.core import stability
+from brjax.core import options, stability
 from brjax.core.density import Steering
 from brjax.core.estimates.estimate import Fit
 from brjax.core.geometry.base import Geometry
 from brjax.core.likelihood import Likelihood
-from brjax.core.method import HasObjectives, resolve
+from brjax.core.method import HasObjectives
 from brjax.core.point import Point, SeenPoint
 from brjax.core.runtime.traces import is_users_function, record
-from brjax.methods.score import ScoreMethod, evaluation
+from brjax.methods import drawn
+from brjax.methods.score import MAX_ITERATIONS, ScoreMethod, evaluation
 from brjax.numerics import arrow, trees
 from brjax.numerics.arrow import Matrix
 from brjax.numerics.chunks import any_in_batch
@@ -24,15 +25,15 @@ from brjax.numerics.implicit import close, frozen, result_shapes
 from brjax.numerics.redraws import spread_of_roots
 from brjax.numerics.restarts import Starts
 from brjax.numerics.roots import Search
-from brjax.numerics.scoring import Equation, Evaluation, Solution, Stage
+from brjax.numerics.scoring import Equation, Evaluation, Limits, Solution, Stage
 from brjax.numerics.status import Status, first_failure, require, succeeded
 from brjax.numerics.types import AnyArray, Scalar
 
 _INTEGRATED = 1e-6
 """The default tolerance where quadrature is only about so accurate."""
-_SIMULATED = 1e-4
+_SIMULATED = 5e-3
 """The default where each step simulates a latent model: far below the Monte Carlo error."""
-_AT_MAXIMUM = 0.1
+_MOST_SIMULATED_STEPS = 40
 _PAIR = {"adjustment", "penalty"}
 
 
@@ -114,12 +115,17 @@ class AdjustedScore(ScoreMethod):
 
     def name_covariance(self, likelihood: Likelihood) -> str:
         likelihood = self.prepare_likelihood(likelihood)
-        point = self.point_at(likelihood, jnp.zeros(likelihood.size, likelihood.dtype))
-        if self.expectation_order() and not self.is_built_in:
-            self.adjust_at(point)
-        expects = self.expectation_order() and (self.is_built_in or point.used_expectations)
-        density = likelihood.density
+        density, expects = likelihood.density, self._uses_expectations(likelihood)
         return density.adjusted_covariance_name if expects else density.covariance_name
+
+    def _uses_expectations(self, likelihood: Likelihood) -> bool:
+        """Tell whether the adjustment has any. A user's shows that only when it is worked out."""
+        if self.is_built_in or not self.expectation_order():
+            return self.expectation_order() > 0
+        self.adjust_at(
+            point := self.point_at(likelihood, jnp.zeros(likelihood.size, likelihood.dtype))
+        )
+        return point.used_expectations
 
     def _bias(self, likelihood: Likelihood, position: Array, cov: Array) -> Array:
         """i⁻¹ times what the adjustment has beyond that of mean reduction."""
@@ -225,7 +231,13 @@ class AdjustedScore(ScoreMethod):
         return found._replace(adjustment=adjustment) if penalty is None else found, inverse
 
     def _equation(self, likelihood: Likelihood, start: Array) -> Equation:
-        if self.expectation_order() and (likelihood.has_long_sums or self._may_miss(likelihood)):
+        if self._is_drawn_in_batches(likelihood):
+            tolerance = options.first_given(self.tolerance, _SIMULATED)
+            return partial(
+                drawn.evaluate_with_noise, self._evaluate_in_stages, likelihood, tolerance
+            )
+        has_approach = likelihood.has_long_sums or self._surveys(likelihood)
+        if self.expectation_order() and (has_approach or self._may_miss(likelihood)):
             return partial(self._evaluate_in_stages, likelihood)
         if likelihood.density.psi is None:
             return super()._equation(likelihood, start)
@@ -262,6 +274,14 @@ class AdjustedScore(ScoreMethod):
         chosen = jax.lax.cond(any_in_batch(stage.is_approach), lambda: approach, lambda: adjusted())
         return geometry.confine(position, *chosen)
 
+    def _is_drawn_in_batches(self, likelihood: Likelihood) -> bool:
+        return self.expectation_order() > 0 and likelihood.batches > 0
+
+    def _surveys(self, likelihood: Likelihood) -> bool:
+        """Tell whether the adjustment costs too much to be followed from several starts."""
+        is_costly = self.expectation_order() > 0 and not likelihood.has_cheap_expectations
+        return is_costly and likelihood.precisions is not None
+
     def _may_miss(self, likelihood: Likelihood) -> bool:
         """Whether to try again after a failure, as the adjustment may lead away from the root."""
         density, goes_on = likelihood.density, likelihood.rescues and not likelihood.is_preliminary
@@ -293,14 +313,9 @@ class AdjustedScore(ScoreMethod):
         )
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
-        is_costly = self.expectation_order() and not likelihood.has_cheap_expectations
-        if is_costly and likelihood.precisions is not None:
-            spares, start = Starts.of(start), self._highest_maximum(likelihood, start)
-            likelihood = likelihood.replace(precisions=None, spare_starts=spares)
-
         def find(geometry: Geometry, start: Array, expects_root: bool) -> Fit:
             own = likelihood.replace(geometry=geometry)
-            once = own.replace(precisions=None, rescues=False, spare_starts=None)
+            once = own.replace(precisions=None, rescues=False)
             return self._solve_in(own if expects_root else once, start)
 
         if not self._depends_on_scale:
@@ -309,13 +324,14 @@ class AdjustedScore(ScoreMethod):
 
     def _solve_in(self, likelihood: Likelihood, start: Array) -> Fit:
         """The root and its covariances, on the scale of the likelihood's geometry."""
-        simulates_latent = likelihood.is_monte_carlo and not likelihood.has_cheap_expectations
         method = self
-        if self.expectation_order() and likelihood.has_long_sums:
+        if self._is_drawn_in_batches(likelihood) and not self._uses_expectations(likelihood):
+            likelihood = likelihood.replace(batches=0)
+        if self._is_drawn_in_batches(likelihood):
+            method = self.with_default_tolerance(_SIMULATED)
+        elif self.expectation_order() and likelihood.has_long_sums:
             is_precise = likelihood.dtype == jnp.float64
             method = self.with_default_tolerance(_INTEGRATED) if is_precise else self
-        elif self.expectation_order() and simulates_latent:
-            method = self.with_default_tolerance(_SIMULATED)
         fit = ScoreMethod._solve(method, likelihood, start)
         point = Point(likelihood, fit.position)
         if fit.cov is None:
@@ -323,7 +339,17 @@ class AdjustedScore(ScoreMethod):
         if not self.expectation_order():
             return fit
         fit = fit._replace(cov=point.reported(fit.cov))
-        return self._with_monte_carlo_error(likelihood, fit) if likelihood.is_monte_carlo else fit
+        needs_error = likelihood.is_monte_carlo and fit.mc_cov is None
+        return self._with_monte_carlo_error(likelihood, fit) if needs_error else fit
+
+    def fit_of(self, likelihood: Likelihood, solution: Solution) -> Fit:
+        fit, noise = super().fit_of(likelihood, solution), solution.evaluation.noise
+        if noise is None or likelihood.most_effort == 1:
+            return fit
+        # A root that even the most draws cannot locate is no estimate.
+        return fit._replace(
+            status=first_failure(fit.status, require(noise.excess < 1, Status.STALLED))
+        )
 
     def _with_monte_carlo_error(self, likelihood: Likelihood, fit: Fit) -> Fit:
         """A root that most other draws do not have is no estimate."""
@@ -337,27 +363,50 @@ class AdjustedScore(ScoreMethod):
         return fit._replace(mc_cov=share * mc_cov, status=status)
 
     def _search(self, likelihood: Likelihood, start: Array) -> Search | None:
-        geometry, rivals, spares = likelihood.geometry, None, likelihood.spare_starts
+        geometry, rivals = likelihood.geometry, None
         if likelihood.precisions is not None:
             rivals = geometry.rival_starts(start, likelihood.precisions(likelihood, start))
-        is_cheap = likelihood.has_cheap_expectations or not self.expectation_order()
-        spread = geometry.spread_starts(start) if is_cheap else None
+        if self.expectation_order() and not likelihood.has_cheap_expectations:
+            return self._costly_search(likelihood, start, rivals)
+        spread = geometry.spread_starts(start)
         # Only maxima can be compared, so the root of any other equation is never in doubt.
         maximises = spread is not None and self._maximises and not likelihood.is_preliminary
         goes_on = likelihood.rescues and not likelihood.is_preliminary
         may_miss = self._may_miss(likelihood)
-        if spread is not None and (maximises or may_miss or spares is not None):
-            spares = Starts.of(spread) if spares is None else spares.joined(Starts.of(spread))
+        spares = Starts.of(spread) if spread is not None and (maximises or may_miss) else None
+        if rivals is not None and likelihood.is_wide:
+            rivals, spares = None, rivals
         may_escape = goes_on and stability.is_examined(likelihood)
         if rivals is None and spares is None and not (may_miss or may_escape):
             return None
 
         def may_hide(root: Solution) -> Array | bool:
+            if likelihood.is_wide:
+                return geometry.on_boundary(root.position)
             return maximises and geometry.may_hide(root.position, root.evaluation.variance)
 
         height, way_out = partial(self._height, likelihood), partial(self._way_out, likelihood)
         return Search(
             height, rivals, spares, may_hide, may_miss, way_out=way_out if may_escape else None
+        )
+
+    def _costly_search(
+        self, likelihood: Likelihood, start: Array, rivals: Starts | None
+    ) -> Search | None:
+        """Return a search from the highest plain maximum, with as many draws as it needs.
+
+        If there can be only one maximum, the start is kept: near separation it is the better one.
+        """
+        grows = likelihood.batches > 0 and likelihood.most_effort > 1
+        if rivals is None and not grows:
+            return None
+        if rivals is not None:
+            rivals = rivals._replace(used=rivals.used & (not likelihood.is_wide))
+        return Search(
+            partial(self._height, likelihood),
+            spares=rivals and Starts.of(start, used=rivals.used.any()),
+            surveyed=rivals,
+            effort_needed=partial(drawn.effort_needed, likelihood.most_effort) if grows else None,
         )
 
     def _way_out(self, likelihood: Likelihood, end: Solution) -> Array:
@@ -379,20 +428,6 @@ class AdjustedScore(ScoreMethod):
     def _follows_reflections(self) -> bool:
         return self.is_built_in
 
-    def _highest_maximum(self, likelihood: Likelihood, start: Array) -> Array:
-        """Of the plain likelihood, where the adjustment costs too much to try several starts.
-
-        With one maximum, the start is kept: near separation it is the better one.
-        """
-        plain = resolve("ml")
-        assert isinstance(plain, AdjustedScore)
-        likelihood = likelihood.replace(rescues=False)
-        found = plain.with_default_tolerance(_AT_MAXIMUM).find_root(likelihood, start)
-        assert likelihood.precisions is not None
-        rivals = likelihood.geometry.rival_starts(start, likelihood.precisions(likelihood, start))
-        may_have_two = rivals.used.any()
-        return frozen(jnp.where(may_have_two & succeeded(found.status), found.position, start))
-
     def _height(self, likelihood: Likelihood, root: Solution) -> Array:
         """By which roots are compared: the method's penalised likelihood, or else the plain one."""
         height, objective = root.evaluation.value, self.objective_for(likelihood.model)
@@ -404,9 +439,16 @@ class AdjustedScore(ScoreMethod):
         counts = succeeded(root.status) | (unreached & (not self.is_finite_under_separation))
         return frozen(jnp.where(counts & jnp.isfinite(height), height, -jnp.inf))
 
-    def _approach_to(self, likelihood: Likelihood) -> float | None:
-        is_costly = self.expectation_order() > 0 and likelihood.has_long_sums
-        return likelihood.start_distance if is_costly else super()._approach_to(likelihood)
+    def _own_limits(self, likelihood: Likelihood, limits: Limits) -> Limits:
+        if self._is_drawn_in_batches(likelihood):
+            most = limits.max_iterations
+            limits = limits._replace(
+                effort=jnp.ones((), jnp.int32),
+                max_iterations=jnp.where(most == MAX_ITERATIONS, _MOST_SIMULATED_STEPS, most),
+            )
+        elif not (self.expectation_order() and likelihood.has_long_sums):
+            return super()._own_limits(likelihood, limits)
+        return limits._replace(approach_to=likelihood.start_distance)
 
     def objective_for(self, model: HasObjectives) -> Any:
         if self._gives("penalty"):

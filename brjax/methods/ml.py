@@ -89,7 +89,7 @@ class ML(FirstOrderMethod, AdjustedScore):
 
     def _metric(self, point: Point) -> Metric:
         inverse, definite = point.steering(Steering.EXPECTED)
-        at_hand = point.likelihood.density.steps_give_covariance
+        at_hand = point.likelihood.density.steps_give_covariance and not point.likelihood.is_wide
         return Metric(point.covariance if at_hand else None, inverse, definite)
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
@@ -107,7 +107,8 @@ class ML(FirstOrderMethod, AdjustedScore):
         return checked.unless(likelihood.maximum_status(frozen(fit.position)))
 
     def statistics_at(self, point: Point, found: Evaluation) -> tuple[Array, Array]:
-        if self.information is None and point.likelihood.density.steps_give_covariance:
+        is_steered_so = point.likelihood.density.steps_give_covariance
+        if self.information is None and is_steered_so and not point.likelihood.is_wide:
             return super().statistics_at(point, found)
         return found.value, point.score @ (self.covariance_at(point) @ point.score)
 

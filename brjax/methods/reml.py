@@ -5,6 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from brjax.core.density import Steering
 from brjax.core.messages.advice import only_for
 from brjax.core.method import built_in
 from brjax.core.point import Point
@@ -36,6 +37,8 @@ class REML(AdjustedScore):
         return point.restriction
 
     def _metric(self, point: Point) -> Metric:
+        if point.likelihood.is_wide:
+            return Metric(None, *point.steering(Steering.EXPECTED))
         return Metric(point.inverse_expected.matrix, point.inverse_expected.matrix)
 
 

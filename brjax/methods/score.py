@@ -1,6 +1,5 @@
 """What the estimators that solve an equation by Newton-type steps share."""
 
-from copy import copy
 from dataclasses import KW_ONLY
 from functools import partial
 from typing import Any, Self
@@ -16,13 +15,14 @@ from brjax.core.keys import replicate_keys
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method
 from brjax.core.point import Point
-from brjax.numerics import redraws
+from brjax.numerics import redraws, trees
 from brjax.numerics.arrow import Matrix
 from brjax.numerics.chunks import any_in_batch
 from brjax.numerics.roots import Search, find_root
 from brjax.numerics.scoring import Equation, Evaluation, Limits, Solution, Stage
 from brjax.numerics.status import Status, succeeded
 
+MAX_ITERATIONS = 200
 _MONTE_CARLO_REPEATS = 16
 _POLISH = 1e-3
 """A fit with cheap steps takes one more, after which its estimate is nearly exact."""
@@ -39,7 +39,7 @@ class ScoreMethod(Method):
 
     _: KW_ONLY
     tolerance: float | None = options.tolerance()
-    max_iterations: int = options.max_iterations(200)
+    max_iterations: int = options.max_iterations(MAX_ITERATIONS)
 
     def __check_init__(self) -> None:
         options.check_solver(self.tolerance, self.max_iterations)
@@ -50,9 +50,7 @@ class ScoreMethod(Method):
 
     def with_default_tolerance(self, default: float) -> Self:
         """With another default tolerance. A user's class may have any constructor."""
-        changed = copy(self)
-        object.__setattr__(changed, "tolerance", options.first_given(self.tolerance, default))
-        return changed
+        return trees.with_fields(self, tolerance=options.first_given(self.tolerance, default))
 
     def point_at(
         self, likelihood: Likelihood, position: Array, anchor: Array | None = None
@@ -86,7 +84,7 @@ class ScoreMethod(Method):
         if equation is None:
             equation, search = self._equation(likelihood, start), self._search(likelihood, start)
             check = partial(_with_status_beside_limits, likelihood)
-            usual = usual._replace(approach_to=self._approach_to(likelihood))
+            usual = self._own_limits(likelihood, usual)
             if likelihood.defers_search:  # the rescue then starts again
                 usual = usual._replace(gives_up=True)
         if likelihood.rescues:
@@ -111,10 +109,10 @@ class ScoreMethod(Method):
         """Return further starts, if the equation may have other roots or one may be missed."""
         return None
 
-    def _approach_to(self, likelihood: Likelihood) -> float | None:
-        """Return the step length at which the equation's cheaper form gives way, if it has one."""
+    def _own_limits(self, likelihood: Likelihood, limits: Limits) -> Limits:
+        """Add what suits the method's own equation, such as where its cheaper form gives way."""
         space = likelihood.space.coarse()
-        return None if space is None else space.tolerance
+        return limits if space is None else limits._replace(approach_to=space.tolerance)
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         return self.fit_of(likelihood, self.find_root(likelihood, start))
@@ -124,7 +122,8 @@ class ScoreMethod(Method):
         at, root = solution.evaluation, _evidence(solution)
         told = likelihood.geometry.failure(root.account, self._maximises)
         root = root._replace(account=jnp.where(jnp.isfinite(at.size), told, root.account))
-        return Fit(solution.position, at.extras, check_root(root), solution.iterations, root=root)
+        fit = Fit(solution.position, at.extras, check_root(root), solution.iterations, root=root)
+        return fit if at.noise is None else fit._replace(mc_cov=at.noise.cov)
 
     @property
     def _maximises(self) -> bool:

@@ -93,14 +93,16 @@ class FirstOrderMethod(ScoreMethod):
         """Return the equation. Its step is by the `shared` inverse until the approach ends."""
 
         def steering(at: Evaluation) -> tuple[Array, ...]:
-            return at.step, at.size, at.variance, at.definite
+            return at.step, at.size, at.variance, at.definite, at.accurate
 
         common = self._steer(Point(likelihood, position), shared)
         exact = close(lambda: steering(self.evaluate_at(Point(likelihood, position))[0]))
-        step, size, variance, definite = only_where(
+        step, size, variance, definite, accurate = only_where(
             stage.is_running & ~stage.is_approach, *frozen((exact, steering(common)))
         )
-        return common._replace(step=step, size=size, variance=variance, definite=definite)
+        return common._replace(
+            step=step, size=size, variance=variance, definite=definite, accurate=accurate
+        )
 
     def _steering_inverse(self, point: Point) -> Array:
         return point.inverse_expected.matrix

@@ -1,5 +1,6 @@
 """Responses that are one of several categories, coded 0, 1, …"""
 
+from dataclasses import replace
 from typing import ClassVar
 
 import equinox as eqx
@@ -17,7 +18,7 @@ from brjax.methods.jeffreys import canonical_objectives
 from brjax.models.glm.links import PROBABILITY_LINKS
 from brjax.models.regression import Layout, Regression, average, check_response, nearest, split
 from brjax.numerics.special import log_between
-from brjax.numerics.types import PyTree
+from brjax.numerics.types import Eta, PyTree
 
 MAX_CATEGORIES = 40
 
@@ -45,17 +46,19 @@ class _Categorical(Regression):
     def objectives(self) -> dict[str, Method]:
         return canonical_objectives() if self._is_canonical else {}
 
+    def _loglik(self, eta: Eta, y: Array, _: object) -> Array:
+        return jnp.sum(
+            (y == np.arange(self.categories)) * self._log_probabilities(jnp.asarray(eta))
+        )
+
     def _categorical(self) -> Density:
         codes = np.arange(self.categories)
-
-        def loglik(eta: Array, y: Array, _: object) -> Array:
-            return jnp.sum((y == codes) * self._log_probabilities(eta))
 
         def expected_loglik(eta: Array, eta0: Array, _: object) -> Array:
             return jnp.sum(jnp.exp(self._log_probabilities(eta0)) * self._log_probabilities(eta))
 
         return Density(
-            loglik=loglik,
+            loglik=self._loglik,
             expected_loglik=expected_loglik,
             support=tuple(range(self.categories)),
             in_range=lambda y, _: jnp.any(y == codes),
@@ -136,6 +139,20 @@ class Ordinal(_Categorical):
         inner = log_between((lower[:-1], upper[:-1]), (lower[1:], upper[1:]))
         return jnp.concatenate([lower[:1], inner, upper[-1:]])
 
+    def _loglik(self, eta: Eta, y: Array, x: object) -> Array:
+        """Only the two thresholds beside the response count, unless the link is `"adjacent"`."""
+        if self.link == "adjacent":
+            return super()._loglik(eta, y, x)
+        thresholds, codes = jnp.asarray(eta[1:]), np.arange(self.categories - 1)
+        is_first, is_last = y == 0, y == self.categories - 1
+        below, above = (jnp.sum((codes == code) * thresholds) for code in (y - 1, y))
+        # The end categories get a stand-in for their missing threshold, which keeps them finite.
+        below, above = jnp.where(is_first, above - 1, below), jnp.where(is_last, below + 1, above)
+        lower, upper = (PROBABILITY_LINKS[self.link].log_tails(c - eta[0]) for c in (below, above))
+        return jnp.where(
+            is_first, upper[0], jnp.where(is_last, lower[1], log_between(lower, upper))
+        )
+
     def _layout(self, y: PyTree, x: PyTree) -> Layout:
         check_response(y)
         design = split(x, ("design",))["design"]
@@ -149,7 +166,7 @@ class Ordinal(_Categorical):
             )
 
         shapes = {"beta": design[0], "thresholds": np.empty(self.categories - 1)}
-        density = self._categorical()
+        density = replace(self._categorical(), concave=self.link != "cauchit")
         return Layout(shapes, [design, *[None] * (self.categories - 1)], density, start)
 
     def _space(self, designs: list[Array], weights: Array | None) -> LinearSpace:

@@ -11,6 +11,7 @@ from brjax.core.density import Agreement, Convention, Density, Steering
 from brjax.core.likelihood import Likelihood
 from brjax.models.glm.links import PROBABILITY_LINKS
 from brjax.models.regression import Layout, Regression, average, check_response, nearest, split
+from brjax.numerics import samplers
 from brjax.numerics.cone import Cone
 from brjax.numerics.special import expm1_ratio, log1p_ratio, log_gamma, reciprocal_stirling_error
 from brjax.numerics.types import Eta, PyTree
@@ -20,7 +21,7 @@ _NODES = 79
 
 def negative_binomial(eta: Eta, y: Array, offset: Array | None) -> Array:
     """Without log y!, and by Stirling's formula, so that it is smooth at a dispersion of zero."""
-    log_mean, a = eta[0] if offset is None else eta[0] + offset, eta[1]
+    log_mean, a = _log_mean(eta, offset), eta[1]
     rising = y * (log1p_ratio(a * y) - 1) + (y - 0.5) * jnp.log1p(a * y)
     rising += reciprocal_stirling_error(a / (1 + a * y)) - reciprocal_stirling_error(a)
     return rising + _linear_part(log_mean, a, y)
@@ -51,6 +52,10 @@ def expected_negative_binomial(eta: Array, eta0: Array, offset: Array | None) ->
     return rising + _linear_part(eta[0] + shift, a, mean0)
 
 
+def _log_mean(eta: Eta, offset: Array | None) -> Array:
+    return eta[0] if offset is None else eta[0] + offset
+
+
 _NEGATIVE_BINOMIAL = Density(
     loglik=lambda eta, y, offset: negative_binomial(eta, y, offset) - gammaln(y + 1),
     kernel=negative_binomial,
@@ -59,6 +64,11 @@ _NEGATIVE_BINOMIAL = Density(
     sole_predictor=0,
     offset=lambda offset: 0.0 if offset is None else offset,
     support="counts",
+    concave=True,
+    working_residual=lambda eta, y, offset: jnp.log(y + 0.5) - _log_mean(eta, offset),
+    quick_simulate=lambda key, eta, offset: samplers.negative_binomial(
+        key, jnp.exp(_log_mean(eta, offset)), eta[1]
+    ),
     convention=Convention.OBSERVED_FOR_ML,
     steering=Steering.OBSERVED,
     agreement=Agreement.EXACT,
@@ -114,12 +124,15 @@ class Beta(Regression):
         x = split(x, ("design",), ("precision",))
         link, varying = PROBABILITY_LINKS[self.link], x.get("precision")
 
-        def shapes_at(eta: Array) -> Array:
-            return jnp.stack(link.tails(eta[0])) * (eta[1] if varying is None else jnp.exp(eta[1]))
+        def precision_at(eta: Eta) -> Array:
+            return eta[1] if varying is None else jnp.exp(eta[1])
+
+        def shapes_at(eta: Eta) -> Array:
+            return jnp.stack(link.tails(eta[0])) * precision_at(eta)
 
         def given_logs(eta: Array, logs: Array) -> Array:
             shapes = shapes_at(eta)
-            return log_gamma(shapes.sum()) + jnp.sum((shapes - 1) * logs - log_gamma(shapes))
+            return log_gamma(precision_at(eta)) + jnp.sum((shapes - 1) * logs - log_gamma(shapes))
 
         def expected_loglik(eta: Array, eta0: Array, _: object) -> Array:
             shapes = shapes_at(eta0)
@@ -138,6 +151,7 @@ class Beta(Regression):
             loglik=lambda eta, y, _: given_logs(eta, jnp.stack([jnp.log(y), jnp.log1p(-y)])),
             expected_loglik=expected_loglik,
             support="unit",
+            quick_simulate=lambda key, eta, _: samplers.beta(key, *shapes_at(eta)),
             in_range=lambda y, _: (y > 0) & (y < 1),
             steering=Steering.EXPECTED,
             agreement=Agreement.EXACT,

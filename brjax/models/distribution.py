@@ -1,23 +1,22 @@
 """A user's distribution with a linear predictor for each of its parameters."""
 
 from collections.abc import Callable, Mapping
-from copy import copy
 from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from brjax.core.density import Convention, Steering
+from brjax.core.density import Convention, Density, Steering
 from brjax.core.likelihood import Likelihood
 from brjax.core.model import CheckedSupport, Model, Support, as_function
-from brjax.models.glm.links import LINKS, PROBABILITY_LINKS, Link, ProbabilityLink
+from brjax.models.glm.links import BOUNDED_LINKS, LINKS, PROBABILITY_LINKS, Link, ProbabilityLink
 from brjax.models.regression import Layout, Regression, nearest, split
-from brjax.numerics.types import PyTree
+from brjax.numerics import trees
+from brjax.numerics.types import Eta, PyTree
 
 _LINKS: dict[str, Link | ProbabilityLink] = {**LINKS, **PROBABILITY_LINKS}
 
@@ -26,7 +25,9 @@ class Distribution(Regression):
     """Any distribution, with link(parameter) = design · coefficients for each of its parameters.
 
     `x` is a dict with each parameter's design. `"beta"` lists their coefficients in the order of
-    `links`. The functions get the parameters as a dict of scalars.
+    `links`. The functions get the parameters as a dict of scalars. `x` may also have the vectors
+    `"offset"`, which adds to the predictor of `"mean"` or else of the first parameter, and
+    `"trials"`, which the functions get among the parameters.
 
     Args:
         loglik: `(parameters, y) -> scalar`, for one observation.
@@ -35,6 +36,7 @@ class Distribution(Regression):
         quantile: `(u, parameters) -> y`.
         simulate: `(key, parameters) -> y`.
         start: Constant starting values of some parameters. The others start where their link is 0.
+        guess: `(y, columns) -> parameters`, rough values for all the rows, to start the others from.
     """
 
     links: tuple[tuple[str, str], ...] = eqx.field(static=True)
@@ -54,6 +56,7 @@ class Distribution(Regression):
         simulate: Callable[..., Array] | None = None,
         start: Mapping[str, float] | None = None,
         nodes: int | None = None,
+        guess: Callable[..., Mapping[str, Any]] | None = None,
     ) -> None:
         for name, link in links.items():
             if link not in _LINKS:
@@ -66,60 +69,102 @@ class Distribution(Regression):
             )
         checked = Model(as_function("loglik", loglik), support=support, nodes=nodes)
         self.links, self.support, self.nodes = tuple(links.items()), checked.support, checked.nodes
-        self._functions = {"loglik": loglik, "quantile": quantile, "simulate": simulate}
+        self._functions = {
+            "loglik": loglik,
+            "quantile": quantile,
+            "simulate": simulate,
+            "guess": guess,
+        }
         self._start = {name: np.asarray(value, float) for name, value in (start or {}).items()}
 
     @property
     def is_users(self) -> bool:
         return True
 
-    def _parameters(self, eta: Array) -> dict[str, Array]:
+    @property
+    def bounded_link(self) -> str | None:
+        return next((link for _, link in self.links if link in BOUNDED_LINKS), None)
+
+    @property
+    def offset_place(self) -> int:
+        """The place of the predictor to which an offset adds."""
+        names = [name for name, _ in self.links]
+        return names.index("mean") if "mean" in names else 0
+
+    def parameters(self, eta: Eta) -> dict[str, Array]:
+        """Return the distribution's parameters, from the predictors along the first axis."""
         return {name: _LINKS[link].mean(eta[k]) for k, (name, link) in enumerate(self.links)}
+
+    def predictors(self, parameters: Eta) -> list[Array]:
+        """Return the links of the parameters, which lie along the first axis."""
+        return [_LINKS[link].predictor(parameters[k]) for k, (_, link) in enumerate(self.links)]
 
     def refined(self, expects: bool) -> "Distribution | None":
         if self._is_refined or self._of_one_row().refined(expects) is None:
             return None
-        finer = copy(self)
-        vars(finer)["_is_refined"] = True
-        return finer
+        return trees.with_fields(self, _is_refined=True)
 
     def _of_one_row(self) -> Model:
         """Return the model whose parameters are the distribution's own."""
         own = self._functions
+
+        def given(parameters: dict[str, Array], x: dict[str, Array] | None) -> dict[str, Array]:
+            return {**parameters, "trials": x["trials"]} if x and "trials" in x else parameters
+
         model = Model(
-            lambda parameters, y, _: own["loglik"](parameters, y),
+            lambda parameters, y, x: own["loglik"](given(parameters, x), y),
             support=self.support,
-            quantile=own["quantile"] and (lambda u, parameters, _: own["quantile"](u, parameters)),
-            simulate=own["simulate"]
-            and (lambda key, parameters, _: own["simulate"](key, parameters)),
+            quantile=own["quantile"] and (lambda u, *at: own["quantile"](u, given(*at))),
+            simulate=own["simulate"] and (lambda key, *at: own["simulate"](key, given(*at))),
             nodes=self.nodes,
         )
         return (self._is_refined and model.refined(True)) or model
 
     def _layout(self, y: PyTree, x: PyTree) -> Layout:
-        x = split(x, tuple(name for name, _ in self.links))
+        names = tuple(name for name, _ in self.links)
+        x = split(x, names, tuple(key for key in ("offset", "trials") if key not in names))
+        columns, guess = (
+            {k: v for k, v in x.items() if k not in names},
+            self._functions.get("guess"),
+        )
 
         def start(likelihood: Likelihood) -> Array:
-            given = jax.tree.map(lambda value: jnp.asarray(value, likelihood.dtype), self._start)
+            given = {**(guess(likelihood.y, columns) if guess else {}), **self._start}
             targets = [
-                _LINKS[link].predictor(given[name]) if name in given else 0
+                _LINKS[link].predictor(jnp.asarray(given[name], likelihood.dtype))
+                if name in given
+                else 0
                 for name, link in self.links
             ]
+            if guess and "offset" in columns:
+                targets[self.offset_place] -= columns["offset"]
             return nearest(likelihood, *targets)
 
-        designs: list[Any] = [x[name] for name, _ in self.links]
-        density = self._of_one_row().density_in(self._parameters)
+        designs: list[Any] = [x[name] for name in names]
+        density = self._of_one_row().density_in(self.parameters)
+        density = _with_offset(density, self.offset_place) if "offset" in columns else density
         varying = [place for place, design in enumerate(designs) if design.shape[1] > 1]
         density = replace(
             density,
             entrywise=density.loglik,
-            sole_predictor=max(varying, default=0) if len(varying) < 2 else None,
+            sole_predictor=None if len(varying) > 1 or columns else max(varying, default=0),
             convention=Convention.OBSERVED_FOR_ML,
             steering=Steering.OBSERVED,
         )
-        return Layout({"beta": [design[0] for design in designs]}, designs, density, start)
+        shapes = {"beta": [design[0] for design in designs]}
+        return Layout(shapes, designs, density, start, columns or None)
 
 
-def parameters_of(model: Distribution, eta: Array) -> dict[str, Array]:
-    """The distribution's parameters, from the predictors along the first axis."""
-    return model._parameters(eta)
+def _with_offset(density: Density, place: int) -> Density:
+    """Return the density with each row's `x["offset"]` added to one predictor."""
+    loglik, quantile, simulate = density.log_density, density.quantile, density.simulate
+
+    def shifted(eta: Eta, x: PyTree) -> Any:
+        return tuple(value + x["offset"] if k == place else value for k, value in enumerate(eta))
+
+    return replace(
+        density,
+        loglik=lambda eta, y, x: loglik(shifted(eta, x), y, x),
+        quantile=quantile and (lambda u, eta, x: quantile(u, shifted(eta, x), x)),
+        simulate=simulate and (lambda key, eta, x: simulate(key, shifted(eta, x), x)),
+    )

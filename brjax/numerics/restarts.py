@@ -73,10 +73,12 @@ def best_of(
     height: Callable[[Solution], Array],
     is_settled: Callable[[Solution], Array],
     blank: Solution,
+    preliminary: int = 0,
 ) -> Answer:
     """Return the best solution. `blank` is shaped like one, and the first round must be tried.
 
-    The later rounds are skipped once the answer `is_settled`.
+    The later rounds are skipped once the answer `is_settled`. But so many rounds may be
+    `preliminary`: they only inform the next, which always replaces their answer.
     """
     lowest, zero = jnp.asarray(-jnp.inf, blank.position.dtype), jnp.zeros((), jnp.int32)
     nothing = Answer(blank, lowest, zero)
@@ -114,7 +116,7 @@ def best_of(
         reached = Answer(solution, jnp.where(is_wanted, height(solution), lowest), state.number)
         # A fit that runs to infinity shows that only from its start.
         end = jnp.where(succeeded(solution.status), solution.position, start)
-        is_better = ~is_rough & ((state.number == 0) | (reached.height > current.bar))
+        is_better = ~is_rough & ((state.number <= preliminary) | (reached.height > current.bar))
         return _State(
             state.number + ~is_rough,
             jnp.where(is_rough, state.tried + 1, 0),
@@ -126,7 +128,7 @@ def best_of(
         )
 
     def is_unfinished(state: _State) -> Array:
-        is_open = (state.number == 0) | any_in_batch(~is_settled(state.answer.solution))
+        is_open = (state.number <= preliminary) | any_in_batch(~is_settled(state.answer.solution))
         return (state.number < len(rounds)) & is_open
 
     state = _State(zero, zero, None, blank.position, lowest, nothing, zero)  # type: ignore[arg-type]

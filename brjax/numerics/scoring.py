@@ -43,6 +43,16 @@ _MAX_GAIN = 30.0
 """Of an accelerated step over the plain one. Unbounded, a divergent fit could seem to converge."""
 
 
+class Noise(NamedTuple):
+    """The Monte Carlo error of a root, for an equation that holds means over draws."""
+
+    effort: Int[Array, ""]
+    """The number of draws, as a multiple of the least."""
+    cov: Float[Array, "p p"]
+    excess: Float[Array, ""]
+    """The largest Monte Carlo variance, as a multiple of what is acceptable."""
+
+
 class Evaluation(NamedTuple):
     """An equation, score + adjustment = 0, at one position.
 
@@ -66,6 +76,7 @@ class Evaluation(NamedTuple):
     accurate: Bool[Array, ""]
     """Whether the expectations in the equation passed their checks."""
     extras: PyTree
+    noise: Noise | None = None
 
 
 class Solution(NamedTuple):
@@ -99,10 +110,12 @@ class Stage(NamedTuple):
     """Whether a cheaper equation may stand in. All the running fits of a batch agree in this."""
     is_running: Bool[Array, ""]
     """If not, the evaluation is only made for the sake of the others in the batch."""
+    effort: Int[Array, ""] | None = None
+    """The number of draws as a multiple of the least, for an equation that can vary it."""
 
     @classmethod
-    def at(cls, anchor: Array) -> "Stage":
-        return cls(anchor, jnp.zeros((), bool), jnp.ones((), bool))
+    def at(cls, anchor: Array, effort: Array | None = None) -> "Stage":
+        return cls(anchor, jnp.zeros((), bool), jnp.ones((), bool), effort)
 
 
 Equation = Callable[[Array, Stage], Evaluation]
@@ -123,6 +136,8 @@ class Limits(NamedTuple):
     """Whether the approach differs only in its metric, so that its root ends the fit."""
     polish: Scalar = 1.0
     """A step within the tolerance is still taken once, unless it is within this share of it."""
+    effort: Array | None = None
+    """As in `Stage`."""
 
     @classmethod
     def of(
@@ -139,8 +154,9 @@ class Limits(NamedTuple):
             jnp.asarray(jnp.inf if self.approach_to is None else self.approach_to, dtype),
             jnp.asarray(0 if self.leeway is None else self.leeway, dtype),
             self.gives_up,
-            self.approach_suffices,
+            None if self.approach_suffices is None else jnp.asarray(self.approach_suffices),
             jnp.asarray(self.polish, dtype),
+            self.effort,
         )
 
 
@@ -202,7 +218,7 @@ def climb(
     If it `extrapolates`, a root is moved by the step that would have come next. That is more
     accurate, but nothing has been evaluated there, so it is for fits that are not reported.
     """
-    shapes = result_shapes(equation, start, Stage.at(start))
+    shapes = result_shapes(equation, start, Stage.at(start, limits.effort))
     loop = partial(_loop, shapes, clip is not None, extrapolates)
     limits = jax.tree.map(jnp.asarray, limits)
     return with_batch_last(loop, {"equation": equation, "clip": clip}, (start, limits))
@@ -231,7 +247,7 @@ def _loop(
         # Those that have arrived wait, so that the whole batch is at one stage.
         is_approach = no | jnp.any(progress.is_approaching) if approaches else no
         is_active &= progress.is_approaching == is_approach if approaches else True
-        stage = Stage(anchor, is_approach, is_active)
+        stage = Stage(anchor, is_approach, is_active, limits.effort)
         new = jax.tree.map(jnp.asarray, call("equation", trial, stage))
 
         valid = jnp.isfinite(new.value) & jnp.isfinite(new.size)

@@ -28,6 +28,13 @@ def stored(tree: T) -> T:
     return jax.tree.map(jax.lax.optimization_barrier, tree)
 
 
+def with_fields(module: T, **fields: Any) -> T:
+    """Return a copy of a frozen module with other values of some fields, whatever its constructor."""
+    changed = object.__new__(type(module))
+    vars(changed).update(vars(module), **fields)
+    return changed
+
+
 def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 

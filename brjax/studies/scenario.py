@@ -1,7 +1,6 @@
 """One setting of a study: its model, its truth, and how its data sets are drawn."""
 
 from collections.abc import Callable, Hashable, Iterable
-from copy import copy
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -142,10 +141,7 @@ class Scenario(eqx.Module):
         return self.with_fields(x=x, generator=None, units=units, weights=weights)
 
     def with_fields(self, **changes: Any) -> "Scenario":
-        changed = copy(self)
-        for name, value in changes.items():
-            object.__setattr__(changed, name, value)
-        return changed
+        return trees.with_fields(self, **changes)
 
     def quantities(self, params: Array) -> Array:
         """The flat parameters, followed by the estimands."""

@@ -67,6 +67,15 @@ def quick_draw(
     return _unless_poor(quick, lambda: draw_unit(density, eta, y, x, noise))
 
 
+def draw_for_expectations(
+    density: Density, eta: Array, y: PyTree, x: PyTree, noise: Array
+) -> tuple[PyTree, Array]:
+    """Return a draw by the quickest means that gives the right means of smooth functions."""
+    if density.support == "counts" and not (density.quantile or density.simulate):
+        return small_count(quick_draw, density, eta, y, x, noise)
+    return quick_draw(density, eta, y, x, noise)
+
+
 def _unless_poor(
     quick: tuple[PyTree, Array], careful: Callable[[], tuple[PyTree, Array]]
 ) -> tuple[PyTree, Array]:

@@ -65,6 +65,9 @@ class LargeSpace(LinearSpace):
         space.tolerance = min(2.5 * _TOLERANCE * len(design) / design.shape[1], 0.05)
         return space
 
+    def whitened_designs(self) -> list[Array]:
+        return [(x @ basis).T for x, basis in zip(self.designs, self._bases, strict=True)]
+
     def project(self, targets: Array) -> Array:
         moments = super().project(targets)
         parts = zip(self._remaining, self.blocks, strict=True)

@@ -61,6 +61,10 @@ class LinearSpace(Space):
         self.designs = [design @ w.basis for design, w in zip(designs, whitenings, strict=True)]
         return whitenings
 
+    def whitened_designs(self) -> list[Array]:
+        """Return each predictor's design in working coordinates, with a row for each column."""
+        return [design.T for design in self.designs]
+
     def for_batches(self) -> "LinearSpace":
         """With the rows' outer products, a batch's informations are one matrix product."""
         rows, columns = len(self.designs[0]), sum(design.shape[1] for design in self.designs)

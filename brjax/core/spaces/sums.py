@@ -15,9 +15,6 @@ from brjax.numerics.arrow import Matrix
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.types import PyTree
 
-_DIRECTIONS = 16
-
-
 Terms = TypeVar("Terms")
 """What says which form is wanted."""
 
@@ -103,6 +100,9 @@ class ObservedInOnePass(Observed):
     If the information is asked for first, the objective and the score come with it.
     """
 
+    directions = 16
+    """How many columns of the information are worked out together."""
+
     def objective(self) -> Array:
         return self._first_order[0]
 
@@ -112,7 +112,7 @@ class ObservedInOnePass(Observed):
     def information(self) -> Array:
         self._first_order, change = jax.linearize(self._value_and_score, self._position)
         axes = jnp.eye(len(self._position), dtype=self._position.dtype)
-        return -map_chunks(lambda axis: change(axis)[1], axes, _DIRECTIONS)
+        return -map_chunks(lambda axis: change(axis)[1], axes, self.directions)
 
     @cached_property
     def _first_order(self) -> tuple[Array, Array]:

@@ -7,7 +7,8 @@ import pandas as pd
 
 from brjax.core.method import Method
 from brjax.frontend import pipeline
-from brjax.frontend.fits.aft_result import OPEN, AFTResult
+from brjax.frontend.fits import random_terms
+from brjax.frontend.fits.aft_result import OPEN, AFTResult, MixedAFTResult
 from brjax.frontend.reading.formula import Formula
 from brjax.frontend.reading.user_data import ColumnLike, TableLike, UserData
 from brjax.models import AFT
@@ -32,8 +33,15 @@ def aft(
     sampling_weights: ColumnLike | None = None,
     covariance: str = "model",
     groups: ColumnLike | None = None,
+    approximation: str | None = None,
+    nodes: int | None = None,
+    parameterisation: str = "covariance",
+    draws: int | None = None,
 ) -> AFTResult:
-    """Fit an accelerated failure time model. The other arguments are those of `glm`.
+    """Fit an accelerated failure time model.
+
+    Either formula may have random terms. In the first they are a frailty that a group shares, and
+    multiplies its times by. The other arguments are those of `glm` and `glmm`.
 
     Args:
         formula: The time on the left.
@@ -64,7 +72,9 @@ def aft(
             "interval",
             {"upper": upper, "weights": weights, "sampling_weights": sampling_weights},
         )
-        _mark_open_ends(table, Formula(formula, table.names, [upper]), upper)
+        _mark_open_ends(
+            table, Formula(f"{str(formula).partition('~')[0]} ~ 1", table.names, [upper]), upper
+        )
     elif censored == "interval":
         raise ValueError("For intervals, name the column of upper ends in `upper`.")
     AFT(dist, censored=censored)
@@ -87,7 +97,10 @@ def aft(
     options = {"dist": dist, "censored": censored, "frailty": bool(frailty), "quantiles": quantiles}
     formulas = {"formula": formula, "scale": scale}
     arguments = (formulas, table, method, seed, extras, covariance, groups)
-    return pipeline.fit(AFTResult, *arguments, **options)
+    kind, random = random_terms.choose(
+        AFTResult, MixedAFTResult, formulas, approximation, nodes, parameterisation, draws
+    )
+    return pipeline.fit(kind, *arguments, **options, **random)
 
 
 def _mark_open_ends(table: UserData, formula: Formula, upper: str) -> None:

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -15,18 +16,20 @@ from brjax.core.messages.phrases import check_choice
 from brjax.core.method import Method
 from brjax.core.options import check_alpha
 from brjax.frontend.fits.glm_separation import name_limits
+from brjax.frontend.fits.mixed_result import MixedResult
+from brjax.frontend.fits.mixed_spec import MixedSpec
 from brjax.frontend.reading import response
 from brjax.frontend.reading.design import Design
 from brjax.frontend.reading.user_data import TableLike
-from brjax.frontend.results.predictions import Inputs, Predictor
+from brjax.frontend.results.predictions import Inputs, Predictor, effects_on, linear_predictor
 from brjax.frontend.results.result import Result
 from brjax.frontend.spec import Spec
 from brjax.inference.hypothesis import critical_value
 from brjax.models import AFT
 from brjax.models.survival.aft import Lifetime
 from brjax.models.survival.censoring import kaplan_meier
-from brjax.numerics.status import Status
-from brjax.numerics.types import PyTree
+from brjax.numerics.implicit import frozen
+from brjax.numerics.types import AnyArray, PyTree
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,6 +37,7 @@ if TYPE_CHECKING:
 OPEN = 1e300
 """Stands for infinity in the rows, which hold finite numbers only."""
 _MAX_PREDICTIONS = 2**22
+_NEWTON_STEPS = 25
 _KAPLAN_MEIER = "the Kaplan-Meier estimate of its distribution"
 
 
@@ -44,11 +48,6 @@ def _expects(method: Method) -> bool:
 
 def _with_infinities(values: np.ndarray) -> np.ndarray:
     return np.where(abs(values) >= OPEN, np.copysign(np.inf, values), values)
-
-
-def _quantiles(probabilities: np.ndarray, unit: Lifetime, eta: Any) -> Array:
-    """On the scale of the predictor."""
-    return eta[0] + unit.scale(eta) * unit.errors(eta).at_hazard(-jnp.log1p(-probabilities))
 
 
 class AFTSpec(Spec):
@@ -77,7 +76,12 @@ class AFTSpec(Spec):
         self.auxiliary_names = ["frailty"] * call["frailty"] + scales * (
             call["dist"] != "exponential"
         )
+        self.parameters_after_effects = self.auxiliary_names.count("scale")
+        self.may_vanish = {"frailty": "the frailty variance is zero"} if call["frailty"] else {}
         self.title = f"Accelerated failure time model, {call['dist']}"
+
+    def predictor_of(self, key: str) -> int:
+        return 0 if key == "design" else 1 + self.call["frailty"]
 
     def _read_intervals(self, lower: np.ndarray) -> None:
         name, upper = self.response_name, _with_infinities(self.rows.extras["upper"])
@@ -156,25 +160,17 @@ class AFTSpec(Spec):
 
         if self.call["dist"] == "exponential" or "time" not in self.y:
             return False
-        times = self.y["time"] if self.call["dist"] == "gaussian" else np.log(self.y["time"])
+        times = self.responses["time"]
+        times = times if self.call["dist"] == "gaussian" else np.log(times)
         design, signs, seen = self.design.matrix, self.signs, self.signs == 0
         beyond = -signs[~seen, None] * design[~seen], -signs[~seen] * times[~seen]
         cost = np.zeros(design.shape[1])
         return linprog(cost, *beyond, design[seen], times[seen], (None, None)).success
 
-    def notes(self, estimate: Estimate, llf: float) -> list[str]:
-        on_boundary = estimate.status == Status.BOUNDARY
-        return ["The estimate is on the boundary: the frailty variance is zero."] * bool(
-            on_boundary
-        )
-
     def ranked(self, ys: PyTree) -> np.ndarray:
         if "time" not in ys:
             raise ValueError("Interval-censored times have no known way of being censored to draw.")
         return ys["time"]
-
-    def lower_bounds(self) -> ArrayLike:
-        return [0 if name == "frailty" else -np.inf for name in self.auxiliary_names]
 
 
 class AFTResult(Result):
@@ -185,7 +181,8 @@ class AFTResult(Result):
 
     _kind = "aft"
     _spec_class = AFTSpec
-    _which_for_effects: ClassVar[str] = "median"
+    _which_for_effects = "median"
+    _kinds_of_prediction = ("median", "linear")
 
     def predict(
         self,
@@ -205,24 +202,24 @@ class AFTResult(Result):
         levels = pd.Index(np.atleast_1d(np.asarray(probabilities, float)), name="probability")
         if not np.all((levels > 0) & (levels < 1)):
             raise ValueError("`probabilities` must lie between 0 and 1.")
-        table = self._table(data, levels, partial(_quantiles, levels.to_numpy()), alpha)
-        return table if self.model.dist == "gaussian" else np.exp(table)
+        table = self._table(data, levels, partial(self._quantiles, levels.to_numpy()), alpha)
+        return table if self._spec.response.dist == "gaussian" else np.exp(table)
 
     def survival(
         self, times: ArrayLike, data: TableLike | None = None, *, alpha: float = 0.05
     ) -> pd.DataFrame:
         """For each row and time, the probability of no event by then."""
         levels = pd.Index(np.atleast_1d(np.asarray(times, float)), name="time")
-        if not np.all(np.isfinite(levels) & ((levels >= 0) | (self.model.dist == "gaussian"))):
+        if not np.all(
+            np.isfinite(levels) & ((levels >= 0) | (self._spec.response.dist == "gaussian"))
+        ):
             raise ValueError("`times` must be finite, and not negative.")
 
-        def log_hazard(unit: Lifetime, eta: Array) -> Array:
-            at = (
-                levels.to_numpy()
-                if unit.dist == "gaussian"
-                else np.log(np.maximum(levels.to_numpy(), 1e-300))
-            )
-            hazard = -unit.errors(eta).log_tails((at - eta[0]) / unit.scale(eta))[1]
+        at = levels.to_numpy()
+        at = at if self._spec.response.dist == "gaussian" else np.log(np.maximum(at, 1e-300))
+
+        def log_hazard(params: PyTree, inputs: Inputs) -> Array:
+            hazard = self._hazard(at, params, inputs)
             return jnp.log(jnp.where(hazard > 1e-100, hazard, 1e-100))
 
         table = np.exp(-np.exp(self._table(data, levels, log_hazard, alpha)))
@@ -235,7 +232,7 @@ class AFTResult(Result):
         from brjax.frontend.results.plots import plot_survival
 
         ends = self.quantiles(data, [0.002, 0.98]).estimate
-        least = ends.min() if self.model.dist == "gaussian" else 0
+        least = ends.min() if self._spec.response.dist == "gaussian" else 0
         curves = self.survival(np.linspace(least, ends.max(), 200), data, alpha=alpha)
         return plot_survival(curves, self._spec.response_name, ax)
 
@@ -243,39 +240,119 @@ class AFTResult(Result):
         self, data: TableLike | None, levels: pd.Index, function: Callable[..., Array], alpha: float
     ) -> pd.DataFrame:
         check_alpha(alpha)
-        designs, index = self._spec.new(data)
+        designs, index = self._read_for_curves(data)
         if len(index) * len(levels) * len(self._all_params) > 16 * _MAX_PREDICTIONS:
             raise ValueError("Rows × times × parameters is too large. Predict for fewer at a time.")
-        centre, errors, _ = self._with_error(
-            lambda at: function(*self._in_rows(at, designs)).ravel()
-        )
+        centre, errors, _ = self._with_error(lambda at: function(at, designs).ravel())
         margin = critical_value(alpha, self._wald_df) * errors
         rows = pd.MultiIndex.from_product([index.to_flat_index(), levels])
         return pd.DataFrame(
             {"estimate": centre, "lower": centre - margin, "upper": centre + margin}, rows
         )
 
-    def _in_rows(self, params: PyTree, designs: Inputs) -> tuple[Lifetime, list[Array]]:
-        """The distribution, and its predictors as columns."""
-        model = self.model
-        eta = [(designs["design"] @ params["beta"])[:, None]]
+    def _read_for_curves(self, data: TableLike | None) -> tuple[Inputs, pd.Index]:
+        return self._spec.new(data)
+
+    def _in_rows(self, params: PyTree, inputs: Inputs) -> tuple[Lifetime, list[Any]]:
+        """Return the distribution, and its predictors as columns."""
+        model = self._spec.response
+        eta = [linear_predictor(params, inputs)[:, None]]
         eta += [params[name] for name in ("frailty", "scale") if name in params]
-        if "scale" in designs:
-            eta.append((designs["scale"] @ params["log_scale"])[:, None])
-        return Lifetime(model.dist, model.censored, model.frailty, "scale" in designs, None), eta
+        if "scale" in inputs:
+            eta.append(
+                (inputs["scale"] @ params["log_scale"] + effects_on("scale", inputs))[:, None]
+            )
+        return Lifetime(model.dist, model.censored, model.frailty, "scale" in inputs, None), eta
+
+    def _hazard(self, times: AnyArray, params: PyTree, inputs: Inputs) -> Array:
+        """Return each row's cumulative hazard, at times on the scale of the predictor."""
+        unit, eta = self._in_rows(params, inputs)
+        return -unit.errors(eta).log_tails((times - eta[0]) / unit.scale(eta))[1]
+
+    def _quantiles(self, probabilities: np.ndarray, params: PyTree, inputs: Inputs) -> Array:
+        """Return each row's quantiles, on the scale of the predictor."""
+        unit, eta = self._in_rows(params, inputs)
+        return eta[0] + unit.scale(eta) * unit.errors(eta).at_hazard(-jnp.log1p(-probabilities))
 
     def _predictor(self, which: str) -> Predictor:
-        check_choice("which", which, ("median", "linear"))
+        check_choice("which", which, self._kinds_of_prediction)
         if which == "linear":
             return super()._predictor(which)
-        median = Predictor(
-            self._spec.new, lambda *at: _quantiles(np.array([0.5]), *self._in_rows(*at))[:, 0]
+        return self._median(self._spec.new, partial(AFTResult._quantiles, self))
+
+    def _median(self, read: Callable[..., Any], quantiles: Callable[..., Array]) -> Predictor:
+        median = Predictor(read, lambda *at: quantiles(np.array([0.5]), *at)[:, 0])
+        return (
+            median
+            if self._spec.response.dist == "gaussian"
+            else median._replace(inverse_link=jnp.exp)
         )
-        return median if self.model.dist == "gaussian" else median._replace(inverse_link=jnp.exp)
 
     def _describe(self) -> tuple[str, dict[str, str]]:
         (title, facts), data, method = super()._describe(), self._spec, self._method
-        facts["Censored"] = f"{data.frequencies @ (data.signs != 0):.10g} ({self.model.censored})"
+        facts["Censored"] = (
+            f"{data.frequencies @ (data.signs != 0):.10g} ({self._spec.response.censored})"
+        )
         if data.mechanism and (method.count_copies() or _expects(method)):
             facts["Censoring"] = f"by {data.mechanism}"
         return title, facts
+
+
+class MixedAFTSpec(MixedSpec, AFTSpec):
+    """With random terms."""
+
+
+class MixedAFTResult(MixedResult, AFTResult):
+    """A fit by `aft` with random terms. Its quantiles and survival curves are the population's."""
+
+    _kind = "mixed aft"
+    _spec_class = MixedAFTSpec
+
+    def predict(
+        self,
+        data: TableLike | None = None,
+        *,
+        which: str = "median",
+        random: bool = True,
+        interval: float | None = None,
+        correct: bool | str = False,
+    ) -> pd.Series | pd.DataFrame:
+        """The median time in each row's own group, or with `which="marginal"` in the population."""
+        return super().predict(data, which=which, random=random, interval=interval, correct=correct)
+
+    def _marginal_predictor(self) -> Predictor:
+        return self._median(self._read_for_curves, self._quantiles)
+
+    def _read_for_curves(self, data: TableLike | None) -> tuple[Inputs, pd.Index]:
+        return self._with_random_designs(self._spec.new)(data)
+
+    def _hazard(self, times: AnyArray, params: PyTree, inputs: Inputs) -> Array:
+        def both_tails(*at: PyTree) -> Array:
+            hazard = AFTResult._hazard(self, times, *at)
+            return jnp.stack([-jnp.expm1(-hazard), jnp.exp(-hazard)])
+
+        fitted = self._finite_params
+        scale = float(fitted.get("scale", 1))
+        if "log_scale" in fitted:
+            scale = np.exp(self._spec.designs["scale"].matrix @ fitted["log_scale"]).min()
+        failed, survived = self._averaged(both_tails, scale)(params, inputs)
+        is_early = failed < 0.5
+        early = jnp.log1p(-jnp.where(is_early, failed, 0))
+        return -jnp.where(is_early, early, jnp.log(jnp.maximum(survived, 1e-300)))
+
+    def _quantiles(self, probabilities: np.ndarray, params: PyTree, inputs: Inputs) -> Array:
+        """By Newton's method on the logarithm of the cumulative hazard, which is concave."""
+
+        def newton(times: Array, params: PyTree, inputs: Inputs) -> Array:
+            value, slope = jax.jvp(
+                lambda at: jnp.log(self._hazard(at, params, inputs)),
+                (times,),
+                (jnp.ones_like(times),),
+            )
+            return times - (value - np.log(-np.log1p(-probabilities))) / slope
+
+        fixed = frozen((params, inputs))
+        times = jnp.asarray(super()._quantiles(probabilities, *fixed))
+        times = jax.lax.fori_loop(0, _NEWTON_STEPS, lambda _, at: newton(at, *fixed), times)
+        # From the root, two more steps give it its first three derivatives.
+        return newton(newton(times, params, inputs), params, inputs)

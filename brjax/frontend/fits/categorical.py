@@ -13,12 +13,15 @@ from jax import Array
 from brjax.core.messages.phrases import check_choice, listing
 from brjax.core.method import Method
 from brjax.frontend import pipeline
+from brjax.frontend.fits import random_terms
+from brjax.frontend.fits.mixed_result import MixedResult
+from brjax.frontend.fits.mixed_spec import MixedSpec
 from brjax.frontend.reading import response
 from brjax.frontend.reading.columns import Labels, check_labels, clean
 from brjax.frontend.reading.design import Design, Designs
 from brjax.frontend.reading.user_data import ColumnLike, TableLike
 from brjax.frontend.results import residuals
-from brjax.frontend.results.predictions import Inputs, Predictor
+from brjax.frontend.results.predictions import Inputs, Predictor, effects_on
 from brjax.frontend.results.result import Result
 from brjax.frontend.spec import Spec
 from brjax.models import Multinomial, Ordinal
@@ -65,8 +68,15 @@ def ordinal(
     sampling_weights: ColumnLike | None = None,
     covariance: str = "model",
     groups: ColumnLike | None = None,
+    approximation: str | None = None,
+    nodes: int | None = None,
+    parameterisation: str = "covariance",
+    draws: int | None = None,
 ) -> "CategoricalResult":
-    """Fit link P(Y ≤ j) = thresholdⱼ − xβ. The other arguments are those of `glm`.
+    """Fit link P(Y ≤ j) = thresholdⱼ − xβ.
+
+    The formula may have random terms, which add to xβ. The other arguments are those of `glm` and
+    `glmm`.
 
     Args:
         link: `"logit"`, `"probit"`, `"cloglog"` or `"cauchit"`; or `"adjacent"`, for the model
@@ -83,7 +93,16 @@ def ordinal(
         covariance,
         groups,
     )
-    return pipeline.fit(CategoricalResult, *arguments, **options)
+    kind, random = random_terms.choose(
+        CategoricalResult,
+        MixedOrdinalResult,
+        arguments[0],
+        approximation,
+        nodes,
+        parameterisation,
+        draws,
+    )
+    return pipeline.fit(kind, *arguments, **options, **random)
 
 
 class CategoricalSpec(Spec):
@@ -113,6 +132,7 @@ class CategoricalSpec(Spec):
         self.designs = {"design": design}
         self.title = f"Ordinal regression, {link} link"
         self.auxiliary_names = [f"{a}|{b}" for a, b in pairwise(self.levels)]
+        self.has_own_variance, self.parameters_after_effects = True, count - 1
         if link is None:
             self.title, self.auxiliary_names = "Multinomial logistic regression", []
             self.design = Designs({str(level): design for level in self.levels[1:]})
@@ -159,13 +179,13 @@ class CategoricalResult(Result):
         levels, is_ordinal = self._spec.levels, self._spec.call["link"] is not None
 
         def linear(params: PyTree, inputs: Inputs) -> Array:
-            return inputs["design"] @ params["beta"].T
+            return inputs["design"] @ params["beta"].T + effects_on("design", inputs)
 
         def log_odds(params: PyTree, inputs: Inputs) -> Array:
             eta = linear(params, inputs)
             if is_ordinal:
                 eta = jnp.column_stack([eta, jnp.tile(params["thresholds"], (len(eta), 1))])
-            logs = log_probabilities(self.model, eta)
+            logs = log_probabilities(self._spec.response, eta)
             # For all but the likeliest level, 1 − p loses no digits.
             is_top = jnp.arange(len(levels)) == jnp.argmax(logs, 1)[:, None]
             others = jnp.where(is_top, -jnp.inf, logs)
@@ -174,9 +194,22 @@ class CategoricalResult(Result):
 
         if which == "linear":
             return Predictor(self._spec.new, linear, columns=None if is_ordinal else levels[1:])
-        return Predictor(self._spec.new, log_odds, jax.nn.sigmoid, levels)
+        return Predictor(
+            self._spec.new, log_odds, jax.nn.sigmoid, levels, link=jax.scipy.special.logit
+        )
 
     def _fitted_rows(self) -> residuals.FittedRows:
         probabilities = self.predict()
-        indicators = np.eye(probabilities.shape[1])[self.y.astype(int)]
+        indicators = np.eye(probabilities.shape[1])[self._spec.responses.astype(int)]
         return residuals.FittedRows(indicators, probabilities, probabilities * (1 - probabilities))
+
+
+class MixedOrdinalSpec(MixedSpec, CategoricalSpec):
+    """With random terms."""
+
+
+class MixedOrdinalResult(MixedResult, CategoricalResult):
+    """A fit by `ordinal` with random terms."""
+
+    _kind = "mixed ordinal"
+    _spec_class = MixedOrdinalSpec

@@ -1,22 +1,25 @@
 """`brjax.negbin` and `brjax.betareg`."""
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from brjax.core.estimates.estimate import Estimate
 from brjax.core.method import Method
 from brjax.frontend import pipeline
+from brjax.frontend.fits import random_terms
 from brjax.frontend.fits.glm_separation import name_limits
+from brjax.frontend.fits.mixed_result import MixedResult
+from brjax.frontend.fits.mixed_spec import MixedSpec
 from brjax.frontend.reading import response
 from brjax.frontend.reading.design import Design
 from brjax.frontend.reading.user_data import ColumnLike, TableLike
 from brjax.frontend.results import residuals
-from brjax.frontend.results.predictions import Predictor
+from brjax.frontend.results.predictions import Predictor, effects_on
 from brjax.frontend.results.result import Result
 from brjax.frontend.spec import Spec
 from brjax.models import Beta, NegativeBinomial
 from brjax.models.glm.links import LINKS, PROBABILITY_LINKS
-from brjax.numerics.status import Status
+
+POISSON_LIMIT = {"dispersion": "the dispersion is zero, as in a Poisson model"}
 
 
 def negbin(
@@ -30,11 +33,29 @@ def negbin(
     sampling_weights: ColumnLike | None = None,
     covariance: str = "model",
     groups: ColumnLike | None = None,
+    approximation: str | None = None,
+    nodes: int | None = None,
+    parameterisation: str = "covariance",
+    draws: int | None = None,
 ) -> "DispersedResult":
-    """Fit counts with a log link and variance μ + dispersion · μ². See `glm` for the arguments."""
+    """Fit counts with a log link and variance μ + dispersion · μ².
+
+    The formula may have random terms. See `glm` and `glmm` for the arguments.
+    """
     extras = {"offset": offset, "weights": weights, "sampling_weights": sampling_weights}
-    arguments = ({"formula": formula}, data, method, seed, extras, covariance, groups)
-    return pipeline.fit(DispersedResult, *arguments, link="log")
+    formulas = {"formula": formula}
+    kind, options = random_terms.choose(
+        DispersedResult,
+        MixedDispersedResult,
+        formulas,
+        approximation,
+        nodes,
+        parameterisation,
+        draws,
+    )
+    return pipeline.fit(
+        kind, formulas, data, method, seed, extras, covariance, groups, link="log", **options
+    )
 
 
 def betareg(
@@ -49,8 +70,14 @@ def betareg(
     sampling_weights: ColumnLike | None = None,
     covariance: str = "model",
     groups: ColumnLike | None = None,
+    approximation: str | None = None,
+    nodes: int | None = None,
+    parameterisation: str = "covariance",
+    draws: int | None = None,
 ) -> "DispersedResult":
-    """Fit proportions strictly between 0 and 1. The other arguments are those of `glm`.
+    """Fit proportions strictly between 0 and 1.
+
+    Either formula may have random terms. The other arguments are those of `glm` and `glmm`.
 
     Args:
         link: `"logit"`, `"probit"`, `"cloglog"` or `"cauchit"`.
@@ -68,7 +95,16 @@ def betareg(
         covariance,
         groups,
     )
-    return pipeline.fit(DispersedResult, *arguments, link=Beta(link).link)
+    kind, options = random_terms.choose(
+        DispersedResult,
+        MixedDispersedResult,
+        formulas,
+        approximation,
+        nodes,
+        parameterisation,
+        draws,
+    )
+    return pipeline.fit(kind, *arguments, link=Beta(link).link, **options)
 
 
 class DispersedSpec(Spec):
@@ -83,7 +119,8 @@ class DispersedSpec(Spec):
             response.check_range(name, y, response.is_count(y), "counts are whole numbers ≥ 0")
             self.y = np.round(y)
             self.model = NegativeBinomial()
-            self.auxiliary_names = ["dispersion"]
+            self.auxiliary_names, self.may_vanish = ["dispersion"], POISSON_LIMIT
+            self.has_own_variance = True
             self.title = "Negative binomial regression"
             self.x |= {key: value for key, value in self.rows.extras.items() if key == "offset"}
             return
@@ -99,18 +136,12 @@ class DispersedSpec(Spec):
             self.auxiliary_names = [f"precision:{n}" for n in own.names]
 
     def explain(self, failed: Estimate) -> str:
-        found = self.call["link"] == "log" and name_limits(self.design, -1.0 * (self.y == 0))
+        found = self.call["link"] == "log" and name_limits(
+            self.design, -1.0 * (self.responses == 0)
+        )
         if not found or self.method.is_finite_under_separation:
             return failed.message
         return f"Some group has only zeros, so estimates are infinite ({found}). Use method='mean'."
-
-    def notes(self, estimate: Estimate, llf: float) -> list[str]:
-        if estimate.status != Status.BOUNDARY:
-            return []
-        return ["The estimate is on the boundary: the dispersion is zero, as in a Poisson model."]
-
-    def lower_bounds(self) -> ArrayLike:
-        return [0 if name == "dispersion" else -np.inf for name in self.auxiliary_names]
 
 
 class DispersedResult(Result):
@@ -121,13 +152,25 @@ class DispersedResult(Result):
 
     def _mean_from(self, linear: Predictor) -> Predictor:
         link = (LINKS | PROBABILITY_LINKS)[self._spec.call["link"]]
-        return linear._replace(inverse_link=link.mean)
+        return linear.on_scale(link)
 
     def _fitted_rows(self) -> residuals.FittedRows:
-        mean, params = self.predict().to_numpy(), self.estimate.params
+        y, mean, params = self._spec.responses, self.predict().to_numpy(), self.estimate.params
         if "dispersion" in params:
-            return residuals.negative_binomial(self.y, mean, float(params["dispersion"]))
+            return residuals.negative_binomial(y, mean, float(params["dispersion"]))
         precision = params.get("precision")
         if precision is None:
-            precision = np.exp(self.x["precision"] @ params["log_precision"])
-        return residuals.FittedRows(self.y, mean, mean * (1 - mean) / (1 + precision))
+            linear = self._spec.designs["precision"].matrix @ params["log_precision"]
+            precision = np.exp(linear + effects_on("precision", self._fitted_inputs()))
+        return residuals.FittedRows(y, mean, mean * (1 - mean) / (1 + precision))
+
+
+class MixedDispersedSpec(MixedSpec, DispersedSpec):
+    """With random terms."""
+
+
+class MixedDispersedResult(MixedResult, DispersedResult):
+    """A fit by `negbin` or `betareg` with random terms."""
+
+    _kind = "mixed dispersed"
+    _spec_class = MixedDispersedSpec

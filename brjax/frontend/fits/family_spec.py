@@ -1,7 +1,7 @@
 """What the formula layers of the models with a GLM's family share."""
 
 from collections.abc import Hashable
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -35,11 +35,12 @@ def check_extras(model: GLM, given: dict[str, Any], success: Hashable) -> dict[s
 class FamilySpec(Spec):
     """Reads the response, the design and a family's own columns, such as the trials."""
 
-    glm_class: ClassVar[type[GLM]] = GLM
+    def _glm(self) -> GLM:
+        return GLM(self.call["family"], self.call["link"])
 
     def build(self) -> None:
         call, formula, rows = self.call, self.formulas.first, self.rows
-        self.model = self.glm = self.glm_class(call["family"], call["link"])
+        self.model = self.glm = self._glm()
         self.family, self.success = family_of(self.glm), None
         self.auxiliary_names = ["dispersion"] if self.family.has_dispersion else []
         extras = {key: values for key, values in rows.extras.items() if key != "weights"}
@@ -72,7 +73,7 @@ class FamilySpec(Spec):
         family = self.family
         poles = (0.0,) if family.link_name == "inverse" else ()
         edges = tuple(end for end in {*family.predictor_range, *poles} if np.isfinite(end))
-        return linear._replace(inverse_link=self.mean, edges=edges)
+        return linear._replace(inverse_link=self.mean, edges=edges, link=family.link.predictor)
 
     def fitted_rows(self, mean: np.ndarray) -> residuals.FittedRows:
         y = self.responses / np.where(self.trials > 0, self.trials, np.nan)

@@ -8,11 +8,10 @@ from brjax.core.method import Method, resolve
 from brjax.frontend import pipeline
 from brjax.frontend.fits.family_spec import check_extras
 from brjax.frontend.fits.glmm_result import GLMMResult
-from brjax.frontend.reading.mixed_formula import MixedFormula
+from brjax.frontend.fits.glmm_spec import reading_family
 from brjax.frontend.reading.user_data import ColumnLike, TableLike, UserData
 from brjax.methods import ML
 from brjax.models import PIRLS
-from brjax.models.glmm.families import GivenEffects
 
 
 def glmm(
@@ -40,22 +39,21 @@ def glmm(
             `ar1(time | series)`, for a latent autoregressive process.
         family: One with a distribution, or `"negbin"`: variance μ + dispersion · μ².
         approximation: By default the estimate is within 0.1 standard errors of the exact
-            likelihood's, for `ar1` and for one grouping with up to three effects. Other designs,
-            and links such as the inverse, take Laplace's approximation, checked for artefacts.
+            likelihood's, for `ar1` and for one grouping with up to three effects. Beside other
+            groupings the largest is integrated as accurately, and the rest take Laplace's
+            approximation, checked for artefacts. So do links such as the inverse.
             `"laplace"` is lme4's default, and `"pirls"` its `nAGQ=0`. `"quadrature"` is adaptive
             Gauss-Hermite with a fixed number of nodes, and for `ar1` a filter on a fixed grid.
         nodes: For `"quadrature"`, which they imply. By default 25, 11 or 7 in each dimension, and
-            a grid that is doubled until it is exact.
+            a grid that grows until it is exact.
         draws: As in `models.GLMM`.
     """
-    glm, table = GivenEffects(family, link), UserData(data)
+    glm, table = reading_family(family, link), UserData(data)
     if approximation is not None:
         check_choice("approximation", approximation, ("laplace", "quadrature", "pirls"))
     method = _on_joint_mode(resolve(method)) if approximation == "pirls" else resolve(method)
     given = {"trials": trials, "offset": offset, "weights": weights, "var_weights": var_weights}
     extras = check_extras(glm, given, success)
-    named = [value for value in extras.values() if isinstance(value, str)]
-    kind = GLMMResult._for_formulas(MixedFormula(formula, table.names, named))
     options = {
         "family": family,
         "link": glm.link,
@@ -63,10 +61,9 @@ def glmm(
         "approximation": approximation,
         "nodes": nodes,
         "draws": draws,
-        "refines_grid": approximation == "quadrature" and not nodes,
         "parameterisation": parameterisation,
     }
-    return pipeline.fit(kind, {"formula": formula}, table, method, seed, extras, **options)
+    return pipeline.fit(GLMMResult, {"formula": formula}, table, method, seed, extras, **options)
 
 
 def _on_joint_mode(method: Method) -> Method:

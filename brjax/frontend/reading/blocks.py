@@ -1,5 +1,6 @@
 """A formula's random-effects terms on the fitted rows, and on new ones."""
 
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,11 +12,11 @@ from brjax.core.messages.errors import warn
 from brjax.core.messages.phrases import listing
 from brjax.frontend.reading import columns
 from brjax.frontend.reading.design import Design
-from brjax.frontend.reading.mixed_formula import MixedFormula
+from brjax.frontend.reading.mixed_formula import MixedFormulas
 from brjax.frontend.reading.rows import Rows
 from brjax.frontend.reading.user_data import UserData
-from brjax.latent.layout import check_effects
-from brjax.numerics.status import Status
+from brjax.latent.effects import Groups
+from brjax.latent.terms import check_effects, make_terms
 from brjax.numerics.types import PyTree
 
 
@@ -27,10 +28,9 @@ class Block(NamedTuple):
     codes: np.ndarray
     design: Design
     columns: list[int]
-
-    @property
-    def label(self) -> str:
-        return ":".join(self.groups)
+    key: str
+    """That of the design to whose predictor they add."""
+    label: str
 
     @property
     def effects(self) -> list[str]:
@@ -53,7 +53,9 @@ class Block(NamedTuple):
 class Blocks(list[Block]):
     """`effects` stands for each block's predicted effects, a row for each level."""
 
-    def __init__(self, formula: MixedFormula, rows: Rows, residual: bool) -> None:
+    def __init__(
+        self, formula: MixedFormulas, rows: Rows, residual: bool, prefix_of: Callable[[str], str]
+    ) -> None:
         """With a `residual` variance, a grouping cannot have a level for every row."""
         sizes: dict[str, list[int]] = {}
         for term in formula.random:
@@ -61,7 +63,8 @@ class Blocks(list[Block]):
             design = Design(term.effects, rows)
             every = list(range(len(design.names)))
             sets = [every] if term.correlated else [[column] for column in every]
-            self += [Block(term.groups, levels, codes, design, own) for own in sets]
+            label = prefix_of(term.key) + ":".join(term.groups)
+            self += [Block(term.groups, levels, codes, design, at, term.key, label) for at in sets]
             if len(levels) < 2:
                 raise ValueError(f"The grouping factor {self[-1].label!r} has only one level.")
             if residual and len(levels) == rows.frequencies.sum():
@@ -73,6 +76,8 @@ class Blocks(list[Block]):
             check_effects(sizes)
             if limits.are_enforced():
                 design.check_rank(np.ones(len(codes)))
+        self.keys = list(dict.fromkeys(block.key for block in self))
+        """Those of the predictors with effects, in the order of the formulas."""
         self.parameters = [name for block in self for name in block.parameters]
         if twice := {name for name in self.parameters if self.parameters.count(name) > 1}:
             raise ValueError(
@@ -80,28 +85,38 @@ class Blocks(list[Block]):
                 "apart. Write (0 + x | g) for a slope without an intercept."
             )
 
-    def random(self, units: np.ndarray | slice) -> list[tuple[np.ndarray, np.ndarray]]:
-        """As the array layer takes them, for these rows."""
+    def pairs(self, units: np.ndarray | slice) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Return each block's groups and design in these rows, as the array layer takes them."""
         return [(block.codes[units], block.matrix[units]) for block in self]
 
-    @property
-    def groups(self) -> str:
-        counts = {block.label: len(block.levels) for block in self}
-        return ", ".join(f"{label} ({count})" for label, count in counts.items())
+    def effects(self, units: np.ndarray | slice, places: Mapping[str, int], scale: str) -> Groups:
+        """Return the array layer's effects, given the place of each key's predictor."""
+        return Groups.of(
+            make_terms(self.pairs(units)), [places[block.key] for block in self], scale
+        )
+
+    def among(self, before: list[Any], own: list[Any], after: list[Any]) -> list[Any]:
+        """Put its parameters among the response's, whose keys sort `before` and `after` "random"."""
+        return [*before, *own, *after]
+
+    def facts(self, parameterisation: str) -> dict[str, str]:
+        counts = {":".join(block.groups): len(block.levels) for block in self}
+        groups = ", ".join(f"{label} ({count})" for label, count in counts.items())
+        return {"Parameterisation": parameterisation, "Groups": groups}
 
     @property
     def lower_bounds(self) -> np.ndarray:
         pairs = [np.tril_indices(len(block.columns)) for block in self]
         return np.concatenate([np.where(i == j, 0, -np.inf) for i, j in pairs])
 
-    def check_identified(self, design: Design, others: int, count: float) -> None:
+    def check_identified(self, designs: Mapping[str, Design]) -> None:
         """Refuse what the fixed effects leave no room for, where ML would quietly give zero."""
-        rows, width = design.matrix.shape
-        if count < (needed := width + len(self.parameters) + others):
-            raise ValueError(f"{count:g} rows cannot identify the model's {needed} parameters.")
-        for block in (block for block in self if len(block.levels) <= width):
-            design.check_rank(np.ones(rows))
-            basis = np.linalg.qr(design.matrix)[0]
+        for block in self:
+            design = designs[block.key]
+            if len(block.levels) > (width := len(design.names) + design.skipped):
+                continue
+            design.check_rank(ones := np.ones(len(block.codes)))
+            basis = np.linalg.qr(np.column_stack([*[ones] * design.skipped, design.matrix]))[0]
             for effect, values in zip(block.effects, block.matrix.T, strict=True):
                 along = np.zeros((len(block.levels), width))
                 np.add.at(along, block.codes, basis * values[:, None])
@@ -118,20 +133,30 @@ class Blocks(list[Block]):
             parts.setdefault(block.label, []).append(frame)
         return {label: pd.concat(frames, axis=1) for label, frames in parts.items()}
 
-    def in_rows(self, effects: list[np.ndarray], table: UserData | None) -> np.ndarray:
-        """The effects' sum in each fitted row, or in each row of new data."""
-        parts = [
-            design * (own[block.codes] if table is None else _look_up(block, own, table))
+    def in_rows(self, effects: list[np.ndarray], table: UserData | None) -> dict[str, np.ndarray]:
+        """Return the effects' sum for each predictor, in the fitted rows or in new data."""
+        return self._by_key(
+            np.sum(design * (own[block.codes] if table is None else _look_up(block, own, table)), 1)
             for block, own, design in zip(self, effects, self.designs(table), strict=True)
-        ]
-        return np.hstack(parts).sum(1)
+        )
 
-    def variances(self, params: PyTree, table: UserData | None) -> np.ndarray:
-        """The variance of that sum over groups."""
-        return variances_in(self.designs(table), params["random"])
+    def variances(self, params: PyTree, designs: list[Any]) -> dict[str, Any]:
+        """Return the variance of each of those sums over the groups, zᵀΣz."""
 
-    def standardised(self, estimate: Estimate, table: UserData | None) -> PyTree:
-        """The sparse design of independent standard effects. A new level's row is zero."""
+        def of_block(design: Any, entries: Any) -> Any:
+            i, j = np.tril_indices(design.shape[1])
+            return (design[:, i] * design[:, j]) @ (entries * np.where(i == j, 1, 2))
+
+        return self._by_key(map(of_block, designs, params["random"]))
+
+    def _by_key(self, of_blocks: Iterable[Any]) -> dict[str, Any]:
+        totals: dict[str, Any] = dict.fromkeys(self.keys, 0)
+        for block, values in zip(self, of_blocks, strict=True):
+            totals[block.key] = totals[block.key] + values
+        return totals
+
+    def standardised(self, estimate: Estimate, table: UserData | None) -> list[Any]:
+        """Return each predictor's sparse design of standard effects. A new level's row is zero."""
         from scipy import sparse
 
         parts = []
@@ -144,14 +169,12 @@ class Blocks(list[Block]):
             rows, columns = np.indices(values.shape)
             places = rows.ravel(), (np.maximum(codes, 0)[:, None] * len(cov) + columns).ravel()
             shape = len(codes), len(block.levels) * len(cov)
-            parts.append(sparse.coo_array((values.ravel(), places), shape))
-        return sparse.hstack(parts, "csr")
+            parts.append((block.key, sparse.coo_array((values.ravel(), places), shape)))
+        return [sparse.hstack([z * (own == key) for own, z in parts], "csr") for key in self.keys]
 
-    def boundary_notes(self, estimate: Estimate, parameterisation: str) -> list[str]:
-        if estimate.status != Status.BOUNDARY:
-            return []
-        is_poisson = estimate.params.get("dispersion") == 0
-        findings = ["the dispersion is zero, as in a Poisson model"] if is_poisson else []
+    def findings(self, estimate: Estimate) -> list[str]:
+        """Return, in words, each way in which the estimate is on the boundary."""
+        findings = []
         for block, matrix in zip(self, self._matrices(estimate), strict=True):
             deviations = np.sqrt(abs(np.diagonal(matrix)))
             if not deviations.all():
@@ -161,20 +184,14 @@ class Blocks(list[Block]):
                 findings.append(f"the variance of {listing(zeros)} over {block.label!r} is zero")
             elif np.linalg.eigvalsh(matrix / deviations / deviations[:, None])[0] < 1e-5:
                 findings.append(f"the effects over {block.label!r} are perfectly correlated")
-        found = "; ".join(findings) or "a covariance matrix is singular"
-        substituted = estimate.diagnostics.get("on_covariance_scale", False)
-        notes = (
-            [f"The estimate is on the boundary: {found}."] if findings or not substituted else []
-        )
-        if substituted:
-            notes.append(
-                f"No root was found on the {parameterisation} scale, so this is the "
-                "estimate of parameterisation='covariance'."
-            )
-        return notes
+        return findings
 
     def designs(self, table: UserData | None) -> list[np.ndarray]:
-        return [b.matrix if table is None else b.design.apply(table)[:, b.columns] for b in self]
+        return self.with_matrices(lambda d: d.matrix if table is None else d.apply(table))
+
+    def with_matrices(self, matrix: Callable[[Design], np.ndarray]) -> list[np.ndarray]:
+        """Return each block's columns of the matrix that stands for its design."""
+        return [matrix(block.design)[:, block.columns] for block in self]
 
     def _matrices(self, estimate: Estimate) -> list[np.ndarray]:
         matrices = [np.zeros((len(block.columns),) * 2) for block in self]
@@ -182,15 +199,6 @@ class Blocks(list[Block]):
             lower = np.tril_indices(len(matrix))
             matrix[lower] = matrix[lower[::-1]] = entries
         return matrices
-
-
-def variances_in(designs: list[Any], triangles: list[Any]) -> Any:
-    """zᵀΣz in each row, summed over the blocks, from the lower triangles of Σ."""
-    total = 0
-    for design, entries in zip(designs, triangles, strict=True):
-        i, j = np.tril_indices(design.shape[1])
-        total += (design[:, i] * design[:, j]) @ (entries * np.where(i == j, 1, 2))
-    return total
 
 
 def find_levels(groups: tuple[str, ...], fitted: pd.Index, table: UserData) -> np.ndarray:

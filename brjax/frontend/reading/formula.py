@@ -98,7 +98,10 @@ def _parse(
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
         if "|" in text:
-            reason += " Random effects need a mixed model: `lmm` or `glmm`, with `+ (x | g)`."
+            reason += (
+                " Random effects, written `+ (x | g)`, need a mixed model: `lmm` or `glmm`, or "
+                "`regress`, `ordinal`, `betareg`, `negbin` or `aft`."
+            )
         raise ValueError(f"Cannot read the formula {text!r}: {reason}") from None
     sides = [getattr(parsed, side, None) for side in ("lhs", "rhs")]
     if any(not isinstance(side, formulaic.formula.SimpleFormula) for side in sides):

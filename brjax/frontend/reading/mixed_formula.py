@@ -1,13 +1,14 @@
 """Formulas with random-effects terms such as `(1 + x | g)`."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from brjax.core.messages.phrases import unknown_name
-from brjax.frontend.reading.formula import Formula
+from brjax.frontend.reading.formula import Formula, Formulas
 
+_PROCESS = re.compile(r"ar1\s*\((.*)\)", re.S)
 _QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
 
 
@@ -18,6 +19,8 @@ class RandomTerm(NamedTuple):
     groups: tuple[str, ...]
     """The columns whose combinations are the levels."""
     correlated: bool
+    key: str
+    """That of the design to whose predictor it adds."""
 
 
 class SeriesTerm(NamedTuple):
@@ -25,53 +28,65 @@ class SeriesTerm(NamedTuple):
 
     time: str
     groups: tuple[str, ...]
+    key: str
 
 
-class MixedFormula:
-    """A formula split into its fixed part and its random terms."""
+class MixedFormulas(Formulas):
+    """A model's formulas without their random terms, and those terms."""
 
-    def __init__(self, text: object, columns: list[str], reserved: Sequence[str] = ()) -> None:
-        if not isinstance(text, str):
-            raise TypeError(f"`formula` must be text such as 'y ~ x + (1 | g)', not {text!r}.")
-        sides = _split(text, "~")
-        if len(sides) != 2:
-            raise ValueError(f"The formula {text!r} must have the form 'response ~ terms'.")
-        fixed, self.random = [], list[RandomTerm]()
-        processes = []
-        for piece in _pieces(sides[1]):
-            body = piece.removeprefix("+").strip()
-            parts = _split(body[1:-1], "|") if body[:1] + body[-1:] == "()" else []
-            if process := re.fullmatch(r"ar1\s*\((.*)\)", body, re.S):
-                processes.append(_series(process[1], columns))
-            elif len(parts) < 2:
-                fixed.append(piece)
-            elif len(parts) == 2 or (len(parts) == 3 and not parts[1]):
-                effects = Formula(f"{sides[0]} ~ {parts[0]}", columns, [])
-                self.random += [
-                    RandomTerm(effects, g, len(parts) == 2) for g in _groups(parts[-1], columns)
-                ]
-            else:
-                raise ValueError(f"Cannot read the random-effects term {body!r}.")
+    def __init__(self, texts: Mapping[str, Any], columns: list[str], reserved: list[str]) -> None:
+        self.random, processes, fixed = list[RandomTerm](), list[SeriesTerm](), {}
+        first = next(iter(texts.values()))
+        for name, text in texts.items():
+            if not isinstance(text, str):
+                raise TypeError(f"`formula` must be text such as 'y ~ x + (1 | g)', not {text!r}.")
+            *left, right = _split(text, "~")
+            if len(left) > 1 or (not fixed and not left):
+                raise ValueError(f"The formula {text!r} must have the form 'response ~ terms'.")
+            key, kept = "design" if name == "formula" else name, []
+            for piece in _pieces(right):
+                if process := _PROCESS.fullmatch(_body(piece)):
+                    processes.append(SeriesTerm(*_series(process[1], columns), key))
+                elif parts := _parts(piece):
+                    effects = Formula(f"{_split(first, '~')[0]} ~ {parts[0]}", columns, [])
+                    groupings = _groups(parts[-1], columns)
+                    self.random += [RandomTerm(effects, g, len(parts) == 2, key) for g in groupings]
+                else:
+                    kept.append(piece)
+            fixed[name] = f"{''.join(left)} ~ {' '.join(kept).strip() or '1'}"
         if processes and (self.random or processes[1:]):
             raise ValueError("A formula with ar1(...) can have no other random term.")
-        self.series = processes[0] if processes else None
         if not (self.random or processes):
             raise ValueError(
-                f"The formula {text!r} has no random-effects term such as '+ (1 | group)'."
+                f"The formula {first!r} has no random-effects term such as '+ (1 | group)'."
             )
+        self.series = processes[0] if processes else None
         terms: list[RandomTerm | SeriesTerm] = [*self.random, *processes]
-        groups = [column for term in terms for column in term.groups]
-        times = [term.time for term in processes]
-        self.first = Formula(
-            f"{sides[0]} ~ {' '.join(fixed).strip() or '1'}", columns, [*groups, *reserved]
-        )
-        formulas = [self.first, *(term.effects for term in self.random)]
-        self.response_factor = self.first.response_factor
-        self.predictors = list(
-            dict.fromkeys([*(c for f in formulas for c in f.predictors), *groups, *times])
-        )
-        as_terms = {column for f in formulas for column in set(f.predictors) - f.grouped}
-        self.grouped = set(self.predictors) - as_terms - set(times)
+        super().__init__(fixed, columns, reserved, [c for term in terms for c in term.groups])
+        slopes, times = [term.effects for term in self.random], [term.time for term in processes]
+        as_terms = {*times, *(c for f in slopes for c in set(f.predictors) - f.grouped)}
+        others = [c for formula in slopes for c in formula.predictors] + times
+        self.grouped |= set(others) - set(self.predictors)
+        self.grouped -= as_terms
+        self.predictors = list(dict.fromkeys([*self.predictors, *others]))
+
+
+def has_random_terms(text: object) -> bool:
+    pieces = _pieces(_split(text, "~")[-1]) if isinstance(text, str) else []
+    return any(_PROCESS.fullmatch(_body(piece)) or _parts(piece) for piece in pieces)
+
+
+def _body(piece: str) -> str:
+    return piece.removeprefix("+").strip()
+
+
+def _parts(piece: str) -> list[str]:
+    """Return what the bars of a random term divide, or nothing for any other term."""
+    body = _body(piece)
+    parts = _split(body[1:-1], "|") if body[:1] + body[-1:] == "()" else []
+    if len(parts) > 3 or (len(parts) == 3 and parts[1]):
+        raise ValueError(f"Cannot read the random-effects term {body!r}.")
+    return parts if len(parts) > 1 else []
 
 
 def _outermost(text: str) -> Iterator[tuple[int, str]]:
@@ -94,11 +109,11 @@ def _pieces(text: str) -> list[str]:
     return [text[a:b].strip() for a, b in pairwise(cuts)]
 
 
-def _series(text: str, columns: list[str]) -> SeriesTerm:
+def _series(text: str, columns: list[str]) -> tuple[str, tuple[str, ...]]:
     parts = [_groups(part, columns) for part in _split(text, "|")]
     if len(parts) > 2 or any(len(part) > 1 for part in parts) or len(parts[0][0]) > 1:
         raise ValueError(f"Cannot read 'ar1({text})'. Write ar1(time) or ar1(time | series).")
-    return SeriesTerm(parts[0][0][0], parts[1][0] if parts[1:] else ())
+    return parts[0][0][0], parts[1][0] if parts[1:] else ()
 
 
 def _groups(text: str, columns: list[str]) -> list[tuple[str, ...]]:

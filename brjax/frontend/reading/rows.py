@@ -22,7 +22,6 @@ from brjax.frontend.reading.columns import (
     is_category,
 )
 from brjax.frontend.reading.formula import Formula, Formulas
-from brjax.frontend.reading.mixed_formula import MixedFormula
 from brjax.frontend.reading.user_data import UserData
 
 
@@ -52,7 +51,7 @@ class Rows:
 
 def select_rows(
     table: UserData,
-    formula: Formula | Formulas | MixedFormula,
+    formula: Formula | Formulas,
     extras: dict[str, Any],
 ) -> Rows:
     """The rows that are complete and carry weight. `extras` holds column names or vectors."""

@@ -1,7 +1,7 @@
 """A formula fit's estimate, with the data and the model behind it."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import jax
 import numpy as np
@@ -81,11 +81,6 @@ class FittedModel:
     def df_resid(self) -> float:
         """`nobs` less the number of coefficients, strata's intercepts included."""
         return self.nobs - self._parameter_count + len(self._auxiliary_names)
-
-    @classmethod
-    def _for_formulas(cls, formulas: Any) -> type[Self]:
-        """A subclass, if the formulas call for one."""
-        return cls
 
     def _describe(self) -> tuple[str, dict[str, str]]:
         """The summary's title and first lines."""

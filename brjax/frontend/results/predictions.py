@@ -25,6 +25,16 @@ Inputs = dict[str, Any]
 """Designs and other arrays, each with a row for every row of the data."""
 
 
+# The inputs that random effects add. The spaces keep them apart from any parameter's name.
+RANDOM_EFFECTS = "random effects"
+"""By the keys of the designs, what the effects add to each predictor."""
+RANDOM_DESIGNS = "random designs"
+SLOPES_OF_EFFECTS = "slopes of the effects"
+"""How the predicted effects move with the parameters."""
+ERRORS_OF_EFFECTS = "errors of the effects"
+"""The variance of a prediction that does not come from the parameters."""
+
+
 def _unchanged(values: AnyArray) -> AnyArray:
     return values
 
@@ -43,10 +53,22 @@ class Predictor(NamedTuple):
     """The values of `linear` that no interval crosses, as `inverse_link` ends there."""
     is_in_products: bool = True
     """Whether the coefficients and their designs enter only through their products."""
+    link: Callable[[Any], Any] = _unchanged
+
+    def on_scale(self, link: Any) -> "Predictor":
+        """Return the predictor of a mean that has this link."""
+        return self._replace(inverse_link=link.mean, link=link.predictor)
+
+
+def effects_on(key: str, inputs: Inputs) -> AnyArray | float:
+    """Return what random effects add to the predictor whose design has this key."""
+    return inputs.get(RANDOM_EFFECTS, {}).get(key, 0.0)
 
 
 def linear_predictor(params: PyTree, inputs: Inputs) -> AnyArray:
-    return inputs["design"] @ params["beta"] + inputs.get("offset", 0)
+    return (
+        inputs["design"] @ params["beta"] + inputs.get("offset", 0) + effects_on("design", inputs)
+    )
 
 
 def predictions(
@@ -78,7 +100,9 @@ def _corrections(
     with float64():
         flat, unravel = ravel_pytree(result._finite_params)
         # The predicted effects are taken as known.
-        inputs = {key: 0 * own if key == "shift" else own for key, own in inputs.items()}
+        inputs = inputs | {
+            SLOPES_OF_EFFECTS: jax.tree.map(np.zeros_like, inputs.get(SLOPES_OF_EFFECTS))
+        }
 
         def both(at: Array) -> Array:
             linear = jnp.asarray(predictor.linear(unravel(at), inputs))
@@ -109,18 +133,15 @@ def _with_intervals(
     level: object,
     offsets: np.ndarray | float,
 ) -> pd.DataFrame:
-    """`inputs["variance"]` is any error of `linear` that does not come from the parameters.
-
-    It is taken as known, so the intervals are then Wald's.
-    """
+    """Any errors of predicted effects are taken as known, so the intervals are then Wald's."""
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise ValueError(f"`interval` is a level between 0 and 1, such as 0.95, not {level!r}.")
     result._require_finite("An interval")
     check_slopes_fit(result, len(index) * len(predictor.columns or [0]))
     linear, errors, gradients = result._with_error(lambda params: predictor.linear(params, inputs))
     alpha, references = 1 - float(level), [result._wald_reference]
-    if "variance" in inputs:
-        errors = np.sqrt(errors**2 + inputs["variance"])
+    if ERRORS_OF_EFFECTS in inputs:
+        errors = np.sqrt(errors**2 + inputs[ERRORS_OF_EFFECTS])
     else:
         references = result._references(gradients)
     if predictor.columns is not None:

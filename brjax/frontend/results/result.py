@@ -1,7 +1,7 @@
 """What the formula layer returns."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from jax import Array
@@ -15,7 +15,7 @@ from brjax.frontend.reading.design import repeated
 from brjax.frontend.reading.user_data import TableLike
 from brjax.frontend.results import comparison, contrasts, derived, effects, simulation, tables
 from brjax.frontend.results.hypotheses import WithTests
-from brjax.frontend.results.predictions import Predictor, linear_predictor, predictions
+from brjax.frontend.results.predictions import Inputs, Predictor, linear_predictor, predictions
 from brjax.frontend.results.residuals import RESIDUALS, FittedRows
 from brjax.numerics.settings import float64
 from brjax.numerics.types import PyTree
@@ -41,7 +41,10 @@ class Result(WithTests):
     """
 
     _format = saved.VERSION
-    _which_for_effects: ClassVar[str] = "mean"
+    _which_for_effects: str = "mean"
+    _which_is_averaged: str = "mean"
+    """The kind of prediction whose mean over any random effects is the marginal one."""
+    _kinds_of_prediction: tuple[str, ...] = ("mean", "linear")
 
     @property
     def fittedvalues(self) -> pd.Series | pd.DataFrame:
@@ -226,12 +229,16 @@ class Result(WithTests):
         return saved.restore, (self._format, saved.state_of(self))
 
     def _predictor(self, which: str) -> Predictor:
-        check_choice("which", which, ("mean", "linear"))
+        check_choice("which", which, self._kinds_of_prediction)
         linear = Predictor(self._spec.new, linear_predictor)
         return linear if which == "linear" else self._mean_from(linear)
 
     def _mean_from(self, linear: Predictor) -> Predictor:
         return linear
+
+    def _fitted_inputs(self) -> Inputs:
+        """Return what predictions for the fitted rows are made from."""
+        return self._spec.new(None)[0]
 
     def _fitted_rows(self) -> FittedRows | None:
         """What residuals are made from, if the response has a mean."""

@@ -91,9 +91,13 @@ def _in_rows(result: FittedModel, numbers: np.ndarray, seed: int) -> PyTree:
     if spec.units is None:
         return ys
     rows, firsts = np.unique(spec.units, return_index=True)
-    complete = np.tile(spec.responses, (len(numbers), 1))
-    complete[:, rows] = ys[:, firsts]
-    return complete
+
+    def completed(observed: np.ndarray, drawn: np.ndarray) -> np.ndarray:
+        complete = np.tile(observed, (len(numbers), 1))
+        complete[:, rows] = drawn[:, firsts]
+        return complete
+
+    return jax.tree.map(completed, spec.responses, ys)
 
 
 def _draw(

@@ -6,15 +6,19 @@ from typing import Any, Self, cast
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.ops import segment_sum
+from jax.scipy.linalg import block_diag
 
+from brjax.core.expectations.table import Table, Terms
 from brjax.core.likelihood import Likelihood, dependent_rows
 from brjax.core.point import Point
 from brjax.core.spaces.base import Units
-from brjax.latent.layout import Term, conditional_effects, draw_effects
+from brjax.latent.terms import Term, draw_normals
 from brjax.models.gaussian.marginal import CrossProducts, MarginalNormal
 from brjax.numerics import trees
 from brjax.numerics.chunks import chunk_size
 from brjax.numerics.cone import pack
+from brjax.numerics.implicit import frozen
 from brjax.numerics.linalg import invert_positive
 from brjax.numerics.status import Status, first_failure, require
 
@@ -55,13 +59,69 @@ class LMMLikelihood(Likelihood):
         keys, cone = jax.random.split(key), self.marginal.cone
         noise = jnp.sqrt(position[-1]) * jax.random.normal(keys[0], (self.count,), self.dtype)
         y = self.x @ position[: cone.first] + noise
-        y += draw_effects(keys[1], self.terms, cone.matrices(position))
+        normals = draw_normals(keys[1], self.terms, self.dtype)
+        y += sum(map(Term.in_rows, self.terms, normals, cone.matrices(position)))
         return y / self.roots, require(True, Status.BAD_MASS)
 
     def random_effects(self, position: Array) -> list[Array]:
         """Their conditional means ΣZᵀV⁻¹(y − Xβ), a row for each level."""
-        weighted = -jax.grad(lambda y: self.replace(y=y).loglik(position))(self.y) / self.roots
-        return conditional_effects(weighted, self.terms, self.marginal.cone.matrices(position))
+        scores, covariances = self.scores(position), self.marginal.cone.matrices(position)
+        return [term.modes(scores, cov) for term, cov in zip(self.terms, covariances, strict=True)]
+
+    def scores(self, position: Array) -> Array:
+        """Return V⁻¹(y − Xβ)."""
+        return -jax.grad(lambda y: self.replace(y=y).loglik(position))(self.y) / self.roots
+
+    def table(self, units: Units, anchor: Array, order: int, pooled: bool = True) -> Table:
+        return _NormalTable(self, units)
+
+
+class _NormalTable(Table):
+    """V is linear in its parameters, so their information is minus half the Hessian of log det V.
+
+    The general way gives the same, at several times the cost.
+    """
+
+    def __init__(self, likelihood: LMMLikelihood, units: Units) -> None:
+        marginal = self._marginal = likelihood.marginal
+        super().__init__(
+            likelihood.space, units, lambda *at: marginal.expected_loglik(*at[:2], at[2][1])
+        )
+
+    def matrix(self, terms: Terms) -> Array:
+        if terms != {"r|s": 1}:
+            return super().matrix(terms)
+        beta, psi = jnp.split(self.units.eta, [self._marginal.cone.first])
+        moments = trees.take(self.units.data[1], 0)
+
+        def products(psi: Array) -> tuple[Array, Array]:
+            return self._marginal.products(jnp.append(beta, psi), moments)
+
+        curvature, gram = jax.jacfwd(jax.grad(products, has_aux=True), has_aux=True)(psi)
+        return block_diag(gram[:-1, :-1], -(curvature + curvature.T) / 4)
+
+
+def average_information(likelihood: LMMLikelihood, position: Array) -> Array:
+    """Return the mean of the observed and expected informations (Gilmour and others, 1995).
+
+    For the variances it is ½ aᵀV⁻¹a, where a is the slope of V times V⁻¹(y − Xβ). That needs no
+    product of two large matrices.
+    """
+    position, marginal = frozen(position), likelihood.marginal
+    scores, first = frozen(likelihood.scores(position)), marginal.cone.first
+
+    def times_covariance(at: Array) -> Array:
+        total = at[-1] * scores
+        for term, cov in zip(likelihood.terms, marginal.cone.matrices(at), strict=True):
+            sums = segment_sum(term.design * scores[:, None], term.codes, term.levels)
+            total += jnp.sum(term.design * (sums @ cov)[term.codes], 1)
+        return total
+
+    slopes = jax.jacfwd(lambda psi: times_covariance(position.at[first:].set(psi)))(
+        position[first:]
+    )
+    _, gram = marginal.products(position, marginal.cross_products(likelihood.x, slopes))
+    return block_diag(gram[:first, :first], gram[first:, first:] / 2)
 
 
 def restriction(point: Point) -> tuple[Array, Array]:

@@ -1,8 +1,7 @@
 """The linear mixed model of the array layer."""
 
 from collections.abc import Sequence
-from copy import copy
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -17,9 +16,18 @@ from brjax.core.model import BuiltInModel, start_from, working_precision
 from brjax.core.spaces import padding
 from brjax.core.spaces.base import WorkingSpace
 from brjax.core.spaces.linear import LinearSpace
-from brjax.latent import layout, padded, scales
+from brjax.latent import scales
+from brjax.latent.linked import WIDE_TOLERANCE
+from brjax.latent.terms import Term, bases, make_terms
 from brjax.methods.reml import REML
-from brjax.models.gaussian.likelihood import LMMLikelihood, find_start, precisions, restriction
+from brjax.models.gaussian import layout
+from brjax.models.gaussian.likelihood import (
+    LMMLikelihood,
+    average_information,
+    find_start,
+    precisions,
+    restriction,
+)
 from brjax.models.gaussian.marginal import MarginalNormal
 from brjax.numerics import trees
 from brjax.numerics.cone import Cone, triangle
@@ -45,7 +53,7 @@ class LMM(BuiltInModel):
     """
 
     parameterisation: str = eqx.field(static=True)
-    _terms: tuple[layout.Term, ...]
+    _terms: tuple[Term, ...]
     _inner: layout.Inner
     _outer: layout.Outer | None
     _roots: AnyArray | None = eqx.field(default=None, kw_only=True)
@@ -62,7 +70,7 @@ class LMM(BuiltInModel):
     ) -> None:
         self.parameterisation, self._roots = scales.checked(parameterisation), None
         if var_weights is not None:
-            given, rows = np.asarray(var_weights, float), len(layout.make_terms(random)[0].codes)
+            given, rows = np.asarray(var_weights, float), len(make_terms(random)[0].codes)
             if given.shape != (rows,) or not np.all(np.isfinite(given) & (given > 0)):
                 raise ValueError(f"`var_weights` must be {rows} positive numbers.")
             self._roots = roots = np.sqrt(given)
@@ -70,8 +78,14 @@ class LMM(BuiltInModel):
                 (groups, roots[:, None] * np.reshape(1 + 0 * roots if z is None else z, (rows, -1)))
                 for groups, z in random
             ]
-        self._terms = layout.make_terms(random)
+        self._terms = make_terms(random)
         self._inner, self._outer = layout.arrange(self._terms)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Arrange the terms again, since each format of pickles has its own arrangement."""
+        inner, outer = layout.arrange(state["_terms"])
+        kept = {name: state.get(name) for name in ("parameterisation", "_terms", "_roots")}
+        vars(self).update(kept, _inner=inner, _outer=outer)
 
     def _for_rows(self, rows: np.ndarray) -> None:
         return None
@@ -79,13 +93,14 @@ class LMM(BuiltInModel):
     def padded(
         self, method: Method, y: PyTree, x: PyTree, weights: np.ndarray | None
     ) -> tuple[PyTree, ...]:
-        if method.count_copies():
+        if method.count_copies() or (self._outer and self._outer.linked.entries):
             return self, y, x, weights
-        model, size = copy(self), padding.padded_rows(len(y))
-        vars(model).update(
-            _terms=tuple(padded.term(term, size) for term in self._terms),
-            _inner=padded.inner(self._inner, size),
-            _outer=self._outer and padded.outer(self._outer, self._terms, size),
+        size = padding.padded_rows(len(y))
+        model = trees.with_fields(
+            self,
+            _terms=tuple(term.padded(size) for term in self._terms),
+            _inner=self._inner.padded(size),
+            _outer=self._outer and self._outer.padded(size),
             _roots=jax.tree.map(lambda a: np.append(a, np.ones(size - len(a))), self._roots),
         )
         return model, padding.with_zeros(y, size), padding.with_zeros(x, size), weights
@@ -110,11 +125,12 @@ class LMM(BuiltInModel):
         roots = jnp.ones(count, dtype) if self._roots is None else jnp.asarray(self._roots, dtype)
         linear = LinearSpace([x.astype(dtype) * roots[:, None]], None)
         marginal = MarginalNormal(inner, outer, cone)
-        (forward, backward), one = layout.bases(terms), jnp.ones((1, 1), dtype)
+        (forward, backward), one = bases(terms), jnp.ones((1, 1), dtype)
         space = WorkingSpace(
             [linear.basis, *forward, one], [linear.inverse_basis, *backward, one], linear.status
         )
-        design = linear.designs[0]
+        design, is_wide = linear.designs[0], outer is not None and outer.linked.is_wide
+        space.tolerance = WIDE_TOLERANCE if is_wide and dtype == jnp.float64 else None
         y = None if y is None else y.astype(dtype)
         return LMMLikelihood(
             find_start=start_from(init, template, find_start),
@@ -133,6 +149,7 @@ class LMM(BuiltInModel):
             given_x=x,
             restriction=restriction,
             precisions=precisions,
+            quick_information=average_information if is_wide else None,
             marginal=marginal,
             terms=terms,
             roots=roots,

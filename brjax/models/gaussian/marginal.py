@@ -10,8 +10,7 @@ from jax import Array
 from jax.ops import segment_sum
 from jax.scipy.linalg import block_diag
 
-from brjax.latent.layout import Inner, Outer
-from brjax.latent.woodbury import outer_prior, posterior
+from brjax.models.gaussian.layout import Inner, Outer
 from brjax.numerics.cone import Cone
 from brjax.numerics.linalg import invert_positive, times
 from brjax.numerics.special import HALF_LOG_2PI
@@ -53,8 +52,12 @@ class MarginalNormal:
 
     def summarise(self, design: Array, y: Array) -> CrossProducts:
         """`design` has orthogonal columns of mean square 1."""
-        inner, outer = self.inner, self.outer
         origin = jax.lax.stop_gradient(y @ design / len(y))
+        return self.cross_products(design, (y - design @ origin)[:, None])._replace(origin=origin)
+
+    def cross_products(self, design: Array, others: Array) -> CrossProducts:
+        """Return those of the design beside any other columns, with an origin of zero."""
+        inner, outer, origin = self.inner, self.outer, jnp.zeros_like(design[0])
 
         def rotate(columns: Array) -> tuple[Array, Array]:
             products = inner.rotation[:, :, None] * columns[:, None, :]
@@ -63,10 +66,12 @@ class MarginalNormal:
 
         # Apart, so that a batch of responses shares the work on X.
         x_rotated, x_rest = rotate(design)
-        y_rotated, y_rest = rotate((y - design @ origin)[:, None])
+        y_rotated, y_rest = rotate(others)
         rotated = jnp.concatenate([x_rotated, y_rotated], -1)
         side = (y_rest.T @ x_rest).T
-        within = jnp.block([[x_rest.T @ x_rest, side], [side.T, jnp.sum(y_rest**2)[None, None]]])
+        within = jnp.block(
+            [[x_rest.T @ x_rest, side], [side.T, jnp.sum(y_rest[:, :, None] * y_rest[:, None], 0)]]
+        )
         if self.pooled:
             products = rotated[:, :, None, :, None] * rotated[:, None, :, None, :]
             several = len(inner.counts) > 1
@@ -77,12 +82,8 @@ class MarginalNormal:
             )
         if outer is None:
             return CrossProducts(origin, rotated, within, None)
-        sets, width, _ = outer.within.shape
-        products = outer.values[:, :, None] * jnp.hstack([x_rest, y_rest])[:, None, :]
-        crossed = segment_sum(
-            products.reshape(-1, len(within)), outer.columns.ravel(), sets * width
-        )
-        return CrossProducts(origin, rotated, within, crossed.reshape(sets, width, -1))
+        rest = jnp.hstack([x_rest, y_rest])
+        return CrossProducts(origin, rotated, within, jax.vmap(outer.linked.by_column, 1, 2)(rest))
 
     def products(self, position: Array, moments: CrossProducts) -> tuple[Array, Array]:
         """log det V and WᵀV⁻¹W."""
@@ -105,11 +106,14 @@ class MarginalNormal:
             return log_determinant, gram
 
         assert moments.crossed is not None
-        zz = outer.within / residual + _by_set(outer, times(precision, outer.rotated))
-        zw = moments.crossed / residual + _by_set(outer, weighted)
-        cov, logs = posterior(outer_prior(outer, covariances), zz)
-        explained = jnp.einsum("sqa,sqb->ab", zw, cov @ zw)
-        return log_determinant + logs.sum(), gram - (explained + explained.T) / 2
+        linked, coupling = outer.linked, outer.rotated
+        zz = outer.within / residual + linked.products(coupling, linked.mix(precision, coupling))
+        zw = moments.crossed / residual + linked.cross(coupling, weighted)
+        posterior = linked.posterior(covariances, zz)
+        explained = jnp.einsum("sqa,sqb->ab", zw, posterior.solve(zw))
+        return log_determinant + posterior.log_determinant.sum(), gram - (
+            explained + explained.T
+        ) / 2
 
     def loglik(
         self, position: Array, moments: CrossProducts, _: CrossProducts | None = None
@@ -129,10 +133,3 @@ class MarginalNormal:
 
 def _square(matrix: Array, vector: Array) -> Array:
     return jnp.sum(matrix * vector * vector[:, None])
-
-
-def _by_set(outer: Outer, right: Array) -> Array:
-    if len(outer.within) == 1:
-        return jnp.einsum("mka,mkb->ab", outer.rotated, right)[None]
-    products = times(outer.rotated.transpose(0, 2, 1), right)
-    return segment_sum(products, outer.sets, len(outer.within))

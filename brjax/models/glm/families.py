@@ -9,14 +9,13 @@ from dataclasses import dataclass
 from math import inf
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln, ndtri
 
 from brjax.core.density import RANGE_SLACK, Agreement, Density, Steering
 from brjax.models.glm.links import LIMITED_LINKS, LINKS, PROBABILITY_LINKS
-from brjax.numerics.inversion import ratio_quantile
+from brjax.numerics import samplers
 from brjax.numerics.special import HALF_LOG_2PI, stirling_error
 from brjax.numerics.types import Eta
 
@@ -34,7 +33,8 @@ class Family(ABC):
     columns: ClassVar[tuple[str, ...]] = ("offset",)
     support: ClassVar[str]
     has_dispersion: ClassVar[bool] = False
-    dispersion_can_vanish: ClassVar[bool] = False
+    concave_links: ClassVar[tuple[str, ...]] = ()
+    """Those under which the log-likelihood is concave in the predictor."""
 
     @property
     def link(self) -> Any:
@@ -91,6 +91,12 @@ class Family(ABC):
     def loglik(self, eta: Eta, y: Array, x: Columns) -> Array:
         return self.kernel(eta, y, x) + self.constant(y, x)
 
+    def working_residual(self, eta: Eta, y: Array, x: Columns) -> Array:
+        observed = self.link.predictor(self.guess_mean(y, x)[1])
+        if self.link_name == "logit" and "trials" not in x:
+            observed = 2.2 * observed  # the working response, as in the GLM's start
+        return observed - self.predictor(eta, x)
+
     def density(self, columns: Columns) -> Density:
         def in_range(y: Array, x: Columns) -> Array:
             return self.in_range(y, x) & jnp.isfinite(sum(x.values(), y))
@@ -104,6 +110,8 @@ class Family(ABC):
             steering=self._steering,
             agreement=Agreement.EXACT,
             canonical=self.is_canonical,
+            concave=self.link_name in self.concave_links,
+            working_residual=self.working_residual,
             **self.extras(columns),
         )
 
@@ -120,6 +128,7 @@ class Family(ABC):
 
 class Binomial(Family):
     links = ("logit", "probit", "cloglog", "cauchit", "log", "identity")
+    concave_links = ("logit", "probit", "cloglog")
     columns = ("offset", "trials")
     support = "counts"
 
@@ -162,21 +171,8 @@ class Binomial(Family):
             return (u > self.link.tails(self.predictor(eta, x))[1]).astype(eta[0].dtype)
 
         def binomial(u: Array, eta: Eta, x: Columns) -> Array:
-            eta, x = jax.lax.stop_gradient((eta, x))
-            success, failure = self.link.tails(self.predictor(eta, x))
-            trials = x["trials"]
-            # The rarer outcome is counted, so that the search is short.
-            flip = success > failure
-            rare = jnp.minimum(success, failure)
-            usual = jnp.maximum(success, failure)
-            count = ratio_quantile(
-                lambda k: self.loglik(eta, jnp.where(flip, trials - k, k), x),
-                lambda k: (trials - k) / (k + 1) * (rare / usual),
-                (trials * rare, trials * rare * usual, trials * rare * usual * (usual - rare)),
-                jnp.where(flip, 1 - u, u),
-            )
-            count = jnp.minimum(count, trials)
-            return jnp.where(flip, trials - count, count)
+            tails = self.link.tails(self.predictor(eta, x))
+            return samplers.binomial_quantile(u, x["trials"], *tails)
 
         return {
             "quantile": binomial if "trials" in columns else bernoulli,
@@ -186,6 +182,7 @@ class Binomial(Family):
 
 class Poisson(Family):
     links: ClassVar[tuple[str, ...]] = ("log", "sqrt", "identity")
+    concave_links = ("log",)
     support = "counts"
 
     def kernel(self, eta: Eta, y: Array, x: Columns) -> Array:
@@ -204,14 +201,7 @@ class Poisson(Family):
         return y + 0.5, y + 0.5
 
     def extras(self, columns: Columns) -> dict[str, Any]:
-        def quantile(u: Array, eta: Eta, x: Columns) -> Array:
-            eta, x = jax.lax.stop_gradient((eta, x))
-            mean = self.mean(eta, x)
-            return ratio_quantile(
-                lambda k: self.loglik(eta, k, x), lambda k: mean / (k + 1), (mean,) * 3, u
-            )
-
-        return {"quantile": quantile}
+        return {"quantile": lambda u, eta, x: samplers.poisson_quantile(u, self.mean(eta, x))}
 
 
 class DispersionFamily(Family):
@@ -254,6 +244,7 @@ class DispersionFamily(Family):
 
 class Gaussian(DispersionFamily):
     links = ("identity", "log", "inverse")
+    concave_links = ("identity",)
     support = "real"
 
     def deviance(self, y: Array, predictor: Array) -> Array:
@@ -274,6 +265,7 @@ class Gaussian(DispersionFamily):
 
 class Gamma(DispersionFamily):
     links = ("inverse", "log", "identity")
+    concave_links = ("log",)
 
     def deviance(self, y: Array, predictor: Array) -> Array:
         return 2 * (y / self.link.mean(predictor) - 1 - jnp.log(y) + self.link.log_mean(predictor))
@@ -288,6 +280,12 @@ class Gamma(DispersionFamily):
     def constant(self, y: Array, x: Columns) -> Array:
         return -jnp.log(y)
 
+    def extras(self, columns: Columns) -> dict[str, Any]:
+        def simulate(key: Array, eta: Eta, x: Columns) -> Array:
+            return self.mean(eta, x) * samplers.gamma(key, self.precision(eta, x))
+
+        return {"quick_simulate": simulate}
+
 
 class InverseGaussian(DispersionFamily):
     links = ("inverse_squared", "inverse", "log", "identity")
@@ -297,6 +295,12 @@ class InverseGaussian(DispersionFamily):
 
     def constant(self, y: Array, x: Columns) -> Array:
         return -1.5 * jnp.log(y)
+
+    def extras(self, columns: Columns) -> dict[str, Any]:
+        def simulate(key: Array, eta: Eta, x: Columns) -> Array:
+            return samplers.inverse_gaussian(key, self.mean(eta, x), self.precision(eta, x))
+
+        return {"quick_simulate": simulate}
 
 
 FAMILIES: dict[str, type[Family]] = {

@@ -61,6 +61,9 @@ LIMITED_LINKS = {
 }
 """Those that give a probability for only some predictors."""
 
+BOUNDED_LINKS = ("sqrt", "inverse", "inverse_squared")
+"""Those that give a mean for only some predictors, whatever its range."""
+
 LINKS = {
     "identity": Link(lambda mu: mu, lambda eta: eta, jnp.log),
     "log": Link(jnp.log, jnp.exp, lambda eta: eta),

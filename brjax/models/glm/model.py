@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from brjax.core.density import Agreement, Density
@@ -21,6 +22,7 @@ from brjax.core.spaces.linear import LinearSpace
 from brjax.methods.jeffreys import Jeffreys, canonical_objectives
 from brjax.methods.reml import coefficients_log_determinant
 from brjax.models.glm.families import FAMILIES, Columns, Family, Gaussian
+from brjax.models.glm.links import BOUNDED_LINKS
 from brjax.models.glm.start import find_start
 from brjax.numerics import trees
 from brjax.numerics.implicit import DENSE_LIMIT
@@ -50,12 +52,11 @@ class GLM(Model):
     family: str = eqx.field(static=True)
     link: str = eqx.field(static=True)
     finds_start: ClassVar[bool] = True
-    _families: ClassVar[dict[str, type[Family]]] = FAMILIES
 
     def __init__(self, family: str, link: str | None = None) -> None:
-        if not isinstance(family, str) or family not in self._families:
-            raise ValueError(f"`family` must be one of {list(self._families)}, not {family!r}.")
-        links = self._families[family].links
+        if not isinstance(family, str) or family not in FAMILIES:
+            raise ValueError(f"`family` must be one of {list(FAMILIES)}, not {family!r}.")
+        links = FAMILIES[family].links
         if link is not None and link not in links:
             raise ValueError(f"`link` must be one of {list(links)} for {family}, not {link!r}.")
         self.family, self.link = family, link or links[0]
@@ -66,7 +67,7 @@ class GLM(Model):
 
     @property
     def _family(self) -> Family:
-        return self._families[self.family](self.link)
+        return FAMILIES[self.family](self.link)
 
     def _bind(
         self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
@@ -100,8 +101,20 @@ class GLM(Model):
             weights=weights,
             count=count,
             given_x=x,
-            restriction=coefficients_log_determinant if family == Gaussian("identity") else None,
+            restriction=coefficients_log_determinant if self.is_normal else None,
         )
+
+    @property
+    def is_normal(self) -> bool:
+        return self._family == Gaussian("identity")
+
+    @property
+    def bounded_link(self) -> str | None:
+        has_end = np.isfinite(self._family.predictor_range).any() or self.link in BOUNDED_LINKS
+        return self.link if has_end else None
+
+    def binomial_trials(self, x: PyTree) -> Any:
+        return _split(x)[1].get("trials", 1) if self.family == "binomial" else None
 
     def objectives(self) -> dict[str, Method]:
         # Without a dispersion, "mixed" is mean reduction.

@@ -1,6 +1,6 @@
 """The moment estimator of a latent AR(1) process."""
 
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,11 @@ from brjax.core.estimates.estimate import Fit
 from brjax.core.likelihood import Likelihood
 from brjax.core.messages.advice import only_for
 from brjax.core.method import Method, built_in
+from brjax.latent.mixed_likelihood import MixedLikelihood
 from brjax.latent.series import Series
 from brjax.methods import ML
-from brjax.models.glmm.likelihood import GLMMLikelihood
+from brjax.models.glm.model import GLM, family_of
+from brjax.models.glmm.model import AR1
 from brjax.numerics.linalg import invert_positive
 from brjax.numerics.status import Status, require
 
@@ -40,25 +42,25 @@ class Moments(Method):
         return 0
 
     def fits_together(self, likelihood: Likelihood) -> int:
-        return likelihood.plain.chunk() if isinstance(likelihood, GLMMLikelihood) else 1
+        return likelihood.response.chunk() if isinstance(likelihood, MixedLikelihood) else 1
 
     def name_covariance(self, likelihood: Likelihood) -> str:
         return "sandwich"
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
-        series = likelihood.marginal.structure if isinstance(likelihood, GLMMLikelihood) else None
-        if not isinstance(likelihood, GLMMLikelihood) or not isinstance(series, Series):
-            raise only_for(self.name, "the model with an AR(1) process", "ml")
-        marginal, binomial = likelihood.marginal, likelihood.model.family == "binomial"
-        if binomial and "trials" not in marginal.columns:
+        model = likelihood.model
+        if not isinstance(model, AR1) or model.family not in ("binomial", "poisson"):
+            raise only_for(self.name, "the binomial or Poisson model with an AR(1) process", "ml")
+        assert isinstance(likelihood, MixedLikelihood)
+        (series, (design,), columns), binomial = likelihood.rows, model.family == "binomial"
+        assert isinstance(series, Series)
+        if binomial and "trials" not in columns:
             raise ValueError("Binary responses show no excess variance for 'moments'. Use 'pql'.")
-        glm = ML().fit_checked(likelihood.glm.replace(rescues=False), start[: marginal.first])
-        eta = marginal.predictors(glm.position, 0)
-        trials = marginal.columns.get("trials", 1)
+        glm = ML().fit_checked(likelihood.response.replace(rescues=False), start[:-2])
+        eta, trials = glm.position @ design, columns.get("trials", 1)
+        family = family_of(cast(GLM, model.response))
         mean, slope = jax.jvp(
-            lambda at: trials * likelihood.family.mean(at[None], marginal.columns),
-            eta,
-            (jnp.ones_like(eta[0]),),
+            lambda at: trials * family.mean((at,), columns), (eta,), (jnp.ones_like(eta),)
         )
         residuals = likelihood.arranged - mean
         share = 1 / jnp.maximum(trials, 1) if binomial else 0
@@ -75,14 +77,16 @@ class Moments(Method):
         rho = jnp.clip(product / variance, -_MOST_CORRELATION, _MOST_CORRELATION)
         position = jnp.append(glm.position, jnp.stack([rho, variance]))
 
-        weights = likelihood.weights_at(eta)
+        weights = likelihood.informations(position)
         psi = jnp.stack([jnp.clip(lagged / kept, -_MOST_CORRELATION, _MOST_CORRELATION), kept])
-        weighted = marginal.design.T * weights
-        spread = jax.vmap(lambda column: series.solve(psi, 0 * weights, column))(weighted)
-        bread = invert_positive(weighted @ marginal.design).matrix
+        weighted = design * weights[0, 0]
+        spread = jax.vmap(lambda column: series.solve(psi[None], 0 * weights, column[None])[0])(
+            weighted
+        )
+        bread = invert_positive(weighted @ design.T).matrix
         cov = jnp.pad(bread + bread @ weighted @ spread.T @ bread, (0, 2))
         clipped = (excess < _LEAST_EXCESS) | (abs(rho) == _MOST_CORRELATION)
         status = require(jnp.all(jnp.isfinite(position)), Status.SINGULAR)
-        unknown = jnp.arange(len(position)) >= marginal.first
+        unknown = jnp.arange(len(position)) >= len(design)
         fit = Fit(position, cov, status, glm.iterations, None, {"clipped": clipped}, unknown)
         return fit.unless(glm.status)

@@ -13,8 +13,8 @@ from brjax.core.likelihood import Likelihood
 from brjax.core.messages.advice import only_for
 from brjax.core.method import built_in
 from brjax.core.point import Point
+from brjax.latent.mixed_likelihood import MixedLikelihood
 from brjax.methods.adjusted_score import AdjustedScore
-from brjax.models.glmm.likelihood import GLMMLikelihood
 from brjax.models.glmm.model import GLMM
 from brjax.numerics import trees
 from brjax.numerics.cone import pack, semidefinite_factor, side_of
@@ -38,8 +38,8 @@ class MSPL(AdjustedScore):
     _depends_on_scale: ClassVar[bool] = False
 
     def penalty(self, point: Point) -> Array:
-        likelihood = cast(GLMMLikelihood, point.likelihood)
-        glm, first = likelihood.glm, likelihood.marginal.first
+        likelihood = cast(MixedLikelihood, point.likelihood)
+        glm, first = likelihood.response, likelihood.response.size
         ones = jnp.ones(glm.count, glm.dtype)
         trials = glm.x.get("trials", ones) @ (ones if glm.weights is None else glm.weights)
         jeffreys = Point(glm, point.position[:first]).inverse_expected.log_determinant / 2
@@ -62,7 +62,7 @@ class MSPL(AdjustedScore):
 
     def _start(self, likelihood: Likelihood, start: Array) -> Fit:
         """The penalty is infinite where a variance is zero."""
-        cone = cast(GLMMLikelihood, likelihood).cone
+        cone = cast(MixedLikelihood, likelihood).cone
         identities = np.concatenate([pack(np.eye(size, dtype=start.dtype)) for size in cone.sizes])
         return super()._start(likelihood, start.at[cone.span].add(identities / 5))
 

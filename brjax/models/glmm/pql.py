@@ -1,6 +1,5 @@
 """The estimators that take a GLMM's coefficients from the joint mode with its effects."""
 
-from dataclasses import replace
 from typing import Any, ClassVar, cast
 
 import equinox as eqx
@@ -15,9 +14,9 @@ from brjax.core.messages.advice import only_for
 from brjax.core.method import built_in
 from brjax.core.point import Point
 from brjax.latent.grouped import Grouped
+from brjax.latent.mixed_likelihood import MixedLikelihood
 from brjax.methods import ML
 from brjax.methods.score import ScoreMethod, evaluation
-from brjax.models.glmm.likelihood import GLMMLikelihood
 from brjax.models.glmm.working import Working, require_glmm
 from brjax.numerics.linalg import invert_positive, invert_shifted
 from brjax.numerics.scoring import Evaluation
@@ -31,11 +30,11 @@ class _JointMode(ScoreMethod):
     def expectation_order(self) -> int:
         return 0
 
-    def _working_score(self, likelihood: GLMMLikelihood, position: Array) -> tuple[Array, Array]:
+    def _working_score(self, likelihood: MixedLikelihood, position: Array) -> tuple[Array, Array]:
         """The equation's value, and its information."""
         raise NotImplementedError
 
-    def prepare_likelihood(self, likelihood: Likelihood) -> GLMMLikelihood:
+    def prepare_likelihood(self, likelihood: Likelihood) -> MixedLikelihood:
         return require_glmm(likelihood, self.name)
 
     def name_covariance(self, likelihood: Likelihood) -> str:
@@ -58,7 +57,7 @@ class _JointMode(ScoreMethod):
 
 
 def _evaluate(
-    likelihood: GLMMLikelihood, position: Array, score: Array, information: Array
+    likelihood: MixedLikelihood, position: Array, score: Array, information: Array
 ) -> tuple[Evaluation, Array]:
     geometry = cast(Bounded, likelihood.geometry)
     damping = geometry.boundary_curvature(position, jnp.zeros_like(score))
@@ -82,7 +81,7 @@ class PQL(_JointMode):
     name: ClassVar[str] = "pql"
     restricted: bool = eqx.field(static=True, default=True)
 
-    def _working_score(self, likelihood: GLMMLikelihood, position: Array) -> tuple[Array, Array]:
+    def _working_score(self, likelihood: MixedLikelihood, position: Array) -> tuple[Array, Array]:
         working = Working(likelihood, position)
         return working.score(self.restricted), working.information(self.restricted)
 
@@ -100,15 +99,11 @@ class CorrectedPQL(PQL):
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:
         mixed = require_glmm(likelihood, self.name)
-        structure = mixed.marginal.structure
-        canonical = (mixed.model.family, mixed.model.link) in (
-            ("binomial", "logit"),
-            ("poisson", "log"),
-        )
+        structure, canonical = mixed.rows.structure, mixed.response.density.canonical
         if not (canonical and isinstance(structure, Grouped) and structure.sizes == (1,)):
             models = "one random intercept, under the logit or the Poisson log link"
             raise only_for(self.name, models, "ib")
-        plain = ML().fit_checked(mixed.glm.replace(rescues=False))
+        plain = ML().fit_checked(mixed.response.replace(rescues=False))
         first = super()._solve(likelihood, start)
         factor = _factor(mixed, plain.position)
         variance = factor * first.position[-1]
@@ -127,18 +122,19 @@ class CorrectedPQL(PQL):
         return fit.unless(plain.status, first.status, require(factor > 0, Status.OUT_OF_RANGE))
 
 
-def _factor(likelihood: GLMMLikelihood, coefficients: Array) -> Array:
-    marginal, structure = likelihood.marginal, likelihood.marginal.structure
+def _factor(likelihood: MixedLikelihood, coefficients: Array) -> Array:
+    structure, design = likelihood.rows.structure, likelihood.rows.designs[0].T
     assert isinstance(structure, Grouped)
-    (linear,), squares = marginal.predictors(coefficients, 0), structure.design[0] ** 2
+    position, squares = likelihood.joined(coefficients, 0), structure.design[0] ** 2
+    zero, one = jnp.zeros_like(squares), jnp.ones_like(squares)
 
     def with_slope(at: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda at: likelihood.weights_at((at,)), (at,), (jnp.ones_like(at),))
+        return jax.jvp(lambda at: likelihood.informations(position, at)[0, 0], (at,), (one,))
 
-    (w, slope), (_, curvature) = jax.jvp(with_slope, (linear,), (jnp.ones_like(linear),))
+    (w, slope), (_, curvature) = jax.jvp(with_slope, (zero,), (one,))
     c = jnp.sum(structure.total(w * squares) ** 2) / 2
-    b = (slope * squares) @ marginal.design / 2
-    cov = invert_positive((marginal.design.T * w) @ marginal.design).matrix
+    b = (slope * squares) @ design / 2
+    cov = invert_positive((design.T * w) @ design).matrix
     return c / (c + curvature @ squares**2 / 4 - b @ cov @ b)
 
 
@@ -152,13 +148,14 @@ class PIRLS(_JointMode):
 
     name: ClassVar[str] = "pirls"
 
-    def _working_score(self, likelihood: GLMMLikelihood, position: Array) -> tuple[Array, Array]:
-        if likelihood.marginal.nodes > 1 and likelihood.ladder is None:
+    def _working_score(self, likelihood: MixedLikelihood, position: Array) -> tuple[Array, Array]:
+        if likelihood.approximation.nodes > 1 and not likelihood.approximation.is_chosen:
             raise ValueError("method='pirls' goes with Laplace's approximation, not quadrature.")
         working = Working(likelihood, position)
         gram, count = working.gram, working.count
-        marginal = replace(likelihood.marginal, nodes=1)
-        laplace = jax.grad(lambda at: marginal.by_set(at, likelihood.arranged, working.mode).sum())
+        laplace = jax.grad(
+            lambda at: likelihood.marginal(at).as_laplace().by_set(working.mode).sum()
+        )
         # The coefficients follow the variances, and Laplace's approximation feels that too.
         pull = jax.jacfwd(lambda at: working.products(at)[1][-1, :-1])(working.variances)
         slope = laplace(position)
