@@ -8,7 +8,7 @@ import pytest
 import brjax
 from brjax import methods, models
 from brjax.frontend.fits.mixed_spec import MixedSpec
-from brjax.latent import layout
+from brjax.latent import terms as layout
 from tests.common import output_of, python
 
 ROWS = np.arange(5000)

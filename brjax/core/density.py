@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, IntEnum, auto
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jax.typing import DTypeLike
 from brjax.core.keys import as_key
 from brjax.numerics import quadrature, special, trees
 from brjax.numerics.partials import partials
+from brjax.numerics.samplers import Sampler
 from brjax.numerics.types import PyTree
 
 CONTINUOUS = ("real", "positive", "unit")
@@ -53,6 +54,14 @@ class Steering(IntEnum):
     EITHER = auto()
     """The observed for maximum likelihood, and the expected where that may be indefinite."""
     EXPECTED = auto()
+
+
+class Narrowed(NamedTuple):
+    """A log-likelihood that, given the response, needs only a few of its many predictors."""
+
+    predictors: Callable[[Any, PyTree], tuple[Array, ...]]
+    """`(η, y)` gives those few, which are linear in η and begin with its first."""
+    loglik: Callable[[Any, PyTree, PyTree], Array]
 
 
 def _no_offset(_: PyTree) -> float:
@@ -111,8 +120,11 @@ class Density:
     """Whether the log-likelihood is known to be finite and concave in the first predictor."""
     working_residual: Callable[[Any, PyTree, PyTree], Array] | None = None
     """`(η, y, x)`: how far the first predictor is from fitting y, which starts random effects."""
-    quick_simulate: Callable[[Array, Array, PyTree], PyTree] | None = None
-    """A sampler for expectations, if inverting the density is slow."""
+    narrowed: Narrowed | None = None
+    sampler: Sampler | None = None
+    """It takes `(u, η, x)`, and comes before any other way to draw."""
+    quick_sampler: Sampler | None = None
+    """One for expectations alone, where inverting the density is slow."""
 
     @property
     def has_exact_expectations(self) -> bool:

@@ -151,6 +151,11 @@ class AbstractModel(eqx.Module):
         """The name of a link under which normal effects would reach impossible values, if any."""
         return None
 
+    @property
+    def starts_near(self) -> bool:
+        """Whether its start is near enough to the estimate to tell the size of random effects."""
+        return True
+
     def binomial_trials(self, x: PyTree) -> Any:
         """Return each row's number of trials if the response is binomial, and otherwise None."""
         return None

@@ -11,12 +11,19 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import gammaln
+from jax.scipy.special import gammaln, ndtri
 
 from brjax.core.model import Support
 from brjax.models.dispersed import negative_binomial
 from brjax.numerics import samplers
-from brjax.numerics.special import HALF_LOG_2PI, log1p_ratio, log_complement, log_gamma
+from brjax.numerics.samplers import FOR_GAMMA, Sampler
+from brjax.numerics.special import (
+    HALF_LOG_2PI,
+    log1p_ratio,
+    log_complement,
+    log_gamma,
+    logistic_tails,
+)
 
 __all__ = [
     "beta_binomial",
@@ -41,7 +48,8 @@ class NamedDensity:
     links: Mapping[str, str]
     """The link of each parameter."""
     support: Support
-    simulate: Callable[[Array, Parameters], Array]
+    simulate: Sampler
+    """It makes a response from so many uniform numbers `u`."""
     guess: Callable[[Array, Parameters], Parameters]
     """From all the responses and any trials, it gives rough values of the parameters."""
     moments: Callable[[Parameters], tuple[Array, Array]]
@@ -64,10 +72,10 @@ def _log_no_count(p: Parameters) -> Array:
     return -p["mean"] * (log1p_ratio(p["dispersion"] * p["mean"]) if "dispersion" in p else 1)
 
 
-def _draw_count(key: Array, p: Parameters) -> Array:
+def _draw_count(u: Array, p: Parameters) -> Array:
     if "dispersion" in p:
-        return samplers.negative_binomial(key, p["mean"], p["dispersion"])
-    return samplers.poisson_quantile(samplers.uniforms(key, 1, p["mean"])[0], p["mean"])
+        return samplers.negative_binomial(u, p["mean"], p["dispersion"])
+    return samplers.poisson_quantile(u[0], p["mean"])
 
 
 def _guess_counts(y: Array, _: Parameters) -> Parameters:
@@ -82,7 +90,7 @@ negbin = NamedDensity(
     _log_count,
     {"mean": "log", "dispersion": "log"},
     "counts",
-    _draw_count,
+    Sampler(1 + FOR_GAMMA, _draw_count),
     _guess_counts,
     _count_moments,
 )
@@ -96,13 +104,8 @@ def _log_inflated(p: Parameters, y: Array) -> Array:
     return jnp.where(y == 0, jnp.log(p["zero"] + jnp.exp(log_count)), log_count)
 
 
-def _or_zero(key: Array, p: Parameters, draw: Callable[[Array, Parameters], Array]) -> Array:
-    keys = jax.random.split(key)
-    return (samplers.uniforms(keys[0], 1, p["zero"])[0] > p["zero"]) * draw(keys[1], p)
-
-
-def _draw_inflated(key: Array, p: Parameters) -> Array:
-    return _or_zero(key, p, _draw_count)
+def _draw_inflated(u: Array, p: Parameters) -> Array:
+    return (u[0] > p["zero"]) * _draw_count(u[1:], p)
 
 
 def _guess_inflated(y: Array, _: Parameters) -> Parameters:
@@ -120,9 +123,21 @@ def _inflated_moments(p: Parameters) -> tuple[Array, Array]:
     return _with_zeros(1 - p["zero"], *_count_moments(p))
 
 
-_INFLATED = "counts", _draw_inflated, _guess_inflated, _inflated_moments
-zero_inflated_poisson = NamedDensity(_log_inflated, {"mean": "log", "zero": "logit"}, *_INFLATED)
-zero_inflated_negbin = NamedDensity(_log_inflated, {**negbin.links, "zero": "logit"}, *_INFLATED)
+_INFLATED = _guess_inflated, _inflated_moments
+zero_inflated_poisson = NamedDensity(
+    _log_inflated,
+    {"mean": "log", "zero": "logit"},
+    "counts",
+    Sampler(2, _draw_inflated),
+    *_INFLATED,
+)
+zero_inflated_negbin = NamedDensity(
+    _log_inflated,
+    {**negbin.links, "zero": "logit"},
+    "counts",
+    Sampler(2 + FOR_GAMMA, _draw_inflated),
+    *_INFLATED,
+)
 
 
 # `zero` is the whole probability of 0, and `mean` is that of the count before it is truncated.
@@ -133,22 +148,26 @@ def _log_hurdle(p: Parameters, y: Array) -> Array:
     return jnp.where(y == 0, jnp.log(p["zero"]), jnp.log1p(-p["zero"]) + truncated)
 
 
-def _draw_positive(key: Array, p: Parameters) -> Array:
-    dispersion = p.get("dispersion", 0 * p["mean"])
-    return samplers.positive_count(key, p["mean"], dispersion, _log_no_count(p))
-
-
-def _draw_hurdle(key: Array, p: Parameters) -> Array:
-    return _or_zero(key, p, _draw_positive)
+def _draw_hurdle(u: Array, p: Parameters) -> Array:
+    count = samplers.positive_count(u[1:], p["mean"], p.get("dispersion"), _log_no_count(p))
+    return (u[0] > p["zero"]) * count
 
 
 def _hurdle_moments(p: Parameters) -> tuple[Array, Array]:
     return _with_zeros((p["zero"] - 1) / jnp.expm1(_log_no_count(p)), *_count_moments(p))
 
 
-_HURDLE = "counts", _draw_hurdle, _guess_inflated, _hurdle_moments
-hurdle_poisson = NamedDensity(_log_hurdle, zero_inflated_poisson.links, *_HURDLE)
-hurdle_negbin = NamedDensity(_log_hurdle, zero_inflated_negbin.links, *_HURDLE)
+_HURDLE = _guess_inflated, _hurdle_moments
+hurdle_poisson = NamedDensity(
+    _log_hurdle, zero_inflated_poisson.links, "counts", Sampler(3, _draw_hurdle), *_HURDLE
+)
+hurdle_negbin = NamedDensity(
+    _log_hurdle,
+    zero_inflated_negbin.links,
+    "counts",
+    Sampler(3 + FOR_GAMMA, _draw_hurdle),
+    *_HURDLE,
+)
 
 
 # A beta distribution with the shapes `mean`·`precision` and (1 − `mean`)·`precision`, and an atom.
@@ -165,8 +184,8 @@ def _log_inflated_beta(p: Parameters, y: Array) -> Array:
     return jnp.where(y == 0, jnp.log(p["zero"]), jnp.log1p(-p["zero"]) + log_beta)
 
 
-def _draw_inflated_beta(key: Array, p: Parameters) -> Array:
-    return _or_zero(key, p, lambda key, p: samplers.beta(key, *_shapes(p["mean"], p["precision"])))
+def _draw_inflated_beta(u: Array, p: Parameters) -> Array:
+    return (u[0] > p["zero"]) * samplers.beta(u[1:], *_shapes(p["mean"], p["precision"]))
 
 
 def _guess_inflated_beta(y: Array, _: Parameters) -> Parameters:
@@ -183,7 +202,7 @@ zero_inflated_beta = NamedDensity(
     _log_inflated_beta,
     {"mean": "logit", "precision": "log", "zero": "logit"},
     {"atoms": [0], "on": "unit"},
-    _draw_inflated_beta,
+    Sampler(1 + 2 * FOR_GAMMA, _draw_inflated_beta),
     _guess_inflated_beta,
     _inflated_beta_moments,
 )
@@ -204,11 +223,9 @@ def _log_beta_binomial(p: Parameters, y: Array) -> Array:
     return jnp.where(y <= n, ways, -jnp.inf)
 
 
-def _draw_beta_binomial(key: Array, p: Parameters) -> Array:
-    keys = jax.random.split(key)
-    log_odds = samplers.beta_log_odds(keys[0], *_shapes(p["mean"], 1 / p["dispersion"]))
-    u, chances = samplers.uniforms(keys[1], 1, log_odds)[0], jnp.stack([log_odds, -log_odds])
-    return samplers.binomial_quantile(u, p["trials"], *jax.nn.sigmoid(chances))
+def _draw_beta_binomial(u: Array, p: Parameters) -> Array:
+    log_odds = samplers.beta_log_odds(u[1:], *_shapes(p["mean"], 1 / p["dispersion"]))
+    return samplers.binomial_quantile(u[0], p["trials"], *logistic_tails(log_odds))
 
 
 def _guess_beta_binomial(y: Array, columns: Parameters) -> Parameters:
@@ -224,7 +241,7 @@ beta_binomial = NamedDensity(
     _log_beta_binomial,
     {"mean": "logit", "dispersion": "log"},
     "counts",
-    _draw_beta_binomial,
+    Sampler(1 + 2 * FOR_GAMMA, _draw_beta_binomial),
     _guess_beta_binomial,
     _beta_binomial_moments,
     has_trials=True,
@@ -244,10 +261,8 @@ def _log_student(p: Parameters, y: Array) -> Array:
     return constant - jnp.log(p["scale"]) - (df + 1) / 2 * jnp.log1p(z**2 / df)
 
 
-def _draw_location_scale(key: Array, p: Parameters) -> Array:
-    keys = jax.random.split(key)
-    z = jax.random.normal(keys[0], dtype=p["scale"].dtype)
-    z = z / jnp.sqrt(samplers.gamma(keys[1], p["df"] / 2)) if "df" in p else z
+def _draw_location_scale(u: Array, p: Parameters) -> Array:
+    z = ndtri(u[0]) / (jnp.sqrt(samplers.gamma(u[1:], p["df"] / 2)) if "df" in p else 1)
     return p["mean"] + p["scale"] * z
 
 
@@ -262,6 +277,18 @@ def _location_scale_moments(p: Parameters) -> tuple[Array, Array]:
     return jnp.where(p["df"] > 1, p["mean"], jnp.nan), variance
 
 
-_LOCATION_SCALE = "real", _draw_location_scale, _guess_location_scale, _location_scale_moments
-normal = NamedDensity(_log_normal, {"mean": "identity", "scale": "log"}, *_LOCATION_SCALE)
-student = NamedDensity(_log_student, {**normal.links, "df": "log"}, *_LOCATION_SCALE)
+_LOCATION_SCALE = _guess_location_scale, _location_scale_moments
+normal = NamedDensity(
+    _log_normal,
+    {"mean": "identity", "scale": "log"},
+    "real",
+    Sampler(1, _draw_location_scale),
+    *_LOCATION_SCALE,
+)
+student = NamedDensity(
+    _log_student,
+    {**normal.links, "df": "log"},
+    "real",
+    Sampler(1 + FOR_GAMMA, _draw_location_scale),
+    *_LOCATION_SCALE,
+)

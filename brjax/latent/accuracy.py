@@ -70,7 +70,7 @@ CLUSTER_LADDERS = {
     3: Ladder(3, 7, 15, 3, 5),
 }
 """By the number of effects in a cluster."""
-SERIES_LADDER = Ladder(12, 24, 96, 2, 12)
+SERIES_LADDER = Ladder(12, 24, 96, 2, 7)
 
 
 class Approximation(NamedTuple):
@@ -91,6 +91,11 @@ class Approximation(NamedTuple):
     def is_chosen(self) -> bool:
         """Whether the estimate must be near that of a finer rule."""
         return self.requested is None and self.ladder is not None
+
+    @property
+    def holds_expansion(self) -> bool:
+        """Whether the rule is known to be so accurate that its nodes need not follow the mode."""
+        return self.is_chosen and self.nodes > 1
 
 
 LAPLACE = Approximation("laplace", 1)

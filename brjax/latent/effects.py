@@ -15,8 +15,9 @@ from brjax.core.likelihood import Completion
 from brjax.latent import accuracy, scales
 from brjax.latent.accuracy import CLUSTER_LADDERS, SERIES_LADDER, Approximation, Ladder
 from brjax.latent.clusters import complete_clusters
-from brjax.latent.filters import AdaptiveGrid, FixedGrid
+from brjax.latent.filters import AdaptiveGrid, FixedGrid, HermiteFilter
 from brjax.latent.grouped import Grouped
+from brjax.latent.held import HeldNodes
 from brjax.latent.marginal import Marginal
 from brjax.latent.nested import Nested
 from brjax.latent.series import Series, complete_series
@@ -46,6 +47,8 @@ class Room(NamedTuple):
     """The places of the response's own parameters that may be zero, but not negative."""
     unit: Callable[[Array], Array]
     """At a position, the variance of one row's working response."""
+    rough_unit: Array | None
+    """A constant that is of that order or less, if one is known. It takes less to compile."""
 
 
 class Effects(eqx.Module):
@@ -193,7 +196,9 @@ class Groups(Effects):
         return approximation._replace(nodes=approximation.ladder.after(approximation.nodes, rows))
 
     def marginal_class(self, approximation: Approximation) -> type[Marginal]:
-        return Marginal if self.structure.linked is None or approximation.nodes == 1 else Nested
+        if self.structure.linked is not None:
+            return Marginal if approximation.nodes == 1 else Nested
+        return HeldNodes if approximation.holds_expansion else Marginal
 
     def is_accurate(self, approximation: Approximation, marginal: Marginal) -> Array:
         linked, mode = self.structure.linked, marginal.find_mode()
@@ -224,8 +229,12 @@ class Groups(Effects):
         first = int(room.places[0]) - leading
         if leading and room.vanishing[0] != first:
             raise ValueError("Random terms go with `frailty=True` or a `scale` formula, not both.")
+        rough = room.rough_unit
         cone = Cone(
-            first, (1,) * leading + sizes, room.unit, scales.is_curved(self.parameterisation, sizes)
+            first,
+            (1,) * leading + sizes,
+            room.unit if rough is None else lambda _: rough,
+            scales.is_curved(self.parameterisation, sizes),
         )
         parts: Any = (free.space, free.template, free.coefficients, cone, leading)
         return scales.geometry_on(self.parameterisation, *parts)
@@ -337,6 +346,8 @@ class Process(Effects):
         return nodes * (self.rows + nodes * len(self.structure.gaps))
 
     def marginal_class(self, approximation: Approximation) -> type[Marginal]:
+        if approximation.is_chosen and approximation.nodes < SERIES_LADDER.few:
+            return HermiteFilter
         return FixedGrid if approximation.requested == "quadrature" else AdaptiveGrid
 
     def is_accurate(self, approximation: Approximation, marginal: Marginal) -> Array:
@@ -374,5 +385,5 @@ class Process(Effects):
     def predicted(self, marginal: Marginal, in_given_order: Callable[[Array], Array]) -> PyTree:
         """Return each row's mode and variance, and ρ."""
         mode, psi = marginal.find_mode(), marginal.psi
-        chain = self.structure.posterior_chain(psi, marginal.expand(mode).weights[0, 0])
+        chain = self.structure.smooth(psi, marginal.expand(mode).weights, mode).chain
         return in_given_order(mode[0]), in_given_order(psi[0, 1] * chain.variances), psi[0, 0]

@@ -21,6 +21,7 @@ from jaxtyping import Float
 from brjax.core.expectations.moments import Derivatives
 from brjax.core.expectations.table import Table
 from brjax.core.spaces.base import Space, Units
+from brjax.numerics import trees
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.implicit import frozen
 from brjax.numerics.linalg import diagonal_of, invert_positive
@@ -54,7 +55,8 @@ def expand(by_set: Callable[[Array], Array], position: Array, sets: int, chunk: 
     )
     axes = jnp.eye(len(position), dtype=position.dtype)
     columns = map_chunks(lambda axis: change(jnp.broadcast_to(axis, shape)), axes, chunk)
-    return Expansion(values, scores, jnp.moveaxis(columns, 0, -1))
+    # Otherwise XLA would find the columns in the transposed order, which does not vectorise.
+    return Expansion(values, scores, jnp.moveaxis(trees.stored(columns), 0, -1))
 
 
 class Sums(NamedTuple):

@@ -14,6 +14,7 @@ from jax import Array
 
 from brjax.latent.marginal import AtMode, Marginal, floored_root, variance_floor
 from brjax.latent.series import Series
+from brjax.numerics.quadrature import hermite_rule
 from brjax.numerics.types import PyTree
 
 
@@ -67,10 +68,7 @@ class AdaptiveGrid(Marginal):
         return nodes**2
 
     def correction(self, at: AtMode) -> Array:
-        chain = self.structure.posterior_chain(self.psi, at.rows.weights[0, 0])
         z = (np.linspace(-9, 9, self.nodes) * (self.nodes / 64) ** 0.4).astype(self.psi.dtype)
-        scale = self.structure.spread(_root(self.psi[:, 1], at.rows.weights))
-        moves = scale * jnp.sqrt(chain.variances) * z[:, None, None]
 
         @jax.checkpoint  # otherwise a gradient would keep every row's matrix
         def advance(mass: Array, link: tuple[Array, Array]) -> Array:
@@ -78,8 +76,44 @@ class AdaptiveGrid(Marginal):
             densities = jnp.exp(-((z - correlation * z[:, None]) ** 2) / (2 * unexplained))
             return mass / densities.sum(1) @ densities
 
-        links = chain.correlations, chain.unexplained
-        return self.structure.total(_filter(advance, links, self.beyond_quadratic(at, moves)))
+        links = at.normal.chain.correlations, at.normal.chain.unexplained
+        return self.structure.total(_filter(advance, links, self._beyond(at, z), True))
+
+    def _beyond(self, at: AtMode, z: np.ndarray) -> Array:
+        """Return `beyond_quadratic` at these multiples of each row's standard deviation."""
+        scale = self.structure.spread(_root(self.psi[:, 1], at.rows.weights))
+        return self.beyond_quadratic(
+            at, scale * jnp.sqrt(at.normal.chain.variances) * z[:, None, None]
+        )
+
+
+class HermiteFilter(AdaptiveGrid):
+    """The same mean over the chain, by a few Gauss-Hermite nodes. It serves drawn responses.
+
+    A step of the chain multiplies the coefficient of Hermite's kth polynomial by the kth power of
+    the correlation (Mehler, 1866). So all rows share their matrices, and a step costs far less than
+    on a grid. With many nodes the polynomials would swing, so this is never a fit's own integral.
+    """
+
+    @staticmethod
+    def points(nodes: int, dimensions: int) -> int:
+        return nodes
+
+    def correction(self, at: AtMode) -> Array:
+        z, log_weights = hermite_rule(self.nodes, 1, np.float64)
+        values = np.polynomial.hermite_e.hermevander(z[:, 0], self.nodes - 1)
+        back = (values * np.exp(log_weights)[:, None]).T / np.cumprod([1.0, *range(1, self.nodes)])[
+            :, None
+        ]
+        values, back = values.astype(self.psi.dtype), back.astype(self.psi.dtype)
+        correlations = at.normal.chain.correlations
+        powers = jnp.stack([correlations**k for k in range(self.nodes)], 1)
+
+        def advance(mass: Array, powers: Array) -> Array:
+            return (mass @ values * powers) @ back
+
+        heights = self._beyond(at, z[:, 0].astype(self.psi.dtype))
+        return self.structure.total(_filter(advance, powers, heights, True))
 
 
 def _root(variance: Array, weights: Array) -> Array:
@@ -88,8 +122,10 @@ def _root(variance: Array, weights: Array) -> Array:
     return floored_root(variance, variance_floor(variance) / 100 / (precision + 1e-30))
 
 
-def _filter(advance: Callable[[Array, PyTree], Array], links: PyTree, heights: Array) -> Array:
-    """Return each row's log-likelihood given the rows before it.
+def _filter(
+    advance: Callable[[Array, PyTree], Array], links: PyTree, heights: Array, reverse: bool = False
+) -> Array:
+    """Return each row's log-likelihood given the rows before it, or in `reverse` after it.
 
     `heights` holds the log-likelihoods, nodes × rows, and `advance(mass, link)` moves the
     probabilities on by one row.
@@ -103,4 +139,7 @@ def _filter(advance: Callable[[Array, PyTree], Array], links: PyTree, heights: A
 
     # The first row of a series has no correlation with the one before, so any start will do.
     start = jnp.full(len(heights), 1 / len(heights), heights.dtype)
-    return jnp.log(jax.lax.scan(step, start, (links, jnp.exp(heights - peaks).T))[1]) + peaks
+    return (
+        jnp.log(jax.lax.scan(step, start, (links, jnp.exp(heights - peaks).T), reverse=reverse)[1])
+        + peaks
+    )

@@ -19,15 +19,18 @@ from brjax.core.spaces.padding import padded_count, with_copies, with_zeros
 from brjax.latent.linked import Linked, Posterior
 from brjax.latent.marginal import Structure, floored_root, variance_floor
 from brjax.latent.terms import Term, padded_levels, places, split_terms
+from brjax.numerics import trees
 from brjax.numerics.cone import triangle, unpack
 from brjax.numerics.linalg import invert_unit, times
 from brjax.numerics.types import AnyArray
+
+_SMALL_ROWS = 1000
 
 _Outer = Linked  # the pickles of formats 1 to 3 name it, and `GLMM` rebuilds what they hold
 
 
 class Grouped(Structure):
-    """Inner levels are cut into pieces of one height, so uneven sizes at most double the rows.
+    """Inner levels are cut into pieces of one height, so uneven sizes add few rows.
 
     The rows are a height × pieces array, flattened.
     """
@@ -136,7 +139,10 @@ class Grouped(Structure):
         pieces = values.reshape(*values.shape[:-1], -1, len(self.owners)).sum(-2)
         if len(self.owners) == self.levels:
             return pieces
-        return segment_sum(pieces.T, self.owners, self.levels, indices_are_sorted=True).T
+        # Otherwise XLA would find the pieces in the transposed order, which does not vectorise.
+        return segment_sum(
+            trees.stored(pieces).T, self.owners, self.levels, indices_are_sorted=True
+        ).T
 
     def into_sets(self, values: Array) -> Array:
         if self.linked is None:
@@ -152,7 +158,9 @@ class Grouped(Structure):
 
     def to_rows(self, values: Array) -> Array:
         """Give each row its inner level's entry of the last axis."""
-        pieces = values if len(self.owners) == self.levels else values[..., self.owners]
+        pieces = (
+            values if len(self.owners) == self.levels else trees.stored(values[..., self.owners])
+        )
         return jnp.tile(pieces, len(self.order) // len(self.owners))
 
     # Between the predictors and the columns of some terms' designs
@@ -177,6 +185,10 @@ class Grouped(Structure):
         """Return the effects on the rows, given a row of effects for each inner level."""
         return self.in_predictors(self.design * self.to_rows(effects.T), self.inner)
 
+    def inner_sums(self, values: Array) -> Array:
+        """Return Zᵀ times a value for each predictor and row, with a row for each inner level."""
+        return self.by_level(self.design * self.for_terms(values, self.inner)).T
+
     def _targets_of(self, terms: Sequence[int]) -> np.ndarray:
         return np.repeat([self.targets[i] for i in terms], [self.sizes[i] for i in terms])
 
@@ -184,8 +196,8 @@ class Grouped(Structure):
 
     def times(self, psi: Array, right: Array) -> Array:
         """Return D times a value for each predictor and row."""
-        sums = self.by_level(self.design * self.for_terms(right, self.inner))
-        effects = self.inner_effects(times(self.inner_prior(psi), sums.T[:, :, None])[:, :, 0])
+        sums = self.inner_sums(right)
+        effects = self.inner_effects(times(self.inner_prior(psi), sums[:, :, None])[:, :, 0])
         if (linked := self.linked) is None:
             return effects
         sums = linked.by_column(self.for_terms(right, linked.terms))
@@ -202,8 +214,7 @@ class Grouped(Structure):
         cov, _ = self._eliminated(psi, weights)
 
         def inner(right: Array) -> Array:
-            sums = self.by_level(self.design * self.for_terms(right, self.inner))
-            return self.inner_effects(times(cov, sums.T[:, :, None])[:, :, 0])
+            return self.inner_effects(times(cov, self.inner_sums(right)[:, :, None])[:, :, 0])
 
         def less(effects: Array) -> Array:
             return right - jnp.sum(weights * effects, 1)
@@ -216,17 +227,11 @@ class Grouped(Structure):
         return outer + inner(less(outer))
 
     def roots(self, psi: Array, weights: Array) -> Array:
-        rest, roots = self._eliminated(psi, weights)[0], []
-        diagonal = abs(jnp.diagonal(self._inner_gram(weights), axis1=1, axis2=2)).T
+        diagonal = abs(jnp.diagonal(self.inner_gram(weights), axis1=1, axis2=2)).T
         typical = diagonal.mean(1, keepdims=True)
         floors = jax.lax.stop_gradient(variance_floor(psi) / (diagonal + 1e-2 * typical))
-        for k, floor in enumerate(floors):
-            pivot = floored_root(rest[:, k, k], floor)[:, None]
-            index = np.arange(len(floors))
-            column = jnp.where(index == k, pivot, (index > k) * rest[:, :, k] / pivot)
-            rest -= column[:, :, None] * column[:, None]
-            roots.append(self.inner_effects(column))
-        return jnp.stack(roots)
+        factors = floored_factor(self._eliminated(psi, weights)[0], floors)
+        return jnp.stack([self.inner_effects(factors[:, :, k]) for k in range(self.dimensions)])
 
     def linked_gram(self, weights: Array) -> Array:
         """Return ZᵀWZ for the linked effects."""
@@ -234,13 +239,14 @@ class Grouped(Structure):
         terms = self.linked.terms
         return self.linked.gram(self.for_terms(self.for_terms(weights, terms), terms, 1))
 
-    def _inner_gram(self, weights: Array) -> Array:
+    def inner_gram(self, weights: Array) -> Array:
+        """Return ZᵀWZ for each inner level."""
         paired = self.for_terms(self.for_terms(weights, self.inner), self.inner, 1)
         return self.by_level(self.design[:, None] * self.design * paired).transpose(2, 0, 1)
 
     def _eliminated(self, psi: Array, weights: Array) -> tuple[Array, Array]:
         """Return `posterior` for each inner level, given the linked effects."""
-        return posterior(self.inner_prior(self.given_linked(psi)[1]), self._inner_gram(weights))
+        return posterior(self.inner_prior(self.given_linked(psi)[1]), self.inner_gram(weights))
 
     def _linked_posterior(self, psi: Array, weights: Array, cov: Array) -> Posterior:
         linked = self.linked
@@ -259,10 +265,22 @@ def posterior(prior: Array, grams: Array) -> tuple[Array, Array]:
     return product(inverses, prior), log_determinants
 
 
+def floored_factor(matrices: Array, floors: AnyArray) -> Array:
+    """Return the matrices' lower Cholesky factors, whose squared pivots have these floors."""
+    rest, columns, index = matrices, [], np.arange(len(floors))
+    for k, floor in enumerate(floors):
+        pivot = floored_root(rest[:, k, k], floor)[:, None]
+        columns.append(jnp.where(index == k, pivot, (index > k) * rest[:, :, k] / pivot))
+        rest -= columns[-1][:, :, None] * columns[-1][:, None]
+    return jnp.stack(columns, 2)
+
+
 def _cut(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return `order`, `present` and `owners`. Padding repeats a row of the same level."""
     counts = np.bincount(codes)
-    height = counts.max() if counts.max() <= 2 * counts.mean() else int(np.ceil(counts.mean() / 2))
+    # Levels in several pieces take longer to compile, so small data accept more padding.
+    is_even = counts.max() <= (3 if len(codes) < _SMALL_ROWS else 2) * counts.mean()
+    height = counts.max() if is_even else int(np.ceil(counts.mean() / 2))
     pieces = -(-counts // height)
     owners = np.repeat(np.arange(len(counts), dtype=np.int32), pieces)
     rank = places(owners) * height + np.arange(height)[:, None]

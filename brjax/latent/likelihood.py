@@ -211,7 +211,7 @@ class MarginalLikelihood(Likelihood):
 def _expansions(source: Source, positions: Array, ys: PyTree) -> Expansion:
     """Return the expansion for each response, at its own position or at one for all."""
     size = positions.shape[-1]
-    together = chunk_size(source.cells // 16)
+    together = chunk_size(source.cells // (16 if source.sizes is None else 64))
 
     def one(item: tuple[Array | None, PyTree]) -> Expansion:
         position = positions if item[0] is None else item[0]

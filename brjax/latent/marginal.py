@@ -12,7 +12,7 @@ data. The structure's parameters ψ have one row, or one for each independent se
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -27,7 +27,7 @@ from brjax.numerics.modes import Newton, find_modes
 from brjax.numerics.quadrature import hermite_rule
 from brjax.numerics.types import AnyArray, PyTree
 
-_CELLS_TOGETHER = 2**20
+CELLS_TOGETHER = 2**20
 
 Rule = Callable[..., tuple[np.ndarray, np.ndarray]]
 """It takes the arguments of `hermite_rule`, and gives the points and their log weights."""
@@ -56,6 +56,17 @@ class RowDerivatives(NamedTuple):
         return self._replace(
             weights=self.weights + identity * where * 2 * jnp.maximum(shortfall, 0)
         )
+
+
+class Normal(NamedTuple):
+    """The effects' normal approximation, given the rows' weights W and a vector on the right."""
+
+    mean: Array
+    """D (I + WD)⁻¹ right."""
+    log_determinant: Array
+    """Of I + DW, for each set."""
+    chain: Any = None
+    """The variances and correlations of a process."""
 
 
 class Structure(eqx.Module):
@@ -101,6 +112,10 @@ class Structure(eqx.Module):
         """Return log det(I + DW), for each set."""
         raise NotImplementedError
 
+    def smooth(self, psi: Array, weights: Array, right: Array) -> Normal:
+        """Return `solve` and `log_determinant`, which some structures find together."""
+        return Normal(self.solve(psi, weights, right), self.log_determinant(psi, weights))
+
     def roots(self, psi: Array, weights: Array) -> Array:
         """Return the effects along each axis of a level's normal approximation, one unit long."""
         raise NotImplementedError
@@ -123,6 +138,7 @@ class AtMode(NamedTuple):
 
     effects: Array
     rows: RowDerivatives
+    normal: Normal
 
 
 class Marginal(eqx.Module):
@@ -194,13 +210,16 @@ class Marginal(eqx.Module):
         """Return the expansion at the result of `find_mode`, differentiable to any order."""
         if not self.holds_expansion:
             effects = with_derivatives(mode, self, _newton_step)
-            return AtMode(effects, self.expand(effects))
+            rows = self.expand(effects)
+            return AtMode(
+                effects, rows, self.structure.smooth(self.psi, rows.weights, frozen(mode))
+            )
         rows = frozen(self).expand(mode)
         held = mode + (frozen(self.offset) - self.offset)
-        effects = self.structure.solve(self.psi, rows.weights, rows.scores + rows.times(held))
-        move = effects - held
+        normal = self.structure.smooth(self.psi, rows.weights, rows.scores + rows.times(held))
+        move = normal.mean - held
         moved = RowDerivatives(rows.height(move), rows.scores - rows.times(move), rows.weights)
-        return AtMode(effects, moved)
+        return AtMode(normal.mean, moved, normal)
 
     def by_set(self, mode: PyTree) -> Array:
         """Return each set's marginal log-likelihood, given the result of `find_mode`."""
@@ -209,7 +228,7 @@ class Marginal(eqx.Module):
 
     def laplace(self, at: AtMode) -> Array:
         joint = self.structure.total(at.rows.values - jnp.sum(at.rows.scores * at.effects, 0) / 2)
-        return joint - self.structure.log_determinant(self.psi, at.rows.weights) / 2
+        return joint - at.normal.log_determinant / 2
 
     def beyond_quadratic(self, at: AtMode, moves: Array) -> Array:
         """Return each row's log-likelihood less its expansion, for several moves from the mode."""
@@ -219,7 +238,7 @@ class Marginal(eqx.Module):
         """Return what adaptive quadrature adds to Laplace's value, for each set."""
 
         def log_mean(centre: Array, roots: Array) -> Array:
-            if self.nodes ** len(roots) * centre.shape[1] <= _CELLS_TOGETHER or not len(roots):
+            if self.nodes ** len(roots) * centre.shape[1] <= CELLS_TOGETHER or not len(roots):
                 z, log_weights = self.rule(self.nodes, len(roots), centre.dtype)
                 moves = centre + combinations(z, roots)
                 heights = self.structure.by_level(self.beyond_quadratic(at, moves))
@@ -250,8 +269,8 @@ class Marginal(eqx.Module):
         finer = replace(self, nodes=nodes).correction(at)
         return finer if self.nodes == 1 else finer - self.correction(at)
 
-    def as_laplace(self) -> Self:
-        return replace(self, nodes=1, holds_expansion=False)
+    def as_laplace(self) -> "Marginal":
+        return Marginal(self.heights, self.offset, self.structure, self.psi, concave=self.concave)
 
 
 def combinations(z: np.ndarray, roots: Array) -> Any:

@@ -1,7 +1,7 @@
 """A mixed model bound to data. All its rows are one unit, with a log-likelihood for each set."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple, Self, cast
 
@@ -32,8 +32,9 @@ from brjax.methods.ml import near_maximum
 from brjax.numerics import trees
 from brjax.numerics.chunks import chunk_size
 from brjax.numerics.cone import Cone
-from brjax.numerics.implicit import close, frozen
+from brjax.numerics.implicit import frozen
 from brjax.numerics.quadrature import hermite_rule
+from brjax.numerics.rowwise import Rowwise
 from brjax.numerics.status import Status, require, succeeded
 from brjax.numerics.types import PyTree
 
@@ -59,6 +60,8 @@ class MixedLikelihood(MarginalLikelihood):
     """Those of ψ in a position."""
     outcomes: Outcomes | None
     is_softened: bool = False
+    kernels: dict[Any, Rowwise] = field(default_factory=dict)
+    """Those that have been traced. All copies of the likelihood share them."""
 
     @classmethod
     def of(cls, model: Any, y: PyTree, x: PyTree, init: PyTree, count: int) -> "MixedLikelihood":
@@ -90,7 +93,7 @@ class MixedLikelihood(MarginalLikelihood):
             outcomes=trees.cast(model.outcomes, dtype),
         )
         if likelihood.outcomes is None:
-            sets, cells = effects.structure.sets, likelihood._cells(likelihood._for_draws[0])
+            sets, cells = effects.structure.sets, likelihood._cells(likelihood._for_draws)
             settings = sets, cells, free.size, effects.has_large_sets
             likelihood = likelihood.drawing(Draws.of(model.draws, *settings))
         return replace(likelihood, density=likelihood._density(), geometry=likelihood._geometry())
@@ -105,8 +108,11 @@ class MixedLikelihood(MarginalLikelihood):
     def _density(self) -> Density:
         approximation, response = self.approximation, self.response.density
 
-        def by_set(kernel: Kernel, position: Array, data: _Observed, _: object) -> Array:
-            return self.marginal(position, data.y, kernel).by_set(data.mode)
+        def kernel(position: Array, data: _Observed, _: object) -> Array:
+            return self.marginal(position, data.y).by_set(data.mode)
+
+        def loglik(position: Array, data: _Observed, _: object) -> Array:
+            return kernel(position, data, None) + self._constants(position, data.y, self.rows)
 
         def error(position: Array, data: _Observed, _: object) -> Array:
             nodes = accuracy.finer_nodes(approximation.nodes)
@@ -114,8 +120,8 @@ class MixedLikelihood(MarginalLikelihood):
 
         is_laplace = approximation.nodes == 1
         return Density(
-            loglik=partial(by_set, response.log_density),
-            kernel=partial(by_set, response.objective),
+            loglik=loglik,
+            kernel=kernel,
             opposite=response.opposite,
             agreement=Agreement.APPROXIMATE,
             convention=max(response.convention, Convention.OBSERVED_FOR_ML, key=lambda c: c.value),
@@ -126,18 +132,29 @@ class MixedLikelihood(MarginalLikelihood):
             error_limit=accuracy.MOST_MOVE_FROM_LAPLACE if is_laplace else accuracy.MOST_MOVE,
         )
 
+    def _constants(self, position: Array, y: PyTree, rows: Rows) -> Array | float:
+        """Return what each set's log-likelihood has beyond the response's kernel."""
+        density = self.response.density
+        if density.kernel is None:
+            return 0.0
+        arrays = rows.predictors(self.split(frozen(position))[0][None]), y, rows.x
+        constants = jax.vmap(density.log_density)(*arrays) - jax.vmap(density.kernel)(*arrays)
+        return rows.structure.total(constants * rows.structure.present)
+
     def _geometry(self) -> Geometry:
         free = Geometry(self.space, self.geometry.template, self.geometry.coefficients)
         vanishing = self._others[~self.response.geometry.unbounded]
 
+        unit, rough = jax.jit(self.unit), None
+        if self.y is not None and self._is_discrete:
+            rough = 1 / (1 + jnp.mean(abs(frozen(self.y))))
+
         def typical() -> Array:
             if self.y is None or self._is_discrete:
                 return jnp.ones((), self.dtype)
-            return self.unit(self.joined(self.response.start(), 0))
+            return unit(self.joined(self.response.start(), 0))
 
-        return self.effects.geometry(
-            Room(free, self.places, vanishing, jax.jit(self.unit)), typical
-        )
+        return self.effects.geometry(Room(free, self.places, vanishing, unit, rough), typical)
 
     # The parts of a position
 
@@ -185,18 +202,31 @@ class MixedLikelihood(MarginalLikelihood):
         approximation, varying = approximation or self.approximation, self.effects.predictors
         coefficients, psi = self.split(jnp.atleast_2d(position))
         eta, density = rows.predictors(coefficients), self.response.density
-        one_row = jax.tree.map(lambda a: jnp.zeros(a.shape[1:], a.dtype), (eta, y, rows.x))
+        kernel = kernel or density.objective
+        if density.narrowed is not None and kernel in (density.objective, density.log_density):
+            eta, kernel = jax.vmap(density.narrowed.predictors)(eta, y), density.narrowed.loglik
         others = tuple(None if a in varying else fixed for a, fixed in enumerate(eta))
-        closed = close(kernel or density.objective, *one_row)
         return self.effects.marginal_class(approximation)(
-            Heights(closed, others, y, rows.x, rows.structure.present),
+            Heights(
+                self._traced(kernel, eta, (y, rows.x)), others, y, rows.x, rows.structure.present
+            ),
             jnp.stack([eta[a] for a in varying]),
             rows.structure,
             psi,
             approximation.nodes,
             concave=density.concave and varying == (0,),
             rule=accuracy.chosen_rule if approximation.is_chosen else hermite_rule,
+            holds_expansion=approximation.holds_expansion,
         )
+
+    def _traced(self, kernel: Kernel, *arrays: PyTree) -> Rowwise:
+        """Return the kernel for rows like these. A program traces it, and its derivatives, once."""
+        leaves, layout = jax.tree.flatten(arrays)
+        types = tuple(jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype) for leaf in leaves)
+        if (key := (kernel, layout, types)) not in self.kernels:
+            one_row = jax.tree.unflatten(layout, types)
+            self.kernels[key] = Rowwise.of(lambda eta, data: kernel(eta, *data), *one_row)
+        return self.kernels[key]
 
     def without_effects(self, position: Array) -> RowDerivatives:
         """Return the rows' derivatives in the effects, where those are zero."""
@@ -331,22 +361,19 @@ class MixedLikelihood(MarginalLikelihood):
     def source(self) -> Source:
         if self.outcomes is not None:
             return self._listed_source(self.outcomes)
-        approximation, is_held = self._for_draws
+        approximation = self._for_draws
         density, order = self.response.density, self.rows.structure.order
-        response = self.response
-        if density.quick_simulate is not None:
-            response = response.with_density(simulate=density.quick_simulate)
+        response = self.response.with_density(sampler=density.sampler or density.quick_sampler)
 
         def by_set(position: Array, y: PyTree) -> Callable[[Array], Array]:
             def at(positions: Array) -> Marginal:
-                marginal = self.marginal(positions, y, approximation=approximation)
-                return replace(marginal, holds_expansion=is_held)
+                return self.marginal(positions, y, approximation=approximation)
 
             mode = at(frozen(position)).find_mode()
             return lambda positions: at(positions).by_set(mode)
 
         def draw(key: Array, position: Array) -> tuple[PyTree, Array, Array]:
-            sampler = sampling.draw_unit if self.y is None else sampling.draw_for_expectations
+            sampler = sampling.draw_for_expectations
             y, status, log_weights = self._draw(response, key, position, True, sampler)
             return trees.take(y, order), log_weights, succeeded(status)
 
@@ -380,12 +407,12 @@ class MixedLikelihood(MarginalLikelihood):
         )
 
     @property
-    def _for_draws(self) -> tuple[Approximation, bool]:
-        """The approximation for drawn responses, and whether it may hold its expansion."""
+    def _for_draws(self) -> Approximation:
+        """The approximation for drawn responses."""
         approximation, ladder = self.approximation, self.effects.ladder
         if ladder is None or approximation.nodes < ladder.few:
-            return approximation, False
-        return Approximation(None, ladder.beside(approximation.nodes)), True
+            return approximation
+        return Approximation(None, ladder.beside(approximation.nodes), ladder)
 
     def _draws_agree(self, position: Array) -> Array | bool:
         """A user's own sampler must give the rows' scores a mean of zero."""
@@ -431,7 +458,7 @@ def _find_start(likelihood: MixedLikelihood) -> Array:
     """Return the response's own start, with variances from its rows' working residuals."""
     response, rows = likelihood.response, likelihood.rows
     density, coefficients = response.density, response.start()
-    if response.is_users:  # its start may be far off
+    if not likelihood.model.response.starts_near:
         coefficients = near_maximum(response, coefficients, 0.5).position
     position = likelihood.joined(coefficients, 0)
     if density.working_residual is not None and likelihood.effects.predictors == (0,):

@@ -269,7 +269,7 @@ def _random_effects(
 
     def of_unit(y: PyTree, x: PyTree) -> tuple[Array, Array]:
         marginal = integrand.marginal(params, y, x)
-        mode, rows = marginal.at_mode(marginal.find_mode())
+        mode, rows, _ = marginal.at_mode(marginal.find_mode())
         return mode, cast(Flat, marginal.structure).covariances(rows.weights).matrix
 
     modes, cov = jax.vmap(of_unit)(y, x)

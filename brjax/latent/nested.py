@@ -71,9 +71,6 @@ class Nested(Marginal):
     def gain(self, nodes: int, mode: PyTree) -> Array:
         return self.structure.into_sets(self._inner(mode[0]).gain(nodes, mode[1]))
 
-    def as_laplace(self) -> Marginal:  # type: ignore[override]
-        return Marginal(self.heights, self.offset, self.structure, self.psi, concave=self.concave)
-
     def _inner(self, effects: Array) -> Marginal:
         """Return the integral over the inner effects, given the linked ones."""
         shift = self.structure.in_predictors(self._linked.in_rows(effects), self._linked.terms)

@@ -1,7 +1,7 @@
 """A response's rows, in the order of a structure of effects."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from brjax.core.likelihood import Likelihood
 from brjax.core.spaces.linear import LinearSpace
 from brjax.latent.marginal import Structure
 from brjax.numerics import trees
+from brjax.numerics.rowwise import Rowwise
 from brjax.numerics.types import PyTree
 
 Kernel = Callable[[tuple[Array, ...], PyTree, PyTree], Array]
@@ -21,8 +22,7 @@ Kernel = Callable[[tuple[Array, ...], PyTree, PyTree], Array]
 class Heights(eqx.Module):
     """The rows' log-likelihoods, as a function of the predictors that have effects."""
 
-    kernel: Any
-    """It comes from `close`, so that the arrays which it uses are leaves."""
+    kernel: Rowwise
     eta: tuple[Array | None, ...]
     """The other predictors, with None in place of each that has effects."""
     y: PyTree
@@ -32,7 +32,7 @@ class Heights(eqx.Module):
     def __call__(self, varying: Array) -> Array:
         given = iter(varying)
         eta = tuple(next(given) if fixed is None else fixed for fixed in self.eta)
-        return jax.vmap(self.kernel)(eta, self.y, self.x) * self.present
+        return self.kernel(eta, (self.y, self.x)) * self.present
 
 
 class Rows(NamedTuple):
@@ -58,5 +58,5 @@ class Rows(NamedTuple):
             if len(block) == 1:
                 eta.append(block[0, 0] * design[0] if len(design) == 1 else block[0] @ design)
             else:
-                eta.append(jnp.sum(self.structure.spread(block.T) * design, 0))
+                eta.append(jnp.sum(self.structure.spread(trees.stored(block.T)) * design, 0))
         return tuple(eta)

@@ -11,7 +11,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from brjax.core.likelihood import Completion
-from brjax.latent.marginal import Marginal, Structure
+from brjax.latent.marginal import Marginal, Normal, Structure
 from brjax.numerics.types import AnyArray, PyTree
 
 _SWEEPS = 4
@@ -22,7 +22,7 @@ class Chain(NamedTuple):
 
     variances: Array
     correlations: Array
-    """With the row before."""
+    """With the row after."""
     unexplained: Array
     """1 − correlations², without the loss of digits near a correlation of 1."""
 
@@ -105,34 +105,38 @@ class Series(Structure):
         return jnp.sqrt(jnp.maximum(psi[0, 1], 0)) * _recur(correlations, shocks)
 
     def log_determinant(self, psi: Array, weights: Array) -> Array:
-        return self.total(jnp.log1p(self._predicted(psi, weights[0, 0]) * weights[0, 0]))
+        return self.smooth(psi, weights, jnp.zeros_like(weights[0])).log_determinant
 
     def solve(self, psi: Array, weights: Array, right: Array) -> Array:
-        correlations, weights, right = self.transitions(psi)[0], weights[0, 0], right[0]
-        predicted = self._predicted(psi, weights)
-        kept = 1 / (1 + predicted * weights)
-        filtered = _recur(correlations * kept, predicted * kept * right)
-        means = correlations * jnp.roll(filtered, 1)
-        later = _recur(jnp.roll(correlations, -1) * kept, kept * (right - weights * means), True)
-        return (means + predicted * later)[None]
+        return self.smooth(psi, weights, right).mean
 
-    def posterior_chain(self, psi: Array, weights: Array) -> Chain:
-        """Smooth the process, in units of its standard deviation, given rows of these precisions.
+    def smooth(self, psi: Array, weights: Array, right: Array) -> Normal:
+        """Run Kalman's filter forwards, and Rauch, Tung and Striebel's smoother back.
 
-        In those units the chain is still defined where the process's variance is zero.
+        Variances are in units of the process's own, and so are still defined where that is zero.
         """
-        standard, weights = (
-            psi * np.array([1, 0], np.int8) + np.array([0, 1], np.int8),
-            weights * self.spread(psi[:, 1]),
-        )
-        predicted = self._predicted(standard, weights)
-        filtered, next_predicted = predicted / (1 + predicted * weights), jnp.roll(predicted, -1)
-        onward, innovations = (jnp.roll(values, -1) for values in self.transitions(standard))
+        correlations, variance = self.transitions(psi)[0], self.spread(psi[:, 1])
+        weights, right = variance * weights[0, 0], variance * right[0]
+
+        def ahead(last: Array, correlation: Array) -> Array:
+            return correlation**2 * last + (1 - correlation**2)
+
+        def step(last: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[PyTree, PyTree]:
+            correlation, weight, pull = row
+            predicted = ahead(last[1], correlation)
+            kept = 1 / (1 + predicted * weight)
+            return ((kept * (correlation * last[0] + predicted * pull), kept * predicted),) * 2
+
+        start = (jnp.zeros((), weights.dtype),) * 2
+        means, filtered = jax.lax.scan(step, start, (correlations, weights, right))[1]
+        onward = jnp.roll(correlations, -1)
+        predicted = ahead(filtered, onward)
         # The regression of each value on the next: its slope, and the variance that it leaves.
-        slopes, left = filtered * onward / next_predicted, filtered * innovations / next_predicted
-        variances = _recur(slopes**2, left, True)
-        correlations = slopes * jnp.sqrt(jnp.roll(variances, -1) / variances)
-        return Chain(variances, jnp.roll(correlations, 1), jnp.roll(left / variances, 1))
+        slopes, left = filtered * onward / predicted, filtered * (1 - onward**2) / predicted
+        means, variances = _recur((slopes, slopes**2), (means * (1 - slopes * onward), left), True)
+        linked = slopes * jnp.sqrt(jnp.roll(variances, -1) / variances)
+        logs = jnp.log1p(jnp.roll(predicted, 1) * weights)
+        return Normal(means[None], self.total(logs), Chain(variances, linked, left / variances))
 
     def mixed_products(
         self, psi: Array, other: Array, weights: Array, design: Array
@@ -155,26 +159,15 @@ class Series(Structure):
         _, (logs, shares, errors) = jax.lax.scan(step, start, (*both, weights, design))
         return logs.sum(), (errors.T * shares) @ errors
 
-    def _predicted(self, psi: Array, weights: Array) -> Array:
-        """Each effect's variance given the rows before it."""
 
-        def step(filtered: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-            squared_correlation, innovation_variance, weight = row
-            predicted = squared_correlation * filtered + innovation_variance
-            return predicted / (1 + predicted * weight), predicted
+def _recur(factors: PyTree, terms: PyTree, reverse: bool = False) -> PyTree:
+    """Return xₜ = factorsₜ xₜ₋₁ + termsₜ, for each pair of leaves."""
 
-        correlations, variances = self.transitions(psi)
-        rows = correlations**2, variances, weights
-        return jax.lax.scan(step, jnp.zeros((), psi.dtype), rows)[1]
+    def step(last: PyTree, row: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        return (jax.tree.map(lambda x, factor, term: factor * x + term, last, *row),) * 2
 
-
-def _recur(factors: Array, terms: Array, reverse: bool = False) -> Array:
-    """xₜ = factorsₜ xₜ₋₁ + termsₜ."""
-
-    def step(last: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        return (row[0] * last + row[1],) * 2
-
-    return jax.lax.scan(step, jnp.zeros((), terms.dtype), (factors, terms), reverse=reverse)[1]
+    start = jax.tree.map(lambda term: jnp.zeros((), term.dtype), terms)
+    return jax.lax.scan(step, start, (factors, terms), reverse=reverse)[1]
 
 
 def complete_series(series: Series, marginal_at: Callable[[Array], Marginal]) -> Completion:

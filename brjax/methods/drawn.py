@@ -25,7 +25,7 @@ from brjax.numerics.types import Scalar
 
 _ERRORS_NOISE_LIMIT = 0.02
 """The most Monte Carlo error to accept in a standard error, as a share of it."""
-_AIM = 0.7
+_AIM = 0.75
 """More draws aim at this share of the limits, since the error is itself only estimated."""
 _MOST_PROBES = 2
 _LEAST_BIAS = 0.25

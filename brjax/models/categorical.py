@@ -1,6 +1,7 @@
 """Responses that are one of several categories, coded 0, 1, …"""
 
 from dataclasses import replace
+from functools import partial
 from typing import ClassVar
 
 import equinox as eqx
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from brjax.core.density import Agreement, Density, Steering
+from brjax.core.density import Agreement, Density, Narrowed, Steering
 from brjax.core.likelihood import Likelihood
 from brjax.core.method import Method
 from brjax.core.options import check_count
@@ -46,19 +47,17 @@ class _Categorical(Regression):
     def objectives(self) -> dict[str, Method]:
         return canonical_objectives() if self._is_canonical else {}
 
-    def _loglik(self, eta: Eta, y: Array, _: object) -> Array:
-        return jnp.sum(
-            (y == np.arange(self.categories)) * self._log_probabilities(jnp.asarray(eta))
-        )
-
     def _categorical(self) -> Density:
         codes = np.arange(self.categories)
+
+        def loglik(eta: Eta, y: Array, _: object) -> Array:
+            return jnp.sum((y == codes) * self._log_probabilities(jnp.asarray(eta)))
 
         def expected_loglik(eta: Array, eta0: Array, _: object) -> Array:
             return jnp.sum(jnp.exp(self._log_probabilities(eta0)) * self._log_probabilities(eta))
 
         return Density(
-            loglik=self._loglik,
+            loglik=loglik,
             expected_loglik=expected_loglik,
             support=tuple(range(self.categories)),
             in_range=lambda y, _: jnp.any(y == codes),
@@ -139,19 +138,23 @@ class Ordinal(_Categorical):
         inner = log_between((lower[:-1], upper[:-1]), (lower[1:], upper[1:]))
         return jnp.concatenate([lower[:1], inner, upper[-1:]])
 
-    def _loglik(self, eta: Eta, y: Array, x: object) -> Array:
-        """Only the two thresholds beside the response count, unless the link is `"adjacent"`."""
-        if self.link == "adjacent":
-            return super()._loglik(eta, y, x)
+    def _beside(self, eta: Eta, y: Array) -> tuple[Array, ...]:
+        """Return xβ, and the thresholds below and above the response."""
         thresholds, codes = jnp.asarray(eta[1:]), np.arange(self.categories - 1)
-        is_first, is_last = y == 0, y == self.categories - 1
         below, above = (jnp.sum((codes == code) * thresholds) for code in (y - 1, y))
         # The end categories get a stand-in for their missing threshold, which keeps them finite.
-        below, above = jnp.where(is_first, above - 1, below), jnp.where(is_last, below + 1, above)
-        lower, upper = (PROBABILITY_LINKS[self.link].log_tails(c - eta[0]) for c in (below, above))
-        return jnp.where(
-            is_first, upper[0], jnp.where(is_last, lower[1], log_between(lower, upper))
-        )
+        is_first, is_last = y == 0, y == self.categories - 1
+        return eta[0], jnp.where(is_first, above - 1, below), jnp.where(is_last, below + 1, above)
+
+    def _between(self, eta: Eta, y: Array, _: object) -> Array:
+        """Return the log-likelihood from the result of `_beside`."""
+        lower, upper = (PROBABILITY_LINKS[self.link].log_tails(cut - eta[0]) for cut in eta[1:])
+        if self.link == "logit":  # σ(b) − σ(a) = σ(b) σ(−a) (1 − exp(a − b))
+            has_lower, has_upper = y > 0, y < self.categories - 1
+            gap = (has_lower & has_upper) * jnp.log(-jnp.expm1(eta[1] - eta[2]))
+            return has_lower * lower[1] + has_upper * upper[0] + gap
+        inner = jnp.where(y == self.categories - 1, lower[1], log_between(lower, upper))
+        return jnp.where(y == 0, upper[0], inner)
 
     def _layout(self, y: PyTree, x: PyTree) -> Layout:
         check_response(y)
@@ -167,6 +170,10 @@ class Ordinal(_Categorical):
 
         shapes = {"beta": design[0], "thresholds": np.empty(self.categories - 1)}
         density = replace(self._categorical(), concave=self.link != "cauchit")
+        if self.link != "adjacent":
+            density = replace(
+                density, narrowed=Narrowed(self._beside, partial(Ordinal._between, self))
+            )
         return Layout(shapes, [design, *[None] * (self.categories - 1)], density, start)
 
     def _space(self, designs: list[Array], weights: Array | None) -> LinearSpace:

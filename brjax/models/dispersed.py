@@ -66,8 +66,11 @@ _NEGATIVE_BINOMIAL = Density(
     support="counts",
     concave=True,
     working_residual=lambda eta, y, offset: jnp.log(y + 0.5) - _log_mean(eta, offset),
-    quick_simulate=lambda key, eta, offset: samplers.negative_binomial(
-        key, jnp.exp(_log_mean(eta, offset)), eta[1]
+    quick_sampler=samplers.Sampler(
+        1 + samplers.FOR_GAMMA,
+        lambda u, eta, offset: samplers.negative_binomial(
+            u, jnp.exp(_log_mean(eta, offset)), eta[1]
+        ),
     ),
     convention=Convention.OBSERVED_FOR_ML,
     steering=Steering.OBSERVED,
@@ -151,7 +154,9 @@ class Beta(Regression):
             loglik=lambda eta, y, _: given_logs(eta, jnp.stack([jnp.log(y), jnp.log1p(-y)])),
             expected_loglik=expected_loglik,
             support="unit",
-            quick_simulate=lambda key, eta, _: samplers.beta(key, *shapes_at(eta)),
+            quick_sampler=samplers.Sampler(
+                2 * samplers.FOR_GAMMA, lambda u, eta, _: samplers.beta(u, *shapes_at(eta))
+            ),
             in_range=lambda y, _: (y > 0) & (y < 1),
             steering=Steering.EXPECTED,
             agreement=Agreement.EXACT,

@@ -16,6 +16,7 @@ from brjax.core.model import CheckedSupport, Model, Support, as_function
 from brjax.models.glm.links import BOUNDED_LINKS, LINKS, PROBABILITY_LINKS, Link, ProbabilityLink
 from brjax.models.regression import Layout, Regression, nearest, split
 from brjax.numerics import trees
+from brjax.numerics.samplers import Sampler
 from brjax.numerics.types import Eta, PyTree
 
 _LINKS: dict[str, Link | ProbabilityLink] = {**LINKS, **PROBABILITY_LINKS}
@@ -86,6 +87,10 @@ class Distribution(Regression):
         return next((link for _, link in self.links if link in BOUNDED_LINKS), None)
 
     @property
+    def starts_near(self) -> bool:
+        return self._functions.get("guess") is not None
+
+    @property
     def offset_place(self) -> int:
         """The place of the predictor to which an offset adds."""
         names = [name for name, _ in self.links]
@@ -107,15 +112,11 @@ class Distribution(Regression):
     def _of_one_row(self) -> Model:
         """Return the model whose parameters are the distribution's own."""
         own = self._functions
-
-        def given(parameters: dict[str, Array], x: dict[str, Array] | None) -> dict[str, Array]:
-            return {**parameters, "trials": x["trials"]} if x and "trials" in x else parameters
-
         model = Model(
-            lambda parameters, y, x: own["loglik"](given(parameters, x), y),
+            lambda parameters, y, x: own["loglik"](_with_trials(parameters, x), y),
             support=self.support,
-            quantile=own["quantile"] and (lambda u, *at: own["quantile"](u, given(*at))),
-            simulate=own["simulate"] and (lambda key, *at: own["simulate"](key, given(*at))),
+            quantile=own["quantile"] and (lambda u, *at: own["quantile"](u, _with_trials(*at))),
+            simulate=own["simulate"] and (lambda key, *at: own["simulate"](key, _with_trials(*at))),
             nodes=self.nodes,
         )
         return (self._is_refined and model.refined(True)) or model
@@ -142,6 +143,14 @@ class Distribution(Regression):
 
         designs: list[Any] = [x[name] for name in names]
         density = self._of_one_row().density_in(self.parameters)
+        if isinstance(sampler := self._functions["simulate"], Sampler):
+            density = replace(
+                density,
+                sampler=Sampler(
+                    sampler.uniforms,
+                    lambda u, eta, x: sampler.draw(u, _with_trials(self.parameters(eta), x)),
+                ),
+            )
         density = _with_offset(density, self.offset_place) if "offset" in columns else density
         varying = [place for place, design in enumerate(designs) if design.shape[1] > 1]
         density = replace(
@@ -155,9 +164,15 @@ class Distribution(Regression):
         return Layout(shapes, designs, density, start, columns or None)
 
 
+def _with_trials(parameters: dict[str, Array], x: dict[str, Array] | None) -> dict[str, Array]:
+    return {**parameters, "trials": x["trials"]} if x and "trials" in x else parameters
+
+
 def _with_offset(density: Density, place: int) -> Density:
     """Return the density with each row's `x["offset"]` added to one predictor."""
     loglik, quantile, simulate = density.log_density, density.quantile, density.simulate
+
+    sampler = density.sampler
 
     def shifted(eta: Eta, x: PyTree) -> Any:
         return tuple(value + x["offset"] if k == place else value for k, value in enumerate(eta))
@@ -167,4 +182,6 @@ def _with_offset(density: Density, place: int) -> Density:
         loglik=lambda eta, y, x: loglik(shifted(eta, x), y, x),
         quantile=quantile and (lambda u, eta, x: quantile(u, shifted(eta, x), x)),
         simulate=simulate and (lambda key, eta, x: simulate(key, shifted(eta, x), x)),
+        sampler=sampler
+        and replace(sampler, draw=lambda u, eta, x: sampler.draw(u, shifted(eta, x), x)),
     )

@@ -194,13 +194,21 @@ def log_between(lower: Pair, upper: Pair) -> Array:
     return larger + log_complement(smaller - larger)
 
 
-@_elementwise
 def log1p_ratio(x: Array) -> Array:
     """log(1 + x)/x, smooth through zero."""
-    small = abs(x) < 0.1
-    series = polynomial(tuple((-1) ** k / (k + 1) for k in range(22)), jnp.where(small, x, 0))
+    return tower(_log1p_ratio, 1, x)[0]
+
+
+@partial(jax.jit, static_argnums=1)
+def _log1p_ratio(x: Array, order: int) -> Array:
+    """With w = x/(1 + x), log(1 + x) = Σ wʲ/j, and each derivative is a multiple of its tail."""
+    small, inverse = abs(x) < 0.1, 1 / (1 + x)
     away = jnp.where(small, 1, x)
-    return jnp.where(small, series, jnp.log1p(away) / away)
+    w = x * inverse
+    series = horner([1 / (j + order + 1) for j in range(17)], jnp.where(small, w, 0))
+    tail = jnp.log1p(away) - horner([0, *(1 / j for j in range(1, order + 1))], w)
+    size = jnp.where(small, series * inverse ** (order + 1), tail * (1 / away) ** (order + 1))
+    return (-1) ** order * math.factorial(order) * size
 
 
 @_elementwise

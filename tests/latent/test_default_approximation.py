@@ -15,7 +15,7 @@ from scipy.special import expit, logsumexp
 
 import brjax
 from brjax import FitError, Status
-from brjax.latent import accuracy, marginal
+from brjax.latent import held, mixed_likelihood
 from brjax.models import AR1, GLMM
 from tests.common import flat, poisson_log_density, series_loglik
 
@@ -125,7 +125,7 @@ def test_the_likelihood_stays_exact_where_no_cluster_has_both_outcomes():
 
 
 def test_two_effects_have_the_exact_estimate_when_the_nodes_are_taken_in_turn(rng, monkeypatch):
-    monkeypatch.setattr(marginal, "_CELLS_TOGETHER", 3000)
+    monkeypatch.setattr(held, "CELLS_TOGETHER", 3000)
     z = np.column_stack([np.ones(4), np.linspace(-1.5, 1.5, 4)])
     y = 1.0 * (rng.logistic(size=(60, 4)) < 2 * rng.normal(size=(60, 2)) @ z.T - 0.5)
     grid = np.stack(np.meshgrid(*[np.linspace(-6, 6, 61)] * 2), -1).reshape(-1, 2)
@@ -174,7 +174,7 @@ def test_fits_with_different_approximations_are_compared_by_the_larger_ones():
 
 
 def test_mean_reduction_with_fewer_nodes_in_its_expectations_is_as_accurate(monkeypatch):
-    monkeypatch.setattr(accuracy, "_EXPECTATION_WORK", 0)
+    monkeypatch.setattr(mixed_likelihood, "_LISTED_WORK", 0)
     data = pairs()
     x = np.column_stack([np.ones(120), TIMES % 2])
     default, exact = (

@@ -14,21 +14,24 @@ from brjax.core.expectations.rules import Counts, rule_of
 from brjax.core.keys import as_key
 from brjax.numerics import inversion, quadrature, quick_quadrature, trees
 from brjax.numerics.chunks import any_in_batch
+from brjax.numerics.samplers import uniforms
 from brjax.numerics.types import PyTree
 
 _CELLS = 128
 
 
 def random_inputs(density: Density, key: Array, units: int, dtype: DTypeLike) -> Array:
-    """What each unit's draw consumes: a uniform number, or a key."""
+    """What each unit's draw consumes: one or several uniform numbers, or a key."""
     if not density.can_draw:
         raise ValueError(
             "This needs data drawn from the model. "
             "Give `Model` one of `support`, `quantile` or `simulate`."
         )
+    if density.sampler is not None:
+        return uniforms(key, (density.sampler.uniforms, units), dtype).T
     if density.quantile is None and density.simulate is not None:
         return jax.random.split(key, units)
-    return jax.random.uniform(key, (units,), dtype, minval=jnp.finfo(dtype).eps / 4)
+    return uniforms(key, (units,), dtype)
 
 
 def mass(density: Density, eta: Array, y: PyTree, x: PyTree) -> Array:
@@ -71,6 +74,8 @@ def draw_for_expectations(
     density: Density, eta: Array, y: PyTree, x: PyTree, noise: Array
 ) -> tuple[PyTree, Array]:
     """Return a draw by the quickest means that gives the right means of smooth functions."""
+    if density.sampler is not None or y is None:
+        return draw_unit(density, eta, y, x, noise)
     if density.support == "counts" and not (density.quantile or density.simulate):
         return small_count(quick_draw, density, eta, y, x, noise)
     return quick_draw(density, eta, y, x, noise)
@@ -106,6 +111,8 @@ def draw_unit(
     density: Density, eta: Array, y: PyTree, x: PyTree, noise: Array
 ) -> tuple[PyTree, Array]:
     """A response, and whether the density had mass 1. An observed `y` lends its type."""
+    if density.sampler is not None:
+        return density.sampler.draw(noise, eta, x), jnp.ones((), bool)
     if density.quantile is not None:
         return density.quantile(noise, eta, x), jnp.ones((), bool)
     if density.simulate is not None:

@@ -281,10 +281,10 @@ class Gamma(DispersionFamily):
         return -jnp.log(y)
 
     def extras(self, columns: Columns) -> dict[str, Any]:
-        def simulate(key: Array, eta: Eta, x: Columns) -> Array:
-            return self.mean(eta, x) * samplers.gamma(key, self.precision(eta, x))
+        def draw(u: Array, eta: Eta, x: Columns) -> Array:
+            return self.mean(eta, x) * samplers.gamma(u, self.precision(eta, x))
 
-        return {"quick_simulate": simulate}
+        return {"quick_sampler": samplers.Sampler(samplers.FOR_GAMMA, draw)}
 
 
 class InverseGaussian(DispersionFamily):
@@ -297,10 +297,10 @@ class InverseGaussian(DispersionFamily):
         return -1.5 * jnp.log(y)
 
     def extras(self, columns: Columns) -> dict[str, Any]:
-        def simulate(key: Array, eta: Eta, x: Columns) -> Array:
-            return samplers.inverse_gaussian(key, self.mean(eta, x), self.precision(eta, x))
+        def draw(u: Array, eta: Eta, x: Columns) -> Array:
+            return samplers.inverse_gaussian(u, self.mean(eta, x), self.precision(eta, x))
 
-        return {"quick_simulate": simulate}
+        return {"quick_sampler": samplers.Sampler(2, draw)}
 
 
 FAMILIES: dict[str, type[Family]] = {

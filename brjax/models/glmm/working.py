@@ -35,7 +35,7 @@ class Working:
         self._design = likelihood.rows.designs[0].T
         self.count, self._first = self._design.shape[1], int(likelihood.places[0])
         self.variances, self.mode = position[self.count :], marginal.find_mode()
-        self._effects, rows = marginal.at_mode(self.mode)
+        self._effects, rows, _ = marginal.at_mode(self.mode)
         self._weights = likelihood.informations(position, self._effects)[0, 0]
         self._right = rows.scores[0] + self._weights * self._effects[0]  # W (z − Xβ)
 
