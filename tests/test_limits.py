@@ -8,13 +8,13 @@ import pytest
 import brjax
 from brjax import methods, models
 from brjax.frontend.fits.mixed_spec import MixedSpec
-from brjax.latent import terms as layout
+from brjax.latent import terms
 from tests.common import output_of, python
 
 ROWS = np.arange(5000)
 ONES = np.ones((5000, 1))
 LOGIT, PAIRS = models.GLM("binomial"), models.StratifiedGLM("binomial", ROWS // 2)
-CROSSED = [(ROWS // 2, None), ((ROWS + 1) // 2, None)]
+CROSSED = [(np.arange(10_004) // 2, None), (np.arange(1, 10_005) // 2, None)]
 NAMES = [f"x{row}" for row in ROWS]
 SMALL = {"y": ROWS % 2, "x": ROWS % 7, "id": ROWS.astype(str)}
 
@@ -26,8 +26,8 @@ PAST = {
     "limit is 2,000": lambda: brjax.fit(models.Multinomial(40), ROWS[:9], np.ones((9, 60))),
     "limit is 40": lambda: brjax.multinom("y ~ 1", {"y": ROWS % 41}),
     "simulated values": lambda: brjax.fit(LOGIT, ROWS % 2, ONES, method=methods.IBLA(30_000)),
-    "limits are 2,000": lambda: models.LMM(CROSSED),
-    "limits are 500": lambda: models.GLMM("poisson", CROSSED),
+    "limits are 5,000": lambda: models.LMM(CROSSED),
+    "5,002 random effects are linked": lambda: models.GLMM("poisson", CROSSED),
     "at most 500 fixed": lambda: brjax.fit(
         models.GLMM("poisson", [(ROWS[:8] // 2, None)]), ROWS[:8], np.ones((8, 501))
     ),
@@ -84,7 +84,7 @@ def test_the_refusal_states_the_limit(limit):
 def test_a_result_that_was_saved_before_a_limit_opens(monkeypatch):
     data = brjax.datasets.load("dental")
     result = brjax.lmm("distance ~ age + (1 | subject)", data, weights=1 + (data.age == 8))
-    monkeypatch.setattr(layout, "MAX_LEVEL_EFFECTS", 0)
+    monkeypatch.setattr(terms, "MAX_LEVEL_EFFECTS", 0)
     monkeypatch.setattr(MixedSpec, "most_repeats", 0)
     assert pickle.loads(pickle.dumps(result)).params.equals(result.params)
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+from functools import partial
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -12,6 +13,8 @@ import brjax
 from tests.common import ROOT
 
 BUNDLED = ROOT / "brjax/datasets/data", ROOT / "tests/values/data"
+NOT_BUNDLED = {"owls.csv", "soup.csv"}
+"""Their licences do not allow it, so their cases run only with BRJAX_REFERENCE."""
 
 
 def read_cases(folder):
@@ -21,8 +24,12 @@ def read_cases(folder):
 def all_cases():
     """The bundled cases, and those in the folder that BRJAX_REFERENCE names."""
     files = {path.name: path for folder in BUNDLED for path in folder.glob("*.csv")}
-    cases = [(case, files[case["data"]].parent) for case in read_cases(ROOT / "tests/values")]
     if folder := os.environ.get("BRJAX_REFERENCE"):
+        files = {path.name: path for path in (Path(folder) / "data").glob("*.csv")} | files
+    listed = read_cases(ROOT / "tests/values")
+    assert {case["data"] for case in listed} <= files.keys() | NOT_BUNDLED
+    cases = [(case, files[case["data"]].parent) for case in listed if case["data"] in files]
+    if folder:
         bundled = [case for case, _ in cases]
         outside = read_cases(Path(folder) / "reference")
         assert outside, f"no cases in {folder}/reference"
@@ -36,6 +43,7 @@ def all_cases():
 def test_agrees_with_the_peer(case, data):
     frame, rtol = pd.read_csv(data / case["data"]), case["rtol"]
     fit = getattr(brjax, case["model"])
+    fit = partial(fit, case["density"]) if "density" in case else fit
     result = fit(case["formula"], frame, method=case["method"], **case["options"])
 
     assert result.converged

@@ -8,7 +8,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln, ndtri
@@ -58,7 +57,7 @@ class NamedDensity:
     """Whether `p` also holds each row's `"trials"`."""
 
 
-# Counts. Without a `dispersion` they are Poisson, and otherwise their variance is μ + dispersion·μ².
+# Counts are Poisson without a `dispersion`. With one, their variance is μ + dispersion·μ².
 
 
 def _log_count(p: Parameters, y: Array) -> Array:

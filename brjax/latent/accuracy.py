@@ -82,6 +82,11 @@ class Approximation(NamedTuple):
     """In each dimension. One is Laplace's approximation."""
     ladder: Ladder | None = None
     """The numbers among which brjax chooses, if it does."""
+    is_for_draws: bool = False
+    """Whether it serves drawn responses. Their nodes need not follow the mode under derivatives.
+
+    A fit's own must, or its score would not be the gradient of its log-likelihood.
+    """
 
     @property
     def name(self) -> str:
@@ -91,11 +96,6 @@ class Approximation(NamedTuple):
     def is_chosen(self) -> bool:
         """Whether the estimate must be near that of a finer rule."""
         return self.requested is None and self.ladder is not None
-
-    @property
-    def holds_expansion(self) -> bool:
-        """Whether the rule is known to be so accurate that its nodes need not follow the mode."""
-        return self.is_chosen and self.nodes > 1
 
 
 LAPLACE = Approximation("laplace", 1)

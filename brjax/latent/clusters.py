@@ -64,7 +64,7 @@ class Flat(Structure):
 
 
 def flat_marginal(joint: Callable[[Array], Array], zeros: Array, **settings: Any) -> Marginal:
-    """Return the integral of `joint(effects)`. Effects are like `zeros`, with a column a cluster."""
+    """Return the integral of `joint(effects)`. Effects are like `zeros`: a column a cluster."""
     effects, clusters = zeros.shape
     structure = Flat(np.arange(clusters), np.ones(clusters, zeros.dtype), clusters, effects)
     return Marginal(close(joint, zeros), zeros, structure, zeros[:1, :0], **settings)

@@ -198,7 +198,7 @@ class Groups(Effects):
     def marginal_class(self, approximation: Approximation) -> type[Marginal]:
         if self.structure.linked is not None:
             return Marginal if approximation.nodes == 1 else Nested
-        return HeldNodes if approximation.holds_expansion else Marginal
+        return HeldNodes if approximation.is_for_draws else Marginal
 
     def is_accurate(self, approximation: Approximation, marginal: Marginal) -> Array:
         linked, mode = self.structure.linked, marginal.find_mode()
@@ -257,7 +257,7 @@ class Groups(Effects):
 
     def draw(self, key: Array, psi: Array, widens: bool) -> tuple[Array, Array]:
         """Effects that a set has only few of make most of the noise, by their extreme values."""
-        structure, effects = self.structure, [0] * len(self.predictors)
+        structure, effects = self.structure, list[Any]([0] * len(self.predictors))
         log_weights = jnp.zeros(structure.sets, psi.dtype)
         few = [term for term in self.terms if widens and term.levels == structure.sets]
         spread = 1 + _WIDENING / max(1, sum(term.size for term in few)) ** 0.5
@@ -346,7 +346,7 @@ class Process(Effects):
         return nodes * (self.rows + nodes * len(self.structure.gaps))
 
     def marginal_class(self, approximation: Approximation) -> type[Marginal]:
-        if approximation.is_chosen and approximation.nodes < SERIES_LADDER.few:
+        if approximation.is_for_draws and approximation.nodes < SERIES_LADDER.few:
             return HermiteFilter
         return FixedGrid if approximation.requested == "quadrature" else AdaptiveGrid
 

@@ -7,7 +7,6 @@ program runs. A fit can therefore take more of them without compiling again.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -240,9 +239,9 @@ def _listed_sums(source: Source, eta: Array) -> tuple[Sums, Array]:
 
 
 def _draw(source: Source, key: Array, anchor: Array, count: int) -> tuple[PyTree, Array, Array]:
-    assert source.draw is not None
-    draw, keys = partial(source.draw, position=frozen(anchor)), jax.random.split(key, count)
-    return frozen(map_chunks(draw, keys, chunk_size(source.cells // 16)))
+    draw, keys, anchor = source.draw, jax.random.split(key, count), frozen(anchor)
+    assert draw is not None
+    return frozen(map_chunks(lambda key: draw(key, anchor), keys, chunk_size(source.cells // 16)))
 
 
 def _round_sums(source: Source, eta: Array, anchor: Array, key: Array, count: int) -> Sums:

@@ -181,7 +181,7 @@ class Linked(eqx.Module):
         if (entries := self.entries) is None:
             return self.cross(left, right.reshape(len(right), -1, self.width).transpose(1, 0, 2))
         products = jnp.sum(left[:, entries.left] * right[:, entries.right], 0)
-        half = segment_sum(products, entries.cells, np.prod(shape)).reshape(shape)
+        half = segment_sum(products, entries.cells, self.count * self.width**2).reshape(shape)
         squares = segment_sum(jnp.sum(left * right, 0), entries.columns, self.count * self.width)
         diagonal = squares.reshape(self.count, self.width, 1) * jnp.eye(self.width, dtype=bool)
         return half + half.transpose(0, 2, 1) + diagonal

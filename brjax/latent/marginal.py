@@ -182,7 +182,7 @@ class Marginal(eqx.Module):
         def along(axis: Array) -> tuple[Array, ...]:
             return jax.jvp(with_scores, (at,), (axis[:, None] + 0 * frozen(at),), has_aux=True)
 
-        axes = np.eye(len(at), dtype=at.dtype)
+        axes = jnp.eye(len(at), dtype=at.dtype)
         scores, curvatures, values = jax.vmap(along, out_axes=(None, 0, None))(axes)
         return RowDerivatives(values, scores, -curvatures)
 
@@ -197,7 +197,8 @@ class Marginal(eqx.Module):
             steps = structure.newton_step(self.psi, rows, effects, dual, is_far)
             terms = [jnp.sum(step * (rows.scores - dual), 0) for step in (steps[0], move[0])]
             if self.concave:  # slopes alone then judge a move, which spares the logarithms
-                return Newton(steps, *structure.total(jnp.stack(terms)), sets)
+                decrement, slope = structure.total(jnp.stack(terms))
+                return Newton(steps, decrement, slope, sets)
             terms.append(rows.values - jnp.sum(effects * dual, 0) / 2)
             return Newton(steps, *structure.total(jnp.stack(terms)))
 

@@ -137,7 +137,7 @@ class MixedLikelihood(MarginalLikelihood):
         density = self.response.density
         if density.kernel is None:
             return 0.0
-        arrays = rows.predictors(self.split(frozen(position))[0][None]), y, rows.x
+        arrays: Any = rows.predictors(self.split(frozen(position))[0][None]), y, rows.x
         constants = jax.vmap(density.log_density)(*arrays) - jax.vmap(density.kernel)(*arrays)
         return rows.structure.total(constants * rows.structure.present)
 
@@ -216,7 +216,7 @@ class MixedLikelihood(MarginalLikelihood):
             approximation.nodes,
             concave=density.concave and varying == (0,),
             rule=accuracy.chosen_rule if approximation.is_chosen else hermite_rule,
-            holds_expansion=approximation.holds_expansion,
+            holds_expansion=approximation.is_for_draws,
         )
 
     def _traced(self, kernel: Kernel, *arrays: PyTree) -> Rowwise:
@@ -412,7 +412,7 @@ class MixedLikelihood(MarginalLikelihood):
         approximation, ladder = self.approximation, self.effects.ladder
         if ladder is None or approximation.nodes < ladder.few:
             return approximation
-        return Approximation(None, ladder.beside(approximation.nodes), ladder)
+        return Approximation(None, ladder.beside(approximation.nodes), is_for_draws=True)
 
     def _draws_agree(self, position: Array) -> Array | bool:
         """A user's own sampler must give the rows' scores a mean of zero."""

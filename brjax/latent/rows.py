@@ -1,7 +1,7 @@
 """A response's rows, in the order of a structure of effects."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from brjax.numerics import trees
 from brjax.numerics.rowwise import Rowwise
 from brjax.numerics.types import PyTree
 
-Kernel = Callable[[tuple[Array, ...], PyTree, PyTree], Array]
+Kernel = Callable[[Any, PyTree, PyTree], Array]
 """`(η, y, x)` gives one row's log-likelihood."""
 
 
@@ -51,7 +51,7 @@ class Rows(NamedTuple):
         return cls(structure, designs, x)
 
     def predictors(self, coefficients: Array) -> tuple[Array, ...]:
-        """Return the predictors without effects. `coefficients` has one row, or one for each set."""
+        """Return the predictors without effects. `coefficients` has one row, or one a data set."""
         eta, first = [], 0
         for design in self.designs:
             block = coefficients[:, first : (first := first + len(design))]

@@ -49,10 +49,10 @@ class Stationary(Bounded):
         unit: Callable[[Array], Array],
         typical: Array,
     ) -> "Stationary":
-        """The parameters in the `vanishing` places may be zero too. σ² is of the `typical` order."""
+        """The parameters in the `vanishing` places may be zero too. `typical` is σ²'s order."""
         eps, places = float(jnp.finfo(free.dtype).eps), np.append(vanishing, [rho, free.size - 1])
         limit = 1 - eps**0.4
-        lower, upper = np.where(places == rho, [[-limit], [limit]], [[0], [np.inf]]).astype(
+        lower, upper = np.where(places == rho, [[-limit], [limit]], [[0.0], [np.inf]]).astype(
             free.dtype
         )
         gaps = eps**0.75 * jnp.where(places == free.size - 1, typical, 1)

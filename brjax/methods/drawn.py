@@ -41,6 +41,7 @@ def evaluate_with_noise(
     evaluate: Evaluate, likelihood: Likelihood, tolerance: Scalar, position: Array, stage: Stage
 ) -> Evaluation:
     """Return the equation at a position, with the Monte Carlo error of a root there."""
+    assert stage.effort is not None
     batches, geometry = likelihood.batches, likelihood.geometry
     weights = 1 - np.eye(batches + 1, batches, -1, likelihood.dtype) / 2
 

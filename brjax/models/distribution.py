@@ -37,7 +37,7 @@ class Distribution(Regression):
         quantile: `(u, parameters) -> y`.
         simulate: `(key, parameters) -> y`.
         start: Constant starting values of some parameters. The others start where their link is 0.
-        guess: `(y, columns) -> parameters`, rough values for all the rows, to start the others from.
+        guess: `(y, columns) -> parameters`, rough values for all the rows, at which a fit starts.
     """
 
     links: tuple[tuple[str, str], ...] = eqx.field(static=True)

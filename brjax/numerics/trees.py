@@ -29,7 +29,7 @@ def stored(tree: T) -> T:
 
 
 def with_fields(module: T, **fields: Any) -> T:
-    """Return a copy of a frozen module with other values of some fields, whatever its constructor."""
+    """Return a copy of a frozen module with some fields changed, bypassing its constructor."""
     changed = object.__new__(type(module))
     vars(changed).update(vars(module), **fields)
     return changed

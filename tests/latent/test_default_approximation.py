@@ -15,7 +15,7 @@ from scipy.special import expit, logsumexp
 
 import brjax
 from brjax import FitError, Status
-from brjax.latent import held, mixed_likelihood
+from brjax.latent import marginal, mixed_likelihood
 from brjax.models import AR1, GLMM
 from tests.common import flat, poisson_log_density, series_loglik
 
@@ -125,7 +125,7 @@ def test_the_likelihood_stays_exact_where_no_cluster_has_both_outcomes():
 
 
 def test_two_effects_have_the_exact_estimate_when_the_nodes_are_taken_in_turn(rng, monkeypatch):
-    monkeypatch.setattr(held, "CELLS_TOGETHER", 3000)
+    monkeypatch.setattr(marginal, "CELLS_TOGETHER", 3000)
     z = np.column_stack([np.ones(4), np.linspace(-1.5, 1.5, 4)])
     y = 1.0 * (rng.logistic(size=(60, 4)) < 2 * rng.normal(size=(60, 2)) @ z.T - 0.5)
     grid = np.stack(np.meshgrid(*[np.linspace(-6, 6, 61)] * 2), -1).reshape(-1, 2)
@@ -152,10 +152,34 @@ def test_binary_pairs_have_the_exact_estimate():
     assert_allclose([fit.params["Intercept"], *fit.auxiliary], [-2.692, 5.754], atol=2e-3)
 
 
-@pytest.mark.parametrize("terms", ["(1 | g) + (1 | r)", "(1 | school/g)"])
-def test_a_second_grouping_does_not_hide_an_artefact(terms):
-    with pytest.raises(FitError, match=r"artefact.*drop a grouping"):
-        brjax.glmm(f"y ~ x + {terms}", pairs(), family="binomial")
+def test_a_crossed_grouping_without_variance_leaves_the_exact_estimate_of_the_pairs():
+    with pytest.warns(brjax.BrjaxWarning, match="over 'r' is zero"):
+        fit = brjax.glmm("y ~ x + (1 | g) + (1 | r)", pairs(), family="binomial")
+    assert_allclose([fit.params["Intercept"], *fit.auxiliary], [-2.692, 5.754, 0], atol=2e-3)
+    with pytest.raises(FitError, match=r"artefact.*Leave out `approximation`"):
+        brjax.glmm("y ~ x + (1 | g) + (1 | r)", pairs(), family="binomial", approximation="laplace")
+
+
+def test_pairs_within_schools_are_near_the_estimate_by_quadrature_at_both_levels():
+    data, (z, weights) = pairs(), np.polynomial.hermite_e.hermegauss(60)
+    log_weights = np.log(weights / weights.sum())
+
+    def loglik(intercept, slope, between, within):
+        eta = intercept + slope * data.x.to_numpy() + within**0.5 * z[:, None]
+        rows = bernoulli(data.y.to_numpy(), eta + between**0.5 * z[:, None, None])
+        of_pairs = logsumexp(rows.reshape(60, 60, 10, 6, 2).sum(4) + log_weights[:, None, None], 1)
+        return logsumexp(of_pairs.sum(2) + log_weights[:, None], 0).sum()
+
+    fit = brjax.glmm("y ~ x + (1 | school/g)", data, family="binomial")
+    assert distance_from_maximum(loglik, fit.estimate) < 0.1
+    assert fit.llf == pytest.approx(loglik(*flat(fit.estimate.params)), abs=0.02)
+
+
+def test_a_fixed_grid_grows_in_the_array_layer_too():
+    rng = np.random.default_rng(0)
+    y = 1.0 * rng.poisson(np.exp(4 + process(rng, 0.8, 0.5)))
+    fit = brjax.fit(AR1("poisson", TIMES, approximation="quadrature"), y, ONES)
+    assert_allclose(flat(fit.params), [4.177, 0.809, 0.528], atol=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore:.*boundary")

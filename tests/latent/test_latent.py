@@ -203,16 +203,6 @@ def test_counts_are_drawn_by_exact_inversion(mean):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (
-            lambda: GLMM("poisson", [(np.arange(4000) % 601, None), (np.arange(4000) // 3, None)]),
-            "limits are 500",
-        ),
-        (
-            lambda: GLMM(
-                "poisson", [([0, 0, 1, 1], None), ([0, 1, 0, 1], None)], approximation="quadrature"
-            ),
-            "single grouping",
-        ),
         (lambda: AR1("poisson", [1, 2, 2, 3]), "time 2 is duplicated"),
         (lambda: AR1("poisson", [1, 2.5, 3]), "whole numbers"),
         (

@@ -19,7 +19,7 @@ def test_a_process_that_only_alternates_is_one_random_slope():
         return -special.logsumexp(logliks, b=weights / weights.sum())
 
     best = optimize.minimize(deviance, [1, 0.5], method="Nelder-Mead", options={"xatol": 1e-7})
-    with pytest.warns(brjax.BrjaxWarning, match="'ar1:rho' = -1: the process only alternates"):
+    with pytest.warns(brjax.BrjaxWarning, match="'ar1:rho' = -1, so the process only alternates"):
         fit = brjax.glmm(
             "y ~ ar1(t)", pd.DataFrame({"y": ALTERNATING, "t": TIMES}), family="poisson"
         )

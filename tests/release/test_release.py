@@ -136,14 +136,14 @@ def test_released_models_methods_and_estimates_open(release):
         assert method.name_with_options() == resolve(pairs.METHODS[method.name]).name_with_options()
     assert all(type(m) is type(pairs.CASES[name].model) for name, m in stored["models"].items())
     assert stored["test"].kind == "wald"
-    for name in ("Beta", "Cox", "GLM"):
+    for name in ("GLMM", "AR1", "LMM", "Beta", "Cox", "GLM"):
         model, y, x, *_ = pairs.CASES[name]
         found = brjax.fit(stored["models"][name], y, x, method=stored["methods"][0])
         np.testing.assert_allclose(flat(found.params), flat(brjax.fit(model, y, x).params))
     assert flat(stored["estimate"].se) == pytest.approx(flat(found.se))
-    assert stored["models"]["GLMM"].refined(True) is not None
+    assert stored["models"]["GLMM"].draws is None
     # Release 3's series was given its number of draws, which then stays fixed.
-    assert (stored["models"]["AR1"].refined(True) is None) == (release == 3)
+    assert stored["models"]["AR1"].draws == (512 if release == 3 else None)
 
 
 def test_pickles_of_classes_that_have_moved_open():

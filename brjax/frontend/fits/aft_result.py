@@ -253,7 +253,7 @@ class AFTResult(Result):
     def _read_for_curves(self, data: TableLike | None) -> tuple[Inputs, pd.Index]:
         return self._spec.new(data)
 
-    def _in_rows(self, params: PyTree, inputs: Inputs) -> tuple[Lifetime, list[Any]]:
+    def _in_rows(self, params: PyTree, inputs: Inputs) -> tuple[Lifetime, Any]:
         """Return the distribution, and its predictors as columns."""
         model = self._spec.response
         eta = [linear_predictor(params, inputs)[:, None]]

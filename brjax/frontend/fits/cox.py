@@ -136,7 +136,7 @@ class CoxResult(Result):
 
     _kind = "cox"
     _spec_class = CoxSpec
-    _which_for_effects: ClassVar[str] = "linear"
+    _which_for_effects = "linear"
 
     def _mean_from(self, linear: Predictor) -> Predictor:
         return linear._replace(inverse_link=jnp.exp)

@@ -80,7 +80,7 @@ class LMMResult(WithGroupTests):
         return self._predictor("mean")
 
     @property
-    def _row_informations(self) -> tuple[np.ndarray, np.ndarray]:  # type: ignore[override]
+    def _row_informations(self) -> tuple[np.ndarray, np.ndarray]:
         design, precisions = self._spec.design.matrix, self._spec.rows.extras.get("var_weights", 1)
         weights = np.ones(len(design)) * precisions / self.estimate.params["residual"]
         slopes = np.pad(design.T * weights, ((0, len(self.auxiliary)), (0, 0)))

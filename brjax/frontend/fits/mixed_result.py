@@ -52,10 +52,7 @@ class MixedResult(Result):
     """
 
     _spec: MixedSpec
-
-    @property
-    def _which_for_effects(self) -> str:  # type: ignore[override]
-        return "marginal"
+    _which_for_effects = "marginal"
 
     @property
     def auxiliary(self) -> pd.Series:

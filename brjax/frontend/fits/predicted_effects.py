@@ -34,7 +34,7 @@ def modes(model: Mixed, *data: PyTree) -> PyTree:
 
 
 def informations(model: Mixed, *data: PyTree) -> tuple[Array, Array]:
-    """Return minus the slopes of the rows' scores at the mode: in the effects, and the parameters."""
+    """Return minus the slopes of the rows' scores at the mode, in effects and in parameters."""
     likelihood, position, marginal = _at_estimate(model, *data)
     averaged = likelihood.averaged(position, mode := marginal.find_mode())
 

@@ -177,9 +177,9 @@ class DistributionSpec(Spec):
         has_limit = self.named and {"dispersion", "zero", "df"} & self.designs.keys()
         if has_limit and failed.status in (Status.DIVERGED, Status.SINGULAR, Status.STALLED):
             return (
-                f"{failed.message} An estimate for {listing(sorted(has_limit))} is infinite if the data, or "
-                "those of some group, need no such parameter. Then use a density without it, or "
-                "method='mean'."
+                f"{failed.message} An estimate for {listing(sorted(has_limit))} is infinite if the "
+                "data, or those of some group, need no such parameter. Then use a density without "
+                "it, or method='mean'."
             )
         searched = failed.status in (Status.SINGULAR, Status.STALLED)
         return failed.message + " Or try another `start`." * searched

@@ -96,7 +96,7 @@ class Blocks(list[Block]):
         )
 
     def among(self, before: list[Any], own: list[Any], after: list[Any]) -> list[Any]:
-        """Put its parameters among the response's, whose keys sort `before` and `after` "random"."""
+        """Put its parameters between the response's that sort `before` and `after` "random"."""
         return [*before, *own, *after]
 
     def facts(self, parameterisation: str) -> dict[str, str]:

@@ -35,7 +35,7 @@ class MixedFormulas(Formulas):
     """A model's formulas without their random terms, and those terms."""
 
     def __init__(self, texts: Mapping[str, Any], columns: list[str], reserved: list[str]) -> None:
-        self.random, processes, fixed = list[RandomTerm](), list[SeriesTerm](), {}
+        self.random, processes, fixed = list[RandomTerm](), list[SeriesTerm](), dict[str, str]()
         first = next(iter(texts.values()))
         for name, text in texts.items():
             if not isinstance(text, str):

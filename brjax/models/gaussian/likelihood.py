@@ -85,7 +85,9 @@ class _NormalTable(Table):
     def __init__(self, likelihood: LMMLikelihood, units: Units) -> None:
         marginal = self._marginal = likelihood.marginal
         super().__init__(
-            likelihood.space, units, lambda *at: marginal.expected_loglik(*at[:2], at[2][1])
+            likelihood.space,
+            units,
+            lambda at, truth, data: marginal.expected_loglik(at, truth, data[1]),
         )
 
     def matrix(self, terms: Terms) -> Array:

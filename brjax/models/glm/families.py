@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from math import inf
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln, ndtri
@@ -35,6 +36,9 @@ class Family(ABC):
     has_dispersion: ClassVar[bool] = False
     concave_links: ClassVar[tuple[str, ...]] = ()
     """Those under which the log-likelihood is concave in the predictor."""
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_static(cls)  # so that a model which holds one can be passed to `jit`
 
     @property
     def link(self) -> Any:

@@ -90,7 +90,7 @@ class GLMM(_OfFamily):
     ) -> None:
         response, terms = response_of(family, link), make_terms(random)
         effects = Groups.of(terms, [0] * len(terms), parameterisation)
-        super().__init__(response, effects, approximation, nodes, draws)
+        Mixed.__init__(self, response, effects, approximation, nodes, draws)
 
     @property
     def parameterisation(self) -> str:
@@ -103,9 +103,9 @@ class GLMM(_OfFamily):
 class AR1(_OfFamily):
     """A `GLM` with a stationary normal AR(1) process on its linear predictor.
 
-    `y` and `x` are as in `GLM`. The parameters are the GLM's, `"rho"` (the correlation at a distance
-    of 1) and `"var"` (the process's marginal variance). If that is zero, the status is `BOUNDARY`
-    and `"rho"` is NaN.
+    `y` and `x` are as in `GLM`. The parameters are the GLM's, `"rho"` (the correlation at a
+    distance of 1) and `"var"` (the process's marginal variance). If that is zero, the status is
+    `BOUNDARY` and `"rho"` is NaN.
 
     Args:
         family: As in `GLMM`, like `link`.
@@ -131,7 +131,7 @@ class AR1(_OfFamily):
         draws: int | None = None,
     ) -> None:
         response, effects = response_of(family, link), Process(Series.of(times, series), (0,))
-        super().__init__(response, effects, approximation, nodes, draws)
+        Mixed.__init__(self, response, effects, approximation, nodes, draws)
 
     def _stored_effects(self, state: dict[str, Any]) -> Effects:
         return Process(state["_structure"], (0,))
