@@ -46,8 +46,9 @@ def assert_solves(fit, method, loglik, outcomes, observed):
     errors, adjustment = np.sqrt(np.diagonal(exact.inverse)), getattr(exact, method)()
     noise = flat(fit.estimate.mc_se) / errors
     assert noise.max() < 0.05
-    assert np.all(abs(exact.inverse @ (score + adjustment)) / errors < 3 * noise + 0.01)
-    assert np.max(abs(exact.inverse @ adjustment) / errors) > 0.2
+    allowed = (3 * noise + 0.01) * errors
+    assert np.all(abs(exact.inverse @ (score + adjustment)) < allowed)
+    assert np.any(abs(exact.inverse @ score) > 2 * allowed), "the plain estimate would pass"
     assert_allclose(flat(fit.estimate.se), errors, rtol=0.04)
 
 

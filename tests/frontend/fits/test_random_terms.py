@@ -183,8 +183,15 @@ def test_an_interval_for_a_groups_prediction_is_that_of_the_joint_mode():
     p, b = parameters(fit), fit.random_effects["g"].Intercept.to_numpy()
     names = ["x", "0|1", "1|2", "2|3"]
 
-    def slopes(p, b):
-        joint = [by_group(of_grade(p, (b + h)[G])[0]) for h in (-1e-4, 0, 1e-4)]
+    def chances(p, b):
+        return np.diff(cumulative(p[names[1:]], p["x"] * X + b[G]), axis=0)
+
+    def slopes(at, b):
+        """Those of the expected log-likelihood, which lme4's conditional variances also use."""
+        joint = [
+            by_group(np.sum(chances(p, b) * np.log(chances(at, b + h)), 0))
+            for h in (-1e-4, 0, 1e-4)
+        ]
         return (joint[2] - joint[0]) / 2e-4, np.diff(joint, 2, axis=0)[0] / 1e-8
 
     variances = 1 / (1 / p["g:var(Intercept)"] - slopes(p, b)[1])
