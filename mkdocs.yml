@@ -24,6 +24,7 @@ nav:
       - glm.md
       - mixed.md
       - glmm.md
+      - random-terms.md
       - censored.md
       - regressions.md
       - from-r.md

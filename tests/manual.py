@@ -278,6 +278,40 @@ def conditional_odds_ratio(printed, babies):
     shows(printed, maximum(loglik, [1]))
 
 
+def inflated_logliks(t, data, counts, z):
+    """For each data set, site and effect. `t` has the coefficients and then the variance."""
+    eta = t[0] + t[1] * data.grazed.values + t[2] * data.rain.values
+    means, zero = np.exp(eta[:, None] + t[4] ** 0.5 * z), special.expit(t[3])
+    y = counts[..., None]
+    chances = zero * (y == 0) + (1 - zero) * stats.poisson.pmf(y, means)
+    return np.log(chances + 1e-300).reshape(*counts.shape[:-1], 12, 10, -1).sum(-2)
+
+
+@example("docs/random-terms.md")
+def inflated_counts(printed, result, data):
+    """The variance grows about as REML's would, with 12 sites and two coefficients between them."""
+    z, weights = gauss(-7, 7, 14)
+
+    def loglik(t):
+        given = inflated_logliks(t, data, data["count"].values, z)
+        return special.logsumexp(given, -1, weights * stats.norm.pdf(z)).sum()
+
+    theta = flat(result.estimate.params)
+    best = maximum(loglik, theta)
+    shows(printed, loglik(theta), theta[4], rtol=1e-3)
+    assert np.all(abs(theta - best)[:4] < 0.3 * result.bse)
+    assert 1.15 < theta[4] / best[4] < 1.4
+
+
+@example("docs/random-terms.md")
+def counts_at_a_site_and_over_all(printed, result, data):
+    t, z = flat(result.estimate.params), np.linspace(-4, 4, 4001)
+    heights = inflated_logliks(t, data, data["count"].values, z)[3] - z**2 / 2
+    means = special.expit(-t[3]) * np.exp(t[0] + np.array([0, t[1]]))
+    shows(printed, means * np.exp(t[4] / 2))
+    shows(printed, means * np.exp(t[4] ** 0.5 * z[heights.argmax()]), rtol=2e-3)
+
+
 @example("docs/regressions.md")
 def four_regressions(printed, load):
     shows(printed, 1.449670, -0.2955694, -3.111802, -0.1808676, 1 / 20.50508)  # brglm2 and MASS

@@ -49,7 +49,8 @@ NAMES = [(n, p) for n in RELEASES for p in INTERFACES[n] if p.rpartition(".")[2]
 
 @pytest.mark.parametrize(("release", "path"), NAMES)
 def test_a_released_name_takes_its_released_arguments(release, path):
-    owner, _, name = path.rpartition(".")
+    # The members of the results' classes are public, but not the classes' names.
+    owner, _, name = path.replace("SeriesResult", "GLMMResult").rpartition(".")
     owner, released = pkgutil.resolve_name(owner), INTERFACES[release][path]
     if not isinstance(released, list):
         assert hasattr(owner, name) or name in getattr(owner, "__dataclass_fields__", ())

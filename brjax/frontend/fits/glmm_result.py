@@ -37,7 +37,3 @@ class GLMMResult(WithGroupTests):
         model = LMM(random, self.model.parameterisation, var_weights=x.get("var_weights"))
         params["residual"] = params.pop("dispersion")
         return NormalTests(model, self.y - x.get("offset", 0), x["design"], self._method, params)
-
-
-SeriesResult = GLMMResult
-"""The result for `ar1(...)`, which has `plot_process`."""
