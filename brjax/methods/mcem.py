@@ -62,7 +62,8 @@ class MCEM(Method):
 
     Attributes:
         chains: Markov chains, run together.
-        tolerance: The largest Monte Carlo error at which to stop, in standard errors.
+        tolerance: The largest Monte Carlo error at which to stop, in standard errors. The
+            standard errors themselves are found to the same share, as far as `max_draws` allows.
         max_iterations: The most iterations.
         max_draws: The most draws in one iteration.
     """
@@ -132,11 +133,15 @@ class MCEM(Method):
             mc_cov, variances = spread + jnp.outer(gap, gap), jnp.diagonal(cov)
             # The pooled moments describe this position only if they were taken near it.
             near = jnp.all((position - pooled.position) ** 2 < variances / 16)
+            # Louis's information is a difference, and is noisy where most of it is missing.
+            missing = jnp.diagonal(cov @ pooled.missing @ cov) / variances
+            is_steady = jnp.diagonal(spread) * missing / 2 < self.tolerance**2 * variances
+            most = self.max_draws // (self.chains * _DRAWS_IN_BLOCK)
             done = near & jnp.all(jnp.diagonal(mc_cov) < self.tolerance**2 * variances)
+            done &= jnp.all(is_steady) | (state.blocks >= most)
             hidden = ~jnp.any(gap**2 > 9 * jnp.diagonal(spread)) & (
                 pooled.score @ invert_positive(pooled.complete).matrix @ pooled.score < 1
             )
-            most = self.max_draws // (self.chains * _DRAWS_IN_BLOCK)
             blocks = jnp.minimum(state.blocks * jnp.where(hidden & ~done, self._growth, 1), most)
             return _State(
                 position,
