@@ -65,7 +65,7 @@ class Ladder(NamedTuple):
 
 
 CLUSTER_LADDERS = {
-    1: Ladder(7, 25, 150, 1, 9),
+    1: Ladder(7, 25, 150, 1, 13),
     2: Ladder(5, 11, 41, 2, 5),
     3: Ladder(3, 7, 15, 3, 5),
 }

@@ -500,7 +500,7 @@ def _average_information(likelihood: MixedLikelihood, position: Array) -> Array:
     ψ moves the effects Ds, and counts as that move of the predictors.
     """
     position = frozen(position)
-    marginal = frozen(likelihood.marginal(position))
+    marginal = frozen(likelihood.marginal(position).as_laplace())
     structure, mode = cast(Grouped, marginal.structure), marginal.find_mode()
     rows = marginal.expand(mode)
 

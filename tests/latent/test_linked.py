@@ -10,7 +10,7 @@ from brjax.models import GLMM, LMM
 from tests.common import flat
 
 
-@pytest.mark.parametrize("kind", ["reml", "negbin"])
+@pytest.mark.parametrize("kind", ["reml", "laplace", "quadrature"])
 def test_the_way_of_wide_designs_gives_the_dense_estimate(rng, monkeypatch, kind):
     groups = [rng.integers(0, levels, 240) for levels in (40, 12, 8)]
     x = np.column_stack([np.ones(240), rng.normal(size=240)])
@@ -25,7 +25,9 @@ def test_the_way_of_wide_designs_gives_the_dense_estimate(rng, monkeypatch, kind
         if kind == "reml":
             model = LMM(random)
             return model._outer.linked, brjax.fit(model, np.log1p(y), x, method="reml")
-        model = GLMM("negbin", random, approximation="laplace")
+        model = GLMM(
+            "negbin", random, approximation=kind, nodes=5 if kind == "quadrature" else None
+        )
         return model.effects.structure.linked, brjax.fit(model, y, x)
 
     dense, expected = fit()
