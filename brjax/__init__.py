@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from brjax.frontend.fits.categorical import multinom, ordinal
     from brjax.frontend.fits.cox import cox
     from brjax.frontend.fits.dispersed import betareg, negbin
+    from brjax.frontend.fits.gee import gee
     from brjax.frontend.fits.glm import glm
     from brjax.frontend.fits.glm_separation import separation
     from brjax.frontend.fits.glmm import glmm
@@ -63,6 +64,7 @@ __all__ = [
     "fit",
     "fit_many",
     "focus",
+    "gee",
     "glm",
     "glmm",
     "grid",
@@ -85,7 +87,7 @@ __all__ = [
 _LAZY = {
     **{
         name: f"brjax.frontend.fits.{name}"
-        for name in ("aft", "cox", "glm", "glmm", "heckit", "lmm", "meta", "regress", "scan")
+        for name in ("aft", "cox", "gee", "glm", "glmm", "heckit", "lmm", "meta", "regress", "scan")
     },
     "betareg": "brjax.frontend.fits.dispersed",
     "negbin": "brjax.frontend.fits.dispersed",

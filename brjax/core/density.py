@@ -26,6 +26,7 @@ RANGE_SLACK = 1e-4
 """How far a built-in model's response may lie outside its range, for finite differences."""
 EXPECTED_INFORMATION = "expected information"
 OBSERVED_INFORMATION = "observed information"
+EQUATION_COVARIANCES = ("hc3", "sandwich", "model")
 
 
 class Agreement(Enum):
@@ -75,6 +76,13 @@ class Density:
     loglik: Callable[[Array, PyTree, PyTree], Array] | None = None
     psi: Callable[[Array, PyTree, PyTree], Array] | None = None
     """An estimating function, one component for each predictor, used in place of the score."""
+    mean: Callable[[Array, PyTree], PyTree] | None = None
+    """`(η, x)` gives the mean response, if `psi` is linear in y. Expectations are values there."""
+    by_set: Callable[[Array], Array] = jnp.sum
+    """It sums an entry for each predictor. A unit that holds several independent sets of rows has
+    a sum for each set."""
+    covariance: str = "sandwich"
+    """The kind that a root of `psi` reports: one of `EQUATION_COVARIANCES`."""
     support: str | tuple[float, ...] | None = None
     atoms: tuple[float, ...] = ()
     """The responses with a point mass, beside a continuous `support`."""
@@ -145,12 +153,14 @@ class Density:
     def covariance_name(self) -> str:
         """That of maximum likelihood, or of the root of estimating equations."""
         if self.psi is not None:
-            return "sandwich"
+            return self.covariance
         return EXPECTED_INFORMATION if self.reports_expected else OBSERVED_INFORMATION
 
     @property
     def adjusted_covariance_name(self) -> str:
         """That of an estimator that uses expectations."""
+        if self.psi is not None:
+            return self.covariance
         observed = self.convention is Convention.OBSERVED
         return OBSERVED_INFORMATION if observed else EXPECTED_INFORMATION
 

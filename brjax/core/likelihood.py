@@ -222,7 +222,7 @@ class Likelihood:
 
     @cached_property
     def rule(self) -> Rule | None:
-        return rule_of(self.density, self.searches_for_mass)
+        return None if self.density.psi else rule_of(self.density, self.searches_for_mass)
 
     @property
     def is_monte_carlo(self) -> bool:
@@ -269,6 +269,10 @@ class Likelihood:
     def row_scores(self, position: Array) -> RowScores | None:
         """If the rows are not the units, but still have a sandwich."""
         return None
+
+    def findings(self, position: Array) -> dict[str, Array]:
+        """Return what an estimate's `diagnostics` tell of the model beside its parameters."""
+        return {}
 
     # Checks
 
@@ -319,6 +323,21 @@ class Likelihood:
             reason = f"{subject} needs a log-likelihood, and estimating equations have none."
             raise Refusal(reason, "irbm")
 
+    def require_expected_information(self, subject: str) -> None:
+        """Estimating equations have one only if they give the response's mean."""
+        if self.density.psi is not None and self.density.mean is None:
+            raise Refusal(
+                f"{subject} needs a log-likelihood, and estimating equations have none. If they "
+                "are linear in the response, give them its `mean`.",
+                "irbm",
+            )
+
+    def require_mean_adjustment(self, subject: str) -> None:
+        """Equations need only the response's mean for it, and a likelihood its distribution."""
+        self.require_expected_information(subject)
+        if self.density.psi is None:
+            self.require_sampling_distribution(subject)
+
     def require_sampling_distribution(self, subject: str) -> None:
         """For the bias of an estimator, which a partial likelihood does not determine."""
         self.require_log_likelihood(subject)
@@ -352,9 +371,9 @@ class Likelihood:
         solves = (density.loglik or density.psi) is not None
         empirical = passes(self.require_independent_units) and self.independent_units > 1
         accepts = {
-            "mean": corrects,
+            "mean": corrects or density.mean is not None,
             "median": corrects,
-            "jeffreys": expects,
+            "jeffreys": expects or density.mean is not None,
             "irbm": solves and empirical and passes(self.geometry.require_dense, ""),
             "ib": self.can_draw,
             "penalised": density.loglik is not None,

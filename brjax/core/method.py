@@ -212,7 +212,8 @@ class Method(Options):
 
     def publish_fit(self, likelihood: Likelihood, fit: Fit, *remedies: str) -> Estimate:
         """`remedies` are the caller's own."""
-        estimate = likelihood.geometry.report(fit)
+        diagnostics = (fit.diagnostics or {}) | likelihood.findings(fit.position)
+        estimate = likelihood.geometry.report(fit._replace(diagnostics=diagnostics))
         loglik, _ = isolate_failure(
             lambda: (self._loglik(likelihood, fit.position), estimate.converged), itemgetter(1)
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, TypeAlias, cast
 
 import equinox as eqx
@@ -14,13 +15,21 @@ from jax.typing import DTypeLike
 from numpy.typing import ArrayLike
 
 from brjax.core import limits, offered
-from brjax.core.density import CONTINUOUS, NOISE_LIMIT, SUPPORTS, Density, is_whole
+from brjax.core.density import (
+    CONTINUOUS,
+    EQUATION_COVARIANCES,
+    NOISE_LIMIT,
+    SUPPORTS,
+    Density,
+    is_whole,
+)
 from brjax.core.expectations import normal
 from brjax.core.geometry.base import Geometry
 from brjax.core.geometry.bounds import Bound, Bounds, read_bounds, within
 from brjax.core.keys import as_key, checked_sampler
 from brjax.core.likelihood import Likelihood
 from brjax.core.messages.mistakes import guarded, returning_number
+from brjax.core.messages.phrases import check_choice
 from brjax.core.method import Method
 from brjax.core.options import check_count
 from brjax.core.point import Point
@@ -408,22 +417,56 @@ class EstimatingEquations(UnitModel):
     """An M-estimator: the root of Σ psi(theta, y, x) over independent units.
 
     `method="ml"` gives the plain root, and `"irbm"` and `"erbm"` reduce its bias.
-    Covariances are sandwiches.
 
     Args:
         psi: `(theta, y, x) -> equations`, a pytree with as many numbers as `theta`.
         simulate: `(key, theta, x) -> y`, for the methods that draw data.
+        mean: `(theta, x) -> y`, the mean of a unit's response. It says that `psi` is linear in
+            `y`, and the equations then take `"mean"`, `"correction"` and `"jeffreys"` too. The
+            last needs a `psi` with the sign and the scale of a score, as a quasi-score has.
+        covariance: With j = −Σ∇psi, which is taken at the `mean` if there is one: `"sandwich"`;
+            its small-sample form `"hc3"`, from one-step fits that each leave out a unit; or
+            `"model"`, which is j⁻¹.
     """
 
     psi: Callable[..., PyTree]
     simulate: Callable[..., PyTree] | None
+    mean: Callable[..., PyTree] | None = eqx.field(default=None, kw_only=True)
+    covariance: str = eqx.field(static=True, default="sandwich", kw_only=True)
 
     def __init__(
-        self, psi: Callable[..., PyTree], *, simulate: Callable[..., PyTree] | None = None
+        self,
+        psi: Callable[..., PyTree],
+        *,
+        simulate: Callable[..., PyTree] | None = None,
+        mean: Callable[..., PyTree] | None = None,
+        covariance: str = "sandwich",
     ) -> None:
-        self.psi = as_function("psi", psi)
+        check_choice("covariance", covariance, EQUATION_COVARIANCES)
+        self.psi, self.covariance = as_function("psi", psi), covariance
         self.simulate = simulate and as_function("simulate", simulate)
+        self.mean = mean and as_function("mean", mean)
         self.support = None
+
+    def _bind(
+        self, y: PyTree, x: PyTree, init: PyTree, weights: Array | None, count: int
+    ) -> Likelihood:
+        if self.mean is None or y is None:
+            return super()._bind(y, x, init, weights, count)
+        y = jax.tree.map(lambda leaf: jnp.asarray(leaf, working_precision(y, x, init)), y)
+        likelihood = super()._bind(y, x, init, weights, count)
+        assert likelihood.density.mean is not None
+        means = jax.eval_shape(
+            jax.vmap(likelihood.density.mean, (None, 0), axis_size=count), likelihood.start(), x
+        )
+        shapes = [jax.tree.map(lambda leaf: leaf.shape[1:], tree) for tree in (means, y)]
+        if shapes[0] != shapes[1]:
+            raise ValueError(
+                f"`mean` must return a unit's response, of shape {shapes[1]}, not {shapes[0]}."
+            )
+        return likelihood.with_density(
+            has_assumed_form=partial(_is_linear_in_response, likelihood.density)
+        )
 
     def density_in(self, unravel: Callable[[Array], PyTree]) -> Density:
         given = as_written(guarded("psi", self.psi, "theta", "y", "x"), (0,))
@@ -438,9 +481,28 @@ class EstimatingEquations(UnitModel):
             return values.astype(eta.dtype)
 
         simulate = self.simulate and checked_sampler("simulate", self.simulate)
+        mean = self.mean and as_written(guarded("mean", self.mean, "theta", "x"), (0,))
         return Density(
-            psi=psi, simulate=simulate and (lambda key, eta, x: simulate(key, unravel(eta), x))
+            psi=psi,
+            mean=mean and (lambda eta, x: mean(unravel(eta), x)),
+            covariance=self.covariance,
+            simulate=simulate and (lambda key, eta, x: simulate(key, unravel(eta), x)),
         )
+
+
+def _is_linear_in_response(density: Density, eta: Array, y: PyTree, x: PyTree) -> Array:
+    """Tell whether ψ is zero at the mean, and grows in proportion on the way from there to y."""
+    psi, mean = cast(Any, density.psi), cast(Any, density.mean)(eta, x)
+
+    def between(share: Array) -> Array:
+        return psi(eta, jax.tree.map(lambda a, b: a + share * (b - a), mean, y), x)
+
+    shares = jnp.array([0, 0.3, 1], eta.dtype)
+    values = jax.vmap(between)(shares)
+    # The slope in y times its size bounds the rounding error, where a residual is all but zero.
+    _, size = jax.jvp(lambda y: psi(eta, y, x), (y,), (y,))
+    slack = jnp.finfo(eta.dtype).eps ** 0.4 * (abs(values).max() + abs(size).max())
+    return ~jnp.any(abs(values - shares[:, None] * values[-1]) > slack)
 
 
 class BuiltInModel(AbstractModel):

@@ -1,7 +1,7 @@
 """The derivatives of a likelihood at one position, each worked out when first asked for."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import equinox as eqx
@@ -14,9 +14,11 @@ from jaxtyping import Float
 from brjax.core.density import Convention, Steering
 from brjax.core.expectations.table import Table
 from brjax.core.likelihood import Likelihood
-from brjax.core.spaces.sums import Observed
+from brjax.core.messages.advice import Refusal
+from brjax.core.spaces.sums import Observed, Unit, along
 from brjax.numerics import arrow, linalg, trees
 from brjax.numerics.arrow import Matrix
+from brjax.numerics.chunks import chunk_size, map_chunks
 from brjax.numerics.types import PyTree
 
 
@@ -26,6 +28,10 @@ class Point:
     `order` is the highest order of the derivatives of K that will be asked for. Monte Carlo
     expectations use draws made at `anchor`, which defaults to the position.
     """
+
+    def __new__(cls, likelihood: Likelihood, *arguments: Any, **options: Any) -> "Point":
+        """Estimating equations have their own informations and covariances."""
+        return super().__new__(cls if likelihood.density.psi is None else EquationPoint)
 
     def __init__(
         self,
@@ -83,8 +89,6 @@ class Point:
 
     @cached_property
     def inverse_observed(self) -> Any:
-        if self.likelihood.density.psi is not None:
-            return linalg.invert(self.observed_information)
         return arrow.invert_positive(self.observed_information).matrix
 
     @cached_property
@@ -150,10 +154,8 @@ class Point:
 
     @cached_property
     def covariance(self) -> Any:
-        """That of the maximum-likelihood estimator, or of the root of estimating equations."""
+        """That of the maximum-likelihood estimator."""
         density = self.likelihood.density
-        if density.psi is not None:
-            return self.sandwich
         if density.reports_expected and not self._may_report_observed:
             return self.inverse_expected.matrix
         observed = self.geometry.covariance(self.position, self.observed_information, self.score)
@@ -192,6 +194,106 @@ class Point:
         if self.likelihood.density.steers_by_expectation(least):
             return self.inverse_expected.matrix, jnp.ones((), bool)
         return self.newton_metric
+
+
+class EquationPoint(Point):
+    """A point of estimating equations Σψ = 0, in which ψ takes the place of the score.
+
+    Write j = −Σ∇ψ and e = Σψψᵀ. If ψ is linear in the response, the expectation of any of its
+    derivatives is that derivative at the response's mean. Where the model gives that mean, j is
+    the expected one. Otherwise the "expected" information is the observed.
+    """
+
+    @cached_property
+    def inverse_observed(self) -> Array:
+        return linalg.invert(self.observed_information)
+
+    @cached_property
+    def expected(self) -> Table:
+        raise Refusal(
+            "This method needs a log-likelihood, and estimating equations have none.", "irbm"
+        )
+
+    @cached_property
+    def expected_information(self) -> Array:
+        return self.observed.matrix(information_of_equations)
+
+    @cached_property
+    def inverse_expected(self) -> linalg.Inverse:
+        if self.likelihood.density.steering is Steering.EXPECTED:
+            return linalg.invert_positive(self.expected_information)
+        return linalg.invert_general(self.expected_information)[0]
+
+    @cached_property
+    def mean_adjustment(self) -> Array:
+        """A_t = −Σ (∇ψ_t − E∇ψ_t)ᵀ j⁻¹ψ − ½ tr(j⁻¹ e j⁻ᵀ E Σ∇∇ψ_t), from Touloumis (2026)."""
+
+        def centred_slope(unit: Unit, t: Array, r: Array, s: Array) -> Array:
+            return (unit.score(t, r) - unit.at_mean().score(t, r)) * unit.score(s)
+
+        def curvature(unit: Unit, t: Array, r: Array, s: Array) -> Array:
+            return unit.at_mean().score(t, r, s)
+
+        slope = self.observed.contract(centred_slope, self.inverse_expected.matrix)
+        return -slope - self.observed.contract(curvature, self._expected_sandwich) / 2
+
+    def log_determinant_slope(self, inverse: Matrix) -> Array:
+        def change(unit: Unit, t: Array, s: Array, r: Array) -> Array:
+            def entry(eta: Array) -> Array:
+                return information_of_equations(unit._replace(eta=eta), r, s)
+
+            return along(entry, [t])(unit.eta)
+
+        return self.observed.contract(change, inverse) + self._nan_unless_definite
+
+    @cached_property
+    def covariance(self) -> Array:
+        """That of the equations' root, of the kind that the model asks for."""
+        kind = self.likelihood.density.covariance
+        if kind == "model":
+            return self.inverse_expected.matrix + self._nan_unless_definite
+        return self._expected_sandwich if kind == "sandwich" else self._jackknife
+
+    def reported(self, inverse_expected: Any) -> Array:
+        return self.covariance
+
+    @cached_property
+    def _expected_sandwich(self) -> Array:
+        inverse = self.inverse_expected.matrix
+        return inverse @ self.score_products @ inverse.T
+
+    @property
+    def _jackknife(self) -> Array:
+        """The sum of squares of the one-step fits that each leave out a unit, (j − jᵢ)⁻¹ψᵢ.
+
+        For GEE this is the covariance of Mancl and DeRouen (2001). It is NaN if a unit alone
+        determines a parameter.
+        """
+        sums, inverse = self.observed, self.inverse_expected.matrix
+        axes = jnp.eye(len(inverse), dtype=inverse.dtype)
+
+        def along_each_row(terms: Callable[..., Array], *others: Array) -> Array:
+            return jax.vmap(lambda row: sums.by_set(terms, row, *others))(inverse)
+
+        chunk = chunk_size(trees.size(sums.units.data) * len(axes) // 16)
+        leverages = map_chunks(partial(along_each_row, information_of_equations), axes, chunk).T
+        growth, log_determinants = jax.vmap(linalg.invert_general)(axes - leverages)[0]
+        moves = jnp.sum(growth * along_each_row(Unit.score).T[:, None], 2)
+        is_alone = ~(log_determinants > 0.64 * jnp.log(jnp.finfo(axes.dtype).eps))
+        if (weights := sums.units.weights) is not None:
+            moves, is_alone = jnp.where(weights[:, None] > 0, moves, 0), is_alone & (weights > 0)
+        return jnp.where(is_alone.any(), jnp.nan, sums.units.weigh(moves.T) @ moves)
+
+    @property
+    def _nan_unless_definite(self) -> Array:
+        """Only a positive definite j is an information, with the sign of a likelihood's."""
+        information = self.expected_information
+        return 0 * linalg.invert_positive(information + information.T).matrix[0, 0]
+
+
+def information_of_equations(unit: Unit, r: Array, s: Array) -> Array:
+    """Return a unit's part of j: minus the slope of ψ_r along s, at the mean if that is known."""
+    return -unit.at_mean().score(r, s)
 
 
 class SeenPoint(eqx.Module):

@@ -31,6 +31,7 @@ _RESULTS = {
     "categorical": "categorical.CategoricalResult",
     "cox": "cox.CoxResult",
     "dispersed": "dispersed.DispersedResult",
+    "gee": "gee_result.GEEResult",
     "glm": "glm_result.GLMResult",
     "glmm": "glmm_result.GLMMResult",
     "heckit": "heckit_result.HeckitResult",

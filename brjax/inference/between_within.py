@@ -18,7 +18,7 @@ def degrees_of_freedom(
         raise ValueError("kind='between_within' needs nested groupings. Use kind='bootstrap'.")
     lengths = np.linalg.norm(design, axis=0)
     tested = orth((contrasts / lengths).T)
-    spans = [np.eye(len(lengths)), *(_within(design / lengths, codes) for codes in groupings)]
+    spans = [np.eye(len(lengths)), *(within_groups(design / lengths, codes) for codes in groupings)]
     ranks = [*(span.shape[1] for span in spans), 0]
     levels = [0, *(codes.max() + 1 for codes in groupings), rows]
     finest = max(k for k, span in enumerate(spans) if np.allclose(span @ span.T @ tested, tested))
@@ -47,7 +47,7 @@ def _is_nested(coarse: np.ndarray, fine: np.ndarray) -> bool:
     return len(np.unique(fine * (coarse.max() + 1) + coarse)) == fine.max() + 1
 
 
-def _within(design: np.ndarray, codes: np.ndarray) -> np.ndarray:
+def within_groups(design: np.ndarray, codes: np.ndarray) -> np.ndarray:
     """A basis of the combinations of coefficients that differences within groups can estimate."""
     firsts = np.unique(codes, return_index=True)[1]
     return _row_space(design - design[firsts[codes]])

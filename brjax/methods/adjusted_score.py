@@ -241,6 +241,8 @@ class AdjustedScore(ScoreMethod):
             return partial(self._evaluate_in_stages, likelihood)
         if likelihood.density.psi is None:
             return super()._equation(likelihood, start)
+        if likelihood.density.steering is Steering.EXPECTED:
+            return lambda position, _: self._evaluate_quasi_score(Point(likelihood, position))
         scale = jnp.diagonal(Point(likelihood, start).score_products)
         scale = jax.lax.stop_gradient(jnp.where(scale > 0, scale, 1))
         return lambda position, _: self._evaluate_equations(Point(likelihood, position), scale)
@@ -295,6 +297,14 @@ class AdjustedScore(ScoreMethod):
             and likelihood.has_cheap_expectations
         )
 
+    def _evaluate_quasi_score(self, point: Point) -> Evaluation:
+        """Equations whose expected slope is an information take Fisher's steps, as a score does."""
+        score, inverse = (
+            point.score + self.adjust_at(point).adjustment,
+            point.inverse_expected.matrix,
+        )
+        return evaluation(score, arrow.apply(inverse, score), arrow.variances(inverse))
+
     def _evaluate_equations(self, point: Point, scale: Array) -> Evaluation:
         """With no objective to climb, descend the equations' sum of squares on a fixed scale."""
         residual = point.score + self.adjust_at(point).adjustment
@@ -309,7 +319,6 @@ class AdjustedScore(ScoreMethod):
             -jnp.sum(residual**2 / scale) / 2,
             residual=residual,
             size=jnp.sqrt(jnp.sum(step**2 / variance)),
-            extras=point.sandwich,
         )
 
     def _solve(self, likelihood: Likelihood, start: Array) -> Fit:

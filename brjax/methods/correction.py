@@ -84,7 +84,7 @@ class Correction(ExplicitMethod):
     _removes_mean_bias: ClassVar[bool] = True
 
     def _implicit(self, likelihood: Likelihood) -> AdjustedScore:
-        likelihood.require_sampling_distribution(self.name_in_messages)
+        likelihood.require_mean_adjustment(self.name_in_messages)
         return Mean()
 
     def _inverse_information(self, point: Point) -> Array:

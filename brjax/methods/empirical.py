@@ -20,8 +20,8 @@ class IRBM(FromMaximum):
 
     Solves Σψ + A = 0, with j = −Σ∇ψ, e = Σψψᵀ and
     A_t = −Σ (∇ψ_t)ᵀ j⁻¹ ψ − ½ tr(j⁻¹ e j⁻ᵀ Σ∇∇ψ_t). For a likelihood, ψ is the score and the
-    estimate maximises ℓ − ½ tr(j⁻¹e). The covariance is j⁻¹ for a likelihood and the sandwich
-    for estimating equations.
+    estimate maximises ℓ − ½ tr(j⁻¹e). The covariance is j⁻¹ for a likelihood, and for
+    estimating equations that of their plain root.
     """
 
     name: ClassVar[str] = "irbm"
@@ -45,12 +45,13 @@ class IRBM(FromMaximum):
         return True
 
     def name_covariance(self, likelihood: Likelihood) -> str:
-        return OBSERVED_INFORMATION if likelihood.density.psi is None else "sandwich"
+        density = likelihood.density
+        return OBSERVED_INFORMATION if density.psi is None else density.covariance
 
     def _metric(self, point: Point) -> Metric:
         has_likelihood = point.likelihood.density.psi is None
         return Metric(
-            point.inverse_observed if has_likelihood else point.sandwich, point.inverse_observed
+            point.inverse_observed if has_likelihood else point.covariance, point.inverse_observed
         )
 
 

@@ -38,7 +38,7 @@ class Jeffreys(AdjustedScore):
         return self.power * (point.log_determinant_slope(point.inverse_expected.matrix) - on_scale)
 
     def prepare_likelihood(self, likelihood: Likelihood) -> Likelihood:
-        likelihood.require_log_likelihood(self.name_in_messages)
+        likelihood.require_expected_information(self.name_in_messages)
         return likelihood
 
     def _report(self, likelihood: Likelihood, fit: Fit) -> Fit:

@@ -32,6 +32,9 @@ class Mean(FromMaximum):
     | `"observed_step"` | j i⁻¹ times the expected A | Firth (1993) |
 
     The covariance is j⁻¹ for the two variants that invert j, and i⁻¹ otherwise.
+
+    `EstimatingEquations` that give the response's `mean` have the adjustment of Touloumis (2026),
+    which does not rest on the response's variance.
     """
 
     name: ClassVar[str] = "mean"
@@ -59,7 +62,7 @@ class Mean(FromMaximum):
         return 0 if self.information == "doubly_observed" else 3
 
     def _is_empirical(self, likelihood: Likelihood) -> bool:
-        return self.information == "doubly_observed"
+        return self.information == "doubly_observed" or super()._is_empirical(likelihood)
 
     def name_covariance(self, likelihood: Likelihood) -> str:
         if self.information in ("observed", "doubly_observed"):
@@ -75,7 +78,9 @@ class Mean(FromMaximum):
         return self.name if self.information == "expected" else self.information
 
     def prepare_likelihood(self, likelihood: Likelihood) -> Likelihood:
-        likelihood.require_sampling_distribution(self.name_in_messages)
+        likelihood.require_mean_adjustment(self.name_in_messages)
+        if self.information != "expected":
+            likelihood.require_log_likelihood(f"information={self.information!r}")
         return likelihood
 
     def shared_form(self) -> MeanOrMedian | None:

@@ -221,6 +221,20 @@ class ParameterSpace(Directional):
         return self.to_reported(position)
 
 
+class SharedDesign(ParameterSpace):
+    """All the rows are one unit, whose predictors are the rows' own: η = Xθ."""
+
+    def __init__(
+        self, design: Float[Array, "p rows"], basis: Array, inverse: Array, status: Array
+    ) -> None:
+        """`design` is in working coordinates, and has a row for each."""
+        self._design, self.basis, self.inverse_basis, self.status = design, basis, inverse, status
+        self.size = self.width = self.predictor_count = len(basis)
+
+    def predictors(self, position: Array) -> Array:
+        return position @ self._design
+
+
 class WorkingSpace(ParameterSpace):
     """The density takes the working coordinates themselves; the basis is only for reporting."""
 

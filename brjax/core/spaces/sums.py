@@ -31,8 +31,13 @@ class Unit(NamedTuple):
         """ℓ_t, or an estimating function's component t, differentiated along `others`."""
         psi, y, x = self.density.psi, self.y, self.x
         if psi is not None:
-            return along(lambda eta: jnp.sum(psi(eta, y, x) * t), others)(self.eta)
+            return along(lambda eta: self.density.by_set(psi(eta, y, x) * t), others)(self.eta)
         return along(lambda eta: self.density.objective(eta, y, x), (t, *others))(self.eta)
+
+    def at_mean(self) -> "Unit":
+        """Return the unit with its mean as its response, or as it is if the model gives no mean."""
+        mean = self.density.mean
+        return self if mean is None else self._replace(y=mean(self.eta, self.x))
 
 
 def along(function: Callable[[Array], Array], directions: Sequence[Array]) -> Callable[..., Array]:
@@ -74,7 +79,19 @@ class Observed(Sums[Form]):
         self.density, self.space, self.units, self._position = density, space, units, position
 
     def form(self, terms: Callable[..., Array]) -> tuple[Form, Units]:
-        return lambda eta, datum, *axes: terms(Unit(self.density, eta, *datum), *axes), self.units
+        def of_unit(eta: Array, datum: PyTree, *directions: Array) -> Array:
+            values = terms(Unit(self.density, eta, *datum), *directions)
+            return values.sum() if values.ndim else values
+
+        return of_unit, self.units
+
+    def by_set(self, terms: Callable[..., Array], *directions: Array) -> Float[Array, "sets"]:
+        """Return the terms for each independent set of rows, without any weights."""
+
+        def of_unit(eta: Array, datum: PyTree, *moves: Array) -> Array:
+            return terms(Unit(self.density, eta, *datum), *moves)
+
+        return self.space.each(of_unit, self.units, *map(self.space.predictors, directions)).ravel()
 
     def objective(self) -> Float[Array, ""]:
         return self._total(self.units.eta)

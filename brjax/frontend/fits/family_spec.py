@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from brjax.frontend.reading import response
+from brjax.frontend.reading.columns import Labels
 from brjax.frontend.reading.design import Design
 from brjax.frontend.reading.formula import Formula
 from brjax.frontend.results import residuals
@@ -34,6 +35,9 @@ def check_extras(model: GLM, given: dict[str, Any], success: Hashable) -> dict[s
 
 class FamilySpec(Spec):
     """Reads the response, the design and a family's own columns, such as the trials."""
+
+    is_quasi = False
+    """Whether only the family's mean and variance are assumed, so that counts need not be whole."""
 
     def _glm(self) -> GLM:
         return GLM(self.call["family"], self.call["link"])
@@ -91,12 +95,24 @@ class FamilySpec(Spec):
 
     def _read_response(self, formula: Formula, trials: np.ndarray | None) -> np.ndarray:
         name, family = self.response_name, self.glm.family
-        if family == "binomial" and trials is None:
+        is_binary = family == "binomial" and trials is None
+        if is_binary and self.is_quasi and self.call["success"] is None:
+            is_binary = isinstance(response.read(formula, self.rows.columns), Labels)
+        if is_binary:
             y, self.success = response.binary(
                 formula, self.rows.columns, self.call["success"], _OTHER_CODINGS
             )
             return y
         y = response.numbers(formula, self.rows.columns)
+        if self.is_quasi:
+            most, requirement = np.inf, "it cannot be negative"
+            if family == "binomial":
+                most, requirement = (
+                    1 if trials is None else trials,
+                    "it lies between 0 and `trials`, or 1",
+                )
+            response.check_range(name, y, (y >= 0) & (y <= most), requirement)
+            return y
         if family == "binomial":
             allowed = response.is_count(y) & (np.round(y) <= trials)
             response.check_range(name, y, allowed, "successes are whole numbers up to `trials`")

@@ -11,6 +11,7 @@ from brjax.frontend.fits.strata_result import StrataResult
 from brjax.frontend.reading.user_data import ColumnLike, TableLike
 from brjax.frontend.results.result import Result
 from brjax.models import GLM
+from brjax.models.glm.families import QUASI_FAMILIES
 
 
 def glm(
@@ -63,8 +64,8 @@ def glm(
         ValueError: The arguments or the data are at fault; the message names the column.
         FitError: The method has no estimate for these data.
     """
-    is_quasi = isinstance(family, str) and family in quasi.FAMILIES
-    model = GLM(quasi.FAMILIES[family] if is_quasi else family, link)
+    is_quasi = isinstance(family, str) and family in QUASI_FAMILIES
+    model = GLM(QUASI_FAMILIES[family] if is_quasi else family, link)
     given = {"trials": trials, "offset": offset, "weights": weights, "var_weights": var_weights}
     extras = check_extras(model, given, success) | {"sampling_weights": sampling_weights}
     options = {"family": model.family, "link": model.link, "success": success}

@@ -97,13 +97,17 @@ def _named(names: list[str], limits: np.ndarray) -> str:
     )
 
 
-def describe(data: FamilySpec, separation: Separation) -> str:
+def describe(
+    data: FamilySpec,
+    separation: Separation,
+    estimates: str = "maximum-likelihood",
+    remedy: str = "Use method='mean' or method='median' for finite estimates.",
+) -> str:
     kind = "Complete" if separation.rows.all() else "Quasi-complete"
     return (
         f"{kind} separation: {separation.rows.sum()} row(s) of {data.response_name!r} are "
-        "predicted perfectly, so maximum-likelihood estimates are infinite "
-        f"({_named(data.design.names, separation.limits)}). "
-        "Use method='mean' or method='median' for finite estimates."
+        f"predicted perfectly, so {estimates} estimates are infinite "
+        f"({_named(data.design.names, separation.limits)}). {remedy}"
     )
 
 

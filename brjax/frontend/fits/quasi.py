@@ -12,14 +12,10 @@ from brjax.core.estimates.estimate import Estimate
 from brjax.frontend import fitting
 from brjax.frontend.fits.glm_result import GLMResult
 from brjax.frontend.fits.glm_spec import GLMSpec
-from brjax.frontend.reading import response
-from brjax.frontend.reading.columns import Labels
-from brjax.frontend.reading.formula import Formula
 from brjax.frontend.spec import too_few_rows
 from brjax.inference.profile import NoFit, solve_decreasing
 from brjax.numerics.settings import float64
 
-FAMILIES = {"quasibinomial": "binomial", "quasipoisson": "poisson"}
 _LOG_RANGE = 25.0
 """Of the dispersions that are tried."""
 
@@ -30,6 +26,8 @@ class QuasiSpec(GLMSpec):
     The quasi-score is that family's over φ. So an adjustment that comes from the model's variance
     is that of a fit with the weights 1/φ, where φ is Pearson's estimate at that same fit.
     """
+
+    is_quasi = True
 
     def build(self) -> None:
         if self.method.count_copies() or not self.method.shares_sandwich:
@@ -79,20 +77,6 @@ class QuasiSpec(GLMSpec):
             mean = np.asarray(self.mean(self.design.matrix @ estimate.params["beta"] + self.offset))
         squares = np.nansum(self.frequencies * self.fitted_rows(mean).residuals("pearson") ** 2)
         return float(squares / (self.frequencies.sum() - len(self.design.names)))
-
-    def _read_response(self, formula: Formula, trials: np.ndarray | None) -> np.ndarray:
-        """Numbers need not be whole."""
-        values, binomial = response.read(formula, self.rows.columns), self.glm.family == "binomial"
-        labelled = isinstance(values, Labels) or self.call["success"] is not None
-        if binomial and trials is None and labelled:
-            return super()._read_response(formula, trials)
-        y = response.numbers(formula, self.rows.columns)
-        most = np.inf if not binomial else 1 if trials is None else trials
-        requirement = (
-            "it lies between 0 and `trials`, or 1" if binomial else "it cannot be negative"
-        )
-        response.check_range(self.response_name, y, (y >= 0) & (y <= most), requirement)
-        return y
 
 
 class QuasiResult(GLMResult):

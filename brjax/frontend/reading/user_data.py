@@ -67,6 +67,14 @@ class UserData:
             return self._replaced[name]
         return self._read(self.names.index(name))
 
+    def name_of(self, value: ColumnLike, argument: str) -> str:
+        """Return the name of an argument's column. A vector becomes a column of this table."""
+        if isinstance(value, str):
+            return self.column(value).name
+        self.names = [*self.names, name := f"<{argument}>"]
+        self.replace(name, self.vector(value, argument))
+        return name
+
     def replace(self, name: str, column: pd.Series) -> None:
         """From now on, give these values for the column. The user's data stay as they are."""
         self._replaced[name] = column

@@ -105,6 +105,8 @@ def _row(result: WithTests, test: HypothesisTest) -> dict[str, float]:
 def _check_comparable(smaller: WithTests, larger: WithTests) -> None:
     if not (isinstance(smaller, WithTests) and isinstance(larger, WithTests)):
         raise TypeError("`compare` takes two results of formula functions such as `glm`.")
+    for result in (smaller, larger):
+        result._require_likelihood("likelihood to compare")
     one, other = smaller._spec, larger._spec
     if len(one.rows) != len(other.rows) or smaller.nobs != larger.nobs:
         raise ValueError(

@@ -104,6 +104,9 @@ class FittedModel:
         if not self.converged:
             raise FitError(f"{subject} needs finite estimates. Refit with method='mean' first.")
 
+    def _require_likelihood(self, subject: str) -> None:
+        """Refuse, for a model that has nothing like a likelihood."""
+
     def _require_generative(self) -> None:
         """Refuse, for a model that does not say how its responses are distributed."""
 

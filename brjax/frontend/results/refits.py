@@ -18,6 +18,7 @@ class WithRefits(WithCovariance):
 
     def _restrictor(self, kind: str) -> Restrictor:
         """For a score test or a likelihood ratio, by the method that goes with this fit."""
+        self._require_likelihood("profile likelihood")
         self._covariance(None)  # a robust one that does not exist is refused before any fit
         y, x, weights = self._arrays()
         method = self._method.equation_for_test(kind, self.model) or self._plain_likelihood()

@@ -97,7 +97,7 @@ def covariance(result: FittedModel, kind: str) -> np.ndarray:
         terms = terms * np.sqrt(cluster_factor(result))
     meat = terms.T @ terms
     for own in units if parts.model_meat is not None else ():
-        if (unknown := _without_spread(own / np.sqrt(result._dispersion))).any():
+        if (unknown := without_spread(own / np.sqrt(result._dispersion))).any():
             known, model = np.eye(len(root)) - unknown, root.T @ parts.model_meat @ root
             meat = known @ meat @ known + result._dispersion * unknown @ model @ unknown
     return outer @ meat @ outer.T
@@ -131,7 +131,7 @@ def _checked_parts(result: FittedModel, kind: str, sampling: np.ndarray) -> _Par
     return parts._replace(scores=parts.scores[firsts], left_out=parts.left_out[: len(rows)])
 
 
-def _without_spread(scores: np.ndarray) -> np.ndarray:
+def without_spread(scores: np.ndarray) -> np.ndarray:
     """The projection on the directions in which the scores all vanish or all have one sign."""
     variances, axes = np.linalg.eigh(scores.T @ scores)
     white = scores @ (axes[:, variances > _NO_SPREAD] / np.sqrt(variances[variances > _NO_SPREAD]))

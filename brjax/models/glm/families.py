@@ -314,3 +314,5 @@ FAMILIES: dict[str, type[Family]] = {
     "gamma": Gamma,
     "inverse_gaussian": InverseGaussian,
 }
+QUASI_FAMILIES = {"quasibinomial": "binomial", "quasipoisson": "poisson"}
+"""Each has the mean and the variance function of a plain family, and a free dispersion."""
