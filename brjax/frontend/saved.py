@@ -44,6 +44,7 @@ _RESULTS = {
     "own": "own.OwnResult",
     "quasi": "quasi.QuasiResult",
     "regress": "regress.DistributionResult",
+    "repeated": "repeated.RepeatedResult",
     "strata": "strata_result.StrataResult",
 }
 

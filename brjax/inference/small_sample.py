@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from brjax.core.spaces.sums import along
 from brjax.models.gaussian.likelihood import LMMLikelihood
 from brjax.numerics.cone import pack, semidefinite_factor
 from brjax.numerics.linalg import invert_positive
@@ -40,22 +41,26 @@ class Sensitivity(NamedTuple):
 
 
 def kenward_roger_sensitivity(likelihood: LMMLikelihood, position: Array) -> Sensitivity:
-    """In the variances and covariances, in which V is linear.
+    """With V linearised, so that the result is the same however V is parameterised.
 
     Kenward and Roger's (1997) sums of P and Q matrices are then the second derivatives of Φ, and
     the restricted information is minus half the Hessian of log det V + log det XᵀV⁻¹X.
     """
+    linear = likelihood.marginal.linearised(position)
     beta, psi = jnp.split(position, [likelihood.marginal.cone.first])
 
     def both(psi: Array) -> tuple[Array, Array]:
         at = jnp.append(beta, psi)
-        log_determinant, gram = likelihood.marginal.products(at, likelihood.moments)
+        log_determinant, gram = linear.products(at, likelihood.moments)
         inverse = invert_positive(gram[:-1, :-1])
         return log_determinant + inverse.log_determinant, inverse.matrix
 
-    (_, cov), (_, slopes), (hessian, curvature) = _with_two_derivatives(both, psi)
+    def curvature(axis: Array, column: Array) -> Array:
+        return along(lambda at: both(at)[1], [axis, column])(psi)
+
+    cov, slopes, hessian = _with_derivatives(both, psi)
     spread = invert_positive(-hessian / 2).matrix
-    adjusted = cov - jnp.sum(curvature * spread, (2, 3))
+    adjusted = cov - jax.vmap(curvature)(jnp.eye(len(psi), dtype=psi.dtype), spread).sum(0)
     return Sensitivity(cov, slopes, spread, adjusted, _basis(likelihood))
 
 
@@ -63,20 +68,18 @@ def satterthwaite_sensitivity(
     likelihood: LMMLikelihood, position: Array, restricted: bool
 ) -> Sensitivity:
     """In Cholesky factors, where the maximum is a stationary point even on the boundary."""
-    cone, unit = likelihood.marginal.cone, position[-1]
-    factors = [
-        semidefinite_factor(cone_matrix / unit)
-        for cone_matrix in cone.matrices(cone.snap(position))
-    ]
+    cone, sizes = likelihood.marginal.cone, likelihood.marginal.residual_sizes(position)
+    unit, matrices = cone.unit(position), cone.matrices(cone.snap(position)) if cone.sizes else []
+    factors = [semidefinite_factor(matrix / unit) for matrix in matrices]
     entries = [factor[np.tril_indices(len(factor))] for factor in factors]
-    flat, unravel = ravel_pytree((entries, jnp.ones(1, position.dtype)))
+    flat, unravel = ravel_pytree((entries, position[cone.span.stop :] / sizes))
 
     def both(flat: Array) -> tuple[Array, Array]:
         entries, residual = unravel(flat)
         lower = [
             f.at[np.tril_indices(len(f))].set(e) for f, e in zip(factors, entries, strict=True)
         ]
-        psi = unit * jnp.concatenate([*(pack(factor @ factor.T) for factor in lower), residual])
+        psi = jnp.concatenate([*(unit * pack(f @ f.T) for f in lower), sizes * residual])
         log_determinant, gram = likelihood.marginal.products(
             position.at[cone.first :].set(psi), likelihood.moments
         )
@@ -84,20 +87,20 @@ def satterthwaite_sensitivity(
         squares = gram[-1, -1] - gram[-1, :-1] @ cov @ gram[-1, :-1]
         return (log_determinant + squares + restricted * log_information) / 2, cov
 
-    (_, cov), (_, slopes), (hessian, _) = _with_two_derivatives(both, flat)
+    cov, slopes, hessian = _with_derivatives(both, flat)
     spread = jnp.linalg.pinv(hessian, rtol=1e-13, hermitian=True)
     return Sensitivity(cov, slopes, spread, cov, _basis(likelihood))
 
 
-def _with_two_derivatives(function: Callable[[Array], Any], at: Array) -> tuple[Any, Any, Any]:
-    """Return a function's values, first derivatives and second derivatives, from one trace."""
+def _with_derivatives(function: Callable[[Array], Any], at: Array) -> tuple[Array, Array, Array]:
+    """Of a function that gives a number and Φ, return Φ, its slopes and the number's Hessian."""
 
-    def first_order(at: Array) -> tuple[Any, tuple[Any, Any]]:
-        slopes, values = jax.jacfwd(lambda at: (function(at),) * 2, has_aux=True)(at)
-        return slopes, (values, slopes)
+    def first_order(at: Array) -> tuple[tuple[Array, Array], Array]:
+        gradient, cov = jax.grad(function, has_aux=True)(at)
+        return (gradient, cov), cov
 
-    curvatures, (values, slopes) = jax.jacfwd(first_order, has_aux=True)(at)
-    return values, slopes, curvatures
+    (hessian, slopes), cov = jax.jacfwd(first_order, has_aux=True)(at)
+    return cov, slopes, (hessian + hessian.T) / 2
 
 
 def _basis(likelihood: LMMLikelihood) -> Array:

@@ -22,6 +22,9 @@ _LEAST_LEVELS = 18
 MAX_LEVEL_EFFECTS = 20
 MAX_COVARIANCE_PARAMETERS = 256
 
+Random = Sequence[tuple[ArrayLike, ArrayLike | None]]
+"""For each term, its groups and its design, or None for an intercept."""
+
 
 class Term(eqx.Module):
     """One random-effects term: each row's level and covariates."""
@@ -61,14 +64,20 @@ class Term(eqx.Module):
         return jax.ops.segment_sum(weights * jnp.mean(self.design**2, 1), self.codes, self.levels)
 
 
-def make_terms(random: Sequence[tuple[ArrayLike, ArrayLike | None]]) -> tuple[Term, ...]:
+def row_count(random: Random) -> int:
+    """Return the number of rows of the first term, once `random` is seen to be a list of pairs."""
     if not len(random) or any(not isinstance(t, tuple | list) or len(t) != 2 for t in random):
         raise ValueError("`random` must list one or more pairs (groups, design).")
+    return int(np.size(random[0][0]))
+
+
+def make_terms(random: Random) -> tuple[Term, ...]:
+    rows = row_count(random)
     shapes = [np.asarray(design).shape for _, design in random]
     sizes = [shape[1] if len(shape) == 2 else 1 for shape in shapes]
     check_effects({f"`random[{i}]`": [size] for i, size in enumerate(sizes)})
     terms = tuple(_term(*pair, f"`random[{i}]`") for i, pair in enumerate(random))
-    if len({len(term.codes) for term in terms}) > 1:
+    if any(len(term.codes) != rows for term in terms):
         raise ValueError("The terms of `random` have different numbers of rows.")
     groupings: dict[bytes, list[int]] = {}
     for index, term in enumerate(terms):
@@ -117,7 +126,7 @@ def bases(terms: Sequence[Term]) -> tuple[list[Array], list[Array]]:
 
 def draw_normals(key: Array, terms: Sequence[Term], dtype: DTypeLike) -> list[Array]:
     """Return standard normals for each term, with a row for each level."""
-    keys = zip(jax.random.split(key, len(terms)), terms, strict=True)
+    keys = zip(jax.random.split(key, max(len(terms), 1)), terms, strict=False)
     return [jax.random.normal(key, (term.levels, term.size), dtype) for key, term in keys]
 
 

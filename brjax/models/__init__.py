@@ -6,6 +6,7 @@ from brjax.models.distribution import Distribution
 from brjax.models.gaussian.clusters import GaussianClusters
 from brjax.models.gaussian.lmm import LMM
 from brjax.models.gaussian.meta import DerSimonianLaird, Meta
+from brjax.models.gaussian.repeated import RepeatedMeasures
 from brjax.models.gee.model import GEE
 from brjax.models.glm.calibrated import FLAC, FLIC
 from brjax.models.glm.mdypl import MDYPL
@@ -50,6 +51,7 @@ __all__ = [
     "Multinomial",
     "NegativeBinomial",
     "Ordinal",
+    "RepeatedMeasures",
     "Robust",
     "Selection",
     "StratifiedGLM",

@@ -37,6 +37,11 @@ class WithGroupTests(MixedResult):
     def _f_kinds(self) -> tuple[str, ...]:
         return *super()._f_kinds, "between_within"
 
+    @property
+    def _groupings(self) -> list[np.ndarray]:
+        """Each row's level in each distinct grouping."""
+        return list({block.label: block.codes for block in self._spec.random}.values())
+
     def _f_reference(self, kind: str, tested: Hypothesis) -> FReference:
         spec, contrasts = self._spec, tested.matrix[:, : len(self.params)]
         if (tests := self._normal_tests) is not None and kind == "kenward_roger":
@@ -45,8 +50,8 @@ class WithGroupTests(MixedResult):
             return FReference(*self._combinations(tested), 1.0, tests.joint_df(contrasts))
         if spec.formulas.series is not None:
             raise ValueError("A latent process has no between-within df. Use kind='bootstrap'.")
-        design, groupings = spec.design.matrix, {block.label: block.codes for block in spec.random}
-        df = degrees_of_freedom(design, list(groupings.values()), self.nobs, contrasts)
+        design = spec.design.matrix
+        df = degrees_of_freedom(design, self._groupings, self.nobs, contrasts)
         for block in spec.random:
             for variable in (column for column in block.matrix.T if np.ptp(column)):
                 df = min(df, slope_degrees_of_freedom(design, block.codes, variable, contrasts))

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from brjax.core.estimates.estimate import Estimate
+from brjax.frontend.fits import predicted_effects
 from brjax.frontend.fits.group_tests import WithGroupTests
 from brjax.frontend.fits.mixed_spec import MixedSpec
 from brjax.frontend.fits.normal_tests import NormalTests
@@ -33,7 +34,10 @@ class LMMSpec(MixedSpec):
     def parse(cls, call: dict[str, Any], columns: list[str]) -> MixedFormulas:
         formula = super().parse(call, columns)
         if formula.series is not None:
-            raise ValueError("ar1(...) is for `glmm`. It takes a normal response too.")
+            raise ValueError(
+                "ar1(...) is for `glmm`, which takes a normal response too. For correlated "
+                "residuals, give correlation='ar1' with `groups` and `time`."
+            )
         return formula
 
     def build(self) -> None:
@@ -79,16 +83,15 @@ class LMMResult(WithGroupTests):
     def _marginal_predictor(self) -> Predictor:
         return self._predictor("mean")
 
-    @property
-    def _row_informations(self) -> tuple[np.ndarray, np.ndarray]:
+    def _row_informations(self) -> tuple[Any, np.ndarray]:
         design, precisions = self._spec.design.matrix, self._spec.rows.extras.get("var_weights", 1)
         weights = np.ones(len(design)) * precisions / self.estimate.params["residual"]
         slopes = np.pad(design.T * weights, ((0, len(self.auxiliary)), (0, 0)))
-        return weights[None, None], slopes[None]
+        return predicted_effects.of_independent_rows(self._spec, weights[None, None], slopes[None])
 
     @cached_property
     def _effects(self) -> list[np.ndarray]:
-        return self._at_estimate(_random_effects)
+        return self._at_estimate(_random_effects) if self._spec.random else []
 
     @cached_property
     def _normal_tests(self) -> NormalTests:

@@ -117,7 +117,7 @@ class MixedResult(Result):
         `derive`, and takes the predicted effects as known.
         """
         predictor = self._predictor(which)
-        if random and which != "marginal":
+        if random and which != "marginal" and self._spec.random.keys:
             predictor = self._given_effects(predictor, interval is not None)
         return predictions(self, predictor, data, interval, correct)
 
@@ -133,7 +133,7 @@ class MixedResult(Result):
             inputs, index = plain.read(table)
             inputs[RANDOM_EFFECTS] = self._spec.random.in_rows(self._effects, table)
             if has_errors:
-                arguments = self._spec, self.estimate, lambda: self._row_informations, table
+                arguments = self._spec, self.estimate, self._row_informations, table
                 inputs[SLOPES_OF_EFFECTS], covariances = predicted_effects.errors(*arguments)
                 inputs[ERRORS_OF_EFFECTS] = self._variance_of(plain.linear, inputs, covariances)
             return inputs, index
@@ -232,12 +232,14 @@ class MixedResult(Result):
     def _effects(self) -> PyTree:
         return self._at_estimate(predicted_effects.modes)
 
-    @cached_property
-    def _row_informations(self) -> tuple[np.ndarray, np.ndarray]:
-        """Minus the slopes of each row's scores: in its effects, and in all the parameters."""
+    def _row_informations(self) -> tuple[Any, np.ndarray]:
+        """Return minus the slopes of the rows' scores: in their effects, and in all the parameters.
+
+        The first has a sparse matrix for each pair of predictors. Both count the rows' frequencies.
+        """
         values, units = self._at_estimate(predicted_effects.informations), self._spec.units
         firsts = slice(None) if units is None else np.unique(units, return_index=True)[1]
-        return values[0][..., firsts], values[1][..., firsts]
+        return predicted_effects.of_independent_rows(self._spec, *(a[..., firsts] for a in values))
 
     def _at_estimate(self, function: Callable[..., PyTree]) -> PyTree:
         with float64():

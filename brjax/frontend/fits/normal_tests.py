@@ -16,8 +16,8 @@ from brjax.frontend import fitting
 from brjax.frontend.results.hypotheses import FReference
 from brjax.inference import small_sample
 from brjax.methods import ML, REML
-from brjax.models import LMM
 from brjax.models.gaussian.likelihood import LMMLikelihood
+from brjax.models.gaussian.lmm import NormalModel
 from brjax.numerics.settings import float64
 from brjax.numerics.types import PyTree
 
@@ -26,7 +26,7 @@ from brjax.numerics.types import PyTree
 class NormalTests:
     """A linear mixed model with its data, and the estimate that a method gave."""
 
-    model: LMM
+    model: NormalModel
     y: np.ndarray
     x: np.ndarray
     method: Method
@@ -83,7 +83,10 @@ class NormalTests:
 
 
 def _at(
-    model: LMM, function: Callable[..., PyTree], settings: tuple[Hashable, ...], *data: PyTree
+    model: NormalModel,
+    function: Callable[..., PyTree],
+    settings: tuple[Hashable, ...],
+    *data: PyTree,
 ) -> small_sample.Sensitivity:
     likelihood = cast(LMMLikelihood, model.bind(*data))
     return function(likelihood, likelihood.start(), *settings)

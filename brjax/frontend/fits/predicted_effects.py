@@ -46,6 +46,18 @@ def informations(model: Mixed, *data: PyTree) -> tuple[Array, Array]:
     return likelihood.in_given_order(weights), likelihood.in_given_order(-slopes)
 
 
+def of_independent_rows(
+    spec: MixedSpec, weights: np.ndarray, slopes: np.ndarray
+) -> tuple[Any, np.ndarray]:
+    """Return informations as `errors` takes them, if the rows are independent given the effects."""
+    from scipy import sparse
+
+    frequencies = spec.rows.frequencies
+    return [
+        list(map(sparse.diags_array, row)) for row in weights * frequencies
+    ], slopes * frequencies
+
+
 def errors(
     spec: MixedSpec, estimate: Estimate, informations: Callable[[], Any], table: UserData | None
 ) -> tuple[dict[str, np.ndarray], dict[tuple[str, str], np.ndarray]]:
@@ -56,7 +68,7 @@ def errors(
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
-    random, keys, frequencies = spec.random, spec.random.keys, spec.rows.frequencies
+    random, keys = spec.random, spec.random.keys
     fitted, new = (random.standardised(estimate, rows) for rows in (None, table))
     count, effects = new[0].shape
     if count * effects > _MAX_SOLVED_CELLS:
@@ -65,13 +77,9 @@ def errors(
             "fewer rows at a time, or with random=False."
         )
     (weights, slopes), pairs = informations(), list(product(range(len(keys)), repeat=2))
-    gram = sum(
-        fitted[a].T @ sparse.diags_array(frequencies * weights[a, b]) @ fitted[b] for a, b in pairs
-    )
+    gram = sum(fitted[a].T @ weights[a][b] @ fitted[b] for a, b in pairs)
     solve = splu(sparse.csc_array(gram + sparse.eye_array(effects))).solve
-    moves = solve(
-        sum(z.T @ (frequencies * slope).T for z, slope in zip(fitted, slopes, strict=True))
-    )
+    moves = solve(sum(z.T @ slope.T for z, slope in zip(fitted, slopes, strict=True)))
     prior = random.variances(estimate.params, random.designs(table))
     covariances = {(keys[a], keys[b]): (a == b) * prior[keys[a]] for a, b in pairs}
     for part in np.array_split(np.arange(count), 1 + count * effects // _CELLS_TOGETHER):

@@ -106,8 +106,10 @@ class Blocks(list[Block]):
 
     @property
     def lower_bounds(self) -> np.ndarray:
-        pairs = [np.tril_indices(len(block.columns)) for block in self]
-        return np.concatenate([np.where(i == j, 0, -np.inf) for i, j in pairs])
+        pairs = [
+            pair for block in self for pair in np.transpose(np.tril_indices(len(block.columns)))
+        ]
+        return np.array([0 if i == j else -np.inf for i, j in pairs])
 
     def check_identified(self, designs: Mapping[str, Design]) -> None:
         """Refuse what the fixed effects leave no room for, where ML would quietly give zero."""

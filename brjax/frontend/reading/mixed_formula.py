@@ -1,7 +1,7 @@
 """Formulas with random-effects terms such as `(1 + x | g)`."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -34,7 +34,14 @@ class SeriesTerm(NamedTuple):
 class MixedFormulas(Formulas):
     """A model's formulas without their random terms, and those terms."""
 
-    def __init__(self, texts: Mapping[str, Any], columns: list[str], reserved: list[str]) -> None:
+    def __init__(
+        self,
+        texts: Mapping[str, Any],
+        columns: list[str],
+        reserved: list[str],
+        visits: Sequence[str] = (),
+    ) -> None:
+        """`visits` are the columns of correlated residuals, which need no random term."""
         self.random, processes, fixed = list[RandomTerm](), list[SeriesTerm](), dict[str, str]()
         first = next(iter(texts.values()))
         for name, text in texts.items():
@@ -56,13 +63,15 @@ class MixedFormulas(Formulas):
             fixed[name] = f"{''.join(left)} ~ {' '.join(kept).strip() or '1'}"
         if processes and (self.random or processes[1:]):
             raise ValueError("A formula with ar1(...) can have no other random term.")
-        if not (self.random or processes):
+        if not (self.random or processes or visits):
             raise ValueError(
                 f"The formula {first!r} has no random-effects term such as '+ (1 | group)'."
             )
         self.series = processes[0] if processes else None
         terms: list[RandomTerm | SeriesTerm] = [*self.random, *processes]
-        super().__init__(fixed, columns, reserved, [c for term in terms for c in term.groups])
+        super().__init__(
+            fixed, columns, reserved, [*(c for term in terms for c in term.groups), *visits]
+        )
         slopes, times = [term.effects for term in self.random], [term.time for term in processes]
         as_terms = {*times, *(c for f in slopes for c in set(f.predictors) - f.grouped)}
         others = [c for formula in slopes for c in formula.predictors] + times

@@ -14,7 +14,7 @@ from brjax.core.likelihood import Likelihood, dependent_rows
 from brjax.core.point import Point
 from brjax.core.spaces.base import Units
 from brjax.latent.terms import Term, draw_normals
-from brjax.models.gaussian.marginal import CrossProducts, MarginalNormal
+from brjax.models.gaussian.marginal import NormalRows
 from brjax.numerics import trees
 from brjax.numerics.chunks import chunk_size
 from brjax.numerics.cone import pack
@@ -27,10 +27,10 @@ from brjax.numerics.status import Status, first_failure, require
 class LMMLikelihood(Likelihood):
     """`x` is the whitened design. Its rows, and those of the terms, are multiplied by `roots`."""
 
-    marginal: MarginalNormal
+    marginal: NormalRows
     terms: tuple[Term, ...]
     roots: Array
-    moments: CrossProducts
+    moments: Any
 
     def replace(self, **changes: Any) -> Self:
         if "y" in changes:
@@ -57,7 +57,7 @@ class LMMLikelihood(Likelihood):
 
     def draw(self, key: Array, position: Array) -> tuple[Array, Array]:
         keys, cone = jax.random.split(key), self.marginal.cone
-        noise = jnp.sqrt(position[-1]) * jax.random.normal(keys[0], (self.count,), self.dtype)
+        noise = self.marginal.draw_residuals(keys[0], position, self.count)
         y = self.x @ position[: cone.first] + noise
         normals = draw_normals(keys[1], self.terms, self.dtype)
         y += sum(map(Term.in_rows, self.terms, normals, cone.matrices(position)))
@@ -77,7 +77,7 @@ class LMMLikelihood(Likelihood):
 
 
 class _NormalTable(Table):
-    """V is linear in its parameters, so their information is minus half the Hessian of log det V.
+    """The information of V's parameters is minus half the Hessian of log det V, if V is linearised.
 
     The general way gives the same, at several times the cost.
     """
@@ -94,10 +94,13 @@ class _NormalTable(Table):
         if terms != {"r|s": 1}:
             return super().matrix(terms)
         beta, psi = jnp.split(self.units.eta, [self._marginal.cone.first])
-        moments = trees.take(self.units.data[1], 0)
+        moments, linear = (
+            trees.take(self.units.data[1], 0),
+            self._marginal.linearised(self.units.eta),
+        )
 
         def products(psi: Array) -> tuple[Array, Array]:
-            return self._marginal.products(jnp.append(beta, psi), moments)
+            return linear.products(jnp.append(beta, psi), moments)
 
         curvature, gram = jax.jacfwd(jax.grad(products, has_aux=True), has_aux=True)(psi)
         return block_diag(gram[:-1, :-1], -(curvature + curvature.T) / 4)
@@ -138,21 +141,21 @@ def restriction(point: Point) -> tuple[Array, Array]:
 
 
 def precisions(likelihood: LMMLikelihood, position: Array) -> list[Array]:
-    return [term.precisions(1 / position[-1]) for term in likelihood.terms]
+    return [
+        term.precisions(1 / likelihood.marginal.cone.unit(position)) for term in likelihood.terms
+    ]
 
 
 def find_start(likelihood: Likelihood) -> Array:
     """Least squares, with its residual variance shared out."""
     assert isinstance(likelihood, LMMLikelihood)
-    moments, inner, rows = likelihood.moments, likelihood.marginal.inner, likelihood.marginal.rows
-    total = jnp.sum((likelihood.y * likelihood.roots - likelihood.x @ moments.origin) ** 2) / rows
-    within = moments.within[-1, -1] / jnp.maximum(
-        rows - inner.counts.sum() * inner.factors.shape[1], 1
-    )
-    residual = jnp.where(within > 1e-10 * total, jnp.minimum(within, 0.9 * total), total / 2)
-    share = (total - residual) * rows / len(likelihood.terms)
+    moments, marginal, terms = likelihood.moments, likelihood.marginal, likelihood.terms
+    residuals = likelihood.y * likelihood.roots - likelihood.x @ moments.origin
+    total = jnp.sum(residuals**2) / marginal.rows
+    of_residuals, variance = marginal.start_residual(moments, total)
+    left = (total - variance) * marginal.rows
     covariances = [
-        pack(jnp.eye(term.size, dtype=total.dtype)) * share / term.effects
-        for term in likelihood.terms
+        pack(jnp.eye(term.size, dtype=total.dtype)) * (left / len(terms)) / term.effects
+        for term in terms
     ]
-    return jnp.concatenate([moments.origin, *covariances, residual[None]])
+    return jnp.concatenate([moments.origin, *covariances, of_residuals])

@@ -31,9 +31,70 @@ class CrossProducts(NamedTuple):
     """ZᵀW less the part along Q, for the outer terms."""
 
 
+class NormalRows:
+    """Normal rows with the mean Xβ and a covariance V, of which only a few products are needed.
+
+    A position holds the coefficients, each random term's packed covariance, and then the residuals'
+    parameters. *Moments* are what a subclass keeps of W = [X, y − X origin].
+    """
+
+    cone: Cone
+    is_wide = False
+    """Whether many random effects must be factorised together."""
+
+    @property
+    def rows(self) -> Any:
+        """How many there are, without any padding."""
+        raise NotImplementedError
+
+    def cross_products(self, design: Array, others: Array) -> Any:
+        """Return the moments of the design beside any other columns, with an origin of zero."""
+        raise NotImplementedError
+
+    def products(self, position: Array, moments: Any) -> tuple[Array, Array]:
+        """Return log det V and WᵀV⁻¹W."""
+        raise NotImplementedError
+
+    def _with_trace(
+        self, position: Array, truth: Array, moments: Any
+    ) -> tuple[Array, Array, Array]:
+        """Return the `products`, and the trace of V⁻¹ times the true V up to a constant."""
+        raise NotImplementedError
+
+    def linearised(self, position: Array) -> "NormalRows":
+        """Return the rows whose V is linear in the position, and touches this one's here."""
+        raise NotImplementedError
+
+    def residual_sizes(self, position: Array) -> Array:
+        """Return the order of size of each of the residuals' parameters."""
+        raise NotImplementedError
+
+    def draw_residuals(self, key: Array, position: Array, count: int) -> Array:
+        raise NotImplementedError
+
+    def start_residual(self, moments: Any, total: Array) -> tuple[Array, Array]:
+        """Return the residuals' parameters and their variance, given the rows' total variance."""
+        raise NotImplementedError
+
+    def summarise(self, design: Array, y: Array) -> Any:
+        """`design` has orthogonal columns of mean square 1."""
+        origin = jax.lax.stop_gradient(y @ design / len(y))
+        return self.cross_products(design, (y - design @ origin)[:, None])._replace(origin=origin)
+
+    def loglik(self, position: Array, moments: Any, _: object = None) -> Array:
+        log_determinant, gram = self.products(position, moments)
+        contrast = jnp.append(moments.origin - position[: self.cone.first], 1)
+        return -(log_determinant + _square(gram, contrast)) / 2 - self.rows * HALF_LOG_2PI
+
+    def expected_loglik(self, position: Array, truth: Array, moments: Any) -> Array:
+        log_determinant, gram, trace = self._with_trace(position, truth, moments)
+        shift = (truth - position)[: self.cone.first]
+        return -(log_determinant + trace + _square(gram[:-1, :-1], shift)) / 2
+
+
 @dataclass(frozen=True)
-class MarginalNormal:
-    """A position holds the coefficients, each term's packed covariance and then σ²."""
+class MarginalNormal(NormalRows):
+    """Its residuals are independent, and their one parameter is the variance σ²."""
 
     inner: Inner
     outer: Outer | None
@@ -50,13 +111,26 @@ class MarginalNormal:
         small = levels * (size * (self.cone.first + 1)) ** 2 <= _POOLED_ELEMENTS
         return self.outer is None and 2 * patterns * size <= levels and small
 
-    def summarise(self, design: Array, y: Array) -> CrossProducts:
-        """`design` has orthogonal columns of mean square 1."""
-        origin = jax.lax.stop_gradient(y @ design / len(y))
-        return self.cross_products(design, (y - design @ origin)[:, None])._replace(origin=origin)
+    @property
+    def is_wide(self) -> bool:  # type: ignore[override]
+        return self.outer is not None and self.outer.linked.is_wide
+
+    def linearised(self, position: Array) -> "MarginalNormal":
+        return self
+
+    def residual_sizes(self, position: Array) -> Array:
+        return position[-1:]
+
+    def draw_residuals(self, key: Array, position: Array, count: int) -> Array:
+        return jnp.sqrt(position[-1]) * jax.random.normal(key, (count,), position.dtype)
+
+    def start_residual(self, moments: CrossProducts, total: Array) -> tuple[Array, Array]:
+        effects = self.inner.counts.sum() * self.inner.factors.shape[1]
+        within = moments.within[-1, -1] / jnp.maximum(self.rows - effects, 1)
+        variance = jnp.where(within > 1e-10 * total, jnp.minimum(within, 0.9 * total), total / 2)
+        return variance[None], variance
 
     def cross_products(self, design: Array, others: Array) -> CrossProducts:
-        """Return those of the design beside any other columns, with an origin of zero."""
         inner, outer, origin = self.inner, self.outer, jnp.zeros_like(design[0])
 
         def rotate(columns: Array) -> tuple[Array, Array]:
@@ -86,7 +160,6 @@ class MarginalNormal:
         return CrossProducts(origin, rotated, within, jax.vmap(outer.linked.by_column, 1, 2)(rest))
 
     def products(self, position: Array, moments: CrossProducts) -> tuple[Array, Array]:
-        """log det V and WᵀV⁻¹W."""
         inner, residual, covariances = self.inner, position[-1], self.cone.matrices(position)
         size = inner.factors.shape[1]
         own = block_diag(*(covariances[i] for i in inner.terms))
@@ -115,20 +188,12 @@ class MarginalNormal:
             explained + explained.T
         ) / 2
 
-    def loglik(
-        self, position: Array, moments: CrossProducts, _: CrossProducts | None = None
-    ) -> Array:
-        log_determinant, gram = self.products(position, moments)
-        contrast = jnp.append(moments.origin - position[: self.cone.first], 1)
-        return -(log_determinant + _square(gram, contrast)) / 2 - self.rows * HALF_LOG_2PI
-
-    def expected_loglik(self, position: Array, truth: Array, moments: CrossProducts) -> Array:
+    def _with_trace(
+        self, position: Array, truth: Array, moments: Any
+    ) -> tuple[Array, Array, Array]:
         # V is linear in the position, so tr(V⁻¹V₀) is the slope of log det V towards the truth.
-        (log_determinant, gram), (trace, _) = jax.jvp(
-            lambda at: self.products(at, moments), (position,), (truth,)
-        )
-        shift = (truth - position)[: self.cone.first]
-        return -(log_determinant + trace + _square(gram[:-1, :-1], shift)) / 2
+        products, (trace, _) = jax.jvp(lambda at: self.products(at, moments), (position,), (truth,))
+        return *products, trace
 
 
 def _square(matrix: Array, vector: Array) -> Array:
