@@ -45,6 +45,8 @@ class Method(Options):
     _removes_mean_bias: ClassVar[bool] = False
     shares_sandwich: ClassVar[bool] = True
     """Whether it is so near a root of the score that the score's sandwich is its covariance."""
+    profiles_nuisance: ClassVar[bool] = False
+    """Whether it adjusts only the interest, and leaves the rest at their maximum given that."""
     _uses_score: ClassVar[bool] = True
     """Whether an error in the log-likelihood's gradient would move the estimate."""
 

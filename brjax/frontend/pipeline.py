@@ -37,7 +37,7 @@ def read(
     method, table = resolve(method), UserData.of(data)
     if extras.get("sampling_weights") is not None and covariance == "model":
         covariance = "sandwich"
-    check_request(covariance, groups is not None, method, kind.has_sandwich)
+    check_request(covariance, groups is not None, method, kind.covariances)
     extras = {**extras, _CLUSTERS: groups}
     extras = {key: value for key, value in extras.items() if value is not None}
     first, *_ = formulas

@@ -39,7 +39,8 @@ class Spec:
     """Otherwise there are none, or `y` and `x` have the rows repeated."""
     most_repeats: ClassVar[int] = MAX_REPEATS
     """How many rows that may add."""
-    has_sandwich: ClassVar[bool] = True
+    covariances: ClassVar[tuple[str, ...]] = ("model", "sandwich", "hc3", "cluster")
+    """The kinds that are valid for the model."""
     units: np.ndarray | None = None
     """The row that each entry of `y` comes from, if rows are repeated or left out."""
     predicts_from: tuple[str, ...] = ("offset",)

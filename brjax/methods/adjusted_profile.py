@@ -88,6 +88,7 @@ class AdjustedProfile(Method):
     """
 
     name: ClassVar[str] = "adjusted_profile"
+    profiles_nuisance: ClassVar[bool] = True
     replicates: int = eqx.field(static=True, default=2000)
     interest: tuple[str | int, ...] | None = eqx.field(default=None, converter=as_interest)
     tolerance: float | None = options.tolerance()

@@ -88,6 +88,8 @@ class _AlongProfile(AdjustedScore):
 class ModifiedLikelihood(ScoreMethod):
     """Maximises the profile likelihood plus a modification. Its curvature gives the covariance."""
 
+    profiles_nuisance: ClassVar[bool] = True
+
     def _partition(self, likelihood: Likelihood) -> Partition:
         raise NotImplementedError
 

@@ -128,6 +128,19 @@ def apply(inverse: Any, vector: Array) -> Array:
     return inverse @ vector if isinstance(inverse, ArrowInverse) else jnp.sum(inverse * vector, 1)
 
 
+def corner(inverse: Any) -> Array:
+    """Return the part of an inverse that belongs to the leading parameters."""
+    return inverse.corner if isinstance(inverse, ArrowInverse) else inverse
+
+
+def paths(inverse: Any) -> Array:
+    """Return, in rows, each leading parameter's axis with the strata's moves that go with it."""
+    identity = jnp.eye(len(corner(inverse)), dtype=corner(inverse).dtype)
+    if not isinstance(inverse, ArrowInverse):
+        return identity
+    return jnp.hstack([identity, -inverse.slopes.reshape(-1, len(identity)).T])
+
+
 def variances(inverse: Any) -> Array:
     """Return the diagonal of an inverse information, dense or not."""
     return inverse.diagonal() if isinstance(inverse, ArrowInverse) else linalg.diagonal_of(inverse)

@@ -12,6 +12,7 @@ from jax import Array
 from brjax.core.geometry.base import Geometry
 from brjax.core.messages.advice import Refusal
 from brjax.core.spaces.base import Directional, Form, Units
+from brjax.numerics import arrow
 from brjax.numerics.arrow import Arrow, ArrowInverse
 
 
@@ -83,14 +84,14 @@ class StrataSpace(Directional):
         return Arrow(found.corner, found.side, top, found.blocks)
 
     def contract(self, form: Form, units: Units, matrix: Any) -> Array:
-        paths, own = self._paths(matrix), self._axes(units)[self.shared :]
+        paths, own = arrow.paths(matrix), self._axes(units)[self.shared :]
         local = jnp.pad(matrix.blocks.reshape(-1, len(own)).T, ((0, 0), (self.shared, 0)))
         pairs = (jnp.vstack([paths, own]), jnp.vstack([matrix.corner @ paths, local]))
         return self._map(lambda pair: self._first_slot(form, units, *pair), pairs, units).sum(0)
 
     def own_cubes(self, form: Form, units: Units, cov: Any) -> Array:
         # A stratum's column is a shared path, plus a move within that stratum alone.
-        paths, count = self._paths(cov), self.shared
+        paths, count = arrow.paths(cov), self.shared
         pairs = jnp.indices((count, count)).reshape(2, -1).T
         shared = self._map(lambda i: paths @ self._first_slot(form, units, *paths[i]), pairs, units)
 
@@ -122,10 +123,6 @@ class StrataSpace(Directional):
     def _along(self, form: Form, units: Units, axes: Array) -> tuple[Array, Array]:
         columns = self._map(lambda s: self._first_slot(form, units, s), axes, units)
         return jax.vmap(self._split, 0, -1)(columns)
-
-    def _paths(self, inverse: ArrowInverse) -> Array:
-        identity = jnp.eye(self.shared, dtype=inverse.corner.dtype)
-        return jnp.hstack([identity, -inverse.slopes.reshape(-1, self.shared).T])
 
 
 @dataclass(frozen=True)

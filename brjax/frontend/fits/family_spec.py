@@ -105,12 +105,11 @@ class FamilySpec(Spec):
             return y
         y = response.numbers(formula, self.rows.columns)
         if self.is_quasi:
-            most, requirement = np.inf, "it cannot be negative"
-            if family == "binomial":
-                most, requirement = (
-                    1 if trials is None else trials,
-                    "it lies between 0 and `trials`, or 1",
-                )
+            is_share = family == "binomial"
+            most = np.inf if not is_share else 1 if trials is None else trials
+            requirement = (
+                "it lies between 0 and `trials`, or 1" if is_share else "it cannot be negative"
+            )
             response.check_range(name, y, (y >= 0) & (y <= most), requirement)
             return y
         if family == "binomial":

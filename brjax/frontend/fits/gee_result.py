@@ -75,14 +75,14 @@ class GEEResult(Result):
     def profile(self, name: str) -> NoReturn:
         _refuse("profile")
 
-    def study(self, **options: Any) -> "Study":  # type: ignore[override]
+    def study(self, **options: Any) -> "Study":
         """A simulation study on this design. It needs a `generator`, as in `brjax.study`."""
         if options.get("generator") is None:
             raise ValueError("A GEE gives no distribution to draw from, so give a `generator`.")
         return super().study(**options)
 
     @property
-    def cov_type(self) -> str:  # type: ignore[override]
+    def cov_type(self) -> str:
         """What the standard errors come from: `"hc3"`, `"sandwich"` or `"model"`."""
         return self._covariance_kind
 

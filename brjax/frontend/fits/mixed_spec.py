@@ -24,7 +24,7 @@ class MixedSpec(Spec):
 
     takes_weights: ClassVar[bool] = False
     most_repeats: ClassVar[int] = 2**22
-    has_sandwich: ClassVar[bool] = False
+    covariances: ClassVar[tuple[str, ...]] = ("model",)
     random: Any
     """`Blocks` or a `LatentProcess`."""
 

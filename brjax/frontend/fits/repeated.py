@@ -40,7 +40,7 @@ class RepeatedSpec(LMMSpec):
 
     def build(self) -> None:
         super().build()
-        self.columns = VisitColumns(self.call, self.rows, slice(None))
+        self.columns = VisitColumns(self.call, self.rows, np.arange(len(self.rows)))
         self.auxiliary_names = ["residual", "correlation"]
         if self.columns.correlation == "unstructured":
             times = self.columns.time_labels

@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from brjax.core.estimates.corrections import read_kind
 from brjax.core.messages.phrases import check_choice, listing
 from brjax.core.method import Method
 from brjax.core.options import check_alpha
+from brjax.frontend.fits import panel_effects
 from brjax.frontend.fits.glm_result import FamilyResult
 from brjax.frontend.fits.strata_spec import StrataSpec
 from brjax.frontend.reading.blocks import level_index
@@ -57,8 +59,20 @@ class StrataResult(FamilyResult):
             _refuse("correction" if correct else "interval")
         return super().predict(data, which=which)
 
-    def marginal_effects(self, *, alpha: float = 0.05, correct: bool | str = False) -> NoReturn:
-        _refuse("marginal effect")
+    def marginal_effects(self, *, alpha: float = 0.05, correct: bool | str = True) -> pd.DataFrame:
+        """Each variable's effect on the mean, averaged over the rows with their own intercepts.
+
+        Each intercept rests on a few rows, which gives the average a bias that can be larger than
+        its standard error. So by default that bias is removed, as by `correct=True` in a fit with
+        a dummy for each stratum. Strata whose intercepts are infinite count with an effect of zero.
+
+        With `covariance="cluster"` the coefficients have that covariance. The intercepts' own
+        errors and the correction are the model's, since a stratum cannot show its own spread.
+        """
+        check_alpha(alpha)
+        if (kind := read_kind(correct)) == "median":
+            raise ValueError("With `strata`, marginal effects have only correct='mean'.")
+        return panel_effects.marginal_effects(self, alpha, kind is not None)
 
     def exact_study(
         self,
@@ -193,5 +207,5 @@ class StrataResult(FamilyResult):
 def _refuse(subject: str) -> NoReturn:
     raise ValueError(
         f"Each stratum's intercept rests on a few rows, so a prediction has no valid {subject}. "
-        "Use `contrast` or `derive` for the coefficients."
+        "Use `marginal_effects`, or `contrast` or `derive` for the coefficients."
     )

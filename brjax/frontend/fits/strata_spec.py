@@ -27,11 +27,18 @@ class StrataSpec(FamilySpec):
     """`y` and `x` have rows repeated by their weights, and only the strata that are `kept`."""
 
     takes_weights: ClassVar[bool] = False
-    has_sandwich: ClassVar[bool] = False
+    covariances: ClassVar[tuple[str, ...]] = ("model", "cluster")
     way_to_infinity: glm_separation.Limit | None = None
     """Under separation, for the coefficients followed by the intercepts of the kept strata."""
 
     def build(self) -> None:
+        if "sampling_weights" in self.rows.extras:
+            raise ValueError("A model with `strata` takes no `sampling_weights`.")
+        if "clusters" in self.call and self.method.profiles_nuisance:
+            raise ValueError(
+                f"With `strata`, method={self.method.name!r} has its own covariance, not the "
+                "score's sandwich. For covariance='cluster', use method='mean'."
+            )
         super().build()
         call, rows = self.call, self.rows
         self.has_conditional_llf = isinstance(self.method, Conditional)
@@ -77,6 +84,12 @@ class StrataSpec(FamilySpec):
             )
         weights = self.frequencies * self.kept[self.codes]
         check_rank_within(self.design, self.codes, weights, strata_named(self.call["strata"]))
+
+    def size_correction(self, coefficients: float) -> float:
+        """Intercepts of strata that lie within the clusters cost the clusters' totals nothing."""
+        cells = self.codes * (self.call["clusters"].max() + 1) + self.call["clusters"]
+        are_nested = len(np.unique(cells)) == len(self.levels)
+        return super().size_correction(len(self.design.names) + 1 if are_nested else coefficients)
 
     def informative_rows(self) -> tuple[np.ndarray, np.ndarray]:
         used = (self.frequencies > 0) & (self.limits == 0)[self.codes]

@@ -28,7 +28,7 @@ def name_columns(
 class VisitColumns:
     """The `visits` of the fitted rows, with the user's labels for their groups and times."""
 
-    def __init__(self, call: dict[str, Any], rows: Rows, units: np.ndarray | slice) -> None:
+    def __init__(self, call: dict[str, Any], rows: Rows, units: np.ndarray) -> None:
         """`units` are the rows that the model has."""
         self.correlation, self._row_labels = call["correlation"], rows.labels[units]
         self.group_name, self.time_name = call["visits"]["groups"], call["visits"].get("time")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator
 from functools import cache, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +20,15 @@ from brjax.frontend.results.covariances import WithCovariance
 from brjax.frontend.results.derived import warn_if_large
 from brjax.frontend.results.predictions import Inputs, Predictor
 from brjax.frontend.results.references import table_of_estimates
+from brjax.numerics import trees
 from brjax.numerics.settings import float64
 
 _STEP = 1e-5
 _LEVELS_TOGETHER = 32
 Changes = Callable[[Factors], dict[Coded, np.ndarray]]
 """New columns for some of a design's factors."""
+Curvature = Callable[[Callable[[Array], Array], Array], Array]
+"""`(function, flat parameters)` gives what a correction needs of its second derivatives."""
 
 
 def marginal_effects(
@@ -34,15 +38,10 @@ def marginal_effects(
     kind, size = read_kind(correct), len(result._all_params)
     if kind is not None:
         check_size(len(result.params) * len(predictor.columns or [0]), size**2)
-    with float64():
-        effects = dict(_Effects(result, predictor, kind is not None))
-    if not effects:
-        raise ValueError("The formula has no variable, so there is no effect to average.")
-    index = list(effects)
-    if predictor.columns is not None:
-        index = pd.MultiIndex.from_product([index, predictor.columns])
-    found, cov = np.concatenate(list(effects.values())), result._covariance(None)
-    estimates, gradients, hessians = found[:, 0], found[:, 1 : 1 + size], found[:, 1 + size :]
+    index, estimates, gradients, hessians = expansions(
+        result, predictor, _hessian if kind else None
+    )
+    cov = result._covariance(None)
     errors = np.sqrt(np.sum(gradients @ np.where(np.isfinite(cov), cov, 0) * gradients, 1))
     errors[np.any((gradients != 0) & ~np.isfinite(np.diagonal(cov)), 1)] = np.nan
     if kind is not None:
@@ -52,6 +51,25 @@ def marginal_effects(
     return table_of_estimates(estimates, errors, result._references(gradients), alpha, index)
 
 
+def expansions(
+    result: WithCovariance, predictor: Predictor, curvature: Curvature | None
+) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray]:
+    """Return the effects' labels, values, gradients and flattened curvatures, a row for each."""
+    with float64():
+        effects = dict(_Effects(result, predictor, curvature))
+    if not effects:
+        raise ValueError("The formula has no variable, so there is no effect to average.")
+    index = list(effects)
+    if predictor.columns is not None:
+        index = pd.MultiIndex.from_product([index, predictor.columns])
+    rows, size = np.concatenate(list(effects.values())), trees.size(result.estimate.params)
+    return index, rows[:, 0], rows[:, 1 : 1 + size], rows[:, 1 + size :]
+
+
+def _hessian(function: Callable[[Array], Array], at: Array) -> Array:
+    return jax.hessian(function)(at)
+
+
 class _Effects:
     """Yields each effect's label, and for each kind of prediction its value and its derivatives.
 
@@ -59,8 +77,10 @@ class _Effects:
     such a variable counts as a variable of its own.
     """
 
-    def __init__(self, result: WithCovariance, predictor: Predictor, with_hessians: bool) -> None:
-        self._spec, self._predictor, self._with_hessians = result._spec, predictor, with_hessians
+    def __init__(
+        self, result: WithCovariance, predictor: Predictor, curvature: Curvature | None
+    ) -> None:
+        self._spec, self._predictor, self._curvature = result._spec, predictor, curvature
         self._frame, self._inputs = self._spec.rows.frame, predictor.read(None)[0]
         self._flat, self._unravel = ravel_pytree(result._finite_params)
         self._weights = self._spec.frequencies * self._spec.trials
@@ -259,7 +279,7 @@ class _Effects:
 
     def _expanded(self, function: Callable[[Array], Array]) -> Array:
         gradient, value = jax.jacrev(lambda at: (function(at),) * 2, has_aux=True)(self._flat)
-        hessian = jax.hessian(function)(self._flat) if self._with_hessians else gradient[:, :0]
+        hessian = self._curvature(function, self._flat) if self._curvature else gradient[:, :0]
         return jnp.column_stack([value, gradient, hessian.reshape(len(value), hessian[0].size)])
 
 

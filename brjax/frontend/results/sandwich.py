@@ -16,29 +16,31 @@ from brjax.core.messages.errors import FitError
 from brjax.core.messages.phrases import check_choice, listing
 from brjax.core.method import Method
 from brjax.core.model import AbstractModel
-from brjax.core.point import Point
+from brjax.core.point import Point, information_of_equations
 from brjax.core.runtime.compiled import call_compiled
 from brjax.core.spaces import padding
 from brjax.core.spaces.base import Form, Space, Units
 from brjax.frontend.reading.design import MAX_CELLS
 from brjax.frontend.results.fitted import FittedModel
+from brjax.frontend.spec import Spec
+from brjax.numerics import arrow, trees
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.settings import float64
 from brjax.numerics.types import AnyArray, PyTree
 
-KINDS = ("model", "sandwich", "hc3", "cluster")
+KINDS = Spec.covariances
 _NO_SPREAD = 1e-10
 """Of the scores' variance, as a share of the model's."""
 
 
-def check_request(kind: str, has_groups: bool, method: Method, independent: bool) -> None:
+def check_request(kind: str, has_groups: bool, method: Method, valid: tuple[str, ...]) -> None:
     check_choice("covariance", kind, KINDS)
     if (kind == "cluster") != has_groups:
         raise ValueError("covariance='cluster' and `groups`, the clusters' labels, go together.")
-    if kind != "model" and not independent:
+    if kind not in valid:
         raise ValueError(
             "With strata or random effects the rows' scores are dependent, so there is no "
-            "sandwich: the covariance is that of the 'model'."
+            f"sandwich of single rows. This model's covariances are {list(valid)}."
         )
     if kind != "model" and (method.count_copies() or not method.shares_sandwich):
         raise ValueError(
@@ -74,7 +76,7 @@ class _Parts(NamedTuple):
 def covariance(result: FittedModel, kind: str) -> np.ndarray:
     spec = result._spec
     clusters = spec.call.get("clusters") if kind == "cluster" else None
-    check_request(kind, clusters is not None, result._method, spec.has_sandwich)
+    check_request(kind, clusters is not None, result._method, spec.covariances)
     sampling = spec.call.get("sampling_weights", np.ones(len(spec.rows)))
     check_whole(frequencies := spec.rows.frequencies / sampling)
     parts = _checked_parts(result, kind, sampling)
@@ -115,20 +117,29 @@ def _checked_parts(result: FittedModel, kind: str, sampling: np.ndarray) -> _Par
         raise FitError("Infinite estimates have no sandwich covariance. Use method='mean'.")
     (y, x, weights), rows = result._arrays(), result._spec.rows
     with float64():
-        sampling = padding.with_zeros(sampling, len(rows if weights is None else weights))
+        sampling = (
+            np.ones(trees.length(y))
+            if weights is None
+            else padding.with_zeros(sampling, len(weights))
+        )
         arrays = y, x, weights, result._finite_params, sampling
         parts = call_compiled(_parts, (result.model, kind), *arrays)
     parts = jax.tree.map(np.asarray, parts)
-    if len(alone := rows.labels[parts.is_alone[: len(rows)]]):
+    if kind == "hc3" and len(alone := rows.labels[parts.is_alone[: len(rows)]]):
         raise FitError(
             f"HC3 is undefined: the rows {listing(alone)} have a leverage of 1, as the only row "
             "of a level has. Merge such levels, or use covariance='sandwich'."
         )
     if not np.isfinite(parts.bread).all():
         raise FitError("The information is singular at this estimate, so there is no sandwich.")
-    units = result._spec.units
-    firsts = slice(len(rows)) if units is None else np.unique(units, return_index=True)[1]
-    return parts._replace(scores=parts.scores[firsts], left_out=parts.left_out[: len(rows)])
+    scores = parts.scores[: len(rows)]
+    if (units := result._spec.units) is not None:  # a row that the model leaves out has no score
+        (used, firsts), scores = (
+            np.unique(units, return_index=True),
+            np.zeros((len(rows), len(parts.bread))),
+        )
+        scores[used] = parts.scores[firsts]
+    return parts._replace(scores=scores, left_out=parts.left_out[: len(rows)])
 
 
 def without_spread(scores: np.ndarray) -> np.ndarray:
@@ -149,14 +160,17 @@ def _parts(model: AbstractModel, kind: str, *arrays: PyTree) -> _Parts:
     y, x, weights, params, sampling = arrays
     likelihood = model.bind(y, x, params, weights)
     space, point = likelihood.space, Point(likelihood, likelihood.geometry.position(params))
-    has_variance, size = likelihood.density.psi is None, likelihood.size
-    bread = point.covariance if has_variance else point.inverse_observed
-    to_reported = jax.jacfwd(space.to_reported)(point.position)
+    has_variance, size = likelihood.density.psi is None, likelihood.geometry.shared
+    bread = point.covariance if has_variance else point.inverse_expected.matrix
+    # Any strata's parameters follow the shared ones along these paths, and then drop out.
+    bread, paths = arrow.corner(bread), arrow.paths(bread)
+    to_reported = space.shared_basis(jnp.eye(size))
     left_out, is_alone = jnp.zeros((0, size)), jnp.zeros(len(sampling), bool)
     if kind != "hc3" and (own := likelihood.row_scores(point.position)) is not None:
         return _Parts(own.scores, left_out, is_alone, bread, own.variance, to_reported, own.terms)
     if not passes(likelihood.require_independent_units):
         raise ValueError("HC3 leaves out one independent row, and these rows are dependent.")
+    weights = jnp.ones(len(sampling)) if weights is None else weights
     if len(weights) * size * (space.predictor_count if kind == "hc3" else 1) > 2 * MAX_CELLS:
         raise ValueError(
             f"covariance={kind!r} takes at most {2 * MAX_CELLS:,} rows × parameters, and for "
@@ -168,7 +182,7 @@ def _parts(model: AbstractModel, kind: str, *arrays: PyTree) -> _Parts:
             moves = jax.jvp(space.predictors, (point.position,), (axis,))[1]
             return jnp.sum(moves.reshape(len(moves), -1) * scores.T, 0)
 
-        found = map_chunks(along, jnp.eye(size), max(1, 2**22 // scores.size)).T
+        found = map_chunks(along, paths, max(1, 2**22 // scores.size)).T
         return jnp.where(weights[:, None] > 0, sampling[:, None] * found, 0)
 
     scores = _in_rows(space, *point.observed.form(lambda unit, r: unit.score(r)), 1)
@@ -182,8 +196,8 @@ def _parts(model: AbstractModel, kind: str, *arrays: PyTree) -> _Parts:
         left_out = in_parameters(jnp.linalg.solve(remaining, scores[..., None])[..., 0])
     model_meat = None
     if has_variance:
-        squared = likelihood.replace(weights=likelihood.weights * sampling)
-        model_meat = Point(squared, point.position).reported_information
+        squared = likelihood.replace(weights=weights * sampling)
+        model_meat = arrow.reduce(Point(squared, point.position).reported_information).schur
     return _Parts(in_parameters(scores), left_out, is_alone, bread, model_meat, to_reported)
 
 
@@ -191,8 +205,7 @@ def _informations(point: Point) -> Array:
     """Each row's about its predictors, of the kind that the covariance inverts."""
     likelihood = point.likelihood
     if not likelihood.density.reports_expected:
-        hessian = point.observed.form(lambda unit, r, s: unit.score(r, s))
-        return -_in_rows(likelihood.space, *hessian, 2)
+        return _in_rows(likelihood.space, *point.observed.form(information_of_equations), 2)
     table = likelihood.table(point.observed.units, point.position, 2, pooled=False)
     return _in_rows(likelihood.space, *table.form({"r|s": 1}), 2)
 

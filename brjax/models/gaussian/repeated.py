@@ -67,11 +67,13 @@ class Grid(NamedTuple):
     def padded(self, rows: int) -> "Grid":
         """Return it with empty groups and patterns, in numbers that other data share."""
         groups, patterns = padded_levels(len(self.rows), rows), padded_count(len(self.counts), rows)
-        return Grid(
-            *(with_zeros(array, groups) for array in self[:3]),
-            with_zeros(self.counts, patterns),
-            *jax.tree.map(lambda array: with_copies(array, patterns), self[4:]),
+        of_groups = [
+            with_zeros(array, groups) for array in (self.rows, self.present, self.pattern_of)
+        ]
+        times, designs = jax.tree.map(
+            lambda a: with_copies(a, patterns), (self.times, self.designs)
         )
+        return self._make([*of_groups, with_zeros(self.counts, patterns), times, designs])
 
 
 def _check_size(is_small_enough: bool, sizes: np.ndarray) -> None:

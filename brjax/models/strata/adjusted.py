@@ -32,6 +32,7 @@ class AdjustedResponses(Method):
     """
 
     name: ClassVar[str] = "adjusted_responses"
+    shares_sandwich: ClassVar[bool] = False
     is_consistent: ClassVar[bool] = False
     is_finite_under_separation: ClassVar[bool] = True
     delta: float = number(0.5)

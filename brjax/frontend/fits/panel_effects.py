@@ -1,0 +1,106 @@
+"""Average marginal effects in a model with an intercept for each stratum.
+
+Given the shared parameters ψ, the strata's intercepts λ are independent. Their errors are then
+−(slopes) times that of ψ, plus a part of their own. No two strata meet in a row, so one direction
+can move every intercept by its own error at once. The cost is therefore linear in the strata.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+
+from brjax.core.method import Method
+from brjax.core.model import AbstractModel
+from brjax.core.point import Point
+from brjax.core.runtime.compiled import call_compiled
+from brjax.core.spaces.strata import StrataSpace
+from brjax.core.spaces.sums import along
+from brjax.frontend.results import effects
+from brjax.frontend.results.predictions import Inputs, Predictor, linear_predictor
+from brjax.frontend.results.references import table_of_estimates
+from brjax.numerics.arrow import ArrowInverse
+from brjax.numerics.settings import float64
+from brjax.numerics.types import AnyArray, PyTree
+
+if TYPE_CHECKING:
+    from brjax.frontend.fits.strata_result import StrataResult
+
+
+class _Errors(NamedTuple):
+    """Of the reported parameters, under the model."""
+
+    paths: AnyArray
+    """How all the parameters move with each shared one, a row for each."""
+    own_variances: AnyArray
+    """Each parameter's variance given the shared ones."""
+    bias: AnyArray
+
+
+def marginal_effects(result: "StrataResult", alpha: float, is_corrected: bool) -> pd.DataFrame:
+    """Return the effects, less their first-order bias gᵀb + ½ tr(V∇²f) if they are corrected."""
+    result._require_finite("A marginal effect")
+    method, size = result._method, len(result._all_params)
+    if is_corrected and (method.count_copies() or not method.shares_sandwich):
+        raise ValueError(
+            f"After method={method.name!r} the bias of the strata's intercepts is not known. "
+            "Refit with method='mean', or give correct=False."
+        )
+    with float64():
+        settings = result.model, method if is_corrected else None
+        arrays = result.y, result.x, result._finite_params, result._covariance("model")
+        paths, own_variances, bias = map(np.asarray, call_compiled(_errors, settings, *arrays))
+    # V is the sum of the outer products of these, but for terms between strata that ∇²f lacks.
+    axes = np.linalg.cholesky(result._covariance("model")).T @ paths
+    axes = np.vstack([axes, np.sqrt(own_variances)])
+
+    def trace(function: Callable[[Array], Array], at: Array) -> Array:
+        return jax.vmap(lambda axis: along(function, [axis, axis])(at))(axes).sum(0)
+
+    index, values, gradients, traces = effects.expansions(
+        result, _predictor(result), trace if is_corrected else None
+    )
+    shared = gradients @ paths.T
+    variances = np.sum(shared @ result._covariance(None) * shared, 1) + gradients**2 @ own_variances
+    if is_corrected:
+        values = values - gradients @ bias - traces[:, 0] / 2
+    references = result._references(gradients[:, :size])
+    return table_of_estimates(values, np.sqrt(variances), references, alpha, index)
+
+
+def _predictor(result: "StrataResult") -> Predictor:
+    """Return the rows' means. A stratum whose intercept is infinite has no effects, so it has 0."""
+    spec = result._spec
+    is_kept, places = spec.kept[spec.codes], np.maximum(np.cumsum(spec.kept) - 1, 0)[spec.codes]
+
+    def means(params: PyTree, inputs: Inputs) -> Array:
+        linear = linear_predictor(params["interest"], inputs) + params["nuisance"][places]
+        return is_kept * spec.family.link.mean(jnp.where(is_kept, linear, 1))
+
+    return Predictor(spec.new, means)
+
+
+def _errors(model: AbstractModel, method: Method | None, *arrays: PyTree) -> _Errors:
+    y, x, params, cov = arrays
+    likelihood = model.bind(y, x, params)
+    space, point = (
+        cast(StrataSpace, likelihood.space),
+        Point(likelihood, likelihood.start(), order=3),
+    )
+    inverse = cast(ArrowInverse, point.inverse_expected.matrix)
+    slopes = (inverse.slopes + space.shift)[:, 0] @ space.inverse_basis
+    paths = jnp.hstack([jnp.eye(space.shared), -slopes.T])
+    bias = jnp.zeros_like(point.position)
+    if method is not None and method.profiles_nuisance:
+        # Each intercept has the bias of maximum likelihood, and ψ has none of that order.
+        own = ArrowInverse(0 * inverse.corner, inverse.slopes, inverse.blocks)
+        bias = -(own @ point.mean_adjustment_under(own))
+    elif method is not None:
+        bias = method._bias(likelihood, point.position, cov)
+    return _Errors(
+        paths, jnp.pad(inverse.blocks.ravel(), (space.shared, 0)), space.to_reported(bias)
+    )
