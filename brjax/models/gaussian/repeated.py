@@ -73,7 +73,8 @@ class Grid(NamedTuple):
         times, designs = jax.tree.map(
             lambda a: with_copies(a, patterns), (self.times, self.designs)
         )
-        return self._make([*of_groups, with_zeros(self.counts, patterns), times, designs])
+        arrays = *of_groups, with_zeros(self.counts, patterns), times, designs
+        return Grid(*arrays)
 
 
 def _check_size(is_small_enough: bool, sizes: np.ndarray) -> None:
