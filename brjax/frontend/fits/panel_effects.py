@@ -5,8 +5,7 @@ Given the shared parameters ψ, the strata's intercepts λ are independent. Thei
 can move every intercept by its own error at once. The cost is therefore linear in the strata.
 """
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +22,10 @@ from brjax.core.spaces.sums import along
 from brjax.frontend.results import effects
 from brjax.frontend.results.predictions import Inputs, Predictor, linear_predictor
 from brjax.frontend.results.references import table_of_estimates
+from brjax.models.glm.families import Family
+from brjax.numerics import trees
 from brjax.numerics.arrow import ArrowInverse
+from brjax.numerics.chunks import map_chunks
 from brjax.numerics.settings import float64
 from brjax.numerics.types import AnyArray, PyTree
 
@@ -57,13 +59,8 @@ def marginal_effects(result: "StrataResult", alpha: float, is_corrected: bool) -
     # V is the sum of the outer products of these, but for terms between strata that ∇²f lacks.
     axes = np.linalg.cholesky(result._covariance("model")).T @ paths
     axes = np.vstack([axes, np.sqrt(own_variances)])
-
-    def trace(function: Callable[[Array], Array], at: Array) -> Array:
-        return jax.vmap(lambda axis: along(function, [axis, axis])(at))(axes).sum(0)
-
-    index, values, gradients, traces = effects.expansions(
-        result, _predictor(result), trace if is_corrected else None
-    )
+    with float64():
+        index, values, gradients, traces = effects.expansions(result, _Averages(result, axes))
     shared = gradients @ paths.T
     variances = np.sum(shared @ result._covariance(None) * shared, 1) + gradients**2 @ own_variances
     if is_corrected:
@@ -72,16 +69,49 @@ def marginal_effects(result: "StrataResult", alpha: float, is_corrected: bool) -
     return table_of_estimates(values, np.sqrt(variances), references, alpha, index)
 
 
-def _predictor(result: "StrataResult") -> Predictor:
-    """Return the rows' means. A stratum whose intercept is infinite has no effects, so it has 0."""
-    spec = result._spec
-    is_kept, places = spec.kept[spec.codes], np.maximum(np.cumsum(spec.kept) - 1, 0)[spec.codes]
+class _Averages(effects.Averages):
+    """Of the second derivatives, its expansions have only their sum along some `axes`.
 
-    def means(params: PyTree, inputs: Inputs) -> Array:
-        linear = linear_predictor(params["interest"], inputs) + params["nuisance"][places]
-        return is_kept * spec.family.link.mean(jnp.where(is_kept, linear, 1))
+    A stratum whose intercept is infinite has no effects, so its rows count as zeros.
+    """
 
-    return Predictor(spec.new, means)
+    def __init__(self, result: "StrataResult", axes: np.ndarray) -> None:
+        spec = result._spec
+        super().__init__(result, Predictor(spec.new, linear_predictor), True)
+        self._family, self._rows = spec.family, np.flatnonzero(spec.kept[spec.codes])
+        places = len(result._all_params) + (np.cumsum(spec.kept) - 1)[spec.codes[self._rows]]
+        self._arrays = places, self.shares[self._rows], axes
+
+    def mean(self, inputs: Inputs, scales: np.ndarray | float = 1) -> np.ndarray:
+        return self._expansion(inputs, jax.tree.map(np.zeros_like, inputs), scales, 1.0)
+
+    def means(self, inputs: Inputs, scales: np.ndarray) -> np.ndarray:
+        return np.array([self.mean(inputs, row) for row in scales])
+
+    def slope(self, inputs: Inputs, moves: Inputs) -> np.ndarray:
+        return self._expansion(inputs, moves, 1, 0.0)
+
+    def _expansion(self, inputs: Inputs, moves: Inputs, scales: Any, level: float) -> np.ndarray:
+        rows, scales = trees.take((inputs, moves), self._rows), np.ones(len(self.flat)) * scales
+        arrays = self.flat, scales, *rows, np.float64(level), *self._arrays
+        return np.asarray(call_compiled(_expansion, (self._family,), *arrays))
+
+
+def _expansion(family: Family, *arrays: Any) -> Array:
+    """Expand `level` times the mean plus its slope along `moves`, so one program serves both."""
+    flat, scales, inputs, moves, level, places, shares, axes = arrays
+
+    def effect(at: Array) -> Array:
+        def average(inputs: Inputs) -> Array:
+            beta = (scales * at)[: inputs["design"].shape[1]]
+            return shares @ family.link.mean(linear_predictor({"beta": beta}, inputs) + at[places])
+
+        mean, slope = jax.jvp(average, (inputs,), (moves,))
+        return level * mean + slope
+
+    value, gradient = jax.value_and_grad(effect)(flat)
+    curvatures = map_chunks(lambda axis: along(effect, [axis, axis])(flat), axes, 16)
+    return jnp.hstack([value, gradient, curvatures.sum()])[None]
 
 
 def _errors(model: AbstractModel, method: Method | None, *arrays: PyTree) -> _Errors:

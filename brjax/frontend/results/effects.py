@@ -20,15 +20,60 @@ from brjax.frontend.results.covariances import WithCovariance
 from brjax.frontend.results.derived import warn_if_large
 from brjax.frontend.results.predictions import Inputs, Predictor
 from brjax.frontend.results.references import table_of_estimates
-from brjax.numerics import trees
 from brjax.numerics.settings import float64
+from brjax.numerics.types import AnyArray
 
 _STEP = 1e-5
 _LEVELS_TOGETHER = 32
 Changes = Callable[[Factors], dict[Coded, np.ndarray]]
 """New columns for some of a design's factors."""
-Curvature = Callable[[Callable[[Array], Array], Array], Array]
-"""`(function, flat parameters)` gives what a correction needs of its second derivatives."""
+
+
+class Averages:
+    """The mean prediction over the rows, as a function of the parameters, with its derivatives.
+
+    An *expansion* has a row for each kind of prediction. That holds the value, the gradient and
+    what a correction needs of the second derivatives, which here is the whole Hessian.
+    """
+
+    def __init__(self, result: WithCovariance, predictor: Predictor, is_corrected: bool) -> None:
+        self.predictor, self._is_corrected = predictor, is_corrected
+        self.flat, self._unravel = ravel_pytree(result._finite_params)
+        weights = result._spec.frequencies * result._spec.trials
+        self.shares = weights / weights.sum()
+
+    def mean(self, inputs: Inputs, scales: np.ndarray | float = 1) -> AnyArray:
+        """Return the expansion of the mean, with each parameter multiplied by its scale."""
+        return self._expanded(lambda flat: self._average(scales * flat, inputs))
+
+    def means(self, inputs: Inputs, scales: np.ndarray) -> np.ndarray:
+        """Return that expansion for each row of `scales`."""
+        each, count = jax.vmap(self.mean, (None, 0)), len(scales)
+        if count <= _LEVELS_TOGETHER:
+            return np.asarray(each(inputs, scales))
+        each, inputs = jax.jit(each), jax.device_put(inputs)
+        pieces = np.resize(
+            scales, (-(-count // _LEVELS_TOGETHER), _LEVELS_TOGETHER, len(self.flat))
+        )
+        return np.concatenate([each(inputs, piece) for piece in pieces])[:count]
+
+    def slope(self, inputs: Inputs, moves: Inputs) -> np.ndarray:
+        """Return the expansion of the mean's slope along these moves of the inputs."""
+        inputs, moves = jax.tree.map(lambda a: jnp.asarray(a, float), (inputs, moves))
+
+        def slope(flat: Array) -> Array:
+            return jax.jvp(partial(self._average, flat), (inputs,), (moves,))[1]
+
+        return np.asarray(self._expanded(slope))
+
+    def _average(self, flat: Array, inputs: Inputs) -> Array:
+        means = self.predictor.inverse_link(self.predictor.linear(self._unravel(flat), inputs))
+        return jnp.atleast_1d(self.shares @ means)
+
+    def _expanded(self, function: Callable[[Array], Array]) -> Array:
+        gradient, value = jax.jacrev(lambda at: (function(at),) * 2, has_aux=True)(self.flat)
+        hessian = jax.hessian(function)(self.flat) if self._is_corrected else gradient[:, :0]
+        return jnp.column_stack([value, gradient, hessian.reshape(len(value), hessian[0].size)])
 
 
 def marginal_effects(
@@ -38,9 +83,9 @@ def marginal_effects(
     kind, size = read_kind(correct), len(result._all_params)
     if kind is not None:
         check_size(len(result.params) * len(predictor.columns or [0]), size**2)
-    index, estimates, gradients, hessians = expansions(
-        result, predictor, _hessian if kind else None
-    )
+    with float64():
+        averages = Averages(result, predictor, kind is not None)
+        index, estimates, gradients, hessians = expansions(result, averages)
     cov = result._covariance(None)
     errors = np.sqrt(np.sum(gradients @ np.where(np.isfinite(cov), cov, 0) * gradients, 1))
     errors[np.any((gradients != 0) & ~np.isfinite(np.diagonal(cov)), 1)] = np.nan
@@ -52,22 +97,16 @@ def marginal_effects(
 
 
 def expansions(
-    result: WithCovariance, predictor: Predictor, curvature: Curvature | None
+    result: WithCovariance, averages: Averages
 ) -> tuple[Any, np.ndarray, np.ndarray, np.ndarray]:
-    """Return the effects' labels, values, gradients and flattened curvatures, a row for each."""
-    with float64():
-        effects = dict(_Effects(result, predictor, curvature))
-    if not effects:
+    """Return the effects' labels, values, gradients and second derivatives, a row for each."""
+    if not (effects := dict(_Effects(result, averages))):
         raise ValueError("The formula has no variable, so there is no effect to average.")
     index = list(effects)
-    if predictor.columns is not None:
-        index = pd.MultiIndex.from_product([index, predictor.columns])
-    rows, size = np.concatenate(list(effects.values())), trees.size(result.estimate.params)
+    if (columns := averages.predictor.columns) is not None:
+        index = pd.MultiIndex.from_product([index, columns])
+    rows, size = np.concatenate(list(effects.values())), len(averages.flat)
     return index, rows[:, 0], rows[:, 1 : 1 + size], rows[:, 1 + size :]
-
-
-def _hessian(function: Callable[[Array], Array], at: Array) -> Array:
-    return jax.hessian(function)(at)
 
 
 class _Effects:
@@ -77,13 +116,9 @@ class _Effects:
     such a variable counts as a variable of its own.
     """
 
-    def __init__(
-        self, result: WithCovariance, predictor: Predictor, curvature: Curvature | None
-    ) -> None:
-        self._spec, self._predictor, self._curvature = result._spec, predictor, curvature
-        self._frame, self._inputs = self._spec.rows.frame, predictor.read(None)[0]
-        self._flat, self._unravel = ravel_pytree(result._finite_params)
-        self._weights = self._spec.frequencies * self._spec.trials
+    def __init__(self, result: WithCovariance, averages: Averages) -> None:
+        self._spec, self._averages = result._spec, averages
+        self._frame, self._inputs = self._spec.rows.frame, averages.predictor.read(None)[0]
         self._factors = cache(Factors)
         self._fixed = [self._factors(design) for design in self._spec.designs.values()]
 
@@ -151,7 +186,9 @@ class _Effects:
         else:
             means = np.array(
                 [
-                    self._mean(self._changed(partial(at_level, row)) | self._held(name, row))
+                    self._averages.mean(
+                        self._changed(partial(at_level, row)) | self._held(name, row)
+                    )
                     for row in rows
                 ]
             )
@@ -173,7 +210,16 @@ class _Effects:
             means = self._means_at(np.array(list(rows.values())), keys_in, at_level)
             return _from_first(text, list(rows), means)
         above = self._changed(lambda own: {key: own.fitted(key) + 1 for key in keys_in(own)})
-        return iter([(text, self._slope(jax.tree.map(np.subtract, above, self._inputs)))])
+        return iter(
+            [
+                (
+                    text,
+                    self._averages.slope(
+                        self._inputs, jax.tree.map(np.subtract, above, self._inputs)
+                    ),
+                )
+            ]
+        )
 
     def _means_at(
         self,
@@ -193,21 +239,16 @@ class _Effects:
             return {key: np.ones(factors.fitted(key).shape) for key in keys_in(factors)}
 
         inputs = self._changed(ones)
-        if not self._predictor.is_in_products or not set(touched) <= set(parts):
-            return np.array([self._mean(self._changed(partial(at_level, row))) for row in rows])
-        scales, first = np.ones((len(rows), len(self._flat))), 0
+        if not self._averages.predictor.is_in_products or not set(touched) <= set(parts):
+            return np.array(
+                [self._averages.mean(self._changed(partial(at_level, row))) for row in rows]
+            )
+        scales, first = np.ones((len(rows), len(self._averages.flat))), 0
         for own in parts:
             if changed := {key: own.fitted(key)[rows] for key in keys_in(own)}:
                 scales[:, first : first + len(own.design.names)] = own.multipliers(changed)
             first += len(own.design.names)
-        each = jax.vmap(self._mean, (None, 0))
-        if len(rows) <= _LEVELS_TOGETHER:
-            return np.asarray(each(inputs, scales))
-        each, inputs = jax.jit(each), jax.device_put(inputs)
-        pieces = np.resize(
-            scales, (-(-len(rows) // _LEVELS_TOGETHER), _LEVELS_TOGETHER, scales.shape[1])
-        )
-        return np.concatenate([each(inputs, piece) for piece in pieces])[: len(rows)]
+        return self._averages.means(inputs, scales)
 
     # Slopes
 
@@ -240,18 +281,10 @@ class _Effects:
             slopes = by_step(step)
             is_flat = not any(map(np.any, jax.tree.leaves(slopes)))
             if not is_flat and jax.tree.all(jax.tree.map(agree, slopes, by_step(step / 2))):
-                return self._slope(slopes)
+                return self._averages.slope(self._inputs, slopes)
         raise _not_smooth(name)
 
-    def _slope(self, moves: Inputs) -> np.ndarray:
-        inputs, moves = jax.tree.map(lambda a: jnp.asarray(a, float), (self._inputs, moves))
-
-        def slope(flat: Array) -> Array:
-            return jax.jvp(partial(self._average, flat), (inputs,), (moves,))[1]
-
-        return np.asarray(self._expanded(slope))
-
-    # The mean prediction
+    # The inputs of the predictions
 
     def _changed(self, changes: Changes) -> Inputs:
         def matrix(design: Design) -> np.ndarray:
@@ -269,18 +302,6 @@ class _Effects:
     def _held(self, name: str, row: int) -> Inputs:
         own = {key: self._inputs[key] for key in self._beside_formulas(name)}
         return {key: np.full_like(values, values[row]) for key, values in own.items()}
-
-    def _mean(self, inputs: Inputs, scales: np.ndarray | float = 1) -> Array:
-        return self._expanded(lambda flat: self._average(scales * flat, inputs))
-
-    def _average(self, flat: Array, inputs: Inputs) -> Array:
-        means = self._predictor.inverse_link(self._predictor.linear(self._unravel(flat), inputs))
-        return jnp.atleast_1d(self._weights @ means) / self._weights.sum()
-
-    def _expanded(self, function: Callable[[Array], Array]) -> Array:
-        gradient, value = jax.jacrev(lambda at: (function(at),) * 2, has_aux=True)(self._flat)
-        hessian = self._curvature(function, self._flat) if self._curvature else gradient[:, :0]
-        return jnp.column_stack([value, gradient, hessian.reshape(len(value), hessian[0].size)])
 
 
 def _from_first(

@@ -67,14 +67,12 @@ class Grid(NamedTuple):
     def padded(self, rows: int) -> "Grid":
         """Return it with empty groups and patterns, in numbers that other data share."""
         groups, patterns = padded_levels(len(self.rows), rows), padded_count(len(self.counts), rows)
-        of_groups = [
-            with_zeros(array, groups) for array in (self.rows, self.present, self.pattern_of)
-        ]
+        of_groups = self.rows, self.present, self.pattern_of
+        places, present, pattern_of = (with_zeros(array, groups) for array in of_groups)
         times, designs = jax.tree.map(
             lambda a: with_copies(a, patterns), (self.times, self.designs)
         )
-        arrays = *of_groups, with_zeros(self.counts, patterns), times, designs
-        return Grid(*arrays)
+        return Grid(places, present, pattern_of, with_zeros(self.counts, patterns), times, designs)
 
 
 def _check_size(is_small_enough: bool, sizes: np.ndarray) -> None:

@@ -80,6 +80,10 @@ class GEE(BuiltInModel):
     def _for_rows(self, rows: np.ndarray) -> None:
         return None
 
+    def is_rescued(self, method: Method) -> bool:
+        """Return False. Steps stall only beside a working correlation that is all but singular."""
+        return False
+
     def padded(
         self, method: Method, y: PyTree, x: PyTree, weights: np.ndarray | None
     ) -> tuple[PyTree, ...]:
