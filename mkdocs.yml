@@ -25,6 +25,7 @@ nav:
       - mixed.md
       - glmm.md
       - random-terms.md
+      - dependent.md
       - censored.md
       - regressions.md
       - from-r.md

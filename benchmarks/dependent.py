@@ -155,21 +155,27 @@ def trial_coverage(family, label, sizes, correlation, count=2000):
     }
 
 
-def panel_coverage(method, correct, count=400):
-    errors, covered = [], []
-    for _ in range(count):
-        data, truth = panel(300, 8)
+def panel_coverage(method, count=400):
+    # Maximum likelihood leaves out people who never change, and compiles for each number left.
+    panels = sorted(
+        (panel(300, 8) for _ in range(count)),
+        key=lambda drawn: np.ptp(drawn[0]["y"].reshape(-1, 8), 1).sum(),
+    )
+    measures = []
+    for data, truth in panels:
         result = fit_panel(data, method=method)
-        effect = result.marginal_effects(correct=correct).loc["x"]
-        errors.append(effect.estimate - truth)
-        covered.append(effect.lower < truth < effect.upper)
-    return {
-        "Method": f"`{method}`",
-        "Corrected": "yes" if correct else "no",
-        "Bias, in % of the effect": f"{100 * np.mean(errors) / truth:.1f}",
-        "Coverage": common.mean_with_error(covered),
-        "Data sets": count,
-    }
+        effects = [result.marginal_effects(correct=correct).loc["x"] for correct in (False, True)]
+        measures.append([(e.estimate / truth - 1, e.lower < truth < e.upper) for e in effects])
+    return [
+        {
+            "Method": f"`{method}`",
+            "Corrected": label,
+            "Bias, as a share of the effect": common.mean_with_error(errors),
+            "Coverage": common.mean_with_error(covered),
+            "Data sets": count,
+        }
+        for label, (errors, covered) in zip(["no", "yes"], np.moveaxis(measures, 0, 2), strict=True)
+    ]
 
 
 def coverage():
@@ -180,12 +186,10 @@ def coverage():
         for label, sizes in designs.items()
         for correlation in ("independence", "exchangeable")
     ]
-    panels = [
-        panel_coverage(method, correct) for method in ("ml", "mean") for correct in (False, True)
-    ]
-    for name, rows in {"trials": trials, "panels": panels}.items():
-        print(table := common.markdown(rows))
-        common.publish("validity.md", name, table)
+    print(table := common.markdown(trials), flush=True)
+    common.publish("validity.md", "trials", table)
+    print(table := common.markdown([*panel_coverage("ml"), *panel_coverage("mean")]))
+    common.publish("validity.md", "panels", table)
 
 
 if __name__ == "__main__":

@@ -312,6 +312,38 @@ def counts_at_a_site_and_over_all(printed, result, data):
     shows(printed, means * np.exp(t[4] ** 0.5 * z[heights.argmax()]), rtol=2e-3)
 
 
+@example("docs/dependent.md")
+def cluster_trial(printed, result, trial):
+    """The plain root by Fisher's steps, from which mean reduction shrinks a little."""
+    x, beta = np.column_stack([np.ones(len(trial)), trial.treated, trial.age]), np.zeros(3)
+    others = (trial.clinic.values == trial.clinic.values[:, None]) - np.eye(len(x))
+    for _ in range(30):
+        deviations = np.sqrt(special.expit(x @ beta) * special.expit(-x @ beta))
+        r, d = (trial.recovered.values - special.expit(x @ beta)) / deviations, x.T * deviations
+        alpha = r @ others @ r / (others.sum() - 6)
+        weighted = np.linalg.solve(np.eye(len(x)) + alpha * others, d.T).T
+        beta += np.linalg.solve(weighted @ d.T, weighted @ r)
+    assert 0.95 < result.params["treated"] / beta[1] < 1
+    shows(printed, alpha, rtol=0.01)
+    risks = [
+        special.expit(x @ result.params + (arm - x[:, 1]) * result.params.treated) for arm in (0, 1)
+    ]
+    shows(printed, np.mean(risks[1] - risks[0]))
+
+
+@example("docs/dependent.md")
+def repeated_visits(printed):
+    shows(printed, -3.289792, 0.877800)  # nlme
+
+
+@example("docs/dependent.md")
+def probit_panel(result, income, ability, period):
+    effect = result.marginal_effects().loc["income"]
+    truth = 0.6 * stats.norm.pdf(0.6 * income + 0.7 * ability + 0.1 * period).mean()
+    assert effect.lower < truth < effect.upper < 1.3 * truth
+    assert abs(result.params["income"] - 0.6) < 2 * result.bse["income"]
+
+
 @example("docs/regressions.md")
 def four_regressions(printed, load):
     shows(printed, 1.449670, -0.2955694, -3.111802, -0.1808676, 1 / 20.50508)  # brglm2 and MASS

@@ -54,6 +54,9 @@ def _cases():
             {"design": 1.0 * (x[:, 1:] > 0), "trials": trials},
         ),
         "LMM": Case(models.LMM([(groups, None)]), normal, x, continuous=True),
+        "RepeatedMeasures": Case(
+            models.RepeatedMeasures("ar1", groups, np.arange(96) % 8), normal, x, continuous=True
+        ),
         "GaussianClusters": Case(
             models.GaussianClusters(lambda psi, _: psi[0] + psi[1] * jnp.eye(4)),
             normal.reshape(24, 4),
@@ -85,7 +88,7 @@ def _cases():
 
 CASES = _cases()
 _EMPIRICAL = {"StratifiedGLM": "each stratum"} | dict.fromkeys(
-    ("LMM", "AR1", "Cox"), "independent units"
+    ("LMM", "RepeatedMeasures", "AR1", "Cox"), "independent units"
 )
 _DRAWING = {"Cox": "no baseline hazard"}
 
@@ -106,7 +109,7 @@ GENERAL = {
 }
 # The models that each of the others is for.
 SPECIAL = {
-    "reml": ("LMM", "GaussianClusters", "Meta"),
+    "reml": ("LMM", "RepeatedMeasures", "GaussianClusters", "Meta"),
     "dl": ("Meta",),
     **dict.fromkeys(("robust", "flic", "flac", "mdypl", "rescaled_mdypl"), ("GLM",)),
     "adjusted_responses": ("GLM", "StratifiedGLM"),
@@ -133,6 +136,7 @@ SAMPLE = {
     "rescaled_mdypl adjusted_responses",
     "StratifiedGLM": "mean conditional exact_indirect",
     "LMM": "reml",
+    "RepeatedMeasures": "ml",
     "GaussianClusters": "ml",
     "Meta": "bootstrap ib ibla indirect adjusted_profile dl",
     "GLMM": "pql pirls cpql mspl mcem",

@@ -82,6 +82,15 @@ def exchangeable(y, x, size, least=None):
     return normal(y, mean, lambda t: t[2] + t[3] * np.eye(size), (2, 3), least=least)
 
 
+def repeated(y, x):
+    lags = abs(np.arange(8) - np.arange(8)[:, None])
+
+    def mean(t):
+        return (x @ t[:2]).reshape(-1, 8)
+
+    return normal(y.reshape(-1, 8), mean, lambda t: t[2] * t[3] ** lags, (2, 3))
+
+
 def meta(y, x):
     return normal(
         y[:, None],
@@ -250,6 +259,7 @@ MODELS = {
     "GLM": glm,
     "StratifiedGLM": stratified,
     "LMM": lambda y, x: exchangeable(y, x, 8, {2: 0}),
+    "RepeatedMeasures": repeated,
     "GaussianClusters": lambda y, x: exchangeable(y, x, 4),
     "Meta": meta,
     "GLMM": glmm,

@@ -13,7 +13,7 @@ import brjax
 from tests.common import ROOT
 
 BUNDLED = ROOT / "brjax/datasets/data", ROOT / "tests/values/data"
-NOT_BUNDLED = {"owls.csv", "soup.csv"}
+NOT_BUNDLED = {"owls.csv", "seizures.csv", "soup.csv"}
 """Their licences do not allow it, so their cases run only with BRJAX_REFERENCE."""
 
 

@@ -141,6 +141,11 @@ def paths(inverse: Any) -> Array:
     return jnp.hstack([identity, -inverse.slopes.reshape(-1, len(identity)).T])
 
 
+def own_variances(inverse: Any) -> Array:
+    """Return each parameter's variance given the leading ones, if a stratum has one parameter."""
+    return jnp.pad(inverse.blocks.ravel(), (len(inverse.corner), 0))
+
+
 def variances(inverse: Any) -> Array:
     """Return the diagonal of an inverse information, dense or not."""
     return inverse.diagonal() if isinstance(inverse, ArrowInverse) else linalg.diagonal_of(inverse)

@@ -15,7 +15,8 @@ STEP = 1e-4
 
 def test_no_model_or_method_is_left_out_of_the_table_or_the_manual():
     built_in = {name: getattr(brjax.models, name) for name in brjax.models.__all__}
-    assert set(pairs.CASES) == {
+    # A GEE has no likelihood. `frontend/fits/test_gee.py` has its methods.
+    assert {*pairs.CASES, "GEE"} == {
         n for n, kind in built_in.items() if issubclass(kind, AbstractModel)
     }
     assert set(pairs.METHODS) == set(BUILT_IN)

@@ -127,6 +127,24 @@ def later_results():
     }
 
 
+def dependent_results():
+    """`write_dependent` stored these when their kinds were added, in format 3."""
+    dental = load("dental").drop([3, 18, 47])
+    visits = {"formula": "distance ~ age + female", "data": dental, "groups": "subject"}
+    return {
+        "gee": brjax.gee(**visits, time="age", correlation="unstructured", method="mean"),
+        "repeated": brjax.lmm(**visits, time="age", correlation="ar1"),
+        "panel": brjax.glm(
+            "distance ~ age", dental, strata="subject", covariance="cluster", groups="subject"
+        ),
+    }
+
+
+def write_dependent():
+    stored = {kind: (pickle.dumps(own), report(own)) for kind, own in dependent_results().items()}
+    (VALUES / "dependent.pickle").write_bytes(pickle.dumps(stored))
+
+
 def results_of_release_3():
     """The methods and options that release 2 lacked."""
     endometrial, veteran, carrots = load("endometrial"), load("veteran_lung"), load("carrots")

@@ -82,6 +82,13 @@ def test_a_released_result_opens_whole(release, kind):
     assert pickle.loads(pickle.dumps(result)).summary() == result.summary()
 
 
+@pytest.mark.parametrize("kind", ["gee", "repeated", "panel"])
+def test_a_stored_result_for_dependent_data_opens_whole(kind):
+    stored, reported = pickle.loads((VALUES / "dependent.pickle").read_bytes())[kind]
+    for part, values in snapshot.report(pickle.loads(stored)).items():
+        assert values == pytest.approx(reported[part], rel=1e-6, nan_ok=True)
+
+
 @pytest.mark.parametrize("kind", STORED[3]["defaults"])
 def test_a_saved_result_keeps_its_method_and_approximation_when_it_is_refitted(kind):
     """Release 3 fitted these by its defaults: maximum likelihood and Laplace's approximation."""

@@ -24,7 +24,7 @@ from brjax.frontend.results.predictions import Inputs, Predictor, linear_predict
 from brjax.frontend.results.references import table_of_estimates
 from brjax.models.glm.families import Family
 from brjax.numerics import trees
-from brjax.numerics.arrow import ArrowInverse
+from brjax.numerics.arrow import ArrowInverse, own_variances
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.settings import float64
 from brjax.numerics.types import AnyArray, PyTree
@@ -55,14 +55,14 @@ def marginal_effects(result: "StrataResult", alpha: float, is_corrected: bool) -
     with float64():
         settings = result.model, method if is_corrected else None
         arrays = result.y, result.x, result._finite_params, result._covariance("model")
-        paths, own_variances, bias = map(np.asarray, call_compiled(_errors, settings, *arrays))
+        paths, own, bias = map(np.asarray, call_compiled(_errors, settings, *arrays))
     # V is the sum of the outer products of these, but for terms between strata that ∇²f lacks.
     axes = np.linalg.cholesky(result._covariance("model")).T @ paths
-    axes = np.vstack([axes, np.sqrt(own_variances)])
+    axes = np.vstack([axes, np.sqrt(own)])
     with float64():
         index, values, gradients, traces = effects.expansions(result, _Averages(result, axes))
     shared = gradients @ paths.T
-    variances = np.sum(shared @ result._covariance(None) * shared, 1) + gradients**2 @ own_variances
+    variances = np.sum(shared @ result._covariance(None) * shared, 1) + gradients**2 @ own
     if is_corrected:
         values = values - gradients @ bias - traces[:, 0] / 2
     references = result._references(gradients[:, :size])
@@ -131,6 +131,4 @@ def _errors(model: AbstractModel, method: Method | None, *arrays: PyTree) -> _Er
         bias = -(own @ point.mean_adjustment_under(own))
     elif method is not None:
         bias = method._bias(likelihood, point.position, cov)
-    return _Errors(
-        paths, jnp.pad(inverse.blocks.ravel(), (space.shared, 0)), space.to_reported(bias)
-    )
+    return _Errors(paths, own_variances(inverse), space.to_reported(bias))

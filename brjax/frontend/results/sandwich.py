@@ -123,7 +123,9 @@ def _checked_parts(result: FittedModel, kind: str, sampling: np.ndarray) -> _Par
             else padding.with_zeros(sampling, len(weights))
         )
         arrays = y, x, weights, result._finite_params, sampling
-        parts = call_compiled(_parts, (result.model, kind), *arrays)
+        parts = call_compiled(
+            _parts, (result.model, kind, result._method.expectation_order() > 0), *arrays
+        )
     parts = jax.tree.map(np.asarray, parts)
     if kind == "hc3" and len(alone := rows.labels[parts.is_alone[: len(rows)]]):
         raise FitError(
@@ -156,7 +158,7 @@ def without_spread(scores: np.ndarray) -> np.ndarray:
     return axes[:, variances <= _NO_SPREAD] @ axes[:, variances <= _NO_SPREAD].T
 
 
-def _parts(model: AbstractModel, kind: str, *arrays: PyTree) -> _Parts:
+def _parts(model: AbstractModel, kind: str, is_adjusted: bool, *arrays: PyTree) -> _Parts:
     y, x, weights, params, sampling = arrays
     likelihood = model.bind(y, x, params, weights)
     space, point = likelihood.space, Point(likelihood, likelihood.geometry.position(params))
@@ -186,6 +188,8 @@ def _parts(model: AbstractModel, kind: str, *arrays: PyTree) -> _Parts:
         return jnp.where(weights[:, None] > 0, sampling[:, None] * found, 0)
 
     scores = _in_rows(space, *point.observed.form(lambda unit, r: unit.score(r)), 1)
+    if size < likelihood.size and is_adjusted:
+        scores += _adjustments_for_strata(point)
     if kind == "hc3":
         # One step of the fit without the row, which for a GLM divides its score by 1 − leverage.
         designs = jax.jacfwd(space.predictors)(point.position)
@@ -198,7 +202,26 @@ def _parts(model: AbstractModel, kind: str, *arrays: PyTree) -> _Parts:
     if has_variance:
         squared = likelihood.replace(weights=weights * sampling)
         model_meat = arrow.reduce(Point(squared, point.position).reported_information).schur
-    return _Parts(in_parameters(scores), left_out, is_alone, bread, model_meat, to_reported)
+    scores = in_parameters(scores)
+    if size < likelihood.size:  # what is left of the method's adjustment is shared out evenly
+        scores -= scores.mean(0)
+    return _Parts(scores, left_out, is_alone, bread, model_meat, to_reported)
+
+
+def _adjustments_for_strata(point: Point) -> Array:
+    """Return each row's part of the mean-bias adjustment that its stratum's intercept causes.
+
+    These add up over the strata. Without them, a cluster of many strata would have a large total
+    score even if it were like every other.
+    """
+    likelihood, axes = point.likelihood, jnp.eye(len(point.observed.units.eta))
+    deviations = jnp.sqrt(arrow.own_variances(point.inverse_expected.matrix))
+    form, units = likelihood.table(point.observed.units, point.position, 3).form({"t|rs": 1 / 2})
+
+    def of_row(eta: Array, datum: PyTree, move: Array) -> Array:
+        return jax.vmap(lambda t: form(eta, datum, t, move, move))(axes)
+
+    return likelihood.space.each(of_row, units, likelihood.space.predictors(deviations))
 
 
 def _informations(point: Point) -> Array:

@@ -3,6 +3,8 @@
 import pickle
 from functools import cache
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -304,3 +306,25 @@ def test_a_normal_response_with_a_process_has_the_closed_form_at_any_scale():
 def test_what_cannot_work_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_group_of_zeros_has_a_likelihood_where_its_integrand_has_two_modes(rng):
+    group = np.arange(100) // 10
+    y = rng.poisson(np.exp(2 + 0.7 * rng.normal(size=10)[group])) * (rng.random(100) > 0.3)
+    y[:10], z = 0, np.linspace(-10, 10, 2001)
+    result = brjax.regress(
+        "zero_inflated_poisson", {"mean": "y ~ 1 + (1 | g)"}, {"y": y, "g": group}
+    )
+
+    def loglik(intercept):
+        likelihood = result.model.bind(result.y, result.x)
+        return likelihood.loglik(likelihood.geometry.position(jnp.array([intercept, 0, 0.5])))
+
+    def exact(intercept):
+        rows = (
+            (y == 0)[:, None] + stats.poisson.pmf(y[:, None], np.exp(intercept + z / 2**0.5))
+        ) / 2
+        return np.log(rows.reshape(10, 10, -1).prod(1) @ stats.norm.pdf(z) / 100).sum()
+
+    intercepts = np.linspace(1.5, 3, 76)
+    assert_allclose(jax.jit(jax.vmap(loglik))(intercepts), list(map(exact, intercepts)), atol=0.1)
