@@ -155,6 +155,11 @@ class Spec:
         """`trials`, unless the result was saved by a release that counted such a row once."""
         return self.trials if self.call.get("counts_trials", True) else 1.0
 
+    @property
+    def cluster_count(self) -> int:
+        """The number of `groups` behind a clustered covariance."""
+        return int(self.call["clusters"].max()) + 1
+
     def size_correction(self, coefficients: float) -> float:
         """(n − 1)/(n − k), for a clustered covariance."""
         count = np.sum(self.frequencies * self.row_sizes)

@@ -24,6 +24,8 @@ class Visits(NamedTuple):
     def of(cls, groups: ArrayLike, time: ArrayLike | None) -> "Visits":
         """Without `time`, a group's rows are taken in the order given."""
         codes = _ranks("groups", groups)
+        if time is not None and np.asarray(time).dtype.kind not in "biufMm":
+            raise ValueError("`time` must hold numbers or dates. For labels, give their ranks.")
         ranks = places(codes) if time is None else _ranks("time", time)
         if len(ranks) != len(codes):
             raise ValueError(f"`groups` has {len(codes)} rows, and `time` has {len(ranks)}.")

@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from brjax.core.messages.phrases import listing
 from brjax.frontend.reading import response
 from brjax.frontend.reading.columns import Labels
 from brjax.frontend.reading.design import Design
 from brjax.frontend.reading.formula import Formula
 from brjax.frontend.results import residuals
 from brjax.frontend.results.predictions import Predictor
+from brjax.frontend.results.sandwich import decisive_clusters
 from brjax.frontend.spec import Spec
 from brjax.models import GLM
 from brjax.models.glm.model import family_of
@@ -64,6 +66,26 @@ class FamilySpec(Spec):
     def informative_rows(self) -> tuple[np.ndarray, np.ndarray | None]:
         """Return a mask of the rows that bear on the coefficients, and their strata if any."""
         return self.frequencies > 0, None
+
+    def varying_design(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the part of the design that bears on the coefficients, and a mask of its rows."""
+        used = self.frequencies > 0
+        return self.design.matrix[used], used
+
+    def cluster_notes(self) -> list[str]:
+        """Name the coefficients whose clustered errors cannot be trusted."""
+        if "clusters" not in self.call:
+            return []
+        design, used = self.varying_design()
+        is_varying = design.any(0)
+        decisive, is_involved = decisive_clusters(
+            design[:, is_varying], self.call["clusters"][used]
+        )
+        names = np.array(self.design.names, object)[is_varying][is_involved]
+        return [
+            f"The coefficients of {listing(names)} rest on one of the `groups` alone. The spread "
+            "between groups cannot show their errors, so the clustered ones may be far too small."
+        ] * bool(decisive)
 
     def mean(self, linear: AnyArray) -> Array:
         """NaN outside the family's range, and the limit where the predictor is infinite."""

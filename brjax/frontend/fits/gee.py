@@ -38,6 +38,8 @@ def gee(
     Args:
         groups: Each row's cluster: a column's name or a vector.
         time: Each row's time, likewise. The times are ranked, so their spacing does not matter.
+            For `"ar1"`, labels must be an ordered category.
+        family: As in `glm`, but the dispersion is estimated for all except a binary response.
         correlation: The working correlation: `"independence"`, `"exchangeable"`, `"ar1"` or
             `"unstructured"`. The last two need `time`.
         method: `"ml"` for the plain root. `"mean"`, `"correction"`, `"irbm"` and `"erbm"` reduce

@@ -121,14 +121,17 @@ class GEEResult(Result):
         return ("wald",)
 
     def _corrections(self, kind: str, expansion: Expansion) -> Corrections:
-        if kind != "mean" or self._method.name not in ("mean", "correction", "irbm", "erbm"):
-            raise ValueError("A GEE has only correct='mean', and that after method='mean'.")
+        if kind != "mean":
+            raise ValueError("A GEE gives only the response's mean, and so only correct='mean'.")
+        if self._method.name not in ("mean", "correction", "irbm", "erbm"):
+            raise ValueError("`correct` needs a GEE's reduced estimate. Refit with method='mean'.")
         cov = self._covariance(None)
         shifts = -np.sum(np.asarray(expansion.hessians) * cov, (1, 2)) / 2
         return Corrections(0 * shifts, shifts, cov)
 
     def _auxiliary_errors(self) -> pd.Series:
-        return self.auxiliary * np.nan
+        """The moment estimates have none."""
+        return pd.Series()
 
     def _likelihood_facts(self) -> dict[str, str]:
         return {}
@@ -143,7 +146,10 @@ class GEEResult(Result):
         _refuse(subject)
 
     def _require_generative(self) -> NoReturn:
-        _refuse("simulation")
+        raise ValueError(
+            "A GEE gives only the response's mean, so nothing can be drawn from it. For "
+            "diagnostics use residuals('pearson')."
+        )
 
 
 def _refuse(subject: str) -> NoReturn:

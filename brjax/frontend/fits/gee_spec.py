@@ -11,7 +11,7 @@ from brjax.frontend.fits import glm_separation
 from brjax.frontend.fits.family_spec import FamilySpec
 from brjax.frontend.reading.formula import Formulas
 from brjax.frontend.reading.visits import VisitColumns
-from brjax.frontend.results.sandwich import without_spread
+from brjax.frontend.results.sandwich import decisive_clusters, without_spread
 from brjax.frontend.spec import too_few_rows
 from brjax.inference.between_within import within_groups
 from brjax.inference.separation import Separation
@@ -134,9 +134,7 @@ class GEESpec(FamilySpec):
 
     def decisive_groups(self) -> list[Any]:
         """Return the labels of the clusters without which some coefficient cannot be estimated."""
-        basis, groups = np.linalg.qr(self.fitted_design)[0], self.columns.visits.groups
-        candidates = np.flatnonzero(np.bincount(groups, np.sum(basis**2, 1)) > 1 - 1e-8)
-        alone = [at for at in candidates if np.linalg.norm(basis[groups == at], 2) > 1 - 1e-8]
+        alone, _ = decisive_clusters(self.fitted_design, self.columns.visits.groups)
         return [self.columns.group_labels[at] for at in alone]
 
     def why_no_hc3(self, groups: list[Any]) -> str:

@@ -58,7 +58,8 @@ def glm(
             when the rows of each of the `groups` are dependent.
         groups: A column or vector of labels.
         strata: A column, or several, whose levels each get an intercept of their own, at a cost
-            that is linear in their number. See `StrataResult`.
+            that is linear in their number. The covariance is then `"model"` or `"cluster"`, and
+            there is no quasi family and no `sampling_weights`. See `StrataResult`.
 
     Raises:
         ValueError: The arguments or the data are at fault; the message names the column.

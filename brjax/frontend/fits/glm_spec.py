@@ -59,7 +59,7 @@ class GLMSpec(FamilySpec):
 
     def notes(self, estimate: Estimate, llf: float) -> list[str]:
         if estimate.status != Status.BOUNDARY:
-            return []
+            return self.cluster_notes()
         ends = "1" if self.glm.link == "log" else "0 or 1"
         return [
             f"The estimate is on the boundary: a fitted probability is {ends}. Wald's errors take "

@@ -40,9 +40,10 @@ def lmm(
         var_weights: Precisions: the residual variance is divided by them, as by lme4's `weights`.
         correlation: That of the residuals within each of the `groups`: `"ar1"`, `"exchangeable"`
             or `"unstructured"`, which also gives each time its own variance. The formula then needs
-            no random term, and any that it has must be of the same groups.
+            no random term, and any that it has must be of the same groups. There are no `weights`.
         groups: Each row's group: a column's name or a vector.
         time: Each row's time, likewise. The times are ranked, so their spacing does not matter.
+            Only `"exchangeable"` can do without it, and for `"ar1"` labels must be ordered.
     """
     options: dict[str, Any] = {"parameterisation": parameterisation}
     extras, table = {"weights": weights, "var_weights": var_weights}, UserData.of(data)

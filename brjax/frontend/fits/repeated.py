@@ -4,13 +4,17 @@ from typing import Any, cast
 
 import jax
 import numpy as np
+import pandas as pd
 from jax import Array
 
 from brjax.core.estimates.estimate import Estimate
+from brjax.core.messages.phrases import listing
 from brjax.frontend.fits.lmm_result import LMMResult, LMMSpec
 from brjax.frontend.reading.mixed_formula import MixedFormulas
 from brjax.frontend.reading.visits import VisitColumns
 from brjax.frontend.results import residuals
+from brjax.frontend.results.fitted import FittedModel
+from brjax.methods import ML, REML
 from brjax.models import RepeatedMeasures
 from brjax.models.gaussian.likelihood import LMMLikelihood
 from brjax.models.gaussian.repeated import RepeatedRows
@@ -30,12 +34,6 @@ class RepeatedSpec(LMMSpec):
         formulas = MixedFormulas(call["formulas"], columns, reserved, visits)
         if formulas.series is not None:
             raise ValueError("Give correlation='ar1' in place of the term ar1(...), not beside it.")
-        for term in formulas.random:
-            if term.groups != (visits[0],):
-                raise ValueError(
-                    f"With `correlation`, random terms must have the grouping {visits[0]!r} of "
-                    f"`groups`, not {':'.join(term.groups)!r}."
-                )
         return formulas
 
     def build(self) -> None:
@@ -61,25 +59,51 @@ class RepeatedSpec(LMMSpec):
         )
 
     def check(self) -> None:
-        self.columns.check_pairs(3 if self.columns.correlation == "unstructured" else 2)
+        columns = self.columns
+        columns.check_pairs(3 if columns.correlation == "unstructured" else 2)
+        for block in self.random:
+            if not is_same_grouping(block.codes, columns.visits.groups):
+                raise ValueError(
+                    f"With `correlation`, random terms must have the grouping "
+                    f"{columns.group_name!r} of `groups`, not {block.label!r}."
+                )
         super().check()
-        visits = self.columns.visits
-        covered = {"exchangeable": 0 * visits.times, "unstructured": visits.times}
-        if (
-            kinds := covered.get(self.columns.correlation)
-        ) is None or "var_weights" in self.rows.extras:
+        if columns.correlation == "unstructured" and (constant := self._constant_visits()):
+            raise ValueError(constant)
+        if (classes := self._covered_classes()) is None or "var_weights" in self.rows.extras:
             return
-        firsts = np.unique(kinds, return_index=True)[1]
         for block in self.random:
             for effect, values in zip(block.effects, block.matrix.T, strict=True):
-                if np.array_equal(values, values[firsts][kinds]):
+                if is_function_of(values, classes):
                     raise ValueError(
-                        f"correlation={self.columns.correlation!r} already holds all that a random "
-                        f"{effect!r} would add, so the data cannot identify both. Drop that term."
+                        f"With these visits, correlation={columns.correlation!r} already holds all "
+                        f"that a random {effect!r} would add, so the data cannot identify both. "
+                        "Drop that term."
                     )
 
+    def _covered_classes(self) -> np.ndarray | None:
+        """Return classes of rows: the residuals hold any effect that is constant in each."""
+        correlation, visits = self.columns.correlation, self.columns.visits
+        if correlation == "unstructured":
+            return visits.times
+        return 0 * visits.times if correlation == "exchangeable" or visits.time_count < 3 else None
+
+    def _constant_visits(self) -> str | None:
+        """Name any time at which every group has the same response."""
+        columns = self.columns
+        by_time = pd.Series(self.y).groupby(columns.visits.times)
+        constant = np.flatnonzero((by_time.nunique() == 1) & (by_time.size() > 2))
+        if columns.time_name is None or not len(constant):
+            return None
+        return (
+            f"{self.response_name!r} does not vary where {columns.time_name!r} is "
+            f"{listing([columns.time_labels[time] for time in constant])}. If it is a change from "
+            "baseline, leave out the baseline's rows."
+        )
+
     def notes(self, estimate: Estimate, llf: float) -> list[str]:
-        return [*super().notes(estimate, llf), *self.columns.notes()]
+        constant = filter(None, [self._constant_visits()])
+        return [*super().notes(estimate, llf), *self.columns.notes(), *constant]
 
     def explain(self, failed: Estimate) -> str:
         if failed.status in (Status.INVALID_START, Status.INVALID_DATA):
@@ -109,6 +133,34 @@ class RepeatedResult(LMMResult):
     def _groupings(self) -> list[np.ndarray]:
         return [self._spec.columns.visits.groups]
 
+    def _ratio_against(self, smaller: FittedModel) -> float | None:
+        """An unstructured covariance holds every other that depends only on the same times."""
+        spec, other, visits = self._spec, smaller._spec, self._spec.columns.visits
+        if spec.columns.correlation != "unstructured" or not isinstance(other, LMMSpec):
+            return None
+        groupings = [block.codes for block in other.random]
+        covariates = [column for block in other.random for column in block.matrix.T]
+        if isinstance(other, RepeatedSpec):
+            groupings.append(other.columns.visits.groups)
+            covariates += [other.columns.visits.times] * (
+                other.columns.correlation != "exchangeable"
+            )
+        is_held = all(is_same_grouping(codes, visits.groups) for codes in groupings)
+        is_held &= all(is_function_of(values, visits.times) for values in covariates)
+        ours, theirs = (own.rows.extras.get("var_weights", 1) for own in (spec, other))
+        is_held &= np.array_equal(ours, theirs)
+        if not is_held or len(smaller.auxiliary) == len(self.auxiliary):
+            return None
+        if isinstance(self._method, ML | REML) and np.array_equal(self.x, smaller.x):
+            larger_llf, smaller_llf = (
+                own.restricted_llf or own.llf for own in (self, cast(LMMResult, smaller))
+            )
+            return 2 * (larger_llf - smaller_llf)
+        raise ValueError(
+            "To compare two covariances, give both fits the same fixed effects, and method='reml' "
+            "or 'ml'."
+        )
+
     def _fitted_rows(self) -> residuals.FittedRows:
         rows, columns = super()._fitted_rows(), self._spec.columns
         if columns.correlation != "unstructured":
@@ -127,6 +179,15 @@ class RepeatedResult(LMMResult):
         weights = sparse.csr_array((blocks.ravel(), places), (len(self.y),) * 2)
         slopes = np.pad((weights @ self.x).T, ((0, len(self.auxiliary)), (0, 0)))
         return [[weights]], slopes[None]
+
+
+def is_function_of(values: np.ndarray, classes: np.ndarray) -> bool:
+    """Tell whether the rows of each class, which are counted from zero, have one value."""
+    return np.array_equal(values, values[np.unique(classes, return_index=True)[1]][classes])
+
+
+def is_same_grouping(first: np.ndarray, second: np.ndarray) -> bool:
+    return is_function_of(first, second) and is_function_of(second, first)
 
 
 def _residual_precisions(model: RepeatedMeasures, *data: PyTree) -> tuple[Array, Array]:

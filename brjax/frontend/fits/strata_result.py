@@ -20,6 +20,7 @@ from brjax.frontend.reading.user_data import TableLike, UserData
 from brjax.frontend.results.predictions import Inputs, Predictor, linear_predictor
 from brjax.inference.restrictor import Restrictor
 from brjax.methods import ML
+from brjax.methods.adjusted_score import AdjustedScore
 from brjax.numerics.settings import float64
 from brjax.numerics.types import PyTree
 
@@ -150,6 +151,11 @@ class StrataResult(FamilyResult):
                     f"New data have a combination of {listing(names)} that the fit has not seen."
                 )
         return codes
+
+    @property
+    def _adjusts_strata_by(self) -> AdjustedScore | None:
+        method = self._method
+        return method if isinstance(method, AdjustedScore) and method.expectation_order() else None
 
     @property
     def _start(self) -> PyTree:

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
+import pandas as pd
 
 from brjax.core.estimates.estimate import Estimate
 from brjax.core.messages.phrases import listing
@@ -82,8 +83,20 @@ class StrataSpec(FamilySpec):
                 f"The formula has {count:,} coefficients, and the limit with `strata` is "
                 f"{MAX_COEFFICIENTS}."
             )
+        if "clusters" in self.call and self.cluster_count < 2:
+            raise ValueError("Only one of the `groups` has strata that carry information.")
         weights = self.frequencies * self.kept[self.codes]
         check_rank_within(self.design, self.codes, weights, strata_named(self.call["strata"]))
+
+    @property
+    def cluster_count(self) -> int:
+        """A cluster counts only if one of its strata carries information."""
+        return len(np.unique(self.call["clusters"][~self.uninformative[self.codes]]))
+
+    def varying_design(self) -> tuple[np.ndarray, np.ndarray]:
+        used = (self.frequencies > 0) & ~self.uninformative[self.codes]
+        design, codes = pd.DataFrame(self.design.matrix[used]), self.codes[used]
+        return (design - design.groupby(codes).transform("mean")).to_numpy(), used
 
     def size_correction(self, coefficients: float) -> float:
         """Intercepts of strata that lie within the clusters cost the clusters' totals nothing."""
@@ -163,12 +176,13 @@ class StrataSpec(FamilySpec):
 
     def notes(self, estimate: Estimate, llf: float) -> list[str]:
         if not (count := int(np.sum(self.uninformative))):
-            return []
+            return self.cluster_notes()
         dropped = len(self.levels) - stratum_count(self.model)
         return [
             f"{count} of {len(self.levels)} strata carry no information on the coefficients: they "
             "have one row, only zeros, or only successes."
-            + (f" {dropped} are left out, as their intercepts are infinite." if dropped else "")
+            + (f" {dropped} are left out, as their intercepts are infinite." if dropped else ""),
+            *self.cluster_notes(),
         ]
 
     def state(self) -> dict[str, object]:

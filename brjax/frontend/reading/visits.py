@@ -49,8 +49,8 @@ class VisitColumns:
             raise ValueError(
                 f"Column {self.time_name!r} repeats a time within a group of {self.group_name!r}, "
                 f"in {self._rows(np.unique(repeated))}. The first is the time "
-                f"{self.time_labels[time]!r} in {self.group_labels[group]!r}. A group has at most "
-                "one row for each time."
+                f"{self.time_labels[time]!r} in the group {self.group_labels[group]!r}. A group "
+                "has at most one row for each time."
             )
         if self.correlation == "unstructured":
             self.visits.check_unstructured_size(f"Column {self.time_name!r}")
@@ -92,8 +92,8 @@ class VisitColumns:
         pairs = np.sum(visits.sizes * (visits.sizes - 1) // 2)
         if self.correlation != "independence" and pairs < least:
             raise ValueError(
-                f"Column {self.group_name!r} has only {pairs} pair(s) of rows within a group, in "
-                f"{self._rows(slice(None))}, {need}."
+                f"Column {self.group_name!r} has only {pairs} pair(s) of rows within a group, "
+                f"{need}."
             )
 
     def notes(self) -> list[str]:

@@ -57,6 +57,11 @@ def compare(
         ValueError: The fits differ in their rows or their method, or are not nested.
     """
     _check_comparable(smaller, larger)
+    if (ratio := larger._ratio_against(smaller)) is not None:
+        if kind != "lr":
+            raise ValueError("Two covariances have only kind='lr' to compare them.")
+        extra = list(larger._all_params.index[len(smaller._all_params) :])
+        return pd.Series(_row(larger, chi_squared_test(kind, extra, ratio)))
     models = smaller.model, larger.model
     nesting = _embedding(smaller, larger, *models)
     # Otherwise the two `llf` may have different approximations, and so cannot be subtracted.
@@ -64,8 +69,8 @@ def compare(
     simplest = (model.with_simplest_approximation() for model in models)
     if (nesting := nesting or _embedding(smaller, larger, *simplest)) is None:
         raise ValueError(
-            "The first fit is not nested in the second: no values of the second's parameters give "
-            "the first's likelihood. Compare such fits by `aic`."
+            "The first fit is not nested in the second: no linear restriction of the second's "
+            "parameters gives the first's likelihood. Compare such fits by `aic`."
         )
     embedding, point = nesting
     names, is_absent = larger._all_params.index, ~embedding.any(1)

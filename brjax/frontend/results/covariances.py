@@ -98,7 +98,7 @@ class WithCovariance(FittedModel):
     @property
     def _wald_df(self) -> float:
         """The degrees of freedom of the covariance: one less than any clusters."""
-        return float(self._spec.call["clusters"].max()) if "clusters" in self._spec.call else np.inf
+        return self._spec.cluster_count - 1.0 if "clusters" in self._spec.call else np.inf
 
     # The kind of interval and test that is given by default. A model with a small-sample form for
     # its coefficients overrides these three.

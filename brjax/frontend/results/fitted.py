@@ -34,6 +34,8 @@ class FittedModel:
     _spec_class: ClassVar[type[Spec]]
     _format: int
     _fitted_cov_type: str | None = None
+    _adjusts_strata_by: Any = None
+    """The method, if the model has strata and the method adjusts the score of each."""
     _dispersion = 1.0
     """Of a quasi-likelihood, which divides the log-likelihood."""
 
@@ -93,7 +95,7 @@ class FittedModel:
         if "sampling_weights" in spec.call | spec.rows.extras:
             facts["Sampling weights"] = spec.call["columns"].get("sampling_weights", "given")
         if "clusters" in spec.call:
-            facts["Clusters"] = str(spec.call["clusters"].max() + 1)
+            facts["Clusters"] = str(spec.cluster_count)
         if spec.rows.dropped:
             facts["Dropped"] = f"{spec.rows.dropped} row(s) with missing values"
         if "acceptance_rate" in (found := self.estimate.diagnostics):
@@ -106,6 +108,13 @@ class FittedModel:
 
     def _require_likelihood(self, subject: str) -> None:
         """Refuse, for a model that has nothing like a likelihood."""
+
+    def _ratio_against(self, smaller: "FittedModel") -> float | None:
+        """Return the likelihood ratio against a model that is nested in this one by curved ties.
+
+        None leaves `compare` to look for linear ones.
+        """
+        return None
 
     def _require_generative(self) -> None:
         """Refuse, for a model that does not say how its responses are distributed."""

@@ -21,8 +21,10 @@ from brjax.core.runtime.compiled import call_compiled
 from brjax.core.spaces import padding
 from brjax.core.spaces.base import Form, Space, Units
 from brjax.frontend.reading.design import MAX_CELLS
+from brjax.frontend.results import strata_scores
 from brjax.frontend.results.fitted import FittedModel
 from brjax.frontend.spec import Spec
+from brjax.methods.adjusted_score import AdjustedScore
 from brjax.numerics import arrow, trees
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.settings import float64
@@ -105,10 +107,26 @@ def covariance(result: FittedModel, kind: str) -> np.ndarray:
     return outer @ meat @ outer.T
 
 
+def decisive_clusters(design: np.ndarray, clusters: np.ndarray) -> tuple[list[int], np.ndarray]:
+    """Return the clusters that alone determine some coefficients, and a mask of those coefficients.
+
+    Such a cluster's residuals are zero in that direction, so no spread shows the error there.
+    """
+    basis, factor = np.linalg.qr(design / np.linalg.norm(design, axis=0))
+    decisive, is_involved = [], np.zeros(design.shape[1], bool)
+    for cluster in np.flatnonzero(np.bincount(clusters, np.sum(basis**2, 1)) > 1 - 1e-8):
+        rows = basis[clusters == cluster]
+        leverages, directions = np.linalg.eigh(rows.T @ rows)
+        if (is_own := leverages > 1 - 1e-8).any():
+            decisive.append(int(cluster))
+            is_involved |= np.any(abs(np.linalg.solve(factor, directions[:, is_own])) > 1e-6, 1)
+    return decisive, is_involved
+
+
 def cluster_factor(result: FittedModel) -> float:
     """The small-sample factor of a clustered covariance."""
     spec = result._spec
-    groups = spec.call["clusters"].max() + 1
+    groups = spec.cluster_count
     return groups / (groups - 1) * spec.size_correction(result.nobs - result.df_resid)
 
 
@@ -123,9 +141,7 @@ def _checked_parts(result: FittedModel, kind: str, sampling: np.ndarray) -> _Par
             else padding.with_zeros(sampling, len(weights))
         )
         arrays = y, x, weights, result._finite_params, sampling
-        parts = call_compiled(
-            _parts, (result.model, kind, result._method.expectation_order() > 0), *arrays
-        )
+        parts = call_compiled(_parts, (result.model, kind, result._adjusts_strata_by), *arrays)
     parts = jax.tree.map(np.asarray, parts)
     if kind == "hc3" and len(alone := rows.labels[parts.is_alone[: len(rows)]]):
         raise FitError(
@@ -158,7 +174,10 @@ def without_spread(scores: np.ndarray) -> np.ndarray:
     return axes[:, variances <= _NO_SPREAD] @ axes[:, variances <= _NO_SPREAD].T
 
 
-def _parts(model: AbstractModel, kind: str, is_adjusted: bool, *arrays: PyTree) -> _Parts:
+def _parts(
+    model: AbstractModel, kind: str, method: AdjustedScore | None, *arrays: PyTree
+) -> _Parts:
+    """`method` is given if it adjusts the score of each of the model's strata."""
     y, x, weights, params, sampling = arrays
     likelihood = model.bind(y, x, params, weights)
     space, point = likelihood.space, Point(likelihood, likelihood.geometry.position(params))
@@ -188,8 +207,8 @@ def _parts(model: AbstractModel, kind: str, is_adjusted: bool, *arrays: PyTree) 
         return jnp.where(weights[:, None] > 0, sampling[:, None] * found, 0)
 
     scores = _in_rows(space, *point.observed.form(lambda unit, r: unit.score(r)), 1)
-    if size < likelihood.size and is_adjusted:
-        scores += _adjustments_for_strata(point)
+    if method is not None:
+        scores += strata_scores.adjustments(point)
     if kind == "hc3":
         # One step of the fit without the row, which for a GLM divides its score by 1 − leverage.
         designs = jax.jacfwd(space.predictors)(point.position)
@@ -203,25 +222,9 @@ def _parts(model: AbstractModel, kind: str, is_adjusted: bool, *arrays: PyTree) 
         squared = likelihood.replace(weights=weights * sampling)
         model_meat = arrow.reduce(Point(squared, point.position).reported_information).schur
     scores = in_parameters(scores)
-    if size < likelihood.size:  # what is left of the method's adjustment is shared out evenly
-        scores -= scores.mean(0)
+    if method is not None:
+        scores = strata_scores.for_adjusted_slope(method, point, scores)
     return _Parts(scores, left_out, is_alone, bread, model_meat, to_reported)
-
-
-def _adjustments_for_strata(point: Point) -> Array:
-    """Return each row's part of the mean-bias adjustment that its stratum's intercept causes.
-
-    These add up over the strata. Without them, a cluster of many strata would have a large total
-    score even if it were like every other.
-    """
-    likelihood, axes = point.likelihood, jnp.eye(len(point.observed.units.eta))
-    deviations = jnp.sqrt(arrow.own_variances(point.inverse_expected.matrix))
-    form, units = likelihood.table(point.observed.units, point.position, 3).form({"t|rs": 1 / 2})
-
-    def of_row(eta: Array, datum: PyTree, move: Array) -> Array:
-        return jax.vmap(lambda t: form(eta, datum, t, move, move))(axes)
-
-    return likelihood.space.each(of_row, units, likelihood.space.predictors(deviations))
 
 
 def _informations(point: Point) -> Array:

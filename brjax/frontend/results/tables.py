@@ -43,6 +43,8 @@ def summary_of(result: WithTests, alpha: float) -> Summary:
         f"{1 - alpha / 2:g}]": table.upper,
     }
     auxiliary = {"estimate": result.auxiliary, "std err": result._auxiliary_errors()}
+    if len(auxiliary["std err"]) < len(result.auxiliary):
+        del auxiliary["std err"]
     if estimate.mc_se is not None:
         noise = pd.Series(result._flatten(estimate.mc_se), result._all_params.index)
         coefficients["MC err"] = noise[: len(table)]

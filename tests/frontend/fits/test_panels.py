@@ -100,11 +100,31 @@ def test_strata_that_are_left_out_have_no_scores():
     options = {"strata": "person", "covariance": "cluster", "groups": "person", **PROBIT}
 
     def unscaled(data):
-        rows, groups = len(data), data.person.nunique()
-        factor = groups / (groups - 1) * (rows - 1) / (rows - 2)
+        factor = (len(data) - 1) / (len(data) - 2)
         return brjax.glm("binary ~ x", data, **options).bse.x ** 2 / factor
 
     assert unscaled(DATA) == pytest.approx(unscaled(changing))
+
+
+def test_strata_of_zeros_neither_count_as_clusters_nor_shrink_the_error(rng):
+    group, x = np.arange(600) // 12, rng.normal(size=600)
+    data = pd.DataFrame({"g": group, "x": x, "y": rng.poisson(np.exp(1 + x / 5)) * (group < 6)})
+    options = {"family": "poisson", "strata": "g", "covariance": "cluster", "groups": "g"}
+    every, informative = (
+        brjax.glm("y ~ x", d, method="mean", **options) for d in (data, data[:72])
+    )
+    assert every.test("x").df == 5
+    assert every.bse.x == pytest.approx(informative.bse.x, rel=0.03)
+    with pytest.raises(ValueError, match="Only one of the `groups`"):
+        brjax.glm("y ~ x", data[60:], **options)
+
+
+def test_a_coefficient_that_rests_on_one_cluster_is_named():
+    data = DATA.assign(treated=1 * ((DATA.person == 3) & (DATA.season == 2)))
+    with pytest.warns(brjax.BrjaxWarning, match="of 'treated' rest on one of the `groups`"):
+        brjax.glm(
+            "amount ~ treated + x", data, strata="person", covariance="cluster", groups="person"
+        )
 
 
 @pytest.mark.parametrize(

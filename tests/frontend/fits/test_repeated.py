@@ -146,6 +146,13 @@ def test_the_bootstrap_and_the_profile_agree_with_the_other_methods():
         ("+ (1 | female)", DATA, {}, "must have the grouping 'subject'"),
         ("+ (1 | subject)", DATA, {"correlation": "exchangeable"}, "cannot identify both"),
         ("+ (0 + age | subject)", DATA, {"correlation": "unstructured"}, "cannot identify both"),
+        ("+ (1 | subject)", DATA[DATA.age < 11], {}, "cannot identify both"),
+        (
+            "",
+            DATA.assign(distance=DATA.distance * (DATA.age > 8)),
+            {"correlation": "unstructured"},
+            "'distance' does not vary where 'age' is 8",
+        ),
         ("", DATA, {"correlation": None}, "go with a `correlation`"),
         ("", DATA, {"groups": None}, "`groups` must name"),
     ],
@@ -153,3 +160,16 @@ def test_the_bootstrap_and_the_profile_agree_with_the_other_methods():
 def test_bad_input_names_its_cause(formula, data, options, message):
     with pytest.raises(ValueError, match=message):
         brjax.lmm(FORMULA + formula, data, **{"correlation": "ar1", **VISITS, **options})
+
+
+def test_a_simpler_covariance_is_tested_against_the_unstructured():
+    larger = brjax.lmm(FORMULA, DATA, method="ml", correlation="unstructured", **VISITS)
+    serial = brjax.lmm(FORMULA, DATA, method="ml", correlation="ar1", **VISITS)
+    mixed = brjax.lmm(f"{FORMULA} + (1 | subject)", DATA, method="ml")
+    for smaller, llf in ((serial, -204.0457502), (mixed, -200.695381)):  # nlme
+        assert_allclose(brjax.compare(smaller, larger)[:2], [2 * (-193.0745564 - llf), 8], 1e-6)
+
+
+def test_the_array_layer_takes_no_labels_for_times():
+    with pytest.raises(ValueError, match="numbers or dates"):
+        models.RepeatedMeasures("ar1", [0, 0, 1, 1], ["week 2", "week 10"] * 2)
