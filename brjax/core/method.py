@@ -106,7 +106,7 @@ class Method(Options):
         """The estimator's asymptotic covariance, were the truth at this point."""
         return point.covariance
 
-    def _bias(self, likelihood: Likelihood, position: Array, cov: Array) -> Array:
+    def first_order_bias(self, likelihood: Likelihood, position: Array, cov: Array) -> Array:
         """To first order, were the truth at this position. `cov` is the estimate's, as reported."""
         if not (self._removes_mean_bias and self.is_built_in):
             raise advice.Refusal(f"The bias of {self.name_in_messages} is not known.", "mean")

@@ -127,7 +127,7 @@ class AdjustedScore(ScoreMethod):
         )
         return point.used_expectations
 
-    def _bias(self, likelihood: Likelihood, position: Array, cov: Array) -> Array:
+    def first_order_bias(self, likelihood: Likelihood, position: Array, cov: Array) -> Array:
         """i⁻¹ times what the adjustment has beyond that of mean reduction."""
         bias = likelihood.geometry.bias_from_scale(position, cov)
         if self._removes_mean_bias and self.is_built_in:

@@ -48,10 +48,10 @@ def find_modes(
         better = (new.value >= last.value - noise) & (new.slope > -expected / 2 - tolerance)
         accepted = (steps == 0) | (better & jnp.isfinite(new.decrement))
         shorter = jax.tree.map(lambda part: part / 3, move)
-        # Where a density is convex, as between two modes, Newton's step leads downhill.
-        uphill = trees.select(
-            spread(new.decrement < 0), jax.tree.map(jnp.negative, new.step), new.step
-        )
+        # Where a density is convex, as between two modes, Newton's step leads downhill. The
+        # margin is for a variance that is below zero by rounding, where that step is still right.
+        is_downhill = new.decrement < -(tolerance**0.5)
+        uphill = trees.select(spread(is_downhill), jax.tree.map(jnp.negative, new.step), new.step)
         here, move = trees.select(spread(accepted), (trial, uphill), (here, shorter))
         new = new._replace(step=None, decrement=abs(new.decrement))
         expected, last = trees.select(accepted, (new.decrement, new), (expected / 3, last))

@@ -215,7 +215,7 @@ def test_memory_is_linear_in_nested_clusters_and_the_fit_lowers_for_cuda():
     [
         (lambda: LMM([(np.zeros(5), None)]), "only one level"),
         (
-            lambda: LMM([(np.arange(9000) % 3001, None), (np.arange(9000) // 3, None)]),
+            lambda: LMM([(np.arange(18_000) % 6001, None), (np.arange(18_000) // 3, None)]),
             "The limits are",
         ),
         (

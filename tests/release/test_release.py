@@ -59,6 +59,8 @@ def test_a_released_name_takes_its_released_arguments(release, path):
     found = getattr(owner, name)
     label = re.sub(r"frontend\..*Result", "Result", path.removeprefix("brjax."))
     defaults = (EQUIVALENT_DEFAULTS | CHANGED_DEFAULTS).get(label, {})
+    if path.endswith("StrataResult.marginal_effects"):  # every call of it was refused
+        defaults = {"correct": "True"}
     released = [[key, kind, defaults.get(key, default)] for key, kind, default in released]
     now = snapshot.arguments(found.__init__ if isinstance(found, type) else found)
     assert [argument for argument in released if argument not in now] == []

@@ -75,7 +75,10 @@ def corrections(
     """`cov` is the estimate's, as it is reported."""
     space, size = likelihood.space, len(cov)
     with advice.on_refusal(likelihood.accepted_methods):
-        linear = -of.gradients @ space.to_reported(method._bias(likelihood, position, cov))[:size]
+        linear = (
+            -of.gradients
+            @ space.to_reported(method.first_order_bias(likelihood, position, cov))[:size]
+        )
         if kind == "mean":
             return Corrections(linear, linear - jnp.sum(of.hessians * cov, (1, 2)) / 2, cov)
         likelihood.require_sampling_distribution("The median correction")

@@ -5,7 +5,7 @@ Given the shared parameters ψ, the strata's intercepts λ are independent. Thei
 can move every intercept by its own error at once. The cost is therefore linear in the strata.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ from brjax.core.runtime.compiled import call_compiled
 from brjax.core.spaces.strata import StrataSpace
 from brjax.core.spaces.sums import along
 from brjax.frontend.results import effects
+from brjax.frontend.results.covariances import WithCovariance
 from brjax.frontend.results.predictions import Inputs, Predictor, linear_predictor
 from brjax.frontend.results.references import table_of_estimates
 from brjax.models.glm.families import Family
@@ -28,9 +29,6 @@ from brjax.numerics.arrow import ArrowInverse, own_variances
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.settings import float64
 from brjax.numerics.types import AnyArray, PyTree
-
-if TYPE_CHECKING:
-    from brjax.frontend.fits.strata_result import StrataResult
 
 
 class _Errors(NamedTuple):
@@ -43,7 +41,7 @@ class _Errors(NamedTuple):
     bias: AnyArray
 
 
-def marginal_effects(result: "StrataResult", alpha: float, is_corrected: bool) -> pd.DataFrame:
+def marginal_effects(result: WithCovariance, alpha: float, is_corrected: bool) -> pd.DataFrame:
     """Return the effects, less their first-order bias gᵀb + ½ tr(V∇²f) if they are corrected."""
     result._require_finite("A marginal effect")
     method, size = result._method, len(result._all_params)
@@ -75,7 +73,7 @@ class _Averages(effects.Averages):
     A stratum whose intercept is infinite has no effects, so its rows count as zeros.
     """
 
-    def __init__(self, result: "StrataResult", axes: np.ndarray) -> None:
+    def __init__(self, result: WithCovariance, axes: np.ndarray) -> None:
         spec = result._spec
         super().__init__(result, Predictor(spec.new, linear_predictor), True)
         self._family, self._rows = spec.family, np.flatnonzero(spec.kept[spec.codes])
@@ -130,5 +128,5 @@ def _errors(model: AbstractModel, method: Method | None, *arrays: PyTree) -> _Er
         own = ArrowInverse(0 * inverse.corner, inverse.slopes, inverse.blocks)
         bias = -(own @ point.mean_adjustment_under(own))
     elif method is not None:
-        bias = method._bias(likelihood, point.position, cov)
+        bias = method.first_order_bias(likelihood, point.position, cov)
     return _Errors(paths, own_variances(inverse), space.to_reported(bias))

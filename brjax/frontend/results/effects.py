@@ -308,7 +308,9 @@ def _from_first(
     name: str, levels: list[Hashable], means: np.ndarray
 ) -> Iterator[tuple[str, np.ndarray]]:
     for level, mean in zip(levels[1:], means[1:], strict=True):
-        yield name if len(levels) == 2 and level == 1 else f"{name}[T.{level}]", mean - means[0]
+        # A level that does not enter a prediction must not get a test of its rounding error.
+        change = np.where(abs(mean - means[0]) < 1e-13 * abs(mean), 0, mean - means[0])
+        yield name if len(levels) == 2 and level == 1 else f"{name}[T.{level}]", change
 
 
 def _beside(values: np.ndarray, step: np.ndarray | float) -> list[np.ndarray]:
