@@ -24,8 +24,6 @@ from brjax.numerics.cone import triangle, unpack
 from brjax.numerics.linalg import invert_unit, times
 from brjax.numerics.types import AnyArray
 
-_SMALL_ROWS = 1000
-
 _Outer = Linked  # the pickles of formats 1 to 3 name it, and `GLMM` rebuilds what they hold
 
 
@@ -183,7 +181,9 @@ class Grouped(Structure):
 
     def inner_effects(self, effects: Array) -> Array:
         """Return the effects on the rows, given a row of effects for each inner level."""
-        return self.in_predictors(self.design * self.to_rows(effects.T), self.inner)
+        # Otherwise XLA would solve for a level's several effects again in each of its rows.
+        by_effect = trees.stored(effects.T) if self.dimensions > 1 else effects.T
+        return self.in_predictors(self.design * self.to_rows(by_effect), self.inner)
 
     def inner_sums(self, values: Array) -> Array:
         """Return Zᵀ times a value for each predictor and row, with a row for each inner level."""
@@ -278,8 +278,7 @@ def floored_factor(matrices: Array, floors: AnyArray) -> Array:
 def _cut(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return `order`, `present` and `owners`. Padding repeats a row of the same level."""
     counts = np.bincount(codes)
-    # Levels in several pieces take longer to compile, so small data accept more padding.
-    is_even = counts.max() <= (3 if len(codes) < _SMALL_ROWS else 2) * counts.mean()
+    is_even = counts.max() <= 2 * counts.mean()
     height = counts.max() if is_even else int(np.ceil(counts.mean() / 2))
     pieces = -(-counts // height)
     owners = np.repeat(np.arange(len(counts), dtype=np.int32), pieces)

@@ -197,10 +197,10 @@ class Marginal(eqx.Module):
             steps = structure.newton_step(self.psi, rows, effects, dual, is_far)
             terms = [jnp.sum(step * (rows.scores - dual), 0) for step in (steps[0], move[0])]
             if self.concave:  # slopes alone then judge a move, which spares the logarithms
-                decrement, slope = structure.total(jnp.stack(terms))
+                decrement, slope = map(structure.total, terms)
                 return Newton(steps, decrement, slope, sets)
             terms.append(rows.values - jnp.sum(effects * dual, 0) / 2)
-            return Newton(steps, *structure.total(jnp.stack(terms)))
+            return Newton(steps, *map(structure.total, terms))
 
         zeros, sets = jnp.zeros_like(self.offset), jnp.zeros(structure.sets, self.offset.dtype)
         return find_modes(newton, (zeros, zeros), sets, spread=lambda a: structure.spread(a)[None])[

@@ -46,7 +46,7 @@ def find_modes(
         new = newton(trial, move, last.decrement)
         noise = 1e3 * jnp.finfo(like.dtype).eps * (1 + abs(last.value))
         better = (new.value >= last.value - noise) & (new.slope > -expected / 2 - tolerance)
-        accepted = (steps == 0) | (better & jnp.isfinite(new.decrement))
+        accepted = trees.stored((steps == 0) | (better & jnp.isfinite(new.decrement)))
         shorter = jax.tree.map(lambda part: part / 3, move)
         # Where a density is convex, as between two modes, Newton's step leads downhill. The
         # margin is for a variance that is below zero by rounding, where that step is still right.
