@@ -85,6 +85,19 @@ def publish(page, name, text):
     path.write_text(f"{before}{marker}\n\n{text}\n\n{marker}{after}")
 
 
+def published_table(page, name):
+    """The rows of the table that lies between two comments with this name."""
+    text = (Path(__file__).parent.parent / "docs" / page).read_text().split(f"<!-- {name} -->")[1]
+    header, _, *rows = (line[2:-2].split(" | ") for line in text.splitlines() if line[:1] == "|")
+    return [dict(zip(header, row, strict=True)) for row in rows]
+
+
+def with_published(page, name, rows, *keys):
+    """That table, with these rows in place of the ones that have the same keys."""
+    every = [*published_table(page, name), *rows]
+    return list({tuple(row[key] for key in keys): row for row in every}.values())
+
+
 def save_figure(figure, name):
     """For the manual, in the same bytes each time."""
     from matplotlib import rc_context

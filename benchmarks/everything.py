@@ -1,7 +1,7 @@
 """Every formula function and every tool after the fit, beside the fastest peer that is installed.
 
-Each has a small and a large input, and runs in a new process. Arguments choose the rows whose names
-hold one of them. Without any, it runs all and writes its table in the manual.
+Each has a small and a large input, and runs in a new process. It writes its table in the
+manual. Arguments choose the rows that are measured again, by a part of their names.
 """
 
 import common  # isort: skip
@@ -230,12 +230,13 @@ def measure(name, rows, columns):
 
 if __name__ == "__main__":
     chosen = [name for name in ROWS if any(part in name for part in sys.argv[1:] or [""])]
-    results = []
+    table = []
     for name in chosen:
         for size in (SMALL, ROWS[name].large):
-            results.append(timing.in_new_process(measure, name, *size)[0])
-            print(*report.ratio(results[-1]).values(), sep=" | ", flush=True)
-    if not sys.argv[1:]:
-        results.sort(key=lambda row: row.get("theirs", np.inf) / row["warm"])
-        where = f"Measured on {machine()}, with JAX {jax.__version__}."
-        common.publish("speed.md", "everything", f"{report.tables(results)['ratio']}\n\n{where}")
+            table.append(report.ratio(timing.in_new_process(measure, name, *size)[0]))
+            print(*table[-1].values(), sep=" | ", flush=True)
+    if sys.argv[1:]:
+        table = common.with_published("speed.md", "everything", table, "Problem")
+    table.sort(key=lambda row: float(row["Times faster"].replace(",", "") or "inf"))
+    where = f"Measured on {machine()}, with JAX {jax.__version__}."
+    common.publish("speed.md", "everything", f"{common.markdown(table)}\n\n{where}")

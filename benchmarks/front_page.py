@@ -21,9 +21,7 @@ HEADLINES = {
 
 
 def table_in_manual(name):
-    text = (ROOT / "docs/speed.md").read_text().split(f"<!-- {name} -->")[1]
-    header, _, *rows = (line[2:-2].split(" | ") for line in text.splitlines() if line[:1] == "|")
-    return [dict(zip(header, row, strict=True)) for row in rows]
+    return common.published_table("speed.md", name)
 
 
 def speeds():

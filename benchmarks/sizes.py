@@ -1,6 +1,6 @@
 """Every built-in model at 10,000, 100,000 and a million rows, under a cap on memory.
 
-It writes its table in the manual.
+It writes its table in the manual. Arguments choose the models whose rows are measured again.
 """
 
 import common  # isort: skip
@@ -8,6 +8,7 @@ import common  # isort: skip
 import resource
 import signal
 import subprocess
+import sys
 import time
 
 import jax
@@ -128,7 +129,8 @@ def row(name, method):
 if __name__ == "__main__":
     table = [
         row(name, method)
-        for name in cases(10)
+        for name in sys.argv[1:] or cases(10)
         for method in ("ml", "jeffreys" if name == "Cox" else "mean")
     ]
+    table = common.with_published("validity.md", "sizes", table, "Model", "Method")
     common.publish("validity.md", "sizes", common.markdown(table))

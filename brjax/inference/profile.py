@@ -28,6 +28,7 @@ class LikelihoodRoot:
         self._restrictor, self._index = restrictor, index
         self.maximum = restrictor.full.params
         self._tried: dict[float, np.ndarray] = {}
+        self._roots: dict[float, float] = {}
 
     def fit(self, value: float) -> Restricted:
         nearest = min(self._tried, key=lambda tried: abs(tried - value), default=None)
@@ -40,8 +41,10 @@ class LikelihoodRoot:
         return fit
 
     def root(self, value: float) -> float:
-        fall = self._restrictor.full.objective - self.fit(value).objective
-        return float(np.sqrt(max(2 * fall, 0)))
+        if value not in self._roots:  # a search asks again for the ends of its bracket
+            fall = self._restrictor.full.objective - self.fit(value).objective
+            self._roots[value] = float(np.sqrt(max(2 * fall, 0)))
+        return self._roots[value]
 
     def signed(self, value: float) -> float:
         return float(np.sign(self.maximum[self._index] - value)) * self.root(value)

@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from brjax.core.messages.phrases import listing
 from brjax.frontend.reading import response
@@ -17,6 +18,7 @@ from brjax.frontend.results.predictions import Predictor
 from brjax.frontend.results.sandwich import decisive_clusters
 from brjax.frontend.spec import Spec
 from brjax.models import GLM
+from brjax.models.glm.families import Binomial, Family
 from brjax.models.glm.model import family_of
 from brjax.numerics.types import AnyArray
 
@@ -33,6 +35,13 @@ def check_extras(model: GLM, given: dict[str, Any], success: Hashable) -> dict[s
             "`success` is for a binary response: the binomial family without `trials`."
         )
     return extras
+
+
+def _mean(family: Family, linear: AnyArray) -> Array:
+    lower, upper = family.predictor_range
+    mean = jnp.where((linear < lower) | (linear > upper), jnp.nan, family.link.mean(linear))
+    limits = jnp.where(linear > 0, 1 if isinstance(family, Binomial) else jnp.inf, 0)
+    return jnp.where(jnp.isinf(linear), limits, mean)
 
 
 class FamilySpec(Spec):
@@ -89,17 +98,15 @@ class FamilySpec(Spec):
 
     def mean(self, linear: AnyArray) -> Array:
         """NaN outside the family's range, and the limit where the predictor is infinite."""
-        family = self.family
-        lower, upper = family.predictor_range
-        mean = jnp.where((linear < lower) | (linear > upper), jnp.nan, family.link.mean(linear))
-        limits = jnp.where(linear > 0, 1 if self.glm.family == "binomial" else jnp.inf, 0)
-        return jnp.where(jnp.isinf(linear), limits, mean)
+        return _mean(self.family, linear)
 
     def mean_from(self, linear: Predictor) -> Predictor:
         family = self.family
         poles = (0.0,) if family.link_name == "inverse" else ()
         edges = tuple(end for end in {*family.predictor_range, *poles} if np.isfinite(end))
-        return linear._replace(inverse_link=self.mean, edges=edges, link=family.link.predictor)
+        return linear._replace(
+            inverse_link=Partial(_mean, family), edges=edges, link=family.link.predictor
+        )
 
     def fitted_rows(self, mean: np.ndarray) -> residuals.FittedRows:
         y = self.responses / np.where(self.trials > 0, self.trials, np.nan)

@@ -80,11 +80,9 @@ class _Averages(effects.Averages):
         places = len(result._all_params) + (np.cumsum(spec.kept) - 1)[spec.codes[self._rows]]
         self._arrays = places, self.shares[self._rows], axes
 
-    def mean(self, inputs: Inputs, scales: np.ndarray | float = 1) -> np.ndarray:
-        return self._expansion(inputs, jax.tree.map(np.zeros_like, inputs), scales, 1.0)
-
     def means(self, inputs: Inputs, scales: np.ndarray) -> np.ndarray:
-        return np.array([self.mean(inputs, row) for row in scales])
+        still = jax.tree.map(np.zeros_like, inputs)
+        return np.array([self._expansion(inputs, still, row, 1.0) for row in scales])
 
     def slope(self, inputs: Inputs, moves: Inputs) -> np.ndarray:
         return self._expansion(inputs, moves, 1, 0.0)

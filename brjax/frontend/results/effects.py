@@ -20,8 +20,9 @@ from brjax.frontend.results.covariances import WithCovariance
 from brjax.frontend.results.derived import warn_if_large
 from brjax.frontend.results.predictions import Inputs, Predictor
 from brjax.frontend.results.references import table_of_estimates
+from brjax.numerics.chunks import map_chunks
 from brjax.numerics.settings import float64
-from brjax.numerics.types import AnyArray
+from brjax.numerics.types import PyTree
 
 _STEP = 1e-5
 _LEVELS_TOGETHER = 32
@@ -37,43 +38,54 @@ class Averages:
     """
 
     def __init__(self, result: WithCovariance, predictor: Predictor, is_corrected: bool) -> None:
-        self.predictor, self._is_corrected = predictor, is_corrected
-        self.flat, self._unravel = ravel_pytree(result._finite_params)
+        self.predictor, self._params = predictor, result._finite_params
+        self._run = partial(predictor.run, settings=(is_corrected,))
+        self.flat = trees.flat_on_host(self._params)
         weights = result._spec.frequencies * result._spec.trials
         self.shares = weights / weights.sum()
 
-    def mean(self, inputs: Inputs, scales: np.ndarray | float = 1) -> AnyArray:
-        """Return the expansion of the mean, with each parameter multiplied by its scale."""
-        return self._expanded(lambda flat: self._average(scales * flat, inputs))
+    def mean(self, inputs: Inputs) -> np.ndarray:
+        """Return the expansion of the mean."""
+        return self.means(inputs, np.ones((1, len(self.flat))))[0]
 
     def means(self, inputs: Inputs, scales: np.ndarray) -> np.ndarray:
-        """Return that expansion for each row of `scales`."""
-        each, count = jax.vmap(self.mean, (None, 0)), len(scales)
-        if count <= _LEVELS_TOGETHER:
-            return np.asarray(each(inputs, scales))
-        each, inputs = jax.jit(each), jax.device_put(inputs)
-        pieces = np.resize(
-            scales, (-(-count // _LEVELS_TOGETHER), _LEVELS_TOGETHER, len(self.flat))
-        )
-        return np.concatenate([each(inputs, piece) for piece in pieces])[:count]
+        """Return that expansion for each row of `scales`, which multiply the parameters."""
+        return self._run(_means, self._params, self.shares, inputs, scales)
 
     def slope(self, inputs: Inputs, moves: Inputs) -> np.ndarray:
         """Return the expansion of the mean's slope along these moves of the inputs."""
-        inputs, moves = jax.tree.map(lambda a: jnp.asarray(a, float), (inputs, moves))
+        return self._run(_slope, self._params, self.shares, inputs, moves)
 
-        def slope(flat: Array) -> Array:
-            return jax.jvp(partial(self._average, flat), (inputs,), (moves,))[1]
 
-        return np.asarray(self._expanded(slope))
+def _expanded(
+    is_corrected: bool, function: Callable[[PyTree], Array], params: PyTree, scales: Any = 1
+) -> Array:
+    flat, unravel = ravel_pytree(params)
 
-    def _average(self, flat: Array, inputs: Inputs) -> Array:
-        means = self.predictor.inverse_link(self.predictor.linear(self._unravel(flat), inputs))
-        return jnp.atleast_1d(self.shares @ means)
+    def of_flat(at: Array) -> Array:
+        return jnp.atleast_1d(function(unravel(scales * at)))
 
-    def _expanded(self, function: Callable[[Array], Array]) -> Array:
-        gradient, value = jax.jacrev(lambda at: (function(at),) * 2, has_aux=True)(self.flat)
-        hessian = jax.hessian(function)(self.flat) if self._is_corrected else gradient[:, :0]
-        return jnp.column_stack([value, gradient, hessian.reshape(len(value), hessian[0].size)])
+    gradient, value = jax.jacrev(lambda at: (of_flat(at),) * 2, has_aux=True)(flat)
+    hessian = jax.hessian(of_flat)(flat) if is_corrected else gradient[:, :0]
+    return jnp.column_stack([value, gradient, hessian.reshape(len(value), hessian[0].size)])
+
+
+def _means(is_corrected: bool, linear: Any, inverse_link: Any, *arrays: PyTree) -> Array:
+    params, shares, inputs, scales = arrays
+
+    def mean(at: PyTree) -> Array:
+        return jnp.asarray(shares) @ inverse_link(linear(at, inputs))
+
+    return map_chunks(partial(_expanded, is_corrected, mean, params), scales, _LEVELS_TOGETHER)
+
+
+def _slope(is_corrected: bool, linear: Any, inverse_link: Any, *arrays: PyTree) -> Array:
+    params, shares, inputs, moves = jax.tree.map(lambda a: jnp.asarray(a, float), arrays)
+
+    def slope(at: PyTree) -> Array:
+        return jax.jvp(lambda rows: shares @ inverse_link(linear(at, rows)), (inputs,), (moves,))[1]
+
+    return _expanded(is_corrected, slope, params)
 
 
 def marginal_effects(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +10,21 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
 
 from brjax.core.estimates.corrections import Expansion, read_kind
+from brjax.core.estimates.delta import delta_method
 from brjax.core.messages.errors import warn
+from brjax.core.runtime.compiled import call_compiled
 from brjax.frontend.reading.design import MAX_CELLS
 from brjax.frontend.reading.user_data import TableLike
-from brjax.frontend.results.covariances import WithCovariance
+from brjax.frontend.results.covariances import WithCovariance, finite_or_nan
 from brjax.frontend.results.derived import warn_if_large
 from brjax.frontend.results.references import table_of_estimates
 from brjax.numerics.settings import float64
 from brjax.numerics.types import AnyArray, PyTree
 
+T = TypeVar("T")
 Inputs = dict[str, Any]
 """Designs and other arrays, each with a row for every row of the data."""
 
@@ -55,9 +59,34 @@ class Predictor(NamedTuple):
     """Whether the coefficients and their designs enter only through their products."""
     link: Callable[[Any], Any] = _unchanged
 
+    def run(
+        self, function: Callable[..., T], *arrays: PyTree, settings: tuple[Hashable, ...] = ()
+    ) -> T:
+        """Return `function(*settings, linear, inverse_link, *arrays)` in NumPy arrays.
+
+        It is compiled if other results can share the program, which they cannot with a closure.
+        """
+        parts = self.linear, self.inverse_link
+        with float64():
+            if all(map(_is_top_level, parts)):
+                values = call_compiled(function, (*settings, *map(_as_tree, parts)), *arrays)
+            else:
+                values = function(*settings, *parts, *arrays)
+            return cast(T, jax.tree.map(np.asarray, values))
+
     def on_scale(self, link: Any) -> "Predictor":
         """Return the predictor of a mean that has this link."""
         return self._replace(inverse_link=link.mean, link=link.predictor)
+
+
+def _is_top_level(function: Any) -> bool:
+    function = function.func if isinstance(function, Partial) else function
+    name = getattr(function, "__qualname__", "<unnamed>")
+    return name.isidentifier() and function.__module__.startswith("brjax.")
+
+
+def _as_tree(function: Callable[..., Any]) -> Partial:
+    return function if isinstance(function, Partial) else Partial(function)
 
 
 def effects_on(key: str, inputs: Inputs) -> AnyArray | float:
@@ -86,7 +115,8 @@ def predictions(
         table = _with_intervals(result, predictor, inputs, index, interval, offsets)
         return table.assign(estimate=table.estimate.to_numpy() + np.ravel(shifts))
     with float64():
-        values = _on_response_scale(predictor, predictor.linear(result.estimate.params, inputs))
+        linear = predictor.linear(result.estimate.params, inputs)
+        values = _checked(predictor.inverse_link(linear), linear)
     if predictor.columns is None:
         return pd.Series(values + shifts, index)
     return pd.DataFrame(values + shifts, index, predictor.columns)
@@ -138,7 +168,9 @@ def _with_intervals(
         raise ValueError(f"`interval` is a level between 0 and 1, such as 0.95, not {level!r}.")
     result._require_finite("An interval")
     check_slopes_fit(result, len(index) * len(predictor.columns or [0]))
-    linear, errors, gradients = result._with_error(lambda params: predictor.linear(params, inputs))
+    linear, errors, gradients = predictor.run(
+        _with_errors, result._finite_params, inputs, finite_or_nan(result._covariance(None))
+    )
     alpha, references = 1 - float(level), [result._wald_reference]
     if ERRORS_OF_EFFECTS in inputs:
         errors = np.sqrt(errors**2 + inputs[ERRORS_OF_EFFECTS])
@@ -152,16 +184,31 @@ def _with_intervals(
     for edge in predictor.edges:
         above, below = np.maximum(ends, edge + 1e-100), np.minimum(ends, edge - 1e-100)
         ends = np.where(linear > edge, above, below)
-    with float64():
-        values = _on_response_scale(predictor, linear)
-        slopes = jax.jvp(predictor.inverse_link, (jnp.asarray(linear),), (jnp.asarray(errors),))[1]
-        lower, upper = np.sort([predictor.inverse_link(end) for end in ends], 0)
-    found = {"estimate": values, "se": abs(np.asarray(slopes)), "lower": lower, "upper": upper}
+    values, slopes, ends = predictor.run(_transformed, linear, errors, ends)
+    (lower, upper), values = np.sort(ends, 0), _checked(values, linear)
+    found = {"estimate": values, "se": abs(slopes), "lower": lower, "upper": upper}
     return table.assign(**{key: column.ravel() for key, column in found.items()})
 
 
-def _on_response_scale(predictor: Predictor, linear: AnyArray) -> np.ndarray:
-    values = np.array(predictor.inverse_link(linear))
+def _with_errors(
+    linear: Callable[..., AnyArray], _: object, params: PyTree, inputs: Inputs, cov: Array
+) -> tuple[Array, ...]:
+    """Return the predictions on the link's scale, their errors and their gradients."""
+    derived = delta_method(lambda at: linear(at, inputs), params, cov, None, False)
+    return derived.values, derived.se, derived.slopes
+
+
+def _transformed(
+    _: object, inverse_link: Callable[[Any], Array], *arrays: AnyArray
+) -> tuple[Array, ...]:
+    """Return predictions, their errors and their intervals' ends on the response's scale."""
+    linear, errors, ends = map(jnp.asarray, arrays)
+    return *jax.jvp(inverse_link, (linear,), (errors,)), jnp.stack(
+        [inverse_link(end) for end in ends]
+    )
+
+
+def _checked(values: AnyArray, linear: AnyArray) -> np.ndarray:
     if count := np.sum(np.isnan(values) & ~np.isnan(linear)):
         warn(f"{count} prediction(s) are outside the response's range: NaN.")
-    return values
+    return np.array(values)
