@@ -12,11 +12,14 @@ from brjax.core.density import Density
 from brjax.core.geometry.boundary import geometry_of
 from brjax.core.likelihood import Likelihood
 from brjax.core.model import BuiltInModel, start_from, working_precision
+from brjax.core.spaces.base import FEW_PREDICTORS
 from brjax.core.spaces.linear import LinearSpace, WideSpace
 from brjax.numerics import trees
 from brjax.numerics.cone import Cone
 from brjax.numerics.implicit import DENSE_LIMIT
 from brjax.numerics.types import PyTree
+
+_MANY_COLUMNS = 4
 
 
 class Layout(NamedTuple):
@@ -37,14 +40,18 @@ class Regression(BuiltInModel):
     """A subclass gives its `_layout`, and nothing about any estimator."""
 
     _few_predictors: ClassVar[int] = 4
-    """Up to so many, differentiating in the predictors beats doing so in the parameters."""
+    """Up to so many, differentiating in the predictors beats doing so in the parameters.
+
+    With many parameters for each predictor, it does so up to `FEW_PREDICTORS` in every model.
+    """
 
     def _layout(self, y: PyTree, x: PyTree) -> Layout:
         """`y` may be None. Both are in the working precision."""
         raise NotImplementedError
 
     def _space(self, designs: list[Array], weights: Array | None) -> LinearSpace:
-        few = len(designs) <= self._few_predictors
+        is_long = sum(design.shape[1] for design in designs) >= _MANY_COLUMNS * len(designs)
+        few = len(designs) <= (FEW_PREDICTORS if is_long else self._few_predictors)
         return (LinearSpace if few else WideSpace)(designs, weights)
 
     def _bind(

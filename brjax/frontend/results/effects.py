@@ -20,6 +20,7 @@ from brjax.frontend.results.covariances import WithCovariance
 from brjax.frontend.results.derived import warn_if_large
 from brjax.frontend.results.predictions import Inputs, Predictor
 from brjax.frontend.results.references import table_of_estimates
+from brjax.numerics import trees
 from brjax.numerics.chunks import map_chunks
 from brjax.numerics.settings import float64
 from brjax.numerics.types import PyTree
