@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from numbers import Real
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,6 @@ from brjax.frontend.results.references import table_of_estimates
 from brjax.numerics.settings import float64
 from brjax.numerics.types import AnyArray, PyTree
 
-T = TypeVar("T")
 Inputs = dict[str, Any]
 """Designs and other arrays, each with a row for every row of the data."""
 
@@ -60,8 +59,8 @@ class Predictor(NamedTuple):
     link: Callable[[Any], Any] = _unchanged
 
     def run(
-        self, function: Callable[..., T], *arrays: PyTree, settings: tuple[Hashable, ...] = ()
-    ) -> T:
+        self, function: Callable[..., PyTree], *arrays: PyTree, settings: tuple[Hashable, ...] = ()
+    ) -> PyTree:
         """Return `function(*settings, linear, inverse_link, *arrays)` in NumPy arrays.
 
         It is compiled if other results can share the program, which they cannot with a closure.
@@ -72,7 +71,7 @@ class Predictor(NamedTuple):
                 values = call_compiled(function, (*settings, *map(_as_tree, parts)), *arrays)
             else:
                 values = function(*settings, *parts, *arrays)
-            return cast(T, jax.tree.map(np.asarray, values))
+            return jax.tree.map(np.asarray, values)
 
     def on_scale(self, link: Any) -> "Predictor":
         """Return the predictor of a mean that has this link."""
@@ -85,7 +84,7 @@ def _is_top_level(function: Any) -> bool:
     return name.isidentifier() and function.__module__.startswith("brjax.")
 
 
-def _as_tree(function: Callable[..., Any]) -> Partial:
+def _as_tree(function: Any) -> Partial:
     return function if isinstance(function, Partial) else Partial(function)
 
 
