@@ -69,7 +69,7 @@ class Row(NamedTuple):
 
 
 def slope(result):
-    return result.params[result.params.index.str.endswith("x1")].iloc[-1]
+    return [value for name, value in result.params.items() if name.endswith("x1")][-1]
 
 
 def fit(function, response, random="", **options):

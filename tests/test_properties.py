@@ -115,7 +115,7 @@ def test_a_recipe_gives_formulaics_design_on_other_data(seed, intercept, terms):
         data = random_frame(rng)
         formula = Formula(f"normal ~ {text}", list(data), [])
         rows = select_rows(UserData(data), formula, {})
-        assert not known or recipes.Ingredients(formula, rows).recall() is not None
+        assert not known or recipes.Ingredients(formula, rows.columns, len(rows)).recall()
         design, expected = Design(formula, rows), formulaic.model_matrix(text, data)
         assert design.names == list(expected.columns)
         np.testing.assert_allclose(design.matrix, expected.to_numpy(float), rtol=1e-14)

@@ -78,6 +78,9 @@ class AbstractModel(eqx.Module):
     f_kinds: ClassVar[tuple[str, ...]] = ()
     """The small-sample tests that its coefficients have."""
 
+    # Equinox would make a pytree of each method that is looked up, which a small fit would feel.
+    __getattribute__ = object.__getattribute__
+
     @property
     def is_users(self) -> bool:
         """Whether a user wrote its log-likelihood."""

@@ -106,7 +106,7 @@ def for_those(
     if isinstance(found.status, jax.Array) and len(found.status.devices()) > 1:
         # Some of the rows may be another host's.
         return work(None) if any((found.status == code.value).any() for code in statuses) else found
-    if not any(code.value in np.asarray(found.status) for code in statuses):
+    if set(np.asarray(found.status).ravel().tolist()).isdisjoint(statuses):
         return found
     if together is None:
         return work(None)

@@ -1,6 +1,7 @@
 """Profile-likelihood intervals."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ from brjax.inference.restricted import Restricted
 from brjax.inference.restrictor import Restrictor
 
 _MAX_PROBES = 80
+_CLOSE_ENOUGH = 1e-9
+"""A likelihood root within this of its level has reached it."""
 
 
 def brentq(*arguments: Any, **options: Any) -> float:
@@ -28,7 +31,8 @@ class LikelihoodRoot:
         self._restrictor, self._index = restrictor, index
         self.maximum = restrictor.full.params
         self._tried: dict[float, np.ndarray] = {}
-        self._roots: dict[float, float] = {}
+        is_attained = restrictor.full.status == 0
+        self._roots = {float(self.maximum[index]): 0.0} if is_attained else {}
 
     def fit(self, value: float) -> Restricted:
         nearest = min(self._tried, key=lambda tried: abs(tried - value), default=None)
@@ -64,20 +68,30 @@ class LikelihoodRoot:
 def crossing(
     function: Callable[[float], float], level: float, inside: float, stride: float
 ) -> float:
-    """Where a function first reaches the level, going from a value below it in growing strides."""
+    """Return where a function first reaches the level, going out from a value below it.
+
+    The strides double, unless the first one ends so near the level that a short one should pass it.
+    """
+
+    @cache
+    def excess(value: float) -> float:
+        difference = function(value) - level
+        return 0.0 if abs(difference) < _CLOSE_ENOUGH else difference  # a zero ends Brent's search
+
     growth = 2.0
-    for _ in range(_MAX_PROBES):
+    for probe in range(_MAX_PROBES):
         try:
-            if function(inside + stride) < level:
-                inside, stride = inside + stride, growth * stride
+            if (missing := -excess(inside + stride)) > 0:
+                is_near = probe == 0 and 0 < 4 * missing < (gain := -missing - excess(inside))
+                inside += stride
+                stride *= 1.5 * missing / gain + 1e-3 if is_near else growth
                 continue
         except NoFit:
             if inside + stride * 2**-30 == inside:
                 break
             stride, growth = stride / 2, 1.0
             continue
-        ends = (inside, inside + stride)
-        return brentq(lambda value: function(value) - level, *ends, xtol=1e-9 * abs(stride))
+        return brentq(excess, inside, inside + stride, xtol=1e-9 * abs(stride))
     if growth == 1:
         raise NoFit
     return np.copysign(np.inf, stride)

@@ -35,8 +35,6 @@ T = TypeVar("T")
 KEPT_PROGRAMS = 40
 """Each takes 10 to 30 MB."""
 
-_DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
-
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()
 
@@ -152,17 +150,17 @@ def _split(
 
 
 def _type(leaf: object) -> tuple[object, ...]:
-    if isinstance(leaf, jax.Array | np.ndarray | np.generic):
+    if isinstance(leaf, np.ndarray | np.generic | jax.Array):
         return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)
     return (type(leaf),)
 
 
 def _runs_on_first_device(arguments: list[Array]) -> bool:
     """Anything else is left to `jit`, as are JAX's aids to debugging."""
-    config = jax.config.values
-    if any(map(config.get, _DEBUGGING)) or jax.process_count() > 1:
+    is_debugged = jax.config.jax_disable_jit or jax.debug_nans.value or jax.debug_infs.value
+    if is_debugged or jax.process_count() > 1:
         return False
-    if config["jax_default_device"] not in (None, jax.devices()[0]):
+    if jax.default_device.value not in (None, jax.devices()[0]):
         return False
     placed = [a.devices() for a in arguments if isinstance(a, jax.Array) and a.committed]
     on_first = all(devices == {jax.devices()[0]} for devices in placed)

@@ -18,7 +18,7 @@ import jaxlib
 import numpy as np
 
 _OWN_PACKAGES = ("brjax", "builtins", "copyreg", "equinox", "numpy")
-_LOGGING = {"jax_log_compiles", "jax_explain_cache_misses"}
+_WITHOUT_LOGGING = {"jax_log_compiles": False, "jax_explain_cache_misses": False}
 
 
 def source_digest() -> str:
@@ -57,8 +57,8 @@ def store_key(program: bytes) -> str:
 
 
 def jax_settings() -> tuple[tuple[str, object], ...]:
-    """All but those that only log."""
-    return tuple(item for item in jax.config.values.items() if item[0] not in _LOGGING)
+    """Return JAX's settings by name, with those that only log turned off."""
+    return tuple((jax.config.values | _WITHOUT_LOGGING).items())
 
 
 @cache

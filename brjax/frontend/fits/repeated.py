@@ -4,7 +4,6 @@ from typing import Any, cast
 
 import jax
 import numpy as np
-import pandas as pd
 from jax import Array
 
 from brjax.core.estimates.estimate import Estimate
@@ -91,8 +90,11 @@ class RepeatedSpec(LMMSpec):
     def _constant_visits(self) -> str | None:
         """Name any time at which every group has the same response."""
         columns = self.columns
-        by_time = pd.Series(self.y).groupby(columns.visits.times)
-        constant = np.flatnonzero((by_time.nunique() == 1) & (by_time.size() > 2))
+        times = columns.visits.times
+        one_response = np.zeros(times.max() + 1)
+        one_response[times] = self.y
+        varies = np.bincount(times, self.y != one_response[times]) > 0
+        constant = np.flatnonzero(~varies & (np.bincount(times) > 2))
         if columns.time_name is None or not len(constant):
             return None
         return (

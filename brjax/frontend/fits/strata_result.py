@@ -15,6 +15,7 @@ from brjax.frontend.fits import panel_effects
 from brjax.frontend.fits.glm_result import FamilyResult
 from brjax.frontend.fits.strata_spec import StrataSpec
 from brjax.frontend.reading.blocks import level_index
+from brjax.frontend.reading.columns import as_frame
 from brjax.frontend.reading.rows import new_rows
 from brjax.frontend.reading.user_data import TableLike, UserData
 from brjax.frontend.results.predictions import Inputs, Predictor, linear_predictor
@@ -142,9 +143,11 @@ class StrataResult(FamilyResult):
         spec, names = self._spec, self._spec.call["strata"]
         if data is None:
             return spec.codes
-        frame, keep = new_rows(UserData(data), spec.rows.frame[names], set(names))
+        fitted = {name: spec.rows.columns[name] for name in names}
+        columns, keep = new_rows(UserData(data), fitted, set(names))
         codes = np.full(len(keep), -1)
         if keep.any():
+            frame = as_frame(columns, keep.sum())
             codes[keep] = spec.levels.get_indexer(level_index(frame, tuple(names)))
             if (codes[keep] < 0).any():
                 raise ValueError(

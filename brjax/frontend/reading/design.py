@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 from brjax.core import limits
 from brjax.core.messages.phrases import listing
 from brjax.core.spaces.linear import rank_tolerance, rounding_share
-from brjax.frontend.reading.columns import is_category
+from brjax.frontend.reading.columns import Tidy, as_frame, is_category
 from brjax.frontend.reading.expressions import TRANSFORMS
 from brjax.frontend.reading.formula import Factor, Formula
 from brjax.frontend.reading.recipes import Ingredients
@@ -51,7 +51,7 @@ class Design:
         `row_sizes` are binomial totals, by which a spline's knots are placed.
         """
         self.formula, self._rows, self._row_sizes = formula, rows, row_sizes
-        ingredients = Ingredients(formula, rows)
+        self._ingredients = ingredients = Ingredients(formula, rows.columns, len(rows))
         if known := ingredients.recall():
             self.model_spec, matrix = known
         else:
@@ -79,8 +79,13 @@ class Design:
         return [term for term in self.terms if term != "1"]
 
     @cached_property
+    def variables(self) -> dict[str, Tidy]:
+        """The columns of the fitted rows that the terms use."""
+        return {name: self._rows.columns[name] for name in self.formula.predictors}
+
+    @cached_property
     def frame(self) -> pd.DataFrame:
-        return self._rows.frame[self.formula.predictors]
+        return as_frame(self.variables, len(self._rows))
 
     def _materialise(self, rows: Rows) -> tuple[ModelSpec, np.ndarray]:
         self._check_levels()
@@ -109,13 +114,19 @@ class Design:
         """The design of new data, with rows of NaN where values are missing."""
         check_size(len(table.index), len(self.names), "new data")
         levels = {f.plain for f in self.formula.factors.values() if f.plain and f.grouped}
-        frame, keep = new_rows(table, self.frame, levels)
+        columns, keep = new_rows(table, self.variables, levels)
         matrix = np.full((len(keep), len(self.names)), np.nan)
         if keep.any():
-            if not frame.equals(self.frame):
-                self.require_separate_rows()
-            matrix[keep] = self._checked(self.evaluate(self.model_spec, frame))
+            matrix[keep] = self._checked(self._of_columns(columns, keep.sum()))
         return matrix
+
+    def _of_columns(self, columns: dict[str, Tidy], rows: int) -> ArrayLike:
+        ingredients = Ingredients(self.formula, columns, rows)
+        if ingredients.has_levels_of(self._ingredients) and (known := ingredients.recall()):
+            return known[1]
+        if not (frame := as_frame(columns, rows)).equals(self.frame):
+            self.require_separate_rows()
+        return self.evaluate(self.model_spec, frame)
 
     def require_separate_rows(self) -> None:
         if self._uses_other_rows:
@@ -133,6 +144,8 @@ class Design:
             for term in self.formula.terms
             if (own := self.terms.get(str(term))) and not all(map(self._is_plain, term.factors))
         ]
+        if not computed:
+            return []
         picked = [row for column in computed for row in (column.argmin(), column.argmax())]
         differs, sizes = np.zeros(len(self.names), bool), abs(self.matrix).max(0)
         for row in set(picked):
@@ -160,8 +173,9 @@ class Design:
 
     def _checked(self, matrix: ArrayLike) -> np.ndarray:
         values = np.ascontiguousarray(np.asarray(matrix)[:, self.skipped :], dtype=float)
-        bad = np.sum(~np.isfinite(values), 0)
-        for index in np.flatnonzero(bad)[:1]:
+        if not (is_finite := np.isfinite(values)).all():
+            bad = np.sum(~is_finite, 0)
+            index = np.flatnonzero(bad)[0]
             raise ValueError(
                 f"The design's column {self.names[index]!r} is infinite or undefined in "
                 f"{bad[index]} row(s). Check the values that go into it."

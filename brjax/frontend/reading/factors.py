@@ -1,7 +1,8 @@
 """A design as products of its factors' columns, so that one factor can be changed alone."""
 
-from collections.abc import Hashable, Mapping
-from functools import cache, reduce
+import math
+from collections.abc import Container, Hashable, Iterator, Mapping
+from functools import cache, cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from formulaic.formula import SimpleFormula
 from formulaic.parser.types import Factor, Term
 
+from brjax.frontend.reading.columns import Labels, Tidy, as_frame
 from brjax.frontend.reading.design import Design
 from brjax.frontend.reading.expressions import Materialiser
 
@@ -33,15 +35,29 @@ class Factors:
         ]
         self.coded = list(dict.fromkeys(key for _, keys in self._products for key in keys))
         self._parsed = {own.expr: own for term in design.formula.terms for own in term.factors}
-        self._materialiser = Materialiser(design.frame, context={})
-        self.fitted = cache(lambda key: self.columns(key, design.frame))
+        self.fitted = cache(lambda key: self.columns(key, {}))
         """A factor's columns on the fitted rows."""
+
+    @cached_property
+    def _materialiser(self) -> Materialiser:
+        return Materialiser(self.design.frame, context={})
 
     def variables(self, expression: str) -> list[str]:
         return list(dict.fromkeys(self.design.formula.factors[expression].columns))
 
-    def columns(self, key: Coded, frame: pd.DataFrame) -> np.ndarray:
-        """A factor's columns on other values, with the fit's own levels and knots."""
+    def is_number(self, key: Coded) -> bool:
+        """Tell whether a factor is just a numeric column of the data."""
+        factor = self.design.formula.factors[key.expression]
+        is_plain = factor.plain is not None and not factor.grouped
+        return is_plain and not isinstance(self.design.variables[factor.columns[0]], Labels)
+
+    def columns(self, key: Coded, changed: Mapping[str, Tidy]) -> np.ndarray:
+        """Return a factor's columns once some variables are changed, with the fit's own knots."""
+        names = self.variables(key.expression)
+        variables = {name: changed.get(name, self.design.variables[name]) for name in names}
+        if self.is_number(key):
+            return np.asarray(variables[names[0]], float)[:, None]
+        frame = as_frame(variables, len(self.design.matrix))
         intercept = [Term([Factor("1", eval_method="literal")])] * key.is_reduced
         terms = SimpleFormula([*intercept, Term([self._parsed[key.expression]])])
         spec = self.design.model_spec.update(formula=terms, structure=None)
@@ -64,13 +80,32 @@ class Factors:
         return self._materialiser.is_boolean(self._parsed[expression], self.design.model_spec)
 
     def matrix(self, changed: Mapping[Coded, np.ndarray]) -> np.ndarray:
-        """The design, with other columns for some factors. One row may stand for all."""
-        return self._multiplied({key: self.fitted(key) for key in self.coded} | dict(changed))
+        """Return the design with other columns for some factors. One row may stand for all."""
+        matrix = self.design.matrix.copy()
+        for scale, keys, place in self._products_with(changed):
+            matrix[:, place] = scale * _product(
+                [changed[key] if key in changed else self.fitted(key) for key in keys]
+            )
+        return matrix
+
+    def slope(self, slopes: Mapping[Coded, np.ndarray]) -> np.ndarray:
+        """Return the design's slope from those of some factors, by the product rule."""
+        matrix = np.zeros(self.design.matrix.shape)
+        for scale, keys, place in self._products_with(slopes):
+            for moved in (key for key in keys if key in slopes):
+                matrix[:, place] += scale * _product(
+                    [slopes[key] if key == moved else self.fitted(key) for key in keys]
+                )
+        return matrix
 
     def multipliers(self, changed: Mapping[Coded, np.ndarray]) -> np.ndarray:
-        """What these factors contribute to each column of the design, for each of their rows."""
-        ones = {key: np.ones_like(self.fitted(key)[:1]) for key in self.coded}
-        return self._multiplied(ones | dict(changed), is_scaled=False)
+        """Return what these factors contribute to each column, for each of their rows."""
+        multipliers = np.ones((max(map(len, changed.values())), len(self.design.names)))
+        for _, keys, place in self._products_with(changed):
+            multipliers[:, place] = _product(
+                [changed.get(key, np.ones_like(self.fitted(key)[:1])) for key in keys]
+            )
+        return multipliers
 
     def averaging(self) -> np.ndarray:
         """The matrix that gives the coefficients under which each factor's columns have mean zero.
@@ -97,18 +132,22 @@ class Factors:
         products = [set(keys) for _, keys in self._products]
         return key.is_reduced or all(keys - {key} in products for keys in products if key in keys)
 
-    def _multiplied(self, columns: dict[Coded, np.ndarray], is_scaled: bool = True) -> np.ndarray:
-        count = max(map(len, columns.values()), default=len(self.design.matrix))
+    def _products_with(
+        self, wanted: Container[Coded]
+    ) -> Iterator[tuple[float, list[Coded], slice]]:
+        """Yield the scale, the factors and the columns of each product that has a wanted factor."""
+        end = -self.design.skipped
+        for scale, keys in self._products:
+            start, end = end, end + math.prod(self.fitted(key).shape[1] for key in keys)
+            if any(key in wanted for key in keys):
+                yield scale, keys, slice(start, end)
 
-        def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-            return (right[:, :, None] * left[:, None, :]).reshape(count, -1)
 
-        parts = [
-            reduce(
-                product,
-                [columns[key] for key in keys],
-                np.full((count, 1), scale if is_scaled else 1.0, float),
-            )
-            for scale, keys in self._products
-        ]
-        return np.hstack(parts[self.design.skipped :])
+def _product(factors: list[np.ndarray]) -> np.ndarray:
+    """Return all products of a column from each factor. The first factor varies fastest."""
+
+    def times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        products = right[:, :, None] * left[:, None, :]
+        return products.reshape(len(products), -1)
+
+    return reduce(times, factors)

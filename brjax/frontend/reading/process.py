@@ -89,10 +89,10 @@ class LatentProcess:
         codes = np.zeros(len(table.index), int)
         if self.levels is not None:
             codes = find_levels(groups, self.levels, table)
-        frame, keep = new_rows(table, pd.DataFrame({name: self.times}), set())
+        columns, keep = new_rows(table, {name: self.times}, set())
         values = np.full(len(keep), np.nan)
         if keep.any():
-            new = pd.DataFrame({"time": frame[name].to_numpy(float), "series": codes[keep]})
+            new = pd.DataFrame({"time": np.asarray(columns[name], float), "series": codes[keep]})
             if np.any(abs((new.time - self.times[0] + 0.5) % 1 - 0.5) > 1e-9):
                 raise ValueError(f"New times in {name!r} must be whole steps from the fitted ones.")
             old = pd.DataFrame({"time": self.times, "series": self.codes, "effect": fitted})

@@ -6,7 +6,7 @@ indicators, that recipe is kept for later data with the same levels.
 
 import re
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from itertools import product
 from typing import NamedTuple
@@ -14,9 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from formulaic import ModelSpec
 
-from brjax.frontend.reading.columns import Labels
+from brjax.frontend.reading.columns import Labels, Tidy
 from brjax.frontend.reading.formula import Formula
-from brjax.frontend.reading.rows import Rows
 
 _KEPT = 128
 _MAX_CELLS = 2**22
@@ -35,8 +34,8 @@ _recipes: OrderedDict[Hashable, _Recipe] = OrderedDict()
 class Ingredients:
     """A formula's factors on some rows, as numbers or as codes."""
 
-    def __init__(self, formula: Formula, rows: Rows) -> None:
-        self._rows = len(rows)
+    def __init__(self, formula: Formula, columns: Mapping[str, Tidy], rows: int) -> None:
+        self._rows = rows
         self._values: dict[str, np.ndarray] = {}
         self._levels: dict[str, list[Hashable]] = {}
         self._key: Hashable = None
@@ -46,7 +45,7 @@ class Ingredients:
             default_coding = not factor.grouped or re.fullmatch(r"C\([^,]*\)", expression)
             if factor.plain is None or not default_coding:
                 return
-            values = rows.columns[factor.plain]
+            values = columns[factor.plain]
             if isinstance(values, Labels) or factor.grouped:
                 values, self._levels[expression], _ = Labels.of(values)
             self._values[expression] = values
@@ -59,6 +58,9 @@ class Ingredients:
         if recipe is None or self._rows * len(recipe.columns) > _MAX_CELLS:
             return None
         return recipe.spec, self._follow(recipe)
+
+    def has_levels_of(self, other: "Ingredients") -> bool:
+        return self._key == other._key
 
     def learn(self, spec: ModelSpec, matrix: np.ndarray) -> None:
         """Keep the recipe, if it gives the matrix that formulaic gave."""

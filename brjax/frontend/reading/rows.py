@@ -1,6 +1,6 @@
 """Choosing the rows that a fit uses, and tidying their columns."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -19,7 +19,6 @@ from brjax.frontend.reading.columns import (
     as_numbers,
     check_labels,
     check_not_numbers,
-    is_category,
 )
 from brjax.frontend.reading.formula import Formula, Formulas
 from brjax.frontend.reading.user_data import UserData
@@ -98,32 +97,43 @@ def _complete_rows(
 
 
 def new_rows(
-    table: UserData, like: pd.DataFrame, grouped: set[str]
-) -> tuple[pd.DataFrame, np.ndarray]:
-    """The complete rows of new data, typed as the fitted columns `like` are, and where they are."""
-    raw = {name: table.column(name) for name in like}
+    table: UserData, fitted: Mapping[str, Tidy], grouped: set[str]
+) -> tuple[dict[str, Tidy], np.ndarray]:
+    """Return the complete rows of new data, and a mask that says where they are.
+
+    Each column has the type and the levels of its `fitted` one. The numbers in a `grouped` column
+    are levels too, so they must all have occurred in the fit.
+    """
+    raw = {name: table.column(name) for name in fitted}
     keep = ~any_missing(raw.values(), len(table.index))
     if not keep.all():
         where = listing(name for name, column in raw.items() if column.missing.any())
         warn(f"{(~keep).sum()} row(s) have missing values in {where}; their predictions are NaN.")
-    known = {name: like[name].cat.categories for name in like if is_category(like[name])}
-    tidy = {name: own.tidy(keep, known.get(name, ())) for name, own in raw.items() if keep.any()}
-    frame = as_frame(tidy, keep.sum())
-    for name, values in tidy.items():
-        column, fitted = frame[name], like[name]
-        if is_category(fitted) or name in grouped:
-            seen = set(fitted.unique())
-            if unseen := [label for label in column.unique() if label not in seen]:
-                raise ValueError(
-                    f"Column {name!r} has the level {listing(unseen)}, which the fit has not seen. "
-                    f"Its levels are {listing(sorted(seen, key=str))}."
-                )
-            frame[name] = column.astype(object).astype(fitted.dtype)
-        else:
-            numbers = as_numbers(name, values)
-            exact = np.array_equal(numbers.astype(fitted.dtype), numbers)
-            frame[name] = numbers.astype(fitted.dtype) if exact else numbers
-    return frame, keep
+    columns = {
+        name: _like_fitted(column, keep, fitted[name], name in grouped)
+        for name, column in raw.items()
+        if keep.any()
+    }
+    return columns, keep
+
+
+def _like_fitted(column: Column, keep: np.ndarray, fitted: Tidy, is_grouped: bool) -> Tidy:
+    if not isinstance(fitted, Labels) and not is_grouped:
+        numbers = as_numbers(column.name, column.tidy(keep))
+        is_exact = np.array_equal(converted := numbers.astype(fitted.dtype), numbers)
+        return converted if is_exact else numbers
+    seen = Labels.of(fitted)
+    labels = Labels.of(column.tidy(keep, seen.levels))
+    places = {label: place for place, label in enumerate(seen.levels)}
+    if unseen := [label for label in labels.levels if label not in places]:
+        raise ValueError(
+            f"Column {column.name!r} has the level {listing(unseen)}, which the fit has not seen. "
+            f"Its levels are {listing(sorted(seen.levels, key=str))}."
+        )
+    codes = np.array([places[label] for label in labels.levels])[labels.codes]
+    if isinstance(fitted, Labels):
+        return fitted._replace(codes=codes)
+    return np.array(seen.levels, fitted.dtype)[codes]
 
 
 def whole_frequencies(rows: Rows) -> np.ndarray | None:

@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 from jax import Array
 from jax.flatten_util import ravel_pytree
-from numpy.typing import ArrayLike
 
 from brjax.core.estimates.corrections import Expansion, check_size, read_kind
-from brjax.frontend.reading.columns import is_category
+from brjax.frontend.reading.columns import Labels
 from brjax.frontend.reading.design import Design
 from brjax.frontend.reading.factors import Coded, Factors
 from brjax.frontend.results.covariances import WithCovariance
@@ -131,7 +130,7 @@ class _Effects:
 
     def __init__(self, result: WithCovariance, averages: Averages) -> None:
         self._spec, self._averages = result._spec, averages
-        self._frame, self._inputs = self._spec.rows.frame, averages.predictor.read(None)[0]
+        self._columns, self._inputs = self._spec.rows.columns, averages.predictor.read(None)[0]
         self._factors = cache(Factors)
         self._fixed = [self._factors(design) for design in self._spec.designs.values()]
 
@@ -153,7 +152,10 @@ class _Effects:
     def _has_levels(self, name: str) -> bool:
         factors = (own for f in self._spec.fixed_formulas for own in f.factors.values())
         is_grouped = any(own.plain == name and own.grouped for own in factors)
-        return is_grouped or is_category(self._frame[name]) or self._frame[name].isin([0, 1]).all()
+        column = self._columns[name]
+        if is_grouped or isinstance(column, Labels):
+            return True
+        return bool(np.all((column == 0) | (column == 1)))
 
     def _is_step(self, factors: Factors, text: str) -> bool:
         numbers = [name for name in factors.variables(text) if not self._has_levels(name)]
@@ -164,10 +166,9 @@ class _Effects:
             return True
 
         def is_flat_on_one_side(name: str) -> bool:
-            values = self._frame[name].to_numpy(float)
+            values = self._columns[name].astype(float)
             sides = [
-                (moved != values)
-                & np.all(factors.columns(key, self._with(name, moved)) == fitted, 1)
+                (moved != values) & np.all(factors.columns(key, {name: moved}) == fitted, 1)
                 for moved in _beside(values, _STEP * values.std())
             ]
             at_end = (values == values.min()) | (values == values.max())
@@ -175,21 +176,25 @@ class _Effects:
 
         return all(map(is_flat_on_one_side, numbers))
 
-    def _with(self, name: str, values: ArrayLike) -> pd.DataFrame:
-        return self._frame.assign(**{name: values})
-
     # Changes from the first level
 
     def _of_levels(self, name: str) -> Iterator[tuple[str, np.ndarray]]:
-        column = self._frame[name].astype("category")
-        rows = np.unique(column.cat.codes, return_index=True)[1]
+        column = self._columns[name]
+        labels = Labels.of(column)
+        rows = np.unique(labels.codes, return_index=True)[1]
 
         def keys_in(factors: Factors) -> list[Coded]:
             return [key for key in factors.coded if name in factors.variables(key.expression)]
 
         def at_level(row: int, factors: Factors) -> dict[Coded, np.ndarray]:
-            frame = self._with(name, self._frame[name].array[np.full(len(column), row)])
-            return {key: factors.columns(key, frame) for key in keys_in(factors)}
+            everywhere = np.full(len(labels.codes), row)
+            is_labelled = isinstance(column, Labels)
+            held = (
+                column._replace(codes=column.codes[everywhere])
+                if is_labelled
+                else column[everywhere]
+            )
+            return {key: factors.columns(key, {name: held}) for key in keys_in(factors)}
 
         alone = (
             own.variables(key.expression) == [name] for own in self._fixed for key in keys_in(own)
@@ -205,7 +210,7 @@ class _Effects:
                     for row in rows
                 ]
             )
-        return _from_first(name, list(column.cat.categories), means)
+        return _from_first(name, labels.levels, means)
 
     def _of_step(self, owner: Factors, text: str) -> Iterator[tuple[str, np.ndarray]]:
         def keys_in(factors: Factors) -> list[Coded]:
@@ -222,17 +227,8 @@ class _Effects:
         if rows is not None:
             means = self._means_at(np.array(list(rows.values())), keys_in, at_level)
             return _from_first(text, list(rows), means)
-        above = self._changed(lambda own: {key: own.fitted(key) + 1 for key in keys_in(own)})
-        return iter(
-            [
-                (
-                    text,
-                    self._averages.slope(
-                        self._inputs, jax.tree.map(np.subtract, above, self._inputs)
-                    ),
-                )
-            ]
-        )
+        moves = self._moves(lambda factors: dict.fromkeys(keys_in(factors), np.ones((1, 1))))
+        return iter([(text, self._averages.slope(self._inputs, moves))])
 
     def _means_at(
         self,
@@ -266,47 +262,36 @@ class _Effects:
     # Slopes
 
     def _slope_in(self, name: str, steps: set[str]) -> np.ndarray:
-        """By differences, since formulas are evaluated outside JAX."""
-        values = self._frame[name].to_numpy(float)
+        def slopes(factors: Factors) -> dict[Coded, np.ndarray]:
+            return {
+                key: _slope_of_factor(factors, key, name)
+                for key in factors.coded
+                if name in factors.variables(key.expression) and key.expression not in steps
+            }
 
-        def inputs_at(moved: np.ndarray) -> Inputs:
-            def changes(factors: Factors) -> dict[Coded, np.ndarray]:
-                return {
-                    key: factors.columns(key, self._with(name, moved))
-                    for key in factors.coded
-                    if name in factors.variables(key.expression) and key.expression not in steps
-                }
-
-            return self._changed(changes) | dict.fromkeys(self._beside_formulas(name), moved)
-
-        def by_step(step: np.ndarray | float) -> Inputs:
-            above, below = _beside(values, step)
-            return jax.tree.map(
-                lambda a, b: (np.transpose(a - b) / (above - below)).T,
-                *map(inputs_at, (above, below)),
-            )
-
-        def agree(a: np.ndarray, b: np.ndarray) -> bool:
-            return bool(np.all(abs(a - b).mean(0) <= 1e-5 * abs(a).mean(0)))
-
-        # The second step suits the logarithm of a variable that spans many powers of ten.
-        for step in [_STEP * values.std(), *[_STEP * values] * bool(values.min() > 0)]:
-            slopes = by_step(step)
-            is_flat = not any(map(np.any, jax.tree.leaves(slopes)))
-            if not is_flat and jax.tree.all(jax.tree.map(agree, slopes, by_step(step / 2))):
-                return self._averages.slope(self._inputs, slopes)
-        raise _not_smooth(name)
+        beside = dict.fromkeys(self._beside_formulas(name), np.ones(len(self._spec.rows)))
+        moves = self._moves(slopes) | beside
+        if not any(map(np.any, jax.tree.leaves(moves))):
+            raise _not_smooth(name)
+        return self._averages.slope(self._inputs, moves)
 
     # The inputs of the predictions
 
     def _changed(self, changes: Changes) -> Inputs:
         def matrix(design: Design) -> np.ndarray:
             changed = changes(factors := self._factors(design))
-            if not changed:
-                return design.matrix
-            return np.broadcast_to(factors.matrix(changed), design.matrix.shape)
+            return factors.matrix(changed) if changed else design.matrix
 
         return self._spec.with_designs(self._inputs, matrix)
+
+    def _moves(self, slopes: Changes) -> Inputs:
+        """Return the slopes of all the inputs, from those of some of the designs' factors."""
+
+        def slope(design: Design) -> np.ndarray:
+            return (factors := self._factors(design)).slope(slopes(factors))
+
+        still = jax.tree.map(lambda values: np.zeros(np.shape(values)), self._inputs)
+        return self._spec.with_designs(still, slope)
 
     def _beside_formulas(self, name: str) -> list[str]:
         """The inputs that are this variable too, as an offset may be."""
@@ -324,6 +309,25 @@ def _from_first(
         # A level that does not enter a prediction must not get a test of its rounding error.
         change = np.where(abs(mean - means[0]) < 1e-13 * abs(mean), 0, mean - means[0])
         yield name if len(levels) == 2 and level == 1 else f"{name}[T.{level}]", change
+
+
+def _slope_of_factor(factors: Factors, key: Coded, name: str) -> np.ndarray:
+    """Return a factor's slope in a variable, by differences, since JAX does not see formulas."""
+    if factors.is_number(key):
+        return np.ones((1, 1))
+    values = np.asarray(factors.design.variables[name], float)
+
+    def by_step(step: np.ndarray | float) -> np.ndarray:
+        above, below = _beside(values, step)
+        change = factors.columns(key, {name: above}) - factors.columns(key, {name: below})
+        return change / (above - below)[:, None]
+
+    # The second step suits the logarithm of a variable that spans many powers of ten.
+    for step in [_STEP * values.std(), *[_STEP * values] * bool(values.min() > 0)]:
+        slopes = by_step(step)
+        if np.all(abs(slopes - by_step(step / 2)).mean(0) <= 1e-5 * abs(slopes).mean(0)):
+            return slopes
+    raise _not_smooth(name)
 
 
 def _beside(values: np.ndarray, step: np.ndarray | float) -> list[np.ndarray]:

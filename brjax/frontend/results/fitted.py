@@ -1,7 +1,7 @@
 """A formula fit's estimate, with the data and the model behind it."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -13,9 +13,6 @@ from brjax.core.spaces import padding
 from brjax.frontend.spec import Spec
 from brjax.numerics import trees
 from brjax.numerics.types import PyTree
-
-if TYPE_CHECKING:
-    pass
 
 
 class FittedModel:
@@ -49,6 +46,7 @@ class FittedModel:
         self._auxiliary_names = spec.auxiliary_names
         self._covariance_kind: str = spec.call.get("covariance", "model")
         self._sandwiches: dict[str, np.ndarray] = {}
+        self._restrictors: dict[str, Any] = {}
 
     @property
     def params(self) -> pd.Series:

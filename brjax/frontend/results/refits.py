@@ -20,11 +20,15 @@ class WithRefits(WithCovariance):
         """For a score test or a likelihood ratio, by the method that goes with this fit."""
         self._require_likelihood("profile likelihood")
         self._covariance(None)  # a robust one that does not exist is refused before any fit
-        y, x, weights = self._arrays()
         method = self._method.equation_for_test(kind, self.model) or self._plain_likelihood()
-        divisor = self._dispersion if self._spec.adjusts_for_dispersion else 1
-        data = FitData(y, x, weights if divisor == 1 else weights / divisor, self._start)
-        restrictor = Restrictor(self.model, method, data, self._near, self._dispersion / divisor)
+        if (restrictor := self._restrictors.get(kind)) is None:
+            y, x, weights = self._arrays()
+            divisor = self._dispersion if self._spec.adjusts_for_dispersion else 1
+            data = FitData(y, x, weights if divisor == 1 else weights / divisor, self._start)
+            restrictor = Restrictor(
+                self.model, method, data, self._near, self._dispersion / divisor
+            )
+            self._restrictors[kind] = restrictor
         if not restrictor.full.found:
             raise FitError(f"The likelihood has no maximum. {explain(restrictor.full.status, ())}")
         return restrictor
