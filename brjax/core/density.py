@@ -121,7 +121,9 @@ class Density:
     If the other predictors are the same for all units, expectations are interpolated in this one.
     """
     offset: Callable[[PyTree], Array | float] = _no_offset
-    """Return each unit's offset, which the density adds to that predictor, from the covariates."""
+    """Return, from the covariates, what each unit's expectations add to that predictor."""
+    locations: tuple[int, ...] = ()
+    """The places of any other predictors that only shift the response, and so may differ too."""
     canonical: bool = False
     """Whether η is the canonical parameter of an exponential family."""
     concave: bool = False

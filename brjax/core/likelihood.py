@@ -189,7 +189,7 @@ class Likelihood:
                 _, x = datum
                 return closed_form(eta, truth, x)
 
-            if terms > 1 and self.density.sole_predictor is not None and self.count >= _LEAST_ALONE:
+            if terms > 1 and self.density.sole_predictor is not None and self.has_many_units:
                 return InterpolatedTable(space, units, of_unit, self.density, order)
             return Table(space, units, of_unit)
         if rule is None:
@@ -206,7 +206,7 @@ class Likelihood:
         return self._table_by(rule, units, order)
 
     def _table_by(self, rule: Rule, units: Units, order: int) -> Table:
-        if self.count < (_LEAST_IN_BATCH if self.is_in_batch else _LEAST_ALONE):
+        if not self.interpolates:
             rule = replace(rule, density=replace(rule.density, sole_predictor=None))
         return RuleTable(self.space, units, rule, order, self._expand)
 
@@ -232,7 +232,20 @@ class Likelihood:
     @property
     def has_long_sums(self) -> bool:
         """Whether expectations are long sums, each unit's own, and so most of a fit's work."""
-        return self.rule is not None and self.rule.is_searched and not self._units_are_alike
+        if self.rule is None or not self.rule.is_long or self._units_are_alike:
+            return False
+        return self.rule.is_searched or self.has_many_units
+
+    @property
+    def has_many_units(self) -> bool:
+        """Whether there are so many units that saving work repays a longer program."""
+        return self.count >= _LEAST_ALONE
+
+    @property
+    def interpolates(self) -> bool:
+        """Whether those sums are taken at a few points, and interpolated between them."""
+        repays = self.has_many_units or (self.is_in_batch and self.count >= _LEAST_IN_BATCH)
+        return repays and self.has_long_sums and self.density.sole_predictor is not None
 
     @property
     def defers_search(self) -> bool:

@@ -101,9 +101,10 @@ class ScoreMethod(Method):
 
     def _has_cheap_steps(self, likelihood: Likelihood) -> bool:
         """Tell whether another step costs little: the fit is single, small, and without draws."""
-        is_drawn = self.expectation_order() > 0 and likelihood.is_monte_carlo
+        is_long = likelihood.has_many_units and likelihood.has_long_sums
+        is_costly = self.expectation_order() > 0 and (likelihood.is_monte_carlo or is_long)
         is_one = not (likelihood.is_in_batch or likelihood.is_preliminary)
-        return is_one and likelihood.space.tolerance is None and not is_drawn
+        return is_one and likelihood.space.tolerance is None and not is_costly
 
     def _search(self, likelihood: Likelihood, start: Array) -> Search | None:
         """Return further starts, if the equation may have other roots or one may be missed."""

@@ -4,7 +4,7 @@ The points are Leja's: each is as far as it can be from those before, so more ca
 moving any. Newton's form of the polynomial through them gains one term with each. Points are added
 until the last terms are negligible, and the polynomial agrees with the function at some of the
 units themselves. If that never happens, the same loop goes on to evaluate the function at every
-unit.
+unit. Where there are many units, their range is cut into equal pieces, each with a polynomial.
 """
 
 from collections.abc import Callable
@@ -20,6 +20,9 @@ from jaxtyping import Bool, Float, Int
 from brjax.numerics.chunks import any_in_batch
 
 _NODES_IN_PASS, _LEAST_PASSES, _PASSES = 4, 3, 8
+_UNITS_FOR_PIECE, _MOST_PIECES = 512, 64
+_LARGE_VALUE = 100
+"""Beyond this size, the tolerance grows with the function."""
 
 Evaluate = Callable[
     [Int[Array, "sites"], Float[Array, "sites"]],
@@ -33,7 +36,7 @@ Each argument comes with the unit that is nearest to it.
 
 class _State(NamedTuple):
     passes: Array
-    differences: Float[Array, "nodes values"]
+    differences: Float[Array, "nodes values pieces"]
     """The divided differences, as far as the values so far contribute to them."""
     at_checks: Float[Array, "checks values"]
     table: Float[Array, "values units"]
@@ -59,40 +62,53 @@ def at_every_unit(
     """
     count, dtype = len(arguments), arguments.dtype
     nodes, contributions = (jnp.asarray(table, dtype) for table in _leja())
+    pieces = int(np.clip(count // _UNITS_FOR_PIECE, 1, _MOST_PIECES))
     low = arguments.min(where=is_used, initial=jnp.inf)
-    quarter = (arguments.max(where=is_used, initial=-jnp.inf) - low) / 4
-    scaled = jnp.where(is_used & (quarter > 0), (arguments - low) / quarter - 2, 0)
+    span = arguments.max(where=is_used, initial=-jnp.inf) - low
+    shares = jnp.where(is_used & (span > 0), (arguments - low) / span, 0.5)
+    piece = jnp.clip((shares * pieces).astype(np.int32), 0, pieces - 1)
+    scaled = 4 * (shares * pieces - piece) - 2
 
     checks = int(np.clip(count // 400, 1, 60))
-    sites = _NODES_IN_PASS + checks
+    new_nodes = _NODES_IN_PASS * pieces
+    sites = new_nodes + checks
     # Multiples of the golden ratio spread the checked units evenly over the data.
     spread = (np.arange(1, _PASSES * checks + 1) * 0.6180339887 % 1 * count).astype(np.int32)
     checked = jnp.where(is_used[spread], spread, jnp.argmax(is_used).astype(np.int32))
 
     def by_nodes(turn: Array) -> tuple[Array, Array]:
         units = checked.reshape(_PASSES, -1)[turn]
-        places = jnp.append(low + quarter * (nodes[turn] + 2), arguments[units])
-        return jnp.append(_nearest(scaled, is_used, nodes[turn]), units), places
+        at = ((nodes[turn, :, None] + 2) / 4 + np.arange(pieces, dtype=dtype)).ravel() / pieces
+        nearest = _nearest(shares[::pieces], is_used[::pieces], at) * pieces
+        nearest = jnp.where(is_used[nearest], nearest, checked[0])
+        return jnp.append(nearest, units), jnp.append(low + span * at, arguments[units])
+
+    def of_units(by_piece: Float[Array, "values pieces"], units: Array | slice) -> Array:
+        return by_piece if pieces == 1 else by_piece.at[:, piece[units]].get(mode="clip")
 
     def add_terms(state: _State, values: Array, is_trusted: Array) -> _State:
         turn, table, basis = state.passes, state.table, state.basis
 
-        shares = zip(contributions[turn], values[:_NODES_IN_PASS], strict=True)
-        differences = state.differences + sum(share[:, None] * value for share, value in shares)
+        at_nodes = values[:new_nodes].reshape(_NODES_IN_PASS, pieces, -1).mT
+        differences = state.differences + sum(
+            share[:, None, None] * value
+            for share, value in zip(contributions[turn], at_nodes, strict=True)
+        )
         at_checks = jax.lax.dynamic_update_slice_in_dim(
-            state.at_checks, values[_NODES_IN_PASS:], turn * checks, 0
+            state.at_checks, values[new_nodes:], turn * checks, 0
         )
         coefficients = jax.lax.dynamic_slice_in_dim(
             differences, turn * _NODES_IN_PASS, _NODES_IN_PASS
         )
         for node, coefficient in zip(nodes[turn], coefficients, strict=True):
-            table += jnp.where(state.may_settle, coefficient[:, None] * basis, 0)
+            table += jnp.where(state.may_settle, of_units(coefficient, slice(None)) * basis, 0)
             basis *= scaled - node
-        agrees = abs(table[:, checked].T - at_checks) < 10 * tolerances
+        allowed = tolerances[:, None] * jnp.maximum(abs(differences[0]) / _LARGE_VALUE, 1)
+        agrees = abs(table[:, checked].T - at_checks) < 10 * of_units(allowed, checked).T
         agrees |= np.arange(len(checked))[:, None] // checks > turn
         is_sound = state.may_settle & is_trusted.all() & jnp.isfinite(coefficients).all()
-        settles = is_sound & agrees.all() & jnp.all(abs(coefficients[-2:]) < tolerances)
-        settles &= is_simple | (turn + 1 >= _LEAST_PASSES)
+        settles = is_sound & agrees.all() & jnp.all(abs(coefficients[-2:]) < allowed)
+        settles &= is_simple | ((turn + 1) * pieces >= _LEAST_PASSES)
         may_settle = is_sound & ~settles
         passes = jnp.where(any_in_batch(may_settle), turn + 1, _PASSES)
         return _State(
@@ -136,7 +152,7 @@ def at_every_unit(
     width, no = len(tolerances), jnp.zeros((), bool)
     differences, at_checks, table = (
         jnp.zeros(shape, dtype)
-        for shape in ((nodes.size, width), (len(checked), width), (width, count))
+        for shape in ((nodes.size, width, pieces), (len(checked), width), (width, count))
     )
     state = _State(
         jnp.zeros((), np.int32),
@@ -152,12 +168,12 @@ def at_every_unit(
     return end.table, end.is_settled | end.is_trusted
 
 
-def _nearest(scaled: Array, is_used: Array, nodes: Array) -> Array:
-    """Return for each node a used unit that is about the nearest. Both lie in [−2, 2]."""
+def _nearest(shares: Array, is_used: Array, nodes: Array) -> Array:
+    """Return for each node a used unit that is about the nearest. Both lie in [0, 1]."""
     # The distance and the unit are packed in one integer, since `argmin` does not vectorise.
-    count = len(scaled)
+    count = len(shares)
     steps = np.iinfo(np.int32).max // count - 1
-    distances = jnp.where(is_used, jnp.fmin(abs(scaled - nodes[:, None]) / 4, 0.9), 1)
+    distances = jnp.where(is_used, jnp.fmin(abs(shares - nodes[:, None]), 0.9), 1)
     packed = (distances * min(steps, 2**20)).astype(np.int32) * count
     return (packed + np.arange(count, dtype=np.int32)).min(1) % count
 

@@ -13,6 +13,7 @@ from scipy.special import expit, gamma, logit
 
 import brjax
 from brjax import BrjaxWarning, derivatives
+from brjax.core.expectations.sample_space import SampleSpace
 from brjax.methods import AdjustedProfile, IterativeBootstrap, Mean
 from brjax.models import GLM, AdjustedResponses, ExactIndirect, StratifiedGLM
 from examples.gamma_pairs import gamma_pairs
@@ -29,6 +30,32 @@ from tests.common import (
 BABIES = brjax.datasets.load("crying_babies")
 NORMAL = brjax.Model(normal_loglik, quantile=lambda u, t, x: t["mean"] + t["var"] ** 0.5 * ndtri(u))
 UNINFORMATIVE = "ignore:.*strata carry no information"
+
+
+def test_a_batch_has_the_sample_space_derivative_that_is_not_symmetric(rng):
+    def loglik(theta, y, x):
+        mean = jnp.exp(x @ theta[:2])
+        return normal_loglik({"mean": mean, "var": theta[2] * mean}, y, None)
+
+    model, x = brjax.Model(loglik, support="real"), rng.normal(size=(20, 2))
+    y, top, away = rng.gamma(2, size=20), np.array([0.3, 0.2, 1]), np.array([0.5, -0.1, 1.5])
+
+    def expected(theta, truth):
+        mean = jnp.exp(x @ truth[:2])
+        roots = mean + np.array([[-1], [1]]) * jnp.sqrt(truth[2] * mean)
+        return jax.vmap(loglik, (None, 0, None))(theta, roots, x).sum() / 2
+
+    @jax.jit
+    def slope(y):
+        likelihood = model.bind(y, x, top).for_batches()
+        at = likelihood.geometry.position
+        found = SampleSpace(likelihood, at(top)).slope(at(away))
+        inverse = likelihood.space.shared_inverse(jnp.eye(3))
+        return inverse.T @ found @ inverse
+
+    exact = jax.jacfwd(jax.grad(expected), 1)(away, top)
+    assert abs(exact - exact.T).max() > 0.1
+    np.testing.assert_allclose(slope(y), exact, 1e-5)
 
 
 def test_sample_space_derivatives_are_exact_in_an_exponential_family(rng):

@@ -51,6 +51,8 @@ class Rule:
     is_random: ClassVar[bool] = False
     is_searched: ClassVar[bool] = False
     """Whether the points are placed by a search for the mass."""
+    is_long: ClassVar[bool] = False
+    """Whether it has many points, and its sums are smooth enough to be interpolated."""
 
     @property
     def size(self) -> int:
@@ -98,6 +100,8 @@ def rule_of(density: Density, may_search: bool = True) -> Rule | None:
 class ModelsOwn(Rule):
     """The points and weights that the model gives."""
 
+    is_long = True
+
     def locate(self, eta: Array, y: PyTree, x: PyTree, key: Array) -> Points:
         assert self.density.rule is not None
         return Points(*self.density.rule(eta, x))
@@ -118,7 +122,7 @@ class Counts(Rule):
     """The counts that have mass."""
 
     default_size = 384
-    is_searched = True
+    is_searched = is_long = True
 
     def locate(self, eta: Array, y: PyTree, x: PyTree, key: Array) -> Points:
         scores = self.density.scores_at(eta, x, lambda count: jnp.maximum(count, 0).astype(y.dtype))
@@ -168,7 +172,7 @@ class Continuous(Rule):
     """Quadrature over the range that has mass."""
 
     default_size = 192
-    is_searched = True
+    is_searched = is_long = True
 
     @property
     def defers_search(self) -> bool:

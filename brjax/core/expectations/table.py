@@ -221,7 +221,7 @@ class RuleTable(Table):
             if place is None:
                 sums = _with_density(rule, fixed).sums(wanted, over, eta, y, x, key)
             else:
-                sums = over(place(anchor, y, x, key))
+                sums = over(place(anchor if rule.is_random else eta, y, x, key))
             # Sums that a search would have gone on to refine are left to the rescue, which has one.
             passed = (
                 wanted.need_no_refining(sums)

@@ -40,7 +40,7 @@ AtUnit = Callable[[Array, PyTree], Tabulated]
 
 
 def tabulate(at_unit: AtUnit, space: Space, units: Units, rule: Rule) -> Tabulated:
-    if rule.density.sole_predictor is None or not rule.is_searched:
+    if rule.density.sole_predictor is None:
         return unit_by_unit(at_unit, space, units)
     return interpolated(at_unit, units, rule.density)
 
@@ -59,12 +59,14 @@ def interpolated(at_unit: AtUnit, units: Units, density: Density) -> Tabulated:
     """Return the derivatives at every unit, for a density that has a `sole_predictor`."""
     (eta, data, weights, _), sole = units, density.sole_predictor
     assert sole is not None
-    offsets = jnp.zeros_like(eta[sole]) + density.offset(data[1])
     at_unit = close(at_unit, eta[:, 0], trees.take(data, 0))
     shapes = result_shapes(at_unit, eta[:, 0], trees.take(data, 0)).derivatives
     orders, sizes = list(shapes), [len(eta), *(shape.size for shape in shapes.values())]
     is_sole = np.arange(len(eta)) == sole
     is_used = jnp.ones(eta.shape[1], bool) if weights is None else weights != 0
+    offsets = jnp.zeros_like(eta[sole]) + density.offset(data[1])
+    is_on_line = jnp.isfinite(offsets)
+    offsets = jnp.where(is_on_line, offsets, 0)
 
     def at_site(unit: Array, argument: Array) -> tuple[Array, Array]:
         moved = jnp.where(is_sole, argument - offsets[unit], eta[:, unit])
@@ -77,13 +79,14 @@ def interpolated(at_unit: AtUnit, units: Units, density: Density) -> Tabulated:
 
     low, high = _TOLERANCES[eta.dtype.type]
     tolerances = np.repeat([low, *(high if sum(order) == 3 else low for order in orders)], sizes)
-    is_constant = (eta == eta[:, jnp.argmax(is_used), None]) | is_sole[:, None] | ~is_used
+    may_differ = np.isin(np.arange(len(eta)), (sole, *density.locations))
+    is_constant = (eta == eta[:, jnp.argmax(is_used), None]) | may_differ[:, None]
     table, passed = interpolation.at_every_unit(
         jax.vmap(at_site),
         eta[sole] + offsets,
         is_used,
         tolerances.astype(eta.dtype),
-        is_constant.all(),
+        jnp.all((is_constant & is_on_line) | ~is_used),
         _is_location_family(density, units, sole, is_used),
     )
     log_deviations, *parts = jnp.split(table, np.cumsum(sizes)[:-1])

@@ -115,10 +115,6 @@ class Space(ABC):
     def shared_inverse(self, identity: Array) -> Array:
         return identity if self.inverse_basis is None else self.inverse_basis
 
-    def general_matrix(self, form: Form, units: Units) -> Matrix:
-        """`matrix`, for a form that is not symmetric."""
-        return self.matrix(form, units)
-
     def own_cubes(self, form: Form, units: Units, cov: Any) -> Array:
         """For each reported parameter, `cubes` of its covariances over its variance."""
         columns = self.to_reported(cov).T
@@ -153,7 +149,11 @@ class Space(ABC):
 
     @abstractmethod
     def matrix(self, form: Form, units: Units) -> Float[Array, "p p"]:
-        """m[r, s] = Σ form(r, s)."""
+        """m[r, s] = Σ form(r, s), for a symmetric form."""
+
+    @abstractmethod
+    def general_matrix(self, form: Form, units: Units) -> Matrix:
+        """Return `matrix` for a form that need not be symmetric."""
 
     @abstractmethod
     def contract(self, form: Form, units: Units, matrix: Float[Array, "p p"]) -> Float[Array, "p"]:
@@ -179,6 +179,9 @@ class Directional(Space):
 
     def matrix(self, form: Form, units: Units) -> Array:
         return self._map(lambda s: self._first_slot(form, units, s), self._axes(units), units).T
+
+    def general_matrix(self, form: Form, units: Units) -> Any:
+        return self.matrix(form, units)
 
     def contract(self, form: Form, units: Units, matrix: Array) -> Array:
         pairs = (self._axes(units), matrix)

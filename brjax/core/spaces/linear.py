@@ -95,6 +95,11 @@ class LinearSpace(Space):
 
     def matrix(self, form: Form, units: Units) -> Array:
         tensor, k = self._weighted(form, units, 2), range(len(self.blocks))
+        upper = {(a, b): self._gram(a, b, tensor[a, b]) for a in k for b in k[a:]}
+        return jnp.block([[upper[a, b] if a <= b else upper[b, a].T for b in k] for a in k])
+
+    def general_matrix(self, form: Form, units: Units) -> Array:
+        tensor, k = self._weighted(form, units, 2), range(len(self.blocks))
         return jnp.block([[self._gram(a, b, tensor[a, b]) for b in k] for a in k])
 
     def contract(self, form: Form, units: Units, matrix: Array) -> Array:

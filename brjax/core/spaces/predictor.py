@@ -68,17 +68,21 @@ class PredictorSpace(LinearSpace):
         ) + self._offsets
 
     def matrix(self, form: Form, units: Units) -> Array:
-        tensor, flat = self._weighted(form, units, 2), self._rows.reshape(-1, self._size)
-        if len(tensor) == 1 and self._products is None:
-            return linalg.weighted_product(flat, tensor[0, 0], flat)
         if self._products is None:
-            weighted = sum(tensor[:, b, :, None] * self._rows[b] for b in range(len(tensor)))
-            return linalg.weighted_product(
-                flat, jnp.ones_like(flat[:, 0]), jnp.reshape(weighted, flat.shape)
-            )
+            return self.general_matrix(form, units)
         places = np.zeros((self._size, self._size), int)
         places[np.tril_indices(self._size)] = np.arange(self._products.shape[1])
-        return (tensor.ravel() @ self._products)[np.maximum(places, places.T)]
+        entries = self._weighted(form, units, 2).ravel() @ self._products
+        return entries[np.maximum(places, places.T)]
+
+    def general_matrix(self, form: Form, units: Units) -> Array:
+        tensor, flat = self._weighted(form, units, 2), self._rows.reshape(-1, self._size)
+        if len(tensor) == 1:
+            return linalg.weighted_product(flat, tensor[0, 0], flat)
+        weighted = sum(tensor[:, b, :, None] * self._rows[b] for b in range(len(tensor)))
+        return linalg.weighted_product(
+            flat, jnp.ones_like(flat[:, 0]), jnp.reshape(weighted, flat.shape)
+        )
 
     def contract(self, form: Form, units: Units, matrix: Array) -> Array:
         tensor = self._weighted(form, units, 3)

@@ -85,6 +85,11 @@ class Observed(Sums[Form]):
 
         return of_unit, self.units
 
+    def matrix(self, terms: Callable[..., Array]) -> Any:
+        if self.density.psi is None:
+            return super().matrix(terms)
+        return self.space.general_matrix(*self.form(terms))  # ψ's slope need not be symmetric
+
     def by_set(self, terms: Callable[..., Array], *directions: Array) -> Float[Array, "sets"]:
         """Return the terms for each independent set of rows, without any weights."""
 

@@ -54,6 +54,8 @@ class Selection(Regression):
             simulate=unit.simulate,
             rule=unit.rule,
             nodes=count * self._nodes + 2 - count,
+            sole_predictor=0,
+            locations=tuple(range(1, 1 + count)),
             in_range=lambda y, _: (
                 (abs(abs(y["selected"] - 0.5) - 0.5) < RANGE_SLACK)
                 & (jnp.isfinite(y["outcome"]) | (y["selected"] < 0.5) & (count == 1))

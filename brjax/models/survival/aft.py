@@ -104,6 +104,10 @@ class Lifetime:
             )
         return self.censoring
 
+    def offset(self, fixed: Array | None) -> Array | float:
+        """Return what to add to the location, as only its distance from a fixed limit matters."""
+        return 0.0 if fixed is None else -self.on_line(fixed)
+
     def simulate(self, key: Array, eta: Array, fixed: Array | None) -> PyTree:
         censoring = self.mechanism(fixed)
         u = jax.random.uniform(key, (2,), eta.dtype, minval=jnp.finfo(eta.dtype).eps / 4)
@@ -214,6 +218,8 @@ class AFT(Regression):
             simulate=unit.simulate,
             rule=unit.rule,
             nodes=(len(_BREAKS) + atoms - 1) * len(_GAUSS[0]) + atoms,
+            sole_predictor=None if "scale" in x else 0,
+            offset=unit.offset,
             in_range=unit.in_range,
             is_generative="censoring" in x or (unit.censoring is not None and not interval),
             convention=Convention.OBSERVED,

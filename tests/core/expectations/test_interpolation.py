@@ -239,3 +239,50 @@ def test_a_large_negative_binomial_regression_is_that_of_each_units_sum(
     assert not np.array_equal(interpolated[0][0], exact[0][0])
     for found, wanted in zip(*map(jax.tree.leaves, (interpolated, exact)), strict=True):
         np.testing.assert_allclose(found, wanted, atol=1e-5 * abs(wanted).max())
+
+
+def test_many_units_have_a_polynomial_for_each_piece_of_their_range():
+    arguments, calls = np.random.default_rng(0).normal(0, 6, 20_000), []
+
+    def evaluate(units, at):
+        jax.debug.callback(lambda: calls.append(1))
+        return jnp.column_stack([jnp.tanh(at), jnp.exp(at)]), jnp.ones(len(at), bool)
+
+    used, tolerances = jnp.ones(20_000, bool), np.full(2, 1e-6)
+    values, _ = at_every_unit(evaluate, jnp.asarray(arguments), used, tolerances, True, False)
+    np.testing.assert_allclose(values, [np.tanh(arguments), np.exp(arguments)], 1e-7, 1e-6)
+    assert len(calls) <= 3
+
+
+@pytest.mark.parametrize("name", ["fixed limits", "random limits", "selection"])
+def test_a_large_model_with_a_rule_of_its_own_has_each_units_sums(monkeypatch, rng, name):
+    x, z = (np.column_stack([np.ones(3000), rng.normal(size=3000)]) for _ in range(2))
+    limits, times = rng.uniform(1, 3, 3000), np.exp(x[:, 1]) * rng.weibull(2, 3000)
+    model, y = models.AFT(), {"time": np.minimum(times, limits), "event": 1.0 * (times < limits)}
+    if name == "fixed limits":
+        open_ended = np.where(np.arange(3000) == np.argmax(x[:, 1]), np.inf, limits)
+        designs = [{"design": x, "censoring": own} for own in (limits, open_ended)]
+    elif name == "random limits":
+        model, designs = models.AFT(censoring=([1, 2, np.inf], [0.3, 0.5, 0.2])), [x]
+    else:
+        model, designs = models.Selection(), [{"selection": z, "outcome": x}]
+        y = {
+            "selected": 1.0 * (rng.normal(z[:, 1] + np.log(times) - x[:, 1]) > 0),
+            "outcome": times,
+        }
+
+    def sums():
+        @jax.jit
+        def at_start(x):
+            likelihood = model.bind(y, x)
+            point = Point(likelihood, likelihood.start(), order=3)
+            return point.expected_information, point.mean_adjustment
+
+        return jax.tree.leaves(list(map(at_start, designs)))
+
+    interpolated = sums()
+    monkeypatch.setattr("brjax.core.likelihood._LEAST_ALONE", 3001)
+    exact = sums()
+    assert not np.array_equal(interpolated[0], exact[0])
+    for found, wanted in zip(interpolated, exact, strict=True):
+        np.testing.assert_allclose(found, wanted, atol=1e-6 * abs(wanted).max())
