@@ -10,7 +10,7 @@ from brjax.inference.restricted import Restricted
 from brjax.inference.restrictor import Restrictor
 
 _MAX_PROBES = 80
-_CLOSE_ENOUGH = 1e-9
+_CLOSE_ENOUGH = 1e-7
 """A likelihood root within this of its level has reached it."""
 
 

@@ -12,6 +12,7 @@ from brjax.numerics.groups import group_means
 _MARGIN = 1e-6
 _ROUNDING = 1e-9
 _TIME_LIMIT = 60.0
+_LEAST_SAMPLED, _SAMPLED_FOR_COLUMN = 1000, 20
 
 
 class Separation(NamedTuple):
@@ -42,6 +43,8 @@ def find_separation(
         design = design - group_means(design, strata, np.ones(len(design)))[strata]
     white, factor = np.linalg.qr(design)
     to_coefficients = linalg.solve_triangular(factor, np.eye(len(factor)))
+    if strata is None and _overlap_in_a_sample(white, signs):
+        return None
     rows, direction = separated_rows(white, signs, strata)
     if not rows.any():
         return None
@@ -57,6 +60,15 @@ def find_separation(
     return Separation(
         rows, direction, limits, np.sort(pivots[free.shape[1] :]), to_coefficients @ free
     )
+
+
+def _overlap_in_a_sample(white: np.ndarray, signs: np.ndarray) -> bool:
+    """Tell whether some of the rows have full rank and are not separated, so that none are."""
+    stride = len(white) // (_SAMPLED_FOR_COLUMN * white.shape[1] + _LEAST_SAMPLED)
+    if stride < 2:
+        return False
+    sample, factor = np.linalg.qr(white[::stride])
+    return np.linalg.cond(factor) < 100 and not separated_rows(sample, signs[::stride])[0].any()
 
 
 def intercept_limits(

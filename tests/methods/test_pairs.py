@@ -1,4 +1,4 @@
-"""Every method and every built-in model, under JAX's transformations."""
+"""Every method and every built-in model, under JAX's transformations and lowered for CUDA."""
 
 import jax
 import numpy as np
@@ -52,7 +52,9 @@ def test_a_pair_works_under_jit_and_vmap_with_the_right_derivatives(name, method
         return jax.jvp(fit, (shift,), (1.0,), has_aux=True)[1:] if smooth else fit(shift)
 
     shifts = np.array([0, STEP, -STEP]) if smooth else np.zeros(2)
-    slopes, found = jax.tree.map(np.asarray, jax.jit(jax.vmap(with_slope))(shifts))
+    batch = jax.jit(jax.vmap(with_slope))
+    assert "callback" not in batch.trace(shifts).lower(lowering_platforms=("cuda",)).as_text()
+    slopes, found = jax.tree.map(np.asarray, batch(shifts))
     np.testing.assert_array_equal(found.status, 0)
     if smooth:
         differences = flat(jax.tree.map(lambda a: (a[1] - a[2]) / (2 * STEP), found.params))

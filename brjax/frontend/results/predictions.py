@@ -20,7 +20,7 @@ from brjax.frontend.reading.design import MAX_CELLS
 from brjax.frontend.reading.user_data import TableLike
 from brjax.frontend.results.covariances import WithCovariance, finite_or_nan
 from brjax.frontend.results.derived import warn_if_large
-from brjax.frontend.results.references import table_of_estimates
+from brjax.frontend.results.references import columns_of_estimates
 from brjax.numerics.settings import float64
 from brjax.numerics.types import AnyArray, PyTree
 
@@ -177,16 +177,16 @@ def _with_intervals(
         references = result._references(gradients)
     if predictor.columns is not None:
         index = pd.MultiIndex.from_product([index.to_flat_index(), predictor.columns])
-    table = table_of_estimates(np.ravel(linear + offsets), errors.ravel(), references, alpha, index)
-    errors = table.se.to_numpy().reshape(errors.shape)
-    ends = table[["lower", "upper"]].to_numpy().T.reshape(2, *linear.shape)
+    table = columns_of_estimates(np.ravel(linear + offsets), errors.ravel(), references, alpha)
+    errors = table["se"].reshape(errors.shape)
+    ends = np.reshape([table["lower"], table["upper"]], (2, *linear.shape))
     for edge in predictor.edges:
         above, below = np.maximum(ends, edge + 1e-100), np.minimum(ends, edge - 1e-100)
         ends = np.where(linear > edge, above, below)
     values, slopes, ends = predictor.run(_transformed, linear, errors, ends)
     (lower, upper), values = np.sort(ends, 0), _checked(values, linear)
     found = {"estimate": values, "se": abs(slopes), "lower": lower, "upper": upper}
-    return table.assign(**{key: column.ravel() for key, column in found.items()})
+    return pd.DataFrame(table | {key: column.ravel() for key, column in found.items()}, index)
 
 
 def _with_errors(

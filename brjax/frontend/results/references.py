@@ -39,7 +39,14 @@ def table_of_estimates(
     alpha: float,
     index: pd.Index | Sequence[str],
 ) -> pd.DataFrame:
-    """Tabulate each estimate with its standard error, its interval and the p-value of zero.
+    """Tabulate each estimate with its standard error, its interval and the p-value of zero."""
+    return pd.DataFrame(columns_of_estimates(estimates, errors, references, alpha), index)
+
+
+def columns_of_estimates(
+    estimates: np.ndarray, errors: np.ndarray, references: Sequence[Reference], alpha: float
+) -> dict[str, np.ndarray]:
+    """Return the columns of that table.
 
     Of several references the most cautious counts: the longest interval and the largest p-value.
     """
@@ -49,4 +56,4 @@ def table_of_estimates(
         ends = {"lower": estimates - margin, "upper": estimates + margin}
         each = [two_sided_pvalue(estimates / errors / scale, df) for scale, df in references]
     columns = {"estimate": estimates, "se": chosen.scale * errors, **ends}
-    return pd.DataFrame(columns | {"pvalue": np.fmax.reduce(each)}, index)
+    return columns | {"pvalue": np.fmax.reduce(each)}

@@ -14,6 +14,7 @@ from brjax.core.point import Point
 from brjax.core.spaces.partition import Partition
 from brjax.methods.modified import Modification, ModifiedLikelihood, partition_of
 from brjax.models.strata.model import StratifiedGLM
+from brjax.numerics.rowwise import Rowwise
 from brjax.numerics.special import logistic_tails
 from brjax.numerics.status import Status, require
 
@@ -70,16 +71,26 @@ class Conditional(ModifiedLikelihood):
         angles = (2 * np.pi * np.arange(1, half + 1) / (2 * half + 1)).astype(likelihood.dtype)
         space = likelihood.space
         trials = likelihood.x.get("trials", jnp.ones_like(likelihood.y))[:, None]
+        parts = [Rowwise.of(part, (angles[0],), angles[0]) for part in (_log_modulus, _phase)]
 
         def modification(point: Point) -> Array:
             eta = space.predictors(point.position)[0] + likelihood.x.get("offset", 0)
-            success, failure = logistic_tails(eta[:, None])
-            moduli = trials * jnp.log1p(-4 * success * failure * np.sin(angles / 2) ** 2) / 2
-            phases = trials * jnp.arctan2(
-                success * np.sin(angles), failure + success * np.cos(angles)
-            )
+            cells = (jnp.repeat(eta, half),), jnp.tile(angles, len(eta))
+            moduli, phases = (trials * part(*cells).reshape(-1, half) for part in parts)
             phases -= likelihood.y[:, None] * angles
             terms = jnp.exp(space.by_stratum(moduli)) * jnp.cos(space.by_stratum(phases))
             return -jnp.log((1 + 2 * terms.sum(1)) / (2 * half + 1)).sum()
 
         return modification, require(True, Status.SINGULAR)
+
+
+def _log_modulus(eta: tuple[Array], angle: Array) -> Array:
+    """Return the log modulus of one trial's characteristic function, q + p exp(i angle)."""
+    success, failure = logistic_tails(*eta)
+    return jnp.log1p(-4 * success * failure * jnp.sin(angle / 2) ** 2) / 2
+
+
+def _phase(eta: tuple[Array], angle: Array) -> Array:
+    """Return the argument of that characteristic function."""
+    success, failure = logistic_tails(*eta)
+    return jnp.arctan2(success * jnp.sin(angle), failure + success * jnp.cos(angle))
