@@ -45,6 +45,13 @@ def negative_binomial(mean, dispersion, y):
     return choose + y * jnp.log(mean / (mean + size)) + size * jnp.log(size / (mean + size))
 
 
+def conway_maxwell(theta, y, x):
+    def term(count):
+        return count * (x @ theta["beta"]) - theta["other"] * gammaln(count + 1)
+
+    return term(y) - jax.nn.logsumexp(term(jnp.arange(60.0)))
+
+
 def weibull(theta, y, x):
     z = theta[1] * jnp.log(y / theta[0])
     return jnp.log(theta[1] / y) + z - jnp.exp(z)
@@ -111,6 +118,11 @@ def cases():
         lambda b, y, x: y * (x @ b) - jnp.exp(x @ b) - gammaln(y + 1), support="counts"
     )
     found["Poisson"] = Case(model, rng.poisson(np.exp(x @ truth + 1), ys.shape), x, np.zeros(5))
+    x, truth = np.column_stack([np.ones(40), rng.normal(size=(40, 2))]), np.array([1, 0.3, -0.3])
+    heights = np.outer(x @ truth, np.arange(60)) - 1.3 * special.gammaln(np.arange(60) + 1)
+    ys = rng.multinomial(1, special.softmax(heights, 1), (1000, 40)).argmax(2)
+    model = brjax.Model(conway_maxwell, support="counts")
+    found["COM-Poisson"] = Case(model, ys, x, {"beta": np.zeros(3), "other": 1.0})
     samples = {
         "Weibull": (weibull, "positive", 2 * rng.weibull(1.5, shape), [1.0, 1.0]),
         "Gumbel": (gumbel, "real", rng.gumbel(1, 2, shape), [0.0, 1.0]),
@@ -131,7 +143,8 @@ def agree(name, found, expected):
 
 def alone(name, case):
     count = 1000
-    label = f"{count:,} own {name}, {50 if case.x is None else '50 × 4'}"
+    shape = case.ys.shape[1:] if case.x is None else case.x.shape
+    label = f"{count:,} own {name}, {' × '.join(map(str, shape))}"
     rows = timing.compare(label, lambda: case.fit(count), rounds=2)
     if name == "generalised Pareto":
         agree(name, case.fit(count), pareto_by_formula(case.ys[:320], case.fit(count)[0]))

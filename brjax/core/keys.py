@@ -5,11 +5,11 @@ from numbers import Integral
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from brjax.numerics import jaxprs
+from brjax.numerics.rewriting import detached
 from brjax.numerics.types import Key, PyTree
 
 _THREEFRY = "threefry2x32"
@@ -80,20 +80,13 @@ def checked_sampler(argument: str, function: Callable[..., PyTree]) -> Callable[
         nonlocal is_checked
         if not is_checked:
             check_random(argument, draw, source)
-        closed, outputs = jaxprs.traced(draw, source)
-
-        def replayed(source: Array) -> PyTree:
-            return jax.tree.unflatten(
-                outputs, map(jnp.asarray, jaxprs.replay_all(closed, [source]))
-            )
-
-        if not (is_checked or _uses_argument(replayed, source)):
+        if not (is_checked or _uses_argument(draw, source)):
             raise NotRandom(
                 f"`{argument}` ignores its first argument, so every replicate would be the "
                 "same. Draw with `jax.random` from its key, and not with NumPy."
             )
         is_checked = True
-        return replayed(source)
+        return detached(draw)(source)
 
     return sampler
 
