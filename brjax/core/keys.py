@@ -80,7 +80,7 @@ def checked_sampler(argument: str, function: Callable[..., PyTree]) -> Callable[
         nonlocal is_checked
         if not is_checked:
             check_random(argument, draw, source)
-        if not (is_checked or _uses_argument(draw, source)):
+        if not (is_checked or _uses_argument(detached(draw), source)):
             raise NotRandom(
                 f"`{argument}` ignores its first argument, so every replicate would be the "
                 "same. Draw with `jax.random` from its key, and not with NumPy."
