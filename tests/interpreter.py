@@ -217,7 +217,14 @@ def scan(equation, jaxpr, length, reverse, **_):
     return run
 
 
-CONTROL = {"cond": branch, "while": loop, "scan": scan}
+def linear_solve(_, const_lengths, jaxprs):
+    solve, first = when_needed(jaxprs.solve), const_lengths.matvec + const_lengths.vecmat
+    return lambda *operands: solve(
+        *operands[first : first + const_lengths.solve], *operands[sum(const_lengths) :]
+    )
+
+
+CONTROL = {"cond": branch, "while": loop, "scan": scan, "custom_linear_solve": linear_solve}
 
 
 def likely_cost(jaxpr):

@@ -216,7 +216,9 @@ class Likelihood:
         """For expectations: one unit, if all are alike."""
         if not self._units_are_alike:
             return units
-        weights = jnp.ones(self.count, self.dtype) if units.weights is None else units.weights
+        if (weights := units.weights) is None:
+            first = trees.take(units.data, slice(1))
+            return Units(units.eta, first, jnp.full(1, self.count, self.dtype))
         one = trees.take(units.data, jnp.argmax(weights)[None])
         return Units(units.eta, one, weights.sum(keepdims=True))
 
