@@ -2,10 +2,12 @@
 
 import common  # isort: skip
 
+from functools import partial
 
 import numpy as np
 import pandas as pd
 import timing
+from everything import simulated
 from scipy import optimize
 from scipy.special import log_ndtr
 from statsmodels.formula import api as statsmodels
@@ -161,11 +163,26 @@ def strata():
     return timing.compare("300 strata of 4, `mean`", fit, peer)
 
 
+def mean_beside_ml():
+    """Mean reduction of large models whose expectations are sums, beside their own plain fits."""
+    data, terms = simulated(100_000, 5), "x1 + x2 + x3 + x4 + x5"
+    results = {
+        "negbin": brjax.negbin(f"count ~ {terms}", data),
+        "aft": brjax.aft(f"time ~ {terms}", data, event="event"),
+        "heckit": brjax.heckit(f"normal ~ {terms}", data, selection="selected ~ z + x1"),
+    }
+    for name, result in results.items():
+        fit = partial(brjax.fit, result.model, result.y, result.x)
+        problem, plain = f"`mean` of {name}, 100,000 × 6", timing.Python("its `ml`", fit, True)
+        yield from timing.compare(problem, partial(fit, method="mean"), plain, within=None)
+
+
 def measure():
     return [
         *small_glm(),
         *(row for name in SINGLE for row in single(name)),
         *selection(),
+        *mean_beside_ml(),
         *strata(),
         timing.growth("strata of 4", strata_time, 1000, 100_000),
     ]

@@ -220,11 +220,18 @@ def inflated_beta(p, y, x):
     return jnp.where(y == 0, jnp.log(p["zero"]), inside)
 
 
-def test_an_atom_is_named_and_then_taken(rng):
-    y, start = rng.beta(3, 5, 40) * (rng.random(40) > 0.25), {"zero": 0.3, "a": 2.0, "b": 4.0}
-    refused = brjax.fit(brjax.Model(inflated_beta, support="unit"), y, init=start, method="mean")
-    assert "support={'atoms': [0.0], 'on': 'unit'}" in refused.message
+def test_an_atom_that_the_support_lacks_is_named(rng):
+    def inflated_exponential(p, y, x):
+        return jnp.where(y == 0, jnp.log(p[0]), jnp.log((1 - p[0]) * p[1]) - p[1] * y)
 
+    y = rng.exponential(size=40) * (rng.random(40) > 0.25)
+    model = brjax.Model(inflated_exponential, support="positive")
+    refused = brjax.fit(model, y, init=np.array([0.3, 1]), method="mean")
+    assert "support={'atoms': [0.0], 'on': 'positive'}" in refused.message
+
+
+def test_an_atom_is_in_the_expectations_and_the_draws(rng):
+    y, start = rng.beta(3, 5, 40) * (rng.random(40) > 0.25), {"zero": 0.3, "a": 2.0, "b": 4.0}
     model = brjax.Model(inflated_beta, support={"atoms": [0], "on": "unit"})
     fit = brjax.fit(model, y, init=start, method="mean")
     a, b, zero = flat(fit.params)

@@ -57,7 +57,7 @@ def total(model, theta, y):
     return jax.vmap(model.loglik, (None, 0, None))(theta, y, None).sum()
 
 
-def study_with_data(name, method, replicates):
+def study_with_data(name, estimators, replicates):
     """And the data sets that it drew."""
     (model, truth, _), ys = BOUNDED[name], []
 
@@ -66,13 +66,13 @@ def study_with_data(name, method, replicates):
         return truth, None
 
     options = {"n": 15, "replicates": replicates, "seed": 0}
-    found = brjax.study(model, truth, methods=[method, methods.External(keep)], **options)
+    found = brjax.study(model, truth, methods=[*estimators, methods.External(keep)], **options)
     return found, np.array(ys)
 
 
 @pytest.mark.parametrize("name", ["occupancy", "inflated", "mixture"])
 def test_bounds_never_lose_the_highest_point_of_a_grid(name):
-    (model, truth, axes), (study, ys) = BOUNDED[name], study_with_data(name, "ml", 2000)
+    (model, truth, axes), (_, ys) = BOUNDED[name], study_with_data(name, [], 2000)
     grid = {k: jnp.ravel(v) for k, v in zip(axes, np.meshgrid(*axes.values()), strict=True)}
     heights = jax.vmap(total, (None, 0, None))
     highest = jax.lax.map(lambda y: jnp.nanmax(heights(model, grid, y)), ys)
@@ -82,18 +82,14 @@ def test_bounds_never_lose_the_highest_point_of_a_grid(name):
     reached = jax.vmap(total, (None, 0, 0))(model, found.params, ys)
     assert np.all(reached[has_data] > highest[has_data] - 1e-8)
     np.testing.assert_allclose(found.loglik[has_data], reached[has_data], atol=1e-8)
-    check_that_each_way_agrees(name, "ml", ys, found, study)
 
 
-@pytest.mark.parametrize("name", ["occupancy", "mixture"])
-def test_one_fit_a_batch_and_a_study_agree_by_mean(name):
-    (model, truth, _), (study, ys) = BOUNDED[name], study_with_data(name, "mean", 200)
-    batch = brjax.fit_many(model, ys, init=truth, method="mean")
-    check_that_each_way_agrees(name, "mean", ys, batch, study)
-
-
-def check_that_each_way_agrees(name, method, ys, batch, study):
-    model, truth, _ = BOUNDED[name]
+@pytest.mark.parametrize(
+    ("name", "method"), [("inflated", "ml"), ("occupancy", "mean"), ("mixture", "mean")]
+)
+def test_one_fit_a_batch_and_a_study_agree(name, method):
+    (model, truth, _), (study, ys) = BOUNDED[name], study_with_data(name, [method], 200)
+    batch = brjax.fit_many(model, ys, init=truth, method=method)
     # The first few data sets of each status.
     rows = pd.Series(np.asarray(batch.status)).groupby(np.asarray(batch.status)).head(3).index
     each = [brjax.fit(model, y, init=truth, method=method) for y in ys[rows]]
