@@ -54,7 +54,7 @@ def plot(rows, name):
     """The batches and the large fits, each beside its first peer."""
     firsts = {row["problem"]: row for row in rows[::-1] if "peer" in row}
     chosen = [row for name, row in firsts.items() if re.search(r"\d[,0]00", name)]
-    chosen = [row for row in chosen if row["peer"] != "`fit_many`"]
+    chosen = [row for row in chosen if row["peer"] not in ("`fit_many`", "its `ml`")]
     chosen.sort(key=lambda row: row["theirs"] / row["warm"])
     labels = [f"{row['problem']} ({row['peer']})".replace("`", "") for row in chosen]
     ratios = [row["theirs"] / row["warm"] for row in chosen]

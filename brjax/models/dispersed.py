@@ -11,7 +11,7 @@ from brjax.core.density import Agreement, Convention, Density, Steering
 from brjax.core.likelihood import Likelihood
 from brjax.models.glm.links import PROBABILITY_LINKS
 from brjax.models.regression import Layout, Regression, average, check_response, nearest, split
-from brjax.numerics import samplers
+from brjax.numerics import samplers, trees
 from brjax.numerics.cone import Cone
 from brjax.numerics.special import expm1_ratio, log1p_ratio, log_gamma, reciprocal_stirling_error
 from brjax.numerics.types import Eta, PyTree
@@ -46,8 +46,9 @@ def expected_negative_binomial(eta: Array, eta0: Array, offset: Array | None) ->
     t = spacing * np.arange(_NODES + 1, dtype=eta.dtype) - 3.5
     s = jnp.exp(t - jnp.exp(-t)) / reach
     w = a * s * expm1_ratio(-a * s)
-    ratio = log1p_ratio(a0 * mean0 * w)
-    integrand = mean0 * (1 - ratio * expm1_ratio(-mean0 * w * ratio))
+    # Unless they are stored, XLA repeats these functions in every term of a third derivative.
+    ratio = trees.stored(log1p_ratio(a0 * mean0 * w))
+    integrand = trees.stored(mean0 * (1 - ratio * expm1_ratio(trees.stored(-mean0 * w * ratio))))
     rising = spacing * jnp.sum(jnp.exp(-s) * (1 + jnp.exp(-t)) * integrand)
     return rising + _linear_part(eta[0] + shift, a, mean0)
 
