@@ -40,6 +40,8 @@ _ROUND_CELLS = 2**18
 _BATCH_ENTRIES = 2**23
 _DIFFERENCE = 1e-5
 """Between the two Hessians that give third derivatives, as a share of a parameter's size."""
+_CELLS_OF_DIRECTIONS = 2**22
+"""The most rows × directions in which the score is differentiated at once."""
 
 
 class Listing(NamedTuple):
@@ -119,7 +121,8 @@ class MarginalLikelihood(Likelihood):
 
     def observed(self, position: Array) -> Observed:
         observed = ObservedInOnePass(self.density, self.space, self.units(position), position)
-        observed.directions = 1 if self.is_wide else observed.directions
+        room = 1 if self.is_wide else _CELLS_OF_DIRECTIONS // (1 + trees.size(self.y))
+        observed.directions = min(max(room, 1), observed.directions)
         return observed
 
     @property
