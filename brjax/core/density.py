@@ -121,9 +121,15 @@ class Density:
     If the other predictors are the same for all units, expectations are interpolated in this one.
     """
     offset: Callable[[PyTree], Array | float] = _no_offset
-    """Return, from the covariates, what each unit's expectations add to that predictor."""
+    """Return each unit's offset from its covariates.
+
+    A unit's expectations depend on the sole predictor and this offset only through their sum.
+    """
     locations: tuple[int, ...] = ()
-    """The places of any other predictors that only shift the response, and so may differ too."""
+    """The places of any other predictors that are location parameters of the response.
+
+    The information and the adjustments do not depend on these, so they may differ between units.
+    """
     canonical: bool = False
     """Whether η is the canonical parameter of an exponential family."""
     concave: bool = False

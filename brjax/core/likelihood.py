@@ -240,12 +240,12 @@ class Likelihood:
 
     @property
     def has_many_units(self) -> bool:
-        """Whether there are so many units that saving work repays a longer program."""
+        """Whether the sample is so large that interpolating its expectations is worth compiling."""
         return self.count >= _LEAST_ALONE
 
     @property
     def interpolates(self) -> bool:
-        """Whether those sums are taken at a few points, and interpolated between them."""
+        """Whether the units' expectations are interpolated from a few values of one predictor."""
         repays = self.has_many_units or (self.is_in_batch and self.count >= _LEAST_IN_BATCH)
         return repays and self.has_long_sums and self.density.sole_predictor is not None
 

@@ -11,7 +11,7 @@ from brjax.inference.restrictor import Restrictor
 
 _MAX_PROBES = 80
 _CLOSE_ENOUGH = 1e-7
-"""A likelihood root within this of its level has reached it."""
+"""The search for an interval's end stops once its statistic is this near the critical value."""
 
 
 def brentq(*arguments: Any, **options: Any) -> float:
@@ -70,7 +70,8 @@ def crossing(
 ) -> float:
     """Return where a function first reaches the level, going out from a value below it.
 
-    The strides double, unless the first one ends so near the level that a short one should pass it.
+    Each step is twice as long as the last, until one passes the level. But if the first step falls
+    only a little short, the second goes just beyond where a straight line would reach the level.
     """
 
     @cache
@@ -82,9 +83,9 @@ def crossing(
     for probe in range(_MAX_PROBES):
         try:
             if (missing := -excess(inside + stride)) > 0:
-                is_near = probe == 0 and 0 < 4 * missing < (gain := -missing - excess(inside))
+                gain = -missing - excess(inside) if probe == 0 else 0
                 inside += stride
-                stride *= 1.5 * missing / gain + 1e-3 if is_near else growth
+                stride *= 1.5 * missing / gain + 1e-3 if 4 * missing < gain else growth
                 continue
         except NoFit:
             if inside + stride * 2**-30 == inside:

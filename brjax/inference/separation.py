@@ -63,7 +63,10 @@ def find_separation(
 
 
 def _overlap_in_a_sample(white: np.ndarray, signs: np.ndarray) -> bool:
-    """Tell whether some of the rows have full rank and are not separated, so that none are."""
+    """Tell whether an evenly spaced sample of a long design has full rank and is not separated.
+
+    If so, the whole design is not separated either, since more rows can only add constraints.
+    """
     stride = len(white) // (_SAMPLED_FOR_COLUMN * white.shape[1] + _LEAST_SAMPLED)
     if stride < 2:
         return False

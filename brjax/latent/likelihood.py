@@ -41,7 +41,7 @@ _BATCH_ENTRIES = 2**23
 _DIFFERENCE = 1e-5
 """Between the two Hessians that give third derivatives, as a share of a parameter's size."""
 _CELLS_OF_DIRECTIONS = 2**22
-"""The most rows × directions in which the score is differentiated at once."""
+"""To bound memory, the rows times the information's columns found together are at most this."""
 
 
 class Listing(NamedTuple):

@@ -100,7 +100,10 @@ class ScoreMethod(Method):
         )
 
     def _has_cheap_steps(self, likelihood: Likelihood) -> bool:
-        """Tell whether another step costs little: the fit is single, small, and without draws."""
+        """Tell whether another step costs little.
+
+        It does for a single small fit, unless each step simulates or integrates for many units.
+        """
         is_long = likelihood.has_many_units and likelihood.has_long_sums
         is_costly = self.expectation_order() > 0 and (likelihood.is_monte_carlo or is_long)
         is_one = not (likelihood.is_in_batch or likelihood.is_preliminary)

@@ -22,7 +22,7 @@ from brjax.numerics.chunks import any_in_batch
 _NODES_IN_PASS, _LEAST_PASSES, _PASSES = 4, 3, 8
 _UNITS_FOR_PIECE, _MOST_PIECES = 512, 64
 _LARGE_VALUE = 100
-"""Beyond this size, the tolerance grows with the function."""
+"""Where the function is larger than this, its tolerance is relative and no longer absolute."""
 
 Evaluate = Callable[
     [Int[Array, "sites"], Float[Array, "sites"]],
@@ -30,7 +30,7 @@ Evaluate = Callable[
 ]
 """`(units, arguments)`: the function at the arguments, and whether each value can be trusted.
 
-Each argument comes with the unit that is nearest to it.
+Each argument comes with a unit whose own argument is near it.
 """
 
 

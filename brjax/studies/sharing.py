@@ -53,6 +53,7 @@ def _work_of_unit(likelihood: Likelihood) -> float:
     is_plain = passes(likelihood.require_independent_units) and likelihood.has_cheap_expectations
     if likelihood.is_monte_carlo or not is_plain:
         return float("inf")
-    has_own_sums = likelihood.rule is not None and not likelihood.for_batches().interpolates
+    in_batch = likelihood.replace(is_in_batch=True)
+    has_own_sums = likelihood.rule is not None and not in_batch.interpolates
     work = likelihood.space.width * likelihood.expectation_copies * max(likelihood.size / 5, 1)
     return work * (_UNINTERPOLATED if has_own_sums else 1)

@@ -52,7 +52,7 @@ class Rule:
     is_searched: ClassVar[bool] = False
     """Whether the points are placed by a search for the mass."""
     is_long: ClassVar[bool] = False
-    """Whether it has many points, and its sums are smooth enough to be interpolated."""
+    """Whether an expectation takes many points, and is smooth enough in η to be interpolated."""
 
     @property
     def size(self) -> int:

@@ -63,7 +63,7 @@ def interpolated(at_unit: AtUnit, units: Units, density: Density) -> Tabulated:
     shapes = result_shapes(at_unit, eta[:, 0], trees.take(data, 0)).derivatives
     orders, sizes = list(shapes), [len(eta), *(shape.size for shape in shapes.values())]
     is_sole = np.arange(len(eta)) == sole
-    # XLA would search a constant while it compiles, and a thousand times more slowly.
+    # If these were constants, the compiler would work out their `argmax` itself, which is slow.
     is_used = trees.stored(jnp.ones(eta.shape[1], bool)) if weights is None else weights != 0
     offsets = jnp.zeros_like(eta[sole]) + density.offset(data[1])
     is_on_line = jnp.isfinite(offsets)

@@ -153,7 +153,7 @@ class Space(ABC):
 
     @abstractmethod
     def general_matrix(self, form: Form, units: Units) -> Matrix:
-        """Return `matrix` for a form that need not be symmetric."""
+        """Return the matrix m[r, s] = Σ form(r, s), where form(r, s) may differ from form(s, r)."""
 
     @abstractmethod
     def contract(self, form: Form, units: Units, matrix: Float[Array, "p p"]) -> Float[Array, "p"]:

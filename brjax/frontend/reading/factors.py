@@ -89,7 +89,7 @@ class Factors:
         return matrix
 
     def slope(self, slopes: Mapping[Coded, np.ndarray]) -> np.ndarray:
-        """Return the design's slope from those of some factors, by the product rule."""
+        """Return the design's derivative in a variable, given those of the factors that use it."""
         matrix = np.zeros(self.design.matrix.shape)
         for scale, keys, place in self._products_with(slopes):
             for moved in (key for key in keys if key in slopes):

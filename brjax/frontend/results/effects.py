@@ -12,7 +12,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from brjax.core.estimates.corrections import Expansion, check_size, read_kind
-from brjax.frontend.reading.columns import Labels
+from brjax.frontend.reading.columns import Labels, Tidy
 from brjax.frontend.reading.design import Design
 from brjax.frontend.reading.factors import Coded, Factors
 from brjax.frontend.results.covariances import WithCovariance
@@ -188,12 +188,11 @@ class _Effects:
 
         def at_level(row: int, factors: Factors) -> dict[Coded, np.ndarray]:
             everywhere = np.full(len(labels.codes), row)
-            is_labelled = isinstance(column, Labels)
-            held = (
-                column._replace(codes=column.codes[everywhere])
-                if is_labelled
-                else column[everywhere]
-            )
+            held: Tidy
+            if isinstance(column, Labels):  # `take` would drop the other levels
+                held = column._replace(codes=column.codes[everywhere])
+            else:
+                held = column[everywhere]
             return {key: factors.columns(key, {name: held}) for key in keys_in(factors)}
 
         alone = (

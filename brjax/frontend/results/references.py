@@ -46,7 +46,7 @@ def table_of_estimates(
 def columns_of_estimates(
     estimates: np.ndarray, errors: np.ndarray, references: Sequence[Reference], alpha: float
 ) -> dict[str, np.ndarray]:
-    """Return the columns of that table.
+    """Return the estimates, their standard errors, their intervals' ends and their p-values.
 
     Of several references the most cautious counts: the longest interval and the largest p-value.
     """

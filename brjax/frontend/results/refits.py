@@ -20,6 +20,7 @@ class WithRefits(WithCovariance):
         """For a score test or a likelihood ratio, by the method that goes with this fit."""
         self._require_likelihood("profile likelihood")
         self._covariance(None)  # a robust one that does not exist is refused before any fit
+        # This may warn, which it must do even if the fit below is already at hand.
         method = self._method.equation_for_test(kind, self.model) or self._plain_likelihood()
         if (restrictor := self._restrictors.get(kind)) is None:
             y, x, weights = self._arrays()

@@ -105,7 +105,10 @@ class Lifetime:
         return self.censoring
 
     def offset(self, fixed: Array | None) -> Array | float:
-        """Return what to add to the location, as only its distance from a fixed limit matters."""
+        """Return minus a fixed censoring time, on the location's scale, or else zero.
+
+        A unit's expectations depend on its location only through the distance from that time.
+        """
         return 0.0 if fixed is None else -self.on_line(fixed)
 
     def simulate(self, key: Array, eta: Array, fixed: Array | None) -> PyTree:
